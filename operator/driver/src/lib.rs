@@ -1,0 +1,1 @@
+//! The loop that observes a group, plans and acts.

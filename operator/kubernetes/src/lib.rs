@@ -1,0 +1,1 @@
+//! The ReplicationGroup resource and its controller.

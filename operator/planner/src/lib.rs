@@ -1,0 +1,1 @@
+//! Decides the next steps for a group, with no I/O.

@@ -1,0 +1,39 @@
+//! The gRPC definitions and their generated code. The `.proto` files are the documentation.
+
+mod failure;
+
+/// What apps use.
+pub mod v1 {
+    tonic::include_proto!("frappe.v1");
+}
+
+/// What the operator uses.
+pub mod admin {
+    pub use self::v1::*;
+
+    // The generated code reaches `frappe.v1` by relative paths, so the nesting must match.
+    mod v1 {
+        tonic::include_proto!("frappe.admin.v1");
+    }
+}
+
+/// What members use among themselves.
+pub mod peer {
+    tonic::include_proto!("frappe.peer.v1");
+}
+
+/// Every definition above as a `FileDescriptorSet`, with comments, for reflection.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+/// The largest command.
+pub const MAX_COMMAND_BYTES: usize = 2 << 20;
+
+/// The largest tag or state hash.
+pub const MAX_TAG_BYTES: usize = 64;
+
+/// The HTTP/2 window of one stream, for both ends of every connection.
+pub const STREAM_WINDOW_BYTES: u32 = 1 << 20;
+
+/// The HTTP/2 window of a connection. Unless it is far larger than a stream's, h2 answers many
+/// small messages on an unread stream by closing the connection instead of pushing back.
+pub const CONNECTION_WINDOW_BYTES: u32 = 64 * STREAM_WINDOW_BYTES;

@@ -1,0 +1,1 @@
+//! The replica as a synchronous value: speculative branching Paxos with no I/O.

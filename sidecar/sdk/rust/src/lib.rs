@@ -1,0 +1,1 @@
+//! What a Rust app links to replicate its state.

@@ -1,0 +1,74 @@
+//! The flags of `frappe sidecar`.
+
+use std::{net::SocketAddr, path::PathBuf};
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct Options {
+    /// The group's full name; on Kubernetes, NAME.NAMESPACE.
+    #[arg(long, env = "FRAPPE_GROUP")]
+    pub group: String,
+
+    /// This member's name.
+    #[arg(long, env = "FRAPPE_MEMBER")]
+    pub member: String,
+
+    /// The member's volume. The sidecar keeps its files in VOLUME/frappe and makes VOLUME/app for the app.
+    #[arg(long)]
+    pub volume: PathBuf,
+
+    /// Identifies the claim that the volume belongs to. A volume that recorded another does not vote.
+    #[arg(long, default_value = "")]
+    pub volume_id: String,
+
+    /// Where the app connects: a loopback IP:PORT, or unix:PATH.
+    #[arg(long, default_value = "127.0.0.1:7070")]
+    pub app_listen: String,
+
+    /// Where other members and the operator connect.
+    #[arg(long, default_value = "127.0.0.1:7071")]
+    pub peer_listen: SocketAddr,
+
+    /// The host at which others reach the peer port [default: that of --peer-listen].
+    #[arg(long)]
+    pub advertise_host: Option<String>,
+
+    /// Where to serve HTTP for probes and metrics: /livez, /readyz and /metrics.
+    #[arg(long)]
+    pub health_listen: Option<SocketAddr>,
+
+    /// A HOST:PORT that resolves to members, tried when some cannot be reached. May be repeated.
+    #[arg(long = "seed")]
+    pub seeds: Vec<String>,
+
+    /// The HOST:PORT of the operator's Lookup service, asked when some members cannot be reached.
+    #[arg(long)]
+    pub lookup: Option<String>,
+
+    /// A folder with ca.crt, tls.crt and tls.key, which are read again when they change.
+    #[arg(long, required_unless_present = "no_tls", conflicts_with = "no_tls")]
+    pub tls_dir: Option<PathBuf>,
+
+    /// Serve the peer port to anyone, unencrypted.
+    #[arg(long)]
+    pub no_tls: bool,
+
+    /// Ask the app for a snapshot once the log passes this size, or the last snapshot's if that is larger.
+    #[arg(long, default_value_t = 64 << 20, value_parser = clap::value_parser!(u64).range(64 << 10..=1 << 40))]
+    pub log_limit_bytes: u64,
+
+    /// How long a leader may stay silent before the others elect a new one.
+    #[arg(long, default_value_t = 750, value_parser = clap::value_parser!(u64).range(100..=600_000))]
+    pub election_timeout_ms: u64,
+
+    /// How long a unary call waits for a quorum before it fails.
+    #[arg(long, default_value_t = 30_000, value_parser = clap::value_parser!(u64).range(1..=86_400_000))]
+    pub request_timeout_ms: u64,
+
+    /// The most that this member fetches of a snapshot in a second.
+    #[arg(long, default_value_t = 256 << 20, value_parser = clap::value_parser!(u64).range(64 << 10..))]
+    pub transfer_bytes_per_second: u64,
+
+    /// Stop when standard input closes, so as not to outlive the parent process.
+    #[arg(long)]
+    pub stop_with_stdin: bool,
+}

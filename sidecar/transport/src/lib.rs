@@ -1,0 +1,1 @@
+//! Connections between members and from the operator, over mutual TLS.

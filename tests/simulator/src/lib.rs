@@ -1,0 +1,1 @@
+//! A deterministic simulator that runs the shipped core, store and planner.
