@@ -1,0 +1,88 @@
+//! What the driver needs from a place where members run.
+//!
+//! A host keeps four durable things: the counter, the birth record, the authority, and one claim for
+//! each member. It decides nothing. Its inventory may be stale and another driver may be at work, so
+//! each write checks its own condition against the truth, and answers [`HostError::Stale`] if that
+//! no longer holds. No call waits for a process to start or end.
+
+use frappe_planner::{Birth, Budget, Id, Member, Serial};
+
+use crate::Credentials;
+
+#[derive(Debug, thiserror::Error)]
+pub enum HostError {
+    /// The inventory was out of date. The driver looks again soon and tells nobody.
+    #[error("the group has changed meanwhile")]
+    Stale,
+    /// In the host's own words, which go into the status.
+    #[error("{0}")]
+    Failed(String),
+}
+
+pub type HostResult<T = ()> = Result<T, HostError>;
+
+pub struct Inventory<Handle> {
+    pub birth: Option<Birth>,
+    /// The counter, which starts at 0.
+    pub next_serial: Serial,
+    /// The text last given to [`Host::store_authority`].
+    pub authority: Option<String>,
+    /// Every member with a claim or a process, except those whose deletion is wholly under way.
+    pub seats: Vec<Seat<Handle>>,
+}
+
+/// A member as the host holds it.
+pub struct Seat<Handle> {
+    pub member: Member,
+    /// HOST:PORT of its peer port, while it has one.
+    pub address: Option<String>,
+    /// What was last given to [`Host::store_credentials`].
+    pub credentials: Option<Credentials>,
+    pub handle: Handle,
+}
+
+pub trait Host: Sync {
+    /// What the host wants back when it is asked to act on a member: say, the UIDs that it saw.
+    type Handle: Send + Sync;
+
+    /// Called at least once a second, so it should be cheap.
+    fn inventory(&self) -> impl Future<Output = HostResult<Inventory<Self::Handle>>> + Send;
+
+    /// Moves the counter past `serial`, and only then makes an empty claim. Stale if the counter is
+    /// past it already.
+    fn create(&self, serial: Serial) -> impl Future<Output = HostResult> + Send;
+
+    /// Starts the member's processes from the current template.
+    fn start(&self, seat: &Seat<Self::Handle>) -> impl Future<Output = HostResult> + Send;
+
+    /// Ends the processes that were seen, and none started since. The volume stays.
+    fn stop(&self, seat: &Seat<Self::Handle>) -> impl Future<Output = HostResult> + Send;
+
+    /// Stale if the claim has an id already, or is being deleted.
+    fn record_id(&self, seat: &Seat<Self::Handle>, id: Id) -> impl Future<Output = HostResult> + Send;
+
+    fn mark_retiring(&self, seat: &Seat<Self::Handle>) -> impl Future<Output = HostResult> + Send;
+
+    /// Deletes the member's processes, credentials and claim. Stale, with the claim untouched, unless
+    /// it is the claim that was seen and the id recorded on it is still `seat.member.id`. Where that is
+    /// `None`, the check and the deletion must be one step: the member may be about to join.
+    fn delete(&self, seat: &Seat<Self::Handle>) -> impl Future<Output = HostResult> + Send;
+
+    /// Creates the birth record. Stale if there is one, or if a read that bypasses every cache shows
+    /// a claim that is neither among `claims` nor being deleted.
+    fn record_birth(&self, birth: &Birth, claims: &[Serial]) -> impl Future<Output = HostResult> + Send;
+
+    /// Puts the disruption budget in force. Called on every pass: write only what differs.
+    fn protect(&self, budget: &Budget) -> impl Future<Output = HostResult> + Send;
+
+    /// Keeps `text`, which holds private keys, where no member can read it. Stale unless what is
+    /// stored is still `previous`.
+    fn store_authority(&self, previous: Option<&str>, text: &str) -> impl Future<Output = HostResult> + Send;
+
+    /// Puts the three files where the member's sidecar finds them. Called before its first start.
+    fn store_credentials(
+        &self,
+        seat: &Seat<Self::Handle>,
+        credentials: &Credentials,
+    ) -> impl Future<Output = HostResult> + Send;
+}

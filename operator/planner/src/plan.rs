@@ -1,0 +1,117 @@
+//! What the planner answers: steps to take now, members to protect, and how the group stands.
+
+use crate::{Birth, Id, Serial};
+
+/// No step depends on another of the same plan, so any of them may fail, be late or be left out.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Plan {
+    /// To be in force before the steps are taken. `None` while the voters are unknown: keep the last.
+    pub budget: Option<Budget>,
+    pub steps: Vec<Step>,
+    pub report: Report,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Step {
+    pub action: Action,
+    /// For people: what is done and why.
+    pub reason: String,
+}
+
+/// The conditions stated here are checked by whoever acts, against the truth and not the view.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Action {
+    /// Move the counter past this number, unless it already is, and only then make an empty claim.
+    Create(Serial),
+    /// Start the member's processes on its volume.
+    Start(Serial),
+    /// End the processes that were seen, and keep the volume.
+    Stop(Serial),
+    /// Record the id on the member's claim, if the claim is there and has none.
+    RecordId(Serial, Id),
+    /// Write the birth record, if there is none and no claim exists besides `claims`.
+    RecordBirth {
+        birth: Birth,
+        claims: Vec<Serial>,
+    },
+    /// Give the member with this id the recorded birth and everyone's address.
+    Introduce(Serial, Id),
+    Reconfigure(Recon),
+    /// Mark the member's claim for good.
+    MarkRetiring(Serial),
+    /// Delete the member's processes and its claim, if the id recorded there is still this one.
+    Delete(Serial, Option<Id>),
+}
+
+/// A request for one RECON.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Recon {
+    /// Who is asked: the leader of `branch`.
+    pub via: Serial,
+    /// The branch to end.
+    pub branch: u64,
+    pub voters: Vec<Id>,
+    pub leader: Id,
+    pub leader_run: u64,
+    pub retire: Vec<Id>,
+}
+
+/// Voluntary disruptions must leave `min_available` of `members` running.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Budget {
+    /// The voters of every live branch, and those about to be named.
+    pub members: Vec<Serial>,
+    pub min_available: usize,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Report {
+    pub phase: Phase,
+    /// What is being done, or waited for.
+    pub message: String,
+    /// What will not pass without someone's help.
+    pub blocked: Option<String>,
+    pub leader: Option<Serial>,
+    /// How many more voters may fail now.
+    pub failures_tolerated: usize,
+    /// In the order of their numbers.
+    pub members: Vec<Standing>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Phase {
+    /// The group has not had its first leader.
+    #[default]
+    Forming,
+    /// The group is as the spec asks.
+    Ready,
+    Scaling,
+    Replacing,
+    /// Members are being restarted, or votes moved.
+    Updating,
+    /// A member is down or behind, and the rest go on.
+    Degraded,
+    /// No majority of the voters is in touch. Nothing commits, and nothing is deleted.
+    QuorumLost,
+    Stopping,
+    Stopped,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Standing {
+    pub serial: Serial,
+    pub role: Role,
+    /// It is in touch, holds the state, and its app can serve.
+    pub ready: bool,
+    /// It is on its way out.
+    pub leaving: bool,
+    /// Why it is not ready, or why it leaves.
+    pub note: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Leader,
+    Voter,
+    Idle,
+}

@@ -1,0 +1,190 @@
+//! What the planner is told: the group that is wanted, and the group that was seen.
+
+use std::{collections::BTreeMap, time::Duration};
+
+/// A member's number, from a counter that never goes back. Its name is made from it.
+pub type Serial = u64;
+
+/// What a sidecar draws when it first uses a volume. A wiped volume has another.
+pub type Id = u64;
+
+/// The most members that a group has at any time, counting those on their way in or out.
+pub const MAX_MEMBERS: usize = 64;
+
+/// The most voters that a cohort has.
+pub const MAX_VOTERS: usize = 9;
+
+/// The group that its owner asks for.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Spec {
+    /// 0 stops every member and keeps every volume.
+    pub replicas: usize,
+    pub max_voters: usize,
+    /// How long a member may be out of touch before a new one takes its place.
+    pub replace_after: Duration,
+    /// How long a voter may be out of touch before an idle member gets its vote.
+    pub move_vote_after: Duration,
+    /// Members to replace. Names are never reused, so one that is gone may stay in the list.
+    pub replace: Vec<String>,
+    /// The member that leads whenever it is fit to, whatever the policy prefers.
+    pub leader: Option<String>,
+}
+
+impl Spec {
+    pub fn new(replicas: usize) -> Self {
+        Self {
+            replicas,
+            max_voters: 5,
+            replace_after: Duration::from_secs(300),
+            move_vote_after: Duration::from_secs(2),
+            replace: Vec::new(),
+            leader: None,
+        }
+    }
+
+    /// How many of so many members vote. An even voter above two would add no tolerance.
+    pub fn cohort_size(&self, members: usize) -> usize {
+        let size = members.min(self.replicas).min(self.max_voters.clamp(1, MAX_VOTERS));
+        if size > 2 && size.is_multiple_of(2) { size - 1 } else { size }
+    }
+}
+
+/// One look at a group. Any part of it may be stale.
+#[derive(Clone, Debug, Default)]
+pub struct View {
+    /// The time since any fixed moment.
+    pub now: Duration,
+    /// The birth record.
+    pub birth: Option<Birth>,
+    /// The epoch that a birth would begin now: above every earlier one.
+    pub fresh_epoch: u64,
+    /// The counter: no member has ever had this number or a higher one.
+    pub next_serial: Serial,
+    pub members: Vec<Member>,
+    /// The answers of the members that answered just now.
+    pub heard: BTreeMap<Serial, Heard>,
+    /// Why the host refused the last new member, while it is not to be asked again.
+    pub no_room: Option<String>,
+}
+
+/// The first branch of an epoch.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Birth {
+    pub epoch: u64,
+    pub voters: Vec<Id>,
+    pub leader: Id,
+    pub leader_run: u64,
+}
+
+/// What the host knows of a member: a claim on a volume, and perhaps processes that use it.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Member {
+    pub serial: Serial,
+    pub name: String,
+    /// The id recorded on its claim. Until there is one, the group has not been told of it.
+    pub id: Option<Id>,
+    /// Its claim bears the mark that it is never to be named again.
+    pub retiring: bool,
+    pub volume: Volume,
+    pub process: Process,
+    /// Its processes were started from another template or sidecar than the spec has now.
+    pub outdated: bool,
+    /// Its app can serve.
+    pub app_ready: bool,
+    /// The node that it runs on or, failing that, the one that its volume is tied to.
+    pub node: Node,
+    /// Its volume cannot follow it to another node.
+    pub pinned: bool,
+    pub zone: Option<String>,
+    /// What keeps it from running, in the host's own words: a quota, an image, a crash.
+    pub problem: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Volume {
+    #[default]
+    Current,
+    /// Of another class or size than the spec has now.
+    Outdated,
+    /// Someone has deleted the claim, or its volume is gone. That cannot be undone.
+    Lost,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Process {
+    #[default]
+    Absent,
+    /// The host has no place for it, or has refused to start it. It keeps trying.
+    Unschedulable,
+    /// The sidecar has not started yet, or waits to be started again after a crash.
+    Starting,
+    /// The sidecar runs, as far as the host knows.
+    Running,
+    Stopping,
+    /// It has ended for good and must be cleared away before another can start.
+    Failed,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Node {
+    /// Also when there is no node yet, or nothing is known of it.
+    #[default]
+    Up,
+    Cordoned,
+    /// Not ready, or gone.
+    Down,
+}
+
+/// What a member says of itself.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Heard {
+    pub id: Id,
+    pub run: u64,
+    pub state: State,
+    /// The birth that it was introduced with.
+    pub birth: Option<Birth>,
+    /// The live branches that it knows, parents first. The first is its trunk's.
+    pub branches: Vec<Branch>,
+    /// The branch that it sends commands to.
+    pub newest_branch: u64,
+    /// The last slot of its trunk that is synced.
+    pub durable_slot: u64,
+    /// The other members that it has heard from lately.
+    pub reaches: Vec<Id>,
+    /// It holds the state and hears a leader.
+    pub ready: bool,
+    /// A committed RECON has retired it.
+    pub retired: bool,
+    /// It is stopping, or its disk is full or stalled: it had better not vote.
+    pub impaired: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum State {
+    #[default]
+    Blank,
+    Active,
+    Damaged,
+}
+
+/// A branch as one member sees it.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Branch {
+    pub id: u64,
+    pub parent: u64,
+    /// The slot of the RECON that opened it.
+    pub root: u64,
+    /// How many RECONs lie between the birth and this branch.
+    pub generation: u64,
+    pub voters: Vec<Id>,
+    /// Members that neither this branch nor any descendant names.
+    pub retired: Vec<Id>,
+    /// The leader that the member hears, itself included.
+    pub leader: Option<Id>,
+    /// That leader hears a majority.
+    pub quorum: bool,
+    /// The member's log of the branch ends in a RECON.
+    pub sealed: bool,
+    /// The round of the highest ballot that the member has promised.
+    pub round: u64,
+}
