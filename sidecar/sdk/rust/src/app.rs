@@ -1,0 +1,78 @@
+//! What the app implements.
+
+use std::{
+    io::{self, Read},
+    time::SystemTime,
+};
+
+use bytes::Bytes;
+
+use crate::{Cursor, Snapshot};
+
+/// One command, in its place in the log.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Entry {
+    pub cursor: Cursor,
+    /// Shares its memory with the rest of its batch: copy out what the state keeps.
+    pub command: Bytes,
+    /// The same on every member, and never earlier than that of the entry before.
+    pub timestamp: SystemTime,
+    /// It may yet be rolled back. The state must not depend on this: members see it differently.
+    pub speculative: bool,
+}
+
+impl Entry {
+    /// A committed entry, for testing a state machine without a group.
+    pub fn new(cursor: Cursor, command: impl Into<Bytes>, timestamp: SystemTime) -> Self {
+        Self { cursor, command: command.into(), timestamp, speculative: false }
+    }
+}
+
+/// Returns a state to a checkpoint. It is dropped unused once the checkpoint is no longer needed.
+pub type Rollback<S> = Box<dyn FnOnce(&mut S) -> io::Result<()> + Send>;
+
+/// A state that changes only by applying the log.
+///
+/// All methods but `restore` run on the async runtime and hold up reads, so keep them short. A
+/// panic, or an error from any but `snapshot`, stops the replica.
+pub trait StateMachine: Sized + Send + 'static {
+    /// What [`Replica::execute`](crate::Replica::execute) returns to the command's proposer.
+    type Output: Send + 'static;
+
+    /// Applies one command. The new state must follow from the old one and the entry alone: no
+    /// clock, no randomness, no order of a hash map. Answer a malformed command; don't panic.
+    fn apply(&mut self, entry: &Entry) -> Self::Output;
+
+    /// Freezes the state as it is now. The result is read on another thread while later entries are
+    /// applied, so a large state should share its data with it and encode as it is read.
+    fn snapshot(&mut self) -> io::Result<impl Read + Send + 'static>;
+
+    /// Replaces the whole state with a snapshot's, or with the empty state. It runs on a thread that
+    /// may block. If the snapshot breaks off, return the error: `restore` is called again.
+    fn restore(&mut self, snapshot: Option<Snapshot>) -> io::Result<()>;
+
+    /// At most 64 bytes that are equal for equal states. Members compare them, which catches an
+    /// `apply` that is not deterministic.
+    fn state_hash(&self) -> Option<Vec<u8>> {
+        None
+    }
+
+    /// For an app with its own durable state: the cursor that it stored, atomically, with that
+    /// state. The replica starts after it, and the sidecar keeps the log that follows it.
+    fn durable(&self) -> Option<Cursor> {
+        None
+    }
+
+    /// Called after each batch of entries, if all that was applied is committed: the moment for a
+    /// durable app to commit its own transaction.
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Called before speculative entries are applied. Without a checkpoint, a rollback restores the
+    /// last snapshot and replays the log.
+    fn checkpoint(&mut self) -> Option<Rollback<Self>> {
+        None
+    }
+}

@@ -1,0 +1,39 @@
+use crate::{Failure, Outcome};
+
+/// Why a call failed. [`Error::outcome`] says what became of its command.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The request was refused or could not be served, for a reason that retrying would not mend.
+    #[error("{0}")]
+    Failed(Failure),
+    /// Nothing came of the request within [`Options::timeout`](crate::Options::timeout).
+    #[error("no answer in time: the sidecar is down or the group has no quorum")]
+    Timeout,
+    /// The command committed, but this member skipped over it by loading a snapshot.
+    #[error("the command committed, but its result is not known on this member")]
+    ResultLost,
+    /// The replica could not start, or cannot go on. The process should exit.
+    #[error("the replica has stopped: {0}")]
+    Stopped(String),
+}
+
+impl Error {
+    pub fn outcome(&self) -> Outcome {
+        match self {
+            Self::Failed(failure) => failure.outcome(),
+            Self::ResultLost => Outcome::Committed,
+            Self::Timeout | Self::Stopped(_) => Outcome::Unknown,
+        }
+    }
+
+    pub(crate) fn app(method: &str, cause: std::io::Error) -> Self {
+        Self::Stopped(format!("the app's {method} failed: {cause}"))
+    }
+}
+
+impl From<tonic::Status> for Error {
+    fn from(status: tonic::Status) -> Self {
+        Self::Failed(status.into())
+    }
+}

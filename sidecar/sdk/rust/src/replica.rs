@@ -1,0 +1,254 @@
+//! What the app calls.
+
+use std::{
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use frappe_api::v1::StatusRequest;
+use parking_lot::Mutex;
+use tokio::{
+    sync::{Notify, Semaphore, SetOnce, oneshot},
+    task::JoinSet,
+    time::timeout,
+};
+
+use crate::{
+    Error, Failure, MAX_COMMAND_BYTES, Reason, StateMachine, Status,
+    barrier::Barriers,
+    commands::{Commands, OVERHEAD_BYTES, Waiter},
+    follow,
+    machine::{Machine, reaches},
+    propose, report,
+    sidecar::{self, Client},
+};
+
+/// How much may be submitted and unfinished. Beyond it, submitting waits.
+const MAX_PENDING_BYTES: usize = 16 << 20;
+
+/// Start from [`Options::default`] and set what differs.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// The sidecar's HOST:PORT or unix:PATH. The default is `FRAPPE_ENDPOINT`, or 127.0.0.1:7070.
+    pub endpoint: String,
+    /// The app's version, for the status's `lowest_app_version`. The default is 1.
+    pub version: u64,
+    /// Apply speculative entries too, and roll them back if their branch dies.
+    pub speculative: bool,
+    /// How long a call waits for the sidecar and a quorum. The default is 30 seconds.
+    pub timeout: Duration,
+    /// The state is hashed at each multiple of this position, and when the log is at rest. Use the
+    /// same number on every member. The default is 1024; 0 means only at rest.
+    pub hash_every: u64,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            endpoint: std::env::var("FRAPPE_ENDPOINT").unwrap_or_else(|_| "127.0.0.1:7070".into()),
+            version: 1,
+            speculative: false,
+            timeout: Duration::from_secs(30),
+            hash_every: 1024,
+        }
+    }
+}
+
+/// What the replica's tasks and handles share. `machine` is locked before `commands`, never after.
+pub(crate) struct Shared<S: StateMachine> {
+    pub options: Options,
+    pub client: Client,
+    pub proposer: [u8; 8],
+    pub machine: Mutex<Machine<S>>,
+    pub commands: Mutex<Commands<S::Output>>,
+    /// The machine has changed, or the replica has stopped.
+    pub changed: Notify,
+    pub submitted: Notify,
+    pub report_due: Notify,
+    barriers: Barriers,
+    room: Arc<Semaphore>,
+    stopped: SetOnce<Error>,
+}
+
+impl<S: StateMachine> Shared<S> {
+    pub fn stop(&self, error: Error) {
+        drop(self.stopped.set(error.clone()));
+        self.commands.lock().stop(&error);
+        self.changed.notify_waiters();
+    }
+
+    fn running(&self) -> Result<(), Error> {
+        self.stopped.get().cloned().map_or(Ok(()), Err)
+    }
+
+    /// Waits until `check` finds something in the machine.
+    async fn until<T>(&self, mut check: impl FnMut(&Machine<S>) -> Option<T>) -> Result<T, Error> {
+        loop {
+            let changed = self.changed.notified();
+            self.running()?;
+            if let Some(found) = check(&self.machine.lock()) {
+                return Ok(found);
+            }
+            changed.await;
+        }
+    }
+}
+
+/// This member's copy of the state. Clones share it; it stops when the last is dropped.
+pub struct Replica<S: StateMachine> {
+    shared: Arc<Shared<S>>,
+    _tasks: Arc<JoinSet<()>>,
+}
+
+impl<S: StateMachine> Clone for Replica<S> {
+    fn clone(&self) -> Self {
+        Self { shared: self.shared.clone(), _tasks: self._tasks.clone() }
+    }
+}
+
+impl<S: StateMachine> Replica<S> {
+    /// Starts following the log, and returns once the state has caught up with it, however long the
+    /// sidecar and a quorum take. `state` must be empty, or else know its [`durable`] cursor.
+    ///
+    /// [`durable`]: StateMachine::durable
+    pub async fn start(state: S) -> Result<Self, Error> {
+        Self::start_with(state, Options::default()).await
+    }
+
+    /// [`start`](Self::start), with options.
+    pub async fn start_with(state: S, options: Options) -> Result<Self, Error> {
+        let mut proposer = [0; 8];
+        getrandom::fill(&mut proposer).map_err(|error| Error::Stopped(format!("no randomness: {error}")))?;
+        let shared = Arc::new(Shared {
+            client: sidecar::client(&options.endpoint)?,
+            proposer,
+            machine: Mutex::new(Machine::new(state, options.hash_every)),
+            commands: Mutex::new(Commands::new(proposer)),
+            changed: Notify::new(),
+            submitted: Notify::new(),
+            report_due: Notify::new(),
+            barriers: Barriers::new(),
+            room: Arc::new(Semaphore::new(MAX_PENDING_BYTES)),
+            stopped: SetOnce::new(),
+            options,
+        });
+        let mut tasks = JoinSet::new();
+        tasks.spawn(follow::run(shared.clone()));
+        tasks.spawn(propose::run(shared.clone()));
+        tasks.spawn(report::run(shared.clone()));
+        tasks.spawn(report::sweep(shared.clone()));
+        let readers = shared.clone();
+        tasks.spawn(async move { readers.barriers.run(readers.client.clone()).await });
+        shared.until(|machine| machine.ready.then_some(())).await?;
+        Ok(Self { shared, _tasks: Arc::new(tasks) })
+    }
+
+    /// Commits a command, once, and returns what this member's `apply` made of it. Dropping the
+    /// future does not withdraw the command.
+    pub async fn execute(&self, command: impl Into<Bytes>) -> Result<S::Output, Error> {
+        self.submit(command).await?.await
+    }
+
+    /// The first half of [`execute`](Self::execute), for pipelining: it waits only for room in the
+    /// queue. Commands are applied in the order in which they were submitted.
+    pub async fn submit(&self, command: impl Into<Bytes>) -> Result<Pending<S::Output>, Error> {
+        self.enqueue(command.into(), false).await
+    }
+
+    /// Like [`submit`](Self::submit), but under [`Options::speculative`] the result may be that of a
+    /// speculative entry. If its branch dies, the command is applied again, perhaps with another
+    /// result, which nobody is told; or never, if this process dies too.
+    pub async fn submit_speculative(&self, command: impl Into<Bytes>) -> Result<Pending<S::Output>, Error> {
+        self.enqueue(command.into(), true).await
+    }
+
+    async fn enqueue(&self, command: Bytes, early: bool) -> Result<Pending<S::Output>, Error> {
+        let shared = &self.shared;
+        let refused = |reason, message| Error::Failed(Failure::refused(reason, message));
+        if command.len() > MAX_COMMAND_BYTES {
+            let message = format!("a command may have {MAX_COMMAND_BYTES} bytes, not {}", command.len());
+            return Err(refused(Reason::TooLarge, message));
+        }
+        let bytes = (command.len() + OVERHEAD_BYTES) as u32;
+        let room = match shared.room.clone().try_acquire_many_owned(bytes) {
+            Ok(room) => room,
+            Err(_) => match timeout(shared.options.timeout, shared.room.clone().acquire_many_owned(bytes))
+                .await
+            {
+                Ok(Ok(room)) => room,
+                _ => return Err(refused(Reason::Overloaded, "too many commands wait for a quorum".into())),
+            },
+        };
+        let (result, pending) = oneshot::channel();
+        let waiter = Waiter { result, early, submitted: Instant::now(), room: Arc::new(room) };
+        let mut commands = shared.commands.lock();
+        shared.running()?;
+        commands.submit(command, waiter);
+        shared.submitted.notify_one();
+        Ok(Pending(pending))
+    }
+
+    /// Reads a committed state that includes every command committed before this call. `query` runs
+    /// again if the state that it saw was speculative and is rolled back.
+    pub async fn read<T>(&self, mut query: impl FnMut(&S) -> T) -> Result<T, Error> {
+        let shared = &self.shared;
+        let read = async {
+            let barrier = shared.barriers.next().await?;
+            loop {
+                let run = |machine: &Machine<S>| {
+                    let state = machine.state.as_ref().filter(|_| reaches(machine.applied, barrier))?;
+                    Some((query(state), machine.applied, machine.rewinds))
+                };
+                let (answer, seen, rewinds) = shared.until(run).await?;
+                let stands = |machine: &Machine<S>| match machine.rewinds == rewinds {
+                    true => reaches(machine.committed, seen).then_some(true),
+                    false => Some(false),
+                };
+                if shared.until(stands).await? {
+                    return Ok(answer);
+                }
+            }
+        };
+        timeout(shared.options.timeout, read).await.map_err(|_| Error::Timeout)?
+    }
+
+    /// Reads this member's state as it is, with no quorum. It may be stale or speculative.
+    pub async fn read_local<T>(&self, mut query: impl FnMut(&S) -> T) -> Result<T, Error> {
+        let read = self.shared.until(|machine| machine.state.as_ref().map(&mut query));
+        timeout(self.shared.options.timeout, read).await.map_err(|_| Error::Timeout)?
+    }
+
+    /// For a readiness probe: false while the state is being replaced and catches up again.
+    pub fn is_ready(&self) -> bool {
+        self.shared.running().is_ok() && self.shared.machine.lock().ready
+    }
+
+    /// The group as the sidecar sees it.
+    pub async fn status(&self) -> Result<Status, Error> {
+        let mut client = self.shared.client.clone();
+        let status = timeout(self.shared.options.timeout, client.status(StatusRequest {})).await;
+        Ok(status.map_err(|_| Error::Timeout)??.into_inner())
+    }
+
+    /// Waits until the replica cannot go on, and says why. A sidecar that is away is no such case.
+    pub async fn stopped(&self) -> Error {
+        self.shared.stopped.wait().await.clone()
+    }
+}
+
+/// The result of a submitted command.
+#[must_use = "the command is submitted either way, but its error would go unseen"]
+pub struct Pending<O>(oneshot::Receiver<Result<O, Error>>);
+
+impl<O> Future for Pending<O> {
+    type Output = Result<O, Error>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        let dropped = |_| Err(Error::Stopped("it was dropped".into()));
+        Pin::new(&mut self.0).poll(context).map(|received| received.unwrap_or_else(dropped))
+    }
+}

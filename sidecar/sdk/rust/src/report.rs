@@ -1,0 +1,66 @@
+//! Tells the sidecar how far the app has come, and keeps the commands' deadlines.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use frappe_api::v1::ReportAppliedRequest;
+use tokio::time::{sleep, timeout};
+
+use crate::{Cursor, StateMachine, replica::Shared};
+
+const REPORT_INTERVAL: Duration = Duration::from_secs(1);
+
+/// One sweep for all deadlines is cheaper than a timer for each command.
+const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
+
+pub(crate) async fn run<S: StateMachine>(shared: Arc<Shared<S>>) {
+    let mut client = shared.client.clone();
+    let mut last = ReportAppliedRequest::default();
+    loop {
+        let quiet = timeout(REPORT_INTERVAL, shared.report_due.notified()).await.is_err();
+        let Some(report) = next_report(&shared, &last, quiet) else { continue };
+        last = report.clone();
+        if let Err(status) = client.report_applied(report).await {
+            tracing::debug!(%status, "a report did not reach the sidecar");
+        }
+    }
+}
+
+/// Members can compare hashes only at positions that they have in common: the fixed ones, and the
+/// end of a log that has stopped growing.
+fn next_report<S: StateMachine>(
+    shared: &Shared<S>,
+    last: &ReportAppliedRequest,
+    quiet: bool,
+) -> Option<ReportAppliedRequest> {
+    let mut machine = shared.machine.lock();
+    let durable = machine.state.as_ref()?.durable();
+    let (applied, state_hash): (Cursor, Bytes) = match machine.hashes.pop_front() {
+        Some((cursor, hash)) => (cursor, hash.into()),
+        None if last.applied != Some(machine.committed) => (machine.committed, Bytes::new()),
+        None if last.state_hash.is_empty() && quiet => {
+            let hash = machine.settled().and_then(|state| state.state_hash());
+            (machine.committed, hash.unwrap_or_default().into())
+        }
+        None => (machine.committed, last.state_hash.clone()),
+    };
+    if !machine.hashes.is_empty() {
+        shared.report_due.notify_one();
+    }
+    Some(ReportAppliedRequest {
+        applied: Some(applied),
+        durable,
+        version: shared.options.version,
+        state_hash,
+    })
+}
+
+pub(crate) async fn sweep<S: StateMachine>(shared: Arc<Shared<S>>) {
+    loop {
+        sleep(SWEEP_INTERVAL).await;
+        shared.commands.lock().expire(Instant::now(), shared.options.timeout);
+    }
+}

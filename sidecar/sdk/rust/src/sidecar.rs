@@ -1,0 +1,46 @@
+//! The connection to the sidecar, and how to wait for it when it is away.
+
+use std::time::Duration;
+
+use frappe_api::{CONNECTION_WINDOW_BYTES, STREAM_WINDOW_BYTES, v1::log_client::LogClient};
+use tonic::transport::{Channel, Endpoint};
+
+use crate::{Error, Failure, Reason};
+
+pub(crate) type Client = LogClient<Channel>;
+
+/// A client that dials on first use, and again after a break.
+pub(crate) fn client(endpoint: &str) -> Result<Client, Error> {
+    let uri = if endpoint.starts_with("unix:") { endpoint.to_owned() } else { format!("http://{endpoint}") };
+    let endpoint =
+        Endpoint::from_shared(uri).ok().filter(|_| !endpoint.contains("://")).ok_or_else(|| {
+            Error::Stopped(format!("the sidecar's endpoint must be HOST:PORT or unix:PATH, not {endpoint:?}"))
+        })?;
+    let channel = endpoint
+        .initial_stream_window_size(STREAM_WINDOW_BYTES)
+        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+        .connect_lazy();
+    Ok(LogClient::new(channel))
+}
+
+/// Whether the same request may succeed in a moment. A broken connection has no reason.
+pub(crate) fn passes(failure: &Failure) -> bool {
+    matches!(failure.reason(), Reason::Unspecified | Reason::Unavailable | Reason::Overloaded)
+}
+
+pub(crate) fn stream_ended() -> Failure {
+    tonic::Status::unavailable("the sidecar ended the stream").into()
+}
+
+/// Pauses that double from 10 ms to 320 ms. The sidecar is local, so asking often costs little.
+#[derive(Default)]
+pub(crate) struct Backoff {
+    pub failures: u32,
+}
+
+impl Backoff {
+    pub async fn pause(&mut self) {
+        tokio::time::sleep(Duration::from_millis(10 << self.failures.min(5))).await;
+        self.failures = self.failures.saturating_add(1);
+    }
+}
