@@ -16,6 +16,8 @@ struct Cli {
 enum Command {
     /// Run one member's sidecar
     Sidecar(frappe_server::Options),
+    /// Run the example app, a key-value store that speaks the Redis protocol
+    ExampleKv(frappe_kv::Options),
 }
 
 fn main() -> anyhow::Result<()> {
@@ -25,5 +27,6 @@ fn main() -> anyhow::Result<()> {
     tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_ansi(colour).init();
     match cli.command {
         Command::Sidecar(options) => frappe_server::run(options),
+        Command::ExampleKv(options) => frappe_kv::run(options),
     }
 }
