@@ -1,9 +1,135 @@
 //! Decides the next steps for a group, with no I/O.
+//!
+//! The planner keeps no plan. Each call compares what is wanted with what was just seen and returns
+//! the steps that can be taken now, so it may be killed after any step, and two may run at once.
+//! Time comes in with the view, and all that is remembered is how long things have lasted.
+//!
+//! ```text
+//!  create → start → record id → introduce → (vote, by RECON) → mark → retire, by RECON → delete
+//! ```
+//!
+//! Safety never rests on a view being fresh. A volume is deleted only on facts that stay true once
+//! true: either its id was never recorded, which the host checks as it deletes, or the trunk has
+//! retired that id and a majority of the cohort durably holds the history.
 
+mod birth;
+mod cohort;
+mod memory;
+mod picture;
 mod plan;
 mod policy;
+mod report;
+mod rollout;
+mod roster;
 mod view;
+
+use std::time::Duration;
 
 pub use plan::*;
 pub use policy::*;
 pub use view::*;
+
+use crate::{memory::Memory, picture::Picture, roster::Roster};
+
+/// How often a member that cannot reach the others is given their addresses again.
+const INTRODUCE_EVERY: Duration = Duration::from_secs(2);
+
+/// Plans for one group.
+#[derive(Clone, Debug, Default)]
+pub struct Planner {
+    memory: Memory,
+}
+
+impl Planner {
+    pub fn plan(&mut self, spec: &Spec, policy: &dyn Policy, view: &View) -> Plan {
+        if spec.replicas == 0 {
+            self.memory = Memory::default();
+            return stop_all(view);
+        }
+        let picture = Picture::new(spec, view, &mut self.memory);
+        let mut roster = Roster::new(&picture, policy);
+        let mut steps = std::mem::take(&mut roster.steps);
+        keep_running(&picture, &mut steps);
+
+        let mut recon = None;
+        let restart = rollout::next(&picture, &roster);
+        if view.birth.is_none() {
+            birth::plan(&picture, &roster, policy, &mut steps);
+        } else {
+            self.admit(&picture, &roster, &mut steps);
+            if let Some((request, reason)) = cohort::plan(&picture, &roster, policy, restart) {
+                steps.push(Step::new(Action::Reconfigure(request.clone()), reason));
+                recon = Some(request);
+            }
+        }
+        rollout::plan(&picture, &roster, restart.filter(|_| recon.is_none()), &mut steps);
+
+        let budget = report::budget(&picture, recon.as_ref());
+        let report = report::report(&picture, &roster, &steps);
+        Plan { budget, steps, report }
+    }
+
+    /// The id goes on the claim first, so a claim without one is known to hold nothing.
+    fn admit(&mut self, picture: &Picture, roster: &Roster, steps: &mut Vec<Step>) {
+        for fact in &picture.facts {
+            let Some(heard) = fact.heard.filter(|_| fact.broken.is_none()) else { continue };
+            let (serial, name) = (fact.serial(), fact.name());
+            if fact.member.id.is_none() {
+                if fact.member.volume != Volume::Lost && (fact.active || !roster.leaves(fact)) {
+                    steps.push(birth::record_id(fact, heard));
+                }
+            } else if heard.state == State::Blank {
+                steps.push(Step::new(Action::Introduce(serial, heard.id), format!("introducing {name}")));
+            } else if fact.active && !fact.marked {
+                let misses = |other: &&picture::Fact| {
+                    other.active
+                        && !other.marked
+                        && other.serial() != serial
+                        && !other.is_among(&heard.reaches)
+                };
+                if let Some(missed) = picture.facts.iter().find(misses)
+                    && self.memory.may_introduce(serial, picture.view.now, INTRODUCE_EVERY)
+                {
+                    let reason = format!("telling {name} where {} is", missed.name());
+                    steps.push(Step::new(Action::Introduce(serial, heard.id), reason));
+                }
+            }
+        }
+    }
+}
+
+/// A member runs until it is deleted: one that is leaving may still hold a vote, or the only state.
+fn keep_running(picture: &Picture, steps: &mut Vec<Step>) {
+    for Member { serial, name, process, volume, .. } in &picture.view.members {
+        if steps.iter().any(|step| matches!(step.action, Action::Delete(deleted, _) if deleted == *serial)) {
+            continue;
+        }
+        match process {
+            Process::Absent if *volume != Volume::Lost => {
+                steps.push(Step::new(Action::Start(*serial), format!("starting {name}")));
+            }
+            Process::Failed => {
+                steps.push(Step::new(Action::Stop(*serial), format!("restarting {name}, which has failed")));
+            }
+            _ => {}
+        }
+    }
+}
+
+fn stop_all(view: &View) -> Plan {
+    let steps = (view.members.iter())
+        .filter(|member| !matches!(member.process, Process::Absent | Process::Stopping))
+        .map(|member| Step::new(Action::Stop(member.serial), format!("stopping {}", member.name)))
+        .collect();
+    Plan { budget: Some(Budget::default()), steps, report: report::stopped(view) }
+}
+
+impl Step {
+    fn new(action: Action, reason: impl Into<String>) -> Self {
+        Self { action, reason: reason.into() }
+    }
+}
+
+fn majority(voters: usize) -> usize {
+    voters / 2 + 1
+}

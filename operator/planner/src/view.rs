@@ -145,8 +145,6 @@ pub struct Heard {
     pub birth: Option<Birth>,
     /// The live branches that it knows, parents first. The first is its trunk's.
     pub branches: Vec<Branch>,
-    /// The branch that it sends commands to.
-    pub newest_branch: u64,
     /// The last slot of its trunk that is synced.
     pub durable_slot: u64,
     /// The other members that it has heard from lately.

@@ -1,0 +1,229 @@
+//! Puts the members' partial accounts together: which branch is the trunk's, who can take a RECON,
+//! and how each member is. Everything else in the planner reads this, not the view.
+
+use std::time::Duration;
+
+use crate::{
+    Branch, Heard, Id, Member, Process, Serial, Spec, State, View, Volume, majority,
+    memory::{Memory, Times},
+};
+
+pub struct Picture<'a> {
+    pub spec: &'a Spec,
+    pub view: &'a View,
+    /// In the order of their numbers.
+    pub facts: Vec<Fact<'a>>,
+    /// The newest branch known to be on the trunk.
+    pub trunk: Option<Branch>,
+    pub lead: Option<Lead<'a>>,
+    /// The leader of the trunk's branch hears a majority.
+    pub quorum: bool,
+    /// How long `quorum` has had its value.
+    pub quorum_lasted: Duration,
+}
+
+/// The member that leads an unsealed branch, with or without a majority.
+pub struct Lead<'a> {
+    pub serial: Serial,
+    pub heard: &'a Heard,
+    /// The branch that it leads.
+    pub branch: &'a Branch,
+    /// The speculative branches from `branch` up to the trunk's.
+    pub pending: Vec<&'a Branch>,
+}
+
+pub struct Fact<'a> {
+    pub member: &'a Member,
+    pub heard: Option<&'a Heard>,
+    /// The id by which the group may know it.
+    pub id: Option<Id>,
+    /// It answers as the member that it is recorded to be, in this epoch.
+    pub active: bool,
+    /// It is active, and the leader, if there is one, hears it too.
+    pub in_touch: bool,
+    /// It is in touch, holds the state, and its app is ready.
+    pub serving: bool,
+    /// Why it can never vote again.
+    pub broken: Option<&'static str>,
+    /// Something irreversible says that it is never to be named again.
+    pub marked: bool,
+    /// It is a voter of the newest branch.
+    pub votes: bool,
+    pub leads: bool,
+    pub times: Times,
+}
+
+impl<'a> Picture<'a> {
+    pub fn new(spec: &'a Spec, view: &'a View, memory: &mut Memory) -> Self {
+        memory.forget_gone(view);
+        let mut members: Vec<&Member> = view.members.iter().collect();
+        members.sort_by_key(|member| member.serial);
+        let active: Vec<(Serial, &Heard)> = (members.iter())
+            .filter_map(|member| Some((member.serial, active_answer(view, member)?)))
+            .collect();
+
+        let seen = active.iter().filter_map(|(_, heard)| heard.branches.first()).max_by_key(|b| b.generation);
+        let trunk = view.birth.as_ref().and_then(|birth| memory.trunk(birth.epoch, seen));
+        let lead = trunk.as_ref().and_then(|trunk| find_lead(&active, trunk));
+        let quorum = trunk.as_ref().is_some_and(|trunk| {
+            accounts(&active, trunk.id).any(|branch| branch.leader.is_some() && branch.quorum)
+        });
+        let quorum_lasted = memory.quorum(quorum, view.now);
+
+        let mut picture = Self { spec, view, facts: Vec::new(), trunk, lead, quorum, quorum_lasted };
+        picture.facts = members.into_iter().map(|member| picture.judge(member, memory)).collect();
+        picture
+    }
+
+    fn judge(&self, member: &'a Member, memory: &mut Memory) -> Fact<'a> {
+        let heard = self.view.heard.get(&member.serial);
+        let answer = active_answer(self.view, member);
+        let id = member.id.or(heard.filter(|heard| heard.state == State::Active).map(|heard| heard.id));
+        let among = |ids: &[Id]| id.is_some_and(|id| ids.contains(&id));
+        let leads = self.lead.as_ref().is_some_and(|lead| lead.serial == member.serial);
+        let reached = leads || self.lead.as_ref().is_none_or(|lead| among(&lead.heard.reaches));
+        let in_touch = answer.is_some() && reached;
+        let serving = in_touch && member.app_ready && answer.is_some_and(|heard| heard.ready);
+        let broken = match heard {
+            Some(heard) if heard.state == State::Damaged => Some("its volume is damaged"),
+            Some(heard) if member.id.is_some_and(|id| id != heard.id) => Some("its volume was wiped"),
+            _ => None,
+        };
+        let marked = member.retiring
+            || member.volume == Volume::Lost
+            || self.trunk.as_ref().is_some_and(|trunk| among(&trunk.retired))
+            || answer.is_some_and(|heard| heard.retired);
+        let absent = member.process == Process::Absent && member.problem.is_none();
+        let times = memory.member(member.serial, self.view.now, in_touch, serving, absent);
+        let votes = among(self.voters());
+        Fact {
+            member,
+            heard,
+            id,
+            active: answer.is_some(),
+            in_touch,
+            serving,
+            broken,
+            marked,
+            votes,
+            leads,
+            times,
+        }
+    }
+
+    /// The voters of the newest branch.
+    pub fn voters(&self) -> &[Id] {
+        match (&self.lead, &self.trunk, &self.view.birth) {
+            (Some(lead), ..) => &lead.branch.voters,
+            (None, Some(trunk), _) => &trunk.voters,
+            (None, None, Some(birth)) => &birth.voters,
+            (None, None, None) => &[],
+        }
+    }
+
+    /// The voters of each live branch.
+    pub fn cohorts(&self) -> impl Iterator<Item = &[Id]> {
+        let pending = self.lead.iter().flat_map(|lead| lead.pending.iter().copied());
+        self.trunk.iter().chain(pending).map(|branch| &branch.voters[..])
+    }
+
+    /// How many more of these voters may fail.
+    pub fn tolerance(&self, voters: &[Id]) -> usize {
+        let in_touch = self.facts.iter().filter(|fact| fact.in_touch && fact.is_among(voters)).count();
+        in_touch.saturating_sub(majority(voters.len()))
+    }
+
+    /// The trunk's branch is the newest, and its leader answers and has a majority.
+    pub fn settled(&self) -> bool {
+        self.lead.as_ref().is_some_and(|lead| lead.pending.is_empty() && lead.branch.quorum)
+    }
+
+    /// Rule 11: the volume of the member with this id is no longer needed.
+    pub fn may_forget(&self, id: Id) -> bool {
+        let Some(trunk) = self.trunk.as_ref().filter(|trunk| trunk.retired.contains(&id)) else {
+            return false;
+        };
+        let holds = |fact: &&Fact| {
+            fact.active
+                && fact.member.volume != Volume::Lost
+                && fact.is_among(&trunk.voters)
+                && fact.heard.is_some_and(|heard| heard.durable_slot >= trunk.root)
+        };
+        self.facts.iter().filter(holds).count() >= majority(trunk.voters.len())
+    }
+}
+
+impl<'a> Fact<'a> {
+    pub fn serial(&self) -> Serial {
+        self.member.serial
+    }
+
+    pub fn name(&self) -> &'a str {
+        &self.member.name
+    }
+
+    pub fn is_among(&self, ids: &[Id]) -> bool {
+        self.id.is_some_and(|id| ids.contains(&id))
+    }
+
+    /// It may be named in a RECON: it has just answered, and is not on its way out for good.
+    pub fn nameable(&self) -> bool {
+        self.active && !self.marked && self.member.id.is_some() && (self.in_touch || self.votes)
+    }
+
+    /// It has yet to join, or is just joining.
+    pub fn is_new(&self) -> bool {
+        let joining = self.heard.is_some_and(|heard| heard.state == State::Blank)
+            || (self.active && !self.in_touch && !self.times.lapsed);
+        !self.votes && (self.id.is_none() || joining)
+    }
+}
+
+pub fn names<'a>(facts: impl IntoIterator<Item = &'a Fact<'a>>) -> String {
+    facts.into_iter().map(Fact::name).collect::<Vec<_>>().join(", ")
+}
+
+fn active_answer<'a>(view: &'a View, member: &Member) -> Option<&'a Heard> {
+    let epoch = view.birth.as_ref()?.epoch;
+    view.heard.get(&member.serial).filter(|heard| {
+        heard.state == State::Active
+            && member.id.is_none_or(|id| id == heard.id)
+            && heard.birth.as_ref().is_some_and(|birth| birth.epoch == epoch)
+    })
+}
+
+/// What each member says of one branch.
+fn accounts<'a>(active: &[(Serial, &'a Heard)], id: u64) -> impl Iterator<Item = &'a Branch> {
+    active.iter().flat_map(|(_, heard)| &heard.branches).filter(move |branch| branch.id == id)
+}
+
+/// Several members may believe that they lead. One that commits on the trunk beats all others,
+/// because any speculative branch under it is about to be found dead.
+fn find_lead<'a>(active: &[(Serial, &'a Heard)], trunk: &Branch) -> Option<Lead<'a>> {
+    let claims = active.iter().flat_map(|&(serial, heard)| {
+        heard.branches.iter().filter_map(move |branch| {
+            let deposed =
+                || !branch.quorum && accounts(active, branch.id).any(|other| other.round > branch.round);
+            if branch.leader != Some(heard.id) || branch.sealed || deposed() {
+                return None;
+            }
+            Some(Lead { serial, heard, branch, pending: descent(heard, branch, trunk)? })
+        })
+    });
+    claims.max_by_key(|Lead { branch, pending, .. }| {
+        (branch.quorum && pending.is_empty(), branch.quorum, branch.generation, branch.round)
+    })
+}
+
+/// The branches from `branch` up to but without `trunk`, if it descends from that.
+fn descent<'a>(heard: &'a Heard, mut branch: &'a Branch, trunk: &Branch) -> Option<Vec<&'a Branch>> {
+    let mut chain = Vec::new();
+    for _ in 0..heard.branches.len() {
+        if branch.id == trunk.id {
+            return Some(chain);
+        }
+        chain.push(branch);
+        branch = heard.branches.iter().find(|parent| parent.id == branch.parent)?;
+    }
+    None
+}

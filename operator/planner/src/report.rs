@@ -1,0 +1,192 @@
+//! How the group stands, and how much disruption it can take.
+//!
+//! Nothing here mentions a time or a position, so the report changes only when its meaning does.
+
+use crate::{
+    Action, Budget, MAX_MEMBERS, Node, Phase, Process, Recon, Report, Role, Standing, State, Step, View,
+    majority,
+    picture::{Fact, Picture, names},
+    rollout,
+    roster::{Cause, PATIENCE, Roster},
+};
+
+/// At most one voter may be evicted at a time, and none unless every live cohort can spare it.
+pub fn budget(picture: &Picture, recon: Option<&Recon>) -> Option<Budget> {
+    picture.lead.as_ref()?;
+    let cohorts: Vec<_> = picture.cohorts().chain(recon.map(|recon| &recon.voters[..])).collect();
+    let voters = picture.facts.iter().filter(|fact| cohorts.iter().any(|cohort| fact.is_among(cohort)));
+    let members: Vec<_> = voters.map(Fact::serial).collect();
+    let spare = cohorts.iter().all(|cohort| picture.tolerance(cohort) > 0);
+    Some(Budget { min_available: members.len().saturating_sub(spare.into()), members })
+}
+
+pub fn report(picture: &Picture, roster: &Roster, steps: &[Step]) -> Report {
+    let (phase, waiting) = phase(picture, roster, steps);
+    // Handing out addresses is routine, and would hide what matters.
+    let doing = steps.iter().find(|step| !matches!(step.action, Action::Introduce(..)));
+    let message = match doing {
+        Some(step) if phase != Phase::QuorumLost => step.reason.clone(),
+        _ => waiting,
+    };
+    let newest = picture.lead.as_ref().map(|lead| lead.branch).or(picture.trunk.as_ref());
+    let leader =
+        newest.and_then(|branch| picture.facts.iter().find(|fact| fact.active && fact.id == branch.leader));
+    let leader = leader.map(Fact::serial);
+    let standing = |fact: &Fact| Standing {
+        serial: fact.serial(),
+        role: match (leader == Some(fact.serial()), fact.votes) {
+            (true, _) => Role::Leader,
+            (false, true) => Role::Voter,
+            (false, false) => Role::Idle,
+        },
+        ready: fact.serving,
+        leaving: roster.leaves(fact),
+        note: roster
+            .leaving
+            .get(&fact.serial())
+            .map(|cause| format!("leaving: {cause}"))
+            .or_else(|| ailment(fact)),
+    };
+    let tolerance = picture.cohorts().map(|cohort| picture.tolerance(cohort)).min();
+    Report {
+        phase,
+        message,
+        blocked: blocked(picture, roster, phase),
+        leader,
+        failures_tolerated: tolerance.filter(|_| phase != Phase::QuorumLost).unwrap_or(0),
+        members: picture.facts.iter().map(standing).collect(),
+    }
+}
+
+pub fn stopped(view: &View) -> Report {
+    let (phase, message) = match view.members.iter().all(|member| member.process == Process::Absent) {
+        true => (Phase::Stopped, "stopped, with every volume kept"),
+        false => (Phase::Stopping, "stopping every member, and keeping its volume"),
+    };
+    let standing = |serial| Standing { serial, role: Role::Idle, ready: false, leaving: false, note: None };
+    let mut members: Vec<Standing> = view.members.iter().map(|member| standing(member.serial)).collect();
+    members.sort_by_key(|standing| standing.serial);
+    Report { phase, message: message.into(), members, ..Report::default() }
+}
+
+/// The phase, and what it waits for.
+fn phase(picture: &Picture, roster: &Roster, steps: &[Step]) -> (Phase, String) {
+    let spec = picture.spec;
+    let those = |test: &dyn Fn(&Fact) -> bool| {
+        Some(names(picture.facts.iter().filter(|fact| test(fact)))).filter(|names| !names.is_empty())
+    };
+    let blank =
+        |fact: &Fact| fact.broken.is_none() && fact.heard.is_some_and(|heard| heard.state == State::Blank);
+    let unborn = picture.trunk.as_ref().is_none_or(|trunk| trunk.generation == 0)
+        && picture.facts.iter().any(|fact| fact.votes && blank(fact));
+    if picture.view.birth.is_none() || (unborn && !picture.quorum) {
+        let waiting =
+            those(&|fact| fact.heard.is_none()).map(|names| format!("waiting for {names} to start"));
+        return (Phase::Forming, waiting.unwrap_or_else(|| "waiting for the first members".into()));
+    }
+    if !picture.quorum {
+        return without_quorum(picture);
+    }
+
+    let unready = those(&|fact| !fact.serving && !roster.leaves(fact));
+    let unready = unready.map(|names| format!("waiting for {names} to be ready"));
+    let or = |otherwise: String| unready.clone().unwrap_or(otherwise);
+    if let Some(leaving) = those(&|fact| roster.leaves(fact)) {
+        let surplus = roster.leaving.values().all(|cause| *cause == Cause::Surplus);
+        let phase = if surplus { Phase::Scaling } else { Phase::Replacing };
+        return (phase, or(format!("waiting until the group can do without {leaving}")));
+    }
+    if let Some(outdated) = those(&|fact| fact.member.outdated) {
+        return (Phase::Updating, or(format!("waiting to update {outdated}")));
+    }
+    if roster.wanted > spec.replicas
+        && let Some(cordoned) = those(&|fact| fact.member.node == Node::Cordoned)
+    {
+        return (Phase::Updating, or(format!("keeping a spare while {cordoned} is on a cordoned node")));
+    }
+    if picture.facts.len() != spec.replicas
+        || picture.facts.iter().any(Fact::is_new)
+        || picture.voters().len() != spec.cohort_size(spec.replicas)
+    {
+        return (Phase::Scaling, or(format!("scaling to {}", spec.replicas)));
+    }
+    if let Some(unready) = unready {
+        return (Phase::Degraded, unready);
+    }
+    if !picture.settled() || steps.iter().any(|step| matches!(step.action, Action::Reconfigure(_))) {
+        return (Phase::Updating, "waiting for a change of voters or leader to be agreed".into());
+    }
+    (Phase::Ready, "every member is ready".into())
+}
+
+fn without_quorum(picture: &Picture) -> (Phase, String) {
+    let voters = picture.cohorts().next().unwrap_or(picture.voters());
+    let answering = picture.facts.iter().filter(|fact| fact.active && fact.is_among(voters)).count();
+    if answering >= majority(voters.len()) {
+        return match picture.quorum_lasted < picture.spec.move_vote_after * 2 {
+            true => (Phase::Degraded, "waiting for a leader to be elected".into()),
+            false => {
+                (Phase::QuorumLost, "most voters answer, but they have no leader that most can reach".into())
+            }
+        };
+    }
+    // With nobody to ask, it is not even known who votes.
+    let missing = |fact: &&Fact| !fact.active && (picture.trunk.is_none() || fact.is_among(voters));
+    let mut message = "no majority of the voters answers".to_owned();
+    let missing = names(picture.facts.iter().filter(missing));
+    if !missing.is_empty() {
+        message += &format!("; waiting for {missing}");
+    }
+    if picture.lead.as_ref().is_some_and(|lead| !lead.pending.is_empty()) {
+        message += "; meanwhile a speculative branch orders commands";
+    }
+    (Phase::QuorumLost, message)
+}
+
+fn blocked(picture: &Picture, roster: &Roster, phase: Phase) -> Option<String> {
+    let about = |fact: &Fact, what: &str| format!("{}: {what}", fact.name());
+    let helpless = !picture.quorum && matches!(phase, Phase::Forming | Phase::QuorumLost);
+    let broken = picture.facts.iter().filter(|_| helpless).find_map(|fact| {
+        Some(about(fact, &format!("{}, and it cannot be replaced without a quorum", fact.broken?)))
+    });
+    let problem = || {
+        let mut ailing = roster.staying(picture).filter(|fact| !fact.serving);
+        ailing.find_map(|fact| Some(about(fact, fact.member.problem.as_ref()?)))
+    };
+    let no_room = || match &picture.view.no_room {
+        _ if roster.staying(picture).count() >= roster.wanted => None,
+        Some(why) => Some(format!("cannot add a member: {why}")),
+        None => {
+            (picture.facts.len() >= MAX_MEMBERS).then(|| format!("a group has at most {MAX_MEMBERS} members"))
+        }
+    };
+    let slow = || {
+        let slow = |fact: &&Fact| rollout::holds_up(fact) && fact.times.not_serving >= PATIENCE;
+        let fact = roster.staying(picture).find(slow)?;
+        Some(about(fact, &ailment(fact)?))
+    };
+    broken.or_else(problem).or_else(no_room).or_else(slow)
+}
+
+/// Why a member does not serve.
+fn ailment(fact: &Fact) -> Option<String> {
+    if fact.serving {
+        return None;
+    }
+    let member = fact.member;
+    let why = match (member.process, fact.heard) {
+        _ if member.problem.is_some() => return member.problem.clone(),
+        _ if member.node == Node::Down && !fact.in_touch => "its node is down",
+        (Process::Stopping, _) => "stopping",
+        (Process::Failed, _) => "it has failed",
+        (Process::Unschedulable, _) => "it cannot be scheduled",
+        (Process::Absent | Process::Starting, None) => "starting",
+        (Process::Running, None) => "it does not answer",
+        (_, Some(heard)) if heard.state == State::Blank => "joining",
+        _ if !fact.active => "it belongs to another epoch",
+        _ if !fact.in_touch => "the leader does not hear it",
+        (_, Some(heard)) if !heard.ready => "it is catching up, or hears no leader",
+        _ => "its app is not ready",
+    };
+    Some(why.into())
+}
