@@ -16,6 +16,8 @@ struct Cli {
 enum Command {
     /// Run one member's sidecar
     Sidecar(frappe_server::Options),
+    /// Run the Kubernetes operator
+    Operator(frappe_kubernetes::Options),
     /// Run the example app, a key-value store that speaks the Redis protocol
     ExampleKv(frappe_kv::Options),
 }
@@ -27,6 +29,7 @@ fn main() -> anyhow::Result<()> {
     tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_ansi(colour).init();
     match cli.command {
         Command::Sidecar(options) => frappe_server::run(options),
+        Command::Operator(options) => frappe_kubernetes::run(options),
         Command::ExampleKv(options) => frappe_kv::run(options),
     }
 }

@@ -1,0 +1,14 @@
+{{- /*
+A template, because Helm never upgrades a chart's crds/ folder. A CRD that kubectl or another
+release installed is left to them, since Helm would refuse to adopt it.
+*/}}
+{{- if .Values.crds.install }}
+{{- $crd := .Files.Get "files/replicationgroups.yaml" | fromYaml }}
+{{- $present := lookup $crd.apiVersion $crd.kind "" $crd.metadata.name }}
+{{- $notes := dig "metadata" "annotations" dict $present }}
+{{- $ours := and (eq (get $notes "meta.helm.sh/release-name") .Release.Name) (eq (get $notes "meta.helm.sh/release-namespace") .Release.Namespace) }}
+{{- if or (not $present) $ours }}
+{{- $_ := set $crd.metadata "annotations" (dict "helm.sh/resource-policy" "keep") }}
+{{ toYaml $crd }}
+{{- end }}
+{{- end }}

@@ -1,0 +1,35 @@
+{{- define "frappe.rules.groups" -}}
+- {apiGroups: [frappe.dev], resources: [replicationgroups], verbs: [get, list, watch]}
+- {apiGroups: [frappe.dev], resources: [replicationgroups/status], verbs: [patch]}
+- {apiGroups: [""], resources: [pods, persistentvolumeclaims], verbs: [get, list, watch, create, patch, delete]}
+- {apiGroups: [""], resources: [services, configmaps], verbs: [get, list, watch, create, patch]}
+# Secrets are read by name, never listed.
+- {apiGroups: [""], resources: [secrets], verbs: [get, create, patch]}
+- {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [list, watch, create, patch]}
+- {apiGroups: [networking.k8s.io], resources: [networkpolicies], verbs: [list, watch, create, patch, delete]}
+- {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
+{{- end }}
+
+{{- define "frappe.rules.nodes" -}}
+- {apiGroups: [""], resources: [nodes], verbs: [list, watch]}
+- {apiGroups: [""], resources: [persistentvolumes], verbs: [get]}
+{{- end }}
+
+{{- define "frappe.rules.lease" -}}
+- {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
+- {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [{{ include "frappe.name" . }}], verbs: [get, patch, update]}
+{{- end -}}
+
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: {{ include "frappe.name" . }}
+  namespace: {{ .Release.Namespace | quote }}
+  labels: {{- include "frappe.labels" . | nindent 4 }}
+{{- include "frappe.grant" (dict "root" . "purpose" "lease" "namespace" .Release.Namespace) }}
+{{- range .Values.watchNamespaces | default (list "") }}
+{{- include "frappe.grant" (dict "root" $ "purpose" "groups" "namespace" .) }}
+{{- end }}
+{{- if .Values.readNodes }}
+{{- include "frappe.grant" (dict "root" . "purpose" "nodes" "namespace" "") }}
+{{- end }}

@@ -1,0 +1,288 @@
+//! What the operator's watches have seen, filed by group.
+//!
+//! There is one watch for each kind and watched namespace, however many groups there are, and
+//! looking at a group costs the same whatever else the cluster holds. The cache may lag without
+//! bound; [`Objects::list`] reads the same things from the API server itself.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    fmt::Debug,
+    pin::pin,
+    sync::Arc,
+};
+
+use futures::{StreamExt, future::BoxFuture};
+use k8s_openapi::{
+    NamespaceResourceScope,
+    api::{
+        core::v1::{ConfigMap, Node, PersistentVolumeClaim, Pod, PodSpec, Service},
+        networking::v1::NetworkPolicy,
+        policy::v1::PodDisruptionBudget,
+    },
+};
+use kube::{
+    Api, Client, Resource, ResourceExt,
+    api::ListParams,
+    core::DeserializeGuard,
+    runtime::{
+        WatchStreamExt,
+        watcher::{self, Event},
+    },
+};
+use parking_lot::{Mutex, RwLock};
+use serde::{Serialize, de::DeserializeOwned};
+use tokio::sync::{Notify, watch};
+
+use crate::{
+    objects::label,
+    placement::{Machine, Machines},
+    resource::ReplicationGroup,
+};
+
+/// A resource that may not deserialize. Unguarded, one such would stall the watch of every group.
+pub type Guarded = DeserializeGuard<ReplicationGroup>;
+
+pub type Named<K> = BTreeMap<String, Arc<K>>;
+
+/// A built-in kind that lives in a namespace.
+pub trait Kind: Watched<Scope = NamespaceResourceScope> + Serialize {}
+impl<K: Watched<Scope = NamespaceResourceScope> + Serialize> Kind for K {}
+
+pub trait Watched:
+    Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static
+{
+}
+impl<K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static> Watched for K {}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Key {
+    pub namespace: String,
+    pub name: String,
+}
+
+/// One group's resource, and all that bears its label.
+#[derive(Clone, Default)]
+pub struct Objects {
+    resources: Named<Guarded>,
+    pub pods: Named<Pod>,
+    pub claims: Named<PersistentVolumeClaim>,
+    pub records: Named<ConfigMap>,
+    pub services: Named<Service>,
+    pub budgets: Named<PodDisruptionBudget>,
+    pub policies: Named<NetworkPolicy>,
+}
+
+impl Objects {
+    pub fn resource(&self) -> Option<&Arc<Guarded>> {
+        self.resources.values().next()
+    }
+
+    /// The same resource, with everything else as it is now.
+    pub async fn list(&self, client: &Client, key: &Key) -> kube::Result<Self> {
+        async fn list<K: Kind>(client: &Client, key: &Key) -> kube::Result<Named<K>> {
+            let ours = ListParams::default().labels(&format!("{}={}", label::GROUP, key.name));
+            let found = Api::<K>::namespaced(client.clone(), &key.namespace).list(&ours).await?;
+            Ok(found.into_iter().map(|object| (object.name_any(), Arc::new(object))).collect())
+        }
+        let (pods, claims, records, services, budgets, policies) = tokio::try_join!(
+            list(client, key),
+            list(client, key),
+            list(client, key),
+            list(client, key),
+            list(client, key),
+            list(client, key),
+        )?;
+        Ok(Self { resources: self.resources.clone(), pods, claims, records, services, budgets, policies })
+    }
+
+    /// Equal for two views of the same state.
+    pub fn versions(&self) -> Vec<Option<&str>> {
+        fn of<K: Resource>(objects: &Named<K>) -> impl Iterator<Item = Option<&str>> {
+            objects.values().map(|object| object.meta().resource_version.as_deref())
+        }
+        (of(&self.resources).chain(of(&self.pods)).chain(of(&self.claims)).chain(of(&self.records)))
+            .chain(of(&self.services).chain(of(&self.budgets)).chain(of(&self.policies)))
+            .collect()
+    }
+}
+
+pub struct Cache {
+    groups: Mutex<HashMap<Key, watch::Sender<Objects>>>,
+    /// `None` if the operator may not read nodes.
+    pub machines: Option<RwLock<Machines>>,
+    /// A resource has come or gone.
+    pub roster_changed: Notify,
+    /// How many watches have yet to finish their first list.
+    unlisted: watch::Sender<usize>,
+}
+
+impl Cache {
+    /// The cache, and the watches that fill it for as long as they are polled.
+    pub fn new(client: &Client, namespaces: &[String], nodes: bool) -> (Arc<Self>, impl Future + use<>) {
+        let cache = Arc::new(Self {
+            groups: Mutex::default(),
+            machines: nodes.then(RwLock::default),
+            roster_changed: Notify::new(),
+            unlisted: watch::Sender::new(0),
+        });
+        let scopes = match namespaces {
+            [] => vec![None],
+            some => some.iter().cloned().map(Some).collect(),
+        };
+        let mut watches = Vec::new();
+        for scope in &scopes {
+            watches.extend([
+                cache.watch(client, scope, |objects| &mut objects.resources, |_| ()),
+                // Of a pod's spec only its node is ever read.
+                cache.watch(
+                    client,
+                    scope,
+                    |objects| &mut objects.pods,
+                    |pod| {
+                        pod.spec.iter_mut().for_each(|spec| {
+                            *spec = PodSpec { node_name: spec.node_name.take(), ..Default::default() }
+                        })
+                    },
+                ),
+                cache.watch(client, scope, |objects| &mut objects.claims, |_| ()),
+                cache.watch(client, scope, |objects| &mut objects.records, |_| ()),
+                cache.watch(client, scope, |objects| &mut objects.services, |_| ()),
+                cache.watch(client, scope, |objects| &mut objects.budgets, |_| ()),
+                cache.watch(client, scope, |objects| &mut objects.policies, |_| ()),
+            ]);
+        }
+        watches.extend(nodes.then(|| cache.watch_nodes(client)));
+        cache.unlisted.send_replace(watches.len());
+        (cache, futures::future::join_all(watches))
+    }
+
+    pub fn is_filled(&self) -> bool {
+        *self.unlisted.borrow() == 0
+    }
+
+    pub async fn filled(&self) {
+        // The sender is ours, so it cannot be dropped meanwhile.
+        let _ = self.unlisted.subscribe().wait_for(|&unlisted| unlisted == 0).await;
+    }
+
+    pub fn subscribe(&self, key: &Key) -> Option<watch::Receiver<Objects>> {
+        self.groups.lock().get(key).map(watch::Sender::subscribe)
+    }
+
+    /// Every resource, by its UID.
+    pub fn roster(&self) -> HashMap<String, Key> {
+        let groups = self.groups.lock();
+        groups
+            .iter()
+            .filter_map(|(key, objects)| Some((objects.borrow().resource()?.uid()?, key.clone())))
+            .collect()
+    }
+
+    fn change(&self, key: Key, change: impl FnOnce(&mut Objects)) {
+        let mut groups = self.groups.lock();
+        let objects = groups.entry(key.clone()).or_default();
+        let uid = || objects.borrow().resource().map(|resource| resource.uid());
+        let before = uid();
+        objects.send_modify(change);
+        if uid() != before {
+            self.roster_changed.notify_one();
+        }
+        if objects.borrow().versions().is_empty() {
+            groups.remove(&key);
+        }
+    }
+
+    fn watch<K: Watched<Scope = NamespaceResourceScope>>(
+        self: &Arc<Self>,
+        client: &Client,
+        scope: &Option<String>,
+        shelf: fn(&mut Objects) -> &mut Named<K>,
+        trim: fn(&mut K),
+    ) -> BoxFuture<'static, ()> {
+        let is_resource = K::kind(&()) == ReplicationGroup::kind(&());
+        let selector = if is_resource { "" } else { label::GROUP };
+        let api = match scope {
+            Some(namespace) => Api::<K>::namespaced(client.clone(), namespace),
+            None => Api::all(client.clone()),
+        };
+        let file = move |mut object: K| {
+            object.meta_mut().managed_fields = None;
+            trim(&mut object);
+            let group = object.labels().get(label::GROUP).filter(|_| !is_resource).cloned();
+            let key = Key {
+                namespace: object.namespace().unwrap_or_default(),
+                name: group.unwrap_or_else(|| object.name_any()),
+            };
+            (key, object.name_any(), Arc::new(object))
+        };
+
+        let (cache, scope) = (self.clone(), scope.clone());
+        let mut listed = HashMap::<Key, Named<K>>::new();
+        self.follow(api, selector, move |event| match event {
+            Event::Apply(object) => {
+                let (key, name, object) = file(object);
+                cache.change(key, |objects| drop(shelf(objects).insert(name, object)));
+            }
+            Event::Delete(object) => {
+                let (key, name, _) = file(object);
+                cache.change(key, |objects| drop(shelf(objects).remove(&name)));
+            }
+            Event::Init => listed.clear(),
+            Event::InitApply(object) => {
+                let (key, name, object) = file(object);
+                listed.entry(key).or_default().insert(name, object);
+            }
+            Event::InitDone => {
+                for key in cache.groups.lock().keys() {
+                    if scope.as_ref().is_none_or(|namespace| *namespace == key.namespace) {
+                        listed.entry(key.clone()).or_default();
+                    }
+                }
+                for (key, found) in std::mem::take(&mut listed) {
+                    cache.change(key, |objects| *shelf(objects) = found);
+                }
+            }
+        })
+    }
+
+    fn watch_nodes(self: &Arc<Self>, client: &Client) -> BoxFuture<'static, ()> {
+        let cache = self.clone();
+        let mut listed = Machines::new();
+        self.follow(Api::<Node>::all(client.clone()), "", move |event| {
+            let Some(machines) = &cache.machines else { return };
+            match event {
+                Event::Apply(node) => drop(machines.write().insert(node.name_any(), Machine::from(node))),
+                Event::Delete(node) => drop(machines.write().remove(&node.name_any())),
+                Event::Init => listed.clear(),
+                Event::InitApply(node) => drop(listed.insert(node.name_any(), Machine::from(node))),
+                Event::InitDone => *machines.write() = std::mem::take(&mut listed),
+            }
+        })
+    }
+
+    fn follow<K: Watched>(
+        self: &Arc<Self>,
+        api: Api<K>,
+        selector: &str,
+        mut handle: impl FnMut(Event<K>) + Send + 'static,
+    ) -> BoxFuture<'static, ()> {
+        let cache = self.clone();
+        let events = watcher::watcher(api, watcher::Config::default().labels(selector).page_size(100));
+        Box::pin(async move {
+            let mut events = pin!(events.default_backoff());
+            let mut first = true;
+            while let Some(event) = events.next().await {
+                match event {
+                    Ok(event) => {
+                        let listed = matches!(event, Event::InitDone);
+                        handle(event);
+                        if listed && std::mem::take(&mut first) {
+                            cache.unlisted.send_modify(|unlisted| *unlisted -= 1);
+                        }
+                    }
+                    Err(error) => tracing::warn!("cannot watch {}, trying again: {error}", K::plural(&())),
+                }
+            }
+        })
+    }
+}

@@ -1,0 +1,160 @@
+//! A group as the command line sees it.
+//!
+//! It acts only through the resource, with the user's own kubeconfig, so RBAC decides who may do
+//! what and the operator never undoes it.
+
+use std::{io, path::PathBuf};
+
+use anyhow::{Context, anyhow, bail};
+use frappe_driver::{Status, status::Phase};
+use hyper_util::rt::TokioIo;
+use k8s_openapi::api::core::v1::Pod;
+use kube::{
+    Api, Client, Config, ResourceExt,
+    api::{Patch, PatchParams},
+    config::{KubeConfigOptions, Kubeconfig},
+};
+use serde_json::{Value, json};
+use tonic::transport::{Channel, Endpoint};
+
+use crate::{
+    cache::Guarded,
+    host::writes::describe,
+    objects::{APP_PORT, full_name},
+    resource::ReplicationGroup,
+};
+
+/// How often a change is tried while others keep changing the resource.
+const ATTEMPTS: usize = 20;
+
+#[derive(Clone, Debug, Default, clap::Args)]
+#[group(id = "kubernetes")]
+pub struct Options {
+    /// The group's namespace [default: that of the context]
+    #[arg(short, long)]
+    pub namespace: Option<String>,
+
+    /// The kubeconfig context to use
+    #[arg(long)]
+    pub context: Option<String>,
+
+    /// The kubeconfig file to use [default: $KUBECONFIG, then ~/.kube/config]
+    #[arg(long, value_name = "FILE")]
+    pub kubeconfig: Option<PathBuf>,
+}
+
+pub struct Group {
+    client: Client,
+    namespace: String,
+    name: String,
+}
+
+fn plain(error: kube::Error) -> anyhow::Error {
+    anyhow!(describe(&error))
+}
+
+impl Group {
+    /// Fails unless the group exists.
+    pub async fn open(name: &str, options: &Options) -> anyhow::Result<Self> {
+        let choice = KubeConfigOptions { context: options.context.clone(), ..Default::default() };
+        let config = async {
+            anyhow::Ok(match (&options.kubeconfig, &options.context) {
+                (Some(file), _) => {
+                    Config::from_custom_kubeconfig(Kubeconfig::read_from(file)?, &choice).await?
+                }
+                (None, Some(_)) => Config::from_kubeconfig(&choice).await?,
+                (None, None) => Config::infer().await?,
+            })
+        };
+        let config =
+            config.await.context("cannot find a cluster; pass --kubeconfig, or --dir for a local group")?;
+        let namespace = options.namespace.clone().unwrap_or_else(|| config.default_namespace.clone());
+        let group = Self { client: Client::try_from(config)?, namespace, name: name.into() };
+        group.get().await?;
+        Ok(group)
+    }
+
+    fn api(&self) -> Api<Guarded> {
+        Api::namespaced(self.client.clone(), &self.namespace)
+    }
+
+    async fn get(&self) -> anyhow::Result<ReplicationGroup> {
+        let Self { name, namespace, .. } = self;
+        match self.api().get_opt(name).await.map_err(plain)? {
+            Some(found) => {
+                found.0.with_context(|| format!("cannot read the spec; mend it with: kubectl edit rg/{name}"))
+            }
+            None => bail!(
+                "there is no ReplicationGroup {name} in the namespace {namespace}; see: kubectl get rg -A"
+            ),
+        }
+    }
+
+    async fn patch(&self, patch: Value) -> kube::Result<()> {
+        self.api().patch(&self.name, &PatchParams::default(), &Patch::Merge(patch)).await.map(drop)
+    }
+
+    /// Its phase is never `Ready` or `Stopped` before the operator has seen the latest spec.
+    pub async fn status(&self) -> anyhow::Result<Status> {
+        let resource = self.get().await?;
+        let stored = resource.status.unwrap_or_default();
+        let mut status =
+            stored.report(full_name(&self.name, &self.namespace), resource.spec.replicas as usize);
+        let seen = Some(stored.observed_generation) == resource.metadata.generation;
+        if !seen {
+            status.message = "waiting for the operator to see the latest change".into();
+            status.blocked = None;
+        }
+        if matches!(status.phase, Phase::Ready | Phase::Stopped) && !(seen && stored.holds("Ready")) {
+            status.phase = Phase::Updating;
+        }
+        Ok(status)
+    }
+
+    /// Through the scale subresource, so that the right to scale is enough.
+    pub async fn scale(&self, replicas: usize) -> anyhow::Result<()> {
+        let patch = Patch::Merge(json!({"spec": {"replicas": replicas}}));
+        self.api().patch_scale(&self.name, &PatchParams::default(), &patch).await.map(drop).map_err(plain)
+    }
+
+    /// Adds to `spec.replace`, and drops from it the members that are gone.
+    pub async fn replace(&self, names: &[String]) -> anyhow::Result<()> {
+        for _ in 0..ATTEMPTS {
+            let resource = self.get().await?;
+            let members =
+                resource.status.iter().flat_map(|status| &status.members).map(|member| &member.name);
+            let earlier =
+                members.filter(|name| resource.spec.replace.contains(name) && !names.contains(name));
+            let list: Vec<_> = earlier.chain(names).collect();
+            let patch = json!({"metadata": {"resourceVersion": resource.resource_version()}, "spec": {"replace": list}});
+            match self.patch(patch).await {
+                Err(kube::Error::Api(status)) if status.is_conflict() => {}
+                result => return result.map_err(plain),
+            }
+        }
+        bail!("the resource keeps changing; try again")
+    }
+
+    pub async fn set_leader(&self, member: Option<&str>) -> anyhow::Result<()> {
+        self.patch(json!({"spec": {"policy": {"leader": member}}})).await.map_err(plain)
+    }
+
+    /// A connection to the app's port of a member's sidecar, through a port-forward.
+    pub async fn connect(&self, member: &str) -> anyhow::Result<Channel> {
+        let (pods, name) = (Api::<Pod>::namespaced(self.client.clone(), &self.namespace), member.to_owned());
+        let forward = tower::service_fn(move |_| {
+            let (pods, name) = (pods.clone(), name.clone());
+            async move {
+                let mut forwarder = pods.portforward(&name, &[APP_PORT]).await.map_err(io::Error::other)?;
+                let stream = forwarder.take_stream(APP_PORT).ok_or(io::ErrorKind::NotConnected)?;
+                io::Result::Ok(TokioIo::new(stream))
+            }
+        });
+        Endpoint::from_static("http://sidecar")
+            .initial_stream_window_size(frappe_api::STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(frappe_api::CONNECTION_WINDOW_BYTES)
+            .connect_with_connector(forward)
+            .await
+            .with_context(|| format!("cannot forward a port to the pod {member}"))
+    }
+}

@@ -1,0 +1,231 @@
+//! One task for each group, which runs the driver's passes and publishes what comes of them.
+//!
+//! Most of what matters to a group is not in Kubernetes but in its members, so a task runs on the
+//! driver's timer as well as on changes. At rest it reads only the cache. After a write it lists the
+//! group's objects from the API server, until the cache shows the same: so it always sees its own
+//! writes, however far the watches lag.
+
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use frappe_driver::{Driver, HostError, HostResult};
+use kube::{Client, Resource, ResourceExt};
+use tokio::{
+    sync::watch,
+    task::{AbortHandle, JoinSet},
+    time::{sleep, timeout},
+};
+use tracing::Instrument;
+
+use crate::{
+    cache::{Cache, Guarded, Key, Objects},
+    host::{
+        Host,
+        lookups::Lookups,
+        writes::{Writer, failed},
+    },
+    metrics::Metrics,
+    objects::{Group, Installation, full_name},
+    publisher::Publisher,
+};
+
+/// A change comes as a burst of events, and one pass will do for all.
+const DEBOUNCE: Duration = Duration::from_millis(50);
+
+/// A pass is safe to abandon anywhere, and the API client alone would wait for minutes.
+const PASS_TIMEOUT: Duration = Duration::from_secs(60);
+
+const MIN_BACKOFF: Duration = Duration::from_millis(500);
+const MAX_BACKOFF: Duration = Duration::from_secs(15);
+
+pub struct Context {
+    pub client: Client,
+    pub cache: Arc<Cache>,
+    pub metrics: Arc<Metrics>,
+    pub installation: Installation,
+    /// This operator's name in events and in the Lease.
+    pub identity: String,
+}
+
+/// Keeps a task running for each resource, until dropped. It returns only if a task panics.
+pub async fn run(context: Arc<Context>) -> anyhow::Error {
+    context.cache.filled().await;
+    let mut tasks = JoinSet::new();
+    let mut running = HashMap::<String, AbortHandle>::new();
+    loop {
+        let roster = context.cache.roster();
+        running.extract_if(|uid, _| !roster.contains_key(uid)).for_each(|(_, task)| task.abort());
+        for (uid, key) in roster {
+            if let Some(objects) = context.cache.subscribe(&key).filter(|_| !running.contains_key(&uid)) {
+                let span = tracing::info_span!("group", name = full_name(&key.name, &key.namespace));
+                let task = Task::new(context.clone(), key, uid.clone());
+                running.insert(uid, tasks.spawn(task.run(objects).instrument(span)));
+            }
+        }
+        tokio::select! {
+            () = context.cache.roster_changed.notified() => {}
+            Some(Err(error)) = tasks.join_next() => if error.is_panic() {
+                return error.into();
+            }
+        }
+    }
+}
+
+/// Spaces out the attempts at something that keeps failing.
+#[derive(Default)]
+struct Backoff(Duration);
+
+impl Backoff {
+    fn next(&mut self) -> Duration {
+        self.0 = (self.0 * 2).clamp(MIN_BACKOFF, MAX_BACKOFF);
+        self.0
+    }
+}
+
+/// What is worked out once for each generation of the spec.
+struct Generation {
+    number: i64,
+    group: Result<Arc<Group>, String>,
+    /// `None` until the API server has been asked about its pod.
+    rejection: Option<Option<String>>,
+    /// Why the Services, owners or labels could not be kept, and when to try again.
+    upkeep_failure: Option<(String, Instant)>,
+    upkeep_backoff: Backoff,
+}
+
+struct Task {
+    context: Arc<Context>,
+    key: Key,
+    uid: String,
+    driver: Driver,
+    writer: Writer,
+    lookups: Lookups,
+    publisher: Publisher,
+    generation: Option<Generation>,
+    /// The cache may lack a write of ours, or of the operator before us.
+    cache_lags: bool,
+}
+
+impl Task {
+    fn new(context: Arc<Context>, key: Key, uid: String) -> Self {
+        Self {
+            driver: Driver::new(full_name(&key.name, &key.namespace)),
+            writer: Writer::new(context.client.clone(), key.clone(), context.metrics.clone()),
+            lookups: Lookups::default(),
+            publisher: Publisher::new(context.clone(), key.clone()),
+            generation: None,
+            cache_lags: true,
+            context,
+            key,
+            uid,
+        }
+    }
+
+    async fn run(mut self, mut cached: watch::Receiver<Objects>) {
+        let mut backoff = Backoff::default();
+        loop {
+            let objects = cached.borrow_and_update().clone();
+            let ours = |resource: &&Arc<Guarded>| {
+                resource.uid().as_ref() == Some(&self.uid) && resource.meta().deletion_timestamp.is_none()
+            };
+            let Some(resource) = objects.resource().filter(ours).cloned() else { return };
+
+            let started = Instant::now();
+            let result = timeout(PASS_TIMEOUT, self.pass(&resource, objects)).await;
+            self.context.metrics.pass_seconds.observe(started.elapsed().as_secs_f64());
+            self.cache_lags |= self.writer.take_wrote();
+            let again_in = match result
+                .unwrap_or(Err(HostError::Failed("the Kubernetes API is too slow".into())))
+            {
+                Ok(again_in) => {
+                    backoff = Backoff::default();
+                    again_in
+                }
+                Err(HostError::Stale) => backoff.next(),
+                Err(HostError::Failed(message)) => {
+                    self.context.metrics.pass_failures.inc();
+                    let _ =
+                        timeout(PASS_TIMEOUT, self.publisher.refuse(&resource, "CannotProceed", &message))
+                            .await;
+                    backoff.next()
+                }
+            };
+            sleep(DEBOUNCE).await;
+            let _ = timeout(again_in.saturating_sub(DEBOUNCE), cached.changed()).await;
+        }
+    }
+
+    /// Returns when to look again.
+    async fn pass(&mut self, resource: &Guarded, mut objects: Objects) -> HostResult<Duration> {
+        let number = resource.meta().generation.unwrap_or(0);
+        self.generation.take_if(|generation| generation.number != number);
+        let generation = self.generation.get_or_insert_with(|| {
+            self.lookups.forget_secrets();
+            let group = match &resource.0 {
+                Ok(resource) => Group::new(resource, &self.context.installation).map(Arc::new),
+                Err(error) => Err(format!("the spec cannot be read: {error}")),
+            };
+            Generation {
+                number,
+                group,
+                rejection: None,
+                upkeep_failure: None,
+                upkeep_backoff: Backoff::default(),
+            }
+        });
+        let group = match &generation.group {
+            Ok(group) => group.clone(),
+            Err(message) => {
+                self.publisher.refuse(resource, "InvalidSpec", message).await?;
+                return Ok(Duration::from_secs(3600));
+            }
+        };
+
+        if self.cache_lags {
+            let listed = objects.list(&self.context.client, &self.key).await.map_err(failed)?;
+            self.cache_lags = listed.versions() != objects.versions();
+            objects = listed;
+        }
+        let machines = self.context.cache.machines.as_ref();
+        let mut host = Host::new(&group, &objects, &self.writer, &self.lookups, machines)?;
+        if generation.rejection.is_none() {
+            generation.rejection = Some(host.rehearse_pod().await?);
+        }
+        host.rejection = generation.rejection.clone().flatten();
+
+        // Owners come first: `whenDeleted` must be in force by the time the status says so.
+        let due = generation.upkeep_failure.as_ref().is_none_or(|(_, retry)| *retry <= Instant::now());
+        let upkeep = match due {
+            true => Some(host.keep_owners().await.and(host.keep_network().await)),
+            false => None,
+        };
+        match upkeep {
+            Some(Ok(())) => generation.upkeep_failure = None,
+            Some(Err(error)) => {
+                generation.upkeep_failure =
+                    Some((error.to_string(), Instant::now() + generation.upkeep_backoff.next()));
+            }
+            None => {}
+        }
+
+        let pass = self.driver.reconcile(&host, &host.wanted().await?).await?;
+        let stored = self.publisher.stored(resource);
+        let mut status = stored.reporting(&group.name, number, &pass.status);
+        let labelled = host.keep_labels(&status.members).await;
+        if let Some(message) = &host.rejection {
+            status = status.refusing(&stored, number, "InvalidSpec", message);
+        } else if let Some((message, _)) = &generation.upkeep_failure {
+            status = status.refusing(&stored, number, "CannotProceed", message);
+        } else if let Err(error) = labelled {
+            status = status.refusing(&stored, number, "CannotProceed", &error.to_string());
+        }
+        for event in &pass.events {
+            self.publisher.event(resource, event.kind, &event.message, event.failed).await;
+        }
+        self.publisher.publish(resource, status).await?;
+        Ok(pass.again_in)
+    }
+}

@@ -1,0 +1,303 @@
+//! Kubernetes as a host for the driver: a member is a claim and a pod of the same name.
+//!
+//! A host lives for one pass and acts on one view of the group's objects. That view may be stale,
+//! and another operator may be at work, so the API server checks each write's condition: a UID, a
+//! resource version, or that the name is still free.
+
+pub mod lookups;
+pub mod seats;
+mod upkeep;
+pub mod writes;
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use frappe_driver::{Credentials, HostError, HostResult, Inventory, Seat, Signer, Tls, Wanted};
+use frappe_planner::{Birth, Budget, Id, Serial};
+use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Secret};
+use kube::{ResourceExt, api::ListParams};
+use parking_lot::{Mutex, RwLock};
+use serde_json::json;
+
+use self::{
+    lookups::Lookups,
+    seats::{Handle, is_deleting},
+    writes::{Writer, failed, is_group},
+};
+use crate::{
+    cache::{Kind, Objects},
+    objects::{
+        Group, annotation, label,
+        records::{self, State},
+    },
+    placement::{Machines, Placement, place},
+};
+
+pub struct Host<'a> {
+    group: &'a Group,
+    objects: &'a Objects,
+    writer: &'a Writer,
+    lookups: &'a Lookups,
+    machines: Option<&'a RwLock<Machines>>,
+    /// As last written, since one pass may move the counter several times.
+    state_record: tokio::sync::Mutex<Option<ConfigMap>>,
+    state: State,
+    /// Why the API server will refuse every pod of this spec.
+    pub rejection: Option<String>,
+    /// The authority's Secret as the inventory saw it.
+    authority: Mutex<Option<Arc<Secret>>>,
+}
+
+impl<'a> Host<'a> {
+    pub fn new(
+        group: &'a Group,
+        objects: &'a Objects,
+        writer: &'a Writer,
+        lookups: &'a Lookups,
+        machines: Option<&'a RwLock<Machines>>,
+    ) -> HostResult<Self> {
+        let record = objects.records.get(&group.part("state"));
+        let mut state = match record {
+            Some(record) => records::read_state(record).map_err(HostError::Failed)?,
+            None => State { next_serial: 0, sidecar_image: group.installation.sidecar_image.clone() },
+        };
+        // In case someone has deleted the record.
+        let used = objects.claims.keys().chain(objects.pods.keys()).filter_map(|name| group.serial(name));
+        state.next_serial = used.map(|serial| serial.saturating_add(1)).fold(state.next_serial, Serial::max);
+        let host = Self {
+            group,
+            objects,
+            writer,
+            lookups,
+            machines,
+            state_record: record.map(|record| (**record).clone()).into(),
+            state,
+            rejection: None,
+            authority: Mutex::default(),
+        };
+        objects
+            .claims
+            .values()
+            .filter(|claim| !is_deleting(&***claim))
+            .try_for_each(|claim| host.check_kept(&**claim))?;
+        objects.records.values().try_for_each(|record| host.check_kept(&**record))?;
+        Ok(host)
+    }
+
+    /// What an earlier resource of this name takes with it must all go: half of it is no group.
+    fn check_kept<K: Kind>(&self, object: &K) -> HostResult {
+        if object.owner_references().iter().any(|owner| is_group(owner) && owner.uid != self.group.owner.uid)
+        {
+            let (kind, name) = (K::kind(&()), object.name_any());
+            return Err(HostError::Failed(format!(
+                "waiting for {kind} {name} of an earlier group to be deleted"
+            )));
+        }
+        Ok(())
+    }
+
+    pub async fn wanted(&self) -> HostResult<Wanted> {
+        let (spec, lifetime) = (&self.group.spec.tls, self.group.certificate_lifetime);
+        let signer = match spec.authority_secret.as_ref().filter(|_| spec.enabled) {
+            Some(name) => Some(self.signer(name).await?),
+            None => None,
+        };
+        let tls =
+            spec.enabled.then(|| Tls { lifetime, signer, rotation: spec.authority_generation.to_string() });
+        Ok(Wanted { spec: self.group.planned.clone(), policy: self.group.policy(), tls })
+    }
+
+    async fn signer(&self, name: &str) -> HostResult<Signer> {
+        let unusable =
+            |why| HostError::Failed(format!("spec.tls.authoritySecret names the Secret {name}, which {why}"));
+        let secret =
+            self.lookups.secret(self.writer, name).await?.ok_or_else(|| unusable("does not exist"))?;
+        match (records::read_text(&secret, "tls.crt"), records::read_text(&secret, "tls.key")) {
+            (Some(certificate), Some(key)) => Ok(Signer { certificate, key }),
+            _ => Err(unusable("needs the keys tls.crt and tls.key, in PEM")),
+        }
+    }
+
+    /// Asks whether pods of this spec are well-formed, before any member is stopped to make one.
+    pub async fn rehearse_pod(&self) -> HostResult<Option<String>> {
+        let pod = self.group.pod(&self.group.part(self.state.next_serial), "", &self.state.sidecar_image);
+        match self.writer.rehearse(&pod).await {
+            Err(kube::Error::Api(status)) if matches!(status.code, 400 | 422) => {
+                Ok(Some(format!("Kubernetes refuses the pod: {}", status.message)))
+            }
+            // A quota or an admission policy may relent. The real attempt reports those.
+            Ok(()) | Err(kube::Error::Api(_)) => Ok(None),
+            Err(error) => Err(failed(error)),
+        }
+    }
+
+    fn handle(&self, name: &str) -> Handle {
+        Handle { pod: self.objects.pods.get(name).cloned(), claim: self.objects.claims.get(name).cloned() }
+    }
+
+    async fn placement(&self, handle: &Handle) -> HostResult<Placement> {
+        let Some(machines) = self.machines else { return Ok(Placement::default()) };
+        let affinity = match handle.claim.as_ref().and_then(|claim| claim.spec.as_ref()?.volume_name.as_ref())
+        {
+            Some(volume) => self.lookups.affinity(self.writer, volume).await?,
+            None => None,
+        };
+        Ok(place(&machines.read(), handle.node_name(), affinity.as_ref()))
+    }
+
+    async fn own_secret(&self, name: &str) -> HostResult<Option<Arc<Secret>>> {
+        if !self.group.spec.tls.enabled {
+            return Ok(None);
+        }
+        let Some(secret) = self.lookups.secret(self.writer, name).await? else { return Ok(None) };
+        let usable = self.writer.check_ours(&*secret).and_then(|()| self.check_kept(&*secret));
+        usable.inspect_err(|_| self.lookups.forget_secret(name)).map(|()| Some(secret))
+    }
+
+    async fn store_secret(&self, seen: Option<&Secret>, wanted: &Secret) -> HostResult {
+        self.lookups.forget_secret(&wanted.name_any());
+        match seen {
+            Some(seen) => self.writer.swap(seen, json!(wanted)).await.map(drop),
+            None => self.writer.create(wanted).await.map(drop),
+        }
+    }
+
+    fn check_accepted(&self) -> HostResult {
+        self.rejection.clone().map_or(Ok(()), |rejection| Err(HostError::Failed(rejection)))
+    }
+}
+
+impl frappe_driver::Host for Host<'_> {
+    type Handle = Handle;
+
+    async fn inventory(&self) -> HostResult<Inventory<Handle>> {
+        let (group, objects) = (self.group, self.objects);
+        let revision = self.rejection.is_none().then(|| group.revision(&self.state.sidecar_image));
+        let names = objects.claims.keys().chain(objects.pods.keys());
+        let mut seats = Vec::new();
+        for serial in names.filter_map(|name| group.serial(name)).collect::<BTreeSet<_>>() {
+            let name = group.part(serial);
+            let handle = self.handle(&name);
+            if handle.live_pod().is_none() && handle.live_claim().is_none() {
+                continue;
+            }
+            let secret = self.own_secret(&records::credentials_name(&name)).await?;
+            seats.push(Seat {
+                member: handle.member(group, serial, revision.as_deref(), self.placement(&handle).await?),
+                address: handle.peer_address(),
+                credentials: secret.and_then(|secret| records::read_credentials(&secret)),
+                handle,
+            });
+        }
+        let birth = objects.records.get(&group.part("birth")).map(|record| records::read_birth(record));
+        let authority = self.own_secret(&group.part("authority")).await?;
+        self.authority.lock().clone_from(&authority);
+        Ok(Inventory {
+            birth: birth.transpose().map_err(HostError::Failed)?,
+            next_serial: self.state.next_serial,
+            authority: authority.and_then(|secret| records::read_authority(&secret)),
+            seats,
+        })
+    }
+
+    async fn create(&self, serial: Serial) -> HostResult {
+        self.check_accepted()?;
+        let claim = self.group.claim(&self.group.part(serial));
+        let mut record = self.state_record.lock().await;
+        let stored = record.as_ref().map(records::read_state).transpose().map_err(HostError::Failed)?;
+        if serial < stored.map_or(0, |state| state.next_serial).max(self.state.next_serial) {
+            return Err(HostError::Stale);
+        }
+        // Or each attempt against a full quota would use up a name.
+        match self.writer.rehearse(&claim).await {
+            Err(kube::Error::Api(status)) if status.is_already_exists() => {}
+            result => result.map_err(failed)?,
+        }
+        let state = State { next_serial: serial + 1, sidecar_image: self.state.sidecar_image.clone() };
+        let next = self.group.state_record(&state);
+        *record = Some(match &*record {
+            Some(seen) => self.writer.swap(seen, json!({"data": next.data})).await?,
+            None => self.writer.create(&next).await?,
+        });
+        self.writer.create(&claim).await.map(drop)
+    }
+
+    async fn start(&self, seat: &Seat<Handle>) -> HostResult {
+        self.check_accepted()?;
+        let name = &seat.member.name;
+        let claim_uid = seat.handle.live_claim().and_then(ResourceExt::uid).ok_or(HostError::Stale)?;
+        // If the Secret has been deleted, the pod waits for it: notice that on the next pass.
+        self.lookups.forget_secret(&records::credentials_name(name));
+        self.writer.create(&self.group.pod(name, &claim_uid, &self.state.sidecar_image)).await.map(drop)
+    }
+
+    async fn stop(&self, seat: &Seat<Handle>) -> HostResult {
+        match seat.handle.live_pod() {
+            Some(pod) => self.writer.delete(pod, false).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn record_id(&self, seat: &Seat<Handle>, id: Id) -> HostResult {
+        let claim = seat.handle.live_claim().filter(|_| seat.member.id.is_none()).ok_or(HostError::Stale)?;
+        let patch = json!({"metadata": {"annotations": {annotation::ID: records::format_id(id)}}});
+        self.writer.swap(claim, patch).await.map(drop)
+    }
+
+    async fn mark_retiring(&self, seat: &Seat<Handle>) -> HostResult {
+        let patch = json!({"metadata": {"annotations": {annotation::RETIRING: "true"}}});
+        match (&seat.handle.claim, &seat.handle.pod) {
+            (Some(claim), _) => self.writer.patch(&**claim, patch).await.map(drop),
+            (None, Some(pod)) => self.writer.patch(&**pod, patch).await.map(drop),
+            (None, None) => Err(HostError::Stale),
+        }
+    }
+
+    /// The claim's deletion is asked for first, since it carries the check. Kubernetes holds it back
+    /// until the pod is gone, and then collects the Secret. A recorded id never changes.
+    async fn delete(&self, seat: &Seat<Handle>) -> HostResult {
+        if let Some(claim) = seat.handle.live_claim() {
+            self.writer.delete(claim, seat.member.id.is_none()).await?;
+        }
+        self.stop(seat).await
+    }
+
+    async fn record_birth(&self, birth: &Birth, claims: &[Serial]) -> HostResult {
+        let ours = ListParams::default().labels(&format!("{}={}", label::GROUP, self.group.name));
+        let found = self.writer.api::<PersistentVolumeClaim>().list_metadata(&ours).await.map_err(failed)?;
+        let mut serials = found
+            .iter()
+            .filter(|claim| !is_deleting(*claim))
+            .filter_map(|claim| self.group.serial(&claim.name_any()));
+        if serials.any(|serial| !claims.contains(&serial)) {
+            return Err(HostError::Stale);
+        }
+        self.writer.create(&self.group.birth_record(birth)).await.map(drop)
+    }
+
+    async fn protect(&self, budget: &Budget) -> HostResult {
+        self.keep_budget(budget).await
+    }
+
+    async fn store_authority(&self, previous: Option<&str>, text: &str) -> HostResult {
+        let seen = self.authority.lock().clone();
+        if seen.as_deref().and_then(records::read_authority).as_deref() != previous {
+            return Err(HostError::Stale);
+        }
+        self.store_secret(seen.as_deref(), &self.group.authority(text)).await
+    }
+
+    async fn store_credentials(&self, seat: &Seat<Handle>, credentials: &Credentials) -> HostResult {
+        // With its claim gone, the Secret would be collected at once.
+        let Some(claim) = &seat.handle.claim else { return Ok(()) };
+        let wanted = self.group.credentials(claim, credentials);
+        self.store_secret(self.own_secret(&wanted.name_any()).await?.as_deref(), &wanted).await?;
+        // Left alone, the kubelet takes a minute or more to refresh a mounted Secret.
+        if let Some(pod) = seat.handle.live_pod() {
+            let stamp = crc32c::crc32c(format!("{}{}", credentials.ca, credentials.certificate).as_bytes());
+            let patch =
+                json!({"metadata": {"annotations": {annotation::CREDENTIALS: format!("{stamp:08x}")}}});
+            self.writer.patch(pod, patch).await?;
+        }
+        Ok(())
+    }
+}

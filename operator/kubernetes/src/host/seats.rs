@@ -1,0 +1,239 @@
+//! Reads a member off its pod and its claim, in the planner's words.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+};
+
+use frappe_planner::{Member, Node, Process, Serial, Volume};
+use k8s_openapi::{
+    api::core::v1::{ContainerStatus, PersistentVolumeClaim, Pod, PodCondition},
+    jiff::{SignedDuration, Timestamp},
+};
+use kube::{Resource, ResourceExt};
+
+use crate::{
+    objects::{Group, PEER_PORT, annotation, records},
+    placement::Placement,
+};
+
+/// The scheduler also turns a pod down for a moment when it has yet to see the pod's claim.
+const SCHEDULING_GRACE: SignedDuration = SignedDuration::from_secs(5);
+
+/// A container's last words can be long, and go into the status.
+const MAX_PROBLEM_CHARS: usize = 600;
+
+/// The objects that were seen. A write applies to these and to no later ones of the same name.
+pub struct Handle {
+    pub pod: Option<Arc<Pod>>,
+    pub claim: Option<Arc<PersistentVolumeClaim>>,
+}
+
+pub fn is_deleting(object: &impl Resource) -> bool {
+    object.meta().deletion_timestamp.is_some()
+}
+
+fn condition<'a>(pod: &'a Pod, kind: &str) -> Option<&'a PodCondition> {
+    pod.status.as_ref()?.conditions.as_ref()?.iter().find(|condition| condition.type_ == kind)
+}
+
+fn phase(pod: &Pod) -> Option<&str> {
+    pod.status.as_ref()?.phase.as_deref()
+}
+
+fn has_ended(pod: &Pod) -> bool {
+    matches!(phase(pod), Some("Failed" | "Succeeded"))
+}
+
+pub fn is_ready(pod: &Pod) -> bool {
+    !is_deleting(pod) && condition(pod, "Ready").is_some_and(|ready| ready.status == "True")
+}
+
+/// An ended pod still shows its address, which may be another's by now.
+pub fn address(pod: &Pod) -> Option<IpAddr> {
+    pod.status.as_ref()?.pod_ip.as_ref()?.parse().ok().filter(|_| !has_ended(pod))
+}
+
+fn containers(pod: &Pod) -> impl Iterator<Item = &ContainerStatus> {
+    let status = pod.status.iter();
+    status
+        .flat_map(|status| status.init_container_statuses.iter().chain(&status.container_statuses))
+        .flatten()
+}
+
+fn container_problem(container: &ContainerStatus) -> Option<String> {
+    let (name, state) = (&container.name, container.state.as_ref()?);
+    if let Some(waiting) = &state.waiting {
+        match waiting.reason.as_deref()? {
+            "ContainerCreating" | "PodInitializing" => return None,
+            "CrashLoopBackOff" => {}
+            reason => {
+                return Some(format!(
+                    "container {name}: {reason}: {}",
+                    waiting.message.as_deref().unwrap_or("")
+                ));
+            }
+        }
+    } else if state.terminated.as_ref().is_none_or(|end| end.exit_code == 0) || container.restart_count == 0 {
+        // One crash is not yet a reason to call for help.
+        return None;
+    }
+    let end = state.terminated.as_ref().or(container.last_state.as_ref()?.terminated.as_ref())?;
+    let words = end.message.as_deref().or(end.reason.as_deref()).unwrap_or("").trim();
+    let skip = words.chars().count().saturating_sub(MAX_PROBLEM_CHARS);
+    let words: String = words.chars().skip(skip).collect();
+    Some(format!("container {name} keeps exiting with code {}: {words}", end.exit_code))
+}
+
+impl Handle {
+    pub fn live_pod(&self) -> Option<&Pod> {
+        self.pod.as_deref().filter(|pod| !is_deleting(*pod))
+    }
+
+    pub fn live_claim(&self) -> Option<&PersistentVolumeClaim> {
+        self.claim.as_deref().filter(|claim| !is_deleting(*claim))
+    }
+
+    pub fn node_name(&self) -> Option<&str> {
+        self.pod.as_ref()?.spec.as_ref()?.node_name.as_deref()
+    }
+
+    pub fn peer_address(&self) -> Option<String> {
+        Some(SocketAddr::new(address(self.pod.as_ref()?)?, PEER_PORT).to_string())
+    }
+
+    /// Marks are on the claim, or on the pod if the claim is gone.
+    pub fn mark(&self, key: &str) -> Option<&String> {
+        match &self.claim {
+            Some(claim) => claim.annotations().get(key),
+            None => self.pod.as_ref()?.annotations().get(key),
+        }
+    }
+
+    fn refusal(&self, node: Node, now: Timestamp) -> Option<String> {
+        let refusal =
+            condition(self.live_pod()?, "PodScheduled").filter(|placed| placed.status == "False")?;
+        let since = refusal.last_transition_time.as_ref().map_or(now, |time| time.0);
+        if node == Node::Up && now.duration_since(since) < SCHEDULING_GRACE {
+            return None;
+        }
+        let mut words =
+            format!("cannot be scheduled: {}", refusal.message.as_deref().unwrap_or("").trim_end());
+        if let Some(spec) = self.claim.as_ref().and_then(|claim| claim.spec.as_ref())
+            && words.contains("unbound")
+        {
+            words += &match &spec.storage_class_name {
+                Some(class) => format!(" Its claim waits for a volume of the storage class {class:?}."),
+                None => " There is no default storage class; set spec.storage.storageClassName.".into(),
+            };
+        }
+        Some(words)
+    }
+
+    fn process(&self, refused: bool) -> Process {
+        let Some(pod) = self.pod.as_deref() else { return Process::Absent };
+        // A pod that was restored along with its claim would vouch for the copied volume.
+        let foreign = |claim: &Arc<PersistentVolumeClaim>| {
+            pod.annotations().get(annotation::CLAIM) != claim.metadata.uid.as_ref()
+        };
+        let runs = |container: &ContainerStatus| {
+            container.name == "frappe"
+                && container.state.as_ref().is_some_and(|state| state.running.is_some())
+        };
+        if is_deleting(pod) {
+            Process::Stopping
+        } else if has_ended(pod) || self.claim.as_ref().is_some_and(foreign) {
+            Process::Failed
+        } else if refused {
+            Process::Unschedulable
+        } else if containers(pod).any(runs) {
+            Process::Running
+        } else {
+            Process::Starting
+        }
+    }
+
+    /// `revision` is what a pod should have, or `None` if none should be restarted.
+    pub fn member(
+        &self,
+        group: &Group,
+        serial: Serial,
+        revision: Option<&str>,
+        placement: Placement,
+    ) -> Member {
+        let lost = |claim: &PersistentVolumeClaim| {
+            claim.status.as_ref().is_some_and(|status| status.phase.as_deref() == Some("Lost"))
+        };
+        let refusal = self.refusal(placement.node, Timestamp::now());
+        let pod = self.live_pod();
+        Member {
+            serial,
+            name: group.part(serial),
+            id: self.mark(annotation::ID).and_then(|id| records::parse_id(id)),
+            retiring: self.mark(annotation::RETIRING).is_some(),
+            volume: match self.live_claim().filter(|claim| !lost(claim)) {
+                None => Volume::Lost,
+                Some(claim) if group.claim_is_current(claim) => Volume::Current,
+                Some(_) => Volume::Outdated,
+            },
+            process: self.process(refusal.is_some()),
+            outdated: pod.zip(revision).is_some_and(|(pod, wanted)| {
+                pod.annotations().get(annotation::REVISION).is_none_or(|found| found != wanted)
+            }),
+            app_ready: pod.is_some_and(is_ready),
+            node: placement.node,
+            pinned: placement.pinned,
+            zone: placement.zone,
+            problem: refusal.or_else(|| containers(pod?).find_map(container_problem)),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+    use crate::objects::tests::group;
+
+    fn member(claim_uid: &str, status: Value) -> Member {
+        let group = group(json!({}));
+        let mut pod = group.pod("kv-0", "claim", "frappe:1");
+        pod.status = serde_json::from_value(status).unwrap();
+        let mut claim = group.claim("kv-0");
+        claim.metadata.uid = Some(claim_uid.into());
+        let handle = Handle { pod: Some(pod.into()), claim: Some(claim.into()) };
+        handle.member(&group, 0, Some(&group.revision("frappe:1")), Placement::default())
+    }
+
+    #[test]
+    fn a_pod_made_for_another_claim_must_go() {
+        assert_eq!(member("claim", json!({})).process, Process::Starting);
+        assert_eq!(member("restored", json!({})).process, Process::Failed);
+    }
+
+    #[test]
+    fn a_pod_is_unschedulable_only_once_that_has_lasted() {
+        let refused = |since: Timestamp| {
+            let condition = json!({"type": "PodScheduled", "status": "False", "message": "no cpu", "lastTransitionTime": since});
+            member("claim", json!({"conditions": [condition]}))
+        };
+        assert_eq!(refused(Timestamp::MAX).process, Process::Starting);
+        let stuck = refused(Timestamp::UNIX_EPOCH);
+        assert_eq!(
+            (stuck.process, stuck.problem.unwrap()),
+            (Process::Unschedulable, "cannot be scheduled: no cpu".into())
+        );
+    }
+
+    #[test]
+    fn a_crash_loop_is_reported_with_its_last_words() {
+        let container = json!({
+            "name": "frappe", "image": "", "imageID": "", "ready": false, "restartCount": 2,
+            "state": {"waiting": {"reason": "CrashLoopBackOff"}},
+            "lastState": {"terminated": {"exitCode": 1, "message": "the volume is locked\n"}},
+        });
+        let problem = member("claim", json!({"initContainerStatuses": [container]})).problem;
+        assert_eq!(problem.unwrap(), "container frappe keeps exiting with code 1: the volume is locked");
+    }
+}

@@ -1,0 +1,127 @@
+//! What a group has on Kubernetes besides members: Services, labels, owners, the disruption budget
+//! and the NetworkPolicy. Each is compared first, so a group at rest costs no write.
+
+use frappe_driver::{HostError, HostResult};
+use frappe_planner::Budget;
+use k8s_openapi::{api::core::v1::Pod, apimachinery::pkg::util::intstr::IntOrString};
+use kube::ResourceExt;
+use serde_json::json;
+
+use super::{Host, seats::is_deleting};
+use crate::{
+    objects::{annotation, label, records},
+    resource::MemberStatus,
+};
+
+/// Upkeep that lost a race is simply done again on the next pass.
+fn unless_stale(result: HostResult) -> HostResult {
+    result.or_else(|error| if matches!(error, HostError::Stale) { Ok(()) } else { Err(error) })
+}
+
+impl Host<'_> {
+    fn live_pods(&self) -> impl Iterator<Item = (u64, &Pod)> {
+        let pods = self.objects.pods.iter().filter(|(_, pod)| !is_deleting(&***pod));
+        pods.filter_map(|(name, pod)| Some((self.group.serial(name)?, &**pod)))
+    }
+
+    /// The selector and the number cannot change in one write. The higher number holds while pods
+    /// first leave and then join the selection, so no moment allows more than the old or new budget.
+    pub(super) async fn keep_budget(&self, budget: &Budget) -> HostResult {
+        let wanted = self.group.budget(budget.min_available);
+        let found = self.objects.budgets.get(&wanted.name_any());
+        let lowering = found.and_then(|found| found.spec.as_ref()?.min_available.as_ref()).is_some_and(
+            |number| matches!(number, IntOrString::Int(number) if *number as usize > budget.min_available),
+        );
+        if !lowering {
+            self.writer.ensure(&self.objects.budgets, &wanted).await?;
+        }
+        for joining in [false, true] {
+            for (serial, pod) in self.live_pods() {
+                if budget.members.contains(&serial) == joining
+                    && pod.labels().contains_key(label::VOTER) != joining
+                {
+                    let patch = json!({"metadata": {"labels": {label::VOTER: joining.then_some("true")}}});
+                    self.writer.patch(pod, patch).await?;
+                }
+            }
+        }
+        if lowering {
+            self.writer.ensure(&self.objects.budgets, &wanted).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn keep_network(&self) -> HostResult {
+        // Ports that no pod has must not reach the Services of a running group.
+        if self.rejection.is_some() {
+            return Ok(());
+        }
+        let policy = self.group.network_policy();
+        let mut result =
+            match (self.group.spec.network_policy.enabled, self.objects.policies.get(&policy.name_any())) {
+                (true, _) => unless_stale(self.writer.ensure(&self.objects.policies, &policy).await),
+                (false, Some(found)) => unless_stale(self.writer.delete(&**found, false).await),
+                (false, None) => Ok(()),
+            };
+        for service in self.group.services() {
+            result = result.and(unless_stale(self.writer.ensure(&self.objects.services, &service).await));
+        }
+        result
+    }
+
+    /// Adopts what an earlier resource left behind, and follows `storage.whenDeleted`.
+    pub async fn keep_owners(&self) -> HostResult {
+        let (group, objects, writer) = (self.group, self.objects, self.writer);
+        let (owner, keeper) = (Some(&group.owner), group.keeper());
+        for (_, pod) in self.live_pods() {
+            unless_stale(writer.own(pod, owner).await)?;
+        }
+        for name in [group.name.clone(), group.part("leader"), group.part("peers")] {
+            if let Some(service) = objects.services.get(&name) {
+                unless_stale(writer.own(&**service, owner).await)?;
+            }
+        }
+        if let Some(budget) = objects.budgets.get(&group.part("voters")) {
+            unless_stale(writer.own(&**budget, owner).await)?;
+        }
+        if let Some(policy) = objects.policies.get(&group.part("members")) {
+            unless_stale(writer.own(&**policy, owner).await)?;
+        }
+        for (name, claim) in &objects.claims {
+            if group.serial(name).is_some() {
+                unless_stale(writer.own(&**claim, keeper).await)?;
+            }
+        }
+        for name in [group.part("birth"), group.part("state")] {
+            if let Some(record) = objects.records.get(&name) {
+                unless_stale(writer.own(&**record, keeper).await)?;
+            }
+        }
+        let name = group.part("authority");
+        if let Some(secret) = self.own_secret(&name).await?
+            && secret.owner_references().contains(&group.owner) != keeper.is_some()
+        {
+            self.lookups.forget_secret(&name);
+            unless_stale(writer.own(&*secret, keeper).await)?;
+        }
+        Ok(())
+    }
+
+    pub async fn keep_labels(&self, members: &[MemberStatus]) -> HostResult {
+        for member in members {
+            let handle = self.handle(&member.name);
+            let Some(pod) = handle.live_pod() else { continue };
+            let (role, leaving) = (Some(member.role.as_str()), member.leaving.then_some("true"));
+            let id = handle.mark(annotation::ID).and_then(|id| records::parse_id(id)).map(records::format_id);
+            let label = |key| pod.labels().get(key).map(String::as_str);
+            if (label(label::ROLE), label(label::LEAVING), pod.annotations().get(annotation::ID))
+                != (role, leaving, id.as_ref())
+            {
+                let labels = json!({label::ROLE: role, label::LEAVING: leaving});
+                let patch = json!({"metadata": {"labels": labels, "annotations": {annotation::ID: id}}});
+                unless_stale(self.writer.patch(pod, patch).await.map(drop))?;
+            }
+        }
+        Ok(())
+    }
+}

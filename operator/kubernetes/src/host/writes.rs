@@ -1,0 +1,173 @@
+//! Every write to a group's objects, and what its failure means to the driver.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
+};
+
+use frappe_driver::{HostError, HostResult};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
+use kube::{
+    Api, Client, ResourceExt,
+    api::{DeleteParams, Patch, PatchParams, PostParams, Preconditions},
+};
+use serde_json::{Value, json};
+
+use crate::{
+    cache::{Key, Kind, Named},
+    metrics::Metrics,
+    objects::label,
+};
+
+/// The API server's own words, without the client's decoration.
+pub fn describe(error: &kube::Error) -> String {
+    match error {
+        kube::Error::Api(status) => status.message.clone(),
+        other => format!("cannot reach the Kubernetes API: {other}"),
+    }
+}
+
+pub fn failed(error: kube::Error) -> HostError {
+    HostError::Failed(describe(&error))
+}
+
+/// For a write to an object that was seen: if it is gone or has changed, the view was stale.
+fn stale_or_failed(error: kube::Error) -> HostError {
+    match &error {
+        kube::Error::Api(status) if status.is_conflict() || status.is_not_found() => HostError::Stale,
+        // A patch that names the UID of an earlier object of the same name.
+        kube::Error::Api(status) if status.is_invalid() && status.message.contains("metadata.uid") => {
+            HostError::Stale
+        }
+        _ => failed(error),
+    }
+}
+
+/// Whether `found` has all that `wanted` sets. The API server adds defaults and drops empty lists.
+fn covers(found: &Value, wanted: &Value) -> bool {
+    match (found, wanted) {
+        (_, Value::Object(wanted)) => wanted.iter().all(|(key, value)| covers(&found[key], value)),
+        (Value::Array(found), Value::Array(wanted)) => {
+            found.len() == wanted.len()
+                && found.iter().zip(wanted).all(|(found, wanted)| covers(found, wanted))
+        }
+        (Value::Null, Value::Array(wanted)) => wanted.is_empty(),
+        _ => found == wanted,
+    }
+}
+
+pub struct Writer {
+    pub client: Client,
+    key: Key,
+    metrics: Arc<Metrics>,
+    wrote: AtomicBool,
+}
+
+impl Writer {
+    pub fn new(client: Client, key: Key, metrics: Arc<Metrics>) -> Self {
+        Self { client, key, metrics, wrote: AtomicBool::new(false) }
+    }
+
+    pub fn api<K: Kind>(&self) -> Api<K> {
+        Api::namespaced(self.client.clone(), &self.key.namespace)
+    }
+
+    /// Whether a write was tried since the last call. One that seemed to fail may have happened.
+    pub fn take_wrote(&self) -> bool {
+        self.wrote.swap(false, Ordering::Relaxed)
+    }
+
+    fn write<K: Kind>(&self) -> Api<K> {
+        self.wrote.store(true, Ordering::Relaxed);
+        self.metrics.api_writes.inc();
+        self.api()
+    }
+
+    /// Fails unless the object bears this group's label.
+    pub fn check_ours<K: Kind>(&self, found: &K) -> HostResult {
+        if found.labels().get(label::GROUP) == Some(&self.key.name) {
+            return Ok(());
+        }
+        let (kind, name) = (K::kind(&()), found.name_any());
+        Err(HostError::Failed(format!(
+            "{kind} {name} exists and is not this group's; delete it, or rename the group"
+        )))
+    }
+
+    /// Has the API server judge an object without storing it.
+    pub async fn rehearse<K: Kind>(&self, object: &K) -> kube::Result<()> {
+        self.api().create(&PostParams { dry_run: true, ..Default::default() }, object).await.map(drop)
+    }
+
+    pub async fn create<K: Kind>(&self, object: &K) -> HostResult<K> {
+        match self.write().create(&PostParams::default(), object).await {
+            Err(kube::Error::Api(status)) if status.is_already_exists() => {
+                let found: K = self.api().get(&object.name_any()).await.map_err(stale_or_failed)?;
+                self.check_ours(&found).and(Err(HostError::Stale))
+            }
+            result => result.map_err(failed),
+        }
+    }
+
+    /// Merges `patch` into the object that was seen, and not into a later one of its name.
+    pub async fn patch<K: Kind>(&self, seen: &K, mut patch: Value) -> HostResult<K> {
+        patch["metadata"]["uid"] = json!(seen.uid());
+        let patch = Patch::Merge(patch);
+        self.write().patch(&seen.name_any(), &PatchParams::default(), &patch).await.map_err(stale_or_failed)
+    }
+
+    /// Merges `patch` only if the object has not changed at all since it was seen.
+    pub async fn swap<K: Kind>(&self, seen: &K, mut patch: Value) -> HostResult<K> {
+        patch["metadata"]["resourceVersion"] = json!(seen.resource_version());
+        self.patch(seen, patch).await
+    }
+
+    /// Deletes the object that was seen; with `unchanged`, only if it has not changed since.
+    pub async fn delete<K: Kind>(&self, seen: &K, unchanged: bool) -> HostResult {
+        let resource_version = seen.resource_version().filter(|_| unchanged);
+        let params =
+            DeleteParams::default().preconditions(Preconditions { uid: seen.uid(), resource_version });
+        self.write::<K>().delete_opt(&seen.name_any(), &params).await.map(drop).map_err(stale_or_failed)
+    }
+
+    /// Creates the object, or puts right the fields of its spec that differ.
+    pub async fn ensure<K: Kind>(&self, seen: &Named<K>, wanted: &K) -> HostResult {
+        let Some(found) = seen.get(&wanted.name_any()) else {
+            return self.create(wanted).await.map(drop);
+        };
+        let patch = json!({"spec": json!(wanted)["spec"]});
+        if !covers(&json!(**found), &patch) {
+            self.patch(&**found, patch).await?;
+        }
+        Ok(())
+    }
+
+    /// Makes `owner` the one ReplicationGroup that owns the object, or leaves it with none.
+    pub async fn own<K: Kind>(&self, seen: &K, owner: Option<&OwnerReference>) -> HostResult {
+        let (ours, mut others): (Vec<_>, Vec<_>) =
+            seen.owner_references().iter().partition(|owner| is_group(owner));
+        if seen.meta().deletion_timestamp.is_some() || ours == Vec::from_iter(owner) {
+            return Ok(());
+        }
+        others.extend(owner);
+        self.swap(seen, json!({"metadata": {"ownerReferences": others}})).await.map(drop)
+    }
+}
+
+pub fn is_group(owner: &OwnerReference) -> bool {
+    owner.kind == "ReplicationGroup" && owner.api_version.starts_with("frappe.dev/")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn defaults_are_no_difference_but_a_changed_list_is() {
+        let wanted = json!({"ports": [{"port": 1}], "from": []});
+        assert!(covers(&json!({"ports": [{"port": 1, "protocol": "TCP"}], "type": "ClusterIP"}), &wanted));
+        assert!(!covers(&json!({"ports": [{"port": 2}]}), &wanted));
+        assert!(!covers(&json!({"ports": [{"port": 1}, {"port": 2}]}), &wanted));
+        assert!(!covers(&json!({"ports": [{"port": 1}], "from": [{}]}), &wanted));
+    }
+}

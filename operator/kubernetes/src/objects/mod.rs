@@ -1,0 +1,235 @@
+//! What a group is made of, as pure functions from its resource to Kubernetes objects.
+//!
+//! Objects have one of two lifetimes. Pods, Services, the disruption budget and the NetworkPolicy
+//! belong to the resource and go with it. Claims, records and the authority are *kept*: they have no
+//! owner unless the user asks for them to be deleted too. Nothing has a finalizer, so no deletion
+//! ever waits for the operator.
+
+mod network;
+mod pod;
+pub mod records;
+
+use std::collections::BTreeMap;
+
+use frappe_planner::{LeaderInZone, Serial, Spec, SpreadOverZones};
+use k8s_openapi::{
+    api::{core::v1::PersistentVolumeClaim, policy::v1::PodDisruptionBudget},
+    apimachinery::pkg::apis::meta::v1::{ObjectMeta, OwnerReference},
+};
+use kube::{Resource, ResourceExt};
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use crate::resource::{GroupSpec, PolicyName, ReplicationGroup, WhenDeleted, units};
+
+pub mod label {
+    /// On everything: the resource's name.
+    pub const GROUP: &str = "frappe.dev/group";
+    /// On a member's pod, claim and Secret: its name.
+    pub const MEMBER: &str = "frappe.dev/member";
+    /// On pods: leader, voter or idle.
+    pub const ROLE: &str = "frappe.dev/role";
+    /// On the pods that the disruption budget covers: voters, and those about to be.
+    pub const VOTER: &str = "frappe.dev/voter";
+    /// On pods that are on their way out, which the spreading of new pods ignores.
+    pub const LEAVING: &str = "frappe.dev/leaving";
+}
+
+pub mod annotation {
+    /// On a claim, and copied to its pod in case the claim vanishes: the id that the sidecar drew.
+    pub const ID: &str = "frappe.dev/id";
+    /// On a claim: the member is never to be named again.
+    pub const RETIRING: &str = "frappe.dev/retiring";
+    /// On a pod: a hash of the parts of the spec that it was made from.
+    pub const REVISION: &str = "frappe.dev/revision";
+    /// On a pod: the UID of the claim that it was made for.
+    pub const CLAIM: &str = "frappe.dev/claim";
+    /// On a pod: changed to make the kubelet refresh the mounted Secret at once.
+    pub const CREDENTIALS: &str = "frappe.dev/credentials";
+}
+
+pub const APP_PORT: u16 = 7070;
+pub const PEER_PORT: u16 = 7071;
+pub const HEALTH_PORT: u16 = 7072;
+
+/// What the operator's own flags contribute to a group's objects.
+#[derive(Clone, Debug, Default)]
+pub struct Installation {
+    /// For the sidecars of new groups.
+    pub sidecar_image: String,
+    pub lookup_address: Option<String>,
+    /// Where the operator's pods are.
+    pub namespace: String,
+    /// Pods have IPv6 addresses first.
+    pub ipv6: bool,
+}
+
+/// One generation of a resource whose values make sense.
+pub struct Group {
+    pub name: String,
+    pub namespace: String,
+    pub spec: GroupSpec,
+    pub owner: OwnerReference,
+    pub installation: Installation,
+    pub planned: Spec,
+    pub certificate_lifetime: std::time::Duration,
+    storage_bytes: u64,
+    sidecar_flags: Vec<String>,
+}
+
+/// For objects written here as JSON, whose shape no input can change.
+fn typed<T: DeserializeOwned>(value: Value) -> T {
+    serde_json::from_value(value).expect("a well-formed object")
+}
+
+/// The sidecars' `--group`.
+pub fn full_name(name: &str, namespace: &str) -> String {
+    format!("{name}.{namespace}")
+}
+
+impl Group {
+    /// Checks what the CRD's rules cannot.
+    pub fn new(resource: &ReplicationGroup, installation: &Installation) -> Result<Self, String> {
+        let spec = resource.spec.clone();
+        let policy = &spec.policy;
+        Ok(Self {
+            name: resource.name_any(),
+            namespace: resource.namespace().unwrap_or_default(),
+            owner: OwnerReference {
+                api_version: ReplicationGroup::api_version(&()).into(),
+                kind: ReplicationGroup::kind(&()).into(),
+                name: resource.name_any(),
+                uid: resource.uid().unwrap_or_default(),
+                controller: Some(true),
+                block_owner_deletion: None,
+            },
+            installation: installation.clone(),
+            planned: Spec {
+                replicas: usize::try_from(spec.replicas).map_err(|_| "spec.replicas is negative")?,
+                max_voters: usize::try_from(spec.max_voters).map_err(|_| "spec.maxVoters is negative")?,
+                replace_after: units::duration("spec.policy.replaceAfter", &policy.replace_after)?,
+                move_vote_after: units::duration("spec.policy.moveVoteAfter", &policy.move_vote_after)?,
+                replace: spec.replace.clone(),
+                leader: policy.leader.clone(),
+            },
+            certificate_lifetime: units::duration(
+                "spec.tls.certificateLifetime",
+                &spec.tls.certificate_lifetime,
+            )?,
+            storage_bytes: units::bytes("spec.storage.size", &spec.storage.size)?,
+            sidecar_flags: pod::sidecar_flags(&spec.sidecar)?,
+            spec,
+        })
+    }
+
+    pub fn policy(&self) -> Box<dyn frappe_planner::Policy> {
+        match (self.spec.policy.name, &self.spec.policy.leader_zone) {
+            (PolicyName::LeaderInZone, Some(zone)) => Box::new(LeaderInZone(zone.clone())),
+            _ => Box::new(SpreadOverZones),
+        }
+    }
+
+    /// The name of a member, or of any other part of the group.
+    pub fn part(&self, suffix: impl std::fmt::Display) -> String {
+        format!("{}-{suffix}", self.name)
+    }
+
+    /// The inverse of [`Self::part`] for members.
+    pub fn serial(&self, member: &str) -> Option<Serial> {
+        let serial = member.strip_prefix(&self.name)?.strip_prefix('-')?.parse().ok()?;
+        (self.part(serial) == member).then_some(serial)
+    }
+
+    /// The owner of claims, records and the authority.
+    pub fn keeper(&self) -> Option<&OwnerReference> {
+        (self.spec.storage.when_deleted == WhenDeleted::Delete).then_some(&self.owner)
+    }
+
+    fn metadata(&self, name: &str, owner: Option<&OwnerReference>) -> ObjectMeta {
+        let labels = [(label::GROUP, &*self.name), ("app.kubernetes.io/managed-by", "frappe")];
+        ObjectMeta {
+            name: Some(name.into()),
+            namespace: Some(self.namespace.clone()),
+            labels: Some(BTreeMap::from(labels.map(|(key, value)| (key.into(), value.into())))),
+            owner_references: owner.map(|owner| vec![owner.clone()]),
+            ..Default::default()
+        }
+    }
+
+    fn member_metadata(&self, name: &str, member: &str, owner: Option<&OwnerReference>) -> ObjectMeta {
+        let mut metadata = self.metadata(name, owner);
+        metadata.labels.get_or_insert_default().insert(label::MEMBER.into(), member.into());
+        metadata
+    }
+
+    pub fn claim(&self, member: &str) -> PersistentVolumeClaim {
+        let storage = &self.spec.storage;
+        typed(json!({
+            "metadata": self.member_metadata(member, member, self.keeper()),
+            "spec": {
+                "accessModes": ["ReadWriteOnce"],
+                "storageClassName": storage.storage_class_name,
+                "resources": {"requests": {"storage": storage.size}},
+            },
+        }))
+    }
+
+    /// Whether the claim has the size that the spec asks for, and the class if it names one.
+    pub fn claim_is_current(&self, claim: &PersistentVolumeClaim) -> bool {
+        let Some(spec) = &claim.spec else { return true };
+        let size = spec.resources.as_ref().and_then(|resources| resources.requests.as_ref()?.get("storage"));
+        let class = &self.spec.storage.storage_class_name;
+        size.and_then(|size| units::bytes("", size).ok()).is_none_or(|bytes| bytes == self.storage_bytes)
+            && (class.is_none() || *class == spec.storage_class_name)
+    }
+
+    /// Over the voters only: a budget over all pods would let idle members pay for evicted voters.
+    pub fn budget(&self, min_available: usize) -> PodDisruptionBudget {
+        typed(json!({
+            "metadata": self.metadata(&self.part("voters"), Some(&self.owner)),
+            "spec": {
+                "minAvailable": min_available,
+                "selector": {"matchLabels": {label::GROUP: self.name, label::VOTER: "true"}},
+            },
+        }))
+    }
+}
+
+#[cfg(test)]
+pub mod tests {
+    use super::*;
+
+    /// The group `kv`, with these fields on top of a minimal spec.
+    pub fn group(fields: Value) -> Group {
+        let mut spec = json!({"template": {"spec": {"containers": [{"name": "app", "image": "app:1"}]}}});
+        spec.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
+        let resource = json!({"metadata": {"name": "kv", "namespace": "shop", "uid": "u"}, "spec": spec});
+        Group::new(&typed(resource), &Installation::default()).unwrap()
+    }
+
+    #[test]
+    fn only_a_members_own_name_has_a_serial() {
+        let group = group(json!({}));
+        assert_eq!(group.serial("kv-12"), Some(12));
+        for name in ["kv", "kv-", "kv-01", "kv-+1", "kv-1-1", "kv-birth", "kvs-1"] {
+            assert_eq!(group.serial(name), None, "{name}");
+        }
+    }
+
+    #[test]
+    fn a_claim_is_outdated_only_by_a_real_change() {
+        let claim = group(json!({"storage": {"size": "1Gi", "storageClassName": "local"}})).claim("kv-0");
+        let current = |storage| group(json!({"storage": storage})).claim_is_current(&claim);
+        assert!(current(json!({"size": "1024Mi"})));
+        assert!(current(json!({"size": 1 << 30, "storageClassName": "local"})));
+        assert!(!current(json!({"size": "2Gi"})));
+        assert!(!current(json!({"storageClassName": "fast"})));
+    }
+
+    #[test]
+    fn claims_outlive_the_resource_unless_the_user_says_otherwise() {
+        assert!(group(json!({})).claim("kv-0").owner_references().is_empty());
+        let doomed = group(json!({"storage": {"whenDeleted": "Delete"}})).claim("kv-0");
+        assert_eq!(doomed.owner_references()[0].uid, "u");
+    }
+}

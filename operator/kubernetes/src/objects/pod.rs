@@ -1,0 +1,237 @@
+//! A member's pod: the user's template, with the sidecar and the member's volume added.
+//!
+//! Whatever the template sets wins over a default of ours. A pod is outdated only when its revision
+//! differs, and that covers what the user wrote and not what is added here, so a new release of the
+//! operator restarts nobody.
+
+use k8s_openapi::api::core::v1::{Container, Pod, PodSpec};
+use serde_json::{Value, json};
+
+use super::{APP_PORT, Group, HEALTH_PORT, PEER_PORT, annotation, full_name, label, records, typed};
+use crate::resource::{Sidecar, units};
+
+const DATA_VOLUME: &str = "frappe-data";
+const DATA_DIR: &str = "/var/lib/frappe";
+const TLS_VOLUME: &str = "frappe-tls";
+const TLS_DIR: &str = "/etc/frappe/tls";
+
+/// Fixed, so that the sidecar's files stay its own whichever user the app runs as.
+const USER: i64 = 65532;
+
+pub(super) fn sidecar_flags(sidecar: &Sidecar) -> Result<Vec<String>, String> {
+    let mut flags = Vec::new();
+    for (field, flag, size) in [
+        ("spec.sidecar.logLimit", "log-limit-bytes", &sidecar.log_limit),
+        ("spec.sidecar.transferRate", "transfer-bytes-per-second", &sidecar.transfer_rate),
+    ] {
+        if let Some(size) = size {
+            flags.push(format!("--{flag}={}", units::bytes(field, size)?));
+        }
+    }
+    for (field, flag, time) in [
+        ("spec.sidecar.electionTimeout", "election-timeout-ms", &sidecar.election_timeout),
+        ("spec.sidecar.requestTimeout", "request-timeout-ms", &sidecar.request_timeout),
+    ] {
+        if let Some(time) = time {
+            flags.push(format!("--{flag}={}", units::duration(field, time)?.as_millis()));
+        }
+    }
+    Ok(flags)
+}
+
+impl Group {
+    /// `first_image` is the sidecar image that the group's state records.
+    pub fn revision(&self, first_image: &str) -> String {
+        let mut sidecar = self.spec.sidecar.clone();
+        sidecar.image.get_or_insert_with(|| first_image.into());
+        let mut inputs = json!([self.spec.template, sidecar, self.spec.tls.enabled]);
+        inputs.sort_all_objects();
+        format!("{:08x}", crc32c::crc32c(inputs.to_string().as_bytes()))
+    }
+
+    pub fn pod(&self, member: &str, claim_uid: &str, first_image: &str) -> Pod {
+        let template = self.spec.template.clone();
+        let written = template.metadata.unwrap_or_default();
+        let mut metadata = self.member_metadata(member, member, Some(&self.owner));
+        let labels = metadata.labels.get_or_insert_default();
+        labels
+            .extend(written.labels.into_iter().flatten().filter(|(key, _)| !key.starts_with("frappe.dev/")));
+        let mut annotations = written.annotations.unwrap_or_default();
+        annotations.retain(|key, _| !key.starts_with("frappe.dev/"));
+        annotations.insert(annotation::REVISION.into(), self.revision(first_image));
+        annotations.insert(annotation::CLAIM.into(), claim_uid.into());
+        metadata.annotations = Some(annotations);
+
+        let mut spec = template.spec.unwrap_or_default();
+        let init_containers = spec.init_containers.get_or_insert_default();
+        for container in spec.containers.iter_mut().chain(init_containers.iter_mut()) {
+            self.connect(container, member);
+        }
+        // First, so that the user's init containers find their folder and the log.
+        init_containers.insert(0, self.sidecar(member, claim_uid, first_image));
+        self.add_volumes(&mut spec, member);
+        spec.hostname.get_or_insert_with(|| member.into());
+        spec.subdomain.get_or_insert_with(|| self.part("peers"));
+        spec.topology_spread_constraints.get_or_insert_with(|| typed(self.spread()));
+        Pod { metadata, spec: Some(spec), status: None }
+    }
+
+    fn identity(&self, member: &str) -> [Value; 2] {
+        [
+            json!({"name": "FRAPPE_GROUP", "value": full_name(&self.name, &self.namespace)}),
+            json!({"name": "FRAPPE_MEMBER", "value": member}),
+        ]
+    }
+
+    /// Gives one of the user's containers the sidecar's address and its own folder, and no more.
+    fn connect(&self, container: &mut Container, member: &str) {
+        let folder = format!("{DATA_DIR}/app");
+        let ours = self.identity(member).into_iter().chain([
+            json!({"name": "FRAPPE_ENDPOINT", "value": format!("127.0.0.1:{APP_PORT}")}),
+            json!({"name": "FRAPPE_DATA_DIR", "value": folder}),
+        ]);
+        // Ours come first, so that the user's can refer to them.
+        container.env.get_or_insert_default().splice(0..0, ours.map(typed));
+        let mount = json!({"name": DATA_VOLUME, "mountPath": folder, "subPath": "app"});
+        container.volume_mounts.get_or_insert_default().push(typed(mount));
+    }
+
+    fn add_volumes(&self, spec: &mut PodSpec, member: &str) {
+        let volumes = spec.volumes.get_or_insert_default();
+        volumes.push(typed(json!({"name": DATA_VOLUME, "persistentVolumeClaim": {"claimName": member}})));
+        if self.spec.tls.enabled {
+            let secret = json!({"secretName": records::credentials_name(member), "defaultMode": 0o440});
+            volumes.push(typed(json!({"name": TLS_VOLUME, "secret": secret})));
+        }
+        // Without a group of its own, a new volume is writable by root alone.
+        let security = spec.security_context.get_or_insert_default();
+        security.fs_group.get_or_insert(USER);
+        security.fs_group_change_policy.get_or_insert_with(|| "OnRootMismatch".into());
+    }
+
+    fn spread(&self) -> Value {
+        let over = |key| {
+            json!({
+                "topologyKey": key,
+                "maxSkew": 1,
+                "whenUnsatisfiable": "ScheduleAnyway",
+                "labelSelector": {
+                    "matchLabels": {label::GROUP: self.name},
+                    "matchExpressions": [{"key": label::LEAVING, "operator": "DoesNotExist"}],
+                },
+            })
+        };
+        json!([over("topology.kubernetes.io/zone"), over("kubernetes.io/hostname")])
+    }
+
+    fn sidecar(&self, member: &str, claim_uid: &str, first_image: &str) -> Container {
+        let settings = &self.spec.sidecar;
+        let any = if self.installation.ipv6 { "[::]" } else { "0.0.0.0" };
+        let mut args = vec![
+            "sidecar".to_owned(),
+            format!("--volume={DATA_DIR}"),
+            format!("--volume-id={claim_uid}"),
+            format!("--app-listen=127.0.0.1:{APP_PORT}"),
+            format!("--peer-listen={any}:{PEER_PORT}"),
+            format!("--health-listen={any}:{HEALTH_PORT}"),
+            "--advertise-host=$(POD_IP)".to_owned(),
+            format!("--seed={}.{}.svc:{PEER_PORT}", self.part("peers"), self.namespace),
+        ];
+        args.extend(self.installation.lookup_address.iter().map(|address| format!("--lookup={address}")));
+        args.extend(self.sidecar_flags.iter().cloned());
+        let mut mounts = vec![json!({"name": DATA_VOLUME, "mountPath": DATA_DIR})];
+        if self.spec.tls.enabled {
+            args.push(format!("--tls-dir={TLS_DIR}"));
+            mounts.push(json!({"name": TLS_VOLUME, "mountPath": TLS_DIR, "readOnly": true}));
+        } else {
+            args.push("--no-tls".into());
+        }
+
+        let mut env = self.identity(member).to_vec();
+        env.push(json!({"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}));
+        env.extend(settings.log_level.iter().map(|level| json!({"name": "RUST_LOG", "value": level})));
+        let probe = |path, period, failures| {
+            json!({
+                "httpGet": {"path": path, "port": HEALTH_PORT},
+                "periodSeconds": period,
+                "timeoutSeconds": 5,
+                "failureThreshold": failures,
+            })
+        };
+        let requests = || json!({"requests": {"cpu": "50m", "memory": "64Mi"}});
+        typed(json!({
+            "name": "frappe",
+            "image": settings.image.as_deref().unwrap_or(first_image),
+            // A native sidecar: it starts before the app and stops after it.
+            "restartPolicy": "Always",
+            "args": args,
+            "env": env,
+            "ports": [
+                {"name": "frappe-peer", "containerPort": PEER_PORT},
+                {"name": "frappe-metrics", "containerPort": HEALTH_PORT},
+            ],
+            "volumeMounts": mounts,
+            "resources": settings.resources.as_ref().map_or_else(requests, |resources| json!(resources)),
+            // /livez needs no quorum. Starting may take long, since the log is read first.
+            "startupProbe": probe("/livez", 1, 3600),
+            "livenessProbe": probe("/livez", 10, 6),
+            "readinessProbe": probe("/readyz", 1, 5),
+            "terminationMessagePolicy": "FallbackToLogsOnError",
+            "securityContext": {
+                "runAsNonRoot": true,
+                "runAsUser": USER,
+                "runAsGroup": USER,
+                "allowPrivilegeEscalation": false,
+                "readOnlyRootFilesystem": true,
+                "capabilities": {"drop": ["ALL"]},
+                "seccompProfile": {"type": "RuntimeDefault"},
+            },
+        }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::objects::tests::group;
+
+    #[test]
+    fn the_revision_of_a_spec_never_changes_between_releases() {
+        assert_eq!(group(json!({})).revision("frappe:1"), "a7cb40ad");
+    }
+
+    #[test]
+    fn only_the_template_and_the_sidecar_make_a_new_revision() {
+        let revision = |fields| group(fields).revision("frappe:1");
+        let plain = revision(json!({}));
+        assert_eq!(
+            plain,
+            revision(json!({"replicas": 5, "policy": {"leader": "kv-1"}, "replace": ["kv-0"]}))
+        );
+        assert_eq!(plain, revision(json!({"tls": {"authorityGeneration": 2}, "storage": {"size": "2Gi"}})));
+        assert_eq!(plain, revision(json!({"sidecar": {"image": "frappe:1"}})));
+        assert_ne!(plain, revision(json!({"sidecar": {"image": "frappe:2"}})));
+        assert_ne!(plain, revision(json!({"template": {"spec": {"containers": [{"name": "app"}]}}})));
+    }
+
+    #[test]
+    fn the_app_sees_its_own_folder_and_neither_the_log_nor_the_key() {
+        let pod = json!(group(json!({})).pod("kv-0", "claim", "frappe:1"));
+        let mounts = json!([{"name": "frappe-data", "mountPath": "/var/lib/frappe/app", "subPath": "app"}]);
+        assert_eq!(pod["spec"]["containers"][0]["volumeMounts"], mounts);
+    }
+
+    #[test]
+    fn a_template_cannot_forge_our_labels() {
+        let labels = json!({"frappe.dev/group": "other", "frappe.dev/voter": "true", "team": "a"});
+        let group = group(json!({"template": {"metadata": {"labels": labels}, "spec": {"containers": []}}}));
+        let labels = group.pod("kv-0", "claim", "frappe:1").metadata.labels.unwrap();
+        assert_eq!((&*labels[label::GROUP], labels.get(label::VOTER), &*labels["team"]), ("kv", None, "a"));
+    }
+
+    #[test]
+    fn settings_become_the_sidecars_flags() {
+        let group = group(json!({"sidecar": {"logLimit": "1Mi", "electionTimeout": "2s"}}));
+        assert_eq!(group.sidecar_flags, ["--log-limit-bytes=1048576", "--election-timeout-ms=2000"]);
+    }
+}

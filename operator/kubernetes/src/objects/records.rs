@@ -1,0 +1,163 @@
+//! What the operator stores for a group: two ConfigMaps, and Secrets.
+//!
+//! `NAME-birth` is written once and is immutable. `NAME-state` has the counter that names members
+//! and the first sidecar image. `NAME-authority` has the driver's keys, and no pod mounts it.
+//! `MEMBER-tls` has one member's certificate, and belongs to its claim.
+
+use std::str::FromStr;
+
+use frappe_driver::Credentials;
+use frappe_planner::{Birth, Id, Serial};
+use frappe_transport::{CERTIFICATE_FILE, KEY_FILE, ROOTS_FILE};
+use k8s_openapi::{
+    ByteString,
+    api::core::v1::{ConfigMap, PersistentVolumeClaim, Secret},
+    apimachinery::pkg::apis::meta::v1::ObjectMeta,
+};
+use kube::{Resource, ResourceExt};
+use serde_json::json;
+
+use super::{Group, typed};
+
+const FORMAT: &str = "1";
+const AUTHORITY_KEY: &str = "authority";
+
+pub struct State {
+    pub next_serial: Serial,
+    pub sidecar_image: String,
+}
+
+pub fn format_id(id: Id) -> String {
+    format!("{id:016x}")
+}
+
+pub fn parse_id(text: &str) -> Option<Id> {
+    Id::from_str_radix(text, 16).ok()
+}
+
+fn field<T>(record: &ConfigMap, key: &str, parse: impl Fn(&str) -> Option<T>) -> Result<T, String> {
+    let (name, get) = (record.name_any(), |key| record.data.as_ref()?.get(key));
+    match get("format") {
+        Some(format) if format != FORMAT => {
+            Err(format!("ConfigMap {name} has format {format}, and this operator reads {FORMAT}; upgrade it"))
+        }
+        _ => get(key).and_then(|text| parse(text)).ok_or_else(|| {
+            format!("ConfigMap {name} has no valid {key}; restore it as the operator wrote it")
+        }),
+    }
+}
+
+fn plain<T: FromStr>(text: &str) -> Option<T> {
+    text.parse().ok()
+}
+
+pub fn read_birth(record: &ConfigMap) -> Result<Birth, String> {
+    Ok(Birth {
+        epoch: field(record, "epoch", plain)?,
+        voters: field(record, "voters", |text| text.split(',').map(parse_id).collect())?,
+        leader: field(record, "leader", parse_id)?,
+        leader_run: field(record, "leaderRun", parse_id)?,
+    })
+}
+
+pub fn read_state(record: &ConfigMap) -> Result<State, String> {
+    Ok(State {
+        next_serial: field(record, "nextMember", plain)?,
+        sidecar_image: field(record, "sidecarImage", plain)?,
+    })
+}
+
+pub fn credentials_name(member: &str) -> String {
+    format!("{member}-tls")
+}
+
+pub fn read_text(secret: &Secret, key: &str) -> Option<String> {
+    String::from_utf8(secret.data.as_ref()?.get(key)?.0.clone()).ok()
+}
+
+pub fn read_authority(secret: &Secret) -> Option<String> {
+    read_text(secret, AUTHORITY_KEY)
+}
+
+pub fn read_credentials(secret: &Secret) -> Option<Credentials> {
+    Some(Credentials {
+        ca: read_text(secret, ROOTS_FILE)?,
+        certificate: read_text(secret, CERTIFICATE_FILE)?,
+        key: read_text(secret, KEY_FILE)?,
+    })
+}
+
+fn secret(metadata: ObjectMeta, files: &[(&str, &str)]) -> Secret {
+    let data = files.iter().map(|&(name, text)| (name.into(), ByteString(text.into()))).collect();
+    Secret { metadata, data: Some(data), ..Default::default() }
+}
+
+impl Group {
+    pub fn birth_record(&self, birth: &Birth) -> ConfigMap {
+        typed(json!({
+            "metadata": self.metadata(&self.part("birth"), self.keeper()),
+            "immutable": true,
+            "data": {
+                "format": FORMAT,
+                "epoch": birth.epoch.to_string(),
+                "voters": birth.voters.iter().copied().map(format_id).collect::<Vec<_>>().join(","),
+                "leader": format_id(birth.leader),
+                "leaderRun": format_id(birth.leader_run),
+            },
+        }))
+    }
+
+    pub fn state_record(&self, state: &State) -> ConfigMap {
+        typed(json!({
+            "metadata": self.metadata(&self.part("state"), self.keeper()),
+            "data": {
+                "format": FORMAT,
+                "nextMember": state.next_serial.to_string(),
+                "sidecarImage": state.sidecar_image,
+            },
+        }))
+    }
+
+    pub fn authority(&self, text: &str) -> Secret {
+        secret(self.metadata(&self.part("authority"), self.keeper()), &[(AUTHORITY_KEY, text)])
+    }
+
+    pub fn credentials(&self, claim: &PersistentVolumeClaim, credentials: &Credentials) -> Secret {
+        let member = claim.name_any();
+        let Credentials { ca, certificate, key } = credentials;
+        secret(
+            self.member_metadata(&credentials_name(&member), &member, claim.owner_ref(&()).as_ref()),
+            &[(ROOTS_FILE, ca), (CERTIFICATE_FILE, certificate), (KEY_FILE, key)],
+        )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::objects::tests::group;
+
+    #[test]
+    fn the_stored_form_of_a_birth_is_fixed() {
+        let birth = Birth { epoch: 17, voters: vec![1, u64::MAX], leader: 1, leader_run: 255 };
+        let record = group(json!({})).birth_record(&birth);
+        let stored = json!({
+            "format": "1",
+            "epoch": "17",
+            "voters": "0000000000000001,ffffffffffffffff",
+            "leader": "0000000000000001",
+            "leaderRun": "00000000000000ff",
+        });
+        assert_eq!(json!(record.data), stored);
+        assert_eq!(read_birth(&record), Ok(birth));
+    }
+
+    #[test]
+    fn a_record_of_another_format_or_a_damaged_one_is_refused_by_name() {
+        let read = |data| read_birth(&typed(json!({"metadata": {"name": "kv-birth"}, "data": data})));
+        assert!(read(json!({"format": "2"})).unwrap_err().contains("kv-birth has format 2"));
+        assert!(
+            read(json!({"format": "1", "epoch": "1", "voters": ""})).unwrap_err().contains("no valid voters")
+        );
+    }
+}

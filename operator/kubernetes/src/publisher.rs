@@ -1,0 +1,148 @@
+//! Tells people how a group stands: its status, its events and its metrics.
+//!
+//! The status is written when its meaning changes. Figures that move with every command ride along,
+//! or are refreshed now and then, so an idle group costs no write and a busy one few.
+
+use std::{
+    collections::VecDeque,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use frappe_driver::HostResult;
+use k8s_openapi::{
+    api::events::v1::Event,
+    apimachinery::pkg::apis::meta::v1::{MicroTime, ObjectMeta},
+    jiff::Timestamp,
+};
+use kube::{
+    Api, Resource,
+    api::{Patch, PatchParams, PostParams},
+};
+use serde_json::{Value, json};
+
+use crate::{
+    cache::{Guarded, Key},
+    controller::Context,
+    host::writes::{describe, failed},
+    resource::GroupStatus,
+};
+
+const REFRESH: Duration = Duration::from_secs(10);
+/// Someone may be watching a progress bar.
+const REFRESH_IN_TRANSFER: Duration = Duration::from_secs(1);
+
+/// A warning is not repeated within this time.
+const QUIET: Duration = Duration::from_secs(600);
+const MAX_WARNINGS_KEPT: usize = 32;
+/// The API server's limit.
+const MAX_NOTE_BYTES: usize = 1024;
+
+struct Written {
+    status: GroupStatus,
+    at: Instant,
+    /// The version of the resource that the write made, until the cache has shown it.
+    awaited: Option<String>,
+}
+
+pub struct Publisher {
+    context: Arc<Context>,
+    key: Key,
+    written: Option<Written>,
+    warnings: VecDeque<(Instant, String)>,
+}
+
+impl Publisher {
+    pub fn new(context: Arc<Context>, key: Key) -> Self {
+        Self { context, key, written: None, warnings: VecDeque::new() }
+    }
+
+    /// The status that the API server has.
+    pub fn stored(&mut self, resource: &Guarded) -> GroupStatus {
+        let cached = resource.0.as_ref().ok().map(|resource| resource.status.clone().unwrap_or_default());
+        let Some(written) = &mut self.written else { return cached.unwrap_or_default() };
+        // The cache may skip our version, so it is not awaited for ever.
+        if written.awaited == resource.meta().resource_version || written.at.elapsed() > REFRESH {
+            written.awaited = None;
+        }
+        cached.filter(|_| written.awaited.is_none()).unwrap_or_else(|| written.status.clone())
+    }
+
+    /// Says that the group is not being looked after, and why.
+    pub async fn refuse(&mut self, resource: &Guarded, reason: &str, message: &str) -> HostResult {
+        let stored = self.stored(resource);
+        let generation = resource.meta().generation.unwrap_or(0);
+        let status = GroupStatus { observed_generation: generation, ..stored.clone() }.unobserved(reason);
+        self.publish(resource, status.refusing(&stored, generation, reason, message)).await
+    }
+
+    pub async fn publish(&mut self, resource: &Guarded, status: GroupStatus) -> HostResult {
+        self.context.metrics.show(&self.key, &status);
+        let stored = self.stored(resource);
+        let transfer = status.members.iter().any(|member| member.transfer.is_some());
+        let refresh = if transfer { REFRESH_IN_TRANSFER } else { REFRESH };
+        let fresh = self.written.as_ref().is_some_and(|written| written.at.elapsed() < refresh);
+        if status == stored || (fresh && status.gist() == stored.gist()) {
+            return Ok(());
+        }
+
+        if let Some(blocked) = status.blocked.as_ref().filter(|_| status.blocked != stored.blocked) {
+            self.event(resource, "Blocked", blocked, true).await;
+        }
+        if status.phase != stored.phase && status.blocked.is_none() {
+            let bad = matches!(status.phase.as_str(), "Degraded" | "QuorumLost");
+            self.event(resource, &status.phase, &status.message, bad).await;
+        }
+
+        let mut patch = json!({"metadata": {"uid": resource.meta().uid}, "status": status});
+        // A merge keeps what it does not mention.
+        patch["status"]["leader"] = json!(status.leader);
+        patch["status"]["blocked"] = status.blocked.as_deref().map_or(Value::Null, Value::from);
+        self.context.metrics.api_writes.inc();
+        let api = Api::<Guarded>::namespaced(self.context.client.clone(), &self.key.namespace);
+        let result = api.patch_status(&self.key.name, &PatchParams::default(), &Patch::Merge(patch)).await;
+        let patched =
+            result.inspect_err(|error| tracing::warn!("cannot write the status: {}", describe(error)));
+        let awaited = patched.map_err(failed)?.meta().resource_version.clone();
+        self.written = Some(Written { status, at: Instant::now(), awaited });
+        Ok(())
+    }
+
+    /// Events are a courtesy: one that cannot be stored is only logged.
+    pub async fn event(&mut self, resource: &Guarded, reason: &str, message: &str, warning: bool) {
+        if warning {
+            self.warnings.retain(|(at, _)| at.elapsed() < QUIET);
+            if self.warnings.iter().any(|(_, earlier)| earlier == message) {
+                return;
+            }
+            self.warnings.truncate(MAX_WARNINGS_KEPT);
+            self.warnings.push_front((Instant::now(), message.into()));
+            tracing::warn!("{reason}: {message}");
+        } else {
+            tracing::info!("{reason}: {message}");
+        }
+        let event = Event {
+            metadata: ObjectMeta { generate_name: Some(format!("{}-", self.key.name)), ..Default::default() },
+            type_: Some(if warning { "Warning" } else { "Normal" }.into()),
+            reason: Some(reason.into()),
+            action: Some(reason.into()),
+            note: Some(message[..message.floor_char_boundary(MAX_NOTE_BYTES)].into()),
+            regarding: Some(resource.object_ref(&())),
+            event_time: Some(MicroTime(Timestamp::now())),
+            reporting_controller: Some("frappe.dev/operator".into()),
+            reporting_instance: Some(self.context.identity.clone()),
+            ..Default::default()
+        };
+        self.context.metrics.api_writes.inc();
+        let api = Api::namespaced(self.context.client.clone(), &self.key.namespace);
+        if let Err(error) = api.create(&PostParams::default(), &event).await {
+            tracing::debug!("cannot store an event: {}", describe(&error));
+        }
+    }
+}
+
+impl Drop for Publisher {
+    fn drop(&mut self) {
+        self.context.metrics.forget(&self.key);
+    }
+}

@@ -1,0 +1,198 @@
+//! The `ReplicationGroup` resource. The comments on its fields are what `kubectl explain` prints
+//! and what docs/resource.md is generated from, so they address the user.
+
+#[cfg(test)]
+mod crd;
+mod status;
+pub(crate) mod units;
+
+use k8s_openapi::{
+    api::{
+        core::v1::{PodTemplateSpec, ResourceRequirements},
+        networking::v1::NetworkPolicyPeer,
+    },
+    apimachinery::pkg::api::resource::Quantity,
+};
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+pub use status::{GroupStatus, MemberStatus};
+
+#[derive(CustomResource, Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[kube(
+    group = "frappe.dev",
+    version = "v1alpha1",
+    kind = "ReplicationGroup",
+    shortname = "rg",
+    namespaced,
+    status = "GroupStatus",
+    doc = "Replicas of an app that share one durable, totally ordered log."
+)]
+#[serde(rename_all = "camelCase")]
+pub struct GroupSpec {
+    /// How many members the group has, from 0 to 64. 0 stops every pod and keeps every volume.
+    #[serde(default = "default_replicas")]
+    pub replicas: i32,
+    /// The app's pod. The operator adds the sidecar, the member's volume and the FRAPPE_* variables.
+    /// A change restarts the members one at a time.
+    pub template: PodTemplateSpec,
+    /// The most members that vote, from 1 to 9. An even number above 2 acts as one fewer. The other
+    /// members are idle: they serve the app and stand by.
+    #[serde(default = "default_max_voters")]
+    pub max_voters: i32,
+    /// Members to replace with new ones, by name. Names are never reused, so one may stay here.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub replace: Vec<String>,
+    /// Each member's volume. A change of size or class replaces the members.
+    #[serde(default)]
+    pub storage: Storage,
+    /// Who votes, who leads, and when a silent member is given up.
+    #[serde(default)]
+    pub policy: Policy,
+    /// The sidecar's settings. A change restarts the members one at a time.
+    #[serde(default)]
+    pub sidecar: Sidecar,
+    /// Mutual TLS among the members and the operator.
+    #[serde(default)]
+    pub tls: Tls,
+    /// A NetworkPolicy for the group's pods.
+    #[serde(default)]
+    pub network_policy: NetworkPolicy,
+}
+
+fn default_replicas() -> i32 {
+    3
+}
+
+fn default_max_voters() -> i32 {
+    5
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Storage {
+    /// Room for the log, two snapshots and the app's own files.
+    pub size: Quantity,
+    /// The cluster's default class if unset.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub storage_class_name: Option<String>,
+    /// Retain keeps the volumes when this resource is deleted, and creating it again adopts them.
+    /// Delete deletes them with it.
+    pub when_deleted: WhenDeleted,
+}
+
+impl Default for Storage {
+    fn default() -> Self {
+        Self { size: Quantity("1Gi".into()), storage_class_name: None, when_deleted: WhenDeleted::Retain }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub enum WhenDeleted {
+    Retain,
+    Delete,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Policy {
+    /// SpreadOverZones keeps as few voters as possible in any one zone. LeaderInZone does too, and
+    /// has a member in leaderZone lead whenever there is one.
+    pub name: PolicyName,
+    /// For LeaderInZone: a value of the nodes' topology.kubernetes.io/zone label.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub leader_zone: Option<String>,
+    /// The member that leads whenever it is fit to, whatever the policy prefers.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub leader: Option<String>,
+    /// How long a voter may be silent before an idle member gets its vote.
+    pub move_vote_after: String,
+    /// How long a member may be silent before a new one takes its place.
+    pub replace_after: String,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        let planner = frappe_planner::Spec::new(0);
+        Self {
+            name: PolicyName::SpreadOverZones,
+            leader_zone: None,
+            leader: None,
+            move_vote_after: humantime::format_duration(planner.move_vote_after).to_string(),
+            replace_after: humantime::format_duration(planner.replace_after).to_string(),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, JsonSchema)]
+pub enum PolicyName {
+    SpreadOverZones,
+    LeaderInZone,
+}
+
+// No field has a default here: this is part of a pod's revision, so a default that a later
+// release added would restart every group.
+#[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Sidecar {
+    /// If unset, the operator's image at the time the group was first created. Upgrading the operator
+    /// never changes it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub image: Option<String>,
+    /// If unset, requests of 50m CPU and 64Mi memory, and no limits.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub resources: Option<ResourceRequirements>,
+    /// The app is asked for a snapshot once the log passes this size, or the last snapshot's if that
+    /// is larger. 64Mi if unset.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub log_limit: Option<Quantity>,
+    /// The most that a member fetches of a snapshot in a second. 256Mi if unset.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub transfer_rate: Option<Quantity>,
+    /// How long a leader may be silent before the others elect a new one. 750ms if unset.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub election_timeout: Option<String>,
+    /// How long a call waits for a quorum before it fails. 30s if unset.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub request_timeout: Option<String>,
+    /// What the sidecar logs, in the syntax of RUST_LOG. info if unset.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub log_level: Option<String>,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Tls {
+    /// Without TLS, anyone who can reach a pod's port 7071 controls the group. It cannot be changed.
+    pub enabled: bool,
+    /// A Secret in this namespace whose tls.crt and tls.key are an authority to sign with. If unset,
+    /// the operator makes and renews one for the group.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub authority_secret: Option<String>,
+    /// Raise this number to replace the operator's own authority. No member restarts.
+    pub authority_generation: i32,
+    /// How long a member's certificate lasts. It is renewed when a third of that is left.
+    pub certificate_lifetime: String,
+}
+
+impl Default for Tls {
+    fn default() -> Self {
+        Self {
+            enabled: true,
+            authority_secret: None,
+            authority_generation: 0,
+            certificate_lifetime: "90d".into(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct NetworkPolicy {
+    /// Admit only the members and the operator to port 7071, and only clients to the template's
+    /// ports and the metrics port.
+    pub enabled: bool,
+    /// Who those clients are, as in a NetworkPolicy's from. Everyone if empty.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub clients: Vec<NetworkPolicyPeer>,
+}

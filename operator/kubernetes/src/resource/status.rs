@@ -1,0 +1,320 @@
+//! The resource's status: the driver's report, in the shapes that Kubernetes tools understand.
+
+use frappe_driver::{
+    Status,
+    status::{self, Phase, Role},
+};
+use k8s_openapi::{
+    apimachinery::pkg::apis::meta::v1::{Condition, Time},
+    jiff::Timestamp,
+};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use crate::objects::label;
+
+/// Conditions of a sidecar that no replacement mends, so that the group shows them too.
+const RAISED: [&str; 4] = ["StateDiverged", "SnapshotOverdue", "DiskFull", "DiskStalled"];
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct GroupStatus {
+    /// The generation of the spec that this status is about.
+    pub observed_generation: i64,
+    /// Forming, Ready, Scaling, Replacing, Updating, Degraded, QuorumLost, Stopping or Stopped.
+    pub phase: String,
+    /// What is being done, or waited for.
+    pub message: String,
+    /// What will not pass without someone's help, with Kubernetes' own error.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub blocked: Option<String>,
+    /// The member that leads.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub leader: Option<String>,
+    /// How many more voters may fail now.
+    pub failures_tolerated: i32,
+    /// How many members there are, with those on their way in or out. 0 while the group is stopped.
+    pub replicas: i32,
+    /// How many of them are ready.
+    pub ready_replicas: i32,
+    /// The label selector of the group's pods, for autoscalers.
+    pub selector: String,
+    /// When this history began: the first part of every cursor. 0 before the group's birth.
+    pub epoch: i64,
+    /// The position of the last committed command, refreshed every ten seconds.
+    pub committed: i64,
+    /// The members, oldest first.
+    pub members: Vec<MemberStatus>,
+    /// The live branches of the log, parents first. There are several only during a change of voters.
+    pub branches: Vec<BranchStatus>,
+    /// Ready, Available, Reconciling and Stalled, and any warning that a sidecar raises.
+    pub conditions: Vec<Condition>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct MemberStatus {
+    /// Also the name of its pod and of its claim.
+    pub name: String,
+    /// leader, voter or idle.
+    pub role: String,
+    /// It is in touch, holds the state, and its app can serve.
+    pub ready: bool,
+    /// It is on its way out.
+    pub leaving: bool,
+    /// The zone of its node.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub zone: Option<String>,
+    /// How many committed commands its app has yet to apply, refreshed every ten seconds.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lag: Option<i64>,
+    /// Why it is not ready, or why it leaves.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub note: Option<String>,
+    /// The history that it is fetching: source, receivedBytes and totalBytes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub transfer: Option<Transfer>,
+    /// What its sidecar says is wrong: each has a type and a message.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub conditions: Vec<MemberCondition>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Transfer {
+    pub source: String,
+    pub received_bytes: i64,
+    pub total_bytes: i64,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub struct MemberCondition {
+    pub r#type: String,
+    pub message: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub struct BranchStatus {
+    pub id: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub parent: Option<String>,
+    pub generation: i64,
+    pub speculative: bool,
+    pub voters: Vec<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub leader: Option<String>,
+}
+
+/// The types here have the JSON of the driver's, and a schema besides.
+fn recast<T: DeserializeOwned + Default>(value: &impl Serialize) -> T {
+    serde_json::to_value(value).and_then(serde_json::from_value).unwrap_or_default()
+}
+
+impl GroupStatus {
+    /// The status that follows `self` once the driver has reported on `generation` of the spec.
+    pub(crate) fn reporting(&self, name: &str, generation: i64, report: &Status) -> Self {
+        let count = |n: usize| n as i32;
+        let mut next = Self {
+            observed_generation: generation,
+            phase: recast(&report.phase),
+            message: report.message.clone(),
+            blocked: report.blocked.clone(),
+            leader: report.leader.clone(),
+            failures_tolerated: count(report.failures_tolerated),
+            replicas: if report.phase == Phase::Stopped { 0 } else { count(report.members.len()) },
+            ready_replicas: count(report.members.iter().filter(|member| member.ready).count()),
+            selector: format!("{}={name}", label::GROUP),
+            epoch: report.epoch as i64,
+            committed: report.committed as i64,
+            members: recast(&report.members),
+            branches: recast(&report.branches),
+            conditions: Vec::new(),
+        };
+
+        let phase = next.phase.clone();
+        let settled = matches!(report.phase, Phase::Ready | Phase::Stopped);
+        let serving = report.members.iter().any(|member| member.role == Role::Leader)
+            && !matches!(report.phase, Phase::Forming | Phase::QuorumLost | Phase::Stopping | Phase::Stopped);
+        let (blocked, message) = (report.blocked.as_deref(), report.message.as_str());
+        next.set(self, "Ready", settled && blocked.is_none(), &phase, blocked.unwrap_or(message));
+        match serving {
+            true => next.set(self, "Available", true, "Quorum", "a majority of the voters follows a leader"),
+            false => next.set(self, "Available", false, &phase, message),
+        }
+        next.set(self, "Reconciling", !settled && blocked.is_none(), &phase, message);
+        next.set(self, "Stalled", blocked.is_some(), &phase, blocked.unwrap_or_default());
+        for kind in RAISED {
+            let says = |member: &status::MemberStatus| {
+                let raised = member.conditions.iter().find(|condition| condition.r#type == kind)?;
+                Some(format!("{}: {}", member.name, raised.message))
+            };
+            if let Some(message) = report.members.iter().find_map(says) {
+                next.set(self, kind, true, kind, &message);
+            }
+        }
+        next
+    }
+
+    /// `self`, saying that `generation` of the spec cannot be carried out. `earlier` is what is stored.
+    pub(crate) fn refusing(mut self, earlier: &Self, generation: i64, reason: &str, message: &str) -> Self {
+        if self.phase.is_empty() {
+            self.phase = recast(&Phase::Forming);
+        }
+        self.observed_generation = generation;
+        self.message = message.into();
+        self.blocked = Some(message.into());
+        self.set(earlier, "Ready", false, reason, message);
+        self.set(earlier, "Reconciling", false, reason, message);
+        self.set(earlier, "Stalled", true, reason, message);
+        self
+    }
+
+    /// `self`, saying that the operator does not look at the members now.
+    pub(crate) fn unobserved(&self, reason: &str) -> Self {
+        let mut next = self.clone();
+        next.set(self, "Available", None, reason, "the members are not being observed");
+        next
+    }
+
+    fn set(
+        &mut self,
+        earlier: &Self,
+        kind: &str,
+        holds: impl Into<Option<bool>>,
+        reason: &str,
+        message: &str,
+    ) {
+        let status = match holds.into() {
+            Some(true) => "True",
+            Some(false) => "False",
+            None => "Unknown",
+        };
+        let unchanged = earlier.conditions.iter().find(|old| old.type_ == kind && old.status == status);
+        let now = || Time(Timestamp::from_second(Timestamp::now().as_second()).unwrap_or_default());
+        let condition = Condition {
+            type_: kind.into(),
+            status: status.into(),
+            reason: reason.into(),
+            message: message.into(),
+            observed_generation: Some(self.observed_generation),
+            last_transition_time: unchanged.map_or_else(now, |old| old.last_transition_time.clone()),
+        };
+        match self.conditions.iter_mut().find(|old| old.type_ == kind) {
+            Some(old) => *old = condition,
+            None => self.conditions.push(condition),
+        }
+    }
+
+    pub(crate) fn holds(&self, kind: &str) -> bool {
+        self.conditions.iter().any(|condition| condition.type_ == kind && condition.status == "True")
+    }
+
+    /// Without the figures that move with every command.
+    pub(crate) fn gist(&self) -> Self {
+        let mut gist = Self { committed: 0, ..self.clone() };
+        for member in &mut gist.members {
+            member.lag = None;
+            member.transfer.iter_mut().for_each(|transfer| transfer.received_bytes = 0);
+        }
+        gist
+    }
+
+    /// What the driver had reported.
+    pub(crate) fn report(&self, group: String, replicas: usize) -> Status {
+        Status {
+            group,
+            replicas,
+            phase: recast(&self.phase),
+            message: self.message.clone(),
+            blocked: self.blocked.clone(),
+            leader: self.leader.clone(),
+            failures_tolerated: self.failures_tolerated as usize,
+            epoch: self.epoch as u64,
+            committed: self.committed as u64,
+            members: recast(&self.members),
+            branches: recast(&self.branches),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn report() -> Status {
+        Status {
+            group: "kv.default".into(),
+            phase: Phase::Ready,
+            message: "fine".into(),
+            blocked: None,
+            replicas: 1,
+            leader: Some("kv-0".into()),
+            failures_tolerated: 1,
+            epoch: 7,
+            committed: 9,
+            members: vec![status::MemberStatus {
+                name: "kv-0".into(),
+                role: Role::Leader,
+                ready: true,
+                leaving: true,
+                zone: Some("a".into()),
+                lag: Some(2),
+                note: Some("note".into()),
+                transfer: Some(status::Transfer { source: "kv-1".into(), received_bytes: 1, total_bytes: 2 }),
+                conditions: vec![status::Condition {
+                    r#type: "StateDiverged".into(),
+                    message: "at 1024".into(),
+                }],
+                local: None,
+            }],
+            branches: vec![status::BranchStatus { voters: vec!["kv-0".into()], ..Default::default() }],
+        }
+    }
+
+    fn holding(status: &GroupStatus) -> Vec<&str> {
+        status
+            .conditions
+            .iter()
+            .map(|condition| &*condition.type_)
+            .filter(|kind| status.holds(kind))
+            .collect()
+    }
+
+    #[test]
+    fn the_drivers_report_comes_back_whole() {
+        let status = GroupStatus::default().reporting("kv", 1, &report());
+        assert_eq!(status.report("kv.default".into(), 1), report());
+    }
+
+    #[test]
+    fn conditions_follow_the_phase() {
+        let of = |phase, blocked: Option<&str>| {
+            let mut report = Status { phase, blocked: blocked.map(Into::into), ..report() };
+            report.members[0].conditions.clear();
+            GroupStatus::default().reporting("kv", 1, &report)
+        };
+        assert_eq!(holding(&of(Phase::Forming, None)), ["Reconciling"]);
+        assert_eq!(holding(&of(Phase::Ready, None)), ["Ready", "Available"]);
+        assert_eq!(holding(&of(Phase::Scaling, None)), ["Available", "Reconciling"]);
+        assert_eq!(holding(&of(Phase::Scaling, Some("quota"))), ["Available", "Stalled"]);
+        assert_eq!(holding(&of(Phase::QuorumLost, Some("lost"))), ["Stalled"]);
+        assert_eq!(holding(&of(Phase::Stopped, None)), ["Ready"]);
+    }
+
+    #[test]
+    fn diverged_state_names_the_member_and_the_position() {
+        let status = GroupStatus::default().reporting("kv", 1, &report());
+        let condition = status.conditions.last().unwrap();
+        assert_eq!((&*condition.type_, &*condition.message), ("StateDiverged", "kv-0: at 1024"));
+    }
+
+    #[test]
+    fn the_same_report_changes_nothing_and_progress_leaves_the_gist() {
+        let mut first = GroupStatus::default().reporting("kv", 1, &report());
+        first.conditions.iter_mut().for_each(|old| old.last_transition_time = Time(Timestamp::UNIX_EPOCH));
+        assert_eq!(first.reporting("kv", 1, &report()), first);
+        let later = first.reporting("kv", 1, &Status { committed: 10, ..report() });
+        assert_ne!(later, first);
+        assert_eq!(later.gist(), first.gist());
+    }
+}
