@@ -1,1 +1,63 @@
-//! Tests of real sidecar processes.
+//! Runs real `frappe` processes on loopback, and plays their operator and their apps.
+//!
+//! A [`Group`] owns its processes, volumes and addresses, and removes them when dropped. Helpers
+//! wait for conditions and panic at a deadline, so a test reads as a list of steps. If a test
+//! panics, the ends of the processes' logs are printed and the group's folder is kept.
+//!
+//! It needs Linux: all of 127.0.0.0/8, and `/proc`.
+
+mod app;
+mod authority;
+mod group;
+pub mod history;
+mod load;
+mod member;
+pub mod nemesis;
+mod network;
+mod process;
+
+use std::{path::PathBuf, time::Duration};
+
+pub use app::{App, Subscription, noise};
+pub use authority::Authority;
+pub use group::{Group, Setup};
+pub use load::Load;
+pub use member::{Kv, Member};
+pub use network::Network;
+pub use process::{Process, Usage};
+use tokio::time::{Instant, sleep, timeout_at};
+
+/// How long anything may take. It is reached only by a failing test, so it allows for a busy machine.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// The binary under test: `FRAPPE_BIN`, or the one that was built beside this program.
+pub fn frappe_binary() -> PathBuf {
+    let beside = || {
+        let program = std::env::current_exe().ok()?;
+        program.ancestors().skip(1).take(2).map(|dir| dir.join("frappe")).find(|path| path.is_file())
+    };
+    let named = std::env::var_os("FRAPPE_BIN").map(PathBuf::from);
+    named.or_else(beside).expect("run `cargo build -p frappe` first, or set FRAPPE_BIN")
+}
+
+/// Tries `attempt` until it gives something.
+pub async fn eventually<T>(what: &str, mut attempt: impl AsyncFnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        match timeout_at(deadline, attempt()).await {
+            Ok(Some(found)) => return found,
+            Ok(None) if Instant::now() < deadline => sleep(Duration::from_millis(20)).await,
+            _ => panic!("waited in vain until {what}"),
+        }
+    }
+}
+
+/// Waits until `condition` holds.
+pub async fn until(what: &str, mut condition: impl AsyncFnMut() -> bool) {
+    eventually(what, async || condition().await.then_some(())).await;
+}
+
+/// Waits for a future that must not hang.
+pub async fn within<T>(what: &str, future: impl Future<Output = T>) -> T {
+    tokio::time::timeout(PATIENCE, future).await.unwrap_or_else(|_| panic!("waited in vain for {what}"))
+}

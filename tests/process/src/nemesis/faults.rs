@@ -1,0 +1,97 @@
+//! Each fault is begun, held for a while and undone. None touches a volume, so none may lose a write.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use tokio::time::sleep;
+
+use crate::Group;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Fault {
+    Kill,
+    KillEveryone,
+    KillApp,
+    Stop,
+    Freeze,
+    Partition,
+    /// Single directions between random pairs.
+    CutLinks,
+}
+
+use Fault::*;
+
+/// Every kind in a random order, again and again, so that even a short run meets most.
+pub(super) fn schedule(mut random: Rng) -> impl Iterator<Item = Fault> {
+    let round = move || {
+        let mut faults = [Kill, Kill, KillEveryone, KillApp, Stop, Freeze, Partition, Partition, CutLinks];
+        random.shuffle(&mut faults);
+        faults
+    };
+    std::iter::repeat_with(round).flatten()
+}
+
+impl Fault {
+    pub fn name(self) -> &'static str {
+        match self {
+            Kill => "kill -9",
+            KillEveryone => "kill -9 of everyone",
+            KillApp => "kill -9 of an app",
+            Stop => "SIGTERM",
+            Freeze => "SIGSTOP",
+            Partition => "partition",
+            CutLinks => "one-way cuts",
+        }
+    }
+
+    /// Members before `first_mortal` are not restarted.
+    pub async fn strike(self, group: &mut Group, random: &mut Rng, first_mortal: usize) {
+        let mut order: Vec<_> = (0..group.members.len()).collect();
+        random.shuffle(&mut order);
+        let (some, others) = order.split_at(random.usize(1..=order.len().div_ceil(2)));
+        let victims = if self == KillEveryone { &order } else { some };
+        let mortal = || victims.iter().copied().filter(|&index| index >= first_mortal);
+        for member in &mut group.members {
+            for process in [&mut member.sidecar, &mut member.kv].into_iter().flatten() {
+                assert_eq!(process.exit_status(), None, "a process of {} has ended", member.name);
+            }
+        }
+
+        match self {
+            Kill | KillEveryone => mortal().for_each(|index| group[index].kill()),
+            Stop => {
+                for index in mortal() {
+                    group[index].stop().await;
+                }
+            }
+            KillApp => {}
+            Freeze => {
+                for &index in victims {
+                    group[index].freeze().await;
+                }
+            }
+            Partition => group.network.partition(some, others),
+            CutLinks => {
+                for _ in 0..order.len() * 2 {
+                    group.network.cut(random.usize(..order.len()), random.usize(..order.len()));
+                }
+            }
+        }
+        if matches!(self, KillApp | KillEveryone) {
+            mortal().for_each(|index| group[index].kv = None);
+        }
+        sleep(Duration::from_millis(random.u64(50..1200))).await;
+
+        group.network.heal();
+        for member in &mut group.members {
+            if member.sidecar.is_none() {
+                member.start().await;
+            }
+            member.thaw();
+            if member.kv.is_none() {
+                member.spawn_kv(&[]);
+            }
+        }
+        sleep(Duration::from_millis(random.u64(..600))).await;
+    }
+}

@@ -1,0 +1,156 @@
+//! Clients use the kv example on every member while everything that may go wrong does.
+//!
+//! Three things run at once: the clients, who record what they see; an operator who never stops
+//! reconfiguring; and the faults. Then the faults end, and the group must come to rest with one
+//! state and a linearizable history. The seed fixes the choice of faults, but not their timing.
+
+mod clients;
+mod faults;
+
+use std::{cell::Cell, collections::BTreeMap, time::Duration};
+
+use fastrand::Rng;
+use frappe_api::admin::{
+    Contact, Observation, ObserveRequest, ReconfigureRequest, admin_client::AdminClient,
+};
+use futures::future::join_all;
+use tokio::time::{Instant, sleep, timeout};
+use tonic::transport::Channel;
+
+use self::clients::Clients;
+use crate::{Group, Setup, eventually, history, until};
+
+pub struct Plan {
+    /// The cohort is drawn from these again and again, in every size from 1.
+    pub members: usize,
+    pub duration: Duration,
+    pub seed: u64,
+    /// Between one client's requests.
+    pub pause: Duration,
+    /// Member 0 is never restarted, so that a leak in it would add up.
+    pub spare_first: bool,
+}
+
+#[derive(Debug)]
+pub struct Report {
+    pub answered: usize,
+    pub unanswered_writes: usize,
+    /// RECONs on the trunk at the end, and all that a leader took.
+    pub valid_reconfigurations: u64,
+    pub reconfigurations: u64,
+    pub faults: BTreeMap<&'static str, u64>,
+}
+
+/// Panics if any promise is broken. `watch` is called between faults.
+pub async fn run(plan: &Plan, mut watch: impl FnMut(&Group)) -> Report {
+    eprintln!("nemesis: {} members, seed {}", plan.members, plan.seed);
+    let setup = Setup::voters(plan.members).tls().proxied().short_log().flag("--election-timeout-ms=300");
+    let mut group = setup.start().await;
+    group.start_kv(&[]).await;
+
+    let (mut random, end) = (Rng::with_seed(plan.seed), Instant::now() + plan.duration);
+    let clients = Clients::start(&group, plan.pause, &mut random);
+    let mut operator = Operator::new(&group, random.fork()).await;
+    let (reconfigurations, mut faults) = (Cell::new(0), BTreeMap::new());
+    let strike = async {
+        for fault in faults::schedule(random.fork()) {
+            *faults.entry(fault.name()).or_default() += 1;
+            fault.strike(&mut group, &mut random, usize::from(plan.spare_first)).await;
+            // Half the time the next fault meets a group that is still recovering.
+            if random.bool() || Instant::now() >= end {
+                clients.progress().await;
+            }
+            watch(&group);
+            if Instant::now() >= end {
+                break;
+            }
+        }
+    };
+    tokio::select! { () = strike => {}, () = operator.run(&reconfigurations) => {} }
+
+    let records = clients.finish(&group).await;
+    if let Err(wrong) = history::check(&records) {
+        let lines: Vec<_> = wrong.iter().map(|record| format!("{record:?}")).collect();
+        panic!("this is not linearizable:\n{}", lines.join("\n"));
+    }
+    let valid_reconfigurations = come_to_rest(&mut group).await;
+    let answered = records.iter().filter(|record| record.returned.is_some()).count();
+    let (unanswered_writes, reconfigurations) = (records.len() - answered, reconfigurations.get());
+    Report { answered, unanswered_writes, valid_reconfigurations, reconfigurations, faults }
+}
+
+/// Waits for one branch and one state everywhere, and returns that branch's generation.
+async fn come_to_rest(group: &mut Group) -> u64 {
+    let generation = eventually("every member has the same single branch", async || {
+        let seen = join_all(group.members.iter().map(|member| member.observe())).await;
+        let first = seen[0].branches.first()?;
+        seen.iter()
+            .all(|seen| seen.branches.len() == 1 && seen.branches[0].id == first.id)
+            .then_some(first.generation)
+    })
+    .await;
+    until("every app has the same state", async || {
+        let digests =
+            group.members.iter().map(async |member| member.kv().await.run::<String>("DEBUG DIGEST").await);
+        join_all(digests).await.windows(2).all(|pair| pair[0] == pair[1])
+    })
+    .await;
+    group.assert_sound().await;
+    generation
+}
+
+/// Reconfigures at random, through any member that believes that it leads, with a majority or not.
+struct Operator {
+    epoch: u64,
+    members: Vec<(Contact, AdminClient<Channel>)>,
+    random: Rng,
+}
+
+impl Operator {
+    /// Longer would let one frozen member hold up the reconfigurations.
+    const TIMEOUT: Duration = Duration::from_millis(150);
+
+    async fn new(group: &Group, random: Rng) -> Self {
+        let mut members = Vec::new();
+        for member in &group.members {
+            let admin = member.admin().await.unwrap();
+            members.push((member.contact(), admin));
+        }
+        Self { epoch: group.birth.epoch, members, random }
+    }
+
+    async fn run(&mut self, count: &Cell<u64>) {
+        loop {
+            sleep(Duration::from_millis(self.random.u64(..400))).await;
+            count.set(count.get() + u64::from(self.reconfigure().await.is_some()));
+        }
+    }
+
+    async fn reconfigure(&mut self) -> Option<()> {
+        let observe = async |(contact, admin): &(Contact, AdminClient<Channel>)| {
+            let mut admin = admin.clone();
+            let seen = timeout(Self::TIMEOUT, admin.observe(ObserveRequest {})).await.ok()?.ok()?;
+            Some((seen.into_inner(), contact.clone(), admin))
+        };
+        let mut heard: Vec<_> =
+            join_all(self.members.iter().map(observe)).await.into_iter().flatten().collect();
+        let leads = |seen: &Observation| {
+            seen.branches.iter().any(|branch| branch.id == seen.newest_branch && branch.leader == seen.id)
+        };
+        self.random.shuffle(&mut heard);
+        let (leader, _, mut admin) = heard.iter().find(|heard| leads(&heard.0))?.clone();
+        self.random.shuffle(&mut heard);
+        // The larger of two draws: a cohort of one survives no fault, so it should be the rarer.
+        heard.truncate(self.random.usize(1..=heard.len()).max(self.random.usize(1..=heard.len())));
+        let request = ReconfigureRequest {
+            epoch: self.epoch,
+            branch: leader.newest_branch,
+            voters: heard.iter().map(|heard| heard.0.id).collect(),
+            leader: heard[0].0.id,
+            leader_run: heard[0].0.run,
+            retire: vec![],
+            contacts: heard.iter().map(|heard| heard.1.clone()).collect(),
+        };
+        timeout(Self::TIMEOUT, admin.reconfigure(request)).await.ok()?.ok().map(drop)
+    }
+}
