@@ -1,1 +1,64 @@
 //! The replica as a synchronous value: speculative branching Paxos with no I/O.
+//!
+//! `docs/protocol.md` states the rules that comments here cite by number.
+//!
+//! A driver owns a [`Replica`] and repeats one turn:
+//!
+//! 1. [`Replica::set_time`], then any inputs: envelopes, proposals, reads, finished writes.
+//! 2. [`Replica::flush`], which returns what to send and what to tell the app.
+//! 3. [`Replica::take_write`], whose batch goes to the store. When it is synced, [`Replica::synced`].
+//!
+//! The driver has no ordering duty that safety rests on. A message that must wait for the disk is
+//! held back here until its write is reported synced, and envelopes may be lost, repeated or
+//! reordered. A turn is due at least every [`Config::tick`].
+
+mod config;
+mod durable;
+mod entry;
+mod journal;
+mod ledger;
+mod log;
+mod message;
+pub mod mutants;
+mod output;
+mod replica;
+
+pub use config::{Config, MAX_MEMBERS, MAX_PENDING_BRANCHES, MAX_SESSIONS, MAX_VOTERS};
+pub use durable::{Change, Committed, Durable, Record};
+pub use entry::{Ballot, Batch, Body, BranchSpec, Command, Cursor, Entry};
+pub use journal::{Write, WriteBatch};
+pub use ledger::{Delivery, Ledger, Verdict};
+pub use log::Log;
+pub use message::{
+    Chunk, Contact, Envelope, Fetch, Health, History, Message, Partial, SnapshotInfo, StateHash,
+};
+pub use output::{Output, Received};
+pub use replica::{Boot, BranchView, PeerView, Recon, ReconError, Replica, TransferView};
+
+/// Drawn at random when a volume is first used.
+pub type MemberId = u64;
+/// Drawn at random when a member's process starts.
+pub type Run = u64;
+/// A hash that covers the branch's whole ancestry.
+pub type BranchId = u64;
+/// Counts every entry from 1. A branch's slots continue from its root.
+pub type Slot = u64;
+/// Microseconds, as a span or on the driver's monotonic clock.
+pub type Micros = u64;
+/// Numbers this run's proposals, and separately its reads, from 0.
+pub type Ticket = u64;
+
+/// Bytes from a disk or a peer that no correct member writes.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Malformed(pub String);
+
+impl From<prost::DecodeError> for Malformed {
+    fn from(error: prost::DecodeError) -> Self {
+        Self(error.to_string())
+    }
+}
+
+fn require(holds: bool, otherwise: &str) -> Result<(), Malformed> {
+    if holds { Ok(()) } else { Err(Malformed(otherwise.into())) }
+}

@@ -1,0 +1,77 @@
+//! Limits and timers.
+
+use crate::Micros;
+
+pub const MAX_MEMBERS: usize = 64;
+pub const MAX_VOTERS: usize = 9;
+/// How many RECONs may follow one another before the first is known to be chosen.
+pub const MAX_PENDING_BRANCHES: u64 = 16;
+/// Open sessions in a group. The trunk decides refusals by it, so it is part of the format.
+pub const MAX_SESSIONS: usize = 4096;
+
+/// Members of one group may differ in any of these. The simulator shrinks them to reach the edges.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// How long a leader may be silent. The other timers are fractions of it.
+    pub election_timeout: Micros,
+    /// A batch or message stops growing at this size.
+    pub message_bytes: usize,
+    /// What may be under way, unanswered, from one member to another.
+    pub link_window_bytes: usize,
+    /// What a leader may have appended to the trunk's branch that is not yet chosen.
+    pub unchosen_bytes: usize,
+    /// What a leader may hold in branches that its trunk has not reached.
+    pub speculative_bytes: usize,
+    /// What may wait for the disk.
+    pub unsynced_bytes: usize,
+    /// The end of the trunk that stays in memory, for followers that lag a little.
+    pub recent_bytes: usize,
+    /// How much log follows a checkpoint before the next is written.
+    pub segment_bytes: usize,
+    pub transfer_bytes_per_second: u64,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            election_timeout: 750_000,
+            message_bytes: 1 << 20,
+            link_window_bytes: 4 << 20,
+            unchosen_bytes: 8 << 20,
+            speculative_bytes: 32 << 20,
+            unsynced_bytes: 16 << 20,
+            recent_bytes: 8 << 20,
+            segment_bytes: 16 << 20,
+            transfer_bytes_per_second: 256 << 20,
+        }
+    }
+}
+
+impl Config {
+    pub fn tick(&self) -> Micros {
+        (self.election_timeout / 30).min(25_000)
+    }
+
+    pub(crate) fn heartbeat(&self) -> Micros {
+        self.election_timeout / 7
+    }
+
+    pub(crate) fn gossip(&self) -> Micros {
+        self.election_timeout / 3
+    }
+
+    /// When a request that got no answer is sent again.
+    pub(crate) fn retry(&self) -> Micros {
+        self.election_timeout / 3
+    }
+
+    /// When a peer counts as unreachable.
+    pub fn silence(&self) -> Micros {
+        self.election_timeout + self.gossip()
+    }
+
+    /// When a write that has not finished counts as a failed disk.
+    pub(crate) fn disk_stall(&self) -> Micros {
+        self.election_timeout * 4
+    }
+}

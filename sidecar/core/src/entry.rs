@@ -1,0 +1,238 @@
+//! What the log is made of. These encodings are both stored and sent, so a tag never changes.
+
+use bytes::Bytes;
+use prost::{Message, Oneof};
+
+use crate::{BranchId, MAX_VOTERS, Malformed, MemberId, Run, Slot, mutants::broken, require};
+
+/// Far above any real slot or round, and far below overflow.
+pub(crate) const MAX_COUNT: u64 = 1 << 62;
+
+/// Ordered by round first. It includes the run, so a restart cannot use one twice (rule 2).
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Message)]
+pub struct Ballot {
+    #[prost(uint64, tag = "1")]
+    pub round: u64,
+    #[prost(fixed64, tag = "2")]
+    pub member: MemberId,
+    #[prost(fixed64, tag = "3")]
+    pub run: Run,
+}
+
+/// The place just after one delivered command.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Message)]
+pub struct Cursor {
+    #[prost(uint64, tag = "1")]
+    pub position: u64,
+    /// See [`BranchSpec::line`]. The API calls it the cursor's branch.
+    #[prost(fixed64, tag = "2")]
+    pub line: u64,
+}
+
+/// All that is fixed about a branch. It is the content of a RECON and of a JOIN.
+#[derive(Clone, PartialEq, Eq, Message)]
+pub struct BranchSpec {
+    #[prost(fixed64, tag = "1")]
+    pub id: BranchId,
+    #[prost(fixed64, tag = "2")]
+    pub parent: BranchId,
+    #[prost(uint64, tag = "3")]
+    pub root: Slot,
+    /// The parent's ballot in which the RECON was first proposed.
+    #[prost(message, required, tag = "4")]
+    pub proposed_in: Ballot,
+    /// How many RECONs lie between the birth and this branch.
+    #[prost(uint64, tag = "5")]
+    pub generation: u64,
+    #[prost(fixed64, repeated, tag = "6")]
+    pub voters: Vec<MemberId>,
+    /// The lowest ballot of the branch, which names its first leader and that leader's run (rule 5).
+    #[prost(message, required, tag = "7")]
+    pub first_ballot: Ballot,
+    /// The latest members that this RECON and its ancestors retired, oldest first (rule 11).
+    #[prost(fixed64, repeated, tag = "8")]
+    pub retired: Vec<MemberId>,
+}
+
+impl BranchSpec {
+    /// The first branch of an epoch.
+    pub fn birth(epoch: u64, voters: Vec<MemberId>, leader: MemberId, run: Run) -> Self {
+        let first_ballot = Ballot { round: 0, member: leader, run };
+        Self { id: hash(&[epoch, leader, run]), voters, first_ballot, ..Self::default() }
+    }
+
+    /// Rule 4: without the parent, cousins with one root, ballot and initiator would share an id.
+    pub(crate) fn child_id(&self, root: Slot, ballot: Ballot) -> BranchId {
+        let parent = if broken("id-without-parent") { 0 } else { self.id };
+        hash(&[parent, root, ballot.round, ballot.member, ballot.run])
+    }
+
+    /// Names what one leader appended to this branch in one ballot. That is a single sequence on a
+    /// fixed prefix, so a line and a position identify a whole history, whether or not it is chosen.
+    pub fn line(&self, ballot: Ballot) -> u64 {
+        if ballot.round == 0 { self.id } else { hash(&[self.id, ballot.round, ballot.member, ballot.run]) }
+    }
+
+    pub fn majority(&self) -> usize {
+        if broken("minority-quorum") { self.voters.len().div_ceil(2) } else { self.voters.len() / 2 + 1 }
+    }
+
+    /// The highest value that a majority of the voters has reached.
+    pub(crate) fn reached_by_majority(&self, value: impl Fn(MemberId) -> u64) -> u64 {
+        let mut values = [0; MAX_VOTERS];
+        for (slot, &voter) in values.iter_mut().zip(&self.voters) {
+            *slot = value(voter);
+        }
+        values.sort_unstable();
+        values[MAX_VOTERS - self.majority()]
+    }
+
+    pub fn validate(&self) -> Result<(), Malformed> {
+        let voters = &self.voters;
+        require((1..=MAX_VOTERS).contains(&voters.len()), "a cohort has 1 to 9 voters")?;
+        let distinct = voters.iter().enumerate().all(|(i, id)| *id != 0 && !voters[..i].contains(id));
+        require(distinct, "a voter is named twice, or has the id 0")?;
+        require(voters.contains(&self.first_ballot.member), "the leader is not one of the voters")?;
+        require(self.first_ballot.round == 0, "a branch's first ballot is not in round 0")?;
+        require(self.root.max(self.generation) < MAX_COUNT, "a branch's root is out of range")
+    }
+}
+
+/// Only needs to spread well. It is part of the format, so it cannot be the standard library's.
+fn hash(words: &[u64]) -> u64 {
+    let mix = |state: u64, word: &u64| {
+        let x = (state ^ word).wrapping_add(0x9e37_79b9_7f4a_7c15);
+        let x = (x ^ (x >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let x = (x ^ (x >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+        x ^ (x >> 31)
+    };
+    words.iter().fold(0, mix).max(1)
+}
+
+/// One slot's content. Clones share the commands' bytes.
+#[derive(Clone, PartialEq, Message)]
+pub struct Entry {
+    /// The ballot in which it was first proposed (rule 8). Two logs of a branch with the same
+    /// ballot at a slot are the same through that slot.
+    #[prost(message, required, tag = "1")]
+    pub ballot: Ballot,
+    /// The leader's wall clock, in microseconds since 1970.
+    #[prost(uint64, tag = "2")]
+    pub time: u64,
+    #[prost(oneof = "Body", tags = "3, 4, 5")]
+    pub body: Option<Body>,
+}
+
+#[derive(Clone, PartialEq, Oneof)]
+pub enum Body {
+    #[prost(message, tag = "3")]
+    Noop(()),
+    #[prost(message, tag = "4")]
+    Recon(Box<BranchSpec>),
+    #[prost(message, tag = "5")]
+    Batch(Batch),
+}
+
+impl Entry {
+    pub fn recon(&self) -> Option<&BranchSpec> {
+        match &self.body {
+            Some(Body::Recon(spec)) => Some(spec),
+            _ => None,
+        }
+    }
+
+    pub fn batch(&self) -> Option<&Batch> {
+        match &self.body {
+            Some(Body::Batch(batch)) => Some(batch),
+            _ => None,
+        }
+    }
+
+    /// What it counts for in every limit.
+    pub fn size(&self) -> usize {
+        let recon = self.recon().map_or(0, |spec| 8 * (spec.voters.len() + spec.retired.len()));
+        self.batch().map_or(ENTRY_OVERHEAD + recon, Batch::size)
+    }
+
+    /// An entry of an unknown kind must not pass for a no-op: members would then disagree.
+    pub(crate) fn validate(&self, slot: Slot) -> Result<(), Malformed> {
+        require(self.body.is_some(), "an entry is of an unknown kind")?;
+        let Some(spec) = self.recon() else { return Ok(()) };
+        require(spec.root == slot && spec.proposed_in == self.ballot, "a RECON is out of its place")?;
+        spec.validate()
+    }
+}
+
+/// An entry's size in memory, apart from its commands.
+const ENTRY_OVERHEAD: usize = 128;
+
+/// The leading entries that fill one message: at least one, if there is any.
+pub(crate) fn fill<'a>(entries: impl Iterator<Item = &'a Entry>, bytes: usize) -> Vec<Entry> {
+    let mut total = 0;
+    let fits = |entry: &&Entry| {
+        let room = total < bytes;
+        total += entry.size();
+        room
+    };
+    entries.take_while(fits).cloned().collect()
+}
+
+/// Commands that one sidecar submitted together. A batch never changes once it is sent.
+#[derive(Clone, PartialEq, Message)]
+pub struct Batch {
+    /// The sidecar's own session, in which it numbers its batches from 1 (rule 12).
+    #[prost(fixed64, tag = "1")]
+    pub carrier: u64,
+    /// A slot that was committed before the carrier was made. See [`crate::Ledger`].
+    #[prost(uint64, tag = "2")]
+    pub since: Slot,
+    #[prost(uint64, tag = "3")]
+    pub sequence: u64,
+    /// Encoded once by the proposer, so that leaders and disks only copy bytes.
+    #[prost(bytes = "bytes", tag = "4")]
+    pub commands: Bytes,
+}
+
+#[derive(Clone, PartialEq, Message)]
+struct Commands {
+    #[prost(message, repeated, tag = "1")]
+    list: Vec<Command>,
+}
+
+impl Batch {
+    pub fn encode_commands(list: Vec<Command>) -> Bytes {
+        Commands { list }.encode_to_vec().into()
+    }
+
+    /// Bytes that do not decode hold no commands, on every member alike.
+    pub fn decode_commands(&self) -> Vec<Command> {
+        Commands::decode(self.commands.clone()).map(|commands| commands.list).unwrap_or_default()
+    }
+
+    pub(crate) fn size(&self) -> usize {
+        ENTRY_OVERHEAD + self.commands.len()
+    }
+}
+
+#[derive(Clone, PartialEq, Eq, Message)]
+pub struct Command {
+    #[prost(bytes = "bytes", tag = "1")]
+    pub payload: Bytes,
+    #[prost(bytes = "bytes", tag = "2")]
+    pub tag: Bytes,
+    /// The app's session, or 0.
+    #[prost(fixed64, tag = "3")]
+    pub session: u64,
+    #[prost(uint64, tag = "4")]
+    pub sequence: u64,
+    /// If not 0, this is no command for the app: it opens `session`, with this idle time.
+    #[prost(uint32, tag = "5")]
+    pub open_seconds: u32,
+}
+
+impl Command {
+    /// Its size in memory.
+    pub fn size(&self) -> usize {
+        size_of::<Self>() + self.payload.len() + self.tag.len()
+    }
+}

@@ -1,0 +1,249 @@
+//! What reading the trunk produces: positions, timestamps and the session tables (rule 12).
+//!
+//! A ledger is a pure function of the entries applied to it, so it is the same on every member at
+//! the same slot. Every constant here is therefore part of the format.
+//!
+//! There are two kinds of session. A *carrier* belongs to one run of one sidecar, and makes its
+//! resubmissions harmless. An app's *session* rides inside, and makes the app's retries harmless.
+
+use std::collections::BTreeMap;
+
+use prost::Message;
+
+use crate::{Ballot, Batch, Body, BranchSpec, Command, Cursor, Entry, MAX_SESSIONS, Slot, mutants::broken};
+
+/// Four times the largest group. The one unused for longest makes way for a new one.
+const MAX_CARRIERS: usize = 256;
+/// A session or carrier remembers at least this many of its latest spans, and at most twice that.
+const SPANS_KEPT: usize = 128;
+const SECOND: u64 = 1_000_000;
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Ledger {
+    #[prost(uint64, tag = "1")]
+    pub epoch: u64,
+    /// The trunk's newest branch.
+    #[prost(message, required, tag = "2")]
+    pub branch: BranchSpec,
+    #[prost(uint64, tag = "3")]
+    pub slot: Slot,
+    /// The last, and so the highest, first-proposal ballot within `branch`: rule 8's evidence.
+    #[prost(message, required, tag = "4")]
+    pub ballot: Ballot,
+    #[prost(message, required, tag = "5")]
+    pub cursor: Cursor,
+    #[prost(uint64, tag = "6")]
+    time: u64,
+    #[prost(btree_map = "fixed64, message", tag = "7")]
+    sessions: BTreeMap<u64, Session>,
+    #[prost(btree_map = "fixed64, message", tag = "8")]
+    carriers: BTreeMap<u64, Carrier>,
+    /// A carrier opens with its first batch. So that a late copy of that batch cannot reopen one
+    /// that was evicted, only carriers whose `since` is at least this may open.
+    #[prost(uint64, tag = "9")]
+    carrier_horizon: Slot,
+}
+
+#[derive(Clone, PartialEq, Message)]
+struct Session {
+    #[prost(uint64, tag = "1")]
+    last: u64,
+    #[prost(uint32, tag = "2")]
+    idle_seconds: u32,
+    #[prost(uint64, tag = "3")]
+    used_at: u64,
+    #[prost(message, repeated, tag = "4")]
+    spans: Vec<Span>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+struct Carrier {
+    #[prost(uint64, tag = "1")]
+    last: u64,
+    #[prost(uint64, tag = "2")]
+    since: Slot,
+    #[prost(uint64, tag = "3")]
+    used_in: Slot,
+    /// Where batches begin that were delivered whole, for a sidecar that skips them by a snapshot.
+    #[prost(message, repeated, tag = "4")]
+    spans: Vec<Span>,
+}
+
+/// Consecutive sequence numbers that were delivered at consecutive positions.
+#[derive(Clone, Copy, PartialEq, Message)]
+struct Span {
+    #[prost(uint64, tag = "1")]
+    sequence: u64,
+    #[prost(message, required, tag = "2")]
+    cursor: Cursor,
+}
+
+fn remember(spans: &mut Vec<Span>, span: Span) {
+    if spans.len() == 2 * SPANS_KEPT {
+        spans.drain(..SPANS_KEPT);
+    }
+    spans.push(span);
+}
+
+impl Span {
+    fn cursor_of(&self, sequence: u64) -> Cursor {
+        Cursor { position: self.cursor.position + (sequence - self.sequence), ..self.cursor }
+    }
+}
+
+/// What became of one proposal.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Delivered(Cursor),
+    /// An earlier attempt in the same session was delivered here.
+    Duplicate(Cursor),
+    /// An earlier attempt was delivered, too long ago to say where.
+    Forgotten,
+    Opened,
+    TooManySessions,
+    SessionExpired,
+    Skipped {
+        expected: u64,
+    },
+    /// A snapshot skipped this member past the answer.
+    Unknown,
+}
+
+/// The commands of one entry that the app sees, at consecutive positions. Never empty.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Delivery {
+    pub first: Cursor,
+    /// Microseconds since 1970. It never goes back.
+    pub time: u64,
+    pub commands: Vec<Command>,
+}
+
+impl Delivery {
+    pub fn last(&self) -> Cursor {
+        Cursor { position: self.first.position + self.commands.len() as u64 - 1, ..self.first }
+    }
+
+    pub fn size(&self) -> usize {
+        2 * size_of::<Self>() + self.commands.iter().map(Command::size).sum::<usize>()
+    }
+}
+
+/// The result of applying one entry.
+#[derive(Debug, Default)]
+pub struct Applied {
+    pub delivery: Option<Delivery>,
+    /// One for each command, if the entry was its carrier's next batch. Otherwise none.
+    pub verdicts: Vec<Verdict>,
+}
+
+impl Ledger {
+    pub fn new(epoch: u64, birth: BranchSpec) -> Self {
+        Self { epoch, slot: birth.root, branch: birth, ..Self::default() }
+    }
+
+    pub fn apply(&mut self, entry: &Entry) -> Applied {
+        self.slot += 1;
+        self.ballot = entry.ballot;
+        let before = self.time;
+        self.time = if broken("time-goes-back") { entry.time } else { before.max(entry.time) };
+        if self.time / SECOND != before / SECOND {
+            let now = self.time;
+            self.sessions.retain(|_, s| now.saturating_sub(s.used_at) <= u64::from(s.idle_seconds) * SECOND);
+        }
+        match &entry.body {
+            Some(Body::Batch(batch)) if self.admit(batch) => return self.deliver(batch),
+            Some(Body::Recon(child)) => {
+                self.branch = (**child).clone();
+                self.ballot = Ballot::default();
+            }
+            _ => {}
+        }
+        Applied::default()
+    }
+
+    /// Takes the batch if it is its carrier's next. Any other changes nothing.
+    fn admit(&mut self, batch: &Batch) -> bool {
+        let Some(last) = self.last_batch(batch.carrier, batch.since) else { return false };
+        let next = batch.sequence == last + 1
+            || (broken("no-deduplication") && batch.sequence <= last)
+            || (broken("gaps-delivered") && batch.sequence > last);
+        if !next {
+            return false;
+        }
+        let carrier = self.carriers.entry(batch.carrier).or_default();
+        (carrier.last, carrier.since, carrier.used_in) = (last.max(batch.sequence), batch.since, self.slot);
+        if self.carriers.len() > MAX_CARRIERS
+            && let Some((&id, oldest)) = self.carriers.iter().min_by_key(|(_, carrier)| carrier.used_in)
+        {
+            self.carrier_horizon = self.carrier_horizon.max(oldest.since.saturating_add(1));
+            self.carriers.remove(&id);
+        }
+        true
+    }
+
+    fn deliver(&mut self, batch: &Batch) -> Applied {
+        let first = Cursor { position: self.cursor.position + 1, line: self.branch.line(self.ballot) };
+        let mut commands = batch.decode_commands();
+        let mut verdicts = Vec::with_capacity(commands.len());
+        commands.retain(|command| {
+            let next = Cursor { position: self.cursor.position + 1, ..first };
+            let verdict = self.judge(command, next);
+            verdicts.push(verdict);
+            let delivered = matches!(verdict, Verdict::Delivered(_));
+            if delivered {
+                self.cursor = next;
+            }
+            delivered
+        });
+        if commands.len() == verdicts.len()
+            && let Some(carrier) = self.carriers.get_mut(&batch.carrier)
+        {
+            remember(&mut carrier.spans, Span { sequence: batch.sequence, cursor: first });
+        }
+        let delivery = (!commands.is_empty()).then_some(Delivery { first, time: self.time, commands });
+        Applied { delivery, verdicts }
+    }
+
+    fn judge(&mut self, command: &Command, next: Cursor) -> Verdict {
+        if command.open_seconds != 0 {
+            if self.sessions.len() >= MAX_SESSIONS {
+                return Verdict::TooManySessions;
+            }
+            let opened =
+                Session { idle_seconds: command.open_seconds, used_at: self.time, ..Session::default() };
+            self.sessions.entry(command.session).or_insert(opened);
+            return Verdict::Opened;
+        }
+        if command.session == 0 {
+            return Verdict::Delivered(next);
+        }
+        let Some(session) = self.sessions.get_mut(&command.session) else { return Verdict::SessionExpired };
+        let sequence = command.sequence;
+        if sequence > session.last + 1 || sequence == 0 {
+            return Verdict::Skipped { expected: session.last + 1 };
+        }
+        if sequence <= session.last && !broken("session-retry-delivered") {
+            let span = session.spans.iter().rfind(|span| span.sequence <= sequence);
+            return span.map_or(Verdict::Forgotten, |span| Verdict::Duplicate(span.cursor_of(sequence)));
+        }
+        (session.last, session.used_at) = (sequence, self.time);
+        if session.spans.last().is_none_or(|span| span.cursor_of(sequence) != next) {
+            remember(&mut session.spans, Span { sequence, cursor: next });
+        }
+        Verdict::Delivered(next)
+    }
+
+    /// The number of a carrier's last delivered batch, or `None` if it can never deliver another.
+    pub(crate) fn last_batch(&self, carrier: u64, since: Slot) -> Option<u64> {
+        self.carriers.get(&carrier).map(|known| known.last).or((since >= self.carrier_horizon).then_some(0))
+    }
+
+    /// Where a batch begins, if all its commands were delivered and it is still remembered.
+    pub(crate) fn batch_cursor(&self, carrier: u64, sequence: u64) -> Option<Cursor> {
+        let spans = &self.carriers.get(&carrier)?.spans;
+        spans.iter().find(|span| span.sequence == sequence).map(|span| span.cursor)
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,98 @@
+//! One member's acceptor state in one branch (rule 1).
+
+use std::collections::VecDeque;
+
+use crate::{Ballot, BranchSpec, Entry, Slot, mutants::broken};
+
+/// A gapless log. What is on this member's trunk has left it: that is the part through `base`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Log {
+    pub spec: BranchSpec,
+    pub promised: Ballot,
+    /// The entries after `base` are a prefix of what this ballot's leader holds.
+    pub accepted: Ballot,
+    pub(crate) base: Slot,
+    pub(crate) base_ballot: Ballot,
+    pub(crate) entries: VecDeque<Entry>,
+    bytes: usize,
+}
+
+impl Log {
+    /// The first leader adopts the empty log, so everyone begins as having accepted it.
+    pub(crate) fn new(spec: BranchSpec) -> Self {
+        Self {
+            promised: spec.first_ballot,
+            accepted: spec.first_ballot,
+            base: spec.root,
+            base_ballot: Ballot::default(),
+            entries: VecDeque::new(),
+            bytes: 0,
+            spec,
+        }
+    }
+
+    pub fn end(&self) -> Slot {
+        self.base + self.entries.len() as u64
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// Of two logs, a new leader must hold the one for which this is greater.
+    pub(crate) fn rank(&self) -> (Ballot, Slot) {
+        (self.accepted, self.end())
+    }
+
+    pub fn entry(&self, slot: Slot) -> Option<&Entry> {
+        self.entries.get(usize::try_from(slot.checked_sub(self.base + 1)?).ok()?)
+    }
+
+    pub(crate) fn ballot_at(&self, slot: Slot) -> Option<Ballot> {
+        if slot == self.base { Some(self.base_ballot) } else { self.entry(slot).map(|entry| entry.ballot) }
+    }
+
+    /// The RECON that seals this log (rule 3).
+    pub fn seal(&self) -> Option<&BranchSpec> {
+        self.entries.back()?.recon()
+    }
+
+    pub(crate) fn truncate(&mut self, keep: Slot) {
+        while self.end() > keep
+            && let Some(entry) = self.entries.pop_back()
+        {
+            self.bytes -= entry.size();
+        }
+    }
+
+    pub(crate) fn push(&mut self, entry: Entry) {
+        self.bytes += entry.size();
+        self.entries.push_back(entry);
+    }
+
+    /// The trunk now reaches `slot`, whose entry was first proposed in `ballot`. A suffix that
+    /// agrees with that stays, since this member's vote for it may be what made it chosen.
+    pub(crate) fn rebase(&mut self, slot: Slot, ballot: Ballot) {
+        if self.ballot_at(slot) != Some(ballot) {
+            self.truncate(self.base);
+        }
+        while self.base < slot
+            && let Some(entry) = self.entries.pop_front()
+        {
+            self.base += 1;
+            self.bytes -= entry.size();
+        }
+        (self.base, self.base_ballot) = (slot, ballot);
+    }
+
+    /// As [`Self::rebase`], for a slot that was learnt from another member.
+    pub(crate) fn rebase_on_copy(&mut self, slot: Slot, ballot: Ballot) {
+        if broken("copy-drops-suffix") {
+            self.truncate(self.base);
+        }
+        if broken("copy-lowers-promise") {
+            self.promised = self.accepted;
+        }
+        self.rebase(slot, ballot);
+    }
+}

@@ -1,0 +1,359 @@
+//! What members say to each other. Any of it may be lost, repeated or reordered.
+
+use bytes::Bytes;
+use prost::{Message as Encoded, Oneof};
+
+use crate::{
+    Ballot, Batch, BranchId, Cursor, Entry, MAX_MEMBERS, Malformed, MemberId, Run, Slot,
+    durable::{Join, Promise},
+    entry::MAX_COUNT,
+    require,
+};
+
+/// One turn's messages to one member. Even an empty one is news of the sender's trunk.
+#[derive(Clone, PartialEq, Encoded)]
+pub struct Envelope {
+    #[prost(fixed64, tag = "1")]
+    pub run: Run,
+    /// The sender's synced generation when this run began, and now.
+    #[prost(uint64, tag = "2")]
+    pub boot_generation: u64,
+    #[prost(uint64, tag = "3")]
+    pub generation: u64,
+    #[prost(uint64, tag = "4")]
+    pub trunk_slot: Slot,
+    #[prost(fixed64, tag = "5")]
+    pub trunk_branch: BranchId,
+    #[prost(message, repeated, tag = "6")]
+    pub(crate) packets: Vec<Packet>,
+}
+
+/// A message of a kind that this release does not know is `None`, and is ignored.
+#[derive(Clone, PartialEq, Encoded)]
+pub(crate) struct Packet {
+    #[prost(oneof = "Message", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18")]
+    pub message: Option<Message>,
+}
+
+#[derive(Clone, PartialEq, Oneof)]
+pub enum Message {
+    #[prost(message, tag = "1")]
+    Append(Append),
+    #[prost(message, tag = "2")]
+    Ack(Ack),
+    #[prost(message, tag = "3")]
+    Submit(Submit),
+    #[prost(message, tag = "4")]
+    Taken(Taken),
+    #[prost(message, tag = "5")]
+    ReadAsk(Read),
+    #[prost(message, tag = "6")]
+    ReadGrant(Read),
+    /// "Have you lost the leader too?" It raises no ballot (rule 14).
+    #[prost(message, tag = "7")]
+    Probe(Candidacy),
+    /// "Yes." It repeats the probe's attempt, with the sender's own promise as the ballot.
+    #[prost(message, tag = "8")]
+    Support(Candidacy),
+    #[prost(message, tag = "9")]
+    Prepare(Candidacy),
+    #[prost(message, tag = "10")]
+    Promise(Promise),
+    /// "I have promised this higher ballot."
+    #[prost(message, tag = "11")]
+    Reject(Promise),
+    #[prost(message, tag = "12")]
+    Join(Join),
+    #[prost(fixed64, tag = "13")]
+    AskJoin(BranchId),
+    #[prost(message, tag = "14")]
+    Gossip(Gossip),
+    /// "I have seen you further along than the volume that you started from."
+    #[prost(message, tag = "15")]
+    Seen(Contact),
+    #[prost(message, tag = "16")]
+    Fetch(Fetch),
+    #[prost(message, tag = "17")]
+    History(History),
+    #[prost(message, tag = "18")]
+    Chunk(Chunk),
+}
+
+/// Phase 2. Without entries it is a heartbeat, or news of what is chosen.
+#[derive(Clone, PartialEq, Encoded)]
+pub struct Append {
+    #[prost(fixed64, tag = "1")]
+    pub branch: BranchId,
+    #[prost(message, required, tag = "2")]
+    pub ballot: Ballot,
+    /// Grows each time that the leader rewinds, so that one gap rewinds it only once.
+    #[prost(uint64, tag = "3")]
+    pub stream: u64,
+    /// The slot before `entries`, and the first-proposal ballot of its entry.
+    #[prost(uint64, tag = "4")]
+    pub after: Slot,
+    #[prost(message, required, tag = "5")]
+    pub after_ballot: Ballot,
+    #[prost(message, repeated, tag = "6")]
+    pub entries: Vec<Entry>,
+    /// The end of the log that the leader adopted.
+    #[prost(uint64, tag = "7")]
+    pub adopted: Slot,
+    #[prost(uint64, tag = "8")]
+    pub chosen: Slot,
+    /// Grows with each heartbeat and each round of reads. A new value is answered at once.
+    #[prost(uint64, tag = "9")]
+    pub round: u64,
+    /// The leader hears a majority and its disk works.
+    #[prost(bool, tag = "10")]
+    pub sound: bool,
+}
+
+/// A follower's whole state towards one leader, so any one of them makes up for those lost.
+#[derive(Clone, PartialEq, Encoded)]
+pub struct Ack {
+    #[prost(fixed64, tag = "1")]
+    pub branch: BranchId,
+    #[prost(message, required, tag = "2")]
+    pub ballot: Ballot,
+    #[prost(uint64, tag = "3")]
+    pub stream: u64,
+    #[prost(uint64, tag = "4")]
+    pub round: u64,
+    /// The follower needs nothing through this slot, which is either chosen or from this leader.
+    #[prost(uint64, tag = "5")]
+    pub held: Slot,
+    #[prost(message, required, tag = "6")]
+    pub held_ballot: Ballot,
+    /// The vote: accepted in `ballot` and synced through this slot.
+    #[prost(uint64, tag = "7")]
+    pub synced: Slot,
+    /// The follower could not take the last append, and needs what follows `held`.
+    #[prost(bool, tag = "8")]
+    pub gap: bool,
+    /// It has no room for that now.
+    #[prost(bool, tag = "9")]
+    pub full: bool,
+}
+
+#[derive(Clone, PartialEq, Encoded)]
+pub struct Submit {
+    #[prost(fixed64, tag = "1")]
+    pub branch: BranchId,
+    #[prost(message, required, tag = "2")]
+    pub ballot: Ballot,
+    /// The carrier's first batch that the sender's trunk has not delivered.
+    #[prost(uint64, tag = "3")]
+    pub floor: u64,
+    #[prost(message, required, tag = "4")]
+    pub batch: Batch,
+}
+
+/// The leader's log holds the carrier's undelivered batches before `next`. This commits nothing.
+#[derive(Clone, PartialEq, Encoded)]
+pub struct Taken {
+    #[prost(fixed64, tag = "1")]
+    pub branch: BranchId,
+    #[prost(message, required, tag = "2")]
+    pub ballot: Ballot,
+    #[prost(fixed64, tag = "3")]
+    pub carrier: u64,
+    #[prost(uint64, tag = "4")]
+    pub next: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Encoded)]
+pub struct Read {
+    #[prost(fixed64, tag = "1")]
+    pub branch: BranchId,
+    /// With `number`, an id that never repeats (rule 13).
+    #[prost(fixed64, tag = "2")]
+    pub run: Run,
+    #[prost(uint64, tag = "3")]
+    pub number: u64,
+    /// In a grant: the slot to wait for.
+    #[prost(uint64, tag = "4")]
+    pub slot: Slot,
+}
+
+#[derive(Clone, Copy, PartialEq, Encoded)]
+pub struct Candidacy {
+    #[prost(fixed64, tag = "1")]
+    pub branch: BranchId,
+    #[prost(message, required, tag = "2")]
+    pub ballot: Ballot,
+    /// The candidate's log. Only those whose own is no better answer.
+    #[prost(message, required, tag = "3")]
+    pub accepted: Ballot,
+    #[prost(uint64, tag = "4")]
+    pub end: Slot,
+    #[prost(fixed64, tag = "5")]
+    pub attempt: u64,
+}
+
+#[derive(Clone, PartialEq, Encoded)]
+pub struct Gossip {
+    /// The sender's live branches.
+    #[prost(fixed64, repeated, tag = "1")]
+    pub branches: Vec<BranchId>,
+    #[prost(uint64, tag = "2")]
+    pub position: u64,
+    #[prost(message, required, tag = "3")]
+    pub health: Health,
+    #[prost(bool, tag = "4")]
+    pub disk_stalled: bool,
+    /// Now and then: the members that the sender hears.
+    #[prost(message, repeated, tag = "5")]
+    pub contacts: Vec<Contact>,
+}
+
+/// What the driver knows about a member and its app, spread by gossip.
+#[derive(Clone, PartialEq, Encoded)]
+pub struct Health {
+    #[prost(bool, tag = "1")]
+    pub stopping: bool,
+    #[prost(bool, tag = "2")]
+    pub disk_low: bool,
+    /// Its app is writing a snapshot, so others should wait with theirs.
+    #[prost(bool, tag = "3")]
+    pub snapshotting: bool,
+    #[prost(message, optional, tag = "4")]
+    pub snapshot: Option<SnapshotInfo>,
+    #[prost(uint64, tag = "5")]
+    pub applied: u64,
+    #[prost(uint64, tag = "6")]
+    pub app_version: u64,
+    #[prost(message, repeated, tag = "7")]
+    pub hashes: Vec<StateHash>,
+}
+
+#[derive(Clone, PartialEq, Encoded)]
+pub struct StateHash {
+    #[prost(uint64, tag = "1")]
+    pub position: u64,
+    #[prost(bytes = "vec", tag = "2")]
+    pub hash: Vec<u8>,
+}
+
+/// A hint of where a member is. It is never part of the agreed configuration.
+#[derive(Clone, PartialEq, Eq, Encoded)]
+pub struct Contact {
+    #[prost(fixed64, tag = "1")]
+    pub id: MemberId,
+    #[prost(string, tag = "2")]
+    pub name: String,
+    #[prost(string, tag = "3")]
+    pub address: String,
+    /// The run last heard, and the highest generation that it had synced.
+    #[prost(fixed64, tag = "4")]
+    pub run: Run,
+    #[prost(uint64, tag = "5")]
+    pub generation: u64,
+}
+
+/// Identifies a snapshot by its content, so a transfer can go on from any member that has the same.
+#[derive(Clone, Copy, PartialEq, Eq, Encoded)]
+pub struct SnapshotInfo {
+    /// The last command that the app's state includes.
+    #[prost(message, required, tag = "1")]
+    pub cursor: Cursor,
+    /// The slot of its ledger: the last whose commands are all at or before `cursor`.
+    #[prost(uint64, tag = "2")]
+    pub slot: Slot,
+    /// The content is the app's bytes, then the ledger's.
+    #[prost(uint64, tag = "3")]
+    pub app_bytes: u64,
+    #[prost(uint64, tag = "4")]
+    pub total_bytes: u64,
+    #[prost(fixed32, tag = "5")]
+    pub checksum: u32,
+}
+
+/// A snapshot of which the first `offset` bytes have arrived.
+#[derive(Clone, Copy, PartialEq, Eq, Encoded)]
+pub struct Partial {
+    #[prost(message, required, tag = "1")]
+    pub info: SnapshotInfo,
+    #[prost(uint64, tag = "2")]
+    pub offset: u64,
+}
+
+/// Asks for the trunk after a slot. The answer is a [`History`] or, if that is clipped, a [`Chunk`].
+#[derive(Clone, Copy, PartialEq, Encoded)]
+pub struct Fetch {
+    #[prost(uint64, tag = "1")]
+    pub after: Slot,
+    #[prost(message, optional, tag = "2")]
+    pub partial: Option<Partial>,
+}
+
+/// Entries of the sender's trunk. Without any, the sender cannot help now.
+#[derive(Clone, PartialEq, Encoded)]
+pub struct History {
+    #[prost(uint64, tag = "1")]
+    pub after: Slot,
+    #[prost(message, repeated, tag = "2")]
+    pub entries: Vec<Entry>,
+}
+
+#[derive(Clone, PartialEq, Encoded)]
+pub struct Chunk {
+    /// Where `data` begins.
+    #[prost(message, required, tag = "1")]
+    pub at: Partial,
+    #[prost(bytes = "bytes", tag = "2")]
+    pub data: Bytes,
+    #[prost(fixed32, tag = "3")]
+    pub checksum: u32,
+}
+
+impl Message {
+    /// State transfer travels on its own connection, so that commits never queue behind it.
+    pub(crate) fn is_bulk(&self) -> bool {
+        matches!(self, Self::History(_) | Self::Chunk(_))
+    }
+
+    fn validate(&self) -> Result<(), Malformed> {
+        let in_range = |count: u64| require(count < MAX_COUNT, "a slot or round is out of range");
+        let entries = |after: Slot, entries: &[Entry]| {
+            in_range(after)?;
+            entries.iter().zip(after + 1..).try_for_each(|(entry, slot)| entry.validate(slot))
+        };
+        match self {
+            Self::Append(append) => {
+                in_range(append.ballot.round)?;
+                entries(append.after, &append.entries)
+            }
+            Self::History(history) => entries(history.after, &history.entries),
+            Self::Join(join) => join.validate(),
+            Self::Submit(submit) => in_range(submit.floor.max(submit.batch.sequence)),
+            Self::Support(Candidacy { ballot, .. })
+            | Self::Prepare(Candidacy { ballot, .. })
+            | Self::Reject(Promise { ballot, .. }) => in_range(ballot.round),
+            Self::Fetch(fetch) => in_range(fetch.after),
+            Self::Gossip(gossip) => require(gossip.contacts.len() <= 4 * MAX_MEMBERS, "too many contacts"),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Envelope {
+    pub fn messages(&self) -> impl Iterator<Item = &Message> {
+        self.packets.iter().filter_map(|packet| packet.message.as_ref())
+    }
+
+    /// Drops the messages for which `keep` is false.
+    pub fn retain(&mut self, mut keep: impl FnMut(&Message) -> bool) {
+        self.packets.retain(|packet| packet.message.as_ref().is_some_and(&mut keep));
+    }
+
+    pub fn to_bytes(&self) -> Bytes {
+        self.encode_to_vec().into()
+    }
+
+    pub fn from_bytes(bytes: Bytes) -> Result<Self, Malformed> {
+        let envelope = Self::decode(bytes)?;
+        envelope.messages().try_for_each(Message::validate)?;
+        Ok(envelope)
+    }
+}

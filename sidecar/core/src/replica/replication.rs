@@ -1,0 +1,200 @@
+//! A leader's stream of entries to each other member: pipelined, and bounded in bytes.
+
+use std::collections::VecDeque;
+
+use super::Replica;
+use crate::{
+    Ballot, BranchId, Entry, Log, MemberId, Message, Micros, Slot,
+    entry::fill,
+    message::{Ack, Append},
+    replica::trunk::Recent,
+};
+
+pub(super) struct Follower {
+    /// Its vote in this ballot.
+    pub synced: Slot,
+    /// The last round that it answered.
+    pub round: u64,
+    pub heard_at: Micros,
+    sent: Slot,
+    stream: u64,
+    /// It is full, or needs entries that are no longer in memory and that it must fetch. It gets
+    /// only heartbeats until it asks for something that can be sent.
+    paused: bool,
+    in_flight: VecDeque<(Slot, usize)>,
+    in_flight_bytes: usize,
+    told_chosen: Slot,
+    told_round: u64,
+}
+
+impl Follower {
+    fn new(sent: Slot, now: Micros) -> Self {
+        Self {
+            synced: 0,
+            round: 0,
+            heard_at: now,
+            sent,
+            stream: 0,
+            paused: false,
+            in_flight: VecDeque::new(),
+            in_flight_bytes: 0,
+            told_chosen: 0,
+            told_round: 0,
+        }
+    }
+
+    fn rewind(&mut self, held: Slot) {
+        self.in_flight.clear();
+        (self.in_flight_bytes, self.told_chosen) = (0, 0);
+        (self.sent, self.stream) = (held, self.stream + 1);
+    }
+
+    fn arrived(&mut self, held: Slot) {
+        while let Some((_, bytes)) = self.in_flight.pop_front_if(|(slot, _)| *slot <= held) {
+            self.in_flight_bytes -= bytes;
+        }
+        self.sent = self.sent.max(held);
+    }
+}
+
+/// What a leader can send: its log, and before that the part of the trunk that is still in memory.
+struct Source<'a> {
+    log: &'a Log,
+    recent: &'a Recent,
+}
+
+impl Source<'_> {
+    fn entry(&self, slot: Slot) -> Option<&Entry> {
+        if slot > self.log.base { self.log.entry(slot) } else { self.recent.entry(slot) }
+    }
+
+    fn ballot_at(&self, slot: Slot) -> Option<Ballot> {
+        match slot.checked_sub(self.log.spec.root)? {
+            0 => Some(Ballot::default()),
+            _ => self.log.ballot_at(slot).or_else(|| self.entry(slot).map(|entry| entry.ballot)),
+        }
+    }
+
+    fn can_send_after(&self, slot: Slot) -> bool {
+        self.ballot_at(slot).is_some() && (slot == self.log.end() || self.entry(slot + 1).is_some())
+    }
+}
+
+impl Replica {
+    /// Followers are the voters, and whoever else is alive.
+    fn enlist_followers(&mut self, id: BranchId) {
+        let voters = &self.durable.logs[&id].spec.voters;
+        let Some(leader) = self.branches.get_mut(&id).and_then(|branch| branch.leader_mut()) else { return };
+        let alive = |member: &MemberId| {
+            self.peers.get(member).is_some_and(|peer| peer.is_alive(self.now, &self.config))
+        };
+        leader.followers.retain(|member, _| voters.contains(member) || alive(member));
+        let mut new = Vec::new();
+        for &member in voters.iter().chain(self.peers.keys().filter(|member| alive(member))) {
+            if member != self.me && !leader.followers.contains_key(&member) {
+                leader.followers.insert(member, Follower::new(leader.adopted, self.now));
+                new.push(member);
+            }
+        }
+        new.into_iter().for_each(|member| self.send_join(member, id));
+    }
+
+    pub(super) fn replicate(&mut self, id: BranchId) {
+        let now = self.now;
+        let heartbeat = self.branches[&id].leader().is_some_and(|leader| now >= leader.heartbeat_at);
+        if heartbeat {
+            self.enlist_followers(id);
+        }
+        let sound = self.is_sound(id);
+        let Some(branch) = self.branches.get_mut(&id) else { return };
+        let chosen = branch.chosen;
+        let Some(leader) = branch.leader_mut() else { return };
+        if heartbeat {
+            leader.heartbeat_at = now + self.config.heartbeat();
+        }
+        if heartbeat || leader.reads.values().any(|read| read.round > leader.round) {
+            leader.round += 1;
+        }
+        let source = Source { log: &self.durable.logs[&id], recent: &self.recent };
+        let (end, ballot, adopted, round) = (source.log.end(), leader.ballot, leader.adopted, leader.round);
+
+        for (&member, follower) in &mut leader.followers {
+            follower.paused |= !source.can_send_after(follower.sent);
+            // Rounds of reads concern only voters.
+            let round = if heartbeat || source.log.spec.voters.contains(&member) {
+                round
+            } else {
+                follower.told_round
+            };
+            loop {
+                let after = if follower.paused { end } else { follower.sent };
+                let open = follower.in_flight_bytes < self.config.link_window_bytes;
+                let waiting = (after + 1..=end).map_while(|slot| source.entry(slot).filter(|_| open));
+                let entries = fill(waiting, self.config.message_bytes);
+                let news = !follower.paused && chosen.min(after) > follower.told_chosen;
+                if entries.is_empty() && !news && round == follower.told_round {
+                    break;
+                }
+                if !entries.is_empty() {
+                    let bytes = entries.iter().map(Entry::size).sum();
+                    follower.sent += entries.len() as u64;
+                    follower.in_flight.push_back((follower.sent, bytes));
+                    follower.in_flight_bytes += bytes;
+                }
+                (follower.told_chosen, follower.told_round) = (chosen.min(follower.sent), round);
+                let after_ballot =
+                    source.ballot_at(after).expect("a follower that cannot be sent to is paused");
+                let stream = follower.stream;
+                let append = Append {
+                    branch: id,
+                    ballot,
+                    stream,
+                    after,
+                    after_ballot,
+                    entries,
+                    adopted,
+                    chosen,
+                    round,
+                    sound,
+                };
+                self.outbox.send(member, Message::Append(append));
+            }
+        }
+    }
+
+    pub(super) fn on_ack(&mut self, from: MemberId, ack: Ack) {
+        let id = ack.branch;
+        let Some(leader) = self.branches.get_mut(&id).and_then(|branch| branch.leader_mut()) else { return };
+        let Some(follower) = leader.followers.get_mut(&from).filter(|_| ack.ballot == leader.ballot) else {
+            return;
+        };
+        let source = Source { log: &self.durable.logs[&id], recent: &self.recent };
+        if ack.held > source.log.end() || source.ballot_at(ack.held).is_some_and(|own| own != ack.held_ballot)
+        {
+            // The follower holds a chosen entry that this log lacks (rule 1).
+            return self.step_down(id);
+        }
+        follower.heard_at = self.now;
+        follower.synced = follower.synced.max(ack.synced);
+        follower.round = follower.round.max(ack.round);
+        if ack.stream != follower.stream {
+            // After a leader forgot an idle member and enlisted it again, that member is ahead.
+            follower.stream = follower.stream.max(ack.stream);
+        } else if ack.gap || follower.paused {
+            follower.paused = ack.full || !source.can_send_after(ack.held);
+            if !follower.paused {
+                follower.rewind(ack.held);
+            }
+        } else {
+            follower.arrived(ack.held);
+        }
+    }
+
+    /// Makes the next turn send heartbeats, which also enlists any new member.
+    pub(super) fn hurry_heartbeats(&mut self) {
+        self.branches
+            .values_mut()
+            .filter_map(|branch| branch.leader_mut())
+            .for_each(|leader| leader.heartbeat_at = 0);
+    }
+}

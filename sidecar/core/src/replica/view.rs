@@ -1,0 +1,116 @@
+//! What a replica tells about itself and its group.
+
+use super::Replica;
+use crate::{Config, Contact, Durable, Health, Log, MemberId, Partial, Run, Slot};
+
+pub struct BranchView<'a> {
+    pub log: &'a Log,
+    /// Not known to be valid.
+    pub speculative: bool,
+    /// The leader that this member hears, or is.
+    pub leader: Option<MemberId>,
+    /// That leader hears a majority.
+    pub quorum: bool,
+    pub chosen: Slot,
+}
+
+pub struct PeerView<'a> {
+    pub contact: &'a Contact,
+    pub alive: bool,
+    pub position: u64,
+    pub health: &'a Health,
+}
+
+pub struct TransferView {
+    pub source: MemberId,
+    pub snapshot: Option<Partial>,
+}
+
+impl Replica {
+    pub fn member(&self) -> MemberId {
+        self.me
+    }
+
+    pub fn run(&self) -> Run {
+        self.run
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    /// Some of it may not be synced yet.
+    pub fn state(&self) -> &Durable {
+        &self.durable
+    }
+
+    /// The last slot of the trunk that a restart would find.
+    pub fn durable_slot(&self) -> Slot {
+        self.journal.synced_slot
+    }
+
+    pub fn is_disk_stalled(&self) -> bool {
+        self.journal.stalled(self.now, &self.config)
+    }
+
+    fn branch_view<'a>(&self, log: &'a Log) -> BranchView<'a> {
+        let (id, branch) = (log.spec.id, &self.branches[&log.spec.id]);
+        let leader = log.promised.member;
+        let linked = self.peers.get(&leader).is_some_and(|peer| peer.is_alive(self.now, &self.config));
+        let heard =
+            branch.following().filter(|f| linked && self.now - f.heard_at <= self.config.election_timeout);
+        BranchView {
+            log,
+            speculative: log.spec.root > self.durable.logs[&self.valid].spec.root,
+            leader: (branch.leader().is_some() || heard.is_some()).then_some(leader),
+            quorum: self.is_sound(id) || heard.is_some_and(|following| following.sound),
+            chosen: branch.chosen.max(log.base),
+        }
+    }
+
+    /// The live branches, parents first, beginning with the trunk's.
+    pub fn branches(&self) -> Vec<BranchView<'_>> {
+        let mut views: Vec<_> = self.durable.logs.values().map(|log| self.branch_view(log)).collect();
+        views.sort_by_key(|view| (view.log.spec.root, view.log.spec.proposed_in));
+        views
+    }
+
+    /// The leader of the newest branch that has one. A hand-over leaves no moment without.
+    pub fn leader(&self) -> Option<MemberId> {
+        let newest = &self.durable.logs[&self.newest_branch().id];
+        let led = |log| Some(self.branch_view(log)).filter(|view| view.quorum)?.leader;
+        let awaited = newest.promised.round == 0
+            && newest.spec.generation > 0
+            && !self.branches[&newest.spec.id].vigil.is_lost(self.now)
+            && self
+                .peers
+                .get(&newest.promised.member)
+                .is_some_and(|peer| peer.is_alive(self.now, &self.config));
+        led(newest).or(awaited.then_some(newest.promised.member))
+    }
+
+    /// It holds the state, and hears the leader of some live branch, speculative or not.
+    pub fn is_ready(&self) -> bool {
+        let led = self.leader().is_some() || self.branches().iter().any(|view| view.quorum);
+        led && !self.damaged && self.transfer.holds_state(self.now, &self.config)
+    }
+
+    pub fn peers(&self) -> impl Iterator<Item = PeerView<'_>> {
+        self.peers.values().map(|peer| PeerView {
+            contact: &peer.contact,
+            alive: peer.is_alive(self.now, &self.config),
+            position: peer.position,
+            health: &peer.health,
+        })
+    }
+
+    /// A member's name, or its id while the name is unknown.
+    pub fn name_of(&self, member: MemberId) -> String {
+        let name = self.peers.get(&member).map(|peer| peer.contact.name.clone());
+        name.filter(|name| !name.is_empty()).unwrap_or_else(|| format!("{member:016x}"))
+    }
+
+    pub fn transfer(&self) -> Option<TransferView> {
+        Some(TransferView { source: self.transfer.source?, snapshot: self.transfer.partial })
+    }
+}
