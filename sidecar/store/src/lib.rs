@@ -1,1 +1,91 @@
-//! The write-ahead log and snapshots of one member.
+//! The write-ahead log and snapshots of one member, over a small [`Disk`] trait.
+//!
+//! `docs/architecture.md` describes the files. [`Volume::open`] recovers them and splits the work
+//! in two, so that a slow transfer never delays a commit:
+//!
+//! - the [`Wal`] makes the replica's batches durable;
+//! - the [`Archive`] reads history back, and keeps, sends and receives snapshots.
+//!
+//! Every call blocks.
+
+mod archive;
+mod disk;
+mod format;
+mod index;
+mod replay;
+mod segment;
+mod snapshot;
+mod transfer;
+mod volume;
+mod wal;
+
+use std::io;
+
+pub use archive::{Archive, Upload};
+pub use disk::{Disk, File, OsDisk, Space};
+pub use format::FORMAT_VERSION;
+pub use replay::Replay;
+pub use snapshot::Snapshot;
+pub use volume::{Contents, Recovered, Volume};
+pub use wal::Wal;
+
+/// Members may differ in any of these. The simulator shrinks them.
+#[derive(Clone, Copy, Debug)]
+pub struct Config {
+    /// How much a new segment is sized for.
+    pub segment_bytes: u64,
+    /// How much of a snapshot one checksum covers.
+    pub block_bytes: u32,
+    /// How much history or snapshot goes into one message.
+    pub chunk_bytes: usize,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self { segment_bytes: 16 << 20, block_bytes: 64 << 10, chunk_bytes: 1 << 20 }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// Nothing is lost, and the same call may be made again.
+    #[error("the disk is full")]
+    Full,
+    #[error("{0}")]
+    Io(io::Error),
+    /// What was synced is no longer what was written. The member must never vote again.
+    #[error("{file} is damaged: {why}")]
+    Damaged { file: String, why: String },
+    #[error(
+        "{file} has format version {found}, and this release reads only version {FORMAT_VERSION}: run the release that wrote it, or a later one"
+    )]
+    UnknownVersion { file: String, found: u32 },
+    #[error("the volume belongs to the group {found:?}, not to {expected:?}")]
+    OtherGroup { found: String, expected: String },
+    #[error("that part of the log has been clipped")]
+    Clipped,
+    #[error("that cursor is not on the committed log")]
+    NotOnTrunk,
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::Full,
+            _ => Self::Io(error),
+        }
+    }
+}
+
+impl Error {
+    fn damaged(file: &str, why: impl ToString) -> Self {
+        Self::Damaged { file: file.into(), why: why.to_string() }
+    }
+
+    /// A failed sync may have dropped the data while marking it clean, so it is never retried.
+    fn unsynced(error: io::Error) -> Self {
+        Self::Io(io::Error::other(format!("a sync failed: {error}")))
+    }
+}
+
+pub type Result<T> = std::result::Result<T, Error>;

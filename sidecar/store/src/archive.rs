@@ -1,0 +1,178 @@
+//! History at rest: reading it back, saving the app's snapshots, and clipping the log behind them.
+
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+};
+
+use frappe_core::{Cursor, Ledger, MemberId, Micros, SnapshotInfo, mutants::broken};
+use parking_lot::Mutex;
+use prost::Message;
+
+use crate::{
+    Error, Replay, Result, Snapshot, Space,
+    format::DRAFT,
+    index::Shared,
+    snapshot::{self, Draft},
+    transfer::Customer,
+};
+
+/// Any thread may use it. Only the calls that return a `Result` touch the disk.
+pub struct Archive {
+    pub(crate) shared: Arc<Shared>,
+    /// The members that have lately fetched from this one.
+    pub(crate) customers: Mutex<BTreeMap<MemberId, Customer>>,
+    /// The snapshot that this member is fetching.
+    pub(crate) incoming: Mutex<Option<Draft>>,
+    publishing: Mutex<()>,
+    uploads: AtomicU64,
+}
+
+/// A snapshot that the app is sending. Unless it is finished, it leaves nothing behind.
+pub struct Upload {
+    archive: Arc<Archive>,
+    draft: Draft,
+    cursor: Cursor,
+    ledger: Ledger,
+}
+
+impl Archive {
+    pub(crate) fn new(shared: Arc<Shared>, incoming: Option<Draft>) -> Self {
+        Self {
+            shared,
+            customers: Mutex::default(),
+            incoming: Mutex::new(incoming),
+            publishing: Mutex::default(),
+            uploads: AtomicU64::new(0),
+        }
+    }
+
+    /// The newest snapshot. It stays readable for as long as it is held.
+    pub fn snapshot(&self) -> Option<Arc<Snapshot>> {
+        self.shared.index.lock().snapshot.clone()
+    }
+
+    pub fn space(&self) -> Result<Space> {
+        Ok(self.shared.disk.space()?)
+    }
+
+    pub fn log_bytes(&self) -> u64 {
+        self.shared.index.lock().segments.iter().map(|listed| listed.bytes).sum()
+    }
+
+    /// The size of the segments that began after the newest snapshot, or of all if there is none.
+    pub fn log_bytes_since_snapshot(&self) -> u64 {
+        let index = self.shared.index.lock();
+        let covered = index.snapshot.as_ref().map_or(0, |snapshot| snapshot.info.cursor.position);
+        index
+            .segments
+            .iter()
+            .filter(|listed| listed.head.position >= covered)
+            .map(|listed| listed.bytes)
+            .sum()
+    }
+
+    /// A replay that begins at or before `position`, and so yields every command after it.
+    pub fn replay(&self, position: u64) -> Result<Replay> {
+        Replay::open(&self.shared, |head| head.position <= position)
+    }
+
+    /// The cursor of the committed command at `position`, and the last ledger that is not past it.
+    pub fn locate(&self, position: u64) -> Result<(Cursor, Ledger)> {
+        let mut replay = self.replay(position)?;
+        let mut ledger = replay.starting_ledger().clone();
+        while ledger.cursor.position < position {
+            let committed = replay.next_entry()?.ok_or(Error::NotOnTrunk)?;
+            match committed.applied.delivery {
+                Some(delivery) if delivery.last().position > position => {
+                    return Ok((Cursor { position, ..delivery.first }, ledger));
+                }
+                _ => ledger.apply(&committed.entry),
+            };
+        }
+        Ok((ledger.cursor, ledger))
+    }
+
+    /// Begins a snapshot of the state at `cursor`, which must be synced here. A line of 0 matches any.
+    pub fn upload(self: &Arc<Self>, cursor: Cursor) -> Result<Upload> {
+        let (found, ledger) = self.locate(cursor.position)?;
+        if cursor.line != 0 && cursor != found {
+            return Err(Error::NotOnTrunk);
+        }
+        let name = format!("upload-{}{DRAFT}", self.uploads.fetch_add(1, Ordering::Relaxed));
+        let draft = Draft::create(
+            &*self.shared.disk,
+            &name,
+            self.shared.config.block_bytes,
+            SnapshotInfo::default(),
+        )?;
+        Ok(Upload { archive: self.clone(), draft, cursor: found, ledger })
+    }
+
+    /// Makes a finished draft the newest snapshot, unless there is one as new. Returns the newest.
+    pub(crate) fn adopt(&self, draft: &Draft) -> Result<SnapshotInfo> {
+        let _one_at_a_time = self.publishing.lock();
+        let (disk, new) = (&*self.shared.disk, draft.snapshot.info);
+        let old = self.snapshot().map(|snapshot| snapshot.info);
+        if let Some(old) =
+            old.filter(|old| (old.cursor.position, old.slot) >= (new.cursor.position, new.slot))
+        {
+            return Ok(old);
+        }
+        let published = Arc::new(draft.publish(disk)?);
+        self.shared.index.lock().snapshot = Some(published);
+        if let Some(old) = old.filter(|old| old.cursor.position != new.cursor.position) {
+            disk.remove(&snapshot::name(old.cursor.position))?;
+        }
+        Ok(new)
+    }
+
+    /// Removes the segments that the snapshot covers and no transfer needs. Those after the
+    /// position in `keep` stay too, unless the whole log is larger than its size in bytes.
+    pub fn clip(&self, keep: Option<(u64, u64)>, now: Micros) -> Result<()> {
+        // Held throughout, so that no transfer begins on a snapshot whose log is about to go.
+        let mut customers = self.customers.lock();
+        customers.retain(|_, customer| customer.is_active(now));
+        let Some(snapshot) = self.snapshot() else { return Ok(()) };
+        let covered = if broken("clip-past-snapshot") { u64::MAX } else { snapshot.info.slot };
+        let slot = customers.values().map(|customer| customer.needs_after).fold(covered, u64::min);
+        let kept =
+            keep.filter(|&(_, limit)| self.log_bytes() <= limit).map_or(u64::MAX, |(position, _)| position);
+        self.shared.remove_segments(|next| next.slot <= slot && next.position <= kept)
+    }
+}
+
+impl Upload {
+    /// How many of the app's bytes it holds.
+    pub fn length(&self) -> u64 {
+        self.draft.length
+    }
+
+    pub fn append(&mut self, data: &[u8]) -> Result<()> {
+        self.draft.append(data)
+    }
+
+    /// Returns the member's newest snapshot.
+    pub fn finish(mut self) -> Result<SnapshotInfo> {
+        let app_bytes = self.draft.length;
+        self.draft.append(&self.ledger.encode_to_vec())?;
+        let (total_bytes, checksum) = (self.draft.length, self.draft.checksum);
+        self.draft.finish(SnapshotInfo {
+            cursor: self.cursor,
+            slot: self.ledger.slot,
+            app_bytes,
+            total_bytes,
+            checksum,
+        })?;
+        self.archive.adopt(&self.draft)
+    }
+}
+
+impl Drop for Upload {
+    fn drop(&mut self) {
+        self.draft.discard(&*self.archive.shared.disk);
+    }
+}

@@ -1,0 +1,82 @@
+//! The head that every file begins with, and how a file comes to exist.
+//!
+//! ```text
+//! magic (8) | version (4) | CRC of those (4) | length (4) | protobuf message | CRC of all before (4)
+//! ```
+//!
+//! Numbers are little-endian. The first 16 bytes never change their meaning, so any release can
+//! tell a format that it does not know from damage.
+
+use bytes::{Buf, BufMut};
+use crc32c::crc32c;
+use frappe_core::mutants::broken;
+use prost::Message;
+
+use crate::{Disk, Error, File, Result};
+
+pub const FORMAT_VERSION: u32 = 1;
+/// Files with this ending are unfinished, and are removed at start.
+pub(crate) const DRAFT: &str = ".draft";
+const MAX_HEAD_BYTES: u64 = 64 << 10;
+
+pub(crate) fn encode_head(magic: &[u8; 8], message: &impl Message) -> Vec<u8> {
+    let mut head = magic.to_vec();
+    head.put_u32_le(FORMAT_VERSION);
+    head.put_u32_le(crc32c(&head));
+    head.put_u32_le(message.encoded_len() as u32);
+    head.extend(message.encode_to_vec());
+    head.put_u32_le(crc32c(&head));
+    head
+}
+
+/// Reads exactly this range. A file that ends before it has been cut short.
+pub(crate) fn read(file: &dyn File, name: &str, offset: u64, length: u64) -> Result<Vec<u8>> {
+    if offset.saturating_add(length) > file.size()? {
+        return Err(Error::damaged(name, "it is cut short"));
+    }
+    let mut bytes = vec![0; length as usize];
+    file.read_at(&mut bytes, offset)?;
+    Ok(bytes)
+}
+
+/// Whether the bytes end in the checksum of the rest.
+fn checks_out(bytes: &[u8]) -> bool {
+    bytes.split_last_chunk().is_some_and(|(body, sum)| crc32c(body) == u32::from_le_bytes(*sum))
+}
+
+/// Returns the message and the head's length.
+pub(crate) fn read_head<M: Message + Default>(
+    file: &dyn File,
+    name: &str,
+    magic: &[u8; 8],
+) -> Result<(M, u64)> {
+    let start = read(file, name, 0, 20)?;
+    if !start.starts_with(magic) || !checks_out(&start[..16]) {
+        return Err(Error::damaged(name, "it does not begin as it should"));
+    }
+    let (found, length) = ((&start[8..]).get_u32_le(), u64::from((&start[16..]).get_u32_le()));
+    if found != FORMAT_VERSION {
+        return Err(Error::UnknownVersion { file: name.into(), found });
+    }
+    let head = read(file, name, 0, 24 + length.min(MAX_HEAD_BYTES))?;
+    if !checks_out(&head) {
+        return Err(Error::damaged(name, "its head fails its checksum"));
+    }
+    let message = M::decode(&head[20..head.len() - 4]).map_err(|error| Error::damaged(name, error))?;
+    Ok((message, head.len() as u64))
+}
+
+/// Gives a finished draft its name, durably. So a file with a real name is never half made.
+pub(crate) fn publish(disk: &dyn Disk, file: &dyn File, draft: &str, name: &str) -> Result<()> {
+    file.sync().map_err(Error::unsynced)?;
+    disk.rename(draft, name)?;
+    if broken("folder-not-synced") { Ok(()) } else { disk.sync().map_err(Error::unsynced) }
+}
+
+/// The numbers of the files named `prefix` and a number, in order.
+pub(crate) fn numbered(names: &[String], prefix: &str) -> Vec<u64> {
+    let mut numbers: Vec<u64> =
+        names.iter().filter_map(|name| name.strip_prefix(prefix)?.parse().ok()).collect();
+    numbers.sort_unstable();
+    numbers
+}

@@ -1,0 +1,201 @@
+//! One file of the log: a head, a checkpoint, frames of records, then zeros.
+//!
+//! ```text
+//! length (4) | kind (4) | generation (8) | CRC of the payload (4) | CRC of the header (4) | payload
+//! ```
+//!
+//! Frames begin at multiples of 8. The header's checksum also covers the segment's random salt and
+//! the frame's offset, so no command's bytes can pass for a frame.
+//!
+//! Two habits of the writer let recovery tell a crash from damage. A frame is written only after
+//! the one before is synced. And a file is first grown, durably, so that zeros follow the frame.
+
+use std::sync::Arc;
+
+use bytes::{Buf, BufMut, Bytes};
+use crc32c::{crc32c, crc32c_append};
+use frappe_core::{Committed, Durable, Record, Slot, mutants::broken};
+use prost::Message;
+
+use crate::{Disk, Error, File, Result, format};
+
+pub(crate) const PREFIX: &str = "log-";
+pub(crate) const MAGIC: &[u8; 8] = b"FRAPPELG";
+pub(crate) const HEADER_BYTES: u64 = 24;
+const SECTOR_BYTES: usize = 512;
+
+pub(crate) fn name(number: u64) -> String {
+    format!("{PREFIX}{number:010}")
+}
+
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(crate) struct Head {
+    #[prost(uint64, tag = "1")]
+    pub number: u64,
+    #[prost(fixed64, tag = "2")]
+    pub salt: u64,
+    /// Where the trunk stood at the checkpoint.
+    #[prost(uint64, tag = "3")]
+    pub slot: Slot,
+    #[prost(uint64, tag = "4")]
+    pub position: u64,
+    /// The segment before leads up to this one's checkpoint.
+    #[prost(bool, tag = "5")]
+    pub follows: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Checkpoint = 1,
+    /// Length-delimited records.
+    Records = 2,
+    /// Says that a next segment exists, so that its loss is noticed.
+    Closed = 3,
+}
+
+pub(crate) struct Frame {
+    pub kind: Kind,
+    pub generation: u64,
+    pub payload: Bytes,
+    /// Where the next frame begins.
+    pub end: u64,
+}
+
+struct Header {
+    length: u64,
+    kind: Kind,
+    generation: u64,
+    checksum: u32,
+}
+
+impl Head {
+    fn header_checksum(&self, offset: u64, fields: &[u8]) -> u32 {
+        crc32c_append(crc32c_append(crc32c(&self.salt.to_le_bytes()), &offset.to_le_bytes()), fields)
+    }
+
+    /// Appends a frame to `buffer`, to be written at `offset`.
+    pub fn encode_frame(
+        &self,
+        buffer: &mut Vec<u8>,
+        offset: u64,
+        (kind, generation): (Kind, u64),
+        payload: impl FnOnce(&mut Vec<u8>),
+    ) {
+        let start = buffer.len();
+        buffer.put_bytes(0, HEADER_BYTES as usize);
+        payload(buffer);
+        let (header, payload) = buffer[start..].split_at_mut(HEADER_BYTES as usize);
+        let (fields, mut checksum) = header.split_at_mut(20);
+        let mut rest = &mut *fields;
+        rest.put_u32_le(u32::try_from(payload.len()).expect("the replica bounds what it writes at once"));
+        rest.put_u32_le(kind as u32);
+        rest.put_u64_le(generation);
+        rest.put_u32_le(crc32c(payload));
+        checksum.put_u32_le(self.header_checksum(offset, fields));
+        buffer.resize(start + (buffer.len() - start).next_multiple_of(8), 0);
+    }
+
+    fn decode_header(&self, offset: u64, bytes: &[u8]) -> Option<Header> {
+        let mut rest = bytes.get(..HEADER_BYTES as usize)?;
+        let length = u64::from(rest.get_u32_le());
+        let kind = rest.get_u32_le();
+        let kind = [Kind::Checkpoint, Kind::Records, Kind::Closed]
+            .into_iter()
+            .find(|known| *known as u32 == kind)?;
+        let header = Header { length, kind, generation: rest.get_u64_le(), checksum: rest.get_u32_le() };
+        (rest.get_u32_le() == self.header_checksum(offset, &bytes[..20])).then_some(header)
+    }
+}
+
+pub(crate) struct Segment {
+    pub head: Head,
+    pub name: String,
+    pub file: Arc<dyn File>,
+    first_frame: u64,
+}
+
+impl Segment {
+    pub fn new(head: Head, file: Arc<dyn File>, head_bytes: u64) -> Self {
+        Self { name: name(head.number), head, file, first_frame: head_bytes.next_multiple_of(8) }
+    }
+
+    pub fn open(disk: &dyn Disk, number: u64) -> Result<Self> {
+        let (name, file) = (name(number), disk.open(&name(number))?);
+        let (head, head_bytes) = format::read_head::<Head>(&*file, &name, MAGIC)?;
+        if head.number != number {
+            return Err(Error::damaged(&name, "it has another segment's content"));
+        }
+        Ok(Self::new(head, file, head_bytes))
+    }
+
+    pub fn damaged(&self, why: impl ToString) -> Error {
+        Error::damaged(&self.name, why)
+    }
+
+    /// `None` if there is no whole frame here.
+    pub fn frame_at(&self, offset: u64) -> Result<Option<Frame>> {
+        let bytes = format::read(&*self.file, &self.name, offset, HEADER_BYTES)?;
+        let Some(header) = self.head.decode_header(offset, &bytes) else { return Ok(None) };
+        let payload = format::read(&*self.file, &self.name, offset + HEADER_BYTES, header.length)?;
+        let end = (offset + HEADER_BYTES + header.length).next_multiple_of(8);
+        let whole = crc32c(&payload) == header.checksum || broken("checksum-unchecked");
+        Ok(whole.then(|| Frame {
+            kind: header.kind,
+            generation: header.generation,
+            payload: payload.into(),
+            end,
+        }))
+    }
+
+    pub fn checkpoint(&self) -> Result<(Durable, Frame)> {
+        let frame = self.frame_at(self.first_frame)?.filter(|frame| frame.kind == Kind::Checkpoint);
+        let frame = frame.ok_or_else(|| self.damaged("its checkpoint fails its checksum"))?;
+        let state = Durable::decode(frame.payload.clone()).map_err(|error| self.damaged(error))?;
+        Ok((state, frame))
+    }
+
+    pub fn apply(
+        &self,
+        mut records: Bytes,
+        state: &mut Durable,
+        committed: &mut Vec<Committed>,
+    ) -> Result<()> {
+        while !records.is_empty() {
+            let record =
+                Record::decode_length_delimited(&mut records).map_err(|error| self.damaged(error))?;
+            state.apply(&record, committed).map_err(|error| self.damaged(error))?;
+        }
+        Ok(())
+    }
+
+    /// Judges what follows the last whole frame, and returns how many bytes of it a crash left.
+    ///
+    /// | at `offset`                                         | verdict                         |
+    /// | --------------------------------------------------- | ------------------------------- |
+    /// | only zeros                                          | the log's end                   |
+    /// | a later frame's header                              | damage: this frame was synced   |
+    /// | a frame whose part of some sector is all zeros      | torn: that sector never arrived |
+    /// | a frame with data in every sector                   | damage: all arrived, then changed |
+    pub fn torn_bytes(&self, offset: u64) -> Result<usize> {
+        let rest = format::read(&*self.file, &self.name, offset, self.file.size()?.saturating_sub(offset))?;
+        let Some(last) = rest.iter().rposition(|&byte| byte != 0) else { return Ok(0) };
+        if broken("damage-taken-for-torn") {
+            return Ok(last + 1);
+        }
+        let header_at = |at: usize| self.head.decode_header(offset + at as u64, &rest[at..]);
+        if (8..=last).step_by(8).any(|at| header_at(at).is_some()) {
+            return Err(
+                self.damaged(format!("the write at byte {offset} fails its checksum, and later ones follow"))
+            );
+        }
+        let length = (HEADER_BYTES + header_at(0).map_or(0, |header| header.length)) as usize;
+        let frame = &rest[..length.min(rest.len())];
+        let (first, others) = frame.split_at(frame.len().min(SECTOR_BYTES - offset as usize % SECTOR_BYTES));
+        let lost = |part: &[u8]| part.iter().all(|&byte| byte == 0);
+        if lost(first) || others.chunks(SECTOR_BYTES).any(lost) {
+            Ok(last + 1)
+        } else {
+            Err(self.damaged(format!("the write at byte {offset} fails its checksum")))
+        }
+    }
+}

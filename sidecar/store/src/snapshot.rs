@@ -1,0 +1,181 @@
+//! A snapshot's file: a head of 256 bytes, then the content in blocks, each followed by its CRC.
+//!
+//! The content is the app's bytes and then the ledger's. It is written and read a block at a
+//! time, and no byte is handed out before its block's checksum is verified.
+
+use std::sync::Arc;
+
+use bytes::{BufMut, Bytes};
+use crc32c::crc32c_append;
+use frappe_core::{Ledger, SnapshotInfo, mutants::broken};
+use prost::Message;
+
+use crate::{Disk, Error, File, Result, format};
+
+pub(crate) const PREFIX: &str = "snapshot-";
+const MAGIC: &[u8; 8] = b"FRAPPESN";
+const HEAD_BYTES: u64 = 256;
+/// Syncing as it goes keeps one huge write-back from stalling the log's syncs.
+const SYNC_EVERY_BYTES: u64 = 4 << 20;
+
+pub(crate) fn name(position: u64) -> String {
+    format!("{PREFIX}{position:020}")
+}
+
+#[derive(Clone, Copy, Message)]
+struct Head {
+    #[prost(uint32, tag = "1")]
+    block_bytes: u32,
+    #[prost(message, required, tag = "2")]
+    info: SnapshotInfo,
+}
+
+/// Seeded by the block's number, so that a block in the wrong place fails too.
+fn block_checksum(number: u64, block: &[u8]) -> u32 {
+    crc32c_append(!(number as u32), block)
+}
+
+pub struct Snapshot {
+    name: String,
+    file: Arc<dyn File>,
+    block_bytes: u64,
+    pub info: SnapshotInfo,
+}
+
+impl Snapshot {
+    /// Checks the head, but not that the content is all there.
+    fn open_unfinished(disk: &dyn Disk, name: &str) -> Result<Self> {
+        let file = disk.open(name)?;
+        let (Head { block_bytes, info }, _) = format::read_head(&*file, name, MAGIC)?;
+        if block_bytes == 0 || info.app_bytes > info.total_bytes || info.total_bytes >= 1 << 56 {
+            return Err(Error::damaged(name, "its head makes no sense"));
+        }
+        Ok(Self { name: name.into(), file, block_bytes: block_bytes.into(), info })
+    }
+
+    pub(crate) fn open(disk: &dyn Disk, name: &str) -> Result<Self> {
+        let snapshot = Self::open_unfinished(disk, name)?;
+        if snapshot.file.size()? < snapshot.file_offset(snapshot.info.total_bytes) {
+            return Err(Error::damaged(name, "it is cut short"));
+        }
+        Ok(snapshot)
+    }
+
+    /// For an offset in the content that is a block's start, or the content's end.
+    fn file_offset(&self, offset: u64) -> u64 {
+        HEAD_BYTES + offset + 4 * offset.div_ceil(self.block_bytes)
+    }
+
+    /// Up to `length` bytes of the app's state. Empty at its end.
+    pub fn read_app(&self, offset: u64, length: usize) -> Result<Bytes> {
+        self.read(offset, (length as u64).min(self.info.app_bytes.saturating_sub(offset)))
+    }
+
+    /// Up to `length` bytes of the whole content.
+    pub(crate) fn read(&self, offset: u64, length: u64) -> Result<Bytes> {
+        let end = offset.saturating_add(length).min(self.info.total_bytes);
+        if offset >= end {
+            return Ok(Bytes::new());
+        }
+        let first = offset / self.block_bytes;
+        let start = self.file_offset(first * self.block_bytes);
+        let stop = self.file_offset(end.next_multiple_of(self.block_bytes).min(self.info.total_bytes));
+        let stored = format::read(&*self.file, &self.name, start, stop - start)?;
+        let mut content = Vec::with_capacity(stored.len());
+        for (block, number) in stored.chunks(self.block_bytes as usize + 4).zip(first..) {
+            let (block, sum) = block.split_at(block.len() - 4);
+            if block_checksum(number, block).to_le_bytes() != sum && !broken("snapshot-unchecked") {
+                return Err(Error::damaged(&self.name, format!("block {number} fails its checksum")));
+            }
+            content.extend_from_slice(block);
+        }
+        let skip = (offset % self.block_bytes) as usize;
+        Ok(Bytes::from(content).slice(skip..skip + (end - offset) as usize))
+    }
+
+    pub(crate) fn ledger(&self) -> Result<Ledger> {
+        let ledger = Ledger::decode(self.read(self.info.app_bytes, u64::MAX)?);
+        let fits = |ledger: &Ledger| ledger.slot == self.info.slot && ledger.branch.validate().is_ok();
+        ledger.ok().filter(fits).ok_or_else(|| Error::damaged(&self.name, "its ledger makes no sense"))
+    }
+}
+
+/// A snapshot that is being written. After an error it must be dropped.
+pub(crate) struct Draft {
+    /// Its `info` is the one that is expected, if that is known in advance.
+    pub snapshot: Snapshot,
+    /// Of the content so far.
+    pub length: u64,
+    pub checksum: u32,
+    /// The end of the content, which does not fill a block yet.
+    block: Vec<u8>,
+    synced: u64,
+}
+
+impl Draft {
+    fn at_start(snapshot: Snapshot) -> Self {
+        Self { snapshot, length: 0, checksum: 0, block: Vec::new(), synced: 0 }
+    }
+
+    pub fn create(disk: &dyn Disk, name: &str, block_bytes: u32, info: SnapshotInfo) -> Result<Self> {
+        let file = disk.create(name)?;
+        file.write_at(&format::encode_head(MAGIC, &Head { block_bytes, info }), 0)?;
+        Ok(Self::at_start(Snapshot { name: name.into(), file, block_bytes: block_bytes.into(), info }))
+    }
+
+    /// Goes on after the whole blocks that an earlier run left.
+    pub fn resume(disk: &dyn Disk, name: &str) -> Result<Self> {
+        let mut draft = Self::at_start(Snapshot::open_unfinished(disk, name)?);
+        let block_bytes = draft.snapshot.block_bytes;
+        while let Ok(block) = draft.snapshot.read(draft.length, block_bytes)
+            && block.len() as u64 == block_bytes
+        {
+            draft.length += block_bytes;
+            draft.checksum = crc32c_append(draft.checksum, &block);
+        }
+        Ok(draft)
+    }
+
+    pub fn append(&mut self, data: &[u8]) -> Result<()> {
+        self.length += data.len() as u64;
+        self.checksum = crc32c_append(self.checksum, data);
+        self.block.extend_from_slice(data);
+        self.write_blocks(self.block.len() - self.block.len() % self.snapshot.block_bytes as usize)?;
+        if self.length - self.synced >= SYNC_EVERY_BYTES {
+            self.snapshot.file.sync().map_err(Error::unsynced)?;
+            self.synced = self.length;
+        }
+        Ok(())
+    }
+
+    fn write_blocks(&mut self, bytes: usize) -> Result<()> {
+        let (offset, block_bytes) = (self.length - self.block.len() as u64, self.snapshot.block_bytes);
+        let mut stored = Vec::with_capacity(bytes + bytes / 1024 + 4);
+        for (block, number) in self.block[..bytes].chunks(block_bytes as usize).zip(offset / block_bytes..) {
+            stored.extend_from_slice(block);
+            stored.put_u32_le(block_checksum(number, block));
+        }
+        self.block.drain(..bytes);
+        Ok(self.snapshot.file.write_at(&stored, self.snapshot.file_offset(offset))?)
+    }
+
+    /// Completes the file. It counts only once it is published.
+    pub fn finish(&mut self, info: SnapshotInfo) -> Result<()> {
+        self.write_blocks(self.block.len())?;
+        self.snapshot.info = info;
+        let head = Head { block_bytes: self.snapshot.block_bytes as u32, info };
+        Ok(self.snapshot.file.write_at(&format::encode_head(MAGIC, &head), 0)?)
+    }
+
+    pub fn publish(&self, disk: &dyn Disk) -> Result<Snapshot> {
+        let Snapshot { name: draft, file, block_bytes, info } = &self.snapshot;
+        let name = name(info.cursor.position);
+        format::publish(disk, &**file, draft, &name)?;
+        Ok(Snapshot { name, file: file.clone(), block_bytes: *block_bytes, info: *info })
+    }
+
+    /// Harmless after it was published. What cannot be removed now is removed at the next start.
+    pub fn discard(&self, disk: &dyn Disk) {
+        let _ = disk.remove(&self.snapshot.name);
+    }
+}
