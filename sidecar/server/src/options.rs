@@ -72,3 +72,22 @@ pub struct Options {
     #[arg(long)]
     pub stop_with_stdin: bool,
 }
+
+impl Options {
+    /// The log is clipped a segment at a time, so several must fit in its limit.
+    pub(crate) fn segment_bytes(&self) -> u64 {
+        (self.log_limit_bytes / 4).min(16 << 20)
+    }
+
+    pub(crate) fn replica_config(&self) -> frappe_core::Config {
+        let defaults = frappe_core::Config::default();
+        let segment_bytes = self.segment_bytes() as usize;
+        frappe_core::Config {
+            election_timeout: self.election_timeout_ms * 1000,
+            transfer_bytes_per_second: self.transfer_bytes_per_second,
+            segment_bytes,
+            recent_bytes: defaults.recent_bytes.min(segment_bytes),
+            ..defaults
+        }
+    }
+}

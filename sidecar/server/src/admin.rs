@@ -1,0 +1,150 @@
+//! What the operator asks of a sidecar.
+
+use std::sync::Arc;
+
+use frappe_api::admin::{admin_server::Admin, *};
+use frappe_core::{BranchSpec, Durable, MAX_MEMBERS, Recon, ReconError, Replica};
+use frappe_transport::Caller;
+use tonic::{Request, Response, Status};
+
+use crate::{
+    node::Node,
+    sidecar::{Phase, Sidecar},
+};
+
+/// A group has its replacements beside it for a while.
+const MAX_CONTACTS: usize = 2 * MAX_MEMBERS;
+
+pub struct Service(pub Arc<Sidecar>);
+
+fn from_operator<T>(request: Request<T>) -> Result<T, Status> {
+    if !Caller::of(&request)?.is_operator() {
+        return Err(Status::permission_denied("admin calls need the operator's certificate"));
+    }
+    Ok(request.into_inner())
+}
+
+fn check_contacts(contacts: &[Contact]) -> Result<(), Status> {
+    if contacts.len() > MAX_CONTACTS {
+        return Err(Status::invalid_argument(format!("a group has at most {MAX_MEMBERS} members")));
+    }
+    Ok(())
+}
+
+fn learn(replica: &mut Replica, contacts: Vec<Contact>) {
+    for Contact { id, name, address } in contacts {
+        replica.learn_contact(frappe_core::Contact { id, name, address, ..Default::default() }, false);
+    }
+}
+
+impl Service {
+    fn node_of(&self, epoch: u64) -> Result<Arc<Node>, Status> {
+        let why = match self.0.phase() {
+            Phase::Active(node) if node.epoch == epoch => return Ok(node),
+            Phase::Active(node) => format!("this member belongs to epoch {}, not {epoch}", node.epoch),
+            Phase::Blank => "this member is blank".into(),
+            Phase::Damaged(why) => format!("this member is damaged: {why}"),
+        };
+        Err(Status::failed_precondition(why))
+    }
+}
+
+fn observe(node: &Node) -> Observation {
+    let state = node.lock();
+    let (replica, durable) = (&state.replica, state.replica.state());
+    let branches = replica.branches().into_iter().map(|view| Branch {
+        id: view.log.spec.id,
+        parent: view.log.spec.parent,
+        root: view.log.spec.root,
+        generation: view.log.spec.generation,
+        voters: view.log.spec.voters.clone(),
+        retired: view.log.spec.retired.clone(),
+        leader: view.leader.unwrap_or(0),
+        quorum: view.quorum,
+        sealed: view.log.seal().is_some(),
+        round: view.log.promised.round,
+        chosen: view.chosen,
+    });
+    let first = durable.birth.first_ballot;
+    let voters = durable.birth.voters.clone();
+    Observation {
+        state: State::Active.into(),
+        epoch: node.epoch,
+        branches: branches.collect(),
+        newest_branch: replica.newest_branch().id,
+        trunk_slot: durable.ledger.slot,
+        durable_slot: replica.durable_slot(),
+        retired: durable.retired,
+        stopping: state.stopping,
+        birth: Some(Birth { epoch: node.epoch, voters, leader: first.member, leader_run: first.run }),
+        ..Observation::default()
+    }
+}
+
+#[tonic::async_trait]
+impl Admin for Service {
+    async fn observe(&self, request: Request<ObserveRequest>) -> Result<Response<Observation>, Status> {
+        from_operator(request)?;
+        let observation = match self.0.phase() {
+            Phase::Active(node) => observe(&node),
+            Phase::Blank => Observation { state: State::Blank.into(), ..Observation::default() },
+            Phase::Damaged(_) => Observation { state: State::Damaged.into(), ..Observation::default() },
+        };
+        Ok(Response::new(Observation {
+            id: self.0.id,
+            run: self.0.run,
+            status: Some(self.0.status()),
+            ..observation
+        }))
+    }
+
+    async fn introduce(
+        &self,
+        request: Request<IntroduceRequest>,
+    ) -> Result<Response<IntroduceResponse>, Status> {
+        let IntroduceRequest { id, birth, contacts } = from_operator(request)?;
+        if id != self.0.id {
+            return Err(Status::failed_precondition(format!(
+                "this is member {:016x}, not {id:016x}",
+                self.0.id
+            )));
+        }
+        let Birth { epoch, voters, leader, leader_run } = birth
+            .filter(|birth| birth.epoch != 0)
+            .ok_or(Status::invalid_argument("the birth and its epoch are missing"))?;
+        let birth = BranchSpec::birth(epoch, voters, leader, leader_run);
+        birth.validate().map_err(|error| Status::invalid_argument(error.to_string()))?;
+        check_contacts(&contacts)?;
+
+        let joined = self.0.join(Durable::new(epoch, birth.clone())).await;
+        joined.map_err(|error| Status::unavailable(format!("cannot begin the log: {error:#}")))?;
+        self.node_of(epoch)?.input(|state| {
+            if state.replica.state().birth != birth {
+                return Err(Status::failed_precondition("this member's epoch began with other members"));
+            }
+            state.replica.forget(|id| contacts.iter().all(|contact| contact.id != id));
+            learn(&mut state.replica, contacts);
+            Ok(Response::new(IntroduceResponse {}))
+        })
+    }
+
+    async fn reconfigure(
+        &self,
+        request: Request<ReconfigureRequest>,
+    ) -> Result<Response<ReconfigureResponse>, Status> {
+        let ReconfigureRequest { epoch, branch, voters, leader, leader_run, retire, contacts } =
+            from_operator(request)?;
+        check_contacts(&contacts)?;
+        let opened = self.node_of(epoch)?.input(|state| {
+            learn(&mut state.replica, contacts);
+            state.replica.reconfigure(Recon { branch, voters, leader, leader_run, retire })
+        });
+        let branch = opened.map_err(|error| match error {
+            ReconError::Invalid(_) => Status::invalid_argument(error.to_string()),
+            ReconError::TooManyPending => Status::resource_exhausted(error.to_string()),
+            _ => Status::failed_precondition(error.to_string()),
+        })?;
+        tracing::info!(branch = format!("{branch:016x}"), "proposed a change of members");
+        Ok(Response::new(ReconfigureResponse { branch }))
+    }
+}

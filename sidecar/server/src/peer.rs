@@ -1,0 +1,131 @@
+//! The receiving end of a link, and the hello that both ends exchange.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use frappe_api::peer::{Frame, Hello, frame::Content, peer_server::Peer};
+use frappe_core::{Contact, Envelope};
+use frappe_transport::Caller;
+use tokio::{sync::mpsc, time::Instant};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Request, Response, Status, Streaming};
+
+use crate::{
+    node::Node,
+    sidecar::{Phase, Sidecar},
+};
+
+/// The versions of the peer protocol that this release speaks. Neighbouring releases overlap.
+const OLDEST_VERSION: u32 = 1;
+const NEWEST_VERSION: u32 = 1;
+/// An envelope stops growing at 1 MiB, and its last entry may be a little over 2 MiB.
+pub const MAX_FRAME_BYTES: usize = 8 << 20;
+/// A small envelope is copied, or an entry in it would keep a whole receive buffer alive.
+const COPY_BELOW_BYTES: usize = 4 << 10;
+const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub fn hello(node: &Node, bulk: bool) -> Frame {
+    let sidecar = &node.sidecar;
+    let hello = Hello {
+        oldest_version: OLDEST_VERSION,
+        newest_version: NEWEST_VERSION,
+        group: sidecar.options.group.clone(),
+        epoch: node.epoch,
+        id: sidecar.id,
+        name: sidecar.options.member.clone(),
+        address: sidecar.address.clone(),
+        bulk,
+    };
+    Frame { content: Some(Content::Hello(hello)) }
+}
+
+/// Reads the other end's first frame, and accepts only a member of this group and epoch.
+pub async fn expect_hello(node: &Node, frames: &mut Streaming<Frame>) -> Result<Hello, Status> {
+    let first = tokio::time::timeout(HELLO_TIMEOUT, frames.message()).await;
+    let first = first.map_err(|_| Status::deadline_exceeded("no hello came"))??;
+    let Some(Content::Hello(hello)) = first.and_then(|frame| frame.content) else {
+        return Err(Status::invalid_argument("a link must begin with a hello"));
+    };
+    let (Hello { name, group, epoch, oldest_version, newest_version, .. }, own) =
+        (&hello, &node.sidecar.options);
+    let me = &own.member;
+    let why = if *oldest_version > NEWEST_VERSION || *newest_version < OLDEST_VERSION {
+        format!(
+            "{name} speaks protocol versions {oldest_version} to {newest_version}, and {me} speaks {OLDEST_VERSION} to {NEWEST_VERSION}"
+        )
+    } else if *group != own.group {
+        format!("{name} is in the group {group:?}, and {me} is in {:?}", own.group)
+    } else if *epoch != node.epoch {
+        format!("{name} is in epoch {epoch}, and {me} is in epoch {}", node.epoch)
+    } else if [0, node.sidecar.id].contains(&hello.id) {
+        format!("{name} has no id of its own")
+    } else {
+        return Ok(hello);
+    };
+    Err(Status::failed_precondition(why))
+}
+
+/// How often a callee shows that frames arrive.
+pub fn receipt_period(node: &Node) -> Duration {
+    Duration::from_millis(node.sidecar.options.election_timeout_ms)
+}
+
+pub struct Service(pub Arc<Sidecar>);
+
+#[tonic::async_trait]
+impl Peer for Service {
+    type LinkStream = ReceiverStream<Result<Frame, Status>>;
+
+    async fn link(&self, request: Request<Streaming<Frame>>) -> Result<Response<Self::LinkStream>, Status> {
+        let Phase::Active(node) = self.0.phase() else {
+            return Err(Status::unavailable(format!("{} is blank or damaged", self.0.options.member)));
+        };
+        let (caller, mut frames) = (Caller::of(&request)?, request.into_inner());
+        let theirs = expect_hello(&node, &mut frames).await?;
+        if !caller.is_member(&theirs.name) {
+            return Err(Status::permission_denied(format!("the certificate is not that of {}", theirs.name)));
+        }
+        let (answers, stream) = mpsc::channel(2);
+        let _ = answers.try_send(Ok(hello(&node, theirs.bulk)));
+        node.spawn(receive(node.clone(), theirs, frames, answers));
+        Ok(Response::new(ReceiverStream::new(stream)))
+    }
+}
+
+async fn receive(
+    node: Arc<Node>,
+    hello: Hello,
+    mut frames: Streaming<Frame>,
+    receipts: mpsc::Sender<Result<Frame, Status>>,
+) {
+    let Hello { id, name, address, bulk, .. } = hello;
+    let contact = Contact { id, name, address, ..Contact::default() };
+    let serial = node.input(|state| {
+        state.replica.learn_contact(contact.clone(), true);
+        state.links.note_incoming(id, bulk)
+    });
+    let mut receipt_at = Instant::now();
+    while let Ok(Some(frame)) = frames.message().await {
+        let Some(Content::Envelope(bytes)) = frame.content else { continue };
+        let bytes = if bytes.len() < COPY_BELOW_BYTES { Bytes::copy_from_slice(&bytes) } else { bytes };
+        let envelope = match Envelope::from_bytes(bytes) {
+            Ok(envelope) => envelope,
+            Err(error) => {
+                tracing::warn!(from = contact.name, "closing a link that sent a malformed message: {error}");
+                break;
+            }
+        };
+        node.input(|state| state.replica.receive(id, envelope));
+        if Instant::now() >= receipt_at {
+            receipt_at = Instant::now() + receipt_period(&node);
+            let _ = receipts.try_send(Ok(Frame::default()));
+            // The replica forgets a member that falls silent, though its link may outlast that.
+            node.lock().replica.learn_contact(contact.clone(), true);
+        }
+    }
+    node.input(|state| {
+        if state.links.is_latest_incoming(id, serial) {
+            state.replica.disconnected(id);
+        }
+    });
+}

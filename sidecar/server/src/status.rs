@@ -1,0 +1,133 @@
+//! The group as this member sees it, in the words of the API.
+
+use frappe_api::v1::{Branch, Condition, Member, Reason, Role, StatusResponse, Transfer};
+use frappe_core::MemberId;
+
+use crate::{
+    node::{Node, State},
+    sidecar::{Phase, Sidecar},
+    snapshots, upkeep,
+};
+
+fn condition(kind: &str, message: impl Into<String>) -> Condition {
+    Condition { r#type: kind.into(), message: message.into() }
+}
+
+impl Sidecar {
+    pub fn status(&self) -> StatusResponse {
+        let problem = match self.phase() {
+            Phase::Active(node) => return node.lock().status(&node),
+            Phase::Blank => {
+                condition("NotJoined", "this member waits for the operator to introduce it to its group")
+            }
+            Phase::Damaged(why) => condition("Damaged", why),
+        };
+        StatusResponse { conditions: vec![problem], ..self.bare_status() }
+    }
+
+    fn bare_status(&self) -> StatusResponse {
+        StatusResponse {
+            group: self.options.group.clone(),
+            member: self.options.member.clone(),
+            ..Default::default()
+        }
+    }
+}
+
+impl State {
+    fn name_of(&self, node: &Node, id: MemberId) -> String {
+        if id == node.sidecar.id { node.sidecar.options.member.clone() } else { self.replica.name_of(id) }
+    }
+
+    /// By name: the voters of the newest branch, and whoever else is heard.
+    pub fn members(&self, node: &Node) -> Vec<Member> {
+        let (voters, leader) = (&self.replica.newest_branch().voters, self.replica.leader());
+        let member = |id| {
+            let role = match voters.contains(&id) {
+                true if leader == Some(id) => Role::Leader,
+                true => Role::Voter,
+                false => Role::Idle,
+            };
+            Member { name: self.name_of(node, id), id, role: role.into(), ..Member::default() }
+        };
+        let mut members = vec![Member {
+            reachable: true,
+            committed: self.feed.committed.position,
+            applied: self.app.applied,
+            app_version: self.app.version,
+            ..member(node.sidecar.id)
+        }];
+        members.extend(
+            self.replica.peers().filter(|peer| peer.alive || voters.contains(&peer.contact.id)).map(|peer| {
+                Member {
+                    reachable: peer.alive,
+                    committed: peer.position,
+                    applied: peer.health.applied,
+                    app_version: peer.health.app_version,
+                    ..member(peer.contact.id)
+                }
+            }),
+        );
+        let unheard_of: Vec<_> =
+            voters.iter().filter(|id| members.iter().all(|known| known.id != **id)).collect();
+        members.extend(unheard_of.into_iter().map(|&id| member(id)));
+        members.sort_by(|a, b| (a.name.len(), &a.name).cmp(&(b.name.len(), &b.name)));
+        members
+    }
+
+    pub fn status(&self, node: &Node) -> StatusResponse {
+        let name = |id: Option<MemberId>| id.map(|id| self.name_of(node, id)).unwrap_or_default();
+        let branches = self.replica.branches().into_iter().map(|view| Branch {
+            id: view.log.spec.id,
+            parent: view.log.spec.parent,
+            speculative: view.speculative,
+            voters: view.log.spec.voters.iter().map(|&id| self.name_of(node, id)).collect(),
+            leader: name(view.leader),
+            generation: view.log.spec.generation,
+        });
+        let members = self.members(node);
+        StatusResponse {
+            leader: name(self.replica.leader()),
+            committed: Some(node.cursor(self.feed.committed)),
+            ready: self.replica.is_ready() && !self.stopping,
+            lowest_app_version: members.iter().map(|member| member.app_version).min().unwrap_or(0),
+            branches: branches.collect(),
+            snapshot: node.archive.snapshot().map(|snapshot| snapshots::describe(node, snapshot.info)),
+            log_bytes: node.archive.log_bytes(),
+            transfer: self.replica.transfer().map(|transfer| Transfer {
+                source: self.name_of(node, transfer.source),
+                received_bytes: transfer.snapshot.map_or(0, |partial| partial.offset),
+                total_bytes: transfer.snapshot.map_or(0, |partial| partial.info.total_bytes),
+            }),
+            conditions: self.conditions(node),
+            members,
+            ..node.sidecar.bare_status()
+        }
+    }
+
+    fn conditions(&self, node: &Node) -> Vec<Condition> {
+        let mut conditions = Vec::new();
+        if self.replica.leader().is_none() {
+            conditions.push(condition("NoLeader", "this member hears no leader that has a majority"));
+        }
+        if let Err(failure) = self.check_disks() {
+            let kind = if failure.reason() == Reason::DiskFull { "DiskFull" } else { "DiskStalled" };
+            conditions.push(condition(kind, failure.message));
+        }
+        if upkeep::log_fullness(node) >= 2.0 && self.app.saving == 0 {
+            let message =
+                "the log is over twice its limit, and cannot be clipped until the app saves a snapshot";
+            conditions.push(condition("SnapshotOverdue", message));
+        }
+        for (peer, position) in self.app.disagreements() {
+            let (odd, other) =
+                if self.app.is_outvoted() { (node.sidecar.id, peer) } else { (peer, node.sidecar.id) };
+            let (odd, other) = (self.name_of(node, odd), self.name_of(node, other));
+            let message = format!(
+                "the state of {odd} differs from that of {other} at position {position}: the app is not deterministic"
+            );
+            conditions.push(condition("StateDiverged", message));
+        }
+        conditions
+    }
+}

@@ -1,0 +1,323 @@
+//! `Subscribe`: one task for each subscriber, which walks it along the present line of history.
+//!
+//! All that the task remembers is two cursors: the last that it sent, and the last of those that is
+//! committed. A cursor identifies its whole history, so one comparison with the feed tells whether
+//! all that lies between them still stands.
+
+use std::{sync::Arc, time::Duration};
+
+use frappe_api::v1::{
+    self, Failure, Outcome, Reason, SubscribeRequest, SubscribeResponse, subscribe_response::Event,
+};
+use frappe_core::{BranchId, Cursor, Delivery, Ticket};
+use frappe_store::{Error, Replay};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::Status;
+
+use crate::{
+    feed::Feed,
+    node::{Node, store_failure},
+};
+
+pub const MAX_SUBSCRIBERS: usize = 256;
+/// An event takes no further delivery once it is this large. A delivery is at most a little over 2 MiB.
+const EVENT_BYTES: usize = 256 << 10;
+/// A subscriber that reads nothing for this long loses its place in the file, and the memory for it.
+const REPLAY_KEPT: Duration = Duration::from_millis(500);
+
+type Events = mpsc::Sender<Result<SubscribeResponse, Status>>;
+
+pub fn stream(
+    node: Arc<Node>,
+    request: SubscribeRequest,
+) -> Result<ReceiverStream<Result<SubscribeResponse, Status>>, Failure> {
+    let seat = node.subscribers.clone().try_acquire_owned().map_err(|_| {
+        Failure::refused(Reason::Overloaded, format!("this member has {MAX_SUBSCRIBERS} subscribers already"))
+    })?;
+    let (events, stream) = mpsc::channel(1);
+    tokio::spawn(async move {
+        let _held = (seat, request.speculative.then(|| node.speculate()));
+        let mut subscriber = Subscriber::new(node.clone(), request.speculative);
+        let failure = tokio::select! {
+            biased;
+            () = events.closed() => return,
+            () = node.stopped.cancelled() => node.sidecar.why_unavailable(Outcome::NotCommitted),
+            Err(failure) = subscriber.run(request, &events) => failure,
+        };
+        let _ = events.send(Err(failure.into())).await;
+    });
+    Ok(ReceiverStream::new(stream))
+}
+
+struct Subscriber {
+    node: Arc<Node>,
+    speculative: bool,
+    sent: Cursor,
+    validated: Cursor,
+    /// The branch of the speculative entries last sent.
+    opened: Option<BranchId>,
+    catch_up: CatchUp,
+    replay: Option<Replay>,
+    members_version: u64,
+    snapshot_request: u64,
+}
+
+#[derive(Clone, Copy)]
+enum CatchUp {
+    Asked(Ticket),
+    At(u64),
+    Told,
+}
+
+enum Step {
+    Send(Event),
+    ReadDisk,
+    Wait,
+}
+
+/// Gathers the commands after a position into one event.
+struct Gather {
+    epoch: u64,
+    last: Cursor,
+    entries: Vec<v1::Entry>,
+    bytes: usize,
+}
+
+impl Gather {
+    fn is_full(&self) -> bool {
+        self.bytes >= EVENT_BYTES
+    }
+
+    fn add(&mut self, delivery: &Delivery, speculative: bool) {
+        let known = (self.last.position + 1).saturating_sub(delivery.first.position) as usize;
+        let timestamp = Some(prost_types::Timestamp {
+            seconds: (delivery.time / 1_000_000) as i64,
+            nanos: (delivery.time % 1_000_000 * 1000) as i32,
+        });
+        self.entries.reserve(delivery.commands.len().saturating_sub(known));
+        for command in delivery.commands.iter().skip(known) {
+            self.last = Cursor { position: self.last.position + 1, ..delivery.first };
+            self.bytes += command.size();
+            let cursor =
+                Some(v1::Cursor { epoch: self.epoch, position: self.last.position, branch: self.last.line });
+            let (command, tag) = (command.payload.clone(), command.tag.clone());
+            self.entries.push(v1::Entry { cursor, command, timestamp, tag, speculative });
+        }
+    }
+}
+
+impl Subscriber {
+    fn new(node: Arc<Node>, speculative: bool) -> Self {
+        // The turn brings the speculative view up to date before a cursor is looked for in it.
+        let (ticket, members_version) = node.input(|state| {
+            state.turn(&node);
+            (state.replica.read(), state.app.members_version)
+        });
+        Self {
+            sent: Cursor::default(),
+            validated: Cursor::default(),
+            opened: None,
+            catch_up: CatchUp::Asked(ticket),
+            replay: None,
+            snapshot_request: 0,
+            members_version,
+            speculative,
+            node,
+        }
+    }
+
+    /// Ends only with a failure.
+    async fn run(&mut self, request: SubscribeRequest, events: &Events) -> Result<(), Failure> {
+        let (mut news, mut reads) = (self.node.news.subscribe(), self.node.reads_ready.subscribe());
+        let mut event = self.resume(request).await?;
+        loop {
+            if let Some(event) = event.take() {
+                let gone = |_| Failure::refused(Reason::Unavailable, "the subscriber has gone");
+                if events.capacity() == 0
+                    && tokio::time::timeout(REPLAY_KEPT, events.reserve()).await.is_err()
+                {
+                    self.replay = None;
+                }
+                events.send(Ok(SubscribeResponse { event: Some(event) })).await.map_err(gone)?;
+            }
+            news.mark_unchanged();
+            let reads_ready = *reads.borrow_and_update();
+            match self.step(reads_ready) {
+                Step::Send(next) => event = Some(next),
+                Step::ReadDisk => event = self.read_disk().await?,
+                Step::Wait => {
+                    self.replay = None;
+                    tokio::select! {
+                        _ = news.changed() => {}
+                        _ = reads.changed(), if matches!(self.catch_up, CatchUp::Asked(_)) => {}
+                    }
+                }
+            }
+        }
+    }
+
+    /// Finds the subscriber's place, or returns the reset that gives it one.
+    async fn resume(&mut self, request: SubscribeRequest) -> Result<Option<Event>, Failure> {
+        let Some(after) = self.node.own_cursor(request.after.unwrap_or_default()) else {
+            return Ok(Some(self.reset()));
+        };
+        let validated =
+            request.validated.filter(|validated| self.speculative && validated.position < after.position);
+        let Some(validated) = validated.map_or(Some(after), |cursor| self.node.own_cursor(cursor)) else {
+            return Ok(Some(self.reset()));
+        };
+        if self.speculative && validated == after && after.line != 0 {
+            let feed = &self.node.lock().feed;
+            if after.position > feed.committed.position && feed.cursor_at(after.position) == Some(after) {
+                (self.validated, self.sent) = (feed.committed, after);
+                return Ok(None);
+            }
+        }
+        match self.node.reach(validated.position).await {
+            // A dead branch may have run past the end of the trunk.
+            Err(failure)
+                if failure.reason() == Reason::BadCursor && self.speculative && validated.line != 0 =>
+            {
+                return Ok(Some(self.reset()));
+            }
+            other => other?,
+        }
+        match self.locate(validated.position).await? {
+            Some(found) if validated.line == 0 || found.position == 0 || found == validated => {
+                (self.validated, self.sent) = (found, if validated == after { found } else { after });
+                Ok(None)
+            }
+            _ => Ok(Some(self.reset())),
+        }
+    }
+
+    /// The committed cursor at a position that this member has reached, unless it is clipped.
+    async fn locate(&self, position: u64) -> Result<Option<Cursor>, Failure> {
+        let in_memory =
+            if position == 0 { Some(Cursor::default()) } else { self.node.lock().feed.cursor_at(position) };
+        if in_memory.is_some() {
+            return Ok(in_memory);
+        }
+        self.node.trunk_synced().await;
+        match self.node.with_archive(move |archive| archive.locate(position)).await {
+            Ok((cursor, _)) => Ok(Some(cursor)),
+            Err(Error::Clipped) => Ok(None),
+            Err(error) => Err(store_failure(error)),
+        }
+    }
+
+    fn reset(&mut self) -> Event {
+        let cursor = self.node.archive.snapshot().map(|snapshot| snapshot.info.cursor).unwrap_or_default();
+        (self.sent, self.validated, self.opened, self.replay) = (cursor, cursor, None, None);
+        if matches!(self.catch_up, CatchUp::Told) {
+            self.catch_up = CatchUp::Asked(self.node.input(|state| state.replica.read()));
+        }
+        Event::Reset(v1::Reset { cursor: Some(self.node.cursor(cursor)) })
+    }
+
+    fn step(&mut self, (reads_before, read_at): (Ticket, Cursor)) -> Step {
+        let node = self.node.clone();
+        let state = node.lock();
+        if matches!(self.catch_up, CatchUp::Asked(ticket) if ticket < reads_before) {
+            self.catch_up = CatchUp::At(read_at.position);
+        }
+        if matches!(self.catch_up, CatchUp::At(position) if position <= self.validated.position) {
+            self.catch_up = CatchUp::Told;
+            return Step::Send(Event::CaughtUp(v1::CaughtUp { cursor: Some(node.cursor(self.validated)) }));
+        }
+        if std::mem::replace(&mut self.members_version, state.app.members_version)
+            != state.app.members_version
+        {
+            return Step::Send(Event::MembersChanged(v1::MembersChanged { members: state.members(&node) }));
+        }
+        if let Some(request) = state.app.snapshot_request()
+            && std::mem::replace(&mut self.snapshot_request, request) != request
+        {
+            return Step::Send(Event::SnapshotWanted(v1::SnapshotWanted {}));
+        }
+        self.settle(&state.feed).map_or_else(|| self.follow(&state.feed), Step::Send)
+    }
+
+    /// Validates or rolls back what was sent as speculative, if its fate is known.
+    fn settle(&mut self, feed: &Feed) -> Option<Event> {
+        if self.sent == self.validated {
+            return None;
+        }
+        // What has left the memory is rolled back too, and then sent again as committed.
+        if feed.cursor_at(self.sent.position) != Some(self.sent) {
+            (self.sent, self.opened) = (self.validated, None);
+            return Some(Event::Invalidated(v1::Invalidated {
+                cursor: Some(self.node.cursor(self.validated)),
+            }));
+        }
+        let through = if feed.committed.position < self.sent.position { feed.committed } else { self.sent };
+        (through.position > self.validated.position).then(|| {
+            self.validated = through;
+            self.opened.take_if(|_| through == self.sent);
+            Event::Validated(v1::Validated { cursor: Some(self.node.cursor(through)) })
+        })
+    }
+
+    fn follow(&mut self, feed: &Feed) -> Step {
+        let Some(deliveries) = feed.after(self.sent.position) else { return Step::ReadDisk };
+        let mut deliveries = deliveries.peekable();
+        let Some(&&(_, branch)) = deliveries.peek() else { return Step::Wait };
+        if let Some(id) = branch {
+            // After a reset to a snapshot that is ahead of the trunk, the view may be another history.
+            if !self.speculative || feed.cursor_at(self.sent.position) != Some(self.sent) {
+                return Step::Wait;
+            }
+            if self.opened.replace(id) != branch {
+                let opened = v1::BranchOpened { cursor: Some(self.node.cursor(self.sent)), branch: id };
+                return Step::Send(Event::BranchOpened(opened));
+            }
+        }
+        let mut gather = self.gather();
+        while let Some((delivery, _)) = deliveries.next_if(|(_, of)| *of == branch && !gather.is_full()) {
+            gather.add(delivery, branch.is_some());
+        }
+        Step::Send(self.advance(gather, branch.is_some()))
+    }
+
+    fn gather(&self) -> Gather {
+        Gather { epoch: self.node.epoch, last: self.sent, entries: Vec::new(), bytes: 0 }
+    }
+
+    fn advance(&mut self, gather: Gather, speculative: bool) -> Event {
+        self.sent = gather.last;
+        if !speculative {
+            (self.validated, self.opened) = (gather.last, None);
+        }
+        Event::Entries(v1::Entries { entries: gather.entries })
+    }
+
+    async fn read_disk(&mut self) -> Result<Option<Event>, Failure> {
+        let (open, mut gather) = (self.replay.take(), self.gather());
+        let resumed = open.is_some();
+        let read = self.node.with_archive(move |archive| {
+            let mut replay = open.map_or_else(|| archive.replay(gather.last.position), Ok)?;
+            while !gather.is_full()
+                && let Some(committed) = replay.next_entry()?
+            {
+                committed.applied.delivery.inspect(|delivery| gather.add(delivery, false));
+            }
+            Ok((replay, gather))
+        });
+        match read.await {
+            Ok((replay, gather)) if gather.entries.is_empty() => {
+                self.replay = Some(replay);
+                self.node.trunk_synced().await;
+                Ok(None)
+            }
+            Ok((replay, gather)) => {
+                self.replay = Some(replay);
+                Ok(Some(self.advance(gather, false)))
+            }
+            // Only the segment that the replay was in may be gone.
+            Err(Error::Clipped) if resumed => Ok(None),
+            Err(Error::Clipped) => Ok(Some(self.reset())),
+            Err(error) => Err(store_failure(error)),
+        }
+    }
+}
