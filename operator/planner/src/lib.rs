@@ -21,6 +21,8 @@ mod policy;
 mod report;
 mod rollout;
 mod roster;
+#[cfg(test)]
+mod tests;
 mod view;
 
 use std::time::Duration;

@@ -4,7 +4,7 @@
 
 use crate::{
     Action, Budget, MAX_MEMBERS, Node, Phase, Process, Recon, Report, Role, Standing, State, Step, View,
-    majority,
+    Volume, majority,
     picture::{Fact, Picture, names},
     rollout,
     roster::{Cause, PATIENCE, Roster},
@@ -147,7 +147,8 @@ fn blocked(picture: &Picture, roster: &Roster, phase: Phase) -> Option<String> {
     let about = |fact: &Fact, what: &str| format!("{}: {what}", fact.name());
     let helpless = !picture.quorum && matches!(phase, Phase::Forming | Phase::QuorumLost);
     let broken = picture.facts.iter().filter(|_| helpless).find_map(|fact| {
-        Some(about(fact, &format!("{}, and it cannot be replaced without a quorum", fact.broken?)))
+        let gone = (fact.member.volume == Volume::Lost && !fact.active).then_some("its volume is gone");
+        Some(about(fact, &format!("{}, and it cannot be replaced without a quorum", fact.broken.or(gone)?)))
     });
     let problem = || {
         let mut ailing = roster.staying(picture).filter(|fact| !fact.serving);
@@ -161,7 +162,7 @@ fn blocked(picture: &Picture, roster: &Roster, phase: Phase) -> Option<String> {
         }
     };
     let slow = || {
-        let slow = |fact: &&Fact| rollout::holds_up(fact) && fact.times.not_serving >= PATIENCE;
+        let slow = |fact: &&Fact| rollout::holds_up(picture, fact) && fact.times.not_serving >= PATIENCE;
         let fact = roster.staying(picture).find(slow)?;
         Some(about(fact, &ailment(fact)?))
     };

@@ -12,7 +12,7 @@ use crate::{
 
 /// The running member whose turn it is, if the group can spare one.
 pub fn next(picture: &Picture, roster: &Roster) -> Option<Serial> {
-    if !picture.settled() || roster.changing || roster.staying(picture).any(holds_up) {
+    if !picture.settled() || roster.changing || roster.staying(picture).any(|fact| holds_up(picture, fact)) {
         return None;
     }
     let due = roster.staying(picture).filter(|fact| fact.member.outdated && fact.member.node != Node::Down);
@@ -20,8 +20,10 @@ pub fn next(picture: &Picture, roster: &Roster) -> Option<Serial> {
 }
 
 /// It is being restarted, or has been and does not serve. A spare that finds no place is done without.
-pub fn holds_up(fact: &Fact) -> bool {
-    let unplaced_spare = fact.id.is_none() && has_no_place(fact);
+pub fn holds_up(picture: &Picture, fact: &Fact) -> bool {
+    // The spare may have taken the place of a member that was restarting, which is then the spare.
+    let whole = || picture.facts.iter().filter(|other| other.in_touch).count() >= picture.spec.replicas;
+    let unplaced_spare = has_no_place(fact) && !fact.votes && (fact.id.is_none() || whole());
     fact.member.process == Process::Stopping || (!fact.member.outdated && !fact.serving && !unplaced_spare)
 }
 

@@ -175,7 +175,7 @@ impl Roster {
 
     fn delete(&mut self, picture: &Picture) {
         // Clients of a retired member should find others to turn to.
-        let serving = self.staying(picture).filter(|fact| fact.serving).count();
+        let serving = picture.facts.iter().filter(|fact| fact.serving && !fact.marked).count();
         let warming = |fact: &Fact| fact.in_touch && !fact.serving && fact.times.not_serving < PATIENCE;
         let relieved = serving >= majority(picture.spec.replicas) && !self.staying(picture).any(warming);
         for fact in &picture.facts {
