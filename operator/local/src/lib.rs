@@ -1,1 +1,14 @@
 //! Runs a group as local processes.
+//!
+//! A folder plays the part of the cluster: it holds the spec, the records, and a claim and a volume
+//! for each member. One [`Group`] owns the folder, and runs the same driver as the operator does.
+//! Everyone else acts through the [`Folder`], by editing the spec and reading the status.
+
+mod folder;
+mod group;
+mod host;
+mod ports;
+mod process;
+
+pub use folder::{App, Folder, Spec};
+pub use group::{Group, Options};

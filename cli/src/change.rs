@@ -1,0 +1,200 @@
+//! `scale`, `replace` and `move-leader`: each asks for a change, then waits until the status shows it.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+use frappe_driver::{Status, status::Phase};
+use frappe_planner::MAX_MEMBERS;
+use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::{
+    print, status,
+    target::{self, Target, member},
+};
+
+const POLL: Duration = Duration::from_millis(100);
+
+#[derive(clap::Args)]
+pub struct Scale {
+    /// How many members. 0 stops them all and keeps their volumes.
+    #[arg(value_name = "N", value_parser = replicas, allow_negative_numbers = true)]
+    replicas: usize,
+    #[command(flatten)]
+    wait: Wait,
+}
+
+#[derive(clap::Args)]
+pub struct Replace {
+    /// The members to replace
+    #[arg(value_name = "MEMBER", required_unless_present = "all")]
+    members: Vec<String>,
+    /// Replace every member
+    #[arg(long, conflicts_with = "members")]
+    all: bool,
+    #[command(flatten)]
+    wait: Wait,
+}
+
+#[derive(clap::Args)]
+pub struct MoveLeader {
+    /// The member that is to lead whenever it is fit to. An idle one is given a vote.
+    #[arg(required_unless_present = "auto")]
+    member: Option<String>,
+    /// Leave the choice of leader to the policy again
+    #[arg(long, conflicts_with = "member")]
+    auto: bool,
+    #[command(flatten)]
+    wait: Wait,
+}
+
+#[derive(clap::Args)]
+struct Wait {
+    /// Give up waiting after this long, such as 90s or 1h. The change itself goes on.
+    #[arg(long, default_value = "10m", value_parser = humantime::parse_duration)]
+    timeout: Duration,
+    /// Ask for the change and return at once
+    #[arg(long, conflicts_with = "timeout")]
+    no_wait: bool,
+    #[command(flatten)]
+    target: target::Options,
+}
+
+pub fn replicas(text: &str) -> Result<usize, String> {
+    let replicas = text.parse().ok().filter(|&replicas| replicas <= MAX_MEMBERS);
+    replicas.ok_or_else(|| format!("give a whole number from 0 to {MAX_MEMBERS}"))
+}
+
+pub async fn scale(Scale { replicas, wait }: Scale) -> Result<()> {
+    let target = Target::open(&wait.target).await?;
+    if let Target::Local(folder) = &target {
+        // Nobody would act on the change if the group is not running.
+        folder.status()?;
+    }
+    target.scale(replicas).await?;
+    let mut taken_up = false;
+    let done = |status: &Status| {
+        ensure!(
+            !taken_up || status.replicas == replicas,
+            "someone has asked for {} members meanwhile",
+            status.replicas
+        );
+        taken_up = status.replicas == replicas;
+        Ok(is_scaled(status, replicas))
+    };
+    wait.until(&target, done).await
+}
+
+pub fn is_scaled(status: &Status, replicas: usize) -> bool {
+    status.replicas == replicas && matches!(status.phase, Phase::Ready | Phase::Stopped)
+}
+
+pub async fn replace(Replace { members, all, wait }: Replace) -> Result<()> {
+    let target = Target::open(&wait.target).await?;
+    let status = running(&target).await?;
+    members.iter().try_for_each(|name| member(&status, name).map(drop))?;
+    let names = if all { status.members.into_iter().map(|member| member.name).collect() } else { members };
+    target.replace(&names).await?;
+    wait.until(&target, |status| Ok(is_replaced(status, &names))).await
+}
+
+pub fn is_replaced(status: &Status, names: &[String]) -> bool {
+    status.phase == Phase::Ready && !status.members.iter().any(|member| names.contains(&member.name))
+}
+
+pub async fn move_leader(MoveLeader { member: name, wait, .. }: MoveLeader) -> Result<()> {
+    let target = Target::open(&wait.target).await?;
+    let Some(name) = name else {
+        target.set_leader(None).await?;
+        return print("The policy chooses the leader.\n");
+    };
+    let may_lead = |status: &Status| {
+        ensure!(!member(status, &name)?.leaving, "{name} is leaving the group; choose another member");
+        Ok(())
+    };
+    may_lead(&running(&target).await?)?;
+    target.set_leader(Some(&name)).await?;
+    let done = |status: &Status| {
+        may_lead(status)?;
+        Ok(status.leader.as_ref() == Some(&name) && !status.branches.iter().any(|branch| branch.speculative))
+    };
+    wait.until(&target, done).await
+}
+
+async fn running(target: &Target) -> Result<Status> {
+    let status = target.status().await?;
+    ensure!(
+        !matches!(status.phase, Phase::Stopping | Phase::Stopped),
+        "the group is stopped; start it with `frappe scale`"
+    );
+    ensure!(
+        !status.members.is_empty(),
+        "the group has no members yet; watch it form with `frappe status --watch`"
+    );
+    Ok(status)
+}
+
+impl Wait {
+    async fn until(&self, target: &Target, mut done: impl FnMut(&Status) -> Result<bool>) -> Result<()> {
+        if self.no_wait {
+            return print("Asked for. Follow it with `frappe status --watch`.\n");
+        }
+        let (started, mut progress) = (Instant::now(), Progress::new()?);
+        loop {
+            let status = target.status().await?;
+            if done(&status)? {
+                drop(progress);
+                return print(&status::render(&status));
+            }
+            let doing =
+                status.blocked.as_ref().map_or(status.message.clone(), |why| format!("blocked: {why}"));
+            if started.elapsed() >= self.timeout {
+                let waited = humantime::format_duration(self.timeout);
+                bail!(
+                    "not done after {waited} ({doing}); the change goes on, and `frappe status --watch` follows it"
+                );
+            }
+            progress.show(&status, doing);
+            tokio::time::sleep(POLL).await;
+        }
+    }
+}
+
+/// On a terminal, a spinner that becomes a bar while state is transferred. Elsewhere, a line a step.
+struct Progress {
+    bar: ProgressBar,
+    spinning: ProgressStyle,
+    transferring: ProgressStyle,
+    last: String,
+}
+
+impl Progress {
+    fn new() -> Result<Self> {
+        Ok(Self {
+            bar: ProgressBar::new_spinner().with_finish(indicatif::ProgressFinish::AndClear),
+            spinning: ProgressStyle::with_template("{spinner} {elapsed:>3} {wide_msg}")?,
+            transferring: ProgressStyle::with_template(
+                "{spinner} {elapsed:>3} {bar:20} {bytes}/{total_bytes} {wide_msg}",
+            )?,
+            last: String::new(),
+        })
+    }
+
+    fn show(&mut self, status: &Status, doing: String) {
+        if status.phase == Phase::Ready && status.blocked.is_none() {
+            self.bar.set_message("waiting for the change to be taken up");
+        } else if doing != self.last {
+            if self.bar.is_hidden() {
+                eprintln!("{doing}");
+            }
+            self.bar.set_message(doing.clone());
+            self.last = doing;
+        }
+        let transfers = status.members.iter().filter_map(|member| member.transfer.as_ref());
+        let (received, total) =
+            transfers.fold((0, 0), |(r, t), next| (r + next.received_bytes, t + next.total_bytes));
+        self.bar.set_style(if total > 0 { self.transferring.clone() } else { self.spinning.clone() });
+        self.bar.set_length(total);
+        self.bar.set_position(received);
+        self.bar.tick();
+    }
+}

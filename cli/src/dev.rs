@@ -1,0 +1,93 @@
+//! `frappe dev`: a local group in the foreground.
+
+use std::{path::PathBuf, time::Duration};
+
+use anyhow::Result;
+use frappe_driver::{Pass, status::Phase};
+use frappe_local::Group;
+use frappe_planner::MAX_VOTERS;
+
+use crate::{change, interruption, print, status};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Where the group keeps everything. If it holds a group already, that one resumes.
+    #[arg(long)]
+    dir: PathBuf,
+    /// How many members [default: as last time, or 3]
+    #[arg(long, value_name = "N", value_parser = change::replicas, allow_negative_numbers = true)]
+    replicas: Option<usize>,
+    /// The most members that vote; the rest are idle [default: as last time, or 5]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=MAX_VOTERS as i64))]
+    max_voters: Option<u8>,
+    /// How long a member may be out of touch before it is replaced [default: as last time, or 5m]
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    replace_after: Option<Duration>,
+    /// A flag for every sidecar, as in --sidecar-arg=--log-limit-bytes=1000000. May be repeated.
+    #[arg(long = "sidecar-arg", value_name = "FLAG", allow_hyphen_values = true)]
+    sidecar_args: Vec<String>,
+    /// The app's command, run once for each member with PORT and FRAPPE_ENDPOINT set [default: as
+    /// last time, or the kv example]
+    #[arg(last = true)]
+    app: Vec<String>,
+}
+
+pub async fn run(options: Options) -> Result<()> {
+    let Options { dir, replicas, max_voters, replace_after, sidecar_args, app } = options;
+    let interrupted = interruption()?;
+    let (name, max_voters) = ("dev".to_owned(), max_voters.map(usize::from));
+    let group = Group::open(frappe_local::Options {
+        dir,
+        name,
+        replicas,
+        max_voters,
+        replace_after,
+        app,
+        sidecar_args,
+    })?;
+    let (dir, app) = (group.folder().path().display().to_string(), group.spec().app.clone());
+    let command = app
+        .as_ref()
+        .map_or("the kv example".into(), |app| format!("`{} {}`", app.program, app.args.join(" ")));
+    tracing::info!("running {command} in {dir}; each member's logs are in members/NAME there");
+
+    let (mut shown, mut trouble) = (Vec::new(), None);
+    let observe = |Pass { status, events, .. }: &Pass| {
+        for event in events {
+            match event.kind {
+                _ if event.failed => tracing::warn!("{}", event.message),
+                "ChangeAuthority" | "IssueCertificate" | "RecordId" | "Introduce" => {
+                    tracing::debug!("{}", event.message)
+                }
+                _ => tracing::info!("{}", event.message),
+            }
+        }
+        let now = status
+            .blocked
+            .clone()
+            .or_else(|| (status.phase == Phase::QuorumLost).then(|| status.message.clone()));
+        // Nobody answers at first when a group resumes.
+        if now != trouble && (status.blocked.is_some() || !shown.is_empty()) {
+            now.iter().for_each(|trouble| tracing::warn!("{trouble}"));
+            trouble = now;
+        }
+        let ports: Vec<u16> =
+            status.members.iter().filter_map(|member| Some(member.local.as_ref()?.app_port)).collect();
+        if status.phase == Phase::Ready && ports != shown {
+            let mut text = format!("\n{}\n", status::render(status));
+            if let (true, None, Some(port)) = (shown.is_empty(), &app, ports.first()) {
+                text += &format!(
+                    "Try `redis-cli -p {port} INCR visits` or `frappe scale 5 --dir {dir}`. Ctrl-C stops.\n\n"
+                );
+            }
+            // The group is of use even when nobody reads this.
+            let _ = print(&text);
+            shown = ports;
+        }
+    };
+    let stop = async {
+        interrupted.await;
+        tracing::info!("stopping; run this again to resume");
+    };
+    group.run(stop, observe).await
+}

@@ -1,0 +1,228 @@
+//! `frappe status`: a group at a glance.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use console::{Alignment, Style, Term, measure_text_width, pad_str, style, truncate_str};
+use frappe_driver::{
+    Status,
+    status::{BranchStatus, MemberStatus, Phase, Role},
+};
+use indicatif::HumanBytes;
+
+use crate::{
+    print,
+    target::{self, Target},
+};
+
+const WATCH_EVERY: Duration = Duration::from_millis(250);
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// How to print it
+    #[arg(short, long, default_value = "text")]
+    output: Output,
+    /// Print it again whenever it changes; in JSON, one line each time
+    #[arg(short, long)]
+    watch: bool,
+    #[command(flatten)]
+    target: target::Options,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Output {
+    Text,
+    Json,
+}
+
+pub async fn run(options: Options) -> Result<()> {
+    let target = Target::open(&options.target).await?;
+    let (mut screen, mut last) = (Screen::default(), None);
+    loop {
+        let status = target.status().await?;
+        match (options.output, options.watch) {
+            (Output::Text, false) => return print(&render(&status)),
+            (Output::Json, false) => return print(&(serde_json::to_string_pretty(&status)? + "\n")),
+            _ if last.as_ref() == Some(&status) => {}
+            (Output::Json, true) => print(&(serde_json::to_string(&status)? + "\n"))?,
+            (Output::Text, true) if Screen::is_available() => screen.draw(&render(&status))?,
+            (Output::Text, true) => print(&(render(&status) + "\n"))?,
+        }
+        last = Some(status);
+        tokio::time::sleep(WATCH_EVERY).await;
+    }
+}
+
+/// Text on a terminal that is drawn over what was drawn before.
+#[derive(Default)]
+pub struct Screen {
+    lines: usize,
+}
+
+impl Screen {
+    pub fn is_available() -> bool {
+        Term::stdout().is_term() && std::env::var("TERM").is_ok_and(|term| term != "dumb")
+    }
+
+    /// What does not fit is cut off, since the cursor cannot go back over what has wrapped or scrolled.
+    pub fn draw(&mut self, text: &str) -> Result<()> {
+        let (rows, columns) = Term::stdout().size();
+        let fit = |line| truncate_str(line, usize::from(columns).saturating_sub(1), "…") + "\x1b[K\n";
+        let lines: Vec<_> = text.lines().take(usize::from(rows).saturating_sub(1)).map(fit).collect();
+        let up = if self.lines > 0 { format!("\x1b[{}A", self.lines) } else { String::new() };
+        self.lines = lines.len();
+        print(&format!("\r{up}{}\x1b[J", lines.concat()))
+    }
+}
+
+pub fn render(status: &Status) -> String {
+    let colour = match status.phase {
+        Phase::Ready => Style::new().green(),
+        Phase::QuorumLost => Style::new().red(),
+        _ => Style::new().yellow(),
+    };
+    let phase = colour.bold().apply_to(format!("{:?}", status.phase));
+    let mut text = format!("{}  {phase}  {}\n", style(&status.group).bold(), status.message);
+    if let Some(why) = &status.blocked {
+        text += &format!("{} {why}\n", style("Blocked:").red().bold());
+    }
+    if status.epoch != 0 && !matches!(status.phase, Phase::Stopping | Phase::Stopped) {
+        let margin = match (status.phase, status.failures_tolerated) {
+            (Phase::QuorumLost, _) => "Nothing can commit".to_owned(),
+            (_, 0) => "It can lose no voter now".to_owned(),
+            (_, 1) => "It can lose 1 voter now".to_owned(),
+            (_, many) => format!("It can lose {many} voters now"),
+        };
+        text += &format!("{margin}. Commands committed: {}.\n", status.committed);
+    }
+    if !status.members.is_empty() {
+        text += &format!("\n{}", members(&status.members));
+    }
+    if !status.branches.is_empty() {
+        text += &format!("\n{}\n", style("BRANCHES").dim());
+        let is_root =
+            |branch: &&BranchStatus| !status.branches.iter().any(|b| branch.parent.as_ref() == Some(&b.id));
+        for root in status.branches.iter().filter(is_root) {
+            tree(&status.branches, root, "", "", &mut text);
+        }
+    }
+    text
+}
+
+/// A table without the columns that are empty.
+fn members(members: &[MemberStatus]) -> String {
+    let cells = |member: &MemberStatus| {
+        let role = match member.role {
+            Role::Leader => style("leader").bold(),
+            Role::Voter => style("voter"),
+            Role::Idle => style("idle").dim(),
+        };
+        let ready = if member.ready { style("yes").green() } else { style("no").red() };
+        let local = member.local.as_ref().filter(|local| local.app_port != 0);
+        [
+            member.name.clone(),
+            role.to_string(),
+            ready.to_string(),
+            member.zone.clone().unwrap_or_default(),
+            member.lag.map(|lag| lag.to_string()).unwrap_or_default(),
+            local.and_then(|local| local.pid).map(|pid| pid.to_string()).unwrap_or_default(),
+            local.map(|local| local.app_port.to_string()).unwrap_or_default(),
+            local.map(|local| local.endpoint.clone()).unwrap_or_default(),
+            notes(member),
+        ]
+    };
+    let body: Vec<_> = members.iter().map(cells).collect();
+    let header = ["MEMBER", "ROLE", "READY", "ZONE", "LAG", "PID", "APP PORT", "ENDPOINT", "NOTE"];
+    let used: Vec<usize> =
+        (0..header.len()).filter(|&column| body.iter().any(|row| !row[column].is_empty())).collect();
+    let rows: Vec<_> = [header.map(|title| style(title).dim().to_string())].into_iter().chain(body).collect();
+    let width = |column: usize| rows.iter().map(|row| measure_text_width(&row[column])).max().unwrap_or(0);
+    let line = |row: &[String; 9]| {
+        let cells: Vec<_> = used.iter().map(|&c| pad_str(&row[c], width(c), Alignment::Left, None)).collect();
+        format!("{}\n", cells.join("  ").trim_end())
+    };
+    rows.iter().map(line).collect()
+}
+
+fn notes(member: &MemberStatus) -> String {
+    let transfer = member.transfer.iter().map(|transfer| match transfer.total_bytes {
+        0 => format!("fetching the log from {}", transfer.source),
+        total => {
+            let (received, total) = (HumanBytes(transfer.received_bytes), HumanBytes(total));
+            format!("fetched {received} of {total} from {}", transfer.source)
+        }
+    });
+    let conditions =
+        member.conditions.iter().map(|condition| format!("{}: {}", condition.r#type, condition.message));
+    member.note.iter().cloned().chain(transfer).chain(conditions).collect::<Vec<_>>().join("; ")
+}
+
+fn tree(all: &[BranchStatus], branch: &BranchStatus, lead_in: &str, indent: &str, text: &mut String) {
+    let state = if branch.speculative { style("speculative").yellow() } else { style("valid").green() };
+    let leader = branch.leader.as_ref().map_or("no leader".to_owned(), |leader| format!("led by {leader}"));
+    let (id, voters) = (style(format!("{:.8}", branch.id)).dim(), branch.voters.join(" "));
+    *text += &format!("{lead_in}#{} {id} {state}: {voters}, {leader}\n", branch.generation);
+    let is_child = |child: &&BranchStatus| {
+        child.parent.as_ref() == Some(&branch.id) && child.generation > branch.generation
+    };
+    let mut children = all.iter().filter(is_child).peekable();
+    while let Some(child) = children.next() {
+        let (joint, stem) = if children.peek().is_some() { ("├─ ", "│  ") } else { ("└─ ", "   ") };
+        tree(all, child, &format!("{indent}{joint}"), &format!("{indent}{stem}"), text);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rival_branches_are_drawn_under_their_parent() {
+        let branch = |id: &str, parent: &str, generation, leader: Option<&str>| BranchStatus {
+            id: id.repeat(16),
+            parent: Some(parent.repeat(16)),
+            generation,
+            speculative: generation > 4,
+            voters: vec!["kv-0".into(), "kv-1".into()],
+            leader: leader.map(Into::into),
+        };
+        let member = |name: &str, role, note: Option<&str>| MemberStatus {
+            name: name.into(),
+            role,
+            ready: note.is_none(),
+            note: note.map(Into::into),
+            ..MemberStatus::default()
+        };
+        let status = Status {
+            group: "kv".into(),
+            phase: Phase::QuorumLost,
+            message: "no majority".into(),
+            epoch: 1,
+            committed: 7,
+            members: vec![member("kv-0", Role::Leader, None), member("kv-1", Role::Voter, Some("starting"))],
+            branches: vec![
+                branch("a", "0", 4, None),
+                branch("b", "a", 5, None),
+                branch("c", "a", 5, None),
+                branch("d", "b", 6, Some("kv-0")),
+            ],
+            ..Status::default()
+        };
+        let expected = "\
+kv  QuorumLost  no majority
+Nothing can commit. Commands committed: 7.
+
+MEMBER  ROLE    READY  NOTE
+kv-0    leader  yes
+kv-1    voter   no     starting
+
+BRANCHES
+#4 aaaaaaaa valid: kv-0 kv-1, no leader
+├─ #5 bbbbbbbb speculative: kv-0 kv-1, no leader
+│  └─ #6 dddddddd speculative: kv-0 kv-1, led by kv-0
+└─ #5 cccccccc speculative: kv-0 kv-1, no leader
+";
+        let plain = console::strip_ansi_codes(&render(&status)).into_owned();
+        assert_eq!(plain, expected);
+    }
+}

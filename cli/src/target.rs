@@ -1,0 +1,92 @@
+//! The group that a command acts on: a local one, or one on Kubernetes.
+//!
+//! Either way a command only edits what is asked of the group and reads its status. The work is done
+//! by whoever runs the group, so a command can be interrupted at any point.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+use frappe_driver::{Status, status::MemberStatus};
+use frappe_kubernetes::client;
+use frappe_local::Folder;
+use tonic::transport::{Channel, Endpoint};
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Which group")]
+#[group(skip)]
+pub struct Options {
+    /// The folder of a local group, as given to `frappe dev`
+    #[arg(long,  conflicts_with_all = ["group", "kubernetes"])]
+    dir: Option<PathBuf>,
+    /// The name of a ReplicationGroup on Kubernetes
+    #[arg(long, value_name = "NAME")]
+    group: Option<String>,
+    #[command(flatten)]
+    kubernetes: client::Options,
+}
+
+pub enum Target {
+    Local(Folder),
+    Cluster(client::Group),
+}
+
+impl Target {
+    pub async fn open(options: &Options) -> Result<Self> {
+        match (&options.dir, &options.group) {
+            (Some(dir), _) => Folder::open(dir).map(Self::Local),
+            (None, Some(name)) => client::Group::open(name, &options.kubernetes).await.map(Self::Cluster),
+            (None, None) => bail!("say which group, with --dir DIR or --group NAME"),
+        }
+    }
+
+    pub async fn status(&self) -> Result<Status> {
+        match self {
+            Self::Local(folder) => folder.status(),
+            Self::Cluster(group) => group.status().await,
+        }
+    }
+
+    pub async fn scale(&self, replicas: usize) -> Result<()> {
+        match self {
+            Self::Local(folder) => folder.edit(|spec| spec.replicas = replicas).map(drop),
+            Self::Cluster(group) => group.scale(replicas).await,
+        }
+    }
+
+    pub async fn replace(&self, names: &[String]) -> Result<()> {
+        match self {
+            Self::Local(folder) => folder.request_replacement(names),
+            Self::Cluster(group) => group.replace(names).await,
+        }
+    }
+
+    pub async fn set_leader(&self, name: Option<&str>) -> Result<()> {
+        match self {
+            Self::Local(folder) => folder.edit(|spec| spec.leader = name.map(str::to_owned)).map(drop),
+            Self::Cluster(group) => group.set_leader(name).await,
+        }
+    }
+
+    /// A connection to the member's `frappe.v1.Log` service.
+    pub async fn connect(&self, member: &MemberStatus) -> Result<Channel> {
+        let channel = match self {
+            Self::Cluster(group) => group.connect(&member.name).await,
+            Self::Local(_) => {
+                let address = &member.local.as_ref().context("it has no endpoint")?.endpoint;
+                let endpoint = Endpoint::from_shared(format!("http://{address}"))?
+                    .initial_stream_window_size(frappe_api::STREAM_WINDOW_BYTES)
+                    .initial_connection_window_size(frappe_api::CONNECTION_WINDOW_BYTES);
+                endpoint.connect().await.map_err(anyhow::Error::from)
+            }
+        };
+        channel.with_context(|| format!("cannot connect to {}", member.name))
+    }
+}
+
+/// The member of that name, or an error that lists the names there are.
+pub fn member<'a>(status: &'a Status, name: &str) -> Result<&'a MemberStatus> {
+    status.members.iter().find(|member| member.name == name).with_context(|| {
+        let names: Vec<&str> = status.members.iter().map(|member| &member.name[..]).collect();
+        format!("there is no member {name:?}; the members are: {}", names.join(", "))
+    })
+}

@@ -1,0 +1,233 @@
+//! The files of a local group. Each is replaced as a whole, so a crash leaves the old or the new.
+//!
+//! ```text
+//! lock  spec.json  status.json  counter.json  birth.json  authority.json
+//! members/NAME/{claim.json, volume/, tls/, sidecar.log, app.log}
+//! ```
+
+use std::{
+    fs::{self, File, OpenOptions, TryLockError},
+    io::{ErrorKind, Write},
+    os::unix::fs::OpenOptionsExt,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use frappe_driver::Status;
+use frappe_planner::{MAX_MEMBERS, MAX_VOTERS};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+const VERSION: u32 = 1;
+
+/// What is asked of a local group.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Spec {
+    pub replicas: usize,
+    pub max_voters: usize,
+    pub replace_after_ms: u64,
+    /// Members to replace.
+    pub replace: Vec<String>,
+    /// The member that should lead.
+    pub leader: Option<String>,
+    /// `None` for the kv example.
+    pub app: Option<App>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct App {
+    pub program: String,
+    pub args: Vec<String>,
+    /// The folder that it runs in.
+    pub cwd: PathBuf,
+}
+
+impl Default for Spec {
+    fn default() -> Self {
+        let frappe_planner::Spec { replicas, max_voters, replace_after, replace, leader, .. } =
+            frappe_planner::Spec::new(3);
+        Self {
+            replicas,
+            max_voters,
+            replace_after_ms: replace_after.as_secs() * 1000,
+            replace,
+            leader,
+            app: None,
+        }
+    }
+}
+
+impl Spec {
+    pub(crate) fn for_planner(&self) -> frappe_planner::Spec {
+        frappe_planner::Spec {
+            max_voters: self.max_voters,
+            replace_after: Duration::from_millis(self.replace_after_ms),
+            replace: self.replace.clone(),
+            leader: self.leader.clone(),
+            ..frappe_planner::Spec::new(self.replicas)
+        }
+    }
+
+    fn check(&self) -> Result<()> {
+        ensure!(self.replicas <= MAX_MEMBERS, "a group has at most {MAX_MEMBERS} members");
+        ensure!((1..=MAX_VOTERS).contains(&self.max_voters), "a group has 1 to {MAX_VOTERS} voters");
+        Ok(())
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Folder(PathBuf);
+
+impl Folder {
+    /// A folder that already holds a group.
+    pub fn open(dir: &Path) -> Result<Self> {
+        let shown = dir.display();
+        ensure!(
+            dir.join("members").is_dir(),
+            "there is no group in {shown}; start one with `frappe dev --dir {shown}`"
+        );
+        Ok(Self(dir.canonicalize()?))
+    }
+
+    /// Makes the folder a group's if it is empty or missing, and locks it until the file is dropped.
+    pub(crate) fn own(dir: &Path) -> Result<(Self, File)> {
+        let shown = dir.display();
+        if !dir.join("members").is_dir() {
+            fs::create_dir_all(dir).with_context(|| format!("cannot make the folder {shown}"))?;
+            let mut entries = fs::read_dir(dir).with_context(|| format!("cannot read {shown}"))?;
+            ensure!(
+                entries.next().is_none(),
+                "{shown} is not empty and holds no group; give --dir an empty or a new folder"
+            );
+            fs::create_dir_all(dir.join("members")).with_context(|| format!("cannot write to {shown}"))?;
+        }
+        let folder = Self::open(dir)?;
+        let lock = folder.lock_file("lock")?;
+        // Readers of the status take the lock too, for an instant.
+        for _ in 0..25 {
+            match lock.try_lock() {
+                Ok(()) => {
+                    folder.withdraw_status();
+                    return Ok((folder, lock));
+                }
+                Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(20)),
+                Err(TryLockError::Error(error)) => return Err(error).context(format!("cannot lock {shown}")),
+            }
+        }
+        bail!("the group in {shown} is running already; see it with `frappe status --dir {shown}`")
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    /// The status as of the last second or so. Fails unless the group is running.
+    pub fn status(&self) -> Result<Status> {
+        let shown = self.0.display();
+        let running = matches!(self.lock_file("lock")?.try_lock_shared(), Err(TryLockError::WouldBlock));
+        ensure!(running, "the group in {shown} is not running; resume it with `frappe dev --dir {shown}`");
+        let starting = || Status { message: "starting".into(), ..Status::default() };
+        Ok(read(&self.0.join("status.json"))?.unwrap_or_else(starting))
+    }
+
+    pub(crate) fn publish_status(&self, status: &Status) -> Result<()> {
+        replace(&self.0.join("status.json"), &encode(status)?, false)
+    }
+
+    pub(crate) fn withdraw_status(&self) {
+        // If it cannot be removed it cannot be written either, and that is reported.
+        let _ = fs::remove_file(self.0.join("status.json"));
+    }
+
+    pub(crate) fn spec(&self) -> Result<Option<Spec>> {
+        let path = self.0.join("spec.json");
+        let spec: Option<Spec> = read(&path)?;
+        spec.iter().try_for_each(Spec::check).with_context(|| format!("{} is not valid", path.display()))?;
+        Ok(spec)
+    }
+
+    /// Changes the spec, one editor at a time.
+    pub fn edit(&self, change: impl FnOnce(&mut Spec)) -> Result<Spec> {
+        let lock = self.lock_file("spec.lock")?;
+        lock.lock()?;
+        let mut spec = self.spec()?.unwrap_or_default();
+        change(&mut spec);
+        spec.check()?;
+        write(&self.0.join("spec.json"), &spec)?;
+        Ok(spec)
+    }
+
+    /// Adds to the members that are to be replaced, and forgets those that have been.
+    pub fn request_replacement(&self, names: &[String]) -> Result<()> {
+        let edit = self.edit(|spec| {
+            spec.replace.retain(|name| !names.contains(name) && self.0.join("members").join(name).exists());
+            spec.replace.extend_from_slice(names);
+        });
+        edit.map(drop)
+    }
+
+    fn lock_file(&self, name: &str) -> Result<File> {
+        let path = self.0.join(name);
+        let file = OpenOptions::new().create(true).append(true).open(&path);
+        file.with_context(|| format!("cannot open {}", path.display()))
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    version: u32,
+    #[serde(flatten)]
+    content: T,
+}
+
+/// `None` if there is no such file.
+pub fn read_text(path: &Path) -> Result<Option<String>> {
+    match fs::read_to_string(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        text => text.map(Some).with_context(|| format!("cannot read {}", path.display())),
+    }
+}
+
+pub fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
+    let Some(text) = read_text(path)? else { return Ok(None) };
+    let damaged = || format!("{} is damaged; mend it or put back a copy", path.display());
+    let Versioned { version, content } = serde_json::from_str(&text).with_context(damaged)?;
+    ensure!(
+        version == VERSION,
+        "{} has format {version}, which needs a newer version of Frappe",
+        path.display()
+    );
+    serde_json::from_value(content).map(Some).with_context(damaged)
+}
+
+pub fn write(path: &Path, content: &impl Serialize) -> Result<()> {
+    write_text(path, &encode(content)?)
+}
+
+pub fn write_text(path: &Path, text: &str) -> Result<()> {
+    replace(path, text, true)
+}
+
+fn encode(content: &impl Serialize) -> Result<String> {
+    Ok(serde_json::to_string_pretty(&Versioned { version: VERSION, content })? + "\n")
+}
+
+fn replace(path: &Path, text: &str, durably: bool) -> Result<()> {
+    let attempt = || {
+        let fresh = path.with_added_extension("new");
+        let mut file = OpenOptions::new().create(true).write(true).truncate(true).mode(0o600).open(&fresh)?;
+        file.write_all(text.as_bytes())?;
+        if !durably {
+            return fs::rename(&fresh, path);
+        }
+        file.sync_all()?;
+        rename(&fresh, path)
+    };
+    attempt().with_context(|| format!("cannot write {}", path.display()))
+}
+
+pub fn rename(from: &Path, to: &Path) -> std::io::Result<()> {
+    fs::rename(from, to)?;
+    to.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
+}

@@ -1,0 +1,431 @@
+//! The folder and its child processes, as a [`Host`].
+//!
+//! The folder's lock makes this the only writer, so the records are kept in memory and written
+//! through, and the inventory is never stale.
+
+use std::{
+    collections::BTreeMap,
+    fs,
+    net::{Ipv4Addr, TcpStream},
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result};
+use frappe_driver::{Credentials, Host, HostError, HostResult, Inventory, Seat, status::LocalMember};
+use frappe_planner::{Birth, Budget, Id, Member, Process, Serial, Volume};
+use frappe_transport::{CERTIFICATE_FILE, KEY_FILE, ROOTS_FILE};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::Notify;
+use tokio_util::task::TaskTracker;
+
+use crate::{
+    App, Folder,
+    folder::{read, read_text, rename, write, write_text},
+    ports::{self, Ports},
+    process::{Recipe, Supervised},
+};
+
+/// How long a retired member goes on serving, so that clients can see the status and move.
+const LINGER: Duration = Duration::from_secs(1);
+
+/// An app need not listen on its port. If none ever has, one that has run this long is ready.
+const SILENT_APP_READY: Duration = Duration::from_secs(2);
+
+/// How members are started.
+pub struct Template {
+    pub group: String,
+    /// The `frappe` binary.
+    pub frappe: PathBuf,
+    pub sidecar_args: Vec<String>,
+    pub app: Option<App>,
+}
+
+pub struct LocalHost {
+    root: PathBuf,
+    template: Template,
+    state: Arc<Mutex<State>>,
+    /// Members that are being stopped or deleted.
+    endings: TaskTracker,
+    /// Notified when a process starts or ends.
+    pub changed: Arc<Notify>,
+}
+
+struct State {
+    birth: Option<Birth>,
+    next_serial: Serial,
+    authority: Option<String>,
+    members: BTreeMap<Serial, Entry>,
+    apps_listen: bool,
+}
+
+struct Entry {
+    dir: PathBuf,
+    claim: Claim,
+    credentials: Option<Credentials>,
+    processes: Option<Processes>,
+    stopping: bool,
+    /// The start of the run in which the app was seen to listen.
+    listened: Option<Instant>,
+}
+
+#[derive(Clone)]
+struct Processes {
+    sidecar: Supervised,
+    app: Supervised,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Claim {
+    serial: Serial,
+    name: String,
+    volume_id: String,
+    id: Option<Id>,
+    retiring: bool,
+    ports: Ports,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Counter {
+    next: Serial,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct BirthRecord {
+    epoch: u64,
+    voters: Vec<Id>,
+    leader: Id,
+    leader_run: u64,
+}
+
+impl LocalHost {
+    pub fn load(folder: &Folder, template: Template) -> Result<Self> {
+        let root = folder.path().to_owned();
+        let scratch = root.join("scratch");
+        if scratch.exists() {
+            fs::remove_dir_all(&scratch).with_context(|| format!("cannot empty {}", scratch.display()))?;
+        }
+        let mut members = BTreeMap::new();
+        for dir in fs::read_dir(root.join("members"))? {
+            let dir = dir?.path();
+            if dir.is_dir() {
+                let entry = Entry::load(dir)?;
+                let (serial, shown) = (entry.claim.serial, entry.dir.clone());
+                let twin = members.insert(serial, entry);
+                anyhow::ensure!(
+                    twin.is_none(),
+                    "{} is there twice; move the copy elsewhere",
+                    shown.display()
+                );
+            }
+        }
+        let birth = read(&root.join("birth.json"))?;
+        let state = State {
+            birth: birth.map(|BirthRecord { epoch, voters, leader, leader_run }| Birth {
+                epoch,
+                voters,
+                leader,
+                leader_run,
+            }),
+            next_serial: read::<Counter>(&root.join("counter.json"))?.unwrap_or_default().next,
+            authority: read_text(&root.join("authority.json"))?,
+            members,
+            apps_listen: template.app.is_none(),
+        };
+        let state = Arc::new(Mutex::new(state));
+        Ok(Self { root, template, state, endings: TaskTracker::new(), changed: Arc::default() })
+    }
+
+    pub fn describe(&self, name: &str) -> Option<LocalMember> {
+        let state = self.state.lock();
+        let entry = state.members.values().find(|entry| entry.claim.name == name)?;
+        let pid = |process: &Supervised| process.state().running.map(|(pid, _)| pid);
+        Some(LocalMember {
+            pid: entry.processes.as_ref().and_then(|processes| pid(&processes.sidecar)),
+            app_pid: entry.processes.as_ref().and_then(|processes| pid(&processes.app)),
+            endpoint: ports::address(entry.claim.ports.endpoint),
+            app_port: entry.claim.ports.app,
+            data_dir: entry.volume().display().to_string(),
+        })
+    }
+
+    /// Stops every process and waits for that.
+    pub async fn shut_down(&self) {
+        let all: Vec<Processes> =
+            self.state.lock().members.values().filter_map(|e| e.processes.clone()).collect();
+        // Apps need a quorum to finish the requests in hand, so all of them go before any sidecar.
+        futures::future::join_all(all.iter().map(|processes| processes.app.clone().stop())).await;
+        futures::future::join_all(all.into_iter().map(|processes| processes.sidecar.stop())).await;
+        self.endings.close();
+        self.endings.wait().await;
+    }
+
+    fn with<T>(&self, seat: &Seat<()>, act: impl FnOnce(&mut Entry) -> Result<T>) -> HostResult<T> {
+        let mut state = self.state.lock();
+        let entry = state.members.get_mut(&seat.member.serial).filter(|entry| !entry.stopping);
+        act(entry.ok_or(HostError::Stale)?).map_err(failed)
+    }
+
+    /// Stops the member in the background after `delay`, and then removes it if there is a `grave`.
+    fn end(&self, seat: &Seat<()>, delay: Duration, grave: Option<PathBuf>) -> HostResult {
+        let (processes, dir) = self.with(seat, |entry| {
+            entry.stopping = true;
+            Ok((entry.processes.clone(), entry.dir.clone()))
+        })?;
+        let (state, changed, serial) = (self.state.clone(), self.changed.clone(), seat.member.serial);
+        self.endings.spawn(async move {
+            if let Some(Processes { sidecar, app }) = processes {
+                tokio::time::sleep(delay).await;
+                app.stop().await;
+                sidecar.stop().await;
+            }
+            if let Some(grave) = grave {
+                if let Ok(Err(error)) = tokio::task::spawn_blocking(move || bury(&dir, &grave)).await {
+                    tracing::warn!("{error:#}");
+                }
+                state.lock().members.remove(&serial);
+            } else if let Some(entry) = state.lock().members.get_mut(&serial) {
+                (entry.processes, entry.stopping) = (None, false);
+            }
+            changed.notify_one();
+        });
+        Ok(())
+    }
+
+    fn recipes(&self, entry: &Entry) -> (Recipe, Recipe) {
+        let (Template { group, frappe, sidecar_args, app }, claim) = (&self.template, &entry.claim);
+        let endpoint = ports::address(claim.ports.endpoint);
+        let flags = [
+            ("--group", group.into()),
+            ("--member", claim.name.clone().into()),
+            ("--volume", entry.volume().into_os_string()),
+            ("--volume-id", claim.volume_id.clone().into()),
+            ("--app-listen", endpoint.clone().into()),
+            ("--peer-listen", ports::address(claim.ports.peer).into()),
+            ("--tls-dir", entry.dir.join("tls").into()),
+        ];
+        let flags = flags.into_iter().flat_map(|(flag, value)| [flag.into(), value]);
+        let sidecar = Recipe {
+            title: format!("the sidecar of {}", claim.name),
+            program: frappe.clone(),
+            args: ["sidecar".into()]
+                .into_iter()
+                .chain(flags)
+                .chain(sidecar_args.iter().map(Into::into))
+                .collect(),
+            env: Vec::new(),
+            cwd: self.root.clone(),
+            log: entry.dir.join("sidecar.log"),
+        };
+        let (program, args, cwd) = match app {
+            Some(App { program, args, cwd }) => (program.into(), args.iter().map(Into::into).collect(), cwd),
+            None => (frappe.clone(), vec!["example-kv".into()], &self.root),
+        };
+        let env = vec![
+            ("PORT", claim.ports.app.to_string().into()),
+            ("KV_LISTEN_HOST", "127.0.0.1".into()),
+            ("FRAPPE_ENDPOINT", endpoint.into()),
+            ("FRAPPE_GROUP", group.into()),
+            ("FRAPPE_MEMBER", claim.name.clone().into()),
+            ("FRAPPE_DATA_DIR", entry.volume().join("app").into()),
+        ];
+        let (title, log) = (format!("the app of {}", claim.name), entry.dir.join("app.log"));
+        (sidecar, Recipe { title, program, args, env, cwd: cwd.clone(), log })
+    }
+}
+
+impl Host for LocalHost {
+    type Handle = ();
+
+    async fn inventory(&self) -> HostResult<Inventory<()>> {
+        let State { birth, next_serial, authority, members, apps_listen } = &mut *self.state.lock();
+        let seats = members.values_mut().map(|entry| entry.seat(apps_listen)).collect();
+        Ok(Inventory { birth: birth.clone(), next_serial: *next_serial, authority: authority.clone(), seats })
+    }
+
+    async fn create(&self, serial: Serial) -> HostResult {
+        let mut state = self.state.lock();
+        if serial < state.next_serial {
+            return Err(HostError::Stale);
+        }
+        write(&self.root.join("counter.json"), &Counter { next: serial + 1 }).map_err(failed)?;
+        state.next_serial = serial + 1;
+        let name = format!("{}-{serial}", self.template.group);
+        let (draft, dir) = (self.root.join("scratch").join(&name), self.root.join("members").join(&name));
+        let volume_id = format!("{:032x}", fastrand::u128(..));
+        let claim = Claim { serial, name, volume_id, id: None, retiring: false, ports: Ports::default() };
+        let make = || {
+            fs::create_dir_all(draft.join("volume"))?;
+            write(&draft.join("claim.json"), &claim)?;
+            rename(&draft, &dir)?;
+            Entry::load(dir.clone())
+        };
+        state.members.insert(
+            serial,
+            make().with_context(|| format!("cannot make {}", dir.display())).map_err(failed)?,
+        );
+        Ok(())
+    }
+
+    async fn start(&self, seat: &Seat<()>) -> HostResult {
+        let reserved: Vec<Ports> =
+            self.state.lock().members.values().map(|entry| entry.claim.ports).collect();
+        self.with(seat, |entry| {
+            let ports = entry.claim.ports.secured(reserved.into_iter())?;
+            entry.amend(|claim| claim.ports = ports)?;
+            // On Kubernetes the app starts after the sidecar has made this folder. Here they race.
+            fs::create_dir_all(entry.volume().join("app"))?;
+            let (sidecar, app) = self.recipes(entry);
+            let start = |recipe| Supervised::start(recipe, self.changed.clone());
+            entry.processes.get_or_insert_with(|| Processes { sidecar: start(sidecar), app: start(app) });
+            Ok(())
+        })
+    }
+
+    async fn stop(&self, seat: &Seat<()>) -> HostResult {
+        self.end(seat, Duration::ZERO, None)
+    }
+
+    async fn record_id(&self, seat: &Seat<()>, id: Id) -> HostResult {
+        self.with(seat, |entry| entry.amend(|claim| claim.id = claim.id.or(Some(id))))
+    }
+
+    async fn mark_retiring(&self, seat: &Seat<()>) -> HostResult {
+        self.with(seat, |entry| entry.amend(|claim| claim.retiring = true))
+    }
+
+    async fn delete(&self, seat: &Seat<()>) -> HostResult {
+        if self.with(seat, |entry| Ok(entry.claim.id))? != seat.member.id {
+            return Err(HostError::Stale);
+        }
+        let delay = if seat.member.app_ready { LINGER } else { Duration::ZERO };
+        self.end(seat, delay, Some(self.root.join("scratch").join(&seat.member.name)))
+    }
+
+    async fn record_birth(&self, birth: &Birth, claims: &[Serial]) -> HostResult {
+        let mut state = self.state.lock();
+        if state.birth.is_some() || state.members.keys().any(|serial| !claims.contains(serial)) {
+            return Err(HostError::Stale);
+        }
+        let Birth { epoch, voters, leader, leader_run } = birth.clone();
+        write(&self.root.join("birth.json"), &BirthRecord { epoch, voters, leader, leader_run })
+            .map_err(failed)?;
+        state.birth = Some(birth.clone());
+        Ok(())
+    }
+
+    /// Nothing evicts a local process.
+    async fn protect(&self, _budget: &Budget) -> HostResult {
+        Ok(())
+    }
+
+    async fn store_authority(&self, previous: Option<&str>, text: &str) -> HostResult {
+        let mut state = self.state.lock();
+        if state.authority.as_deref() != previous {
+            return Err(HostError::Stale);
+        }
+        write_text(&self.root.join("authority.json"), text).map_err(failed)?;
+        state.authority = Some(text.to_owned());
+        Ok(())
+    }
+
+    async fn store_credentials(&self, seat: &Seat<()>, credentials: &Credentials) -> HostResult {
+        self.with(seat, |entry| {
+            let (dir, Credentials { ca, certificate, key }) = (entry.dir.join("tls"), credentials);
+            fs::create_dir_all(&dir)?;
+            // The certificate goes last: after a crash, the old one is still due and all is done again.
+            for (file, text) in [(ROOTS_FILE, ca), (KEY_FILE, key), (CERTIFICATE_FILE, certificate)] {
+                write_text(&dir.join(file), text)?;
+            }
+            entry.credentials = Some(credentials.clone());
+            Ok(())
+        })
+    }
+}
+
+impl Entry {
+    fn load(dir: PathBuf) -> Result<Self> {
+        let missing =
+            || format!("{} has no claim.json; move it elsewhere to have it replaced", dir.display());
+        let claim = read(&dir.join("claim.json"))?.with_context(missing)?;
+        let file = |name| read_text(&dir.join("tls").join(name));
+        let credentials = match (file(ROOTS_FILE)?, file(CERTIFICATE_FILE)?, file(KEY_FILE)?) {
+            (Some(ca), Some(certificate), Some(key)) => Some(Credentials { ca, certificate, key }),
+            _ => None,
+        };
+        Ok(Self { dir, claim, credentials, processes: None, stopping: false, listened: None })
+    }
+
+    fn volume(&self) -> PathBuf {
+        self.dir.join("volume")
+    }
+
+    fn amend(&mut self, change: impl FnOnce(&mut Claim)) -> Result<()> {
+        let mut claim = self.claim.clone();
+        change(&mut claim);
+        write(&self.dir.join("claim.json"), &claim)?;
+        self.claim = claim;
+        Ok(())
+    }
+
+    fn seat(&mut self, apps_listen: &mut bool) -> Seat<()> {
+        let Claim { serial, name, id, retiring, ports, .. } = self.claim.clone();
+        let volume =
+            if matches!(fs::exists(self.volume()), Ok(false)) { Volume::Lost } else { Volume::Current };
+        let mut member = Member { serial, name, id, retiring, volume, ..Member::default() };
+        if let Some(processes) = &self.processes {
+            let (sidecar, app) = (processes.sidecar.state(), processes.app.state());
+            // Only a fresh start gets new ports.
+            let evicted = |state: &crate::process::State, needs: &[u16]| {
+                state.running.is_none()
+                    && state.failure.is_some()
+                    && !needs.iter().all(|&port| ports::is_free(port))
+            };
+            member.process = match sidecar.running {
+                _ if self.stopping => Process::Stopping,
+                _ if evicted(&sidecar, &[ports.endpoint, ports.peer]) || evicted(&app, &[ports.app]) => {
+                    Process::Failed
+                }
+                Some(_) => Process::Running,
+                None => Process::Starting,
+            };
+            if let Some((_, started)) = app.running.filter(|_| !self.stopping) {
+                if self.listened != Some(started) && accepts(ports.app) {
+                    (self.listened, *apps_listen) = (Some(started), true);
+                }
+                let silent = !*apps_listen && app.failure.is_none() && started.elapsed() >= SILENT_APP_READY;
+                member.app_ready = self.listened == Some(started) || silent;
+            }
+            member.problem = sidecar.failure.or(app.failure);
+        } else if self.stopping {
+            member.process = Process::Stopping;
+        }
+        let address = self.processes.as_ref().map(|_| ports::address(ports.peer));
+        Seat { member, address, credentials: self.credentials.clone(), handle: () }
+    }
+}
+
+fn accepts(port: u16) -> bool {
+    TcpStream::connect_timeout(&(Ipv4Addr::LOCALHOST, port).into(), Duration::from_millis(50)).is_ok()
+}
+
+/// Moves the folder away before emptying it, so that a crash never leaves half a member.
+fn bury(dir: &Path, grave: &Path) -> Result<()> {
+    let attempt = || {
+        if dir.exists() {
+            grave.parent().map_or(Ok(()), fs::create_dir_all)?;
+            rename(dir, grave)?;
+            fs::remove_dir_all(grave)?;
+        }
+        std::io::Result::Ok(())
+    };
+    attempt().with_context(|| format!("cannot delete {}", dir.display()))
+}
+
+fn failed(error: anyhow::Error) -> HostError {
+    HostError::Failed(format!("{error:#}"))
+}

@@ -1,0 +1,192 @@
+//! A child process that is restarted when it ends and cannot outlive us.
+//!
+//! Each runs in a process group of its own, so Ctrl-C reaches only us, and we stop things in order.
+//! The group's first process is a shell that waits on a pipe from us. However we end, even by
+//! `kill -9`, the pipe closes and the shell kills the group, with whatever the child has started.
+
+use std::{
+    ffi::OsString,
+    fs::{File, OpenOptions},
+    io::{self, Read, Seek, SeekFrom},
+    os::unix::process::ExitStatusExt,
+    path::{Path, PathBuf},
+    process::{ExitStatus, Stdio},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use rustix::process::{Pid, Signal, kill_process_group};
+use tokio::{
+    process::{Child, Command},
+    sync::{Notify, watch},
+    time::{sleep, timeout},
+};
+use tokio_util::sync::CancellationToken;
+
+const GUARD: &str = "trap '' HUP INT TERM; read -r _; kill -s KILL 0";
+
+/// How long a process has between SIGTERM and SIGKILL.
+const GRACE: Duration = Duration::from_secs(5);
+
+/// The pause before a restart doubles with each failure, until the process lasts for [`STABLE`].
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+const STABLE: Duration = Duration::from_secs(5);
+
+/// A log that has passed this size is emptied when its process next starts.
+const MAX_LOG_BYTES: u64 = 16 << 20;
+
+pub struct Recipe {
+    /// For people: "the app of dev-0".
+    pub title: String,
+    pub program: PathBuf,
+    pub args: Vec<OsString>,
+    pub env: Vec<(&'static str, OsString)>,
+    pub cwd: PathBuf,
+    pub log: PathBuf,
+}
+
+#[derive(Clone, Default)]
+pub struct State {
+    /// The process and when it started, while it runs.
+    pub running: Option<(u32, Instant)>,
+    /// How it last failed by itself, until a run lasts.
+    pub failure: Option<String>,
+    pub stopped: bool,
+}
+
+#[derive(Clone)]
+pub struct Supervised {
+    state: watch::Receiver<State>,
+    stop: CancellationToken,
+}
+
+impl Supervised {
+    /// `changed` is notified whenever the state changes.
+    pub fn start(recipe: Recipe, changed: Arc<Notify>) -> Self {
+        let (sender, state) = watch::channel(State::default());
+        let stop = CancellationToken::new();
+        tokio::spawn(supervise(recipe, sender, stop.clone(), changed));
+        Self { state, stop }
+    }
+
+    pub fn state(&self) -> State {
+        self.state.borrow().clone()
+    }
+
+    pub async fn stop(mut self) {
+        self.stop.cancel();
+        // An error means that the supervisor is gone, and with it the process.
+        let _ = self.state.wait_for(|state| state.stopped).await;
+    }
+}
+
+async fn supervise(
+    recipe: Recipe,
+    state: watch::Sender<State>,
+    stop: CancellationToken,
+    changed: Arc<Notify>,
+) {
+    let update = |change: &dyn Fn(&mut State)| {
+        state.send_modify(change);
+        changed.notify_one();
+    };
+    let mut pause = FIRST_PAUSE;
+    while !stop.is_cancelled() {
+        let failure = match Run::start(&recipe) {
+            Err(error) => Some(format!("{} cannot be started: {error}", recipe.title)),
+            Ok(mut run) => {
+                update(&|state| state.running = run.child.id().map(|pid| (pid, Instant::now())));
+                let watch = async {
+                    if let Ok(exit) = timeout(STABLE, run.child.wait()).await {
+                        return exit;
+                    }
+                    pause = FIRST_PAUSE;
+                    update(&|state| state.failure = None);
+                    run.child.wait().await
+                };
+                let exit = stop.run_until_cancelled(watch).await;
+                run.end().await;
+                let Some(exit) = exit else { break };
+                explain(&recipe, exit.ok())
+            }
+        };
+        match &failure {
+            Some(failure) => tracing::warn!("{failure}"),
+            None => tracing::info!("{} was killed; restarting it", recipe.title),
+        }
+        update(&|state| (state.running, state.failure) = (None, failure.clone()));
+        stop.run_until_cancelled(sleep(pause)).await;
+        pause = if failure.is_some() { (pause * 2).min(LONGEST_PAUSE) } else { FIRST_PAUSE };
+    }
+    update(&|state| *state = State { stopped: true, ..State::default() });
+}
+
+struct Run {
+    child: Child,
+    guard: Child,
+    /// It cannot come to mean another group before the guard is reaped.
+    group: Pid,
+}
+
+impl Run {
+    fn start(recipe: &Recipe) -> io::Result<Self> {
+        let log = OpenOptions::new().create(true).append(true).open(&recipe.log)?;
+        if log.metadata()?.len() > MAX_LOG_BYTES {
+            log.set_len(0)?;
+        }
+        let guard = Command::new("/bin/sh")
+            .args(["-c", GUARD])
+            .process_group(0)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()?;
+        let group =
+            guard.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)).ok_or(io::ErrorKind::NotFound)?;
+        let child = Command::new(&recipe.program)
+            .args(&recipe.args)
+            .envs(recipe.env.iter().cloned())
+            .current_dir(&recipe.cwd)
+            .process_group(group.as_raw_nonzero().get())
+            .stdin(Stdio::null())
+            .stdout(log.try_clone()?)
+            .stderr(log)
+            .spawn()?;
+        Ok(Self { child, guard, group })
+    }
+
+    async fn end(mut self) {
+        // These fail only if nothing is left to signal or to wait for.
+        let _ = kill_process_group(self.group, Signal::TERM);
+        let _ = kill_process_group(self.group, Signal::CONT);
+        let _ = timeout(GRACE, self.child.wait()).await;
+        let _ = kill_process_group(self.group, Signal::KILL);
+        let _ = self.child.kill().await;
+        let _ = self.guard.wait().await;
+    }
+}
+
+/// `None` if the process was killed from outside, which says nothing against it.
+fn explain(recipe: &Recipe, exit: Option<ExitStatus>) -> Option<String> {
+    let how = match exit.map(|exit| (exit.code(), exit.signal())) {
+        Some((_, Some(signal))) if [Signal::KILL.as_raw(), Signal::TERM.as_raw()].contains(&signal) => {
+            return None;
+        }
+        Some((_, Some(signal))) => format!("died of signal {signal}"),
+        Some((Some(code), _)) => format!("exited with status {code}"),
+        _ => "ended".to_owned(),
+    };
+    let words = last_line(&recipe.log).map(|line| format!(": {line}")).unwrap_or_default();
+    Some(format!("{} {how}{words} (see {})", recipe.title, recipe.log.display()))
+}
+
+fn last_line(log: &Path) -> Option<String> {
+    const TAIL_BYTES: u64 = 400;
+    let mut file = File::open(log).ok()?;
+    file.seek(SeekFrom::Start(file.metadata().ok()?.len().saturating_sub(TAIL_BYTES))).ok()?;
+    let mut tail = Vec::new();
+    file.take(TAIL_BYTES).read_to_end(&mut tail).ok()?;
+    let tail = String::from_utf8_lossy(&tail);
+    tail.lines().map(str::trim).rfind(|line| !line.is_empty()).map(|line| line.replace(char::is_control, " "))
+}
