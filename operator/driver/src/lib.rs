@@ -13,6 +13,8 @@ mod driver;
 mod host;
 pub mod status;
 mod summary;
+#[cfg(test)]
+mod tests;
 mod tls;
 
 pub use certificate::{Credentials, Signer};
