@@ -1,7 +1,7 @@
 //! The files of a local group. Each is replaced as a whole, so a crash leaves the old or the new.
 //!
 //! ```text
-//! lock  spec.json  status.json  counter.json  birth.json  authority.json
+//! frappe.lock  spec.json  status.json  counter.json  birth.json  authority.json
 //! members/NAME/{claim.json, volume/, tls/, sidecar.log, app.log}
 //! ```
 
@@ -19,6 +19,9 @@ use frappe_planner::{MAX_MEMBERS, MAX_VOTERS};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 const VERSION: u32 = 1;
+
+/// Held by whoever runs the group. That it exists is what makes the folder a group's.
+const LOCK: &str = "frappe.lock";
 
 /// What is asked of a local group.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -84,7 +87,7 @@ impl Folder {
     pub fn open(dir: &Path) -> Result<Self> {
         let shown = dir.display();
         ensure!(
-            dir.join("members").is_dir(),
+            dir.join(LOCK).is_file(),
             "there is no group in {shown}; start one with `frappe dev --dir {shown}`"
         );
         Ok(Self(dir.canonicalize()?))
@@ -93,17 +96,17 @@ impl Folder {
     /// Makes the folder a group's if it is empty or missing, and locks it until the file is dropped.
     pub(crate) fn own(dir: &Path) -> Result<(Self, File)> {
         let shown = dir.display();
-        if !dir.join("members").is_dir() {
+        if !dir.join(LOCK).is_file() {
             fs::create_dir_all(dir).with_context(|| format!("cannot make the folder {shown}"))?;
             let mut entries = fs::read_dir(dir).with_context(|| format!("cannot read {shown}"))?;
             ensure!(
                 entries.next().is_none(),
                 "{shown} is not empty and holds no group; give --dir an empty or a new folder"
             );
-            fs::create_dir_all(dir.join("members")).with_context(|| format!("cannot write to {shown}"))?;
         }
-        let folder = Self::open(dir)?;
-        let lock = folder.lock_file("lock")?;
+        let folder = Self(dir.canonicalize()?);
+        let lock = folder.lock_file(LOCK)?;
+        fs::create_dir_all(dir.join("members")).with_context(|| format!("cannot write to {shown}"))?;
         // Readers of the status take the lock too, for an instant.
         for _ in 0..25 {
             match lock.try_lock() {
@@ -125,7 +128,7 @@ impl Folder {
     /// The status as of the last second or so. Fails unless the group is running.
     pub fn status(&self) -> Result<Status> {
         let shown = self.0.display();
-        let running = matches!(self.lock_file("lock")?.try_lock_shared(), Err(TryLockError::WouldBlock));
+        let running = matches!(self.lock_file(LOCK)?.try_lock_shared(), Err(TryLockError::WouldBlock));
         ensure!(running, "the group in {shown} is not running; resume it with `frappe dev --dir {shown}`");
         let starting = || Status { message: "starting".into(), ..Status::default() };
         Ok(read(&self.0.join("status.json"))?.unwrap_or_else(starting))
