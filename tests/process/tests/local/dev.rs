@@ -1,0 +1,204 @@
+//! A `frappe dev` to test against, and the user's means of looking at it.
+
+use std::{
+    collections::BTreeSet,
+    fs,
+    os::unix::process::CommandExt,
+    path::{Path, PathBuf},
+    process::{Command, Output},
+};
+
+use frappe_driver::{
+    Status,
+    status::{LocalMember, MemberStatus, Phase, Role},
+};
+use frappe_local::Folder;
+use frappe_process_tests::{App, Kv, PATIENCE, Process, eventually, frappe_binary, until, within};
+use rustix::process::{Pid, Signal, kill_process, kill_process_group};
+use tempfile::TempDir;
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
+
+pub struct Dev {
+    pub process: Process,
+    pub scratch: TempDir,
+}
+
+impl Dev {
+    /// Starts a new group and waits until it is ready.
+    pub async fn start(args: &[&str]) -> Self {
+        let dev = Self::spawn(args);
+        dev.ready().await;
+        dev
+    }
+
+    pub fn spawn(args: &[&str]) -> Self {
+        let scratch = tempfile::Builder::new().prefix("frappe local ").tempdir().unwrap();
+        Self { process: spawn(scratch.path(), args), scratch }
+    }
+
+    /// Runs `frappe dev` again on the same folder, once the last one has ended.
+    pub fn resume(&mut self, args: &[&str]) {
+        self.process = spawn(self.scratch.path(), args);
+    }
+
+    pub async fn stop(&mut self) {
+        ctrl_c(&self.process);
+        assert!(self.process.exited().await.success());
+    }
+
+    pub fn dir(&self) -> PathBuf {
+        self.scratch.path().join("group")
+    }
+
+    pub async fn try_run(&self, command: &str) -> Output {
+        let dir = self.dir();
+        frappe(command.split(' ').chain(["--dir", dir.to_str().unwrap()])).await
+    }
+
+    /// Runs a command on this group and returns what it prints.
+    pub async fn run(&self, command: &str) -> String {
+        let output = self.try_run(command).await;
+        assert!(output.status.success(), "{command}: {}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    pub async fn until(&self, what: &str, condition: impl Fn(&Status) -> bool) -> Status {
+        eventually(what, async || Folder::open(&self.dir()).ok()?.status().ok().filter(&condition)).await
+    }
+
+    pub async fn ready(&self) -> Status {
+        self.until("the group is ready", |status| status.phase == Phase::Ready).await
+    }
+}
+
+impl Drop for Dev {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.scratch.disable_cleanup(true);
+            let status = fs::read_to_string(self.dir().join("status.json")).unwrap_or_default();
+            eprintln!("{}\n{status}\nkept: {}", self.process.output(), self.scratch.path().display());
+        }
+    }
+}
+
+fn spawn(scratch: &Path, args: &[&str]) -> Process {
+    let mut command = Command::new(frappe_binary());
+    command.args(["dev", "--dir", "group"]).args(args).current_dir(scratch).process_group(0);
+    Process::spawn(&mut command, &scratch.join("dev.log"))
+}
+
+pub async fn frappe<'a>(args: impl IntoIterator<Item = &'a str>) -> Output {
+    let mut command = tokio::process::Command::new(frappe_binary());
+    within("frappe to finish", command.args(args).kill_on_drop(true).output()).await.unwrap()
+}
+
+/// As a terminal sends it: to the whole process group, which `process` must lead.
+pub fn ctrl_c(process: &Process) {
+    kill_process_group(pid(process.pid()), Signal::INT).unwrap();
+}
+
+fn pid(id: u32) -> Pid {
+    Pid::from_raw(id.try_into().unwrap()).unwrap()
+}
+
+pub fn local(member: &MemberStatus) -> &LocalMember {
+    member.local.as_ref().unwrap()
+}
+
+/// Signals the member's sidecar.
+pub fn signal(member: &MemberStatus, signal: Signal) {
+    kill_process(pid(local(member).pid.unwrap()), signal).unwrap();
+}
+
+pub fn app(member: &MemberStatus) -> App {
+    App::new(&local(member).endpoint)
+}
+
+pub async fn kv(member: &MemberStatus) -> Kv {
+    Kv::connect(([127, 0, 0, 1], local(member).app_port).into(), PATIENCE).await.unwrap()
+}
+
+pub fn with_role(status: &Status, role: Role) -> Vec<&MemberStatus> {
+    status.members.iter().filter(|member| member.role == role).collect()
+}
+
+pub fn names(status: &Status) -> Vec<&str> {
+    status.members.iter().map(|member| &member.name[..]).collect()
+}
+
+/// How many RECONs the trunk holds.
+pub fn generation(status: &Status) -> u64 {
+    status.branches[0].generation
+}
+
+/// Checks that every member's store has the same contents.
+pub async fn assert_same_state(status: &Status) {
+    until("the stores agree", async || {
+        let mut digests = BTreeSet::new();
+        for member in &status.members {
+            digests.insert(kv(member).await.run::<String>("DEBUG DIGEST").await);
+        }
+        digests.len() == 1
+    })
+    .await;
+}
+
+/// The parent of a process that has not exited.
+fn parent(id: u32) -> Option<u32> {
+    let stat = fs::read_to_string(format!("/proc/{id}/stat")).ok()?;
+    let mut fields = stat.rsplit(')').next()?.split_whitespace();
+    fields.next().filter(|state| *state != "Z")?;
+    fields.next()?.parse().ok()
+}
+
+pub fn descendants(of: u32) -> BTreeSet<u32> {
+    let all =
+        fs::read_dir("/proc").unwrap().filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+    all.filter(|&id| std::iter::successors(parent(id), |&id| parent(id)).any(|id| id == of)).collect()
+}
+
+pub fn survivors(of: &BTreeSet<u32>) -> Vec<u32> {
+    of.iter().copied().filter(|&id| parent(id).is_some()).collect()
+}
+
+/// A Redis client that counts without pause, on the first member that is ready and by preference
+/// staying. Each answer must be the next number, so no write may fail, be lost or be repeated.
+pub struct Counter {
+    stop: CancellationToken,
+    task: AbortOnDropHandle<u64>,
+}
+
+impl Counter {
+    pub fn start(dev: &Dev) -> Self {
+        let (folder, stop) = (Folder::open(&dev.dir()).unwrap(), CancellationToken::new());
+        let stopped = stop.clone();
+        let task = tokio::spawn(async move {
+            let (mut count, mut connection) = (0, None::<(String, Kv)>);
+            while !stopped.is_cancelled() {
+                let members = folder.status().unwrap().members;
+                let best = members.iter().filter(|member| member.ready).min_by_key(|member| member.leaving);
+                if let Some(best) =
+                    best.filter(|best| connection.as_ref().is_none_or(|(at, _)| *at != best.name))
+                {
+                    connection = Some((best.name.clone(), kv(best).await));
+                }
+                if let Some((_, kv)) = &mut connection {
+                    count += 1;
+                    assert_eq!(kv.run::<u64>("INCR count").await, count);
+                }
+                tokio::time::sleep(std::time::Duration::from_millis(2)).await;
+            }
+            count
+        });
+        Self { stop, task: AbortOnDropHandle::new(task) }
+    }
+
+    /// Stops, and checks the count on every member.
+    pub async fn verify(self, status: &Status) {
+        self.stop.cancel();
+        let count = within("the last write", self.task).await.expect("a write failed");
+        for member in &status.members {
+            assert_eq!(kv(member).await.run::<Option<u64>>("GET count").await, Some(count));
+        }
+    }
+}

@@ -1,0 +1,10 @@
+//! The command line and the local host, as their users see them: real `frappe dev` processes, with
+//! the real configuration manager deciding.
+#![cfg(target_os = "linux")]
+
+mod bad_input;
+mod changes;
+mod dev;
+mod healing;
+mod lifecycle;
+mod speculation;
