@@ -10,7 +10,7 @@ use std::{
 use bytes::Bytes;
 use frappe_api::admin::{Birth, IntroduceRequest, Observation, ReconfigureRequest, State};
 use frappe_transport::{Security, member_names, operator_name};
-use futures::future::join_all;
+use futures::future::{join_all, try_join_all};
 use tempfile::TempDir;
 use tonic::Status;
 
@@ -156,6 +156,7 @@ impl Group {
             sidecar: None,
             kv: None,
             operator,
+            frozen: false,
             index,
             dir: self.dir.path().to_owned(),
             pids: self.network.pids(),
@@ -172,12 +173,13 @@ impl Group {
             leader: self[0].id,
             leader_run: self[0].observe().await.run,
         };
-        // The leader comes last, so that it finds its voters at the first try.
-        for index in (0..self.members.len()).rev() {
-            self.introduce(index).await.unwrap();
-        }
-        for member in &self.members {
-            member.status_until("it is ready", |status| status.ready).await;
+        let introductions = (0..self.members.len()).map(|index| self.introduce(index));
+        try_join_all(introductions).await.unwrap();
+        join_all(self.members.iter().map(|member| member.status_until("it is ready", |status| status.ready)))
+            .await;
+        // On a busy machine the others may have given up on the first leader before it had begun.
+        if self.leader().await != 0 {
+            self.reconfigure(&(0..self.setup.voters).collect::<Vec<_>>()).await;
         }
     }
 

@@ -16,7 +16,7 @@ pub mod nemesis;
 mod network;
 mod process;
 
-use std::{path::PathBuf, time::Duration};
+use std::{path::PathBuf, sync::OnceLock, time::Duration};
 
 pub use app::{App, Subscription, noise};
 pub use authority::Authority;
@@ -30,13 +30,16 @@ use tokio::time::{Instant, sleep, timeout_at};
 /// How long anything may take. It is reached only by a failing test, so it allows for a busy machine.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
+/// Set this to override the search in [`frappe_binary`].
+pub static FRAPPE_BINARY: OnceLock<PathBuf> = OnceLock::new();
+
 /// The binary under test: `FRAPPE_BIN`, or the one that was built beside this program.
 pub fn frappe_binary() -> PathBuf {
     let beside = || {
         let program = std::env::current_exe().ok()?;
         program.ancestors().skip(1).take(2).map(|dir| dir.join("frappe")).find(|path| path.is_file())
     };
-    let named = std::env::var_os("FRAPPE_BIN").map(PathBuf::from);
+    let named = FRAPPE_BINARY.get().cloned().or_else(|| std::env::var_os("FRAPPE_BIN").map(PathBuf::from));
     named.or_else(beside).expect("run `cargo build -p frappe` first, or set FRAPPE_BIN")
 }
 

@@ -21,7 +21,6 @@ use rustix::process::Signal;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
-    time::timeout,
 };
 use tonic::transport::Channel;
 
@@ -50,6 +49,7 @@ pub struct Member {
     pub kv: Option<Process>,
     /// The operator's certificate.
     pub operator: Security,
+    pub(crate) frozen: bool,
     pub(crate) index: usize,
     pub(crate) dir: PathBuf,
     pub(crate) pids: Arc<Mutex<HashMap<usize, u32>>>,
@@ -123,7 +123,7 @@ impl Member {
 
     /// kill -9.
     pub fn kill(&mut self) {
-        self.sidecar = None;
+        (self.sidecar, self.frozen) = (None, false);
     }
 
     /// SIGTERM, after which it must exit cleanly.
@@ -139,6 +139,7 @@ impl Member {
     /// SIGSTOP.
     pub async fn freeze(&mut self) {
         self.process().signal(Signal::STOP);
+        self.frozen = true;
         let threads = format!("/proc/{}/task", self.process().pid());
         let stopped = |thread: fs::DirEntry| {
             fs::read_to_string(thread.path().join("stat")).is_ok_and(|stat| stat.contains(") T "))
@@ -149,6 +150,7 @@ impl Member {
 
     pub fn thaw(&mut self) {
         self.process().signal(Signal::CONT);
+        self.frozen = false;
     }
 
     pub fn app(&self) -> App {
@@ -164,9 +166,8 @@ impl Member {
 
     /// `None` if the sidecar is down or frozen.
     pub async fn try_observe(&self) -> Option<Observation> {
-        self.sidecar.as_ref()?;
-        let observe = async { self.admin().await?.observe(ObserveRequest {}).await.ok() };
-        Some(timeout(Duration::from_secs(1), observe).await.ok()??.into_inner())
+        self.sidecar.as_ref().filter(|_| !self.frozen)?;
+        Some(self.admin().await?.observe(ObserveRequest {}).await.ok()?.into_inner())
     }
 
     pub async fn observe(&self) -> Observation {

@@ -1,0 +1,31 @@
+//! The sidecar, the SDK and the kv example, as their users see them.
+#![cfg(target_os = "linux")]
+
+mod addresses;
+mod bad_input;
+mod calls;
+mod disks;
+mod kv;
+mod limits;
+mod membership;
+mod nemesis;
+mod sdk;
+mod sessions;
+mod snapshots;
+mod speculation;
+mod syncs;
+mod tls;
+mod transfer;
+mod volumes;
+
+use std::fmt::Debug;
+
+use frappe_api::v1::{Failure, Outcome, Reason};
+
+/// Asserts a refusal that changed nothing, and returns its message.
+#[track_caller]
+fn refused<T: Debug>(result: Result<T, Failure>, reason: Reason) -> String {
+    let failure = result.unwrap_err();
+    assert_eq!((failure.reason(), failure.outcome()), (reason, Outcome::NotCommitted), "{failure}");
+    failure.message
+}
