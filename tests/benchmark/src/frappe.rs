@@ -1,0 +1,179 @@
+//! Frappe as a [`Cluster`]: mutual TLS, default settings, and a subscriber on every member.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use frappe_api::v1::{
+    ProposeRequest, ProposeStreamRequest, log_client::LogClient, subscribe_response::Event,
+};
+use frappe_process_tests::{App, Group, Process, Setup, noise, until};
+use futures::future::join_all;
+use tokio::{sync::mpsc, task::JoinSet, time::Instant};
+use tokio_stream::wrappers::UnboundedReceiverStream;
+use tonic::transport::Channel;
+
+use crate::cluster::{COMMAND_BYTES, Cluster, Door};
+
+pub struct Frappe {
+    pub group: Group,
+    subscribers: JoinSet<()>,
+}
+
+impl Frappe {
+    pub async fn start(setup: Setup) -> Self {
+        let mut frappe = Self { group: setup.tls().start().await, subscribers: JoinSet::new() };
+        (0..frappe.group.members.len()).for_each(|member| frappe.subscribe(member));
+        frappe
+    }
+
+    /// An app with no state: it reads every entry, and saves an empty snapshot when asked.
+    pub fn subscribe(&mut self, member: usize) {
+        let app = self.group[member].app();
+        self.subscribers.spawn(async move {
+            let (mut subscription, mut last) = (app.subscribe(None).await, None);
+            while let Ok(event) = subscription.try_event().await {
+                match (event, last) {
+                    (Event::Entries(batch), _) => last = batch.entries.last().and_then(|entry| entry.cursor),
+                    (Event::SnapshotWanted(_), Some(cursor)) => drop(app.save(cursor, &Bytes::new()).await),
+                    _ => {}
+                }
+            }
+        });
+    }
+
+    async fn join(&mut self, members: &[usize]) {
+        let new = self.group.members.iter_mut().enumerate().filter(|(index, _)| members.contains(index));
+        join_all(new.map(|(_, member)| member.start())).await;
+        for &member in members {
+            self.group.introduce(member).await.unwrap();
+            self.subscribe(member);
+        }
+    }
+
+    async fn ready(&self, member: usize) {
+        self.group[member].status_until("it is ready", |status| status.ready).await;
+    }
+
+    /// Commits a second through one `ProposeStream`, with a proposal sent for each answer.
+    pub async fn stream(
+        &self,
+        member: usize,
+        in_flight: usize,
+        command_bytes: usize,
+        duration: Duration,
+    ) -> f64 {
+        let proposal = ProposeRequest { command: noise(0, command_bytes), ..Default::default() };
+        // `in_flight` bounds this queue.
+        let (requests, outgoing) = mpsc::unbounded_channel();
+        let send = |count: usize| {
+            // Several messages in flight, as independent callers would make, and none near gRPC's limit.
+            for batch in vec![proposal.clone(); count].chunks(((1 << 20) / command_bytes).clamp(1, 128)) {
+                requests
+                    .send(ProposeStreamRequest { proposals: batch.into(), early_answers: false })
+                    .unwrap();
+            }
+        };
+        send(in_flight);
+        let responses =
+            self.group[member].app().log().propose_stream(UnboundedReceiverStream::new(outgoing)).await;
+        let (mut responses, began, mut committed) = (responses.unwrap().into_inner(), Instant::now(), 0);
+        while began.elapsed() < duration {
+            let answers = responses.message().await.unwrap().unwrap().answers;
+            assert!(answers.iter().all(|answer| answer.failure.is_none()), "{answers:?}");
+            committed += answers.len();
+            send(answers.len());
+        }
+        committed as f64 / began.elapsed().as_secs_f64()
+    }
+
+    /// Changes the voters and the leader this often, among five members, and never returns. It does
+    /// not wait for one change to be chosen before it asks for the next.
+    pub async fn churn(&self, per_second: u32, changes: &std::cell::Cell<u32>) {
+        if per_second == 0 {
+            return std::future::pending().await;
+        }
+        let group = &self.group;
+        let mut admins = Vec::new();
+        let mut requests = Vec::new();
+        for first in 0..5 {
+            admins.push(group[first].admin().await.unwrap());
+            requests.push(group.reconfiguration(first, &[first, (first + 1) % 5, (first + 2) % 5]).await);
+        }
+        let mut leader = group.leader().await;
+        let mut branch = group[leader].observe().await.newest_branch;
+        let mut ticks = tokio::time::interval(Duration::from_secs(1) / per_second);
+        loop {
+            ticks.tick().await;
+            let mut request = requests[(leader + 1) % 5].clone();
+            request.branch = branch;
+            until("the leader takes a RECON", async || {
+                let taken = admins[leader].reconfigure(request.clone()).await;
+                taken.map(|response| branch = response.into_inner().branch).is_ok()
+            })
+            .await;
+            leader = (leader + 1) % 5;
+            changes.set(changes.get() + 1);
+        }
+    }
+}
+
+impl Cluster for Frappe {
+    const NAME: &str = "Frappe";
+
+    async fn write(channel: Channel) -> bool {
+        let request =
+            ProposeRequest { command: Bytes::from_static(&[7; COMMAND_BYTES]), ..Default::default() };
+        LogClient::new(channel).propose(request).await.is_ok()
+    }
+
+    fn channel(&self, member: usize) -> Channel {
+        self.group[member].app().0
+    }
+
+    fn process(&mut self, member: usize) -> &mut Process {
+        self.group[member].process()
+    }
+
+    async fn leader(&self) -> usize {
+        self.group.leader().await
+    }
+
+    async fn elections(&self) -> u64 {
+        self.group[self.leader().await].observe().await.branches[0].round
+    }
+
+    async fn remove_leader(&mut self) {
+        let leader = self.leader().await;
+        self.group.reconfigure(&[(leader + 2) % 3, (leader + 1) % 3]).await;
+        self.group[leader].stop().await;
+    }
+
+    async fn replace_all(&mut self, door: &Door) {
+        for _ in 0..3 {
+            self.group.prepare_member().await;
+        }
+        let new = [3, 4, 5];
+        self.join(&new).await;
+        self.group.reconfigure(&new).await;
+        join_all(new.map(|member| self.ready(member))).await;
+        let old_door = door.replace(self.channel(4));
+        // Whatever was sent through the old door has committed once a later command has.
+        App(old_door).propose("the last through this member").await;
+        join_all(self.group.members[..3].iter_mut().map(|member| member.stop())).await;
+    }
+
+    async fn preload(&mut self, bytes: usize) {
+        let (cursor, state) = (crate::state::outgrow_log(&self.group).await, noise(1, bytes));
+        for member in &self.group.members {
+            member.app().save(cursor, &state).await;
+        }
+        crate::state::await_clipping(&self.group).await;
+    }
+
+    async fn add_member(&mut self) {
+        let new = self.group.prepare_member().await;
+        self.join(&[new]).await;
+        self.ready(new).await;
+        assert!(self.group[new].status().await.snapshot.is_some_and(|snapshot| snapshot.length > 0));
+    }
+}

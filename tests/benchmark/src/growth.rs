@@ -1,0 +1,117 @@
+//! How cost grows, and what reconfiguration costs over a slow network.
+
+use std::{cell::Cell, time::Duration};
+
+use frappe_api::v1::{ProposeRequest, ProposeStreamRequest};
+use frappe_process_tests::{App, Setup, noise};
+use tokio::{
+    sync::mpsc,
+    time::{Instant, interval, sleep_until},
+};
+use tokio_stream::wrappers::UnboundedReceiverStream;
+
+use crate::{
+    Repeat, cluster::COMMAND_BYTES, compare::mebibytes, frappe::Frappe, table::Table, timeline::percentile_ms,
+};
+
+pub async fn sizes(repeat: Repeat) -> anyhow::Result<()> {
+    // Voters, idle members, subscribers on each member, bytes in a command.
+    let shapes = [
+        (3, 0, 1, COMMAND_BYTES),
+        (5, 0, 1, COMMAND_BYTES),
+        (9, 0, 1, COMMAND_BYTES),
+        (5, 15, 1, COMMAND_BYTES),
+        (3, 0, 10, COMMAND_BYTES),
+        (3, 0, 1, 16),
+        (3, 0, 1, 4 << 10),
+        (3, 0, 1, 64 << 10),
+        (3, 0, 1, 1 << 20),
+    ];
+    let columns = ["commands/s", "MiB/s", "CPU µs a command, per member", "leader's peak MiB"];
+    let mut table = Table::new(&columns);
+    for _ in 0..repeat.runs {
+        for (voters, idle, subscribers, bytes) in shapes {
+            let mut frappe = Frappe::start(Setup::voters(voters).idle(idle)).await;
+            let members = voters + idle;
+            (0..members * (subscribers - 1)).for_each(|index| frappe.subscribe(index % members));
+            let rate = frappe.stream(0, ((8 << 20) / bytes).min(512), bytes, repeat.duration()).await;
+            let usage: Vec<_> =
+                frappe.group.members.iter_mut().map(|member| member.process().usage()).collect();
+            let cpu =
+                usage.iter().map(|usage| usage.cpu).sum::<Duration>().div_duration_f64(repeat.duration());
+            let figures = [
+                rate,
+                rate * mebibytes(bytes as u64),
+                cpu * 1e6 / rate / members as f64,
+                mebibytes(usage[0].peak_resident_bytes),
+            ];
+            let row = format!("{voters} voters, {idle} idle, {subscribers} subscribers each, {bytes} B");
+            columns.iter().zip(figures).for_each(|(column, value)| table.add(&row, column, value));
+        }
+    }
+    table.print(false);
+    Ok(())
+}
+
+pub async fn speculation(repeat: Repeat) -> anyhow::Result<()> {
+    let columns = [
+        "changes/s made",
+        "commands/s",
+        "first answer, median ms",
+        "first, 99%",
+        "committed, median ms",
+        "committed, 99%",
+    ];
+    let mut table = Table::new(&columns);
+    for _ in 0..repeat.runs {
+        for per_second in [0, 1, 5, 20] {
+            let frappe = Frappe::start(Setup::voters(3).idle(3).proxied()).await;
+            frappe.group.network.delay(Duration::from_millis(10));
+            let changes = Cell::new(0);
+            // The sixth member never votes, so its distance from the leader is always the same.
+            let (first, committed) = tokio::select! {
+                latencies = paced(frappe.group[5].app(), repeat.duration()) => latencies,
+                () = frappe.churn(per_second, &changes) => unreachable!("it never returns"),
+            };
+            let figures = [
+                f64::from(changes.get()) / repeat.seconds as f64,
+                committed.len() as f64 / repeat.seconds as f64,
+                percentile_ms(first.clone(), 0.5),
+                percentile_ms(first, 0.99),
+                percentile_ms(committed.clone(), 0.5),
+                percentile_ms(committed, 0.99),
+            ];
+            let row = format!("{per_second} changes a second");
+            columns.iter().zip(figures).for_each(|(column, value)| table.add(&row, column, value));
+        }
+    }
+    table.print(false);
+    Ok(())
+}
+
+/// Proposes a command every 2 ms, however the earlier ones fare. Returns the times to each first
+/// answer, early or not, and to each final one.
+async fn paced(app: App, duration: Duration) -> (Vec<Duration>, Vec<Duration>) {
+    // The pace and the duration bound this queue.
+    let (requests, outgoing) = mpsc::unbounded_channel();
+    let mut responses =
+        app.log().propose_stream(UnboundedReceiverStream::new(outgoing)).await.unwrap().into_inner();
+    let proposals = vec![ProposeRequest { command: noise(0, COMMAND_BYTES), ..Default::default() }];
+    let (mut pace, end) = (interval(Duration::from_millis(2)), Instant::now() + duration);
+    let (mut sent, mut first, mut committed) = (Vec::new(), Vec::new(), Vec::new());
+    loop {
+        tokio::select! {
+            () = sleep_until(end) => return (first, committed),
+            _ = pace.tick() => {
+                sent.push(Instant::now());
+                requests.send(ProposeStreamRequest { proposals: proposals.clone(), early_answers: true }).unwrap();
+            }
+            response = responses.message() => for answer in response.unwrap().unwrap().answers {
+                assert_eq!(answer.failure, None);
+                let latency = sent[answer.index as usize].elapsed();
+                first.extend((answer.index as usize == first.len()).then_some(latency));
+                committed.extend((!answer.speculative).then_some(latency));
+            },
+        }
+    }
+}

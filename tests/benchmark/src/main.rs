@@ -1,0 +1,94 @@
+//! Measures real Frappe processes on loopback, and prints Markdown tables.
+//!
+//! `compare` puts Frappe and etcd through the same scenarios with the same load generator, turn and
+//! turn about, so that a noisy machine treats them alike. The other measures are of Frappe alone.
+
+mod chart;
+mod cluster;
+mod compare;
+mod etcd;
+mod frappe;
+mod growth;
+mod replace;
+mod state;
+mod table;
+mod timeline;
+
+use std::{fs, path::PathBuf, time::Duration};
+
+use clap::{Parser, Subcommand};
+use frappe_process_tests::{FRAPPE_BINARY, frappe_binary};
+
+/// Measures Frappe. Build it and `frappe` with --release; volumes are made in TMPDIR.
+#[derive(Parser)]
+struct Options {
+    /// The binary to measure [default: FRAPPE_BIN, or the one beside this program].
+    #[arg(long, global = true)]
+    frappe: Option<PathBuf>,
+    #[command(subcommand)]
+    measure: Measure,
+}
+
+#[derive(Subcommand)]
+enum Measure {
+    /// Throughput, latency, memory, reconfiguration and failover, beside etcd. Needs redis-benchmark.
+    Compare(compare::Options),
+    /// `frappe replace --all` under load, with large state.
+    Replace {
+        #[arg(long, default_value_t = 200)]
+        megabytes: u64,
+    },
+    /// A member joins with a large snapshot, and its source is killed halfway.
+    Join {
+        #[arg(long, default_value_t = 2000)]
+        megabytes: u64,
+    },
+    /// Overwrites a small state, then looks at the volumes and at a restart.
+    Overwrite {
+        #[arg(long, default_value_t = 1000)]
+        megabytes: u64,
+    },
+    /// Throughput by voters, members, subscribers and the size of commands.
+    Growth(Repeat),
+    /// Latency under constant reconfiguration, with 10 ms each way between members.
+    Speculation(Repeat),
+}
+
+#[derive(Clone, Copy, clap::Args)]
+struct Repeat {
+    /// How often each figure is measured.
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
+    runs: u32,
+    /// How long each load lasts.
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..=600))]
+    seconds: u64,
+}
+
+impl Repeat {
+    fn duration(self) -> Duration {
+        Duration::from_secs(self.seconds)
+    }
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> anyhow::Result<()> {
+    let options = Options::parse();
+    if let Some(path) = options.frappe {
+        FRAPPE_BINARY.get_or_init(|| path);
+    }
+    let cores = std::thread::available_parallelism()?;
+    let load = fs::read_to_string("/proc/loadavg")?;
+    let load = load.split(' ').next().unwrap_or_default();
+    println!("{}, on {cores} cores with a load average of {load} at the start.", frappe_binary().display());
+    if cfg!(debug_assertions) {
+        println!("The load generator was built without --release, which lowers every rate.");
+    }
+    match options.measure {
+        Measure::Compare(options) => compare::run(options).await,
+        Measure::Replace { megabytes } => replace::run(megabytes).await,
+        Measure::Join { megabytes } => state::join(megabytes).await,
+        Measure::Overwrite { megabytes } => state::overwrite(megabytes).await,
+        Measure::Growth(repeat) => growth::sizes(repeat).await,
+        Measure::Speculation(repeat) => growth::speculation(repeat).await,
+    }
+}
