@@ -121,12 +121,14 @@ impl Change {
 }
 
 impl Durable {
-    pub fn new(epoch: u64, birth: BranchSpec) -> Self {
+    /// The contacts are in it from the start: members that all lost power before saving any could
+    /// not find each other.
+    pub fn new(epoch: u64, birth: BranchSpec, contacts: Vec<Contact>) -> Self {
         Self {
             ledger: Ledger::new(epoch, birth.clone()),
             logs: BTreeMap::from([(birth.id, Log::new(birth.clone()))]),
             birth,
-            contacts: Vec::new(),
+            contacts,
             retired: false,
         }
     }

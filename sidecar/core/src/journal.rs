@@ -85,6 +85,10 @@ impl Journal {
         }
     }
 
+    pub fn is_urgent(&self) -> bool {
+        self.urgent
+    }
+
     pub fn hurry(&mut self) {
         self.urgent = !self.writes.is_empty();
     }

@@ -24,17 +24,17 @@ fn from_operator<T>(request: Request<T>) -> Result<T, Status> {
     Ok(request.into_inner())
 }
 
-fn check_contacts(contacts: &[Contact]) -> Result<(), Status> {
+fn checked(contacts: Vec<Contact>) -> Result<Vec<frappe_core::Contact>, Status> {
     if contacts.len() > MAX_CONTACTS {
         return Err(Status::invalid_argument(format!("a group has at most {MAX_MEMBERS} members")));
     }
-    Ok(())
+    let convert =
+        |Contact { id, name, address }| frappe_core::Contact { id, name, address, ..Default::default() };
+    Ok(contacts.into_iter().map(convert).collect())
 }
 
-fn learn(replica: &mut Replica, contacts: Vec<Contact>) {
-    for Contact { id, name, address } in contacts {
-        replica.learn_contact(frappe_core::Contact { id, name, address, ..Default::default() }, false);
-    }
+fn learn(replica: &mut Replica, contacts: Vec<frappe_core::Contact>) {
+    contacts.into_iter().for_each(|contact| replica.learn_contact(contact, false));
 }
 
 impl Service {
@@ -114,9 +114,9 @@ impl Admin for Service {
             .ok_or(Status::invalid_argument("the birth and its epoch are missing"))?;
         let birth = BranchSpec::birth(epoch, voters, leader, leader_run);
         birth.validate().map_err(|error| Status::invalid_argument(error.to_string()))?;
-        check_contacts(&contacts)?;
+        let contacts = checked(contacts)?;
 
-        let joined = self.0.join(Durable::new(epoch, birth.clone())).await;
+        let joined = self.0.join(Durable::new(epoch, birth.clone(), contacts.clone())).await;
         joined.map_err(|error| Status::unavailable(format!("cannot begin the log: {error:#}")))?;
         self.node_of(epoch)?.input(|state| {
             if state.replica.state().birth != birth {
@@ -134,7 +134,7 @@ impl Admin for Service {
     ) -> Result<Response<ReconfigureResponse>, Status> {
         let ReconfigureRequest { epoch, branch, voters, leader, leader_run, retire, contacts } =
             from_operator(request)?;
-        check_contacts(&contacts)?;
+        let contacts = checked(contacts)?;
         let opened = self.node_of(epoch)?.input(|state| {
             learn(&mut state.replica, contacts);
             state.replica.reconfigure(Recon { branch, voters, leader, leader_run, retire })

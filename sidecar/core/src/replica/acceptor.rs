@@ -156,6 +156,7 @@ impl Replica {
     /// A follower allows itself more than a leader, so that it can hold all that its leader does.
     fn has_room(&self, id: BranchId) -> bool {
         let limit = self.config.speculative_bytes + self.config.speculative_bytes / 4;
+        let limit = if broken("voting-waits-for-state") { 0 } else { limit };
         self.journal.unsynced_bytes() < self.config.unsynced_bytes
             && (id == self.durable.ledger.branch.id || self.speculative_bytes() < limit)
     }

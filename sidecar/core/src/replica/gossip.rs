@@ -169,7 +169,8 @@ impl Replica {
     /// Peers' generations ride along with other writes. Writing for their sake alone would raise
     /// this member's generation, and so keep an idle group writing for ever.
     pub(super) fn save_contacts_if_stale(&mut self) {
-        if self.now >= self.gossip.saved_at + self.config.gossip() {
+        // A write that nobody waits for is the last of a burst.
+        if self.now >= self.gossip.saved_at + self.config.gossip() || !self.journal.is_urgent() {
             self.save_contacts();
         }
     }

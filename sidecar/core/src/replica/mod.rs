@@ -103,6 +103,7 @@ impl Replica {
                 .state
                 .contacts
                 .iter()
+                .filter(|contact| ![0, boot.member].contains(&contact.id))
                 .map(|contact| (contact.id, Peer::new(contact.clone(), now)))
                 .collect(),
             gossip: gossip::Timers::default(),

@@ -13,6 +13,8 @@ use crate::{
 pub(super) struct Transfer {
     pub source: Option<MemberId>,
     pub partial: Option<Partial>,
+    /// The member that sent the last snapshot, and so keeps the log that follows it.
+    keeper: Option<MemberId>,
     state: State,
     /// A slot that a peer had at that time. A member that is still short of it later is not being fed.
     mark: Option<(Slot, Micros)>,
@@ -73,6 +75,12 @@ impl Replica {
             return self.note_level();
         }
         let source = self.peers.values().filter(ahead).max_by_key(|peer| self.merit_as_source(peer));
+        // A member that has just started hears the leader first, and gives the others a moment.
+        let patient = !self.transfer.holds_state(now, &self.config)
+            && now < since + self.config.heartbeat()
+            && self.transfer.source.is_none()
+            && self.peers.values().any(|peer| !peer.is_alive(now, &self.config));
+        let source = source.filter(|peer| !(patient && self.leads_newest(peer.contact.id)));
         if let Some(source) = source.filter(|peer| now >= self.transfer.next_at.max(peer.shunned_until)) {
             self.transfer.source = Some(source.contact.id);
             self.transfer.state = State::Asked { after, until: now + 4 * self.config.election_timeout };
@@ -82,7 +90,7 @@ impl Replica {
     }
 
     fn note_level(&mut self) {
-        self.transfer.source = None;
+        (self.transfer.source, self.transfer.keeper) = (None, None);
         // Hearing nobody who is ahead proves nothing until a leader is heard, and a leader that has
         // just joined knows from its JOIN that its trunk is short.
         if self.valid == self.durable.ledger.branch.id
@@ -97,13 +105,17 @@ impl Replica {
         branch.leader().is_some() || branch.following().is_some_and(|following| !following.gap)
     }
 
+    fn leads_newest(&self, member: MemberId) -> bool {
+        self.durable.logs[&self.newest_branch().id].promised.member == member
+    }
+
     /// Best is to go on with the same snapshot. Then comes sparing the leader, then the old cohort.
     fn merit_as_source(&self, peer: &Peer) -> impl Ord + use<> {
         let (id, newest) = (peer.contact.id, self.newest_branch().id);
-        let resumes = self.transfer.partial.is_some_and(|partial| {
-            self.transfer.source == Some(id) || peer.health.snapshot == Some(partial.info)
-        });
-        let leads = self.durable.logs[&newest].promised.member == id;
+        let has_same =
+            self.transfer.partial.is_some_and(|partial| peer.health.snapshot == Some(partial.info));
+        let resumes = (self.transfer.keeper == Some(id), has_same);
+        let leads = self.leads_newest(id);
         let old_cohort =
             self.durable.logs.values().any(|log| log.spec.id != newest && log.spec.voters.contains(&id));
         let rested = std::cmp::Reverse(peer.shunned_until.max(self.now));
@@ -172,7 +184,7 @@ impl Replica {
         // Timers are only as fine as a tick, so up to two ticks of unused time may be spent later.
         let cost = chunk.data.len() as u64 * 1_000_000 / self.config.transfer_bytes_per_second;
         transfer.next_at = transfer.next_at.max(self.now.saturating_sub(2 * self.config.tick())) + cost;
-        transfer.state = State::Writing;
+        (transfer.state, transfer.keeper) = (State::Writing, Some(from));
         self.outputs.push(Output::Receive(chunk));
     }
 

@@ -1,7 +1,7 @@
 //! What a replica tells about itself and its group.
 
 use super::Replica;
-use crate::{Config, Contact, Durable, Health, Log, MemberId, Partial, Run, Slot};
+use crate::{Config, Contact, Durable, Health, Log, MemberId, Partial, Run, Slot, mutants::broken};
 
 pub struct BranchView<'a> {
     pub log: &'a Log,
@@ -46,7 +46,7 @@ impl Replica {
 
     /// The last slot of the trunk that a restart would find.
     pub fn durable_slot(&self) -> Slot {
-        self.journal.synced_slot
+        if broken("history-claimed-early") { Slot::MAX } else { self.journal.synced_slot }
     }
 
     pub fn is_disk_stalled(&self) -> bool {
