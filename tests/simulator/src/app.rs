@@ -1,0 +1,158 @@
+//! The app beside one run of one member. Its state is a hash of the history that it has applied.
+
+use std::{collections::VecDeque, sync::Arc};
+
+use frappe_core::{Cursor, Delivery, Ticket, Verdict};
+use frappe_store::Archive;
+
+use crate::checker::{Checker, Op, Point, Rare};
+
+/// What a ticket was given for.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Asked {
+    Command(Op),
+    Session(u64),
+}
+
+#[derive(Default)]
+pub struct App {
+    pub committed: Point,
+    pub speculative: VecDeque<Point>,
+    pub proposals: VecDeque<(Ticket, Asked)>,
+    /// Each read, with how many commands were committed anywhere when it began.
+    pub reads: VecDeque<(Ticket, u64)>,
+    /// A snapshot was installed in this turn.
+    pub jumped: bool,
+}
+
+/// The bytes of the snapshot at a point. Every member makes the same, so transfers can change source.
+pub fn snapshot_of(point: Point) -> Vec<u8> {
+    let mut rng = fastrand::Rng::with_seed(point.hash);
+    let mut bytes = vec![0; rng.usize(..3000)];
+    rng.fill(&mut bytes);
+    bytes
+}
+
+impl App {
+    pub fn on_committed(&mut self, checker: &mut Checker, delivery: &Delivery) {
+        for point in checker.extend(self.committed, delivery) {
+            if let Some(shown) = self.speculative.pop_front() {
+                assert_eq!(shown, point, "honest speculation: an entry changed as it was validated");
+                checker.note(Rare::SpeculationValidated);
+            }
+            checker.on_committed(point);
+            self.committed = point;
+        }
+    }
+
+    pub fn on_speculated(&mut self, checker: &mut Checker, delivery: &Delivery) {
+        let last = self.speculative.back().copied().unwrap_or(self.committed);
+        self.speculative.extend(checker.extend(last, delivery));
+    }
+
+    pub fn on_invalidated(&mut self, checker: &mut Checker) {
+        if self.speculative.drain(..).len() > 0 {
+            checker.note(Rare::RolledBack);
+        }
+    }
+
+    pub fn jump_to(&mut self, checker: &Checker, cursor: Cursor) {
+        assert!(self.speculative.is_empty(), "honest speculation: a reset came with no rollback");
+        self.committed = checker.point(cursor.position);
+        assert_eq!(self.committed.cursor, cursor, "agreement: a snapshot or a restart is off the trunk");
+    }
+
+    /// Returns what was answered for good.
+    pub fn on_answered(
+        &mut self,
+        checker: &mut Checker,
+        first: Ticket,
+        verdicts: &[Verdict],
+        early: bool,
+    ) -> Vec<Asked> {
+        let mut settled = Vec::new();
+        for (ticket, &verdict) in (first..).zip(verdicts) {
+            if early {
+                let (_, asked) = self
+                    .proposals
+                    .iter()
+                    .find(|(own, _)| *own == ticket)
+                    .expect("honest answers: no such ticket");
+                if let Verdict::Delivered(cursor) = verdict {
+                    let shown = self.speculative.iter().find(|point| point.cursor == cursor);
+                    assert_eq!(
+                        shown.map(|point| Asked::Command(point.op)),
+                        Some(*asked),
+                        "honest answers: an early one"
+                    );
+                }
+                continue;
+            }
+            let (expected, asked) = self.proposals.pop_front().expect("honest answers: an answer too many");
+            assert_eq!(ticket, expected, "in order: an answer overtook another");
+            match asked {
+                Asked::Command(op) => checker.on_verdict(op, verdict),
+                Asked::Session(_) => assert!(
+                    matches!(verdict, Verdict::Opened | Verdict::Unknown),
+                    "honest answers: {verdict:?}"
+                ),
+            }
+            match verdict {
+                Verdict::Duplicate(_) => checker.note(Rare::DuplicateRetry),
+                Verdict::Delivered(_) if self.jumped => checker.note(Rare::AnswerFromSnapshot),
+                Verdict::Unknown => {
+                    assert!(self.jumped, "honest answers: an outcome is unknown without a snapshot")
+                }
+                _ => {}
+            }
+            settled.extend((verdict != Verdict::Unknown).then_some(asked));
+        }
+        settled
+    }
+
+    pub fn on_reads_ready(&mut self, before: Ticket, cursor: Cursor) {
+        assert_eq!(
+            cursor, self.committed.cursor,
+            "linearizability: a barrier names what the app has not seen"
+        );
+        while let Some((_, needed)) = self.reads.pop_front_if(|(ticket, _)| *ticket < before) {
+            assert!(
+                cursor.position >= needed,
+                "linearizability: a read saw {} of {needed} commands",
+                cursor.position
+            );
+        }
+    }
+
+    /// Saves the state at a position, as an app that lags would.
+    pub fn save(archive: &Arc<Archive>, point: Point) -> frappe_store::Result<()> {
+        let mut upload = archive.upload(point.cursor)?;
+        snapshot_of(point).chunks(700).try_for_each(|piece| upload.append(piece))?;
+        upload.finish().map(drop)
+    }
+
+    /// Reads all that the volume holds, as a new subscriber would, and returns how far that goes.
+    pub fn read_back(checker: &mut Checker, archive: &Archive) -> frappe_store::Result<u64> {
+        let mut last = Point::default();
+        if let Some(snapshot) = archive.snapshot() {
+            last = checker.point(snapshot.info.cursor.position);
+            let whole =
+                snapshot.read_app(0, usize::MAX)? == snapshot_of(last) && snapshot.info.cursor == last.cursor;
+            assert!(whole, "durability: the snapshot at {} is not what was saved", last.cursor.position);
+        }
+        let (mut replay, mut end) = (archive.replay(last.cursor.position)?, last.cursor.position);
+        while let Some(committed) = replay.next_entry()? {
+            let Some(delivery) = committed.applied.delivery else { continue };
+            assert!(delivery.first.position <= end + 1, "durability: the log on disk has a gap after {end}");
+            for point in checker.extend(checker.point(delivery.first.position - 1), &delivery) {
+                assert_eq!(
+                    point,
+                    checker.point(point.cursor.position),
+                    "durability: the log on disk is wrong"
+                );
+                end = end.max(point.cursor.position);
+            }
+        }
+        Ok(end)
+    }
+}

@@ -1,0 +1,304 @@
+//! The promises, checked against everything that any member shows. Each failure begins with the
+//! name of its check.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use frappe_core::{
+    Ballot, BranchId, BranchSpec, Change, Command, Cursor, Delivery, Durable, Envelope, Log, MemberId,
+    Message, Slot, Verdict, Write, WriteBatch,
+};
+
+/// States that a useful run of many seeds must reach.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Rare {
+    Siblings,
+    Depth3,
+    DisjointCohorts,
+    ChosenBeforeItsRecon,
+    BranchInvalidated,
+    RolledBack,
+    SpeculationValidated,
+    Election,
+    SnapshotInstalled,
+    TransferResumedAfterCrash,
+    AnswerFromSnapshot,
+    DuplicateRetry,
+    UnsyncedLost,
+    DiedInsideAWrite,
+    DiskFull,
+    VolumeLost,
+    MemberDeleted,
+}
+
+impl Rare {
+    pub const ALL: [Self; 17] = [
+        Self::Siblings,
+        Self::Depth3,
+        Self::DisjointCohorts,
+        Self::ChosenBeforeItsRecon,
+        Self::BranchInvalidated,
+        Self::RolledBack,
+        Self::SpeculationValidated,
+        Self::Election,
+        Self::SnapshotInstalled,
+        Self::TransferResumedAfterCrash,
+        Self::AnswerFromSnapshot,
+        Self::DuplicateRetry,
+        Self::UnsyncedLost,
+        Self::DiedInsideAWrite,
+        Self::DiskFull,
+        Self::VolumeLost,
+        Self::MemberDeleted,
+    ];
+}
+
+pub type Reached = BTreeSet<Rare>;
+
+/// A command's number in the run. It is also the start of its payload.
+pub type Op = usize;
+
+/// A command on some line of history, with a hash of that line up to and including it.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Point {
+    pub cursor: Cursor,
+    pub time: u64,
+    pub op: Op,
+    pub hash: u64,
+}
+
+impl Point {
+    fn then(self, cursor: Cursor, time: u64, op: Op) -> Self {
+        let hash = (self.hash.rotate_left(17) ^ op as u64 ^ time << 20).wrapping_mul(0x2545_f491_4f6c_dd1d);
+        Self { cursor, time, op, hash }
+    }
+}
+
+struct Proposal {
+    payload: bytes::Bytes,
+    /// The run or the session that it belongs to, and its place there.
+    stream: u64,
+    sequence: u64,
+    delivered: Option<Cursor>,
+}
+
+#[derive(Default)]
+pub struct Checker {
+    pub reached: Reached,
+    /// The one history. Position 1 is first.
+    trunk: Vec<Point>,
+    slots: BTreeMap<Slot, (BranchId, Ballot)>,
+    /// What each cursor has ever stood for, speculative or not.
+    histories: HashMap<Cursor, u64>,
+    pub specs: BTreeMap<BranchId, BranchSpec>,
+    /// Of each member's branches and promises, which are looked at only when they change.
+    digests: BTreeMap<MemberId, u64>,
+    proposals: Vec<Proposal>,
+    /// For each stream, how many commands were proposed and how many delivered.
+    streams: BTreeMap<u64, (u64, u64)>,
+    /// The highest promise and the furthest accept that each member has synced in each branch.
+    synced: BTreeMap<(MemberId, BranchId), (Ballot, Slot)>,
+}
+
+impl Checker {
+    pub fn note(&mut self, rare: Rare) {
+        self.reached.insert(rare);
+    }
+
+    /// How many commands some member has committed.
+    pub fn committed(&self) -> u64 {
+        self.trunk.len() as u64
+    }
+
+    pub fn point(&self, position: u64) -> Point {
+        assert!(position <= self.committed(), "agreement: position {position} was never committed");
+        position.checked_sub(1).map_or(Point::default(), |index| self.trunk[index as usize])
+    }
+
+    pub fn delivered(&self, op: Op) -> Option<Cursor> {
+        self.proposals[op].delivered
+    }
+
+    /// The next command of a stream, of about `bytes`.
+    pub fn new_command(&mut self, stream: u64, bytes: usize) -> (Op, Command) {
+        let (op, (proposed, _)) = (self.proposals.len(), self.streams.entry(stream).or_default());
+        *proposed += 1;
+        let mut payload = (op as u64).to_le_bytes().to_vec();
+        payload.resize(bytes.max(8), op as u8 | 1);
+        let payload = bytes::Bytes::from(payload);
+        self.proposals.push(Proposal {
+            payload: payload.clone(),
+            stream,
+            sequence: *proposed,
+            delivered: None,
+        });
+        (op, Command { payload, ..Command::default() })
+    }
+
+    /// The points that a delivery adds after `last`.
+    pub fn extend(&mut self, mut last: Point, delivery: &Delivery) -> Vec<Point> {
+        assert_eq!(delivery.first.position, last.cursor.position + 1, "dense positions: a gap or an overlap");
+        assert!(delivery.time >= last.time, "timestamps: time went back at {:?}", delivery.first);
+        let each = delivery.commands.iter().zip(delivery.first.position..).map(|(command, position)| {
+            let op = command.payload.first_chunk().map_or(Op::MAX, |op| u64::from_le_bytes(*op) as Op);
+            let proposed = self.proposals.get(op).is_some_and(|proposal| proposal.payload == command.payload);
+            assert!(proposed, "no invention: the command at {position} was never proposed");
+            last = last.then(Cursor { position, ..delivery.first }, delivery.time, op);
+            let known = *self.histories.entry(last.cursor).or_insert(last.hash);
+            assert_eq!(known, last.hash, "honest cursors: {:?} stands for two histories", last.cursor);
+            last
+        });
+        each.collect()
+    }
+
+    pub fn on_committed(&mut self, point: Point) {
+        if point.cursor.position <= self.committed() {
+            return assert_eq!(point, self.point(point.cursor.position), "agreement: two trunks differ");
+        }
+        let proposal = &mut self.proposals[point.op];
+        assert_eq!(proposal.delivered.replace(point.cursor), None, "once: command {} came twice", point.op);
+        let (_, delivered) = self.streams.entry(proposal.stream).or_default();
+        *delivered += 1;
+        assert_eq!(*delivered, proposal.sequence, "in order: command {} overtook another", point.op);
+        self.trunk.push(point);
+    }
+
+    pub fn on_verdict(&mut self, op: Op, verdict: Verdict) {
+        match verdict {
+            Verdict::Delivered(cursor) | Verdict::Duplicate(cursor) => {
+                assert_eq!(
+                    self.delivered(op),
+                    Some(cursor),
+                    "honest answers: command {op} is not where it was said"
+                );
+            }
+            Verdict::Unknown => {}
+            other => panic!("honest answers: command {op} was sound, and got {other:?}"),
+        }
+    }
+
+    pub fn on_synced(&mut self, member: MemberId, promises: Vec<(BranchId, Ballot, Slot)>) {
+        for (branch, ballot, end) in promises {
+            let synced = self.synced.entry((member, branch)).or_default();
+            *synced = (synced.0.max(ballot), synced.1.max(end));
+        }
+    }
+
+    /// A start must find every promise that was synced, unless its branch is over.
+    pub fn on_recovered(&mut self, member: MemberId, state: &Durable) {
+        for (id, log) in &state.logs {
+            let promised = self.synced.get(&(member, *id)).map(|synced| synced.0).unwrap_or_default();
+            assert!(log.promised >= promised, "durability: a synced promise is gone after a restart");
+        }
+        self.on_synced(
+            member,
+            state.logs.values().map(|log| (log.spec.id, log.promised, log.end())).collect(),
+        );
+    }
+
+    pub fn on_sent(&self, member: MemberId, envelope: &Envelope) {
+        let synced = |branch| self.synced.get(&(member, branch)).copied().unwrap_or_default();
+        for message in envelope.messages() {
+            match message {
+                Message::Promise(promise) => {
+                    assert!(
+                        synced(promise.branch).0 >= promise.ballot,
+                        "durable first: a promise left before its sync"
+                    );
+                }
+                Message::Ack(ack) => {
+                    assert!(synced(ack.branch).1 >= ack.synced, "durable first: a vote left before its sync")
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// Looks at a member's state after a turn.
+    pub fn on_state(&mut self, member: MemberId, state: &Durable) {
+        let summary = |log: &Log| {
+            log.spec.id ^ log.spec.parent.rotate_left(1) ^ log.promised.run.wrapping_add(log.promised.round)
+        };
+        let digest = state.logs.values().map(summary).fold(0, u64::wrapping_add);
+        if self.digests.insert(member, digest) != Some(digest) {
+            self.on_branches_changed(member, state);
+        }
+        let ledger = &state.ledger;
+        if !self.slots.contains_key(&ledger.slot) && ledger.slot > 0 {
+            let at_root = ledger.slot == ledger.branch.root;
+            if let Some(spec) =
+                self.specs.get(if at_root { &ledger.branch.parent } else { &ledger.branch.id })
+            {
+                let holds = |voter: &&MemberId| {
+                    self.synced.get(&(**voter, spec.id)).is_some_and(|s| s.1 >= ledger.slot)
+                };
+                let majority = spec.voters.iter().filter(holds).count() > spec.voters.len() / 2;
+                assert!(
+                    majority,
+                    "durable first: slot {} is on a trunk, but no majority synced it",
+                    ledger.slot
+                );
+            }
+        }
+        let here = (ledger.branch.id, ledger.ballot);
+        assert_eq!(
+            *self.slots.entry(ledger.slot).or_insert(here),
+            here,
+            "agreement: trunks differ at slot {}",
+            ledger.slot
+        );
+    }
+
+    fn on_branches_changed(&mut self, member: MemberId, state: &Durable) {
+        for log in state.logs.values() {
+            let known = self.specs.entry(log.spec.id).or_insert_with(|| log.spec.clone());
+            assert_eq!(*known, log.spec, "branch ids: one id names two branches");
+            let synced = self.synced.get(&(member, log.spec.id)).map(|synced| synced.0).unwrap_or_default();
+            assert!(log.promised >= synced, "promises stand: one was lowered");
+            if log.promised.round > 0 {
+                self.note(Rare::Election);
+            }
+        }
+        let parent = |spec: &BranchSpec| state.logs.get(&spec.parent).map(|log| &log.spec);
+        for spec in state.logs.values().map(|log| &log.spec) {
+            if state.logs.values().any(|other| other.spec.parent == spec.parent && other.spec.id != spec.id) {
+                self.note(Rare::Siblings);
+            }
+            if parent(spec).and_then(parent).and_then(parent).is_some() {
+                self.note(Rare::Depth3);
+            }
+            if parent(spec)
+                .is_some_and(|parent| parent.voters.iter().all(|voter| !spec.voters.contains(voter)))
+            {
+                self.note(Rare::DisjointCohorts);
+            }
+        }
+    }
+
+    /// The last slot that is on any member's trunk.
+    pub fn furthest_slot(&self) -> Slot {
+        self.slots.last_key_value().map_or(0, |(slot, _)| *slot)
+    }
+
+    /// Once all is settled: every branch that is no ancestor of the last one was invalid.
+    pub fn note_invalid_branches(&mut self, last: &BranchSpec) {
+        if self.specs.len() as u64 > last.generation + 1 {
+            self.note(Rare::BranchInvalidated);
+        }
+    }
+}
+
+/// The promises and accepts in a batch, for [`Checker::on_synced`].
+pub fn promises_in(batch: &WriteBatch) -> Vec<(BranchId, Ballot, Slot)> {
+    let changes = batch.writes.iter().filter_map(|write| match write {
+        Write::Record(record) => record.change.as_ref(),
+        Write::Checkpoint { .. } => None,
+    });
+    let each = changes.filter_map(|change| match change {
+        Change::Promise(promise) => Some((promise.branch, promise.ballot, 0)),
+        Change::Accept(accept) => {
+            Some((accept.branch, accept.ballot, accept.keep + accept.entries.len() as u64))
+        }
+        _ => None,
+    });
+    each.collect()
+}

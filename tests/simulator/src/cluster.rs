@@ -1,0 +1,379 @@
+//! The event loop. It does for each simulated member what the sidecar's turn loop does for a real one.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use fastrand::Rng;
+use frappe_core::{
+    Chunk, Command, Envelope, Fetch, History, MemberId, Message, Micros, Output, Received, Run,
+};
+use frappe_store::Error;
+
+use crate::{
+    TIMEOUT,
+    app::{App, Asked},
+    checker::{Checker, Op, Rare, promises_in},
+    member::{Member, Process, name},
+    network::Network,
+};
+
+/// Coarser than a real sidecar's, since most of a run is ticks.
+const TICK: Micros = TIMEOUT / 12;
+
+#[derive(Clone)]
+pub struct Tuning {
+    pub replica: frappe_core::Config,
+    pub store: frappe_store::Config,
+    /// The longest that a write takes on a healthy disk.
+    pub disk_latency: Micros,
+    pub clock_skew: Micros,
+}
+
+impl Default for Tuning {
+    /// Limits of a few commands each, so that short runs cross all of them.
+    fn default() -> Self {
+        let replica = frappe_core::Config {
+            election_timeout: TIMEOUT,
+            message_bytes: 400,
+            link_window_bytes: 2000,
+            unchosen_bytes: 6000,
+            speculative_bytes: 12_000,
+            unsynced_bytes: 12_000,
+            recent_bytes: 2000,
+            segment_bytes: 2000,
+            transfer_bytes_per_second: 100_000,
+        };
+        let store = frappe_store::Config { segment_bytes: 2048, block_bytes: 256, chunk_bytes: 512 };
+        Self { replica, store, disk_latency: 2000, clock_skew: 0 }
+    }
+}
+
+pub(crate) enum Event {
+    Tick,
+    Deliver { from: usize, sender: MemberId, receiver: MemberId, bytes: Bytes },
+    Closed(MemberId),
+    Write,
+    Serve(MemberId, Fetch),
+    Receive(Chunk),
+}
+
+pub struct Cluster {
+    pub now: Micros,
+    pub rng: Rng,
+    pub checker: Checker,
+    pub(crate) tuning: Tuning,
+    pub(crate) members: Vec<Member>,
+    pub(crate) network: Network,
+    /// Final answers that nobody has looked at yet.
+    pub(crate) settled: Vec<Asked>,
+    /// Prints what happens.
+    pub(crate) story: bool,
+    /// By time and then by order of scheduling: the member, its run at that time, and the event.
+    queue: BTreeMap<(Micros, u64), (usize, Run, Event)>,
+    scheduled: u64,
+}
+
+macro_rules! tell {
+    ($cluster:expr, $member:expr, $($what:tt)*) => {
+        if $cluster.story {
+            println!("{:>9.3} ms  {:<2} {}", $cluster.now as f64 / 1000.0, $crate::member::name($member), format!($($what)*))
+        }
+    };
+}
+pub(crate) use tell;
+
+impl Cluster {
+    pub fn new(seed: u64, tuning: Tuning) -> Self {
+        Self {
+            now: 0,
+            rng: Rng::with_seed(seed),
+            checker: Checker::default(),
+            tuning,
+            members: Vec::new(),
+            network: Network::default(),
+            settled: Vec::new(),
+            story: false,
+            queue: BTreeMap::new(),
+            scheduled: 0,
+        }
+    }
+
+    pub(crate) fn schedule(&mut self, delay: Micros, m: usize, event: Event) {
+        self.scheduled += 1;
+        self.queue.insert((self.now + delay, self.scheduled), (m, self.members[m].run, event));
+    }
+
+    pub fn run_for(&mut self, span: Micros) {
+        let end = self.now + span;
+        while let Some(next) = self.queue.first_entry().filter(|next| next.key().0 <= end) {
+            let ((time, _), (m, run, event)) = next.remove_entry();
+            self.now = time;
+            // An envelope may outlive the run that it was sent to. All else dies with its run.
+            if run == self.members[m].run || matches!(event, Event::Deliver { .. }) {
+                match self.members[m].frozen_until.checked_sub(time).filter(|&left| left > 0) {
+                    Some(left) => self.schedule(left, m, event),
+                    None => self.happen(m, event),
+                }
+            }
+        }
+        self.now = end;
+    }
+
+    fn happen(&mut self, m: usize, event: Event) {
+        match event {
+            Event::Tick => {
+                let delay = TICK / 2 + self.rng.u64(..TICK);
+                self.schedule(delay, m, Event::Tick);
+                self.act(m, |_| {});
+            }
+            Event::Deliver { from, sender, receiver, bytes } if receiver == self.members[m].id => {
+                self.deliver(
+                    from,
+                    sender,
+                    m,
+                    Envelope::from_bytes(bytes).expect("parsing: an envelope was refused"),
+                );
+            }
+            Event::Deliver { .. } => {}
+            Event::Closed(peer) => {
+                self.act(m, |process| process.replica.disconnected(peer));
+            }
+            disk_work if self.members[m].disk_hung_until > self.now => self.schedule(TICK, m, disk_work),
+            Event::Write => self.write(m),
+            Event::Serve(to, fetch) => {
+                let now = self.now;
+                let answer = self.with_store(m, |process| process.archive.serve(to, fetch, now));
+                let answer =
+                    answer.unwrap_or(Message::History(History { after: fetch.after, entries: Vec::new() }));
+                self.act(m, |process| process.replica.served(to, answer));
+            }
+            Event::Receive(chunk) => {
+                let received = self.with_store(m, |process| process.archive.receive(&chunk));
+                self.act(m, |process| process.replica.received(received.unwrap_or(Received::Partial(None))));
+            }
+        }
+    }
+
+    pub(crate) fn deliver(&mut self, from: usize, sender: MemberId, to: usize, envelope: Envelope) {
+        self.act(to, |process| {
+            // As a link's hello does.
+            if !process
+                .replica
+                .peers()
+                .any(|peer| peer.contact.id == sender && !peer.contact.address.is_empty())
+            {
+                let contact = frappe_core::Contact {
+                    id: sender,
+                    name: name(from),
+                    address: name(from),
+                    ..Default::default()
+                };
+                process.replica.learn_contact(contact, true);
+            }
+            process.replica.receive(sender, envelope);
+        });
+    }
+
+    /// Calls the store, and lets its errors have the effect that they have in the sidecar.
+    pub(crate) fn with_store<T>(
+        &mut self,
+        m: usize,
+        call: impl FnOnce(&mut Process) -> frappe_store::Result<T>,
+    ) -> Option<T> {
+        match call(self.members[m].process_mut()?) {
+            Ok(value) => return Some(value),
+            Err(Error::Full) => self.checker.note(Rare::DiskFull),
+            Err(Error::Clipped | Error::NotOnTrunk) => {}
+            Err(error @ Error::Damaged { .. }) => self.condemn(m, &error.to_string()),
+            Err(error) => {
+                tell!(self, m, "dies: {error}");
+                self.checker.note(Rare::DiedInsideAWrite);
+                if self.rng.bool() { self.kill(m) } else { self.cut_power(m) }
+            }
+        }
+        None
+    }
+
+    fn write(&mut self, m: usize) {
+        let Some(mut batch) = self.members[m].process_mut().and_then(|process| process.writing.take()) else {
+            return;
+        };
+        let (mut promises, id) = (promises_in(&batch), self.members[m].id);
+        let written = self.with_store(m, |process| process.wal.write(&mut batch));
+        promises.truncate(promises.len() - promises_in(&batch).len());
+        self.checker.on_synced(id, promises);
+        if written.is_some() {
+            self.act(m, |process| process.replica.synced());
+        } else if let Some(process) = self.members[m].process_mut() {
+            process.writing = Some(batch);
+            self.schedule(TICK, m, Event::Write);
+        }
+    }
+
+    /// Gives a running member an input, and then takes its turn.
+    pub(crate) fn act<T>(&mut self, m: usize, input: impl FnOnce(&mut Process) -> T) -> Option<T> {
+        let member = Some(&mut self.members[m]).filter(|member| member.frozen_until <= self.now)?;
+        let (id, wall_clock) = (member.id, self.now + member.skew);
+        let process = member.process_mut()?;
+        process.replica.set_time(self.now, wall_clock);
+        let before = self.story.then(|| describe(process));
+        let result = input(process);
+        let outputs = process.replica.flush();
+        self.checker.on_state(id, process.replica.state());
+        if let Some(batch) = process.replica.take_write() {
+            process.writing = Some(batch);
+            let delay = self.rng.u64(..=self.tuning.disk_latency);
+            self.schedule(delay, m, Event::Write);
+        }
+        outputs.into_iter().for_each(|output| self.carry_out(m, output));
+        if let Some(process) = self.members[m].process_mut() {
+            process.app.jumped = false;
+            if let Some(after) =
+                before.and_then(|before| Some(describe(process)).filter(|after| *after != before))
+            {
+                tell!(self, m, "{}", after.replace(&format!("{id:016x}"), &name(m)));
+            }
+        }
+        Some(result)
+    }
+
+    fn carry_out(&mut self, m: usize, output: Output) {
+        let (checker, Some(Process { app, .. })) = (&mut self.checker, self.members[m].process_mut()) else {
+            return;
+        };
+        match output {
+            Output::Send { to, envelope, .. } => self.send(m, to, envelope),
+            Output::Committed(delivery) => app.on_committed(checker, &delivery),
+            Output::Speculated { branch, delivery } => {
+                app.on_speculated(checker, &delivery);
+                let root = checker.specs[&branch].root;
+                if delivery.first.line == branch && root > checker.furthest_slot() {
+                    checker.note(Rare::ChosenBeforeItsRecon);
+                }
+            }
+            Output::Invalidated => app.on_invalidated(checker),
+            Output::Reset(cursor) => {
+                app.jump_to(checker, cursor);
+                app.jumped = true;
+                checker.note(Rare::SnapshotInstalled);
+                tell!(self, m, "installs a snapshot at position {}", cursor.position);
+            }
+            Output::Answered { first, verdicts, speculative } => {
+                self.settled.extend(app.on_answered(checker, first, &verdicts, speculative));
+            }
+            Output::ReadsReady { before, cursor } => app.on_reads_ready(before, cursor),
+            Output::Serve { to, fetch } => {
+                self.schedule(self.tuning.disk_latency, m, Event::Serve(to, fetch))
+            }
+            Output::Receive(chunk) => self.schedule(self.tuning.disk_latency, m, Event::Receive(chunk)),
+            Output::Damaged(why) => self.condemn(m, &why),
+        }
+    }
+
+    fn send(&mut self, from: usize, receiver: MemberId, mut envelope: Envelope) {
+        let sender = self.members[from].id;
+        self.checker.on_sent(sender, &envelope);
+        let knows_address = self.members[from].process().is_some_and(|process| {
+            process
+                .replica
+                .peers()
+                .any(|peer| peer.contact.id == receiver && !peer.contact.address.is_empty())
+        });
+        let Some(to) = self.index_of(receiver).filter(|_| knows_address) else { return };
+        for delay in self.network.route(from, to, &mut envelope, &mut self.rng).into_iter().flatten() {
+            self.schedule(delay, to, Event::Deliver { from, sender, receiver, bytes: envelope.to_bytes() });
+        }
+    }
+
+    pub(crate) fn index_of(&self, id: MemberId) -> Option<usize> {
+        self.members.iter().position(|member| member.id == id)
+    }
+
+    pub(crate) fn submit(&mut self, m: usize, asked: Asked, command: Command) {
+        self.act(m, |process| process.app.proposals.push_back((process.replica.propose(command), asked)));
+    }
+
+    /// Proposes a new command, if the member runs.
+    pub fn propose_sized(&mut self, m: usize, bytes: usize) -> Option<Op> {
+        let member = &self.members[m];
+        member.process().filter(|_| member.frozen_until <= self.now)?;
+        let (op, command) = self.checker.new_command(member.run, bytes);
+        tell!(self, m, "proposes command {op}");
+        self.submit(m, Asked::Command(op), command);
+        Some(op)
+    }
+
+    pub fn read(&mut self, m: usize) {
+        let committed = self.checker.committed();
+        tell!(self, m, "begins a read that must see {committed} commands");
+        self.act(m, |process| process.app.reads.push_back((process.replica.read(), committed)));
+    }
+
+    /// Saves a snapshot, if that position is on the member's disk, and clips the log.
+    pub fn snapshot(&mut self, m: usize, position: u64) {
+        let (point, now) = (self.checker.point(position), self.now);
+        if position > 0 && self.with_store(m, |process| App::save(&process.archive, point)).is_some() {
+            tell!(self, m, "saves a snapshot at position {position}");
+        }
+        self.with_store(m, |process| {
+            process.archive.abandon_incoming(process.replica.durable_slot());
+            process.archive.clip(None, now)
+        });
+    }
+
+    /// What keeps a member from being at rest with the whole history, if anything.
+    pub(crate) fn unrest(&self, m: usize) -> Option<&'static str> {
+        let Process { replica, app, writing, .. } = self.members[m].process()?;
+        let state = replica.state();
+        let reasons = [
+            (!app.proposals.is_empty() || replica.waiting_bytes() > 0, "a command waits"),
+            (!app.reads.is_empty(), "a read waits"),
+            (state.logs.len() > 1 || !app.speculative.is_empty(), "a branch is unresolved"),
+            (state.ledger.slot < self.checker.furthest_slot(), "its trunk is short"),
+            (state.trunk_log().bytes() > 0, "its log holds unchosen entries"),
+            (writing.is_some() || replica.durable_slot() < state.ledger.slot, "its trunk is not synced"),
+            (!replica.is_ready(), "it is not ready"),
+        ];
+        reasons.into_iter().find_map(|(holds, reason)| holds.then_some(reason))
+    }
+
+    /// Every member that runs can read back all that was committed.
+    pub(crate) fn check_volumes(&mut self) {
+        for m in 0..self.members.len() {
+            let Some(process) = self.members[m].process() else { continue };
+            match App::read_back(&mut self.checker, &process.archive) {
+                Ok(end) => {
+                    assert_eq!(end, self.checker.committed(), "durability: {} cannot read back all", name(m))
+                }
+                Err(error @ Error::Damaged { .. }) => self.condemn(m, &error.to_string()),
+                Err(error) => panic!("durability: {} cannot read its history: {error}", name(m)),
+            }
+        }
+    }
+
+    /// Every member's state in a line each, for a failure's message.
+    pub(crate) fn describe(&self) -> String {
+        let line = |m: usize| {
+            Some(format!("\n  {}: {}; {:?}", name(m), describe(self.members[m].process()?), self.unrest(m)))
+        };
+        (0..self.members.len()).filter_map(line).collect()
+    }
+}
+
+fn describe(process: &Process) -> String {
+    let (replica, ledger) = (&process.replica, &process.replica.state().ledger);
+    let branches = replica.branches().into_iter().map(|view| {
+        let (log, spec) = (view.log, &view.log.spec);
+        let voters: Vec<_> = spec.voters.iter().map(|&voter| replica.name_of(voter)).collect();
+        let leader = view.leader.map_or("nobody".into(), |leader| replica.name_of(leader));
+        let (id, round, accepted) = (spec.id >> 48, log.promised.round, log.accepted.round);
+        let slots = format!("root {} chosen {} end {}", spec.root, view.chosen, log.end());
+        format!(" | {id:04x} {{{}}} led by {leader} in round {round}/{accepted}, {slots}", voters.join(" "))
+    });
+    format!(
+        "trunk at slot {}, position {}{}",
+        ledger.slot,
+        ledger.cursor.position,
+        branches.collect::<String>()
+    )
+}

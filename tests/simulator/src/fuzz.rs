@@ -1,0 +1,89 @@
+//! Feeds any bytes to the parsers. Each function panics on a fault, and says whether the input was
+//! accepted. They are the bodies of the targets in `tests/fuzz`, and of the seeded tests.
+//!
+//! A file's checksums are made right first. Otherwise no mutation would get past them.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use bytes::Bytes;
+use crc32c::{crc32c, crc32c_append};
+use frappe_core::{Envelope, Fetch};
+use frappe_store::{Contents, Volume};
+
+use crate::SimDisk;
+
+pub fn envelope(bytes: &[u8]) -> bool {
+    let Ok(envelope) = Envelope::from_bytes(Bytes::copy_from_slice(bytes)) else { return false };
+    assert_eq!(Envelope::from_bytes(envelope.to_bytes()).as_ref(), Ok(&envelope));
+    true
+}
+
+fn number_at(bytes: &[u8], at: usize) -> Option<usize> {
+    Some(u32::from_le_bytes(*bytes.get(at..)?.first_chunk()?) as usize)
+}
+
+fn put(bytes: &mut [u8], at: usize, checksum: u32) -> Option<()> {
+    bytes.get_mut(at..at + 4).map(|place| place.copy_from_slice(&checksum.to_le_bytes()))
+}
+
+/// Returns where the head ends.
+fn mend_head(bytes: &mut [u8]) -> Option<usize> {
+    let end = 20 + number_at(bytes, 16)?;
+    put(bytes, end, crc32c(bytes.get(..end)?))?;
+    Some(end + 4)
+}
+
+fn mend_frames(bytes: &mut [u8]) -> Option<()> {
+    let mut at = mend_head(bytes)?;
+    // It follows a one-byte number and two tags.
+    let salt = crc32c(bytes.get(23..31)?);
+    loop {
+        at = at.next_multiple_of(8);
+        let length = number_at(bytes, at).filter(|&length| length > 0)?;
+        put(bytes, at + 16, crc32c(bytes.get(at + 24..at + 24 + length)?))?;
+        put(
+            bytes,
+            at + 20,
+            crc32c_append(crc32c_append(salt, &(at as u64).to_le_bytes()), &bytes[at..at + 20]),
+        )?;
+        at += 24 + length;
+    }
+}
+
+/// Opens the checked-in volume with one file replaced, and reads all of it.
+fn open_with(prefix: &str, bytes: Vec<u8>) -> bool {
+    static FIXTURE: std::sync::LazyLock<BTreeMap<String, Vec<u8>>> = std::sync::LazyLock::new(|| {
+        let folder = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/volume-1"));
+        let file = |entry: std::fs::DirEntry| {
+            Some((entry.file_name().into_string().ok()?, std::fs::read(entry.path()).ok()?))
+        };
+        folder.expect("the fixture is there").flatten().filter_map(file).collect()
+    });
+    let mut files = FIXTURE.clone();
+    *files.iter_mut().rfind(|(name, _)| name.starts_with(prefix)).expect("the fixture has one").1 = bytes;
+    let volume = Volume::open(Arc::new(SimDisk::with_files(files)), Default::default(), "simulated", "", 1);
+    let Ok(Contents::Member(recovered)) = volume.and_then(|mut volume| volume.recover(1)) else {
+        return false;
+    };
+    let (archive, end) = (&recovered.archive, recovered.boot.state.ledger.cursor.position);
+    let served = [0, 5, 10].map(|after| archive.serve(1, Fetch { after, partial: None }, 0).is_ok());
+    let read = archive.snapshot().is_some_and(|snapshot| snapshot.read_app(1, 1 << 20).is_ok());
+    served == [true; 3] && read && archive.locate(end).is_ok()
+}
+
+pub fn segment(bytes: &[u8]) -> bool {
+    let mut bytes = bytes.to_vec();
+    mend_frames(&mut bytes);
+    open_with("log-", bytes)
+}
+
+pub fn snapshot(bytes: &[u8]) -> bool {
+    let mut bytes = bytes.to_vec();
+    mend_head(&mut bytes);
+    for (block, number) in bytes.get_mut(256..).unwrap_or_default().chunks_mut(260).zip(0u32..) {
+        if let Some((content, checksum)) = block.split_last_chunk_mut() {
+            *checksum = crc32c_append(!number, content).to_le_bytes();
+        }
+    }
+    open_with("snapshot-", bytes)
+}

@@ -1,0 +1,176 @@
+//! One member's life: starting on its volume, joining, crashing.
+
+use std::sync::Arc;
+
+use frappe_core::{BranchSpec, Contact, Durable, MemberId, Micros, Replica, Run, WriteBatch};
+use frappe_store::{Archive, Contents, Recovered, Volume, Wal};
+
+use crate::{
+    Cluster, SimDisk,
+    app::App,
+    checker::Rare,
+    cluster::{Event, tell},
+};
+
+pub const EPOCH: u64 = 1;
+
+#[derive(Default)]
+pub struct Member {
+    /// 0 until its volume is first used.
+    pub id: MemberId,
+    pub run: Run,
+    pub disk: SimDisk,
+    pub life: Life,
+    pub frozen_until: Micros,
+    pub disk_hung_until: Micros,
+    /// How far its wall clock is ahead.
+    pub skew: Micros,
+    /// Its volume was harmed on purpose, so it may be found damaged.
+    pub harmed: bool,
+}
+
+#[derive(Default)]
+pub enum Life {
+    #[default]
+    Down,
+    Blank(Volume),
+    Active(Box<Process>),
+    Damaged,
+    Deleted,
+}
+
+pub struct Process {
+    pub replica: Replica,
+    pub app: App,
+    pub volume: Volume,
+    pub wal: Wal,
+    pub archive: Arc<Archive>,
+    pub writing: Option<WriteBatch>,
+}
+
+impl Member {
+    pub fn process(&self) -> Option<&Process> {
+        match &self.life {
+            Life::Active(process) => Some(process),
+            _ => None,
+        }
+    }
+
+    pub fn process_mut(&mut self) -> Option<&mut Process> {
+        match &mut self.life {
+            Life::Active(process) => Some(process),
+            _ => None,
+        }
+    }
+}
+
+pub fn name(member: usize) -> String {
+    let letter = char::from(b'A' + (member % 26) as u8);
+    if member < 26 { letter.into() } else { format!("{letter}{}", member / 26) }
+}
+
+impl Cluster {
+    /// Adds a member with an empty volume. It is not started.
+    pub fn add(&mut self) -> usize {
+        self.members.push(Member { skew: self.rng.u64(..=self.tuning.clock_skew), ..Member::default() });
+        self.members.len() - 1
+    }
+
+    pub fn start(&mut self, m: usize) {
+        if !matches!(self.members[m].life, Life::Down) {
+            return;
+        }
+        let (run, disk) = (self.rng.u64(1..), Arc::new(self.members[m].disk.clone()));
+        let opened = Volume::open(disk, self.tuning.store, "simulated", "", self.rng.u64(1..));
+        let Ok(mut volume) = opened else { return tell!(self, m, "cannot open its volume") };
+        (self.members[m].id, self.members[m].run) = (volume.member(), run);
+        let contents = volume.recover(run);
+        self.enter(m, volume, contents);
+    }
+
+    /// What the operator's `Introduce` does.
+    pub fn introduce(&mut self, m: usize, birth: &BranchSpec) {
+        let contacts: Vec<_> = (0..self.members.len()).filter_map(|other| self.contact(other)).collect();
+        let member = &mut self.members[m];
+        match std::mem::take(&mut member.life) {
+            Life::Blank(mut volume) => {
+                let contents = volume.join(Durable::new(EPOCH, birth.clone(), contacts.clone()), member.run);
+                self.enter(m, volume, contents);
+            }
+            other => member.life = other,
+        }
+        self.act(m, |process| {
+            contacts.into_iter().for_each(|contact| process.replica.learn_contact(contact, false))
+        });
+    }
+
+    pub(crate) fn contact(&self, m: usize) -> Option<Contact> {
+        let member = Some(&self.members[m]).filter(|member| !matches!(member.life, Life::Deleted))?;
+        Some(Contact { id: member.id, name: name(m), address: name(m), ..Contact::default() })
+    }
+
+    fn enter(&mut self, m: usize, volume: Volume, contents: frappe_store::Result<Contents>) {
+        let Recovered { boot, wal, archive } = match contents {
+            Ok(Contents::Member(recovered)) => *recovered,
+            Ok(Contents::Blank) => return self.members[m].life = Life::Blank(volume),
+            Ok(Contents::Damaged(why)) => return self.condemn(m, &why),
+            Err(error) => return tell!(self, m, "cannot start: {error}"),
+        };
+        self.checker.on_recovered(boot.member, &boot.state);
+        if boot.partial.is_some_and(|partial| partial.offset > 0) {
+            self.checker.note(Rare::TransferResumedAfterCrash);
+        }
+        let mut app = App::default();
+        app.jump_to(&self.checker, boot.state.ledger.cursor);
+        tell!(self, m, "starts at slot {}", boot.state.ledger.slot);
+        let mut replica = Replica::new(boot, self.tuning.replica.clone(), self.now);
+        replica.want_speculation(true);
+        self.members[m].life =
+            Life::Active(Box::new(Process { replica, app, volume, wal, archive, writing: None }));
+        self.schedule(0, m, Event::Tick);
+    }
+
+    pub(crate) fn condemn(&mut self, m: usize, why: &str) {
+        assert!(self.members[m].harmed, "recovery: a sound volume was taken for damaged: {why}");
+        tell!(self, m, "is damaged: {why}");
+        if let Life::Active(mut process) = std::mem::replace(&mut self.members[m].life, Life::Damaged) {
+            // If the disk refuses, the next run finds the damage again.
+            let _ = process.volume.condemn(why);
+        }
+    }
+
+    /// kill -9: the kernel keeps what was written, and closes the connections.
+    pub fn kill(&mut self, m: usize) {
+        if self.halt(m) {
+            tell!(self, m, "is killed");
+            let peers: Vec<_> =
+                (0..self.members.len()).filter(|&to| !self.network.cuts.contains(&(m, to))).collect();
+            peers.into_iter().for_each(|to| self.schedule(2000, to, Event::Closed(self.members[m].id)));
+        }
+    }
+
+    /// What was not synced may be lost, and the others hear only silence.
+    pub fn cut_power(&mut self, m: usize) {
+        self.halt(m);
+        tell!(self, m, "loses power");
+        if self.members[m].disk.cut_power(&mut self.rng) {
+            self.checker.note(Rare::UnsyncedLost);
+        }
+    }
+
+    fn halt(&mut self, m: usize) -> bool {
+        let member = &mut self.members[m];
+        let running = !matches!(member.life, Life::Down | Life::Deleted);
+        if running {
+            (member.life, member.run, member.frozen_until) = (Life::Down, 0, 0);
+        }
+        member.disk.fail_after(None);
+        running
+    }
+
+    pub fn delete(&mut self, m: usize) {
+        self.kill(m);
+        tell!(self, m, "is deleted");
+        (self.members[m].life, self.members[m].disk) = (Life::Deleted, SimDisk::default());
+    }
+}

@@ -1,0 +1,201 @@
+//! Two operators that run the shipped planner at once, on views that go stale before they act.
+//! This file is their host: it checks each action's precondition, as Kubernetes does.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use frappe_core::{BranchSpec, Micros, Recon};
+use frappe_planner::{self as planner, Action, Birth, Heard, Phase, Planner, Spec, SpreadOverZones, View};
+
+use crate::{
+    Cluster, TIMEOUT,
+    checker::Rare,
+    cluster::tell,
+    member::{EPOCH, Life, name},
+};
+
+#[derive(Default)]
+struct Claim {
+    id: Option<u64>,
+    retiring: bool,
+    /// Its pod exists, so the member is started again whenever it dies.
+    started: bool,
+}
+
+pub struct Operators {
+    pub spec: Spec,
+    planners: [Planner; 2],
+    /// By serial, which is also the member's index.
+    claims: BTreeMap<usize, Claim>,
+    birth: Option<Birth>,
+    delayed: Vec<(Micros, Action)>,
+    pub phase: Phase,
+    pub message: String,
+}
+
+fn first_branch(birth: &Birth) -> BranchSpec {
+    BranchSpec::birth(birth.epoch, birth.voters.clone(), birth.leader, birth.leader_run)
+}
+
+impl Operators {
+    pub fn new(replicas: usize) -> Self {
+        let (move_vote_after, replace_after) =
+            (Duration::from_micros(TIMEOUT), Duration::from_micros(6 * TIMEOUT));
+        Self {
+            spec: Spec { move_vote_after, replace_after, ..Spec::new(replicas) },
+            planners: Default::default(),
+            claims: BTreeMap::new(),
+            birth: None,
+            delayed: Vec::new(),
+            phase: Phase::default(),
+            message: String::new(),
+        }
+    }
+
+    pub fn wants_running(&self, m: usize) -> bool {
+        self.claims.get(&m).is_some_and(|claim| claim.started)
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.phase == Phase::Ready && self.delayed.is_empty()
+    }
+
+    /// One planner looks and plans. With `faults` it misses members, and its steps come late or never.
+    pub fn pass(&mut self, cluster: &mut Cluster, faults: bool) {
+        let view = self.view(cluster, faults);
+        let which = if faults { cluster.rng.usize(..2) } else { 0 };
+        let plan = self.planners[which].plan(&self.spec, &SpreadOverZones, &view);
+        (self.phase, self.message) = (plan.report.phase, plan.report.message);
+        for step in plan.steps {
+            let delay = match cluster.rng.u8(..10) {
+                0 if faults => continue,
+                1 | 2 if faults => cluster.rng.u64(..6 * TIMEOUT),
+                _ => 0,
+            };
+            self.delayed.push((cluster.now + delay, step.action));
+        }
+        let now = cluster.now;
+        let due: Vec<_> = self.delayed.extract_if(.., |(at, _)| *at <= now).collect();
+        due.into_iter().for_each(|(_, action)| self.apply(cluster, action));
+    }
+
+    fn view(&self, cluster: &mut Cluster, faults: bool) -> View {
+        let mut view = View {
+            now: Duration::from_micros(cluster.now),
+            birth: self.birth.clone(),
+            fresh_epoch: EPOCH,
+            next_serial: cluster.members.len() as u64,
+            ..View::default()
+        };
+        for (&m, claim) in &self.claims {
+            let heard = observe(cluster, m).filter(|_| !faults || cluster.rng.u8(..20) > 0);
+            view.members.push(planner::Member {
+                serial: m as u64,
+                name: name(m),
+                id: claim.id,
+                retiring: claim.retiring,
+                process: if claim.started { planner::Process::Running } else { planner::Process::Absent },
+                app_ready: heard.as_ref().is_some_and(|heard| heard.ready),
+                ..planner::Member::default()
+            });
+            view.heard.extend(heard.map(|heard| (m as u64, heard)));
+        }
+        view
+    }
+
+    fn apply(&mut self, cluster: &mut Cluster, action: Action) {
+        match action {
+            Action::Create(serial) => {
+                while cluster.members.len() <= serial as usize {
+                    let m = cluster.add();
+                    self.claims.extend((m == serial as usize).then(|| (m, Claim::default())));
+                }
+            }
+            Action::Start(serial) | Action::Stop(serial) => {
+                let (m, started) = (serial as usize, matches!(action, Action::Start(_)));
+                if let Some(claim) = self.claims.get_mut(&m) {
+                    claim.started = started;
+                    if started { cluster.start(m) } else { cluster.kill(m) }
+                }
+            }
+            Action::RecordId(serial, id) => {
+                self.claims.entry(serial as usize).and_modify(|claim| claim.id = claim.id.or(Some(id)));
+            }
+            Action::RecordBirth { birth, claims } => {
+                if self.birth.is_none() && self.claims.keys().all(|&m| claims.contains(&(m as u64))) {
+                    self.birth = Some(birth);
+                }
+            }
+            Action::Introduce(serial, id) => {
+                if let Some(birth) = self.birth.as_ref().filter(|_| cluster.members[serial as usize].id == id)
+                {
+                    cluster.introduce(serial as usize, &first_branch(birth));
+                }
+            }
+            Action::Reconfigure(planner::Recon { via, branch, voters, leader, leader_run, retire }) => {
+                let _refusal =
+                    cluster.request(via as usize, Recon { branch, voters, leader, leader_run, retire });
+            }
+            Action::MarkRetiring(serial) => {
+                self.claims.entry(serial as usize).and_modify(|claim| claim.retiring = true);
+            }
+            Action::Delete(serial, id) => {
+                let m = serial as usize;
+                if self.claims.get(&m).is_some_and(|claim| claim.id == id) {
+                    self.claims.remove(&m);
+                    cluster.checker.note(Rare::MemberDeleted);
+                    cluster.delete(m);
+                }
+            }
+        }
+    }
+
+    pub fn replace(&mut self, cluster: &mut Cluster, all: bool) {
+        for &m in self.claims.keys() {
+            if all || cluster.rng.u8(..3) == 0 {
+                tell!(cluster, m, "is to be replaced");
+                self.spec.replace.push(name(m));
+            }
+        }
+    }
+}
+
+/// What the admin call `Observe` says.
+fn observe(cluster: &Cluster, m: usize) -> Option<Heard> {
+    let member = Some(&cluster.members[m]).filter(|member| member.frozen_until <= cluster.now)?;
+    let blank = Heard { id: member.id, run: member.run, ..Heard::default() };
+    let replica = match &member.life {
+        Life::Down | Life::Deleted => return None,
+        Life::Blank(_) => return Some(blank),
+        Life::Damaged => return Some(Heard { state: planner::State::Damaged, ..blank }),
+        Life::Active(process) => &process.replica,
+    };
+    let branches = replica.branches().into_iter().map(|view| planner::Branch {
+        id: view.log.spec.id,
+        parent: view.log.spec.parent,
+        root: view.log.spec.root,
+        generation: view.log.spec.generation,
+        voters: view.log.spec.voters.clone(),
+        retired: view.log.spec.retired.clone(),
+        leader: view.leader,
+        quorum: view.quorum,
+        sealed: view.log.seal().is_some(),
+        round: view.log.promised.round,
+    });
+    let BranchSpec { voters, first_ballot, .. } = replica.state().birth.clone();
+    Some(Heard {
+        state: planner::State::Active,
+        birth: Some(Birth {
+            epoch: EPOCH,
+            voters,
+            leader: first_ballot.member,
+            leader_run: first_ballot.run,
+        }),
+        branches: branches.collect(),
+        durable_slot: replica.durable_slot(),
+        reaches: replica.peers().filter(|peer| peer.alive).map(|peer| peer.contact.id).collect(),
+        ready: replica.is_ready(),
+        retired: replica.state().retired,
+        impaired: replica.is_disk_stalled(),
+        ..blank
+    })
+}

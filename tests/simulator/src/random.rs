@@ -1,0 +1,411 @@
+//! A run from a seed: clients, changes of members and faults; then calm, in which all must settle.
+//!
+//! The seed also picks the run's character: which faults occur, how often, and how small the limits
+//! are. Runs that lack some faults go deeper into the others.
+
+use std::{
+    collections::BTreeMap,
+    ops::Range,
+    sync::atomic::{AtomicU64, Ordering},
+};
+
+use fastrand::Rng;
+use frappe_core::{Command, Health, Micros, Recon};
+
+use crate::{
+    Cluster, Rare, Reached, SimDisk, TIMEOUT, Tuning,
+    app::Asked,
+    attempt,
+    cluster::tell,
+    member::{Life, name},
+    network::Network,
+    operators::Operators,
+};
+
+const STEP: Micros = TIMEOUT / 20;
+/// How long the calm may last. It covers the planner's own waits, and the archive's.
+const PATIENCE: Micros = 300 * TIMEOUT;
+
+#[derive(Clone, Copy, Debug)]
+enum Fault {
+    Kill,
+    PowerCut,
+    PowerCutEverywhere,
+    DieInsideAWrite,
+    Freeze,
+    Partition,
+    IsolateLeader,
+    OneWayCuts,
+    FullDisk,
+    HungDisk,
+    Stopping,
+    LoseVolume,
+}
+
+const FAULTS: [Fault; 12] = {
+    use Fault::*;
+    [
+        Kill,
+        PowerCut,
+        PowerCutEverywhere,
+        DieInsideAWrite,
+        Freeze,
+        Partition,
+        IsolateLeader,
+        OneWayCuts,
+        FullDisk,
+        HungDisk,
+        Stopping,
+        LoseVolume,
+    ]
+};
+
+/// A client that retries each command on any member until one answers.
+struct SessionClient {
+    session: u64,
+    sequence: u64,
+    current: (Asked, Command),
+}
+
+struct Run {
+    cluster: Cluster,
+    /// Without them, RECONs name members at random and nobody is ever deleted.
+    operators: Option<Operators>,
+    faults: Vec<Fault>,
+    /// Each is a chance in one step.
+    fault_rate: f64,
+    heal_rate: f64,
+    change_rate: f64,
+    load: f64,
+    /// No cohort is smaller. A volume is lost only where that leaves every majority.
+    smallest_cohort: usize,
+    client: SessionClient,
+}
+
+/// Panics if a check fails. With `story`, prints what happens.
+pub fn run(seed: u64, story: bool) -> Reached {
+    let mut run = Run::new(seed, story);
+    let steps = run.cluster.rng.u64(8..24) * TIMEOUT / STEP;
+    for _ in 0..steps {
+        run.disturb();
+        run.work();
+        run.cluster.run_for(STEP);
+    }
+    run.calm();
+    run.cluster.checker.reached
+}
+
+/// What a range of seeds came to.
+#[derive(Default)]
+pub struct Summary {
+    /// In how many runs each rare state was reached.
+    pub reached: BTreeMap<Rare, u64>,
+    pub failures: BTreeMap<u64, String>,
+}
+
+impl Summary {
+    pub fn never_reached(&self) -> Vec<Rare> {
+        Rare::ALL.into_iter().filter(|rare| !self.reached.contains_key(rare)).collect()
+    }
+}
+
+pub fn run_many(seeds: Range<u64>, threads: usize) -> Summary {
+    let (next, summary) = (AtomicU64::new(seeds.start), parking_lot::Mutex::new(Summary::default()));
+    let work = || {
+        for seed in std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed))
+            .take_while(|seed| *seed < seeds.end)
+        {
+            let outcome = attempt(|| run(seed, false));
+            let summary = &mut *summary.lock();
+            match outcome {
+                Ok(reached) => {
+                    reached.into_iter().for_each(|rare| *summary.reached.entry(rare).or_default() += 1)
+                }
+                Err(failure) => drop(summary.failures.insert(seed, failure)),
+            }
+        }
+    };
+    std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(work))));
+    summary.into_inner()
+}
+
+fn pick<T: Copy>(rng: &mut Rng, options: &[T]) -> T {
+    options[rng.usize(..options.len())]
+}
+
+impl Run {
+    fn new(seed: u64, story: bool) -> Self {
+        let rng = &mut Rng::with_seed(!seed);
+        let mut tuning = Tuning::default();
+        (tuning.disk_latency, tuning.clock_skew) =
+            (pick(rng, &[500, 5000, 40_000]), pick(rng, &[0, TIMEOUT]));
+        let limits = &mut tuning.replica;
+        limits.message_bytes = pick(rng, &[1, 400, 4000]);
+        limits.link_window_bytes = pick(rng, &[400, 4000]);
+        limits.recent_bytes = pick(rng, &[0, 1000, 20_000]);
+        limits.segment_bytes = pick(rng, &[500, 3000]);
+        limits.unchosen_bytes = pick(rng, &[1000, 10_000]);
+        limits.speculative_bytes = pick(rng, &[1500, 20_000]);
+        limits.unsynced_bytes = pick(rng, &[1500, 20_000]);
+        limits.transfer_bytes_per_second = pick(rng, &[10_000, 1_000_000]);
+
+        let mut cluster = Cluster::new(seed, tuning);
+        cluster.story = story;
+        cluster.network = Network {
+            loss: pick(rng, &[0.0, 0.02, 0.15]),
+            duplication: pick(rng, &[0.0, 0.1]),
+            straggling: pick(rng, &[0.0, 0.03]),
+            jitter: pick(rng, &[0, 3000, 30_000]),
+            ..Network::default()
+        };
+        let smallest_cohort = pick(rng, &[1, 3]);
+        let operators = (rng.u8(..3) == 0).then(|| Operators::new(rng.usize(smallest_cohort..=5)));
+        if operators.is_none() {
+            let members = rng.usize(smallest_cohort.max(2)..=7);
+            cluster.found(members, rng.usize(smallest_cohort..=members.min(5)));
+        }
+        let open = Command { session: 1, open_seconds: 3600, ..Command::default() };
+        Self {
+            faults: FAULTS.into_iter().filter(|_| rng.bool()).collect(),
+            fault_rate: pick(rng, &[0.02, 0.06, 0.15]),
+            heal_rate: pick(rng, &[0.02, 0.05, 0.2]),
+            change_rate: pick(rng, &[0.0, 0.03, 0.1, 0.3]),
+            load: pick(rng, &[0.05, 0.3, 0.7]),
+            client: SessionClient { session: 1, sequence: 0, current: (Asked::Session(1), open) },
+            cluster,
+            operators,
+            smallest_cohort,
+        }
+    }
+
+    fn chance(&mut self, rate: f64) -> bool {
+        self.cluster.rng.f64() < rate
+    }
+
+    fn existing(&self) -> Vec<usize> {
+        (0..self.cluster.members.len())
+            .filter(|&m| !matches!(self.cluster.members[m].life, Life::Deleted))
+            .collect()
+    }
+
+    fn anyone(&mut self) -> Option<usize> {
+        let existing = self.existing();
+        self.cluster.rng.choice(existing)
+    }
+
+    /// Some member that leads some unsealed branch, with or without a majority.
+    fn any_leader(&mut self) -> Option<(usize, u64)> {
+        let leads = |m: usize| {
+            let replica = &self.cluster.members[m].process()?.replica;
+            let views = replica.branches().into_iter().rev();
+            let mut led =
+                views.filter(|view| view.leader == Some(replica.member()) && view.log.seal().is_none());
+            Some((m, led.next()?.log.spec.id))
+        };
+        let leaders: Vec<_> = self.existing().into_iter().filter_map(leads).collect();
+        self.cluster.rng.choice(leaders)
+    }
+
+    fn work(&mut self) {
+        if self.chance(self.load)
+            && let Some(m) = self.anyone()
+        {
+            let bytes = pick(&mut self.cluster.rng, &[8, 8, 40, 700]);
+            self.cluster.propose_sized(m, bytes);
+        }
+        if self.chance(self.load / 2.0)
+            && let Some(m) = self.anyone()
+        {
+            self.cluster.read(m);
+        }
+        if self.chance(self.load / 3.0) {
+            self.use_session();
+        }
+        if self.chance(0.1)
+            && let Some(m) = self.anyone()
+            && let Some(applied) =
+                self.cluster.members[m].process().map(|process| process.app.committed.cursor.position)
+        {
+            // At multiples of 4, so that members often hold the same snapshot.
+            self.cluster.snapshot(m, applied / 4 * 4);
+        }
+        if self.chance(self.change_rate) {
+            self.change_members();
+        }
+        if self.chance(0.3)
+            && let Some(operators) = &mut self.operators
+        {
+            operators.pass(&mut self.cluster, true);
+        }
+    }
+
+    fn use_session(&mut self) {
+        let client = &mut self.client;
+        if self.cluster.settled.drain(..).any(|asked| asked == client.current.0) {
+            client.sequence += 1;
+            let (op, command) = self.cluster.checker.new_command(client.session, 8);
+            client.current = (
+                Asked::Command(op),
+                Command { session: client.session, sequence: client.sequence, ..command },
+            );
+        }
+        if let Some(m) = self.anyone() {
+            let (asked, command) = self.client.current.clone();
+            self.cluster.submit(m, asked, command);
+        }
+    }
+
+    fn change_members(&mut self) {
+        let rng = &mut self.cluster.rng;
+        if let Some(operators) = &mut self.operators {
+            match rng.u8(..20) {
+                0 | 1 => operators.spec.replicas = rng.usize(self.smallest_cohort..=6),
+                2 => operators.spec.leader = rng.choice(0..self.cluster.members.len()).map(name),
+                roll @ (3 | 4) if self.cluster.members.len() < 12 => {
+                    operators.replace(&mut self.cluster, roll == 3)
+                }
+                _ => {}
+            }
+            return;
+        }
+        let Some((via, branch)) = self.any_leader() else { return };
+        let mut voters = self.existing();
+        self.cluster.rng.shuffle(&mut voters);
+        if voters.len() >= self.smallest_cohort {
+            voters.truncate(self.cluster.rng.usize(self.smallest_cohort..=5));
+            let _refusal = self.cluster.request(via, Recon { branch, ..self.cluster.recon(via, &voters) });
+        }
+    }
+
+    fn disturb(&mut self) {
+        if self.chance(self.heal_rate) {
+            self.heal_network();
+        }
+        for m in self.existing() {
+            if self.chance(self.heal_rate) {
+                self.heal(m);
+            }
+        }
+        if self.chance(self.fault_rate)
+            && let (Some(m), Some(fault)) = (self.anyone(), self.cluster.rng.choice(&self.faults).copied())
+        {
+            self.inflict(m, fault);
+        }
+    }
+
+    fn inflict(&mut self, m: usize, fault: Fault) {
+        let (everyone, leader) = (self.existing(), self.any_leader().map_or(m, |(leader, _)| leader));
+        let cluster = &mut self.cluster;
+        let m = if matches!(fault, Fault::IsolateLeader) || cluster.rng.u8(..3) == 0 { leader } else { m };
+        let until = cluster.now + cluster.rng.u64(..6 * TIMEOUT);
+        tell!(cluster, m, "FAULT {fault:?}");
+        match fault {
+            Fault::Kill => cluster.kill(m),
+            Fault::PowerCut => cluster.cut_power(m),
+            Fault::PowerCutEverywhere => everyone.into_iter().for_each(|m| cluster.cut_power(m)),
+            Fault::DieInsideAWrite => cluster.members[m].disk.fail_after(Some(cluster.rng.u64(..12))),
+            Fault::Freeze => cluster.members[m].frozen_until = until,
+            Fault::HungDisk => cluster.members[m].disk_hung_until = until,
+            Fault::FullDisk => cluster.members[m].disk.set_full(true),
+            Fault::Stopping => {
+                cluster.act(m, |p| p.replica.set_health(Health { stopping: true, ..Health::default() }));
+            }
+            Fault::Partition => {
+                let (one, other): (Vec<_>, Vec<_>) = everyone.iter().partition(|_| cluster.rng.bool());
+                cluster.network.separate(&one, &other);
+            }
+            // From its voters alone, so that it can still hand the group to idle members.
+            Fault::IsolateLeader => {
+                let voters = cluster.members[m]
+                    .process()
+                    .map(|process| process.replica.newest_branch().voters.clone());
+                let voters: Vec<_> =
+                    voters.into_iter().flatten().filter_map(|id| cluster.index_of(id)).collect();
+                cluster.network.separate(&[m], &voters);
+            }
+            Fault::OneWayCuts => {
+                let pairs = everyone.iter().flat_map(|&from| everyone.iter().map(move |&to| (from, to)));
+                cluster.network.cuts.extend(pairs.filter(|_| cluster.rng.u8(..4) == 0));
+            }
+            Fault::LoseVolume => self.lose_volume(m),
+        }
+    }
+
+    /// Once in a run: a volume is wiped, or a bit of it flips.
+    fn lose_volume(&mut self, m: usize) {
+        let cluster = &mut self.cluster;
+        let small = cluster.checker.specs.values().any(|spec| spec.voters.len() < 3);
+        if self.smallest_cohort < 3
+            || small
+            || cluster.checker.committed() == 0
+            || cluster.checker.reached.contains(&Rare::VolumeLost)
+        {
+            return;
+        }
+        cluster.checker.note(Rare::VolumeLost);
+        if self.operators.is_none() {
+            return cluster.delete(m);
+        }
+        cluster.cut_power(m);
+        let mut files = cluster.members[m].disk.files();
+        if cluster.rng.bool() {
+            files.clear();
+        } else if let Some(file) = cluster.rng.choice(files.values_mut()) {
+            let used: Vec<_> = file.iter_mut().filter(|byte| **byte > 1).collect();
+            cluster.rng.choice(used).into_iter().for_each(|byte| *byte ^= 1);
+        }
+        (cluster.members[m].disk, cluster.members[m].harmed) = (SimDisk::with_files(files), true);
+    }
+
+    fn heal_network(&mut self) {
+        if !std::mem::take(&mut self.cluster.network.cuts).is_empty() && self.cluster.story {
+            println!("{:>9.3} ms  the network heals", self.cluster.now as f64 / 1000.0);
+        }
+    }
+
+    fn heal(&mut self, m: usize) {
+        self.cluster.members[m].disk.set_full(false);
+        self.cluster.act(m, |process| process.replica.set_health(Health::default()));
+        if self.operators.as_ref().is_none_or(|operators| operators.wants_running(m)) {
+            self.cluster.start(m);
+        }
+    }
+
+    fn calm(&mut self) {
+        self.heal_network();
+        self.cluster.network = Network::default();
+        for member in &mut self.cluster.members {
+            (member.frozen_until, member.disk_hung_until) = (0, 0);
+            member.disk.fail_after(None);
+        }
+        self.settle();
+        for m in self.existing() {
+            self.cluster.propose_sized(m, 8);
+            self.cluster.read(m);
+        }
+        self.settle();
+        self.cluster.check_volumes();
+        let last = self.cluster.members.iter().find_map(|member| member.process());
+        let last = last.expect("progress: no member is left").replica.state().ledger.branch.clone();
+        self.cluster.checker.note_invalid_branches(&last);
+    }
+
+    fn settle(&mut self) {
+        let deadline = self.cluster.now + PATIENCE;
+        loop {
+            self.existing().into_iter().for_each(|m| self.heal(m));
+            self.cluster.run_for(TIMEOUT / 4);
+            self.operators.iter_mut().for_each(|operators| operators.pass(&mut self.cluster, false));
+            let at_rest = self.existing().into_iter().all(|m| self.cluster.unrest(m).is_none());
+            if at_rest && self.operators.as_ref().is_none_or(Operators::is_idle) {
+                return;
+            }
+            let planner = self.operators.as_ref().map(|operators| (operators.phase, &operators.message));
+            assert!(
+                self.cluster.now < deadline,
+                "progress: the group never settled; planner {planner:?}{}",
+                self.cluster.describe()
+            );
+        }
+    }
+}

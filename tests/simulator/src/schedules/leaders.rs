@@ -1,0 +1,171 @@
+//! Leaders that are stale, restart, or should be left in peace.
+
+use frappe_core::{Health, Message};
+
+use super::*;
+use crate::{Cluster, TIMEOUT};
+
+pub fn stale_leader_copies_chosen() {
+    let cluster = &mut Cluster::scripted(5, 5);
+    let root = cluster.trunk_branch(A);
+    cluster.separate(&[A, B], &[C, D, E]);
+    let x = cluster.propose(A);
+    cluster.until("B holds x", |c| c.log(B, root).end() == 1);
+    cluster.elect(C, root);
+    let y = cluster.commit(C, 8);
+
+    // A copies from C without hearing of C's ballot. B hears only A's appends.
+    cluster.reconnect();
+    cluster.separate(&[B], &[C, D, E]);
+    cluster.allow(|from, to, message| match (from, to) {
+        (A, B) => is_append(message),
+        (B, A) => false,
+        (A, _) | (_, A) => matches!(message, Message::Gossip(_) | Message::Fetch(_) | Message::History(_)),
+        _ => true,
+    });
+    cluster.until("A has copied y", |c| c.trunk_slot(A) == 2);
+    cluster.run_for(TIMEOUT);
+    assert_eq!(cluster.trunk_slot(B), 0);
+    assert!(!cluster.leads(A, root));
+    cluster.settle();
+    assert_eq!([y, x].map(|op| cluster.position_of(op)), [1, 2]);
+}
+
+pub fn overwritten_in_a_valid_branch() {
+    let cluster = &mut Cluster::scripted(4, 3);
+    let root = cluster.trunk_branch(A);
+    cluster.allow(|from, _, message| !(from == A && is_append(message)));
+    let op = cluster.propose(D);
+    cluster.run_for(TIMEOUT / 10);
+    assert_eq!(cluster.log(A, root).end(), 1);
+    cluster.kill(A);
+    cluster.elect(B, root);
+    cluster.settle();
+    assert_eq!((cluster.position_of(op), cluster.checker.committed()), (1, 1));
+    assert_eq!(cluster.trunk_slot(A), 2, "the no-op took the command's first slot");
+}
+
+pub fn first_leader_restarts() {
+    let cluster = &mut Cluster::scripted(6, 3);
+    cluster.hang_disk(D, true);
+    cluster.separate(&[D], &[X]);
+    let branch = cluster.reconfigure(A, &[D, E, X]);
+    cluster.until("D leads", |c| c.leads(D, branch));
+    cluster.propose(D);
+    cluster.until("E holds D's entry", |c| c.knows(E, branch) && c.log(E, branch).end() == 2);
+    cluster.cut_power(D);
+    cluster.hang_disk(D, false);
+    cluster.start(D);
+    assert!(!cluster.knows(D, branch), "it had synced nothing");
+
+    cluster.until("D has the JOIN again", |c| c.knows(D, branch));
+    assert!(!cluster.leads(D, branch), "one use of a ballot: the first leader took it up again");
+    let op = cluster.propose(D);
+    cluster.settle();
+    assert!(cluster.position_of(op) >= 1 && cluster.log(D, branch).promised.round > 0);
+}
+
+pub fn elected_leader_restarts() {
+    let cluster = &mut Cluster::scripted(5, 5);
+    let root = cluster.trunk_branch(A);
+    cluster.kill(A);
+    // B wins on three promises besides its own, which never reaches its disk.
+    cluster.hang_disk(B, true);
+    cluster.allow(|_, to, message| to == C || !is_append(message));
+    cluster.elect(B, root);
+    let first = cluster.log(B, root).promised;
+    cluster.propose(B);
+    cluster.until("C holds B's entries", |c| c.log(C, root).end() == 2);
+    cluster.cut_power(B);
+    cluster.hang_disk(B, false);
+    cluster.start(B);
+    assert_eq!(cluster.log(B, root).promised.round, 0);
+
+    cluster.separate(&[C], &[B, D, E]);
+    cluster.allow(|_, _, _| true);
+    cluster.elect(B, root);
+    assert!(cluster.log(B, root).promised > first, "one use of a ballot: it came again");
+    let op = cluster.commit(B, 8);
+    cluster.settle();
+    assert_eq!((cluster.position_of(op), cluster.checker.committed()), (1, 1));
+}
+
+pub fn crash_in_mid_catch_up() {
+    let cluster = &mut Cluster::scripted(3, 3);
+    let root = cluster.trunk_branch(A);
+    // A and B choose five entries, though A never hears so. C gets none.
+    cluster.allow(|from, to, message| {
+        !matches!((from, to), (A, C) | (B, A)) || matches!(message, Message::Gossip(_))
+    });
+    for _ in 0..5 {
+        cluster.propose_sized(A, 300);
+    }
+    cluster.until("B holds all five", |c| c.log(B, root).end() == 5);
+    cluster.run_for(TIMEOUT / 10);
+    cluster.kill(A);
+
+    cluster.allow(|_, _, message| !matches!(message, Message::Append(a) if a.after != 0 && a.after != 5));
+    cluster.elect(B, root);
+    cluster.run_for(TIMEOUT);
+    cluster.kill(B);
+    cluster.kill(C);
+    cluster.start(C);
+    let log = cluster.log(C, root);
+    assert_eq!(
+        (log.promised.round, log.accepted.round, log.end()),
+        (1, 0, 0),
+        "whole logs: C kept half of one"
+    );
+
+    cluster.start(A);
+    cluster.allow(|_, _, _| true);
+    cluster.elect(A, root);
+    cluster.settle();
+    assert_eq!(cluster.checker.committed(), 5);
+}
+
+pub fn nobody_deposes_a_working_leader() {
+    let cluster = &mut Cluster::scripted(4, 4);
+    // D is cut off and removed. C stops hearing the leader. B restarts. All may stand for election.
+    cluster.network.filter = None;
+    cluster.separate(&[D], &[A, B, C]);
+    let branch = cluster.reconfigure(A, &[A, B, C]);
+    cluster.run_for(5 * TIMEOUT);
+    cluster.reconnect();
+    cluster.network.cuts.insert((A, C));
+    cluster.run_for(5 * TIMEOUT);
+    cluster.kill(B);
+    cluster.start(B);
+    cluster.run_for(5 * TIMEOUT);
+    cluster.settle();
+    assert!(
+        cluster.leads(A, branch) && cluster.log(A, branch).promised.round == 0,
+        "calm elections: A was deposed"
+    );
+    assert_eq!(cluster.trunk_branch(D), branch, "the removed member learns that it is out");
+}
+
+fn assert_handed_over(cluster: &mut Cluster) {
+    cluster.until("the lead has moved", |c| c.replica(B).state().ledger.branch.generation == 1);
+    let branch = cluster.trunk_branch(B);
+    cluster.commit(C, 8);
+    let ballot = cluster.log(B, branch).promised;
+    assert!(ballot.round == 0 && ballot.member != cluster.members[A].id);
+}
+
+pub fn a_stopping_leader_hands_over() {
+    let cluster = &mut Cluster::scripted(3, 3);
+    cluster.act(A, |process| process.replica.set_health(Health { stopping: true, ..Health::default() }));
+    assert!(cluster.replica(A).is_handing_over());
+    cluster.until("A may stop", |c| !c.replica(A).is_handing_over());
+    cluster.kill(A);
+    assert_handed_over(cluster);
+}
+
+pub fn a_leader_with_a_hung_disk_hands_over() {
+    let cluster = &mut Cluster::scripted(3, 3);
+    cluster.hang_disk(A, true);
+    cluster.commit(A, 8);
+    assert_handed_over(cluster);
+    cluster.settle();
+}

@@ -1,0 +1,66 @@
+//! Interleavings that random search seldom reaches, as stories. In each, A leads at first.
+//!
+//! Besides what a schedule asserts, the checker watches every step, and `settle` requires progress.
+
+mod branches;
+mod leaders;
+mod reads;
+mod volumes;
+
+use frappe_core::Message;
+
+use self::{branches::*, leaders::*, reads::*, volumes::*};
+
+const A: usize = 0;
+const B: usize = 1;
+const C: usize = 2;
+const D: usize = 3;
+const E: usize = 4;
+const X: usize = 5;
+
+fn is_append(message: &Message) -> bool {
+    matches!(message, Message::Append(_))
+}
+
+fn is_join(message: &Message) -> bool {
+    matches!(message, Message::Join(_))
+}
+
+fn is_fetch(message: &Message) -> bool {
+    matches!(message, Message::Fetch(_))
+}
+
+crate::stories! {
+    the_papers_figure,
+    old_cohort_down_then_validates,
+    old_cohort_down_then_invalidates,
+    second_command_overtakes,
+    request_replayed_after_retirement,
+    orphan_grandchild,
+    compacted_no_op,
+    join_replayed,
+    cousins,
+    high_ballot_root,
+    parent_finishes_after_its_leader_dies,
+    pending_branches_are_limited,
+    speculative_bytes_are_limited,
+    stale_leader_copies_chosen,
+    overwritten_in_a_valid_branch,
+    first_leader_restarts,
+    elected_leader_restarts,
+    crash_in_mid_catch_up,
+    nobody_deposes_a_working_leader,
+    a_stopping_leader_hands_over,
+    a_leader_with_a_hung_disk_hands_over,
+    read_in_a_doomed_branch,
+    read_straight_after_an_election,
+    read_at_a_sealed_leader,
+    read_at_a_deposed_leader,
+    grant_from_an_earlier_run,
+    voting_needs_no_state,
+    an_old_copy_does_not_vote,
+    a_transfer_spares_the_leader,
+    transfer_survives_either_end_dying_at_each_chunk,
+    a_slow_transfer_keeps_the_log_that_it_needs,
+    retry_across_failover_and_snapshot,
+}

@@ -1,0 +1,148 @@
+//! Members that lack state, fetch it, or have lost it.
+
+use frappe_core::{Command, Message};
+
+use super::*;
+use crate::{Cluster, Rare, TIMEOUT, app::Asked, member::Life};
+
+/// The voters A, B and C commit and clip, out of the hearing of all the others.
+fn clipped(members: usize) -> Cluster {
+    let mut cluster = Cluster::scripted(members, 3);
+    cluster.separate(&[A, B, C], &(3..members).collect::<Vec<_>>());
+    grow_and_clip(&mut cluster, &[A, B, C]);
+    cluster
+}
+
+/// Ends with the same snapshot, of several chunks, on each of the members.
+fn grow_and_clip(cluster: &mut Cluster, members: &[usize]) {
+    let is_large = |c: &Cluster| crate::app::snapshot_of(c.checker.point(c.checker.committed())).len() > 2000;
+    let enough = cluster.checker.committed() + 8;
+    while cluster.checker.committed() < enough || !is_large(cluster) {
+        cluster.commit(members[0], 700);
+    }
+    cluster.run_for(TIMEOUT / 2);
+    members.iter().for_each(|&m| cluster.snapshot(m, cluster.checker.committed()));
+}
+
+fn fetched(cluster: &Cluster, m: usize) -> u64 {
+    cluster.replica(m).transfer().and_then(|transfer| transfer.snapshot).map_or(0, |partial| partial.offset)
+}
+
+pub fn voting_needs_no_state() {
+    let cluster = &mut clipped(6);
+    cluster.allow(|from, _, message| !(is_fetch(message) && from > C));
+    cluster.reconnect();
+    cluster.reconfigure(A, &[D, E, X]);
+    cluster.commit(B, 8);
+    assert_eq!([D, E, X].map(|m| cluster.trunk_slot(m)), [0; 3], "the new cohort committed with no state");
+    cluster.settle();
+}
+
+pub fn an_old_copy_does_not_vote() {
+    let cluster = &mut Cluster::scripted(3, 3);
+    let copy = cluster.members[B].disk.duplicate();
+    cluster.separate(&[C], &[A, B]);
+    let op = cluster.commit(A, 8);
+    cluster.run_for(TIMEOUT);
+    cluster.kill(B);
+    cluster.kill(A);
+    (cluster.members[B].disk, cluster.members[B].harmed) = (copy, true);
+    cluster.start(A);
+    cluster.start(B);
+    cluster.run_for(TIMEOUT);
+    assert!(matches!(cluster.members[B].life, Life::Damaged), "old copies: one went unnoticed");
+
+    cluster.kill(B);
+    cluster.separate(&[A], &[B]);
+    cluster.start(B);
+    assert!(matches!(cluster.members[B].life, Life::Damaged), "it remembers");
+    cluster.settle();
+    assert_eq!(cluster.position_of(op), 1);
+}
+
+pub fn a_transfer_spares_the_leader() {
+    let cluster = &mut clipped(4);
+    cluster.kill(D);
+    cluster.record();
+    cluster.settle();
+    assert!(
+        cluster
+            .recorded(D, |message| matches!(message, Message::Chunk(_)))
+            .iter()
+            .all(|(from, _)| *from != A)
+    );
+}
+
+pub fn transfer_survives_either_end_dying_at_each_chunk() {
+    for source_dies in [false, true] {
+        let cluster = &mut clipped(4);
+        cluster.record();
+        cluster.reconnect();
+        let mut reached = 0;
+        while cluster.trunk_slot(D) == 0 {
+            cluster.until("a chunk arrived", |c| fetched(c, D) > reached || c.trunk_slot(D) > 0);
+            reached = fetched(cluster, D);
+            let Some(source) =
+                cluster.replica(D).transfer().and_then(|transfer| cluster.index_of(transfer.source))
+            else {
+                continue;
+            };
+            let victim = if source_dies { source } else { D };
+            cluster.kill(victim);
+            cluster.run_for(TIMEOUT / 50);
+            cluster.start(victim);
+        }
+        let chunks = cluster.recorded(D, |message| matches!(message, Message::Chunk(_)));
+        let is_first = |message: &Message| matches!(message, Message::Chunk(chunk) if chunk.at.offset == 0);
+        assert_eq!(cluster.recorded(D, is_first).len(), 1, "it never began again");
+        assert!(chunks.len() >= 4);
+        assert!(
+            !source_dies || chunks.iter().any(|(from, _)| *from != chunks[0].0),
+            "another member took over"
+        );
+        cluster.settle();
+    }
+}
+
+pub fn a_slow_transfer_keeps_the_log_that_it_needs() {
+    let cluster = &mut clipped(4);
+    cluster.record();
+    cluster.reconnect();
+    cluster.until("the transfer has begun", |c| fetched(c, D) > 0);
+    cluster.hang_disk(D, true);
+    for _ in 0..3 {
+        grow_and_clip(cluster, &[A, B, C]);
+    }
+    cluster.settle();
+    let began =
+        cluster.recorded(D, |message| matches!(message, Message::Chunk(chunk) if chunk.at.offset == 0));
+    assert_eq!(began.len(), 1, "one snapshot was enough");
+}
+
+pub fn retry_across_failover_and_snapshot() {
+    let cluster = &mut Cluster::scripted(5, 3);
+    let (root, session) = (cluster.trunk_branch(A), 7);
+    cluster.submit(A, Asked::Session(session), Command { session, open_seconds: 60, ..Command::default() });
+    cluster.run_for(TIMEOUT / 2);
+    let (op, command) = cluster.checker.new_command(session, 8);
+    let command = Command { session, sequence: 1, ..command };
+
+    // The first attempt goes to a branch that dies, the second commits, the third follows a snapshot.
+    cluster.separate(&[A, D], &[B, C]);
+    cluster.separate(&[E], &[A, B, C, D]);
+    cluster.reconfigure(A, &[A, D]);
+    cluster.submit(D, Asked::Command(op), command.clone());
+    cluster.until("the doomed branch has ordered it", |c| c.speculates(D, op));
+    cluster.elect(B, root);
+    cluster.submit(C, Asked::Command(op), command.clone());
+    grow_and_clip(cluster, &[B, C]);
+    cluster.settle();
+    cluster.submit(E, Asked::Command(op), command);
+    cluster.settle();
+    assert_eq!(cluster.settled.iter().filter(|asked| **asked == Asked::Command(op)).count(), 3);
+    assert!(
+        [Rare::DuplicateRetry, Rare::SnapshotInstalled]
+            .iter()
+            .all(|rare| cluster.checker.reached.contains(rare))
+    );
+}

@@ -1,0 +1,162 @@
+//! The store under a group of one: a crash at every write, and damage at every byte.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use frappe_store::{Contents, Error, Volume};
+
+use crate::{Cluster, SimDisk, TIMEOUT, Tuning, app::App, member::Life};
+
+crate::stories! {
+    a_crash_at_every_write_recovers,
+    a_crash_at_every_write_of_a_transfer_recovers,
+    a_full_disk_at_any_time_loses_nothing,
+    a_flipped_bit_anywhere_is_noticed_or_harmless,
+    a_file_cut_anywhere_is_noticed_or_harmless,
+    a_missing_file_is_noticed_or_harmless,
+}
+
+const PAUSE: u64 = TIMEOUT / 4;
+
+/// Commands of several sizes, across several segments, snapshots and clips.
+fn workload(cluster: &mut Cluster, mut before_each: impl FnMut(&mut Cluster, usize)) {
+    for (step, bytes) in [8, 700, 8, 1500, 40, 700, 3000, 8, 700, 700, 8, 40].into_iter().enumerate() {
+        before_each(cluster, step);
+        cluster.propose_sized(0, bytes);
+        cluster.run_for(PAUSE);
+        if step % 4 == 2 {
+            cluster.snapshot(0, cluster.checker.committed().saturating_sub(1));
+        }
+    }
+}
+
+fn group_of_one(seed: u64) -> Cluster {
+    let mut cluster = Cluster::new(seed, Tuning::default());
+    cluster.found(1, 1);
+    cluster
+}
+
+/// A kill keeps the cache. So what a restart reads may still be lost to a later power cut.
+fn restart_twice(cluster: &mut Cluster, m: usize) {
+    cluster.start(m);
+    let seen = cluster.members[m].process().map(|process| process.replica.state().clone());
+    cluster.cut_power(m);
+    cluster.start(m);
+    let found = cluster.members[m].process().map(|process| process.replica.state().clone());
+    let vote = |state: frappe_core::Durable| (state.ledger.slot, state.trunk_log().end());
+    assert_eq!(seen.map(vote), found.map(vote), "durability: a start relied on what was not synced");
+}
+
+pub fn a_crash_at_every_write_recovers() {
+    let mut whole = group_of_one(0);
+    workload(&mut whole, |_, _| {});
+    let writes = whole.members[0].disk.changes();
+    assert!(writes > 100);
+    for (write, seed) in (0..writes).flat_map(|write| (0..4).map(move |seed| (write, 4 * write + seed))) {
+        let cluster = &mut group_of_one(seed);
+        cluster.members[0].disk.fail_after(Some(write));
+        workload(cluster, |cluster, _| {
+            if matches!(cluster.members[0].life, Life::Down) {
+                restart_twice(cluster, 0);
+            }
+        });
+        cluster.cut_power(0);
+        cluster.settle();
+    }
+}
+
+/// From a blank volume, through its identity and first segment, to an installed snapshot.
+pub fn a_crash_at_every_write_of_a_transfer_recovers() {
+    for write in 0.. {
+        let cluster = &mut group_of_one(write);
+        workload(cluster, |_, _| {});
+        let (birth, new) = (cluster.replica(0).state().birth.clone(), cluster.add());
+        cluster.members[new].disk.fail_after(Some(write));
+        cluster.start(new);
+        cluster.introduce(new, &birth);
+        cluster.run_for(2 * TIMEOUT);
+        let unharmed = cluster.members[new].disk.changes() <= write;
+        cluster.cut_power(new);
+        cluster.start(new);
+        cluster.introduce(new, &birth);
+        cluster.settle();
+        assert_eq!(cluster.trunk_slot(new), cluster.trunk_slot(0));
+        if unharmed {
+            return assert!(write > 30 && cluster.checker.reached.contains(&crate::Rare::SnapshotInstalled));
+        }
+    }
+}
+
+pub fn a_full_disk_at_any_time_loses_nothing() {
+    for full_from in 0..12 {
+        let cluster = &mut group_of_one(0);
+        workload(cluster, |cluster, step| {
+            cluster.members[0].disk.set_full((full_from..full_from + 3).contains(&step))
+        });
+        cluster.members[0].disk.set_full(false);
+        cluster.settle();
+        assert_eq!(cluster.checker.committed(), 12);
+    }
+}
+
+/// Opens harmed copies of a volume. Each must be called damaged, or else hold all and only the truth.
+/// Returns how many were called damaged.
+fn judge(harm: impl Fn(&Files, &mut dyn FnMut(Files))) -> usize {
+    let cluster = &mut group_of_one(1);
+    workload(cluster, |_, _| {});
+    for bytes in [1200, 1200, 8] {
+        cluster.commit(0, bytes);
+    }
+    cluster.settle();
+    let (files, state) = (cluster.members[0].disk.files(), cluster.replica(0).state().clone());
+    assert!(files.len() >= 4, "an identity, a snapshot and two segments");
+    let mut noticed = 0;
+    harm(&files, &mut |harmed| {
+        let disk = Arc::new(SimDisk::with_files(harmed));
+        let contents = Volume::open(disk, cluster.tuning.store, "simulated", "", 1)
+            .and_then(|mut volume| volume.recover(1));
+        match contents.expect("damage: it was taken for another error") {
+            Contents::Damaged(_) => noticed += 1,
+            Contents::Blank => panic!("damage: the volume was taken for blank"),
+            Contents::Member(recovered) => match App::read_back(&mut cluster.checker, &recovered.archive) {
+                Err(Error::Damaged { .. }) => noticed += 1,
+                end => assert!(
+                    end.ok() == Some(cluster.checker.committed()) && recovered.boot.state == state,
+                    "damage: data was lost or changed, unnoticed"
+                ),
+            },
+        }
+    });
+    noticed
+}
+
+type Files = BTreeMap<String, Vec<u8>>;
+
+fn each_byte(files: &Files, open: &mut dyn FnMut(Files), harm: impl Fn(&mut Vec<u8>, usize)) {
+    for (name, bytes) in files {
+        let used = bytes.iter().rposition(|&byte| byte != 0).unwrap_or(0);
+        for at in 0..bytes.len().min(used + 40) {
+            let mut harmed = files.clone();
+            harmed.entry(name.clone()).and_modify(|bytes| harm(bytes, at));
+            open(harmed);
+        }
+    }
+}
+
+pub fn a_flipped_bit_anywhere_is_noticed_or_harmless() {
+    assert!(judge(|files, open| each_byte(files, open, |bytes, at| bytes[at] ^= 1 << (at % 8))) > 2000);
+}
+
+pub fn a_file_cut_anywhere_is_noticed_or_harmless() {
+    assert!(judge(|files, open| each_byte(files, open, Vec::truncate)) > 2000);
+}
+
+pub fn a_missing_file_is_noticed_or_harmless() {
+    let noticed = judge(|files, open| {
+        let without = |gone: &dyn Fn(&String) -> bool| {
+            files.clone().into_iter().filter(|(name, _)| !gone(name)).collect()
+        };
+        files.keys().for_each(|one| open(without(&|name| name == one)));
+        open(without(&|name| name != "identity"));
+    });
+    assert!(noticed >= 5);
+}

@@ -1,0 +1,87 @@
+//! What a release has stored must open in every later one. Never regenerate a released fixture:
+//! add a folder for the new version beside it.
+
+use std::{collections::BTreeMap, fs, path::Path, sync::Arc};
+
+use frappe_core::{Body, Envelope, Message};
+use frappe_simulator::SimDisk;
+use frappe_store::{Contents, Error, FORMAT_VERSION, Recovered, Volume};
+
+pub fn fixture(folder: &str) -> BTreeMap<String, Vec<u8>> {
+    let entries = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures").join(folder)).unwrap();
+    let paths = entries.map(|entry| entry.unwrap().path());
+    paths.map(|path| (path.file_name().unwrap().to_str().unwrap().into(), fs::read(path).unwrap())).collect()
+}
+
+pub fn open(files: BTreeMap<String, Vec<u8>>, group: &str, claim: &str) -> Result<Contents, Error> {
+    Volume::open(Arc::new(SimDisk::with_files(files)), Default::default(), group, claim, 1)?.recover(1)
+}
+
+#[test]
+fn a_volume_of_version_1_opens_whole() {
+    let Ok(Contents::Member(recovered)) = open(fixture("volume-1"), "simulated", "") else {
+        panic!("refused")
+    };
+    let Recovered { boot, archive, .. } = *recovered;
+    let ledger = &boot.state.ledger;
+    assert_eq!((ledger.epoch, ledger.branch.generation, ledger.branch.retired.len()), (1, 1, 1));
+    assert_eq!(ledger.cursor.position, 12);
+    let pending = boot.state.trunk_log().seal().expect("a RECON is pending");
+    assert!(boot.state.logs[&pending.id].entry(pending.root + 1).unwrap().batch().is_some());
+    assert_eq!(boot.state.contacts.iter().map(|contact| &contact.name).max().unwrap(), "D");
+
+    let snapshot = archive.snapshot().unwrap();
+    assert_eq!(snapshot.info.cursor.position, 7);
+    assert_eq!(snapshot.read_app(0, 10_000).unwrap(), b"the state after seven commands. ".repeat(20));
+
+    let (mut replay, mut commands, mut kinds) = (archive.replay(6).unwrap(), BTreeMap::new(), [false; 2]);
+    while let Some(committed) = replay.next_entry().unwrap() {
+        kinds[0] |= matches!(committed.entry.body, Some(Body::Noop(())));
+        kinds[1] |= committed.entry.recon().is_some();
+        if let Some(delivery) = committed.applied.delivery {
+            commands.extend((delivery.first.position..).zip(delivery.commands));
+        }
+    }
+    assert_eq!(kinds, [true; 2]);
+    let later: Vec<_> =
+        commands.range(8..).map(|(_, command)| (command.payload[0], command.payload.len())).collect();
+    assert_eq!(later, [(7, 700), (8, 700), (9, 700), (10, 700), (11, 8)]);
+    assert_eq!((commands[&12].session, commands[&12].sequence, &commands[&12].tag[..]), (7, 1, &b"tag"[..]));
+}
+
+#[test]
+fn peer_messages_of_version_1_keep_their_encoding() {
+    let (mut kinds, mut appended) = (std::collections::HashSet::new(), 0);
+    for bytes in fixture("messages-1").into_values() {
+        let envelope = Envelope::from_bytes(bytes.clone().into()).unwrap();
+        assert_eq!(envelope.to_bytes(), bytes, "a field was dropped or renumbered");
+        for message in envelope.messages() {
+            kinds.insert(std::mem::discriminant(message));
+            appended += if let Message::Append(append) = message { append.entries.len() } else { 0 };
+        }
+    }
+    assert!(kinds.len() >= 16 && appended > 0, "{} kinds", kinds.len());
+}
+
+#[test]
+fn an_unknown_format_version_is_refused_by_name() {
+    for name in fixture("volume-1").into_keys() {
+        let mut files = fixture("volume-1");
+        let head = files.get_mut(&name).unwrap();
+        head[8..12].copy_from_slice(&(FORMAT_VERSION + 1).to_le_bytes());
+        let checksum = crc32c::crc32c(&head[..12]);
+        head[12..16].copy_from_slice(&checksum.to_le_bytes());
+        let error = open(files, "simulated", "").err().expect("it opened").to_string();
+        assert!(
+            error.starts_with(&format!("{name} has format version 2, and this release reads only version 1"))
+        );
+    }
+}
+
+#[test]
+fn a_volume_of_another_group_is_refused_and_a_copy_in_another_claim_does_not_vote() {
+    assert!(matches!(open(fixture("volume-1"), "other", ""), Err(Error::OtherGroup { .. })));
+    assert!(
+        matches!(open(fixture("volume-1"), "simulated", "new"), Ok(Contents::Damaged(why)) if why.contains("copy"))
+    );
+}
