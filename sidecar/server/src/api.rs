@@ -15,7 +15,7 @@ use tonic::{
 };
 use tonic_health::ServingStatus;
 
-use crate::{propose, sidecar::Sidecar, snapshots, subscribe};
+use crate::{intake, propose, sidecar::Sidecar, snapshots, subscribe};
 
 /// How often `WatchStatus` and the health service look for a change.
 const WATCH_PERIOD: Duration = Duration::from_millis(100);
@@ -53,7 +53,9 @@ pub fn routes(sidecar: &Arc<Sidecar>) -> anyhow::Result<Routes> {
             _ => response,
         }
     });
-    Ok(Routes::new(explained.named_layer(LogServer::new(Service(sidecar.clone()))))
+    let metered = tower::util::MapRequestLayer::new(intake::meter());
+    let log = metered.named_layer(LogServer::new(Service(sidecar.clone())));
+    Ok(Routes::new(explained.named_layer(log))
         .add_service(health)
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?))

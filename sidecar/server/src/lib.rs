@@ -10,6 +10,7 @@ mod app;
 mod discovery;
 mod feed;
 mod health;
+mod intake;
 mod links;
 mod node;
 mod options;

@@ -14,7 +14,7 @@ use frappe_api::{
     v1::*,
 };
 use frappe_process_tests::{App, Group, Setup, noise, until, within};
-use futures::StreamExt;
+use futures::{StreamExt, stream::FuturesUnordered};
 use tokio::time::sleep;
 use tonic::{Code, Streaming};
 
@@ -86,6 +86,26 @@ async fn many_small_events_for_a_stalled_subscriber_do_not_break_its_connection(
     let mut stalled = app.subscribe(None).await;
     let end = app.fill(3000, 1).await;
     stalled.reach(end.position).await;
+}
+
+#[tokio::test]
+async fn without_a_quorum_a_stream_is_pushed_back_and_unary_calls_are_refused() {
+    let mut group = capped(2).start().await;
+    group[1].freeze().await;
+    let flood = Flood::start(&group[0].app(), false).await;
+    flood.assert_pushed_back().await;
+
+    let (app, command) = (group[0].app(), noise(1, 1 << 20));
+    let propose = |_| app.try_propose(ProposeRequest { command: command.clone(), ..Default::default() });
+    let mut calls: FuturesUnordered<_> = (0..FLOOD_MIB).map(propose).collect();
+    for _ in 0..FLOOD_MIB / 2 {
+        refused(calls.next().await.unwrap(), Reason::Overloaded);
+    }
+    drop((calls, flood));
+    group[1].thaw();
+    let small = ProposeRequest { command: "again".into(), ..Default::default() };
+    until("it serves again", async || group[0].app().try_propose(small.clone()).await.is_ok()).await;
+    group.assert_sound().await;
 }
 
 #[tokio::test]
