@@ -237,10 +237,15 @@ impl Member {
     /// Starts the kv example, after killing the one that runs, and does not wait for it.
     pub fn spawn_kv(&mut self, flags: &[&str]) {
         self.kv = None;
+        self.kv = Some(self.spawn_kv_at(self.host, flags));
+    }
+
+    /// Starts one more kv example on this member's sidecar, and leaves it to the caller.
+    pub fn spawn_kv_at(&self, host: Ipv4Addr, flags: &[&str]) -> Process {
         let mut command = Command::new(frappe_binary());
-        command.args(["example-kv", "--listen-host", &self.host.to_string()]).args(flags);
+        command.args(["example-kv", "--listen-host", &host.to_string()]).args(flags);
         command.env("PORT", KV_PORT.to_string()).env("FRAPPE_ENDPOINT", self.endpoint());
-        self.kv = Some(Process::spawn(&mut command, &self.dir.join(format!("{}-kv.log", self.name))));
+        Process::spawn(&mut command, &self.dir.join(format!("{}-kv.log", self.name)))
     }
 
     /// Connects to the kv example, once it listens.

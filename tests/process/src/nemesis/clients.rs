@@ -84,10 +84,14 @@ impl Clients {
         Self { ledger, began, stop, tasks }
     }
 
+    pub fn answered_writes(&self) -> usize {
+        self.ledger.lock().answered_writes
+    }
+
     /// Waits until the group takes writes again.
     pub async fn progress(&self) {
-        let goal = self.ledger.lock().answered_writes + 2 * CLIENTS;
-        until("the group takes writes again", async || self.ledger.lock().answered_writes >= goal).await;
+        let goal = self.answered_writes() + 2 * CLIENTS;
+        until("the group takes writes again", async || self.answered_writes() >= goal).await;
     }
 
     /// Stops the clients and reads every key on every member, which shows any write that was lost.

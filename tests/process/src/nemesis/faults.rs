@@ -15,6 +15,8 @@ pub(super) enum Fault {
     Stop,
     Freeze,
     Partition,
+    /// Long enough for the others to elect, which dooms the RECONs that it takes meanwhile.
+    IsolateLeader,
     /// Single directions between random pairs.
     CutLinks,
 }
@@ -24,7 +26,8 @@ use Fault::*;
 /// Every kind in a random order, again and again, so that even a short run meets most.
 pub(super) fn schedule(mut random: Rng) -> impl Iterator<Item = Fault> {
     let round = move || {
-        let mut faults = [Kill, Kill, KillEveryone, KillApp, Stop, Freeze, Partition, Partition, CutLinks];
+        let mut faults =
+            [Kill, KillEveryone, KillApp, Stop, Freeze, Partition, IsolateLeader, IsolateLeader, CutLinks];
         random.shuffle(&mut faults);
         faults
     };
@@ -40,6 +43,7 @@ impl Fault {
             Stop => "SIGTERM",
             Freeze => "SIGSTOP",
             Partition => "partition",
+            IsolateLeader => "isolated leader",
             CutLinks => "one-way cuts",
         }
     }
@@ -71,6 +75,13 @@ impl Fault {
                 }
             }
             Partition => group.network.partition(some, others),
+            IsolateLeader => {
+                // It keeps one companion, with whom it can order speculatively.
+                let side = [group.leader().await, order[0]];
+                let rest: Vec<_> = order.iter().copied().filter(|index| !side.contains(index)).collect();
+                group.network.partition(&side, &rest);
+                sleep(Duration::from_millis(700)).await;
+            }
             CutLinks => {
                 for _ in 0..order.len() * 2 {
                     group.network.cut(random.usize(..order.len()), random.usize(..order.len()));

@@ -7,7 +7,12 @@
 mod clients;
 mod faults;
 
-use std::{cell::Cell, collections::BTreeMap, time::Duration};
+use std::{
+    cell::RefCell,
+    collections::{BTreeMap, BTreeSet},
+    net::SocketAddr,
+    time::Duration,
+};
 
 use fastrand::Rng;
 use frappe_api::admin::{
@@ -18,7 +23,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tonic::transport::Channel;
 
 use self::clients::Clients;
-use crate::{Group, Setup, eventually, history, until};
+use crate::{Group, Kv, PATIENCE, Setup, eventually, history, until};
 
 pub struct Plan {
     /// The cohort is drawn from these again and again, in every size from 1.
@@ -35,11 +40,16 @@ pub struct Plan {
 pub struct Report {
     pub answered: usize,
     pub unanswered_writes: usize,
-    /// RECONs on the trunk at the end, and all that a leader took.
-    pub valid_reconfigurations: u64,
+    /// On the trunk at the end.
     pub reconfigurations: u64,
+    /// At least so many more were taken by a leader, and died.
+    pub dead_branches: usize,
     pub faults: BTreeMap<&'static str, u64>,
 }
+
+/// On a busy machine a run goes on past its time, until it has this many writes and RECONs to judge.
+const LEAST_WRITES: usize = 100;
+const LEAST_RECONFIGURATIONS: usize = 10;
 
 /// Panics if any promise is broken. `watch` is called between faults.
 pub async fn run(plan: &Plan, mut watch: impl FnMut(&Group)) -> Report {
@@ -47,11 +57,14 @@ pub async fn run(plan: &Plan, mut watch: impl FnMut(&Group)) -> Report {
     let setup = Setup::voters(plan.members).tls().proxied().short_log().flag("--election-timeout-ms=300");
     let mut group = setup.start().await;
     group.start_kv(&[]).await;
+    // An app with no clients, which follows every branch that member 0 sees, and must end up the same.
+    let speculator = SocketAddr::from((group.network.host(100), group[0].kv_address().port()));
+    let _speculating = group[0].spawn_kv_at(group.network.host(100), &["--speculative"]);
 
     let (mut random, end) = (Rng::with_seed(plan.seed), Instant::now() + plan.duration);
     let clients = Clients::start(&group, plan.pause, &mut random);
     let mut operator = Operator::new(&group, random.fork()).await;
-    let (reconfigurations, mut faults) = (Cell::new(0), BTreeMap::new());
+    let (ended, mut faults) = (RefCell::new(Vec::new()), BTreeMap::new());
     let strike = async {
         for fault in faults::schedule(random.fork()) {
             *faults.entry(fault.name()).or_default() += 1;
@@ -61,26 +74,30 @@ pub async fn run(plan: &Plan, mut watch: impl FnMut(&Group)) -> Report {
                 clients.progress().await;
             }
             watch(&group);
-            if Instant::now() >= end {
+            let enough =
+                clients.answered_writes() >= LEAST_WRITES && ended.borrow().len() >= LEAST_RECONFIGURATIONS;
+            if enough && Instant::now() >= end {
                 break;
             }
+            assert!(Instant::now() < end + 2 * PATIENCE, "too little has happened to judge");
         }
     };
-    tokio::select! { () = strike => {}, () = operator.run(&reconfigurations) => {} }
+    tokio::select! { () = strike => {}, () = operator.run(&ended) => {} }
 
     let records = clients.finish(&group).await;
     if let Err(wrong) = history::check(&records) {
         let lines: Vec<_> = wrong.iter().map(|record| format!("{record:?}")).collect();
         panic!("this is not linearizable:\n{}", lines.join("\n"));
     }
-    let valid_reconfigurations = come_to_rest(&mut group).await;
+    let reconfigurations = come_to_rest(&mut group, speculator).await;
     let answered = records.iter().filter(|record| record.returned.is_some()).count();
-    let (unanswered_writes, reconfigurations) = (records.len() - answered, reconfigurations.get());
-    Report { answered, unanswered_writes, valid_reconfigurations, reconfigurations, faults }
+    let ended = ended.into_inner();
+    let dead_branches = ended.len() - ended.iter().collect::<BTreeSet<_>>().len();
+    Report { answered, unanswered_writes: records.len() - answered, reconfigurations, dead_branches, faults }
 }
 
 /// Waits for one branch and one state everywhere, and returns that branch's generation.
-async fn come_to_rest(group: &mut Group) -> u64 {
+async fn come_to_rest(group: &mut Group, speculator: SocketAddr) -> u64 {
     let generation = eventually("every member has the same single branch", async || {
         let seen = join_all(group.members.iter().map(|member| member.observe())).await;
         let first = seen[0].branches.first()?;
@@ -90,9 +107,11 @@ async fn come_to_rest(group: &mut Group) -> u64 {
     })
     .await;
     until("every app has the same state", async || {
-        let digests =
-            group.members.iter().map(async |member| member.kv().await.run::<String>("DEBUG DIGEST").await);
-        join_all(digests).await.windows(2).all(|pair| pair[0] == pair[1])
+        let digest =
+            async |address| Kv::connect(address, PATIENCE).await.ok()?.try_run("DEBUG DIGEST").await.ok();
+        let addresses = group.members.iter().map(|member| member.kv_address()).chain([speculator]);
+        let digests: Vec<Option<String>> = join_all(addresses.map(digest)).await;
+        digests.iter().all(|digest| digest.is_some() && *digest == digests[0])
     })
     .await;
     group.assert_sound().await;
@@ -107,8 +126,8 @@ struct Operator {
 }
 
 impl Operator {
-    /// Longer would let one frozen member hold up the reconfigurations.
-    const TIMEOUT: Duration = Duration::from_millis(150);
+    /// Much longer would let one frozen member hold up the reconfigurations.
+    const TIMEOUT: Duration = Duration::from_millis(250);
 
     async fn new(group: &Group, random: Rng) -> Self {
         let mut members = Vec::new();
@@ -119,14 +138,16 @@ impl Operator {
         Self { epoch: group.birth.epoch, members, random }
     }
 
-    async fn run(&mut self, count: &Cell<u64>) {
+    /// Notes the generation of each branch that it ends. Of the RECONs in one generation, one lives.
+    async fn run(&mut self, ended: &RefCell<Vec<u64>>) {
         loop {
             sleep(Duration::from_millis(self.random.u64(..400))).await;
-            count.set(count.get() + u64::from(self.reconfigure().await.is_some()));
+            let generation = self.reconfigure().await;
+            ended.borrow_mut().extend(generation);
         }
     }
 
-    async fn reconfigure(&mut self) -> Option<()> {
+    async fn reconfigure(&mut self) -> Option<u64> {
         let observe = async |(contact, admin): &(Contact, AdminClient<Channel>)| {
             let mut admin = admin.clone();
             let seen = timeout(Self::TIMEOUT, admin.observe(ObserveRequest {})).await.ok()?.ok()?;
@@ -151,6 +172,7 @@ impl Operator {
             retire: vec![],
             contacts: heard.iter().map(|heard| heard.1.clone()).collect(),
         };
-        timeout(Self::TIMEOUT, admin.reconfigure(request)).await.ok()?.ok().map(drop)
+        timeout(Self::TIMEOUT, admin.reconfigure(request)).await.ok()?.ok()?;
+        Some(leader.branches.iter().find(|branch| branch.id == leader.newest_branch)?.generation)
     }
 }

@@ -74,8 +74,11 @@ async fn text(replica: &Replica<Letters>) -> String {
 }
 
 #[tokio::test]
-async fn the_counter_example_is_short_and_counts_across_members() {
-    assert!(include_str!("../../../../sidecar/sdk/rust/examples/counter.rs").lines().count() <= 30);
+async fn the_manuals_counter_is_short_and_counts_across_members() {
+    let source = include_str!("../../../../sidecar/sdk/rust/examples/counter.rs");
+    assert!(
+        source.lines().count() <= 30 && include_str!("../../../../docs/writing-an-app.md").contains(source)
+    );
     let group = Setup::voters(2).start().await;
     for (member, count) in group.members.iter().zip(1..) {
         let mut command = Command::new(frappe_binary().with_file_name("examples").join("counter"));
@@ -149,7 +152,7 @@ async fn a_durable_app_resumes_from_its_own_cursor() {
 
 #[tokio::test]
 async fn without_a_checkpoint_a_rollback_replays_and_only_the_impatient_see_the_dead_branch() {
-    let group = speculation::start().await;
+    let mut group = speculation::start().await;
     let mut speculative = options(&group[3]);
     speculative.speculative = true;
     let replica = start(Letters::default(), speculative).await;
@@ -157,7 +160,7 @@ async fn without_a_checkpoint_a_rollback_replays_and_only_the_impatient_see_the_
     group[3].app().save(cursor, &"a".into()).await;
     replica.execute("b").await.unwrap();
 
-    speculation::branch_while_cut_off(&group).await;
+    speculation::branch_while_cut_off(&mut group).await;
     let patient = replica.submit("c").await.unwrap();
     assert_eq!(replica.submit_speculative("d").await.unwrap().await, Ok(4));
     assert_eq!(replica.read_local(|letters| letters.text.clone()).await.unwrap(), "abcd");

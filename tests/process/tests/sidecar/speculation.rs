@@ -11,9 +11,8 @@ use tonic::Streaming;
 const OLD: [usize; 2] = [1, 2];
 const NEW: [usize; 3] = [0, 3, 4];
 
-/// Member 0 must still lead when the test begins, and 1 and 2 must be able to elect another.
 pub async fn start() -> Group {
-    Setup::voters(3).idle(2).proxied().flag("--election-timeout-ms=1500").start().await
+    Setup::voters(3).idle(2).proxied().patient().start().await
 }
 
 /// Freezes the old majority, and returns the new branch.
@@ -32,8 +31,13 @@ pub async fn validate(group: &mut Group, branch: u64) {
 }
 
 /// Cuts the old majority off, so that it elects another leader and dooms the new branch.
-pub async fn branch_while_cut_off(group: &Group) -> u64 {
+pub async fn branch_while_cut_off(group: &mut Group) -> u64 {
     group.network.partition(&OLD, &NEW);
+    for member in OLD {
+        // Without the long election timeout that has kept member 0 the leader so far.
+        group[member].flags.clear();
+        group[member].start().await;
+    }
     group.reconfigure_at(0, &NEW).await.unwrap()
 }
 
@@ -126,13 +130,13 @@ async fn a_branch_orders_commands_while_the_old_cohort_is_frozen_and_is_validate
 
 #[tokio::test]
 async fn a_dead_branch_is_rolled_back_and_its_commands_still_commit_once() {
-    let group = start().await;
+    let mut group = start().await;
     let session = group[4].app().open_session(0).await;
     let base = group[3].app().propose("base").await;
     join_all(group.members.iter().map(|member| member.reach(1))).await;
     let mut speculative = group[4].app().subscribe_speculative(Some(base), None).await;
     let mut committed = group[4].app().subscribe(Some(base)).await;
-    let branch = branch_while_cut_off(&group).await;
+    let branch = branch_while_cut_off(&mut group).await;
 
     let mut stream = propose_early(&group, 3, &["a", "b"]).await;
     let early = answers(&mut stream, 2, true).await;
@@ -207,7 +211,7 @@ async fn speculative_apps_roll_back_and_agree_with_those_that_never_speculated()
     crate::kv::assert_all_reach(&group, "GET list", ".....").await;
     let (mut doomed, mut rival, mut patient) =
         (group[3].kv().await, group[1].kv().await, group[4].kv().await);
-    branch_while_cut_off(&group).await;
+    branch_while_cut_off(&mut group).await;
     assert_eq!(doomed.run::<u64>("APPEND list a").await, 6);
     assert_eq!(rival.run::<u64>("APPEND list b").await, 6);
     assert_eq!(doomed.run::<String>("GET list").await, ".....a");
