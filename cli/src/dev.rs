@@ -77,7 +77,7 @@ pub async fn run(options: Options) -> Result<()> {
             let mut text = format!("\n{}\n", status::render(status));
             if let (true, None, Some(port)) = (shown.is_empty(), &app, ports.first()) {
                 text += &format!(
-                    "Try `redis-cli -p {port} INCR visits` or `frappe scale 5 --dir {dir}`. Ctrl-C stops.\n\n"
+                    "Ctrl-C stops it. Try:\n  redis-cli -p {port} INCR visits\n  frappe scale 5 --dir {dir}\n\n"
                 );
             }
             // The group is of use even when nobody reads this.

@@ -4,7 +4,10 @@
 use std::time::{Duration, Instant};
 
 use console::{Term, style};
-use frappe_driver::{Status, status::Role};
+use frappe_driver::{
+    Status,
+    status::{MemberStatus, Role},
+};
 use indicatif::HumanCount;
 
 use super::history::Verdict;
@@ -88,7 +91,8 @@ impl Picture {
         if self.screen.is_none() {
             return;
         }
-        let member = |member: &frappe_driver::status::MemberStatus| match member.role {
+        let member = |member: &MemberStatus| match member.role {
+            Role::Idle if member.leaving => style(format!("○ {}", member.name)).dim().to_string(),
             _ if !member.ready => style(format!("◌ {}", member.name)).yellow().to_string(),
             Role::Leader => style(format!("★ {}", member.name)).green().bold().to_string(),
             Role::Voter => style(format!("● {}", member.name)).green().to_string(),
@@ -130,7 +134,9 @@ impl Picture {
             (self.count(column * (index + 1)) - self.count(column * index)) / column.as_secs_f64()
         };
         let rates: Vec<f64> = (0..place(self.now()) as u32).map(rate).collect();
-        let top = (rates.iter().copied().fold(1.0, f64::max) / 1000.0).ceil() * 1000.0;
+        let peak = rates.iter().copied().fold(100.0, f64::max);
+        let round = 10f64.powf(peak.log10().floor()) / 2.0;
+        let top = (peak / round).ceil() * round;
 
         let mut text = format!("{}\n", style("writes/s").dim());
         for row in (0..CHART_ROWS).rev() {
@@ -153,7 +159,7 @@ impl Picture {
 
 impl Step {
     fn line(&self, number: usize, doing: &str) -> String {
-        let result = self.result.clone().unwrap_or_else(|| style(doing).dim().to_string());
+        let result = self.result.clone().unwrap_or_else(|| style(format!(" {doing}")).dim().to_string());
         format!("{number:>7}  {:<40}{result}\n", self.title)
     }
 }

@@ -106,9 +106,10 @@ async fn supervise(
                     run.child.wait().await
                 };
                 let exit = stop.run_until_cancelled(watch).await;
+                let log_start = run.log_start;
                 run.end().await;
                 let Some(exit) = exit else { break };
-                explain(&recipe, exit.ok())
+                explain(&recipe, exit.ok(), log_start)
             }
         };
         match &failure {
@@ -127,6 +128,8 @@ struct Run {
     guard: Child,
     /// It cannot come to mean another group before the guard is reaped.
     group: Pid,
+    /// Where its output begins in the log.
+    log_start: u64,
 }
 
 impl Run {
@@ -135,6 +138,7 @@ impl Run {
         if log.metadata()?.len() > MAX_LOG_BYTES {
             log.set_len(0)?;
         }
+        let log_start = log.metadata()?.len();
         let guard = Command::new("/bin/sh")
             .args(["-c", GUARD])
             .process_group(0)
@@ -153,7 +157,7 @@ impl Run {
             .stdout(log.try_clone()?)
             .stderr(log)
             .spawn()?;
-        Ok(Self { child, guard, group })
+        Ok(Self { child, guard, group, log_start })
     }
 
     async fn end(mut self) {
@@ -168,7 +172,7 @@ impl Run {
 }
 
 /// `None` if the process was killed from outside, which says nothing against it.
-fn explain(recipe: &Recipe, exit: Option<ExitStatus>) -> Option<String> {
+fn explain(recipe: &Recipe, exit: Option<ExitStatus>, log_start: u64) -> Option<String> {
     let how = match exit.map(|exit| (exit.code(), exit.signal())) {
         Some((_, Some(signal))) if [Signal::KILL.as_raw(), Signal::TERM.as_raw()].contains(&signal) => {
             return None;
@@ -177,16 +181,19 @@ fn explain(recipe: &Recipe, exit: Option<ExitStatus>) -> Option<String> {
         Some((Some(code), _)) => format!("exited with status {code}"),
         _ => "ended".to_owned(),
     };
-    let words = last_line(&recipe.log).map(|line| format!(": {line}")).unwrap_or_default();
+    let words = last_words(&recipe.log, log_start).map(|line| format!(": {line}")).unwrap_or_default();
     Some(format!("{} {how}{words} (see {})", recipe.title, recipe.log.display()))
 }
 
-fn last_line(log: &Path) -> Option<String> {
-    const TAIL_BYTES: u64 = 400;
+/// The last line after `start` that speaks of an error, or else the very last.
+fn last_words(log: &Path, start: u64) -> Option<String> {
+    const TAIL_BYTES: u64 = 1000;
     let mut file = File::open(log).ok()?;
-    file.seek(SeekFrom::Start(file.metadata().ok()?.len().saturating_sub(TAIL_BYTES))).ok()?;
+    file.seek(SeekFrom::Start(file.metadata().ok()?.len().saturating_sub(TAIL_BYTES).max(start))).ok()?;
     let mut tail = Vec::new();
     file.take(TAIL_BYTES).read_to_end(&mut tail).ok()?;
     let tail = String::from_utf8_lossy(&tail);
-    tail.lines().map(str::trim).rfind(|line| !line.is_empty()).map(|line| line.replace(char::is_control, " "))
+    let lines = || tail.lines().map(str::trim).filter(|line| !line.is_empty());
+    let line = lines().rfind(|line| line.to_lowercase().contains("error")).or_else(|| lines().next_back())?;
+    Some(line.replace(char::is_control, " "))
 }

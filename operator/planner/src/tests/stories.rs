@@ -394,6 +394,15 @@ fn a_rollout_with_no_room_for_a_spare_goes_one_voter_at_a_time() {
 }
 
 #[test]
+fn a_rollout_stops_no_voter_that_the_majority_needs() {
+    let mut story = Story::ready(3, |world| world.room = 3);
+    story.world.machine(2).member.node = Node::Down;
+    story.world.template = 1;
+    story.run(1000);
+    assert_eq!((story.stops(), story.least_margin), (vec![], 0));
+}
+
+#[test]
 fn a_rollout_takes_the_sick_member_first() {
     let mut story = Story::ready(3, |_| {});
     story.world.machine(2).frozen = true;

@@ -82,11 +82,15 @@ async fn mistakes_leave_a_group_as_it_is() {
 }
 
 #[tokio::test]
-async fn an_app_that_crashes_is_reported_in_its_own_words() {
+async fn an_app_or_a_sidecar_that_crashes_is_reported_in_its_own_words() {
     let dev = Dev::spawn(&["--replicas", "1", "--", "sh", "-c", "echo no such table >&2; exit 3"]);
     let status = dev
         .until("the crash shows", |status| status.phase == Phase::Degraded && status.blocked.is_some())
         .await;
     assert!(status.blocked.unwrap().contains("exited with status 3: no such table"));
     assert_refused(dev.try_run("scale 1 --timeout 200ms").await, "no such table");
+
+    let dev = Dev::spawn(&["--replicas", "1", "--sidecar-arg=--no-such-flag"]);
+    let status = dev.until("the mistake shows", |status| status.blocked.is_some()).await;
+    assert!(status.blocked.unwrap().contains("unexpected argument '--no-such-flag'"));
 }

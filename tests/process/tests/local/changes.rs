@@ -15,7 +15,7 @@ use crate::dev::*;
 #[tokio::test]
 async fn each_resize_and_change_of_leader_is_one_recon_and_fails_no_write() {
     let dev = Dev::start(&[]).await;
-    let (before, counter) = (dev.ready().await, Counter::start(&dev));
+    let (before, counter) = (dev.ready().await, Counter::start(&dev).await);
     let pids = |status: &Status| {
         status.members[..3].iter().map(|m| (local(m).pid, local(m).app_pid)).collect::<Vec<_>>()
     };
@@ -58,7 +58,7 @@ async fn replacing_everyone_with_200_mb_is_one_recon_that_commits_before_any_new
         until("most of the state is in a snapshot", large).await;
     }
 
-    let (old, counter) = (dev.ready().await, Counter::start(&dev));
+    let (old, counter) = (dev.ready().await, Counter::start(&dev).await);
     let watch = async {
         let handed_over =
             |status: &Status| status.branches.iter().any(|b| b.voters.contains(&"dev-3".into()));

@@ -169,23 +169,22 @@ pub struct Counter {
 }
 
 impl Counter {
-    pub fn start(dev: &Dev) -> Self {
+    pub async fn start(dev: &Dev) -> Self {
+        let first = dev.ready().await.members.remove(0);
+        let mut client = kv(&first).await;
+        let mut count: u64 = client.run("INCR count").await;
         let (folder, stop) = (Folder::open(&dev.dir()).unwrap(), CancellationToken::new());
         let stopped = stop.clone();
         let task = tokio::spawn(async move {
-            let (mut count, mut connection) = (0, None::<(String, Kv)>);
+            let mut connection = (first.name, client);
             while !stopped.is_cancelled() {
                 let members = folder.status().unwrap().members;
                 let best = members.iter().filter(|member| member.ready).min_by_key(|member| member.leaving);
-                if let Some(best) =
-                    best.filter(|best| connection.as_ref().is_none_or(|(at, _)| *at != best.name))
-                {
-                    connection = Some((best.name.clone(), kv(best).await));
+                if let Some(best) = best.filter(|best| best.name != connection.0) {
+                    connection = (best.name.clone(), kv(best).await);
                 }
-                if let Some((_, kv)) = &mut connection {
-                    count += 1;
-                    assert_eq!(kv.run::<u64>("INCR count").await, count);
-                }
+                count += 1;
+                assert_eq!(connection.1.run::<u64>("INCR count").await, count);
                 tokio::time::sleep(std::time::Duration::from_millis(2)).await;
             }
             count

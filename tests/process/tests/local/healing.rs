@@ -26,8 +26,7 @@ fn garble(path: &Path) {
         return fs::read_dir(path).unwrap().for_each(|entry| garble(&entry.unwrap().path()));
     }
     let mut bytes = fs::read(path).unwrap();
-    // Past the header, which would make it another format rather than damage.
-    bytes.iter_mut().take(4096).skip(24).for_each(|byte| *byte ^= 0x55);
+    bytes.iter_mut().take(4096).for_each(|byte| *byte ^= 0x55);
     fs::write(path, bytes).unwrap();
 }
 
@@ -67,14 +66,17 @@ async fn a_wiped_removed_damaged_or_copied_volume_is_replaced_unaided() {
 #[tokio::test]
 async fn a_killed_member_returns_and_a_frozen_one_loses_its_vote_and_then_its_place() {
     let dev = Dev::start(&["--replicas", "4", "--replace-after", "8s"]).await;
-    let (before, counter) = (dev.ready().await, Counter::start(&dev));
+    let (before, counter) = (dev.ready().await, Counter::start(&dev).await);
     let leader = with_role(&before, Role::Leader)[0];
     signal(leader, Signal::KILL);
     let restarted =
         |member: &MemberStatus| member.name == leader.name && local(member).pid != local(leader).pid;
     let back = dev.until("it is back", |s| s.phase == Phase::Ready && s.members.iter().any(restarted)).await;
 
+    counter.verify(&back).await;
+
     // Not the first, which the counter writes through.
+    let counter = Counter::start(&dev).await;
     let victim = with_role(&back, Role::Voter).pop().unwrap();
     signal(victim, Signal::STOP);
     let idle =
