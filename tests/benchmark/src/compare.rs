@@ -16,7 +16,7 @@ use crate::{
     Repeat, chart,
     cluster::{COMMAND_BYTES, Cluster, Door},
     etcd::Etcd,
-    frappe::Frappe,
+    frappe::{Churn, Frappe},
     table::Table,
     timeline::Timeline,
 };
@@ -241,13 +241,13 @@ impl Run {
             ((0..5).map(|member| frappe.channel(member)).collect(), Cell::new(0));
         let write = async || Frappe::write(channels[turn.replace(turn.get() + 1) % 5].clone()).await;
         let calm = Timeline::record(CALLERS, PATIENCE, write, sleep(self.duration)).await;
-        let changes = Cell::new(0);
-        let churn = async { drop(tokio::time::timeout(self.duration, frappe.churn(10, &changes)).await) };
-        let timeline = Timeline::record(CALLERS, PATIENCE, write, churn).await;
+        let mut churn = Churn::new(&frappe.group).await;
+        let changing = async { drop(tokio::time::timeout(self.duration, churn.run(10)).await) };
+        let timeline = Timeline::record(CALLERS, PATIENCE, write, changing).await;
         for (name, value) in [
             (
                 "ten changes a second: changes made a second",
-                f64::from(changes.get()) / self.duration.as_secs_f64(),
+                f64::from(churn.changes) / self.duration.as_secs_f64(),
             ),
             (
                 "ten changes a second: % of steady throughput",

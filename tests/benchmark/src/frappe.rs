@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use frappe_api::admin::{ReconfigureRequest, admin_client::AdminClient};
 use frappe_api::v1::{
     ProposeRequest, ProposeStreamRequest, log_client::LogClient, subscribe_response::Event,
 };
-use frappe_process_tests::{App, Group, Process, Setup, noise, until};
+use frappe_process_tests::{App, Group, Process, Setup, eventually, noise};
 use futures::future::join_all;
 use tokio::{sync::mpsc, task::JoinSet, time::Instant};
 use tokio_stream::wrappers::UnboundedReceiverStream;
@@ -85,34 +86,42 @@ impl Frappe {
         }
         committed as f64 / began.elapsed().as_secs_f64()
     }
+}
 
-    /// Changes the voters and the leader this often, among five members, and never returns. It does
-    /// not wait for one change to be chosen before it asks for the next.
-    pub async fn churn(&self, per_second: u32, changes: &std::cell::Cell<u32>) {
+/// Moves three votes and the lead around five members. It does not wait for one change to be chosen
+/// before it asks for the next.
+pub struct Churn {
+    /// For each member, its client and the request that makes it the leader.
+    members: Vec<(AdminClient<Channel>, ReconfigureRequest)>,
+    leader: usize,
+    branch: u64,
+    pub changes: u32,
+}
+
+impl Churn {
+    pub async fn new(group: &Group) -> Self {
+        let mut members = Vec::new();
+        for first in 0..5 {
+            let request = group.reconfiguration(first, &[first, (first + 1) % 5, (first + 2) % 5]).await;
+            members.push((group[first].admin().await.unwrap(), request));
+        }
+        let leader = group.leader().await;
+        Self { members, leader, branch: group[leader].observe().await.newest_branch, changes: 0 }
+    }
+
+    /// Never returns.
+    pub async fn run(&mut self, per_second: u32) {
         if per_second == 0 {
             return std::future::pending().await;
         }
-        let group = &self.group;
-        let mut admins = Vec::new();
-        let mut requests = Vec::new();
-        for first in 0..5 {
-            admins.push(group[first].admin().await.unwrap());
-            requests.push(group.reconfiguration(first, &[first, (first + 1) % 5, (first + 2) % 5]).await);
-        }
-        let mut leader = group.leader().await;
-        let mut branch = group[leader].observe().await.newest_branch;
         let mut ticks = tokio::time::interval(Duration::from_secs(1) / per_second);
         loop {
             ticks.tick().await;
-            let mut request = requests[(leader + 1) % 5].clone();
-            request.branch = branch;
-            until("the leader takes a RECON", async || {
-                let taken = admins[leader].reconfigure(request.clone()).await;
-                taken.map(|response| branch = response.into_inner().branch).is_ok()
-            })
-            .await;
-            leader = (leader + 1) % 5;
-            changes.set(changes.get() + 1);
+            let next = (self.leader + 1) % 5;
+            let request = ReconfigureRequest { branch: self.branch, ..self.members[next].1.clone() };
+            let ask = async || self.members[self.leader].0.reconfigure(request.clone()).await.ok();
+            self.branch = eventually("the leader takes a RECON", ask).await.into_inner().branch;
+            (self.leader, self.changes) = (next, self.changes + 1);
         }
     }
 }

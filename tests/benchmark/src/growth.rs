@@ -1,6 +1,6 @@
 //! How cost grows, and what reconfiguration costs over a slow network.
 
-use std::{cell::Cell, time::Duration};
+use std::time::Duration;
 
 use frappe_api::v1::{ProposeRequest, ProposeStreamRequest};
 use frappe_process_tests::{App, Setup, noise};
@@ -11,7 +11,12 @@ use tokio::{
 use tokio_stream::wrappers::UnboundedReceiverStream;
 
 use crate::{
-    Repeat, cluster::COMMAND_BYTES, compare::mebibytes, frappe::Frappe, table::Table, timeline::percentile_ms,
+    Repeat,
+    cluster::COMMAND_BYTES,
+    compare::mebibytes,
+    frappe::{Churn, Frappe},
+    table::Table,
+    timeline::percentile_ms,
 };
 
 pub async fn sizes(repeat: Repeat) -> anyhow::Result<()> {
@@ -67,14 +72,14 @@ pub async fn speculation(repeat: Repeat) -> anyhow::Result<()> {
         for per_second in [0, 1, 5, 20] {
             let frappe = Frappe::start(Setup::voters(3).idle(3).proxied()).await;
             frappe.group.network.delay(Duration::from_millis(10));
-            let changes = Cell::new(0);
+            let mut churn = Churn::new(&frappe.group).await;
             // The sixth member never votes, so its distance from the leader is always the same.
             let (first, committed) = tokio::select! {
                 latencies = paced(frappe.group[5].app(), repeat.duration()) => latencies,
-                () = frappe.churn(per_second, &changes) => unreachable!("it never returns"),
+                () = churn.run(per_second) => unreachable!("it never returns"),
             };
             let figures = [
-                f64::from(changes.get()) / repeat.seconds as f64,
+                f64::from(churn.changes) / repeat.seconds as f64,
                 committed.len() as f64 / repeat.seconds as f64,
                 percentile_ms(first.clone(), 0.5),
                 percentile_ms(first, 0.99),

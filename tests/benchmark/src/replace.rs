@@ -43,6 +43,8 @@ async fn frappe(dir: &Path, words: &str) -> anyhow::Result<Vec<u8>> {
 async fn members(dir: &Path) -> Option<Vec<Member>> {
     let status: Value = serde_json::from_slice(&frappe(dir, "status -o json").await.ok()?).ok()?;
     let member = |json: &Value| {
+        // A member has its ports once it has been started.
+        json["pid"].as_u64()?;
         let kv = ([127, 0, 0, 1], json["appPort"].as_u64()? as u16).into();
         Some(Member { name: json["name"].as_str()?.into(), app: App::new(json["endpoint"].as_str()?), kv })
     };
