@@ -48,8 +48,7 @@ pub trait Host: Sync {
     /// Called at least once a second, so it should be cheap.
     fn inventory(&self) -> impl Future<Output = HostResult<Inventory<Self::Handle>>> + Send;
 
-    /// Moves the counter past `serial`, and only then makes an empty claim. Stale if the counter is
-    /// past it already.
+    /// Makes an empty claim, and sees to it that `serial` is never given out again. Stale if it has been.
     fn create(&self, serial: Serial) -> impl Future<Output = HostResult> + Send;
 
     /// Starts the member's processes from the current template.

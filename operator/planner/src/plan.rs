@@ -21,7 +21,7 @@ pub struct Step {
 /// The conditions stated here are checked by whoever acts, against the truth and not the view.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Action {
-    /// Move the counter past this number, unless it already is, and only then make an empty claim.
+    /// Make an empty claim with this number, if the number has never been given out.
     Create(Serial),
     /// Start the member's processes on its volume.
     Start(Serial),
