@@ -21,6 +21,8 @@ pub struct Process {
 pub struct Usage {
     pub resident_bytes: u64,
     pub peak_resident_bytes: u64,
+    /// Resident, without the pages of the binary, which come and go with the kernel's needs.
+    pub anonymous_bytes: u64,
     pub descriptors: u64,
     pub cpu: Duration,
 }
@@ -76,6 +78,7 @@ impl Process {
         Usage {
             resident_bytes: bytes("VmRSS:"),
             peak_resident_bytes: bytes("VmHWM:"),
+            anonymous_bytes: bytes("RssAnon:"),
             descriptors: fs::read_dir(format!("/proc/{}/fd", self.pid())).map_or(0, |fds| fds.count() as u64),
             cpu: Duration::from_millis(ticks * 10),
         }

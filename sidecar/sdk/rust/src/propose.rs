@@ -15,7 +15,8 @@ use crate::{
     sidecar::{self, Backoff},
 };
 
-const SESSION_IDLE_SECONDS: u32 = 3600;
+/// Each start of the app leaves a session behind for this long, and a group has room for only so many.
+const SESSION_IDLE_SECONDS: u32 = 600;
 
 /// A session unused for this long is replaced, which happens before it can expire. Opening one needs
 /// a quorum, so it must not be left until a command waits: that one may be speculative.

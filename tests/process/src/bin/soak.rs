@@ -21,7 +21,7 @@ struct Options {
 
 /// Each measure, with how far it may wander for reasons other than a leak.
 const MEASURES: [(&str, u64); 4] =
-    [("sidecar KiB", 4 << 10), ("app KiB", 4 << 10), ("volume KiB", 4 << 10), ("descriptors", 16)];
+    [("sidecar heap KiB", 4 << 10), ("app heap KiB", 4 << 10), ("volume KiB", 4 << 10), ("descriptors", 16)];
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> anyhow::Result<()> {
@@ -39,8 +39,8 @@ async fn main() -> anyhow::Result<()> {
         let [sidecar, app] =
             [&group[0].sidecar, &group[0].kv].map(|process| process.as_ref().unwrap().usage());
         let now = [
-            sidecar.resident_bytes >> 10,
-            app.resident_bytes >> 10,
+            sidecar.anonymous_bytes >> 10,
+            app.anonymous_bytes >> 10,
             group[0].volume_bytes() >> 10,
             sidecar.descriptors,
         ];

@@ -84,12 +84,12 @@ async fn overwrites_leave_the_volumes_small_and_new_and_restarted_apps_get_the_s
     let mut group = Setup::voters(3).flag("--log-limit-bytes=262144").start().await;
     group.start_kv(&[]).await;
     let mut kv = group[1].kv().await;
-    for round in 0..500 {
+    for round in 0..150 {
         kv.run::<()>(&format!("SET {} {}", round % 4, round.to_string().repeat(16 << 10))).await;
     }
     kv.run::<()>("SET last word").await;
     for member in &group.members {
-        until("22 MB of overwrites take under 6 MB", async || member.volume_bytes() < 6_000_000).await;
+        until("6 MB of overwrites take under 2 MB", async || member.volume_bytes() < 2_000_000).await;
     }
     let new = group.add().await;
     group[new].spawn_kv(&[]);

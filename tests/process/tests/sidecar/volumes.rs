@@ -156,6 +156,7 @@ async fn a_damaged_snapshot_reaches_neither_the_app_nor_a_new_member() {
     }
     let failure = group[2].app().try_load(LoadSnapshotRequest::default()).await.map(drop).unwrap_err();
     assert_eq!(failure.reason(), Reason::Damaged);
+    group[2].condition("Damaged").await;
     let new = group.add().await;
     group[new].status_until("it has a snapshot", |status| status.snapshot.is_some()).await;
     assert!(group[new].app().load().await.1 == state);
