@@ -23,7 +23,7 @@ fn fill_disk(member: &mut Member) -> PathBuf {
 }
 
 /// Holds up each sync of the sidecar until the returned process is dropped.
-async fn hang_disk(group: &mut Group, member: usize) -> Process {
+pub async fn hang_disk(group: &mut Group, member: usize) -> Process {
     let mut command = Command::new("strace");
     command.args([
         "-f",

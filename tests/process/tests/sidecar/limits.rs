@@ -18,7 +18,7 @@ use futures::{StreamExt, stream::FuturesUnordered};
 use tokio::time::sleep;
 use tonic::{Code, Streaming};
 
-use crate::{refused, speculation};
+use crate::{disks::hang_disk, refused, speculation};
 
 const MEMORY_CAP_BYTES: u64 = 256 << 20;
 const FLOOD_MIB: usize = 320;
@@ -66,16 +66,18 @@ fn capped(voters: usize) -> Setup {
 }
 
 #[tokio::test]
-async fn a_flood_with_a_stalled_subscriber_and_a_frozen_follower_leaves_the_others_served() {
-    let mut group = capped(3).start().await;
+async fn a_flood_with_a_stalled_subscriber_a_frozen_follower_and_a_hung_disk_leaves_the_others_served() {
+    let mut group = capped(3).idle(1).start().await;
+    let hung = hang_disk(&mut group, 3).await;
     let mut stalled = group[0].app().subscribe(None).await;
     group[2].freeze().await;
     let flood = Flood::start(&group[1].app(), false).await;
     let other = group[0].app();
     tokio::join!(flood.assert_all_commit(), other.fill(10, 10));
     group[2].thaw();
+    drop(hung);
     let end = FLOOD_MIB as u64 + 10;
-    tokio::join!(stalled.reach(end), group[2].reach(end));
+    tokio::join!(stalled.reach(end), group[2].reach(end), group[3].reach(end));
     group.assert_sound().await;
 }
 

@@ -3,7 +3,7 @@
 use std::{
     io::{self, Read},
     process::Command,
-    sync::Arc,
+    sync::{Arc, mpsc},
     time::Duration,
 };
 
@@ -14,7 +14,7 @@ use frappe_sdk::{
 use futures::future::join_all;
 use parking_lot::Mutex;
 
-use crate::speculation;
+use crate::{snapshots::clip, speculation};
 
 /// Stands in for a database of the app's own.
 type Disk = Arc<Mutex<(String, Option<Cursor>)>>;
@@ -25,6 +25,8 @@ struct Letters {
     text: String,
     cursor: Option<Cursor>,
     disk: Option<Disk>,
+    /// Holds up a restore, until the sender is dropped.
+    gate: Option<mpsc::Receiver<()>>,
     applies: u64,
     restores: u64,
 }
@@ -44,6 +46,7 @@ impl StateMachine for Letters {
     }
 
     fn restore(&mut self, snapshot: Option<Snapshot>) -> io::Result<()> {
+        self.gate.iter().flatten().for_each(drop);
         (self.cursor, self.restores) = (snapshot.as_ref().map(Snapshot::cursor), self.restores + 1);
         self.text = snapshot.map_or(Ok(String::new()), io::read_to_string)?;
         Ok(())
@@ -148,6 +151,23 @@ async fn a_durable_app_resumes_from_its_own_cursor() {
     disk.lock().1.as_mut().unwrap().position = 99;
     let error = within("the refusal", Replica::start_with(open(), options(&group[0]))).await.err().unwrap();
     assert!(error.to_string().contains("not from this group's log"), "{error}");
+}
+
+#[tokio::test]
+async fn a_restore_that_breaks_off_is_done_again() {
+    let mut group = Setup::voters(1).short_log().start().await;
+    // More than the buffers between the sidecar and the app can hold.
+    let state = "x".repeat(16 << 20);
+    clip(&group, &state.clone().into()).await;
+    let (word, gate) = mpsc::sync_channel(0);
+    let letters = Letters { gate: Some(gate), ..Letters::default() };
+    let replica = tokio::spawn(start(letters, options(&group[0])));
+    until("the restore has begun", async || word.try_send(()).is_ok()).await;
+    group[0].start().await;
+    drop(word);
+    let replica = replica.await.unwrap();
+    assert!(text(&replica).await == state);
+    assert_eq!(replica.read_local(|letters| letters.restores).await, Ok(2));
 }
 
 #[tokio::test]
