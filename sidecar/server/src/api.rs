@@ -88,7 +88,7 @@ impl Log for Service {
         &self,
         request: Request<Streaming<ProposeStreamRequest>>,
     ) -> Reply<Self::ProposeStreamStream> {
-        Ok(Response::new(propose::stream(self.0.node().await?, request.into_inner()).boxed()))
+        Ok(Response::new(propose::stream(self.0.node().await?, request.into_inner())?.boxed()))
     }
 
     async fn open_session(&self, request: Request<OpenSessionRequest>) -> Reply<OpenSessionResponse> {

@@ -23,7 +23,9 @@ pub struct App {
     pub applied: u64,
     pub version: u64,
     /// Where an app with its own durable state would resume.
-    pub durable: Option<u64>,
+    durable: Option<u64>,
+    /// It has reported or saved a snapshot in this run of the sidecar.
+    heard: bool,
     hashes: VecDeque<StateHash>,
     /// For each peer, the last position compared and whether the hashes differed there.
     compared: BTreeMap<MemberId, (u64, bool)>,
@@ -47,6 +49,7 @@ impl App {
         // A cursor of another epoch is from an app that has not acted on its reset yet.
         let position = |cursor| Some(node.own_cursor(cursor?)?.position);
         (self.applied, self.durable) = (position(report.applied).unwrap_or(0), position(report.durable));
+        self.heard = true;
         if std::mem::replace(&mut self.version, report.version) != report.version {
             self.hashes.clear();
         }
@@ -100,7 +103,13 @@ impl App {
     }
 
     pub fn snapshot_saved(&mut self) {
-        self.asked_at = None;
+        (self.asked_at, self.heard) = (None, true);
+    }
+
+    /// The log after this position is still needed. The sidecar starts before its app, and until
+    /// it hears from that, the app may need all that the last run kept for it.
+    pub fn resumes_after(&self) -> Option<u64> {
+        if self.heard { self.durable } else { Some(0) }
     }
 }
 

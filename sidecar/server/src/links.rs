@@ -94,14 +94,15 @@ impl Links {
         self.incoming.retain(|id, _| known(*id));
     }
 
-    pub fn note_incoming(&mut self, from: MemberId, bulk: bool) -> u64 {
+    pub fn dial_back(&self, from: MemberId) {
         for (queue, _) in [false, true].iter().filter_map(|&bulk| self.outgoing.get(&(from, bulk))) {
             queue.peer_is_up.notify_one();
         }
+    }
+
+    pub fn note_incoming(&mut self, from: MemberId) -> u64 {
         self.serial += 1;
-        if !bulk {
-            self.incoming.insert(from, self.serial);
-        }
+        self.incoming.insert(from, self.serial);
         self.serial
     }
 

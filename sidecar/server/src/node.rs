@@ -10,12 +10,18 @@ use frappe_api::v1::{self, Failure, Outcome, Reason};
 use frappe_core::{Cursor, MemberId, Micros, Replica, Ticket};
 use frappe_store::{Archive, Error, Recovered, Wal};
 use parking_lot::{Mutex, MutexGuard};
-use tokio::sync::{Notify, Semaphore, watch};
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    app::App, feed::Feed, links::Links, proposals::Proposals, propose::MAX_WAITING_BYTES, sidecar::Sidecar,
-    snapshots::MAX_SNAPSHOT_CALLS, subscribe::MAX_SUBSCRIBERS,
+    app::App,
+    feed::Feed,
+    links::Links,
+    proposals::Proposals,
+    propose::{MAX_STREAMS, MAX_WAITING_BYTES},
+    sidecar::Sidecar,
+    snapshots::MAX_SNAPSHOT_CALLS,
+    subscribe::{MAX_REPLAYS, MAX_SUBSCRIBERS},
 };
 
 pub struct Node {
@@ -31,7 +37,9 @@ pub struct Node {
     /// The reads with tickets below the first may be served at the second.
     pub reads_ready: watch::Sender<(Ticket, Cursor)>,
     pub waiting_bytes: Arc<Semaphore>,
+    pub streams: Arc<Semaphore>,
     pub subscribers: Arc<Semaphore>,
+    pub replays: Arc<Semaphore>,
     pub snapshot_calls: Arc<Semaphore>,
     started: Instant,
     state: Mutex<State>,
@@ -89,6 +97,8 @@ impl Node {
             news: watch::Sender::new(()),
             reads_ready: watch::Sender::new((0, committed)),
             waiting_bytes: Arc::new(Semaphore::new(MAX_WAITING_BYTES)),
+            streams: Arc::new(Semaphore::new(MAX_STREAMS)),
+            replays: Arc::new(Semaphore::new(MAX_REPLAYS)),
             subscribers: Arc::new(Semaphore::new(MAX_SUBSCRIBERS)),
             snapshot_calls: Arc::new(Semaphore::new(MAX_SNAPSHOT_CALLS)),
             started: Instant::now(),
@@ -216,6 +226,14 @@ impl Node {
         }
         self.trunk_synced().await;
     }
+}
+
+/// One of a limited number of places, or a refusal that says `full`.
+pub fn take_seat(
+    seats: &Arc<Semaphore>,
+    full: impl FnOnce() -> String,
+) -> Result<OwnedSemaphorePermit, Failure> {
+    seats.clone().try_acquire_owned().map_err(|_| Failure::refused(Reason::Overloaded, full()))
 }
 
 /// What an app is told when the store fails it.

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use frappe_api::peer::{Frame, Hello, frame::Content, peer_server::Peer};
 use frappe_core::{Contact, Envelope};
 use frappe_transport::Caller;
-use tokio::{sync::mpsc, time::Instant};
+use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
@@ -65,7 +65,7 @@ pub async fn expect_hello(node: &Node, frames: &mut Streaming<Frame>) -> Result<
     Err(Status::failed_precondition(why))
 }
 
-/// How often a callee shows that frames arrive.
+/// How often a callee shows that it is still there.
 pub fn receipt_period(node: &Node) -> Duration {
     Duration::from_millis(node.sidecar.options.election_timeout_ms)
 }
@@ -100,31 +100,53 @@ async fn receive(
 ) {
     let Hello { id, name, address, bulk, .. } = hello;
     let contact = Contact { id, name, address, ..Contact::default() };
-    let serial = node.input(|state| {
+    node.input(|state| {
         state.replica.learn_contact(contact.clone(), true);
-        state.links.note_incoming(id, bulk)
+        state.links.dial_back(id);
     });
-    let mut receipt_at = Instant::now();
-    while let Ok(Some(frame)) = frames.message().await {
-        let Some(Content::Envelope(bytes)) = frame.content else { continue };
-        let bytes = if bytes.len() < COPY_BELOW_BYTES { Bytes::copy_from_slice(&bytes) } else { bytes };
-        let envelope = match Envelope::from_bytes(bytes) {
-            Ok(envelope) => envelope,
-            Err(error) => {
-                tracing::warn!(from = contact.name, "closing a link that sent a malformed message: {error}");
-                break;
-            }
-        };
-        node.input(|state| state.replica.receive(id, envelope));
-        if Instant::now() >= receipt_at {
-            receipt_at = Instant::now() + receipt_period(&node);
-            let _ = receipts.try_send(Ok(Frame::default()));
-            // The replica forgets a member that falls silent, though its link may outlast that.
-            node.lock().replica.learn_contact(contact.clone(), true);
+    let mut serial = None;
+    let envelopes = async {
+        while let Ok(Some(frame)) = frames.message().await {
+            let Some(Content::Envelope(bytes)) = frame.content else { continue };
+            let bytes = if bytes.len() < COPY_BELOW_BYTES { Bytes::copy_from_slice(&bytes) } else { bytes };
+            let envelope = match Envelope::from_bytes(bytes) {
+                Ok(envelope) => envelope,
+                Err(error) => {
+                    return tracing::warn!(
+                        from = contact.name,
+                        "closing a link that sent a malformed message: {error}"
+                    );
+                }
+            };
+            node.input(|state| {
+                // Not at the hello: a caller that was looking for another member hangs up after
+                // that, and must not be taken for dead.
+                if !bulk && serial.is_none() {
+                    serial = Some(state.links.note_incoming(id));
+                }
+                state.replica.receive(id, envelope);
+            });
         }
+    };
+    // On a timer, since one large frame may take long over a slow link.
+    let signs_of_life = async {
+        while receipts.send(Ok(Frame::default())).await.is_ok() {
+            tokio::time::sleep(receipt_period(&node)).await;
+            // The replica forgets a member that falls silent, though its link may outlast that.
+            let mut state = node.lock();
+            if state.replica.peers().any(|peer| peer.contact.id == id && peer.contact.address.is_empty()) {
+                state.replica.learn_contact(contact.clone(), true);
+            }
+        }
+        std::future::pending().await
+    };
+    tokio::select! {
+        biased;
+        () = envelopes => {}
+        () = signs_of_life => {}
     }
     node.input(|state| {
-        if state.links.is_latest_incoming(id, serial) {
+        if serial.is_some_and(|serial| state.links.is_latest_incoming(id, serial)) {
             state.replica.disconnected(id);
         }
     });

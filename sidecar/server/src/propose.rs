@@ -15,7 +15,7 @@ use tonic::{Status, Streaming};
 
 use crate::{
     api::explain,
-    node::{Node, State},
+    node::{Node, State, take_seat},
     proposals::Caller,
     sidecar::random_id,
 };
@@ -24,6 +24,8 @@ use crate::{
 pub const MAX_WAITING_BYTES: usize = 32 << 20;
 /// What one stream may have, with its unread answers. So one flood leaves room for the others.
 const MAX_STREAM_BYTES: usize = 8 << 20;
+/// Each may hold a message of 4 MiB while it waits for room.
+pub const MAX_STREAMS: usize = 128;
 /// A stream's proposals go to the replica in runs of about this size.
 const RUN_BYTES: usize = 1 << 20;
 /// Keeps a response far below gRPC's 4 MiB even if each answer is a failure.
@@ -156,7 +158,9 @@ impl Answers {
 pub fn stream(
     node: Arc<Node>,
     requests: Streaming<ProposeStreamRequest>,
-) -> impl Stream<Item = Result<ProposeStreamResponse, Status>> {
+) -> Result<impl Stream<Item = Result<ProposeStreamResponse, Status>>, Failure> {
+    let seat =
+        take_seat(&node.streams, || format!("this member has {MAX_STREAMS} streams of proposals already"))?;
     let (answers, unread) = (Arc::new(Answers::default()), CancellationToken::new());
     let room = Arc::new(Semaphore::new(MAX_STREAM_BYTES));
     let mut intake = Intake { node: node.clone(), answers: answers.clone(), room, index: 0 };
@@ -166,7 +170,9 @@ pub fn stream(
         intake.answers.unsent.lock().end = Some(end);
         intake.answers.ready.notify_one();
     }));
-    stream::unfold((answers, unread.drop_guard()), async |state| Some((state.0.next().await?, state)))
+    Ok(stream::unfold((answers, unread.drop_guard(), seat), async |state| {
+        Some((state.0.next().await?, state))
+    }))
 }
 
 struct Intake {

@@ -14,7 +14,7 @@ use tonic::{Status, Streaming};
 
 use crate::{
     api::explain,
-    node::{Node, store_failure},
+    node::{Node, store_failure, take_seat},
 };
 
 /// Saves and loads at once. Each holds a few MiB, and may pin a snapshot's space on the disk.
@@ -25,17 +25,25 @@ pub fn describe(node: &Node, info: SnapshotInfo) -> v1::Snapshot {
     v1::Snapshot { cursor: Some(node.cursor(info.cursor)), length: info.app_bytes }
 }
 
-fn take_seat(node: &Node) -> Result<OwnedSemaphorePermit, Failure> {
-    node.snapshot_calls.clone().try_acquire_owned().map_err(|_| {
-        Failure::refused(
-            Reason::Overloaded,
-            format!("{MAX_SNAPSHOT_CALLS} snapshots are being saved or loaded already"),
-        )
+fn seat(node: &Node) -> Result<OwnedSemaphorePermit, Failure> {
+    take_seat(&node.snapshot_calls, || {
+        format!("{MAX_SNAPSHOT_CALLS} snapshots are being saved or loaded already")
     })
 }
 
 fn invalid(message: impl Into<String>) -> Status {
     Failure::refused(Reason::InvalidRequest, message).into()
+}
+
+/// Drops its content on the blocking pool. The last handle on a large file takes long to close.
+struct OffThread<T: Send + 'static>(Option<T>);
+
+impl<T: Send + 'static> Drop for OffThread<T> {
+    fn drop(&mut self) {
+        if let (Some(content), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current()) {
+            runtime.spawn_blocking(move || drop(content));
+        }
+    }
 }
 
 /// Tells other members to wait with their snapshots while it lives.
@@ -48,7 +56,7 @@ impl Drop for Saving<'_> {
 }
 
 pub async fn save(node: &Node, mut parts: Streaming<SaveSnapshotRequest>) -> Result<v1::Snapshot, Status> {
-    let _seat = take_seat(node)?;
+    let _seat = seat(node)?;
     node.lock().app.saving += 1;
     let _saving = Saving(node);
     let mut next = async || match node.stopped.run_until_cancelled(parts.message()).await {
@@ -60,9 +68,9 @@ pub async fn save(node: &Node, mut parts: Streaming<SaveSnapshotRequest>) -> Res
     };
     let cursor = committed(node, cursor).await?;
     let mut upload = match node.with_archive(move |archive| archive.upload(cursor)).await {
-        Ok(upload) => Some(upload),
+        Ok(upload) => OffThread(Some(upload)),
         // The log there is clipped, so there is a later snapshot and these bytes are not needed.
-        Err(Error::Clipped) => None,
+        Err(Error::Clipped) => OffThread(None),
         Err(error) => return Err(store_failure(error).into()),
     };
     let mut received = 0;
@@ -70,9 +78,9 @@ pub async fn save(node: &Node, mut parts: Streaming<SaveSnapshotRequest>) -> Res
         match next().await? {
             Some(Part::Data(data)) => {
                 received += data.len() as u64;
-                if let Some(mut open) = upload.take() {
+                if let Some(mut open) = upload.0.take() {
                     let appended = node.with_archive(move |_| open.append(&data).map(|()| open)).await;
-                    upload = Some(appended.map_err(store_failure)?);
+                    upload.0 = Some(appended.map_err(store_failure)?);
                 }
             }
             Some(Part::Length(length)) if length == received => break,
@@ -85,7 +93,7 @@ pub async fn save(node: &Node, mut parts: Streaming<SaveSnapshotRequest>) -> Res
             None => return Err(invalid("the stream ended without the snapshot's length: nothing was kept")),
         }
     }
-    let newest = node.with_archive(move |archive| match upload {
+    let newest = node.with_archive(move |archive| match upload.0.take() {
         Some(upload) => upload.finish(),
         None => archive.snapshot().map(|snapshot| snapshot.info).ok_or(Error::Clipped),
     });
@@ -112,7 +120,7 @@ pub fn load(
     node: Arc<Node>,
     request: LoadSnapshotRequest,
 ) -> Result<impl Stream<Item = Result<LoadSnapshotResponse, Status>>, Status> {
-    let seat = take_seat(&node)?;
+    let seat = seat(&node)?;
     let none = |why| Failure::refused(Reason::NoSnapshot, why);
     let snapshot = node.archive.snapshot().ok_or(none("this member has no snapshot"))?;
     let SnapshotInfo { cursor, app_bytes, .. } = snapshot.info;
@@ -127,8 +135,10 @@ pub fn load(
         )));
     }
     let head = load_snapshot_response::Part::Snapshot(describe(&node, snapshot.info));
+    let held = (seat, OffThread(Some(snapshot)));
     let pieces = stream::iter((request.offset..app_bytes).step_by(PIECE_BYTES)).then(move |offset| {
-        let (node, snapshot, _) = (node.clone(), snapshot.clone(), &seat);
+        let (node, snapshot) = (node.clone(), held.1.0.clone().expect("it is held until the stream ends"));
+        let _seat = &held;
         async move {
             let data = node.with_archive(move |_| snapshot.read_app(offset, PIECE_BYTES)).await;
             Ok(load_snapshot_response::Part::Data(data.map_err(store_failure)?))

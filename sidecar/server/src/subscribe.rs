@@ -11,16 +11,18 @@ use frappe_api::v1::{
 };
 use frappe_core::{BranchId, Cursor, Delivery, Ticket};
 use frappe_store::{Error, Replay};
-use tokio::sync::mpsc;
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
 use crate::{
     feed::Feed,
-    node::{Node, store_failure},
+    node::{Node, store_failure, take_seat},
 };
 
 pub const MAX_SUBSCRIBERS: usize = 256;
+/// How many of them read from the disk at once. Each holds a checkpoint and a frame in memory.
+pub const MAX_REPLAYS: usize = 8;
 /// An event takes no further delivery once it is this large. A delivery is at most a little over 2 MiB.
 const EVENT_BYTES: usize = 256 << 10;
 /// A subscriber that reads nothing for this long loses its place in the file, and the memory for it.
@@ -32,9 +34,8 @@ pub fn stream(
     node: Arc<Node>,
     request: SubscribeRequest,
 ) -> Result<ReceiverStream<Result<SubscribeResponse, Status>>, Failure> {
-    let seat = node.subscribers.clone().try_acquire_owned().map_err(|_| {
-        Failure::refused(Reason::Overloaded, format!("this member has {MAX_SUBSCRIBERS} subscribers already"))
-    })?;
+    let seat =
+        take_seat(&node.subscribers, || format!("this member has {MAX_SUBSCRIBERS} subscribers already"))?;
     let (events, stream) = mpsc::channel(1);
     tokio::spawn(async move {
         let _held = (seat, request.speculative.then(|| node.speculate()));
@@ -58,7 +59,7 @@ struct Subscriber {
     /// The branch of the speculative entries last sent.
     opened: Option<BranchId>,
     catch_up: CatchUp,
-    replay: Option<Replay>,
+    replay: Option<(Replay, OwnedSemaphorePermit)>,
     members_version: u64,
     snapshot_request: u64,
 }
@@ -171,7 +172,9 @@ impl Subscriber {
             let feed = &self.node.lock().feed;
             if after.position > feed.committed.position && feed.cursor_at(after.position) == Some(after) {
                 (self.validated, self.sent) = (feed.committed, after);
-                return Ok(None);
+                return Ok(Some(Event::Validated(v1::Validated {
+                    cursor: Some(self.node.cursor(feed.committed)),
+                })));
             }
         }
         match self.node.reach(validated.position).await {
@@ -200,6 +203,7 @@ impl Subscriber {
             return Ok(in_memory);
         }
         self.node.trunk_synced().await;
+        let _seat = self.replay_seat().await;
         match self.node.with_archive(move |archive| archive.locate(position)).await {
             Ok((cursor, _)) => Ok(Some(cursor)),
             Err(Error::Clipped) => Ok(None),
@@ -292,8 +296,16 @@ impl Subscriber {
         Event::Entries(v1::Entries { entries: gather.entries })
     }
 
+    async fn replay_seat(&self) -> OwnedSemaphorePermit {
+        self.node.replays.clone().acquire_owned().await.expect("the semaphore is never closed")
+    }
+
     async fn read_disk(&mut self) -> Result<Option<Event>, Failure> {
-        let (open, mut gather) = (self.replay.take(), self.gather());
+        let (open, seat) = match self.replay.take() {
+            Some((replay, seat)) => (Some(replay), seat),
+            None => (None, self.replay_seat().await),
+        };
+        let mut gather = self.gather();
         let resumed = open.is_some();
         let read = self.node.with_archive(move |archive| {
             let mut replay = open.map_or_else(|| archive.replay(gather.last.position), Ok)?;
@@ -306,12 +318,12 @@ impl Subscriber {
         });
         match read.await {
             Ok((replay, gather)) if gather.entries.is_empty() => {
-                self.replay = Some(replay);
+                self.replay = Some((replay, seat));
                 self.node.trunk_synced().await;
                 Ok(None)
             }
             Ok((replay, gather)) => {
-                self.replay = Some(replay);
+                self.replay = Some((replay, seat));
                 Ok(Some(self.advance(gather, false)))
             }
             // Only the segment that the replay was in may be gone.

@@ -78,7 +78,7 @@ impl State {
                     self.proposals.answer(node, first, &verdicts, speculative);
                 }
                 Output::ReadsReady { before, cursor } => {
-                    drop(node.reads_ready.send_replace((before, cursor)))
+                    node.reads_ready.send_replace((before, cursor));
                 }
                 Output::Serve { to, fetch } => {
                     if self.serving.insert(to) {

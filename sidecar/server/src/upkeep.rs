@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use frappe_api::v1::{Member, Role};
+use frappe_store::Keep;
 
 use crate::node::{Node, State};
 
@@ -10,7 +11,7 @@ const PERIOD: Duration = Duration::from_millis(100);
 /// Writes are refused below this much free space, or a tenth of the disk if that is less. The rest
 /// is for elections, changes of members and what is already under way.
 const RESERVE_BYTES: u64 = 64 << 20;
-/// The log that a durable app still needs is kept up to this many times the log limit.
+/// The log that a durable app still needs is kept, before the snapshot, up to this many times the log limit.
 const APP_LOG_FACTOR: u64 = 4;
 
 pub async fn run(node: Arc<Node>) {
@@ -71,10 +72,15 @@ async fn tend_disk(node: &Node) {
     loop {
         let (durable, slot, low) = {
             let state = node.lock();
-            (state.app.durable, state.replica.durable_slot(), state.disk_low)
+            (state.app.resumes_after(), state.replica.durable_slot(), state.disk_low)
         };
         let limit = APP_LOG_FACTOR * node.sidecar.options.log_limit_bytes;
-        let (keep, now) = (durable.filter(|_| !low).map(|position| (position, limit)), node.now());
+        let keep = match durable {
+            _ if low => Keep::Nothing,
+            Some(position) => Keep::AlsoAfter { position, bytes: limit },
+            None => Keep::ForTransfers,
+        };
+        let now = node.now();
         let tended = node.with_archive(move |archive| {
             archive.abandon_incoming(slot);
             archive.clip(keep, now)?;

@@ -8,7 +8,7 @@ use std::{
     },
 };
 
-use frappe_core::{Cursor, Ledger, MemberId, Micros, SnapshotInfo, mutants::broken};
+use frappe_core::{Cursor, Ledger, MemberId, Micros, Slot, SnapshotInfo, mutants::broken};
 use parking_lot::Mutex;
 use prost::Message;
 
@@ -29,6 +29,17 @@ pub struct Archive {
     pub(crate) incoming: Mutex<Option<Draft>>,
     publishing: Mutex<()>,
     uploads: AtomicU64,
+}
+
+/// What clipping spares of the log before the snapshot.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Keep {
+    /// For a disk that is nearly full.
+    Nothing,
+    /// What members that fetch from this one still need.
+    ForTransfers,
+    /// That, and the log after `position` if it costs no more than `bytes`.
+    AlsoAfter { position: u64, bytes: u64 },
 }
 
 /// A snapshot that the app is sending. Unless it is finished, it leaves nothing behind.
@@ -130,18 +141,32 @@ impl Archive {
         Ok(new)
     }
 
-    /// Removes the segments that the snapshot covers and no transfer needs. Those after the
-    /// position in `keep` stay too, unless the whole log is larger than its size in bytes.
-    pub fn clip(&self, keep: Option<(u64, u64)>, now: Micros) -> Result<()> {
+    /// Removes the segments that the snapshot covers, apart from what is to be kept.
+    pub fn clip(&self, keep: Keep, now: Micros) -> Result<()> {
         // Held throughout, so that no transfer begins on a snapshot whose log is about to go.
         let mut customers = self.customers.lock();
         customers.retain(|_, customer| customer.is_active(now));
         let Some(snapshot) = self.snapshot() else { return Ok(()) };
         let covered = if broken("clip-past-snapshot") { u64::MAX } else { snapshot.info.slot };
-        let slot = customers.values().map(|customer| customer.needs_after).fold(covered, u64::min);
-        let kept =
-            keep.filter(|&(_, limit)| self.log_bytes() <= limit).map_or(u64::MAX, |(position, _)| position);
-        self.shared.remove_segments(|next| next.slot <= slot && next.position <= kept)
+        let fetched = customers.values().filter(|_| keep != Keep::Nothing);
+        let slot = fetched.map(|customer| customer.needs_after).fold(covered, u64::min);
+        let position = match keep {
+            Keep::AlsoAfter { position, bytes } if self.log_bytes_between(position, slot) <= bytes => {
+                position
+            }
+            _ => u64::MAX,
+        };
+        self.shared.remove_segments(|next| next.slot <= slot && next.position <= position)
+    }
+
+    /// The size of the segments that end after `position` and at or before `slot`.
+    fn log_bytes_between(&self, position: u64, slot: Slot) -> u64 {
+        let index = self.shared.index.lock();
+        let pairs = index.segments.iter().zip(index.segments.iter().skip(1));
+        pairs
+            .filter(|(_, next)| next.head.position > position && next.head.slot <= slot)
+            .map(|(this, _)| this.bytes)
+            .sum()
     }
 }
 

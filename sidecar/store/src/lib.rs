@@ -21,7 +21,7 @@ mod wal;
 
 use std::io;
 
-pub use archive::{Archive, Upload};
+pub use archive::{Archive, Keep, Upload};
 pub use disk::{Disk, File, OsDisk, Space};
 pub use format::FORMAT_VERSION;
 pub use replay::Replay;

@@ -317,7 +317,7 @@ impl Cluster {
         }
         self.with_store(m, |process| {
             process.archive.abandon_incoming(process.replica.durable_slot());
-            process.archive.clip(None, now)
+            process.archive.clip(frappe_store::Keep::ForTransfers, now)
         });
     }
 

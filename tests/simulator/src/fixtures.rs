@@ -50,7 +50,7 @@ fn story() -> Cluster {
             let mut upload = process.archive.upload(cursor)?;
             upload.append(&b"the state after seven commands. ".repeat(20))?;
             upload.finish()?;
-            process.archive.clip(None, 0)
+            process.archive.clip(frappe_store::Keep::ForTransfers, 0)
         });
     }
     cluster.separate(&[a], &[b, c]);

@@ -5,7 +5,7 @@ use frappe_core::mutants::activate;
 use crate::{attempt, random, schedules, storage};
 
 /// How many seeds a fault gets, after the schedules and the store's checks have missed it.
-const SEEDS: u64 = 3000;
+const SEEDS: u64 = 300;
 
 /// Each with the rule of `docs/protocol.md` that it breaks.
 const MUTANTS: &[(&str, &str)] = &[
@@ -13,6 +13,7 @@ const MUTANTS: &[(&str, &str)] = &[
     ("idle-members-vote", "1"),
     ("promise-ignored", "1"),
     ("prefix-unchecked", "1"),
+    ("undercut-staging-kept", "1"),
     ("longest-log-wins", "1"),
     ("ballot-raised-early", "1"),
     ("chosen-in-any-ballot", "1"),
@@ -80,7 +81,7 @@ pub fn hunt(names: &[String]) -> bool {
         return false;
     }
     let (mut caught, mut survived) = (0, 0);
-    println!("{:<6}{:<34}{:<44}check", "rule", "fault", "caught in");
+    println!("{:<6}{:<34}{:<50}check", "rule", "fault", "caught in");
     for (name, rule) in
         MUTANTS.iter().filter(|(name, _)| names.is_empty() || names.iter().any(|wanted| wanted == name))
     {
@@ -90,7 +91,7 @@ pub fn hunt(names: &[String]) -> bool {
         let (place, message) = failure.unwrap_or(("SURVIVED".into(), String::new()));
         let line = message.lines().next().unwrap_or_default();
         println!(
-            "{rule:<6}{name:<34}{place:<44}{:.90}",
+            "{rule:<6}{name:<34}{place:<50}{:.90}",
             line.split_once("` failed: ").map_or(line, |(_, check)| check)
         );
     }

@@ -31,6 +31,12 @@ struct Staged {
 }
 
 impl Staged {
+    /// A copy of chosen entries may have replaced the prefix that these were to follow.
+    fn rests_on(&self, log: &Log) -> bool {
+        let unchecked = broken("prefix-unchecked") || broken("undercut-staging-kept");
+        log.ballot_at(self.keep) == Some(self.keep_ballot) || (unchecked && self.keep >= log.base)
+    }
+
     fn end(&self) -> (Slot, Ballot) {
         let ballot = self.entries.last().map_or(self.keep_ballot, |entry| entry.ballot);
         (self.keep + self.entries.len() as u64, ballot)
@@ -63,7 +69,7 @@ impl Following {
         }
 
         self.ack_due = true;
-        self.staged.take_if(|staged| staged.keep < log.base);
+        self.staged.take_if(|staged| !staged.rests_on(log));
         if self.staged.is_none() {
             let matches = skip_through(&mut append, log.base)
                 && log
@@ -170,7 +176,7 @@ impl Replica {
         let (ballot, synced) = (log.promised, branch.vote_in(log.promised));
         let Role::Follower(Some(following)) = &mut branch.role else { return };
         following.ack_due = false;
-        following.staged.take_if(|staged| staged.keep < log.base);
+        following.staged.take_if(|staged| !staged.rests_on(log));
         let (held, held_ballot) = following.staged.as_ref().map(Staged::end).unwrap_or_else(|| {
             let held = if log.accepted == ballot { log.end() } else { branch.chosen.max(log.base) };
             (held, log.ballot_at(held).expect("what is chosen stays in the log"))

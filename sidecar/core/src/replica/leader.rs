@@ -74,8 +74,8 @@ impl Replica {
         }
         let next = leader.carriers.entry(batch.carrier).or_default();
         *next = floor.max(*next);
-        if batch.sequence == *next {
-            *next += 1;
+        if batch.sequence == *next || (broken("gaps-delivered") && batch.sequence > *next) {
+            *next = batch.sequence + 1;
             leader.inbox_bytes += batch.size();
             leader.inbox.push_back((from, batch));
         } else if leader.inbox.is_empty() {

@@ -116,6 +116,8 @@ impl Replica {
             durable: boot.state,
         };
         replica.match_branches_to_logs();
+        // A crash may have come between a snapshot's checkpoint and this record.
+        replica.note_retirement(replica.durable.ledger.branch.retired.contains(&replica.me));
         replica
     }
 

@@ -119,7 +119,7 @@ impl Replica {
         if !leader.reads.get(&from).is_some_and(repeated) {
             // What it adopted is at least the root, and may have been chosen under an earlier leader.
             let slot = if broken("read-ignores-adopted") { chosen } else { chosen.max(leader.adopted) };
-            let round = leader.round + u64::from(!broken("read-without-round"));
+            let round = if broken("read-without-round") { 0 } else { leader.round + 1 };
             leader.reads.insert(from, PendingRead { round, read: Read { slot, ..read } });
         }
     }

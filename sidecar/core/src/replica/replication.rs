@@ -4,11 +4,14 @@ use std::collections::VecDeque;
 
 use super::Replica;
 use crate::{
-    Ballot, BranchId, Entry, Log, MemberId, Message, Micros, Slot,
+    Ballot, BranchId, Config, Entry, Log, MemberId, Message, Micros, Slot,
     entry::fill,
     message::{Ack, Append},
     replica::trunk::Recent,
 };
+
+/// How many followers' windows the idle members have between them.
+const IDLE_WINDOWS: usize = 4;
 
 pub(super) struct Follower {
     /// Its vote in this ballot.
@@ -41,6 +44,11 @@ impl Follower {
             told_chosen: 0,
             told_round: 0,
         }
+    }
+
+    /// A frozen member must not hold up the others until it is given up on.
+    fn is_responsive(&self, now: Micros, config: &Config) -> bool {
+        now <= self.heard_at + 2 * config.heartbeat()
     }
 
     fn rewind(&mut self, held: Slot) {
@@ -118,17 +126,24 @@ impl Replica {
         let source = Source { log: &self.durable.logs[&id], recent: &self.recent };
         let (end, ballot, adopted, round) = (source.log.end(), leader.ballot, leader.adopted, leader.round);
 
+        let votes = |member: &MemberId| source.log.spec.voters.contains(member);
+        // Idle members share one budget, or dozens of them would fill the leader's memory and its
+        // link, and starve the voters. Those that it leaves behind fetch from other members.
+        let idle = leader
+            .followers
+            .iter()
+            .filter(|(member, follower)| !votes(member) && follower.is_responsive(now, &self.config));
+        let idle_in_flight: usize = idle.map(|(_, follower)| follower.in_flight_bytes).sum();
+        let mut idle_budget = (IDLE_WINDOWS * self.config.link_window_bytes).saturating_sub(idle_in_flight);
+
         for (&member, follower) in &mut leader.followers {
             follower.paused |= !source.can_send_after(follower.sent);
             // Rounds of reads concern only voters.
-            let round = if heartbeat || source.log.spec.voters.contains(&member) {
-                round
-            } else {
-                follower.told_round
-            };
+            let round = if heartbeat || votes(&member) { round } else { follower.told_round };
             loop {
                 let after = if follower.paused { end } else { follower.sent };
-                let open = follower.in_flight_bytes < self.config.link_window_bytes;
+                let open = follower.in_flight_bytes < self.config.link_window_bytes
+                    && (votes(&member) || idle_budget > 0);
                 let waiting = (after + 1..=end).map_while(|slot| source.entry(slot).filter(|_| open));
                 let entries = fill(waiting, self.config.message_bytes);
                 let news = !follower.paused && chosen.min(after) > follower.told_chosen;
@@ -140,6 +155,7 @@ impl Replica {
                     follower.sent += entries.len() as u64;
                     follower.in_flight.push_back((follower.sent, bytes));
                     follower.in_flight_bytes += bytes;
+                    idle_budget -= if votes(&member) { 0 } else { bytes.min(idle_budget) };
                 }
                 (follower.told_chosen, follower.told_round) = (chosen.min(follower.sent), round);
                 let after_ballot =

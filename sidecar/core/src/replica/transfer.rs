@@ -80,7 +80,9 @@ impl Replica {
             && now < since + self.config.heartbeat()
             && self.transfer.source.is_none()
             && self.peers.values().any(|peer| !peer.is_alive(now, &self.config));
-        let source = source.filter(|peer| !(patient && self.leads_newest(peer.contact.id)));
+        // A member that cannot write must not ask: its source would keep the log for it without end.
+        let can_write = self.journal.unsynced_bytes() < self.config.unsynced_bytes && !self.is_disk_stalled();
+        let source = source.filter(|peer| can_write && !(patient && self.leads_newest(peer.contact.id)));
         if let Some(source) = source.filter(|peer| now >= self.transfer.next_at.max(peer.shunned_until)) {
             self.transfer.source = Some(source.contact.id);
             self.transfer.state = State::Asked { after, until: now + 4 * self.config.election_timeout };
@@ -120,7 +122,10 @@ impl Replica {
             self.durable.logs.values().any(|log| log.spec.id != newest && log.spec.voters.contains(&id));
         let rested = std::cmp::Reverse(peer.shunned_until.max(self.now));
         // Staying with one source lets it read its log straight through.
-        (rested, resumes, !leads, self.transfer.source == Some(id), old_cohort, peer.trunk_slot)
+        let same = self.transfer.source == Some(id);
+        // Newcomers spread over the members that hold the state, rather than all asking one.
+        let holds_state = peer.trunk_branch == self.valid;
+        (rested, resumes, !leads, same, old_cohort, holds_state, (id ^ self.me).wrapping_mul(self.me | 1))
     }
 
     fn shun_source(&mut self) {
@@ -159,9 +164,7 @@ impl Replica {
         }
         let Some(known) = self.durable.ledger.slot.checked_sub(after) else { return };
         entries.drain(..entries.len().min(usize::try_from(known).unwrap_or(usize::MAX)));
-        if self.journal.unsynced_bytes() >= self.config.unsynced_bytes {
-            self.transfer.next_at = self.now + self.config.tick();
-        } else if !entries.is_empty() {
+        if !entries.is_empty() && (asked || self.journal.unsynced_bytes() < self.config.unsynced_bytes) {
             self.copy(entries);
         }
     }

@@ -67,7 +67,7 @@ impl Replica {
         self.recent.push(entry, self.config.recent_bytes);
     }
 
-    fn note_retirement(&mut self, listed: bool) {
+    pub(super) fn note_retirement(&mut self, listed: bool) {
         if listed && !self.durable.retired {
             self.record(Change::Retired(()));
         }

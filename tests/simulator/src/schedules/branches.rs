@@ -23,7 +23,11 @@ fn two_siblings(cluster: &mut Cluster, first: &[usize], second: &[usize]) -> (Br
     cluster.elect(B, root);
     let winner = cluster.reconfigure(B, second);
     cluster.until("X is in both", |c| c.knows(X, doomed) && c.knows(X, winner));
-    assert_eq!([doomed, winner].map(|id| cluster.log(X, id).spec.root), [3, 3]);
+    assert_eq!(
+        [doomed, winner].map(|id| cluster.log(X, id).spec.root),
+        [3, 3],
+        "the figure: the roots differ"
+    );
     (doomed, winner, op)
 }
 

@@ -124,6 +124,82 @@ pub fn crash_in_mid_catch_up() {
     assert_eq!(cluster.checker.committed(), 5);
 }
 
+pub fn a_copy_undercuts_staged_entries() {
+    let cluster = &mut Cluster::scripted(4, 3);
+    let root = cluster.trunk_branch(A);
+    // A appends six entries, of which only D gets any: two.
+    cluster.allow(|_, to, message| !matches!(message, Message::Append(a) if to != D || a.after >= 2));
+    for _ in 0..6 {
+        cluster.propose_sized(A, 300);
+    }
+    cluster.run_for(TIMEOUT / 10);
+    cluster.kill(A);
+    cluster.start(A);
+    // A is elected again and sends its log to D, which stages the third entry and gets no more.
+    cluster.record();
+    cluster.allow(|_, to, message| !matches!(message, Message::Append(a) if to != D || a.after < 2 || (3..6).contains(&a.after)));
+    cluster.elect(A, root);
+    cluster.run_for(TIMEOUT / 2);
+    let rest = cluster.recorded(D, |message| matches!(message, Message::Append(a) if a.after >= 3));
+
+    cluster.separate(&[A], &[B, C, D]);
+    cluster.allow(|_, to, message| to != D || !is_append(message));
+    cluster.elect(B, root);
+    cluster.until("D has copied B's no-op", |c| c.trunk_slot(D) == 1);
+    cluster.replay(D, &rest);
+    assert_eq!(cluster.log(D, root).end(), 1);
+    cluster.settle();
+}
+
+pub fn a_longer_log_of_an_older_ballot_loses() {
+    let cluster = &mut Cluster::scripted(3, 3);
+    let root = cluster.trunk_branch(A);
+    cluster.separate(&[A], &[B, C]);
+    for _ in 0..5 {
+        cluster.propose(A);
+    }
+    cluster.run_for(TIMEOUT / 10);
+    cluster.kill(A);
+    // B commits with C's vote, and C never hears that it did.
+    cluster
+        .allow(|_, _, message| !matches!(message, Message::Append(a) if a.chosen > 1) && !is_fetch(message));
+    cluster.elect(B, root);
+    let op = cluster.commit(B, 8);
+    cluster.kill(B);
+
+    cluster.reconnect();
+    cluster.start(A);
+    cluster.network.filter = Some(Box::new(|from, _, message| {
+        !is_fetch(message) && (from == A || !matches!(message, Message::Probe(_)))
+    }));
+    cluster.run_for(5 * TIMEOUT);
+    assert_eq!(cluster.log(C, root).promised.round, 1, "best log: C supported a worse one");
+    cluster.settle();
+    assert_eq!(cluster.position_of(op), 1);
+}
+
+pub fn a_copy_keeps_the_promise_and_the_votes_after_it() {
+    let cluster = &mut Cluster::scripted(3, 3);
+    let root = cluster.trunk_branch(A);
+    // C votes for five entries and promises B. It hears what is chosen only by one copy, of two entries.
+    cluster.allow(|_, to, message| match message {
+        Message::Append(append) => to != C || append.chosen == 0,
+        other => !is_fetch(other),
+    });
+    for _ in 0..5 {
+        cluster.propose_sized(A, 100);
+    }
+    cluster.until("B has all five", |c| c.trunk_slot(B) == 5);
+    cluster.kill(A);
+    cluster.elect(B, root);
+    cluster
+        .allow(|_, _, message| !is_append(message) && !matches!(message, Message::History(h) if h.after > 0));
+    cluster.until("C has copied", |c| c.trunk_slot(C) > 0);
+    let log = cluster.log(C, root);
+    assert_eq!((cluster.trunk_slot(C), log.end(), log.promised.round), (2, 5, 1), "copies: one undid a vote");
+    cluster.settle();
+}
+
 pub fn nobody_deposes_a_working_leader() {
     let cluster = &mut Cluster::scripted(4, 4);
     // D is cut off and removed. C stops hearing the leader. B restarts. All may stand for election.

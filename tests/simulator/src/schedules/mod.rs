@@ -49,6 +49,9 @@ crate::stories! {
     first_leader_restarts,
     elected_leader_restarts,
     crash_in_mid_catch_up,
+    a_copy_undercuts_staged_entries,
+    a_longer_log_of_an_older_ballot_loses,
+    a_copy_keeps_the_promise_and_the_votes_after_it,
     nobody_deposes_a_working_leader,
     a_stopping_leader_hands_over,
     a_leader_with_a_hung_disk_hands_over,
@@ -62,5 +65,6 @@ crate::stories! {
     a_transfer_spares_the_leader,
     transfer_survives_either_end_dying_at_each_chunk,
     a_slow_transfer_keeps_the_log_that_it_needs,
+    a_member_that_cannot_write_does_not_keep_others_from_clipping,
     retry_across_failover_and_snapshot,
 }

@@ -54,20 +54,27 @@ pub fn read_straight_after_an_election() {
 
 pub fn read_at_a_sealed_leader() {
     let cluster = &mut Cluster::scripted(5, 3);
-    // D learns that the RECON is chosen and commits more. A, B and C hear nothing of that.
-    cluster.allow(|_, to, message| !(to == A && matches!(message, Message::Ack(_))));
-    cluster.separate(&[E], &[A, B, C, D]);
-    let child = cluster.reconfigure(A, &[D]);
-    cluster.run_for(TIMEOUT / 10);
     let root = cluster.trunk_branch(A);
-    cluster.separate(&[A], &[B, C, D]);
-    cluster.elect(B, root);
+    // Only D hears that the RECON is chosen, and E does not hear of it at all.
+    let kept_dark = |to, message: &Message| match message {
+        Message::Append(append) => to == D || (append.chosen == 0 && (to != E || append.entries.is_empty())),
+        other => to != E || !is_join(other),
+    };
+    cluster.allow(move |_, to, message| kept_dark(to, message) && !is_fetch(message));
+    let child = cluster.reconfigure(A, &[D]);
     cluster.until("D has turned", |c| c.trunk_branch(D) == child);
+    cluster.separate(&[D], &[A, B, C, E]);
+    cluster.separate(&[A], &[B, C]);
     cluster.commit(D, 8);
 
-    // E asks A, which still leads the sealed parent.
-    cluster.network.cuts.retain(|cut| ![(A, E), (E, A)].contains(cut));
+    // B adopts the sealed log. E asks B, and then copies the parent to its end.
+    cluster.elect(B, root);
+    cluster.hang_disk(C, true);
+    cluster.run_for(TIMEOUT / 2);
     cluster.read(E);
+    cluster.run_for(TIMEOUT / 2);
+    cluster.allow(move |from, to, message| kept_dark(to, message) && (from == E || !is_fetch(message)));
+    cluster.until("E has turned", |c| c.trunk_branch(E) == child);
     assert_waits_then_succeeds(cluster, E);
 }
 

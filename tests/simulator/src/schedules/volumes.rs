@@ -119,6 +119,20 @@ pub fn a_slow_transfer_keeps_the_log_that_it_needs() {
     assert_eq!(began.len(), 1, "one snapshot was enough");
 }
 
+pub fn a_member_that_cannot_write_does_not_keep_others_from_clipping() {
+    let cluster = &mut Cluster::scripted(3, 3);
+    cluster.hang_disk(C, true);
+    for _ in 0..10 {
+        grow_and_clip(cluster, &[A, B]);
+        cluster.run_for(6 * TIMEOUT);
+    }
+    for m in [A, B] {
+        let archive = &cluster.members[m].process().unwrap().archive;
+        assert!(archive.log_bytes() < 10_000, "{} bytes of log are kept", archive.log_bytes());
+    }
+    cluster.settle();
+}
+
 pub fn retry_across_failover_and_snapshot() {
     let cluster = &mut Cluster::scripted(5, 3);
     let (root, session) = (cluster.trunk_branch(A), 7);
