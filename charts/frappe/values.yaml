@@ -24,7 +24,7 @@ crds:
 logLevel: info
 
 resources:
-  requests: {cpu: 20m, memory: 64Mi}
+  requests: {cpu: 100m, memory: 64Mi}
 
 podAnnotations: {}
 podLabels: {}

@@ -2,7 +2,7 @@
 //!
 //! There is one watch for each kind and watched namespace, however many groups there are, and
 //! looking at a group costs the same whatever else the cluster holds. The cache may lag without
-//! bound; [`Objects::list`] reads the same things from the API server itself.
+//! bound: see [`crate::host::writes::Writer::freshen`].
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -22,7 +22,6 @@ use k8s_openapi::{
 };
 use kube::{
     Api, Client, Resource, ResourceExt,
-    api::ListParams,
     core::DeserializeGuard,
     runtime::{
         WatchStreamExt,
@@ -77,32 +76,16 @@ impl Objects {
         self.resources.values().next()
     }
 
-    /// The same resource, with everything else as it is now.
-    pub async fn list(&self, client: &Client, key: &Key) -> kube::Result<Self> {
-        async fn list<K: Kind>(client: &Client, key: &Key) -> kube::Result<Named<K>> {
-            let ours = ListParams::default().labels(&format!("{}={}", label::GROUP, key.name));
-            let found = Api::<K>::namespaced(client.clone(), &key.namespace).list(&ours).await?;
-            Ok(found.into_iter().map(|object| (object.name_any(), Arc::new(object))).collect())
-        }
-        let (pods, claims, records, services, budgets, policies) = tokio::try_join!(
-            list(client, key),
-            list(client, key),
-            list(client, key),
-            list(client, key),
-            list(client, key),
-            list(client, key),
-        )?;
-        Ok(Self { resources: self.resources.clone(), pods, claims, records, services, budgets, policies })
-    }
-
-    /// Equal for two views of the same state.
-    pub fn versions(&self) -> Vec<Option<&str>> {
-        fn of<K: Resource>(objects: &Named<K>) -> impl Iterator<Item = Option<&str>> {
-            objects.values().map(|object| object.meta().resource_version.as_deref())
-        }
-        (of(&self.resources).chain(of(&self.pods)).chain(of(&self.claims)).chain(of(&self.records)))
-            .chain(of(&self.services).chain(of(&self.budgets)).chain(of(&self.policies)))
-            .collect()
+    fn is_empty(&self) -> bool {
+        let Self { resources, pods, claims, records, services, budgets, policies } = self;
+        resources.len()
+            + pods.len()
+            + claims.len()
+            + records.len()
+            + services.len()
+            + budgets.len()
+            + policies.len()
+            == 0
     }
 }
 
@@ -187,7 +170,7 @@ impl Cache {
         if uid() != before {
             self.roster_changed.notify_one();
         }
-        if objects.borrow().versions().is_empty() {
+        if objects.borrow().is_empty() {
             groups.remove(&key);
         }
     }

@@ -1,8 +1,8 @@
 //! One task for each group, which runs the driver's passes and publishes what comes of them.
 //!
 //! Most of what matters to a group is not in Kubernetes but in its members, so a task runs on the
-//! driver's timer as well as on changes. At rest it reads only the cache. After a write it lists the
-//! group's objects from the API server, until the cache shows the same: so it always sees its own
+//! driver's timer as well as on changes. At rest it reads only the cache. After a write it lists that
+//! kind of object from the API server, until the cache shows the same: so it always sees its own
 //! writes, however far the watches lag.
 
 use std::{
@@ -22,11 +22,7 @@ use tracing::Instrument;
 
 use crate::{
     cache::{Cache, Guarded, Key, Objects},
-    host::{
-        Host,
-        lookups::Lookups,
-        writes::{Writer, failed},
-    },
+    host::{Host, lookups::Lookups, writes::Writer},
     metrics::Metrics,
     objects::{Group, Installation, full_name},
     publisher::Publisher,
@@ -98,15 +94,12 @@ struct Generation {
 
 struct Task {
     context: Arc<Context>,
-    key: Key,
     uid: String,
     driver: Driver,
     writer: Writer,
     lookups: Lookups,
     publisher: Publisher,
     generation: Option<Generation>,
-    /// The cache may lack a write of ours, or of the operator before us.
-    cache_lags: bool,
 }
 
 impl Task {
@@ -115,11 +108,9 @@ impl Task {
             driver: Driver::new(full_name(&key.name, &key.namespace)),
             writer: Writer::new(context.client.clone(), key.clone(), context.metrics.clone()),
             lookups: Lookups::default(),
-            publisher: Publisher::new(context.clone(), key.clone()),
+            publisher: Publisher::new(context.clone(), key),
             generation: None,
-            cache_lags: true,
             context,
-            key,
             uid,
         }
     }
@@ -136,7 +127,6 @@ impl Task {
             let started = Instant::now();
             let result = timeout(PASS_TIMEOUT, self.pass(&resource, objects)).await;
             self.context.metrics.pass_seconds.observe(started.elapsed().as_secs_f64());
-            self.cache_lags |= self.writer.take_wrote();
             let again_in = match result
                 .unwrap_or(Err(HostError::Failed("the Kubernetes API is too slow".into())))
             {
@@ -184,11 +174,7 @@ impl Task {
             }
         };
 
-        if self.cache_lags {
-            let listed = objects.list(&self.context.client, &self.key).await.map_err(failed)?;
-            self.cache_lags = listed.versions() != objects.versions();
-            objects = listed;
-        }
+        self.writer.freshen(&mut objects).await?;
         let machines = self.context.cache.machines.as_ref();
         let mut host = Host::new(&group, &objects, &self.writer, &self.lookups, machines)?;
         if generation.rejection.is_none() {
@@ -211,7 +197,9 @@ impl Task {
             None => {}
         }
 
-        let pass = self.driver.reconcile(&host, &host.wanted().await?).await?;
+        let (wanted, unusable_authority) = host.wanted().await?;
+        let mut pass = self.driver.reconcile(&host, &wanted).await?;
+        pass.status.blocked = unusable_authority.or(pass.status.blocked);
         let stored = self.publisher.stored(resource);
         let mut status = stored.reporting(&group.name, number, &pass.status);
         let labelled = host.keep_labels(&status.members).await;

@@ -14,7 +14,7 @@ use std::{collections::BTreeSet, sync::Arc};
 use frappe_driver::{Credentials, HostError, HostResult, Inventory, Seat, Signer, Tls, Wanted};
 use frappe_planner::{Birth, Budget, Id, Serial};
 use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Secret};
-use kube::{ResourceExt, api::ListParams};
+use kube::ResourceExt;
 use parking_lot::{Mutex, RwLock};
 use serde_json::json;
 
@@ -26,7 +26,7 @@ use self::{
 use crate::{
     cache::{Kind, Objects},
     objects::{
-        Group, annotation, label,
+        Group, annotation,
         records::{self, State},
     },
     placement::{Machines, Placement, place},
@@ -47,6 +47,11 @@ pub struct Host<'a> {
     authority: Mutex<Option<Arc<Secret>>>,
 }
 
+fn counter(state_record: Option<&ConfigMap>) -> HostResult<Serial> {
+    let state = state_record.map(records::read_state).transpose().map_err(HostError::Failed)?;
+    Ok(state.map_or(0, |state| state.next_serial))
+}
+
 impl<'a> Host<'a> {
     pub fn new(
         group: &'a Group,
@@ -60,7 +65,7 @@ impl<'a> Host<'a> {
             Some(record) => records::read_state(record).map_err(HostError::Failed)?,
             None => State { next_serial: 0, sidecar_image: group.installation.sidecar_image.clone() },
         };
-        // In case someone has deleted the record.
+        // The counter may have yet to move past the newest claim.
         let used = objects.claims.keys().chain(objects.pods.keys()).filter_map(|name| group.serial(name));
         state.next_serial = used.map(|serial| serial.saturating_add(1)).fold(state.next_serial, Serial::max);
         let host = Self {
@@ -95,26 +100,26 @@ impl<'a> Host<'a> {
         Ok(())
     }
 
-    pub async fn wanted(&self) -> HostResult<Wanted> {
+    /// What the driver is to aim for, and what is wrong with the user's authority, if anything. The
+    /// driver is then given an empty one, which it refuses while it goes on with the present one.
+    pub async fn wanted(&self) -> HostResult<(Wanted, Option<String>)> {
         let (spec, lifetime) = (&self.group.spec.tls, self.group.certificate_lifetime);
-        let signer = match spec.authority_secret.as_ref().filter(|_| spec.enabled) {
-            Some(name) => Some(self.signer(name).await?),
-            None => None,
-        };
+        let (mut signer, mut problem) = (None, None);
+        if let Some(name) = spec.authority_secret.as_ref().filter(|_| spec.enabled) {
+            let secret = self.lookups.secret(self.writer, name).await?;
+            let file = |key| records::read_text(secret.as_ref()?, key);
+            let (certificate, key) = (file("tls.crt"), file("tls.key"));
+            if certificate.is_none() || key.is_none() {
+                let why =
+                    if secret.is_none() { "does not exist" } else { "needs tls.crt and tls.key, in PEM" };
+                problem = Some(format!("spec.tls.authoritySecret names the Secret {name}, which {why}"));
+            }
+            signer =
+                Some(Signer { certificate: certificate.unwrap_or_default(), key: key.unwrap_or_default() });
+        }
         let tls =
             spec.enabled.then(|| Tls { lifetime, signer, rotation: spec.authority_generation.to_string() });
-        Ok(Wanted { spec: self.group.planned.clone(), policy: self.group.policy(), tls })
-    }
-
-    async fn signer(&self, name: &str) -> HostResult<Signer> {
-        let unusable =
-            |why| HostError::Failed(format!("spec.tls.authoritySecret names the Secret {name}, which {why}"));
-        let secret =
-            self.lookups.secret(self.writer, name).await?.ok_or_else(|| unusable("does not exist"))?;
-        match (records::read_text(&secret, "tls.crt"), records::read_text(&secret, "tls.key")) {
-            (Some(certificate), Some(key)) => Ok(Signer { certificate, key }),
-            _ => Err(unusable("needs the keys tls.crt and tls.key, in PEM")),
-        }
+        Ok((Wanted { spec: self.group.planned.clone(), policy: self.group.policy(), tls }, problem))
     }
 
     /// Asks whether pods of this spec are well-formed, before any member is stopped to make one.
@@ -161,6 +166,22 @@ impl<'a> Host<'a> {
         }
     }
 
+    /// Moves the counter past `serial`, unless it is already. No member starts or is deleted before that.
+    async fn use_up(&self, serial: Serial) -> HostResult {
+        let mut record = self.state_record.lock().await;
+        if counter(record.as_ref())? > serial {
+            return Ok(());
+        }
+        let next_serial = self.state.next_serial.max(serial.saturating_add(1));
+        let next =
+            self.group.state_record(&State { next_serial, sidecar_image: self.state.sidecar_image.clone() });
+        *record = Some(match &*record {
+            Some(seen) => self.writer.swap(seen, json!({"data": next.data})).await?,
+            None => self.writer.create(&next).await?,
+        });
+        Ok(())
+    }
+
     fn check_accepted(&self) -> HostResult {
         self.rejection.clone().map_or(Ok(()), |rejection| Err(HostError::Failed(rejection)))
     }
@@ -199,32 +220,26 @@ impl frappe_driver::Host for Host<'_> {
         })
     }
 
+    /// The claim comes before the counter, so that a crash or a quota between the two writes uses up
+    /// no name and undoes no work. Until the counter has moved, the claim itself holds the name.
     async fn create(&self, serial: Serial) -> HostResult {
         self.check_accepted()?;
-        let claim = self.group.claim(&self.group.part(serial));
-        let mut record = self.state_record.lock().await;
-        let stored = record.as_ref().map(records::read_state).transpose().map_err(HostError::Failed)?;
-        if serial < stored.map_or(0, |state| state.next_serial).max(self.state.next_serial) {
+        let record =
+            self.writer.api::<ConfigMap>().get_opt(&self.group.part("state")).await.map_err(failed)?;
+        record.iter().try_for_each(|record| self.writer.check_ours(record))?;
+        if serial < counter(record.as_ref())?.max(self.state.next_serial) {
             return Err(HostError::Stale);
         }
-        // Or each attempt against a full quota would use up a name.
-        match self.writer.rehearse(&claim).await {
-            Err(kube::Error::Api(status)) if status.is_already_exists() => {}
-            result => result.map_err(failed)?,
-        }
-        let state = State { next_serial: serial + 1, sidecar_image: self.state.sidecar_image.clone() };
-        let next = self.group.state_record(&state);
-        *record = Some(match &*record {
-            Some(seen) => self.writer.swap(seen, json!({"data": next.data})).await?,
-            None => self.writer.create(&next).await?,
-        });
-        self.writer.create(&claim).await.map(drop)
+        *self.state_record.lock().await = record;
+        self.writer.create(&self.group.claim(&self.group.part(serial))).await?;
+        self.use_up(serial).await
     }
 
     async fn start(&self, seat: &Seat<Handle>) -> HostResult {
         self.check_accepted()?;
         let name = &seat.member.name;
         let claim_uid = seat.handle.live_claim().and_then(ResourceExt::uid).ok_or(HostError::Stale)?;
+        self.use_up(seat.member.serial).await?;
         // If the Secret has been deleted, the pod waits for it: notice that on the next pass.
         self.lookups.forget_secret(&records::credentials_name(name));
         self.writer.create(&self.group.pod(name, &claim_uid, &self.state.sidecar_image)).await.map(drop)
@@ -255,6 +270,7 @@ impl frappe_driver::Host for Host<'_> {
     /// The claim's deletion is asked for first, since it carries the check. Kubernetes holds it back
     /// until the pod is gone, and then collects the Secret. A recorded id never changes.
     async fn delete(&self, seat: &Seat<Handle>) -> HostResult {
+        self.use_up(seat.member.serial).await?;
         if let Some(claim) = seat.handle.live_claim() {
             self.writer.delete(claim, seat.member.id.is_none()).await?;
         }
@@ -262,12 +278,9 @@ impl frappe_driver::Host for Host<'_> {
     }
 
     async fn record_birth(&self, birth: &Birth, claims: &[Serial]) -> HostResult {
-        let ours = ListParams::default().labels(&format!("{}={}", label::GROUP, self.group.name));
-        let found = self.writer.api::<PersistentVolumeClaim>().list_metadata(&ours).await.map_err(failed)?;
-        let mut serials = found
-            .iter()
-            .filter(|claim| !is_deleting(*claim))
-            .filter_map(|claim| self.group.serial(&claim.name_any()));
+        let found = self.writer.list::<PersistentVolumeClaim>().await?;
+        let live = found.iter().filter(|(_, claim)| !is_deleting(&***claim));
+        let mut serials = live.filter_map(|(name, _)| self.group.serial(name));
         if serials.any(|serial| !claims.contains(&serial)) {
             return Err(HostError::Stale);
         }

@@ -1,20 +1,19 @@
-//! Every write to a group's objects, and what its failure means to the driver.
+//! Every write to a group's objects, what its failure means to the driver, and reading it back.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, Ordering},
-};
+use std::{any::TypeId, collections::HashSet, sync::Arc};
 
 use frappe_driver::{HostError, HostResult};
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
+use k8s_openapi::{api::core::v1::Pod, apimachinery::pkg::apis::meta::v1::OwnerReference};
 use kube::{
     Api, Client, ResourceExt,
-    api::{DeleteParams, Patch, PatchParams, PostParams, Preconditions},
+    api::{DeleteParams, ListParams, Patch, PatchParams, PostParams, Preconditions},
 };
+use parking_lot::Mutex;
 use serde_json::{Value, json};
 
+use super::seats::is_deleting;
 use crate::{
-    cache::{Key, Kind, Named},
+    cache::{Key, Kind, Named, Objects},
     metrics::Metrics,
     objects::label,
 };
@@ -60,25 +59,64 @@ pub struct Writer {
     pub client: Client,
     key: Key,
     metrics: Arc<Metrics>,
-    wrote: AtomicBool,
+    /// The kinds for which the cache has been seen to hold every write so far. At first there are
+    /// none, because of the writes of the operator before this one.
+    caught_up: Mutex<HashSet<TypeId>>,
 }
 
 impl Writer {
     pub fn new(client: Client, key: Key, metrics: Arc<Metrics>) -> Self {
-        Self { client, key, metrics, wrote: AtomicBool::new(false) }
+        Self { client, key, metrics, caught_up: Mutex::default() }
     }
 
     pub fn api<K: Kind>(&self) -> Api<K> {
         Api::namespaced(self.client.clone(), &self.key.namespace)
     }
 
-    /// Whether a write was tried since the last call. One that seemed to fail may have happened.
-    pub fn take_wrote(&self) -> bool {
-        self.wrote.swap(false, Ordering::Relaxed)
+    /// Replaces what the cache may have yet to show of earlier writes with what the API server has.
+    pub async fn freshen(&self, objects: &mut Objects) -> HostResult {
+        tokio::try_join!(
+            self.freshen_kind(&mut objects.pods),
+            self.freshen_kind(&mut objects.claims),
+            self.freshen_kind(&mut objects.records),
+            self.freshen_kind(&mut objects.services),
+            self.freshen_kind(&mut objects.budgets),
+            self.freshen_kind(&mut objects.policies),
+        )?;
+        // A member is replaced for having no claim, so one watch being ahead of another must not say so.
+        let orphan = |(name, pod): (&String, &Arc<Pod>)| {
+            pod.labels().contains_key(label::MEMBER)
+                && !is_deleting(&**pod)
+                && !objects.claims.contains_key(name)
+        };
+        if objects.pods.iter().any(orphan) {
+            objects.claims = self.list().await?;
+        }
+        Ok(())
     }
 
+    async fn freshen_kind<K: Kind>(&self, cached: &mut Named<K>) -> HostResult {
+        if !self.caught_up.lock().contains(&TypeId::of::<K>()) {
+            let listed = self.list::<K>().await?;
+            let version = |object: &Arc<K>| object.resource_version();
+            if listed.values().map(version).eq(cached.values().map(version)) {
+                self.caught_up.lock().insert(TypeId::of::<K>());
+            }
+            *cached = listed;
+        }
+        Ok(())
+    }
+
+    /// The group's objects of one kind, past every cache.
+    pub async fn list<K: Kind>(&self) -> HostResult<Named<K>> {
+        let ours = ListParams::default().labels(&format!("{}={}", label::GROUP, self.key.name));
+        let found = self.api::<K>().list(&ours).await.map_err(failed)?;
+        Ok(found.into_iter().map(|object| (object.name_any(), Arc::new(object))).collect())
+    }
+
+    /// A write that seems to fail may have happened, so every attempt counts.
     fn write<K: Kind>(&self) -> Api<K> {
-        self.wrote.store(true, Ordering::Relaxed);
+        self.caught_up.lock().remove(&TypeId::of::<K>());
         self.metrics.api_writes.inc();
         self.api()
     }

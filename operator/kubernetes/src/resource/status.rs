@@ -205,7 +205,8 @@ impl GroupStatus {
         }
     }
 
-    pub(crate) fn holds(&self, kind: &str) -> bool {
+    /// Whether the condition of this type is true.
+    pub fn holds(&self, kind: &str) -> bool {
         self.conditions.iter().any(|condition| condition.type_ == kind && condition.status == "True")
     }
 
