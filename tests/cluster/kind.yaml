@@ -1,0 +1,8 @@
+# A kind cluster shaped like the test cluster: three workers, each in its own zone.
+kind: Cluster
+apiVersion: kind.x-k8s.io/v1alpha4
+nodes:
+  - role: control-plane
+  - {role: worker, labels: {topology.kubernetes.io/zone: zone-a}}
+  - {role: worker, labels: {topology.kubernetes.io/zone: zone-b}}
+  - {role: worker, labels: {topology.kubernetes.io/zone: zone-c}}

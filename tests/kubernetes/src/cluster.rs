@@ -1,0 +1,138 @@
+//! The cluster itself: its API, the programs that talk to it, and the script that breaks it.
+
+use std::{
+    env,
+    ffi::OsStr,
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    process::Stdio,
+};
+
+use kube::{Client, Config, config::Kubeconfig};
+use tokio::{
+    io::{AsyncBufReadExt, AsyncWriteExt, BufReader},
+    process::{Child, Command},
+    sync::{OnceCell, RwLock},
+};
+
+pub const IMAGE: &str = concat!("localhost/frappe:", env!("CARGO_PKG_VERSION"));
+
+/// Held for reading by every test, and for writing by those that touch nodes or every namespace.
+pub static TURNS: RwLock<()> = RwLock::const_new(());
+
+fn setting(name: &str) -> String {
+    env::var(name).unwrap_or_else(|_| panic!("{name} is not set; run these tests with tests/run"))
+}
+
+pub fn repository() -> &'static Path {
+    Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../.."))
+}
+
+/// The `frappe` that was built along with the tests.
+pub fn binary() -> PathBuf {
+    env::current_exe().unwrap().parent().unwrap().with_file_name("frappe")
+}
+
+/// On kind, pods can be reached from here only through a port-forward.
+pub fn reaches_pods() -> bool {
+    env::var_os("FRAPPE_TEST_PORT_FORWARD").is_none()
+}
+
+pub async fn client() -> Client {
+    let file = Kubeconfig::read_from(setting("FRAPPE_TEST_KUBECONFIG")).unwrap();
+    Config::from_custom_kubeconfig(file, &Default::default()).await.unwrap().try_into().unwrap()
+}
+
+/// A command that runs at the top of the repository and knows of no other cluster.
+pub fn command(program: impl AsRef<OsStr>) -> Command {
+    let mut command = Command::new(program);
+    for (name, _) in env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("HELM_")) {
+        command.env_remove(name);
+    }
+    command.env("KUBECONFIG", setting("FRAPPE_TEST_KUBECONFIG")).current_dir(repository());
+    command.kill_on_drop(true).stdin(Stdio::null());
+    command
+}
+
+/// What the command printed, or why it failed.
+pub async fn output(command: &mut Command, input: &str) -> Result<String, String> {
+    let spawned = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+    let mut child = spawned.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+    // A command that fails early does not read its input, and says why itself.
+    let _ = child.stdin.take().unwrap().write_all(input.as_bytes()).await;
+    let output = tokio::time::timeout(2 * crate::DEADLINE, child.wait_with_output()).await;
+    let output = output.unwrap_or_else(|_| panic!("{command:?} hangs")).unwrap();
+    let (printed, complaint) =
+        (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
+    if output.status.success() { Ok(printed.into()) } else { Err(format!("{printed}{complaint}")) }
+}
+
+pub async fn run(command: &mut Command) -> String {
+    println!("$ {:?}", command.as_std().get_args().collect::<Vec<_>>());
+    output(command, "").await.unwrap_or_else(|error| panic!("{command:?} failed:\n{error}"))
+}
+
+/// Runs a line of arguments, split at spaces.
+pub async fn kubectl(line: &str) -> String {
+    run(command("kubectl").args(line.split_whitespace())).await
+}
+
+pub async fn helm(line: &str) -> String {
+    run(command("helm").args(line.split_whitespace())).await
+}
+
+pub fn script_path() -> String {
+    setting("FRAPPE_TEST_CLUSTER")
+}
+
+/// A command of tests/cluster/cluster.sh, or of kind.sh.
+pub async fn script(line: &str) {
+    run(command(script_path()).args(line.split_whitespace())).await;
+}
+
+pub async fn install_crd() {
+    kubectl("apply -f crds/").await;
+    let served = async || output(command("kubectl").args(["get", "rg"]), "").await.is_ok();
+    crate::until("the CRD is served", served).await;
+}
+
+/// A second tag of the image, which stands for Frappe's next release.
+pub async fn next_release() -> &'static str {
+    static TAGGED: OnceCell<()> = OnceCell::const_new();
+    TAGGED.get_or_init(async || script(&format!("tag-image {IMAGE} localhost/frappe:next")).await).await;
+    "next"
+}
+
+/// An address, and whatever process keeps it open.
+pub struct Route {
+    pub address: SocketAddr,
+    _keeper: Option<Child>,
+}
+
+impl Route {
+    pub fn direct(address: SocketAddr) -> Self {
+        Self { address, _keeper: None }
+    }
+
+    /// Runs a kubectl command that listens on a free port of loopback, and names it in its first line.
+    pub async fn through(line: &str) -> Option<Self> {
+        let mut kubectl = command("kubectl");
+        kubectl.args(line.split_whitespace()).stdout(Stdio::piped()).stderr(Stdio::null());
+        let mut child = kubectl.spawn().unwrap();
+        let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
+        let address = lines.next_line().await.ok()??.split(' ').find_map(|word| word.parse().ok())?;
+        tokio::spawn(async move { while let Ok(Some(_)) = lines.next_line().await {} });
+        Some(Self { address, _keeper: Some(child) })
+    }
+
+    pub async fn to_pod(pod: &k8s_openapi::api::core::v1::Pod, port: u16) -> Option<Self> {
+        if reaches_pods() {
+            return Some(Self::direct(SocketAddr::new(
+                pod.status.as_ref()?.pod_ip.as_ref()?.parse().ok()?,
+                port,
+            )));
+        }
+        let (namespace, name) = (pod.metadata.namespace.as_ref()?, pod.metadata.name.as_ref()?);
+        Self::through(&format!("port-forward -n {namespace} --address 127.0.0.1 pod/{name} :{port}")).await
+    }
+}

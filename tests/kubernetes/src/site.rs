@@ -1,0 +1,320 @@
+//! One test's namespace, its operator, and the ways to look at its group, which is named `kv`.
+
+use std::{any::Any, collections::BTreeMap, fmt::Debug, fs, process::Stdio};
+
+use frappe_kubernetes::resource::{GroupStatus, ReplicationGroup};
+use k8s_openapi::{
+    NamespaceResourceScope,
+    api::{
+        core::v1::{Namespace, PersistentVolumeClaim, Pod},
+        events::v1::Event,
+    },
+};
+use kube::{
+    Api, Client, Resource, ResourceExt,
+    api::{ListParams, Patch},
+};
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+    sync::OnceCell,
+};
+
+use crate::{
+    cluster::{self, Route, TURNS, command, output, run},
+    eventually, until,
+};
+
+/// examples/kv.yaml, with these fields added to its spec.
+pub fn kv(fields: Value) -> Value {
+    let example = fs::read_to_string(cluster::repository().join("examples/kv.yaml")).unwrap();
+    let mut manifest: Value = serde_saphyr::from_str(&example).unwrap();
+    manifest["spec"].as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
+    // Several groups of unoptimised sidecars share the machine, and must not take that for a failure.
+    manifest["spec"]["sidecar"]["electionTimeout"] = json!("2s");
+    manifest
+}
+
+/// Adds the container `tools`, whose shell sees the pod's processes, and its whole volume at /volume.
+pub fn with_tools(mut manifest: Value) -> Value {
+    let pod = &mut manifest["spec"]["template"]["spec"];
+    pod["shareProcessNamespace"] = json!(true);
+    let mut security = pod["containers"][0]["securityContext"].clone();
+    security["runAsGroup"] = json!(65532);
+    pod["containers"].as_array_mut().unwrap().push(json!({
+        "name": "tools",
+        "image": "localhost/busybox:test",
+        "command": ["sleep", "86400"],
+        "securityContext": security,
+        "volumeMounts": [{"name": "frappe-data", "mountPath": "/volume"}],
+    }));
+    manifest
+}
+
+pub fn is_ready(pod: &Pod) -> bool {
+    let mut conditions = pod.status.iter().flat_map(|status| status.conditions.iter().flatten());
+    pod.metadata.deletion_timestamp.is_none()
+        && conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True")
+}
+
+pub struct Site {
+    pub namespace: String,
+    pub client: Client,
+    /// Commands that put the cluster right again, also after a failure.
+    undo: Mutex<Vec<Vec<String>>>,
+    _turn: Box<dyn Any>,
+}
+
+impl Site {
+    /// A namespace that enforces the restricted Pod Security level, with its operator.
+    pub async fn new(name: &str) -> Self {
+        let site = Self::bare(name, false).await;
+        site.install("").await;
+        site
+    }
+
+    /// The same, while no other test runs.
+    pub async fn alone(name: &str) -> Self {
+        let site = Self::bare(name, true).await;
+        site.install("").await;
+        site
+    }
+
+    /// With no operator yet.
+    pub async fn bare(name: &str, alone: bool) -> Self {
+        static CRD: OnceCell<()> = OnceCell::const_new();
+        let turn: Box<dyn Any> =
+            if alone { Box::new(TURNS.write().await) } else { Box::new(TURNS.read().await) };
+        CRD.get_or_init(cluster::install_crd).await;
+        let (client, namespace) = (cluster::client().await, format!("{name}-{}", fastrand::u16(..)));
+        let labels = json!({"pod-security.kubernetes.io/enforce": "restricted"});
+        let object =
+            serde_json::from_value(json!({"metadata": {"name": namespace, "labels": labels}})).unwrap();
+        Api::<Namespace>::all(client.clone()).create(&Default::default(), &object).await.unwrap();
+        let site = Self { namespace: namespace.clone(), client, undo: Mutex::default(), _turn: turn };
+        let role = format!("frappe.{namespace}.nodes");
+        site.afterwards(&format!(
+            "kubectl delete --wait=false --ignore-not-found ns/{namespace} clusterrole/{role} clusterrolebinding/{role}"
+        ));
+        site
+    }
+
+    /// Has a command run when the test ends, the latest first.
+    pub fn afterwards(&self, line: &str) {
+        self.undo.lock().push(line.split_whitespace().map(Into::into).collect());
+    }
+
+    /// Installs or upgrades the operator, for this namespace only, and waits until it is up.
+    pub async fn install(&self, flags: &str) {
+        let scope = format!("-n {0} --set watchNamespaces={{{0}}} --set crds.install=false", self.namespace);
+        cluster::helm(&format!("upgrade --install frappe charts/frappe {scope} {flags}")).await;
+        self.kubectl(&format!("rollout status deployment/frappe --timeout={}s", crate::DEADLINE.as_secs()))
+            .await;
+    }
+
+    pub async fn operators(&self) -> Vec<Pod> {
+        self.list("app.kubernetes.io/name=frappe-operator").await.into_values().collect()
+    }
+
+    pub async fn stop_operator(&self) {
+        self.kubectl("scale deployment/frappe --replicas=0").await;
+        until("the operator is gone", async || self.operators().await.is_empty()).await;
+    }
+
+    pub async fn start_operator(&self) {
+        self.kubectl("scale deployment/frappe --replicas=1").await;
+        until("the operator is back", async || self.operators().await.iter().any(is_ready)).await;
+    }
+
+    pub async fn kubectl(&self, line: &str) -> String {
+        cluster::kubectl(&format!("-n {} {line}", self.namespace)).await
+    }
+
+    pub async fn try_kubectl(&self, line: &str, input: &str) -> Result<String, String> {
+        output(command("kubectl").args(["-n", &self.namespace]).args(line.split_whitespace()), input).await
+    }
+
+    /// A command of `frappe` on the group.
+    pub async fn frappe(&self, line: &str) -> String {
+        run(command(cluster::binary()).args(line.split_whitespace()).args([
+            "--group",
+            "kv",
+            "-n",
+            &self.namespace,
+        ]))
+        .await
+    }
+
+    /// Runs a script in the container that [`with_tools`] adds.
+    pub async fn shell(&self, pod: &str, script: &str) -> Result<String, String> {
+        let exec = ["exec", "-n", &self.namespace, pod, "-c", "tools", "--", "sh", "-ec", script];
+        output(command("kubectl").args(exec), "").await
+    }
+
+    /// Kills a member's sidecar, after running `first` while it is frozen.
+    pub async fn kill_sidecar(&self, pod: &str, first: &str) {
+        let find = r#"pid=$(ps -o pid,args | awk '$3 == "sidecar" { print $1 }')"#;
+        self.shell(pod, &format!("{find}; kill -STOP $pid; {first}; kill -KILL $pid")).await.unwrap();
+    }
+
+    pub async fn apply(&self, manifest: &Value) {
+        self.try_kubectl("apply -f -", &manifest.to_string()).await.unwrap();
+    }
+
+    /// Creates the group and waits until it is ready.
+    pub async fn create(&self, manifest: &Value) -> GroupStatus {
+        self.apply(manifest).await;
+        self.ready().await
+    }
+
+    /// Merges fields into the group's spec.
+    pub async fn change(&self, fields: Value) {
+        println!("$ change {fields}");
+        let patch = Patch::Merge(json!({"spec": fields}));
+        self.api::<ReplicationGroup>().patch("kv", &Default::default(), &patch).await.unwrap();
+    }
+
+    pub fn api<K: Resource<DynamicType = (), Scope = NamespaceResourceScope>>(&self) -> Api<K> {
+        Api::namespaced(self.client.clone(), &self.namespace)
+    }
+
+    pub async fn list<K>(&self, selector: &str) -> BTreeMap<String, K>
+    where
+        K: Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Debug + DeserializeOwned,
+    {
+        let found = self.api::<K>().list(&ListParams::default().labels(selector)).await.unwrap();
+        found.into_iter().map(|object| (object.name_any(), object)).collect()
+    }
+
+    pub async fn pods(&self) -> BTreeMap<String, Pod> {
+        self.list("frappe.dev/group=kv").await
+    }
+
+    pub async fn pod(&self, name: &str) -> Pod {
+        self.api().get(name).await.unwrap()
+    }
+
+    pub async fn node_of(&self, pod: &str) -> String {
+        self.pod(pod).await.spec.unwrap().node_name.unwrap()
+    }
+
+    /// The UID of each claim.
+    pub async fn claims(&self) -> BTreeMap<String, String> {
+        let claims = self.list::<PersistentVolumeClaim>("frappe.dev/group=kv").await;
+        claims.into_iter().map(|(name, claim)| (name, claim.uid().unwrap())).collect()
+    }
+
+    /// Each pod's UID and restarts: equal as long as nothing was restarted.
+    pub async fn lives(&self) -> BTreeMap<String, (String, i32)> {
+        let life = |pod: Pod| {
+            let status = pod.status.unwrap_or_default();
+            let containers =
+                status.init_container_statuses.into_iter().chain(status.container_statuses).flatten();
+            (pod.metadata.uid.unwrap(), containers.map(|container| container.restart_count).sum())
+        };
+        self.pods().await.into_iter().map(|(name, pod)| (name, life(pod))).collect()
+    }
+
+    /// The notes of the group's events with this reason.
+    pub async fn events(&self, reason: &str) -> Vec<String> {
+        let events = self.list::<Event>("").await.into_values();
+        let ours =
+            events.filter(|event| event.reporting_controller.as_deref() == Some("frappe.dev/operator"));
+        ours.filter(|event| event.reason.as_deref() == Some(reason)).filter_map(|event| event.note).collect()
+    }
+
+    /// Waits for a status of the latest spec of which `holds` is true.
+    pub async fn status_where(&self, what: &str, holds: impl Fn(&GroupStatus) -> bool) -> GroupStatus {
+        eventually(what, async || {
+            let group = self.api::<ReplicationGroup>().get("kv").await.unwrap();
+            let current =
+                |status: &GroupStatus| Some(status.observed_generation) == group.metadata.generation;
+            group.status.clone().filter(|status| current(status) && holds(status))
+        })
+        .await
+    }
+
+    pub async fn ready(&self) -> GroupStatus {
+        self.status_where("the group is ready", |status| status.holds("Ready")).await
+    }
+
+    /// Waits until the group needs help, and says why with these words.
+    pub async fn blocked_by(&self, words: &str) -> GroupStatus {
+        let says =
+            |status: &GroupStatus| status.blocked.as_ref().is_some_and(|blocked| blocked.contains(words));
+        let status = self.status_where(&format!("the status says {words:?}"), says).await;
+        assert!(status.holds("Stalled") && !status.holds("Ready"), "{status:#?}");
+        status
+    }
+
+    /// Waits until the group is ready without `gone`, and has no pod, claim or Secret but its members'.
+    pub async fn settled_without(&self, gone: &[&str]) -> GroupStatus {
+        let what = format!("the group is ready without {gone:?}");
+        let without =
+            |status: &GroupStatus| status.members.iter().all(|member| !gone.contains(&&*member.name));
+        let status = self.status_where(&what, |status| status.holds("Ready") && without(status)).await;
+        let mut members: Vec<_> = status.members.iter().map(|member| &member.name).collect();
+        members.sort();
+        until("nothing else is left", async || {
+            let secrets =
+                self.list::<k8s_openapi::api::core::v1::Secret>("frappe.dev/group=kv,frappe.dev/member");
+            self.pods().await.keys().eq(members.clone())
+                && self.claims().await.keys().eq(members.clone())
+                && secrets.await.len() <= members.len()
+        })
+        .await;
+        status
+    }
+
+    pub async fn route(&self, pod: &str, port: u16) -> Route {
+        Route::to_pod(&self.pod(pod).await, port).await.unwrap()
+    }
+
+    /// What redis-cli prints for a command sent to one pod.
+    pub async fn redis(&self, pod: &str, line: &str) -> String {
+        let route = self.route(pod, 6379).await;
+        let mut redis = command("redis-cli");
+        redis.args(["-u", &format!("redis://{}", route.address)]).args(line.split_whitespace());
+        run(&mut redis).await.trim().into()
+    }
+
+    /// The sum of the series that begin with `prefix`, on an operator's or a member's pod.
+    pub async fn metric(&self, pod: &str, prefix: &str) -> f64 {
+        let route = self.route(pod, 7072).await;
+        let mut stream = TcpStream::connect(route.address).await.unwrap();
+        stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await.unwrap();
+        let mut page = String::new();
+        stream.read_to_string(&mut page).await.unwrap();
+        let series = page.lines().filter(|line| line.starts_with(prefix));
+        let values = series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap());
+        values.reduce(|a, b| a + b).unwrap_or_else(|| panic!("no metric {prefix} in:\n{page}"))
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            for line in [
+                "get rg -o jsonpath={.items[*].status}",
+                "get pods,pvc,pdb -o wide",
+                "logs -l app.kubernetes.io/name=frappe-operator --tail=80",
+                "logs -l frappe.dev/group --all-containers --prefix --tail=25",
+            ] {
+                let mut kubectl = command("kubectl");
+                let printed =
+                    kubectl.args(["-n", &self.namespace]).args(line.split(' ')).as_std_mut().output();
+                println!(
+                    "---- {line}\n{}",
+                    String::from_utf8_lossy(&printed.map(|all| all.stdout).unwrap_or_default())
+                );
+            }
+        }
+        for words in self.undo.get_mut().drain(..).rev() {
+            let mut undo = command(&words[0]);
+            let _ = undo.args(&words[1..]).stdout(Stdio::null()).stderr(Stdio::null()).as_std_mut().status();
+        }
+    }
+}
