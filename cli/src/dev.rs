@@ -76,8 +76,9 @@ pub async fn run(options: Options) -> Result<()> {
         if status.phase == Phase::Ready && ports != shown {
             let mut text = format!("\n{}\n", status::render(status));
             if let (true, None, Some(port)) = (shown.is_empty(), &app, ports.first()) {
+                let dir = dir.replace('\'', r"'\''");
                 text += &format!(
-                    "Ctrl-C stops it. Try:\n  redis-cli -p {port} INCR visits\n  frappe scale 5 --dir {dir}\n\n"
+                    "Ctrl-C stops it. Try:\n  redis-cli -p {port} INCR visits\n  frappe scale 5 --dir '{dir}'\n\n"
                 );
             }
             // The group is of use even when nobody reads this.

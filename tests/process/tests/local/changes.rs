@@ -44,8 +44,8 @@ async fn each_resize_and_change_of_leader_is_one_recon_and_fails_no_write() {
 
 #[tokio::test]
 async fn replacing_everyone_with_200_mb_is_one_recon_that_commits_before_any_new_member_has_the_state() {
-    // At this rate the snapshot takes ten seconds or more, and the log after it is not held back.
-    let dev = Dev::start(&["--sidecar-arg=--transfer-bytes-per-second=12000000"]).await;
+    // A snapshot holds at least the first 64 MiB of log, so at this rate it takes six seconds or more.
+    let dev = Dev::start(&["--sidecar-arg=--transfer-bytes-per-second=10000000"]).await;
     let old = dev.ready().await;
     let mut client = kv(&old.members[0]).await;
     for key in 0..200 {
@@ -53,9 +53,7 @@ async fn replacing_everyone_with_200_mb_is_one_recon_that_commits_before_any_new
     }
     let status = async |app: App| app.log().status(StatusRequest {}).await.unwrap().into_inner();
     for member in &old.members {
-        let large =
-            async || status(app(member)).await.snapshot.is_some_and(|snapshot| snapshot.length > 100_000_000);
-        until("most of the state is in a snapshot", large).await;
+        until("a snapshot is saved", async || status(app(member)).await.snapshot.is_some()).await;
     }
 
     let (old, counter) = (dev.ready().await, Counter::start(&dev).await);

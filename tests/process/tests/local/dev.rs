@@ -89,7 +89,9 @@ fn spawn(scratch: &Path, args: &[&str]) -> Process {
 
 pub async fn frappe<'a>(args: impl IntoIterator<Item = &'a str>) -> Output {
     let mut command = tokio::process::Command::new(frappe_binary());
-    within("frappe to finish", command.args(args).kill_on_drop(true).output()).await.unwrap()
+    // One command can be a whole replacement, with hundreds of megabytes to move.
+    let output = tokio::time::timeout(5 * PATIENCE, command.args(args).kill_on_drop(true).output());
+    output.await.expect("waited in vain for frappe to finish").unwrap()
 }
 
 /// As a terminal sends it: to the whole process group, which `process` must lead.
