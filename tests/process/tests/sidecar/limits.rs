@@ -171,6 +171,36 @@ async fn only_so_many_subscribers_are_taken_and_one_that_leaves_makes_room() {
 }
 
 #[tokio::test]
+async fn only_so_many_streams_of_proposals_are_taken() {
+    let group = capped(1).start().await;
+    let app = group[0].app();
+    let open = async || app.log().propose_stream(futures::stream::pending()).await.map_err(Failure::from);
+    let mut streams = Vec::new();
+    for _ in 0..128 {
+        streams.push(open().await.unwrap());
+    }
+    refused(open().await, Reason::Overloaded);
+    app.propose("unary calls go on").await;
+    streams.pop();
+    until("there is room", async || open().await.is_ok()).await;
+}
+
+#[tokio::test]
+async fn only_so_many_snapshots_are_loaded_at_once() {
+    let group = capped(1).start().await;
+    let app = group[0].app();
+    app.save(app.propose("one").await, &noise(1, 8 << 20)).await;
+    let load = async || app.log().load_snapshot(LoadSnapshotRequest::default()).await.map_err(Failure::from);
+    let mut unread = Vec::new();
+    for _ in 0..16 {
+        unread.push(load().await.unwrap());
+    }
+    refused(load().await, Reason::Overloaded);
+    unread.pop();
+    until("there is room", async || load().await.is_ok()).await;
+}
+
+#[tokio::test]
 async fn only_so_many_sessions_are_opened_and_the_old_ones_keep_working() {
     let group = capped(1).start().await;
     let (app, first) = (group[0].app(), group[0].app().open_session(0).await);

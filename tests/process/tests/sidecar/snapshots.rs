@@ -133,6 +133,24 @@ async fn the_log_that_a_durable_app_will_need_is_kept_up_to_a_cap() {
 }
 
 #[tokio::test]
+async fn the_log_that_a_durable_app_will_need_survives_the_restart_that_it_is_kept_for() {
+    let mut group = Setup::voters(1).flag("--log-limit-bytes=1048576").start().await;
+    let app = group[0].app();
+    let (durable, applied) = (app.fill(4, 64 << 10).await, app.fill(24, 64 << 10).await);
+    let report =
+        ReportAppliedRequest { applied: Some(applied), durable: Some(durable), ..Default::default() };
+    app.report(report).await;
+    app.save(applied, &noise(1, 100)).await;
+    group[0].kill();
+    group[0].start().await;
+    group[0].app().propose("some time passes").await;
+    assert!(!is_clipped(&group[0], Some(durable)).await);
+
+    group[0].app().report(ReportAppliedRequest { applied: Some(applied), ..Default::default() }).await;
+    until("it is let go", async || is_clipped(&group[0], Some(durable)).await).await;
+}
+
+#[tokio::test]
 async fn a_subscriber_that_is_overtaken_by_a_clip_gets_every_entry_or_a_reset() {
     let group = Setup::voters(1).short_log().start().await;
     let mut stalled = group[0].app().subscribe(None).await;
