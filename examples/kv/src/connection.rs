@@ -27,6 +27,9 @@ use crate::{
 /// The least room that is offered to each read.
 const READ_BYTES: usize = 16 << 10;
 
+/// A round stops gathering input at this size.
+const ROUND_BYTES: usize = 1 << 20;
+
 /// Replies are sent once this much has gathered, so a client that does not read holds little.
 const WRITE_BYTES: usize = 64 << 10;
 
@@ -70,6 +73,12 @@ impl Connection {
                 biased;
                 read = self.socket.read_buf(&mut buffer) => if read? == 0 { return Ok(()) },
                 () = &mut stopped => break,
+            }
+            // A full buffer means that more may wait, and a pipeline of large values should share a
+            // commit too. A broken connection shows again when the round is answered.
+            while buffer.len() == buffer.capacity() && buffer.len() < ROUND_BYTES {
+                buffer.reserve(buffer.len());
+                drop(self.socket.try_read_buf(&mut buffer));
             }
             let mut input = buffer.freeze();
             let open = self.round(&mut input).await?;
