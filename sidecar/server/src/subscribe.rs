@@ -4,7 +4,10 @@
 //! committed. A cursor identifies its whole history, so one comparison with the feed tells whether
 //! all that lies between them still stands.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use frappe_api::v1::{
     self, Failure, Outcome, Reason, SubscribeRequest, SubscribeResponse, subscribe_response::Event,
@@ -59,9 +62,15 @@ struct Subscriber {
     /// The branch of the speculative entries last sent.
     opened: Option<BranchId>,
     catch_up: CatchUp,
-    replay: Option<(Replay, OwnedSemaphorePermit)>,
+    replay: Option<(Replay, Seat)>,
     members_version: u64,
     snapshot_request: u64,
+}
+
+/// One of the places for reading from the disk.
+struct Seat {
+    since: Instant,
+    _permit: OwnedSemaphorePermit,
 }
 
 #[derive(Clone, Copy)]
@@ -296,11 +305,16 @@ impl Subscriber {
         Event::Entries(v1::Entries { entries: gather.entries })
     }
 
-    async fn replay_seat(&self) -> OwnedSemaphorePermit {
-        self.node.replays.clone().acquire_owned().await.expect("the semaphore is never closed")
+    async fn replay_seat(&self) -> Seat {
+        let _permit = self.node.replays.clone().acquire_owned().await.expect("the semaphore is never closed");
+        Seat { since: Instant::now(), _permit }
     }
 
     async fn read_disk(&mut self) -> Result<Option<Event>, Failure> {
+        // Readers of a long log take turns when there are more of them than seats.
+        self.replay.take_if(|(_, seat)| {
+            self.node.replays.available_permits() == 0 && seat.since.elapsed() > REPLAY_KEPT
+        });
         let (open, seat) = match self.replay.take() {
             Some((replay, seat)) => (Some(replay), seat),
             None => (None, self.replay_seat().await),
