@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use frappe_core::{Fetch, Message, Received};
 use frappe_store::{Contents, Error, Volume};
 
 use crate::{Cluster, SimDisk, TIMEOUT, Tuning, app::App, member::Life};
@@ -10,6 +11,7 @@ crate::stories! {
     a_crash_at_every_write_recovers,
     a_crash_at_every_write_of_a_transfer_recovers,
     a_full_disk_at_any_time_loses_nothing,
+    a_snapshot_that_changes_on_its_way_is_not_taken,
     a_flipped_bit_anywhere_is_noticed_or_harmless,
     a_file_cut_anywhere_is_noticed_or_harmless,
     a_missing_file_is_noticed_or_harmless,
@@ -96,6 +98,28 @@ pub fn a_full_disk_at_any_time_loses_nothing() {
         cluster.settle();
         assert_eq!(cluster.checker.committed(), 12);
     }
+}
+
+pub fn a_snapshot_that_changes_on_its_way_is_not_taken() {
+    let (source, receiver) = (&mut group_of_one(0), &mut group_of_one(1));
+    workload(source, |_, _| {});
+    let [source, receiver] =
+        [source, receiver].map(|cluster| cluster.members[0].process().unwrap().archive.clone());
+    let chunk_after = |partial| match source.serve(9, Fetch { after: 0, partial }, 0) {
+        Ok(Message::Chunk(chunk)) => chunk,
+        _ => panic!("the schedule: the log is not clipped"),
+    };
+    let mut chunk = chunk_after(None);
+    chunk.data = [&[!chunk.data[0]], &chunk.data[1..]].concat().into();
+    assert!(matches!(receiver.receive(&chunk), Ok(Received::Partial(None))), "damage: a bad chunk was taken");
+
+    // Changed before its own checksum was made, it is caught by that of the whole.
+    chunk.checksum = crc32c::crc32c(&chunk.data);
+    while let Received::Partial(Some(partial)) = receiver.receive(&chunk).unwrap() {
+        chunk = chunk_after(Some(partial));
+    }
+    assert_eq!(chunk.at.offset + chunk.data.len() as u64, chunk.at.info.total_bytes);
+    assert!(receiver.snapshot().is_none(), "damage: a bad snapshot was taken");
 }
 
 /// Opens harmed copies of a volume. Each must be called damaged, or else hold all and only the truth.

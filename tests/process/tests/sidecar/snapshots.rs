@@ -116,6 +116,38 @@ async fn the_log_is_whole_until_the_app_answers_the_request_for_a_snapshot() {
 }
 
 #[tokio::test]
+async fn no_app_is_asked_for_a_snapshot_while_another_is_saving_one() {
+    let group = Setup::voters(3).flag("--log-limit-bytes=1048576").start().await;
+    // A member's version travels with the rest of its news, and is set by the chore that asks.
+    let news_spreads = async |from: usize, to: usize, version| {
+        group[from].app().report(ReportAppliedRequest { version, ..Default::default() }).await;
+        let arrived = |status: &StatusResponse| status.members.iter().any(|m| m.app_version == version);
+        group[to].status_until("it has the news", arrived).await;
+    };
+    let first = Part::Cursor(group[2].app().propose("first").await);
+    let begun = tokio_stream::once(SaveSnapshotRequest { part: Some(first) }).chain(tokio_stream::pending());
+    let mut log = group[2].app().log();
+    let saving = tokio::spawn(async move { log.save_snapshot(begun).await });
+    let is_draft = |(path, _): &(std::path::PathBuf, u64)| path.to_string_lossy().contains("upload");
+    until("the upload has begun", async || group[2].files().iter().any(is_draft)).await;
+    news_spreads(2, 0, 1).await;
+
+    let mut subscription = group[0].app().subscribe(None).await;
+    group[0].app().fill(24, 64 << 10).await;
+    news_spreads(0, 2, 2).await;
+    let end = group[0].app().propose("last").await;
+    let asked_early = subscription.find("the last entry", |event| match event {
+        Event::SnapshotWanted(_) => Some(true),
+        Event::Entries(batch) => (batch.entries.last().unwrap().cursor == Some(end)).then_some(false),
+        _ => None,
+    });
+    assert!(!asked_early.await);
+
+    saving.abort();
+    subscription.find("the request", |event| matches!(event, Event::SnapshotWanted(_)).then_some(())).await;
+}
+
+#[tokio::test]
 async fn the_log_that_a_durable_app_will_need_is_kept_up_to_a_cap() {
     let group = Setup::voters(1).flag("--log-limit-bytes=1048576").start().await;
     let app = group[0].app();
