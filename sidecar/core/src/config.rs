@@ -29,6 +29,9 @@ pub struct Config {
     /// How much log follows a checkpoint before the next is written.
     pub segment_bytes: usize,
     pub transfer_bytes_per_second: u64,
+    /// Order nothing in a branch until its RECON is known to be chosen, as classic Paxos does. It
+    /// is there so that the benchmark can show what speculation buys.
+    pub wait_for_recon: bool,
 }
 
 impl Default for Config {
@@ -43,6 +46,7 @@ impl Default for Config {
             recent_bytes: 8 << 20,
             segment_bytes: 16 << 20,
             transfer_bytes_per_second: 256 << 20,
+            wait_for_recon: false,
         }
     }
 }

@@ -71,6 +71,10 @@ pub struct Options {
     /// Stop when standard input closes, so as not to outlive the parent process.
     #[arg(long)]
     pub stop_with_stdin: bool,
+
+    /// For the benchmark only: order nothing in a new branch until its RECON is chosen.
+    #[arg(long, hide = true)]
+    pub wait_for_recon: bool,
 }
 
 impl Options {
@@ -85,6 +89,7 @@ impl Options {
         frappe_core::Config {
             election_timeout: self.election_timeout_ms * 1000,
             transfer_bytes_per_second: self.transfer_bytes_per_second,
+            wait_for_recon: self.wait_for_recon,
             segment_bytes,
             recent_bytes: defaults.recent_bytes.min(segment_bytes),
             ..defaults

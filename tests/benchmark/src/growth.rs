@@ -61,7 +61,7 @@ pub async fn sizes(repeat: Repeat) -> anyhow::Result<()> {
 pub async fn speculation(repeat: Repeat) -> anyhow::Result<()> {
     let columns = [
         "changes/s made",
-        "commands/s",
+        "commands/s, 512 in flight",
         "first answer, median ms",
         "first, 99%",
         "committed, median ms",
@@ -69,24 +69,30 @@ pub async fn speculation(repeat: Repeat) -> anyhow::Result<()> {
     ];
     let mut table = Table::new(&columns);
     for _ in 0..repeat.runs {
-        for per_second in [0, 1, 5, 20] {
-            let frappe = Frappe::start(Setup::voters(3).idle(3).proxied()).await;
+        for (per_second, waits) in [0, 1, 5, 20].into_iter().flat_map(|rate| [(rate, false), (rate, true)]) {
+            let setup = Setup::voters(3).idle(3).proxied();
+            let frappe = Frappe::start(if waits { setup.flag("--wait-for-recon") } else { setup }).await;
             frappe.group.network.delay(Duration::from_millis(10));
             let mut churn = Churn::new(&frappe.group).await;
             // The sixth member never votes, so its distance from the leader is always the same.
-            let (first, committed) = tokio::select! {
-                latencies = paced(frappe.group[5].app(), repeat.duration()) => latencies,
+            let loads = async {
+                let latencies = paced(frappe.group[5].app(), repeat.duration()).await;
+                (latencies, frappe.stream(5, 512, COMMAND_BYTES, repeat.duration()).await)
+            };
+            let ((first, committed), rate) = tokio::select! {
+                results = loads => results,
                 () = churn.run(per_second) => unreachable!("it never returns"),
             };
             let figures = [
-                f64::from(churn.changes) / repeat.seconds as f64,
-                committed.len() as f64 / repeat.seconds as f64,
+                f64::from(churn.changes) / (2 * repeat.seconds) as f64,
+                rate,
                 percentile_ms(first.clone(), 0.5),
                 percentile_ms(first, 0.99),
                 percentile_ms(committed.clone(), 0.5),
                 percentile_ms(committed, 0.99),
             ];
-            let row = format!("{per_second} changes a second");
+            let row =
+                format!("{per_second} changes a second, {}", if waits { "waiting" } else { "speculating" });
             columns.iter().zip(figures).for_each(|(column, value)| table.add(&row, column, value));
         }
     }

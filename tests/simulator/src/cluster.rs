@@ -42,6 +42,7 @@ impl Default for Tuning {
             recent_bytes: 2000,
             segment_bytes: 2000,
             transfer_bytes_per_second: 100_000,
+            wait_for_recon: false,
         };
         let store = frappe_store::Config { segment_bytes: 2048, block_bytes: 256, chunk_bytes: 512 };
         Self { replica, store, disk_latency: 2000, clock_skew: 0 }

@@ -100,6 +100,8 @@ impl Replica {
         let (log, config) = (&self.durable.logs[&id], &self.config);
         let in_log = if id == self.durable.ledger.branch.id {
             config.unchosen_bytes.saturating_sub(log.bytes())
+        } else if config.wait_for_recon && id != self.valid {
+            0
         } else {
             config.speculative_bytes.saturating_sub(self.speculative_bytes())
         };

@@ -241,6 +241,21 @@ pub fn parent_finishes_after_its_leader_dies() {
     assert_eq!((cluster.trunk_branch(B), cluster.position_of(op)), (child, 1));
 }
 
+pub fn without_speculation_a_branch_waits_for_its_recon() {
+    let mut tuning = crate::Tuning::default();
+    tuning.replica.wait_for_recon = true;
+    let cluster = &mut Cluster::new(0, tuning);
+    cluster.found(4, 3);
+    cluster.settle();
+    cluster.separate(&[A, D], &[B, C]);
+    let branch = cluster.reconfigure(A, &[D]);
+    let op = cluster.propose(A);
+    cluster.run_for(TIMEOUT / 2);
+    assert_eq!(cluster.log(D, branch).end(), 1);
+    cluster.settle();
+    assert_eq!(cluster.position_of(op), 1);
+}
+
 pub fn pending_branches_are_limited() {
     let cluster = &mut Cluster::scripted(3, 3);
     cluster.separate(&[A], &[B, C]);

@@ -42,6 +42,7 @@ crate::stories! {
     cousins,
     high_ballot_root,
     parent_finishes_after_its_leader_dies,
+    without_speculation_a_branch_waits_for_its_recon,
     pending_branches_are_limited,
     speculative_bytes_are_limited,
     stale_leader_copies_chosen,
