@@ -37,6 +37,9 @@ const PASS_TIMEOUT: Duration = Duration::from_secs(60);
 const MIN_BACKOFF: Duration = Duration::from_millis(500);
 const MAX_BACKOFF: Duration = Duration::from_secs(15);
 
+/// Tools take `Stalled` for a failed deploy, so a pass's failure is shown only once its backoff is this long.
+const PERSISTENT: Duration = Duration::from_secs(2);
+
 pub struct Context {
     pub client: Client,
     pub cache: Arc<Cache>,
@@ -127,22 +130,24 @@ impl Task {
             let started = Instant::now();
             let result = timeout(PASS_TIMEOUT, self.pass(&resource, objects)).await;
             self.context.metrics.pass_seconds.observe(started.elapsed().as_secs_f64());
-            let again_in = match result
-                .unwrap_or(Err(HostError::Failed("the Kubernetes API is too slow".into())))
-            {
-                Ok(again_in) => {
-                    backoff = Backoff::default();
-                    again_in
-                }
-                Err(HostError::Stale) => backoff.next(),
-                Err(HostError::Failed(message)) => {
-                    self.context.metrics.pass_failures.inc();
-                    let _ =
-                        timeout(PASS_TIMEOUT, self.publisher.refuse(&resource, "CannotProceed", &message))
-                            .await;
-                    backoff.next()
-                }
-            };
+            let again_in =
+                match result.unwrap_or(Err(HostError::Failed("the Kubernetes API is too slow".into()))) {
+                    Ok(again_in) => {
+                        backoff = Backoff::default();
+                        again_in
+                    }
+                    Err(HostError::Stale) => backoff.next(),
+                    Err(HostError::Failed(message)) => {
+                        self.context.metrics.pass_failures.inc();
+                        tracing::debug!("a pass failed: {message}");
+                        let pause = backoff.next();
+                        if pause >= PERSISTENT {
+                            let refusal = self.publisher.refuse(&resource, "CannotProceed", &message);
+                            let _ = timeout(PASS_TIMEOUT, refusal).await;
+                        }
+                        pause
+                    }
+                };
             sleep(DEBOUNCE).await;
             let _ = timeout(again_in.saturating_sub(DEBOUNCE), cached.changed()).await;
         }

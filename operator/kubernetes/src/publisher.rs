@@ -90,6 +90,8 @@ impl Publisher {
             self.event(resource, "Blocked", blocked, true).await;
         }
         if status.phase != stored.phase && status.blocked.is_none() {
+            // The same trouble again after a recovery is news.
+            self.warnings.retain(|(_, earlier)| *earlier != status.message);
             let bad = matches!(status.phase.as_str(), "Degraded" | "QuorumLost");
             self.event(resource, &status.phase, &status.message, bad).await;
         }

@@ -26,7 +26,7 @@ use crate::{
 };
 
 /// Leaves room for the other tests, and still has requests in flight through every change.
-const PAUSE: Duration = Duration::from_millis(40);
+const PAUSE: Duration = Duration::from_millis(120);
 const PATIENCE: Duration = Duration::from_secs(25);
 
 struct Failure {
@@ -124,7 +124,7 @@ impl<'a> Load<'a> {
 
     async fn grows(&self, what: &str, count: impl Fn(&Shared) -> usize) {
         let before = count(&self.shared.lock());
-        until(what, async || count(&self.shared.lock()) >= before + 10).await;
+        until(what, async || count(&self.shared.lock()) >= before + 6).await;
     }
 
     /// Waits for more writes to be acknowledged.

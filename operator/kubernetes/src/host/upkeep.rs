@@ -7,7 +7,10 @@ use k8s_openapi::{api::core::v1::Pod, apimachinery::pkg::util::intstr::IntOrStri
 use kube::ResourceExt;
 use serde_json::json;
 
-use super::{Host, seats::is_deleting};
+use super::{
+    Host,
+    seats::{is_deleting, is_ready},
+};
 use crate::{
     objects::{annotation, label, records},
     resource::MemberStatus,
@@ -24,9 +27,27 @@ impl Host<'_> {
         pods.filter_map(|(name, pod)| Some((self.group.serial(name)?, &**pod)))
     }
 
+    /// A vote may move to a member whose app is still starting. Until every voter's pod is ready, the
+    /// ready pods that gave up their votes stay covered, or a drain could leave few to serve clients.
+    /// Each adds one to the number, so the voters are protected no less.
+    fn widened(&self, budget: &Budget) -> Budget {
+        let ready = || self.live_pods().filter(|(_, pod)| is_ready(pod));
+        let mut widened = budget.clone();
+        if ready().filter(|(serial, _)| budget.members.contains(serial)).count() < budget.members.len() {
+            for (serial, pod) in ready() {
+                if !budget.members.contains(&serial) && pod.labels().contains_key(label::VOTER) {
+                    widened.members.push(serial);
+                    widened.min_available += 1;
+                }
+            }
+        }
+        widened
+    }
+
     /// The selector and the number cannot change in one write. The higher number holds while pods
     /// first leave and then join the selection, so no moment allows more than the old or new budget.
     pub(super) async fn keep_budget(&self, budget: &Budget) -> HostResult {
+        let budget = &self.widened(budget);
         let wanted = self.group.budget(budget.min_available);
         let found = self.objects.budgets.get(&wanted.name_any());
         let lowering = found.and_then(|found| found.spec.as_ref()?.min_available.as_ref()).is_some_and(

@@ -1,8 +1,14 @@
 //! Frappe on a real cluster of three nodes, with real pods. Run with `tests/run cluster [FILTER]`.
 
+mod alone;
+mod healing;
 mod lifecycle;
 mod lookup;
 mod manifests;
+mod operator;
+mod rollouts;
+mod scaling;
+mod tls;
 
 use frappe_kubernetes::resource::GroupStatus;
 

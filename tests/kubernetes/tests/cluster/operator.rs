@@ -1,0 +1,138 @@
+//! The operator itself: its replicas, its rights, its upgrades and its crashes.
+
+use std::time::Duration;
+
+use frappe_kubernetes_tests::{
+    Journal, Load, Site, cluster, eventually, is_ready, kv,
+    proxy::{Fault, FaultyOperator},
+    until,
+};
+use k8s_openapi::api::{coordination::v1::Lease, core::v1::Service};
+use kube::ResourceExt;
+use serde_json::json;
+
+use crate::{leader, names};
+
+#[tokio::test]
+async fn one_of_two_replicas_acts_and_at_rest_it_writes_nothing() {
+    let site = Site::bare("replicas", false).await;
+    site.install("--set replicas=2 --set readNodes=false").await;
+    site.create(&kv(json!({}))).await;
+    let holder = async || site.api::<Lease>().get("frappe").await.unwrap().spec?.holder_identity;
+    let active = eventually("the Lease is held", holder).await;
+    let standby =
+        site.operators().await.iter().map(ResourceExt::name_any).find(|name| *name != active).unwrap();
+    assert_eq!(site.metric(&active, "frappe_group_ready{").await, 1.0);
+    assert_eq!(site.metric(&active, "frappe_operator_active").await, 1.0);
+    assert_eq!(site.metric(&standby, "frappe_operator_active").await, 0.0);
+    assert_eq!(site.metric(&standby, "frappe_operator_api_writes_total").await, 0.0);
+
+    // Longer than the status waits before it refreshes its figures.
+    let versions = async || {
+        let kinds = "rg,pods,pvc,services,configmaps,secrets,pdb";
+        let versions =
+            site.kubectl(&format!("get {kinds} -o jsonpath={{.items[*].metadata.resourceVersion}}")).await;
+        (versions, site.metric(&active, "frappe_operator_api_writes_total").await)
+    };
+    let passes = async || site.metric(&active, "frappe_operator_pass_duration_seconds_count").await;
+    until("a dozen passes in a row write nothing", async || {
+        let (before, from) = (versions().await, passes().await);
+        until("a dozen passes are made", async || passes().await >= from + 12.0).await;
+        versions().await == before
+    })
+    .await;
+
+    let user = format!("--as=system:serviceaccount:{}:frappe", site.namespace);
+    for denied in
+        ["list secrets", "create pods -n default", "list nodes", "create pods --subresource=exec", "patch rg"]
+    {
+        assert!(
+            site.try_kubectl(&format!("auth can-i {user} {denied}"), "").await.unwrap_err().starts_with("no")
+        );
+    }
+
+    let load = Load::start(&site).await;
+    site.kubectl(&format!("delete pod {active}")).await;
+    until("another replica has the Lease", async || holder().await.is_some_and(|holder| holder != active))
+        .await;
+    site.kubectl("delete service kv").await;
+    site.frappe("scale 4").await;
+    assert_eq!(site.ready().await.members.len(), 4);
+    site.api::<Service>().get("kv").await.unwrap();
+    load.finish().await.assert_flawless();
+}
+
+#[tokio::test]
+async fn upgrading_and_uninstalling_the_operator_leave_groups_untouched() {
+    let site = Site::new("upgrade").await;
+    site.create(&kv(json!({}))).await;
+    let (load, lives) = (Load::start(&site).await, site.lives().await);
+
+    cluster::helm(&format!("uninstall frappe -n {}", site.namespace)).await;
+    until("the operator is gone", async || site.operators().await.is_empty()).await;
+    load.goes_on().await;
+    site.install("").await;
+    site.install(&format!("--set image.tag={}", cluster::next_release().await)).await;
+    until("only the new operator is left", async || site.operators().await.len() == 1).await;
+
+    site.change(json!({"replicas": 4})).await;
+    site.ready().await;
+    let mut after = site.lives().await;
+    after.remove("kv-3");
+    assert_eq!(after, lives);
+    let sidecar = site.pod("kv-3").await.spec.unwrap().init_containers.unwrap().remove(0);
+    assert_eq!(sidecar.image.as_deref(), Some(cluster::IMAGE), "the group keeps its sidecar");
+    load.finish().await.assert_flawless();
+}
+
+/// The faulty operator runs here, so it must reach the pods.
+fn can_run_an_operator() -> bool {
+    let why = "SKIPPED: on kind, an operator outside the cluster cannot reach the pods";
+    if !cluster::reaches_pods() {
+        assert!(std::env::var_os("CI").is_none(), "{why}");
+        // Unlike eprintln!, this is shown although the test passes.
+        std::io::Write::write_all(&mut std::io::stderr(), format!("{why}\n").as_bytes()).unwrap();
+    }
+    cluster::reaches_pods()
+}
+
+#[tokio::test]
+async fn an_operator_that_crashes_after_each_write_gets_there_all_the_same() {
+    if !can_run_an_operator() {
+        return;
+    }
+    let site = Site::bare("crashes", false).await;
+    let operator = FaultyOperator::start(&site, Fault::CrashAfterEachWrite).await;
+    let born = site.create(&kv(json!({}))).await;
+    let (load, mut journal) = (Load::start(&site).await, Journal::start(&site).await);
+
+    site.change(json!({"replace": [leader(&born)]})).await;
+    let replaced = site.settled_without(&[leader(&born)]).await;
+    assert_eq!((replaced.members.len(), replaced.epoch), (3, born.epoch));
+    assert_eq!((journal.fewest_ready_pods(), journal.most_pods()), (3, 4));
+    assert!(operator.crashes() >= 30, "{} crashes", operator.crashes());
+    println!("{} crashes", operator.crashes());
+    load.finish().await.assert_flawless();
+}
+
+#[tokio::test]
+async fn a_lagging_cache_and_a_second_operator_disrupt_one_member_at_a_time() {
+    if !can_run_an_operator() {
+        return;
+    }
+    let site = Site::bare("lag", false).await;
+    let lagging = |seconds| FaultyOperator::start(&site, Fault::DelayWatches(Duration::from_secs(seconds)));
+    let _first = lagging(3).await;
+    let born = site.create(&kv(json!({"replicas": 4}))).await;
+    let (load, mut journal) = (Load::start(&site).await, Journal::start(&site).await);
+
+    site.change(json!({"template": {"metadata": {"labels": {"release": "2"}}}})).await;
+    assert_eq!(names(&site.ready().await), names(&born));
+    assert_eq!((journal.fewest_ready_pods(), journal.deletions().len()), (3, 4));
+
+    let _second = lagging(1).await;
+    site.change(json!({"replicas": 3, "replace": [leader(&born)]})).await;
+    assert_eq!(site.settled_without(&[leader(&born)]).await.members.len(), 3);
+    assert!(journal.fewest_ready_pods() >= 3 && site.pods().await.values().all(is_ready));
+    load.finish().await.assert_flawless();
+}

@@ -1,0 +1,150 @@
+//! Changing who the members are, under load.
+
+use frappe_kubernetes_tests::{Journal, Load, Site, is_ready, kv, until, with_tools};
+use k8s_openapi::api::core::v1::Pod;
+use kube::api::EvictParams;
+use serde_json::{Value, json};
+
+use crate::{leader, names, recons, with_role};
+
+#[tokio::test]
+async fn growing_and_shrinking_are_one_recon_each_and_fail_no_write() {
+    let site = Site::new("scale").await;
+    let born = site.create(&kv(json!({}))).await;
+    assert_eq!(site.redis("kv-0", "SET greeting hello").await, "OK");
+    assert_eq!(site.redis("kv-1", "GET greeting").await, "hello");
+    let (load, mut journal) = (Load::start(&site).await, Journal::start(&site).await);
+
+    let before = site.lives().await;
+    site.kubectl("scale rg/kv --replicas=5").await;
+    let grown = site.ready().await;
+    assert_eq!((with_role(&grown, "voter").len(), grown.failures_tolerated), (4, 2));
+    assert_eq!(recons(&grown), recons(&born) + 1);
+    load.goes_on_through("kv-4").await;
+    let at_five = site.lives().await;
+    assert!(before.iter().all(|(name, life)| at_five[name] == *life), "{before:?} {at_five:?}");
+    let scale: Value =
+        serde_json::from_str(&site.kubectl("get rg/kv --subresource=scale -o json").await).unwrap();
+    assert_eq!(scale["status"], json!({"replicas": 5, "selector": "frappe.dev/group=kv"}));
+
+    site.kubectl("scale rg/kv --replicas=3").await;
+    let shrunk = site.settled_without(&[]).await;
+    assert_eq!((shrunk.members.len(), recons(&shrunk)), (3, recons(&grown) + 1));
+    assert!(site.lives().await.iter().all(|(name, life)| at_five[name] == *life));
+    load.finish().await.assert_flawless();
+    assert!(journal.statuses().iter().all(|status| status.holds("Available")));
+}
+
+#[tokio::test]
+async fn killing_pods_while_shrinking_deletes_no_volume_too_early() {
+    let site = Site::new("shrink").await;
+    let five = site.create(&kv(json!({"replicas": 5}))).await;
+    let load = Load::start(&site).await;
+
+    // The two that would stay, if nothing happened to them, and then the leader of whoever is left.
+    site.change(json!({"replicas": 3})).await;
+    site.kubectl("delete pod kv-0 kv-1 --force --grace-period=0").await;
+    let status = site.status_where("someone leads", |status| status.leader.is_some()).await;
+    site.kubectl(&format!("delete pod {} --force --grace-period=0 --ignore-not-found", leader(&status)))
+        .await;
+
+    until("three members are ready", async || site.ready().await.members.len() == 3).await;
+    load.goes_on().await;
+    let three = site.settled_without(&[]).await;
+    assert_eq!((three.epoch, three.failures_tolerated), (five.epoch, 1));
+    load.finish().await.assert_failed_only_on(&["kv-0", "kv-1", leader(&status)]);
+}
+
+#[tokio::test]
+async fn everyone_is_replaced_in_one_recon_with_a_snapshot_to_fetch() {
+    const MEGABYTES: usize = 24;
+    let site = Site::new("replace").await;
+    let old = site.create(&kv(json!({"sidecar": {"logLimit": "4Mi"}}))).await;
+    let route = site.route("kv-0", 6379).await;
+    let client = redis::Client::open(format!("redis://{}", route.address)).unwrap();
+    let patient = redis::AsyncConnectionConfig::new().set_response_timeout(None);
+    let mut connection = client.get_multiplexed_async_connection_with_config(&patient).await.unwrap();
+    for n in 0..MEGABYTES {
+        redis::cmd("SET").arg(n).arg(vec![n as u8; 1 << 20]).exec_async(&mut connection).await.unwrap();
+    }
+    let (load, mut journal) = (Load::start(&site).await, Journal::start(&site).await);
+
+    site.frappe("replace --all").await;
+    let new = site.settled_without(&names(&old)).await;
+    assert_eq!((names(&new), recons(&new)), (vec!["kv-3", "kv-4", "kv-5"], recons(&old) + 1));
+    load.finish().await.assert_flawless();
+    assert!(
+        journal.statuses().iter().all(|status| status.holds("Available") && status.failures_tolerated == 1)
+    );
+
+    let mut zones: Vec<_> = new.members.iter().filter_map(|member| member.zone.as_deref()).collect();
+    zones.sort();
+    assert_eq!(zones, ["zone-a", "zone-b", "zone-c"]);
+    let route = site.route("kv-5", 6379).await;
+    let client = redis::Client::open(format!("redis://{}", route.address)).unwrap();
+    let mut connection = client.get_multiplexed_async_connection_with_config(&patient).await.unwrap();
+    for n in 0..MEGABYTES {
+        let value: Vec<u8> = redis::cmd("GET").arg(n).query_async(&mut connection).await.unwrap();
+        assert!(value == vec![n as u8; 1 << 20], "value {n} is damaged");
+    }
+}
+
+#[tokio::test]
+async fn the_leader_is_lost_with_and_without_the_operator() {
+    let site = Site::new("leader").await;
+    let first = site.create(&with_tools(kv(json!({})))).await;
+    let (load, claims) = (Load::start(&site).await, site.claims().await);
+
+    site.kubectl(&format!("delete pod {}", leader(&first))).await;
+    load.goes_on_through(leader(&first)).await;
+    let second = site.ready().await;
+    assert_ne!(leader(&second), leader(&first));
+    assert_eq!(site.claims().await, claims, "the pod came back on its volume");
+    load.finish().await.assert_flawless();
+
+    let load = Load::start(&site).await;
+    site.stop_operator().await;
+    let victim = leader(&second);
+    site.kill_sidecar(victim, ":").await;
+    for survivor in with_role(&second, "voter") {
+        load.goes_on_through(survivor).await;
+    }
+    until("the sidecar is restarted", async || {
+        site.lives().await[victim].1 > 0 && is_ready(&site.pod(victim).await)
+    })
+    .await;
+    load.goes_on_through(victim).await;
+    load.finish().await.assert_failed_only_on(&[victim]);
+}
+
+#[tokio::test]
+async fn the_budget_lets_one_voter_be_evicted_however_many_members_are_idle() {
+    let site = Site::new("budget").await;
+    let status = site.create(&kv(json!({"replicas": 5, "maxVoters": 3}))).await;
+    let load = Load::start(&site).await;
+    let covered = site.list::<Pod>("frappe.dev/voter=true").await.into_keys().collect::<Vec<_>>();
+    let mut voters = [with_role(&status, "voter"), with_role(&status, "leader")].concat();
+    voters.sort();
+    assert_eq!(covered, voters);
+
+    // With the operator away no vote moves, so the budget alone protects the quorum.
+    site.stop_operator().await;
+    let evict = async |pod: &str| site.api::<Pod>().evict(pod, &EvictParams::default()).await.map(drop);
+    until("one voter is evicted", async || evict(voters[0]).await.is_ok()).await;
+    let eviction = json!({"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": voters[1]}});
+    // Through kubectl, because the client library would keep retrying.
+    let line = format!("create --raw /api/v1/namespaces/{}/pods/{}/eviction -f -", site.namespace, voters[1]);
+    let refusal = site.try_kubectl(&line, &eviction.to_string()).await.unwrap_err();
+    assert!(refusal.contains("disruption budget"), "{refusal}");
+    evict(with_role(&status, "idle")[0]).await.unwrap();
+    load.goes_on().await;
+
+    let claims = site.claims().await;
+    site.start_operator().await;
+    until("the evicted are back", async || {
+        site.pods().await.values().filter(|pod| is_ready(pod)).count() == 5
+    })
+    .await;
+    assert_eq!(site.claims().await, claims);
+    load.finish().await.assert_flawless();
+}
