@@ -4,7 +4,7 @@
 //! among equals. If it differs from the present one in any way, one RECON makes the whole change.
 
 use crate::{
-    Id, Member, Node, Policy, Recon, Serial, majority,
+    Id, Member, Node, Policy, Process, Recon, Serial, majority,
     picture::{Fact, Lead, Picture, names},
     roster::Roster,
 };
@@ -33,7 +33,8 @@ pub fn plan(
     let fitness = |fact: &Fact, holds_role: bool| {
         if overdue(fact) || fact.broken.is_some() || fact.heard.is_some_and(|heard| heard.impaired) {
             Fitness::Failing
-        } else if restart == Some(fact.serial()) {
+        } else if restart == Some(fact.serial()) || fact.member.process == Process::Stopping {
+            // A sidecar stops after its app, and until then looks well enough to be given its vote back.
             Fitness::AboutToRestart
         } else if fact.member.node == Node::Cordoned {
             Fitness::Cordoned
