@@ -1,6 +1,7 @@
 //! Changing who the members are, under load.
 
 use frappe_kubernetes_tests::{Journal, Load, Site, is_ready, kv, until, with_tools};
+use futures::future::join_all;
 use k8s_openapi::api::core::v1::Pod;
 use kube::api::EvictParams;
 use serde_json::{Value, json};
@@ -56,10 +57,13 @@ async fn killing_pods_while_shrinking_deletes_no_volume_too_early() {
 }
 
 #[tokio::test]
-async fn everyone_is_replaced_in_one_recon_with_a_snapshot_to_fetch() {
-    const MEGABYTES: usize = 24;
+async fn everyone_is_replaced_in_one_recon_that_commits_before_any_new_member_has_the_200_mb() {
+    const MEGABYTES: usize = 200;
     let site = Site::new("replace").await;
-    let old = site.create(&kv(json!({"sidecar": {"logLimit": "4Mi"}}))).await;
+    // A snapshot holds at least the first 64 MiB of log, so at this rate it takes ten seconds or more.
+    let old = site.create(&kv(json!({"sidecar": {"transferRate": "6Mi"}}))).await;
+    let logged =
+        async |pod: &str, words: &str| site.kubectl(&format!("logs {pod} -c frappe")).await.contains(words);
     let route = site.route("kv-0", 6379).await;
     let client = redis::Client::open(format!("redis://{}", route.address)).unwrap();
     let patient = redis::AsyncConnectionConfig::new().set_response_timeout(None);
@@ -67,9 +71,24 @@ async fn everyone_is_replaced_in_one_recon_with_a_snapshot_to_fetch() {
     for n in 0..MEGABYTES {
         redis::cmd("SET").arg(n).arg(vec![n as u8; 1 << 20]).exec_async(&mut connection).await.unwrap();
     }
+    for pod in names(&old) {
+        until("a snapshot is saved", async || logged(pod, "saved a snapshot").await).await;
+    }
     let (load, mut journal) = (Load::start(&site).await, Journal::start(&site).await);
 
-    site.frappe("replace --all").await;
+    let have_state =
+        async || join_all(["kv-3", "kv-4", "kv-5"].map(|pod| logged(pod, "installed a snapshot"))).await;
+    let early = async {
+        let is_old = |name: &str| names(&old).contains(&name);
+        site.status_where("the old members are idle", |status| {
+            status.members.iter().all(|member| is_old(&member.name) == (member.role == "idle"))
+        })
+        .await;
+        redis::cmd("SET").arg("early").arg("yes").exec_async(&mut connection).await.unwrap();
+        have_state().await
+    };
+    assert_eq!(tokio::join!(site.frappe("replace --all"), early).1, [false; 3]);
+    assert_eq!(have_state().await, [true; 3]);
     let new = site.settled_without(&names(&old)).await;
     assert_eq!((names(&new), recons(&new)), (vec!["kv-3", "kv-4", "kv-5"], recons(&old) + 1));
     load.finish().await.assert_flawless();
