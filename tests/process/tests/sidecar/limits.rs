@@ -174,7 +174,11 @@ async fn only_so_many_subscribers_are_taken_and_one_that_leaves_makes_room() {
 async fn only_so_many_streams_of_proposals_are_taken() {
     let group = capped(1).start().await;
     let app = group[0].app();
-    let open = async || app.log().propose_stream(futures::stream::pending()).await.map_err(Failure::from);
+    let open = async || {
+        let (requests, outgoing) = tokio::sync::mpsc::channel(1);
+        let responses = app.log().propose_stream(tokio_stream::wrappers::ReceiverStream::new(outgoing)).await;
+        responses.map(|responses| (requests, responses.into_inner())).map_err(Failure::from)
+    };
     let mut streams = Vec::new();
     for _ in 0..128 {
         streams.push(open().await.unwrap());
