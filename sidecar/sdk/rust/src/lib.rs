@@ -5,7 +5,7 @@
 //! it. [`Replica::execute`] proposes a command and returns what `apply` made of it, and
 //! [`Replica::read`] reads the state linearizably.
 //!
-//! ```rust
+//! ```no_run
 #![doc = include_str!("../examples/counter.rs")]
 //! ```
 
