@@ -172,11 +172,14 @@ impl Cluster for Frappe {
     }
 
     async fn preload(&mut self, bytes: usize) {
+        // A subscriber's empty snapshot at the same position would be kept in place of the large one.
+        self.subscribers.abort_all();
         let (cursor, state) = (crate::state::outgrow_log(&self.group).await, noise(1, bytes));
         for member in &self.group.members {
             member.app().save(cursor, &state).await;
         }
         crate::state::await_clipping(&self.group).await;
+        (0..self.group.members.len()).for_each(|member| self.subscribe(member));
     }
 
     async fn add_member(&mut self) {
