@@ -15,6 +15,14 @@ from_conda() { # PACKAGE PROGRAM
     ln -sf "../$1/bin/$2" "$TOOLS_DIR/bin/"
 }
 
+# For a package that would start a daemon if it were installed.
+unpack_debian() { # PACKAGE PROGRAM
+  local dir=$TOOLS_DIR/debian-$1
+  command -v apt-get >/dev/null && mkdir -p "$dir" "$TOOLS_DIR/bin" && { ((EUID != 0)) || apt-get -qq update; } &&
+    (cd "$dir" && apt-get -qq -o APT::Sandbox::User=root download "$1" && dpkg -x ./*.deb . && rm ./*.deb) &&
+    ln -sf "../debian-$1/usr/bin/$2" "$TOOLS_DIR/bin/"
+}
+
 from_homebrew() { [[ $1 != - ]] && command -v brew >/dev/null && brew install --quiet "$1"; }
 
 # provide PROGRAM DEBIAN-PACKAGE CONDA-PACKAGE HOMEBREW-FORMULA, with - where there is none

@@ -121,7 +121,7 @@ async fn operate(options: Options) -> anyhow::Result<()> {
         cache: cache.clone(),
         client: client.clone(),
     });
-    let health = context.metrics.clone().serve(options.listen(options.health_port).await?, cache.clone());
+    let health = frappe_transport::serve_probes(options.listen(options.health_port).await?, context.clone());
     let lookup = lookup::serve(options.listen(options.lookup_port).await?, cache);
 
     let always = watch::Sender::new(true);

@@ -1,12 +1,8 @@
-//! The operator's Prometheus metrics, and the HTTP port that serves them with its probes.
+//! What the operator tells Prometheus and the kubelet.
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
-
-use http::{Request, Response, StatusCode, header::CONTENT_TYPE};
-use hyper::{server::conn::http1, service::service_fn};
-use hyper_util::rt::TokioIo;
+use frappe_transport::Probed;
 use prometheus_client::{
-    encoding::text,
+    encoding::prometheus_text,
     metrics::{
         counter::Counter,
         family::Family,
@@ -15,15 +11,8 @@ use prometheus_client::{
     },
     registry::Registry,
 };
-use tokio::{net::TcpListener, sync::Semaphore};
 
-use crate::{
-    cache::{Cache, Key},
-    resource::GroupStatus,
-};
-
-const MAX_CONNECTIONS: usize = 64;
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
+use crate::{cache::Key, controller::Context, resource::GroupStatus};
 
 type Labels = [(&'static str, String); 2];
 type Figure = fn(&GroupStatus) -> i32;
@@ -94,46 +83,16 @@ impl Metrics {
             family.remove(&labels(key));
         }
     }
+}
 
-    fn respond(&self, path: &str, cache: &Cache) -> Response<String> {
-        let (status, body) = match path {
-            "/livez" => (StatusCode::OK, "ok\n".into()),
-            "/readyz" if cache.is_filled() => (StatusCode::OK, "ok\n".into()),
-            "/readyz" => {
-                (StatusCode::SERVICE_UNAVAILABLE, "the watches have not started; see the log\n".into())
-            }
-            "/metrics" => {
-                let mut response = Response::new(String::new());
-                text::encode(response.body_mut(), &self.registry).expect("a String takes any write");
-                let kind = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-                response.headers_mut().insert(CONTENT_TYPE, http::HeaderValue::from_static(kind));
-                return response;
-            }
-            _ => (StatusCode::NOT_FOUND, "try /metrics, /livez or /readyz\n".into()),
-        };
-        let mut response = Response::new(body);
-        *response.status_mut() = status;
-        response
+impl Probed for Context {
+    fn readiness(&self) -> Result<(), String> {
+        self.cache.is_filled().then_some(()).ok_or("the watches have not started; see the log".into())
     }
 
-    /// Answers one request on each connection, for ever.
-    pub async fn serve(self: Arc<Self>, listener: TcpListener, cache: Arc<Cache>) {
-        let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-        while let Ok(permit) = room.clone().acquire_owned().await {
-            let Ok((socket, _)) = listener.accept().await else {
-                tokio::time::sleep(Duration::from_millis(100)).await;
-                continue;
-            };
-            let (metrics, cache) = (self.clone(), cache.clone());
-            tokio::spawn(async move {
-                let service = service_fn(|request: Request<_>| {
-                    std::future::ready(Ok::<_, Infallible>(metrics.respond(request.uri().path(), &cache)))
-                });
-                let connection =
-                    http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(socket), service);
-                let _ = tokio::time::timeout(REQUEST_TIMEOUT, connection).await;
-                drop(permit);
-            });
-        }
+    async fn metrics(&self) -> String {
+        let mut text = String::new();
+        prometheus_text::encode(&mut text, &self.metrics.registry).expect("a string grows");
+        text
     }
 }

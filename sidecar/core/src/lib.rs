@@ -33,7 +33,7 @@ pub use message::{
     Chunk, Contact, Envelope, Fetch, Health, History, Message, Partial, SnapshotInfo, StateHash,
 };
 pub use output::{Output, Received};
-pub use replica::{Boot, BranchView, PeerView, Recon, ReconError, Replica, TransferView};
+pub use replica::{Boot, BranchView, Counts, PeerView, Recon, ReconError, Replica, TransferView};
 
 /// Drawn at random when a volume is first used.
 pub type MemberId = u64;

@@ -12,6 +12,7 @@ mod feed;
 mod health;
 mod intake;
 mod links;
+mod metrics;
 mod node;
 mod options;
 mod peer;
@@ -28,7 +29,7 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::{Context, bail};
 use frappe_api::{admin::admin_server::AdminServer, peer::peer_server::PeerServer};
-use frappe_transport::incoming;
+use frappe_transport::{incoming, serve_probes};
 pub use options::Options;
 use tokio::{
     net::{TcpListener, UnixListener},
@@ -64,7 +65,7 @@ async fn serve(options: Options) -> anyhow::Result<()> {
 
     // Probes are answered while the log is still being replayed.
     if let Some(address) = options.health_listen {
-        tokio::spawn(health::serve(bind(address, "--health-listen").await?, sidecar.clone()));
+        tokio::spawn(serve_probes(bind(address, "--health-listen").await?, sidecar.clone()));
     }
     sidecar.recover().await?;
 

@@ -15,7 +15,7 @@ use frappe_transport::Security;
 use tokio::sync::{Mutex, watch};
 use tokio_util::sync::CancellationToken;
 
-use crate::{Options, discovery, health::Metrics, node::Node, turn, upkeep};
+use crate::{Options, discovery, metrics::Metrics, node::Node, turn, upkeep};
 
 /// How long a member that is told to stop waits to hand over and to answer what is under way.
 const HAND_OVER: Duration = Duration::from_secs(3);

@@ -88,6 +88,8 @@ async fn tend_disk(node: &Node) {
         });
         match tended.await {
             Ok(space) => {
+                node.sidecar.metrics.disk_free_bytes.set(space.free_bytes as i64);
+                node.sidecar.metrics.disk_size_bytes.set(space.total_bytes as i64);
                 let is_low = space.free_bytes < RESERVE_BYTES.min(space.total_bytes / 10);
                 if is_low != low {
                     tracing::warn!(

@@ -7,6 +7,7 @@
 mod accept;
 mod dial;
 mod names;
+mod probes;
 mod security;
 #[cfg(test)]
 mod tests;
@@ -16,6 +17,7 @@ use std::{io, path::PathBuf, time::Duration};
 pub use accept::{Caller, Connection, incoming, server};
 pub use dial::{Expect, dial};
 pub use names::{any_member_name, member_name, member_names, operator_name};
+pub use probes::{Probed, serve_probes};
 pub use security::{CERTIFICATE_FILE, KEY_FILE, Pem, ROOTS_FILE, Security};
 
 /// How long either end waits for a connection and its handshake.

@@ -68,6 +68,13 @@ impl Security {
         Self::tls(group, Some(dir), pem)
     }
 
+    /// When the first certificate of the chain that the next handshake would show expires, in Unix time.
+    pub async fn expiry(&self) -> Option<i64> {
+        let chain = certificates(CERTIFICATE_FILE, &self.0.as_ref()?.configs().await.pem.certificate).ok()?;
+        let parsed = chain.iter().filter_map(|der| x509_parser::parse_x509_certificate(der).ok());
+        parsed.map(|(_, certificate)| certificate.validity().not_after.timestamp()).min()
+    }
+
     fn tls(group: &str, dir: Option<PathBuf>, pem: Pem) -> Result<Self, Error> {
         let current = Mutex::new(Arc::new(Configs::new(pem)?));
         Ok(Self(Some(Arc::new(Tls { group: group.to_owned(), dir, current }))))

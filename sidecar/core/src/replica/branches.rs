@@ -89,6 +89,7 @@ impl Replica {
     pub(super) fn match_branches_to_logs(&mut self) {
         let logs = &self.durable.logs;
         if !self.branches.keys().eq(logs.keys()) {
+            self.counts.note_branches(&self.durable);
             let gone = self.branches.extract_if(.., |id, _| !logs.contains_key(id));
             self.dropped.extend(gone.map(|(id, _)| id));
             self.dropped.drain(..self.dropped.len().saturating_sub(DROPPED_KEPT));

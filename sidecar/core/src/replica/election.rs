@@ -148,6 +148,7 @@ impl Replica {
         branch.vigil.reassure(self.now + timeout + self.rng.u64(..=timeout));
         branch.vigil.campaign_at = Some(self.now);
         branch.role = Role::Candidate(Election { ballot, promises: BTreeSet::new() });
+        self.counts.elections += 1;
         self.record(Change::Promise(Promise { branch: id, ballot }));
         self.campaign_if_due(id);
     }

@@ -5,6 +5,7 @@
 
 mod acceptor;
 mod branches;
+mod counts;
 mod election;
 mod gossip;
 mod leader;
@@ -19,6 +20,7 @@ mod view;
 
 use std::collections::{BTreeMap, VecDeque};
 
+pub use counts::Counts;
 pub use reconfigure::{Recon, ReconError};
 pub use view::{BranchView, PeerView, TransferView};
 
@@ -75,6 +77,7 @@ pub struct Replica {
     reader: Reader,
     transfer: Transfer,
     speculation: Speculation,
+    counts: Counts,
 
     outbox: Outbox,
     outputs: Vec<Output>,
@@ -111,6 +114,7 @@ impl Replica {
             reader: Reader::default(),
             transfer: Transfer::new(boot.partial),
             speculation: Speculation::default(),
+            counts: Counts::default(),
             outbox: Outbox::default(),
             outputs: Vec::new(),
             durable: boot.state,

@@ -61,6 +61,7 @@ impl Replica {
             self.answer(batch, applied.verdicts, false);
         }
         if let Some(child) = entry.recon() {
+            self.counts.note_turn(child.id);
             self.reader.note_finished(branch);
             self.note_retirement(child.retired.contains(&self.me));
         }
@@ -94,6 +95,7 @@ impl Replica {
         self.outputs.push(Output::Reset(ledger.cursor));
         let listed = ledger.branch.retired.contains(&self.me);
         self.durable.install(ledger);
+        self.counts.note_snapshot(&self.durable);
         self.journal.checkpoint(&self.durable, false, self.now);
         self.note_retirement(listed);
         self.match_branches_to_logs();

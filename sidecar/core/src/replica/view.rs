@@ -1,6 +1,6 @@
 //! What a replica tells about itself and its group.
 
-use super::Replica;
+use super::{Counts, Replica};
 use crate::{Config, Contact, Durable, Health, Log, MemberId, Partial, Run, Slot, mutants::broken};
 
 pub struct BranchView<'a> {
@@ -37,6 +37,10 @@ impl Replica {
 
     pub fn config(&self) -> &Config {
         &self.config
+    }
+
+    pub fn counts(&self) -> &Counts {
+        &self.counts
     }
 
     /// Some of it may not be synced yet.

@@ -8,6 +8,7 @@ mod disks;
 mod kv;
 mod limits;
 mod membership;
+mod metrics;
 mod nemesis;
 mod sdk;
 mod sessions;

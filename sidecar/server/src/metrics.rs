@@ -1,0 +1,137 @@
+//! The sidecar's Prometheus metrics.
+//!
+//! Only what cannot be read afterwards is recorded as it happens. The rest is taken from the status
+//! at each scrape, so it costs nothing in between and always agrees with `frappe status`.
+
+use frappe_api::v1::StatusResponse;
+use frappe_core::Counts;
+use prometheus_client::{
+    encoding::prometheus_text,
+    metrics::{
+        counter::ConstCounter,
+        family::Family,
+        gauge::{ConstGauge, Gauge},
+        histogram::{Histogram, exponential_buckets},
+    },
+    registry::Registry,
+};
+
+use crate::sidecar::{Phase, Sidecar};
+
+/// These have a series also while they do not hold, so that a rule can tell "no" from "unknown".
+const CONDITIONS: [&str; 7] =
+    ["NotJoined", "Damaged", "NoLeader", "DiskFull", "DiskStalled", "SnapshotOverdue", "StateDiverged"];
+
+pub struct Metrics {
+    pub commit_seconds: Histogram,
+    pub sync_seconds: Histogram,
+    /// Noted by the upkeep, so that a scrape never waits for a disk that hangs.
+    pub disk_free_bytes: Gauge,
+    pub disk_size_bytes: Gauge,
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        let latency = || Histogram::new(exponential_buckets(0.000_125, 2.0, 17));
+        Self {
+            commit_seconds: latency(),
+            sync_seconds: latency(),
+            disk_free_bytes: Gauge::default(),
+            disk_size_bytes: Gauge::default(),
+        }
+    }
+}
+
+impl Metrics {
+    fn register(&self, registry: &mut Registry) {
+        for (name, help, histogram) in [
+            ("commit_duration_seconds", "From a proposal to its final answer", &self.commit_seconds),
+            ("sync_duration_seconds", "Writing and syncing one batch of the log", &self.sync_seconds),
+        ] {
+            registry.register(name, help, histogram.clone());
+        }
+        if self.disk_size_bytes.get() > 0 {
+            registry.register("disk_free_bytes", "Room left on the volume", self.disk_free_bytes.clone());
+            registry.register("disk_size_bytes", "The size of the volume", self.disk_size_bytes.clone());
+        }
+    }
+}
+
+fn register_counts(registry: &mut Registry, counts: &Counts) {
+    for (name, help, count) in [
+        ("elections", "Elections that this member has stood in", counts.elections),
+        ("branches_opened", "Branches that this member has learned of", counts.branches_opened),
+        ("branches_validated", "Branches that its trunk has turned into", counts.branches_validated),
+        ("branches_invalidated", "Branches that its trunk has shown to be dead", counts.branches_invalidated),
+    ] {
+        registry.register(name, help, ConstCounter::new(count));
+    }
+}
+
+fn register_status(registry: &mut Registry, status: &StatusResponse) {
+    let committed = status.committed.unwrap_or_default();
+    let own = status.members.iter().find(|member| member.name == status.member);
+    let applied = own.map_or(0, |member| member.applied);
+    let reachable = || status.members.iter().filter(|member| member.reachable);
+    let furthest = reachable().map(|member| member.committed).max().unwrap_or(0);
+    let speculative = status.branches.iter().filter(|branch| branch.speculative).count();
+    let transfer = status.transfer.clone().unwrap_or_default();
+    let snapshot = status.snapshot.as_ref();
+    for (name, help, value) in [
+        ("ready", "Whether this member holds the state and hears a leader", status.ready.into()),
+        ("leader", "Whether this member leads", (status.leader == status.member).into()),
+        ("reachable_members", "Members that this one hears, and itself", reachable().count() as u64),
+        ("epoch", "The epoch of this member's history", committed.epoch),
+        ("committed_position", "The end of this member's log", committed.position),
+        ("applied_position", "What the app has reported as applied", applied),
+        (
+            "replication_lag_commands",
+            "Commands that another member has committed, and this one not yet",
+            furthest.saturating_sub(committed.position),
+        ),
+        (
+            "apply_lag_commands",
+            "Commands that this member has committed, and its app has not reported as applied",
+            committed.position.saturating_sub(applied),
+        ),
+        ("speculative_branches", "Branches whose fate is unknown", speculative as u64),
+        ("log_bytes", "The size of the log on disk", status.log_bytes),
+        ("snapshot_bytes", "The size of the newest snapshot", snapshot.map_or(0, |snapshot| snapshot.length)),
+        ("transfer_active", "Whether this member is fetching history", status.transfer.is_some().into()),
+        (
+            "transfer_received_bytes",
+            "What has arrived of the snapshot being fetched",
+            transfer.received_bytes,
+        ),
+        ("transfer_size_bytes", "The size of the snapshot being fetched", transfer.total_bytes),
+    ] {
+        registry.register(name, help, ConstGauge::new(value));
+    }
+
+    let conditions = Family::<[(&str, String); 1], Gauge>::default();
+    let holding = status.conditions.iter().map(|condition| (&*condition.r#type, 1));
+    for (kind, value) in CONDITIONS.into_iter().map(|kind| (kind, 0)).chain(holding) {
+        conditions.get_or_create(&[("type", kind.to_owned())]).set(value);
+    }
+    registry.register("condition", "Whether this member's status has the condition", conditions);
+}
+
+impl Sidecar {
+    pub async fn scrape(&self) -> String {
+        let mut registry = Registry::with_prefix("frappe");
+        if let Some(expiry) = self.security.expiry().await {
+            let help = "When this member's certificate, or one that it rests on, expires";
+            registry.register("certificate_expiry_timestamp_seconds", help, ConstGauge::new(expiry));
+        }
+        let counts = match self.phase() {
+            Phase::Active(node) => node.lock().replica.counts().clone(),
+            _ => Counts::default(),
+        };
+        self.metrics.register(&mut registry);
+        register_counts(&mut registry, &counts);
+        register_status(&mut registry, &self.status());
+        let mut text = String::new();
+        prometheus_text::encode(&mut text, &registry).expect("a string grows");
+        text
+    }
+}
