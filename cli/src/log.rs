@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use frappe_api::v1::{
     Cursor, Entry, ReadBarrierRequest, StatusRequest, SubscribeRequest, log_client::LogClient,
     subscribe_response::Event,
@@ -107,7 +107,14 @@ impl Reader {
                     *after = batch.entries.last().and_then(|entry| entry.cursor).unwrap_or(*after);
                 }
                 Some(Event::Reset(reset)) => {
-                    *after = reset.cursor.unwrap_or_default();
+                    let before = std::mem::replace(after, reset.cursor.unwrap_or_default());
+                    if before.epoch != after.epoch {
+                        ensure!(self.options.follow, "the group was restored or recovered; run this again");
+                        eprintln!(
+                            "The group was restored or recovered. The log of epoch {} follows.",
+                            after.epoch
+                        );
+                    }
                     if after.position > 0 {
                         eprintln!("The commands through {} are only in a snapshot now.", after.position);
                     }

@@ -124,15 +124,18 @@ impl<O> Commands<O> {
         self.find_lost();
     }
 
-    /// The oldest command that was sent has been refused for good.
+    /// The oldest command that was sent has been refused for good, and with it all that follow.
     pub fn refuse(&mut self, mut failure: Failure) {
-        if self.sent_before > 0 {
-            failure.set_outcome(Outcome::Unknown);
-        }
-        let safe_to_resend =
-            failure.reason() == Reason::SessionExpired && failure.outcome() == Outcome::NotCommitted;
-        if !safe_to_resend {
-            self.fail_queued(self.sent.max(self.sent_before), &Error::Failed(failure));
+        let sent = self.sent.max(self.sent_before);
+        let doubtful = if failure.outcome() == Outcome::NotCommitted { self.sent_before } else { sent };
+        if failure.reason() == Reason::SessionExpired {
+            // The rest are safe to send in a new session.
+            self.fail_queued(doubtful, &Error::Interrupted);
+        } else {
+            for (count, outcome) in [(doubtful, Outcome::Unknown), (sent - doubtful, Outcome::NotCommitted)] {
+                failure.set_outcome(outcome);
+                self.fail_queued(count, &Error::Failed(failure.clone()));
+            }
         }
         self.start_session(0);
     }
@@ -183,7 +186,10 @@ impl<O> Commands<O> {
             match self.waiters.first_key_value() {
                 Some((&oldest, _)) if oldest <= id && !reaches(self.committed, cursor) => break,
                 Some((&oldest, _)) if oldest <= id => {
-                    finish(&mut self.waiters, oldest, Err(Error::ResultLost))
+                    // A new epoch need not hold what the old one committed.
+                    let same_epoch = cursor.epoch == self.committed.epoch;
+                    let error = if same_epoch { Error::ResultLost } else { Error::Interrupted };
+                    finish(&mut self.waiters, oldest, Err(error))
                 }
                 _ => drop(self.answered.pop_front()),
             }
@@ -263,10 +269,25 @@ mod tests {
         commands.start_session(10);
         assert_eq!(numbers(&mut commands), [(10, 1)]);
         commands.start_stream();
+        let mut newer = submit(&mut commands, "b", false);
         commands.next_batch();
         commands.refuse(expired);
-        assert_eq!(answer.try_recv().unwrap().unwrap_err().outcome(), Outcome::Unknown);
-        assert!(commands.is_idle());
+        assert_eq!(answer.try_recv().unwrap(), Err(Error::Interrupted));
+        commands.start_session(11);
+        assert!(newer.try_recv().is_err() && numbers(&mut commands) == [(11, 1)]);
+    }
+
+    #[test]
+    fn a_refusal_is_certain_only_for_a_first_attempt() {
+        let mut commands = commands();
+        let old = submit(&mut commands, "a", false);
+        commands.next_batch();
+        commands.start_stream();
+        let new = submit(&mut commands, "b", false);
+        commands.next_batch();
+        commands.refuse(Failure::refused(Reason::DiskFull, ""));
+        let outcomes = [old, new].map(|mut answer| answer.try_recv().unwrap().unwrap_err().outcome());
+        assert_eq!(outcomes, [Outcome::Unknown, Outcome::NotCommitted]);
     }
 
     #[test]
@@ -285,7 +306,7 @@ mod tests {
     }
 
     #[test]
-    fn a_command_that_a_snapshot_skipped_is_reported_as_committed() {
+    fn a_command_that_the_state_skipped_is_committed_only_within_its_epoch() {
         let mut commands = commands();
         let mut answers = ["a", "b", "c"].map(|command| submit(&mut commands, command, false));
         commands.next_batch();
@@ -294,6 +315,8 @@ mod tests {
         assert_eq!(answers[0].try_recv().unwrap(), Err(Error::ResultLost));
         assert_eq!(answers[1].try_recv().unwrap(), Err(Error::ResultLost));
         assert!(answers[2].try_recv().is_err());
+        commands.advance(Cursor { epoch: 2, ..at(0) });
+        assert_eq!(answers[2].try_recv().unwrap(), Err(Error::Interrupted));
     }
 
     #[test]

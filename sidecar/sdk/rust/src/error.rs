@@ -13,6 +13,9 @@ pub enum Error {
     /// The command committed, but this member skipped over it by loading a snapshot.
     #[error("the command committed, but its result is not known on this member")]
     ResultLost,
+    /// The group began a new epoch, or forgot the session, while the command was under way.
+    #[error("the command may have committed: a restore, a recovery or a long outage cut it off")]
+    Interrupted,
     /// The replica could not start, or cannot go on. The process should exit.
     #[error("the replica has stopped: {0}")]
     Stopped(String),
@@ -23,7 +26,7 @@ impl Error {
         match self {
             Self::Failed(failure) => failure.outcome(),
             Self::ResultLost => Outcome::Committed,
-            Self::Timeout | Self::Stopped(_) => Outcome::Unknown,
+            Self::Timeout | Self::Interrupted | Self::Stopped(_) => Outcome::Unknown,
         }
     }
 

@@ -15,7 +15,7 @@ use crate::{Cursor, Entry, Error, Rollback, StateMachine};
 /// Hashes that wait for the sidecar. If it is away, the oldest are dropped.
 const MAX_WAITING_HASHES: usize = 16;
 
-/// Whether `cursor` is at or past `goal`, given that both are on one line of history.
+/// Whether `cursor` is at or past `goal`. A later epoch is past all of an earlier one.
 pub(crate) fn reaches(cursor: Cursor, goal: Cursor) -> bool {
     (cursor.epoch, cursor.position) >= (goal.epoch, goal.position)
 }

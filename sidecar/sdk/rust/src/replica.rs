@@ -197,13 +197,15 @@ impl<S: StateMachine> Replica<S> {
     pub async fn read<T>(&self, mut query: impl FnMut(&S) -> T) -> Result<T, Error> {
         let shared = &self.shared;
         let read = async {
-            let barrier = shared.barriers.next().await?;
             loop {
+                let barrier = shared.barriers.next().await?;
                 let run = |machine: &Machine<S>| {
                     let state = machine.state.as_ref().filter(|_| reaches(machine.applied, barrier))?;
-                    Some((query(state), machine.applied, machine.rewinds))
+                    // A barrier says nothing of a later epoch, whose state may still be replaying its backup.
+                    let same_epoch = machine.applied.epoch == barrier.epoch;
+                    Some(same_epoch.then(|| (query(state), machine.applied, machine.rewinds)))
                 };
-                let (answer, seen, rewinds) = shared.until(run).await?;
+                let Some((answer, seen, rewinds)) = shared.until(run).await? else { continue };
                 let stands = |machine: &Machine<S>| match machine.rewinds == rewinds {
                     true => reaches(machine.committed, seen).then_some(true),
                     false => Some(false),
