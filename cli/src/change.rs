@@ -49,8 +49,8 @@ pub struct MoveLeader {
 
 #[derive(clap::Args)]
 struct Wait {
-    /// Give up waiting after this long, such as 90s or 1h. The change itself goes on.
-    #[arg(long, default_value = "10m", value_parser = humantime::parse_duration)]
+    /// Stop waiting after this long. The change itself goes on.
+    #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = humantime::parse_duration)]
     timeout: Duration,
     /// Ask for the change and return at once
     #[arg(long, conflicts_with = "timeout")]

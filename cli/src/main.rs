@@ -1,6 +1,7 @@
 //! The `frappe` command. Results go to standard output; progress, logs and errors to standard error.
 
 mod change;
+mod completions;
 mod demo;
 mod dev;
 mod log;
@@ -10,23 +11,28 @@ mod target;
 use std::{
     io::{self, IsTerminal, Write},
     process::ExitCode,
+    time::SystemTime,
 };
 
 use anyhow::Result;
-use clap::{Parser, Subcommand, ValueEnum};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
 use console::style;
 use tokio::signal::unix::{SignalKind, signal};
-use tracing_subscriber::EnvFilter;
+use tracing_subscriber::{
+    EnvFilter,
+    fmt::{format::Writer, time::FormatTime},
+};
 
-/// Frappe turns an app that applies commands in order into a replicated, elastic service.
+/// Frappe makes an app that applies commands in order replicated and elastic.
 #[derive(Parser)]
 #[command(name = "frappe", version, after_help = "New here? Try `frappe demo`.")]
 struct Cli {
     #[command(subcommand)]
     command: Command,
 
-    /// How logs are written to standard error. RUST_LOG sets their level.
-    #[arg(long, global = true, env = "FRAPPE_LOG_FORMAT", default_value = "text", display_order = 100)]
+    /// text or json. RUST_LOG sets the level.
+    #[arg(long, global = true, env = "FRAPPE_LOG_FORMAT", default_value = "text", value_name = "FORMAT")]
+    #[arg(help_heading = "Logs", hide_possible_values = true, hide_env_values = true, next_line_help = true)]
     log_format: LogFormat,
 }
 
@@ -38,7 +44,7 @@ enum LogFormat {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Watch a local group grow, shrink, replace everyone and lose its leader, under load
+    /// Watch a local group change and lose its leader, under load
     Demo,
     /// Run a local group until Ctrl-C
     Dev(dev::Options),
@@ -56,24 +62,46 @@ enum Command {
     Operator(Box<frappe_kubernetes::Options>),
     /// Run one member's sidecar
     Sidecar(Box<frappe_server::Options>),
-    /// Run the example app, a key-value store that speaks the Redis protocol
+    /// Run the example app, a store that speaks the Redis protocol
     ExampleKv(frappe_kv::Options),
+    /// Print a script that completes these commands in your shell
+    Completions(completions::Options),
 }
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
+    if completions::is_invoked_as(completions::PLUGIN_COMPLETER) {
+        return completions::for_kubectl().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
+    }
+    let name = if completions::is_invoked_as(completions::PLUGIN) { "kubectl frappe" } else { "frappe" };
+    let cli = Cli::from_arg_matches(&Cli::command().bin_name(name).get_matches());
+    let cli = cli.unwrap_or_else(|error| error.exit());
     start_logging(&cli);
     match run(cli.command) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if error.is::<ReaderGone>() => ExitCode::SUCCESS,
         Err(error) => {
             match cli.log_format {
-                LogFormat::Text => eprintln!("{} {error:#}", style("error:").for_stderr().red().bold()),
+                LogFormat::Text => {
+                    eprintln!("{} {}", style("error:").for_stderr().red().bold(), explain(&error))
+                }
                 LogFormat::Json => tracing::error!("{error:#}"),
             }
             ExitCode::FAILURE
         }
     }
+}
+
+/// The error and its causes, each once. A message that gives advice, after a semicolon, ends its line.
+fn explain(error: &anyhow::Error) -> String {
+    let (mut text, mut last) = (error.to_string(), error.to_string());
+    for cause in error.chain().skip(1).map(ToString::to_string) {
+        if !last.ends_with(&cause) {
+            text += if last.contains("; ") { "\n  cause: " } else { ": " };
+            text += &cause;
+        }
+        last = cause;
+    }
+    text
 }
 
 fn run(command: Command) -> Result<()> {
@@ -88,6 +116,7 @@ fn run(command: Command) -> Result<()> {
         Command::Operator(options) => frappe_kubernetes::run(*options),
         Command::Sidecar(options) => frappe_server::run(*options),
         Command::ExampleKv(options) => frappe_kv::run(options),
+        Command::Completions(options) => completions::run(options),
     }
 }
 
@@ -107,7 +136,20 @@ fn start_logging(cli: &Cli) {
     let colour = io::stderr().is_terminal() && console::colors_enabled_stderr();
     match cli.log_format {
         LogFormat::Json => logs.json().init(),
-        LogFormat::Text => logs.with_ansi(colour).with_target(!matches!(cli.command, Command::Dev(_))).init(),
+        LogFormat::Text if matches!(cli.command, Command::Dev(_)) => {
+            logs.with_ansi(colour).with_target(false).with_timer(TimeOfDay).init()
+        }
+        LogFormat::Text => logs.with_ansi(colour).init(),
+    }
+}
+
+/// For logs that someone watches as they come: a whole timestamp takes a third of the line.
+struct TimeOfDay;
+
+impl FormatTime for TimeOfDay {
+    fn format_time(&self, writer: &mut Writer<'_>) -> std::fmt::Result {
+        let now = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
+        writer.write_str(now.rsplit('T').next().unwrap_or_default())
     }
 }
 
@@ -140,5 +182,15 @@ mod tests {
     #[test]
     fn no_two_flags_or_groups_collide() {
         super::Cli::command().debug_assert();
+    }
+
+    #[test]
+    fn an_error_gives_each_cause_once_and_keeps_its_advice_apart() {
+        let error =
+            anyhow::anyhow!("no file").context("cannot read: no file").context("no cluster; pass a flag");
+        assert_eq!(
+            super::explain(&error.context("status")),
+            "status: no cluster; pass a flag\n  cause: cannot read: no file"
+        );
     }
 }

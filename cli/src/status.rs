@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use console::{Alignment, Style, Term, measure_text_width, pad_str, style, truncate_str};
+use console::{Alignment, Style, Term, measure_text_width, pad_str, style};
 use frappe_driver::{
     Status,
     status::{BranchStatus, MemberStatus, Phase, Role},
@@ -56,7 +56,7 @@ pub async fn run(options: Options) -> Result<()> {
 /// Text on a terminal that is drawn over what was drawn before.
 #[derive(Default)]
 pub struct Screen {
-    lines: usize,
+    rows: usize,
 }
 
 impl Screen {
@@ -64,14 +64,24 @@ impl Screen {
         Term::stdout().is_term() && std::env::var("TERM").is_ok_and(|term| term != "dumb")
     }
 
-    /// What does not fit is cut off, since the cursor cannot go back over what has wrapped or scrolled.
+    /// Rows that do not fit are left out, since the cursor cannot go back over what has scrolled away.
     pub fn draw(&mut self, text: &str) -> Result<()> {
         let (rows, columns) = Term::stdout().size();
-        let fit = |line| truncate_str(line, usize::from(columns).saturating_sub(1), "…") + "\x1b[K\n";
-        let lines: Vec<_> = text.lines().take(usize::from(rows).saturating_sub(1)).map(fit).collect();
-        let up = if self.lines > 0 { format!("\x1b[{}A", self.lines) } else { String::new() };
-        self.lines = lines.len();
-        print(&format!("\r{up}{}\x1b[J", lines.concat()))
+        let (rows, columns) = (usize::from(rows), usize::from(columns).max(1));
+        let mut output = if self.rows > 0 { format!("\r\x1b[{}A", self.rows) } else { "\r".into() };
+        self.rows = 0;
+        for line in text.lines() {
+            let width = measure_text_width(line);
+            let height = width.div_ceil(columns).max(1);
+            if self.rows + height >= rows {
+                break;
+            }
+            self.rows += height;
+            output += line;
+            // Erasing to the end of a full row would take its last character.
+            output += if width == height * columns { "\n" } else { "\x1b[K\n" };
+        }
+        print(&(output + "\x1b[J"))
     }
 }
 
@@ -97,6 +107,14 @@ pub fn render(status: &Status) -> String {
     }
     if !status.members.is_empty() {
         text += &format!("\n{}", members(&status.members));
+    }
+    // Notes are sentences, which no column of an 80-column terminal has room for.
+    let noted = status.members.iter().map(|member| (&member.name, notes(member)));
+    let noted =
+        noted.filter(|(_, notes)| !notes.is_empty()).map(|(name, notes)| format!("{name}: {notes}\n"));
+    let noted: String = noted.collect();
+    if !noted.is_empty() {
+        text += &format!("\n{}\n{noted}", style("NOTES").dim());
     }
     if !status.branches.is_empty() {
         text += &format!("\n{}\n", style("BRANCHES").dim());
@@ -128,16 +146,15 @@ fn members(members: &[MemberStatus]) -> String {
             local.and_then(|local| local.pid).map(|pid| pid.to_string()).unwrap_or_default(),
             local.map(|local| local.app_port.to_string()).unwrap_or_default(),
             local.map(|local| local.endpoint.clone()).unwrap_or_default(),
-            notes(member),
         ]
     };
     let body: Vec<_> = members.iter().map(cells).collect();
-    let header = ["MEMBER", "ROLE", "READY", "ZONE", "LAG", "PID", "APP PORT", "ENDPOINT", "NOTE"];
+    let header = ["MEMBER", "ROLE", "READY", "ZONE", "LAG", "PID", "APP PORT", "ENDPOINT"];
     let used: Vec<usize> =
         (0..header.len()).filter(|&column| body.iter().any(|row| !row[column].is_empty())).collect();
     let rows: Vec<_> = [header.map(|title| style(title).dim().to_string())].into_iter().chain(body).collect();
     let width = |column: usize| rows.iter().map(|row| measure_text_width(&row[column])).max().unwrap_or(0);
-    let line = |row: &[String; 9]| {
+    let line = |row: &[String; 8]| {
         let cells: Vec<_> = used.iter().map(|&c| pad_str(&row[c], width(c), Alignment::Left, None)).collect();
         format!("{}\n", cells.join("  ").trim_end())
     };
@@ -212,9 +229,12 @@ mod tests {
 kv  QuorumLost  no majority
 Nothing can commit. Commands committed: 7.
 
-MEMBER  ROLE    READY  NOTE
+MEMBER  ROLE    READY
 kv-0    leader  yes
-kv-1    voter   no     starting
+kv-1    voter   no
+
+NOTES
+kv-1: starting
 
 BRANCHES
 #4 aaaaaaaa valid: kv-0 kv-1, no leader

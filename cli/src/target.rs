@@ -15,8 +15,8 @@ use tonic::transport::{Channel, Endpoint};
 #[command(next_help_heading = "Which group")]
 #[group(skip)]
 pub struct Options {
-    /// The folder of a local group, as given to `frappe dev`
-    #[arg(long,  conflicts_with_all = ["group", "kubernetes"])]
+    /// A local group's folder, as given to `frappe dev`
+    #[arg(long, conflicts_with_all = ["group", "kubernetes"])]
     dir: Option<PathBuf>,
     /// The name of a ReplicationGroup on Kubernetes
     #[arg(long, value_name = "NAME")]

@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant};
 
-use console::{Term, style};
+use console::{Term, style, truncate_str};
 use frappe_driver::{
     Status,
     status::{MemberStatus, Role},
@@ -110,6 +110,10 @@ impl Picture {
             members.join("  "),
             ""
         );
+        // A line that wrapped would make the picture jump.
+        let fit =
+            |line| truncate_str(line, usize::from(Term::stdout().size().1).saturating_sub(1), "…") + "\n";
+        let text: String = text.lines().map(fit).collect();
         // A demo that nobody sees still gives its exit status.
         let _ = self.screen.as_mut().map(|screen| screen.draw(&text));
     }

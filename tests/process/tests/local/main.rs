@@ -7,4 +7,5 @@ mod changes;
 mod dev;
 mod healing;
 mod lifecycle;
+mod screens;
 mod speculation;
