@@ -31,3 +31,24 @@ provide() {
   echo "installing $1" >&2
   { from_debian "$2" || from_conda "$3" "$1" || from_homebrew "$4"; } >/dev/null && command -v "$1" >/dev/null
 }
+
+PYTHON_DIR=${CARGO_TARGET_DIR:-$PWD/target}/python
+
+# Makes a virtual environment in PYTHON_DIR with all that the Python tests and linters need.
+provide_python() {
+  local requirements=tests/python/requirements.txt
+  cmp -s $requirements "$PYTHON_DIR/requirements.txt" && "$PYTHON_DIR/bin/python" -c '' && return
+  echo "installing the Python packages in $requirements" >&2
+  provide python3 python3 python python || return
+  python3 -c 'import ensurepip' 2>/dev/null || from_debian python3-venv >/dev/null || return
+  python3 -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed")' &&
+    python3 -m venv --clear "$PYTHON_DIR" &&
+    "$PYTHON_DIR/bin/pip" install --quiet --disable-pip-version-check --requirement $requirements &&
+    cp $requirements "$PYTHON_DIR/"
+}
+
+# The same, with the SDK as a user gets it: from a wheel.
+install_python_sdk() {
+  provide_python && "$PYTHON_DIR/bin/pip" install --quiet --disable-pip-version-check \
+    --no-deps --no-build-isolation --force-reinstall sidecar/sdk/python
+}

@@ -1,0 +1,205 @@
+"""This replica's own commands, from submission to result. No I/O.
+
+A command lives in two places. In the queue, unsent or in flight, it waits for the sidecar's answer, and
+is sent again under the same session number after each break. As a *waiter* it waits for its entry, found
+by tag, to be applied. Either may finish first.
+
+A number is never given to a second command, because an earlier attempt may still be on its way. So a
+refusal ends the session: no later number in it could ever commit.
+"""
+
+import asyncio
+import os
+from collections import OrderedDict, deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from . import _log_pb2 as pb
+from ._app import Cursor
+from ._error import Error, Failed, Interrupted, Outcome, Reason, ResultLost, Timeout
+from ._machine import reaches
+
+MAX_COMMAND_BYTES = 2 << 20
+
+# What a command costs besides its bytes, in memory or in a message, rounded up.
+OVERHEAD_BYTES = 1024
+
+# Keeps each message well under gRPC's 4 MiB, and holds the largest command.
+MAX_BATCH_BYTES = MAX_COMMAND_BYTES + OVERHEAD_BYTES
+
+# How much may be submitted and unfinished. Beyond it, submitting waits.
+MAX_PENDING_BYTES = 16 << 20
+
+
+@dataclass(slots=True)
+class _Command:
+    id: int
+    payload: bytes
+    result: asyncio.Future[object]
+    # A speculative result will do.
+    early: bool
+    deadline: float
+    # How often it was sent in this session.
+    attempts: int = 0
+    # In how many of the two places it still is.
+    places: int = 2
+
+
+class Commands:
+    def __init__(self, on_room: Callable[[], None]) -> None:
+        # 0 if there is none.
+        self.session = 0
+        self._on_room = on_room
+        self._pending_bytes = 0
+        # The first half of each tag.
+        self._proposer = os.urandom(8)
+        self._next_id = 0
+        self._waiters: OrderedDict[int, _Command] = OrderedDict()
+        # Speculative results that wait to be validated: position, id, result.
+        self._held: deque[tuple[int, int, object]] = deque()
+        # All commands through this id are in the log at or before this cursor.
+        self._answered: deque[tuple[int, Cursor]] = deque()
+        # How far the state has come.
+        self._committed = Cursor()
+        self._in_flight: deque[_Command] = deque()
+        self._unsent: deque[_Command] = deque()
+        # The session's number for the front of the queue.
+        self._sequence = 1
+
+    def has_room(self, payload: bytes) -> bool:
+        return self._pending_bytes + len(payload) + OVERHEAD_BYTES <= MAX_PENDING_BYTES
+
+    def submit(self, payload: bytes, result: asyncio.Future[object], early: bool, deadline: float) -> None:
+        command = _Command(self._next_id, payload, result, early, deadline)
+        self._unsent.append(command)
+        self._waiters[command.id] = command
+        self._next_id += 1
+        self._pending_bytes += len(payload) + OVERHEAD_BYTES
+
+    def is_idle(self) -> bool:
+        return not self._in_flight and not self._unsent
+
+    def start_session(self, session: int) -> None:
+        self.start_stream()
+        self.session, self._sequence = session, 1
+        for command in self._unsent:
+            command.attempts = 0
+
+    def start_stream(self) -> None:
+        self._unsent.extendleft(reversed(self._in_flight))
+        self._in_flight.clear()
+
+    def next_batch(self) -> list[pb.ProposeRequest]:
+        batch, size = [], 0
+        while (
+            self._unsent and (size := size + len(self._unsent[0].payload) + OVERHEAD_BYTES) <= MAX_BATCH_BYTES
+        ):
+            command = self._unsent.popleft()
+            tag, sequence = self._proposer + command.id.to_bytes(8), self._sequence + len(self._in_flight)
+            batch.append(
+                pb.ProposeRequest(command=command.payload, tag=tag, session=self.session, sequence=sequence)
+            )
+            command.attempts += 1
+            self._in_flight.append(command)
+        return batch
+
+    def confirm(self, cursor: Cursor | None) -> None:
+        """The oldest command in flight has committed, at `cursor` if the sidecar remembers where."""
+        command = self._in_flight.popleft()
+        self._sequence += 1
+        self._leave(command)
+        if cursor:
+            self._answered.append((command.id, cursor))
+        self._find_lost()
+
+    def refuse(self, failure: Failed) -> None:
+        """The oldest command in flight has been refused for good, and with it all that follow."""
+        doubtful = [
+            command.attempts > 1 or failure.outcome != Outcome.NOT_COMMITTED for command in self._in_flight
+        ]
+        self.start_stream()
+        doubtful += [True for command in list(self._unsent)[len(doubtful) :] if command.attempts]
+        for may_have_committed in doubtful:
+            if failure.reason != Reason.SESSION_EXPIRED:
+                outcome = Outcome.UNKNOWN if may_have_committed else Outcome.NOT_COMMITTED
+                self._fail_oldest(Failed(failure.reason, outcome, str(failure)))
+            elif may_have_committed:
+                self._fail_oldest(Interrupted())
+            else:
+                # It and the rest are safe to send in a new session.
+                break
+        self.start_session(0)
+
+    def refuse_unsent(self, failure: Failed) -> None:
+        """No session could be opened, so nothing in the queue can have committed."""
+        while self._unsent:
+            self._fail_oldest(Failed(failure.reason, Outcome.NOT_COMMITTED, str(failure)))
+
+    def applied(self, tag: bytes, position: int, speculative: bool, output: object) -> None:
+        """Takes the result of an entry, if that is one of ours."""
+        command = self._waiters.get(int.from_bytes(tag[8:])) if tag.startswith(self._proposer) else None
+        if command and speculative and not command.early:
+            self._held.append((position, command.id, output))
+        elif command:
+            self._finish(command.id, output)
+
+    def advance(self, committed: Cursor) -> None:
+        """The state holds the committed log through `committed`."""
+        self._committed = committed
+        while self._held and self._held[0][0] <= committed.position:
+            self._finish(*self._held.popleft()[1:])
+        self._find_lost()
+
+    def rewind(self) -> None:
+        """Speculative results are void. Their commands will come again."""
+        self._held.clear()
+
+    def expire(self, now: float) -> None:
+        """Fails the waiters whose time is up. Their commands stay queued, to keep the numbers whole."""
+        while (oldest := self._oldest_waiter()) and oldest.deadline <= now:
+            self._finish(oldest.id, error=Timeout())
+
+    def stop(self, error: Error) -> None:
+        while oldest := self._oldest_waiter():
+            self._finish(oldest.id, error=error)
+
+    def _find_lost(self) -> None:
+        """Fails those whose entries the state has passed without applying them."""
+        while self._answered:
+            through, cursor = self._answered[0]
+            oldest = self._oldest_waiter()
+            if not oldest or oldest.id > through:
+                self._answered.popleft()
+            elif not reaches(self._committed, cursor):
+                break
+            else:
+                # A new epoch need not hold what the old one committed.
+                self._finish(
+                    oldest.id, error=ResultLost() if cursor.epoch == self._committed.epoch else Interrupted()
+                )
+
+    def _oldest_waiter(self) -> _Command | None:
+        return next(iter(self._waiters.values()), None)
+
+    def _fail_oldest(self, error: Error) -> None:
+        command = self._unsent.popleft()
+        self._leave(command)
+        self._finish(command.id, error=error)
+
+    def _finish(self, id: int, output: object = None, error: Error | None = None) -> None:
+        command = self._waiters.pop(id, None)
+        if not command:
+            return
+        self._leave(command)
+        if command.result.cancelled():
+            return
+        if error:
+            command.result.set_exception(error)
+        else:
+            command.result.set_result(output)
+
+    def _leave(self, command: _Command) -> None:
+        command.places -= 1
+        if command.places == 0:
+            self._pending_bytes -= len(command.payload) + OVERHEAD_BYTES
+            self._on_room()

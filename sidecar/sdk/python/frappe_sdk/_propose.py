@@ -1,0 +1,97 @@
+"""Sends the queued commands down one stream, as many to a message as are waiting."""
+
+import asyncio
+from typing import Any, TypeAlias
+
+from grpc import aio
+
+from . import _log_pb2 as pb
+from ._error import Failed, Reason
+from ._shared import Shared
+from ._sidecar import Backoff, decode, failure_of_answer, failure_of_call, log, passes, receive, stream_ended
+
+# Each start of the app leaves a session behind for this long, and a group has room for only so many.
+SESSION_IDLE_SECONDS = 600
+
+# A session unused for this long is replaced, which happens before it can expire. Opening one needs a
+# quorum, so it must not be left until a command waits: that one may be speculative.
+SESSION_RENEWAL_SECONDS = SESSION_IDLE_SECONDS / 3
+
+Call: TypeAlias = "aio.StreamStreamCall[Any, pb.ProposeStreamResponse]"
+
+
+async def run(shared: Shared) -> None:
+    backoff = Backoff()
+    while True:
+        try:
+            await (_stream(shared, backoff) if shared.commands.session else _open_session(shared))
+        except Failed as failure:
+            log.debug("proposing was interrupted: %s", failure)
+            await backoff.pause()
+
+
+async def _open_session(shared: Shared) -> None:
+    try:
+        opened = await shared.client.open_session(pb.OpenSessionRequest(idle_seconds=SESSION_IDLE_SECONDS))
+    except aio.AioRpcError as error:
+        failure = failure_of_call(error)
+        if not passes(failure):
+            shared.commands.refuse_unsent(failure)
+        raise failure from None
+    shared.commands.start_session(opened.session)
+
+
+async def _stream(shared: Shared, backoff: Backoff) -> None:
+    """Runs one stream until it fails, or until its session is due for renewal."""
+    shared.commands.start_stream()
+    call = shared.client.propose_stream()
+    sending = asyncio.create_task(_send(shared, call))
+    receiving = asyncio.create_task(_receive(shared, call, backoff))
+    try:
+        done, _ = await asyncio.wait([sending, receiving], return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        sending.cancel()
+        receiving.cancel()
+        call.cancel()
+    if receiving not in done:
+        return sending.result()
+    failure = receiving.result()
+    if not passes(failure):
+        if failure.reason != Reason.SESSION_EXPIRED:
+            log.warning("the sidecar refuses commands: %s", failure)
+        shared.commands.refuse(failure)
+    raise failure
+
+
+async def _send(shared: Shared, call: Call) -> None:
+    try:
+        # A command that never left is not in doubt.
+        await call.wait_for_connection()
+        while True:
+            while proposals := shared.commands.next_batch():
+                await call.write(pb.ProposeStreamRequest(proposals=proposals))
+            shared.submitted.clear()
+            try:
+                async with asyncio.timeout(SESSION_RENEWAL_SECONDS):
+                    await shared.submitted.wait()
+            except TimeoutError:
+                if shared.commands.is_idle():
+                    shared.commands.start_session(0)
+                    return
+    except (aio.AioRpcError, asyncio.InvalidStateError):
+        # The stream is broken, and `_receive` is about to say why.
+        await asyncio.Future()
+
+
+async def _receive(shared: Shared, call: Call, backoff: Backoff) -> Failed:
+    """Takes the answers until one is a failure."""
+    try:
+        while response := await receive(call):
+            for answer in response.answers:
+                if answer.HasField("failure") and answer.failure.outcome != pb.OUTCOME_COMMITTED:
+                    raise failure_of_answer(answer.failure)
+                shared.commands.confirm(decode(answer.cursor) if answer.HasField("cursor") else None)
+                backoff.failures = 0
+    except Failed as failure:
+        return failure
+    return stream_ended()

@@ -1,0 +1,51 @@
+"""State machines for the SDK's tests."""
+
+from frappe_sdk import StateMachine
+
+
+class Letters(StateMachine[int]):
+    """The first byte of each command. It offers no checkpoint."""
+
+    def __init__(self, text=b""):
+        self.text, self.cursor, self.applies, self.restores = text, None, 0, 0
+
+    def apply(self, entry):
+        assert entry.command != b"poison"
+        self.text += entry.command[:1]
+        self.cursor, self.applies = entry.cursor, self.applies + 1
+        return len(self.text)
+
+    def snapshot(self):
+        return self.text
+
+    def restore(self, snapshot):
+        self.restores += 1
+        self.text, self.cursor = (snapshot.read(), snapshot.cursor) if snapshot else (b"", None)
+
+
+class Undoable(Letters):
+    def checkpoint(self):
+        text = self.text
+        return lambda: setattr(self, "text", text)
+
+
+class Durable(Letters):
+    """`disk` is a dictionary that stands in for a database of the app's own."""
+
+    def __init__(self, disk):
+        super().__init__(disk.get("text", b""))
+        self.disk = disk
+
+    def restore(self, snapshot):
+        super().restore(snapshot)
+        self.flush()
+
+    def flush(self):
+        self.disk.update(text=self.text, cursor=self.cursor)
+
+    def durable(self):
+        return self.disk.get("cursor")
+
+
+async def text(replica):
+    return await replica.read(lambda letters: letters.text)

@@ -1,0 +1,136 @@
+"""The SDK's bookkeeping, in orders of events that a real group produces too seldom."""
+
+import asyncio
+from datetime import UTC, datetime
+
+import pytest
+from frappe_sdk import (
+    MAX_COMMAND_BYTES,
+    Cursor,
+    Entry,
+    Failed,
+    Interrupted,
+    Outcome,
+    Reason,
+    ResultLost,
+    Stopped,
+    Timeout,
+)
+from frappe_sdk._commands import Commands
+from frappe_sdk._machine import Machine
+from frappe_sdk._snapshot import CHUNK_BYTES, _cut
+
+from letters import Undoable
+
+
+@pytest.fixture
+def commands():
+    commands = Commands(on_room=lambda: None)
+    commands.start_session(9)
+    return commands
+
+
+def submit(commands, payload=b"a", early=False):
+    result = asyncio.get_running_loop().create_future()
+    commands.submit(payload, result, early, deadline=10)
+    return result
+
+
+def numbers(commands):
+    return [(proposal.session, proposal.sequence) for proposal in commands.next_batch()]
+
+
+def at(position, epoch=1):
+    return Cursor(epoch, position, 7)
+
+
+async def test_unanswered_commands_are_sent_again_under_the_same_numbers_even_after_a_timeout(commands):
+    results = [submit(commands) for _ in range(3)]
+    assert numbers(commands) == [(9, 1), (9, 2), (9, 3)]
+    commands.confirm(at(1))
+    commands.expire(now=10)
+    assert all(isinstance(result.exception(), Timeout) for result in results)
+    commands.start_stream()
+    assert numbers(commands) == [(9, 2), (9, 3)]
+
+
+async def test_an_expired_session_is_hidden_only_if_no_earlier_attempt_can_have_committed(commands):
+    old = submit(commands)
+    commands.next_batch()
+    commands.start_stream()
+    new = submit(commands)
+    commands.next_batch()
+    commands.refuse(Failed(Reason.SESSION_EXPIRED, Outcome.NOT_COMMITTED, ""))
+    assert isinstance(old.exception(), Interrupted) and not new.done()
+    commands.start_session(10)
+    assert numbers(commands) == [(10, 1)]
+
+
+async def test_a_refusal_is_certain_only_for_a_first_attempt(commands):
+    old = submit(commands)
+    commands.next_batch()
+    commands.start_stream()
+    new = submit(commands)
+    commands.next_batch()
+    unsent = submit(commands)
+    commands.refuse(Failed(Reason.DISK_FULL, Outcome.NOT_COMMITTED, "full"))
+    assert (old.exception().outcome, new.exception().outcome) == (Outcome.UNKNOWN, Outcome.NOT_COMMITTED)
+    assert not unsent.done() and commands.session == 0
+
+
+async def test_a_command_that_the_state_skipped_is_committed_only_within_its_epoch(commands):
+    results = [submit(commands) for _ in range(3)]
+    commands.next_batch()
+    for cursor in None, at(5), at(9):
+        commands.confirm(cursor)
+    commands.advance(at(8))
+    assert [type(result.exception()) for result in results[:2]] == [ResultLost, ResultLost]
+    assert not results[2].done()
+    commands.advance(at(0, epoch=2))
+    assert isinstance(results[2].exception(), Interrupted)
+
+
+async def test_the_largest_commands_travel_one_to_a_message_and_hold_room_until_wholly_done(commands):
+    largest, results = bytes(MAX_COMMAND_BYTES), []
+    while commands.has_room(largest):
+        results.append(submit(commands, largest))
+    (proposal,) = commands.next_batch()
+    results[0].cancel()
+    commands.applied(proposal.tag, 1, False, None)
+    assert len(results) == 7 and not commands.has_room(largest)
+    commands.confirm(at(1))
+    assert commands.has_room(largest)
+
+
+def entry(position, speculative):
+    return Entry(at(position), b"%d" % position, datetime.now(UTC), speculative)
+
+
+@pytest.mark.parametrize(("validated", "kept"), [(1, 1), (2, 1), (3, 3), (4, 3), (5, 5)])
+def test_a_rollback_goes_to_the_last_checkpoint_that_is_committed(validated, kept):
+    machine = Machine(Undoable(), 1024)
+    for position in range(1, 6):
+        machine.branch_opened = position in (2, 4)
+        machine.apply(entry(position, position > 1))
+    machine.validate(at(validated))
+    assert machine.roll_back()
+    assert (machine.state.text, machine.applied, machine.committed) == (b"12345"[:kept], at(kept), at(kept))
+
+
+def test_a_gap_or_a_repeat_stops_the_replica_before_it_is_applied():
+    machine = Machine(Undoable(), 1024)
+    machine.apply(entry(1, False))
+    for position in 1, 3:
+        with pytest.raises(Stopped):
+            machine.apply(entry(position, False))
+    assert machine.state.text == b"1"
+
+
+def test_a_snapshot_is_cut_into_full_chunks_whatever_its_shape(tmp_path):
+    content = bytes(range(251)) * 3000
+    (tmp_path / "state").write_bytes(content)
+    expected = [content[start : start + CHUNK_BYTES] for start in range(0, len(content), CHUNK_BYTES)]
+    with open(tmp_path / "state", "rb") as file:
+        for frozen in content, file, [b"", content[:9], b"", content[9:-1], content[-1:]]:
+            assert list(_cut(frozen)) == expected
+    assert list(_cut(b"")) == []
