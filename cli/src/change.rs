@@ -12,7 +12,7 @@ use crate::{
     target::{self, Target, member},
 };
 
-const POLL: Duration = Duration::from_millis(100);
+pub const POLL: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 pub struct Scale {
@@ -48,7 +48,7 @@ pub struct MoveLeader {
 }
 
 #[derive(clap::Args)]
-struct Wait {
+pub struct Wait {
     /// Stop waiting after this long. The change itself goes on.
     #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = humantime::parse_duration)]
     timeout: Duration,
@@ -56,7 +56,7 @@ struct Wait {
     #[arg(long, conflicts_with = "timeout")]
     no_wait: bool,
     #[command(flatten)]
-    target: target::Options,
+    pub target: target::Options,
 }
 
 pub fn replicas(text: &str) -> Result<usize, String> {
@@ -90,7 +90,7 @@ pub fn is_scaled(status: &Status, replicas: usize) -> bool {
 
 pub async fn replace(Replace { members, all, wait }: Replace) -> Result<()> {
     let target = Target::open(&wait.target).await?;
-    let status = running(&target).await?;
+    let status = target.running().await?;
     members.iter().try_for_each(|name| member(&status, name).map(drop))?;
     let names = if all { status.members.into_iter().map(|member| member.name).collect() } else { members };
     target.replace(&names).await?;
@@ -111,7 +111,7 @@ pub async fn move_leader(MoveLeader { member: name, wait, .. }: MoveLeader) -> R
         ensure!(!member(status, &name)?.leaving, "{name} is leaving the group; choose another member");
         Ok(())
     };
-    may_lead(&running(&target).await?)?;
+    may_lead(&target.running().await?)?;
     target.set_leader(Some(&name)).await?;
     let done = |status: &Status| {
         may_lead(status)?;
@@ -120,21 +120,8 @@ pub async fn move_leader(MoveLeader { member: name, wait, .. }: MoveLeader) -> R
     wait.until(&target, done).await
 }
 
-async fn running(target: &Target) -> Result<Status> {
-    let status = target.status().await?;
-    ensure!(
-        !matches!(status.phase, Phase::Stopping | Phase::Stopped),
-        "the group is stopped; start it with `frappe scale`"
-    );
-    ensure!(
-        !status.members.is_empty(),
-        "the group has no members yet; watch it form with `frappe status --watch`"
-    );
-    Ok(status)
-}
-
 impl Wait {
-    async fn until(&self, target: &Target, mut done: impl FnMut(&Status) -> Result<bool>) -> Result<()> {
+    pub async fn until(&self, target: &Target, mut done: impl FnMut(&Status) -> Result<bool>) -> Result<()> {
         if self.no_wait {
             return print("Asked for. Follow it with `frappe status --watch`.\n");
         }

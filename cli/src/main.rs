@@ -1,9 +1,11 @@
 //! The `frappe` command. Results go to standard output; progress, logs and errors to standard error.
 
+mod backup;
 mod change;
 mod completions;
 mod demo;
 mod dev;
+mod epoch;
 mod log;
 mod status;
 mod target;
@@ -58,6 +60,12 @@ enum Command {
     MoveLeader(change::MoveLeader),
     /// Print a group's commands
     Log(log::Options),
+    /// Write a backup of a group to a file, or check one
+    Backup(backup::Options),
+    /// Replace all that a group holds with a backup
+    Restore(epoch::Restore),
+    /// Start again from the best survivor, when a group's quorum is gone for good
+    Recover(epoch::Recover),
     /// Run the Kubernetes operator
     Operator(Box<frappe_kubernetes::Options>),
     /// Run one member's sidecar
@@ -113,6 +121,9 @@ fn run(command: Command) -> Result<()> {
         Command::Replace(options) => block_on(change::replace(options)),
         Command::MoveLeader(options) => block_on(change::move_leader(options)),
         Command::Log(options) => block_on(log::run(options)),
+        Command::Backup(options) => block_on(backup::run(options)),
+        Command::Restore(options) => block_on(epoch::restore(options)),
+        Command::Recover(options) => block_on(epoch::recover(options)),
         Command::Operator(options) => frappe_kubernetes::run(*options),
         Command::Sidecar(options) => frappe_server::run(*options),
         Command::ExampleKv(options) => frappe_kv::run(options),

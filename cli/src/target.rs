@@ -3,13 +3,20 @@
 //! Either way a command only edits what is asked of the group and reads its status. The work is done
 //! by whoever runs the group, so a command can be interrupted at any point.
 
-use std::path::PathBuf;
+use std::{path::PathBuf, time::Duration};
 
-use anyhow::{Context, Result, bail};
-use frappe_driver::{Status, status::MemberStatus};
+use anyhow::{Context, Result, bail, ensure};
+use frappe_driver::{
+    Archivist, Status,
+    status::{MemberStatus, Phase},
+};
 use frappe_kubernetes::client;
 use frappe_local::Folder;
+use futures::future::join_all;
+use tokio::time::timeout;
 use tonic::transport::{Channel, Endpoint};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Which group")]
@@ -46,6 +53,46 @@ impl Target {
         }
     }
 
+    /// The status of a group that has members to act on.
+    pub async fn running(&self) -> Result<Status> {
+        let status = self.status().await?;
+        ensure!(
+            !matches!(status.phase, Phase::Stopping | Phase::Stopped),
+            "the group is stopped; start it with `frappe scale`"
+        );
+        ensure!(
+            !status.members.is_empty(),
+            "the group has no members yet; watch it form with `frappe status --watch`"
+        );
+        Ok(status)
+    }
+
+    pub async fn begin_epoch(&self, epoch: Option<u64>) -> Result<()> {
+        match self {
+            Self::Local(folder) => folder.edit(|spec| spec.begin_epoch = epoch).map(drop),
+            Self::Cluster(group) => group.begin_epoch(epoch).await,
+        }
+    }
+
+    /// Fails unless the user may reach the members and, if they are to `change` it, edit the group.
+    pub async fn check_rights(&self, change: bool) -> Result<()> {
+        match self {
+            Self::Local(_) => Ok(()),
+            Self::Cluster(group) => group.check_rights(change).await,
+        }
+    }
+
+    /// Connects to every member that can be reached.
+    pub async fn archivist(&self, status: &Status) -> Archivist {
+        let connect = async |member: &MemberStatus| {
+            Some((member.name.clone(), timeout(CONNECT_TIMEOUT, self.connect(member)).await.ok()?.ok()?))
+        };
+        Archivist::new(
+            status,
+            join_all(status.members.iter().map(connect)).await.into_iter().flatten().collect(),
+        )
+    }
+
     pub async fn scale(&self, replicas: usize) -> Result<()> {
         match self {
             Self::Local(folder) => folder.edit(|spec| spec.replicas = replicas).map(drop),
@@ -67,7 +114,7 @@ impl Target {
         }
     }
 
-    /// A connection to the member's `frappe.v1.Log` service.
+    /// A connection to the member's app port.
     pub async fn connect(&self, member: &MemberStatus) -> Result<Channel> {
         let channel = match self {
             Self::Cluster(group) => group.connect(&member.name).await,

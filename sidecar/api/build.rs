@@ -3,7 +3,8 @@
 use std::{env, error::Error, fs, path::PathBuf};
 
 const PUBLIC: [&str; 2] = ["frappe/v1/log.proto", "frappe/v1/lookup.proto"];
-const INTERNAL: [&str; 2] = ["frappe/admin/v1/admin.proto", "frappe/peer/v1/peer.proto"];
+const INTERNAL: [&str; 3] =
+    ["frappe/admin/v1/admin.proto", "frappe/backup/v1/backup.proto", "frappe/peer/v1/peer.proto"];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");
@@ -12,6 +13,9 @@ fn main() -> Result<(), Box<dyn Error>> {
     compiler.include_imports(true).include_source_info(true);
     compiler.open_files(PUBLIC)?.open_files(INTERNAL)?;
     fs::write(out.join("descriptors.bin"), compiler.encode_file_descriptor_set())?;
-    tonic_prost_build::configure().bytes(".").compile_fds(compiler.file_descriptor_set())?;
+    tonic_prost_build::configure()
+        .bytes(".")
+        .extern_path(".frappe.v1.ProposeStreamRequest", "crate::v1::ProposeStreamRequest")
+        .compile_fds(compiler.file_descriptor_set())?;
     Ok(())
 }

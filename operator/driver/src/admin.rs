@@ -9,7 +9,7 @@ use std::{
 };
 
 use frappe_api::admin::{self, Observation, admin_client::AdminClient};
-use frappe_planner::{Birth, Branch, Heard, Serial, State};
+use frappe_planner::{Birth, Branch, Heard, Offer, Serial, State};
 use frappe_transport::{Expect, Security, dial};
 use futures::future::join_all;
 use tokio::time::timeout;
@@ -33,7 +33,7 @@ type Client = AdminClient<Channel>;
 #[derive(Default)]
 pub struct Admin {
     /// With the address that each was dialled at.
-    clients: BTreeMap<Serial, (String, Client)>,
+    clients: BTreeMap<Serial, (String, Channel)>,
     /// When each silent member last let the full timeout pass.
     timed_out: BTreeMap<Serial, Instant>,
 }
@@ -90,8 +90,16 @@ impl Admin {
         bounded(self.client(serial)?.reconfigure(request)).await
     }
 
+    /// To the members that answered last time, by name.
+    pub fn channels<H>(&self, seats: &[Seat<H>]) -> BTreeMap<String, Channel> {
+        let channel = |seat: &Seat<H>| {
+            Some((seat.member.name.clone(), self.clients.get(&seat.member.serial)?.1.clone()))
+        };
+        seats.iter().filter_map(channel).collect()
+    }
+
     fn client(&self, serial: Serial) -> Result<Client, tonic::Status> {
-        let client = self.clients.get(&serial).map(|(_, client)| client.clone());
+        let client = self.clients.get(&serial).map(|(_, channel)| Client::new(channel.clone()));
         client.ok_or_else(|| tonic::Status::unavailable("the member has not answered"))
     }
 }
@@ -106,19 +114,19 @@ async fn bounded<T>(call: impl Future<Output = Result<T, tonic::Status>>) -> Res
 async fn observe(
     name: &str,
     address: &str,
-    client: Option<Client>,
+    channel: Option<Channel>,
     security: &Security,
-) -> Result<(Client, Observation), String> {
-    let mut client = match client {
-        Some(client) => client,
-        None => Client::new(dial(address, security, Expect::Member(name)).await.map_err(|e| e.to_string())?),
+) -> Result<(Channel, Observation), String> {
+    let channel = match channel {
+        Some(channel) => channel,
+        None => dial(address, security, Expect::Member(name)).await.map_err(|e| e.to_string())?,
     };
-    let observation =
-        client.observe(admin::ObserveRequest {}).await.map_err(|e| e.message().to_owned())?.into_inner();
+    let answer = Client::new(channel.clone()).observe(admin::ObserveRequest {}).await;
+    let observation = answer.map_err(|e| e.message().to_owned())?.into_inner();
     // Without TLS, only this keeps a stale address from passing one member off as another.
     match &observation.status {
         Some(status) if status.member != name => Err(format!("{} answers at its address", status.member)),
-        _ => Ok((client, observation)),
+        _ => Ok((channel, observation)),
     }
 }
 
@@ -127,6 +135,7 @@ pub fn heard(observation: &Observation) -> Option<Heard> {
     let state = match observation.state() {
         admin::State::Blank => State::Blank,
         admin::State::Active => State::Active,
+        admin::State::Fenced => State::Fenced,
         admin::State::Damaged => State::Damaged,
         admin::State::Unspecified => return None,
     };
@@ -137,12 +146,9 @@ pub fn heard(observation: &Observation) -> Option<Heard> {
         id: observation.id,
         run: observation.run,
         state,
-        birth: observation.birth.as_ref().map(|birth| Birth {
-            epoch: birth.epoch,
-            voters: birth.voters.clone(),
-            leader: birth.leader,
-            leader_run: birth.leader_run,
-        }),
+        birth: observation.birth.as_ref().map(read_birth),
+        staged_epoch: observation.staged_epoch,
+        offer: observation.offer.as_ref().and_then(read_offer),
         branches: observation.branches.iter().map(branch).collect(),
         durable_slot: observation.durable_slot,
         reaches: status.members.iter().filter(|member| member.reachable).map(|member| member.id).collect(),
@@ -168,6 +174,16 @@ fn branch(branch: &admin::Branch) -> Branch {
 }
 
 pub fn birth(birth: &Birth) -> admin::Birth {
-    let Birth { epoch, voters, leader, leader_run } = birth.clone();
-    admin::Birth { epoch, voters, leader, leader_run }
+    let Birth { epoch, voters, leader, leader_run, heir_of, .. } = birth.clone();
+    admin::Birth { epoch, voters, leader, leader_run, heir_of }
+}
+
+fn read_birth(birth: &admin::Birth) -> Birth {
+    let admin::Birth { epoch, voters, leader, leader_run, heir_of } = birth.clone();
+    Birth { epoch, voters, leader, leader_run, heir_of, left_behind: Vec::new() }
+}
+
+fn read_offer(offer: &admin::Offer) -> Option<Offer> {
+    let admin::Offer { ref birth, replaces, only_without_quorum } = *offer;
+    Some(Offer { birth: read_birth(birth.as_ref()?), replaces, only_without_quorum })
 }

@@ -13,7 +13,7 @@ use frappe_transport::Security;
 use tonic::Code;
 
 use crate::{
-    Host, HostError, HostResult, Inventory, Status, Tls,
+    Archivist, Host, HostError, HostResult, Inventory, Status, Tls,
     admin::{self, Admin},
     backoff::{Backoff, Key},
     status::Phase,
@@ -67,6 +67,7 @@ pub struct Driver {
     started: Instant,
     /// When a step was last taken, or the phase last changed, and the phase then.
     stirred: (Instant, Phase),
+    archivist: Option<Archivist>,
 }
 
 impl Driver {
@@ -80,7 +81,13 @@ impl Driver {
             backoff: Backoff::default(),
             started: Instant::now(),
             stirred: (Instant::now(), Phase::default()),
+            archivist: None,
         }
+    }
+
+    /// The members that answered in the last pass, for backups and restores in the background.
+    pub fn archivist(&self) -> Option<Archivist> {
+        self.archivist.clone()
     }
 
     /// Observes, plans and acts, once. It fails only if the inventory cannot be read: a step that
@@ -100,6 +107,11 @@ impl Driver {
         let plan = self.planner.plan(&wanted.spec, &*wanted.policy, &view);
 
         let mut status = summary::status(&self.group, &wanted.spec, &view, &answers, &plan.report);
+        let mut archivist = Archivist::new(&status, self.admin.channels(&inventory.seats));
+        let blank = view.heard.values().filter(|heard| heard.state == State::Blank).count();
+        archivist.unborn =
+            view.birth.is_none() && blank == view.members.len() && blank >= wanted.spec.replicas.max(1);
+        self.archivist = Some(archivist);
         let failure = self.act(host, &inventory, &view, &plan, &mut kept).await;
         status.blocked = kept.problem.or(status.blocked).or(failure);
         if status.phase == Phase::Ready && kept.changing {
@@ -170,7 +182,7 @@ impl Driver {
             if !held_back && self.backoff.waiting(key).is_none() {
                 let outcome = self.take(host, inventory, view, action).await;
                 let routine = matches!(action, Action::Introduce(serial, _)
-                    if view.heard.get(serial).is_some_and(|heard| heard.state != State::Blank));
+                    if view.heard.get(serial).is_some_and(|heard| heard.birth.as_ref().map(|own| own.epoch) == view.birth.as_ref().map(|birth| birth.epoch)));
                 kept.events.extend(self.note(key, reason, outcome).filter(|event| event.failed || !routine));
             }
             failure = failure.or_else(|| Some(format!("{reason}: {}", self.backoff.failure(key)?)));
@@ -212,7 +224,8 @@ impl Driver {
             Action::Start(serial) => host.start(seat(serial)?).await,
             Action::Stop(serial) => host.stop(seat(serial)?).await,
             Action::RecordId(serial, id) => host.record_id(seat(serial)?, *id).await,
-            Action::RecordBirth { birth, claims } => host.record_birth(birth, claims).await,
+            Action::RecordBirth { birth, replaces: 0, claims } => host.record_birth(birth, claims).await,
+            Action::RecordBirth { birth, replaces, .. } => host.replace_birth(birth, *replaces).await,
             Action::MarkRetiring(serial) => host.mark_retiring(seat(serial)?).await,
             Action::Delete(serial, _) => host.delete(seat(serial)?).await,
             Action::Introduce(serial, id) => {

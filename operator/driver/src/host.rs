@@ -71,6 +71,9 @@ pub trait Host: Sync {
     /// a claim that is neither among `claims` nor being deleted.
     fn record_birth(&self, birth: &Birth, claims: &[Serial]) -> impl Future<Output = HostResult> + Send;
 
+    /// Rewrites the birth record. Stale unless it is still that of the epoch `replaces`.
+    fn replace_birth(&self, birth: &Birth, replaces: u64) -> impl Future<Output = HostResult> + Send;
+
     /// Puts the disruption budget in force. Called on every pass: write only what differs.
     fn protect(&self, budget: &Budget) -> impl Future<Output = HostResult> + Send;
 

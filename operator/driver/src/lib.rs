@@ -6,19 +6,24 @@
 //! A driver remembers only timers and connections, so it may be dropped at any point.
 
 mod admin;
+mod archivist;
 mod authority;
 mod backoff;
 mod certificate;
 mod driver;
 mod host;
+mod offer;
 pub mod status;
 mod summary;
 #[cfg(test)]
 mod tests;
 mod tls;
 
+pub use archivist::{Archivist, BackupError, Download, Survivor};
 pub use certificate::{Credentials, Signer};
 pub use driver::{Driver, Event, Pass, Wanted};
+pub use frappe_store::backup::Summary;
 pub use host::{Host, HostError, HostResult, Inventory, Seat};
+pub use offer::{Offer, Until};
 pub use status::Status;
 pub use tls::Tls;

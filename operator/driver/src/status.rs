@@ -50,6 +50,9 @@ pub struct MemberStatus {
     pub ready: bool,
     /// It is on its way out.
     pub leaving: bool,
+    /// Its volume is damaged, wiped or gone.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub broken: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub zone: Option<String>,
     /// How many committed commands its app has yet to apply. Unknown while it is silent.

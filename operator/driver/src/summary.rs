@@ -33,6 +33,7 @@ pub fn status(group: &str, spec: &Spec, view: &View, answers: &Answers, report: 
             role: role(standing.role),
             ready: standing.ready,
             leaving: standing.leaving,
+            broken: standing.broken,
             zone: member.zone.clone(),
             lag: observation.filter(of_epoch).and(own).map(|own| committed.saturating_sub(applied(own))),
             note,

@@ -181,6 +181,10 @@ impl Host for Site {
         panic!("nobody is to leave")
     }
 
+    async fn replace_birth(&self, _: &planner::Birth, _: u64) -> HostResult {
+        panic!("there has been no birth")
+    }
+
     async fn record_birth(&self, _: &planner::Birth, _: &[Serial]) -> HostResult {
         panic!("a member is missing")
     }

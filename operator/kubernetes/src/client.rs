@@ -8,10 +8,10 @@ use std::{io, path::PathBuf};
 use anyhow::{Context, anyhow, bail};
 use frappe_driver::{Status, status::Phase};
 use hyper_util::rt::TokioIo;
-use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::api::{authorization::v1::SelfSubjectAccessReview, core::v1::Pod};
 use kube::{
     Api, Client, Config, ResourceExt,
-    api::{Patch, PatchParams},
+    api::{Patch, PatchParams, PostParams},
     config::{KubeConfigOptions, Kubeconfig},
 };
 use serde_json::{Value, json};
@@ -137,6 +137,29 @@ impl Group {
 
     pub async fn set_leader(&self, member: Option<&str>) -> anyhow::Result<()> {
         self.patch(json!({"spec": {"policy": {"leader": member}}})).await.map_err(plain)
+    }
+
+    pub async fn begin_epoch(&self, epoch: Option<u64>) -> anyhow::Result<()> {
+        self.patch(json!({"spec": {"beginEpoch": epoch}})).await.map_err(plain)
+    }
+
+    /// Fails unless the user may forward ports to the members and, if they are to `change` it, patch
+    /// the group. Otherwise members would seem not to answer, and be given up.
+    pub async fn check_rights(&self, change: bool) -> anyhow::Result<()> {
+        let forward = json!({"verb": "get", "resource": "pods", "subresource": "portforward"});
+        let patch = json!({"verb": "patch", "group": "frappe.dev", "resource": "replicationgroups", "name": self.name});
+        let rights = [(forward, "forward ports to pods"), (patch, "patch this ReplicationGroup")];
+        for (mut attributes, what) in rights.into_iter().take(1 + usize::from(change)) {
+            attributes["namespace"] = self.namespace.as_str().into();
+            let review =
+                serde_json::from_value(json!({"metadata": {}, "spec": {"resourceAttributes": attributes}}))?;
+            let reviews = Api::<SelfSubjectAccessReview>::all(self.client.clone());
+            let review = reviews.create(&PostParams::default(), &review).await.map_err(plain)?;
+            if !review.status.is_some_and(|status| status.allowed) {
+                bail!("forbidden: you may not {what} in the namespace {}", self.namespace);
+            }
+        }
+        Ok(())
     }
 
     /// A connection to the app's port of a member's sidecar, through a port-forward.

@@ -34,6 +34,9 @@ pub struct Spec {
     pub replace: Vec<String>,
     /// The member that should lead.
     pub leader: Option<String>,
+    /// The epoch to begin, if members offer it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub begin_epoch: Option<u64>,
     /// `None` for the kv example.
     pub app: Option<App>,
 }
@@ -56,6 +59,7 @@ impl Default for Spec {
             replace_after_ms: replace_after.as_secs() * 1000,
             replace,
             leader,
+            begin_epoch: None,
             app: None,
         }
     }
@@ -68,6 +72,7 @@ impl Spec {
             replace_after: Duration::from_millis(self.replace_after_ms),
             replace: self.replace.clone(),
             leader: self.leader.clone(),
+            begin_epoch: self.begin_epoch,
             ..frappe_planner::Spec::new(self.replicas)
         }
     }

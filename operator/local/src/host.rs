@@ -100,9 +100,21 @@ struct BirthRecord {
     voters: Vec<Id>,
     leader: Id,
     leader_run: u64,
+    #[serde(default)]
+    heir_of: u64,
+    #[serde(default)]
+    left_behind: Vec<Id>,
 }
 
 impl LocalHost {
+    fn write_birth(&self, state: &mut State, birth: &Birth) -> HostResult {
+        let Birth { epoch, voters, leader, leader_run, heir_of, left_behind } = birth.clone();
+        let record = BirthRecord { epoch, voters, leader, leader_run, heir_of, left_behind };
+        write(&self.root.join("birth.json"), &record).map_err(failed)?;
+        state.birth = Some(birth.clone());
+        Ok(())
+    }
+
     pub fn load(folder: &Folder, template: Template) -> Result<Self> {
         let root = folder.path().to_owned();
         let scratch = root.join("scratch");
@@ -125,11 +137,8 @@ impl LocalHost {
         }
         let birth = read(&root.join("birth.json"))?;
         let state = State {
-            birth: birth.map(|BirthRecord { epoch, voters, leader, leader_run }| Birth {
-                epoch,
-                voters,
-                leader,
-                leader_run,
+            birth: birth.map(|BirthRecord { epoch, voters, leader, leader_run, heir_of, left_behind }| {
+                Birth { epoch, voters, leader, leader_run, heir_of, left_behind }
             }),
             next_serial: read::<Counter>(&root.join("counter.json"))?.unwrap_or_default().next,
             authority: read_text(&root.join("authority.json"))?,
@@ -311,11 +320,15 @@ impl Host for LocalHost {
         if state.birth.is_some() || state.members.keys().any(|serial| !claims.contains(serial)) {
             return Err(HostError::Stale);
         }
-        let Birth { epoch, voters, leader, leader_run } = birth.clone();
-        write(&self.root.join("birth.json"), &BirthRecord { epoch, voters, leader, leader_run })
-            .map_err(failed)?;
-        state.birth = Some(birth.clone());
-        Ok(())
+        self.write_birth(&mut state, birth)
+    }
+
+    async fn replace_birth(&self, birth: &Birth, replaces: u64) -> HostResult {
+        let mut state = self.state.lock();
+        if state.birth.as_ref().is_none_or(|old| old.epoch != replaces) {
+            return Err(HostError::Stale);
+        }
+        self.write_birth(&mut state, birth)
     }
 
     /// Nothing evicts a local process.

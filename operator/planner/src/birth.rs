@@ -13,7 +13,7 @@ pub fn plan(picture: &Picture, roster: &Roster, policy: &dyn Policy, steps: &mut
         picture.facts.iter().filter_map(|fact| fact.heard?.birth.as_ref()).max_by_key(|b| b.epoch);
     if let Some(birth) = remembered.cloned() {
         let reason = "restoring the birth record, which is missing, from the members";
-        return steps.push(Step::new(Action::RecordBirth { birth, claims }, reason));
+        return steps.push(Step::new(Action::RecordBirth { birth, replaces: 0, claims }, reason));
     }
 
     // A silent claim may hold the whole history of a group whose record was lost.
@@ -22,15 +22,15 @@ pub fn plan(picture: &Picture, roster: &Roster, policy: &dyn Policy, steps: &mut
         None => fact.member.volume == Volume::Lost,
     };
     let first: Vec<&Fact> = roster.staying(picture).collect();
-    if first.len() < picture.spec.replicas || !picture.facts.iter().all(vouched) {
+    if picture.spec.born_from_backup
+        || first.len() < picture.spec.replicas
+        || !picture.facts.iter().all(vouched)
+    {
         return;
     }
 
     // Ids are recorded only now, because a member without one is so much easier to get rid of.
-    let unrecorded = first.iter().filter(|fact| fact.member.id.is_none());
-    let before = steps.len();
-    steps.extend(unrecorded.filter_map(|fact| Some(record_id(fact, fact.heard?))));
-    if steps.len() > before {
+    if record_ids(&first, steps) {
         return;
     }
 
@@ -43,11 +43,24 @@ pub fn plan(picture: &Picture, roster: &Roster, policy: &dyn Policy, steps: &mut
         voters: voters.iter().filter_map(|fact| fact.id).collect(),
         leader: leader.id,
         leader_run: leader.run,
+        ..Birth::default()
     };
     let reason = format!("founding the group with {}", names(voters));
-    steps.push(Step::new(Action::RecordBirth { birth, claims }, reason));
+    steps.push(Step::new(Action::RecordBirth { birth, replaces: 0, claims }, reason));
 }
 
 pub fn record_id(fact: &Fact, heard: &Heard) -> Step {
     Step::new(Action::RecordId(fact.serial(), heard.id), format!("recording the id of {}", fact.name()))
+}
+
+/// True if any of them has no id on its claim yet.
+pub fn record_ids(facts: &[&Fact], steps: &mut Vec<Step>) -> bool {
+    let unrecorded = facts.iter().filter(|fact| fact.member.id.is_none());
+    let needed: Vec<_> = unrecorded.filter_map(|fact| Some(record_id(fact, fact.heard?))).collect();
+    for step in &needed {
+        if !steps.contains(step) {
+            steps.push(step.clone());
+        }
+    }
+    !needed.is_empty()
 }

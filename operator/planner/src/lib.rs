@@ -14,6 +14,7 @@
 
 mod birth;
 mod cohort;
+mod epoch;
 mod memory;
 mod picture;
 mod plan;
@@ -64,6 +65,7 @@ impl Planner {
                 recon = Some(request);
             }
         }
+        epoch::plan(&picture, &mut steps);
         rollout::plan(&picture, &roster, restart.filter(|_| recon.is_none()), &mut steps);
 
         let budget = report::budget(&picture, recon.as_ref());
@@ -74,13 +76,15 @@ impl Planner {
     /// The id goes on the claim first, so a claim without one is known to hold nothing.
     fn admit(&mut self, picture: &Picture, roster: &Roster, steps: &mut Vec<Step>) {
         for fact in &picture.facts {
-            let Some(heard) = fact.heard.filter(|_| fact.broken.is_none()) else { continue };
+            let Some(heard) = fact.heard.filter(|_| fact.broken.is_none() && !fact.left_behind) else {
+                continue;
+            };
             let (serial, name) = (fact.serial(), fact.name());
             if fact.member.id.is_none() {
                 if fact.member.volume != Volume::Lost && (fact.active || !roster.leaves(fact)) {
                     steps.push(birth::record_id(fact, heard));
                 }
-            } else if heard.state == State::Blank {
+            } else if heard.state == State::Blank || epoch::may_follow(picture, heard) {
                 steps.push(Step::new(Action::Introduce(serial, heard.id), format!("introducing {name}")));
             } else if fact.active && !fact.marked {
                 let misses = |other: &&picture::Fact| {
@@ -101,12 +105,21 @@ impl Planner {
 }
 
 /// A member runs until it is deleted: one that is leaving may still hold a vote, or the only state.
+/// The exception is one that an epoch left behind, which could form a quorum with its like.
 fn keep_running(picture: &Picture, steps: &mut Vec<Step>) {
-    for Member { serial, name, process, volume, .. } in &picture.view.members {
+    for fact in &picture.facts {
+        let Member { serial, name, process, volume, .. } = fact.member;
         if steps.iter().any(|step| matches!(step.action, Action::Delete(deleted, _) if deleted == *serial)) {
             continue;
         }
         match process {
+            Process::Absent | Process::Stopping if fact.left_behind => {}
+            _ if fact.left_behind => {
+                steps.push(Step::new(
+                    Action::Stop(*serial),
+                    format!("stopping {name}, which is of an earlier epoch"),
+                ));
+            }
             Process::Absent if *volume != Volume::Lost => {
                 steps.push(Step::new(Action::Start(*serial), format!("starting {name}")));
             }

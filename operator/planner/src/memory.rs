@@ -16,8 +16,9 @@ const FORGIVE: Duration = Duration::from_secs(600);
 pub struct Memory {
     members: BTreeMap<Serial, Record>,
     quorum: Spell,
-    /// The newest branch known to be on the trunk, and its epoch.
-    trunk: Option<(u64, Branch)>,
+    epoch: Option<u64>,
+    /// The newest branch known to be on the trunk.
+    trunk: Option<Branch>,
 }
 
 /// Whether something holds, and since when.
@@ -60,15 +61,18 @@ pub struct Times {
 
 impl Memory {
     pub fn forget_gone(&mut self, view: &View) {
+        let epoch = view.birth.as_ref().map(|birth| birth.epoch);
+        if std::mem::replace(&mut self.epoch, epoch).is_some_and(|before| Some(before) != epoch) {
+            *self = Self { epoch, ..Self::default() };
+        }
         self.members.retain(|serial, _| view.members.iter().any(|member| member.serial == *serial));
     }
 
     /// The later of `seen` and what was seen before, since those who answer now may be the laggards.
-    pub fn trunk(&mut self, epoch: u64, seen: Option<&Branch>) -> Option<Branch> {
-        let before = self.trunk.take().filter(|(known, _)| *known == epoch).map(|(_, branch)| branch);
-        let trunk = before.into_iter().chain(seen.cloned()).max_by_key(|branch| branch.generation);
-        self.trunk = trunk.clone().map(|branch| (epoch, branch));
-        trunk
+    pub fn trunk(&mut self, seen: Option<&Branch>) -> Option<Branch> {
+        self.trunk =
+            self.trunk.take().into_iter().chain(seen.cloned()).max_by_key(|branch| branch.generation);
+        self.trunk.clone()
     }
 
     /// How long the group has had its quorum, or has not.

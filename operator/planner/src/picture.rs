@@ -47,6 +47,8 @@ pub struct Fact<'a> {
     pub broken: Option<&'static str>,
     /// Something irreversible says that it is never to be named again.
     pub marked: bool,
+    /// It was silent when this epoch began.
+    pub left_behind: bool,
     /// It is a voter of the newest branch.
     pub votes: bool,
     pub leads: bool,
@@ -63,7 +65,7 @@ impl<'a> Picture<'a> {
             .collect();
 
         let seen = active.iter().filter_map(|(_, heard)| heard.branches.first()).max_by_key(|b| b.generation);
-        let trunk = view.birth.as_ref().and_then(|birth| memory.trunk(birth.epoch, seen));
+        let trunk = memory.trunk(seen);
         let lead = trunk.as_ref().and_then(|trunk| find_lead(&active, trunk));
         let quorum = trunk.as_ref().is_some_and(|trunk| {
             accounts(&active, trunk.id).any(|branch| branch.leader.is_some() && branch.quorum)
@@ -89,7 +91,9 @@ impl<'a> Picture<'a> {
             Some(heard) if member.id.is_some_and(|id| id != heard.id) => Some("its volume was wiped"),
             _ => None,
         };
+        let left_behind = self.view.birth.as_ref().is_some_and(|birth| among(&birth.left_behind));
         let marked = member.retiring
+            || left_behind
             || member.volume == Volume::Lost
             || self.trunk.as_ref().is_some_and(|trunk| among(&trunk.retired))
             || answer.is_some_and(|heard| heard.retired);
@@ -105,6 +109,7 @@ impl<'a> Picture<'a> {
             serving,
             broken,
             marked,
+            left_behind,
             votes,
             leads,
             times,
@@ -169,6 +174,11 @@ impl<'a> Fact<'a> {
     /// It may be named in a RECON: it has just answered, and is not on its way out for good.
     pub fn nameable(&self) -> bool {
         self.active && !self.marked && self.member.id.is_some() && (self.in_touch || self.votes)
+    }
+
+    /// Its volume is damaged, wiped or gone.
+    pub fn is_ruined(&self) -> bool {
+        self.broken.is_some() || self.member.volume == Volume::Lost
     }
 
     /// It has yet to join, or is just joining.

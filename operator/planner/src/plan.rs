@@ -29,9 +29,11 @@ pub enum Action {
     Stop(Serial),
     /// Record the id on the member's claim, if the claim is there and has none.
     RecordId(Serial, Id),
-    /// Write the birth record, if there is none and no claim exists besides `claims`.
+    /// Write the birth record, if it is still that of the epoch `replaces`. For 0: if there is none,
+    /// and no claim exists besides `claims`.
     RecordBirth {
         birth: Birth,
+        replaces: u64,
         claims: Vec<Serial>,
     },
     /// Give the member with this id the recorded birth and everyone's address.
@@ -105,6 +107,8 @@ pub struct Standing {
     pub ready: bool,
     /// It is on its way out.
     pub leaving: bool,
+    /// Its volume is damaged, wiped or gone.
+    pub broken: bool,
     /// Why it is not ready, or why it leaves.
     pub note: Option<String>,
 }

@@ -4,11 +4,13 @@
 
 use crate::{
     Action, Budget, MAX_MEMBERS, Node, Phase, Process, Recon, Report, Role, Standing, State, Step, View,
-    Volume, majority,
+    Volume, epoch, majority,
     picture::{Fact, Picture, names},
     rollout,
     roster::{Cause, PATIENCE, Roster},
 };
+
+const RECOVER: &str = "; if the quorum is gone for good, run `frappe recover`";
 
 /// At most one voter may be evicted at a time, and none unless every live cohort can spare it.
 pub fn budget(picture: &Picture, recon: Option<&Recon>) -> Option<Budget> {
@@ -41,6 +43,7 @@ pub fn report(picture: &Picture, roster: &Roster, steps: &[Step]) -> Report {
         },
         ready: fact.serving,
         leaving: roster.leaves(fact),
+        broken: fact.is_ruined(),
         note: roster
             .leaving
             .get(&fact.serial())
@@ -63,7 +66,14 @@ pub fn stopped(view: &View) -> Report {
         true => (Phase::Stopped, "stopped, with every volume kept"),
         false => (Phase::Stopping, "stopping every member, and keeping its volume"),
     };
-    let standing = |serial| Standing { serial, role: Role::Idle, ready: false, leaving: false, note: None };
+    let standing = |serial| Standing {
+        serial,
+        role: Role::Idle,
+        ready: false,
+        leaving: false,
+        broken: false,
+        note: None,
+    };
     let mut members: Vec<Standing> = view.members.iter().map(|member| standing(member.serial)).collect();
     members.sort_by_key(|standing| standing.serial);
     Report { phase, message: message.into(), members, ..Report::default() }
@@ -82,7 +92,28 @@ fn phase(picture: &Picture, roster: &Roster, steps: &[Step]) -> (Phase, String) 
     if picture.view.birth.is_none() || (unborn && !picture.quorum) {
         let waiting =
             those(&|fact| fact.heard.is_none()).map(|names| format!("waiting for {names} to start"));
-        return (Phase::Forming, waiting.unwrap_or_else(|| "waiting for the first members".into()));
+        let otherwise = match () {
+            () if picture
+                .facts
+                .iter()
+                .any(|fact| fact.heard.is_some_and(|heard| heard.state == State::Damaged)) =>
+            {
+                format!("some volumes hold an earlier group{RECOVER}")
+            }
+            () if spec.born_from_backup && picture.view.birth.is_none() => {
+                "waiting for the backup to be restored".into()
+            }
+            () => "waiting for the first members".into(),
+        };
+        return (Phase::Forming, waiting.unwrap_or(otherwise));
+    }
+    let follows = |fact: &Fact| {
+        fact.broken.is_none()
+            && !fact.left_behind
+            && fact.heard.is_some_and(|heard| epoch::may_follow(picture, heard))
+    };
+    if let Some(following) = those(&follows).filter(|_| !picture.quorum) {
+        return (Phase::Forming, format!("moving {following} to the new epoch"));
     }
     if !picture.quorum {
         return without_quorum(picture);
@@ -140,7 +171,7 @@ fn without_quorum(picture: &Picture) -> (Phase, String) {
     if picture.lead.as_ref().is_some_and(|lead| !lead.pending.is_empty()) {
         message += "; meanwhile a speculative branch orders commands";
     }
-    (Phase::QuorumLost, message)
+    (Phase::QuorumLost, message + RECOVER)
 }
 
 fn blocked(picture: &Picture, roster: &Roster, phase: Phase) -> Option<String> {
@@ -166,7 +197,10 @@ fn blocked(picture: &Picture, roster: &Roster, phase: Phase) -> Option<String> {
         let fact = roster.staying(picture).find(slow)?;
         Some(about(fact, &ailment(fact)?))
     };
-    broken.or_else(problem).or_else(no_room).or_else(slow)
+    let refused = epoch::asked(picture)
+        .and_then(Result::err)
+        .map(|why| format!("the epoch that was asked for cannot begin: {why}"));
+    refused.or(broken).or_else(problem).or_else(no_room).or_else(slow)
 }
 
 /// Why a member does not serve.

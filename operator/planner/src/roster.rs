@@ -25,6 +25,7 @@ const RECOVERY: Duration = Duration::from_secs(30);
 pub enum Cause {
     Broken(&'static str),
     LostClaim,
+    LeftBehind,
     Requested,
     Storage,
     Cordoned,
@@ -37,6 +38,7 @@ impl fmt::Display for Cause {
         f.write_str(match self {
             Self::Broken(why) => why,
             Self::LostClaim => "its volume is gone",
+            Self::LeftBehind => "it did not answer when the epoch began",
             Self::Requested => "its replacement was asked for",
             Self::Storage => "the storage settings have changed",
             Self::Cordoned => "its volume is tied to a cordoned node",
@@ -119,8 +121,10 @@ impl Roster {
         let view = picture.view;
         let missing = self.wanted.saturating_sub(self.staying(picture).count());
         let room = if view.no_room.is_some() { 0 } else { MAX_MEMBERS.saturating_sub(view.members.len()) };
-        // Without a quorum a new member could be of no use, nor be got rid of again.
-        if view.birth.is_none() || picture.quorum {
+        // Without a quorum a new member could be of no use, nor be got rid of again. But if no
+        // volume is sound, a restore or a recovery needs one.
+        let ruined = picture.facts.iter().all(|fact| fact.is_ruined() || fact.left_behind);
+        if view.birth.is_none() || picture.quorum || ruined {
             let replaced = picture.facts.iter().filter_map(|fact| {
                 let cause = self.leaving.get(&fact.serial()).filter(|cause| **cause != Cause::Surplus)?;
                 Some(format!("adding a member in place of {}: {cause}", fact.name()))
@@ -215,6 +219,7 @@ fn cause(picture: &Picture, fact: &Fact) -> Option<Cause> {
     let causes = [
         fact.broken.map(Cause::Broken),
         (member.volume == Volume::Lost).then_some(Cause::LostClaim),
+        fact.left_behind.then_some(Cause::LeftBehind),
         picture.spec.replace.contains(&member.name).then_some(Cause::Requested),
         (member.volume == Volume::Outdated).then_some(Cause::Storage),
         (member.pinned && member.node == Node::Cordoned).then_some(Cause::Cordoned),

@@ -28,6 +28,10 @@ pub struct Spec {
     pub replace: Vec<String>,
     /// The member that leads whenever it is fit to, whatever the policy prefers.
     pub leader: Option<String>,
+    /// The epoch to begin, if members offer it.
+    pub begin_epoch: Option<u64>,
+    /// With no birth record, wait for such an epoch and do not found an empty group.
+    pub born_from_backup: bool,
 }
 
 impl Spec {
@@ -39,6 +43,8 @@ impl Spec {
             move_vote_after: Duration::from_secs(2),
             replace: Vec::new(),
             leader: None,
+            begin_epoch: None,
+            born_from_backup: false,
         }
     }
 
@@ -68,12 +74,25 @@ pub struct View {
 }
 
 /// The first branch of an epoch.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Birth {
     pub epoch: u64,
     pub voters: Vec<Id>,
     pub leader: Id,
     pub leader_run: u64,
+    /// 0 if the epoch began empty. Otherwise it inherits a history, and this is the group's first epoch.
+    pub heir_of: u64,
+    /// Members that were silent as it began. They never run again. Only the record has this.
+    pub left_behind: Vec<Id>,
+}
+
+/// An epoch that could begin, since its voters hold its history.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Offer {
+    pub birth: Birth,
+    /// The epoch that it is to end, or 0 if there is no birth record.
+    pub replaces: u64,
+    pub only_without_quorum: bool,
 }
 
 /// What the host knows of a member: a claim on a volume, and perhaps processes that use it.
@@ -155,6 +174,9 @@ pub struct Heard {
     pub retired: bool,
     /// It is stopping, or its disk is full or stalled: it had better not vote.
     pub impaired: bool,
+    /// A later epoch whose history it holds, or 0.
+    pub staged_epoch: u64,
+    pub offer: Option<Offer>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -162,6 +184,8 @@ pub enum State {
     #[default]
     Blank,
     Active,
+    /// It has heard of a later epoch.
+    Fenced,
     Damaged,
 }
 

@@ -1,9 +1,12 @@
 //! The gRPC definitions and their generated code. The `.proto` files are the documentation.
 
 mod failure;
+mod proposals;
 
 /// What apps use.
 pub mod v1 {
+    pub use crate::proposals::ProposeStreamRequest;
+
     tonic::include_proto!("frappe.v1");
 }
 
@@ -12,8 +15,17 @@ pub mod admin {
     pub use self::v1::*;
 
     // The generated code reaches `frappe.v1` by relative paths, so the nesting must match.
-    mod v1 {
+    pub(crate) mod v1 {
         tonic::include_proto!("frappe.admin.v1");
+    }
+}
+
+/// What backups, restores and recoveries use.
+pub mod backup {
+    pub use self::v1::*;
+
+    mod v1 {
+        tonic::include_proto!("frappe.backup.v1");
     }
 }
 
@@ -27,6 +39,9 @@ pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descrip
 
 /// The largest command.
 pub const MAX_COMMAND_BYTES: usize = 2 << 20;
+
+/// The most proposals in one message of a stream.
+pub const MAX_PROPOSALS: usize = 1 << 16;
 
 /// The largest tag or state hash.
 pub const MAX_TAG_BYTES: usize = 64;

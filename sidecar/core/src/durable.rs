@@ -9,14 +9,13 @@ use bytes::Bytes;
 use prost::{Message, Oneof};
 
 use crate::{
-    Ballot, BranchId, BranchSpec, Contact, Entry, Ledger, Log, Malformed, Slot, entry::MAX_COUNT,
+    Ballot, Birth, BranchId, BranchSpec, Contact, Entry, Ledger, Log, Malformed, Slot, entry::MAX_COUNT,
     ledger::Applied, mutants::broken, require,
 };
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Durable {
-    /// The epoch's first branch.
-    pub birth: BranchSpec,
+    pub birth: Birth,
     pub ledger: Ledger,
     /// Every branch that the trunk does not show to be invalid or finished, its own included.
     pub logs: BTreeMap<BranchId, Log>,
@@ -123,10 +122,11 @@ impl Change {
 impl Durable {
     /// The contacts are in it from the start: members that all lost power before saving any could
     /// not find each other.
-    pub fn new(epoch: u64, birth: BranchSpec, contacts: Vec<Contact>) -> Self {
+    pub fn new(birth: Birth, contacts: Vec<Contact>) -> Self {
+        let origin = birth.origin();
         Self {
-            ledger: Ledger::new(epoch, birth.clone()),
-            logs: BTreeMap::from([(birth.id, Log::new(birth.clone()))]),
+            ledger: Ledger::new(birth.epoch, origin.clone()),
+            logs: BTreeMap::from([(origin.id, Log::new(origin))]),
             birth,
             contacts,
             retired: false,
@@ -300,7 +300,7 @@ impl Durable {
 #[derive(Message)]
 struct Stored {
     #[prost(message, required, tag = "1")]
-    birth: BranchSpec,
+    birth: Birth,
     #[prost(message, required, tag = "2")]
     ledger: Ledger,
     #[prost(message, repeated, tag = "3")]

@@ -55,8 +55,8 @@ pub struct BranchSpec {
 }
 
 impl BranchSpec {
-    /// The first branch of an epoch.
-    pub fn birth(epoch: u64, voters: Vec<MemberId>, leader: MemberId, run: Run) -> Self {
+    /// A branch with no parent.
+    pub(crate) fn birth(epoch: u64, voters: Vec<MemberId>, leader: MemberId, run: Run) -> Self {
         let first_ballot = Ballot { round: 0, member: leader, run };
         Self { id: hash(&[epoch, leader, run]), voters, first_ballot, ..Self::default() }
     }

@@ -141,6 +141,11 @@ impl Ledger {
         Self { epoch, slot: birth.root, branch: birth, ..Self::default() }
     }
 
+    /// The timestamp of the last entry.
+    pub fn time(&self) -> u64 {
+        self.time
+    }
+
     pub fn apply(&mut self, entry: &Entry) -> Applied {
         self.slot += 1;
         self.ballot = entry.ballot;

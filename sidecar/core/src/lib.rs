@@ -15,6 +15,7 @@
 mod config;
 mod durable;
 mod entry;
+mod epoch;
 mod journal;
 mod ledger;
 mod log;
@@ -22,10 +23,12 @@ mod message;
 pub mod mutants;
 mod output;
 mod replica;
+mod salvage;
 
 pub use config::{Config, MAX_MEMBERS, MAX_PENDING_BRANCHES, MAX_SESSIONS, MAX_VOTERS};
 pub use durable::{Change, Committed, Durable, Record};
 pub use entry::{Ballot, Batch, Body, BranchSpec, Command, Cursor, Entry};
+pub use epoch::{Birth, Inheritance};
 pub use journal::{Write, WriteBatch};
 pub use ledger::{Delivery, Ledger, Verdict};
 pub use log::Log;
@@ -34,6 +37,7 @@ pub use message::{
 };
 pub use output::{Output, Received};
 pub use replica::{Boot, BranchView, Counts, PeerView, Recon, ReconError, Replica, TransferView};
+pub use salvage::Holding;
 
 /// Drawn at random when a volume is first used.
 pub type MemberId = u64;

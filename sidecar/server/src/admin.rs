@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use frappe_api::admin::{admin_server::Admin, *};
-use frappe_core::{BranchSpec, Durable, MAX_MEMBERS, Recon, ReconError, Replica};
+use frappe_core::{MAX_MEMBERS, Recon, ReconError, Replica};
 use frappe_transport::Caller;
 use tonic::{Request, Response, Status};
 
 use crate::{
+    backup::store_status,
     node::Node,
     sidecar::{Phase, Sidecar},
 };
@@ -17,7 +18,7 @@ const MAX_CONTACTS: usize = 2 * MAX_MEMBERS;
 
 pub struct Service(pub Arc<Sidecar>);
 
-fn from_operator<T>(request: Request<T>) -> Result<T, Status> {
+pub fn from_operator<T>(request: Request<T>) -> Result<T, Status> {
     if !Caller::of(&request)?.is_operator() {
         return Err(Status::permission_denied("admin calls need the operator's certificate"));
     }
@@ -33,6 +34,14 @@ fn checked(contacts: Vec<Contact>) -> Result<Vec<frappe_core::Contact>, Status> 
     Ok(contacts.into_iter().map(convert).collect())
 }
 
+pub fn read_birth(birth: Option<Birth>) -> Result<frappe_core::Birth, Status> {
+    let Birth { epoch, voters, leader, leader_run, heir_of } =
+        birth.ok_or(Status::invalid_argument("the birth is missing"))?;
+    let birth = frappe_core::Birth { epoch, voters, leader, leader_run, heir_of };
+    birth.validate().map_err(|error| Status::invalid_argument(error.to_string()))?;
+    Ok(birth)
+}
+
 fn learn(replica: &mut Replica, contacts: Vec<frappe_core::Contact>) {
     contacts.into_iter().for_each(|contact| replica.learn_contact(contact, false));
 }
@@ -43,6 +52,7 @@ impl Service {
             Phase::Active(node) if node.epoch == epoch => return Ok(node),
             Phase::Active(node) => format!("this member belongs to epoch {}, not {epoch}", node.epoch),
             Phase::Blank => "this member is blank".into(),
+            Phase::Fenced(epoch) => format!("this member is fenced by epoch {epoch}"),
             Phase::Damaged(why) => format!("this member is damaged: {why}"),
         };
         Err(Status::failed_precondition(why))
@@ -65,10 +75,8 @@ fn observe(node: &Node) -> Observation {
         round: view.log.promised.round,
         chosen: view.chosen,
     });
-    let first = durable.birth.first_ballot;
-    let voters = durable.birth.voters.clone();
+    let frappe_core::Birth { epoch, voters, leader, leader_run, heir_of } = durable.birth.clone();
     Observation {
-        state: State::Active.into(),
         epoch: node.epoch,
         branches: branches.collect(),
         newest_branch: replica.newest_branch().id,
@@ -76,7 +84,7 @@ fn observe(node: &Node) -> Observation {
         durable_slot: replica.durable_slot(),
         retired: durable.retired,
         stopping: state.stopping,
-        birth: Some(Birth { epoch: node.epoch, voters, leader: first.member, leader_run: first.run }),
+        birth: Some(Birth { epoch, voters, leader, leader_run, heir_of }),
         ..Observation::default()
     }
 }
@@ -85,12 +93,13 @@ fn observe(node: &Node) -> Observation {
 impl Admin for Service {
     async fn observe(&self, request: Request<ObserveRequest>) -> Result<Response<Observation>, Status> {
         from_operator(request)?;
-        let observation = match self.0.phase() {
-            Phase::Active(node) => observe(&node),
-            Phase::Blank => Observation { state: State::Blank.into(), ..Observation::default() },
-            Phase::Damaged(_) => Observation { state: State::Damaged.into(), ..Observation::default() },
-        };
+        let phase = self.0.phase();
+        let observation =
+            if let Phase::Active(node) = &phase { observe(node) } else { Observation::default() };
         Ok(Response::new(Observation {
+            state: phase.state().into(),
+            staged_epoch: self.0.staged_epoch(),
+            offer: self.0.offer(),
             id: self.0.id,
             run: self.0.run,
             status: Some(self.0.status()),
@@ -109,16 +118,9 @@ impl Admin for Service {
                 self.0.id
             )));
         }
-        let Birth { epoch, voters, leader, leader_run } = birth
-            .filter(|birth| birth.epoch != 0)
-            .ok_or(Status::invalid_argument("the birth and its epoch are missing"))?;
-        let birth = BranchSpec::birth(epoch, voters, leader, leader_run);
-        birth.validate().map_err(|error| Status::invalid_argument(error.to_string()))?;
-        let contacts = checked(contacts)?;
-
-        let joined = self.0.join(Durable::new(epoch, birth.clone(), contacts.clone())).await;
-        joined.map_err(|error| Status::unavailable(format!("cannot begin the log: {error:#}")))?;
-        self.node_of(epoch)?.input(|state| {
+        let (birth, contacts) = (read_birth(birth)?, checked(contacts)?);
+        self.0.join(birth.clone(), contacts.clone()).await.map_err(store_status)?;
+        self.node_of(birth.epoch)?.input(|state| {
             if state.replica.state().birth != birth {
                 return Err(Status::failed_precondition("this member's epoch began with other members"));
             }

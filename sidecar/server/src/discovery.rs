@@ -4,11 +4,12 @@
 //! seeds, what the lookup service gives, and the old addresses, which members may have swapped.
 //! Whoever is there dials back, and so gives its own address at first hand.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, future::ready, sync::Arc, time::Duration};
 
 use frappe_api::v1::{ResolveRequest, lookup_client::LookupClient};
+use frappe_core::MAX_MEMBERS;
 use frappe_transport::{Expect, Security};
-use futures::{StreamExt, future::join_all, stream};
+use futures::{FutureExt, StreamExt, future::join_all, stream};
 use tokio::time::timeout;
 
 use crate::{links, node::Node};
@@ -39,20 +40,43 @@ pub async fn run(node: Arc<Node>) {
             !candidates.is_empty() || state.replica.leader().is_none()
         };
         if lost {
-            let (seeds, listed) = tokio::join!(resolve_seeds(&node), timeout(PATIENCE, look_up(&node)));
-            candidates.extend(seeds.into_iter().chain(listed.ok().flatten().into_iter().flatten()));
+            candidates.extend(listed(&node).await);
             candidates.retain(|address| !address.is_empty() && !heard.contains(address));
-            stream::iter(candidates).for_each_concurrent(AT_ONCE, |address| greet(&node, address)).await;
+            stream::iter(candidates)
+                .for_each_concurrent(AT_ONCE, |address| greet(&node, address).map(drop))
+                .await;
         }
         tokio::time::sleep(PERIOD).await;
     }
 }
 
-async fn greet(node: &Node, address: String) {
+/// Says hello wherever a member may be, until one vouches for this epoch or all have had their
+/// chance. Members that a recovery left behind could otherwise wake as a quorum of their own.
+pub async fn look_for_later_epoch(node: &Node) {
+    let known: BTreeSet<_> = node.lock().replica.peers().map(|peer| peer.contact.address.clone()).collect();
+    let others =
+        stream::once(listed(node)).flat_map(stream::iter).filter(|address| ready(!known.contains(address)));
+    let addresses = stream::iter(known.clone()).chain(others);
+    let addresses =
+        addresses.filter(|address| ready(!address.is_empty() && *address != node.sidecar.address));
+    let vouched = addresses.map(|address| greet(node, address)).buffer_unordered(4 * MAX_MEMBERS).any(ready);
+    let _ = timeout(PATIENCE, vouched.boxed()).await;
+}
+
+/// True if a member is there, and vouches for this epoch.
+async fn greet(node: &Node, address: String) -> bool {
     let greeting = links::open(node, &address, Expect::AnyMember, true, stream::empty().boxed());
-    if let Ok(Err(error)) = timeout(PATIENCE, greeting).await {
-        tracing::debug!(address, "no member there: {error:#}");
+    match timeout(PATIENCE, greeting).await {
+        Ok(Ok((hello, _))) => return hello.vouches,
+        Ok(Err(error)) => tracing::debug!(address, "no member there: {error:#}"),
+        Err(_) => {}
     }
+    false
+}
+
+async fn listed(node: &Node) -> Vec<String> {
+    let (seeds, listed) = tokio::join!(resolve_seeds(node), timeout(PATIENCE, look_up(node)));
+    seeds.into_iter().chain(listed.ok().flatten().into_iter().flatten()).collect()
 }
 
 async fn resolve_seeds(node: &Node) -> Vec<String> {

@@ -7,6 +7,7 @@
 mod admin;
 mod api;
 mod app;
+mod backup;
 mod discovery;
 mod feed;
 mod health;
@@ -20,6 +21,7 @@ mod proposals;
 mod propose;
 mod sidecar;
 mod snapshots;
+mod staging;
 mod status;
 mod subscribe;
 mod turn;
@@ -28,7 +30,9 @@ mod upkeep;
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::{Context, bail};
-use frappe_api::{admin::admin_server::AdminServer, peer::peer_server::PeerServer};
+use frappe_api::{
+    admin::admin_server::AdminServer, backup::backup_server::BackupServer, peer::peer_server::PeerServer,
+};
 use frappe_transport::{incoming, serve_probes};
 pub use options::Options;
 use tokio::{
@@ -74,6 +78,7 @@ async fn serve(options: Options) -> anyhow::Result<()> {
         .add_service(
             PeerServer::new(peer::Service(sidecar.clone())).max_decoding_message_size(peer::MAX_FRAME_BYTES),
         )
+        .add_service(BackupServer::new(backup::Service::new(&sidecar, true)))
         .add_service(AdminServer::new(admin::Service(sidecar.clone())));
     servers.spawn(router.serve_with_incoming_shutdown(peers, sidecar.stopped.clone().cancelled_owned()));
     serve_app(&sidecar, &mut servers).await?;
@@ -93,7 +98,9 @@ async fn serve_app(
     sidecar: &Arc<Sidecar>,
     servers: &mut JoinSet<Result<(), tonic::transport::Error>>,
 ) -> anyhow::Result<()> {
-    let router = frappe_transport::server().add_routes(api::routes(sidecar)?);
+    let router = frappe_transport::server()
+        .add_routes(api::routes(sidecar)?)
+        .add_service(BackupServer::new(backup::Service::new(sidecar, false)));
     let (listen, stopped) = (&sidecar.options.app_listen, sidecar.stopped.clone().cancelled_owned());
     if let Some(path) = listen.strip_prefix("unix:") {
         let listener =

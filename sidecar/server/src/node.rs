@@ -15,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     app::App,
+    backup::blocking,
     feed::Feed,
     links::Links,
     proposals::Proposals,
@@ -24,11 +25,21 @@ use crate::{
     subscribe::{MAX_REPLAYS, MAX_SUBSCRIBERS},
 };
 
+/// A member that has not run for this long may have been given up, and left behind by a recovery.
+const FREEZE: Micros = 1_000_000;
+
+/// Microseconds since 1970.
+pub fn wall_clock() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64
+}
+
 pub struct Node {
     pub sidecar: Arc<Sidecar>,
     pub epoch: u64,
+    /// The group's first epoch.
+    pub lineage: u64,
     pub archive: Arc<Archive>,
-    /// Cancelled when the process stops or the member is found damaged.
+    /// Cancelled when the process stops, or the member is found damaged or leaves its epoch.
     pub stopped: CancellationToken,
     /// Wakes the turn loop.
     pub wake: Notify,
@@ -55,6 +66,9 @@ pub struct State {
     pub serving: BTreeSet<MemberId>,
     /// How many callers want the speculative view.
     speculators: usize,
+    /// It has looked for a later epoch since it started or last thawed. Until then it takes no turn.
+    pub vetted: bool,
+    awake_at: Micros,
     pub stopping: bool,
     /// The disk is nearly full.
     pub disk_low: bool,
@@ -78,7 +92,7 @@ impl Node {
     pub fn new(sidecar: Arc<Sidecar>, recovered: Recovered) -> (Arc<Self>, Wal) {
         let Recovered { boot, wal, archive } = recovered;
         let (epoch, committed) = (boot.state.ledger.epoch, boot.state.ledger.cursor);
-        let config = sidecar.options.replica_config();
+        let (config, lineage) = (sidecar.options.replica_config(), boot.state.birth.lineage());
         let state = State {
             feed: Feed::new(committed, config.recent_bytes),
             replica: Replica::new(boot, config, 0),
@@ -87,6 +101,8 @@ impl Node {
             app: App::default(),
             serving: BTreeSet::new(),
             speculators: 0,
+            vetted: false,
+            awake_at: 0,
             stopping: false,
             disk_low: false,
             disk_full: false,
@@ -105,6 +121,7 @@ impl Node {
             state: Mutex::new(state),
             sidecar,
             epoch,
+            lineage,
             archive,
         };
         (Arc::new(node), wal)
@@ -117,8 +134,9 @@ impl Node {
     /// Never held across an await or a call to the disk.
     pub fn lock(&self) -> MutexGuard<'_, State> {
         let mut state = self.state.lock();
-        let wall_clock = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        state.replica.set_time(self.now(), wall_clock.as_micros() as u64);
+        let now = self.now();
+        state.vetted &= now - std::mem::replace(&mut state.awake_at, now) < FREEZE;
+        state.replica.set_time(now, wall_clock());
         state
     }
 
@@ -202,12 +220,9 @@ impl Node {
         call: impl FnOnce(&Arc<Archive>) -> frappe_store::Result<T> + Send + 'static,
     ) -> frappe_store::Result<T> {
         let archive = self.archive.clone();
-        let result = tokio::task::spawn_blocking(move || call(&archive)).await;
-        let result = result.unwrap_or_else(|error| Err(Error::Io(error.into())));
-        if let Err(error @ Error::Damaged { .. }) = &result {
-            self.sidecar.condemn(error.to_string());
-        }
-        result
+        blocking(move || call(&archive))
+            .await
+            .inspect_err(|error| self.sidecar.note_damage(&self.archive, error))
     }
 
     /// Gives the lead away, lets the proposals in hand commit, and syncs the trunk.

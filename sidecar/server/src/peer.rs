@@ -8,7 +8,7 @@ use frappe_core::{Contact, Envelope};
 use frappe_transport::Caller;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Request, Response, Status, Streaming};
+use tonic::{Code, Request, Response, Status, Streaming};
 
 use crate::{
     node::Node,
@@ -25,8 +25,10 @@ const COPY_BELOW_BYTES: usize = 4 << 10;
 const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub fn hello(node: &Node, bulk: bool) -> Frame {
-    let sidecar = &node.sidecar;
+    let (sidecar, state) = (&node.sidecar, node.lock());
     let hello = Hello {
+        lineage: node.lineage,
+        vouches: state.vetted && state.replica.branches().first().is_some_and(|trunk| trunk.quorum),
         oldest_version: OLDEST_VERSION,
         newest_version: NEWEST_VERSION,
         group: sidecar.options.group.clone(),
@@ -56,6 +58,9 @@ pub async fn expect_hello(node: &Node, frames: &mut Streaming<Frame>) -> Result<
     } else if *group != own.group {
         format!("{name} is in the group {group:?}, and {me} is in {:?}", own.group)
     } else if *epoch != node.epoch {
+        if hello.lineage == node.lineage {
+            node.sidecar.fence(*epoch);
+        }
         format!("{name} is in epoch {epoch}, and {me} is in epoch {}", node.epoch)
     } else if [0, node.sidecar.id].contains(&hello.id) {
         format!("{name} has no id of its own")
@@ -78,14 +83,25 @@ impl Peer for Service {
 
     async fn link(&self, request: Request<Streaming<Frame>>) -> Result<Response<Self::LinkStream>, Status> {
         let Phase::Active(node) = self.0.phase() else {
-            return Err(Status::unavailable(format!("{} is blank or damaged", self.0.options.member)));
+            return Err(Status::unavailable(format!(
+                "{} is blank, fenced or damaged",
+                self.0.options.member
+            )));
         };
         let (caller, mut frames) = (Caller::of(&request)?, request.into_inner());
-        let theirs = expect_hello(&node, &mut frames).await?;
+        let (answers, stream) = mpsc::channel(2);
+        let theirs = match expect_hello(&node, &mut frames).await {
+            Ok(theirs) => theirs,
+            // The caller finds the same fault in this member's hello, and learns of its epoch.
+            Err(refusal) if refusal.code() == Code::FailedPrecondition => {
+                let _ = (answers.try_send(Ok(hello(&node, true))), answers.try_send(Err(refusal)));
+                return Ok(Response::new(ReceiverStream::new(stream)));
+            }
+            Err(status) => return Err(status),
+        };
         if !caller.is_member(&theirs.name) {
             return Err(Status::permission_denied(format!("the certificate is not that of {}", theirs.name)));
         }
-        let (answers, stream) = mpsc::channel(2);
         let _ = answers.try_send(Ok(hello(&node, theirs.bulk)));
         node.spawn(receive(node.clone(), theirs, frames, answers));
         Ok(Response::new(ReceiverStream::new(stream)))

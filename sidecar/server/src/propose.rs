@@ -3,7 +3,7 @@
 use std::{collections::VecDeque, sync::Arc};
 
 use frappe_api::{
-    MAX_COMMAND_BYTES, MAX_TAG_BYTES,
+    MAX_COMMAND_BYTES, MAX_PROPOSALS, MAX_TAG_BYTES,
     v1::{Answer, Failure, Outcome, ProposeRequest, ProposeStreamRequest, ProposeStreamResponse, Reason},
 };
 use frappe_core::Command;
@@ -192,6 +192,10 @@ impl Intake {
         let mut speculator = None;
         let end = loop {
             match requests.message().await {
+                Ok(Some(request)) if request.proposals.len() > MAX_PROPOSALS => {
+                    let message = format!("the limit is {MAX_PROPOSALS} proposals in a message");
+                    break Err(Failure::refused(Reason::TooLarge, message).into());
+                }
                 Ok(Some(request)) => {
                     if request.early_answers {
                         speculator.get_or_insert_with(|| self.node.speculate());

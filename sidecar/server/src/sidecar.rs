@@ -1,21 +1,30 @@
-//! The process's life: a member is blank until it is introduced, then active until it is damaged.
+//! The process's life: a member is blank until it is introduced, then active until it is damaged,
+//! or fenced by a later epoch. It may be introduced to that one in turn.
 
 use std::{
     fs,
     os::unix::fs::PermissionsExt,
-    sync::{Arc, OnceLock},
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicU64, Ordering},
+    },
     time::Duration,
 };
 
 use anyhow::{Context, anyhow, ensure};
-use frappe_api::v1::{Failure, Outcome, Reason};
-use frappe_core::{Durable, MemberId, Run};
-use frappe_store::{Contents, OsDisk, Volume};
+use frappe_api::{
+    admin::State,
+    v1::{Failure, Outcome, Reason},
+};
+use frappe_core::{Birth, Contact, MemberId, Run};
+use frappe_store::{Archive, Contents, Error, OsDisk, Volume};
 use frappe_transport::Security;
 use tokio::sync::{Mutex, watch};
 use tokio_util::sync::CancellationToken;
 
-use crate::{Options, discovery, metrics::Metrics, node::Node, turn, upkeep};
+use crate::{
+    Options, backup::blocking, discovery, metrics::Metrics, node::Node, staging::Staging, turn, upkeep,
+};
 
 /// How long a member that is told to stop waits to hand over and to answer what is under way.
 const HAND_OVER: Duration = Duration::from_secs(3);
@@ -24,7 +33,24 @@ const HAND_OVER: Duration = Duration::from_secs(3);
 pub enum Phase {
     Blank,
     Active(Arc<Node>),
+    /// By this epoch.
+    Fenced(u64),
     Damaged(String),
+}
+
+impl Phase {
+    pub fn state(&self) -> State {
+        match self {
+            Self::Blank => State::Blank,
+            Self::Active(_) => State::Active,
+            Self::Fenced(_) => State::Fenced,
+            Self::Damaged(_) => State::Damaged,
+        }
+    }
+
+    fn awaits_introduction(&self) -> bool {
+        matches!(self, Self::Blank | Self::Fenced(_))
+    }
 }
 
 pub struct Sidecar {
@@ -36,7 +62,13 @@ pub struct Sidecar {
     pub run: Run,
     pub metrics: Metrics,
     pub stopped: CancellationToken,
+    pub staging: Staging,
     volume: Arc<Mutex<Volume>>,
+    /// As the volume has it, for those who must not wait for the disk.
+    staged_epoch: Arc<AtomicU64>,
+    /// Of the last epoch that it was in.
+    archive: parking_lot::Mutex<Option<Arc<Archive>>>,
+    joining: Mutex<()>,
     phase: watch::Sender<Phase>,
     failure: OnceLock<String>,
     has_failed: CancellationToken,
@@ -67,6 +99,10 @@ impl Sidecar {
             id: volume.member(),
             run: random_id(),
             volume: Arc::new(Mutex::new(volume)),
+            staging: Staging::default(),
+            staged_epoch: Arc::default(),
+            archive: Default::default(),
+            joining: Mutex::default(),
             phase: watch::Sender::new(Phase::Blank),
             metrics: Metrics::default(),
             stopped: CancellationToken::new(),
@@ -78,44 +114,126 @@ impl Sidecar {
         }))
     }
 
-    pub async fn recover(self: &Arc<Self>) -> anyhow::Result<()> {
-        let run = self.run;
-        let recovered = self.load(move |volume| volume.recover(run)).await;
-        recovered.with_context(|| format!("cannot use the volume {}", self.options.volume.display()))
+    /// Runs a call on the volume, one at a time.
+    pub async fn with_volume<T: Send + 'static>(
+        &self,
+        call: impl FnOnce(&mut Volume) -> frappe_store::Result<T> + Send + 'static,
+    ) -> frappe_store::Result<T> {
+        let (mut volume, staged) = (self.volume.clone().lock_owned().await, self.staged_epoch.clone());
+        blocking(move || {
+            let outcome = call(&mut volume);
+            staged.store(volume.staged().map_or(0, |birth| birth.epoch), Ordering::Relaxed);
+            outcome
+        })
+        .await
     }
 
-    /// Makes a blank member part of a group. Any other stays as it is.
-    pub async fn join(self: &Arc<Self>, state: Durable) -> anyhow::Result<()> {
+    pub fn staged_epoch(&self) -> u64 {
+        self.staged_epoch.load(Ordering::Relaxed)
+    }
+
+    pub async fn recover(self: &Arc<Self>) -> anyhow::Result<()> {
+        let (sidecar, run) = (self.clone(), self.run);
+        let contents = self.with_volume(move |volume| volume.recover(run)).await;
+        let contents =
+            contents.with_context(|| format!("cannot use the volume {}", self.options.volume.display()))?;
+        self.enter(contents, false);
+        tokio::spawn(async move { sidecar.expire_staged().await });
+        Ok(())
+    }
+
+    /// Makes a member part of an epoch, unless it is in it.
+    pub async fn join(self: &Arc<Self>, birth: Birth, contacts: Vec<Contact>) -> frappe_store::Result<()> {
         let (sidecar, run) = (self.clone(), self.run);
         // In a task, so that a caller who gives up cannot leave it half done.
-        tokio::spawn(async move { sidecar.load(move |volume| volume.join(state, run)).await }).await?
+        let join = tokio::spawn(async move {
+            let _one_at_a_time = sidecar.joining.lock().await;
+            match sidecar.phase() {
+                Phase::Active(node) if node.epoch == birth.epoch => return Ok(()),
+                Phase::Damaged(why) => return Err(Error::Refused(format!("this member is damaged: {why}"))),
+                _ => {}
+            }
+            let checked = birth.clone();
+            sidecar.with_volume(move |volume| volume.check_ahead(&checked)).await?;
+            sidecar.leave_for(birth.epoch);
+            let joined = sidecar.with_volume(move |volume| volume.join(&birth, contacts, run)).await;
+            if let Err(error @ Error::Io(_)) = &joined {
+                sidecar.fail(format!("cannot begin the log: {error}"));
+            }
+            joined.map(|contents| sidecar.enter(contents, true))
+        });
+        join.await.unwrap_or_else(|error| Err(Error::Io(error.into())))
     }
 
-    async fn load(
-        self: &Arc<Self>,
-        load: impl FnOnce(&mut Volume) -> frappe_store::Result<Contents> + Send + 'static,
-    ) -> anyhow::Result<()> {
-        let mut volume = self.volume.clone().lock_owned().await;
-        if !matches!(self.phase(), Phase::Blank) {
-            return Ok(());
-        }
-        let (contents, _still_locked) =
-            tokio::task::spawn_blocking(move || (load(&mut volume), volume)).await?;
-        match contents? {
+    /// A member that was `introduced` just now knows that its epoch is the latest.
+    fn enter(self: &Arc<Self>, contents: Contents, introduced: bool) {
+        match contents {
             Contents::Blank => {
                 tracing::info!(id = format!("{:016x}", self.id), "blank: waiting to be introduced")
             }
+            Contents::Fenced(epoch) => self.enter_fenced(epoch),
             Contents::Damaged(why) => self.enter_damaged(why),
             Contents::Member(recovered) => {
+                *self.archive.lock() = Some(recovered.archive.clone());
                 let (node, wal) = Node::new(self.clone(), *recovered);
                 tracing::info!(epoch = node.epoch, position = node.lock().feed.committed.position, "active");
+                node.lock().vetted = introduced;
                 node.spawn(turn::run(node.clone(), wal));
                 node.spawn(upkeep::run(node.clone()));
                 node.spawn(discovery::run(node.clone()));
                 self.phase.send_replace(Phase::Active(node));
             }
         }
-        Ok(())
+    }
+
+    fn enter_fenced(&self, epoch: u64) {
+        tracing::warn!("epoch {epoch} has begun: this member takes no further part in its own");
+        if let Phase::Active(node) = self.phase.send_replace(Phase::Fenced(epoch)) {
+            node.stopped.cancel();
+        }
+    }
+
+    /// Stops an active member for the sake of a later epoch. True if there was one to stop.
+    fn leave_for(&self, epoch: u64) -> bool {
+        let behind = matches!(self.phase(), Phase::Active(node) if node.epoch < epoch);
+        if behind {
+            self.enter_fenced(epoch);
+        }
+        behind
+    }
+
+    /// Stops the member's part in its epoch, in this run and in all later ones.
+    pub fn fence(self: &Arc<Self>, epoch: u64) {
+        if self.leave_for(epoch) {
+            let sidecar = self.clone();
+            tokio::spawn(async move {
+                if let Err(error) = sidecar.with_volume(move |volume| volume.fence(epoch)).await {
+                    tracing::error!("cannot record the later epoch on the volume: {error}");
+                }
+            });
+        }
+    }
+
+    /// What the member holds, even if it may no longer vote with it.
+    pub async fn history(&self) -> frappe_store::Result<Arc<Archive>> {
+        let _no_joining = self.joining.lock().await;
+        if let Some(archive) = self.archive.lock().clone() {
+            return Ok(archive);
+        }
+        if matches!(self.phase(), Phase::Blank) {
+            return Err(Error::Refused("its volume is empty".into()));
+        }
+        let run = self.run;
+        let archive = self.with_volume(move |volume| volume.salvage(run)).await?;
+        Ok(self.archive.lock().insert(archive).clone())
+    }
+
+    /// Stops the member if `error` shows damage to the files that it is using.
+    pub fn note_damage(&self, archive: &Arc<Archive>, error: &Error) {
+        let in_use = matches!(self.phase(), Phase::Active(node) if Arc::ptr_eq(&node.archive, archive));
+        if in_use && matches!(error, Error::Damaged { .. }) {
+            self.condemn(error.to_string());
+        }
     }
 
     pub fn phase(&self) -> Phase {
@@ -124,9 +242,9 @@ impl Sidecar {
 
     /// The node, as soon as there is one. An app may start before its sidecar is introduced.
     pub async fn node(&self) -> Result<Arc<Node>, Failure> {
-        if matches!(self.phase(), Phase::Blank) {
+        if self.phase().awaits_introduction() {
             let mut phase = self.phase.subscribe();
-            let joined = phase.wait_for(|phase| !matches!(phase, Phase::Blank));
+            let joined = phase.wait_for(|phase| !phase.awaits_introduction());
             let _ =
                 tokio::time::timeout(self.request_timeout(), self.stopped.run_until_cancelled(joined)).await;
         }
@@ -139,7 +257,12 @@ impl Sidecar {
     pub fn why_unavailable(&self, outcome: Outcome) -> Failure {
         let (reason, message) = match self.phase() {
             Phase::Blank => (Reason::Unavailable, "this member has not joined its group yet".into()),
-            Phase::Active(_) => (Reason::Unavailable, "this member is stopping".into()),
+            Phase::Active(_) if self.stopped.is_cancelled() => {
+                (Reason::Unavailable, "this member is stopping".into())
+            }
+            Phase::Active(_) | Phase::Fenced(_) => {
+                (Reason::Unavailable, "a restore or a recovery has begun a new epoch".into())
+            }
             Phase::Damaged(why) => (Reason::Damaged, format!("this member must be replaced: {why}")),
         };
         Failure::new(reason, outcome, message)

@@ -20,6 +20,9 @@ impl Sidecar {
             Phase::Blank => {
                 condition("NotJoined", "this member waits for the operator to introduce it to its group")
             }
+            Phase::Fenced(epoch) => {
+                condition("Fenced", format!("epoch {epoch} has begun, and this member is not in it"))
+            }
             Phase::Damaged(why) => condition("Damaged", why),
         };
         StatusResponse { conditions: vec![problem], ..self.bare_status() }

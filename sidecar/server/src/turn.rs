@@ -9,7 +9,10 @@ use frappe_core::{Chunk, Fetch, History, MemberId, Message, Output, Received, Wr
 use frappe_store::{Error, Wal};
 use tokio::time::MissedTickBehavior;
 
-use crate::node::{Node, State};
+use crate::{
+    discovery,
+    node::{Node, State},
+};
 
 const FULL_DISK_RETRY: Duration = Duration::from_millis(100);
 
@@ -25,9 +28,12 @@ pub async fn run(node: Arc<Node>, wal: Wal) {
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         tokio::select! {
-            biased;
-            () = node.wake.notified() => {}
-            _ = ticks.tick() => {}
+        biased;
+        () = node.wake.notified() => {}
+        _ = ticks.tick() => {} }
+        if !node.lock().vetted {
+            discovery::look_for_later_epoch(&node).await;
+            node.lock().vetted = true;
         }
         let mut state = node.lock();
         state.turn(&node);
@@ -43,6 +49,10 @@ fn write(node: &Node, mut wal: Wal, inbox: mpsc::Receiver<WriteBatch>) {
     for mut batch in inbox {
         let started = Instant::now();
         while let Err(error) = wal.write(&mut batch) {
+            // The files of an epoch that has ended may be gone.
+            if node.stopped.is_cancelled() {
+                return;
+            }
             if !matches!(error, Error::Full) {
                 return node.sidecar.fail(format!("cannot write the log: {error}"));
             }
@@ -61,6 +71,9 @@ fn write(node: &Node, mut wal: Wal, inbox: mpsc::Receiver<WriteBatch>) {
 
 impl State {
     pub fn turn(&mut self, node: &Arc<Node>) {
+        if !self.vetted || node.stopped.is_cancelled() {
+            return;
+        }
         let mut news = false;
         for output in self.replica.flush() {
             news |=

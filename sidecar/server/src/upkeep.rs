@@ -8,9 +8,7 @@ use frappe_store::Keep;
 use crate::node::{Node, State};
 
 const PERIOD: Duration = Duration::from_millis(100);
-/// Writes are refused below this much free space, or a tenth of the disk if that is less. The rest
-/// is for elections, changes of members and what is already under way.
-const RESERVE_BYTES: u64 = 64 << 20;
+
 /// The log that a durable app still needs is kept, before the snapshot, up to this many times the log limit.
 const APP_LOG_FACTOR: u64 = 4;
 
@@ -90,7 +88,7 @@ async fn tend_disk(node: &Node) {
             Ok(space) => {
                 node.sidecar.metrics.disk_free_bytes.set(space.free_bytes as i64);
                 node.sidecar.metrics.disk_size_bytes.set(space.total_bytes as i64);
-                let is_low = space.free_bytes < RESERVE_BYTES.min(space.total_bytes / 10);
+                let is_low = space.free_bytes < space.reserve_bytes();
                 if is_low != low {
                     tracing::warn!(
                         free_bytes = space.free_bytes,

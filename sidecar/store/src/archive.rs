@@ -10,7 +10,6 @@ use std::{
 
 use frappe_core::{Cursor, Ledger, MemberId, Micros, Slot, SnapshotInfo, mutants::broken};
 use parking_lot::Mutex;
-use prost::Message;
 
 use crate::{
     Error, Replay, Result, Snapshot, Space,
@@ -27,8 +26,11 @@ pub struct Archive {
     pub(crate) customers: Mutex<BTreeMap<MemberId, Customer>>,
     /// The snapshot that this member is fetching.
     pub(crate) incoming: Mutex<Option<Draft>>,
+    /// For each export, the position after which it still needs the log.
+    pub(crate) holds: Mutex<BTreeMap<u64, u64>>,
     publishing: Mutex<()>,
-    uploads: AtomicU64,
+    /// Numbers uploads and holds.
+    serial: AtomicU64,
 }
 
 /// What clipping spares of the log before the snapshot.
@@ -36,7 +38,7 @@ pub struct Archive {
 pub enum Keep {
     /// For a disk that is nearly full.
     Nothing,
-    /// What members that fetch from this one still need.
+    /// What exports, and members that fetch from this one, still need.
     ForTransfers,
     /// That, and the log after `position` if it costs no more than `bytes`.
     AlsoAfter { position: u64, bytes: u64 },
@@ -57,13 +59,22 @@ impl Archive {
             customers: Mutex::default(),
             incoming: Mutex::new(incoming),
             publishing: Mutex::default(),
-            uploads: AtomicU64::new(0),
+            holds: Mutex::default(),
+            serial: AtomicU64::new(0),
         }
     }
 
     /// The newest snapshot. It stays readable for as long as it is held.
     pub fn snapshot(&self) -> Option<Arc<Snapshot>> {
         self.shared.index.lock().snapshot.clone()
+    }
+
+    /// The newest snapshot, and the number of a hold on the log after it.
+    pub(crate) fn hold_snapshot(&self) -> (u64, Option<Arc<Snapshot>>) {
+        let _no_clipping = self.customers.lock();
+        let (hold, snapshot) = (self.serial.fetch_add(1, Ordering::Relaxed), self.snapshot());
+        self.holds.lock().insert(hold, snapshot.as_ref().map_or(0, |snapshot| snapshot.info.cursor.position));
+        (hold, snapshot)
     }
 
     pub fn space(&self) -> Result<Space> {
@@ -94,7 +105,7 @@ impl Archive {
     /// The cursor of the committed command at `position`, and the last ledger that is not past it.
     pub fn locate(&self, position: u64) -> Result<(Cursor, Ledger)> {
         let mut replay = self.replay(position)?;
-        let mut ledger = replay.starting_ledger().clone();
+        let mut ledger = replay.state().ledger.clone();
         while ledger.cursor.position < position {
             let committed = replay.next_entry()?.ok_or(Error::NotOnTrunk)?;
             match committed.applied.delivery {
@@ -113,7 +124,7 @@ impl Archive {
         if cursor.line != 0 && cursor != found {
             return Err(Error::NotOnTrunk);
         }
-        let name = format!("upload-{}{DRAFT}", self.uploads.fetch_add(1, Ordering::Relaxed));
+        let name = format!("upload-{}{DRAFT}", self.serial.fetch_add(1, Ordering::Relaxed));
         let draft = Draft::create(
             &*self.shared.disk,
             &name,
@@ -156,6 +167,8 @@ impl Archive {
             }
             _ => u64::MAX,
         };
+        let exporting = keep != Keep::Nothing && !broken("export-clipped");
+        let position = self.holds.lock().values().filter(|_| exporting).copied().fold(position, u64::min);
         self.shared.remove_segments(|next| next.slot <= slot && next.position <= position)
     }
 
@@ -171,27 +184,13 @@ impl Archive {
 }
 
 impl Upload {
-    /// How many of the app's bytes it holds.
-    pub fn length(&self) -> u64 {
-        self.draft.length
-    }
-
     pub fn append(&mut self, data: &[u8]) -> Result<()> {
         self.draft.append(data)
     }
 
     /// Returns the member's newest snapshot.
     pub fn finish(mut self) -> Result<SnapshotInfo> {
-        let app_bytes = self.draft.length;
-        self.draft.append(&self.ledger.encode_to_vec())?;
-        let (total_bytes, checksum) = (self.draft.length, self.draft.checksum);
-        self.draft.finish(SnapshotInfo {
-            cursor: self.cursor,
-            slot: self.ledger.slot,
-            app_bytes,
-            total_bytes,
-            checksum,
-        })?;
+        self.draft.finish_with(self.cursor, &self.ledger)?;
         self.archive.adopt(&self.draft)
     }
 }

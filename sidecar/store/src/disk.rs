@@ -41,6 +41,14 @@ pub struct Space {
     pub total_bytes: u64,
 }
 
+impl Space {
+    /// Writes are refused below this much free space. It is kept for elections, changes of members
+    /// and what is already under way.
+    pub fn reserve_bytes(&self) -> u64 {
+        (self.total_bytes / 10).min(64 << 20)
+    }
+}
+
 /// A real folder, locked against other processes for as long as this value lives.
 pub struct OsDisk {
     path: PathBuf,

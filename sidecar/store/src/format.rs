@@ -17,7 +17,7 @@ use crate::{Disk, Error, File, Result};
 pub const FORMAT_VERSION: u32 = 1;
 /// Files with this ending are unfinished, and are removed at start.
 pub(crate) const DRAFT: &str = ".draft";
-const MAX_HEAD_BYTES: u64 = 64 << 10;
+const MAX_HEAD_BYTES: u32 = 64 << 10;
 
 pub(crate) fn encode_head(magic: &[u8; 8], message: &impl Message) -> Vec<u8> {
     let mut head = magic.to_vec();
@@ -44,26 +44,35 @@ fn checks_out(bytes: &[u8]) -> bool {
     bytes.split_last_chunk().is_some_and(|(body, sum)| crc32c(body) == u32::from_le_bytes(*sum))
 }
 
+/// How long the head is that begins so.
+pub(crate) fn head_length(start: &[u8; 20], name: &str, magic: &[u8; 8]) -> Result<usize> {
+    if !start.starts_with(magic) || !checks_out(&start[..16]) {
+        return Err(Error::damaged(name, "it does not begin as it should"));
+    }
+    let (found, length) = ((&start[8..]).get_u32_le(), (&start[16..]).get_u32_le());
+    if found != FORMAT_VERSION {
+        return Err(Error::UnknownVersion { file: name.into(), found });
+    }
+    Ok(24 + length.min(MAX_HEAD_BYTES) as usize)
+}
+
+/// `head` must be as long as [`head_length`] says.
+pub(crate) fn decode_head<M: Message + Default>(head: &[u8], name: &str) -> Result<M> {
+    if !checks_out(head) {
+        return Err(Error::damaged(name, "its head fails its checksum"));
+    }
+    M::decode(&head[20..head.len() - 4]).map_err(|error| Error::damaged(name, error))
+}
+
 /// Returns the message and the head's length.
 pub(crate) fn read_head<M: Message + Default>(
     file: &dyn File,
     name: &str,
     magic: &[u8; 8],
 ) -> Result<(M, u64)> {
-    let start = read(file, name, 0, 20)?;
-    if !start.starts_with(magic) || !checks_out(&start[..16]) {
-        return Err(Error::damaged(name, "it does not begin as it should"));
-    }
-    let (found, length) = ((&start[8..]).get_u32_le(), u64::from((&start[16..]).get_u32_le()));
-    if found != FORMAT_VERSION {
-        return Err(Error::UnknownVersion { file: name.into(), found });
-    }
-    let head = read(file, name, 0, 24 + length.min(MAX_HEAD_BYTES))?;
-    if !checks_out(&head) {
-        return Err(Error::damaged(name, "its head fails its checksum"));
-    }
-    let message = M::decode(&head[20..head.len() - 4]).map_err(|error| Error::damaged(name, error))?;
-    Ok((message, head.len() as u64))
+    let start = read(file, name, 0, 20)?.try_into().expect("20 bytes were read");
+    let length = head_length(&start, name, magic)? as u64;
+    Ok((decode_head(&read(file, name, 0, length)?, name)?, length))
 }
 
 /// Gives a finished draft its name, durably. So a file with a real name is never half made.

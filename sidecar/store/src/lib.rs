@@ -6,14 +6,21 @@
 //! - the [`Wal`] makes the replica's batches durable;
 //! - the [`Archive`] reads history back, and keeps, sends and receives snapshots.
 //!
+//! An [`Export`] makes a [`backup`] from an archive, and an [`Import`] a new epoch from a backup.
+//!
 //! Every call blocks.
 
 mod archive;
+pub mod backup;
 mod disk;
+mod export;
 mod format;
+mod import;
 mod index;
+mod recovery;
 mod replay;
 mod segment;
+mod shelf;
 mod snapshot;
 mod transfer;
 mod volume;
@@ -23,10 +30,13 @@ use std::io;
 
 pub use archive::{Archive, Keep, Upload};
 pub use disk::{Disk, File, OsDisk, Space};
+pub use export::Export;
 pub use format::FORMAT_VERSION;
+pub use import::{Import, Until};
+pub use recovery::Recovered;
 pub use replay::Replay;
 pub use snapshot::Snapshot;
-pub use volume::{Contents, Recovered, Volume};
+pub use volume::{Contents, Volume};
 pub use wal::Wal;
 
 /// Members may differ in any of these. The simulator shrinks them.
@@ -66,6 +76,9 @@ pub enum Error {
     Clipped,
     #[error("that cursor is not on the committed log")]
     NotOnTrunk,
+    /// A request that cannot be met, and has changed nothing.
+    #[error("{0}")]
+    Refused(String),
 }
 
 impl From<io::Error> for Error {

@@ -2,7 +2,7 @@
 
 use std::{io, sync::Arc};
 
-use frappe_core::{Committed, Durable, Ledger, Slot};
+use frappe_core::{Committed, Durable, Slot};
 
 use crate::{
     Error, Result,
@@ -36,9 +36,9 @@ impl Replay {
         self.state.ledger.slot - self.ready.len() as u64
     }
 
-    /// Only right before the first entry is read.
-    pub(crate) fn starting_ledger(&self) -> &Ledger {
-        &self.state.ledger
+    /// It matches what was returned only before the first entry and after the last.
+    pub(crate) fn state(&self) -> &Durable {
+        &self.state
     }
 
     /// `None` at the end of what is synced so far. A later call may find more.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use bytes::{BufMut, Bytes};
 use crc32c::crc32c_append;
-use frappe_core::{Ledger, SnapshotInfo, mutants::broken};
+use frappe_core::{Cursor, Ledger, SnapshotInfo, mutants::broken};
 use prost::Message;
 
 use crate::{Disk, Error, File, Result, format};
@@ -165,6 +165,14 @@ impl Draft {
         self.snapshot.info = info;
         let head = Head { block_bytes: self.snapshot.block_bytes as u32, info };
         Ok(self.snapshot.file.write_at(&format::encode_head(MAGIC, &head), 0)?)
+    }
+
+    /// Completes the file with the ledger, after the app's state at `cursor`.
+    pub fn finish_with(&mut self, cursor: Cursor, ledger: &Ledger) -> Result<()> {
+        let app_bytes = self.length;
+        self.append(&ledger.encode_to_vec())?;
+        let (total_bytes, checksum) = (self.length, self.checksum);
+        self.finish(SnapshotInfo { cursor, slot: ledger.slot, app_bytes, total_bytes, checksum })
     }
 
     pub fn publish(&self, disk: &dyn Disk) -> Result<Snapshot> {

@@ -1,19 +1,18 @@
-//! A member's identity, and what a start finds on its volume.
+//! A member's identity: who it is, which epoch it is in, and whether it may still take part.
 
-use std::sync::Arc;
+use std::{io, sync::Arc};
 
-use frappe_core::{Boot, Durable, MemberId, Run};
+use frappe_core::{Birth, Contact, Durable, MemberId, Run, mutants::broken};
 use parking_lot::Mutex;
 use prost::Message;
 
 use crate::{
-    Archive, Config, Disk, Error, Result, Snapshot, Wal,
+    Archive, Config, Disk, Error, Import, Recovered, Result, Until, Wal,
     format::{self, DRAFT},
-    index::{Index, Listed, Shared},
-    segment::{self, Head, Segment},
-    snapshot::{self, Draft},
-    transfer::{self, INCOMING},
-    wal::Tail,
+    index::Shared,
+    recovery,
+    segment::Head,
+    shelf::{self, Shelf},
 };
 
 const IDENTITY: &str = "identity";
@@ -28,32 +27,39 @@ struct Identity {
     /// Of the claim that the volume was made in.
     #[prost(string, tag = "3")]
     volume_id: String,
-    /// It has had a log. If that is gone, the member is not blank but damaged.
-    #[prost(bool, tag = "4")]
-    joined: bool,
+    /// 0 while it is blank. After that, a member without a log is damaged.
+    #[prost(uint64, tag = "4")]
+    epoch: u64,
     /// Why it must never vote again, if so.
     #[prost(string, tag = "5")]
     damage: String,
+    /// Where its epoch's files are.
+    #[prost(uint64, tag = "6")]
+    shelf: u64,
+    /// A later epoch that it has heard of, or 0.
+    #[prost(uint64, tag = "7")]
+    fenced_by: u64,
+    /// A later epoch whose history is whole on the shelf of that number.
+    #[prost(message, optional, tag = "8")]
+    staged: Option<Birth>,
 }
 
 pub struct Volume {
     disk: Arc<dyn Disk>,
     config: Config,
     identity: Identity,
+    /// The epoch whose history is being written.
+    importing: Option<u64>,
 }
 
 pub enum Contents {
     /// It has never been part of a group.
     Blank,
     Member(Box<Recovered>),
+    /// This later epoch has begun.
+    Fenced(u64),
     /// The reason.
     Damaged(String),
-}
-
-pub struct Recovered {
-    pub boot: Boot,
-    pub wal: Wal,
-    pub archive: Arc<Archive>,
 }
 
 impl Volume {
@@ -74,11 +80,11 @@ impl Volume {
             volume_id: volume_id.into(),
             ..Identity::default()
         };
-        let mut volume = Self { disk, config, identity: fresh };
+        let mut volume = Self { disk, config, identity: fresh, importing: None };
         let found = if names.iter().any(|name| name == IDENTITY) {
             format::read_head::<Identity>(&*volume.disk.open(IDENTITY)?, IDENTITY, MAGIC)
-        } else if format::numbered(&names, segment::PREFIX).is_empty() {
-            volume.save_identity()?;
+        } else if names.iter().all(|name| shelf::place_of(name).is_none()) {
+            volume.amend(|_| {})?;
             return Ok(volume);
         } else {
             Err(Error::damaged(IDENTITY, "it is missing"))
@@ -108,103 +114,153 @@ impl Volume {
         self.identity.member
     }
 
-    fn save_identity(&self) -> Result<()> {
-        let draft = format!("{IDENTITY}{DRAFT}");
+    /// The birth of the epoch whose history lies ready, if any.
+    pub fn staged(&self) -> Option<&Birth> {
+        self.identity.staged.as_ref()
+    }
+
+    /// Changes the identity, in one atomic step. So this is what switches between epochs.
+    fn amend(&mut self, change: impl FnOnce(&mut Identity)) -> Result<()> {
+        let (mut identity, draft) = (self.identity.clone(), format!("{IDENTITY}{DRAFT}"));
+        change(&mut identity);
         let file = self.disk.create(&draft)?;
-        file.write_at(&format::encode_head(MAGIC, &self.identity), 0)?;
-        format::publish(&*self.disk, &*file, &draft, IDENTITY)
+        file.write_at(&format::encode_head(MAGIC, &identity), 0)?;
+        format::publish(&*self.disk, &*file, &draft, IDENTITY)?;
+        self.identity = identity;
+        Ok(())
     }
 
     /// Records that the member must never vote again. Its files stay as they are.
     pub fn condemn(&mut self, reason: &str) -> Result<()> {
         self.identity.damage = reason.into();
-        self.save_identity()
+        self.amend(|_| {})
     }
 
-    fn shared(&self, index: Index) -> Arc<Shared> {
-        Arc::new(Shared { disk: self.disk.clone(), config: self.config, index: Mutex::new(index) })
+    /// Records that a later epoch has begun, so that the member takes no further part in its own.
+    pub fn fence(&mut self, epoch: u64) -> Result<()> {
+        if epoch > self.identity.epoch { self.amend(|identity| identity.fenced_by = epoch) } else { Ok(()) }
     }
 
-    /// Begins the log of a blank volume.
-    pub fn join(&mut self, state: Durable, run: Run) -> Result<Contents> {
-        let head = Head { number: 1, salt: run, ..Head::default() };
-        Wal::create(self.shared(Index::default()), head, state, 0)?;
+    fn shelf(&self, number: u64) -> Arc<Shared> {
+        let disk = Arc::new(Shelf::new(self.disk.clone(), number));
+        Arc::new(Shared { disk, config: self.config, index: Mutex::default() })
+    }
+
+    /// Removes the files of every epoch but the member's own, and one that is staged or about to be.
+    fn sweep(&self) -> Result<()> {
+        let kept = [Some(self.identity.shelf), self.staged().map(|birth| birth.epoch), self.importing];
+        for name in self.disk.list()? {
+            if shelf::place_of(&name).is_some_and(|(number, _)| !kept.contains(&Some(number))) {
+                match self.disk.remove(&name) {
+                    // The last chores of an epoch that has just ended may have removed it.
+                    Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                    outcome => outcome?,
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Forgets any history that is staged or being imported, and frees its room.
+    pub fn unstage(&mut self) -> Result<()> {
+        self.importing = None;
+        if self.identity.staged.is_some() {
+            self.amend(|identity| identity.staged = None)?;
+        }
+        self.sweep()
+    }
+
+    /// Begins to write the history of a later epoch, in place of any that is staged.
+    pub fn import(&mut self, birth: Birth, until: Until, run: Run) -> Result<Import> {
+        self.check_ahead(&birth)?;
+        self.unstage()?;
+        self.importing = Some(birth.epoch);
+        Ok(Import::new(self.shelf(birth.epoch), birth, until, run))
+    }
+
+    /// Keeps a whole import for [`Self::join`], and returns its last position.
+    pub fn stage(&mut self, import: Import) -> Result<u64> {
+        let (birth, position) = import.finish()?;
+        self.check_ahead(&birth)?;
+        if self.importing.take() != Some(birth.epoch) {
+            return Err(Error::Refused("the import was given up meanwhile".into()));
+        }
+        self.amend(|identity| identity.staged = Some(birth)).map(|()| position)
+    }
+
+    /// Fails unless this member may move on to the epoch.
+    pub fn check_ahead(&self, birth: &Birth) -> Result<()> {
+        let Identity { epoch, fenced_by, damage, .. } = &self.identity;
+        let why = match birth.validate() {
+            Err(error) => error.to_string(),
+            Ok(()) if !damage.is_empty() => format!("this member is damaged: {damage}"),
+            Ok(()) if birth.epoch <= *epoch || (*epoch != 0 && !birth.inherits()) => {
+                format!("this member belongs to epoch {epoch}, not {}", birth.epoch)
+            }
+            Ok(()) if birth.epoch < *fenced_by => {
+                format!("epoch {fenced_by} has begun since {}", birth.epoch)
+            }
+            Ok(()) => return Ok(()),
+        };
+        Err(Error::Refused(why))
+    }
+
+    /// Enters an epoch, with its history if that is staged, and deletes all that came before.
+    /// Nothing else may be writing the files of that epoch.
+    pub fn join(&mut self, birth: &Birth, contacts: Vec<Contact>, run: Run) -> Result<Contents> {
+        self.check_ahead(birth)?;
+        let shelf = if birth.inherits() { birth.epoch } else { shelf::FIRST };
+        if self.importing == Some(birth.epoch) {
+            return Err(Error::Refused("the history of that epoch is still being written".into()));
+        }
+        if self.staged() != Some(birth) {
+            if self.staged().is_some_and(|staged| staged.epoch <= birth.epoch) {
+                self.unstage()?;
+            }
+            let head = Head { number: 1, salt: run, ..Head::default() };
+            Wal::create(self.shelf(shelf), head, Durable::new(birth.clone(), contacts), 0)?;
+        }
+        if broken("old-epoch-deleted-first") {
+            let old = self.shelf(self.identity.shelf).disk.clone();
+            old.list()?.iter().filter(|_| shelf != shelf::FIRST).try_for_each(|name| old.remove(name))?;
+        }
+        self.amend(|identity| {
+            (identity.epoch, identity.shelf, identity.fenced_by) = (birth.epoch, shelf, 0);
+            identity.staged.take_if(|staged| staged == birth);
+        })?;
         self.recover(run)
     }
 
-    /// Repairs what a crash left, and replays the last segment.
+    /// Repairs what a crash left, and says what the member is.
     pub fn recover(&mut self, run: Run) -> Result<Contents> {
         if !self.identity.damage.is_empty() {
             return Ok(Contents::Damaged(self.identity.damage.clone()));
         }
-        match self.recover_files(run) {
+        self.sweep()?;
+        if self.identity.fenced_by != 0 && !broken("fence-forgotten") {
+            return Ok(Contents::Fenced(self.identity.fenced_by));
+        }
+        if self.identity.epoch == 0 {
+            // Any log is that of a first `join` which did not finish.
+            return Ok(Contents::Blank);
+        }
+        match self.open_log(run) {
+            Ok(recovered) => Ok(Contents::Member(Box::new(recovered))),
             Err(error @ Error::Damaged { .. }) => Ok(Contents::Damaged(error.to_string())),
-            other => other,
+            Err(error) => Err(error),
         }
     }
 
-    fn recover_files(&mut self, run: Run) -> Result<Contents> {
-        let (disk, names) = (&*self.disk, self.disk.list()?);
-        let mut needless: Vec<_> = names.iter().filter(|name| name.ends_with(DRAFT)).cloned().collect();
-        let mut numbers = format::numbered(&names, segment::PREFIX);
-        let Some(last) = numbers.pop() else {
-            return if self.identity.joined {
-                Err(Error::damaged("the log", "it is missing"))
-            } else {
-                Ok(Contents::Blank)
-            };
-        };
+    fn open_log(&self, run: Run) -> Result<Recovered> {
+        let recovered = recovery::recover(self.shelf(self.identity.shelf), self.identity.member, run)?;
+        recovered.ok_or_else(|| Error::damaged("the log", "it is missing"))
+    }
 
-        let mut index = Index::default();
-        let last = Segment::open(disk, last)?;
-        let mut first = last.head;
-        index.segments.push_front(Listed { head: first, bytes: 0 });
-        while let Some(number) = numbers.pop_if(|number| first.follows && *number + 1 == first.number) {
-            let segment = Segment::open(disk, number)?;
-            first = segment.head;
-            index.segments.push_front(Listed { head: first, bytes: segment.file.size()? });
+    /// The history of a member that is damaged or fenced, as far as its files are sound.
+    pub fn salvage(&self, run: Run) -> Result<Arc<Archive>> {
+        match self.identity.member {
+            0 => Err(Error::damaged(IDENTITY, "it cannot be read")),
+            _ => self.open_log(run).map(|recovered| recovered.archive),
         }
-        needless.extend(numbers.into_iter().map(segment::name));
-
-        let mut positions = format::numbered(&names, snapshot::PREFIX);
-        let snapshot =
-            positions.pop().map(|position| Snapshot::open(disk, &snapshot::name(position))).transpose()?;
-        needless.extend(positions.into_iter().map(snapshot::name));
-        if first.slot > snapshot.as_ref().map_or(0, |snapshot| snapshot.info.slot) {
-            return Err(Error::damaged(
-                &segment::name(first.number),
-                "the log or the snapshot before it is missing",
-            ));
-        }
-        index.snapshot = snapshot.map(Arc::new);
-
-        let (snapshot, shared) = (index.snapshot.clone(), self.shared(index));
-        let Tail { mut wal, mut state, generation, mut since_checkpoint } =
-            Wal::recover(shared.clone(), last)?;
-        needless.iter().try_for_each(|name| disk.remove(name))?;
-        if let Some(snapshot) = snapshot.filter(|snapshot| snapshot.info.slot > state.ledger.slot) {
-            // The crash came between receiving a snapshot and turning the log to it.
-            state.install(snapshot.ledger()?);
-            wal.roll(&state, false, generation)?;
-            since_checkpoint = 0;
-        }
-        let mut incoming = None;
-        if names.iter().any(|name| name == INCOMING) {
-            incoming = Draft::resume(disk, INCOMING).ok();
-            if incoming.is_none() {
-                disk.remove(INCOMING)?;
-            }
-        }
-        if !self.identity.joined {
-            self.identity.joined = true;
-            self.save_identity()?;
-        }
-        let partial = incoming.as_ref().map(transfer::progress);
-        let boot = Boot { member: self.identity.member, run, state, generation, since_checkpoint, partial };
-        Ok(Contents::Member(Box::new(Recovered {
-            boot,
-            wal,
-            archive: Arc::new(Archive::new(shared, incoming)),
-        })))
     }
 }

@@ -172,6 +172,7 @@ impl Group {
             voters: self.members[..self.setup.voters].iter().map(|member| member.id).collect(),
             leader: self[0].id,
             leader_run: self[0].observe().await.run,
+            heir_of: 0,
         };
         let introductions = (0..self.members.len()).map(|index| self.introduce(index));
         try_join_all(introductions).await.unwrap();

@@ -4,52 +4,37 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use frappe_core::{
-    Ballot, BranchId, BranchSpec, Change, Command, Cursor, Delivery, Durable, Envelope, Log, MemberId,
+    Ballot, Birth, BranchId, BranchSpec, Change, Command, Cursor, Delivery, Durable, Envelope, Log, MemberId,
     Message, Slot, Verdict, Write, WriteBatch,
 };
 
-/// States that a useful run of many seeds must reach.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Rare {
-    Siblings,
-    Depth3,
-    DisjointCohorts,
-    ChosenBeforeItsRecon,
-    BranchInvalidated,
-    RolledBack,
-    SpeculationValidated,
-    Election,
-    SnapshotInstalled,
-    TransferResumedAfterCrash,
-    AnswerFromSnapshot,
-    DuplicateRetry,
-    UnsyncedLost,
-    DiedInsideAWrite,
-    DiskFull,
-    VolumeLost,
-    MemberDeleted,
-}
-
-impl Rare {
-    pub const ALL: [Self; 17] = [
-        Self::Siblings,
-        Self::Depth3,
-        Self::DisjointCohorts,
-        Self::ChosenBeforeItsRecon,
-        Self::BranchInvalidated,
-        Self::RolledBack,
-        Self::SpeculationValidated,
-        Self::Election,
-        Self::SnapshotInstalled,
-        Self::TransferResumedAfterCrash,
-        Self::AnswerFromSnapshot,
-        Self::DuplicateRetry,
-        Self::UnsyncedLost,
-        Self::DiedInsideAWrite,
-        Self::DiskFull,
-        Self::VolumeLost,
-        Self::MemberDeleted,
-    ];
+crate::listed! {
+    /// States that a useful run of many seeds must reach.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+    pub enum Rare {
+        Siblings,
+        Depth3,
+        DisjointCohorts,
+        ChosenBeforeItsRecon,
+        BranchInvalidated,
+        RolledBack,
+        SpeculationValidated,
+        Election,
+        SnapshotInstalled,
+        TransferResumedAfterCrash,
+        AnswerFromSnapshot,
+        DuplicateRetry,
+        UnsyncedLost,
+        DiedInsideAWrite,
+        DiskFull,
+        VolumeLost,
+        MemberDeleted,
+        Restored,
+        Recovered,
+        Fenced,
+        LeftBehind,
+        DiedWhileStaging,
+    }
 }
 
 pub type Reached = BTreeSet<Rare>;
@@ -73,6 +58,7 @@ impl Point {
     }
 }
 
+#[derive(Clone)]
 struct Proposal {
     payload: bytes::Bytes,
     /// The run or the session that it belongs to, and its place there.
@@ -83,6 +69,9 @@ struct Proposal {
 
 #[derive(Default)]
 pub struct Checker {
+    pub epoch: u64,
+    /// How many commands the epoch began with.
+    pub inherited: u64,
     pub reached: Reached,
     /// The one history. Position 1 is first.
     trunk: Vec<Point>,
@@ -100,6 +89,43 @@ pub struct Checker {
 }
 
 impl Checker {
+    pub fn new(epoch: u64) -> Self {
+        Self { epoch, ..Self::default() }
+    }
+
+    /// A checker that knows only a member's history through `end`, committed or not.
+    pub fn through(&mut self, state: &Durable, end: u64) -> Self {
+        let mut trunk = self.trunk[..state.ledger.cursor.position as usize].to_vec();
+        for delivery in state.unsettled() {
+            trunk.extend(self.extend(trunk.last().copied().unwrap_or_default(), &delivery));
+        }
+        if end > trunk.len() as u64 {
+            // The member has a snapshot that is ahead of its log.
+            trunk.clone_from(&self.trunk);
+        }
+        trunk.truncate(end as usize);
+        Self::holding(self.epoch, trunk, self.proposals.clone())
+    }
+
+    /// The checker of an epoch that inherits this history.
+    pub fn heir(&self, birth: &Birth, until: Option<u64>) -> Self {
+        let (kept, line) = (until.unwrap_or(self.committed()) as usize, birth.origin().id);
+        let moved = |point: &Point| Point { cursor: Cursor { line, ..point.cursor }, ..*point };
+        Self::holding(birth.epoch, self.trunk[..kept].iter().map(moved).collect(), self.proposals.clone())
+    }
+
+    fn holding(epoch: u64, trunk: Vec<Point>, mut proposals: Vec<Proposal>) -> Self {
+        proposals.iter_mut().for_each(|proposal| proposal.delivered = None);
+        for point in &trunk {
+            assert_eq!(
+                proposals[point.op].delivered.replace(point.cursor),
+                None,
+                "once: a backup repeats a command"
+            );
+        }
+        Self { epoch, inherited: trunk.len() as u64, trunk, proposals, ..Self::default() }
+    }
+
     pub fn note(&mut self, rare: Rare) {
         self.reached.insert(rare);
     }
@@ -115,7 +141,7 @@ impl Checker {
     }
 
     pub fn delivered(&self, op: Op) -> Option<Cursor> {
-        self.proposals[op].delivered
+        self.proposals.get(op)?.delivered
     }
 
     /// The next command of a stream, of about `bytes`.
@@ -227,6 +253,7 @@ impl Checker {
             let at_root = ledger.slot == ledger.branch.root;
             if let Some(spec) =
                 self.specs.get(if at_root { &ledger.branch.parent } else { &ledger.branch.id })
+                && !(state.birth.inherits() && spec.generation == 0)
             {
                 let holds = |voter: &&MemberId| {
                     self.synced.get(&(**voter, spec.id)).is_some_and(|s| s.1 >= ledger.slot)

@@ -13,7 +13,7 @@ use crate::{
     TIMEOUT,
     app::{App, Asked},
     checker::{Checker, Op, Rare, promises_in},
-    member::{Member, Process, name},
+    member::{EPOCH, Member, Process, name},
     network::Network,
 };
 
@@ -51,7 +51,7 @@ impl Default for Tuning {
 
 pub(crate) enum Event {
     Tick,
-    Deliver { from: usize, sender: MemberId, receiver: MemberId, bytes: Bytes },
+    Deliver { from: usize, sender: MemberId, receiver: MemberId, epoch: u64, bytes: Bytes },
     Closed(MemberId),
     Write,
     Serve(MemberId, Fetch),
@@ -61,16 +61,18 @@ pub(crate) enum Event {
 pub struct Cluster {
     pub now: Micros,
     pub rng: Rng,
+    /// Of the present epoch.
     pub checker: Checker,
+    pub(crate) other_epochs: BTreeMap<u64, Checker>,
     pub(crate) tuning: Tuning,
     pub(crate) members: Vec<Member>,
     pub(crate) network: Network,
-    /// Final answers that nobody has looked at yet.
-    pub(crate) settled: Vec<Asked>,
+    /// Final answers that nobody has looked at yet, each with its epoch.
+    pub(crate) settled: Vec<(u64, Asked)>,
     /// Prints what happens.
     pub(crate) story: bool,
-    /// By time and then by order of scheduling: the member, its run at that time, and the event.
-    queue: BTreeMap<(Micros, u64), (usize, Run, Event)>,
+    /// By time and then by order of scheduling: the member, its run and epoch at that time, and the event.
+    queue: BTreeMap<(Micros, u64), (usize, (Run, u64), Event)>,
     scheduled: u64,
 }
 
@@ -88,7 +90,8 @@ impl Cluster {
         Self {
             now: 0,
             rng: Rng::with_seed(seed),
-            checker: Checker::default(),
+            checker: Checker::new(EPOCH),
+            other_epochs: BTreeMap::new(),
             tuning,
             members: Vec::new(),
             network: Network::default(),
@@ -101,7 +104,10 @@ impl Cluster {
 
     pub(crate) fn schedule(&mut self, delay: Micros, m: usize, event: Event) {
         self.scheduled += 1;
-        self.queue.insert((self.now + delay, self.scheduled), (m, self.members[m].run, event));
+        self.queue.insert(
+            (self.now + delay, self.scheduled),
+            (m, (self.members[m].run, self.members[m].epoch), event),
+        );
     }
 
     pub fn run_for(&mut self, span: Micros) {
@@ -110,10 +116,10 @@ impl Cluster {
             let ((time, _), (m, run, event)) = next.remove_entry();
             self.now = time;
             // An envelope may outlive the run that it was sent to. All else dies with its run.
-            if run == self.members[m].run || matches!(event, Event::Deliver { .. }) {
+            if run == (self.members[m].run, self.members[m].epoch) || matches!(event, Event::Deliver { .. }) {
                 match self.members[m].frozen_until.checked_sub(time).filter(|&left| left > 0) {
                     Some(left) => self.schedule(left, m, event),
-                    None => self.happen(m, event),
+                    None => self.in_epoch(self.members[m].epoch, |cluster| cluster.happen(m, event)),
                 }
             }
         }
@@ -127,7 +133,14 @@ impl Cluster {
                 self.schedule(delay, m, Event::Tick);
                 self.act(m, |_| {});
             }
-            Event::Deliver { from, sender, receiver, bytes } if receiver == self.members[m].id => {
+            // A link joins only members of one epoch, and its hellos tell each of the other's.
+            Event::Deliver { from, epoch, .. } if epoch != self.members[m].epoch => {
+                self.fence(m, epoch);
+                if self.members[m].process().is_some() && !self.network.cuts.contains(&(m, from)) {
+                    self.fence(from, self.members[m].epoch);
+                }
+            }
+            Event::Deliver { from, sender, receiver, bytes, .. } if receiver == self.members[m].id => {
                 self.deliver(
                     from,
                     sender,
@@ -213,6 +226,10 @@ impl Cluster {
 
     /// Gives a running member an input, and then takes its turn.
     pub(crate) fn act<T>(&mut self, m: usize, input: impl FnOnce(&mut Process) -> T) -> Option<T> {
+        self.in_epoch(self.members[m].epoch, |cluster| cluster.take_turn(m, input))
+    }
+
+    fn take_turn<T>(&mut self, m: usize, input: impl FnOnce(&mut Process) -> T) -> Option<T> {
         let member = Some(&mut self.members[m]).filter(|member| member.frozen_until <= self.now)?;
         let (id, wall_clock) = (member.id, self.now + member.skew);
         let process = member.process_mut()?;
@@ -260,7 +277,9 @@ impl Cluster {
                 tell!(self, m, "installs a snapshot at position {}", cursor.position);
             }
             Output::Answered { first, verdicts, speculative } => {
-                self.settled.extend(app.on_answered(checker, first, &verdicts, speculative));
+                let (epoch, settled) =
+                    (checker.epoch, app.on_answered(checker, first, &verdicts, speculative));
+                self.settled.extend(settled.into_iter().map(|asked| (epoch, asked)));
             }
             Output::ReadsReady { before, cursor } => app.on_reads_ready(before, cursor),
             Output::Serve { to, fetch } => {
@@ -272,7 +291,7 @@ impl Cluster {
     }
 
     fn send(&mut self, from: usize, receiver: MemberId, mut envelope: Envelope) {
-        let sender = self.members[from].id;
+        let (sender, epoch) = (self.members[from].id, self.members[from].epoch);
         self.checker.on_sent(sender, &envelope);
         let knows_address = self.members[from].process().is_some_and(|process| {
             process
@@ -282,7 +301,11 @@ impl Cluster {
         });
         let Some(to) = self.index_of(receiver).filter(|_| knows_address) else { return };
         for delay in self.network.route(from, to, &mut envelope, &mut self.rng).into_iter().flatten() {
-            self.schedule(delay, to, Event::Deliver { from, sender, receiver, bytes: envelope.to_bytes() });
+            self.schedule(
+                delay,
+                to,
+                Event::Deliver { from, sender, receiver, epoch, bytes: envelope.to_bytes() },
+            );
         }
     }
 
@@ -298,21 +321,23 @@ impl Cluster {
     pub fn propose_sized(&mut self, m: usize, bytes: usize) -> Option<Op> {
         let member = &self.members[m];
         member.process().filter(|_| member.frozen_until <= self.now)?;
-        let (op, command) = self.checker.new_command(member.run, bytes);
+        let run = member.run;
+        let (op, command) = self.in_epoch(member.epoch, |cluster| cluster.checker.new_command(run, bytes));
         tell!(self, m, "proposes command {op}");
         self.submit(m, Asked::Command(op), command);
         Some(op)
     }
 
     pub fn read(&mut self, m: usize) {
-        let committed = self.checker.committed();
+        let committed = self.in_epoch(self.members[m].epoch, |cluster| cluster.checker.committed());
         tell!(self, m, "begins a read that must see {committed} commands");
         self.act(m, |process| process.app.reads.push_back((process.replica.read(), committed)));
     }
 
     /// Saves a snapshot, if that position is on the member's disk, and clips the log.
     pub fn snapshot(&mut self, m: usize, position: u64) {
-        let (point, now) = (self.checker.point(position), self.now);
+        let (point, now) =
+            (self.in_epoch(self.members[m].epoch, |cluster| cluster.checker.point(position)), self.now);
         if position > 0 && self.with_store(m, |process| App::save(&process.archive, point)).is_some() {
             tell!(self, m, "saves a snapshot at position {position}");
         }
@@ -327,6 +352,7 @@ impl Cluster {
         let Process { replica, app, writing, .. } = self.members[m].process()?;
         let state = replica.state();
         let reasons = [
+            (state.birth.epoch != self.checker.epoch, "it is in another epoch"),
             (!app.proposals.is_empty() || replica.waiting_bytes() > 0, "a command waits"),
             (!app.reads.is_empty(), "a read waits"),
             (state.logs.len() > 1 || !app.speculative.is_empty(), "a branch is unresolved"),

@@ -1,4 +1,5 @@
-//! Writes the fixtures of the present format: one member's volume, and a message of each kind.
+//! Writes the fixtures of the present format: one member's volume, a message of each kind, a backup,
+//! and a volume that was restored from it and has yet another epoch staged.
 
 use std::{collections::HashMap, fs, io, mem::discriminant, path::Path};
 
@@ -9,16 +10,14 @@ use crate::{Cluster, TIMEOUT, app::Asked};
 
 /// Fails if this version has fixtures already: a released one must never change.
 pub fn write(folder: &Path) -> io::Result<()> {
-    let [volume, messages] =
-        ["volume", "messages"].map(|kind| folder.join(format!("{kind}-{FORMAT_VERSION}")));
-    fs::create_dir(&volume)?;
-    fs::create_dir(&messages)?;
-    let cluster = story();
-    cluster.members[1]
-        .disk
-        .files()
-        .iter()
-        .try_for_each(|(name, bytes)| fs::write(volume.join(name), bytes))?;
+    let [volume, messages, backups, staged] = ["volume", "messages", "backup", "staged"]
+        .map(|kind| folder.join(format!("{kind}-{FORMAT_VERSION}")));
+    [&volume, &messages, &backups, &staged].into_iter().try_for_each(fs::create_dir)?;
+    let save = |cluster: &Cluster, to: &Path| {
+        cluster.members[1].disk.files().iter().try_for_each(|(name, bytes)| fs::write(to.join(name), bytes))
+    };
+    let mut cluster = story();
+    save(&cluster, &volume)?;
 
     let mut largest = HashMap::new();
     for (.., envelope) in cluster.network.tape.iter().flatten() {
@@ -30,7 +29,14 @@ pub fn write(folder: &Path) -> io::Result<()> {
             kept.1 = std::cmp::max_by_key(kept.1.clone(), alone.to_bytes(), |bytes| bytes.len());
         }
     }
-    largest.values().try_for_each(|(name, bytes)| fs::write(messages.join(name), bytes))
+    largest.values().try_for_each(|(name, bytes)| fs::write(messages.join(name), bytes))?;
+
+    let backup = cluster.export(1, cluster.checker.point(12).cursor, |_| {}).expect("B has all twelve");
+    fs::write(backups.join("backup"), &backup.bytes)?;
+    cluster.restore(&[1], &backup, Some(11));
+    let birth = cluster.conceive(&[1], &backup, Some(9));
+    cluster.stage(1, &birth, &backup.bytes, Some(9)).map_err(io::Error::other)?;
+    save(&cluster, &staged)
 }
 
 /// B sees an election, a snapshot, a retirement and a session, and ends with a RECON pending.

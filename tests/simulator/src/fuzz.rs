@@ -7,10 +7,10 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
 use crc32c::{crc32c, crc32c_append};
-use frappe_core::{Envelope, Fetch};
+use frappe_core::{Birth, Envelope, Fetch};
 use frappe_store::{Contents, Volume};
 
-use crate::SimDisk;
+use crate::{SimDisk, Tuning};
 
 pub fn envelope(bytes: &[u8]) -> bool {
     let Ok(envelope) = Envelope::from_bytes(Bytes::copy_from_slice(bytes)) else { return false };
@@ -86,4 +86,29 @@ pub fn snapshot(bytes: &[u8]) -> bool {
         }
     }
     open_with("snapshot-", bytes)
+}
+
+fn mend_backup(bytes: &mut [u8]) -> Option<()> {
+    put(bytes, 12, crc32c(bytes.get(..12)?))?;
+    let mut at = mend_head(bytes)?;
+    loop {
+        let end = at + 5 + number_at(bytes, at)?;
+        put(bytes, end, crc32c_append(number_at(bytes, at - 4)? as u32, bytes.get(at..end)?))?;
+        at = end + 4;
+    }
+}
+
+/// Whatever is accepted must also open, and hold as much as it said.
+pub fn backup(bytes: &[u8]) -> bool {
+    let mut bytes = bytes.to_vec();
+    mend_backup(&mut bytes);
+    let birth = Birth { epoch: 1 << 57, voters: vec![1], leader: 1, leader_run: 1, heir_of: 1 };
+    let mut volume = Volume::open(Arc::new(SimDisk::default()), Tuning::default().store, "", "", 1).unwrap();
+    let mut import = volume.import(birth.clone(), Default::default(), 1).unwrap();
+    let Ok(position) = import.feed(&bytes).and_then(|()| volume.stage(import)) else { return false };
+    let Ok(Contents::Member(recovered)) = volume.join(&birth, Vec::new(), 1) else {
+        panic!("it does not open")
+    };
+    assert_eq!(recovered.archive.locate(position).unwrap().0.position, position);
+    true
 }

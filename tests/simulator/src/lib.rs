@@ -8,6 +8,7 @@ mod app;
 mod checker;
 mod cluster;
 mod disk;
+mod epochs;
 pub mod fixtures;
 pub mod fuzz;
 mod member;
@@ -16,6 +17,7 @@ pub mod mutants;
 mod network;
 mod operators;
 pub mod random;
+mod rescuer;
 pub mod schedules;
 mod script;
 pub mod storage;
@@ -44,6 +46,19 @@ macro_rules! stories {
     };
 }
 use stories;
+
+/// Defines an enum without fields, and lists its variants in `ALL`.
+macro_rules! listed {
+    ($(#[$attribute:meta])* $visibility:vis enum $name:ident { $($variant:ident,)* }) => {
+        $(#[$attribute])*
+        $visibility enum $name { $($variant,)* }
+
+        impl $name {
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+        }
+    };
+}
+use listed;
 
 /// Runs something, and returns the message if it panics.
 pub fn attempt<T>(run: impl FnOnce() -> T + UnwindSafe) -> Result<T, String> {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use frappe_core::{BranchSpec, Contact, Durable, MemberId, Micros, Replica, Run, WriteBatch};
+use frappe_core::{Birth, Contact, MemberId, Micros, Replica, Run, WriteBatch};
 use frappe_store::{Archive, Contents, Recovered, Volume, Wal};
 
 use crate::{
@@ -19,6 +19,10 @@ pub struct Member {
     /// 0 until its volume is first used.
     pub id: MemberId,
     pub run: Run,
+    /// The last that it was active in.
+    pub epoch: u64,
+    /// It ends with the run.
+    pub offer: Option<frappe_planner::Offer>,
     pub disk: SimDisk,
     pub life: Life,
     pub frozen_until: Micros,
@@ -35,6 +39,7 @@ pub enum Life {
     Down,
     Blank(Volume),
     Active(Box<Process>),
+    Fenced(Volume),
     Damaged,
     Deleted,
 }
@@ -49,6 +54,24 @@ pub struct Process {
 }
 
 impl Member {
+    pub fn volume(&mut self) -> Option<&mut Volume> {
+        match &mut self.life {
+            Life::Blank(volume) | Life::Fenced(volume) => Some(volume),
+            Life::Active(process) => Some(&mut process.volume),
+            _ => None,
+        }
+    }
+
+    /// Leaves the member down, if it takes the volume.
+    pub fn take_volume_if(&mut self, wanted: impl FnOnce(&Life) -> bool) -> Option<Volume> {
+        (self.volume().is_some() && wanted(&self.life)).then_some(())?;
+        match std::mem::take(&mut self.life) {
+            Life::Blank(volume) | Life::Fenced(volume) => Some(volume),
+            Life::Active(process) => Some(process.volume),
+            _ => None,
+        }
+    }
+
     pub fn process(&self) -> Option<&Process> {
         match &self.life {
             Life::Active(process) => Some(process),
@@ -89,15 +112,13 @@ impl Cluster {
     }
 
     /// What the operator's `Introduce` does.
-    pub fn introduce(&mut self, m: usize, birth: &BranchSpec) {
+    pub fn introduce(&mut self, m: usize, birth: &Birth) {
         let contacts: Vec<_> = (0..self.members.len()).filter_map(|other| self.contact(other)).collect();
         let member = &mut self.members[m];
-        match std::mem::take(&mut member.life) {
-            Life::Blank(mut volume) => {
-                let contents = volume.join(Durable::new(EPOCH, birth.clone(), contacts.clone()), member.run);
-                self.enter(m, volume, contents);
-            }
-            other => member.life = other,
+        let ahead = member.volume().is_some_and(|volume| volume.check_ahead(birth).is_ok());
+        if let Some(mut volume) = member.take_volume_if(|_| ahead) {
+            let contents = volume.join(birth, contacts.clone(), member.run);
+            self.enter(m, volume, contents);
         }
         self.act(m, |process| {
             contacts.into_iter().for_each(|contact| process.replica.learn_contact(contact, false))
@@ -113,15 +134,19 @@ impl Cluster {
         let Recovered { boot, wal, archive } = match contents {
             Ok(Contents::Member(recovered)) => *recovered,
             Ok(Contents::Blank) => return self.members[m].life = Life::Blank(volume),
+            Ok(Contents::Fenced(_)) => return self.members[m].life = Life::Fenced(volume),
             Ok(Contents::Damaged(why)) => return self.condemn(m, &why),
             Err(error) => return tell!(self, m, "cannot start: {error}"),
         };
-        self.checker.on_recovered(boot.member, &boot.state);
+        self.members[m].epoch = boot.state.birth.epoch;
         if boot.partial.is_some_and(|partial| partial.offset > 0) {
             self.checker.note(Rare::TransferResumedAfterCrash);
         }
         let mut app = App::default();
-        app.jump_to(&self.checker, boot.state.ledger.cursor);
+        self.in_epoch(boot.state.birth.epoch, |cluster| {
+            cluster.checker.on_recovered(boot.member, &boot.state);
+            app.jump_to(&cluster.checker, boot.state.ledger.cursor);
+        });
         tell!(self, m, "starts at slot {}", boot.state.ledger.slot);
         let mut replica = Replica::new(boot, self.tuning.replica.clone(), self.now);
         replica.want_speculation(true);
@@ -164,6 +189,7 @@ impl Cluster {
         if running {
             (member.life, member.run, member.frozen_until) = (Life::Down, 0, 0);
         }
+        member.offer = None;
         member.disk.fail_after(None);
         running
     }

@@ -57,6 +57,13 @@ const MUTANTS: &[(&str, &str)] = &[
     ("snapshot-unchecked", "store"),
     ("damage-taken-for-torn", "store"),
     ("clip-past-snapshot", "store"),
+    ("prehistory-has-voters", "epoch"),
+    ("salvage-drops-accepted", "epoch"),
+    ("salvage-by-ballot-alone", "epoch"),
+    ("fence-forgotten", "epoch"),
+    ("old-epoch-deleted-first", "epoch"),
+    ("backup-unchecked", "epoch"),
+    ("export-clipped", "epoch"),
 ];
 
 /// Where the first check failed, and its message.

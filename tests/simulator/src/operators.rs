@@ -3,7 +3,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use frappe_core::{BranchSpec, Micros, Recon};
+use frappe_core::{Micros, Recon};
 use frappe_planner::{self as planner, Action, Birth, Heard, Phase, Planner, Spec, SpreadOverZones, View};
 
 use crate::{
@@ -32,8 +32,14 @@ pub struct Operators {
     pub message: String,
 }
 
-fn first_branch(birth: &Birth) -> BranchSpec {
-    BranchSpec::birth(birth.epoch, birth.voters.clone(), birth.leader, birth.leader_run)
+fn core_birth(birth: &Birth) -> frappe_core::Birth {
+    let Birth { epoch, voters, leader, leader_run, heir_of, .. } = birth.clone();
+    frappe_core::Birth { epoch, voters, leader, leader_run, heir_of }
+}
+
+pub fn planner_birth(birth: &frappe_core::Birth) -> Birth {
+    let frappe_core::Birth { epoch, voters, leader, leader_run, heir_of } = birth.clone();
+    Birth { epoch, voters, leader, leader_run, heir_of, left_behind: Vec::new() }
 }
 
 impl Operators {
@@ -53,6 +59,28 @@ impl Operators {
 
     pub fn wants_running(&self, m: usize) -> bool {
         self.claims.get(&m).is_some_and(|claim| claim.started)
+    }
+
+    /// 0 before the birth.
+    pub fn epoch(&self) -> u64 {
+        self.birth.as_ref().map_or(0, |birth| birth.epoch)
+    }
+
+    /// Those that a history may be staged on.
+    pub fn sound_members(&self, cluster: &mut Cluster) -> Vec<usize> {
+        let left_behind = self.birth.as_ref().map_or(&[][..], |birth| &birth.left_behind);
+        let mut sound = |m: usize, claim: &Claim| {
+            let member = &mut cluster.members[m];
+            member.volume().is_some()
+                && member.frozen_until <= cluster.now
+                && claim.id.is_none_or(|id| id == member.id)
+                && !left_behind.contains(&member.id)
+        };
+        let mut members: Vec<_> = self.claims.iter().filter(|(m, claim)| sound(**m, claim)).collect();
+        if members.iter().any(|(_, claim)| !claim.retiring) {
+            members.retain(|(_, claim)| !claim.retiring);
+        }
+        members.into_iter().map(|(&m, _)| m).collect()
     }
 
     pub fn is_idle(&self) -> bool {
@@ -120,7 +148,21 @@ impl Operators {
             Action::RecordId(serial, id) => {
                 self.claims.entry(serial as usize).and_modify(|claim| claim.id = claim.id.or(Some(id)));
             }
-            Action::RecordBirth { birth, claims } => {
+            Action::RecordBirth { birth, replaces: replaces @ 1.., .. } => {
+                if self.epoch() == replaces {
+                    let forced = cluster
+                        .members
+                        .iter()
+                        .any(|member| member.offer.as_ref().is_some_and(|offer| offer.only_without_quorum));
+                    cluster.checker.note(if forced { Rare::Recovered } else { Rare::Restored });
+                    if !birth.left_behind.is_empty() {
+                        cluster.checker.note(Rare::LeftBehind);
+                    }
+                    cluster.enter_epoch(birth.epoch);
+                    self.birth = Some(birth);
+                }
+            }
+            Action::RecordBirth { birth, claims, .. } => {
                 if self.birth.is_none() && self.claims.keys().all(|&m| claims.contains(&(m as u64))) {
                     self.birth = Some(birth);
                 }
@@ -128,7 +170,7 @@ impl Operators {
             Action::Introduce(serial, id) => {
                 if let Some(birth) = self.birth.as_ref().filter(|_| cluster.members[serial as usize].id == id)
                 {
-                    cluster.introduce(serial as usize, &first_branch(birth));
+                    cluster.introduce(serial as usize, &core_birth(birth));
                 }
             }
             Action::Reconfigure(planner::Recon { via, branch, voters, leader, leader_run, retire }) => {
@@ -160,12 +202,15 @@ impl Operators {
 }
 
 /// What the admin call `Observe` says.
-fn observe(cluster: &Cluster, m: usize) -> Option<Heard> {
-    let member = Some(&cluster.members[m]).filter(|member| member.frozen_until <= cluster.now)?;
-    let blank = Heard { id: member.id, run: member.run, ..Heard::default() };
+fn observe(cluster: &mut Cluster, m: usize) -> Option<Heard> {
+    let member = Some(&mut cluster.members[m]).filter(|member| member.frozen_until <= cluster.now)?;
+    let staged_epoch = member.volume().and_then(|volume| Some(volume.staged()?.epoch)).unwrap_or(0);
+    let offer = member.offer.clone().filter(|offer| offer.birth.epoch == staged_epoch);
+    let blank = Heard { id: member.id, run: member.run, staged_epoch, offer, ..Heard::default() };
     let replica = match &member.life {
         Life::Down | Life::Deleted => return None,
         Life::Blank(_) => return Some(blank),
+        Life::Fenced(_) => return Some(Heard { state: planner::State::Fenced, ..blank }),
         Life::Damaged => return Some(Heard { state: planner::State::Damaged, ..blank }),
         Life::Active(process) => &process.replica,
     };
@@ -181,15 +226,9 @@ fn observe(cluster: &Cluster, m: usize) -> Option<Heard> {
         sealed: view.log.seal().is_some(),
         round: view.log.promised.round,
     });
-    let BranchSpec { voters, first_ballot, .. } = replica.state().birth.clone();
     Some(Heard {
         state: planner::State::Active,
-        birth: Some(Birth {
-            epoch: EPOCH,
-            voters,
-            leader: first_ballot.member,
-            leader_run: first_ballot.run,
-        }),
+        birth: Some(planner_birth(&replica.state().birth)),
         branches: branches.collect(),
         durable_slot: replica.durable_slot(),
         reaches: replica.peers().filter(|peer| peer.alive).map(|peer| peer.contact.id).collect(),

@@ -12,6 +12,8 @@ use std::{
 use fastrand::Rng;
 use frappe_core::{Command, Health, Micros, Recon};
 
+use frappe_planner::Phase;
+
 use crate::{
     Cluster, Rare, Reached, SimDisk, TIMEOUT, Tuning,
     app::Asked,
@@ -20,31 +22,16 @@ use crate::{
     member::{Life, name},
     network::Network,
     operators::Operators,
+    rescuer::Rescuer,
 };
 
 const STEP: Micros = TIMEOUT / 20;
 /// How long the calm may last. It covers the planner's own waits, and the archive's.
 const PATIENCE: Micros = 300 * TIMEOUT;
 
-#[derive(Clone, Copy, Debug)]
-enum Fault {
-    Kill,
-    PowerCut,
-    PowerCutEverywhere,
-    DieInsideAWrite,
-    Freeze,
-    Partition,
-    IsolateLeader,
-    OneWayCuts,
-    FullDisk,
-    HungDisk,
-    Stopping,
-    LoseVolume,
-}
-
-const FAULTS: [Fault; 12] = {
-    use Fault::*;
-    [
+crate::listed! {
+    #[derive(Clone, Copy, Debug)]
+    enum Fault {
         Kill,
         PowerCut,
         PowerCutEverywhere,
@@ -57,14 +44,23 @@ const FAULTS: [Fault; 12] = {
         HungDisk,
         Stopping,
         LoseVolume,
-    ]
-};
+    }
+}
 
 /// A client that retries each command on any member until one answers.
 struct SessionClient {
-    session: u64,
+    /// Also its session.
+    epoch: u64,
     sequence: u64,
     current: (Asked, Command),
+}
+
+impl SessionClient {
+    /// Sessions end with their epoch.
+    fn new(epoch: u64) -> Self {
+        let open = Command { session: epoch, open_seconds: 3600, ..Command::default() };
+        Self { epoch, sequence: 0, current: (Asked::Session(epoch), open) }
+    }
 }
 
 struct Run {
@@ -76,10 +72,12 @@ struct Run {
     fault_rate: f64,
     heal_rate: f64,
     change_rate: f64,
+    rescue_rate: f64,
     load: f64,
     /// No cohort is smaller. A volume is lost only where that leaves every majority.
     smallest_cohort: usize,
     client: SessionClient,
+    rescuer: Rescuer,
 }
 
 /// Panics if a check fails. With `story`, prints what happens.
@@ -105,7 +103,7 @@ pub struct Summary {
 
 impl Summary {
     pub fn never_reached(&self) -> Vec<Rare> {
-        Rare::ALL.into_iter().filter(|rare| !self.reached.contains_key(rare)).collect()
+        Rare::ALL.iter().copied().filter(|rare| !self.reached.contains_key(rare)).collect()
     }
 }
 
@@ -164,14 +162,16 @@ impl Run {
             let members = rng.usize(smallest_cohort.max(2)..=7);
             cluster.found(members, rng.usize(smallest_cohort..=members.min(5)));
         }
-        let open = Command { session: 1, open_seconds: 3600, ..Command::default() };
+
         Self {
-            faults: FAULTS.into_iter().filter(|_| rng.bool()).collect(),
+            faults: Fault::ALL.iter().copied().filter(|_| rng.bool()).collect(),
             fault_rate: pick(rng, &[0.02, 0.06, 0.15]),
             heal_rate: pick(rng, &[0.02, 0.05, 0.2]),
             change_rate: pick(rng, &[0.0, 0.03, 0.1, 0.3]),
             load: pick(rng, &[0.05, 0.3, 0.7]),
-            client: SessionClient { session: 1, sequence: 0, current: (Asked::Session(1), open) },
+            client: SessionClient::new(cluster.checker.epoch),
+            rescue_rate: pick(rng, &[0.0, 0.02, 0.08]),
+            rescuer: Rescuer::default(),
             cluster,
             operators,
             smallest_cohort,
@@ -232,6 +232,9 @@ impl Run {
         if self.chance(self.change_rate) {
             self.change_members();
         }
+        if self.chance(self.rescue_rate) {
+            self.rescue();
+        }
         if self.chance(0.3)
             && let Some(operators) = &mut self.operators
         {
@@ -239,17 +242,41 @@ impl Run {
         }
     }
 
+    fn rescue(&mut self) {
+        let (everyone, anyone) = (self.existing(), self.anyone());
+        let Self { cluster, operators: Some(operators), rescuer, .. } = self else { return };
+        let Some(m) = anyone.filter(|_| operators.epoch() != 0 && everyone.len() < 12) else { return };
+        match cluster.rng.u8(..8) {
+            0..=2 if operators.phase == Phase::QuorumLost => drop(rescuer.recover(cluster, operators)),
+            0..=3 => rescuer.back_up(cluster, m),
+            4 | 5 => rescuer.restore(cluster, operators),
+            6 => rescuer.interrupt(cluster),
+            _ if rescuer.has_backup() => {
+                rescuer.needed = true;
+                for m in everyone {
+                    if cluster.rng.u8(..3) > 0 {
+                        tell!(cluster, m, "FAULT: its volume is destroyed");
+                        cluster.cut_power(m);
+                        cluster.members[m].disk = SimDisk::default();
+                    }
+                }
+            }
+            _ => {}
+        }
+    }
+
     fn use_session(&mut self) {
         let client = &mut self.client;
-        if self.cluster.settled.drain(..).any(|asked| asked == client.current.0) {
-            client.sequence += 1;
-            let (op, command) = self.cluster.checker.new_command(client.session, 8);
-            client.current = (
-                Asked::Command(op),
-                Command { session: client.session, sequence: client.sequence, ..command },
-            );
+        if client.epoch != self.cluster.checker.epoch {
+            *client = SessionClient::new(self.cluster.checker.epoch);
         }
-        if let Some(m) = self.anyone() {
+        if self.cluster.settled.drain(..).any(|settled| settled == (client.epoch, client.current.0)) {
+            client.sequence += 1;
+            let (op, command) = self.cluster.checker.new_command(client.epoch, 8);
+            client.current =
+                (Asked::Command(op), Command { session: client.epoch, sequence: client.sequence, ..command });
+        }
+        if let Some(m) = self.anyone().filter(|&m| self.cluster.members[m].epoch == self.client.epoch) {
             let (asked, command) = self.client.current.clone();
             self.cluster.submit(m, asked, command);
         }
@@ -395,7 +422,10 @@ impl Run {
         loop {
             self.existing().into_iter().for_each(|m| self.heal(m));
             self.cluster.run_for(TIMEOUT / 4);
-            self.operators.iter_mut().for_each(|operators| operators.pass(&mut self.cluster, false));
+            if let Some(operators) = &mut self.operators {
+                operators.pass(&mut self.cluster, false);
+                self.rescuer.watch(&mut self.cluster, operators);
+            }
             let at_rest = self.existing().into_iter().all(|m| self.cluster.unrest(m).is_none());
             if at_rest && self.operators.as_ref().is_none_or(Operators::is_idle) {
                 return;

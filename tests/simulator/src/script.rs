@@ -1,6 +1,6 @@
 //! The words that scripted schedules are written in.
 
-use frappe_core::{BranchId, BranchSpec, Envelope, Log, Message, Micros, Recon, ReconError, Replica};
+use frappe_core::{Birth, BranchId, Envelope, Log, Message, Micros, Recon, ReconError, Replica};
 
 use crate::{Cluster, TIMEOUT, Tuning, checker::Op, cluster::tell, member::name, network::Network};
 
@@ -12,7 +12,8 @@ impl Cluster {
             self.start(m);
         }
         let ids = self.members[..voters].iter().map(|member| member.id).collect();
-        let birth = BranchSpec::birth(crate::member::EPOCH, ids, self.members[0].id, self.members[0].run);
+        let (leader, leader_run) = (self.members[0].id, self.members[0].run);
+        let birth = Birth { epoch: crate::member::EPOCH, voters: ids, leader, leader_run, heir_of: 0 };
         (0..members).for_each(|m| self.introduce(m, &birth));
     }
 

@@ -140,7 +140,7 @@ fn judge(harm: impl Fn(&Files, &mut dyn FnMut(Files))) -> usize {
             .and_then(|mut volume| volume.recover(1));
         match contents.expect("damage: it was taken for another error") {
             Contents::Damaged(_) => noticed += 1,
-            Contents::Blank => panic!("damage: the volume was taken for blank"),
+            Contents::Blank | Contents::Fenced(_) => panic!("damage: the volume was taken for blank"),
             Contents::Member(recovered) => match App::read_back(&mut cluster.checker, &recovered.archive) {
                 Err(Error::Damaged { .. }) => noticed += 1,
                 end => assert!(

@@ -287,6 +287,14 @@ impl frappe_driver::Host for Host<'_> {
         self.writer.create(&self.group.birth_record(birth)).await.map(drop)
     }
 
+    async fn replace_birth(&self, birth: &Birth, replaces: u64) -> HostResult {
+        let records = self.writer.list::<ConfigMap>().await?;
+        let is_it =
+            |record: &&Arc<ConfigMap>| records::read_birth(record).is_ok_and(|old| old.epoch == replaces);
+        let seen = records.get(&self.group.part("birth")).filter(is_it).ok_or(HostError::Stale)?;
+        self.writer.swap(&**seen, json!({"data": self.group.birth_record(birth).data})).await.map(drop)
+    }
+
     async fn protect(&self, budget: &Budget) -> HostResult {
         self.keep_budget(budget).await
     }

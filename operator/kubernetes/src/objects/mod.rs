@@ -111,6 +111,8 @@ impl Group {
                 move_vote_after: units::duration("spec.policy.moveVoteAfter", &policy.move_vote_after)?,
                 replace: spec.replace.clone(),
                 leader: policy.leader.clone(),
+                begin_epoch: spec.begin_epoch.and_then(|epoch| epoch.try_into().ok()),
+                born_from_backup: false,
             },
             certificate_lifetime: units::duration(
                 "spec.tls.certificateLifetime",

@@ -1,6 +1,6 @@
 //! What the operator stores for a group: two ConfigMaps, and Secrets.
 //!
-//! `NAME-birth` is written once and is immutable. `NAME-state` has the counter that names members
+//! `NAME-birth` is written once for each epoch. `NAME-state` has the counter that names members
 //! and the first sidecar image. `NAME-authority` has the driver's keys, and no pod mounts it.
 //! `MEMBER-tls` has one member's certificate, and belongs to its claim.
 
@@ -31,6 +31,10 @@ pub fn format_id(id: Id) -> String {
     format!("{id:016x}")
 }
 
+fn format_ids(ids: &[Id]) -> String {
+    ids.iter().copied().map(format_id).collect::<Vec<_>>().join(",")
+}
+
 pub fn parse_id(text: &str) -> Option<Id> {
     Id::from_str_radix(text, 16).ok()
 }
@@ -57,6 +61,8 @@ pub fn read_birth(record: &ConfigMap) -> Result<Birth, String> {
         voters: field(record, "voters", |text| text.split(',').map(parse_id).collect())?,
         leader: field(record, "leader", parse_id)?,
         leader_run: field(record, "leaderRun", parse_id)?,
+        heir_of: field(record, "heirOf", plain)?,
+        left_behind: field(record, "leftBehind", |text| text.split_terminator(',').map(parse_id).collect())?,
     })
 }
 
@@ -96,13 +102,15 @@ impl Group {
     pub fn birth_record(&self, birth: &Birth) -> ConfigMap {
         typed(json!({
             "metadata": self.metadata(&self.part("birth"), self.keeper()),
-            "immutable": true,
+
             "data": {
                 "format": FORMAT,
                 "epoch": birth.epoch.to_string(),
-                "voters": birth.voters.iter().copied().map(format_id).collect::<Vec<_>>().join(","),
+                "voters": format_ids(&birth.voters),
                 "leader": format_id(birth.leader),
                 "leaderRun": format_id(birth.leader_run),
+                "heirOf": birth.heir_of.to_string(),
+                "leftBehind": format_ids(&birth.left_behind),
             },
         }))
     }
@@ -139,7 +147,14 @@ mod tests {
 
     #[test]
     fn the_stored_form_of_a_birth_is_fixed() {
-        let birth = Birth { epoch: 17, voters: vec![1, u64::MAX], leader: 1, leader_run: 255 };
+        let birth = Birth {
+            epoch: 17,
+            voters: vec![1, u64::MAX],
+            leader: 1,
+            leader_run: 255,
+            heir_of: 9,
+            left_behind: vec![2],
+        };
         let record = group(json!({})).birth_record(&birth);
         let stored = json!({
             "format": "1",
@@ -147,6 +162,8 @@ mod tests {
             "voters": "0000000000000001,ffffffffffffffff",
             "leader": "0000000000000001",
             "leaderRun": "00000000000000ff",
+            "heirOf": "9",
+            "leftBehind": "0000000000000002",
         });
         assert_eq!(json!(record.data), stored);
         assert_eq!(read_birth(&record), Ok(birth));

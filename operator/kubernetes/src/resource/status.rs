@@ -62,6 +62,9 @@ pub struct MemberStatus {
     pub ready: bool,
     /// It is on its way out.
     pub leaving: bool,
+    /// Its volume is damaged, wiped or gone.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub broken: bool,
     /// The zone of its node.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub zone: Option<String>,

@@ -151,7 +151,7 @@ fn converge(world: &mut World, planner: &mut Planner, policy: &dyn Policy) -> Ph
 fn from_any_view_no_step_is_unsafe() {
     for_seeds(20_000, |rng| {
         let ids = |rng: &mut Rng, odds: u8| (1..=6).filter(|_| rng.u8(..4) < odds).collect::<Vec<Id>>();
-        let birth = Birth { epoch: 1, voters: vec![1, 2, 3], leader: 1, leader_run: 0 };
+        let birth = Birth { epoch: 1, voters: vec![1, 2, 3], leader: 1, ..Birth::default() };
         let branch = |n: u64| Branch {
             id: n + 1,
             parent: n,

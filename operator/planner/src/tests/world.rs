@@ -256,6 +256,7 @@ impl World {
             impaired: machine.impaired,
             branches,
             reaches,
+            ..Heard::default()
         })
     }
 
@@ -293,7 +294,7 @@ impl World {
                 holds(member.id.is_none() && member.volume != Volume::Lost)?;
                 member.id = Some(id);
             }
-            Action::RecordBirth { ref birth, ref claims } => {
+            Action::RecordBirth { ref birth, ref claims, .. } => {
                 let seen = |m: &Machine| claims.contains(&m.member.serial) || m.member.volume == Volume::Lost;
                 holds(self.record.is_none() && self.machines.values().all(seen))?;
                 let mut births = self.machines.values().filter_map(|m| m.disk.as_ref()?.birth.as_ref());

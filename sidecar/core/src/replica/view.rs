@@ -1,7 +1,7 @@
 //! What a replica tells about itself and its group.
 
 use super::{Counts, Replica};
-use crate::{Config, Contact, Durable, Health, Log, MemberId, Partial, Run, Slot, mutants::broken};
+use crate::{Config, Contact, Durable, Health, Log, MemberId, Partial, Slot, mutants::broken};
 
 pub struct BranchView<'a> {
     pub log: &'a Log,
@@ -29,10 +29,6 @@ pub struct TransferView {
 impl Replica {
     pub fn member(&self) -> MemberId {
         self.me
-    }
-
-    pub fn run(&self) -> Run {
-        self.run
     }
 
     pub fn config(&self) -> &Config {

@@ -3,13 +3,14 @@
 //! Besides what a schedule asserts, the checker watches every step, and `settle` requires progress.
 
 mod branches;
+mod epochs;
 mod leaders;
 mod reads;
 mod volumes;
 
 use frappe_core::Message;
 
-use self::{branches::*, leaders::*, reads::*, volumes::*};
+use self::{branches::*, epochs::*, leaders::*, reads::*, volumes::*};
 
 const A: usize = 0;
 const B: usize = 1;
@@ -68,4 +69,13 @@ crate::stories! {
     a_slow_transfer_keeps_the_log_that_it_needs,
     a_member_that_cannot_write_does_not_keep_others_from_clipping,
     retry_across_failover_and_snapshot,
+    a_restore_stops_at_any_position_and_the_others_fetch_it,
+    a_slow_backup_outlasts_snapshots_and_clipping,
+    a_backup_that_is_flipped_or_cut_anywhere_is_refused,
+    a_crash_at_every_write_of_a_restore_recovers,
+    recovery_keeps_a_command_that_the_survivor_only_voted_for,
+    recovery_prefers_what_is_committed_to_a_higher_ballot,
+    recovery_keeps_a_speculative_branch_only_if_asked,
+    members_that_return_after_a_recovery_are_fenced_for_good,
+    voters_without_the_inherited_history_choose_nothing_in_its_place,
 }

@@ -153,7 +153,7 @@ pub fn retry_across_failover_and_snapshot() {
     cluster.settle();
     cluster.submit(E, Asked::Command(op), command);
     cluster.settle();
-    assert_eq!(cluster.settled.iter().filter(|asked| **asked == Asked::Command(op)).count(), 3);
+    assert_eq!(cluster.settled.iter().filter(|(_, asked)| *asked == Asked::Command(op)).count(), 3);
     assert!(
         [Rare::DuplicateRetry, Rare::SnapshotInstalled]
             .iter()

@@ -5,7 +5,10 @@ use std::{collections::BTreeMap, fs, path::Path, sync::Arc};
 
 use frappe_core::{Body, Envelope, Message};
 use frappe_simulator::SimDisk;
-use frappe_store::{Contents, Error, FORMAT_VERSION, Recovered, Volume};
+use frappe_store::{
+    Contents, Error, FORMAT_VERSION, Recovered, Volume,
+    backup::{Part, Reader, Summary},
+};
 
 pub fn fixture(folder: &str) -> BTreeMap<String, Vec<u8>> {
     let entries = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures").join(folder)).unwrap();
@@ -84,4 +87,47 @@ fn a_volume_of_another_group_is_refused_and_a_copy_in_another_claim_does_not_vot
     assert!(
         matches!(open(fixture("volume-1"), "simulated", "new"), Ok(Contents::Damaged(why)) if why.contains("copy"))
     );
+}
+
+fn read_backup(bytes: &[u8]) -> Result<(Vec<Part>, Summary), Error> {
+    let (mut reader, mut parts) = (Reader::default(), Vec::new());
+    reader.feed(bytes);
+    while let Some(part) = reader.next_part()? {
+        parts.push(part);
+    }
+    Ok((parts, reader.finish()?))
+}
+
+#[test]
+fn a_backup_of_version_1_opens_whole() {
+    let (parts, Summary { head, .. }) = read_backup(&fixture("backup-1")["backup"]).unwrap();
+    assert_eq!((&head.group[..], head.epoch, head.snapshot_position, head.position), ("simulated", 1, 7, 12));
+    let (mut state, mut log) = (Vec::new(), Vec::new());
+    for part in parts {
+        match part {
+            Part::Head(_) => {}
+            Part::Snapshot(data) => state.extend(data),
+            Part::Commands { commands, .. } => log.extend(commands),
+        }
+    }
+    assert_eq!(state, b"the state after seven commands. ".repeat(20));
+    let log: Vec<_> =
+        log.iter().map(|command| (command.payload[0], command.payload.len(), &command.tag[..])).collect();
+    assert_eq!(log, [(7, 700, &b""[..]), (8, 700, b""), (9, 700, b""), (10, 700, b""), (11, 8, b"tag")]);
+}
+
+#[test]
+fn a_volume_of_version_1_opens_whole_with_a_staged_epoch_and_in_it() {
+    let disk = Arc::new(SimDisk::with_files(fixture("staged-1")));
+    let mut volume = Volume::open(disk, Default::default(), "simulated", "", 1).unwrap();
+    let birth = volume.staged().expect("an epoch is staged").clone();
+    let place = |contents| match contents {
+        Ok(Contents::Member(recovered)) => {
+            let ledger = &recovered.boot.state.ledger;
+            (ledger.epoch, ledger.cursor.position, recovered.archive.snapshot().unwrap().info.cursor.position)
+        }
+        _ => panic!("refused"),
+    };
+    assert_eq!(place(volume.recover(1)), (2, 11, 7));
+    assert_eq!(place(volume.join(&birth, Vec::new(), 1)), (3, 9, 7));
 }

@@ -52,3 +52,8 @@ fn no_segment_breaks_the_parser() {
 fn no_snapshot_breaks_the_parser() {
     mutations(files("snapshot-"), 10_000, fuzz::snapshot);
 }
+
+#[test]
+fn no_backup_breaks_the_parser() {
+    mutations(fixture("backup-1").into_values().collect(), 10_000, fuzz::backup);
+}

@@ -1,0 +1,255 @@
+//! `frappe restore` and `frappe recover`. Each shows what it would do, asks, puts a history on the
+//! members, and only then names the new epoch in the spec. Before that, nothing has changed.
+
+use std::{
+    fmt::Write as _,
+    io::{self, IsTerminal, Seek},
+    path::PathBuf,
+    time::{Duration, Instant, SystemTime},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use frappe_driver::{
+    Archivist, Offer, Status, Survivor, Until,
+    status::{Phase, Role},
+};
+use futures::TryStreamExt;
+use tokio_util::io::ReaderStream;
+
+use crate::{
+    backup,
+    change::{POLL, Wait},
+    print,
+    target::Target,
+};
+
+/// How long the operator gets to take an offer, and to show it after the offer has closed.
+const OPERATOR_PATIENCE: Duration = Duration::from_secs(120);
+const STATUS_DELAY: Duration = Duration::from_secs(5);
+
+#[derive(clap::Args)]
+pub struct Restore {
+    /// A file that `frappe backup` or a scheduled backup wrote, of any group
+    file: PathBuf,
+    /// Keep no command after this position
+    #[arg(long, value_name = "POSITION")]
+    until_position: Option<u64>,
+    /// Keep no command after this time in UTC, such as 2026-03-01T09:30:00Z
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_rfc3339_weak)]
+    until_time: Option<SystemTime>,
+    /// Do not ask first
+    #[arg(short, long)]
+    yes: bool,
+    #[command(flatten)]
+    wait: Wait,
+}
+
+#[derive(clap::Args)]
+pub struct Recover {
+    /// What to do with commands that only a speculative branch has ordered [default: ask]
+    #[arg(long)]
+    speculative: Option<Speculative>,
+    /// Show the survivors and what would be kept, and change nothing
+    #[arg(long, conflicts_with = "yes")]
+    dry_run: bool,
+    /// Do not ask first
+    #[arg(short, long)]
+    yes: bool,
+    #[command(flatten)]
+    wait: Wait,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Speculative {
+    Keep,
+    Drop,
+}
+
+pub async fn restore(Restore { file: path, until_position, until_time, yes, wait }: Restore) -> Result<()> {
+    let (mut file, until) = (backup::open(&path)?, Until { position: until_position, time: until_time });
+    let (summary, kept) =
+        backup::check(&file, until).with_context(|| format!("{} cannot be restored", path.display()))?;
+    let target = Target::open(&wait.target).await?;
+    let status = target.running().await?;
+    target.check_rights(true).await?;
+    let survivors = target.archivist(&status).await.survey().await;
+    let held =
+        Survivor::best(&survivors, false).map_or(status.committed, |(_, holding)| holding.committed.position);
+    print(&format!(
+        "{}\n{}This replaces all that {} holds, now {held} commands, with the first {kept} of the backup.\n{}",
+        path.display(),
+        backup::describe(&summary),
+        status.group,
+        left_behind(&status, &survivors),
+    ))?;
+    confirm(yes, "Restore?").await?;
+
+    file.rewind()?;
+    let bar = backup::bar("sending the backup to the members".into(), summary.bytes);
+    let content = ReaderStream::with_capacity(tokio::fs::File::from_std(file), backup::PIECE_BYTES);
+    let content = content.inspect_ok(move |piece| bar.inc(piece.len() as u64));
+    let archivist = still(&target, &status, &survivors).await?;
+    begin(&target, archivist.offer(content, until).await.context("nothing was changed")?, false, &wait).await
+}
+
+pub async fn recover(Recover { speculative, dry_run, yes, wait }: Recover) -> Result<()> {
+    let target = Target::open(&wait.target).await?;
+    let status = target.running().await?;
+    target.check_rights(!dry_run).await?;
+    let survivors = target.archivist(&status).await.survey().await;
+    let alive =
+        "the group has a quorum, so there is nothing to recover; `frappe restore` takes it back in time";
+    let led = |survivor: &Survivor| {
+        survivor.survey.quorum
+            && survivor.holding.as_ref().is_none_or(|holding| holding.epoch >= status.epoch)
+    };
+    ensure!(!survivors.iter().any(led) && has_no_quorum(&status), "{alive}");
+    print(&survey(&status, &survivors))?;
+
+    let nothing = "no member that answers has a history; bring one back, or use `frappe restore`";
+    let end = |keep| Survivor::best(&survivors, keep).map(|(_, holding)| holding.end(keep)).context(nothing);
+    let keep = match speculative {
+        Some(choice) => choice == Speculative::Keep,
+        None if end(true)? == end(false)? => false,
+        None => {
+            let (with, without) = (end(true)?.position, end(false)?.position);
+            print(&format!(
+                "A speculative branch goes on to position {with}; without it the history ends at {without}. Its \
+                 commands were acknowledged if the lost members had agreed to that change of members.\n"
+            ))?;
+            let advice = "choose with --speculative keep or --speculative drop";
+            ensure!(!yes, "{advice}");
+            dry_run || ask("Keep it?", advice).await?
+        }
+    };
+    let (source, holding) = Survivor::best(&survivors, keep).context(nothing)?;
+    let (name, last) = (&source.status.name, holding.end(keep).position);
+    print(&format!(
+        "This keeps the history of {name} through position {last}, of which {} commands are known to be committed.\n\
+         Any write that only the lost members had is lost, even if it was acknowledged.\n{}",
+        holding.committed.position,
+        left_behind(&status, &survivors),
+    ))?;
+    if dry_run {
+        return Ok(());
+    }
+
+    confirm(yes, "Recover?").await?;
+
+    let archivist = still(&target, &status, &survivors).await?;
+    let bar = backup::bar(format!("copying the history of {name}"), 0);
+    let content = source.salvage(keep).await?.into_stream().map_ok(move |(piece, expected)| {
+        backup::advance(&bar, piece.len(), expected);
+        piece
+    });
+    begin(&target, archivist.offer_recovery(content).await.context("nothing was changed")?, true, &wait).await
+}
+
+fn has_no_quorum(status: &Status) -> bool {
+    matches!(status.phase, Phase::QuorumLost | Phase::Forming)
+}
+
+/// The members as they are now, provided that the epoch is still the one that the user was shown.
+async fn still(target: &Target, shown: &Status, survivors: &[Survivor]) -> Result<Archivist> {
+    let mut status = target.running().await?;
+    ensure!(status.epoch == shown.epoch, "another epoch has begun meanwhile; nothing was changed");
+    let silent = silent(shown, survivors);
+    status.members.retain(|member| !silent.contains(&&member.name[..]));
+    Ok(target.archivist(&status).await)
+}
+
+fn survey(status: &Status, survivors: &[Survivor]) -> String {
+    let width = status.members.iter().map(|member| member.name.len()).fold("MEMBER".len(), usize::max);
+    let mut text = format!("{:width$}  ROLE   HOLDS\n", "MEMBER");
+    for member in &status.members {
+        let holds = match survivors.iter().find(|survivor| survivor.status.name == member.name) {
+            None => "unknown: it does not answer".into(),
+            Some(Survivor { holding: None, survey, .. }) => format!("nothing: {}", survey.problem),
+            Some(Survivor { holding: Some(holding), .. }) => {
+                let (accepted, speculative) = (holding.end(false).position, holding.end(true).position);
+                let committed = holding.committed.position;
+                let more =
+                    format!("{} more accepted, {} speculative", accepted - committed, speculative - accepted);
+                format!("{committed} committed, {more}, of epoch {}", holding.epoch)
+            }
+        };
+        let role = if member.role == Role::Idle { "idle" } else { "voter" };
+        let _ = writeln!(text, "{:width$}  {role:5}  {holds}", member.name);
+    }
+    text
+}
+
+fn silent<'a>(status: &'a Status, survivors: &[Survivor]) -> Vec<&'a str> {
+    let names = status.members.iter().map(|member| &member.name[..]);
+    names.filter(|name| survivors.iter().all(|other| other.status.name != *name)).collect()
+}
+
+fn left_behind(status: &Status, survivors: &[Survivor]) -> String {
+    let silent = silent(status, survivors);
+    match silent.is_empty() {
+        true => String::new(),
+        false => format!(
+            "Members that do not answer are replaced, and their volumes deleted: {}.\n",
+            silent.join(", ")
+        ),
+    }
+}
+
+async fn ask(question: &str, advice: &str) -> Result<bool> {
+    ensure!(io::stdin().is_terminal(), "there is no terminal to ask at; {advice}");
+    eprint!("{question} [y/N] ");
+    let answer = tokio::task::spawn_blocking(|| io::stdin().lines().next().transpose()).await??;
+    Ok(matches!(answer.unwrap_or_default().trim().to_lowercase().as_str(), "y" | "yes"))
+}
+
+async fn confirm(yes: bool, question: &str) -> Result<()> {
+    ensure!(yes || ask(question, "pass --yes to go ahead").await?, "nothing was changed");
+    Ok(())
+}
+
+async fn begin(target: &Target, offer: Offer, recovery: bool, wait: &Wait) -> Result<()> {
+    target.begin_epoch(Some(offer.epoch)).await?;
+    let taken = until_taken(target, &offer, recovery).await;
+    let (epoch, position) = (offer.epoch, offer.position);
+    drop(offer);
+    // Without the offer it has no effect, so it may stay if it cannot be removed.
+    let _ = target.begin_epoch(None).await;
+    taken?;
+    print(&format!("Epoch {epoch} has begun after position {position}.\n"))?;
+    // The apps may be failing for a reason that no history mends.
+    let whole = |status: &Status| {
+        let joined = status.members.iter().all(|member| member.lag.is_some() && member.transfer.is_none());
+        status.phase == Phase::Ready
+            || (status.phase == Phase::Degraded
+                && joined
+                && status.leader.is_some()
+                && status.blocked.is_some())
+    };
+    wait.until(target, |status| Ok(whole(status))).await
+}
+
+async fn until_taken(target: &Target, offer: &Offer, recovery: bool) -> Result<()> {
+    let (started, mut doubted) = (Instant::now(), None);
+    loop {
+        let status = target.status().await?;
+        if status.epoch == offer.epoch {
+            return Ok(());
+        }
+        let doubt = match () {
+            () if status.epoch > offer.epoch => bail!("another epoch has begun meanwhile"),
+            () if recovery && !has_no_quorum(&status) && status.leader.is_some() => {
+                Some("the quorum is back")
+            }
+            () if !offer.is_open() => Some("a member has restarted; run the command again"),
+            () if started.elapsed() > OPERATOR_PATIENCE => {
+                Some("the operator has not acted; see `frappe status`")
+            }
+            () => None,
+        };
+        doubted = doubt.and(doubted.or(Some(Instant::now())));
+        if let Some(why) = doubt.filter(|_| doubted.is_some_and(|since| since.elapsed() > STATUS_DELAY)) {
+            bail!("epoch {} has not begun: {why}", offer.epoch);
+        }
+        tokio::time::sleep(POLL).await;
+    }
+}

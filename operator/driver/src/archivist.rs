@@ -1,0 +1,214 @@
+//! The calling end of backups, restores and recoveries, for the command line and the operator.
+//!
+//! A recovery is a backup of the best survivor, restored. Neither changes the group by itself: they
+//! end in an [`Offer`], which the planner takes only if the group's spec names it.
+
+use std::{collections::BTreeMap, io, time::Duration};
+
+use bytes::Bytes;
+use frappe_api::{
+    admin::State,
+    backup::{ReadRequest, ReadResponse, SurveyRequest, SurveyResponse, backup_client::BackupClient},
+    v1,
+};
+use frappe_core::Holding;
+use frappe_store::backup::{Reader, Summary};
+use futures::{Stream, future::join_all, stream};
+use prost::Message;
+use tokio::time::timeout;
+use tonic::{Streaming, transport::Channel};
+
+use crate::{
+    Offer, Status, Until,
+    status::{MemberStatus, Role},
+};
+
+/// How long a member gets to say what it holds, which takes reading the end of its log.
+const SURVEY_TIMEOUT: Duration = Duration::from_secs(6);
+/// How long it gets to begin a backup, which takes a quorum.
+const BEGIN_TIMEOUT: Duration = Duration::from_secs(15);
+/// How long a backup may stand still, in either direction.
+pub(crate) const STALL: Duration = Duration::from_secs(60);
+
+#[derive(Debug, thiserror::Error)]
+pub enum BackupError {
+    #[error("{member}: {why}")]
+    Member { member: String, why: String },
+    /// The bytes are not a whole backup, or cannot be restored as asked.
+    #[error(transparent)]
+    Content(#[from] frappe_store::Error),
+    #[error("cannot read the backup: {0}")]
+    Source(#[from] io::Error),
+    #[error("{0}")]
+    Group(String),
+}
+
+/// Bounds a call to a member, and puts its name on the failure.
+pub(crate) async fn call<T>(
+    member: &str,
+    limit: Duration,
+    call: impl Future<Output = Result<T, tonic::Status>>,
+) -> Result<T, BackupError> {
+    let why = match timeout(limit, call).await {
+        Ok(Ok(value)) => return Ok(value),
+        Ok(Err(status)) => status.message().to_owned(),
+        Err(_) => "no answer in time".to_owned(),
+    };
+    Err(BackupError::Member { member: member.into(), why })
+}
+
+/// The members of a group, as of one status.
+#[derive(Clone)]
+pub struct Archivist {
+    /// Those that could be reached, the best to read from first.
+    members: Vec<(MemberStatus, BackupClient<Channel>)>,
+    pub(crate) epoch: u64,
+    pub(crate) unborn: bool,
+}
+
+/// A member that has answered a survey.
+#[derive(Clone)]
+pub struct Survivor {
+    pub status: MemberStatus,
+    pub survey: SurveyResponse,
+    pub holding: Option<Holding>,
+    pub(crate) client: BackupClient<Channel>,
+}
+
+impl Survivor {
+    /// It could vote in a new epoch.
+    pub fn is_sound(&self) -> bool {
+        matches!(self.survey.state(), State::Blank | State::Active | State::Fenced) && !self.status.broken
+    }
+
+    /// A backup of its own history, which needs no quorum.
+    pub async fn salvage(&self, speculative: bool) -> Result<Download, BackupError> {
+        let end = self.holding.as_ref().map(|holding| holding.end(speculative)).unwrap_or_default();
+        let through = v1::Cursor { epoch: 0, position: end.position, branch: end.line };
+        Download::begin(&self.status.name, self.client.clone(), Some(through)).await
+    }
+
+    /// The one whose history a recovery keeps.
+    pub fn best(survivors: &[Self], speculative: bool) -> Option<(&Self, &Holding)> {
+        let (holders, holdings): (Vec<_>, Vec<_>) =
+            survivors.iter().filter_map(|survivor| Some((survivor, survivor.holding.as_ref()?))).unzip();
+        Holding::best(&holdings, speculative).map(|index| (holders[index], holdings[index]))
+    }
+}
+
+impl Archivist {
+    /// `channels` lead to the members' `Backup` services, by name.
+    pub fn new(status: &Status, mut channels: BTreeMap<String, Channel>) -> Self {
+        let reached =
+            |member: &MemberStatus| Some((member.clone(), BackupClient::new(channels.remove(&member.name)?)));
+        let mut members: Vec<_> = status.members.iter().filter_map(reached).collect();
+        members.sort_by_key(|(member, _)| {
+            (member.lag.is_none(), member.role == Role::Leader, member.leaving, member.role == Role::Voter)
+        });
+        Self { members, epoch: status.epoch, unborn: false }
+    }
+
+    /// There is no birth record, and all the wanted members answer that they are blank.
+    pub fn is_unborn(&self) -> bool {
+        self.unborn
+    }
+
+    /// Reads from this member only if no other will do.
+    pub fn avoid(&mut self, name: &str) {
+        self.members.sort_by_key(|(member, _)| member.name == name);
+    }
+
+    /// Holds every command that was committed before the call.
+    pub async fn backup(&self) -> Result<Download, BackupError> {
+        let mut first_failure = None;
+        for (member, client) in &self.members {
+            match Download::begin(&member.name, client.clone(), None).await {
+                Ok(download) => return Ok(download),
+                Err(error) => first_failure = first_failure.or(Some(error)),
+            }
+        }
+        Err(first_failure.unwrap_or(BackupError::Group("no member answers".into())))
+    }
+
+    /// Asks every member what it holds. Those that do not answer are left out.
+    pub async fn survey(&self) -> Vec<Survivor> {
+        let ask = async |(status, client): &(MemberStatus, BackupClient<Channel>)| {
+            let mut client = client.clone();
+            let survey = call(&status.name, SURVEY_TIMEOUT, client.survey(SurveyRequest {})).await;
+            let survey = survey.inspect_err(|error| tracing::debug!("{error}")).ok()?.into_inner();
+            let holding = Holding::decode(survey.holding.clone()).ok().filter(|holding| holding.epoch != 0);
+            Some(Survivor { status: status.clone(), survey, holding, client })
+        };
+        let asked: Vec<_> = self.members.iter().map(ask).collect();
+        join_all(asked).await.into_iter().flatten().collect()
+    }
+
+    /// Puts a backup on the members, as the history of a new epoch.
+    pub async fn offer(
+        &self,
+        content: impl Stream<Item = io::Result<Bytes>>,
+        until: Until,
+    ) -> Result<Offer, BackupError> {
+        Offer::make(self, content, until, false).await
+    }
+
+    /// The same for a survivor's history. The offer is good only while there is no quorum.
+    pub async fn offer_recovery(
+        &self,
+        content: impl Stream<Item = io::Result<Bytes>>,
+    ) -> Result<Offer, BackupError> {
+        Offer::make(self, content, Until::default(), true).await
+    }
+}
+
+/// A backup on its way from a member. It is checked as it comes.
+pub struct Download {
+    /// The member's name.
+    pub source: String,
+    /// A guess at its size, once a piece has come.
+    pub expected_bytes: u64,
+    pieces: Streaming<ReadResponse>,
+    reader: Reader,
+    summary: Summary,
+}
+
+impl Download {
+    async fn begin(
+        member: &str,
+        mut client: BackupClient<Channel>,
+        through: Option<v1::Cursor>,
+    ) -> Result<Self, BackupError> {
+        let pieces = call(member, BEGIN_TIMEOUT, client.read(ReadRequest { through })).await?.into_inner();
+        let (reader, summary) = Default::default();
+        Ok(Self { source: member.into(), expected_bytes: 0, pieces, reader, summary })
+    }
+
+    /// `None` only after a whole and sound backup.
+    pub async fn next(&mut self) -> Result<Option<Bytes>, BackupError> {
+        let piece = call(&self.source, STALL, self.pieces.message()).await?;
+        let bad = |error: frappe_store::Error| BackupError::Member {
+            member: self.source.clone(),
+            why: error.to_string(),
+        };
+        let Some(ReadResponse { data, expected_bytes }) = piece else {
+            self.summary = self.reader.finish().map_err(bad)?;
+            return Ok(None);
+        };
+        self.expected_bytes = expected_bytes;
+        self.reader.check(&data).map_err(bad)?;
+        Ok(Some(data))
+    }
+
+    /// Empty until [`Self::next`] has given `None`.
+    pub fn summary(&self) -> &Summary {
+        &self.summary
+    }
+
+    /// Each piece comes with the guess at the whole size.
+    pub fn into_stream(self) -> impl Stream<Item = io::Result<(Bytes, u64)>> {
+        stream::try_unfold(self, async |mut download| {
+            let piece = download.next().await.map_err(io::Error::other)?;
+            Ok(piece.map(|data| ((data, download.expected_bytes), download)))
+        })
+    }
+}

@@ -1,0 +1,174 @@
+//! Staging one backup on several members at once, and holding their offers open.
+
+use std::{io, pin::pin, time::SystemTime};
+
+use bytes::Bytes;
+use frappe_api::{
+    admin,
+    backup::{
+        StageRequest, StageResponse,
+        stage_request::{Begin, End, Part},
+    },
+};
+use frappe_store::backup::{self, Reader};
+use futures::{
+    Stream, StreamExt, TryStreamExt,
+    future::{select_all, try_join_all},
+    stream,
+};
+use tokio::{sync::mpsc, time::timeout};
+use tokio_util::task::AbortOnDropHandle;
+use tonic::Streaming;
+
+use crate::{
+    Archivist, BackupError,
+    archivist::{STALL, Survivor, call},
+};
+
+/// So many members are given the history, and vote first. The others fetch it from them.
+const COPIES: usize = 3;
+const PIECE_BYTES: usize = 256 << 10;
+
+/// The last command that a restore keeps. Both bounds apply.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Until {
+    pub position: Option<u64>,
+    pub time: Option<SystemTime>,
+}
+
+impl From<Until> for frappe_store::Until {
+    fn from(Until { position, time }: Until) -> Self {
+        let micros =
+            |time: SystemTime| time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_micros();
+        Self { position, time: time.map(|time| micros(time).try_into().unwrap_or(u64::MAX)) }
+    }
+}
+
+/// An epoch that can begin for as long as this lives, and the members that hold it keep running.
+pub struct Offer {
+    pub epoch: u64,
+    /// Of the last command in its history.
+    pub position: u64,
+    /// Ends when any member's call does.
+    calls: AbortOnDropHandle<()>,
+}
+
+impl Offer {
+    pub fn is_open(&self) -> bool {
+        !self.calls.is_finished()
+    }
+
+    pub(crate) async fn make(
+        archivist: &Archivist,
+        content: impl Stream<Item = io::Result<Bytes>>,
+        until: Until,
+        only_without_quorum: bool,
+    ) -> Result<Self, BackupError> {
+        let (mut content, until) = (pin!(content), frappe_store::Until::from(until));
+        let (start, head) = read_head(&mut content).await?;
+        until.check(&head)?;
+        let (voters, birth) = choose_voters(archivist.survey().await, archivist.epoch.max(head.epoch))?;
+        let epoch = birth.epoch;
+        let offer = admin::Offer { birth: Some(birth), replaces: archivist.epoch, only_without_quorum };
+        let begin = Begin { offer: Some(offer), until_position: until.position, until_time: until.time };
+
+        let (mut senders, mut answers) = (Vec::new(), Vec::new());
+        for Survivor { status, mut client, .. } in voters {
+            let (sender, mut parts) = mpsc::channel(2);
+            let requests = stream::poll_fn(move |context| parts.poll_recv(context));
+            let answer = call(&status.name, STALL, Box::pin(client.stage(requests))).await?;
+            senders.push((status.name.clone(), sender));
+            answers.push((status.name, answer.into_inner()));
+        }
+        let staged = {
+            let mut staged =
+                pin!(try_join_all(answers.iter_mut().map(|(name, answer)| position(name, answer))));
+            tokio::select! {
+                biased;
+                // Before the end, this can only be a refusal.
+                refused = &mut staged => refused?,
+                sent = send(&senders, begin, stream::iter(start.into_iter().map(Ok)).chain(content)) => {
+                    sent?;
+                    let late = |_| BackupError::Group("the members did not finish writing the history".into());
+                    timeout(STALL, staged).await.map_err(late)??
+                }
+            }
+        };
+        let calls = tokio::spawn(async move {
+            let _open = senders;
+            let _ = select_all(answers.iter_mut().map(|(_, answer)| Box::pin(answer.message()))).await;
+        });
+        Ok(Self { epoch, position: staged[0], calls: AbortOnDropHandle::new(calls) })
+    }
+}
+
+/// Returns the pieces that it had to read.
+async fn read_head(
+    content: &mut (impl Stream<Item = io::Result<Bytes>> + Unpin),
+) -> Result<(Vec<Bytes>, backup::Head), BackupError> {
+    let (mut reader, mut pieces) = (Reader::default(), Vec::new());
+    while let Some(piece) = content.try_next().await? {
+        reader.feed(&piece);
+        pieces.push(piece);
+        if let Some(backup::Part::Head(head)) = reader.next_part()? {
+            return Ok((pieces, head));
+        }
+    }
+    Ok((pieces, reader.finish()?.head))
+}
+
+fn choose_voters(
+    mut members: Vec<Survivor>,
+    after: u64,
+) -> Result<(Vec<Survivor>, admin::Birth), BackupError> {
+    let epoch = members.iter().map(|member| member.survey.fresh_epoch).fold(after + 1, u64::max);
+    let newest = members.iter().filter(|member| member.survey.lineage != 0);
+    let heir_of =
+        newest.max_by_key(|member| member.survey.lineage).map_or(epoch, |member| member.survey.lineage);
+    members.retain(Survivor::is_sound);
+    if members.iter().any(|member| !member.status.leaving) {
+        members.retain(|member| !member.status.leaving);
+    }
+    members.truncate(COPIES);
+    let none = "no member with a sound volume answers; `frappe status` shows whether one is on its way";
+    let leader = &members.first().ok_or(BackupError::Group(none.into()))?.survey;
+    let voters = members.iter().map(|member| member.survey.id).collect();
+    let birth = admin::Birth { epoch, voters, leader: leader.id, leader_run: leader.run, heir_of };
+    Ok((members, birth))
+}
+
+async fn position(member: &str, answer: &mut Streaming<StageResponse>) -> Result<u64, BackupError> {
+    let why = match answer.message().await {
+        Ok(Some(staged)) => return Ok(staged.position),
+        Ok(None) => "it has stopped".into(),
+        Err(status) => status.message().to_owned(),
+    };
+    Err(BackupError::Member { member: member.into(), why })
+}
+
+async fn send(
+    senders: &[(String, mpsc::Sender<StageRequest>)],
+    begin: Begin,
+    content: impl Stream<Item = io::Result<Bytes>>,
+) -> Result<(), BackupError> {
+    let mut content = pin!(content);
+    send_to_all(senders, Part::Begin(begin)).await?;
+    while let Some(mut data) = content.try_next().await? {
+        while !data.is_empty() {
+            send_to_all(senders, Part::Data(data.split_to(data.len().min(PIECE_BYTES)))).await?;
+        }
+    }
+    send_to_all(senders, Part::End(End {})).await
+}
+
+async fn send_to_all(
+    senders: &[(String, mpsc::Sender<StageRequest>)],
+    part: Part,
+) -> Result<(), BackupError> {
+    for (name, sender) in senders {
+        let request = StageRequest { part: Some(part.clone()) };
+        // If the call has ended, its answer says why.
+        call(name, STALL, async { Ok(sender.send(request).await.is_ok()) }).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,166 @@
+//! `frappe.backup.v1.Backup`: telling what a member holds, and reading it out.
+
+use std::{sync::Arc, time::Duration};
+
+use frappe_api::{
+    backup::{backup_server::Backup, *},
+    v1::{self, Outcome},
+};
+use frappe_core::Cursor;
+use frappe_store::{Archive, Error, Export};
+use futures::StreamExt;
+use prost::Message;
+use tokio::{
+    sync::{Semaphore, mpsc},
+    task::spawn_blocking,
+    time::timeout,
+};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Request, Response, Status, Streaming, codegen::BoxStream};
+
+use crate::{
+    admin::from_operator,
+    node::{take_seat, wall_clock},
+    sidecar::{Phase, Sidecar},
+    staging,
+};
+
+/// Surveys and reads at once. Each holds a few MiB, and a read keeps the log from being clipped.
+const MAX_CALLS: usize = 4;
+/// A caller that neither reads nor sends for this long is given up.
+pub const STALL: Duration = Duration::from_secs(60);
+/// A survey counts only what is synced, but does not wait long for a failing disk.
+const SYNC_PATIENCE: Duration = Duration::from_secs(2);
+
+pub struct Service {
+    sidecar: Arc<Sidecar>,
+    on_peer_port: bool,
+    seats: Arc<Semaphore>,
+}
+
+/// What the caller is told when the store fails or refuses.
+pub fn store_status(error: Error) -> Status {
+    match error {
+        Error::Full => Status::resource_exhausted("its volume has no room for this beside what it holds"),
+        Error::Refused(why) => Status::failed_precondition(why),
+        Error::Damaged { .. } | Error::UnknownVersion { .. } => Status::data_loss(error.to_string()),
+        Error::Clipped | Error::NotOnTrunk => Status::aborted("its log has changed meanwhile"),
+        _ => Status::unavailable(error.to_string()),
+    }
+}
+
+/// Runs a call that blocks on the disk.
+pub async fn blocking<T: Send + 'static>(
+    call: impl FnOnce() -> frappe_store::Result<T> + Send + 'static,
+) -> frappe_store::Result<T> {
+    spawn_blocking(call).await.unwrap_or_else(|error| Err(Error::Io(error.into())))
+}
+
+impl Service {
+    pub fn new(sidecar: &Arc<Sidecar>, on_peer_port: bool) -> Self {
+        Self { sidecar: sidecar.clone(), on_peer_port, seats: Arc::new(Semaphore::new(MAX_CALLS)) }
+    }
+
+    fn admit<T>(&self, request: Request<T>) -> Result<T, Status> {
+        if self.on_peer_port { from_operator(request) } else { Ok(request.into_inner()) }
+    }
+
+    fn seat(&self) -> Result<impl Send + use<>, Status> {
+        Ok(take_seat(&self.seats, || format!("{MAX_CALLS} backups are being read from this member already"))?)
+    }
+
+    async fn end_of_backup(&self, through: Option<v1::Cursor>) -> Result<(Arc<Archive>, Cursor), Status> {
+        let Some(v1::Cursor { position, branch: line, .. }) = through else {
+            let node = self.sidecar.node().await?;
+            let cursor = node.barrier().await?;
+            node.in_time(Outcome::NotCommitted, node.trunk_synced()).await?;
+            return Ok((node.archive.clone(), cursor));
+        };
+        Ok((self.sidecar.history().await.map_err(store_status)?, Cursor { position, line }))
+    }
+}
+
+#[tonic::async_trait]
+impl Backup for Service {
+    async fn survey(&self, request: Request<SurveyRequest>) -> Result<Response<SurveyResponse>, Status> {
+        self.admit(request)?;
+        let (_seat, sidecar, phase) = (self.seat()?, &self.sidecar, self.sidecar.phase());
+        let mut survey = SurveyResponse {
+            id: sidecar.id,
+            run: sidecar.run,
+            state: phase.state().into(),
+            // Milliseconds keep an epoch exact in any language's JSON.
+            fresh_epoch: wall_clock() / 1000,
+            ..SurveyResponse::default()
+        };
+        match &phase {
+            Phase::Active(node) => {
+                let _ = timeout(SYNC_PATIENCE, node.trunk_synced()).await;
+                survey.quorum = node.lock().replica.branches().first().is_some_and(|trunk| trunk.quorum);
+            }
+            Phase::Fenced(epoch) => survey.fresh_epoch = survey.fresh_epoch.max(epoch + 1),
+            Phase::Blank | Phase::Damaged(_) => {}
+        }
+        let read = async {
+            let archive = sidecar.history().await?;
+            blocking(move || archive.synced_state()).await
+        };
+        match read.await {
+            Ok(state) => {
+                survey.lineage = state.birth.lineage();
+                survey.fresh_epoch = survey.fresh_epoch.max(state.birth.epoch + 1);
+                match state.holding(sidecar.id) {
+                    Some(holding) => survey.holding = holding.encode_to_vec().into(),
+                    None => survey.problem = "it has yet to receive the history".into(),
+                }
+            }
+            Err(error) => survey.problem = error.to_string(),
+        }
+        Ok(Response::new(survey))
+    }
+
+    type ReadStream = BoxStream<ReadResponse>;
+
+    async fn read(&self, request: Request<ReadRequest>) -> Result<Response<Self::ReadStream>, Status> {
+        let (request, seat) = (self.admit(request)?, self.seat()?);
+        let (archive, through) = self.end_of_backup(request.through).await?;
+        let (sidecar, group) = (self.sidecar.clone(), self.sidecar.options.group.clone());
+        let (pieces, stream) = mpsc::channel(1);
+        tokio::spawn(async move {
+            let (_seat, source) = (seat, archive.clone());
+            let export = blocking(move || source.export(&group, wall_clock(), through));
+            if let Err(error) = async { send(export.await?, &pieces).await }.await {
+                sidecar.note_damage(&archive, &error);
+                let _ = timeout(STALL, pieces.send(Err(store_status(error)))).await;
+            }
+        });
+        Ok(Response::new(ReceiverStream::new(stream).boxed()))
+    }
+
+    type StageStream = BoxStream<StageResponse>;
+
+    async fn stage(
+        &self,
+        request: Request<Streaming<StageRequest>>,
+    ) -> Result<Response<Self::StageStream>, Status> {
+        Ok(Response::new(staging::stream(self.sidecar.clone(), self.admit(request)?)?.boxed()))
+    }
+}
+
+/// A reader that is given up gets a backup without its end, which no check accepts.
+async fn send(
+    mut export: Export,
+    pieces: &mpsc::Sender<Result<ReadResponse, Status>>,
+) -> frappe_store::Result<()> {
+    loop {
+        let piece;
+        (piece, export) = blocking(move || Ok((export.next_piece()?, export))).await?;
+        let Some(data) = piece else { return Ok(()) };
+        let piece = ReadResponse { data, expected_bytes: export.expected_bytes };
+        if pieces.send_timeout(Ok(piece), STALL).await.is_err() {
+            // It may hold the last handle on a large file, which takes long to close.
+            spawn_blocking(move || drop(export));
+            return Ok(());
+        }
+    }
+}

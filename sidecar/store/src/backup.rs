@@ -1,0 +1,241 @@
+//! A backup's file: the app's snapshot and the commands after it, with nothing of the protocol.
+//!
+//! After the usual head come frames. Numbers are little-endian.
+//!
+//! ```text
+//! frame     length of the content (4) | kind (1) | content | CRC (4)
+//! snapshot  the next of the app's bytes
+//! commands  microseconds since 1970 (8) | for each: length (4) | command | length (1) | tag
+//! end       nothing
+//! ```
+//!
+//! Each CRC goes on from the one before, so a frame that is missing or out of place fails too.
+
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+use crc32c::crc32c_append;
+use frappe_core::{Command, mutants::broken};
+use prost::Message;
+
+use crate::{Error, Result, format};
+
+const NAME: &str = "the backup";
+const MAGIC: &[u8; 8] = b"FRAPPEBK";
+const SNAPSHOT: u8 = 1;
+const COMMANDS: u8 = 2;
+const END: u8 = 3;
+const PREFIX_BYTES: usize = 5;
+/// These bound what a frame takes in memory. The largest entry of a log is a little over 3 MiB.
+const MAX_CONTENT_BYTES: usize = 4 << 20;
+const MAX_COMMANDS: usize = 1 << 14;
+
+#[derive(Clone, PartialEq, Eq, Message)]
+pub struct Head {
+    #[prost(string, tag = "1")]
+    pub group: String,
+    #[prost(uint64, tag = "2")]
+    pub epoch: u64,
+    /// Times are in microseconds since 1970.
+    #[prost(uint64, tag = "3")]
+    pub taken_at: u64,
+    /// Of the last command.
+    #[prost(uint64, tag = "4")]
+    pub position: u64,
+    /// 0 if there is no snapshot.
+    #[prost(uint64, tag = "5")]
+    pub snapshot_position: u64,
+    #[prost(uint64, tag = "6")]
+    pub snapshot_time: u64,
+    #[prost(uint64, tag = "7")]
+    pub snapshot_bytes: u64,
+}
+
+pub(crate) struct Writer {
+    pub output: Vec<u8>,
+    checksum: u32,
+}
+
+/// The first frame's CRC goes on from that of the head, which ends in it.
+fn head_checksum(head: &[u8]) -> u32 {
+    (&head[head.len() - 4..]).get_u32_le()
+}
+
+impl Writer {
+    pub fn new(head: &Head) -> Self {
+        let output = format::encode_head(MAGIC, head);
+        Self { checksum: head_checksum(&output), output }
+    }
+
+    fn frame(&mut self, kind: u8, content: impl FnOnce(&mut Vec<u8>)) {
+        let start = self.output.len();
+        self.output.extend([0, 0, 0, 0, kind]);
+        content(&mut self.output);
+        let frame = &mut self.output[start..];
+        let length = (frame.len() - PREFIX_BYTES) as u32;
+        frame[..4].copy_from_slice(&length.to_le_bytes());
+        self.checksum = crc32c_append(self.checksum, frame);
+        self.output.put_u32_le(self.checksum);
+    }
+
+    pub fn snapshot(&mut self, data: &[u8]) {
+        self.frame(SNAPSHOT, |content| content.extend_from_slice(data));
+    }
+
+    pub fn commands(&mut self, time: u64, commands: &[Command]) {
+        for commands in commands.chunks(MAX_COMMANDS) {
+            self.frame(COMMANDS, |content| {
+                content.put_u64_le(time);
+                for Command { payload, tag, .. } in commands {
+                    content.put_u32_le(payload.len() as u32);
+                    content.extend_from_slice(payload);
+                    content.put_u8(tag.len() as u8);
+                    content.extend_from_slice(tag);
+                }
+            });
+        }
+    }
+
+    pub fn end(&mut self) {
+        self.frame(END, |_| {});
+    }
+}
+
+pub enum Part {
+    Head(Head),
+    Snapshot(Bytes),
+    /// The first is at `position`.
+    Commands {
+        position: u64,
+        time: u64,
+        commands: Vec<Command>,
+    },
+}
+
+/// What a whole backup holds.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Summary {
+    pub head: Head,
+    /// Of its last command.
+    pub time: u64,
+    /// The size of the file.
+    pub bytes: u64,
+}
+
+/// Takes a backup in pieces of any size, and hands out only what has passed its checksum.
+#[derive(Default)]
+pub struct Reader {
+    input: BytesMut,
+    head: Option<Head>,
+    checksum: u32,
+    /// How far it has got: in the file, the snapshot, the log, and time.
+    offset: u64,
+    snapshot_bytes: u64,
+    position: u64,
+    time: u64,
+    ended: bool,
+}
+
+fn damaged(why: impl ToString) -> Error {
+    Error::damaged(NAME, why)
+}
+
+impl Reader {
+    pub fn feed(&mut self, data: &[u8]) {
+        self.input.extend_from_slice(data);
+    }
+
+    /// Feeds, and drops the parts.
+    pub fn check(&mut self, data: &[u8]) -> Result<()> {
+        self.feed(data);
+        while self.next_part()?.is_some() {}
+        Ok(())
+    }
+
+    /// `None` until more is fed.
+    pub fn next_part(&mut self) -> Result<Option<Part>> {
+        let Some(head) = &self.head else { return self.read_head() };
+        if self.ended && !self.input.is_empty() {
+            return Err(damaged(format!("it goes on after its end at byte {}", self.offset)));
+        }
+        let (at, snapshot_left, last) =
+            (self.offset, head.snapshot_bytes - self.snapshot_bytes, head.position);
+        let Some((kind, mut content)) = self.read_frame()? else { return Ok(None) };
+        let senseless = || damaged(format!("what it has at byte {at} makes no sense there"));
+        match kind {
+            SNAPSHOT if content.len() as u64 <= snapshot_left && !content.is_empty() => {
+                self.snapshot_bytes += content.len() as u64;
+                Ok(Some(Part::Snapshot(content)))
+            }
+            COMMANDS if snapshot_left == 0 => {
+                let time = content.try_get_u64_le().ok().filter(|&time| time >= self.time);
+                let fit = |commands: &Vec<_>| (1..=last - self.position).contains(&(commands.len() as u64));
+                let (time, commands) = time.zip(split_commands(content).filter(fit)).ok_or_else(senseless)?;
+                let position = self.position + 1;
+                (self.position, self.time) = (self.position + commands.len() as u64, time);
+                Ok(Some(Part::Commands { position, time, commands }))
+            }
+            END if snapshot_left == 0 && self.position == last => {
+                self.ended = true;
+                self.next_part()
+            }
+            _ => Err(senseless()),
+        }
+    }
+
+    fn read_head(&mut self) -> Result<Option<Part>> {
+        if !self.input.starts_with(&MAGIC[..self.input.len().min(MAGIC.len())]) {
+            return Err(Error::Refused("this is not a Frappe backup".into()));
+        }
+        let Some(start) = self.input.first_chunk() else { return Ok(None) };
+        let length = format::head_length(start, NAME, MAGIC)?;
+        let Some(bytes) = self.input.get(..length) else { return Ok(None) };
+        let head: Head = format::decode_head(bytes, NAME)?;
+        let stateless = head.snapshot_position == 0 && head.snapshot_bytes > 0;
+        if stateless || head.snapshot_position > head.position || head.position.max(head.epoch) >= 1 << 56 {
+            return Err(damaged("its head makes no sense"));
+        }
+        (self.checksum, self.offset) = (head_checksum(bytes), length as u64);
+        (self.position, self.time) = (head.snapshot_position, head.snapshot_time);
+        self.input.advance(length);
+        Ok(Some(Part::Head(self.head.insert(head).clone())))
+    }
+
+    fn read_frame(&mut self) -> Result<Option<(u8, Bytes)>> {
+        let Some(&[a, b, c, d, kind]) = self.input.first_chunk() else { return Ok(None) };
+        let (length, at) = (u32::from_le_bytes([a, b, c, d]) as usize, self.offset);
+        let fails = || damaged(format!("what it has at byte {at} fails its checksum"));
+        if length > MAX_CONTENT_BYTES {
+            return Err(fails());
+        }
+        if self.input.len() < PREFIX_BYTES + length + 4 {
+            return Ok(None);
+        }
+        let frame = self.input.split_to(PREFIX_BYTES + length).freeze();
+        self.checksum = crc32c_append(self.checksum, &frame);
+        if self.checksum != self.input.get_u32_le() && !broken("backup-unchecked") {
+            return Err(fails());
+        }
+        self.offset += frame.len() as u64 + 4;
+        Ok(Some((kind, frame.slice(PREFIX_BYTES..))))
+    }
+
+    /// To be called when there is no more. Fails unless the backup was whole.
+    pub fn finish(&self) -> Result<Summary> {
+        let bytes = self.offset + self.input.len() as u64;
+        match &self.head {
+            Some(head) if self.ended => Ok(Summary { head: head.clone(), time: self.time, bytes }),
+            _ => Err(damaged(format!("it is cut short, after {bytes} bytes"))),
+        }
+    }
+}
+
+fn split_commands(mut content: Bytes) -> Option<Vec<Command>> {
+    let mut commands = Vec::new();
+    while !content.is_empty() && commands.len() < MAX_COMMANDS {
+        let length = content.try_get_u32_le().ok()? as usize;
+        let payload = (length < content.len()).then(|| content.split_to(length))?;
+        let length = content.get_u8().into();
+        let tag = (length <= content.len()).then(|| content.split_to(length))?;
+        commands.push(Command { payload, tag, ..Command::default() });
+    }
+    content.is_empty().then_some(commands)
+}

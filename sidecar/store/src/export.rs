@@ -1,0 +1,138 @@
+//! Making a backup from a member's files, a piece at a time, while the member goes on.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use frappe_core::{Cursor, Delivery, Durable};
+
+use crate::{
+    Archive, Error, Replay, Result, Snapshot,
+    backup::{Head, Writer},
+};
+
+/// While it lives, the log that it has yet to read is not clipped, unless the disk is nearly full.
+pub struct Export {
+    archive: Arc<Archive>,
+    hold: u64,
+    /// `None` once the end is written.
+    writer: Option<Writer>,
+    /// With the offset of what is still to be written.
+    snapshot: Option<(Arc<Snapshot>, u64)>,
+    replay: Option<Replay>,
+    unsettled: Option<std::vec::IntoIter<Delivery>>,
+    written: Cursor,
+    through: Cursor,
+    /// Roughly how large the backup will be.
+    pub expected_bytes: u64,
+}
+
+impl Archive {
+    /// The member's state as far as it is synced.
+    pub fn synced_state(&self) -> Result<Durable> {
+        let mut replay = Replay::open(&self.shared, |_| true)?;
+        while replay.next_entry()?.is_some() {}
+        Ok(replay.state().clone())
+    }
+
+    /// Begins a backup that ends at `through`, or at the snapshot if that is later. The cursor must
+    /// be synced here, but need not be committed.
+    pub fn export(self: &Arc<Self>, group: &str, now: u64, through: Cursor) -> Result<Export> {
+        let (hold, snapshot) = self.hold_snapshot();
+        let info = snapshot.as_ref().map(|snapshot| snapshot.info).unwrap_or_default();
+        let mut export = Export {
+            archive: self.clone(),
+            hold,
+            writer: None,
+            snapshot: snapshot.clone().map(|snapshot| (snapshot, 0)),
+            replay: None,
+            unsettled: None,
+            written: info.cursor,
+            through: std::cmp::max_by_key(info.cursor, through, |cursor| cursor.position),
+            expected_bytes: info.app_bytes + self.log_bytes_since_snapshot(),
+        };
+        let mut replay = self.replay(info.cursor.position)?;
+        let ledger =
+            snapshot.map_or_else(|| Ok(replay.state().ledger.clone()), |snapshot| snapshot.ledger())?;
+        let mut snapshot_time = if info.cursor.position == 0 { 0 } else { ledger.time() };
+        // A snapshot from the middle of an entry carries the ledger from before that entry.
+        while ledger.cursor.position < info.cursor.position
+            && let Some(committed) = replay.next_entry()?
+            && committed.slot <= ledger.slot + 1
+        {
+            snapshot_time = snapshot_time.max(committed.entry.time);
+        }
+        export.writer = Some(Writer::new(&Head {
+            group: group.into(),
+            epoch: ledger.epoch,
+            taken_at: now,
+            position: export.through.position,
+            snapshot_position: info.cursor.position,
+            snapshot_time,
+            snapshot_bytes: info.app_bytes,
+        }));
+        Ok(export)
+    }
+}
+
+impl Export {
+    /// `None` after the last. After an error it must be dropped.
+    pub fn next_piece(&mut self) -> Result<Option<Bytes>> {
+        let Some(mut writer) = self.writer.take() else { return Ok(None) };
+        let piece_bytes = self.archive.shared.config.chunk_bytes / 4;
+        while writer.output.len() < piece_bytes {
+            if let Some((snapshot, offset)) = self.snapshot.take() {
+                let data = snapshot.read_app(offset, piece_bytes)?;
+                if !data.is_empty() {
+                    writer.snapshot(&data);
+                    self.snapshot = Some((snapshot, offset + data.len() as u64));
+                }
+            } else if self.written.position < self.through.position {
+                let Delivery { first, time, commands } = self.next_delivery()?;
+                let index = |position: u64| (position + 1).saturating_sub(first.position) as usize;
+                let wanted = index(self.written.position)..index(self.through.position).min(commands.len());
+                if !wanted.is_empty() {
+                    self.written = Cursor { position: self.written.position + wanted.len() as u64, ..first };
+                    writer.commands(time, &commands[wanted]);
+                }
+            } else if self.written == self.through {
+                writer.end();
+                return Ok(Some(writer.output.into()));
+            } else {
+                return Err(Error::NotOnTrunk);
+            }
+        }
+        self.archive.holds.lock().insert(self.hold, self.written.position);
+        let piece = std::mem::take(&mut writer.output);
+        self.writer = Some(writer);
+        Ok(Some(piece.into()))
+    }
+
+    fn next_delivery(&mut self) -> Result<Delivery> {
+        loop {
+            if let Some(unsettled) = &mut self.unsettled {
+                return unsettled.next().ok_or(Error::NotOnTrunk);
+            }
+            let resumed = self.replay.is_some();
+            let mut replay =
+                self.replay.take().map_or_else(|| self.archive.replay(self.written.position), Ok)?;
+            match replay.next_entry() {
+                Ok(Some(committed)) => {
+                    self.replay = Some(replay);
+                    if let Some(delivery) = committed.applied.delivery {
+                        return Ok(delivery);
+                    }
+                }
+                Ok(None) => self.unsettled = Some(replay.state().unsettled().into_iter()),
+                // Only the segment that the replay was in may be gone.
+                Err(Error::Clipped) if resumed => {}
+                Err(error) => return Err(error),
+            }
+        }
+    }
+}
+
+impl Drop for Export {
+    fn drop(&mut self) {
+        self.archive.holds.lock().remove(&self.hold);
+    }
+}

@@ -1,0 +1,76 @@
+//! Opening one epoch's files after a stop or a crash.
+
+use std::sync::Arc;
+
+use frappe_core::{Boot, MemberId, Run};
+
+use crate::{
+    Archive, Error, Result, Snapshot, Wal,
+    format::{self, DRAFT},
+    index::{Index, Listed, Shared},
+    segment::{self, Segment},
+    snapshot::{self, Draft},
+    transfer::{self, INCOMING},
+    wal::Tail,
+};
+
+pub struct Recovered {
+    pub boot: Boot,
+    pub wal: Wal,
+    pub archive: Arc<Archive>,
+}
+
+/// Repairs what a crash left, and replays the last segment. `None` if there is no log.
+pub(crate) fn recover(shared: Arc<Shared>, member: MemberId, run: Run) -> Result<Option<Recovered>> {
+    let shelf = shared.disk.clone();
+    let (disk, names) = (&*shelf, shelf.list()?);
+    let mut needless: Vec<_> = names.iter().filter(|name| name.ends_with(DRAFT)).cloned().collect();
+    let mut numbers = format::numbered(&names, segment::PREFIX);
+    let Some(last) = numbers.pop() else {
+        return Ok(None);
+    };
+
+    let mut index = Index::default();
+    let last = Segment::open(disk, last)?;
+    let mut first = last.head;
+    index.segments.push_front(Listed { head: first, bytes: 0 });
+    while let Some(number) = numbers.pop_if(|number| first.follows && *number + 1 == first.number) {
+        let segment = Segment::open(disk, number)?;
+        first = segment.head;
+        index.segments.push_front(Listed { head: first, bytes: segment.file.size()? });
+    }
+    needless.extend(numbers.into_iter().map(segment::name));
+
+    let mut positions = format::numbered(&names, snapshot::PREFIX);
+    let snapshot =
+        positions.pop().map(|position| Snapshot::open(disk, &snapshot::name(position))).transpose()?;
+    needless.extend(positions.into_iter().map(snapshot::name));
+    if first.slot > snapshot.as_ref().map_or(0, |snapshot| snapshot.info.slot) {
+        return Err(Error::damaged(
+            &segment::name(first.number),
+            "the log or the snapshot before it is missing",
+        ));
+    }
+    index.snapshot = snapshot.map(Arc::new);
+
+    let snapshot = index.snapshot.clone();
+    *shared.index.lock() = index;
+    let Tail { mut wal, mut state, generation, mut since_checkpoint } = Wal::recover(shared.clone(), last)?;
+    needless.iter().try_for_each(|name| disk.remove(name))?;
+    if let Some(snapshot) = snapshot.filter(|snapshot| snapshot.info.slot > state.ledger.slot) {
+        // The crash came between receiving a snapshot and turning the log to it.
+        state.install(snapshot.ledger()?);
+        wal.roll(&state, false, generation)?;
+        since_checkpoint = 0;
+    }
+    let mut incoming = None;
+    if names.iter().any(|name| name == INCOMING) {
+        incoming = Draft::resume(disk, INCOMING).ok();
+        if incoming.is_none() {
+            disk.remove(INCOMING)?;
+        }
+    }
+    let partial = incoming.as_ref().map(transfer::progress);
+    let boot = Boot { member, run, state, generation, since_checkpoint, partial };
+    Ok(Some(Recovered { boot, wal, archive: Arc::new(Archive::new(shared, incoming)) }))
+}
