@@ -42,6 +42,13 @@ spec:
         properties:
           spec:
             properties:
+              beginEpoch:
+                description: >-
+                  Set and removed by `frappe restore` and `frappe recover`. The epoch begins only
+                  while one of them waits for it. While no volume is sound, any value adds members
+                  that can take a history.
+                format: int64
+                type: integer
               maxVoters:
                 default: 5
                 description: "The most members that vote, from 1 to 9. An even number above 2 acts as one fewer. The other members are idle: they serve the app and stand by."
@@ -3933,6 +3940,9 @@ spec:
                 description: The members, oldest first.
                 items:
                   properties:
+                    broken:
+                      description: Its volume is damaged, wiped or gone.
+                      type: boolean
                     conditions:
                       description: "What its sidecar says is wrong: each has a type and a message."
                       items:

@@ -150,12 +150,26 @@ fn has_no_quorum(status: &Status) -> bool {
 }
 
 /// The members as they are now, provided that the epoch is still the one that the user was shown.
+/// If none has a sound volume, it asks for new ones.
 async fn still(target: &Target, shown: &Status, survivors: &[Survivor]) -> Result<Archivist> {
-    let mut status = target.running().await?;
-    ensure!(status.epoch == shown.epoch, "another epoch has begun meanwhile; nothing was changed");
-    let silent = silent(shown, survivors);
-    status.members.retain(|member| !silent.contains(&&member.name[..]));
-    Ok(target.archivist(&status).await)
+    let (silent, started) = (silent(shown, survivors), Instant::now());
+    let ruined = !survivors.iter().any(Survivor::is_sound);
+    if ruined {
+        eprintln!("no member with a sound volume answers; waiting for a new one");
+        target.begin_epoch(Some(shown.epoch)).await?;
+    }
+    loop {
+        let mut status = target.running().await?;
+        ensure!(status.epoch == shown.epoch, "another epoch has begun meanwhile; nothing was changed");
+        status.members.retain(|member| !member.broken && (ruined || !silent.contains(&&member.name[..])));
+        let archivist = target.archivist(&status).await;
+        let all_answer =
+            async || !status.members.is_empty() && archivist.survey().await.len() == status.members.len();
+        if !ruined || started.elapsed() > OPERATOR_PATIENCE || all_answer().await {
+            return Ok(archivist);
+        }
+        tokio::time::sleep(5 * POLL).await;
+    }
 }
 
 fn survey(status: &Status, survivors: &[Survivor]) -> String {

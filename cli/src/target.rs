@@ -61,7 +61,7 @@ impl Target {
             "the group is stopped; start it with `frappe scale`"
         );
         ensure!(
-            !status.members.is_empty(),
+            !status.members.is_empty() || status.epoch != 0,
             "the group has no members yet; watch it form with `frappe status --watch`"
         );
         Ok(status)

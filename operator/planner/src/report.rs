@@ -179,7 +179,10 @@ fn blocked(picture: &Picture, roster: &Roster, phase: Phase) -> Option<String> {
     let helpless = !picture.quorum && matches!(phase, Phase::Forming | Phase::QuorumLost);
     let broken = picture.facts.iter().filter(|_| helpless).find_map(|fact| {
         let gone = (fact.member.volume == Volume::Lost && !fact.active).then_some("its volume is gone");
-        Some(about(fact, &format!("{}, and it cannot be replaced without a quorum", fact.broken.or(gone)?)))
+        Some(about(
+            fact,
+            &format!("{}, and it cannot be replaced without a quorum{RECOVER}", fact.broken.or(gone)?),
+        ))
     });
     let problem = || {
         let mut ailing = roster.staying(picture).filter(|fact| !fact.serving);

@@ -122,8 +122,9 @@ impl Roster {
         let missing = self.wanted.saturating_sub(self.staying(picture).count());
         let room = if view.no_room.is_some() { 0 } else { MAX_MEMBERS.saturating_sub(view.members.len()) };
         // Without a quorum a new member could be of no use, nor be got rid of again. But if no
-        // volume is sound, a restore or a recovery needs one.
-        let ruined = picture.facts.iter().all(|fact| fact.is_ruined() || fact.left_behind);
+        // volume is sound, a restore or a recovery needs one, and says so by naming any epoch.
+        let ruined = picture.spec.begin_epoch.is_some()
+            && picture.facts.iter().all(|fact| fact.is_ruined() || fact.left_behind);
         if view.birth.is_none() || picture.quorum || ruined {
             let replaced = picture.facts.iter().filter_map(|fact| {
                 let cause = self.leaving.get(&fact.serial()).filter(|cause| **cause != Cause::Surplus)?;

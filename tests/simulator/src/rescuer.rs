@@ -79,7 +79,7 @@ impl Rescuer {
         cluster.rng.shuffle(&mut voters);
         voters.truncate(3);
         if voters.is_empty() {
-            return;
+            return operators.spec.begin_epoch = Some(operators.epoch());
         }
         let birth = cluster.conceive(&voters, backup, until);
         let offer = Offer { birth: planner_birth(&birth), replaces: operators.epoch(), only_without_quorum };

@@ -261,6 +261,7 @@ mod tests {
                 role: Role::Leader,
                 ready: true,
                 leaving: true,
+                broken: true,
                 zone: Some("a".into()),
                 lag: Some(2),
                 note: Some("note".into()),

@@ -10,6 +10,7 @@ use std::{
 };
 
 use frappe_api::{
+    MAX_PROPOSALS,
     admin::{Contact, IntroduceRequest},
     v1::*,
 };
@@ -228,4 +229,24 @@ async fn a_member_takes_the_addresses_of_64_members_and_their_replacements_but_n
     assert!(introduce(&group, 128).await.unwrap_err().message().contains("64"));
     introduce(&group, 127).await.unwrap();
     group[0].app().propose("still here").await;
+}
+
+#[tokio::test]
+async fn a_message_of_countless_empty_proposals_is_refused_before_it_is_decoded() {
+    let mut group = Setup::voters(1).memory_cap(128 << 20).start().await;
+    for (count, answered) in [(2_000_000, 0), (MAX_PROPOSALS + 1, 0), (MAX_PROPOSALS, MAX_PROPOSALS)] {
+        let request =
+            ProposeStreamRequest { proposals: vec![ProposeRequest::default(); count], early_answers: false };
+        let responses = group[0].app().log().propose_stream(tokio_stream::once(request)).await.unwrap();
+        let (mut responses, mut answers) = (responses.into_inner(), 0);
+        let end = loop {
+            match within("answers", responses.message()).await {
+                Ok(Some(response)) => answers += response.answers.len(),
+                end => break end.map_err(Failure::from),
+            }
+        };
+        assert_eq!(answers, answered);
+        assert!(answered > 0 || refused(end, Reason::TooLarge).contains("65536 proposals"));
+    }
+    group.assert_sound().await;
 }

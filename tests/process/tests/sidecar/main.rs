@@ -5,6 +5,7 @@ mod addresses;
 mod bad_input;
 mod calls;
 mod disks;
+mod epochs;
 mod kv;
 mod limits;
 mod membership;

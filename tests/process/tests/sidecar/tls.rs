@@ -32,6 +32,7 @@ async fn link(group: &Group, pem: Option<Pem>) -> Result<(), Status> {
         name: contact.name,
         address: contact.address,
         bulk: true,
+        ..Hello::default()
     };
     let frames =
         tokio_stream::once(Frame { content: Some(Content::Hello(hello)) }).chain(tokio_stream::pending());
