@@ -49,6 +49,8 @@ pub struct Options {
 enum Scenario {
     Steady,
     Kv,
+    /// The yardstick for remove-leader: as long a run, on as new a group.
+    NoChange,
     RemoveLeader,
     Churn,
     ReplaceAll,
@@ -181,11 +183,13 @@ impl Run {
                     ),
                 ];
             }
+            Scenario::NoChange => {
+                let (calm, _) = through(write, async {}).await;
+                figures.push(("no change: slowest request, ms", calm.latency_ms(1.0)));
+            }
             Scenario::RemoveLeader => {
-                let calm = Timeline::record(CALLERS, PATIENCE, write, sleep(2 * MARGIN)).await;
                 let (change, _) = through(write, cluster.remove_leader()).await;
                 figures = vec![
-                    ("no change: slowest request, ms", calm.latency_ms(1.0)),
                     ("remove the leader: slowest request, ms", change.latency_ms(1.0)),
                     ("remove the leader: failed attempts", change.failed as f64),
                 ];

@@ -5,7 +5,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use frappe_api::admin::{ReconfigureRequest, admin_client::AdminClient};
 use frappe_api::v1::{
-    ProposeRequest, ProposeStreamRequest, log_client::LogClient, subscribe_response::Event,
+    ProposeRequest, ProposeStreamRequest, log_client::LogClient, save_snapshot_request::Part,
+    subscribe_response::Event,
 };
 use frappe_process_tests::{App, Group, Process, Setup, eventually, noise};
 use futures::future::join_all;
@@ -18,24 +19,40 @@ use crate::cluster::{COMMAND_BYTES, Cluster, Door};
 pub struct Frappe {
     pub group: Group,
     subscribers: JoinSet<()>,
+    /// What each subscriber saves when it is asked for a snapshot.
+    state: Bytes,
 }
 
 impl Frappe {
     pub async fn start(setup: Setup) -> Self {
-        let mut frappe = Self { group: setup.tls().start().await, subscribers: JoinSet::new() };
+        Self::with_state(setup, Bytes::new()).await
+    }
+
+    pub async fn with_state(setup: Setup, state: Bytes) -> Self {
+        let mut frappe = Self { group: setup.tls().start().await, subscribers: JoinSet::new(), state };
         (0..frappe.group.members.len()).for_each(|member| frappe.subscribe(member));
         frappe
     }
 
-    /// An app with no state: it reads every entry, and saves an empty snapshot when asked.
+    /// An app whose state never changes: it reads every entry, and saves a snapshot when asked.
     pub fn subscribe(&mut self, member: usize) {
-        let app = self.group[member].app();
+        let (app, state) = (self.group[member].app(), self.state.clone());
         self.subscribers.spawn(async move {
             let (mut subscription, mut last) = (app.subscribe(None).await, None);
             while let Ok(event) = subscription.try_event().await {
                 match (event, last) {
                     (Event::Entries(batch), _) => last = batch.entries.last().and_then(|entry| entry.cursor),
-                    (Event::SnapshotWanted(_), Some(cursor)) => drop(app.save(cursor, &Bytes::new()).await),
+                    (Event::SnapshotWanted(_), Some(cursor)) => {
+                        let pieces = (0..state.len())
+                            .step_by(1 << 20)
+                            .map(|at| Part::Data(state.slice(at..state.len().min(at + (1 << 20)))));
+                        let parts = [Part::Cursor(cursor)]
+                            .into_iter()
+                            .chain(pieces)
+                            .chain([Part::Length(state.len() as u64)]);
+                        // It fails if the member is stopped meanwhile.
+                        let _ = app.try_save_parts(parts.collect::<Vec<_>>().into_iter()).await;
+                    }
                     _ => {}
                 }
             }
@@ -51,7 +68,7 @@ impl Frappe {
         }
     }
 
-    async fn ready(&self, member: usize) {
+    pub async fn ready(&self, member: usize) {
         self.group[member].status_until("it is ready", |status| status.ready).await;
     }
 
@@ -176,8 +193,9 @@ impl Cluster for Frappe {
         self.subscribers.abort_all();
         let (cursor, state) = (crate::state::outgrow_log(&self.group).await, noise(1, bytes));
         for member in &self.group.members {
-            member.app().save(cursor, &state).await;
+            assert_eq!(member.app().save(cursor, &state).await.length, bytes as u64);
         }
+        self.state = state;
         crate::state::await_clipping(&self.group).await;
         (0..self.group.members.len()).for_each(|member| self.subscribe(member));
     }
@@ -186,6 +204,7 @@ impl Cluster for Frappe {
         let new = self.group.prepare_member().await;
         self.join(&[new]).await;
         self.ready(new).await;
-        assert!(self.group[new].status().await.snapshot.is_some_and(|snapshot| snapshot.length > 0));
+        let length = self.group[new].status().await.snapshot.map(|snapshot| snapshot.length);
+        assert_eq!(length, Some(self.state.len() as u64), "it is ready without the state");
     }
 }

@@ -1,6 +1,6 @@
 //! How cost grows, and what reconfiguration costs over a slow network.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use frappe_api::v1::{ProposeRequest, ProposeStreamRequest};
 use frappe_process_tests::{App, Setup, noise};
@@ -12,7 +12,7 @@ use tokio_stream::wrappers::UnboundedReceiverStream;
 
 use crate::{
     Repeat,
-    cluster::COMMAND_BYTES,
+    cluster::{COMMAND_BYTES, Cluster},
     compare::mebibytes,
     frappe::{Churn, Frappe},
     table::Table,
@@ -39,18 +39,55 @@ pub async fn sizes(repeat: Repeat) -> anyhow::Result<()> {
             let mut frappe = Frappe::start(Setup::voters(voters).idle(idle)).await;
             let members = voters + idle;
             (0..members * (subscribers - 1)).for_each(|index| frappe.subscribe(index % members));
+            let cpu = |frappe: &mut Frappe| {
+                frappe.group.members.iter_mut().map(|member| member.process().usage().cpu).sum::<Duration>()
+            };
+            let before = cpu(&mut frappe);
             let rate = frappe.stream(0, ((8 << 20) / bytes).min(512), bytes, repeat.duration()).await;
-            let usage: Vec<_> =
-                frappe.group.members.iter_mut().map(|member| member.process().usage()).collect();
-            let cpu =
-                usage.iter().map(|usage| usage.cpu).sum::<Duration>().div_duration_f64(repeat.duration());
+            let cpu = (cpu(&mut frappe) - before).div_duration_f64(repeat.duration());
             let figures = [
                 rate,
                 rate * mebibytes(bytes as u64),
                 cpu * 1e6 / rate / members as f64,
-                mebibytes(usage[0].peak_resident_bytes),
+                mebibytes(frappe.group[0].process().usage().peak_resident_bytes),
             ];
             let row = format!("{voters} voters, {idle} idle, {subscribers} subscribers each, {bytes} B");
+            columns.iter().zip(figures).for_each(|(column, value)| table.add(&row, column, value));
+        }
+    }
+    table.print(false);
+    Ok(())
+}
+
+pub async fn history(runs: u32) -> anyhow::Result<()> {
+    const COMMAND_BYTES: usize = 4 << 10;
+    const SNAPSHOTS: usize = 3;
+    let columns = ["commands/s", "leader's peak MiB", "a restart is ready after, s", "a new member after, s"];
+    let mut table = Table::new(&columns);
+    for _ in 0..runs {
+        for (state_megabytes, log_mebibytes) in [(20, 64), (200, 64), (20, 640)] {
+            let setup = Setup::voters(3).flag(format!("--log-limit-bytes={}", log_mebibytes << 20));
+            let mut frappe = Frappe::with_state(setup, noise(1, state_megabytes * 1_000_000)).await;
+            let (mut rates, mut snapshots) = (Vec::new(), BTreeSet::new());
+            while snapshots.len() < SNAPSHOTS {
+                rates.push(frappe.stream(0, 512, COMMAND_BYTES, Duration::from_millis(250)).await);
+                snapshots.extend(
+                    frappe.group[0]
+                        .status()
+                        .await
+                        .snapshot
+                        .and_then(|snapshot| Some(snapshot.cursor?.position)),
+                );
+            }
+            let peak = mebibytes(frappe.group[0].process().usage().peak_resident_bytes);
+            let began = Instant::now();
+            frappe.group[1].start().await;
+            frappe.ready(1).await;
+            let restart = began.elapsed();
+            frappe.add_member().await;
+            let rate = rates.iter().sum::<f64>() / rates.len() as f64;
+            let figures = [rate, peak, restart.as_secs_f64(), (began.elapsed() - restart).as_secs_f64()];
+            let row = format!("{state_megabytes} MB of state, {log_mebibytes} MiB of log");
             columns.iter().zip(figures).for_each(|(column, value)| table.add(&row, column, value));
         }
     }

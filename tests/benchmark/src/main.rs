@@ -3,9 +3,11 @@
 //! `compare` puts Frappe and etcd through the same scenarios with the same load generator, turn and
 //! turn about, so that a noisy machine treats them alike. The other measures are of Frappe alone.
 
+mod backup;
 mod chart;
 mod cluster;
 mod compare;
+mod dev;
 mod etcd;
 mod frappe;
 mod growth;
@@ -48,6 +50,16 @@ enum Measure {
         #[arg(long, default_value_t = 1000)]
         megabytes: u64,
     },
+    /// `frappe backup` under load and `frappe restore`, of a large snapshot and a long log.
+    Backup {
+        #[arg(long, default_value_t = 2000, value_parser = clap::value_parser!(u64).range(2..))]
+        megabytes: u64,
+    },
+    /// Steady load across several snapshots, a restart and a join, with ten times the state and the log.
+    History {
+        #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
+        runs: u32,
+    },
     /// Throughput by voters, members, subscribers and the size of commands.
     Growth(Repeat),
     /// Latency under constant reconfiguration, with 10 ms each way between members.
@@ -88,6 +100,8 @@ async fn main() -> anyhow::Result<()> {
         Measure::Replace { megabytes } => replace::run(megabytes).await,
         Measure::Join { megabytes } => state::join(megabytes).await,
         Measure::Overwrite { megabytes } => state::overwrite(megabytes).await,
+        Measure::Backup { megabytes } => backup::run(megabytes).await,
+        Measure::History { runs } => growth::history(runs).await,
         Measure::Growth(repeat) => growth::sizes(repeat).await,
         Measure::Speculation(repeat) => growth::speculation(repeat).await,
     }

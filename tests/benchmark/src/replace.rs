@@ -2,54 +2,23 @@
 
 use std::{
     cell::{Cell, RefCell},
-    net::SocketAddr,
     path::Path,
     time::Duration,
 };
 
 use anyhow::{Context, ensure};
-use frappe_api::v1::{StatusRequest, StatusResponse};
-use frappe_process_tests::{App, Kv, PATIENCE, Process, eventually, frappe_binary};
+use frappe_api::v1::StatusResponse;
+use frappe_process_tests::{Kv, PATIENCE, eventually};
 use futures::future::join_all;
-use serde_json::Value;
-use tokio::{
-    process::Command,
-    time::{Instant, sleep},
+use tokio::time::{Instant, sleep};
+
+use crate::{
+    dev::{self, Member, frappe, members},
+    state::set_values,
+    timeline::Timeline,
 };
 
-use crate::{state::set_values, timeline::Timeline};
-
 const CALLERS: usize = 16;
-
-#[derive(Clone)]
-struct Member {
-    name: String,
-    app: App,
-    kv: SocketAddr,
-}
-
-impl Member {
-    async fn status(&self) -> Option<StatusResponse> {
-        Some(self.app.log().status(StatusRequest {}).await.ok()?.into_inner())
-    }
-}
-
-async fn frappe(dir: &Path, words: &str) -> anyhow::Result<Vec<u8>> {
-    let output = Command::new(frappe_binary()).args(words.split(' ')).arg("--dir").arg(dir).output().await?;
-    ensure!(output.status.success(), "frappe {words}: {}", String::from_utf8_lossy(&output.stderr));
-    Ok(output.stdout)
-}
-
-async fn members(dir: &Path) -> Option<Vec<Member>> {
-    let status: Value = serde_json::from_slice(&frappe(dir, "status -o json").await.ok()?).ok()?;
-    let member = |json: &Value| {
-        // A member has its ports once it has been started.
-        json["pid"].as_u64()?;
-        let kv = ([127, 0, 0, 1], json["appPort"].as_u64()? as u16).into();
-        Some(Member { name: json["name"].as_str()?.into(), app: App::new(json["endpoint"].as_str()?), kv })
-    };
-    status["members"].as_array()?.iter().map(member).collect()
-}
 
 async fn connect(member: &Member) -> Kv {
     eventually("an app listens", async || Kv::connect(member.kv, PATIENCE).await.ok()).await
@@ -79,19 +48,14 @@ async fn committed_before_state(old: &Member, new: &[Member], before: u64) -> u6
 
 pub async fn run(megabytes: u64) -> anyhow::Result<()> {
     let scratch = tempfile::tempdir()?;
-    let (dir, mut command) = (scratch.path().join("group"), std::process::Command::new(frappe_binary()));
-    let dev = Process::spawn(
-        command.args(["dev", "--replicas", "3", "--dir"]).arg(&dir),
-        &scratch.path().join("log"),
-    );
-    let result = measure(&dir, megabytes).await;
-    dev.terminate().await;
+    let dir = scratch.path().join("group");
+    let (group, old) = dev::start(&dir, &[]).await;
+    let result = measure(&dir, &old, megabytes).await;
+    group.terminate().await;
     result
 }
 
-async fn measure(dir: &Path, megabytes: u64) -> anyhow::Result<()> {
-    let old =
-        eventually("the group has formed", async || members(dir).await.filter(|all| all.len() == 3)).await;
+async fn measure(dir: &Path, old: &[Member], megabytes: u64) -> anyhow::Result<()> {
     let door = RefCell::new(connect(&old[1]).await);
     let mut kv = door.borrow().clone();
     // Twice over, so that a snapshot holds all of the state and the log cannot stand in for it.

@@ -7,13 +7,13 @@ use frappe_api::v1::{
     Cursor, LoadSnapshotRequest, load_snapshot_response, save_snapshot_request::Part,
     subscribe_response::Event,
 };
-use frappe_process_tests::{Group, Kv, Load, Setup, noise, until};
+use frappe_process_tests::{App, Group, Kv, Load, Setup, noise, until};
 use futures::future::join_all;
 use tokio::time::{Duration, Instant, sleep};
 
 use crate::compare::mebibytes;
 
-const MEGABYTE: usize = 1_000_000;
+pub const MEGABYTE: usize = 1_000_000;
 
 /// Writes more than the default log limit, so that the next snapshot lets the log be clipped.
 pub async fn outgrow_log(group: &Group) -> Cursor {
@@ -29,15 +29,37 @@ pub async fn await_clipping(group: &Group) {
     }
 }
 
+pub async fn save_snapshot(app: &App, cursor: Cursor, megabytes: u64) -> anyhow::Result<()> {
+    let data = (0..megabytes).map(|seed| Part::Data(noise(seed, MEGABYTE)));
+    let length = Part::Length(megabytes * MEGABYTE as u64);
+    app.try_save_parts(iter::once(Part::Cursor(cursor)).chain(data).chain([length])).await?;
+    Ok(())
+}
+
+/// Fails unless the member's snapshot is what [`save_snapshot`] saved.
+pub async fn check_snapshot(app: &App, megabytes: u64) -> anyhow::Result<()> {
+    let mut parts = app.log().load_snapshot(LoadSnapshotRequest::default()).await?.into_inner();
+    let (mut checked, mut unchecked) = (0, Vec::new());
+    while let Some(response) = parts.message().await? {
+        if let Some(load_snapshot_response::Part::Data(data)) = response.part {
+            unchecked.extend_from_slice(&data);
+        }
+        while unchecked.len() >= MEGABYTE {
+            ensure!(unchecked[..MEGABYTE] == noise(checked, MEGABYTE), "megabyte {checked} has changed");
+            unchecked.drain(..MEGABYTE);
+            checked += 1;
+        }
+    }
+    ensure!(checked == megabytes && unchecked.is_empty(), "the snapshot has the wrong length");
+
+    Ok(())
+}
+
 pub async fn join(megabytes: u64) -> anyhow::Result<()> {
     let mut group = Setup::voters(3).tls().start().await;
     let (cursor, length) = (outgrow_log(&group).await, megabytes * MEGABYTE as u64);
     for member in &group.members {
-        let data = (0..megabytes).map(|seed| Part::Data(noise(seed, MEGABYTE)));
-        member
-            .app()
-            .try_save_parts(iter::once(Part::Cursor(cursor)).chain(data).chain([Part::Length(length)]))
-            .await?;
+        save_snapshot(&member.app(), cursor, megabytes).await?;
     }
     await_clipping(&group).await;
 
@@ -66,20 +88,7 @@ pub async fn join(megabytes: u64) -> anyhow::Result<()> {
         anyhow::bail!("it ended before the kill; use more megabytes")
     };
 
-    let mut parts = group[new].app().log().load_snapshot(LoadSnapshotRequest::default()).await?.into_inner();
-    let (mut checked, mut unchecked) = (0, Vec::new());
-    while let Some(response) = parts.message().await? {
-        if let Some(load_snapshot_response::Part::Data(data)) = response.part {
-            unchecked.extend_from_slice(&data);
-        }
-        while unchecked.len() >= MEGABYTE {
-            ensure!(unchecked[..MEGABYTE] == noise(checked, MEGABYTE), "megabyte {checked} has changed");
-            unchecked.drain(..MEGABYTE);
-            checked += 1;
-        }
-    }
-    ensure!(checked == megabytes && unchecked.is_empty(), "the snapshot has the wrong length");
-
+    check_snapshot(&group[new].app(), megabytes).await?;
     let peak = mebibytes(group[new].process().usage().peak_resident_bytes);
     println!(
         "Joined with {megabytes} MB in {took:.1} s, and every byte is right. {writes} writes meanwhile, none failed."

@@ -38,6 +38,15 @@ impl Table {
     }
 }
 
+/// A run that fails late should not take the figures before it along.
+impl Drop for Table {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.print(false);
+        }
+    }
+}
+
 fn median(sorted: &[f64]) -> Option<f64> {
     Some((sorted.get(sorted.len() / 2)? + sorted[(sorted.len() - 1) / 2]) / 2.0)
 }

@@ -66,7 +66,13 @@ impl Process {
     }
 
     pub fn usage(&self) -> Usage {
-        let read = |file| fs::read_to_string(format!("/proc/{}/{file}", self.pid())).unwrap_or_default();
+        Usage::of(self.pid())
+    }
+}
+
+impl Usage {
+    pub fn of(pid: u32) -> Self {
+        let read = |file| fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap_or_default();
         let (status, stat) = (read("status"), read("stat"));
         let bytes = |field| {
             let line = status.lines().find_map(|line| line.strip_prefix(field));
@@ -75,11 +81,11 @@ impl Process {
         // User and system time, in hundredths of a second, are the 12th and 13th after the name.
         let times = stat.rsplit(')').next().unwrap_or_default().split_whitespace().skip(11).take(2);
         let ticks: u64 = times.filter_map(|ticks| ticks.parse::<u64>().ok()).sum();
-        Usage {
+        Self {
             resident_bytes: bytes("VmRSS:"),
             peak_resident_bytes: bytes("VmHWM:"),
             anonymous_bytes: bytes("RssAnon:"),
-            descriptors: fs::read_dir(format!("/proc/{}/fd", self.pid())).map_or(0, |fds| fds.count() as u64),
+            descriptors: fs::read_dir(format!("/proc/{pid}/fd")).map_or(0, |fds| fds.count() as u64),
             cpu: Duration::from_millis(ticks * 10),
         }
     }

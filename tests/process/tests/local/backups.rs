@@ -248,7 +248,9 @@ async fn the_user_chooses_whether_a_speculative_branch_is_kept() {
             .try_propose(frappe_api::v1::ProposeRequest { command: "maybe".into(), ..Default::default() })
             .await
     });
-    assert!(subscription.entries(2).await[1].speculative);
+    let speculative =
+        |event| matches!(event, Event::Entries(batch) if batch.entries[0].speculative).then_some(());
+    subscription.find("the branch orders it", speculative).await;
 
     fails(&dev, "frappe recover --dir group --yes", "--speculative keep").await;
     let printed = succeeds(&dev, "frappe recover --dir group --speculative keep --yes").await;

@@ -250,3 +250,16 @@ async fn a_message_of_countless_empty_proposals_is_refused_before_it_is_decoded(
     }
     group.assert_sound().await;
 }
+
+#[tokio::test]
+async fn stalled_readers_of_the_disk_do_not_keep_their_places_from_one_that_reads() {
+    let group = Setup::voters(1).short_log().start().await;
+    let end = group[0].app().fill(60, 100_000).await;
+    let mut stalled = Vec::new();
+    for _ in 0..12 {
+        stalled.push(group[0].app().subscribe(None).await);
+        stalled.last_mut().unwrap().entries(1).await;
+    }
+    group[0].app().subscribe(None).await.reach(end.position).await;
+    stalled[0].reach(end.position).await;
+}

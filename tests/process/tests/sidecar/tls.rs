@@ -31,7 +31,7 @@ async fn link(group: &Group, pem: Option<Pem>) -> Result<(), Status> {
         id: contact.id,
         name: contact.name,
         address: contact.address,
-        bulk: true,
+        bulk: false,
         ..Hello::default()
     };
     let frames =
@@ -101,4 +101,19 @@ async fn the_sidecar_will_not_offer_the_apps_port_beyond_loopback() {
     let mut sidecar = group[0].spawn_at(group[0].host);
     assert!(!sidecar.exited().await.success());
     assert!(sidecar.output().contains("loopback"), "{}", sidecar.output());
+}
+
+/// That is what a dial looks like which was meant for another member, at an address that has moved.
+#[tokio::test]
+async fn a_member_that_says_hello_and_hangs_up_is_not_taken_for_dead() {
+    let mut group = Setup::voters(2).tls().patient().start().await;
+    group.reconfigure(&[1, 0]).await;
+    // Frozen, the leader cannot undo a wrong verdict by speaking again.
+    group[1].freeze().await;
+    for _ in 0..5 {
+        link(&group, Some(group.authority.as_ref().unwrap().issue(member_names("test", "m1"))))
+            .await
+            .unwrap();
+        assert_eq!(group[0].status().await.leader, "m1");
+    }
 }
