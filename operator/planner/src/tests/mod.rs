@@ -1,3 +1,4 @@
+mod epochs;
 mod properties;
 mod stories;
 mod world;

@@ -1,0 +1,81 @@
+//! When an epoch begins and when it must not. The simulator runs the whole of a restore.
+
+use super::world::World;
+use crate::*;
+
+const EPOCH: u64 = 1 << 50;
+
+/// A ready group of three, whose first two members offer an epoch that the spec names.
+fn offering() -> (Spec, View) {
+    let (mut world, mut planner) = (World::new(3), Planner::default());
+    let ready = (0..1000).any(|_| {
+        let view = world.view();
+        let plan = planner.plan(&world.spec, &SpreadOverZones, &view);
+        plan.steps.iter().for_each(|step| world.apply(&view, &step.action));
+        world.tick(|| true);
+        plan.report.phase == Phase::Ready
+    });
+    assert!(ready);
+    let mut view = world.view();
+    let (voters, replaces) = (vec![view.heard[&0].id, view.heard[&1].id], view.birth.as_ref().unwrap().epoch);
+    let birth = Birth { epoch: EPOCH, leader: voters[0], voters, heir_of: replaces, ..Birth::default() };
+    for heard in view.heard.values_mut().take(2) {
+        heard.offer = Some(Offer { birth: birth.clone(), replaces, only_without_quorum: false });
+        heard.staged_epoch = EPOCH;
+    }
+    (Spec { begin_epoch: Some(EPOCH), ..world.spec.clone() }, view)
+}
+
+fn plan(spec: &Spec, view: &View) -> Plan {
+    Planner::default().plan(spec, &SpreadOverZones, view)
+}
+
+fn recorded(spec: &Spec, view: &View) -> Option<Birth> {
+    plan(spec, view).steps.into_iter().find_map(|step| match step.action {
+        Action::RecordBirth { birth, .. } => Some(birth),
+        _ => None,
+    })
+}
+
+fn with_offers(view: &View, change: impl Fn(&mut Offer)) -> View {
+    let mut view = view.clone();
+    view.heard.values_mut().filter_map(|heard| heard.offer.as_mut()).for_each(change);
+    view
+}
+
+#[test]
+fn an_epoch_begins_only_if_the_spec_names_it_and_all_its_voters_offer_it() {
+    let (spec, mut view) = offering();
+    assert_eq!(recorded(&spec, &view).unwrap().epoch, EPOCH);
+    for begin_epoch in [None, Some(EPOCH + 1)] {
+        assert_eq!(recorded(&Spec { begin_epoch, ..spec.clone() }, &view), None);
+    }
+    assert_eq!(recorded(&spec, &with_offers(&view, |offer| offer.replaces += 1)), None);
+    view.heard.get_mut(&1).unwrap().offer = None;
+    assert_eq!(recorded(&spec, &view), None);
+}
+
+#[test]
+fn a_recovery_is_refused_while_there_is_a_quorum() {
+    let (spec, view) = offering();
+    let mut view = with_offers(&view, |offer| offer.only_without_quorum = true);
+    assert_eq!(recorded(&spec, &view), None);
+    assert!(plan(&spec, &view).report.blocked.unwrap().contains("the quorum is back"));
+    view.heard.values_mut().flat_map(|heard| &mut heard.branches).for_each(|branch| branch.quorum = false);
+    assert!(recorded(&spec, &view).is_some());
+}
+
+#[test]
+fn a_member_drops_its_history_only_once_the_new_one_is_on_its_volume_or_in_use() {
+    let (spec, mut view) = offering();
+    let introduced = |view: &View| -> Vec<_> {
+        let serial =
+            |step: Step| if let Action::Introduce(serial, _) = step.action { Some(serial) } else { None };
+        plan(&spec, view).steps.into_iter().filter_map(serial).collect()
+    };
+    view.birth = recorded(&spec, &view);
+    assert_eq!(introduced(&view), [0, 1]);
+    let first = view.heard.get_mut(&0).unwrap();
+    (first.birth, first.branches[0].generation) = (view.birth.clone(), 1);
+    assert_eq!(introduced(&view), [1, 2]);
+}
