@@ -25,8 +25,8 @@ class Letters(StateMachine[int]):
 
 class Undoable(Letters):
     def checkpoint(self):
-        text = self.text
-        return lambda: setattr(self, "text", text)
+        saved = {"text": self.text, "cursor": self.cursor}
+        return lambda: vars(self).update(saved)
 
 
 class Durable(Letters):

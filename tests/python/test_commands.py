@@ -10,17 +10,24 @@ from frappe_sdk import (
     Entry,
     Failed,
     Interrupted,
+    Options,
     Outcome,
     Reason,
+    Replica,
     ResultLost,
     Stopped,
     Timeout,
 )
+from frappe_sdk import _log_pb2 as pb
 from frappe_sdk._commands import Commands
+from frappe_sdk._follow import Follower
 from frappe_sdk._machine import Machine
+from frappe_sdk._shared import Shared
+from frappe_sdk._sidecar import encode
 from frappe_sdk._snapshot import CHUNK_BYTES, _cut
 
-from letters import Undoable
+from harness import eventually
+from letters import Durable, Undoable, text
 
 
 @pytest.fixture
@@ -115,6 +122,43 @@ def test_a_rollback_goes_to_the_last_checkpoint_that_is_committed(validated, kep
     machine.validate(at(validated))
     assert machine.roll_back()
     assert (machine.state.text, machine.applied, machine.committed) == (b"12345"[:kept], at(kept), at(kept))
+
+
+async def test_what_was_validated_before_a_rollback_is_flushed_after_it():
+    class State(Undoable, Durable):
+        pass
+
+    shared = Shared(State(disk := {}), Options(endpoint="unix:unused"))
+    follower = Follower(shared)
+    for position in 1, 2:
+        speculative = pb.Entry(cursor=encode(at(position)), command=b"%d" % position, speculative=True)
+        follower._handle(pb.SubscribeResponse(branch_opened=pb.BranchOpened()))
+        follower._handle(pb.SubscribeResponse(entries=pb.Entries(entries=[speculative])))
+    follower._handle(pb.SubscribeResponse(validated=pb.Validated(cursor=encode(at(1)))))
+    assert disk == {}
+    follower._handle(pb.SubscribeResponse(invalidated=pb.Invalidated(cursor=encode(at(1)))))
+    assert disk == {"text": b"1", "cursor": at(1)}
+
+
+async def test_a_read_takes_a_new_barrier_if_the_state_has_moved_on_to_a_later_epoch(monkeypatch):
+    async def wait(*_):
+        await asyncio.Future()
+
+    # No task of the replica runs, so nothing is dialled.
+    monkeypatch.setattr(Replica, "_run", wait)
+    shared = Shared(state := Undoable(), Options(endpoint="unix:unused"))
+    replica, barriers = Replica(state, shared), [at(500), at(1, epoch=2)]
+
+    async def barrier():
+        return barriers.pop(0)
+
+    monkeypatch.setattr(replica._barriers, "next", barrier)
+    shared.machine.restored(at(0, epoch=2))
+    read = asyncio.create_task(text(replica))
+    await eventually("it has asked again", lambda: not barriers or read.done())
+    shared.machine.apply(Entry(at(1, epoch=2), b"a", datetime.now(UTC)))
+    shared.notify()
+    assert await read == b"a"
 
 
 def test_a_gap_or_a_repeat_stops_the_replica_before_it_is_applied():

@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import json
 import os
 import random
 import signal
@@ -10,12 +11,15 @@ import subprocess
 import sys
 from collections import Counter
 from contextlib import closing, suppress
+from datetime import UTC, datetime
 from pathlib import Path
 
 import aiohttp
 import pytest
+from frappe_sdk import Cursor, Entry, Snapshot
 
 from harness import PATIENCE, REPOSITORY, SHORT_LOG, eventually, send
+from ledger import Ledger
 from letters import Letters
 
 LEDGER = ("--", sys.executable, REPOSITORY / "examples/ledger/server.py")
@@ -64,6 +68,25 @@ async def assert_same_state(http, members):
     seen = [(await answer(http, [member], "/member"))[1] for member in members]
     assert len({(each["position"], each["hash"]) for each in seen}) == 1, seen
     assert all(tables(member) == tables(members[0]) for member in members)
+
+
+def test_a_snapshot_is_frozen_when_taken_and_a_failed_restore_changes_nothing(tmp_path):
+    def apply(ledger, position, **command):
+        ledger.apply(Entry(Cursor(1, position, 2**64 - 1), json.dumps(command).encode(), datetime.now(UTC)))
+        ledger.flush()
+
+    with closing(Ledger(tmp_path / "source")) as source:
+        apply(source, 1, open="ann", balance=5)
+        cursor, digest, frozen = source.durable(), source.state_hash(), source.snapshot()
+        apply(source, 2, open="bob", balance=7)
+        content = b"".join(frozen)
+        assert source.state_hash() != digest
+    with closing(Ledger(tmp_path / "copy")) as copy:
+        copy.restore(Snapshot(cursor, content))
+        with pytest.raises(json.JSONDecodeError):
+            copy.restore(Snapshot(Cursor(1, 9, 0), content[:-5]))
+    with closing(Ledger(tmp_path / "copy")) as copy:
+        assert (copy.balances().body, copy.durable(), copy.state_hash()) == ({"ann": 5}, cursor, digest)
 
 
 async def test_requests_are_safe_to_retry_anywhere_and_a_restart_replays_only_the_tail(dev, http, start):

@@ -22,6 +22,7 @@ class Follower:
     def __init__(self, shared: Shared) -> None:
         self._shared, self._machine, self._commands = shared, shared.machine, shared.commands
         self._backoff = Backoff()
+        self._flushed = self._machine.committed
         self._snapshot_wanted = False
         self._upload: asyncio.Task[None] | None = None
 
@@ -71,7 +72,7 @@ class Follower:
 
     def _handle(self, event: pb.SubscribeResponse) -> bool:
         """Returns whether the subscription can go on."""
-        machine, before, goes_on = self._machine, self._machine.committed, True
+        machine, goes_on = self._machine, True
         match event.WhichOneof("event"):
             case "entries":
                 for sent in event.entries.entries:
@@ -103,8 +104,9 @@ class Follower:
         if machine.hashes:
             self._shared.report_due.set()
         if machine.is_settled():
-            if machine.committed != before:
+            if machine.committed != self._flushed:
                 machine.state.flush()
+                self._flushed = machine.committed
             if self._snapshot_wanted and machine.committed.position > 0:
                 self._save()
         self._shared.notify()
@@ -133,5 +135,6 @@ class Follower:
     def _restored(self, at: Cursor) -> None:
         log.info("restored the state at position %d", at.position)
         self._machine.restored(at)
+        self._flushed = at
         self._commands.advance(at)
         self._shared.notify()

@@ -1,13 +1,14 @@
 """Tells the sidecar how far the app has come, and keeps the commands' deadlines."""
 
 import asyncio
+import logging
 import time
 
 from grpc import aio
 
 from . import _log_pb2 as pb
 from ._shared import Shared
-from ._sidecar import decode, encode, log
+from ._sidecar import decode, encode, failure_of_call, log, passes
 
 REPORT_SECONDS = 1
 
@@ -31,7 +32,8 @@ async def run(shared: Shared) -> None:
         try:
             await shared.client.report_applied(last)
         except aio.AioRpcError as error:
-            log.debug("a report did not reach the sidecar: %s", error.details())
+            failure = failure_of_call(error)
+            log.log(logging.DEBUG if passes(failure) else logging.WARNING, "a report failed: %s", failure)
 
 
 def _next_report(shared: Shared, last: pb.ReportAppliedRequest, quiet: bool) -> pb.ReportAppliedRequest:

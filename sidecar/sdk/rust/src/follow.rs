@@ -31,6 +31,8 @@ enum Step {
 struct Follower<S: StateMachine> {
     shared: Arc<Shared<S>>,
     backoff: Backoff,
+    /// Where the state was at the last `flush` or `restore`.
+    flushed: Cursor,
     snapshot_wanted: bool,
     /// At most one.
     uploads: JoinSet<()>,
@@ -47,8 +49,14 @@ impl<S: StateMachine> Drop for StopOnDrop<S> {
 
 pub(crate) async fn run<S: StateMachine>(shared: Arc<Shared<S>>) {
     let mut stop = StopOnDrop(shared.clone(), Error::Stopped("it was dropped, or the app panicked".into()));
-    let mut follower =
-        Follower { shared, backoff: Backoff::default(), snapshot_wanted: false, uploads: JoinSet::new() };
+    let flushed = shared.machine.lock().committed;
+    let mut follower = Follower {
+        shared,
+        backoff: Backoff::default(),
+        flushed,
+        snapshot_wanted: false,
+        uploads: JoinSet::new(),
+    };
     stop.1 = loop {
         match follower.follow().await {
             Ok(()) => {}
@@ -100,7 +108,7 @@ impl<S: StateMachine> Follower<S> {
     fn handle(&mut self, event: Event) -> Result<Step, Error> {
         let shared = self.shared.clone();
         let mut machine = shared.machine.lock();
-        let (mut step, committed_before) = (Step::Continue, machine.committed);
+        let mut step = Step::Continue;
         match event {
             Event::Entries(batch) => self.apply(&mut machine, batch.entries)?,
             Event::Reset(reset) => {
@@ -137,7 +145,7 @@ impl<S: StateMachine> Follower<S> {
         }
         let cursor = machine.committed;
         if let Some(state) = machine.settled() {
-            if cursor != committed_before {
+            if cursor != std::mem::replace(&mut self.flushed, cursor) {
                 state.flush().map_err(|cause| Error::app("flush", cause))?;
             }
             if cursor.position > 0 && std::mem::take(&mut self.snapshot_wanted) {
@@ -201,6 +209,7 @@ impl<S: StateMachine> Follower<S> {
         };
         tracing::info!(position = cursor.position, "restored the state");
         self.shared.machine.lock().restored(state, cursor);
+        self.flushed = cursor;
         self.shared.commands.lock().advance(cursor);
         self.shared.changed.notify_waiters();
         Ok(())

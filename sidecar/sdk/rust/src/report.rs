@@ -9,7 +9,7 @@ use bytes::Bytes;
 use frappe_api::v1::ReportAppliedRequest;
 use tokio::time::{sleep, timeout};
 
-use crate::{Cursor, StateMachine, replica::Shared};
+use crate::{Cursor, Failure, StateMachine, replica::Shared, sidecar};
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -23,8 +23,10 @@ pub(crate) async fn run<S: StateMachine>(shared: Arc<Shared<S>>) {
         let quiet = timeout(REPORT_INTERVAL, shared.report_due.notified()).await.is_err();
         let Some(report) = next_report(&shared, &last, quiet) else { continue };
         last = report.clone();
-        if let Err(status) = client.report_applied(report).await {
-            tracing::debug!(%status, "a report did not reach the sidecar");
+        match client.report_applied(report).await.map_err(Failure::from) {
+            Ok(_) => {}
+            Err(failure) if sidecar::passes(&failure) => tracing::debug!(%failure, "a report failed"),
+            Err(failure) => tracing::warn!(%failure, "a report failed"),
         }
     }
 }
