@@ -141,11 +141,11 @@ async def test_what_was_validated_before_a_rollback_is_flushed_after_it():
 
 
 async def test_a_read_takes_a_new_barrier_if_the_state_has_moved_on_to_a_later_epoch(monkeypatch):
-    async def wait(*_):
-        await asyncio.Future()
+    async def nothing(_):
+        pass
 
     # No task of the replica runs, so nothing is dialled.
-    monkeypatch.setattr(Replica, "_run", wait)
+    monkeypatch.setattr(Replica, "_run", nothing)
     shared = Shared(state := Undoable(), Options(endpoint="unix:unused"))
     replica, barriers = Replica(state, shared), [at(500), at(1, epoch=2)]
 

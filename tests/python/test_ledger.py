@@ -54,6 +54,14 @@ async def answer(http, members, path, body=None):
     return await eventually(f"{path} is answered", attempt)
 
 
+async def serving(http, group):
+    """The members, once their apps listen. `dev` waits for that only after it has seen one that does."""
+    members = await group.members()
+    for member in members:
+        await answer(http, [member], "/member")
+    return members
+
+
 def tables(member):
     """The rows, read behind the app's back."""
     with closing(sqlite3.connect(Path(member["dataDir"], "app/ledger.db"))) as db:
@@ -91,7 +99,7 @@ def test_a_snapshot_is_frozen_when_taken_and_a_failed_restore_changes_nothing(tm
 
 async def test_requests_are_safe_to_retry_anywhere_and_a_restart_replays_only_the_tail(dev, http, start):
     group = dev(*LEDGER)
-    a, b, c = members = await group.members()
+    a, b, c = members = await serving(http, group)
     assert await http(a, "/accounts/ann", {"balance": 100}) == (200, {"name": "ann", "balance": 100})
     assert (await http(b, "/accounts/bob", {"balance": 0}))[0] == 200
     pay = {"from": "ann", "to": "bob", "amount": 70}
@@ -134,8 +142,8 @@ async def test_requests_are_safe_to_retry_anywhere_and_a_restart_replays_only_th
     await assert_same_state(http, members)
 
 
-async def test_the_manuals_requests_work_as_written(dev):
-    a, b, _ = await dev(*LEDGER).members()
+async def test_the_manuals_requests_work_as_written(dev, http):
+    a, b, _ = await serving(http, dev(*LEDGER))
     script = (
         (REPOSITORY / "docs/examples.md").read_text().split("<!-- tested -->\n```sh\n")[1].split("```")[0]
     )
@@ -148,7 +156,7 @@ async def test_money_is_conserved_and_all_members_agree_under_a_nemesis(dev, htt
     print("seed", seed := random.randrange(2**32))
     dice = random.Random(seed)
     group = dev(SHORT_LOG, *LEDGER)
-    members = await group.members()
+    members = await serving(http, group)
     names, opening = [f"account-{number}" for number in range(5)], 1000
     for name in names:
         await answer(http, members, f"/accounts/{name}", {"balance": opening})
@@ -222,3 +230,22 @@ async def test_money_is_conserved_and_all_members_agree_under_a_nemesis(dev, htt
     restores = [(await answer(http, [member], "/member"))[1]["restores"] for member in members]
     assert any(restores), "no new member began with a snapshot"
     print(f"{len(outcomes)} transfers")
+
+
+async def test_a_restore_takes_every_database_back_even_that_of_an_app_that_was_down(dev, http, tmp_path):
+    group = dev(*LEDGER)
+    a, _, c = members = await serving(http, group)
+    pay = {"from": "ann", "to": "bob", "amount": 1}
+    for name in "ann", "bob":
+        await answer(http, [a], f"/accounts/{name}", {"balance": 100})
+    await group.run("backup", tmp_path / "backup")
+    for number in range(20):
+        await answer(http, [c], f"/transfers/{number}", pay)
+    send(c["appPid"], signal.SIGSTOP)
+    await group.run("restore", tmp_path / "backup", "--yes")
+    await group.restart(c, "appPid")
+    for member in members:
+        assert await answer(http, [member], "/accounts") == (200, {"ann": 100, "bob": 100})
+    assert (await answer(http, [a], "/transfers/0", pay | {"amount": 5}))[0] == 200
+    await assert_same_state(http, members)
+    assert tables(c) == [[("ann", 100, 95), ("bob", 100, 105)], [("0", "ann", "bob", 5, None)]]

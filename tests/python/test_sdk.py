@@ -18,11 +18,19 @@ async def has_text(replica, expected):
 async def test_commands_in_flight_commit_once_and_in_order_while_the_sidecar_is_killed(dev, start):
     group = dev(*NO_APP)
     member, other, _ = await group.members()
-    replica, results = await start(Letters(), member), []
+    killed = asyncio.Queue()
+
+    class Killer(Letters):
+        def apply(self, entry):
+            if len(self.text) % 4000 == 0:
+                send(member["pid"], signal.SIGKILL)
+                killed.put_nowait(None)
+            return super().apply(entry)
+
+    replica, results = await start(Killer(), member), []
     for _ in range(3):
         results += [await replica.submit(b"a") for _ in range(4000)]
-        await results[-4000]
-        assert not results[-1].done()
+        await within(killed.get())
         await group.restart(member)
     assert await asyncio.gather(*results) == list(range(1, 12001))
     assert len(await text(await start(Letters(), other))) == 12000
