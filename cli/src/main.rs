@@ -32,9 +32,14 @@ struct Cli {
     #[command(subcommand)]
     command: Command,
 
-    /// text or json. RUST_LOG sets the level.
+    /// text or json
     #[arg(long, global = true, env = "FRAPPE_LOG_FORMAT", default_value = "text", value_name = "FORMAT")]
-    #[arg(help_heading = "Logs", hide_possible_values = true, hide_env_values = true, next_line_help = true)]
+    #[arg(
+        help_heading = "Logs (RUST_LOG sets the level)",
+        hide_possible_values = true,
+        hide_env_values = true,
+        next_line_help = true
+    )]
     log_format: LogFormat,
 }
 
@@ -64,7 +69,7 @@ enum Command {
     Backup(backup::Options),
     /// Replace all that a group holds with a backup
     Restore(epoch::Restore),
-    /// Start again from the best survivor, when a group's quorum is gone for good
+    /// Start again from a survivor, when the quorum is gone for good
     Recover(epoch::Recover),
     /// Run the Kubernetes operator
     Operator(Box<frappe_kubernetes::Options>),
