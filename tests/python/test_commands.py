@@ -140,22 +140,24 @@ async def test_what_was_validated_before_a_rollback_is_flushed_after_it():
     assert disk == {"text": b"1", "cursor": at(1)}
 
 
-async def test_a_read_takes_a_new_barrier_if_the_state_has_moved_on_to_a_later_epoch(monkeypatch):
+@pytest.mark.parametrize(("start", "old_barriers"), [(at(0, epoch=2), [at(500)]), (at(500), [])])
+async def test_a_barrier_counts_only_in_its_own_epoch(monkeypatch, start, old_barriers):
     async def nothing(_):
         pass
 
     # No task of the replica runs, so nothing is dialled.
     monkeypatch.setattr(Replica, "_run", nothing)
     shared = Shared(state := Undoable(), Options(endpoint="unix:unused"))
-    replica, barriers = Replica(state, shared), [at(500), at(1, epoch=2)]
+    replica, barriers = Replica(state, shared), [*old_barriers, at(1, epoch=2)]
 
     async def barrier():
         return barriers.pop(0)
 
     monkeypatch.setattr(replica._barriers, "next", barrier)
-    shared.machine.restored(at(0, epoch=2))
+    shared.machine.restored(start)
     read = asyncio.create_task(text(replica))
-    await eventually("it has asked again", lambda: not barriers or read.done())
+    await eventually("it has the new epoch's barrier", lambda: not barriers or read.done())
+    shared.machine.restored(at(0, epoch=2))
     shared.machine.apply(Entry(at(1, epoch=2), b"a", datetime.now(UTC)))
     shared.notify()
     assert await read == b"a"

@@ -57,6 +57,12 @@ impl<S: StateMachine> Machine<S> {
         self.state.as_mut().filter(|_| self.applied.position == self.committed.position)
     }
 
+    /// Whether the state may serve a read behind `barrier`, or `None` if it has yet to get there. A
+    /// barrier says nothing of a later epoch, whose state may still be replaying its backup.
+    pub fn serves(&self, barrier: Cursor) -> Option<bool> {
+        reaches(self.applied, barrier).then_some(self.applied.epoch == barrier.epoch)
+    }
+
     pub fn apply(&mut self, entry: v1::Entry) -> Result<S::Output, Error> {
         let cursor = entry.cursor.unwrap_or_default();
         let Some(state) = self.state.as_mut().filter(|_| cursor.position == self.applied.position + 1) else {
@@ -198,6 +204,15 @@ mod tests {
         machine.apply(entry(1, false)).unwrap();
         assert!(machine.apply(entry(1, false)).is_err() && machine.apply(entry(3, false)).is_err());
         assert_eq!(machine.settled().unwrap().0, [1]);
+    }
+
+    #[test]
+    fn a_barrier_counts_only_in_its_own_epoch() {
+        let mut machine = Machine::new(Trail(vec![]), 1024);
+        machine.restored(Trail(vec![]), Cursor { epoch: 2, ..at(50) });
+        let serves = |epoch, position| machine.serves(Cursor { epoch, ..at(position) });
+        assert_eq!([serves(2, 50), serves(2, 51), serves(3, 1)], [Some(true), None, None]);
+        assert_eq!([serves(1, 1), serves(1, 99)], [Some(false); 2]);
     }
 
     #[test]

@@ -200,10 +200,8 @@ impl<S: StateMachine> Replica<S> {
             loop {
                 let barrier = shared.barriers.next().await?;
                 let run = |machine: &Machine<S>| {
-                    let state = machine.state.as_ref().filter(|_| reaches(machine.applied, barrier))?;
-                    // A barrier says nothing of a later epoch, whose state may still be replaying its backup.
-                    let same_epoch = machine.applied.epoch == barrier.epoch;
-                    Some(same_epoch.then(|| (query(state), machine.applied, machine.rewinds)))
+                    let state = machine.state.as_ref()?;
+                    Some(machine.serves(barrier)?.then(|| (query(state), machine.applied, machine.rewinds)))
                 };
                 let Some((answer, seen, rewinds)) = shared.until(run).await? else { continue };
                 let stands = |machine: &Machine<S>| match machine.rewinds == rewinds {
