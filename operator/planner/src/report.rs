@@ -184,6 +184,13 @@ fn blocked(picture: &Picture, roster: &Roster, phase: Phase) -> Option<String> {
             &format!("{}, and it cannot be replaced without a quorum{RECOVER}", fact.broken.or(gone)?),
         ))
     });
+    // With neither process nor volume, a member is not among the facts at all.
+    let vanished = || {
+        let voters = picture.cohorts().next().unwrap_or(picture.voters());
+        let left = picture.facts.iter().filter(|fact| fact.is_among(voters)).count();
+        let hopeless = phase == Phase::QuorumLost && !voters.is_empty() && left < majority(voters.len());
+        hopeless.then(|| format!("too few of the voters' volumes are left{RECOVER}"))
+    };
     let problem = || {
         let mut ailing = roster.staying(picture).filter(|fact| !fact.serving);
         ailing.find_map(|fact| Some(about(fact, fact.member.problem.as_ref()?)))
@@ -198,12 +205,17 @@ fn blocked(picture: &Picture, roster: &Roster, phase: Phase) -> Option<String> {
     let slow = || {
         let slow = |fact: &&Fact| rollout::holds_up(picture, fact) && fact.times.not_serving >= PATIENCE;
         let fact = roster.staying(picture).find(slow)?;
-        Some(about(fact, &ailment(fact)?))
+        // Without a quorum nobody serves, and that is not the fault of the first in the list.
+        Some(if phase == Phase::QuorumLost {
+            without_quorum(picture).1
+        } else {
+            about(fact, &ailment(fact)?)
+        })
     };
     let refused = epoch::asked(picture)
         .and_then(Result::err)
         .map(|why| format!("the epoch that was asked for cannot begin: {why}"));
-    refused.or(broken).or_else(problem).or_else(no_room).or_else(slow)
+    refused.or(broken).or_else(vanished).or_else(problem).or_else(no_room).or_else(slow)
 }
 
 /// Why a member does not serve.
