@@ -22,6 +22,26 @@ crds:
 
 # A filter in the syntax of RUST_LOG.
 logLevel: info
+# text or json. A group's sidecars have their own setting, spec.sidecar.logFormat.
+logFormat: text
+
+# The first two need the Prometheus Operator's CRDs. Set the labels that your Prometheus selects by.
+monitoring:
+  # Scrape the operator and every sidecar.
+  podMonitor:
+    enabled: false
+    labels: {}
+    interval: 30s
+  # Alerts, as a PrometheusRule.
+  rules:
+    enabled: false
+    labels: {}
+    # The names of alerts to leave out.
+    disabled: []
+  # A ConfigMap for Grafana's dashboard sidecar.
+  dashboard:
+    enabled: false
+    labels: {grafana_dashboard: "1"}
 
 resources:
   requests: {cpu: 100m, memory: 64Mi}

@@ -6,7 +6,7 @@ use anyhow::Result;
 use console::{Alignment, Style, Term, measure_text_width, pad_str, style};
 use frappe_driver::{
     Status,
-    status::{BranchStatus, MemberStatus, Phase, Role},
+    status::{BackupStatus, BranchStatus, MemberStatus, Phase, Role},
 };
 use indicatif::HumanBytes;
 
@@ -105,6 +105,7 @@ pub fn render(status: &Status) -> String {
         };
         text += &format!("{margin}. Commands committed: {}.\n", status.committed);
     }
+    text.extend(status.backup.as_ref().map(backups));
     if !status.members.is_empty() {
         text += &format!("\n{}", members(&status.members));
     }
@@ -123,6 +124,17 @@ pub fn render(status: &Status) -> String {
         for root in status.branches.iter().filter(is_root) {
             tree(&status.branches, root, "", "", &mut text);
         }
+    }
+    text
+}
+
+fn backups(backup: &BackupStatus) -> String {
+    let mut text = match &backup.last_success {
+        Some(last) => format!("Last backup: {}, {}, {}\n", last.time, HumanBytes(last.bytes), last.url),
+        None => "No backup yet.\n".into(),
+    };
+    if let Some(failure) = backup.last_failure.as_ref().filter(|_| backup.consecutive_failures > 0) {
+        text += &format!("{} {}: {}\n", style("Backup failed:").red().bold(), failure.time, failure.message);
     }
     text
 }

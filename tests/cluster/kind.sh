@@ -7,9 +7,11 @@ NAME=${CLUSTER_NAME:?set CLUSTER_NAME to the name of a kind cluster}
 die() { echo "kind.sh: $*" >&2; exit 1; }
 
 cmd_exec() {
-  local config status=0
+  local config gateway status=0
   config=$(mktemp)
   kind get kubeconfig --name "$NAME" >"$config"
+  gateway=$(docker inspect --format '{{.NetworkSettings.Networks.kind.Gateway}}' "$NAME-control-plane")
+  export FRAPPE_TEST_HOST_ADDRESS=$gateway
   # Pod addresses cannot be reached from outside kind's containers.
   KUBECONFIG=$config FRAPPE_TEST_KUBECONFIG=$config FRAPPE_TEST_PORT_FORWARD=1 "$@" || status=$?
   rm -f "$config"

@@ -42,6 +42,57 @@ spec:
         properties:
           spec:
             properties:
+              backup:
+                description: Scheduled backups to an S3 bucket.
+                properties:
+                  credentialsSecret:
+                    description: >-
+                      A Secret in this namespace with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. It
+                      may also have AWS_SESSION_TOKEN, and in ca.crt an authority to trust besides the
+                      public ones.
+                    type: string
+                  endpoint:
+                    description: >-
+                      The URL of an S3-compatible service, such as https://s3.example.com. Amazon S3
+                      if unset.
+                    maxLength: 1024
+                    type: string
+                    x-kubernetes-validations:
+                    - message: endpoint must begin with https:// or http://
+                      rule: self.matches('^https?://')
+                  keep:
+                    default: 7
+                    description: >-
+                      How many backups of the present epoch to keep. Those of earlier epochs are
+                      never deleted.
+                    format: int32
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: keep must be at least 1
+                      rule: self >= 1
+                  region:
+                    default: us-east-1
+                    description: The bucket's region.
+                    type: string
+                  schedule:
+                    description: >-
+                      When to back up, as a cron expression in UTC, such as "0 3 * * *" or "@hourly".
+                      A sixth field, in front, is for seconds. The first backup of each epoch is made
+                      at once.
+                    maxLength: 256
+                    type: string
+                  url:
+                    description: s3://BUCKET or s3://BUCKET/PREFIX. The backups go in its folder NAMESPACE/NAME/.
+                    maxLength: 1024
+                    type: string
+                    x-kubernetes-validations:
+                    - message: url must be of the form s3://BUCKET/PATH
+                      rule: self.matches('^s3://[^/]')
+                required:
+                - credentialsSecret
+                - schedule
+                - url
+                type: object
               beginEpoch:
                 description: >-
                   Set and removed by `frappe restore` and `frappe recover`. The epoch begins only
@@ -189,6 +240,53 @@ spec:
                 x-kubernetes-validations:
                 - message: replicas must be from 0 to 64
                   rule: self >= 0 && self <= 64
+              restoreFrom:
+                description: >-
+                  A backup that a new group starts from, instead of starting empty. It means
+                  nothing to a group that has been born, so it may stay here.
+                properties:
+                  credentialsSecret:
+                    description: >-
+                      A Secret in this namespace with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. It
+                      may also have AWS_SESSION_TOKEN, and in ca.crt an authority to trust besides the
+                      public ones.
+                    type: string
+                  endpoint:
+                    description: >-
+                      The URL of an S3-compatible service, such as https://s3.example.com. Amazon S3
+                      if unset.
+                    maxLength: 1024
+                    type: string
+                    x-kubernetes-validations:
+                    - message: endpoint must begin with https:// or http://
+                      rule: self.matches('^https?://')
+                  region:
+                    default: us-east-1
+                    description: The bucket's region.
+                    type: string
+                  untilPosition:
+                    description: Leave out the commands after this position.
+                    format: int64
+                    minimum: 0
+                    type: integer
+                  untilTime:
+                    description: Leave out the commands after this time, such as 2026-01-31T09:00:00Z.
+                    format: date-time
+                    type: string
+                  url:
+                    description: >-
+                      s3://BUCKET/KEY of one backup. With a slash at its end, it means the newest
+                      scheduled backup in that folder, or with untilTime the first one that began after
+                      that time, if any.
+                    maxLength: 1024
+                    type: string
+                    x-kubernetes-validations:
+                    - message: url must be of the form s3://BUCKET/PATH
+                      rule: self.matches('^s3://[^/]')
+                required:
+                - credentialsSecret
+                - url
+                type: object
               sidecar:
                 default: {}
                 description: The sidecar's settings. A change restarts the members one at a time.
@@ -206,6 +304,12 @@ spec:
                     description: >-
                       If unset, the operator's image at the time the group was first created.
                       Upgrading the operator never changes it.
+                    type: string
+                  logFormat:
+                    description: "How the sidecar logs: text or json. text if unset."
+                    enum:
+                    - text
+                    - json
                     type: string
                   logLevel:
                     description: What the sidecar logs, in the syntax of RUST_LOG. info if unset.
@@ -3859,6 +3963,51 @@ spec:
             default:
               observedGeneration: -1
             properties:
+              backup:
+                description: How the backups of spec.backup stand.
+                properties:
+                  consecutiveFailures:
+                    description: How many attempts have failed since the last success.
+                    format: int32
+                    type: integer
+                  due:
+                    description: When the next backup is due. It stays in the past until that one succeeds.
+                    format: date-time
+                    type: string
+                  lastFailure:
+                    description: The last attempt that failed, even if a later one succeeded.
+                    properties:
+                      message:
+                        description: Why.
+                        type: string
+                      time:
+                        description: When it failed.
+                        format: date-time
+                        type: string
+                    required:
+                    - message
+                    - time
+                    type: object
+                  lastSuccess:
+                    description: The newest whole backup.
+                    properties:
+                      bytes:
+                        description: Its size.
+                        format: int64
+                        type: integer
+                      time:
+                        description: It holds every write that was committed before this time.
+                        format: date-time
+                        type: string
+                      url:
+                        description: Where it is, in the form that restoreFrom.url takes.
+                        type: string
+                    required:
+                    - bytes
+                    - time
+                    - url
+                    type: object
+                type: object
               blocked:
                 description: What will not pass without someone's help, with Kubernetes' own error.
                 type: string
@@ -3896,8 +4045,8 @@ spec:
                 type: integer
               conditions:
                 description: >-
-                  Ready, Available, Reconciling and Stalled, and any warning that a sidecar
-                  raises.
+                  Ready, Available, Reconciling and Stalled, BackupFailed while it is true, and
+                  any warning that a sidecar raises.
                 items:
                   properties:
                     lastTransitionTime:
@@ -4020,6 +4169,9 @@ spec:
                   group is stopped.
                 format: int32
                 type: integer
+              restoredFrom:
+                description: The backup that the group was born from, by spec.restoreFrom.
+                type: string
               selector:
                 description: The label selector of the group's pods, for autoscalers.
                 type: string

@@ -50,6 +50,7 @@ spec:
             {{- end }}
           env:
             - {name: RUST_LOG, value: {{ .Values.logLevel | quote }}}
+            - {name: FRAPPE_LOG_FORMAT, value: {{ .Values.logFormat }}}
             - {name: POD_NAME, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
             - {name: POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
           ports:

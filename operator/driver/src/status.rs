@@ -24,6 +24,32 @@ pub struct Status {
     pub members: Vec<MemberStatus>,
     /// The live branches, parents first.
     pub branches: Vec<BranchStatus>,
+    /// Set for a group on Kubernetes with scheduled backups.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backup: Option<BackupStatus>,
+}
+
+/// As in the resource's status. Times are in RFC 3339.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct BackupStatus {
+    pub due: Option<String>,
+    pub last_success: Option<BackupSuccess>,
+    pub last_failure: Option<BackupFailure>,
+    pub consecutive_failures: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct BackupSuccess {
+    pub time: String,
+    pub url: String,
+    pub bytes: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct BackupFailure {
+    pub time: String,
+    pub message: String,
 }
 
 /// See [`frappe_planner::Phase`].

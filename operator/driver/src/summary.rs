@@ -60,6 +60,7 @@ pub fn status(group: &str, spec: &Spec, view: &View, answers: &Answers, report: 
         epoch,
         committed,
         members,
+        backup: None,
         branches: branches.iter().map(branch).collect(),
     }
 }

@@ -21,6 +21,7 @@ use tokio::{
 use tracing::Instrument;
 
 use crate::{
+    backup::{Restorer, Scheduler},
     cache::{Cache, Guarded, Key, Objects},
     host::{Host, lookups::Lookups, writes::Writer},
     metrics::Metrics,
@@ -59,7 +60,7 @@ pub async fn run(context: Arc<Context>) -> anyhow::Error {
         running.extract_if(|uid, _| !roster.contains_key(uid)).for_each(|(_, task)| task.abort());
         for (uid, key) in roster {
             if let Some(objects) = context.cache.subscribe(&key).filter(|_| !running.contains_key(&uid)) {
-                let span = tracing::info_span!("group", name = full_name(&key.name, &key.namespace));
+                let span = tracing::info_span!("tending", group = full_name(&key.name, &key.namespace));
                 let task = Task::new(context.clone(), key, uid.clone());
                 running.insert(uid, tasks.spawn(task.run(objects).instrument(span)));
             }
@@ -102,6 +103,8 @@ struct Task {
     writer: Writer,
     lookups: Lookups,
     publisher: Publisher,
+    scheduler: Scheduler,
+    restorer: Restorer,
     generation: Option<Generation>,
 }
 
@@ -112,6 +115,8 @@ impl Task {
             writer: Writer::new(context.client.clone(), key.clone(), context.metrics.clone()),
             lookups: Lookups::default(),
             publisher: Publisher::new(context.clone(), key),
+            scheduler: Scheduler::default(),
+            restorer: Restorer::default(),
             generation: None,
             context,
             uid,
@@ -202,11 +207,17 @@ impl Task {
             None => {}
         }
 
-        let (wanted, unusable_authority) = host.wanted().await?;
+        let (mut wanted, unusable_authority) = host.wanted().await?;
+        wanted.spec.begin_epoch = self.restorer.epoch(&group).or(wanted.spec.begin_epoch);
         let mut pass = self.driver.reconcile(&host, &wanted).await?;
         pass.status.blocked = unusable_authority.or(pass.status.blocked);
         let stored = self.publisher.stored(resource);
+        let (secrets, archivist) = (|| self.writer.api(), || self.driver.archivist());
+        let restored = self.restorer.tend(&mut pass.status, secrets(), archivist(), &mut pass.events);
         let mut status = stored.reporting(&group.name, number, &pass.status);
+        status.restored_from = restored.or(status.restored_from);
+        let backup = self.scheduler.tend(&group, &status, secrets(), archivist(), &mut pass.events);
+        status.set_backup(&stored, backup);
         let labelled = host.keep_labels(&status.members).await;
         if let Some(message) = &host.rejection {
             status = status.refusing(&stored, number, "InvalidSpec", message);

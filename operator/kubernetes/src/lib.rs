@@ -2,6 +2,7 @@
 //!
 //! ```text
 //! watches ──> cache ──> one task for each group ──> driver ──> host ──> pods, claims, records
+//!               │                 ├──> backup jobs <──> S3
 //!               │                 └──> publisher ──> status, events, metrics
 //!               └──> Lookup
 //! ```
@@ -9,6 +10,7 @@
 //! Every decision is the planner's; this crate says what exists and carries steps out. The Lease
 //! keeps two operators from getting in each other's way, but safety does not rest on it.
 
+mod backup;
 mod cache;
 pub mod client;
 mod controller;

@@ -15,17 +15,34 @@ use prometheus_client::{
 use crate::{cache::Key, controller::Context, resource::GroupStatus};
 
 type Labels = [(&'static str, String); 2];
-type Figure = fn(&GroupStatus) -> i32;
+/// `None` if the group has no such series.
+type Figure = fn(&GroupStatus) -> Option<i64>;
 
-const GROUP_GAUGES: [(&str, &str, Figure); 6] = [
-    ("ready", "Whether the group is as its spec asks", |status| status.holds("Ready").into()),
+const GROUP_GAUGES: [(&str, &str, Figure); 12] = [
+    ("ready", "Whether the group is as its spec asks", |status| Some(status.holds("Ready").into())),
     ("available", "Whether a majority of the voters follows a leader", |status| {
-        status.holds("Available").into()
+        Some(status.holds("Available").into())
     }),
-    ("stalled", "Whether the group needs someone's help", |status| status.holds("Stalled").into()),
-    ("failures_tolerated", "How many more voters may fail", |status| status.failures_tolerated),
-    ("members", "Members, with those on their way in or out", |status| status.replicas),
-    ("ready_members", "Members that are ready", |status| status.ready_replicas),
+    ("stalled", "Whether the group needs someone's help", |status| Some(status.holds("Stalled").into())),
+    ("failures_tolerated", "How many more voters may fail", |status| Some(status.failures_tolerated.into())),
+    ("members", "Members, with those on their way in or out", |status| Some(status.replicas.into())),
+    ("ready_members", "Members that are ready", |status| Some(status.ready_replicas.into())),
+    ("epoch", "The epoch of its history, or 0 before its birth", |status| Some(status.epoch)),
+    ("backup_last_success_timestamp_seconds", "When the newest whole backup began", |status| {
+        Some(status.backup.as_ref()?.last_success.as_ref()?.time.0.as_second())
+    }),
+    ("backup_size_bytes", "The size of the newest whole backup", |status| {
+        Some(status.backup.as_ref()?.last_success.as_ref()?.bytes)
+    }),
+    ("backup_last_failure_timestamp_seconds", "When a backup last failed", |status| {
+        Some(status.backup.as_ref()?.last_failure.as_ref()?.time.0.as_second())
+    }),
+    ("backup_consecutive_failures", "Attempts that have failed since the last success", |status| {
+        Some(status.backup.as_ref()?.consecutive_failures.into())
+    }),
+    ("backup_due_timestamp_seconds", "When the next backup is due, or was", |status| {
+        Some(status.backup.as_ref()?.due.as_ref()?.0.as_second())
+    }),
 ];
 
 pub struct Metrics {
@@ -74,7 +91,11 @@ impl Metrics {
     pub fn show(&self, key: &Key, status: &GroupStatus) {
         let labels = labels(key);
         for ((_, _, figure), family) in GROUP_GAUGES.iter().zip(&self.groups) {
-            family.get_or_create(&labels).set(figure(status).into());
+            if let Some(value) = figure(status) {
+                family.get_or_create(&labels).set(value);
+            } else {
+                family.remove(&labels);
+            }
         }
     }
 

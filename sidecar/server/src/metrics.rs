@@ -19,8 +19,16 @@ use prometheus_client::{
 use crate::sidecar::{Phase, Sidecar};
 
 /// These have a series also while they do not hold, so that a rule can tell "no" from "unknown".
-const CONDITIONS: [&str; 7] =
-    ["NotJoined", "Damaged", "NoLeader", "DiskFull", "DiskStalled", "SnapshotOverdue", "StateDiverged"];
+const CONDITIONS: [&str; 8] = [
+    "NotJoined",
+    "Fenced",
+    "Damaged",
+    "NoLeader",
+    "DiskFull",
+    "DiskStalled",
+    "SnapshotOverdue",
+    "StateDiverged",
+];
 
 pub struct Metrics {
     pub commit_seconds: Histogram,

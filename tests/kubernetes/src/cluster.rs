@@ -38,8 +38,22 @@ pub fn reaches_pods() -> bool {
     env::var_os("FRAPPE_TEST_PORT_FORWARD").is_none()
 }
 
+/// A `PATH` on which that binary comes first.
+pub fn path_with_frappe() -> String {
+    format!("{}:{}", binary().parent().unwrap().display(), setting("PATH"))
+}
+
+/// An address of this machine that pods can reach.
+pub fn host_address() -> String {
+    setting("FRAPPE_TEST_HOST_ADDRESS")
+}
+
+pub fn kubeconfig() -> String {
+    setting("FRAPPE_TEST_KUBECONFIG")
+}
+
 pub async fn client() -> Client {
-    let file = Kubeconfig::read_from(setting("FRAPPE_TEST_KUBECONFIG")).unwrap();
+    let file = Kubeconfig::read_from(kubeconfig()).unwrap();
     Config::from_custom_kubeconfig(file, &Default::default()).await.unwrap().try_into().unwrap()
 }
 
@@ -49,7 +63,7 @@ pub fn command(program: impl AsRef<OsStr>) -> Command {
     for (name, _) in env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("HELM_")) {
         command.env_remove(name);
     }
-    command.env("KUBECONFIG", setting("FRAPPE_TEST_KUBECONFIG")).current_dir(repository());
+    command.env("KUBECONFIG", kubeconfig()).current_dir(repository());
     command.kill_on_drop(true).stdin(Stdio::null());
     command
 }

@@ -10,7 +10,9 @@ mod history;
 mod journal;
 mod load;
 pub mod proxy;
+pub mod s3;
 mod site;
+mod user;
 
 use std::time::{Duration, Instant};
 

@@ -137,6 +137,18 @@ impl<'a> Load<'a> {
             .await;
     }
 
+    /// The counter's key, and the highest value that a client has been told of.
+    pub fn acknowledged(&self) -> (String, u64) {
+        let highest = self.shared.lock().history.iter().filter_map(|op| Some(op.answer?.1)).max();
+        (self.key.clone(), highest.expect("writes have been acknowledged"))
+    }
+
+    /// Stops the clients of a group that is gone, and checks the history so far.
+    pub fn abandon(self) {
+        self.supervisor.abort();
+        history::check(&self.shared.lock().history).unwrap();
+    }
+
     /// Stops the clients, reads the counter through every ready pod, and checks the whole history.
     pub async fn finish(self) -> Outcome {
         self.goes_on().await;

@@ -65,6 +65,8 @@ pub struct Site {
     pub client: Client,
     /// Commands that put the cluster right again, also after a failure.
     undo: Mutex<Vec<Vec<String>>>,
+    pub(crate) dir: tempfile::TempDir,
+    pub(crate) variables: Mutex<BTreeMap<String, String>>,
     _turn: Box<dyn Any>,
 }
 
@@ -89,17 +91,43 @@ impl Site {
         let turn: Box<dyn Any> =
             if alone { Box::new(TURNS.write().await) } else { Box::new(TURNS.read().await) };
         CRD.get_or_init(cluster::install_crd).await;
-        let (client, namespace) = (cluster::client().await, format!("{name}-{}", fastrand::u16(..)));
+        let mut site = Self {
+            namespace: String::new(),
+            client: cluster::client().await,
+            undo: Mutex::default(),
+            dir: tempfile::tempdir().unwrap(),
+            variables: Mutex::default(),
+            _turn: turn,
+        };
+        site.make_namespace(name).await;
+        site
+    }
+
+    async fn make_namespace(&mut self, name: &str) {
+        let namespace = format!("{name}-{}", fastrand::u16(..));
         let labels = json!({"pod-security.kubernetes.io/enforce": "restricted"});
         let object =
             serde_json::from_value(json!({"metadata": {"name": namespace, "labels": labels}})).unwrap();
-        Api::<Namespace>::all(client.clone()).create(&Default::default(), &object).await.unwrap();
-        let site = Self { namespace: namespace.clone(), client, undo: Mutex::default(), _turn: turn };
+        Api::<Namespace>::all(self.client.clone()).create(&Default::default(), &object).await.unwrap();
         let role = format!("frappe.{namespace}.nodes");
-        site.afterwards(&format!(
+        self.afterwards(&format!(
             "kubectl delete --wait=false --ignore-not-found ns/{namespace} clusterrole/{role} clusterrolebinding/{role}"
         ));
-        site
+        self.namespace = namespace;
+    }
+
+    /// Waits until it is gone, with the operator and all else in it.
+    pub async fn delete_namespace(&self) {
+        cluster::kubectl(&format!("delete namespace {} --wait=false", self.namespace)).await;
+        let namespaces = Api::<Namespace>::all(self.client.clone());
+        until("the namespace is gone", async || namespaces.get_opt(&self.namespace).await.unwrap().is_none())
+            .await;
+    }
+
+    /// Goes on in a new namespace, with a new operator.
+    pub async fn move_to(&mut self, name: &str) {
+        self.make_namespace(name).await;
+        self.install("").await;
     }
 
     /// Has a command run when the test ends, the latest first.
@@ -281,13 +309,19 @@ impl Site {
         run(&mut redis).await.trim().into()
     }
 
-    /// The sum of the series that begin with `prefix`, on an operator's or a member's pod.
-    pub async fn metric(&self, pod: &str, prefix: &str) -> f64 {
+    /// A scrape of an operator's or a member's pod.
+    pub async fn metrics(&self, pod: &str) -> String {
         let route = self.route(pod, 7072).await;
         let mut stream = TcpStream::connect(route.address).await.unwrap();
         stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await.unwrap();
         let mut page = String::new();
         stream.read_to_string(&mut page).await.unwrap();
+        page.split_once("\r\n\r\n").unwrap().1.into()
+    }
+
+    /// The sum of the series that begin with `prefix`.
+    pub async fn metric(&self, pod: &str, prefix: &str) -> f64 {
+        let page = self.metrics(pod).await;
         let series = page.lines().filter(|line| line.starts_with(prefix));
         let values = series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap());
         values.reduce(|a, b| a + b).unwrap_or_else(|| panic!("no metric {prefix} in:\n{page}"))

@@ -112,7 +112,7 @@ impl Group {
                 replace: spec.replace.clone(),
                 leader: policy.leader.clone(),
                 begin_epoch: spec.begin_epoch.and_then(|epoch| epoch.try_into().ok()),
-                born_from_backup: false,
+                born_from_backup: spec.restore_from.is_some(),
             },
             certificate_lifetime: units::duration(
                 "spec.tls.certificateLifetime",

@@ -150,6 +150,9 @@ impl Group {
         let mut env = self.identity(member).to_vec();
         env.push(json!({"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}));
         env.extend(settings.log_level.iter().map(|level| json!({"name": "RUST_LOG", "value": level})));
+        env.extend(
+            settings.log_format.iter().map(|form| json!({"name": "FRAPPE_LOG_FORMAT", "value": form})),
+        );
         let probe = |path, period, failures| {
             json!({
                 "httpGet": {"path": path, "port": HEALTH_PORT},

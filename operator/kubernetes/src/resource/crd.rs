@@ -82,6 +82,20 @@ fn add_rules(root: &mut Value) {
         "set leaderZone together with name: LeaderInZone",
     );
     rule(root, "spec.tls.enabled", "self == oldSelf", "TLS cannot be turned on or off in an existing group");
+    at(root, "spec.sidecar.logFormat")["enum"] = json!(["text", "json"]);
+    rule(root, "spec.backup.keep", "self >= 1", "keep must be at least 1");
+    at(root, "spec.backup.schedule")["maxLength"] = json!(256);
+    at(root, "spec.restoreFrom.untilPosition")["minimum"] = json!(0);
+    for section in ["spec.backup", "spec.restoreFrom"] {
+        let section = at(root, section);
+        for (field, shape, form) in [
+            ("url", "^s3://[^/]", "url must be of the form s3://BUCKET/PATH"),
+            ("endpoint", "^https?://", "endpoint must begin with https:// or http://"),
+        ] {
+            at(section, field)["maxLength"] = json!(1024);
+            rule(section, field, &format!("self.matches('{shape}')"), form);
+        }
+    }
     for path in [
         "spec.policy.moveVoteAfter",
         "spec.policy.replaceAfter",
@@ -231,7 +245,7 @@ fn the_chart_and_the_examples_name_this_version() {
     let version = env!("CARGO_PKG_VERSION");
     let chart = fs::read_to_string(repository().join("charts/frappe/Chart.yaml")).unwrap();
     assert!(chart.contains(&format!("\nversion: {version}\nappVersion: {version}\n")));
-    for example in ["examples/kv.yaml", "examples/kv-production.yaml"] {
+    for example in ["examples/kv.yaml", "examples/kv-production.yaml", "docs/backup.md"] {
         let text = fs::read_to_string(repository().join(example)).unwrap();
         assert!(text.contains(&format!("localhost/frappe:{version}\n")), "{example}");
     }

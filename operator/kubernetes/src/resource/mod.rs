@@ -1,11 +1,13 @@
 //! The `ReplicationGroup` resource. The comments on its fields are what `kubectl explain` prints
 //! and what docs/resource.md is generated from, so they address the user.
 
+mod backup;
 #[cfg(test)]
 mod crd;
 mod status;
 pub(crate) mod units;
 
+pub use backup::{Access, Backup, BackupFailure, BackupStatus, BackupSuccess, RestoreFrom};
 use k8s_openapi::{
     api::{
         core::v1::{PodTemplateSpec, ResourceRequirements},
@@ -16,6 +18,7 @@ use k8s_openapi::{
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+pub(crate) use status::now;
 pub use status::{GroupStatus, MemberStatus};
 
 #[derive(CustomResource, Clone, Debug, Deserialize, Serialize, JsonSchema)]
@@ -62,6 +65,13 @@ pub struct GroupSpec {
     /// A NetworkPolicy for the group's pods.
     #[serde(default)]
     pub network_policy: NetworkPolicy,
+    /// Scheduled backups to an S3 bucket.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backup: Option<Backup>,
+    /// A backup that a new group starts from, instead of starting empty. It means nothing to a group
+    /// that has been born, so it may stay here.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub restore_from: Option<RestoreFrom>,
 }
 
 fn default_replicas() -> i32 {
@@ -162,6 +172,9 @@ pub struct Sidecar {
     /// What the sidecar logs, in the syntax of RUST_LOG. info if unset.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub log_level: Option<String>,
+    /// How the sidecar logs: text or json. text if unset.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub log_format: Option<String>,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]

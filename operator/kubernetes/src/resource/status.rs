@@ -11,6 +11,7 @@ use k8s_openapi::{
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
+use super::BackupStatus;
 use crate::objects::label;
 
 /// Conditions of a sidecar that no replacement mends, so that the group shows them too.
@@ -47,7 +48,12 @@ pub struct GroupStatus {
     pub members: Vec<MemberStatus>,
     /// The live branches of the log, parents first. There are several only during a change of voters.
     pub branches: Vec<BranchStatus>,
-    /// Ready, Available, Reconciling and Stalled, and any warning that a sidecar raises.
+    /// How the backups of spec.backup stand.
+    pub backup: Option<BackupStatus>,
+    /// The backup that the group was born from, by spec.restoreFrom.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub restored_from: Option<String>,
+    /// Ready, Available, Reconciling and Stalled, BackupFailed while it is true, and any warning that a sidecar raises.
     pub conditions: Vec<Condition>,
 }
 
@@ -113,13 +119,22 @@ fn recast<T: DeserializeOwned + Default>(value: &impl Serialize) -> T {
     serde_json::to_value(value).and_then(serde_json::from_value).unwrap_or_default()
 }
 
+/// In whole seconds, as the API server keeps it.
+pub(crate) fn now() -> Time {
+    Time(Timestamp::from_second(Timestamp::now().as_second()).unwrap_or_default())
+}
+
 impl GroupStatus {
     /// The status that follows `self` once the driver has reported on `generation` of the spec.
     pub(crate) fn reporting(&self, name: &str, generation: i64, report: &Status) -> Self {
         let count = |n: usize| n as i32;
+        // Members and apps that have yet to be ready for the first time have not failed.
+        let forming = self.phase == "Forming"
+            && matches!(report.phase, Phase::Degraded | Phase::Scaling)
+            && report.blocked.is_none();
         let mut next = Self {
             observed_generation: generation,
-            phase: recast(&report.phase),
+            phase: recast(if forming { &Phase::Forming } else { &report.phase }),
             message: report.message.clone(),
             blocked: report.blocked.clone(),
             leader: report.leader.clone(),
@@ -131,6 +146,8 @@ impl GroupStatus {
             committed: report.committed as i64,
             members: recast(&report.members),
             branches: recast(&report.branches),
+            backup: self.backup.clone(),
+            restored_from: self.restored_from.clone(),
             conditions: Vec::new(),
         };
 
@@ -156,6 +173,15 @@ impl GroupStatus {
             }
         }
         next
+    }
+
+    /// Backups that fail leave a group ready: it serves, and a deploy should not wait for them.
+    pub(crate) fn set_backup(&mut self, earlier: &Self, backup: Option<BackupStatus>) {
+        let failing = backup.as_ref().filter(|backup| backup.consecutive_failures > 0);
+        if let Some(failure) = failing.and_then(|backup| backup.last_failure.as_ref()) {
+            self.set(earlier, "BackupFailed", true, "BackupFailed", &failure.message);
+        }
+        self.backup = backup;
     }
 
     /// `self`, saying that `generation` of the spec cannot be carried out. `earlier` is what is stored.
@@ -193,7 +219,6 @@ impl GroupStatus {
             None => "Unknown",
         };
         let unchanged = earlier.conditions.iter().find(|old| old.type_ == kind && old.status == status);
-        let now = || Time(Timestamp::from_second(Timestamp::now().as_second()).unwrap_or_default());
         let condition = Condition {
             type_: kind.into(),
             status: status.into(),
@@ -237,6 +262,7 @@ impl GroupStatus {
             committed: self.committed as u64,
             members: recast(&self.members),
             branches: recast(&self.branches),
+            backup: recast(&self.backup),
         }
     }
 }
@@ -273,6 +299,7 @@ mod tests {
                 local: None,
             }],
             branches: vec![status::BranchStatus { voters: vec!["kv-0".into()], ..Default::default() }],
+            backup: None,
         }
     }
 
@@ -292,6 +319,19 @@ mod tests {
     }
 
     #[test]
+    fn backups_reach_the_command_line_whole() {
+        let time = "2026-01-31T03:00:00Z";
+        let backup = serde_json::json!({
+            "due": time,
+            "lastSuccess": {"time": time, "url": "s3://a/b", "bytes": 1},
+            "lastFailure": {"time": time, "message": "no"},
+            "consecutiveFailures": 1,
+        });
+        let status = GroupStatus { backup: recast(&backup), ..Default::default() };
+        assert_eq!(serde_json::json!(status.report(String::new(), 1).backup), backup);
+    }
+
+    #[test]
     fn conditions_follow_the_phase() {
         let of = |phase, blocked: Option<&str>| {
             let mut report = Status { phase, blocked: blocked.map(Into::into), ..report() };
@@ -304,6 +344,17 @@ mod tests {
         assert_eq!(holding(&of(Phase::Scaling, Some("quota"))), ["Available", "Stalled"]);
         assert_eq!(holding(&of(Phase::QuorumLost, Some("lost"))), ["Stalled"]);
         assert_eq!(holding(&of(Phase::Stopped, None)), ["Ready"]);
+    }
+
+    #[test]
+    fn a_group_is_degraded_only_once_it_has_formed_or_needs_help() {
+        let phase = |before: &str, blocked: Option<&str>| {
+            let report = Status { phase: Phase::Degraded, blocked: blocked.map(Into::into), ..report() };
+            GroupStatus { phase: before.into(), ..Default::default() }.reporting("kv", 1, &report).phase
+        };
+        assert_eq!(phase("Forming", None), "Forming");
+        assert_eq!(phase("Forming", Some("it crashes")), "Degraded");
+        assert_eq!(phase("Ready", None), "Degraded");
     }
 
     #[test]

@@ -19,8 +19,7 @@ fn tested_commands(page: &str) -> String {
 }
 
 async fn run_page(page: &str) -> String {
-    let path =
-        format!("{}:{}", cluster::binary().parent().unwrap().display(), std::env::var("PATH").unwrap());
+    let path = cluster::path_with_frappe();
     let commands = format!("trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n{}", tested_commands(page));
     run(command("bash").env("PATH", path).args(["-ec", &commands])).await
 }

@@ -1,8 +1,7 @@
 //! A group's start, its pauses and its end.
 
-use frappe_kubernetes_tests::{Load, Site, cluster::kubectl, kv, until};
-use k8s_openapi::api::core::v1::{ConfigMap, Namespace, Secret, Service};
-use kube::Api;
+use frappe_kubernetes_tests::{Load, Site, kv, until};
+use k8s_openapi::api::core::v1::{ConfigMap, Secret, Service};
 use serde_json::json;
 
 use crate::{names, recons, with_role};
@@ -11,6 +10,7 @@ use crate::{names, recons, with_role};
 async fn a_group_is_stopped_deleted_and_adopted_with_its_data_until_told_to_delete_that_too() {
     let site = Site::new("lifecycle").await;
     let born = site.create(&kv(json!({}))).await;
+    assert_eq!(site.events("Degraded").await, [""; 0], "a birth is no failure");
     let (load, claims) = (Load::start(&site).await, site.claims().await);
 
     site.kubectl("scale rg/kv --replicas=0").await;
@@ -84,8 +84,5 @@ async fn a_quota_holds_up_birth_and_growth_in_its_own_words_and_nothing_holds_up
     load.finish().await.assert_flawless();
 
     // The operator is in the namespace, so it is not there to help.
-    kubectl(&format!("delete namespace {} --wait=false", site.namespace)).await;
-    let namespaces = Api::<Namespace>::all(site.client.clone());
-    until("the namespace is gone", async || namespaces.get_opt(&site.namespace).await.unwrap().is_none())
-        .await;
+    site.delete_namespace().await;
 }

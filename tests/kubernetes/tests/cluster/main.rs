@@ -1,10 +1,12 @@
 //! Frappe on a real cluster of three nodes, with real pods. Run with `tests/run cluster [FILTER]`.
 
 mod alone;
+mod backup;
 mod healing;
 mod lifecycle;
 mod lookup;
 mod manifests;
+mod monitoring;
 mod operator;
 mod rollouts;
 mod scaling;

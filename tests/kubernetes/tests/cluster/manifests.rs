@@ -20,6 +20,11 @@ fn with(path: &str, value: Value) -> Value {
 #[tokio::test]
 async fn mistakes_are_refused_when_applied_in_words_that_name_them() {
     let site = Site::bare("refusals", false).await;
+    let backup = |field: &str, value| {
+        let mut backup = json!({"schedule": "@daily", "url": "s3://backups", "credentialsSecret": "s3"});
+        backup[field] = value;
+        backup
+    };
     let mistakes = [
         ("/spec/replicas", json!(-1), "replicas must be from 0 to 64"),
         ("/spec/replicas", json!(65), "replicas must be from 0 to 64"),
@@ -27,6 +32,10 @@ async fn mistakes_are_refused_when_applied_in_words_that_name_them() {
         ("/spec/replcas", json!(3), "unknown field \"spec.replcas\""),
         ("/spec/policy/replaceAfter", json!("five minutes"), "must be a duration such as"),
         ("/spec/policy/name", json!("LeaderInZone"), "set leaderZone"),
+        ("/spec/backup", backup("url", json!("backups/kv")), "url must be of the form s3://"),
+        ("/spec/backup", backup("endpoint", json!("minio:9000")), "endpoint must begin with https://"),
+        ("/spec/backup", backup("keep", json!(0)), "keep must be at least 1"),
+        ("/spec/restoreFrom", json!({"url": "s3://backups/"}), "credentialsSecret: Required"),
         ("/spec/template", json!({}), "spec.template.spec: Required"),
         ("/metadata/name", json!("my.kv"), "contain no dot"),
         ("/metadata/name", json!("1kv"), "must start with a letter"),

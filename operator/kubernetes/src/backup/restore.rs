@@ -1,0 +1,102 @@
+//! `spec.restoreFrom`: a group that has never been born waits for a backup instead of starting empty.
+//!
+//! Once its members run and are all blank, the backup is offered to them as their first epoch. The
+//! planner does the rest. After the birth nothing here acts, so the field may stay in the manifest.
+
+use std::io;
+
+use anyhow::{Context, Result};
+use frappe_driver::{Archivist, Event, Offer, Status, Until};
+use futures::TryStreamExt;
+use k8s_openapi::api::core::v1::Secret;
+use kube::Api;
+use object_store::{Error::NotFound, ObjectStoreExt};
+
+use super::{
+    Job,
+    bucket::{Bucket, split_url},
+    catalogue,
+};
+use crate::{objects::Group, resource::RestoreFrom};
+
+/// Returns the offer, and the URL of the backup that it was made from.
+async fn offer(source: RestoreFrom, secrets: Api<Secret>, archivist: Archivist) -> Result<(Offer, String)> {
+    let position =
+        source.until_position.map(u64::try_from).transpose().context("untilPosition is negative")?;
+    let time = source.until_time.map(|time| time.0);
+    let until = Until { position, time: time.map(Into::into) };
+    let (bucket, mut path) = split_url(&source.url)?;
+    let bucket = Bucket::open(bucket, &source.access, &secrets).await?;
+    if source.url.ends_with('/') || path.as_ref().is_empty() {
+        let found = catalogue::list(&bucket, &path).await?;
+        // The first to begin after that time has the commands up to it, and the oldest snapshot.
+        let covering = time.and_then(|time| found.iter().find(|(name, _)| name.time > time));
+        let chosen = covering.or(found.last());
+        path = chosen
+            .with_context(|| format!("there is no scheduled backup in {}", source.url))?
+            .0
+            .within(&path);
+    }
+    let url = bucket.url(&path);
+    let object = match bucket.store.get(&path).await {
+        Err(NotFound { .. }) => anyhow::bail!("{url} does not exist; the url of a folder ends with a slash"),
+        found => found.with_context(|| format!("cannot read {url}"))?,
+    };
+    let offered = archivist.offer(object.into_stream().map_err(io::Error::from), until).await;
+    Ok((offered.with_context(|| format!("cannot restore {url}"))?, url))
+}
+
+#[derive(Default)]
+pub struct Restorer {
+    /// What the job and the offer are for: the source, and the number of members.
+    aim: Option<(RestoreFrom, i32)>,
+    job: Job<(Offer, String)>,
+    offered: Option<(Offer, String)>,
+    failure: Option<String>,
+}
+
+impl Restorer {
+    /// The epoch to begin now, if a backup has been offered for this spec.
+    pub fn epoch(&mut self, group: &Group) -> Option<u64> {
+        let aim = group.spec.restore_from.clone().map(|source| (source, group.spec.replicas));
+        if self.aim != aim {
+            *self = Self { aim, ..Self::default() };
+        }
+        self.offered.as_ref().filter(|(offer, _)| offer.is_open()).map(|(offer, _)| offer.epoch)
+    }
+
+    /// Offers the backup when the time has come, and puts into `report` how that goes. Returns the
+    /// backup's URL at the moment that the group is born from it.
+    pub fn tend(
+        &mut self,
+        report: &mut Status,
+        secrets: Api<Secret>,
+        archivist: Option<Archivist>,
+        events: &mut Vec<Event>,
+    ) -> Option<String> {
+        let (source, _) = self.aim.as_ref()?;
+        if report.epoch != 0 {
+            (self.job, self.failure) = (Job::default(), None);
+            let (offer, url) = self.offered.take().filter(|(offer, _)| offer.epoch == report.epoch)?;
+            let message = format!("restored {url} through position {}", offer.position);
+            events.push(Event { kind: "Restored", message, failed: false });
+            return Some(url);
+        }
+
+        if let Some(result) = self.job.collect() {
+            self.failure = result.as_ref().err().map(|why| format!("spec.restoreFrom: {why}"));
+            self.offered = result.ok();
+        } else if let Some(archivist) = archivist.filter(Archivist::is_unborn)
+            && self.offered.as_ref().is_none_or(|(offer, _)| !offer.is_open())
+            && self.job.may_start()
+        {
+            self.offered = None;
+            self.job.start(offer(source.clone(), secrets, archivist));
+        }
+        if self.job.is_running() || self.offered.is_some() {
+            report.message = format!("restoring from {}", source.url);
+        }
+        report.blocked = report.blocked.take().or(self.failure.clone());
+        None
+    }
+}

@@ -1,0 +1,204 @@
+//! `spec.backup`: a backup is due at the schedule's first time after the last one began.
+//!
+//! So times that were missed, for whatever reason, are made up for by one backup. The status says
+//! when to look, and the bucket has the last word: a backup that the status missed is not repeated.
+
+use anyhow::{Context, Result, ensure};
+use croner::Cron;
+use frappe_driver::{Archivist, Event};
+use k8s_openapi::{api::core::v1::Secret, apimachinery::pkg::apis::meta::v1::Time, jiff::Timestamp};
+use kube::Api;
+use object_store::{ObjectStoreExt, path::Path};
+use tokio::sync::Semaphore;
+
+use super::{
+    Job,
+    bucket::{Bucket, split_url},
+    catalogue::{self, Name},
+    explain,
+};
+use crate::{
+    objects::Group,
+    resource::{Backup, BackupFailure, BackupStatus, BackupSuccess, GroupStatus, now},
+};
+
+/// Many groups share a schedule, and each upload holds one part in memory.
+static UPLOADS: Semaphore = Semaphore::const_new(3);
+
+fn next_after(schedule: &str, time: Timestamp) -> Result<Timestamp> {
+    let next = || {
+        let time = chrono::DateTime::from_timestamp(time.as_second(), 0).context("out of range")?;
+        let next = schedule.parse::<Cron>()?.find_next_occurrence(&time, false)?;
+        anyhow::Ok(Timestamp::from_second(next.timestamp())?)
+    };
+    next()
+        .with_context(|| format!("the schedule {schedule:?} is not a cron expression such as \"0 3 * * *\""))
+}
+
+/// What a group's backups should be, in one epoch.
+#[derive(Clone, PartialEq)]
+struct Plan {
+    spec: Backup,
+    /// The URL of the group's own folder, ending with a slash.
+    folder: String,
+    epoch: u64,
+}
+
+struct Outcome {
+    success: BackupSuccess,
+    events: Vec<Event>,
+}
+
+impl Plan {
+    /// `None` is at once. An attempt is also what reports a schedule that makes no sense.
+    fn due(&self, last: Option<&BackupSuccess>) -> Option<Timestamp> {
+        let name =
+            Name::parse(last?.url.strip_prefix(&self.folder)?).filter(|name| name.epoch == self.epoch)?;
+        next_after(&self.spec.schedule, name.time).ok()
+    }
+
+    async fn attempt(self, secrets: Api<Secret>, archivist: Option<Archivist>) -> Result<Outcome> {
+        let schedule = &self.spec.schedule;
+        next_after(schedule, now().0)?;
+        let (bucket, folder) = split_url(&self.folder)?;
+        let bucket = Bucket::open(bucket, &self.spec.access, &secrets).await?;
+        let found = catalogue::list(&bucket, &folder).await?;
+
+        let (mut events, listed) = (Vec::new(), now().0);
+        let last = found.iter().rfind(|(name, _)| name.epoch == self.epoch && name.time <= listed);
+        let (name, bytes) = match last {
+            Some(&(name, bytes)) if next_after(schedule, name.time)? > listed => (name, bytes),
+            _ => {
+                let archivist = archivist.context("the operator cannot reach the members")?;
+                let (name, bytes, position) = self.copy(&archivist, &bucket, &folder).await?;
+                let message =
+                    format!("backed up through position {position} to {}", bucket.url(&name.within(&folder)));
+                events.push(Event { kind: "BackedUp", message, failed: false });
+                (name, bytes)
+            }
+        };
+
+        for old in catalogue::expired(&found, name, self.spec.keep.try_into().unwrap_or(1)) {
+            if let Err(error) = bucket.store.delete(&old.within(&folder)).await {
+                let message = format!("cannot delete an old backup: {}", explain(&error.into()));
+                events.push(Event { kind: "BackupNotDeleted", message, failed: true });
+                break;
+            }
+        }
+        let url = format!("{}{}", self.folder, name.file());
+        Ok(Outcome { success: BackupSuccess { time: Time(name.time), url, bytes: bytes as i64 }, events })
+    }
+
+    /// Returns the new backup's name, size and last position.
+    async fn copy(&self, archivist: &Archivist, bucket: &Bucket, folder: &Path) -> Result<(Name, u64, u64)> {
+        let _seat = UPLOADS.acquire().await?;
+        let name = Name { time: now().0, epoch: self.epoch };
+        let mut download = archivist.backup().await?;
+        let content = futures::stream::try_unfold(&mut download, |download| async move {
+            let piece = download.next().await?;
+            ensure!(piece.is_some() || download.summary().head.epoch == name.epoch, "a new epoch has begun");
+            Ok(piece.map(|piece| (piece, download)))
+        });
+        let path = name.within(folder);
+        let sent = bucket.upload(&path, content).await?;
+        // Older backups are about to be deleted on the strength of this one.
+        let url = bucket.url(&path);
+        let stored = bucket.store.head(&path).await.with_context(|| format!("cannot read {url} back"))?.size;
+        if stored != sent {
+            bucket.store.delete(&path).await.with_context(|| format!("{url} is damaged: delete it"))?;
+        }
+        ensure!(stored == sent, "the service stored {stored} of the {sent} bytes of {url}");
+        Ok((name, sent, download.summary().head.position))
+    }
+}
+
+#[derive(Default)]
+pub struct Scheduler {
+    plan: Option<Plan>,
+    job: Job<Outcome>,
+    /// Ahead of the stored status if that could not be written.
+    status: Option<BackupStatus>,
+}
+
+impl Scheduler {
+    /// Collects what has ended, starts what is due, and says how backups stand. `current` has what was stored.
+    pub fn tend(
+        &mut self,
+        group: &Group,
+        current: &GroupStatus,
+        secrets: Api<Secret>,
+        archivist: Option<Archivist>,
+        events: &mut Vec<Event>,
+    ) -> Option<BackupStatus> {
+        let Some(spec) = &group.spec.backup else {
+            *self = Self::default();
+            return None;
+        };
+        let status = self.status.get_or_insert_with(|| current.backup.clone().unwrap_or_default());
+        if current.epoch == 0 || matches!(&*current.phase, "Forming" | "Stopping" | "Stopped") {
+            (self.plan, self.job, status.due) = (None, Job::default(), None);
+            return Some(status.clone());
+        }
+
+        let folder = format!("{}/{}/{}/", spec.url.trim_end_matches('/'), group.namespace, group.name);
+        let plan = Plan { spec: spec.clone(), folder, epoch: current.epoch as u64 };
+        if self.plan.as_ref() != Some(&plan) {
+            // What is late stays as late as it was.
+            let at_once = status.due.clone().map_or(now(), |due| due.min(now()));
+            status.due = Some(plan.due(status.last_success.as_ref()).map_or(at_once, Time));
+            (self.plan, self.job) = (Some(plan.clone()), Job::default());
+        }
+        match self.job.collect() {
+            Some(Ok(outcome)) => {
+                events.extend(outcome.events);
+                status.due = plan.due(Some(&outcome.success)).map(Time);
+                (status.last_success, status.consecutive_failures) = (Some(outcome.success), 0);
+            }
+            Some(Err(message)) => {
+                events.push(Event { kind: "BackupFailed", message: message.clone(), failed: true });
+                status.last_failure = Some(BackupFailure { time: now(), message });
+                status.consecutive_failures = status.consecutive_failures.saturating_add(1);
+            }
+            None => {}
+        }
+        // After a failure, also when nothing is due: the spec may have been mended since.
+        let wanted = status.consecutive_failures > 0 || status.due.as_ref().is_some_and(|due| *due <= now());
+        if wanted && self.job.may_start() {
+            self.job.start(plan.attempt(secrets, archivist));
+        }
+        Some(status.clone())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn due(schedule: &str, last: &str) -> Option<String> {
+        let spec = json!({"schedule": schedule, "url": "s3://b", "credentialsSecret": "s"});
+        let plan =
+            Plan { spec: serde_json::from_value(spec).unwrap(), folder: "s3://b/shop/kv/".into(), epoch: 7 };
+        plan.due(Some(&BackupSuccess { time: now(), url: last.into(), bytes: 1 })).map(|due| due.to_string())
+    }
+
+    #[test]
+    fn a_backup_is_due_at_the_first_time_after_the_last_one_of_this_epoch_and_folder() {
+        let last = "s3://b/shop/kv/20260131T030000Z-7.frappe";
+        assert_eq!(due("0 3 * * *", last).unwrap(), "2026-02-01T03:00:00Z");
+        assert_eq!(due("@hourly", last).unwrap(), "2026-01-31T04:00:00Z");
+        assert_eq!(due("*/5 * * * * *", last).unwrap(), "2026-01-31T03:00:05Z");
+        assert_eq!(due("0 3 * * *", &last.replace("-7", "-6")), None);
+        assert_eq!(due("0 3 * * *", &last.replace("//b", "//c")), None);
+    }
+
+    #[test]
+    fn a_schedule_that_is_none_or_never_comes_is_refused_by_name() {
+        for schedule in ["", "daily", "61 * * * *", "*/0 * * * *", "0 0 31 2 *", "é * * * *", "5-é * * * *"]
+        {
+            let error = next_after(schedule, now().0).unwrap_err();
+            assert!(error.to_string().starts_with("the schedule"), "{schedule}");
+        }
+    }
+}

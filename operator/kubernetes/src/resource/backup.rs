@@ -1,0 +1,91 @@
+//! The parts of the spec and the status that are about backups.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Backup {
+    /// When to back up, as a cron expression in UTC, such as "0 3 * * *" or "@hourly". A sixth field, in
+    /// front, is for seconds. The first backup of each epoch is made at once.
+    pub schedule: String,
+    /// How many backups of the present epoch to keep. Those of earlier epochs are never deleted.
+    #[serde(default = "default_keep")]
+    pub keep: i32,
+    /// s3://BUCKET or s3://BUCKET/PREFIX. The backups go in its folder NAMESPACE/NAME/.
+    pub url: String,
+    #[serde(flatten)]
+    pub access: Access,
+}
+
+fn default_keep() -> i32 {
+    7
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct RestoreFrom {
+    /// s3://BUCKET/KEY of one backup. With a slash at its end, it means the newest scheduled backup in
+    /// that folder, or with untilTime the first one that began after that time, if any.
+    pub url: String,
+    /// Leave out the commands after this position.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub until_position: Option<i64>,
+    /// Leave out the commands after this time, such as 2026-01-31T09:00:00Z.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub until_time: Option<Time>,
+    #[serde(flatten)]
+    pub access: Access,
+}
+
+// How to reach a bucket.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Access {
+    /// A Secret in this namespace with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. It may also have
+    /// AWS_SESSION_TOKEN, and in ca.crt an authority to trust besides the public ones.
+    pub credentials_secret: String,
+    /// The URL of an S3-compatible service, such as https://s3.example.com. Amazon S3 if unset.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub endpoint: Option<String>,
+    /// The bucket's region.
+    #[serde(default = "default_region")]
+    pub region: String,
+}
+
+fn default_region() -> String {
+    "us-east-1".into()
+}
+
+// What is unset is written as null, so that a merge patch removes it.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct BackupStatus {
+    /// When the next backup is due. It stays in the past until that one succeeds.
+    pub due: Option<Time>,
+    /// The newest whole backup.
+    pub last_success: Option<BackupSuccess>,
+    /// The last attempt that failed, even if a later one succeeded.
+    pub last_failure: Option<BackupFailure>,
+    /// How many attempts have failed since the last success.
+    pub consecutive_failures: i32,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub struct BackupSuccess {
+    /// It holds every write that was committed before this time.
+    pub time: Time,
+    /// Where it is, in the form that restoreFrom.url takes.
+    pub url: String,
+    /// Its size.
+    pub bytes: i64,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub struct BackupFailure {
+    /// When it failed.
+    pub time: Time,
+    /// Why.
+    pub message: String,
+}
