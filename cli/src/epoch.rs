@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use frappe_driver::{
     Archivist, Offer, Status, Survivor, Until,
-    status::{Phase, Role},
+    status::{MemberStatus, Phase, Role},
 };
 use futures::TryStreamExt;
 use tokio_util::io::ReaderStream;
@@ -161,11 +161,14 @@ async fn still(target: &Target, shown: &Status, survivors: &[Survivor]) -> Resul
     loop {
         let mut status = target.running().await?;
         ensure!(status.epoch == shown.epoch, "another epoch has begun meanwhile; nothing was changed");
-        status.members.retain(|member| !member.broken && (ruined || !silent.contains(&&member.name[..])));
-        let archivist = target.archivist(&status).await;
-        let all_answer =
-            async || !status.members.is_empty() && archivist.survey().await.len() == status.members.len();
-        if !ruined || started.elapsed() > OPERATOR_PATIENCE || all_answer().await {
+        let awaited = |member: &MemberStatus| !member.broken && !silent.contains(&&member.name[..]);
+        let count = status.members.iter().filter(|member| awaited(member)).count();
+        // One that was silent may be a new one from an interrupted command.
+        status.members.retain(|member| awaited(member) || (ruined && !member.broken));
+        let mut archivist = target.archivist(&status).await;
+        archivist.given_up = silent.iter().map(|&name| name.into()).collect();
+        if !ruined || started.elapsed() > OPERATOR_PATIENCE || archivist.survey().await.len() >= count.max(1)
+        {
             return Ok(archivist);
         }
         tokio::time::sleep(5 * POLL).await;
@@ -199,14 +202,17 @@ fn silent<'a>(status: &'a Status, survivors: &[Survivor]) -> Vec<&'a str> {
 }
 
 fn left_behind(status: &Status, survivors: &[Survivor]) -> String {
-    let silent = silent(status, survivors);
-    match silent.is_empty() {
-        true => String::new(),
-        false => format!(
-            "Members that do not answer are replaced, and their volumes deleted: {}.\n",
-            silent.join(", ")
-        ),
-    }
+    let unsound =
+        survivors.iter().filter(|survivor| !survivor.is_sound()).map(|survivor| &survivor.status.name[..]);
+    let line = |(who, names): (&str, Vec<&str>)| {
+        (!names.is_empty()).then(|| {
+            format!("Members that {who} are replaced, and their volumes deleted: {}.\n", names.join(", "))
+        })
+    };
+    [("are damaged or wiped", unsound.collect()), ("do not answer", silent(status, survivors))]
+        .into_iter()
+        .filter_map(line)
+        .collect()
 }
 
 async fn ask(question: &str, advice: &str) -> Result<bool> {

@@ -15,7 +15,7 @@ use futures::future::join_all;
 use tokio::time::timeout;
 use tonic::transport::Channel;
 
-use crate::Seat;
+use crate::{Inventory, Seat};
 
 /// A member that takes longer to say how it is counts as silent.
 const OBSERVE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -42,19 +42,20 @@ impl Admin {
     /// Asks every member at once. Returns each answer, or why there was none.
     pub async fn observe<H>(
         &mut self,
-        seats: &[Seat<H>],
+        inventory: &Inventory<H>,
         security: &Security,
     ) -> BTreeMap<Serial, Result<Observation, String>> {
+        let epoch = inventory.birth.as_ref().map_or(0, |birth| birth.epoch);
         let mut kept = std::mem::take(&mut self.clients);
         self.timed_out.retain(|_, at| at.elapsed() < PATIENT_EVERY);
         let mut calls = Vec::new();
-        for seat in seats {
+        for seat in &inventory.seats {
             let (serial, Some(address)) = (seat.member.serial, seat.address.clone()) else { continue };
             let client = kept.remove(&serial).filter(|(old, _)| *old == address).map(|(_, client)| client);
             let limit = if self.timed_out.contains_key(&serial) { HASTY_TIMEOUT } else { OBSERVE_TIMEOUT };
             let name = seat.member.name.clone();
             calls.push(async move {
-                let answer = timeout(limit, observe(&name, &address, client, security)).await;
+                let answer = timeout(limit, observe(&name, &address, client, epoch, security)).await;
                 (serial, address, answer)
             });
         }
@@ -115,13 +116,14 @@ async fn observe(
     name: &str,
     address: &str,
     channel: Option<Channel>,
+    epoch: u64,
     security: &Security,
 ) -> Result<(Channel, Observation), String> {
     let channel = match channel {
         Some(channel) => channel,
         None => dial(address, security, Expect::Member(name)).await.map_err(|e| e.to_string())?,
     };
-    let answer = Client::new(channel.clone()).observe(admin::ObserveRequest {}).await;
+    let answer = Client::new(channel.clone()).observe(admin::ObserveRequest { epoch }).await;
     let observation = answer.map_err(|e| e.message().to_owned())?.into_inner();
     // Without TLS, only this keeps a stale address from passing one member off as another.
     match &observation.status {
@@ -184,6 +186,6 @@ fn read_birth(birth: &admin::Birth) -> Birth {
 }
 
 fn read_offer(offer: &admin::Offer) -> Option<Offer> {
-    let admin::Offer { ref birth, replaces, only_without_quorum } = *offer;
-    Some(Offer { birth: read_birth(birth.as_ref()?), replaces, only_without_quorum })
+    let admin::Offer { birth, replaces, only_without_quorum, given_up } = offer.clone();
+    Some(Offer { birth: read_birth(&birth?), replaces, only_without_quorum, given_up })
 }

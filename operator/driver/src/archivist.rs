@@ -64,6 +64,8 @@ pub struct Archivist {
     members: Vec<(MemberStatus, BackupClient<Channel>)>,
     pub(crate) epoch: u64,
     pub(crate) unborn: bool,
+    /// The members that a new epoch may leave behind, if they are still silent.
+    pub given_up: Vec<String>,
 }
 
 /// A member that has answered a survey.
@@ -105,7 +107,7 @@ impl Archivist {
         members.sort_by_key(|(member, _)| {
             (member.lag.is_none(), member.role == Role::Leader, member.leaving, member.role == Role::Voter)
         });
-        Self { members, epoch: status.epoch, unborn: false }
+        Self { members, epoch: status.epoch, unborn: false, given_up: Vec::new() }
     }
 
     /// There is no birth record, and all the wanted members answer that they are blank.

@@ -100,7 +100,7 @@ impl Driver {
             None => Kept { security: Some(Security::plaintext()), ..Kept::default() },
         };
         let answers = match &kept.security {
-            Some(security) => self.admin.observe(&inventory.seats, security).await,
+            Some(security) => self.admin.observe(&inventory, security).await,
             None => Answers::new(),
         };
         let view = self.view(&inventory, &answers);
@@ -230,7 +230,12 @@ impl Driver {
             Action::Delete(serial, _) => host.delete(seat(serial)?).await,
             Action::Introduce(serial, id) => {
                 let birth = Some(admin::birth(birth()?));
-                let request = IntroduceRequest { id: *id, birth, contacts: contacts(inventory) };
+                let request = IntroduceRequest {
+                    id: *id,
+                    birth,
+                    contacts: contacts(inventory),
+                    history_in_use: view.history_in_use(),
+                };
                 self.admin.introduce(*serial, request).await.map_err(refusal)
             }
             Action::Reconfigure(Recon { via, branch, voters, leader, leader_run, retire }) => {

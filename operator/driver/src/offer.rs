@@ -69,7 +69,12 @@ impl Offer {
         until.check(&head)?;
         let (voters, birth) = choose_voters(archivist.survey().await, archivist.epoch.max(head.epoch))?;
         let epoch = birth.epoch;
-        let offer = admin::Offer { birth: Some(birth), replaces: archivist.epoch, only_without_quorum };
+        let offer = admin::Offer {
+            birth: Some(birth),
+            replaces: archivist.epoch,
+            only_without_quorum,
+            given_up: archivist.given_up.clone(),
+        };
         let begin = Begin { offer: Some(offer), until_position: until.position, until_time: until.time };
 
         let (mut senders, mut answers) = (Vec::new(), Vec::new());

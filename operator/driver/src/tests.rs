@@ -107,7 +107,7 @@ impl Site {
         let Ok(channel) = dial(&self.running[to].0, security, Expect::Member(NAMES[to])).await else {
             return false;
         };
-        AdminClient::new(channel).observe(ObserveRequest {}).await.is_ok()
+        AdminClient::new(channel).observe(ObserveRequest::default()).await.is_ok()
     }
 
     /// Runs a change of authority to its end, with one member always getting its files late.

@@ -188,7 +188,7 @@ impl Keeper {
         }
         let credentials =
             authority.probe(vec![operator_name(group)], OffsetDateTime::now_utc(), OPERATOR_LIFETIME)?;
-        let answers = Admin::default().observe(&inventory.seats, &security(group, credentials)?).await;
+        let answers = Admin::default().observe(inventory, &security(group, credentials)?).await;
         self.probed_at = Some(Instant::now());
         Ok(inventory.seats.iter().map(|seat| &seat.member).all(|member| {
             member.process != Process::Running

@@ -29,22 +29,26 @@ pub fn plan(picture: &Picture, steps: &mut Vec<Step>) {
     if voters.len() < offer.birth.voters.len() || birth::record_ids(&voters, steps) {
         return;
     }
-    let silent = picture.facts.iter().filter(|fact| fact.heard.is_none() || fact.left_behind);
+    let silent = picture.facts.iter().filter(|fact| {
+        fact.left_behind || (fact.heard.is_none() && offer.given_up.contains(&fact.member.name))
+    });
     let birth = Birth { left_behind: silent.filter_map(|fact| fact.id).collect(), ..offer.birth.clone() };
     let reason = format!("beginning epoch {} with the history on {}", birth.epoch, names(voters));
     let claims = picture.facts.iter().map(Fact::serial).collect();
     steps.push(Step::new(Action::RecordBirth { birth, replaces: offer.replaces, claims }, reason));
 }
 
-/// A member of an earlier epoch deletes its history as it joins. So it joins only once the new
-/// history is on its own volume, or in use on another.
-pub fn may_follow(picture: &Picture, heard: &Heard) -> bool {
-    let Some(birth) = picture.view.birth.as_ref().filter(|birth| birth.heir_of != 0) else { return false };
-    let earlier =
-        heard.state == State::Fenced || heard.birth.as_ref().is_some_and(|own| own.epoch < birth.epoch);
-    let holds = |fact: &Fact| {
-        fact.active
-            && fact.heard.and_then(|heard| heard.branches.first()).is_some_and(|trunk| trunk.generation > 0)
+/// Whether a member that is blank, or of an earlier epoch, is to join this one now. That deletes its
+/// own history, so an inherited one must be on its volume, or in use on another.
+pub fn may_join(picture: &Picture, heard: &Heard) -> bool {
+    let Some(birth) = &picture.view.birth else { return false };
+    if birth.heir_of == 0 {
+        return heard.state == State::Blank;
+    }
+    let outside = match heard.state {
+        State::Blank | State::Fenced => true,
+        State::Active => heard.birth.as_ref().is_some_and(|own| own.epoch < birth.epoch),
+        State::Damaged => false,
     };
-    earlier && (heard.staged_epoch == birth.epoch || picture.facts.iter().any(holds))
+    outside && (heard.staged_epoch == birth.epoch || picture.view.history_in_use())
 }

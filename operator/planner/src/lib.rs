@@ -84,7 +84,7 @@ impl Planner {
                 if fact.member.volume != Volume::Lost && (fact.active || !roster.leaves(fact)) {
                     steps.push(birth::record_id(fact, heard));
                 }
-            } else if heard.state == State::Blank || epoch::may_follow(picture, heard) {
+            } else if epoch::may_join(picture, heard) {
                 steps.push(Step::new(Action::Introduce(serial, heard.id), format!("introducing {name}")));
             } else if fact.active && !fact.marked {
                 let misses = |other: &&picture::Fact| {

@@ -110,7 +110,9 @@ fn phase(picture: &Picture, roster: &Roster, steps: &[Step]) -> (Phase, String) 
     let follows = |fact: &Fact| {
         fact.broken.is_none()
             && !fact.left_behind
-            && fact.heard.is_some_and(|heard| epoch::may_follow(picture, heard))
+            && fact.heard.is_some_and(|heard| {
+                (heard.state != State::Blank || heard.staged_epoch != 0) && epoch::may_join(picture, heard)
+            })
     };
     if let Some(following) = those(&follows).filter(|_| !picture.quorum) {
         return (Phase::Forming, format!("moving {following} to the new epoch"));

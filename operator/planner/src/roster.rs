@@ -7,7 +7,7 @@
 use std::{collections::BTreeMap, fmt, time::Duration};
 
 use crate::{
-    Action, MAX_MEMBERS, Node, Policy, Process, Serial, Step, Volume, cohort, majority,
+    Action, MAX_MEMBERS, Node, Policy, Process, Serial, State, Step, Volume, cohort, majority,
     picture::{Fact, Picture},
 };
 
@@ -122,9 +122,11 @@ impl Roster {
         let missing = self.wanted.saturating_sub(self.staying(picture).count());
         let room = if view.no_room.is_some() { 0 } else { MAX_MEMBERS.saturating_sub(view.members.len()) };
         // Without a quorum a new member could be of no use, nor be got rid of again. But if no
-        // volume is sound, a restore or a recovery needs one, and says so by naming any epoch.
+        // sound member answers, a restore or a recovery needs one, and says so by naming any epoch.
         let ruined = picture.spec.begin_epoch.is_some()
-            && picture.facts.iter().all(|fact| fact.is_ruined() || fact.left_behind);
+            && picture.facts.iter().all(|fact| {
+                fact.is_ruined() || fact.left_behind || (fact.id.is_some() && fact.heard.is_none())
+            });
         if view.birth.is_none() || picture.quorum || ruined {
             let replaced = picture.facts.iter().filter_map(|fact| {
                 let cause = self.leaving.get(&fact.serial()).filter(|cause| **cause != Cause::Surplus)?;
@@ -189,8 +191,7 @@ impl Roster {
                 Some(id) if picture.quorum && picture.may_forget(id) && (relieved || !fact.serving) => {
                     format!("deleting {}, which is retired", fact.name())
                 }
-                // A damaged volume may be a copy of real data, whatever its claim says.
-                None if fact.broken.is_none() || picture.quorum => {
+                None if picture.quorum || holds_nothing(picture, fact) => {
                     format!("deleting {}, which never joined: {cause}", fact.name())
                 }
                 _ => continue,
@@ -198,6 +199,15 @@ impl Roster {
             self.steps.push(Step::new(Action::Delete(fact.serial(), fact.member.id), reason));
         }
     }
+}
+
+/// A claim with no id may still be a restored copy of real data, which a recovery would need.
+fn holds_nothing(picture: &Picture, fact: &Fact) -> bool {
+    let blank = |fact: &Fact| fact.heard.map(|heard| heard.state == State::Blank);
+    let new_group =
+        picture.view.birth.is_none() && picture.facts.iter().all(|fact| blank(fact) != Some(false));
+    let cannot_run = has_no_place(fact) || fact.member.node == Node::Down;
+    blank(fact).unwrap_or(fact.member.volume == Volume::Lost || (new_group && cannot_run))
 }
 
 /// The host has had time to place this member, and cannot.

@@ -73,6 +73,17 @@ pub struct View {
     pub no_room: Option<String>,
 }
 
+impl View {
+    /// Some member is past the history that the epoch inherited, so others can fetch it.
+    pub fn history_in_use(&self) -> bool {
+        let epoch = self.birth.as_ref().map(|birth| birth.epoch);
+        self.heard.values().any(|heard| {
+            heard.birth.as_ref().map(|birth| birth.epoch) == epoch
+                && heard.branches.first().is_some_and(|trunk| trunk.generation > 0)
+        })
+    }
+}
+
 /// The first branch of an epoch.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Birth {
@@ -93,6 +104,8 @@ pub struct Offer {
     /// The epoch that it is to end, or 0 if there is no birth record.
     pub replaces: u64,
     pub only_without_quorum: bool,
+    /// The members that are left behind if they are still silent.
+    pub given_up: Vec<String>,
 }
 
 /// What the host knows of a member: a claim on a volume, and perhaps processes that use it.

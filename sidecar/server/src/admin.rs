@@ -92,7 +92,7 @@ fn observe(node: &Node) -> Observation {
 #[tonic::async_trait]
 impl Admin for Service {
     async fn observe(&self, request: Request<ObserveRequest>) -> Result<Response<Observation>, Status> {
-        from_operator(request)?;
+        self.0.staging.recorded_epoch.send_replace(from_operator(request)?.epoch);
         let phase = self.0.phase();
         let observation =
             if let Phase::Active(node) = &phase { observe(node) } else { Observation::default() };
@@ -111,7 +111,7 @@ impl Admin for Service {
         &self,
         request: Request<IntroduceRequest>,
     ) -> Result<Response<IntroduceResponse>, Status> {
-        let IntroduceRequest { id, birth, contacts } = from_operator(request)?;
+        let IntroduceRequest { id, birth, contacts, history_in_use } = from_operator(request)?;
         if id != self.0.id {
             return Err(Status::failed_precondition(format!(
                 "this is member {:016x}, not {id:016x}",
@@ -119,7 +119,7 @@ impl Admin for Service {
             )));
         }
         let (birth, contacts) = (read_birth(birth)?, checked(contacts)?);
-        self.0.join(birth.clone(), contacts.clone()).await.map_err(store_status)?;
+        self.0.join(birth.clone(), history_in_use, contacts.clone()).await.map_err(store_status)?;
         self.node_of(birth.epoch)?.input(|state| {
             if state.replica.state().birth != birth {
                 return Err(Status::failed_precondition("this member's epoch began with other members"));

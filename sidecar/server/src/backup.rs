@@ -41,7 +41,9 @@ pub struct Service {
 /// What the caller is told when the store fails or refuses.
 pub fn store_status(error: Error) -> Status {
     match error {
-        Error::Full => Status::resource_exhausted("its volume has no room for this beside what it holds"),
+        Error::Full => Status::resource_exhausted(
+            "its volume has no room for this beside what it holds; enlarge it, or restore a backup into a new group",
+        ),
         Error::Refused(why) => Status::failed_precondition(why),
         Error::Damaged { .. } | Error::UnknownVersion { .. } => Status::data_loss(error.to_string()),
         Error::Clipped | Error::NotOnTrunk => Status::aborted("its log has changed meanwhile"),

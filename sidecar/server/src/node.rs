@@ -56,6 +56,14 @@ pub struct Node {
     state: Mutex<State>,
 }
 
+/// A member takes no turn until it has looked for a later epoch since it started or last thawed.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Vetting {
+    Due,
+    UnderWay,
+    Done,
+}
+
 pub struct State {
     pub replica: Replica,
     pub proposals: Proposals,
@@ -66,8 +74,7 @@ pub struct State {
     pub serving: BTreeSet<MemberId>,
     /// How many callers want the speculative view.
     speculators: usize,
-    /// It has looked for a later epoch since it started or last thawed. Until then it takes no turn.
-    pub vetted: bool,
+    pub vetting: Vetting,
     awake_at: Micros,
     pub stopping: bool,
     /// The disk is nearly full.
@@ -101,7 +108,7 @@ impl Node {
             app: App::default(),
             serving: BTreeSet::new(),
             speculators: 0,
-            vetted: false,
+            vetting: Vetting::Due,
             awake_at: 0,
             stopping: false,
             disk_low: false,
@@ -135,7 +142,9 @@ impl Node {
     pub fn lock(&self) -> MutexGuard<'_, State> {
         let mut state = self.state.lock();
         let now = self.now();
-        state.vetted &= now - std::mem::replace(&mut state.awake_at, now) < FREEZE;
+        if now - std::mem::replace(&mut state.awake_at, now) >= FREEZE {
+            state.vetting = Vetting::Due;
+        }
         state.replica.set_time(now, wall_clock());
         state
     }

@@ -11,7 +11,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Request, Response, Status, Streaming};
 
 use crate::{
-    node::Node,
+    node::{Node, Vetting},
     sidecar::{Phase, Sidecar},
 };
 
@@ -28,7 +28,8 @@ pub fn hello(node: &Node, bulk: bool) -> Frame {
     let (sidecar, state) = (&node.sidecar, node.lock());
     let hello = Hello {
         lineage: node.lineage,
-        vouches: state.vetted && state.replica.branches().first().is_some_and(|trunk| trunk.quorum),
+        vouches: state.vetting == Vetting::Done
+            && state.replica.branches().first().is_some_and(|trunk| trunk.quorum),
         oldest_version: OLDEST_VERSION,
         newest_version: NEWEST_VERSION,
         group: sidecar.options.group.clone(),

@@ -23,7 +23,13 @@ use tokio::sync::{Mutex, watch};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Options, backup::blocking, discovery, metrics::Metrics, node::Node, staging::Staging, turn, upkeep,
+    Options,
+    backup::blocking,
+    discovery,
+    metrics::Metrics,
+    node::{Node, Vetting},
+    staging::Staging,
+    turn, upkeep,
 };
 
 /// How long a member that is told to stop waits to hand over and to answer what is under way.
@@ -143,7 +149,12 @@ impl Sidecar {
     }
 
     /// Makes a member part of an epoch, unless it is in it.
-    pub async fn join(self: &Arc<Self>, birth: Birth, contacts: Vec<Contact>) -> frappe_store::Result<()> {
+    pub async fn join(
+        self: &Arc<Self>,
+        birth: Birth,
+        in_use: bool,
+        contacts: Vec<Contact>,
+    ) -> frappe_store::Result<()> {
         let (sidecar, run) = (self.clone(), self.run);
         // In a task, so that a caller who gives up cannot leave it half done.
         let join = tokio::spawn(async move {
@@ -154,9 +165,9 @@ impl Sidecar {
                 _ => {}
             }
             let checked = birth.clone();
-            sidecar.with_volume(move |volume| volume.check_ahead(&checked)).await?;
+            sidecar.with_volume(move |volume| volume.check_join(&checked, in_use)).await?;
             sidecar.leave_for(birth.epoch);
-            let joined = sidecar.with_volume(move |volume| volume.join(&birth, contacts, run)).await;
+            let joined = sidecar.with_volume(move |volume| volume.join(&birth, in_use, contacts, run)).await;
             if let Err(error @ Error::Io(_)) = &joined {
                 sidecar.fail(format!("cannot begin the log: {error}"));
             }
@@ -177,7 +188,7 @@ impl Sidecar {
                 *self.archive.lock() = Some(recovered.archive.clone());
                 let (node, wal) = Node::new(self.clone(), *recovered);
                 tracing::info!(epoch = node.epoch, position = node.lock().feed.committed.position, "active");
-                node.lock().vetted = introduced;
+                node.lock().vetting = if introduced { Vetting::Done } else { Vetting::Due };
                 node.spawn(turn::run(node.clone(), wal));
                 node.spawn(upkeep::run(node.clone()));
                 node.spawn(discovery::run(node.clone()));

@@ -11,7 +11,10 @@ use frappe_api::{
 };
 use frappe_store::Until;
 use parking_lot::Mutex;
-use tokio::{sync::mpsc, time::timeout};
+use tokio::{
+    sync::{mpsc, watch},
+    time::timeout,
+};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
 
@@ -28,8 +31,18 @@ const KEPT: Duration = Duration::from_secs(600);
 pub struct Staging {
     /// Held for the length of a call.
     busy: Arc<tokio::sync::Mutex<()>>,
-    /// With the last position that it keeps.
-    offer: Mutex<Option<(Offer, u64)>>,
+    offer: Mutex<Option<Held>>,
+    /// What the operator says that the birth record has, each time that it asks.
+    pub recorded_epoch: watch::Sender<u64>,
+}
+
+#[derive(Clone)]
+struct Held {
+    offer: Offer,
+    /// The last position that it keeps.
+    position: u64,
+    /// Where the member's trunk was when the call began.
+    committed_before: u64,
 }
 
 type Answers = mpsc::Sender<Result<StageResponse, Status>>;
@@ -43,7 +56,7 @@ pub fn stream(
     let (answers, stream) = mpsc::channel(1);
     tokio::spawn(async move {
         match take_in(&sidecar, &mut parts).await {
-            Ok((offer, position)) => hold(&sidecar, (offer, position), &mut parts, &answers).await,
+            Ok(held) => hold(&sidecar, held, &mut parts, &answers).await,
             Err(status) => {
                 // What was staged before stays if the import never began.
                 let _ = sidecar
@@ -58,7 +71,8 @@ pub fn stream(
     Ok(ReceiverStream::new(stream))
 }
 
-async fn take_in(sidecar: &Sidecar, parts: &mut Streaming<StageRequest>) -> Result<(Offer, u64), Status> {
+async fn take_in(sidecar: &Sidecar, parts: &mut Streaming<StageRequest>) -> Result<Held, Status> {
+    let committed_before = sidecar.committed();
     let mut next = async || {
         let message = timeout(STALL, parts.message()).await;
         let message = message.map_err(|_| Status::deadline_exceeded("the backup has stopped coming"))??;
@@ -90,17 +104,12 @@ async fn take_in(sidecar: &Sidecar, parts: &mut Streaming<StageRequest>) -> Resu
     }
     let position = sidecar.with_volume(move |volume| volume.stage(import)).await.map_err(store_status)?;
     tracing::info!(epoch = sidecar.staged_epoch(), position, "holds the history of a new epoch");
-    Ok((offer, position))
+    Ok(Held { offer, position, committed_before })
 }
 
-async fn hold(
-    sidecar: &Sidecar,
-    offer: (Offer, u64),
-    parts: &mut Streaming<StageRequest>,
-    answers: &Answers,
-) {
-    let _ = answers.send(Ok(StageResponse { position: offer.1 })).await;
-    *sidecar.staging.offer.lock() = Some(offer);
+async fn hold(sidecar: &Sidecar, held: Held, parts: &mut Streaming<StageRequest>, answers: &Answers) {
+    let _ = answers.send(Ok(StageResponse { position: held.position })).await;
+    *sidecar.staging.offer.lock() = Some(held);
     tokio::select! {
         _ = parts.message() => {}
         () = answers.closed() => {}
@@ -110,20 +119,27 @@ async fn hold(
 }
 
 impl Sidecar {
+    fn committed(&self) -> u64 {
+        if let Phase::Active(node) = self.phase() { node.lock().feed.committed.position } else { 0 }
+    }
+
     pub fn offer(&self) -> Option<Offer> {
-        let (offer, kept) = self.staging.offer.lock().clone()?;
+        let Held { offer, position, committed_before } = self.staging.offer.lock().clone()?;
         // The quorum was back for a while, and a recovery would drop what it committed.
-        let overtaken = offer.only_without_quorum
-            && matches!(self.phase(), Phase::Active(node)
-                if node.epoch == offer.replaces && node.lock().feed.committed.position > kept);
+        let overtaken = offer.only_without_quorum && self.committed() > position.max(committed_before);
         (!overtaken && offer.birth.as_ref()?.epoch == self.staged_epoch()).then_some(offer)
     }
 
-    /// Frees the room of what is staged now, unless its epoch begins in time.
+    /// Frees the room of what is staged now, once it is plain that its epoch will not begin.
     pub async fn expire_staged(&self) {
         let epoch = self.staged_epoch();
         if epoch != 0 {
             tokio::time::sleep(KEPT).await;
+            // The operator may have taken the offer, and been away ever since.
+            let mut recorded = self.staging.recorded_epoch.subscribe();
+            if recorded.changed().await.is_err() || *recorded.borrow() == epoch {
+                return;
+            }
             let is_it = move |birth: &frappe_core::Birth| birth.epoch == epoch;
             let expired =
                 self.with_volume(

@@ -11,7 +11,7 @@ use tokio::time::MissedTickBehavior;
 
 use crate::{
     discovery,
-    node::{Node, State},
+    node::{Node, State, Vetting},
 };
 
 const FULL_DISK_RETRY: Duration = Duration::from_millis(100);
@@ -31,9 +31,14 @@ pub async fn run(node: Arc<Node>, wal: Wal) {
         biased;
         () = node.wake.notified() => {}
         _ = ticks.tick() => {} }
-        if !node.lock().vetted {
+        // A freeze during the look makes another due.
+        while node.lock().vetting == Vetting::Due {
+            node.lock().vetting = Vetting::UnderWay;
             discovery::look_for_later_epoch(&node).await;
-            node.lock().vetted = true;
+            let mut state = node.lock();
+            if state.vetting == Vetting::UnderWay {
+                state.vetting = Vetting::Done;
+            }
         }
         let mut state = node.lock();
         state.turn(&node);
@@ -71,7 +76,7 @@ fn write(node: &Node, mut wal: Wal, inbox: mpsc::Receiver<WriteBatch>) {
 
 impl State {
     pub fn turn(&mut self, node: &Arc<Node>) {
-        if !self.vetted || node.stopped.is_cancelled() {
+        if self.vetting != Vetting::Done || node.stopped.is_cancelled() {
             return;
         }
         let mut news = false;

@@ -148,6 +148,9 @@ impl Volume {
 
     /// Removes the files of every epoch but the member's own, and one that is staged or about to be.
     fn sweep(&self) -> Result<()> {
+        if !self.identity.damage.is_empty() {
+            return Ok(());
+        }
         let kept = [Some(self.identity.shelf), self.staged().map(|birth| birth.epoch), self.importing];
         for name in self.disk.list()? {
             if shelf::place_of(&name).is_some_and(|(number, _)| !kept.contains(&Some(number))) {
@@ -189,7 +192,7 @@ impl Volume {
     }
 
     /// Fails unless this member may move on to the epoch.
-    pub fn check_ahead(&self, birth: &Birth) -> Result<()> {
+    fn check_ahead(&self, birth: &Birth) -> Result<()> {
         let Identity { epoch, fenced_by, damage, .. } = &self.identity;
         let why = match birth.validate() {
             Err(error) => error.to_string(),
@@ -205,20 +208,39 @@ impl Volume {
         Err(Error::Refused(why))
     }
 
-    /// Enters an epoch, with its history if that is staged, and deletes all that came before.
-    /// Nothing else may be writing the files of that epoch.
-    pub fn join(&mut self, birth: &Birth, contacts: Vec<Contact>, run: Run) -> Result<Contents> {
+    /// Fails unless [`Self::join`] may go ahead. It must not delete one history for the sake of
+    /// another that may be nowhere, so an inherited one is staged here or `in_use` on another member.
+    pub fn check_join(&self, birth: &Birth, in_use: bool) -> Result<()> {
         self.check_ahead(birth)?;
-        let shelf = if birth.inherits() { birth.epoch } else { shelf::FIRST };
-        if self.importing == Some(birth.epoch) {
-            return Err(Error::Refused("the history of that epoch is still being written".into()));
+        let at_hand =
+            !birth.inherits() || in_use || self.staged() == Some(birth) || broken("joins-without-history");
+        if !at_hand || self.importing == Some(birth.epoch) {
+            return Err(Error::Refused("this member lacks the history of that epoch".into()));
         }
+        Ok(())
+    }
+
+    /// Enters an epoch, with its history if that is staged, and deletes all that came before.
+    pub fn join(
+        &mut self,
+        birth: &Birth,
+        in_use: bool,
+        contacts: Vec<Contact>,
+        run: Run,
+    ) -> Result<Contents> {
+        self.check_join(birth, in_use)?;
+        let shelf = if birth.inherits() { birth.epoch } else { shelf::FIRST };
         if self.staged() != Some(birth) {
             if self.staged().is_some_and(|staged| staged.epoch <= birth.epoch) {
                 self.unstage()?;
             }
             let head = Head { number: 1, salt: run, ..Head::default() };
             Wal::create(self.shelf(shelf), head, Durable::new(birth.clone(), contacts), 0)?;
+        } else if let Err(error @ Error::Damaged { .. }) = self.open_log(shelf, run)
+            && !broken("staged-unchecked")
+        {
+            self.unstage()?;
+            return Err(error);
         }
         if broken("old-epoch-deleted-first") {
             let old = self.shelf(self.identity.shelf).disk.clone();
@@ -244,15 +266,15 @@ impl Volume {
             // Any log is that of a first `join` which did not finish.
             return Ok(Contents::Blank);
         }
-        match self.open_log(run) {
+        match self.open_log(self.identity.shelf, run) {
             Ok(recovered) => Ok(Contents::Member(Box::new(recovered))),
             Err(error @ Error::Damaged { .. }) => Ok(Contents::Damaged(error.to_string())),
             Err(error) => Err(error),
         }
     }
 
-    fn open_log(&self, run: Run) -> Result<Recovered> {
-        let recovered = recovery::recover(self.shelf(self.identity.shelf), self.identity.member, run)?;
+    fn open_log(&self, shelf: u64, run: Run) -> Result<Recovered> {
+        let recovered = recovery::recover(self.shelf(shelf), self.identity.member, run)?;
         recovered.ok_or_else(|| Error::damaged("the log", "it is missing"))
     }
 
@@ -260,7 +282,7 @@ impl Volume {
     pub fn salvage(&self, run: Run) -> Result<Arc<Archive>> {
         match self.identity.member {
             0 => Err(Error::damaged(IDENTITY, "it cannot be read")),
-            _ => self.open_log(run).map(|recovered| recovered.archive),
+            _ => self.open_log(self.identity.shelf, run).map(|recovered| recovered.archive),
         }
     }
 }

@@ -192,7 +192,12 @@ impl Group {
 
     pub async fn introduce(&self, index: usize) -> Result<(), Status> {
         let contacts = self.members.iter().filter(|member| member.id != 0).map(Member::contact).collect();
-        let request = IntroduceRequest { id: self[index].id, birth: Some(self.birth.clone()), contacts };
+        let request = IntroduceRequest {
+            id: self[index].id,
+            birth: Some(self.birth.clone()),
+            contacts,
+            history_in_use: true,
+        };
         eventually("it can be dialled", async || self[index].admin().await)
             .await
             .introduce(request)

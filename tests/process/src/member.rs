@@ -167,7 +167,7 @@ impl Member {
     /// `None` if the sidecar is down or frozen.
     pub async fn try_observe(&self) -> Option<Observation> {
         self.sidecar.as_ref().filter(|_| !self.frozen)?;
-        Some(self.admin().await?.observe(ObserveRequest {}).await.ok()?.into_inner())
+        Some(self.admin().await?.observe(ObserveRequest::default()).await.ok()?.into_inner())
     }
 
     pub async fn observe(&self) -> Observation {

@@ -58,6 +58,9 @@ pub(crate) enum Event {
     Receive(Chunk),
 }
 
+/// The member, its run and epoch at that time, and the event.
+type Scheduled = (usize, (Run, u64), Event);
+
 pub struct Cluster {
     pub now: Micros,
     pub rng: Rng,
@@ -71,8 +74,8 @@ pub struct Cluster {
     pub(crate) settled: Vec<(u64, Asked)>,
     /// Prints what happens.
     pub(crate) story: bool,
-    /// By time and then by order of scheduling: the member, its run and epoch at that time, and the event.
-    queue: BTreeMap<(Micros, u64), (usize, (Run, u64), Event)>,
+    /// By time, and then by order of scheduling.
+    queue: BTreeMap<(Micros, u64), Scheduled>,
     scheduled: u64,
 }
 

@@ -106,7 +106,7 @@ pub fn backup(bytes: &[u8]) -> bool {
     let mut volume = Volume::open(Arc::new(SimDisk::default()), Tuning::default().store, "", "", 1).unwrap();
     let mut import = volume.import(birth.clone(), Default::default(), 1).unwrap();
     let Ok(position) = import.feed(&bytes).and_then(|()| volume.stage(import)) else { return false };
-    let Ok(Contents::Member(recovered)) = volume.join(&birth, Vec::new(), 1) else {
+    let Ok(Contents::Member(recovered)) = volume.join(&birth, false, Vec::new(), 1) else {
         panic!("it does not open")
     };
     assert_eq!(recovered.archive.locate(position).unwrap().0.position, position);

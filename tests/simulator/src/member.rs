@@ -113,11 +113,15 @@ impl Cluster {
 
     /// What the operator's `Introduce` does.
     pub fn introduce(&mut self, m: usize, birth: &Birth) {
+        self.introduce_if(m, birth, true);
+    }
+
+    pub fn introduce_if(&mut self, m: usize, birth: &Birth, history_in_use: bool) {
         let contacts: Vec<_> = (0..self.members.len()).filter_map(|other| self.contact(other)).collect();
         let member = &mut self.members[m];
-        let ahead = member.volume().is_some_and(|volume| volume.check_ahead(birth).is_ok());
+        let ahead = member.volume().is_some_and(|volume| volume.check_join(birth, history_in_use).is_ok());
         if let Some(mut volume) = member.take_volume_if(|_| ahead) {
-            let contents = volume.join(birth, contacts.clone(), member.run);
+            let contents = volume.join(birth, history_in_use, contacts.clone(), member.run);
             self.enter(m, volume, contents);
         }
         self.act(m, |process| {

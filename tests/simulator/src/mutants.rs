@@ -61,6 +61,8 @@ const MUTANTS: &[(&str, &str)] = &[
     ("salvage-drops-accepted", "epoch"),
     ("salvage-by-ballot-alone", "epoch"),
     ("fence-forgotten", "epoch"),
+    ("joins-without-history", "epoch"),
+    ("staged-unchecked", "epoch"),
     ("old-epoch-deleted-first", "epoch"),
     ("backup-unchecked", "epoch"),
     ("export-clipped", "epoch"),

@@ -27,7 +27,8 @@ pub struct Operators {
     /// By serial, which is also the member's index.
     claims: BTreeMap<usize, Claim>,
     birth: Option<Birth>,
-    delayed: Vec<(Micros, Action)>,
+    /// Each with the birth that its planner saw, and whether that history was in use.
+    delayed: Vec<(Micros, Action, (Option<Birth>, bool))>,
     pub phase: Phase,
     pub message: String,
 }
@@ -99,11 +100,15 @@ impl Operators {
                 1 | 2 if faults => cluster.rng.u64(..6 * TIMEOUT),
                 _ => 0,
             };
-            self.delayed.push((cluster.now + delay, step.action));
+            self.delayed.push((
+                cluster.now + delay,
+                step.action,
+                (view.birth.clone(), view.history_in_use()),
+            ));
         }
         let now = cluster.now;
-        let due: Vec<_> = self.delayed.extract_if(.., |(at, _)| *at <= now).collect();
-        due.into_iter().for_each(|(_, action)| self.apply(cluster, action));
+        let due: Vec<_> = self.delayed.extract_if(.., |(at, ..)| *at <= now).collect();
+        due.into_iter().for_each(|(_, action, seen)| self.apply(cluster, action, seen));
     }
 
     fn view(&self, cluster: &mut Cluster, faults: bool) -> View {
@@ -130,7 +135,7 @@ impl Operators {
         view
     }
 
-    fn apply(&mut self, cluster: &mut Cluster, action: Action) {
+    fn apply(&mut self, cluster: &mut Cluster, action: Action, (birth, in_use): (Option<Birth>, bool)) {
         match action {
             Action::Create(serial) => {
                 while cluster.members.len() <= serial as usize {
@@ -168,9 +173,8 @@ impl Operators {
                 }
             }
             Action::Introduce(serial, id) => {
-                if let Some(birth) = self.birth.as_ref().filter(|_| cluster.members[serial as usize].id == id)
-                {
-                    cluster.introduce(serial as usize, &core_birth(birth));
+                if let Some(birth) = birth.filter(|_| cluster.members[serial as usize].id == id) {
+                    cluster.introduce_if(serial as usize, &core_birth(&birth), in_use);
                 }
             }
             Action::Reconfigure(planner::Recon { via, branch, voters, leader, leader_run, retire }) => {

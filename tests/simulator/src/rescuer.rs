@@ -9,6 +9,7 @@ use crate::{
     Cluster, TIMEOUT,
     checker::Rare,
     epochs::Backup,
+    member::name,
     operators::{Operators, planner_birth},
 };
 
@@ -82,7 +83,13 @@ impl Rescuer {
             return operators.spec.begin_epoch = Some(operators.epoch());
         }
         let birth = cluster.conceive(&voters, backup, until);
-        let offer = Offer { birth: planner_birth(&birth), replaces: operators.epoch(), only_without_quorum };
+        let given_up = (0..cluster.members.len()).filter(|_| cluster.rng.u8(..4) > 0).map(name).collect();
+        let offer = Offer {
+            given_up,
+            birth: planner_birth(&birth),
+            replaces: operators.epoch(),
+            only_without_quorum,
+        };
         for m in voters {
             match cluster.stage(m, &birth, &backup.bytes, until) {
                 Ok(_) => cluster.members[m].offer = Some(offer.clone()),

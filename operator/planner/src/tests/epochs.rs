@@ -20,7 +20,8 @@ fn offering() -> (Spec, View) {
     let (voters, replaces) = (vec![view.heard[&0].id, view.heard[&1].id], view.birth.as_ref().unwrap().epoch);
     let birth = Birth { epoch: EPOCH, leader: voters[0], voters, heir_of: replaces, ..Birth::default() };
     for heard in view.heard.values_mut().take(2) {
-        heard.offer = Some(Offer { birth: birth.clone(), replaces, only_without_quorum: false });
+        heard.offer =
+            Some(Offer { birth: birth.clone(), replaces, only_without_quorum: false, given_up: vec![] });
         heard.staged_epoch = EPOCH;
     }
     (Spec { begin_epoch: Some(EPOCH), ..world.spec.clone() }, view)
@@ -78,4 +79,37 @@ fn a_member_drops_its_history_only_once_the_new_one_is_on_its_volume_or_in_use()
     let first = view.heard.get_mut(&0).unwrap();
     (first.birth, first.branches[0].generation) = (view.birth.clone(), 1);
     assert_eq!(introduced(&view), [1, 2]);
+}
+
+#[test]
+fn only_a_silent_member_that_the_user_gave_up_is_left_behind() {
+    let (spec, mut view) = offering();
+    let (name, id) = (view.members[2].name.clone(), view.members[2].id.unwrap());
+    let left = |view: &View, given_up: &[String]| {
+        recorded(&spec, &with_offers(view, |offer| offer.given_up = given_up.into())).unwrap().left_behind
+    };
+    let given_up = [name];
+    assert_eq!(left(&view, &given_up), []);
+    view.heard.remove(&2);
+    assert_eq!((left(&view, &[]), left(&view, &given_up)), (vec![], vec![id]));
+}
+
+#[test]
+fn a_restored_claim_without_its_id_is_not_taken_for_an_empty_one() {
+    let (spec, mut view) = offering();
+    view.heard.clear();
+    view.members.iter_mut().for_each(|member| (member.id, member.volume) = (None, Volume::Outdated));
+    for birth in [view.birth.clone(), None] {
+        let steps = plan(&spec, &View { birth, ..view.clone() }).steps;
+        assert!(!steps.iter().any(|step| matches!(step.action, Action::Delete(..))), "{steps:?}");
+    }
+}
+
+#[test]
+fn a_member_is_added_for_a_recovery_from_a_damaged_survivor_only_on_request() {
+    let (spec, mut view) = offering();
+    view.heard = [(0, Heard { state: State::Damaged, id: view.heard[&0].id, ..Heard::default() })].into();
+    let adds =
+        |spec: &Spec| plan(spec, &view).steps.iter().any(|step| matches!(step.action, Action::Create(_)));
+    assert!(adds(&spec) && !adds(&Spec { begin_epoch: None, ..spec.clone() }));
 }

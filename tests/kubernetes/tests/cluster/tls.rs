@@ -20,7 +20,7 @@ async fn observe(site: &Site, security: Security) -> Result<(), tonic::Code> {
     let route = site.route("kv-0", 7071).await;
     let channel = dial(&route.address.to_string(), &security, Expect::AnyMember).await;
     let mut admin = AdminClient::new(channel.map_err(|_| tonic::Code::Unavailable)?);
-    admin.observe(ObserveRequest {}).await.map(drop).map_err(|status| status.code())
+    admin.observe(ObserveRequest::default()).await.map(drop).map_err(|status| status.code())
 }
 
 #[tokio::test]

@@ -150,7 +150,7 @@ impl Operator {
     async fn reconfigure(&mut self) -> Option<u64> {
         let observe = async |(contact, admin): &(Contact, AdminClient<Channel>)| {
             let mut admin = admin.clone();
-            let seen = timeout(Self::TIMEOUT, admin.observe(ObserveRequest {})).await.ok()?.ok()?;
+            let seen = timeout(Self::TIMEOUT, admin.observe(ObserveRequest::default())).await.ok()?.ok()?;
             Some((seen.into_inner(), contact.clone(), admin))
         };
         let mut heard: Vec<_> =

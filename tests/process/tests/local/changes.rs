@@ -138,12 +138,12 @@ async fn the_peer_port_of_a_local_member_needs_a_certificate() {
     let member = dev.dir().join("members/dev-0");
     let claim: Value = serde_json::from_slice(&fs::read(member.join("claim.json")).unwrap()).unwrap();
     let address = format!("127.0.0.1:{}", claim["ports"]["peer"]);
-    assert!(AdminClient::new(App::new(&address).0).observe(ObserveRequest {}).await.is_err());
+    assert!(AdminClient::new(App::new(&address).0).observe(ObserveRequest::default()).await.is_err());
 
     let as_member = frappe_transport::Security::from_dir("dev", member.join("tls")).unwrap();
     let channel = frappe_transport::dial(&address, &as_member, frappe_transport::Expect::Member("dev-0"))
         .await
         .unwrap();
-    let refusal = AdminClient::new(channel).observe(ObserveRequest {}).await.unwrap_err();
+    let refusal = AdminClient::new(channel).observe(ObserveRequest::default()).await.unwrap_err();
     assert_eq!(refusal.code(), tonic::Code::PermissionDenied);
 }

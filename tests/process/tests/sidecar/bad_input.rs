@@ -89,7 +89,7 @@ async fn a_blank_member_serves_nothing_and_takes_only_its_own_introduction() {
     assert_eq!(group[blank].app().try_propose(sized(1, 0)).await.unwrap_err().reason(), Reason::Unavailable);
 
     let introduce = async |member: usize, id, birth| {
-        let request = IntroduceRequest { id, birth, contacts: vec![] };
+        let request = IntroduceRequest { id, birth, contacts: vec![], history_in_use: true };
         group[member].admin().await.unwrap().introduce(request).await.unwrap_err().code()
     };
     let other_birth = Birth { epoch: group.birth.epoch + 1, ..group.birth.clone() };

@@ -223,7 +223,12 @@ async fn a_member_takes_the_addresses_of_64_members_and_their_replacements_but_n
         let address = |n| format!("{}:17071", group.network.host(n as usize));
         let contacts = (1..=others).map(|n| Contact { id: n, name: format!("m{n}"), address: address(n) });
         let contacts = contacts.chain([group[0].contact()]).collect();
-        let request = IntroduceRequest { id: group[0].id, birth: Some(group.birth.clone()), contacts };
+        let request = IntroduceRequest {
+            id: group[0].id,
+            birth: Some(group.birth.clone()),
+            contacts,
+            history_in_use: true,
+        };
         group[0].admin().await.unwrap().introduce(request).await
     };
     assert!(introduce(&group, 128).await.unwrap_err().message().contains("64"));

@@ -17,7 +17,7 @@ async fn channel(group: &Group, pem: Option<Pem>) -> Result<Channel, Status> {
 }
 
 async fn observe(group: &Group, pem: Option<Pem>) -> Result<(), Status> {
-    AdminClient::new(channel(group, pem).await?).observe(ObserveRequest {}).await.map(drop)
+    AdminClient::new(channel(group, pem).await?).observe(ObserveRequest::default()).await.map(drop)
 }
 
 /// Opens a link in the name of member 1.
@@ -67,7 +67,7 @@ async fn only_the_operator_administers_and_only_the_named_member_links() {
     let log_on_peer_port =
         LogClient::new(channel(&group, operator).await.unwrap()).status(StatusRequest {}).await;
     assert_eq!(log_on_peer_port.unwrap_err().code(), Code::Unimplemented);
-    let admin_on_app_port = AdminClient::new(group[0].app().0).observe(ObserveRequest {}).await;
+    let admin_on_app_port = AdminClient::new(group[0].app().0).observe(ObserveRequest::default()).await;
     assert_eq!(admin_on_app_port.unwrap_err().code(), Code::Unimplemented);
     group[1].app().propose("unharmed").await;
 }

@@ -1,6 +1,6 @@
 //! Backups, restores and recoveries.
 
-use frappe_store::Error;
+use frappe_store::{Disk, Error};
 
 use super::*;
 use crate::{Cluster, TIMEOUT, epochs::Backup, member::Life};
@@ -208,4 +208,25 @@ pub fn voters_without_the_inherited_history_choose_nothing_in_its_place() {
     cluster.run_for(4 * TIMEOUT);
     cluster.settle();
     assert_eq!(cluster.position_of(op), 9);
+}
+
+pub fn a_member_keeps_its_history_if_the_staged_one_is_gone_or_damaged() {
+    for gone in [true, false] {
+        let cluster = &mut group_with_a_past(1, 1);
+        let backup = back_up(cluster, A);
+        let birth = cluster.conceive(&[A], &backup, Some(6));
+        cluster.stage(A, &birth, &backup.bytes, Some(6)).unwrap();
+        if gone {
+            cluster.members[A].volume().unwrap().unstage().unwrap();
+        } else {
+            cluster.members[A].disk.open("epoch-2.log-0000000001").unwrap().write_at(b"rot", 0).unwrap();
+        }
+        cluster.introduce_if(A, &birth, false);
+        cluster.start(A);
+        assert_eq!(
+            cluster.holding(A).map(|holding| holding.committed.position),
+            Some(8),
+            "restore: the only history is lost"
+        );
+    }
 }

@@ -129,5 +129,5 @@ fn a_volume_of_version_1_opens_whole_with_a_staged_epoch_and_in_it() {
         _ => panic!("refused"),
     };
     assert_eq!(place(volume.recover(1)), (2, 11, 7));
-    assert_eq!(place(volume.join(&birth, Vec::new(), 1)), (3, 9, 7));
+    assert_eq!(place(volume.join(&birth, false, Vec::new(), 1)), (3, 9, 7));
 }
