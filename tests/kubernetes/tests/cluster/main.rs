@@ -8,6 +8,7 @@ mod lookup;
 mod manifests;
 mod monitoring;
 mod operator;
+mod recovery;
 mod rollouts;
 mod scaling;
 mod tls;
