@@ -3,6 +3,7 @@
 mod alone;
 mod backup;
 mod healing;
+mod ledger;
 mod lifecycle;
 mod lookup;
 mod manifests;
