@@ -66,7 +66,10 @@ struct Run {
     replacements: Vec<chart::Line>,
 }
 
-pub async fn run(options: Options) -> anyhow::Result<()> {
+pub async fn run(mut options: Options) -> anyhow::Result<()> {
+    if options.etcd.components().count() > 1 {
+        options.etcd = std::path::absolute(&options.etcd)?;
+    }
     let version = Command::new(&options.etcd).arg("--version").output().await;
     let version = version.context("cannot run etcd; install it, or name it with --etcd")?.stdout;
     println!("{}", String::from_utf8_lossy(&version).lines().next().unwrap_or_default());

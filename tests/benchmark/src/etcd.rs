@@ -178,7 +178,12 @@ impl Etcd {
         path: &'static str,
         request: impl prost::Message + Clone + 'static,
     ) {
-        until(path, async || call::<_, ()>(self.channel(through), path, request.clone()).await.is_ok()).await;
+        // etcd may drop a change, or its answer, while the lead moves.
+        let done = |status: Status| status.code() == tonic::Code::NotFound;
+        let attempt = async || {
+            timeout(Duration::from_secs(1), call::<_, ()>(self.channel(through), path, request.clone())).await
+        };
+        until(path, async || attempt().await.is_ok_and(|answer| answer.map_or_else(done, |()| true))).await;
     }
 
     async fn add(&mut self, is_learner: bool) -> usize {

@@ -17,6 +17,8 @@ impl Table {
             self.rows.len() - 1
         });
         let column = self.columns.iter().position(|&name| name == column).expect("a known column");
+        // So a run that fails late does not take the figures before it along.
+        eprintln!("{row}, {}: {}", self.columns[column], number(value));
         let samples = &mut self.rows[index].1[column];
         samples.push(value);
         samples.sort_by(f64::total_cmp);
@@ -34,15 +36,6 @@ impl Table {
                 cells.push(quotient.filter(|q| q.is_finite()).map_or(String::new(), |q| format!("{q:.2}×")));
             }
             println!("| {name} | {} |", cells.join(" | "));
-        }
-    }
-}
-
-/// A run that fails late should not take the figures before it along.
-impl Drop for Table {
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            self.print(false);
         }
     }
 }
