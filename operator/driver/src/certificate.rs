@@ -38,7 +38,7 @@ pub struct Signer {
 
 impl Signer {
     pub(crate) fn generate(group: &str, now: OffsetDateTime) -> Result<Self, String> {
-        let key = KeyPair::generate().map_err(text)?;
+        let key = new_key()?;
         // Two authorities are trusted at once during a change, and are told apart by name.
         let tag: String = key.der_bytes().iter().rev().take(4).map(|byte| format!("{byte:02x}")).collect();
         let mut params =
@@ -84,7 +84,7 @@ impl Signer {
         params.extended_key_usages =
             vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         params.use_authority_key_identifier_extension = true;
-        let key = KeyPair::generate().map_err(text)?;
+        let key = new_key()?;
         let certificate =
             params.signed_by(&key, &issuer.map_err(text)?).map_err(text)?.pem() + &self.certificate;
         Ok(Credentials { ca: roots.to_owned(), certificate, key: key.serialize_pem() })
@@ -152,4 +152,9 @@ fn der(tag: u8, content: &[u8]) -> Vec<u8> {
 
 fn text(error: impl ToString) -> String {
     error.to_string()
+}
+
+/// rcgen's default is P-384, which makes each handshake several milliseconds longer.
+fn new_key() -> Result<KeyPair, String> {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).map_err(text)
 }

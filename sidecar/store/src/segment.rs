@@ -168,6 +168,19 @@ impl Segment {
         Ok(())
     }
 
+    /// The usual case at a start, so it is found without holding a whole segment in memory.
+    fn is_blank_from(&self, offset: u64) -> Result<bool> {
+        const STEP: u64 = 64 << 10;
+        let size = self.file.size()?;
+        for at in (offset..size).step_by(STEP as usize) {
+            let block = format::read(&*self.file, &self.name, at, STEP.min(size - at))?;
+            if block.iter().fold(0, |bits, byte| bits | byte) != 0 {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
     /// Judges what follows the last whole frame, and returns how many bytes of it a crash left.
     ///
     /// | at `offset`                                         | verdict                         |
@@ -177,6 +190,9 @@ impl Segment {
     /// | a frame whose part of some sector is all zeros      | torn: that sector never arrived |
     /// | a frame with data in every sector                   | damage: all arrived, then changed |
     pub fn torn_bytes(&self, offset: u64) -> Result<usize> {
+        if self.is_blank_from(offset)? {
+            return Ok(0);
+        }
         let rest = format::read(&*self.file, &self.name, offset, self.file.size()?.saturating_sub(offset))?;
         let Some(last) = rest.iter().rposition(|&byte| byte != 0) else { return Ok(0) };
         if broken("damage-taken-for-torn") {

@@ -5,10 +5,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use frappe_api::admin::{ReconfigureRequest, admin_client::AdminClient};
 use frappe_api::v1::{
-    ProposeRequest, ProposeStreamRequest, log_client::LogClient, save_snapshot_request::Part,
+    ProposeRequest, ProposeStreamRequest, StatusRequest, log_client::LogClient, save_snapshot_request::Part,
     subscribe_response::Event,
 };
-use frappe_process_tests::{App, Group, Process, Setup, eventually, noise};
+use frappe_process_tests::{App, Group, Process, Setup, eventually, noise, until};
 use futures::future::join_all;
 use tokio::{sync::mpsc, task::JoinSet, time::Instant};
 use tokio_stream::wrappers::UnboundedReceiverStream;
@@ -69,7 +69,12 @@ impl Frappe {
     }
 
     pub async fn ready(&self, member: usize) {
-        self.group[member].status_until("it is ready", |status| status.ready).await;
+        // One connection on the app's port, so that asking costs no handshakes.
+        let mut log = self.group[member].app().log();
+        until("it is ready", async || {
+            log.status(StatusRequest {}).await.is_ok_and(|status| status.get_ref().ready)
+        })
+        .await;
     }
 
     /// Commits a second through one `ProposeStream`, with a proposal sent for each answer.

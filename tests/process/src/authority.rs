@@ -11,11 +11,11 @@ impl Authority {
     pub fn generate() -> Self {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        Self(CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap())
+        Self(CertifiedIssuer::self_signed(params, new_key()).unwrap())
     }
 
     pub fn issue(&self, names: Vec<String>) -> Pem {
-        let key = KeyPair::generate().unwrap();
+        let key = new_key();
         let certificate = CertificateParams::new(names).unwrap().signed_by(&key, &self.0).unwrap();
         Pem {
             roots: self.0.pem().into(),
@@ -34,4 +34,9 @@ impl Authority {
             fs::write(dir.join(file), bytes).unwrap();
         }
     }
+}
+
+/// Of the kind that the operator makes.
+fn new_key() -> KeyPair {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap()
 }

@@ -5,9 +5,13 @@
 
 use super::Replica;
 use crate::{
-    Chunk, Config, Fetch, History, MemberId, Message, Micros, Output, Partial, Received, Slot, entry::fill,
-    replica::gossip::Peer,
+    Chunk, Config, Entry, Fetch, History, MemberId, Message, Micros, Output, Partial, Received, Slot,
+    entry::fill, replica::gossip::Peer,
 };
+
+/// Nobody waits for a member without a vote, so it fetches at a quarter of the limit, though no
+/// slower than this. At the full limit it took half the group's throughput on a small machine.
+const GENTLE_BYTES_PER_SECOND: u64 = 64 << 20;
 
 #[derive(Default)]
 pub(super) struct Transfer {
@@ -22,6 +26,8 @@ pub(super) struct Transfer {
     level_at: Option<Micros>,
     /// Pacing: no request goes out before this.
     next_at: Micros,
+    /// By how many slots it lagged when it last paused between two pieces of the log.
+    paused_at_lag: Slot,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -161,11 +167,38 @@ impl Replica {
                 return self.shun_source();
             }
             self.transfer.state = State::Idle;
+            self.pace_log(from, &entries);
         }
         let Some(known) = self.durable.ledger.slot.checked_sub(after) else { return };
         entries.drain(..entries.len().min(usize::try_from(known).unwrap_or(usize::MAX)));
         if !entries.is_empty() && (asked || self.journal.unsynced_bytes() < self.config.unsynced_bytes) {
             self.copy(entries);
+        }
+    }
+
+    fn votes(&self) -> bool {
+        self.newest_branch().voters.contains(&self.me)
+    }
+
+    fn pace(&mut self, bytes: usize) {
+        let limit = self.config.transfer_bytes_per_second;
+        let rate = if self.votes() { limit } else { (limit / 4).max(limit.min(GENTLE_BYTES_PER_SECOND)) };
+        // Timers are only as fine as a tick, so up to two ticks of unused time may be spent later.
+        let from = self.transfer.next_at.max(self.now.saturating_sub(2 * self.config.tick()));
+        self.transfer.next_at = from + bytes as u64 * 1_000_000 / rate;
+    }
+
+    /// The log that piled up during a snapshot's transfer costs more by the byte than the snapshot.
+    /// A member pauses only if it has gained since its last pause, so it catches up under any load.
+    fn pace_log(&mut self, source: MemberId, entries: &[Entry]) {
+        let lag = self
+            .peers
+            .get(&source)
+            .map_or(0, |peer| peer.trunk_slot.saturating_sub(self.durable.ledger.slot));
+        let gained = lag + entries.len() as u64 / 4 < self.transfer.paused_at_lag;
+        if gained && self.transfer.keeper.is_some() && !self.votes() {
+            self.transfer.paused_at_lag = lag;
+            self.pace(3 * entries.iter().map(Entry::size).sum::<usize>());
         }
     }
 
@@ -184,10 +217,8 @@ impl Replica {
             transfer.state = State::Idle;
             return;
         }
-        // Timers are only as fine as a tick, so up to two ticks of unused time may be spent later.
-        let cost = chunk.data.len() as u64 * 1_000_000 / self.config.transfer_bytes_per_second;
-        transfer.next_at = transfer.next_at.max(self.now.saturating_sub(2 * self.config.tick())) + cost;
-        (transfer.state, transfer.keeper) = (State::Writing, Some(from));
+        (transfer.state, transfer.keeper, transfer.paused_at_lag) = (State::Writing, Some(from), Slot::MAX);
+        self.pace(chunk.data.len());
         self.outputs.push(Output::Receive(chunk));
     }
 
