@@ -64,8 +64,8 @@ pub struct Options {
     #[arg(long, default_value_t = 30_000, value_parser = clap::value_parser!(u64).range(1..=86_400_000))]
     pub request_timeout_ms: u64,
 
-    /// The most that this member fetches of a snapshot in a second. Without a vote it takes a quarter
-    /// of that, or 64 MiB if that lies between.
+    /// The most that this member fetches of a snapshot in a second. In a busy group, one without a
+    /// vote takes a quarter of that, or 64 MiB if that lies between.
     #[arg(long, default_value_t = 256 << 20, value_parser = clap::value_parser!(u64).range(64 << 10..))]
     pub transfer_bytes_per_second: u64,
 

@@ -9,9 +9,11 @@ use crate::{
     entry::fill, replica::gossip::Peer,
 };
 
-/// Nobody waits for a member without a vote, so it fetches at a quarter of the limit, though no
-/// slower than this. At the full limit it took half the group's throughput on a small machine.
+/// In a busy group, a member without a vote fetches at a quarter of the limit, though no slower than
+/// this. At the full limit it takes half of the group's throughput on a small machine.
 const GENTLE_BYTES_PER_SECOND: u64 = 64 << 20;
+/// Delivering a command is about as much work as moving this much of a snapshot.
+const COMMAND_COST_BYTES: u64 = 512;
 
 #[derive(Default)]
 pub(super) struct Transfer {
@@ -28,6 +30,8 @@ pub(super) struct Transfer {
     next_at: Micros,
     /// By how many slots it lagged when it last paused between two pieces of the log.
     paused_at_lag: Slot,
+    /// Where the trunk of its source was at the last answer.
+    source_slot: Slot,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -167,39 +171,44 @@ impl Replica {
                 return self.shun_source();
             }
             self.transfer.state = State::Idle;
-            self.pace_log(from, &entries);
         }
         let Some(known) = self.durable.ledger.slot.checked_sub(after) else { return };
         entries.drain(..entries.len().min(usize::try_from(known).unwrap_or(usize::MAX)));
         if !entries.is_empty() && (asked || self.journal.unsynced_bytes() < self.config.unsynced_bytes) {
-            self.copy(entries);
+            self.copy_at_pace(from, entries);
         }
     }
 
-    fn votes(&self) -> bool {
-        self.newest_branch().voters.contains(&self.me)
+    /// Nobody waits for this member, and its source has committed since its last answer.
+    fn is_in_the_way(&mut self, source_slot: Slot) -> bool {
+        let busy = std::mem::replace(&mut self.transfer.source_slot, source_slot) < source_slot;
+        busy && !self.newest_branch().voters.contains(&self.me)
     }
 
-    fn pace(&mut self, bytes: usize) {
+    fn pace(&mut self, bytes: u64, gently: bool) {
         let limit = self.config.transfer_bytes_per_second;
-        let rate = if self.votes() { limit } else { (limit / 4).max(limit.min(GENTLE_BYTES_PER_SECOND)) };
+        let rate = if gently { (limit / 4).max(limit.min(GENTLE_BYTES_PER_SECOND)) } else { limit };
         // Timers are only as fine as a tick, so up to two ticks of unused time may be spent later.
         let from = self.transfer.next_at.max(self.now.saturating_sub(2 * self.config.tick()));
-        self.transfer.next_at = from + bytes as u64 * 1_000_000 / rate;
+        self.transfer.next_at = from + bytes * 1_000_000 / rate;
     }
 
-    /// The log that piled up during a snapshot's transfer costs more by the byte than the snapshot.
-    /// A member pauses only if it has gained since its last pause, so it catches up under any load.
-    fn pace_log(&mut self, source: MemberId, entries: &[Entry]) {
-        let lag = self
-            .peers
-            .get(&source)
-            .map_or(0, |peer| peer.trunk_slot.saturating_sub(self.durable.ledger.slot));
-        let gained = lag + entries.len() as u64 / 4 < self.transfer.paused_at_lag;
-        if gained && self.transfer.keeper.is_some() && !self.votes() {
+    /// Copies a piece of the log. In that which piled up during a snapshot's transfer, a member pauses
+    /// if it has gained since its last pause. So it catches up under any load.
+    fn copy_at_pace(&mut self, source: MemberId, entries: Vec<Entry>) {
+        let (before, source_slot) = (self.durable.ledger.cursor.position, self.trunk_slot_of(source));
+        let (count, bytes) = (entries.len() as u64, entries.iter().map(Entry::size).sum::<usize>() as u64);
+        self.copy(entries);
+        let lag = source_slot.saturating_sub(self.durable.ledger.slot);
+        let gained = lag + count / 4 < self.transfer.paused_at_lag;
+        if self.is_in_the_way(source_slot) && gained && self.transfer.keeper.is_some() {
             self.transfer.paused_at_lag = lag;
-            self.pace(3 * entries.iter().map(Entry::size).sum::<usize>());
+            self.pace(bytes + COMMAND_COST_BYTES * (self.durable.ledger.cursor.position - before), true);
         }
+    }
+
+    fn trunk_slot_of(&self, member: MemberId) -> Slot {
+        self.peers.get(&member).map_or(0, |peer| peer.trunk_slot)
     }
 
     pub(super) fn on_chunk(&mut self, from: MemberId, chunk: Chunk) {
@@ -218,7 +227,8 @@ impl Replica {
             return;
         }
         (transfer.state, transfer.keeper, transfer.paused_at_lag) = (State::Writing, Some(from), Slot::MAX);
-        self.pace(chunk.data.len());
+        let gently = self.is_in_the_way(self.trunk_slot_of(from));
+        self.pace(chunk.data.len() as u64, gently);
         self.outputs.push(Output::Receive(chunk));
     }
 
