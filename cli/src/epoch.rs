@@ -133,7 +133,6 @@ pub async fn recover(Recover { speculative, dry_run, yes, wait }: Recover) -> Re
     if dry_run {
         return Ok(());
     }
-
     confirm(yes, "Recover?").await?;
 
     let archivist = still(&target, &status, &survivors).await?;
