@@ -133,6 +133,15 @@ impl Draft {
             draft.length += block_bytes;
             draft.checksum = crc32c_append(draft.checksum, &block);
         }
+        // After a failed sync the end may be only in the page cache, where no later sync would save it.
+        let (file, end) = (
+            &*draft.snapshot.file,
+            draft.snapshot.file_offset(draft.length).min(draft.snapshot.file.size()?),
+        );
+        let start = end.saturating_sub(2 * SYNC_EVERY_BYTES);
+        if !broken("resumed-transfer-not-rewritten") {
+            file.write_at(&format::read(file, name, start, end - start)?, start)?;
+        }
         Ok(draft)
     }
 

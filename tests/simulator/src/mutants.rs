@@ -57,6 +57,7 @@ const MUTANTS: &[(&str, &str)] = &[
     ("snapshot-unchecked", "store"),
     ("damage-taken-for-torn", "store"),
     ("clip-past-snapshot", "store"),
+    ("resumed-transfer-not-rewritten", "store"),
     ("prehistory-has-voters", "epoch"),
     ("salvage-drops-accepted", "epoch"),
     ("salvage-by-ballot-alone", "epoch"),

@@ -10,6 +10,7 @@ use crate::{Cluster, SimDisk, TIMEOUT, Tuning, app::App, member::Life};
 crate::stories! {
     a_crash_at_every_write_recovers,
     a_crash_at_every_write_of_a_transfer_recovers,
+    a_transfer_that_resumes_after_a_failed_sync_survives_a_power_cut,
     a_full_disk_at_any_time_loses_nothing,
     a_snapshot_that_changes_on_its_way_is_not_taken,
     a_flipped_bit_anywhere_is_noticed_or_harmless,
@@ -85,6 +86,26 @@ pub fn a_crash_at_every_write_of_a_transfer_recovers() {
         if unharmed {
             return assert!(write > 30 && cluster.checker.reached.contains(&crate::Rare::SnapshotInstalled));
         }
+    }
+}
+
+pub fn a_transfer_that_resumes_after_a_failed_sync_survives_a_power_cut() {
+    for (write, seed) in (10..40).flat_map(|write| (0..8).map(move |seed| (write, seed))) {
+        let cluster = &mut group_of_one(seed);
+        // Other timestamps make a snapshot of another size.
+        cluster.run_for(1000 * seed);
+        workload(cluster, |_, _| {});
+        let (birth, new) = (cluster.replica(0).state().birth.clone(), cluster.add());
+        cluster.members[new].disk.fail_after(Some(write));
+        cluster.start(new);
+        cluster.introduce(new, &birth);
+        cluster.run_for(TIMEOUT);
+        cluster.kill(new);
+        cluster.start(new);
+        cluster.introduce(new, &birth);
+        cluster.settle();
+        cluster.cut_power(new);
+        cluster.settle();
     }
 }
 
