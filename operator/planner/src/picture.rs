@@ -18,6 +18,8 @@ pub struct Picture<'a> {
     pub lead: Option<Lead<'a>>,
     /// The leader of the trunk's branch hears a majority.
     pub quorum: bool,
+    /// No member that answers holds the history up to the trunk's branch.
+    pub stranded: bool,
     /// How long `quorum` has had its value.
     pub quorum_lasted: Duration,
 }
@@ -67,12 +69,17 @@ impl<'a> Picture<'a> {
         let seen = active.iter().filter_map(|(_, heard)| heard.branches.first()).max_by_key(|b| b.generation);
         let trunk = memory.trunk(seen);
         let lead = trunk.as_ref().and_then(|trunk| find_lead(&active, trunk));
-        let quorum = trunk.as_ref().is_some_and(|trunk| {
-            accounts(&active, trunk.id).any(|branch| branch.leader.is_some() && branch.quorum)
-        });
+        // A cohort may agree among itself while all who hold the history before it are gone.
+        let stranded =
+            trunk.as_ref().zip(seen).is_some_and(|(trunk, seen)| seen.generation < trunk.generation);
+        let quorum = !stranded
+            && trunk.as_ref().is_some_and(|trunk| {
+                accounts(&active, trunk.id).any(|branch| branch.leader.is_some() && branch.quorum)
+            });
         let quorum_lasted = memory.quorum(quorum, view.now);
 
-        let mut picture = Self { spec, view, facts: Vec::new(), trunk, lead, quorum, quorum_lasted };
+        let mut picture =
+            Self { spec, view, facts: Vec::new(), trunk, lead, quorum, stranded, quorum_lasted };
         picture.facts = members.into_iter().map(|member| picture.judge(member, memory)).collect();
         picture
     }
@@ -140,7 +147,7 @@ impl<'a> Picture<'a> {
 
     /// The trunk's branch is the newest, and its leader answers and has a majority.
     pub fn settled(&self) -> bool {
-        self.lead.as_ref().is_some_and(|lead| lead.pending.is_empty() && lead.branch.quorum)
+        !self.stranded && self.lead.as_ref().is_some_and(|lead| lead.pending.is_empty() && lead.branch.quorum)
     }
 
     /// Rule 11: the volume of the member with this id is no longer needed.

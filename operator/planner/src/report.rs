@@ -158,6 +158,9 @@ fn without_quorum(picture: &Picture) -> (Phase, String) {
     if answering >= majority(voters.len()) {
         return match picture.quorum_lasted < picture.spec.move_vote_after * 2 {
             true => (Phase::Degraded, "waiting for a leader to be elected".into()),
+            false if picture.stranded => {
+                (Phase::QuorumLost, format!("no member that answers has the whole history{RECOVER}"))
+            }
             false => {
                 (Phase::QuorumLost, "most voters answer, but they have no leader that most can reach".into())
             }
