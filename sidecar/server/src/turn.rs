@@ -28,9 +28,10 @@ pub async fn run(node: Arc<Node>, wal: Wal) {
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         tokio::select! {
-        biased;
-        () = node.wake.notified() => {}
-        _ = ticks.tick() => {} }
+            biased;
+            () = node.wake.notified() => {}
+            _ = ticks.tick() => {}
+        }
         // A freeze during the look makes another due.
         while node.lock().vetting == Vetting::Due {
             node.lock().vetting = Vetting::UnderWay;
