@@ -36,7 +36,8 @@ async fn move_into_new_claims(site: &Site) {
         kubectl(&patch(json!({"persistentVolumeReclaimPolicy": "Retain"}))).await;
         site.afterwards(&format!("kubectl {}", patch(json!({"persistentVolumeReclaimPolicy": "Delete"}))));
         site.kubectl(&format!("delete pvc/{name}")).await;
-        kubectl(&patch(json!({"claimRef": null}))).await;
+        // It stays reserved for that name, or a claim of another test could take it.
+        kubectl(&patch(json!({"claimRef": {"uid": null, "resourceVersion": null}}))).await;
         let mut annotations = old.metadata.annotations.unwrap();
         annotations.retain(|key, _| key.starts_with("frappe.dev/"));
         let metadata = json!({"name": name, "labels": old.metadata.labels, "annotations": annotations});
