@@ -8,8 +8,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use frappe_api::admin::{self, Observation, admin_client::AdminClient};
-use frappe_planner::{Birth, Branch, Heard, Offer, Serial, State};
+use frappe_api::{
+    admin::{self, Observation, admin_client::AdminClient},
+    condition::{DISK_FULL, DISK_STALLED},
+};
+use frappe_planner::{Heard, Offer, Serial, State};
 use frappe_transport::{Expect, Security, dial};
 use futures::future::join_all;
 use tokio::time::timeout;
@@ -45,7 +48,7 @@ impl Admin {
         inventory: &Inventory<H>,
         security: &Security,
     ) -> BTreeMap<Serial, Result<Observation, String>> {
-        let epoch = inventory.birth.as_ref().map_or(0, |birth| birth.epoch);
+        let epoch = inventory.record.as_ref().map_or(0, |record| record.birth.epoch);
         let mut kept = std::mem::take(&mut self.clients);
         self.timed_out.retain(|_, at| at.elapsed() < PATIENT_EVERY);
         let mut calls = Vec::new();
@@ -143,15 +146,15 @@ pub fn heard(observation: &Observation) -> Option<Heard> {
     };
     let status = observation.status.as_ref()?;
     let failing_disk =
-        status.conditions.iter().any(|c| matches!(c.r#type.as_str(), "DiskFull" | "DiskStalled"));
+        status.conditions.iter().any(|c| matches!(c.r#type.as_str(), DISK_FULL | DISK_STALLED));
     Some(Heard {
         id: observation.id,
         run: observation.run,
         state,
-        birth: observation.birth.as_ref().map(read_birth),
+        birth: observation.birth.clone().map(Into::into),
         staged_epoch: observation.staged_epoch,
         offer: observation.offer.as_ref().and_then(read_offer),
-        branches: observation.branches.iter().map(branch).collect(),
+        branches: observation.branches.iter().cloned().map(Into::into).collect(),
         durable_slot: observation.durable_slot,
         reaches: status.members.iter().filter(|member| member.reachable).map(|member| member.id).collect(),
         ready: status.ready,
@@ -160,32 +163,7 @@ pub fn heard(observation: &Observation) -> Option<Heard> {
     })
 }
 
-fn branch(branch: &admin::Branch) -> Branch {
-    Branch {
-        id: branch.id,
-        parent: branch.parent,
-        root: branch.root,
-        generation: branch.generation,
-        voters: branch.voters.clone(),
-        retired: branch.retired.clone(),
-        leader: Some(branch.leader).filter(|&leader| leader != 0),
-        quorum: branch.quorum,
-        sealed: branch.sealed,
-        round: branch.round,
-    }
-}
-
-pub fn birth(birth: &Birth) -> admin::Birth {
-    let Birth { epoch, voters, leader, leader_run, heir_of, .. } = birth.clone();
-    admin::Birth { epoch, voters, leader, leader_run, heir_of }
-}
-
-fn read_birth(birth: &admin::Birth) -> Birth {
-    let admin::Birth { epoch, voters, leader, leader_run, heir_of } = birth.clone();
-    Birth { epoch, voters, leader, leader_run, heir_of, left_behind: Vec::new() }
-}
-
 fn read_offer(offer: &admin::Offer) -> Option<Offer> {
     let admin::Offer { birth, replaces, only_without_quorum, given_up } = offer.clone();
-    Some(Offer { birth: read_birth(&birth?), replaces, only_without_quorum, given_up })
+    Some(Offer { birth: birth?.into(), replaces, only_without_quorum, given_up })
 }

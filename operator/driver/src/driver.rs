@@ -110,7 +110,7 @@ impl Driver {
         let mut archivist = Archivist::new(&status, self.admin.channels(&inventory.seats));
         let blank = view.heard.values().filter(|heard| heard.state == State::Blank).count();
         archivist.unborn =
-            view.birth.is_none() && blank == view.members.len() && blank >= wanted.spec.replicas.max(1);
+            view.record.is_none() && blank == view.members.len() && blank >= wanted.spec.replicas.max(1);
         self.archivist = Some(archivist);
         let failure = self.act(host, &inventory, &view, &plan, &mut kept).await;
         status.blocked = kept.problem.or(status.blocked).or(failure);
@@ -142,8 +142,8 @@ impl Driver {
         let since_1970 = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         View {
             now: self.started.elapsed(),
-            birth: inventory.birth.clone(),
-            fresh_epoch: since_1970.as_secs() * 1000 + u64::from(since_1970.subsec_millis()).max(1),
+            record: inventory.record.clone(),
+            fresh_epoch: (since_1970.as_millis() as u64).max(1),
             // Should the counter be lost, at least no name that is in use is given out again.
             next_serial: members.iter().map(|member| member.serial + 1).fold(inventory.next_serial, u64::max),
             members,
@@ -176,13 +176,14 @@ impl Driver {
             let key = key(action);
             let held_back = match action {
                 Action::Start(serial) => kept.unequipped.contains(serial),
-                Action::Reconfigure(_) => !protected && !voter_down,
+                Action::Reconfigure(..) => !protected && !voter_down,
                 _ => false,
             };
             if !held_back && self.backoff.waiting(key).is_none() {
                 let outcome = self.take(host, inventory, view, action).await;
-                let routine = matches!(action, Action::Introduce(serial, _)
-                    if view.heard.get(serial).is_some_and(|heard| heard.birth.as_ref().map(|own| own.epoch) == view.birth.as_ref().map(|birth| birth.epoch)));
+                let joined =
+                    |serial| view.heard.get(serial).is_some_and(|heard| heard.epoch() == view.epoch());
+                let routine = matches!(action, Action::Introduce(serial, _) if joined(serial));
                 kept.events.extend(self.note(key, reason, outcome).filter(|event| event.failed || !routine));
             }
             failure = failure.or_else(|| Some(format!("{reason}: {}", self.backoff.failure(key)?)));
@@ -218,18 +219,18 @@ impl Driver {
         let seat = |serial: &Serial| {
             inventory.seats.iter().find(|seat| seat.member.serial == *serial).ok_or(HostError::Stale)
         };
-        let birth = || view.birth.as_ref().ok_or(HostError::Stale);
+        let birth = || view.birth().ok_or(HostError::Stale);
         match action {
             Action::Create(serial) => host.create(*serial).await,
             Action::Start(serial) => host.start(seat(serial)?).await,
             Action::Stop(serial) => host.stop(seat(serial)?).await,
             Action::RecordId(serial, id) => host.record_id(seat(serial)?, *id).await,
-            Action::RecordBirth { birth, replaces: 0, claims } => host.record_birth(birth, claims).await,
-            Action::RecordBirth { birth, replaces, .. } => host.replace_birth(birth, *replaces).await,
+            Action::RecordBirth { record, replaces: 0, claims } => host.record_birth(record, claims).await,
+            Action::RecordBirth { record, replaces, .. } => host.replace_birth(record, *replaces).await,
             Action::MarkRetiring(serial) => host.mark_retiring(seat(serial)?).await,
             Action::Delete(serial, _) => host.delete(seat(serial)?).await,
             Action::Introduce(serial, id) => {
-                let birth = Some(admin::birth(birth()?));
+                let birth = Some(birth()?.clone().into());
                 let request = IntroduceRequest {
                     id: *id,
                     birth,
@@ -238,7 +239,7 @@ impl Driver {
                 };
                 self.admin.introduce(*serial, request).await.map_err(refusal)
             }
-            Action::Reconfigure(Recon { via, branch, voters, leader, leader_run, retire }) => {
+            Action::Reconfigure(via, Recon { branch, voters, leader, leader_run, retire }) => {
                 // The branch was read first; the marks are read after it.
                 let fresh = host.inventory().await?;
                 if !voters.iter().all(|id| is_unmarked(&fresh, *id)) {
@@ -267,7 +268,7 @@ fn key(action: &Action) -> Key {
         Action::RecordId(serial, _) => ("RecordId", Some(serial)),
         Action::RecordBirth { .. } => ("RecordBirth", None),
         Action::Introduce(serial, _) => ("Introduce", Some(serial)),
-        Action::Reconfigure(Recon { via, .. }) => ("Reconfigure", Some(via)),
+        Action::Reconfigure(via, _) => ("Reconfigure", Some(via)),
         Action::MarkRetiring(serial) => ("Retire", Some(serial)),
         Action::Delete(serial, _) => ("Delete", Some(serial)),
     }

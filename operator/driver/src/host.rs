@@ -5,7 +5,7 @@
 //! each write checks its own condition against the truth, and answers [`HostError::Stale`] if that
 //! no longer holds. No call waits for a process to start or end.
 
-use frappe_planner::{Birth, Budget, Id, Member, Serial};
+use frappe_planner::{BirthRecord, Budget, Id, Member, Serial};
 
 use crate::Credentials;
 
@@ -22,7 +22,7 @@ pub enum HostError {
 pub type HostResult<T = ()> = Result<T, HostError>;
 
 pub struct Inventory<Handle> {
-    pub birth: Option<Birth>,
+    pub record: Option<BirthRecord>,
     /// The counter, which starts at 0.
     pub next_serial: Serial,
     /// The text last given to [`Host::store_authority`].
@@ -69,10 +69,14 @@ pub trait Host: Sync {
 
     /// Creates the birth record. Stale if there is one, or if a read that bypasses every cache shows
     /// a claim that is neither among `claims` nor being deleted.
-    fn record_birth(&self, birth: &Birth, claims: &[Serial]) -> impl Future<Output = HostResult> + Send;
+    fn record_birth(
+        &self,
+        record: &BirthRecord,
+        claims: &[Serial],
+    ) -> impl Future<Output = HostResult> + Send;
 
     /// Rewrites the birth record. Stale unless it is still that of the epoch `replaces`.
-    fn replace_birth(&self, birth: &Birth, replaces: u64) -> impl Future<Output = HostResult> + Send;
+    fn replace_birth(&self, record: &BirthRecord, replaces: u64) -> impl Future<Output = HostResult> + Send;
 
     /// Puts the disruption budget in force. Called on every pass: write only what differs.
     fn protect(&self, budget: &Budget) -> impl Future<Output = HostResult> + Send;

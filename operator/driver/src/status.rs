@@ -1,5 +1,6 @@
 //! How a group stands, for people and scripts: the JSON of `frappe status`.
 
+pub use frappe_planner::{Phase, Role};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -52,21 +53,6 @@ pub struct BackupFailure {
     pub message: String,
 }
 
-/// See [`frappe_planner::Phase`].
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Phase {
-    #[default]
-    Forming,
-    Ready,
-    Scaling,
-    Replacing,
-    Updating,
-    Degraded,
-    QuorumLost,
-    Stopping,
-    Stopped,
-}
-
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub struct MemberStatus {
@@ -95,15 +81,6 @@ pub struct MemberStatus {
     /// Set for the members of a local group.
     #[serde(flatten)]
     pub local: Option<LocalMember>,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Role {
-    Leader,
-    Voter,
-    #[default]
-    Idle,
 }
 
 /// History that a member is fetching.

@@ -1,15 +1,15 @@
 //! Joins the planner's report with what the members said, into the [`Status`] that people see.
 
 use frappe_api::{admin::Observation, v1};
-use frappe_planner::{self as planner, Report, Spec, Standing, View};
+use frappe_planner::{Process, Report, Spec, Standing, View};
 
 use crate::{
     driver::Answers,
-    status::{BranchStatus, Condition, MemberStatus, Phase, Role, Status, Transfer},
+    status::{BranchStatus, Condition, MemberStatus, Role, Status, Transfer},
 };
 
 pub fn status(group: &str, spec: &Spec, view: &View, answers: &Answers, report: &Report) -> Status {
-    let epoch = view.birth.as_ref().map_or(0, |birth| birth.epoch);
+    let epoch = view.epoch();
     let of_epoch = |observation: &&Observation| epoch != 0 && observation.epoch == epoch;
     let observations = || answers.values().flatten().filter(of_epoch);
     let committed = observations().filter_map(|o| o.status.as_ref()).map(position).max().unwrap_or(0);
@@ -23,14 +23,14 @@ pub fn status(group: &str, spec: &Spec, view: &View, answers: &Answers, report: 
         let observation = answer.and_then(|answer| answer.as_ref().ok());
         let own = observation.and_then(|observation| observation.status.as_ref());
         let note = match (&standing.note, answer) {
-            (Some(note), Some(Err(why))) if member.process == planner::Process::Running => {
+            (Some(note), Some(Err(why))) if member.process == Process::Running => {
                 Some(format!("{note} ({why})"))
             }
             (note, _) => note.clone(),
         };
         Some(MemberStatus {
             name: member.name.clone(),
-            role: role(standing.role),
+            role: standing.role,
             ready: standing.ready,
             leaving: standing.leaving,
             broken: standing.broken,
@@ -51,7 +51,7 @@ pub fn status(group: &str, spec: &Spec, view: &View, answers: &Answers, report: 
     let members: Vec<MemberStatus> = report.members.iter().filter_map(member).collect();
     Status {
         group: group.to_owned(),
-        phase: phase(report.phase),
+        phase: report.phase,
         message: report.message.clone(),
         blocked: report.blocked.clone(),
         replicas: spec.replicas,
@@ -83,27 +83,5 @@ fn branch(branch: &v1::Branch) -> BranchStatus {
         speculative: branch.speculative,
         voters: branch.voters.clone(),
         leader: Some(branch.leader.clone()).filter(|leader| !leader.is_empty()),
-    }
-}
-
-fn role(role: planner::Role) -> Role {
-    match role {
-        planner::Role::Leader => Role::Leader,
-        planner::Role::Voter => Role::Voter,
-        planner::Role::Idle => Role::Idle,
-    }
-}
-
-fn phase(phase: planner::Phase) -> Phase {
-    match phase {
-        planner::Phase::Forming => Phase::Forming,
-        planner::Phase::Ready => Phase::Ready,
-        planner::Phase::Scaling => Phase::Scaling,
-        planner::Phase::Replacing => Phase::Replacing,
-        planner::Phase::Updating => Phase::Updating,
-        planner::Phase::Degraded => Phase::Degraded,
-        planner::Phase::QuorumLost => Phase::QuorumLost,
-        planner::Phase::Stopping => Phase::Stopping,
-        planner::Phase::Stopped => Phase::Stopped,
     }
 }

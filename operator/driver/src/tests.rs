@@ -152,7 +152,7 @@ impl Host for Site {
         };
         let (authority, seats) =
             (self.authority.lock().unwrap().clone(), (0..).zip(NAMES).map(seat).collect());
-        Ok(Inventory { birth: None, next_serial: 2, authority, seats })
+        Ok(Inventory { record: None, next_serial: 2, authority, seats })
     }
 
     async fn create(&self, _: Serial) -> HostResult {
@@ -181,11 +181,11 @@ impl Host for Site {
         panic!("nobody is to leave")
     }
 
-    async fn replace_birth(&self, _: &planner::Birth, _: u64) -> HostResult {
+    async fn replace_birth(&self, _: &planner::BirthRecord, _: u64) -> HostResult {
         panic!("there has been no birth")
     }
 
-    async fn record_birth(&self, _: &planner::Birth, _: &[Serial]) -> HostResult {
+    async fn record_birth(&self, _: &planner::BirthRecord, _: &[Serial]) -> HostResult {
         panic!("a member is missing")
     }
 

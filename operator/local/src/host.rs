@@ -14,7 +14,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use frappe_driver::{Credentials, Host, HostError, HostResult, Inventory, Seat, status::LocalMember};
-use frappe_planner::{Birth, Budget, Id, Member, Process, Serial, Volume};
+use frappe_planner::{Birth, BirthRecord, Budget, Id, Member, Process, Serial, Volume};
 use frappe_transport::{CERTIFICATE_FILE, KEY_FILE, ROOTS_FILE};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -54,7 +54,7 @@ pub struct LocalHost {
 }
 
 struct State {
-    birth: Option<Birth>,
+    birth: Option<BirthRecord>,
     next_serial: Serial,
     authority: Option<String>,
     members: BTreeMap<Serial, Entry>,
@@ -95,7 +95,7 @@ struct Counter {
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct BirthRecord {
+struct BirthFile {
     epoch: u64,
     voters: Vec<Id>,
     leader: Id,
@@ -107,9 +107,10 @@ struct BirthRecord {
 }
 
 impl LocalHost {
-    fn write_birth(&self, state: &mut State, birth: &Birth) -> HostResult {
-        let Birth { epoch, voters, leader, leader_run, heir_of, left_behind } = birth.clone();
-        let record = BirthRecord { epoch, voters, leader, leader_run, heir_of, left_behind };
+    fn write_birth(&self, state: &mut State, birth: &BirthRecord) -> HostResult {
+        let BirthRecord { birth: Birth { epoch, voters, leader, leader_run, heir_of }, left_behind } =
+            birth.clone();
+        let record = BirthFile { epoch, voters, leader, leader_run, heir_of, left_behind };
         write(&self.root.join("birth.json"), &record).map_err(failed)?;
         state.birth = Some(birth.clone());
         Ok(())
@@ -137,8 +138,8 @@ impl LocalHost {
         }
         let birth = read(&root.join("birth.json"))?;
         let state = State {
-            birth: birth.map(|BirthRecord { epoch, voters, leader, leader_run, heir_of, left_behind }| {
-                Birth { epoch, voters, leader, leader_run, heir_of, left_behind }
+            birth: birth.map(|BirthFile { epoch, voters, leader, leader_run, heir_of, left_behind }| {
+                BirthRecord { birth: Birth { epoch, voters, leader, leader_run, heir_of }, left_behind }
             }),
             next_serial: read::<Counter>(&root.join("counter.json"))?.unwrap_or_default().next,
             authority: read_text(&root.join("authority.json"))?,
@@ -253,7 +254,12 @@ impl Host for LocalHost {
     async fn inventory(&self) -> HostResult<Inventory<()>> {
         let State { birth, next_serial, authority, members, apps_listen } = &mut *self.state.lock();
         let seats = members.values_mut().map(|entry| entry.seat(apps_listen)).collect();
-        Ok(Inventory { birth: birth.clone(), next_serial: *next_serial, authority: authority.clone(), seats })
+        Ok(Inventory {
+            record: birth.clone(),
+            next_serial: *next_serial,
+            authority: authority.clone(),
+            seats,
+        })
     }
 
     async fn create(&self, serial: Serial) -> HostResult {
@@ -315,7 +321,7 @@ impl Host for LocalHost {
         self.end(seat, delay, Some(self.root.join("scratch").join(&seat.member.name)))
     }
 
-    async fn record_birth(&self, birth: &Birth, claims: &[Serial]) -> HostResult {
+    async fn record_birth(&self, birth: &BirthRecord, claims: &[Serial]) -> HostResult {
         let mut state = self.state.lock();
         if state.birth.is_some() || state.members.keys().any(|serial| !claims.contains(serial)) {
             return Err(HostError::Stale);
@@ -323,9 +329,9 @@ impl Host for LocalHost {
         self.write_birth(&mut state, birth)
     }
 
-    async fn replace_birth(&self, birth: &Birth, replaces: u64) -> HostResult {
+    async fn replace_birth(&self, birth: &BirthRecord, replaces: u64) -> HostResult {
         let mut state = self.state.lock();
-        if state.birth.as_ref().is_none_or(|old| old.epoch != replaces) {
+        if state.birth.as_ref().is_none_or(|old| old.birth.epoch != replaces) {
             return Err(HostError::Stale);
         }
         self.write_birth(&mut state, birth)

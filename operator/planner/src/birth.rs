@@ -13,7 +13,8 @@ pub fn plan(picture: &Picture, roster: &Roster, policy: &dyn Policy, steps: &mut
         picture.facts.iter().filter_map(|fact| fact.heard?.birth.as_ref()).max_by_key(|b| b.epoch);
     if let Some(birth) = remembered.cloned() {
         let reason = "restoring the birth record, which is missing, from the members";
-        return steps.push(Step::new(Action::RecordBirth { birth, replaces: 0, claims }, reason));
+        return steps
+            .push(Step::new(Action::RecordBirth { record: birth.into(), replaces: 0, claims }, reason));
     }
 
     // A silent claim may hold the whole history of a group whose record was lost.
@@ -43,10 +44,10 @@ pub fn plan(picture: &Picture, roster: &Roster, policy: &dyn Policy, steps: &mut
         voters: voters.iter().filter_map(|fact| fact.id).collect(),
         leader: leader.id,
         leader_run: leader.run,
-        ..Birth::default()
+        heir_of: 0,
     };
     let reason = format!("founding the group with {}", names(voters));
-    steps.push(Step::new(Action::RecordBirth { birth, replaces: 0, claims }, reason));
+    steps.push(Step::new(Action::RecordBirth { record: birth.into(), replaces: 0, claims }, reason));
 }
 
 pub fn record_id(fact: &Fact, heard: &Heard) -> Step {

@@ -4,7 +4,7 @@
 //! among equals. If it differs from the present one in any way, one RECON makes the whole change.
 
 use crate::{
-    Id, Member, Node, Policy, Process, Recon, Serial, majority,
+    Action, Id, Member, Node, Policy, Process, Recon, Serial, Step, majority,
     picture::{Fact, Lead, Picture, names},
     roster::Roster,
 };
@@ -26,7 +26,7 @@ pub fn plan(
     roster: &Roster,
     policy: &dyn Policy,
     restart: Option<Serial>,
-) -> Option<(Recon, String)> {
+) -> Option<Step> {
     let (spec, lead) = (picture.spec, picture.lead.as_ref()?);
     let present = &lead.branch.voters;
     let overdue = |fact: &Fact| !fact.in_touch && fact.times.out_of_touch >= spec.move_vote_after;
@@ -97,14 +97,13 @@ pub fn plan(
     let reason =
         format!("making {} the voters, led by {}: {why}", names(chosen.iter().copied()), leader.name());
     let recon = Recon {
-        via: lead.serial,
         branch: lead.branch.id,
         voters: ids(&chosen),
         leader: leader.id?,
         leader_run: leader.heard?.run,
         retire: ids(&retire),
     };
-    Some((recon, reason))
+    Some(Step::new(Action::Reconfigure(lead.serial, recon), reason))
 }
 
 /// The cohort never shrinks for lack of candidates, since silent voters may return.

@@ -4,13 +4,13 @@
 //! members that are to vote in it, which offer it for as long as somebody is waiting for it.
 
 use crate::{
-    Action, Birth, Heard, Offer, State, Step, birth,
+    Action, BirthRecord, Heard, Offer, State, Step, birth,
     picture::{Fact, Picture, names},
 };
 
 /// The offer that the spec names, and why it cannot be taken if it cannot.
 pub fn asked<'a>(picture: &'a Picture) -> Option<Result<&'a Offer, &'static str>> {
-    let present = picture.view.birth.as_ref().map_or(0, |birth| birth.epoch);
+    let present = picture.view.epoch();
     let epoch = picture.spec.begin_epoch.filter(|&epoch| epoch > present)?;
     let mut offers = picture.facts.iter().filter_map(|fact| fact.heard?.offer.as_ref());
     let offer = offers.find(|offer| offer.birth.epoch == epoch)?;
@@ -32,16 +32,17 @@ pub fn plan(picture: &Picture, steps: &mut Vec<Step>) {
     let silent = picture.facts.iter().filter(|fact| {
         fact.left_behind || (fact.heard.is_none() && offer.given_up.contains(&fact.member.name))
     });
-    let birth = Birth { left_behind: silent.filter_map(|fact| fact.id).collect(), ..offer.birth.clone() };
-    let reason = format!("beginning epoch {} with the history on {}", birth.epoch, names(voters));
+    let record =
+        BirthRecord { birth: offer.birth.clone(), left_behind: silent.filter_map(|fact| fact.id).collect() };
+    let reason = format!("beginning epoch {} with the history on {}", offer.birth.epoch, names(voters));
     let claims = picture.facts.iter().map(Fact::serial).collect();
-    steps.push(Step::new(Action::RecordBirth { birth, replaces: offer.replaces, claims }, reason));
+    steps.push(Step::new(Action::RecordBirth { record, replaces: offer.replaces, claims }, reason));
 }
 
 /// Whether a member that is blank, or of an earlier epoch, is to join this one now. That deletes its
 /// own history, so an inherited one must be on its volume, or in use on another.
 pub fn may_join(picture: &Picture, heard: &Heard) -> bool {
-    let Some(birth) = &picture.view.birth else { return false };
+    let Some(birth) = picture.view.birth() else { return false };
     if birth.heir_of == 0 {
         return heard.state == State::Blank;
     }

@@ -54,17 +54,17 @@ impl Planner {
         let mut steps = std::mem::take(&mut roster.steps);
         keep_running(&picture, &mut steps);
 
-        let mut recon = None;
         let restart = rollout::next(&picture, &roster);
-        if view.birth.is_none() {
+        if view.record.is_none() {
             birth::plan(&picture, &roster, policy, &mut steps);
         } else {
             self.admit(&picture, &roster, &mut steps);
-            if let Some((request, reason)) = cohort::plan(&picture, &roster, policy, restart) {
-                steps.push(Step::new(Action::Reconfigure(request.clone()), reason));
-                recon = Some(request);
-            }
+            steps.extend(cohort::plan(&picture, &roster, policy, restart));
         }
+        let recon = steps.iter().find_map(|step| match &step.action {
+            Action::Reconfigure(_, recon) => Some(recon.clone()),
+            _ => None,
+        });
         epoch::plan(&picture, &mut steps);
         rollout::plan(&picture, &roster, restart.filter(|_| recon.is_none()), &mut steps);
 

@@ -61,7 +61,7 @@ pub struct Times {
 
 impl Memory {
     pub fn forget_gone(&mut self, view: &View) {
-        let epoch = view.birth.as_ref().map(|birth| birth.epoch);
+        let epoch = view.birth().map(|birth| birth.epoch);
         if std::mem::replace(&mut self.epoch, epoch).is_some_and(|before| Some(before) != epoch) {
             *self = Self { epoch, ..Self::default() };
         }

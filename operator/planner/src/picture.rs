@@ -98,7 +98,7 @@ impl<'a> Picture<'a> {
             Some(heard) if member.id.is_some_and(|id| id != heard.id) => Some("its volume was wiped"),
             _ => None,
         };
-        let left_behind = self.view.birth.as_ref().is_some_and(|birth| among(&birth.left_behind));
+        let left_behind = self.view.record.as_ref().is_some_and(|record| among(&record.left_behind));
         let marked = member.retiring
             || left_behind
             || member.volume == Volume::Lost
@@ -125,7 +125,7 @@ impl<'a> Picture<'a> {
 
     /// The voters of the newest branch.
     pub fn voters(&self) -> &[Id] {
-        match (&self.lead, &self.trunk, &self.view.birth) {
+        match (&self.lead, &self.trunk, self.view.birth()) {
             (Some(lead), ..) => &lead.branch.voters,
             (None, Some(trunk), _) => &trunk.voters,
             (None, None, Some(birth)) => &birth.voters,
@@ -201,11 +201,9 @@ pub fn names<'a>(facts: impl IntoIterator<Item = &'a Fact<'a>>) -> String {
 }
 
 fn active_answer<'a>(view: &'a View, member: &Member) -> Option<&'a Heard> {
-    let epoch = view.birth.as_ref()?.epoch;
+    let epoch = view.birth()?.epoch;
     view.heard.get(&member.serial).filter(|heard| {
-        heard.state == State::Active
-            && member.id.is_none_or(|id| id == heard.id)
-            && heard.birth.as_ref().is_some_and(|birth| birth.epoch == epoch)
+        heard.state == State::Active && member.id.is_none_or(|id| id == heard.id) && heard.epoch() == epoch
     })
 }
 

@@ -1,6 +1,9 @@
 //! What the planner answers: steps to take now, members to protect, and how the group stands.
 
-use crate::{Birth, Id, Serial};
+pub use frappe_core::Recon;
+use serde::{Deserialize, Serialize};
+
+use crate::{BirthRecord, Id, Serial};
 
 /// No step depends on another of the same plan, so any of them may fail, be late or be left out.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -31,31 +34,15 @@ pub enum Action {
     RecordId(Serial, Id),
     /// Write the birth record, if it is still that of the epoch `replaces`. For 0: if there is none,
     /// and no claim exists besides `claims`.
-    RecordBirth {
-        birth: Birth,
-        replaces: u64,
-        claims: Vec<Serial>,
-    },
+    RecordBirth { record: BirthRecord, replaces: u64, claims: Vec<Serial> },
     /// Give the member with this id the recorded birth and everyone's address.
     Introduce(Serial, Id),
-    Reconfigure(Recon),
+    /// Ask this member, which leads the branch that is to end, for a RECON.
+    Reconfigure(Serial, Recon),
     /// Mark the member's claim for good.
     MarkRetiring(Serial),
     /// Delete the member's processes and its claim, if the id recorded there is still this one.
     Delete(Serial, Option<Id>),
-}
-
-/// A request for one RECON.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Recon {
-    /// Who is asked: the leader of `branch`.
-    pub via: Serial,
-    /// The branch to end.
-    pub branch: u64,
-    pub voters: Vec<Id>,
-    pub leader: Id,
-    pub leader_run: u64,
-    pub retire: Vec<Id>,
 }
 
 /// Voluntary disruptions must leave `min_available` of `members` running.
@@ -80,7 +67,8 @@ pub struct Report {
     pub members: Vec<Standing>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+/// The names of these, and of the roles, are in the JSON of a status.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Phase {
     /// The group has not had its first leader.
     #[default]
@@ -113,9 +101,11 @@ pub struct Standing {
     pub note: Option<String>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Role {
     Leader,
     Voter,
+    #[default]
     Idle,
 }

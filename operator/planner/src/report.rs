@@ -89,7 +89,7 @@ fn phase(picture: &Picture, roster: &Roster, steps: &[Step]) -> (Phase, String) 
         |fact: &Fact| fact.broken.is_none() && fact.heard.is_some_and(|heard| heard.state == State::Blank);
     let unborn = picture.trunk.as_ref().is_none_or(|trunk| trunk.generation == 0)
         && picture.facts.iter().any(|fact| fact.votes && blank(fact));
-    if picture.view.birth.is_none() || (unborn && !picture.quorum) {
+    if picture.view.record.is_none() || (unborn && !picture.quorum) {
         let waiting =
             those(&|fact| fact.heard.is_none()).map(|names| format!("waiting for {names} to start"));
         let otherwise = match () {
@@ -100,7 +100,7 @@ fn phase(picture: &Picture, roster: &Roster, steps: &[Step]) -> (Phase, String) 
             {
                 format!("some volumes hold an earlier group{RECOVER}")
             }
-            () if spec.born_from_backup && picture.view.birth.is_none() => {
+            () if spec.born_from_backup && picture.view.record.is_none() => {
                 "waiting for the backup to be restored".into()
             }
             () => "waiting for the first members".into(),
@@ -146,7 +146,7 @@ fn phase(picture: &Picture, roster: &Roster, steps: &[Step]) -> (Phase, String) 
     if let Some(unready) = unready {
         return (Phase::Degraded, unready);
     }
-    if !picture.settled() || steps.iter().any(|step| matches!(step.action, Action::Reconfigure(_))) {
+    if !picture.settled() || steps.iter().any(|step| matches!(step.action, Action::Reconfigure(..))) {
         return (Phase::Updating, "waiting for a change of voters or leader to be agreed".into());
     }
     (Phase::Ready, "every member is ready".into())

@@ -37,7 +37,7 @@ pub fn plan(picture: &Picture, roster: &Roster, next: Option<Serial>, steps: &mu
             // It is down already, and the quorum may be waiting for the very update that mends it.
             Process::Unschedulable | Process::Starting if fact.heard.is_none() => true,
             // Before the birth there is nothing to disrupt.
-            _ if picture.view.birth.is_none() => fact.id.is_none() && !roster.leaves(fact),
+            _ if picture.view.record.is_none() => fact.id.is_none() && !roster.leaves(fact),
             _ => next == Some(fact.serial()) && can_spare(picture, fact),
         };
         if due {

@@ -84,7 +84,7 @@ impl Roster {
         let replicas = picture.spec.replicas;
         let must_step_aside =
             |fact: &Fact| fact.id.is_some() && (fact.member.outdated || fact.member.node == Node::Cordoned);
-        picture.view.birth.is_some()
+        picture.view.record.is_some()
             && picture.spec.cohort_size(replicas) == replicas
             && self.staying(picture).any(must_step_aside)
     }
@@ -127,7 +127,7 @@ impl Roster {
             && picture.facts.iter().all(|fact| {
                 fact.is_ruined() || fact.left_behind || (fact.id.is_some() && fact.heard.is_none())
             });
-        if view.birth.is_none() || picture.quorum || ruined {
+        if view.record.is_none() || picture.quorum || ruined {
             let replaced = picture.facts.iter().filter_map(|fact| {
                 let cause = self.leaving.get(&fact.serial()).filter(|cause| **cause != Cause::Surplus)?;
                 Some(format!("adding a member in place of {}: {cause}", fact.name()))
@@ -205,7 +205,7 @@ impl Roster {
 fn holds_nothing(picture: &Picture, fact: &Fact) -> bool {
     let blank = |fact: &Fact| fact.heard.map(|heard| heard.state == State::Blank);
     let new_group =
-        picture.view.birth.is_none() && picture.facts.iter().all(|fact| blank(fact) != Some(false));
+        picture.view.record.is_none() && picture.facts.iter().all(|fact| blank(fact) != Some(false));
     let cannot_run = has_no_place(fact) || fact.member.node == Node::Down;
     blank(fact).unwrap_or(fact.member.volume == Volume::Lost || (new_group && cannot_run))
 }

@@ -2,17 +2,10 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
+pub use frappe_core::{Birth, BranchReport as Branch, MAX_MEMBERS, MAX_VOTERS, MemberId as Id};
+
 /// A member's number, from a counter that never goes back. Its name is made from it.
 pub type Serial = u64;
-
-/// What a sidecar draws when it first uses a volume. A wiped volume has another.
-pub type Id = u64;
-
-/// The most members that a group has at any time, counting those on their way in or out.
-pub const MAX_MEMBERS: usize = 64;
-
-/// The most voters that a cohort has.
-pub const MAX_VOTERS: usize = 9;
 
 /// The group that its owner asks for.
 #[derive(Clone, Debug, PartialEq)]
@@ -60,8 +53,7 @@ impl Spec {
 pub struct View {
     /// The time since any fixed moment.
     pub now: Duration,
-    /// The birth record.
-    pub birth: Option<Birth>,
+    pub record: Option<BirthRecord>,
     /// The epoch that a birth would begin now: above every earlier one.
     pub fresh_epoch: u64,
     /// The counter: no member has ever had this number or a higher one.
@@ -74,27 +66,36 @@ pub struct View {
 }
 
 impl View {
+    /// The present epoch's, as recorded.
+    pub fn birth(&self) -> Option<&Birth> {
+        self.record.as_ref().map(|record| &record.birth)
+    }
+
+    /// 0 while there is no birth record.
+    pub fn epoch(&self) -> u64 {
+        self.birth().map_or(0, |birth| birth.epoch)
+    }
+
     /// Some member is past the history that the epoch inherited, so others can fetch it.
     pub fn history_in_use(&self) -> bool {
-        let epoch = self.birth.as_ref().map(|birth| birth.epoch);
         self.heard.values().any(|heard| {
-            heard.birth.as_ref().map(|birth| birth.epoch) == epoch
-                && heard.branches.first().is_some_and(|trunk| trunk.generation > 0)
+            heard.epoch() == self.epoch() && heard.branches.first().is_some_and(|trunk| trunk.generation > 0)
         })
     }
 }
 
-/// The first branch of an epoch.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Birth {
-    pub epoch: u64,
-    pub voters: Vec<Id>,
-    pub leader: Id,
-    pub leader_run: u64,
-    /// 0 if the epoch began empty. Otherwise it inherits a history, and this is the group's first epoch.
-    pub heir_of: u64,
-    /// Members that were silent as it began. They never run again. Only the record has this.
+/// How the present epoch began. The host keeps it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BirthRecord {
+    pub birth: Birth,
+    /// Members that were silent as it began. They never run again.
     pub left_behind: Vec<Id>,
+}
+
+impl From<Birth> for BirthRecord {
+    fn from(birth: Birth) -> Self {
+        Self { birth, left_behind: Vec::new() }
+    }
 }
 
 /// An epoch that could begin, since its voters hold its history.
@@ -192,6 +193,13 @@ pub struct Heard {
     pub offer: Option<Offer>,
 }
 
+impl Heard {
+    /// 0 unless it is active.
+    pub fn epoch(&self) -> u64 {
+        self.birth.as_ref().map_or(0, |birth| birth.epoch)
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum State {
     #[default]
@@ -200,26 +208,4 @@ pub enum State {
     /// It has heard of a later epoch.
     Fenced,
     Damaged,
-}
-
-/// A branch as one member sees it.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Branch {
-    pub id: u64,
-    pub parent: u64,
-    /// The slot of the RECON that opened it.
-    pub root: u64,
-    /// How many RECONs lie between the birth and this branch.
-    pub generation: u64,
-    pub voters: Vec<Id>,
-    /// Members that neither this branch nor any descendant names.
-    pub retired: Vec<Id>,
-    /// The leader that the member hears, itself included.
-    pub leader: Option<Id>,
-    /// That leader hears a majority.
-    pub quorum: bool,
-    /// The member's log of the branch ends in a RECON.
-    pub sealed: bool,
-    /// The round of the highest ballot that the member has promised.
-    pub round: u64,
 }

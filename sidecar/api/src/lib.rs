@@ -1,5 +1,7 @@
 //! The gRPC definitions and their generated code. The `.proto` files are the documentation.
 
+#[cfg(feature = "core")]
+mod convert;
 mod failure;
 mod proposals;
 
@@ -32,6 +34,21 @@ pub mod backup {
 /// What members use among themselves.
 pub mod peer {
     tonic::include_proto!("frappe.peer.v1");
+}
+
+/// The types of [`v1::Condition`].
+pub mod condition {
+    pub const NOT_JOINED: &str = "NotJoined";
+    pub const FENCED: &str = "Fenced";
+    pub const DAMAGED: &str = "Damaged";
+    pub const NO_LEADER: &str = "NoLeader";
+    pub const DISK_FULL: &str = "DiskFull";
+    pub const DISK_STALLED: &str = "DiskStalled";
+    pub const SNAPSHOT_OVERDUE: &str = "SnapshotOverdue";
+    pub const STATE_DIVERGED: &str = "StateDiverged";
+
+    pub const ALL: [&str; 8] =
+        [NOT_JOINED, FENCED, DAMAGED, NO_LEADER, DISK_FULL, DISK_STALLED, SNAPSHOT_OVERDUE, STATE_DIVERGED];
 }
 
 /// Every definition above as a `FileDescriptorSet`, with comments, for reflection.

@@ -36,7 +36,9 @@ pub use message::{
     Chunk, Contact, Envelope, Fetch, Health, History, Message, Partial, SnapshotInfo, StateHash,
 };
 pub use output::{Output, Received};
-pub use replica::{Boot, BranchView, Counts, PeerView, Recon, ReconError, Replica, TransferView};
+pub use replica::{
+    Boot, BranchReport, BranchView, Counts, PeerView, Recon, ReconError, Replica, TransferView,
+};
 pub use salvage::Holding;
 
 /// Drawn at random when a volume is first used.

@@ -35,9 +35,7 @@ fn checked(contacts: Vec<Contact>) -> Result<Vec<frappe_core::Contact>, Status> 
 }
 
 pub fn read_birth(birth: Option<Birth>) -> Result<frappe_core::Birth, Status> {
-    let Birth { epoch, voters, leader, leader_run, heir_of } =
-        birth.ok_or(Status::invalid_argument("the birth is missing"))?;
-    let birth = frappe_core::Birth { epoch, voters, leader, leader_run, heir_of };
+    let birth = frappe_core::Birth::from(birth.ok_or(Status::invalid_argument("the birth is missing"))?);
     birth.validate().map_err(|error| Status::invalid_argument(error.to_string()))?;
     Ok(birth)
 }
@@ -62,29 +60,15 @@ impl Service {
 fn observe(node: &Node) -> Observation {
     let state = node.lock();
     let (replica, durable) = (&state.replica, state.replica.state());
-    let branches = replica.branches().into_iter().map(|view| Branch {
-        id: view.log.spec.id,
-        parent: view.log.spec.parent,
-        root: view.log.spec.root,
-        generation: view.log.spec.generation,
-        voters: view.log.spec.voters.clone(),
-        retired: view.log.spec.retired.clone(),
-        leader: view.leader.unwrap_or(0),
-        quorum: view.quorum,
-        sealed: view.log.seal().is_some(),
-        round: view.log.promised.round,
-        chosen: view.chosen,
-    });
-    let frappe_core::Birth { epoch, voters, leader, leader_run, heir_of } = durable.birth.clone();
     Observation {
         epoch: node.epoch,
-        branches: branches.collect(),
+        branches: replica.branches().iter().map(|view| view.report().into()).collect(),
         newest_branch: replica.newest_branch().id,
         trunk_slot: durable.ledger.slot,
         durable_slot: replica.durable_slot(),
         retired: durable.retired,
         stopping: state.stopping,
-        birth: Some(Birth { epoch, voters, leader, leader_run, heir_of }),
+        birth: Some(durable.birth.clone().into()),
         ..Observation::default()
     }
 }

@@ -98,7 +98,7 @@ impl Backup for Service {
         match &phase {
             Phase::Active(node) => {
                 let _ = timeout(SYNC_PATIENCE, node.trunk_synced()).await;
-                survey.quorum = node.lock().replica.branches().first().is_some_and(|trunk| trunk.quorum);
+                survey.quorum = node.lock().replica.has_quorum();
             }
             Phase::Fenced(epoch) => survey.fresh_epoch = survey.fresh_epoch.max(epoch + 1),
             Phase::Blank | Phase::Damaged(_) => {}

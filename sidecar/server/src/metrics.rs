@@ -3,7 +3,7 @@
 //! Only what cannot be read afterwards is recorded as it happens. The rest is taken from the status
 //! at each scrape, so it costs nothing in between and always agrees with `frappe status`.
 
-use frappe_api::v1::StatusResponse;
+use frappe_api::{condition, v1::StatusResponse};
 use frappe_core::Counts;
 use prometheus_client::{
     encoding::prometheus_text,
@@ -17,18 +17,6 @@ use prometheus_client::{
 };
 
 use crate::sidecar::{Phase, Sidecar};
-
-/// These have a series also while they do not hold, so that a rule can tell "no" from "unknown".
-const CONDITIONS: [&str; 8] = [
-    "NotJoined",
-    "Fenced",
-    "Damaged",
-    "NoLeader",
-    "DiskFull",
-    "DiskStalled",
-    "SnapshotOverdue",
-    "StateDiverged",
-];
 
 pub struct Metrics {
     pub commit_seconds: Histogram,
@@ -118,7 +106,8 @@ fn register_status(registry: &mut Registry, status: &StatusResponse) {
 
     let conditions = Family::<[(&str, String); 1], Gauge>::default();
     let holding = status.conditions.iter().map(|condition| (&*condition.r#type, 1));
-    for (kind, value) in CONDITIONS.into_iter().map(|kind| (kind, 0)).chain(holding) {
+    // Each has a series also while it does not hold, so that a rule can tell "no" from "unknown".
+    for (kind, value) in condition::ALL.into_iter().map(|kind| (kind, 0)).chain(holding) {
         conditions.get_or_create(&[("type", kind.to_owned())]).set(value);
     }
     registry.register("condition", "Whether this member's status has the condition", conditions);

@@ -28,8 +28,7 @@ pub fn hello(node: &Node, bulk: bool) -> Frame {
     let (sidecar, state) = (&node.sidecar, node.lock());
     let hello = Hello {
         lineage: node.lineage,
-        vouches: state.vetting == Vetting::Done
-            && state.replica.branches().first().is_some_and(|trunk| trunk.quorum),
+        vouches: state.vetting == Vetting::Done && state.replica.has_quorum(),
         oldest_version: OLDEST_VERSION,
         newest_version: NEWEST_VERSION,
         group: sidecar.options.group.clone(),

@@ -1,6 +1,9 @@
 //! The group as this member sees it, in the words of the API.
 
-use frappe_api::v1::{Branch, Condition, Member, Reason, Role, StatusResponse, Transfer};
+use frappe_api::{
+    condition::*,
+    v1::{Branch, Condition, Member, Reason, Role, StatusResponse, Transfer},
+};
 use frappe_core::MemberId;
 
 use crate::{
@@ -18,12 +21,12 @@ impl Sidecar {
         let problem = match self.phase() {
             Phase::Active(node) => return node.lock().status(&node),
             Phase::Blank => {
-                condition("NotJoined", "this member waits for the operator to introduce it to its group")
+                condition(NOT_JOINED, "this member waits for the operator to introduce it to its group")
             }
             Phase::Fenced(epoch) => {
-                condition("Fenced", format!("epoch {epoch} has begun, and this member is not in it"))
+                condition(FENCED, format!("epoch {epoch} has begun, and this member is not in it"))
             }
-            Phase::Damaged(why) => condition("Damaged", why),
+            Phase::Damaged(why) => condition(DAMAGED, why),
         };
         StatusResponse { conditions: vec![problem], ..self.bare_status() }
     }
@@ -111,16 +114,16 @@ impl State {
     fn conditions(&self, node: &Node) -> Vec<Condition> {
         let mut conditions = Vec::new();
         if self.replica.leader().is_none() {
-            conditions.push(condition("NoLeader", "this member hears no leader that has a majority"));
+            conditions.push(condition(NO_LEADER, "this member hears no leader that has a majority"));
         }
         if let Err(failure) = self.check_disks() {
-            let kind = if failure.reason() == Reason::DiskFull { "DiskFull" } else { "DiskStalled" };
+            let kind = if failure.reason() == Reason::DiskFull { DISK_FULL } else { DISK_STALLED };
             conditions.push(condition(kind, failure.message));
         }
         if upkeep::log_fullness(node) >= 2.0 && self.app.saving == 0 {
             let message =
                 "the log is over twice its limit, and cannot be clipped until the app saves a snapshot";
-            conditions.push(condition("SnapshotOverdue", message));
+            conditions.push(condition(SNAPSHOT_OVERDUE, message));
         }
         for (peer, position) in self.app.disagreements() {
             let (odd, other) =
@@ -129,7 +132,7 @@ impl State {
             let message = format!(
                 "the state of {odd} differs from that of {other} at position {position}: the app is not deterministic"
             );
-            conditions.push(condition("StateDiverged", message));
+            conditions.push(condition(STATE_DIVERGED, message));
         }
         conditions
     }

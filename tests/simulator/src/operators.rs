@@ -3,8 +3,10 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use frappe_core::{Micros, Recon};
-use frappe_planner::{self as planner, Action, Birth, Heard, Phase, Planner, Spec, SpreadOverZones, View};
+use frappe_core::Micros;
+use frappe_planner::{
+    self as planner, Action, Birth, BirthRecord, Heard, Phase, Planner, Spec, SpreadOverZones, View,
+};
 
 use crate::{
     Cluster, TIMEOUT,
@@ -26,21 +28,11 @@ pub struct Operators {
     planners: [Planner; 2],
     /// By serial, which is also the member's index.
     claims: BTreeMap<usize, Claim>,
-    birth: Option<Birth>,
+    record: Option<BirthRecord>,
     /// Each with the birth that its planner saw, and whether that history was in use.
     delayed: Vec<(Micros, Action, (Option<Birth>, bool))>,
     pub phase: Phase,
     pub message: String,
-}
-
-fn core_birth(birth: &Birth) -> frappe_core::Birth {
-    let Birth { epoch, voters, leader, leader_run, heir_of, .. } = birth.clone();
-    frappe_core::Birth { epoch, voters, leader, leader_run, heir_of }
-}
-
-pub fn planner_birth(birth: &frappe_core::Birth) -> Birth {
-    let frappe_core::Birth { epoch, voters, leader, leader_run, heir_of } = birth.clone();
-    Birth { epoch, voters, leader, leader_run, heir_of, left_behind: Vec::new() }
 }
 
 impl Operators {
@@ -51,7 +43,7 @@ impl Operators {
             spec: Spec { move_vote_after, replace_after, ..Spec::new(replicas) },
             planners: Default::default(),
             claims: BTreeMap::new(),
-            birth: None,
+            record: None,
             delayed: Vec::new(),
             phase: Phase::default(),
             message: String::new(),
@@ -64,12 +56,12 @@ impl Operators {
 
     /// 0 before the birth.
     pub fn epoch(&self) -> u64 {
-        self.birth.as_ref().map_or(0, |birth| birth.epoch)
+        self.record.as_ref().map_or(0, |record| record.birth.epoch)
     }
 
     /// Those that a history may be staged on.
     pub fn sound_members(&self, cluster: &mut Cluster) -> Vec<usize> {
-        let left_behind = self.birth.as_ref().map_or(&[][..], |birth| &birth.left_behind);
+        let left_behind = self.record.as_ref().map_or(&[][..], |record| &record.left_behind);
         let mut sound = |m: usize, claim: &Claim| {
             let member = &mut cluster.members[m];
             member.volume().is_some()
@@ -103,7 +95,7 @@ impl Operators {
             self.delayed.push((
                 cluster.now + delay,
                 step.action,
-                (view.birth.clone(), view.history_in_use()),
+                (view.birth().cloned(), view.history_in_use()),
             ));
         }
         let now = cluster.now;
@@ -114,7 +106,7 @@ impl Operators {
     fn view(&self, cluster: &mut Cluster, faults: bool) -> View {
         let mut view = View {
             now: Duration::from_micros(cluster.now),
-            birth: self.birth.clone(),
+            record: self.record.clone(),
             fresh_epoch: EPOCH,
             next_serial: cluster.members.len() as u64,
             ..View::default()
@@ -153,33 +145,32 @@ impl Operators {
             Action::RecordId(serial, id) => {
                 self.claims.entry(serial as usize).and_modify(|claim| claim.id = claim.id.or(Some(id)));
             }
-            Action::RecordBirth { birth, replaces: replaces @ 1.., .. } => {
+            Action::RecordBirth { record, replaces: replaces @ 1.., .. } => {
                 if self.epoch() == replaces {
                     let forced = cluster
                         .members
                         .iter()
                         .any(|member| member.offer.as_ref().is_some_and(|offer| offer.only_without_quorum));
                     cluster.checker.note(if forced { Rare::Recovered } else { Rare::Restored });
-                    if !birth.left_behind.is_empty() {
+                    if !record.left_behind.is_empty() {
                         cluster.checker.note(Rare::LeftBehind);
                     }
-                    cluster.enter_epoch(birth.epoch);
-                    self.birth = Some(birth);
+                    cluster.enter_epoch(record.birth.epoch);
+                    self.record = Some(record);
                 }
             }
-            Action::RecordBirth { birth, claims, .. } => {
-                if self.birth.is_none() && self.claims.keys().all(|&m| claims.contains(&(m as u64))) {
-                    self.birth = Some(birth);
+            Action::RecordBirth { record, claims, .. } => {
+                if self.record.is_none() && self.claims.keys().all(|&m| claims.contains(&(m as u64))) {
+                    self.record = Some(record);
                 }
             }
             Action::Introduce(serial, id) => {
                 if let Some(birth) = birth.filter(|_| cluster.members[serial as usize].id == id) {
-                    cluster.introduce_if(serial as usize, &core_birth(&birth), in_use);
+                    cluster.introduce_if(serial as usize, &birth, in_use);
                 }
             }
-            Action::Reconfigure(planner::Recon { via, branch, voters, leader, leader_run, retire }) => {
-                let _refusal =
-                    cluster.request(via as usize, Recon { branch, voters, leader, leader_run, retire });
+            Action::Reconfigure(via, recon) => {
+                let _refusal = cluster.request(via as usize, recon);
             }
             Action::MarkRetiring(serial) => {
                 self.claims.entry(serial as usize).and_modify(|claim| claim.retiring = true);
@@ -218,22 +209,10 @@ fn observe(cluster: &mut Cluster, m: usize) -> Option<Heard> {
         Life::Damaged => return Some(Heard { state: planner::State::Damaged, ..blank }),
         Life::Active(process) => &process.replica,
     };
-    let branches = replica.branches().into_iter().map(|view| planner::Branch {
-        id: view.log.spec.id,
-        parent: view.log.spec.parent,
-        root: view.log.spec.root,
-        generation: view.log.spec.generation,
-        voters: view.log.spec.voters.clone(),
-        retired: view.log.spec.retired.clone(),
-        leader: view.leader,
-        quorum: view.quorum,
-        sealed: view.log.seal().is_some(),
-        round: view.log.promised.round,
-    });
     Some(Heard {
         state: planner::State::Active,
-        birth: Some(planner_birth(&replica.state().birth)),
-        branches: branches.collect(),
+        birth: Some(replica.state().birth.clone()),
+        branches: replica.branches().iter().map(|view| view.report()).collect(),
         durable_slot: replica.durable_slot(),
         reaches: replica.peers().filter(|peer| peer.alive).map(|peer| peer.contact.id).collect(),
         ready: replica.is_ready(),

@@ -5,13 +5,7 @@ use frappe_core::Micros;
 use frappe_planner::{Offer, Phase};
 use frappe_store::backup::Reader;
 
-use crate::{
-    Cluster, TIMEOUT,
-    checker::Rare,
-    epochs::Backup,
-    member::name,
-    operators::{Operators, planner_birth},
-};
+use crate::{Cluster, TIMEOUT, checker::Rare, epochs::Backup, member::name, operators::Operators};
 
 /// How long the quorum is awaited once the faults have ended, and how long a command waits.
 const PATIENCE: Micros = 20 * TIMEOUT;
@@ -84,12 +78,8 @@ impl Rescuer {
         }
         let birth = cluster.conceive(&voters, backup, until);
         let given_up = (0..cluster.members.len()).filter(|_| cluster.rng.u8(..4) > 0).map(name).collect();
-        let offer = Offer {
-            given_up,
-            birth: planner_birth(&birth),
-            replaces: operators.epoch(),
-            only_without_quorum,
-        };
+        let offer =
+            Offer { given_up, birth: birth.clone(), replaces: operators.epoch(), only_without_quorum };
         for m in voters {
             match cluster.stage(m, &birth, &backup.bytes, until) {
                 Ok(_) => cluster.members[m].offer = Some(offer.clone()),

@@ -12,7 +12,7 @@ pub mod writes;
 use std::{collections::BTreeSet, sync::Arc};
 
 use frappe_driver::{Credentials, HostError, HostResult, Inventory, Seat, Signer, Tls, Wanted};
-use frappe_planner::{Birth, Budget, Id, Serial};
+use frappe_planner::{BirthRecord, Budget, Id, Serial};
 use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Secret};
 use kube::ResourceExt;
 use parking_lot::{Mutex, RwLock};
@@ -213,7 +213,7 @@ impl frappe_driver::Host for Host<'_> {
         let authority = self.own_secret(&group.part("authority")).await?;
         self.authority.lock().clone_from(&authority);
         Ok(Inventory {
-            birth: birth.transpose().map_err(HostError::Failed)?,
+            record: birth.transpose().map_err(HostError::Failed)?,
             next_serial: self.state.next_serial,
             authority: authority.and_then(|secret| records::read_authority(&secret)),
             seats,
@@ -277,7 +277,7 @@ impl frappe_driver::Host for Host<'_> {
         self.stop(seat).await
     }
 
-    async fn record_birth(&self, birth: &Birth, claims: &[Serial]) -> HostResult {
+    async fn record_birth(&self, birth: &BirthRecord, claims: &[Serial]) -> HostResult {
         let found = self.writer.list::<PersistentVolumeClaim>().await?;
         let live = found.iter().filter(|(_, claim)| !is_deleting(&***claim));
         let mut serials = live.filter_map(|(name, _)| self.group.serial(name));
@@ -287,10 +287,11 @@ impl frappe_driver::Host for Host<'_> {
         self.writer.create(&self.group.birth_record(birth)).await.map(drop)
     }
 
-    async fn replace_birth(&self, birth: &Birth, replaces: u64) -> HostResult {
+    async fn replace_birth(&self, birth: &BirthRecord, replaces: u64) -> HostResult {
         let records = self.writer.list::<ConfigMap>().await?;
-        let is_it =
-            |record: &&Arc<ConfigMap>| records::read_birth(record).is_ok_and(|old| old.epoch == replaces);
+        let is_it = |record: &&Arc<ConfigMap>| {
+            records::read_birth(record).is_ok_and(|old| old.birth.epoch == replaces)
+        };
         let seen = records.get(&self.group.part("birth")).filter(is_it).ok_or(HostError::Stale)?;
         self.writer.swap(&**seen, json!({"data": self.group.birth_record(birth).data})).await.map(drop)
     }

@@ -7,7 +7,7 @@
 use std::str::FromStr;
 
 use frappe_driver::Credentials;
-use frappe_planner::{Birth, Id, Serial};
+use frappe_planner::{Birth, BirthRecord, Id, Serial};
 use frappe_transport::{CERTIFICATE_FILE, KEY_FILE, ROOTS_FILE};
 use k8s_openapi::{
     ByteString,
@@ -55,13 +55,15 @@ fn plain<T: FromStr>(text: &str) -> Option<T> {
     text.parse().ok()
 }
 
-pub fn read_birth(record: &ConfigMap) -> Result<Birth, String> {
-    Ok(Birth {
-        epoch: field(record, "epoch", plain)?,
-        voters: field(record, "voters", |text| text.split(',').map(parse_id).collect())?,
-        leader: field(record, "leader", parse_id)?,
-        leader_run: field(record, "leaderRun", parse_id)?,
-        heir_of: field(record, "heirOf", plain)?,
+pub fn read_birth(record: &ConfigMap) -> Result<BirthRecord, String> {
+    Ok(BirthRecord {
+        birth: Birth {
+            epoch: field(record, "epoch", plain)?,
+            voters: field(record, "voters", |text| text.split(',').map(parse_id).collect())?,
+            leader: field(record, "leader", parse_id)?,
+            leader_run: field(record, "leaderRun", parse_id)?,
+            heir_of: field(record, "heirOf", plain)?,
+        },
         left_behind: field(record, "leftBehind", |text| text.split_terminator(',').map(parse_id).collect())?,
     })
 }
@@ -99,10 +101,9 @@ fn secret(metadata: ObjectMeta, files: &[(&str, &str)]) -> Secret {
 }
 
 impl Group {
-    pub fn birth_record(&self, birth: &Birth) -> ConfigMap {
+    pub fn birth_record(&self, BirthRecord { birth, left_behind }: &BirthRecord) -> ConfigMap {
         typed(json!({
             "metadata": self.metadata(&self.part("birth"), self.keeper()),
-
             "data": {
                 "format": FORMAT,
                 "epoch": birth.epoch.to_string(),
@@ -110,7 +111,7 @@ impl Group {
                 "leader": format_id(birth.leader),
                 "leaderRun": format_id(birth.leader_run),
                 "heirOf": birth.heir_of.to_string(),
-                "leftBehind": format_ids(&birth.left_behind),
+                "leftBehind": format_ids(left_behind),
             },
         }))
     }
@@ -147,12 +148,8 @@ mod tests {
 
     #[test]
     fn the_stored_form_of_a_birth_is_fixed() {
-        let birth = Birth {
-            epoch: 17,
-            voters: vec![1, u64::MAX],
-            leader: 1,
-            leader_run: 255,
-            heir_of: 9,
+        let birth = BirthRecord {
+            birth: Birth { epoch: 17, voters: vec![1, u64::MAX], leader: 1, leader_run: 255, heir_of: 9 },
             left_behind: vec![2],
         };
         let record = group(json!({})).birth_record(&birth);

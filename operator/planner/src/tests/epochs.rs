@@ -17,7 +17,7 @@ fn offering() -> (Spec, View) {
     });
     assert!(ready);
     let mut view = world.view();
-    let (voters, replaces) = (vec![view.heard[&0].id, view.heard[&1].id], view.birth.as_ref().unwrap().epoch);
+    let (voters, replaces) = (vec![view.heard[&0].id, view.heard[&1].id], view.epoch());
     let birth = Birth { epoch: EPOCH, leader: voters[0], voters, heir_of: replaces, ..Birth::default() };
     for heard in view.heard.values_mut().take(2) {
         heard.offer =
@@ -31,9 +31,9 @@ fn plan(spec: &Spec, view: &View) -> Plan {
     Planner::default().plan(spec, &SpreadOverZones, view)
 }
 
-fn recorded(spec: &Spec, view: &View) -> Option<Birth> {
+fn recorded(spec: &Spec, view: &View) -> Option<BirthRecord> {
     plan(spec, view).steps.into_iter().find_map(|step| match step.action {
-        Action::RecordBirth { birth, .. } => Some(birth),
+        Action::RecordBirth { record, .. } => Some(record),
         _ => None,
     })
 }
@@ -47,7 +47,7 @@ fn with_offers(view: &View, change: impl Fn(&mut Offer)) -> View {
 #[test]
 fn an_epoch_begins_only_if_the_spec_names_it_and_all_its_voters_offer_it() {
     let (spec, mut view) = offering();
-    assert_eq!(recorded(&spec, &view).unwrap().epoch, EPOCH);
+    assert_eq!(recorded(&spec, &view).unwrap().birth.epoch, EPOCH);
     for begin_epoch in [None, Some(EPOCH + 1)] {
         assert_eq!(recorded(&Spec { begin_epoch, ..spec.clone() }, &view), None);
     }
@@ -74,10 +74,10 @@ fn a_member_drops_its_history_only_once_the_new_one_is_on_its_volume_or_in_use()
             |step: Step| if let Action::Introduce(serial, _) = step.action { Some(serial) } else { None };
         plan(&spec, view).steps.into_iter().filter_map(serial).collect()
     };
-    view.birth = recorded(&spec, &view);
+    view.record = recorded(&spec, &view);
     assert_eq!(introduced(&view), [0, 1]);
-    let first = view.heard.get_mut(&0).unwrap();
-    (first.birth, first.branches[0].generation) = (view.birth.clone(), 1);
+    let (birth, first) = (view.birth().cloned(), view.heard.get_mut(&0).unwrap());
+    (first.birth, first.branches[0].generation) = (birth, 1);
     assert_eq!(introduced(&view), [1, 2]);
 }
 
@@ -99,8 +99,8 @@ fn a_restored_claim_without_its_id_is_not_taken_for_an_empty_one() {
     let (spec, mut view) = offering();
     view.heard.clear();
     view.members.iter_mut().for_each(|member| (member.id, member.volume) = (None, Volume::Outdated));
-    for birth in [view.birth.clone(), None] {
-        let steps = plan(&spec, &View { birth, ..view.clone() }).steps;
+    for record in [view.record.clone(), None] {
+        let steps = plan(&spec, &View { record, ..view.clone() }).steps;
         assert!(!steps.iter().any(|step| matches!(step.action, Action::Delete(..))), "{steps:?}");
     }
 }

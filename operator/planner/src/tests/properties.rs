@@ -162,8 +162,11 @@ fn from_any_view_no_step_is_unsafe() {
             ..Branch::default()
         };
         let chain: Vec<Branch> = (0..3).map(branch).collect();
-        let mut view =
-            View { birth: (rng.u8(..5) > 0).then(|| birth.clone()), next_serial: 7, ..View::default() };
+        let mut view = View {
+            record: (rng.u8(..5) > 0).then(|| birth.clone().into()),
+            next_serial: 7,
+            ..View::default()
+        };
         for serial in 1..=rng.u64(..=6) {
             let mut rarely = || rng.u8(..8) == 0;
             let mut member = Member { serial, name: format!("m{serial}"), ..Member::default() };
@@ -191,7 +194,7 @@ fn from_any_view_no_step_is_unsafe() {
                 Process::Running
             };
             view.members.push(member);
-            let blank = rarely() || (view.birth.is_none() && !rarely());
+            let blank = rarely() || (view.record.is_none() && !rarely());
             let state = if blank {
                 State::Blank
             } else if rarely() {
@@ -245,12 +248,12 @@ fn check_against_view(view: &View, plan: &Plan) {
             Action::Stop(serial) => {
                 let working = member(serial).process == Process::Running && view.heard.contains_key(&serial);
                 disrupted +=
-                    usize::from(working && view.birth.is_some() && plan.report.phase != Phase::Stopping);
+                    usize::from(working && view.record.is_some() && plan.report.phase != Phase::Stopping);
             }
             Action::RecordId(serial, id) => {
                 assert_eq!((member(serial).id, view.heard[&serial].id), (None, id))
             }
-            Action::RecordBirth { ref birth, .. } => {
+            Action::RecordBirth { record: BirthRecord { ref birth, .. }, .. } => {
                 let blank = |m: &Member| {
                     view.heard.get(&m.serial).map_or(m.volume == Volume::Lost, |h| h.state == State::Blank)
                 };
@@ -259,10 +262,10 @@ fn check_against_view(view: &View, plan: &Plan) {
                     view.members.iter().all(blank)
                         && birth.voters.iter().all(|id| answer(holder(*id)).is_some())
                 };
-                assert!(view.birth.is_none() && (restored || new()));
+                assert!(view.record.is_none() && (restored || new()));
             }
-            Action::Introduce(serial, id) => assert!(view.birth.is_some() && member(serial).id == Some(id)),
-            Action::Reconfigure(Recon { ref voters, leader, ref retire, .. }) => {
+            Action::Introduce(serial, id) => assert!(view.record.is_some() && member(serial).id == Some(id)),
+            Action::Reconfigure(_, Recon { ref voters, leader, ref retire, .. }) => {
                 assert!(voters.contains(&leader) && voters.len() <= MAX_VOTERS);
                 assert_eq!(voters.iter().collect::<BTreeSet<_>>().len(), voters.len());
                 for voter in voters {

@@ -87,7 +87,7 @@ impl Story {
     }
 
     fn recons(&self) -> usize {
-        self.world.history.iter().filter(|action| matches!(action, Action::Reconfigure(_))).count()
+        self.world.history.iter().filter(|action| matches!(action, Action::Reconfigure(..))).count()
     }
 
     fn stops(&self) -> Vec<Serial> {

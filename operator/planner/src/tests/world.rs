@@ -216,7 +216,7 @@ impl World {
         };
         View {
             now: self.now,
-            birth: self.record.clone(),
+            record: self.record.clone().map(Into::into),
             fresh_epoch: self.now.as_millis() as u64 + 1,
             next_serial: self.counter,
             members: self.machines.values().map(member).collect(),
@@ -294,7 +294,7 @@ impl World {
                 holds(member.id.is_none() && member.volume != Volume::Lost)?;
                 member.id = Some(id);
             }
-            Action::RecordBirth { ref birth, ref claims, .. } => {
+            Action::RecordBirth { record: BirthRecord { ref birth, .. }, ref claims, .. } => {
                 let seen = |m: &Machine| claims.contains(&m.member.serial) || m.member.volume == Volume::Lost;
                 holds(self.record.is_none() && self.machines.values().all(seen))?;
                 let mut births = self.machines.values().filter_map(|m| m.disk.as_ref()?.birth.as_ref());
@@ -310,9 +310,9 @@ impl World {
                 let machine = self.machines.get_mut(&serial).filter(|machine| machine.answers())?;
                 assert_eq!(machine.member.id, Some(id), "introduced before its id was recorded");
                 let disk = machine.disk.as_mut().filter(|disk| disk.id == id && disk.birth.is_none())?;
-                disk.birth = Some(view.birth.clone().unwrap());
+                disk.birth = Some(view.birth().unwrap().clone());
             }
-            Action::Reconfigure(ref recon) => self.reconfigure(recon)?,
+            Action::Reconfigure(via, ref recon) => self.reconfigure(via, recon)?,
             Action::MarkRetiring(serial) => self.machines.get_mut(&serial)?.member.retiring = true,
             Action::Delete(serial, id) => {
                 holds(self.machines.get(&serial)?.member.id == id)?;
@@ -327,8 +327,8 @@ impl World {
         Some(())
     }
 
-    fn reconfigure(&mut self, recon: &Recon) -> Option<()> {
-        let via = self.machines.get(&recon.via).filter(|machine| machine.answers())?.disk.as_ref()?.id;
+    fn reconfigure(&mut self, via: Serial, recon: &Recon) -> Option<()> {
+        let via = self.machines.get(&via).filter(|machine| machine.answers())?.disk.as_ref()?.id;
         let parent =
             self.chain.last().filter(|branch| branch.id == recon.branch && branch.leader == Some(via))?;
         if recon.voters.iter().any(|voter| parent.retired.contains(voter)) {

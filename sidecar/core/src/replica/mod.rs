@@ -22,7 +22,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 pub use counts::Counts;
 pub use reconfigure::{Recon, ReconError};
-pub use view::{BranchView, PeerView, TransferView};
+pub use view::{BranchReport, BranchView, PeerView, TransferView};
 
 use self::{
     branches::Branch, gossip::Peer, proposer::Proposer, reads::Reader, speculation::Speculation,

@@ -1,7 +1,7 @@
 //! What a replica tells about itself and its group.
 
 use super::{Counts, Replica};
-use crate::{Config, Contact, Durable, Health, Log, MemberId, Partial, Slot, mutants::broken};
+use crate::{BranchId, Config, Contact, Durable, Health, Log, MemberId, Partial, Slot, mutants::broken};
 
 pub struct BranchView<'a> {
     pub log: &'a Log,
@@ -12,6 +12,48 @@ pub struct BranchView<'a> {
     /// That leader hears a majority.
     pub quorum: bool,
     pub chosen: Slot,
+}
+
+/// The same without the log: what a member tells the planner.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct BranchReport {
+    pub id: BranchId,
+    pub parent: BranchId,
+    /// The slot of the RECON that opened it.
+    pub root: Slot,
+    /// How many RECONs lie between the birth and this branch.
+    pub generation: u64,
+    pub voters: Vec<MemberId>,
+    /// Members that neither this branch nor any descendant names.
+    pub retired: Vec<MemberId>,
+    /// The leader that the member hears, or is.
+    pub leader: Option<MemberId>,
+    /// That leader hears a majority.
+    pub quorum: bool,
+    /// The member's log of the branch ends in a RECON.
+    pub sealed: bool,
+    /// The round of the highest ballot that the member has promised.
+    pub round: u64,
+    pub chosen: Slot,
+}
+
+impl BranchView<'_> {
+    pub fn report(&self) -> BranchReport {
+        let Self { log, leader, quorum, chosen, .. } = *self;
+        BranchReport {
+            id: log.spec.id,
+            parent: log.spec.parent,
+            root: log.spec.root,
+            generation: log.spec.generation,
+            voters: log.spec.voters.clone(),
+            retired: log.spec.retired.clone(),
+            sealed: log.seal().is_some(),
+            round: log.promised.round,
+            leader,
+            quorum,
+            chosen,
+        }
+    }
 }
 
 pub struct PeerView<'a> {
@@ -73,6 +115,11 @@ impl Replica {
         let mut views: Vec<_> = self.durable.logs.values().map(|log| self.branch_view(log)).collect();
         views.sort_by_key(|view| (view.log.spec.root, view.log.spec.proposed_in));
         views
+    }
+
+    /// The leader of the trunk's branch is heard, and hears a majority.
+    pub fn has_quorum(&self) -> bool {
+        self.branch_view(self.durable.trunk_log()).quorum
     }
 
     /// The leader of the newest branch that has one. A hand-over leaves no moment without.
