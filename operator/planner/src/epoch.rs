@@ -4,7 +4,7 @@
 //! members that are to vote in it, which offer it for as long as somebody is waiting for it.
 
 use crate::{
-    Action, BirthRecord, Heard, Offer, State, Step, birth,
+    Action, BirthRecord, Offer, State, Step, birth,
     picture::{Fact, Picture, names},
 };
 
@@ -41,15 +41,11 @@ pub fn plan(picture: &Picture, steps: &mut Vec<Step>) {
 
 /// Whether a member that is blank, or of an earlier epoch, is to join this one now. That deletes its
 /// own history, so an inherited one must be on its volume, or in use on another.
-pub fn may_join(picture: &Picture, heard: &Heard) -> bool {
-    let Some(birth) = picture.view.birth() else { return false };
-    if birth.heir_of == 0 {
+pub fn may_join(picture: &Picture, fact: &Fact) -> bool {
+    let (Some(birth), Some(heard)) = (picture.view.birth(), fact.sound_answer()) else { return false };
+    if !birth.inherits() {
         return heard.state == State::Blank;
     }
-    let outside = match heard.state {
-        State::Blank | State::Fenced => true,
-        State::Active => heard.birth.as_ref().is_some_and(|own| own.epoch < birth.epoch),
-        State::Damaged => false,
-    };
+    let outside = heard.state != State::Active || heard.epoch() < birth.epoch;
     outside && (heard.staged_epoch == birth.epoch || picture.view.history_in_use())
 }

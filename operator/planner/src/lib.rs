@@ -16,6 +16,7 @@ mod birth;
 mod cohort;
 mod epoch;
 mod memory;
+mod outage;
 mod picture;
 mod plan;
 mod policy;
@@ -76,15 +77,13 @@ impl Planner {
     /// The id goes on the claim first, so a claim without one is known to hold nothing.
     fn admit(&mut self, picture: &Picture, roster: &Roster, steps: &mut Vec<Step>) {
         for fact in &picture.facts {
-            let Some(heard) = fact.heard.filter(|_| fact.broken.is_none() && !fact.left_behind) else {
-                continue;
-            };
+            let Some(heard) = fact.sound_answer() else { continue };
             let (serial, name) = (fact.serial(), fact.name());
             if fact.member.id.is_none() {
                 if fact.member.volume != Volume::Lost && (fact.active || !roster.leaves(fact)) {
                     steps.push(birth::record_id(fact, heard));
                 }
-            } else if epoch::may_join(picture, heard) {
+            } else if epoch::may_join(picture, fact) {
                 steps.push(Step::new(Action::Introduce(serial, heard.id), format!("introducing {name}")));
             } else if fact.active && !fact.marked {
                 let misses = |other: &&picture::Fact| {

@@ -133,6 +133,16 @@ impl<'a> Picture<'a> {
         }
     }
 
+    /// The voters without a majority of whom nothing commits.
+    pub fn trunk_voters(&self) -> &[Id] {
+        self.cohorts().next().unwrap_or(self.voters())
+    }
+
+    /// The names of the members that pass the test, if any does.
+    pub fn those(&self, test: impl Fn(&Fact) -> bool) -> Option<String> {
+        Some(names(self.facts.iter().filter(|fact| test(fact)))).filter(|names| !names.is_empty())
+    }
+
     /// The voters of each live branch.
     pub fn cohorts(&self) -> impl Iterator<Item = &[Id]> {
         let pending = self.lead.iter().flat_map(|lead| lead.pending.iter().copied());
@@ -147,7 +157,7 @@ impl<'a> Picture<'a> {
 
     /// The trunk's branch is the newest, and its leader answers and has a majority.
     pub fn settled(&self) -> bool {
-        !self.stranded && self.lead.as_ref().is_some_and(|lead| lead.pending.is_empty() && lead.branch.quorum)
+        self.quorum && self.lead.as_ref().is_some_and(|lead| lead.pending.is_empty() && lead.branch.quorum)
     }
 
     /// Rule 11: the volume of the member with this id is no longer needed.
@@ -183,9 +193,14 @@ impl<'a> Fact<'a> {
         self.active && !self.marked && self.member.id.is_some() && (self.in_touch || self.votes)
     }
 
-    /// Its volume is damaged, wiped or gone.
-    pub fn is_ruined(&self) -> bool {
-        self.broken.is_some() || self.member.volume == Volume::Lost
+    /// Its answer, if it could be part of this epoch.
+    pub fn sound_answer(&self) -> Option<&'a Heard> {
+        self.heard.filter(|_| self.broken.is_none() && !self.left_behind)
+    }
+
+    /// Whether its volume is damaged, wiped or gone, in words.
+    pub fn ruin(&self) -> Option<&'static str> {
+        self.broken.or((self.member.volume == Volume::Lost).then_some("its volume is gone"))
     }
 
     /// It has yet to join, or is just joining.

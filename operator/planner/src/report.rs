@@ -4,13 +4,11 @@
 
 use crate::{
     Action, Budget, MAX_MEMBERS, Node, Phase, Process, Recon, Report, Role, Standing, State, Step, View,
-    Volume, epoch, majority,
-    picture::{Fact, Picture, names},
+    epoch, outage,
+    picture::{Fact, Picture},
     rollout,
     roster::{Cause, PATIENCE, Roster},
 };
-
-const RECOVER: &str = "; if the quorum is gone for good, run `frappe recover`";
 
 /// At most one voter may be evicted at a time, and none unless every live cohort can spare it.
 pub fn budget(picture: &Picture, recon: Option<&Recon>) -> Option<Budget> {
@@ -43,7 +41,7 @@ pub fn report(picture: &Picture, roster: &Roster, steps: &[Step]) -> Report {
         },
         ready: fact.serving,
         leaving: roster.leaves(fact),
-        broken: fact.is_ruined(),
+        broken: fact.ruin().is_some(),
         note: roster
             .leaving
             .get(&fact.serial())
@@ -81,59 +79,23 @@ pub fn stopped(view: &View) -> Report {
 
 /// The phase, and what it waits for.
 fn phase(picture: &Picture, roster: &Roster, steps: &[Step]) -> (Phase, String) {
-    let spec = picture.spec;
-    let those = |test: &dyn Fn(&Fact) -> bool| {
-        Some(names(picture.facts.iter().filter(|fact| test(fact)))).filter(|names| !names.is_empty())
-    };
-    let blank =
-        |fact: &Fact| fact.broken.is_none() && fact.heard.is_some_and(|heard| heard.state == State::Blank);
-    let unborn = picture.trunk.as_ref().is_none_or(|trunk| trunk.generation == 0)
-        && picture.facts.iter().any(|fact| fact.votes && blank(fact));
-    if picture.view.record.is_none() || (unborn && !picture.quorum) {
-        let waiting =
-            those(&|fact| fact.heard.is_none()).map(|names| format!("waiting for {names} to start"));
-        let otherwise = match () {
-            () if picture
-                .facts
-                .iter()
-                .any(|fact| fact.heard.is_some_and(|heard| heard.state == State::Damaged)) =>
-            {
-                format!("some volumes hold an earlier group{RECOVER}")
-            }
-            () if spec.born_from_backup && picture.view.record.is_none() => {
-                "waiting for the backup to be restored".into()
-            }
-            () => "waiting for the first members".into(),
-        };
-        return (Phase::Forming, waiting.unwrap_or(otherwise));
-    }
-    let follows = |fact: &Fact| {
-        fact.broken.is_none()
-            && !fact.left_behind
-            && fact.heard.is_some_and(|heard| {
-                (heard.state != State::Blank || heard.staged_epoch != 0) && epoch::may_join(picture, heard)
-            })
-    };
-    if let Some(following) = those(&follows).filter(|_| !picture.quorum) {
-        return (Phase::Forming, format!("moving {following} to the new epoch"));
-    }
     if !picture.quorum {
-        return without_quorum(picture);
+        return outage::phase(picture);
     }
-
-    let unready = those(&|fact| !fact.serving && !roster.leaves(fact));
+    let spec = picture.spec;
+    let unready = picture.those(|fact| !fact.serving && !roster.leaves(fact));
     let unready = unready.map(|names| format!("waiting for {names} to be ready"));
     let or = |otherwise: String| unready.clone().unwrap_or(otherwise);
-    if let Some(leaving) = those(&|fact| roster.leaves(fact)) {
+    if let Some(leaving) = picture.those(|fact| roster.leaves(fact)) {
         let surplus = roster.leaving.values().all(|cause| *cause == Cause::Surplus);
         let phase = if surplus { Phase::Scaling } else { Phase::Replacing };
         return (phase, or(format!("waiting until the group can do without {leaving}")));
     }
-    if let Some(outdated) = those(&|fact| fact.member.outdated) {
+    if let Some(outdated) = picture.those(|fact| fact.member.outdated) {
         return (Phase::Updating, or(format!("waiting to update {outdated}")));
     }
     if roster.wanted > spec.replicas
-        && let Some(cordoned) = those(&|fact| fact.member.node == Node::Cordoned)
+        && let Some(cordoned) = picture.those(|fact| fact.member.node == Node::Cordoned)
     {
         return (Phase::Updating, or(format!("keeping a spare while {cordoned} is on a cordoned node")));
     }
@@ -152,50 +114,8 @@ fn phase(picture: &Picture, roster: &Roster, steps: &[Step]) -> (Phase, String) 
     (Phase::Ready, "every member is ready".into())
 }
 
-fn without_quorum(picture: &Picture) -> (Phase, String) {
-    let voters = picture.cohorts().next().unwrap_or(picture.voters());
-    let answering = picture.facts.iter().filter(|fact| fact.active && fact.is_among(voters)).count();
-    if answering >= majority(voters.len()) {
-        return match picture.quorum_lasted < picture.spec.move_vote_after * 2 {
-            true => (Phase::Degraded, "waiting for a leader to be elected".into()),
-            false if picture.stranded => {
-                (Phase::QuorumLost, format!("no member that answers has the whole history{RECOVER}"))
-            }
-            false => {
-                (Phase::QuorumLost, "most voters answer, but they have no leader that most can reach".into())
-            }
-        };
-    }
-    // With nobody to ask, it is not even known who votes.
-    let missing = |fact: &&Fact| !fact.active && (picture.trunk.is_none() || fact.is_among(voters));
-    let mut message = "no majority of the voters answers".to_owned();
-    let missing = names(picture.facts.iter().filter(missing));
-    if !missing.is_empty() {
-        message += &format!("; waiting for {missing}");
-    }
-    if picture.lead.as_ref().is_some_and(|lead| !lead.pending.is_empty()) {
-        message += "; meanwhile a speculative branch orders commands";
-    }
-    (Phase::QuorumLost, message + RECOVER)
-}
-
 fn blocked(picture: &Picture, roster: &Roster, phase: Phase) -> Option<String> {
     let about = |fact: &Fact, what: &str| format!("{}: {what}", fact.name());
-    let helpless = !picture.quorum && matches!(phase, Phase::Forming | Phase::QuorumLost);
-    let broken = picture.facts.iter().filter(|_| helpless).find_map(|fact| {
-        let gone = (fact.member.volume == Volume::Lost && !fact.active).then_some("its volume is gone");
-        Some(about(
-            fact,
-            &format!("{}, and it cannot be replaced without a quorum{RECOVER}", fact.broken.or(gone)?),
-        ))
-    });
-    // With neither process nor volume, a member is not among the facts at all.
-    let vanished = || {
-        let voters = picture.cohorts().next().unwrap_or(picture.voters());
-        let left = picture.facts.iter().filter(|fact| fact.is_among(voters)).count();
-        let hopeless = phase == Phase::QuorumLost && !voters.is_empty() && left < majority(voters.len());
-        hopeless.then(|| format!("too few of the voters' volumes are left{RECOVER}"))
-    };
     let problem = || {
         let mut ailing = roster.staying(picture).filter(|fact| !fact.serving);
         ailing.find_map(|fact| Some(about(fact, fact.member.problem.as_ref()?)))
@@ -211,16 +131,12 @@ fn blocked(picture: &Picture, roster: &Roster, phase: Phase) -> Option<String> {
         let slow = |fact: &&Fact| rollout::holds_up(picture, fact) && fact.times.not_serving >= PATIENCE;
         let fact = roster.staying(picture).find(slow)?;
         // Without a quorum nobody serves, and that is not the fault of the first in the list.
-        Some(if phase == Phase::QuorumLost {
-            without_quorum(picture).1
-        } else {
-            about(fact, &ailment(fact)?)
-        })
+        Some(if phase == Phase::QuorumLost { outage::phase(picture).1 } else { about(fact, &ailment(fact)?) })
     };
     let refused = epoch::asked(picture)
         .and_then(Result::err)
         .map(|why| format!("the epoch that was asked for cannot begin: {why}"));
-    refused.or(broken).or_else(vanished).or_else(problem).or_else(no_room).or_else(slow)
+    refused.or_else(|| outage::loss(picture, phase)).or_else(problem).or_else(no_room).or_else(slow)
 }
 
 /// Why a member does not serve.

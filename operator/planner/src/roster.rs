@@ -125,7 +125,7 @@ impl Roster {
         // sound member answers, a restore or a recovery needs one, and says so by naming any epoch.
         let ruined = picture.spec.begin_epoch.is_some()
             && picture.facts.iter().all(|fact| {
-                fact.is_ruined() || fact.left_behind || (fact.id.is_some() && fact.heard.is_none())
+                fact.ruin().is_some() || fact.left_behind || (fact.id.is_some() && fact.heard.is_none())
             });
         if view.record.is_none() || picture.quorum || ruined {
             let replaced = picture.facts.iter().filter_map(|fact| {

@@ -212,6 +212,24 @@ fn replacing_everyone_is_one_recon_that_waits_for_no_state_but_deletion_does() {
 }
 
 #[test]
+fn a_new_cohort_that_loses_the_old_one_before_it_has_the_state_has_lost_its_quorum() {
+    let mut story = Story::ready(3, |_| {});
+    story.world.transfers_stalled = true;
+    story.replace(&[0, 1, 2]);
+    story.run(60);
+    assert_eq!((story.voters(), story.report.phase), (vec![3, 4, 5], Phase::Replacing));
+    story.world.machines.retain(|serial, _| *serial > 2);
+    // A new operator does not know that the RECON was committed.
+    for why in ["has the whole history", "no majority"] {
+        story.run(10);
+        let Report { phase, message, .. } = &story.report;
+        assert!(*phase == Phase::QuorumLost && message.contains(why), "{phase:?}: {message}");
+        assert!(message.contains("frappe recover"));
+        story.planner = Planner::default();
+    }
+}
+
+#[test]
 fn with_room_for_one_more_everyone_is_replaced_in_turn() {
     let mut story = Story::ready(3, |world| world.room = 4);
     story.replace(&[0, 1, 2]);
