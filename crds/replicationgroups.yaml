@@ -95,9 +95,9 @@ spec:
                 type: object
               beginEpoch:
                 description: >-
-                  Set and removed by `frappe restore` and `frappe recover`. The epoch begins only
-                  while one of them waits for it. While no volume is sound, any value adds members
-                  that can take a history.
+                  Set and removed by `frappe restore` and `frappe recover`. A later epoch than
+                  the present one begins once they have put its history on sound members, which are
+                  added if there are none.
                 format: int64
                 type: integer
               maxVoters:

@@ -155,7 +155,8 @@ async fn still(target: &Target, shown: &Status, survivors: &[Survivor]) -> Resul
     let ruined = !survivors.iter().any(Survivor::is_sound);
     if ruined {
         eprintln!("no member with a sound volume answers; waiting for a new one");
-        target.begin_epoch(Some(shown.epoch)).await?;
+        // Which epoch it is to be is known only once there are members to ask.
+        target.begin_epoch(Some(shown.epoch + 1)).await?;
     }
     loop {
         let mut status = target.running().await?;

@@ -8,14 +8,18 @@ use crate::{
     picture::{Fact, Picture, names},
 };
 
+/// The later epoch that the spec names. One that has begun, or been overtaken, means nothing.
+pub fn wanted(picture: &Picture) -> Option<u64> {
+    picture.spec.begin_epoch.filter(|&epoch| epoch > picture.view.epoch())
+}
+
 /// The offer that the spec names, and why it cannot be taken if it cannot.
 pub fn asked<'a>(picture: &'a Picture) -> Option<Result<&'a Offer, &'static str>> {
-    let present = picture.view.epoch();
-    let epoch = picture.spec.begin_epoch.filter(|&epoch| epoch > present)?;
+    let epoch = wanted(picture)?;
     let mut offers = picture.facts.iter().filter_map(|fact| fact.heard?.offer.as_ref());
     let offer = offers.find(|offer| offer.birth.epoch == epoch)?;
     Some(match () {
-        () if offer.replaces != present => Err("another epoch has begun meanwhile"),
+        () if offer.replaces != picture.view.epoch() => Err("another epoch has begun meanwhile"),
         () if offer.only_without_quorum && picture.quorum => Err("the quorum is back"),
         () => Ok(offer),
     })

@@ -7,7 +7,7 @@
 use std::{collections::BTreeMap, fmt, time::Duration};
 
 use crate::{
-    Action, MAX_MEMBERS, Node, Policy, Process, Serial, State, Step, Volume, cohort, majority,
+    Action, MAX_MEMBERS, Node, Policy, Process, Serial, State, Step, Volume, cohort, epoch, majority,
     picture::{Fact, Picture},
 };
 
@@ -121,9 +121,9 @@ impl Roster {
         let view = picture.view;
         let missing = self.wanted.saturating_sub(self.staying(picture).count());
         let room = if view.no_room.is_some() { 0 } else { MAX_MEMBERS.saturating_sub(view.members.len()) };
-        // Without a quorum a new member could be of no use, nor be got rid of again. But if no
-        // sound member answers, a restore or a recovery needs one, and says so by naming any epoch.
-        let ruined = picture.spec.begin_epoch.is_some()
+        // Without a quorum a new member could be of no use, nor be got rid of again. But a new
+        // epoch needs sound members to hold its history.
+        let ruined = epoch::wanted(picture).is_some()
             && picture.facts.iter().all(|fact| {
                 fact.ruin().is_some() || fact.left_behind || (fact.id.is_some() && fact.heard.is_none())
             });

@@ -21,7 +21,7 @@ pub struct Spec {
     pub replace: Vec<String>,
     /// The member that leads whenever it is fit to, whatever the policy prefers.
     pub leader: Option<String>,
-    /// The epoch to begin, if members offer it. While no volume is sound, any value adds members.
+    /// A later epoch to begin once members offer it. If no sound member could, new ones are added.
     pub begin_epoch: Option<u64>,
     /// With no birth record, wait for such an epoch and do not found an empty group.
     pub born_from_backup: bool,

@@ -74,7 +74,7 @@ impl Rescuer {
         cluster.rng.shuffle(&mut voters);
         voters.truncate(3);
         if voters.is_empty() {
-            return operators.spec.begin_epoch = Some(operators.epoch());
+            return operators.spec.begin_epoch = Some(operators.epoch() + 1);
         }
         let birth = cluster.conceive(&voters, backup, until);
         let given_up = (0..cluster.members.len()).filter(|_| cluster.rng.u8(..4) > 0).map(name).collect();

@@ -46,8 +46,8 @@ pub struct GroupSpec {
     /// Members to replace with new ones, by name. Names are never reused, so one may stay here.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub replace: Vec<String>,
-    /// Set and removed by `frappe restore` and `frappe recover`. The epoch begins only while one of
-    /// them waits for it. While no volume is sound, any value adds members that can take a history.
+    /// Set and removed by `frappe restore` and `frappe recover`. A later epoch than the present one
+    /// begins once they have put its history on sound members, which are added if there are none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub begin_epoch: Option<i64>,
     /// Each member's volume. A change of size or class replaces the members.

@@ -111,5 +111,9 @@ fn a_member_is_added_for_a_recovery_from_a_damaged_survivor_only_on_request() {
     view.heard = [(0, Heard { state: State::Damaged, id: view.heard[&0].id, ..Heard::default() })].into();
     let adds =
         |spec: &Spec| plan(spec, &view).steps.iter().any(|step| matches!(step.action, Action::Create(_)));
-    assert!(adds(&spec) && !adds(&Spec { begin_epoch: None, ..spec.clone() }));
+    assert!(adds(&spec));
+    // An interrupted command may leave the epoch that it began in the spec.
+    for begin_epoch in [None, Some(view.epoch())] {
+        assert!(!adds(&Spec { begin_epoch, ..spec.clone() }));
+    }
 }
