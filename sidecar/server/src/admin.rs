@@ -8,7 +8,7 @@ use frappe_transport::Caller;
 use tonic::{Request, Response, Status};
 
 use crate::{
-    backup::store_status,
+    disk::store_status,
     node::Node,
     sidecar::{Phase, Sidecar},
 };

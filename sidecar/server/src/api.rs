@@ -61,6 +61,14 @@ pub fn routes(sidecar: &Arc<Sidecar>) -> anyhow::Result<Routes> {
         .add_service(reflection().build_v1alpha()?))
 }
 
+pub fn check_length(what: &str, bytes: &[u8], limit: usize) -> Result<(), Failure> {
+    if bytes.len() > limit {
+        let message = format!("the {what} has {} bytes, and the limit is {limit}", bytes.len());
+        return Err(Failure::refused(Reason::TooLarge, message));
+    }
+    Ok(())
+}
+
 fn is_too_long(status: &Status) -> bool {
     status.code() == Code::OutOfRange && Failure::from(status.clone()).reason() == Reason::Unspecified
 }

@@ -5,11 +5,14 @@ use std::collections::{BTreeMap, VecDeque};
 
 use frappe_api::{
     MAX_TAG_BYTES,
-    v1::{Failure, Reason, ReportAppliedRequest},
+    v1::{Failure, ReportAppliedRequest},
 };
 use frappe_core::{Health, MemberId, Micros, Replica, StateHash};
 
-use crate::node::{Node, State};
+use crate::{
+    api::check_length,
+    node::{Node, State},
+};
 
 /// A member keeps many hashes and gossips few, so that a peer that lags still finds its own among them.
 const HASHES_KEPT: usize = 1024;
@@ -39,13 +42,7 @@ pub struct App {
 
 impl App {
     pub fn report(&mut self, node: &Node, report: ReportAppliedRequest) -> Result<(), Failure> {
-        if report.state_hash.len() > MAX_TAG_BYTES {
-            let message = format!(
-                "the state hash has {} bytes, and the limit is {MAX_TAG_BYTES}",
-                report.state_hash.len()
-            );
-            return Err(Failure::refused(Reason::TooLarge, message));
-        }
+        check_length("state hash", &report.state_hash, MAX_TAG_BYTES)?;
         // A cursor of another epoch is from an app that has not acted on its reset yet.
         let position = |cursor| Some(node.own_cursor(cursor?)?.position);
         (self.applied, self.durable) = (position(report.applied).unwrap_or(0), position(report.durable));

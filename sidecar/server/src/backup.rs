@@ -7,7 +7,7 @@ use frappe_api::{
     v1::{self, Outcome},
 };
 use frappe_core::Cursor;
-use frappe_store::{Archive, Error, Export};
+use frappe_store::{Archive, Export};
 use futures::StreamExt;
 use prost::Message;
 use tokio::{
@@ -20,6 +20,7 @@ use tonic::{Request, Response, Status, Streaming, codegen::BoxStream};
 
 use crate::{
     admin::from_operator,
+    disk::{blocking, store_status},
     node::{take_seat, wall_clock},
     sidecar::{Phase, Sidecar},
     staging,
@@ -36,26 +37,6 @@ pub struct Service {
     sidecar: Arc<Sidecar>,
     on_peer_port: bool,
     seats: Arc<Semaphore>,
-}
-
-/// What the caller is told when the store fails or refuses.
-pub fn store_status(error: Error) -> Status {
-    match error {
-        Error::Full => Status::resource_exhausted(
-            "its volume has no room for this beside what it holds; enlarge it, or restore a backup into a new group",
-        ),
-        Error::Refused(why) => Status::failed_precondition(why),
-        Error::Damaged { .. } | Error::UnknownVersion { .. } => Status::data_loss(error.to_string()),
-        Error::Clipped | Error::NotOnTrunk => Status::aborted("its log has changed meanwhile"),
-        _ => Status::unavailable(error.to_string()),
-    }
-}
-
-/// Runs a call that blocks on the disk.
-pub async fn blocking<T: Send + 'static>(
-    call: impl FnOnce() -> frappe_store::Result<T> + Send + 'static,
-) -> frappe_store::Result<T> {
-    spawn_blocking(call).await.unwrap_or_else(|error| Err(Error::Io(error.into())))
 }
 
 impl Service {

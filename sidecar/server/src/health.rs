@@ -6,9 +6,7 @@ use crate::sidecar::{Phase, Sidecar};
 
 impl Sidecar {
     pub fn is_ready(&self) -> bool {
-        let Phase::Active(node) = self.phase() else { return false };
-        let state = node.lock();
-        state.replica.is_ready() && !state.stopping
+        matches!(self.phase(), Phase::Active(node) if node.lock().is_ready())
     }
 }
 

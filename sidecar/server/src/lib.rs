@@ -9,6 +9,7 @@ mod api;
 mod app;
 mod backup;
 mod discovery;
+mod disk;
 mod feed;
 mod health;
 mod intake;

@@ -8,14 +8,14 @@ use std::{
 
 use frappe_api::v1::{self, Failure, Outcome, Reason};
 use frappe_core::{Cursor, MemberId, Micros, Replica, Ticket};
-use frappe_store::{Archive, Error, Recovered, Wal};
+use frappe_store::{Archive, Recovered, Wal};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
     app::App,
-    backup::blocking,
+    disk::blocking,
     feed::Feed,
     links::Links,
     proposals::Proposals,
@@ -258,15 +258,4 @@ pub fn take_seat(
     full: impl FnOnce() -> String,
 ) -> Result<OwnedSemaphorePermit, Failure> {
     seats.clone().try_acquire_owned().map_err(|_| Failure::refused(Reason::Overloaded, full()))
-}
-
-/// What an app is told when the store fails it.
-pub fn store_failure(error: Error) -> Failure {
-    let reason = match error {
-        Error::Full => Reason::DiskFull,
-        Error::Damaged { .. } => Reason::Damaged,
-        Error::Clipped | Error::NotOnTrunk => Reason::BadCursor,
-        _ => Reason::Unavailable,
-    };
-    Failure::refused(reason, error.to_string())
 }

@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::{Status, Streaming};
 
 use crate::{
-    api::explain,
+    api::{check_length, explain},
     node::{Node, State, take_seat},
     proposals::Caller,
     sidecar::random_id,
@@ -35,14 +35,8 @@ const MAX_IDLE_SECONDS: u32 = 86_400;
 
 pub fn check(request: ProposeRequest) -> Result<Command, Failure> {
     let ProposeRequest { command: payload, tag, session, sequence } = request;
-    for (what, length, limit) in
-        [("command", payload.len(), MAX_COMMAND_BYTES), ("tag", tag.len(), MAX_TAG_BYTES)]
-    {
-        if length > limit {
-            let message = format!("the {what} has {length} bytes, and the limit is {limit}");
-            return Err(Failure::refused(Reason::TooLarge, message));
-        }
-    }
+    check_length("command", &payload, MAX_COMMAND_BYTES)?;
+    check_length("tag", &tag, MAX_TAG_BYTES)?;
     if (session == 0) != (sequence == 0) {
         let message = "give both a session and a sequence number, which counts from 1, or neither";
         return Err(Failure::refused(Reason::InvalidRequest, message));

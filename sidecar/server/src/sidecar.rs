@@ -23,9 +23,8 @@ use tokio::sync::{Mutex, watch};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Options,
-    backup::blocking,
-    discovery,
+    Options, discovery,
+    disk::blocking,
     metrics::Metrics,
     node::{Node, Vetting},
     staging::Staging,

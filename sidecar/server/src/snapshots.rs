@@ -14,7 +14,8 @@ use tonic::{Status, Streaming};
 
 use crate::{
     api::explain,
-    node::{Node, store_failure, take_seat},
+    disk::{OffThread, store_failure},
+    node::{Node, take_seat},
 };
 
 /// Saves and loads at once. Each holds a few MiB, and may pin a snapshot's space on the disk.
@@ -33,17 +34,6 @@ fn seat(node: &Node) -> Result<OwnedSemaphorePermit, Failure> {
 
 fn invalid(message: impl Into<String>) -> Status {
     Failure::refused(Reason::InvalidRequest, message).into()
-}
-
-/// Drops its content on the blocking pool. The last handle on a large file takes long to close.
-struct OffThread<T: Send + 'static>(Option<T>);
-
-impl<T: Send + 'static> Drop for OffThread<T> {
-    fn drop(&mut self) {
-        if let (Some(content), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current()) {
-            runtime.spawn_blocking(move || drop(content));
-        }
-    }
 }
 
 /// Tells other members to wait with their snapshots while it lives.

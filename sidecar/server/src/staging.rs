@@ -20,7 +20,8 @@ use tonic::{Status, Streaming};
 
 use crate::{
     admin::read_birth,
-    backup::{STALL, blocking, store_status},
+    backup::STALL,
+    disk::{blocking, store_status},
     sidecar::{Phase, Sidecar},
 };
 

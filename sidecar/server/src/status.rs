@@ -41,6 +41,10 @@ impl Sidecar {
 }
 
 impl State {
+    pub fn is_ready(&self) -> bool {
+        self.replica.is_ready() && !self.stopping
+    }
+
     fn name_of(&self, node: &Node, id: MemberId) -> String {
         if id == node.sidecar.id { node.sidecar.options.member.clone() } else { self.replica.name_of(id) }
     }
@@ -95,7 +99,7 @@ impl State {
         StatusResponse {
             leader: name(self.replica.leader()),
             committed: Some(node.cursor(self.feed.committed)),
-            ready: self.replica.is_ready() && !self.stopping,
+            ready: self.is_ready(),
             lowest_app_version: members.iter().map(|member| member.app_version).min().unwrap_or(0),
             branches: branches.collect(),
             snapshot: node.archive.snapshot().map(|snapshot| snapshots::describe(node, snapshot.info)),

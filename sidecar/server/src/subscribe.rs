@@ -19,8 +19,9 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
 use crate::{
+    disk::store_failure,
     feed::Feed,
-    node::{Node, store_failure, take_seat},
+    node::{Node, take_seat},
 };
 
 pub const MAX_SUBSCRIBERS: usize = 256;
