@@ -136,19 +136,60 @@ impl Sidecar {
         let epoch = self.staged_epoch();
         if epoch != 0 {
             tokio::time::sleep(KEPT).await;
-            // The operator may have taken the offer, and been away ever since.
-            let mut recorded = self.staging.recorded_epoch.subscribe();
-            if recorded.changed().await.is_err() || *recorded.borrow() == epoch {
-                return;
-            }
-            let is_it = move |birth: &frappe_core::Birth| birth.epoch == epoch;
-            let expired =
-                self.with_volume(
-                    move |volume| if volume.staged().is_some_and(is_it) { volume.unstage() } else { Ok(()) },
-                );
-            if let Err(error) = expired.await {
-                tracing::warn!("cannot remove the history of an epoch that never began: {error}");
-            }
+            self.unstage_unless_recorded(epoch).await;
+        }
+    }
+
+    /// Waits for the operator's next word. It may have taken the offer, and been away ever since.
+    async fn unstage_unless_recorded(&self, epoch: u64) {
+        let mut recorded = self.staging.recorded_epoch.subscribe();
+        if recorded.changed().await.is_err() || *recorded.borrow() == epoch {
+            return;
+        }
+        let unstaged = self.with_volume(move |volume| match volume.staged() {
+            Some(birth) if birth.epoch == epoch => volume.unstage(),
+            _ => Ok(()),
+        });
+        if let Err(error) = unstaged.await {
+            tracing::warn!("cannot remove the history of an epoch that never began: {error}");
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{fs, path::Path, pin::pin};
+
+    use clap::{Args, Command, FromArgMatches};
+
+    use super::*;
+    use crate::Options;
+
+    /// On a volume of epoch 2, with epoch 3 staged.
+    async fn sidecar_on(volume: &Path) -> Arc<Sidecar> {
+        fs::create_dir(volume.join("frappe")).unwrap();
+        let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/simulator/fixtures/staged-1");
+        for file in fs::read_dir(fixture).unwrap().map(Result::unwrap) {
+            fs::copy(file.path(), volume.join("frappe").join(file.file_name())).unwrap();
+        }
+        let flags = ["", "--group=simulated", "--member=B", "--no-tls", "--volume", volume.to_str().unwrap()];
+        let matches = Options::augment_args(Command::new("sidecar")).get_matches_from(flags);
+        let sidecar = Sidecar::open(Options::from_arg_matches(&matches).unwrap()).unwrap();
+        sidecar.with_volume(|_| Ok(())).await.unwrap();
+        sidecar
+    }
+
+    #[tokio::test]
+    async fn a_staged_history_expires_only_on_the_operators_word_that_its_epoch_has_not_begun() {
+        let volume = tempfile::tempdir().unwrap();
+        let sidecar = sidecar_on(volume.path()).await;
+        for (expiring, recorded, left) in [(3, 3, 3), (4, 2, 3), (3, 2, 0)] {
+            let mut expiry = pin!(sidecar.unstage_unless_recorded(expiring));
+            assert!(futures::poll!(&mut expiry).is_pending());
+            sidecar.staging.recorded_epoch.send_replace(recorded);
+            expiry.await;
+            assert_eq!(sidecar.staged_epoch(), left);
+            assert_eq!(volume.path().join("frappe/epoch-3.log-0000000001").exists(), left == 3);
         }
     }
 }

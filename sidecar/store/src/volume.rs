@@ -236,10 +236,12 @@ impl Volume {
             }
             let head = Head { number: 1, salt: run, ..Head::default() };
             Wal::create(self.shelf(shelf), head, Durable::new(birth.clone(), contacts), 0)?;
-        } else if let Err(error @ Error::Damaged { .. }) = self.open_log(shelf, run)
+        } else if let Err(error) = self.open_log(shelf, run)
             && !broken("staged-unchecked")
         {
-            self.unstage()?;
+            if matches!(error, Error::Damaged { .. }) {
+                self.unstage()?;
+            }
             return Err(error);
         }
         if broken("old-epoch-deleted-first") {

@@ -6,7 +6,7 @@ use std::{collections::BTreeMap, fs, path::Path, sync::Arc};
 use frappe_core::{Body, Envelope, Message};
 use frappe_simulator::SimDisk;
 use frappe_store::{
-    Contents, Error, FORMAT_VERSION, Recovered, Volume,
+    Contents, Disk, Error, FORMAT_VERSION, Recovered, Volume,
     backup::{Part, Reader, Summary},
 };
 
@@ -66,14 +66,19 @@ fn peer_messages_of_version_1_keep_their_encoding() {
     assert!(kinds.len() >= 16 && appended > 0, "{} kinds", kinds.len());
 }
 
+/// Returns the bytes that changed, from the start of the file.
+fn raise_version(file: &mut [u8]) -> &[u8] {
+    file[8..12].copy_from_slice(&(FORMAT_VERSION + 1).to_le_bytes());
+    let checksum = crc32c::crc32c(&file[..12]);
+    file[12..16].copy_from_slice(&checksum.to_le_bytes());
+    &file[..16]
+}
+
 #[test]
 fn an_unknown_format_version_is_refused_by_name() {
     for name in fixture("volume-1").into_keys() {
         let mut files = fixture("volume-1");
-        let head = files.get_mut(&name).unwrap();
-        head[8..12].copy_from_slice(&(FORMAT_VERSION + 1).to_le_bytes());
-        let checksum = crc32c::crc32c(&head[..12]);
-        head[12..16].copy_from_slice(&checksum.to_le_bytes());
+        raise_version(files.get_mut(&name).unwrap());
         let error = open(files, "simulated", "").err().expect("it opened").to_string();
         assert!(
             error.starts_with(&format!("{name} has format version 2, and this release reads only version 1"))
@@ -130,4 +135,27 @@ fn a_volume_of_version_1_opens_whole_with_a_staged_epoch_and_in_it() {
     };
     assert_eq!(place(volume.recover(1)), (2, 11, 7));
     assert_eq!(place(volume.join(&birth, false, Vec::new(), 1)), (3, 9, 7));
+}
+
+#[test]
+fn a_member_keeps_its_history_if_the_staged_one_cannot_be_opened() {
+    let disk = SimDisk::with_files(fixture("staged-1"));
+    let mut volume = Volume::open(Arc::new(disk.clone()), Default::default(), "simulated", "", 1).unwrap();
+    let birth = volume.staged().unwrap().clone();
+    let mut files = disk.files();
+    let head = raise_version(files.get_mut("epoch-3.log-0000000001").unwrap());
+    disk.open("epoch-3.log-0000000001").unwrap().write_at(head, 0).unwrap();
+    assert!(matches!(volume.join(&birth, false, Vec::new(), 1), Err(Error::UnknownVersion { .. })));
+    assert!(disk.files() == files);
+}
+
+#[test]
+fn no_file_of_any_epoch_is_removed_from_a_volume_whose_identity_is_damaged() {
+    let mut files = fixture("staged-1");
+    files.get_mut("identity").unwrap()[30] ^= 1;
+    let disk = SimDisk::with_files(files.clone());
+    let mut volume = Volume::open(Arc::new(disk.clone()), Default::default(), "simulated", "", 1).unwrap();
+    assert!(matches!(volume.recover(1), Ok(Contents::Damaged(_))));
+    volume.unstage().unwrap();
+    assert!(disk.files() == files);
 }
