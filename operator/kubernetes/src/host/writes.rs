@@ -55,6 +55,12 @@ fn covers(found: &Value, wanted: &Value) -> bool {
     }
 }
 
+/// The patch that makes `found` as `wanted`, if it is not.
+fn correction<K: Kind>(found: &K, wanted: &K) -> Option<Value> {
+    let patch = json!({"metadata": {"annotations": wanted.annotations()}, "spec": json!(wanted)["spec"]});
+    (!covers(&json!(found), &patch)).then_some(patch)
+}
+
 pub struct Writer {
     pub client: Client,
     key: Key,
@@ -168,13 +174,12 @@ impl Writer {
         self.write::<K>().delete_opt(&seen.name_any(), &params).await.map(drop).map_err(stale_or_failed)
     }
 
-    /// Creates the object, or puts right the fields of its spec that differ.
+    /// Creates the object, or puts right the annotations and the fields of its spec that differ.
     pub async fn ensure<K: Kind>(&self, seen: &Named<K>, wanted: &K) -> HostResult {
         let Some(found) = seen.get(&wanted.name_any()) else {
             return self.create(wanted).await.map(drop);
         };
-        let patch = json!({"spec": json!(wanted)["spec"]});
-        if !covers(&json!(**found), &patch) {
+        if let Some(patch) = correction(&**found, wanted) {
             self.patch(&**found, patch).await?;
         }
         Ok(())
@@ -199,6 +204,25 @@ pub fn is_group(owner: &OwnerReference) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::objects::tests::group;
+
+    #[test]
+    fn every_change_of_clients_reaches_the_network_policy() {
+        let shop = json!({"matchLabels": {"team": "shop"}});
+        let policies = [
+            json!([]),
+            json!([{"podSelector": {}}]),
+            json!([{"podSelector": shop}]),
+            json!([{"podSelector": shop, "namespaceSelector": {}}]),
+            json!([{"podSelector": shop, "namespaceSelector": shop}]),
+        ]
+        .map(|clients| group(json!({"networkPolicy": {"clients": clients}})).network_policy());
+        for found in &policies {
+            for wanted in &policies {
+                assert_eq!(correction(found, wanted).is_some(), found.spec != wanted.spec);
+            }
+        }
+    }
 
     #[test]
     fn defaults_are_no_difference_but_a_changed_list_is() {

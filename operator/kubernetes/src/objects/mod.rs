@@ -40,7 +40,7 @@ pub mod annotation {
     pub const ID: &str = "frappe.dev/id";
     /// On a claim: the member is never to be named again.
     pub const RETIRING: &str = "frappe.dev/retiring";
-    /// On a pod: a hash of the parts of the spec that it was made from.
+    /// On a pod or the NetworkPolicy: a hash of the parts of the spec that it was made from.
     pub const REVISION: &str = "frappe.dev/revision";
     /// On a pod: the UID of the claim that it was made for.
     pub const CLAIM: &str = "frappe.dev/claim";
@@ -80,6 +80,12 @@ pub struct Group {
 /// For objects written here as JSON, whose shape no input can change.
 fn typed<T: DeserializeOwned>(value: Value) -> T {
     serde_json::from_value(value).expect("a well-formed object")
+}
+
+/// The value of [`annotation::REVISION`].
+fn revision_of(mut inputs: Value) -> String {
+    inputs.sort_all_objects();
+    format!("{:08x}", crc32c::crc32c(inputs.to_string().as_bytes()))
 }
 
 /// The sidecars' `--group`.

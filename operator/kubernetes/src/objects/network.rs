@@ -3,7 +3,7 @@
 use k8s_openapi::api::{core::v1::Service, networking::v1::NetworkPolicy};
 use serde_json::{Value, json};
 
-use super::{Group, HEALTH_PORT, PEER_PORT, label, typed};
+use super::{Group, HEALTH_PORT, PEER_PORT, annotation, label, revision_of, typed};
 
 impl Group {
     /// The ports that the app's containers declare, each once, as a Service lists them.
@@ -67,14 +67,18 @@ impl Group {
         let tcp = |port| json!({"port": port, "protocol": "TCP"});
         let open = |port: &Value| json!({"port": port["targetPort"], "protocol": port["protocol"]});
         let ports: Vec<_> = self.app_ports().iter().map(open).chain([tcp(HEALTH_PORT)]).collect();
+        let clients = &self.spec.network_policy.clients;
+        let mut metadata = self.metadata(&self.part("members"), Some(&self.owner));
+        // A selector that is empty or left out has a meaning, which comparing the fields that are set misses.
+        metadata.annotations = Some([(annotation::REVISION.into(), revision_of(json!(clients)))].into());
         typed(json!({
-            "metadata": self.metadata(&self.part("members"), Some(&self.owner)),
+            "metadata": metadata,
             "spec": {
                 "podSelector": members,
                 "policyTypes": ["Ingress"],
                 "ingress": [
                     {"from": [{"podSelector": members}, operator], "ports": [tcp(PEER_PORT)]},
-                    {"from": self.spec.network_policy.clients, "ports": ports},
+                    {"from": clients, "ports": ports},
                 ],
             },
         }))

@@ -7,7 +7,9 @@
 use k8s_openapi::api::core::v1::{Container, Pod, PodSpec};
 use serde_json::{Value, json};
 
-use super::{APP_PORT, Group, HEALTH_PORT, PEER_PORT, annotation, full_name, label, records, typed};
+use super::{
+    APP_PORT, Group, HEALTH_PORT, PEER_PORT, annotation, full_name, label, records, revision_of, typed,
+};
 use crate::resource::{Sidecar, units};
 
 const DATA_VOLUME: &str = "frappe-data";
@@ -44,9 +46,7 @@ impl Group {
     pub fn revision(&self, first_image: &str) -> String {
         let mut sidecar = self.spec.sidecar.clone();
         sidecar.image.get_or_insert_with(|| first_image.into());
-        let mut inputs = json!([self.spec.template, sidecar, self.spec.tls.enabled]);
-        inputs.sort_all_objects();
-        format!("{:08x}", crc32c::crc32c(inputs.to_string().as_bytes()))
+        revision_of(json!([self.spec.template, sidecar, self.spec.tls.enabled]))
     }
 
     pub fn pod(&self, member: &str, claim_uid: &str, first_image: &str) -> Pod {
