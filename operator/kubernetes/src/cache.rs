@@ -53,6 +53,10 @@ pub trait Watched:
 }
 impl<K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static> Watched for K {}
 
+fn is_resource<K: Watched>() -> bool {
+    K::kind(&()) == ReplicationGroup::kind(&())
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Key {
     pub namespace: String,
@@ -89,6 +93,7 @@ impl Objects {
     }
 }
 
+#[derive(Default)]
 pub struct Cache {
     groups: Mutex<HashMap<Key, watch::Sender<Objects>>>,
     /// `None` if the operator may not read nodes.
@@ -102,12 +107,7 @@ pub struct Cache {
 impl Cache {
     /// The cache, and the watches that fill it for as long as they are polled.
     pub fn new(client: &Client, namespaces: &[String], nodes: bool) -> (Arc<Self>, impl Future + use<>) {
-        let cache = Arc::new(Self {
-            groups: Mutex::default(),
-            machines: nodes.then(RwLock::default),
-            roster_changed: Notify::new(),
-            unlisted: watch::Sender::new(0),
-        });
+        let cache = Arc::new(Self { machines: nodes.then(RwLock::default), ..Self::default() });
         let scopes = match namespaces {
             [] => vec![None],
             some => some.iter().cloned().map(Some).collect(),
@@ -182,16 +182,25 @@ impl Cache {
         shelf: fn(&mut Objects) -> &mut Named<K>,
         trim: fn(&mut K),
     ) -> BoxFuture<'static, ()> {
-        let is_resource = K::kind(&()) == ReplicationGroup::kind(&());
-        let selector = if is_resource { "" } else { label::GROUP };
+        let selector = if is_resource::<K>() { "" } else { label::GROUP };
         let api = match scope {
             Some(namespace) => Api::<K>::namespaced(client.clone(), namespace),
             None => Api::all(client.clone()),
         };
+        self.follow(api, selector, self.filer(scope.clone(), shelf, trim))
+    }
+
+    /// Puts the objects of one watch on their groups' shelves.
+    fn filer<K: Watched>(
+        self: &Arc<Self>,
+        scope: Option<String>,
+        shelf: fn(&mut Objects) -> &mut Named<K>,
+        trim: fn(&mut K),
+    ) -> impl FnMut(Event<K>) + Send + use<K> {
         let file = move |mut object: K| {
             object.meta_mut().managed_fields = None;
             trim(&mut object);
-            let group = object.labels().get(label::GROUP).filter(|_| !is_resource).cloned();
+            let group = object.labels().get(label::GROUP).filter(|_| !is_resource::<K>()).cloned();
             let key = Key {
                 namespace: object.namespace().unwrap_or_default(),
                 name: group.unwrap_or_else(|| object.name_any()),
@@ -199,20 +208,31 @@ impl Cache {
             (key, object.name_any(), Arc::new(object))
         };
 
-        let (cache, scope) = (self.clone(), scope.clone());
+        let cache = self.clone();
         let mut listed = HashMap::<Key, Named<K>>::new();
-        self.follow(api, selector, move |event| match event {
+        // The group of each object, by namespace and name: a new label moves it with no deletion.
+        let mut filed = HashMap::<(String, String), Key>::new();
+        move |event| match event {
             Event::Apply(object) => {
                 let (key, name, object) = file(object);
+                let former = filed.insert((key.namespace.clone(), name.clone()), key.clone());
+                if let Some(former) = former.filter(|former| *former != key) {
+                    cache.change(former, |objects| drop(shelf(objects).remove(&name)));
+                }
                 cache.change(key, |objects| drop(shelf(objects).insert(name, object)));
             }
             Event::Delete(object) => {
                 let (key, name, _) = file(object);
+                filed.remove(&(key.namespace.clone(), name.clone()));
                 cache.change(key, |objects| drop(shelf(objects).remove(&name)));
             }
-            Event::Init => listed.clear(),
+            Event::Init => {
+                listed.clear();
+                filed.clear();
+            }
             Event::InitApply(object) => {
                 let (key, name, object) = file(object);
+                filed.insert((key.namespace.clone(), name.clone()), key.clone());
                 listed.entry(key).or_default().insert(name, object);
             }
             Event::InitDone => {
@@ -225,7 +245,7 @@ impl Cache {
                     cache.change(key, |objects| *shelf(objects) = found);
                 }
             }
-        })
+        }
     }
 
     fn watch_nodes(self: &Arc<Self>, client: &Client) -> BoxFuture<'static, ()> {
@@ -267,5 +287,30 @@ impl Cache {
                 }
             }
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_pod_that_is_given_another_label_leaves_its_group() {
+        let cache = Arc::new(Cache::default());
+        let mut handle = cache.filer(None, |objects| &mut objects.pods, |_| ());
+        let pod = |group: &str| -> Pod {
+            let metadata = json!({"name": "kv-0", "namespace": "shop", "labels": {label::GROUP: group}});
+            serde_json::from_value(json!({"metadata": metadata})).unwrap()
+        };
+        let groups = || cache.groups.lock().keys().map(|key| key.name.clone()).collect::<Vec<_>>();
+
+        [Event::Init, Event::InitApply(pod("kv")), Event::InitDone].into_iter().for_each(&mut handle);
+        assert_eq!(groups(), ["kv"]);
+        handle(Event::Apply(pod("debug")));
+        assert_eq!(groups(), ["debug"]);
+        handle(Event::Delete(pod("debug")));
+        assert!(groups().is_empty());
     }
 }
