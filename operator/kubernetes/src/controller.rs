@@ -85,15 +85,38 @@ impl Backoff {
     }
 }
 
+/// Something that may fail without failing the pass: why it last did, and when to try again.
+#[derive(Default)]
+struct Trouble {
+    last: Option<(String, Instant)>,
+    backoff: Backoff,
+}
+
+impl Trouble {
+    fn is_due(&self) -> bool {
+        self.last.as_ref().is_none_or(|(_, retry)| *retry <= Instant::now())
+    }
+
+    fn note(&mut self, failure: Option<String>) {
+        match failure {
+            Some(message) => self.last = Some((message, Instant::now() + self.backoff.next())),
+            None => *self = Self::default(),
+        }
+    }
+
+    fn message(&self) -> Option<&str> {
+        self.last.as_ref().map(|(message, _)| message.as_str())
+    }
+}
+
 /// What is worked out once for each generation of the spec.
 struct Generation {
     number: i64,
     group: Result<Arc<Group>, String>,
-    /// `None` until the API server has been asked about its pod.
-    rejection: Option<Option<String>>,
-    /// Why the Services, owners or labels could not be kept, and when to try again.
-    upkeep_failure: Option<(String, Instant)>,
-    upkeep_backoff: Backoff,
+    /// Why the API server refuses its pod. `None` once it has been asked and does not.
+    rehearsal: Option<Trouble>,
+    /// Why the owners, the Services or the NetworkPolicy could not be kept.
+    upkeep: Trouble,
 }
 
 struct Task {
@@ -168,13 +191,7 @@ impl Task {
                 Ok(resource) => Group::new(resource, &self.context.installation).map(Arc::new),
                 Err(error) => Err(format!("the spec cannot be read: {error}")),
             };
-            Generation {
-                number,
-                group,
-                rejection: None,
-                upkeep_failure: None,
-                upkeep_backoff: Backoff::default(),
-            }
+            Generation { number, group, rehearsal: Some(Trouble::default()), upkeep: Trouble::default() }
         });
         let group = match &generation.group {
             Ok(group) => group.clone(),
@@ -187,24 +204,19 @@ impl Task {
         self.writer.freshen(&mut objects).await?;
         let machines = self.context.cache.machines.as_ref();
         let mut host = Host::new(&group, &objects, &self.writer, &self.lookups, machines)?;
-        if generation.rejection.is_none() {
-            generation.rejection = Some(host.rehearse_pod().await?);
+        if let Some(rehearsal) = &mut generation.rehearsal {
+            host.rejection = rehearsal.message().map(Into::into);
+            if rehearsal.is_due() {
+                host.rehearse_pod().await?;
+                rehearsal.note(host.rejection.clone());
+            }
         }
-        host.rejection = generation.rejection.clone().flatten();
+        generation.rehearsal.take_if(|_| host.rejection.is_none());
 
         // Owners come first: `whenDeleted` must be in force by the time the status says so.
-        let due = generation.upkeep_failure.as_ref().is_none_or(|(_, retry)| *retry <= Instant::now());
-        let upkeep = match due {
-            true => Some(host.keep_owners().await.and(host.keep_network().await)),
-            false => None,
-        };
-        match upkeep {
-            Some(Ok(())) => generation.upkeep_failure = None,
-            Some(Err(error)) => {
-                generation.upkeep_failure =
-                    Some((error.to_string(), Instant::now() + generation.upkeep_backoff.next()));
-            }
-            None => {}
+        if generation.upkeep.is_due() {
+            let kept = host.keep_owners().await.and(host.keep_network().await);
+            generation.upkeep.note(kept.err().map(|error| error.to_string()));
         }
 
         let (mut wanted, unusable_authority) = host.wanted().await?;
@@ -221,7 +233,7 @@ impl Task {
         let labelled = host.keep_labels(&status.members).await;
         if let Some(message) = &host.rejection {
             status = status.refusing(&stored, number, "InvalidSpec", message);
-        } else if let Some((message, _)) = &generation.upkeep_failure {
+        } else if let Some(message) = generation.upkeep.message() {
             status = status.refusing(&stored, number, "CannotProceed", message);
         } else if let Err(error) = labelled {
             status = status.refusing(&stored, number, "CannotProceed", &error.to_string());

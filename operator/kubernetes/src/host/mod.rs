@@ -41,7 +41,7 @@ pub struct Host<'a> {
     /// As last written, since one pass may move the counter several times.
     state_record: tokio::sync::Mutex<Option<ConfigMap>>,
     state: State,
-    /// Why the API server will refuse every pod of this spec.
+    /// Why the API server refuses every pod of this spec.
     pub rejection: Option<String>,
     /// The authority's Secret as the inventory saw it.
     authority: Mutex<Option<Arc<Secret>>>,
@@ -122,17 +122,21 @@ impl<'a> Host<'a> {
         Ok((Wanted { spec: self.group.planned.clone(), policy: self.group.policy(), tls }, problem))
     }
 
-    /// Asks whether pods of this spec are well-formed, before any member is stopped to make one.
-    pub async fn rehearse_pod(&self) -> HostResult<Option<String>> {
+    /// Asks whether pods of this spec are well-formed, before any member is stopped to make one. An
+    /// admission policy refuses with the same codes and may relent, so a rejection is worth asking again.
+    pub async fn rehearse_pod(&mut self) -> HostResult {
         let pod = self.group.pod(&self.group.part(self.state.next_serial), "", &self.state.sidecar_image);
         match self.writer.rehearse(&pod).await {
             Err(kube::Error::Api(status)) if matches!(status.code, 400 | 422) => {
-                Ok(Some(format!("Kubernetes refuses the pod: {}", status.message)))
+                self.rejection = Some(format!("Kubernetes refuses the pod: {}", status.message));
             }
-            // A quota or an admission policy may relent. The real attempt reports those.
-            Ok(()) | Err(kube::Error::Api(_)) => Ok(None),
-            Err(error) => Err(failed(error)),
+            // The pod was not judged, so an earlier rejection stands.
+            Err(kube::Error::Api(status)) if matches!(status.code, 401 | 429 | 500..) => {}
+            // Any other refusal, such as a quota's, is for the real attempt to report.
+            Ok(()) | Err(kube::Error::Api(_)) => self.rejection = None,
+            Err(error) => return Err(failed(error)),
         }
+        Ok(())
     }
 
     fn handle(&self, name: &str) -> Handle {
