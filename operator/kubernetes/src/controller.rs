@@ -215,7 +215,10 @@ impl Task {
 
         // Owners come first: `whenDeleted` must be in force by the time the status says so.
         if generation.upkeep.is_due() {
-            let kept = host.keep_owners().await.and(host.keep_network().await);
+            let kept = match host.keep_owners().await {
+                Err(HostError::Stale) => return Err(HostError::Stale),
+                owned => owned.and(host.keep_network().await),
+            };
             generation.upkeep.note(kept.err().map(|error| error.to_string()));
         }
 

@@ -90,7 +90,8 @@ impl Host<'_> {
         result
     }
 
-    /// Adopts what an earlier resource left behind, and follows `storage.whenDeleted`.
+    /// Adopts what an earlier resource left behind, and follows `storage.whenDeleted`. Stale if a kept
+    /// object was missed: told `Ready` after a change to `Retain`, the user may delete the resource.
     pub async fn keep_owners(&self) -> HostResult {
         let (group, objects, writer) = (self.group, self.objects, self.writer);
         let (owner, keeper) = (Some(&group.owner), group.keeper());
@@ -110,12 +111,12 @@ impl Host<'_> {
         }
         for (name, claim) in &objects.claims {
             if group.serial(name).is_some() {
-                unless_stale(writer.own(&**claim, keeper).await)?;
+                writer.own(&**claim, keeper).await?;
             }
         }
         for name in [group.part("birth"), group.part("state")] {
             if let Some(record) = objects.records.get(&name) {
-                unless_stale(writer.own(&**record, keeper).await)?;
+                writer.own(&**record, keeper).await?;
             }
         }
         let name = group.part("authority");
@@ -123,7 +124,7 @@ impl Host<'_> {
             && secret.owner_references().contains(&group.owner) != keeper.is_some()
         {
             self.lookups.forget_secret(&name);
-            unless_stale(writer.own(&*secret, keeper).await)?;
+            writer.own(&*secret, keeper).await?;
         }
         Ok(())
     }
