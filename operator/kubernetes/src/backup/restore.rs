@@ -53,6 +53,8 @@ pub struct Restorer {
     job: Job<(Offer, String)>,
     offered: Option<(Offer, String)>,
     failure: Option<String>,
+    /// Ahead of the stored status if that could not be written.
+    restored_from: Option<String>,
 }
 
 impl Restorer {
@@ -66,7 +68,7 @@ impl Restorer {
     }
 
     /// Offers the backup when the time has come, and puts into `report` how that goes. Returns the
-    /// backup's URL at the moment that the group is born from it.
+    /// backup's URL once the group has been born from it.
     pub fn tend(
         &mut self,
         report: &mut Status,
@@ -77,10 +79,12 @@ impl Restorer {
         let (source, _) = self.aim.as_ref()?;
         if report.epoch != 0 {
             (self.job, self.failure) = (Job::default(), None);
-            let (offer, url) = self.offered.take().filter(|(offer, _)| offer.epoch == report.epoch)?;
-            let message = format!("restored {url} through position {}", offer.position);
-            events.push(Event { kind: "Restored", message, failed: false });
-            return Some(url);
+            if let Some((offer, url)) = self.offered.take().filter(|(offer, _)| offer.epoch == report.epoch) {
+                let message = format!("restored {url} through position {}", offer.position);
+                events.push(Event { kind: "Restored", message, failed: false });
+                self.restored_from = Some(url);
+            }
+            return self.restored_from.clone();
         }
 
         if let Some(result) = self.job.collect() {
