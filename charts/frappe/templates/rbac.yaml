@@ -5,8 +5,8 @@
 - {apiGroups: [""], resources: [services, configmaps], verbs: [get, list, watch, create, patch]}
 # Secrets are read by name, never listed.
 - {apiGroups: [""], resources: [secrets], verbs: [get, create, patch]}
-- {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [list, watch, create, patch]}
-- {apiGroups: [networking.k8s.io], resources: [networkpolicies], verbs: [list, watch, create, patch, delete]}
+- {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, list, watch, create, patch]}
+- {apiGroups: [networking.k8s.io], resources: [networkpolicies], verbs: [get, list, watch, create, patch, delete]}
 - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
 {{- end }}
 
