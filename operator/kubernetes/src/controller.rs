@@ -23,7 +23,7 @@ use tracing::Instrument;
 use crate::{
     backup::{Restorer, Scheduler},
     cache::{Cache, Guarded, Key, Objects},
-    host::{Host, lookups::Lookups, writes::Writer},
+    host::{Host, reads::Reads, seats::is_deleting, writes::Writer},
     metrics::Metrics,
     objects::{Group, Installation, full_name},
     publisher::Publisher,
@@ -124,7 +124,7 @@ struct Task {
     uid: String,
     driver: Driver,
     writer: Writer,
-    lookups: Lookups,
+    reads: Reads,
     publisher: Publisher,
     scheduler: Scheduler,
     restorer: Restorer,
@@ -136,7 +136,7 @@ impl Task {
         Self {
             driver: Driver::new(full_name(&key.name, &key.namespace)),
             writer: Writer::new(context.client.clone(), key.clone(), context.metrics.clone()),
-            lookups: Lookups::default(),
+            reads: Reads::default(),
             publisher: Publisher::new(context.clone(), key),
             scheduler: Scheduler::default(),
             restorer: Restorer::default(),
@@ -151,7 +151,7 @@ impl Task {
         loop {
             let objects = cached.borrow_and_update().clone();
             let ours = |resource: &&Arc<Guarded>| {
-                resource.uid().as_ref() == Some(&self.uid) && resource.meta().deletion_timestamp.is_none()
+                resource.uid().as_ref() == Some(&self.uid) && !is_deleting(&***resource)
             };
             let Some(resource) = objects.resource().filter(ours).cloned() else { return };
 
@@ -186,7 +186,7 @@ impl Task {
         let number = resource.meta().generation.unwrap_or(0);
         self.generation.take_if(|generation| generation.number != number);
         let generation = self.generation.get_or_insert_with(|| {
-            self.lookups.forget_secrets();
+            self.reads.forget_secrets();
             let group = match &resource.0 {
                 Ok(resource) => Group::new(resource, &self.context.installation).map(Arc::new),
                 Err(error) => Err(format!("the spec cannot be read: {error}")),
@@ -203,7 +203,7 @@ impl Task {
 
         self.writer.freshen(&mut objects).await?;
         let machines = self.context.cache.machines.as_ref();
-        let mut host = Host::new(&group, &objects, &self.writer, &self.lookups, machines)?;
+        let mut host = Host::new(&group, &objects, &self.writer, &self.reads, machines)?;
         if let Some(rehearsal) = &mut generation.rehearsal {
             host.rejection = rehearsal.message().map(Into::into);
             if rehearsal.is_due() {

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use frappe_planner::Node;
 use k8s_openapi::api::core::v1::{self, NodeSelector, NodeSelectorRequirement};
 
-const ZONE: &str = "topology.kubernetes.io/zone";
+use crate::objects::label::ZONE;
 
 /// The little that is kept of a node.
 pub struct Machine {

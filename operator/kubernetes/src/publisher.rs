@@ -19,7 +19,7 @@ use kube::{
     Api, Resource,
     api::{Patch, PatchParams, PostParams},
 };
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::{
     cache::{Guarded, Key},
@@ -99,7 +99,7 @@ impl Publisher {
         let mut patch = json!({"metadata": {"uid": resource.meta().uid}, "status": status});
         // A merge keeps what it does not mention.
         patch["status"]["leader"] = json!(status.leader);
-        patch["status"]["blocked"] = status.blocked.as_deref().map_or(Value::Null, Value::from);
+        patch["status"]["blocked"] = json!(status.blocked);
         self.context.metrics.api_writes.inc();
         let api = Api::<Guarded>::namespaced(self.context.client.clone(), &self.key.namespace);
         let result = api.patch_status(&self.key.name, &PatchParams::default(), &Patch::Merge(patch)).await;

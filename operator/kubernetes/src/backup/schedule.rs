@@ -91,7 +91,7 @@ impl Plan {
 
     /// Returns the new backup's name, size and last position.
     async fn copy(&self, archivist: &Archivist, bucket: &Bucket, folder: &Path) -> Result<(Name, u64, u64)> {
-        let _seat = UPLOADS.acquire().await?;
+        let _permit = UPLOADS.acquire().await?;
         let name = Name { time: now().0, epoch: self.epoch };
         let mut download = archivist.backup().await?;
         let content = futures::stream::try_unfold(&mut download, |download| async move {

@@ -4,7 +4,7 @@
 //! and another operator may be at work, so the API server checks each write's condition: a UID, a
 //! resource version, or that the name is still free.
 
-pub mod lookups;
+pub mod reads;
 pub mod seats;
 mod upkeep;
 pub mod writes;
@@ -19,7 +19,7 @@ use parking_lot::{Mutex, RwLock};
 use serde_json::json;
 
 use self::{
-    lookups::Lookups,
+    reads::Reads,
     seats::{Handle, is_deleting},
     writes::{Writer, failed, is_group},
 };
@@ -36,7 +36,7 @@ pub struct Host<'a> {
     group: &'a Group,
     objects: &'a Objects,
     writer: &'a Writer,
-    lookups: &'a Lookups,
+    reads: &'a Reads,
     machines: Option<&'a RwLock<Machines>>,
     /// As last written, since one pass may move the counter several times.
     state_record: tokio::sync::Mutex<Option<ConfigMap>>,
@@ -57,7 +57,7 @@ impl<'a> Host<'a> {
         group: &'a Group,
         objects: &'a Objects,
         writer: &'a Writer,
-        lookups: &'a Lookups,
+        reads: &'a Reads,
         machines: Option<&'a RwLock<Machines>>,
     ) -> HostResult<Self> {
         let record = objects.records.get(&group.part("state"));
@@ -72,7 +72,7 @@ impl<'a> Host<'a> {
             group,
             objects,
             writer,
-            lookups,
+            reads,
             machines,
             state_record: record.map(|record| (**record).clone()).into(),
             state,
@@ -106,7 +106,7 @@ impl<'a> Host<'a> {
         let (spec, lifetime) = (&self.group.spec.tls, self.group.certificate_lifetime);
         let (mut signer, mut problem) = (None, None);
         if let Some(name) = spec.authority_secret.as_ref().filter(|_| spec.enabled) {
-            let secret = self.lookups.secret(self.writer, name).await?;
+            let secret = self.reads.secret(self.writer, name).await?;
             let file = |key| records::read_text(secret.as_ref()?, key);
             let (certificate, key) = (file("tls.crt"), file("tls.key"));
             if certificate.is_none() || key.is_none() {
@@ -147,7 +147,7 @@ impl<'a> Host<'a> {
         let Some(machines) = self.machines else { return Ok(Placement::default()) };
         let affinity = match handle.claim.as_ref().and_then(|claim| claim.spec.as_ref()?.volume_name.as_ref())
         {
-            Some(volume) => self.lookups.affinity(self.writer, volume).await?,
+            Some(volume) => self.reads.affinity(self.writer, volume).await?,
             None => None,
         };
         Ok(place(&machines.read(), handle.node_name(), affinity.as_ref()))
@@ -157,13 +157,13 @@ impl<'a> Host<'a> {
         if !self.group.spec.tls.enabled {
             return Ok(None);
         }
-        let Some(secret) = self.lookups.secret(self.writer, name).await? else { return Ok(None) };
+        let Some(secret) = self.reads.secret(self.writer, name).await? else { return Ok(None) };
         let usable = self.writer.check_ours(&*secret).and_then(|()| self.check_kept(&*secret));
-        usable.inspect_err(|_| self.lookups.forget_secret(name)).map(|()| Some(secret))
+        usable.inspect_err(|_| self.reads.forget_secret(name)).map(|()| Some(secret))
     }
 
     async fn store_secret(&self, seen: Option<&Secret>, wanted: &Secret) -> HostResult {
-        self.lookups.forget_secret(&wanted.name_any());
+        self.reads.forget_secret(&wanted.name_any());
         match seen {
             Some(seen) => self.writer.swap(seen, json!(wanted)).await.map(drop),
             None => self.writer.create(wanted).await.map(drop),
@@ -245,7 +245,7 @@ impl frappe_driver::Host for Host<'_> {
         let claim_uid = seat.handle.live_claim().and_then(ResourceExt::uid).ok_or(HostError::Stale)?;
         self.use_up(seat.member.serial).await?;
         // If the Secret has been deleted, the pod waits for it: notice that on the next pass.
-        self.lookups.forget_secret(&records::credentials_name(name));
+        self.reads.forget_secret(&records::credentials_name(name));
         self.writer.create(&self.group.pod(name, &claim_uid, &self.state.sidecar_image)).await.map(drop)
     }
 

@@ -5,7 +5,7 @@ use std::{
     sync::Arc,
 };
 
-use frappe_planner::{Member, Node, Process, Serial, Volume};
+use frappe_planner::{Id, Member, Node, Process, Serial, Volume};
 use k8s_openapi::{
     api::core::v1::{ContainerStatus, PersistentVolumeClaim, Pod, PodCondition},
     jiff::{SignedDuration, Timestamp},
@@ -13,7 +13,7 @@ use k8s_openapi::{
 use kube::{Resource, ResourceExt};
 
 use crate::{
-    objects::{Group, PEER_PORT, annotation, records},
+    objects::{Group, PEER_PORT, SIDECAR, annotation, records},
     placement::Placement,
 };
 
@@ -103,11 +103,15 @@ impl Handle {
     }
 
     /// Marks are on the claim, or on the pod if the claim is gone.
-    pub fn mark(&self, key: &str) -> Option<&String> {
+    fn mark(&self, key: &str) -> Option<&String> {
         match &self.claim {
             Some(claim) => claim.annotations().get(key),
             None => self.pod.as_ref()?.annotations().get(key),
         }
+    }
+
+    pub fn id(&self) -> Option<Id> {
+        records::parse_id(self.mark(annotation::ID)?)
     }
 
     fn refusal(&self, node: Node, now: Timestamp) -> Option<String> {
@@ -137,8 +141,7 @@ impl Handle {
             pod.annotations().get(annotation::CLAIM) != claim.metadata.uid.as_ref()
         };
         let runs = |container: &ContainerStatus| {
-            container.name == "frappe"
-                && container.state.as_ref().is_some_and(|state| state.running.is_some())
+            container.name == SIDECAR && container.state.as_ref().is_some_and(|state| state.running.is_some())
         };
         if is_deleting(pod) {
             Process::Stopping
@@ -169,7 +172,7 @@ impl Handle {
         Member {
             serial,
             name: group.part(serial),
-            id: self.mark(annotation::ID).and_then(|id| records::parse_id(id)),
+            id: self.id(),
             retiring: self.mark(annotation::RETIRING).is_some(),
             volume: match self.live_claim().filter(|claim| !lost(claim)) {
                 None => Volume::Lost,

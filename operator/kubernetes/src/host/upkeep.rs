@@ -2,7 +2,7 @@
 //! and the NetworkPolicy. Each is compared first, so a group at rest costs no write.
 
 use frappe_driver::{HostError, HostResult};
-use frappe_planner::Budget;
+use frappe_planner::{Budget, Serial};
 use k8s_openapi::{api::core::v1::Pod, apimachinery::pkg::util::intstr::IntOrString};
 use kube::ResourceExt;
 use serde_json::json;
@@ -22,7 +22,7 @@ fn unless_stale(result: HostResult) -> HostResult {
 }
 
 impl Host<'_> {
-    fn live_pods(&self) -> impl Iterator<Item = (u64, &Pod)> {
+    fn live_pods(&self) -> impl Iterator<Item = (Serial, &Pod)> {
         let pods = self.objects.pods.iter().filter(|(_, pod)| !is_deleting(&***pod));
         pods.filter_map(|(name, pod)| Some((self.group.serial(name)?, &**pod)))
     }
@@ -123,7 +123,7 @@ impl Host<'_> {
         if let Some(secret) = self.own_secret(&name).await?
             && secret.owner_references().contains(&group.owner) != keeper.is_some()
         {
-            self.lookups.forget_secret(&name);
+            self.reads.forget_secret(&name);
             writer.own(&*secret, keeper).await?;
         }
         Ok(())
@@ -134,7 +134,7 @@ impl Host<'_> {
             let handle = self.handle(&member.name);
             let Some(pod) = handle.live_pod() else { continue };
             let (role, leaving) = (Some(member.role.as_str()), member.leaving.then_some("true"));
-            let id = handle.mark(annotation::ID).and_then(|id| records::parse_id(id)).map(records::format_id);
+            let id = handle.id().map(records::format_id);
             let label = |key| pod.labels().get(key).map(String::as_str);
             if (label(label::ROLE), label(label::LEAVING), pod.annotations().get(annotation::ID))
                 != (role, leaving, id.as_ref())

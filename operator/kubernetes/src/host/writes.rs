@@ -189,7 +189,7 @@ impl Writer {
     pub async fn own<K: Kind>(&self, seen: &K, owner: Option<&OwnerReference>) -> HostResult {
         let (ours, mut others): (Vec<_>, Vec<_>) =
             seen.owner_references().iter().partition(|owner| is_group(owner));
-        if seen.meta().deletion_timestamp.is_some() || ours == Vec::from_iter(owner) {
+        if is_deleting(seen) || ours == Vec::from_iter(owner) {
             return Ok(());
         }
         others.extend(owner);

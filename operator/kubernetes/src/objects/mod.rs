@@ -33,6 +33,8 @@ pub mod label {
     pub const VOTER: &str = "frappe.dev/voter";
     /// On pods that are on their way out, which the spreading of new pods ignores.
     pub const LEAVING: &str = "frappe.dev/leaving";
+    /// On nodes, by Kubernetes.
+    pub const ZONE: &str = "topology.kubernetes.io/zone";
 }
 
 pub mod annotation {
@@ -47,6 +49,9 @@ pub mod annotation {
     /// On a pod: changed to make the kubelet refresh the mounted Secret at once.
     pub const CREDENTIALS: &str = "frappe.dev/credentials";
 }
+
+/// The name of the sidecar's container.
+pub const SIDECAR: &str = "frappe";
 
 pub const APP_PORT: u16 = 7070;
 pub const PEER_PORT: u16 = 7071;

@@ -8,7 +8,8 @@ use k8s_openapi::api::core::v1::{Container, Pod, PodSpec};
 use serde_json::{Value, json};
 
 use super::{
-    APP_PORT, Group, HEALTH_PORT, PEER_PORT, annotation, full_name, label, records, revision_of, typed,
+    APP_PORT, Group, HEALTH_PORT, PEER_PORT, SIDECAR, annotation, full_name, label, records, revision_of,
+    typed,
 };
 use crate::resource::{Sidecar, units};
 
@@ -121,7 +122,7 @@ impl Group {
                 },
             })
         };
-        json!([over("topology.kubernetes.io/zone"), over("kubernetes.io/hostname")])
+        json!([over(label::ZONE), over("kubernetes.io/hostname")])
     }
 
     fn sidecar(&self, member: &str, claim_uid: &str, first_image: &str) -> Container {
@@ -163,7 +164,7 @@ impl Group {
         };
         let requests = || json!({"requests": {"cpu": "50m", "memory": "64Mi"}});
         typed(json!({
-            "name": "frappe",
+            "name": SIDECAR,
             "image": settings.image.as_deref().unwrap_or(first_image),
             // A native sidecar: it starts before the app and stops after it.
             "restartPolicy": "Always",

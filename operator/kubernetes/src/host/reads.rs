@@ -53,12 +53,12 @@ impl<T> Remembered<T> {
 }
 
 #[derive(Default)]
-pub struct Lookups {
+pub struct Reads {
     secrets: Remembered<Secret>,
     affinities: Remembered<Option<NodeSelector>>,
 }
 
-impl Lookups {
+impl Reads {
     pub async fn secret(&self, writer: &Writer, name: &str) -> HostResult<Option<Arc<Secret>>> {
         self.secrets.get(name, writer.api().get_opt(name)).await
     }
