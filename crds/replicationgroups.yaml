@@ -113,7 +113,9 @@ spec:
                 description: A NetworkPolicy for the group's pods.
                 properties:
                   clients:
-                    description: Who those clients are, as in a NetworkPolicy's from. Everyone if empty.
+                    description: >-
+                      Who may reach the template's ports and the metrics port, as in a
+                      NetworkPolicy's from. Everyone if empty.
                     items:
                       properties:
                         ipBlock:
@@ -293,8 +295,8 @@ spec:
                 properties:
                   electionTimeout:
                     description: >-
-                      How long a leader may be silent before the others elect a new one. 750ms if
-                      unset.
+                      How long a leader may be silent before the others elect a new one. From 100ms
+                      to 10m; 750ms if unset.
                     maxLength: 32
                     type: string
                     x-kubernetes-validations:
@@ -317,10 +319,12 @@ spec:
                   logLimit:
                     description: >-
                       The app is asked for a snapshot once the log passes this size, or the last
-                      snapshot's if that is larger. 64Mi if unset.
+                      snapshot's if that is larger. From 64Ki to 1Ti; 64Mi if unset.
                     x-kubernetes-preserve-unknown-fields: true
                   requestTimeout:
-                    description: How long a call waits for a quorum before it fails. 30s if unset.
+                    description: >-
+                      How long a call waits for a quorum before it fails. From 1ms to 1d; 30s if
+                      unset.
                     maxLength: 32
                     type: string
                     x-kubernetes-validations:
@@ -350,7 +354,9 @@ spec:
                         type: object
                     type: object
                   transferRate:
-                    description: The most that a member fetches of a snapshot in a second. 256Mi if unset.
+                    description: >-
+                      The most that a member fetches of a snapshot in a second. At least 64Ki; 256Mi
+                      if unset.
                     x-kubernetes-preserve-unknown-fields: true
                 type: object
               storage:

@@ -38,6 +38,7 @@ spec:
             tcpSocket: {port: redis}
             periodSeconds: 2
           # The Service needs a moment to stop sending new connections to a pod that is going.
+          # Kubernetes has this action from 1.30.
           lifecycle:
             preStop:
               sleep: {seconds: 3}

@@ -157,16 +157,17 @@ pub struct Sidecar {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub resources: Option<ResourceRequirements>,
     /// The app is asked for a snapshot once the log passes this size, or the last snapshot's if that
-    /// is larger. 64Mi if unset.
+    /// is larger. From 64Ki to 1Ti; 64Mi if unset.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub log_limit: Option<Quantity>,
-    /// The most that a member fetches of a snapshot in a second. 256Mi if unset.
+    /// The most that a member fetches of a snapshot in a second. At least 64Ki; 256Mi if unset.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub transfer_rate: Option<Quantity>,
-    /// How long a leader may be silent before the others elect a new one. 750ms if unset.
+    /// How long a leader may be silent before the others elect a new one. From 100ms to 10m; 750ms
+    /// if unset.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub election_timeout: Option<String>,
-    /// How long a call waits for a quorum before it fails. 30s if unset.
+    /// How long a call waits for a quorum before it fails. From 1ms to 1d; 30s if unset.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub request_timeout: Option<String>,
     /// What the sidecar logs, in the syntax of RUST_LOG. info if unset.
@@ -209,7 +210,8 @@ pub struct NetworkPolicy {
     /// Admit only the members and the operator to port 7071, and only clients to the template's
     /// ports and the metrics port.
     pub enabled: bool,
-    /// Who those clients are, as in a NetworkPolicy's from. Everyone if empty.
+    /// Who may reach the template's ports and the metrics port, as in a NetworkPolicy's from. Everyone
+    /// if empty.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub clients: Vec<NetworkPolicyPeer>,
 }

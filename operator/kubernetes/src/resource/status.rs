@@ -53,7 +53,8 @@ pub struct GroupStatus {
     /// The backup that the group was born from, by spec.restoreFrom.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub restored_from: Option<String>,
-    /// Ready, Available, Reconciling and Stalled, BackupFailed while it is true, and any warning that a sidecar raises.
+    /// Ready, Available, Reconciling and Stalled, BackupFailed while it is true, and any warning that a
+    /// sidecar raises.
     pub conditions: Vec<Condition>,
 }
 
