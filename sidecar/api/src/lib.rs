@@ -51,6 +51,16 @@ pub mod condition {
         [NOT_JOINED, FENCED, DAMAGED, NO_LEADER, DISK_FULL, DISK_STALLED, SNAPSHOT_OVERDUE, STATE_DIVERGED];
 }
 
+/// What a sidecar's numeric flags accept. The operator refuses a spec that is outside them.
+pub mod flag {
+    use std::ops::RangeInclusive;
+
+    pub const LOG_LIMIT_BYTES: RangeInclusive<u64> = 64 << 10..=1 << 40;
+    pub const TRANSFER_RATE: RangeInclusive<u64> = 64 << 10..=1 << 40;
+    pub const ELECTION_TIMEOUT_MS: RangeInclusive<u64> = 100..=600_000;
+    pub const REQUEST_TIMEOUT_MS: RangeInclusive<u64> = 1..=86_400_000;
+}
+
 /// Every definition above as a `FileDescriptorSet`, with comments, for reflection.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 

@@ -2,6 +2,8 @@
 
 use std::{net::SocketAddr, path::PathBuf};
 
+use frappe_api::flag;
+
 #[derive(Clone, Debug, clap::Args)]
 pub struct Options {
     /// The group's full name; on Kubernetes, NAME.NAMESPACE.
@@ -53,20 +55,20 @@ pub struct Options {
     pub no_tls: bool,
 
     /// Ask the app for a snapshot once the log passes this size, or the last snapshot's if that is larger.
-    #[arg(long, default_value_t = 64 << 20, value_parser = clap::value_parser!(u64).range(64 << 10..=1 << 40))]
+    #[arg(long, default_value_t = 64 << 20, value_parser = clap::value_parser!(u64).range(flag::LOG_LIMIT_BYTES))]
     pub log_limit_bytes: u64,
 
     /// How long a leader may stay silent before the others elect a new one.
-    #[arg(long, default_value_t = 750, value_parser = clap::value_parser!(u64).range(100..=600_000))]
+    #[arg(long, default_value_t = 750, value_parser = clap::value_parser!(u64).range(flag::ELECTION_TIMEOUT_MS))]
     pub election_timeout_ms: u64,
 
     /// How long a unary call waits for a quorum before it fails.
-    #[arg(long, default_value_t = 30_000, value_parser = clap::value_parser!(u64).range(1..=86_400_000))]
+    #[arg(long, default_value_t = 30_000, value_parser = clap::value_parser!(u64).range(flag::REQUEST_TIMEOUT_MS))]
     pub request_timeout_ms: u64,
 
     /// The most that this member fetches of a snapshot in a second. In a busy group, one without a
     /// vote takes a quarter of that, or 64 MiB if that lies between.
-    #[arg(long, default_value_t = 256 << 20, value_parser = clap::value_parser!(u64).range(64 << 10..))]
+    #[arg(long, default_value_t = 256 << 20, value_parser = clap::value_parser!(u64).range(flag::TRANSFER_RATE))]
     pub transfer_bytes_per_second: u64,
 
     /// Stop when standard input closes, so as not to outlive the parent process.

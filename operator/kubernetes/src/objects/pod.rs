@@ -4,6 +4,9 @@
 //! differs, and that covers what the user wrote and not what is added here, so a new release of the
 //! operator restarts nobody.
 
+use std::ops::RangeInclusive;
+
+use frappe_api::flag::*;
 use k8s_openapi::api::core::v1::{Container, Pod, PodSpec};
 use serde_json::{Value, json};
 
@@ -22,24 +25,35 @@ const TLS_DIR: &str = "/etc/frappe/tls";
 const USER: i64 = 65532;
 
 pub(super) fn sidecar_flags(sidecar: &Sidecar) -> Result<Vec<String>, String> {
-    let mut flags = Vec::new();
-    for (field, flag, size) in [
-        ("spec.sidecar.logLimit", "log-limit-bytes", &sidecar.log_limit),
-        ("spec.sidecar.transferRate", "transfer-bytes-per-second", &sidecar.transfer_rate),
-    ] {
-        if let Some(size) = size {
-            flags.push(format!("--{flag}={}", units::bytes(field, size)?));
-        }
+    let Sidecar { log_limit, transfer_rate, election_timeout, request_timeout, .. } = sidecar;
+    let size = |field, name, size: &Option<_>, range| {
+        let bytes = units::bytes(field, size.as_ref()?);
+        Some(bytes.and_then(|bytes| checked_flag(field, name, bytes.into(), range, "bytes")))
+    };
+    let time = |field, name, time: &Option<String>, range| {
+        let time = units::duration(field, time.as_ref()?);
+        Some(time.and_then(|time| checked_flag(field, name, time.as_millis(), range, "ms")))
+    };
+    let flags = [
+        size("spec.sidecar.logLimit", "log-limit-bytes", log_limit, LOG_LIMIT_BYTES),
+        size("spec.sidecar.transferRate", "transfer-bytes-per-second", transfer_rate, TRANSFER_RATE),
+        time("spec.sidecar.electionTimeout", "election-timeout-ms", election_timeout, ELECTION_TIMEOUT_MS),
+        time("spec.sidecar.requestTimeout", "request-timeout-ms", request_timeout, REQUEST_TIMEOUT_MS),
+    ];
+    flags.into_iter().flatten().collect()
+}
+
+fn checked_flag(
+    field: &str,
+    name: &str,
+    value: u128,
+    range: RangeInclusive<u64>,
+    unit: &str,
+) -> Result<String, String> {
+    match u64::try_from(value) {
+        Ok(value) if range.contains(&value) => Ok(format!("--{name}={value}")),
+        _ => Err(format!("{field} is {value} {unit}, and must be from {} to {}", range.start(), range.end())),
     }
-    for (field, flag, time) in [
-        ("spec.sidecar.electionTimeout", "election-timeout-ms", &sidecar.election_timeout),
-        ("spec.sidecar.requestTimeout", "request-timeout-ms", &sidecar.request_timeout),
-    ] {
-        if let Some(time) = time {
-            flags.push(format!("--{flag}={}", units::duration(field, time)?.as_millis()));
-        }
-    }
-    Ok(flags)
 }
 
 impl Group {
@@ -231,6 +245,21 @@ mod tests {
         let group = group(json!({"template": {"metadata": {"labels": labels}, "spec": {"containers": []}}}));
         let labels = group.pod("kv-0", "claim", "frappe:1").metadata.labels.unwrap();
         assert_eq!((&*labels[label::GROUP], labels.get(label::VOTER), &*labels["team"]), ("kv", None, "a"));
+    }
+
+    #[test]
+    fn a_setting_that_the_sidecar_would_refuse_is_refused_by_name() {
+        for (field, value) in [
+            ("logLimit", "1k"),
+            ("transferRate", "2Ti"),
+            ("electionTimeout", "50ms"),
+            ("requestTimeout", "2d"),
+        ] {
+            let refusal = sidecar_flags(&typed(json!({field: value}))).unwrap_err();
+            assert!(
+                refusal.starts_with(&format!("spec.sidecar.{field} is")) && refusal.contains("must be from")
+            );
+        }
     }
 
     #[test]

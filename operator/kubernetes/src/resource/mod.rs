@@ -160,7 +160,7 @@ pub struct Sidecar {
     /// is larger. From 64Ki to 1Ti; 64Mi if unset.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub log_limit: Option<Quantity>,
-    /// The most that a member fetches of a snapshot in a second. At least 64Ki; 256Mi if unset.
+    /// The most that a member fetches of a snapshot in a second. From 64Ki to 1Ti; 256Mi if unset.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub transfer_rate: Option<Quantity>,
     /// How long a leader may be silent before the others elect a new one. From 100ms to 10m; 750ms
