@@ -1,6 +1,10 @@
 //! How a group stands, for people and scripts: the JSON of `frappe status`.
+//!
+//! The types with a schema are also in the resource's status, and their comments in its reference.
 
 pub use frappe_planner::{Phase, Role};
+use jiff::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -30,33 +34,45 @@ pub struct Status {
     pub backup: Option<BackupStatus>,
 }
 
-/// As in the resource's status. Times are in RFC 3339.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+// What is unset is written as null, so that a merge patch removes it.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct BackupStatus {
-    pub due: Option<String>,
+    /// When the next backup is due. It stays in the past until that one succeeds.
+    pub due: Option<Timestamp>,
+    /// The newest whole backup.
     pub last_success: Option<BackupSuccess>,
+    /// The last attempt that failed, even if a later one succeeded.
     pub last_failure: Option<BackupFailure>,
+    /// How many attempts have failed since the last success.
     pub consecutive_failures: u32,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 pub struct BackupSuccess {
-    pub time: String,
+    /// It holds every write that was committed before this time.
+    pub time: Timestamp,
+    /// Where it is, in the form that restoreFrom.url takes.
     pub url: String,
+    /// Its size.
     pub bytes: u64,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 pub struct BackupFailure {
-    pub time: String,
+    /// When it failed.
+    pub time: Timestamp,
+    /// Why.
     pub message: String,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct MemberStatus {
+    /// Also the name of its pod and of its claim.
     pub name: String,
+    /// leader, voter or idle.
+    #[schemars(with = "String")]
     pub role: Role,
     /// It is in touch, holds the state, and its app can serve.
     pub ready: bool,
@@ -65,26 +81,29 @@ pub struct MemberStatus {
     /// Its volume is damaged, wiped or gone.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub broken: bool,
+    /// The zone of its node.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub zone: Option<String>,
-    /// How many committed commands its app has yet to apply. Unknown while it is silent.
+    /// How many committed commands its app has yet to apply, unless it is silent. The resource has it
+    /// refreshed every ten seconds.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub lag: Option<u64>,
     /// Why it is not ready, or why it leaves.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub note: Option<String>,
+    /// The history that it is fetching: source, receivedBytes and totalBytes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub transfer: Option<Transfer>,
-    /// What its sidecar says is wrong.
+    /// What its sidecar says is wrong: each has a type and a message.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub conditions: Vec<Condition>,
     /// Set for the members of a local group.
     #[serde(flatten)]
+    #[schemars(skip)]
     pub local: Option<LocalMember>,
 }
 
-/// History that a member is fetching.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Transfer {
     pub source: String,
@@ -92,9 +111,9 @@ pub struct Transfer {
     pub total_bytes: u64,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+// As in `frappe.v1.Condition`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Condition {
-    /// As in `frappe.v1.Condition`: Damaged, DiskFull, StateDiverged and so on.
     pub r#type: String,
     pub message: String,
 }
@@ -112,15 +131,20 @@ pub struct LocalMember {
     pub data_dir: String,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase", default)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct BranchStatus {
     /// 16 hexadecimal digits.
     pub id: String,
+    /// The branch that it goes on from.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub parent: Option<String>,
     /// How many changes of members lie between the birth and this branch.
     pub generation: u64,
+    /// It is not known yet to be part of the committed history.
     pub speculative: bool,
+    /// The members that order its commands.
     pub voters: Vec<String>,
+    /// The one of them that leads, if any does.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub leader: Option<String>,
 }

@@ -29,19 +29,19 @@ const GROUP_GAUGES: [(&str, &str, Figure); 12] = [
     ("ready_members", "Members that are ready", |status| Some(status.ready_replicas.into())),
     ("epoch", "The epoch of its history, or 0 before its birth", |status| Some(status.epoch)),
     ("backup_last_success_timestamp_seconds", "When the newest whole backup began", |status| {
-        Some(status.backup.as_ref()?.last_success.as_ref()?.time.0.as_second())
+        Some(status.backup.as_ref()?.last_success.as_ref()?.time.as_second())
     }),
     ("backup_size_bytes", "The size of the newest whole backup", |status| {
-        Some(status.backup.as_ref()?.last_success.as_ref()?.bytes)
+        Some(status.backup.as_ref()?.last_success.as_ref()?.bytes as i64)
     }),
     ("backup_last_failure_timestamp_seconds", "When a backup last failed", |status| {
-        Some(status.backup.as_ref()?.last_failure.as_ref()?.time.0.as_second())
+        Some(status.backup.as_ref()?.last_failure.as_ref()?.time.as_second())
     }),
     ("backup_consecutive_failures", "Attempts that have failed since the last success", |status| {
         Some(status.backup.as_ref()?.consecutive_failures.into())
     }),
     ("backup_due_timestamp_seconds", "When the next backup is due, or was", |status| {
-        Some(status.backup.as_ref()?.due.as_ref()?.0.as_second())
+        Some(status.backup.as_ref()?.due.as_ref()?.as_second())
     }),
 ];
 

@@ -109,3 +109,14 @@ pub enum Role {
     #[default]
     Idle,
 }
+
+impl Role {
+    /// As in JSON.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Leader => "leader",
+            Self::Voter => "voter",
+            Self::Idle => "idle",
+        }
+    }
+}

@@ -5,8 +5,11 @@
 
 use anyhow::{Context, Result, ensure};
 use croner::Cron;
-use frappe_driver::{Archivist, Event};
-use k8s_openapi::{api::core::v1::Secret, apimachinery::pkg::apis::meta::v1::Time, jiff::Timestamp};
+use frappe_driver::{
+    Archivist, Event,
+    status::{BackupFailure, BackupStatus, BackupSuccess},
+};
+use k8s_openapi::{api::core::v1::Secret, jiff::Timestamp};
 use kube::Api;
 use object_store::{ObjectStoreExt, path::Path};
 use tokio::sync::Semaphore;
@@ -19,7 +22,7 @@ use super::{
 };
 use crate::{
     objects::Group,
-    resource::{Backup, BackupFailure, BackupStatus, BackupSuccess, GroupStatus, now},
+    resource::{Backup, GroupStatus, now},
 };
 
 /// Many groups share a schedule, and each upload holds one part in memory.
@@ -59,12 +62,12 @@ impl Plan {
 
     async fn attempt(self, secrets: Api<Secret>, archivist: Option<Archivist>) -> Result<Outcome> {
         let schedule = &self.spec.schedule;
-        next_after(schedule, now().0)?;
+        next_after(schedule, now())?;
         let (bucket, folder) = split_url(&self.folder)?;
         let bucket = Bucket::open(bucket, &self.spec.access, &secrets).await?;
         let found = catalogue::list(&bucket, &folder).await?;
 
-        let (mut events, listed) = (Vec::new(), now().0);
+        let (mut events, listed) = (Vec::new(), now());
         let last = found.iter().rfind(|(name, _)| name.epoch == self.epoch && name.time <= listed);
         let (name, bytes) = match last {
             Some(&(name, bytes)) if next_after(schedule, name.time)? > listed => (name, bytes),
@@ -86,13 +89,13 @@ impl Plan {
             }
         }
         let url = format!("{}{}", self.folder, name.file());
-        Ok(Outcome { success: BackupSuccess { time: Time(name.time), url, bytes: bytes as i64 }, events })
+        Ok(Outcome { success: BackupSuccess { time: name.time, url, bytes }, events })
     }
 
     /// Returns the new backup's name, size and last position.
     async fn copy(&self, archivist: &Archivist, bucket: &Bucket, folder: &Path) -> Result<(Name, u64, u64)> {
         let _permit = UPLOADS.acquire().await?;
-        let name = Name { time: now().0, epoch: self.epoch };
+        let name = Name { time: now(), epoch: self.epoch };
         let mut download = archivist.backup().await?;
         let content = futures::stream::try_unfold(&mut download, |download| async move {
             let piece = download.next().await?;
@@ -144,14 +147,14 @@ impl Scheduler {
         let plan = Plan { spec: spec.clone(), folder, epoch: current.epoch as u64 };
         if self.plan.as_ref() != Some(&plan) {
             // What is late stays as late as it was.
-            let at_once = status.due.clone().map_or(now(), |due| due.min(now()));
-            status.due = Some(plan.due(status.last_success.as_ref()).map_or(at_once, Time));
+            let at_once = status.due.map_or(now(), |due| due.min(now()));
+            status.due = Some(plan.due(status.last_success.as_ref()).unwrap_or(at_once));
             (self.plan, self.job) = (Some(plan.clone()), Job::default());
         }
         match self.job.collect() {
             Some(Ok(outcome)) => {
                 events.extend(outcome.events);
-                status.due = plan.due(Some(&outcome.success)).map(Time);
+                status.due = plan.due(Some(&outcome.success));
                 (status.last_success, status.consecutive_failures) = (Some(outcome.success), 0);
             }
             Some(Err(message)) => {
@@ -162,7 +165,7 @@ impl Scheduler {
             None => {}
         }
         // After a failure, also when nothing is due: the spec may have been mended since.
-        let wanted = status.consecutive_failures > 0 || status.due.as_ref().is_some_and(|due| *due <= now());
+        let wanted = status.consecutive_failures > 0 || status.due.is_some_and(|due| due <= now());
         if wanted && self.job.may_start() {
             self.job.start(plan.attempt(secrets, archivist));
         }
@@ -197,7 +200,7 @@ mod tests {
     fn a_schedule_that_is_none_or_never_comes_is_refused_by_name() {
         for schedule in ["", "daily", "61 * * * *", "*/0 * * * *", "0 0 31 2 *", "é * * * *", "5-é * * * *"]
         {
-            let error = next_after(schedule, now().0).unwrap_err();
+            let error = next_after(schedule, now()).unwrap_err();
             assert!(error.to_string().starts_with("the schedule"), "{schedule}");
         }
     }

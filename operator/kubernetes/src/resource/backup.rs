@@ -57,35 +57,3 @@ pub struct Access {
 fn default_region() -> String {
     "us-east-1".into()
 }
-
-// What is unset is written as null, so that a merge patch removes it.
-#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
-#[serde(rename_all = "camelCase", default)]
-pub struct BackupStatus {
-    /// When the next backup is due. It stays in the past until that one succeeds.
-    pub due: Option<Time>,
-    /// The newest whole backup.
-    pub last_success: Option<BackupSuccess>,
-    /// The last attempt that failed, even if a later one succeeded.
-    pub last_failure: Option<BackupFailure>,
-    /// How many attempts have failed since the last success.
-    pub consecutive_failures: i32,
-}
-
-#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
-pub struct BackupSuccess {
-    /// It holds every write that was committed before this time.
-    pub time: Time,
-    /// Where it is, in the form that restoreFrom.url takes.
-    pub url: String,
-    /// Its size.
-    pub bytes: i64,
-}
-
-#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
-pub struct BackupFailure {
-    /// When it failed.
-    pub time: Time,
-    /// Why.
-    pub message: String,
-}

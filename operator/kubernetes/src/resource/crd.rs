@@ -142,6 +142,13 @@ fn schema(mut root: Value) -> Value {
         }
         // The API server drops a null field that is not nullable, as it does for built-in kinds.
         schema.remove("nullable");
+        // OpenAPI has no unsigned formats.
+        if let Some(Value::String(format)) = schema.get_mut("format")
+            && format.starts_with("uint")
+        {
+            format.remove(0);
+            schema.remove("minimum");
+        }
         if let Some(Value::String(text)) = schema.get_mut("description") {
             *text = text.replace('\n', " ");
         }

@@ -7,7 +7,8 @@ mod crd;
 mod status;
 pub(crate) mod units;
 
-pub use backup::{Access, Backup, BackupFailure, BackupStatus, BackupSuccess, RestoreFrom};
+pub use backup::{Access, Backup, RestoreFrom};
+pub use frappe_driver::status::{BackupStatus, BackupSuccess, MemberStatus};
 use k8s_openapi::{
     api::{
         core::v1::{PodTemplateSpec, ResourceRequirements},
@@ -18,8 +19,8 @@ use k8s_openapi::{
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+pub use status::GroupStatus;
 pub(crate) use status::now;
-pub use status::{GroupStatus, MemberStatus};
 
 #[derive(CustomResource, Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[kube(

@@ -1,8 +1,9 @@
 //! The resource's status: the driver's report, in the shapes that Kubernetes tools understand.
 
+use frappe_api::condition::{DISK_FULL, DISK_STALLED, SNAPSHOT_OVERDUE, STATE_DIVERGED};
 use frappe_driver::{
     Status,
-    status::{self, Phase, Role},
+    status::{BackupStatus, BranchStatus, MemberStatus, Phase, Role},
 };
 use k8s_openapi::{
     apimachinery::pkg::apis::meta::v1::{Condition, Time},
@@ -11,11 +12,10 @@ use k8s_openapi::{
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use super::BackupStatus;
 use crate::objects::label;
 
 /// Conditions of a sidecar that no replacement mends, so that the group shows them too.
-const RAISED: [&str; 4] = ["StateDiverged", "SnapshotOverdue", "DiskFull", "DiskStalled"];
+const RAISED: [&str; 4] = [STATE_DIVERGED, SNAPSHOT_OVERDUE, DISK_FULL, DISK_STALLED];
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
@@ -58,71 +58,14 @@ pub struct GroupStatus {
     pub conditions: Vec<Condition>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
-#[serde(rename_all = "camelCase", default)]
-pub struct MemberStatus {
-    /// Also the name of its pod and of its claim.
-    pub name: String,
-    /// leader, voter or idle.
-    pub role: String,
-    /// It is in touch, holds the state, and its app can serve.
-    pub ready: bool,
-    /// It is on its way out.
-    pub leaving: bool,
-    /// Its volume is damaged, wiped or gone.
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
-    pub broken: bool,
-    /// The zone of its node.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub zone: Option<String>,
-    /// How many committed commands its app has yet to apply, refreshed every ten seconds.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub lag: Option<i64>,
-    /// Why it is not ready, or why it leaves.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub note: Option<String>,
-    /// The history that it is fetching: source, receivedBytes and totalBytes.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub transfer: Option<Transfer>,
-    /// What its sidecar says is wrong: each has a type and a message.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub conditions: Vec<MemberCondition>,
-}
-
-#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct Transfer {
-    pub source: String,
-    pub received_bytes: i64,
-    pub total_bytes: i64,
-}
-
-#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
-pub struct MemberCondition {
-    pub r#type: String,
-    pub message: String,
-}
-
-#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
-pub struct BranchStatus {
-    pub id: String,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub parent: Option<String>,
-    pub generation: i64,
-    pub speculative: bool,
-    pub voters: Vec<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub leader: Option<String>,
-}
-
-/// The types here have the JSON of the driver's, and a schema besides.
+/// A phase as the status spells it, or back. One that a later release wrote is the default.
 fn recast<T: DeserializeOwned + Default>(value: &impl Serialize) -> T {
     serde_json::to_value(value).and_then(serde_json::from_value).unwrap_or_default()
 }
 
 /// In whole seconds, as the API server keeps it.
-pub(crate) fn now() -> Time {
-    Time(Timestamp::from_second(Timestamp::now().as_second()).unwrap_or_default())
+pub(crate) fn now() -> Timestamp {
+    Timestamp::from_second(Timestamp::now().as_second()).unwrap_or_default()
 }
 
 impl GroupStatus {
@@ -145,8 +88,8 @@ impl GroupStatus {
             selector: format!("{}={name}", label::GROUP),
             epoch: report.epoch as i64,
             committed: report.committed as i64,
-            members: recast(&report.members),
-            branches: recast(&report.branches),
+            members: report.members.clone(),
+            branches: report.branches.clone(),
             backup: self.backup.clone(),
             restored_from: self.restored_from.clone(),
             conditions: Vec::new(),
@@ -165,7 +108,7 @@ impl GroupStatus {
         next.set(self, "Reconciling", !settled && blocked.is_none(), &phase, message);
         next.set(self, "Stalled", blocked.is_some(), &phase, blocked.unwrap_or_default());
         for kind in RAISED {
-            let says = |member: &status::MemberStatus| {
+            let says = |member: &MemberStatus| {
                 let raised = member.conditions.iter().find(|condition| condition.r#type == kind)?;
                 Some(format!("{}: {}", member.name, raised.message))
             };
@@ -226,7 +169,8 @@ impl GroupStatus {
             reason: reason.into(),
             message: message.into(),
             observed_generation: Some(self.observed_generation),
-            last_transition_time: unchanged.map_or_else(now, |old| old.last_transition_time.clone()),
+            last_transition_time: unchanged
+                .map_or_else(|| Time(now()), |old| old.last_transition_time.clone()),
         };
         match self.conditions.iter_mut().find(|old| old.type_ == kind) {
             Some(old) => *old = condition,
@@ -261,15 +205,17 @@ impl GroupStatus {
             failures_tolerated: self.failures_tolerated as usize,
             epoch: self.epoch as u64,
             committed: self.committed as u64,
-            members: recast(&self.members),
-            branches: recast(&self.branches),
-            backup: recast(&self.backup),
+            members: self.members.clone(),
+            branches: self.branches.clone(),
+            backup: self.backup.clone(),
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use frappe_driver::status;
+
     use super::*;
 
     fn report() -> Status {
@@ -283,7 +229,7 @@ mod tests {
             failures_tolerated: 1,
             epoch: 7,
             committed: 9,
-            members: vec![status::MemberStatus {
+            members: vec![MemberStatus {
                 name: "kv-0".into(),
                 role: Role::Leader,
                 ready: true,
@@ -299,7 +245,7 @@ mod tests {
                 }],
                 local: None,
             }],
-            branches: vec![status::BranchStatus { voters: vec!["kv-0".into()], ..Default::default() }],
+            branches: vec![BranchStatus { voters: vec!["kv-0".into()], ..Default::default() }],
             backup: None,
         }
     }
@@ -315,21 +261,11 @@ mod tests {
 
     #[test]
     fn the_drivers_report_comes_back_whole() {
-        let status = GroupStatus::default().reporting("kv", 1, &report());
-        assert_eq!(status.report("kv.default".into(), 1), report());
-    }
-
-    #[test]
-    fn backups_reach_the_command_line_whole() {
-        let time = "2026-01-31T03:00:00Z";
-        let backup = serde_json::json!({
-            "due": time,
-            "lastSuccess": {"time": time, "url": "s3://a/b", "bytes": 1},
-            "lastFailure": {"time": time, "message": "no"},
-            "consecutiveFailures": 1,
-        });
-        let status = GroupStatus { backup: recast(&backup), ..Default::default() };
-        assert_eq!(serde_json::json!(status.report(String::new(), 1).backup), backup);
+        let backup = Some(BackupStatus { due: Some(now()), ..Default::default() });
+        let status =
+            GroupStatus { backup: backup.clone(), ..Default::default() }.reporting("kv", 1, &report());
+        let stored: GroupStatus = serde_json::from_value(serde_json::json!(status)).unwrap();
+        assert_eq!(stored.report("kv.default".into(), 1), Status { backup, ..report() });
     }
 
     #[test]

@@ -25,7 +25,7 @@ async fn backups_where(site: &Site, what: &str, holds: impl Fn(&BackupStatus) ->
 
 /// Waits for a backup that began after `time`.
 async fn backup_after(site: &Site, time: Timestamp) -> BackupSuccess {
-    let later = |backups: &BackupStatus| backups.last_success.as_ref().is_some_and(|last| last.time.0 > time);
+    let later = |backups: &BackupStatus| backups.last_success.as_ref().is_some_and(|last| last.time > time);
     backups_where(site, "there is a new backup", later).await.backup.unwrap().last_success.unwrap()
 }
 
@@ -47,7 +47,7 @@ async fn backups_fail_visibly_are_not_repeated_and_expire(site: &Site, s3: &S3) 
     assert!(!site.ready().await.holds("BackupFailed"));
     let operator = site.operators().await[0].name_any();
     let shown = site.metric(&operator, "frappe_group_backup_last_success_timestamp_seconds").await;
-    assert_eq!(shown, first.time.0.as_second() as f64);
+    assert_eq!(shown, first.time.as_second() as f64);
     monitoring::assert_the_chart_and_the_manual_name_real_metrics(site).await;
     for logs in ["deployment/frappe", "kv-0 -c frappe"] {
         let logs = site.kubectl(&format!("logs {logs}")).await;
@@ -151,7 +151,7 @@ async fn a_group_under_load_is_backed_up_lost_with_its_namespace_and_restored_in
     };
     tokio::task::spawn_blocking(fill).await.unwrap();
     let (counter, acknowledged) = load.acknowledged();
-    assert!(backup_after(&site, Timestamp::now()).await.bytes > (BALLAST_MIB as i64) << 20);
+    assert!(backup_after(&site, Timestamp::now()).await.bytes > (BALLAST_MIB as u64) << 20);
     load.goes_on().await;
     site.delete_namespace().await;
     load.abandon();

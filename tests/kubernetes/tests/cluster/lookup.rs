@@ -29,7 +29,7 @@ async fn every_way_of_finding_the_leader_follows_it_when_it_is_moved() {
     let born = site
         .create(&with_tools(kv(json!({"policy": {"name": "LeaderInZone", "leaderZone": "zone-b"}}))))
         .await;
-    let leading = born.members.iter().find(|member| member.role == "leader").unwrap();
+    let leading = born.members.iter().find(|member| member.role.as_str() == "leader").unwrap();
     assert_eq!(leading.zone.as_deref(), Some("zone-b"));
     let load = Load::start(&site).await;
 

@@ -21,7 +21,7 @@ fn names(status: &GroupStatus) -> Vec<&str> {
 }
 
 fn with_role<'a>(status: &'a GroupStatus, role: &str) -> Vec<&'a str> {
-    status.members.iter().filter(|member| member.role == role).map(|member| &*member.name).collect()
+    status.members.iter().filter(|member| member.role.as_str() == role).map(|member| &*member.name).collect()
 }
 
 fn leader(status: &GroupStatus) -> &str {

@@ -81,7 +81,7 @@ async fn everyone_is_replaced_in_one_recon_that_commits_before_any_new_member_ha
     let early = async {
         let is_old = |name: &str| names(&old).contains(&name);
         site.status_where("the old members are idle", |status| {
-            status.members.iter().all(|member| is_old(&member.name) == (member.role == "idle"))
+            status.members.iter().all(|member| is_old(&member.name) == (member.role.as_str() == "idle"))
         })
         .await;
         redis::cmd("SET").arg("early").arg("yes").exec_async(&mut connection).await.unwrap();
