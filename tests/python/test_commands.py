@@ -73,15 +73,17 @@ async def test_an_expired_session_is_hidden_only_if_no_earlier_attempt_can_have_
     assert numbers(commands) == [(10, 1)]
 
 
-async def test_a_refusal_is_certain_only_for_a_first_attempt(commands):
+@pytest.mark.parametrize(("broken", "expected"), [(False, Outcome.NOT_COMMITTED), (True, Outcome.UNKNOWN)])
+async def test_a_refusal_is_certain_only_if_the_oldest_command_is_a_first_attempt(commands, broken, expected):
     old = submit(commands)
     commands.next_batch()
-    commands.start_stream()
+    if broken:
+        commands.start_stream()
     new = submit(commands)
     commands.next_batch()
     unsent = submit(commands)
     commands.refuse(Failed(Reason.DISK_FULL, Outcome.NOT_COMMITTED, "full"))
-    assert (old.exception().outcome, new.exception().outcome) == (Outcome.UNKNOWN, Outcome.NOT_COMMITTED)
+    assert old.exception().outcome == new.exception().outcome == expected
     assert not unsent.done() and commands.session == 0
 
 

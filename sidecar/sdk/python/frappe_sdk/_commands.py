@@ -5,7 +5,7 @@ is sent again under the same session number after each break. As a *waiter* it w
 by tag, to be applied. Either may finish first.
 
 A number is never given to a second command, because an earlier attempt may still be on its way. So a
-refusal ends the session: no later number in it could ever commit.
+refusal ends the session: without that number, no later one can commit.
 """
 
 import asyncio
@@ -114,20 +114,21 @@ class Commands:
 
     def refuse(self, failure: Failed) -> None:
         """The oldest command in flight has been refused for good, and with it all that follow."""
-        doubtful = [
-            command.attempts > 1 or failure.outcome != Outcome.NOT_COMMITTED for command in self._in_flight
-        ]
+        sent_before = sum(command.attempts > 1 for command in self._in_flight)
+        sent_before += sum(command.attempts > 0 for command in self._unsent)
         self.start_stream()
-        doubtful += [True for command in list(self._unsent)[len(doubtful) :] if command.attempts]
-        for may_have_committed in doubtful:
-            if failure.reason != Reason.SESSION_EXPIRED:
-                outcome = Outcome.UNKNOWN if may_have_committed else Outcome.NOT_COMMITTED
-                self._fail_oldest(Failed(failure.reason, outcome, str(failure)))
-            elif may_have_committed:
+        sent = sum(command.attempts > 0 for command in self._unsent)
+        doubtful = sent_before if failure.outcome == Outcome.NOT_COMMITTED else sent
+        if failure.reason == Reason.SESSION_EXPIRED:
+            # The rest are safe to send in a new session.
+            for _ in range(doubtful):
                 self._fail_oldest(Interrupted())
-            else:
-                # It and the rest are safe to send in a new session.
-                break
+        else:
+            # If an earlier attempt of the oldest has committed, the numbers after it can commit too: a disk
+            # that was too full for it may have had room for them.
+            outcome = Outcome.UNKNOWN if doubtful else Outcome.NOT_COMMITTED
+            for _ in range(sent):
+                self._fail_oldest(Failed(failure.reason, outcome, str(failure)))
         self.start_session(0)
 
     def refuse_unsent(self, failure: Failed) -> None:

@@ -5,7 +5,7 @@
 //! by tag, to be applied. Either may finish first.
 //!
 //! A number is never given to a second command, because an earlier attempt may still be on its
-//! way. So a refusal ends the session: no later number in it could ever commit.
+//! way. So a refusal ends the session: without that number, no later one can commit.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -132,10 +132,10 @@ impl<O> Commands<O> {
             // The rest are safe to send in a new session.
             self.fail_queued(doubtful, &Error::Interrupted);
         } else {
-            for (count, outcome) in [(doubtful, Outcome::Unknown), (sent - doubtful, Outcome::NotCommitted)] {
-                failure.set_outcome(outcome);
-                self.fail_queued(count, &Error::Failed(failure.clone()));
-            }
+            // If an earlier attempt of the oldest has committed, the numbers after it can commit too:
+            // a disk that was too full for it may have had room for them.
+            failure.set_outcome(if doubtful > 0 { Outcome::Unknown } else { Outcome::NotCommitted });
+            self.fail_queued(sent, &Error::Failed(failure));
         }
         self.start_session(0);
     }
@@ -278,16 +278,20 @@ mod tests {
     }
 
     #[test]
-    fn a_refusal_is_certain_only_for_a_first_attempt() {
-        let mut commands = commands();
-        let old = submit(&mut commands, "a", false);
-        commands.next_batch();
-        commands.start_stream();
-        let new = submit(&mut commands, "b", false);
-        commands.next_batch();
-        commands.refuse(Failure::refused(Reason::DiskFull, ""));
-        let outcomes = [old, new].map(|mut answer| answer.try_recv().unwrap().unwrap_err().outcome());
-        assert_eq!(outcomes, [Outcome::Unknown, Outcome::NotCommitted]);
+    fn a_refusal_is_certain_only_if_the_oldest_command_is_a_first_attempt() {
+        for (broken, expected) in [(false, Outcome::NotCommitted), (true, Outcome::Unknown)] {
+            let mut commands = commands();
+            let old = submit(&mut commands, "a", false);
+            commands.next_batch();
+            if broken {
+                commands.start_stream();
+            }
+            let new = submit(&mut commands, "b", false);
+            commands.next_batch();
+            commands.refuse(Failure::refused(Reason::DiskFull, ""));
+            let outcomes = [old, new].map(|mut answer| answer.try_recv().unwrap().unwrap_err().outcome());
+            assert_eq!(outcomes, [expected; 2]);
+        }
     }
 
     #[test]
