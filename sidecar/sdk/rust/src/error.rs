@@ -1,3 +1,5 @@
+//! Why a call failed, and what became of its command.
+
 use crate::{Failure, Outcome};
 
 /// Why a call failed. [`Error::outcome`] says what became of its command.

@@ -12,7 +12,7 @@ use crate::{
     Cursor, Error, Reason, StateMachine,
     commands::Commands,
     machine::Machine,
-    replica::Shared,
+    shared::Shared,
     sidecar::{self, Backoff},
     snapshot,
 };

@@ -9,7 +9,7 @@
 #![doc = include_str!("../examples/counter.rs")]
 //! ```
 
-// Inside, four tasks share one `Shared`: `follow` applies the log, `propose` sends commands,
+// Inside, the tasks share one `Shared`: `follow` applies the log, `propose` sends commands,
 // `barrier` serves readers and `report` tells the sidecar how far the app has come. Each reconnects
 // by itself. What they must remember is in two plain values, `Machine` and `Commands`. Each module has
 // a twin of the same name in the Python SDK: mend a fault in both.
@@ -23,6 +23,7 @@ mod machine;
 mod propose;
 mod replica;
 mod report;
+mod shared;
 mod sidecar;
 mod snapshot;
 
@@ -32,5 +33,6 @@ pub use frappe_api::{
     MAX_COMMAND_BYTES,
     v1::{Cursor, Failure, Outcome, Reason, StatusResponse as Status},
 };
-pub use replica::{Options, Pending, Replica};
+pub use replica::{Pending, Replica};
+pub use shared::Options;
 pub use snapshot::Snapshot;

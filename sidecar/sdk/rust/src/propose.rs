@@ -11,7 +11,7 @@ use tokio_stream::wrappers::ReceiverStream;
 
 use crate::{
     Failure, Outcome, Reason, StateMachine,
-    replica::Shared,
+    shared::Shared,
     sidecar::{self, Backoff},
 };
 

@@ -4,99 +4,21 @@ use std::{
     pin::Pin,
     sync::Arc,
     task::{Context, Poll},
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use bytes::Bytes;
 use frappe_api::v1::StatusRequest;
-use parking_lot::Mutex;
-use tokio::{
-    sync::{Notify, Semaphore, SetOnce, oneshot},
-    task::JoinSet,
-    time::timeout,
-};
+use tokio::{sync::oneshot, task::JoinSet, time::timeout};
 
 use crate::{
-    Error, Failure, MAX_COMMAND_BYTES, Reason, StateMachine, Status,
-    barrier::Barriers,
-    commands::{Commands, OVERHEAD_BYTES, Waiter},
+    Error, Failure, MAX_COMMAND_BYTES, Options, Reason, StateMachine, Status,
+    commands::{OVERHEAD_BYTES, Waiter},
     follow,
     machine::{Machine, reaches},
     propose, report,
-    sidecar::{self, Client},
+    shared::Shared,
 };
-
-/// How much may be submitted and unfinished. Beyond it, submitting waits.
-const MAX_PENDING_BYTES: usize = 16 << 20;
-
-/// Start from [`Options::default`] and set what differs.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Options {
-    /// The sidecar's HOST:PORT or unix:PATH. The default is `FRAPPE_ENDPOINT`, or 127.0.0.1:7070.
-    pub endpoint: String,
-    /// The app's version, for the status's `lowest_app_version`. The default is 1.
-    pub version: u64,
-    /// Apply speculative entries too, and roll them back if their branch dies.
-    pub speculative: bool,
-    /// How long a call waits for the sidecar and a quorum. The default is 30 seconds.
-    pub timeout: Duration,
-    /// The state is hashed at each multiple of this position, and when the log is at rest. Use the
-    /// same number on every member. The default is 1024; 0 means only at rest.
-    pub hash_every: u64,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            endpoint: std::env::var("FRAPPE_ENDPOINT").unwrap_or_else(|_| "127.0.0.1:7070".into()),
-            version: 1,
-            speculative: false,
-            timeout: Duration::from_secs(30),
-            hash_every: 1024,
-        }
-    }
-}
-
-/// What the replica's tasks and handles share. `machine` is locked before `commands`, never after.
-pub(crate) struct Shared<S: StateMachine> {
-    pub options: Options,
-    pub client: Client,
-    pub proposer: [u8; 8],
-    pub machine: Mutex<Machine<S>>,
-    pub commands: Mutex<Commands<S::Output>>,
-    /// The machine has changed, or the replica has stopped.
-    pub changed: Notify,
-    pub submitted: Notify,
-    pub report_due: Notify,
-    barriers: Barriers,
-    room: Arc<Semaphore>,
-    stopped: SetOnce<Error>,
-}
-
-impl<S: StateMachine> Shared<S> {
-    pub fn stop(&self, error: Error) {
-        drop(self.stopped.set(error.clone()));
-        self.commands.lock().stop(&error);
-        self.changed.notify_waiters();
-    }
-
-    fn running(&self) -> Result<(), Error> {
-        self.stopped.get().cloned().map_or(Ok(()), Err)
-    }
-
-    /// Waits until `check` finds something in the machine.
-    async fn until<T>(&self, mut check: impl FnMut(&Machine<S>) -> Option<T>) -> Result<T, Error> {
-        loop {
-            let changed = self.changed.notified();
-            self.running()?;
-            if let Some(found) = check(&self.machine.lock()) {
-                return Ok(found);
-            }
-            changed.await;
-        }
-    }
-}
 
 /// This member's copy of the state. Clones share it; it stops when the last is dropped.
 pub struct Replica<S: StateMachine> {
@@ -121,21 +43,7 @@ impl<S: StateMachine> Replica<S> {
 
     /// [`start`](Self::start), with options.
     pub async fn start_with(state: S, options: Options) -> Result<Self, Error> {
-        let mut proposer = [0; 8];
-        getrandom::fill(&mut proposer).map_err(|error| Error::Stopped(format!("no randomness: {error}")))?;
-        let shared = Arc::new(Shared {
-            client: sidecar::client(&options.endpoint)?,
-            proposer,
-            machine: Mutex::new(Machine::new(state, options.hash_every)),
-            commands: Mutex::new(Commands::new(proposer)),
-            changed: Notify::new(),
-            submitted: Notify::new(),
-            report_due: Notify::new(),
-            barriers: Barriers::new(),
-            room: Arc::new(Semaphore::new(MAX_PENDING_BYTES)),
-            stopped: SetOnce::new(),
-            options,
-        });
+        let shared = Arc::new(Shared::new(state, options)?);
         let mut tasks = JoinSet::new();
         tasks.spawn(follow::run(shared.clone()));
         tasks.spawn(propose::run(shared.clone()));

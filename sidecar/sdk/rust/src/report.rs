@@ -9,7 +9,7 @@ use bytes::Bytes;
 use frappe_api::v1::ReportAppliedRequest;
 use tokio::time::{sleep, timeout};
 
-use crate::{Cursor, Failure, StateMachine, replica::Shared, sidecar};
+use crate::{Cursor, Failure, StateMachine, shared::Shared, sidecar};
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 
