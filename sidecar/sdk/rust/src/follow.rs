@@ -91,7 +91,7 @@ impl<S: StateMachine> Follower<S> {
             let response = events.message().await?.ok_or_else(|| Error::Failed(sidecar::stream_ended()))?;
             self.backoff.failures = 0;
             let Some(event) = response.event else { continue };
-            let step = self.handle(event)?;
+            let step = self.shared.clone().call_app(|machine| self.handle(machine, event))?;
             self.shared.changed.notify_waiters();
             match step {
                 Step::Continue => {}
@@ -105,12 +105,11 @@ impl<S: StateMachine> Follower<S> {
         }
     }
 
-    fn handle(&mut self, event: Event) -> Result<Step, Error> {
+    fn handle(&mut self, machine: &mut Machine<S>, event: Event) -> Result<Step, Error> {
         let shared = self.shared.clone();
-        let mut machine = shared.machine.lock();
         let mut step = Step::Continue;
         match event {
-            Event::Entries(batch) => self.apply(&mut machine, batch.entries)?,
+            Event::Entries(batch) => self.apply(machine, batch.entries)?,
             Event::Reset(reset) => {
                 let cursor = reset.cursor.unwrap_or_default();
                 return Ok(if cursor.position == 0 { Step::Empty(cursor) } else { Step::LoadSnapshot });

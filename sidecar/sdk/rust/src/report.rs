@@ -9,7 +9,7 @@ use bytes::Bytes;
 use frappe_api::v1::ReportAppliedRequest;
 use tokio::time::{sleep, timeout};
 
-use crate::{Cursor, Failure, StateMachine, shared::Shared, sidecar};
+use crate::{Cursor, Failure, StateMachine, machine::Machine, shared::Shared, sidecar};
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -21,7 +21,10 @@ pub(crate) async fn run<S: StateMachine>(shared: Arc<Shared<S>>) {
     let mut last = ReportAppliedRequest::default();
     loop {
         let quiet = timeout(REPORT_INTERVAL, shared.report_due.notified()).await.is_err();
-        let Some(report) = next_report(&shared, &last, quiet) else { continue };
+        let Ok(report) = shared.call_app(|machine| Ok(next_report(&shared, machine, &last, quiet))) else {
+            return;
+        };
+        let Some(report) = report else { continue };
         last = report.clone();
         match client.report_applied(report).await.map_err(Failure::from) {
             Ok(_) => {}
@@ -35,10 +38,10 @@ pub(crate) async fn run<S: StateMachine>(shared: Arc<Shared<S>>) {
 /// end of a log that has stopped growing.
 fn next_report<S: StateMachine>(
     shared: &Shared<S>,
+    machine: &mut Machine<S>,
     last: &ReportAppliedRequest,
     quiet: bool,
 ) -> Option<ReportAppliedRequest> {
-    let mut machine = shared.machine.lock();
     let durable = machine.state.as_ref()?.durable();
     let (applied, state_hash): (Cursor, Bytes) = match machine.hashes.pop_front() {
         Some((cursor, hash)) => (cursor, hash.into()),

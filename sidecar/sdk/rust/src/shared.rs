@@ -1,6 +1,10 @@
 //! What the replica's tasks and its handles share.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::Arc,
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, SetOnce};
@@ -90,15 +94,66 @@ impl<S: StateMachine> Shared<S> {
         self.stopped.get().cloned().map_or(Ok(()), Err)
     }
 
+    /// Lets `act` call the app's methods. If it fails or panics, the replica stops before the machine
+    /// is unlocked, so that nobody reads or hashes what a failed `apply` left behind.
+    pub fn call_app<T>(&self, act: impl FnOnce(&mut Machine<S>) -> Result<T, Error>) -> Result<T, Error> {
+        let mut machine = self.machine.lock();
+        self.running()?;
+        catch_unwind(AssertUnwindSafe(|| act(&mut machine)))
+            .unwrap_or_else(|_| Err(Error::Stopped("the app panicked".into())))
+            .inspect_err(|error| self.stop(error.clone()))
+    }
+
     /// Waits until `check` finds something in the machine.
     pub async fn until<T>(&self, mut check: impl FnMut(&Machine<S>) -> Option<T>) -> Result<T, Error> {
         loop {
             let changed = self.changed.notified();
-            self.running()?;
-            if let Some(found) = check(&self.machine.lock()) {
-                return Ok(found);
+            {
+                let machine = self.machine.lock();
+                self.running()?;
+                if let Some(found) = check(&machine) {
+                    return Ok(found);
+                }
             }
             changed.await;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{self, Read};
+
+    use super::*;
+    use crate::{Cursor, Entry, Snapshot, report};
+
+    /// Whether its own storage has failed.
+    struct Faulty(bool);
+
+    impl StateMachine for Faulty {
+        type Output = ();
+        fn apply(&mut self, _: &Entry) {}
+        fn snapshot(&mut self) -> io::Result<impl Read + Send + 'static> {
+            Ok(io::empty())
+        }
+        fn restore(&mut self, _: Option<Snapshot>) -> io::Result<()> {
+            Ok(())
+        }
+        fn durable(&self) -> Option<Cursor> {
+            assert!(!self.0, "the app's storage has failed");
+            None
+        }
+    }
+
+    #[tokio::test]
+    async fn a_panic_while_reporting_stops_the_replica_and_the_app_is_not_called_again() {
+        let options = Options { endpoint: "unix:nowhere".into(), ..Options::default() };
+        let shared = Arc::new(Shared::new(Faulty(false), options).unwrap());
+        shared.machine.lock().state = Some(Faulty(true));
+        shared.report_due.notify_one();
+        report::run(shared.clone()).await;
+        let stopped = Err(Error::Stopped("the app panicked".into()));
+        assert_eq!(shared.until(|_| Some(())).await, stopped);
+        assert_eq!(shared.call_app(|_| Ok(())), stopped);
     }
 }
