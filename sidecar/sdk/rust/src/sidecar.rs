@@ -12,10 +12,12 @@ pub(crate) type Client = LogClient<Channel>;
 /// A client that dials on first use, and again after a break.
 pub(crate) fn client(endpoint: &str) -> Result<Client, Error> {
     let uri = if endpoint.starts_with("unix:") { endpoint.to_owned() } else { format!("http://{endpoint}") };
-    let endpoint =
-        Endpoint::from_shared(uri).ok().filter(|_| !endpoint.contains("://")).ok_or_else(|| {
-            Error::Stopped(format!("the sidecar's endpoint must be HOST:PORT or unix:PATH, not {endpoint:?}"))
-        })?;
+    let has_port =
+        endpoint.rsplit_once(':').is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok());
+    let well_formed = !endpoint.contains("://") && (endpoint.starts_with("unix:") || has_port);
+    let endpoint = Endpoint::from_shared(uri).ok().filter(|_| well_formed).ok_or_else(|| {
+        Error::Stopped(format!("the sidecar's endpoint must be HOST:PORT or unix:PATH, not {endpoint:?}"))
+    })?;
     let channel = endpoint
         .initial_stream_window_size(STREAM_WINDOW_BYTES)
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
@@ -42,5 +44,20 @@ impl Backoff {
     pub async fn pause(&mut self) {
         tokio::time::sleep(Duration::from_millis(10 << self.failures.min(5))).await;
         self.failures = self.failures.saturating_add(1);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_malformed_endpoint_is_refused_instead_of_awaited() {
+        for endpoint in ["127.0.0.1:7070", "[::1]:7070", "localhost:7070", "unix:/run/frappe"] {
+            assert!(client(endpoint).is_ok(), "{endpoint}");
+        }
+        for endpoint in ["http://127.0.0.1:7070", "7070", ":7070", "localhost", ""] {
+            assert!(client(endpoint).is_err(), "{endpoint}");
+        }
     }
 }
