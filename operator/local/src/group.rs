@@ -12,10 +12,7 @@ use anyhow::{Context, Result, ensure};
 use frappe_driver::{Driver, Pass, Status, Tls, Wanted};
 use frappe_planner::SpreadOverZones;
 
-use crate::{
-    App, Folder, Spec,
-    host::{LocalHost, Template},
-};
+use crate::{App, Folder, Spec, host::LocalHost, template::Template};
 
 /// How often the spec is read between passes.
 const SPEC_POLL: Duration = Duration::from_millis(50);

@@ -6,42 +6,30 @@
 use std::{
     collections::BTreeMap,
     fs,
-    net::{Ipv4Addr, TcpStream},
     path::{Path, PathBuf},
     sync::Arc,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use anyhow::{Context, Result};
 use frappe_driver::{Credentials, Host, HostError, HostResult, Inventory, Seat, status::LocalMember};
-use frappe_planner::{Birth, BirthRecord, Budget, Id, Member, Process, Serial, Volume};
-use frappe_transport::{CERTIFICATE_FILE, KEY_FILE, ROOTS_FILE};
+use frappe_planner::{Birth, BirthRecord, Budget, Id, Serial};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use tokio_util::task::TaskTracker;
 
 use crate::{
-    App, Folder,
+    Folder,
+    entry::{Claim, Entry, Processes},
     folder::{read, read_text, rename, write, write_text},
     ports::{self, Ports},
-    process::{Recipe, Supervised},
+    process::Supervised,
+    template::Template,
 };
 
 /// How long a retired member goes on serving, so that clients can see the status and move.
 const LINGER: Duration = Duration::from_secs(1);
-
-/// An app need not listen on its port. If none ever has, one that has run this long is ready.
-const SILENT_APP_READY: Duration = Duration::from_secs(2);
-
-/// How members are started.
-pub struct Template {
-    pub group: String,
-    /// The `frappe` binary.
-    pub frappe: PathBuf,
-    pub sidecar_args: Vec<String>,
-    pub app: Option<App>,
-}
 
 pub struct LocalHost {
     root: PathBuf,
@@ -59,33 +47,6 @@ struct State {
     authority: Option<String>,
     members: BTreeMap<Serial, Entry>,
     apps_listen: bool,
-}
-
-struct Entry {
-    dir: PathBuf,
-    claim: Claim,
-    credentials: Option<Credentials>,
-    processes: Option<Processes>,
-    stopping: bool,
-    /// The start of the run in which the app was seen to listen.
-    listened: Option<Instant>,
-}
-
-#[derive(Clone)]
-struct Processes {
-    sidecar: Supervised,
-    app: Supervised,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct Claim {
-    serial: Serial,
-    name: String,
-    volume_id: String,
-    id: Option<Id>,
-    retiring: bool,
-    ports: Ports,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -205,47 +166,6 @@ impl LocalHost {
         });
         Ok(())
     }
-
-    fn recipes(&self, entry: &Entry) -> (Recipe, Recipe) {
-        let (Template { group, frappe, sidecar_args, app }, claim) = (&self.template, &entry.claim);
-        let endpoint = ports::address(claim.ports.endpoint);
-        let flags = [
-            ("--group", group.into()),
-            ("--member", claim.name.clone().into()),
-            ("--volume", entry.volume().into_os_string()),
-            ("--volume-id", claim.volume_id.clone().into()),
-            ("--app-listen", endpoint.clone().into()),
-            ("--peer-listen", ports::address(claim.ports.peer).into()),
-            ("--tls-dir", entry.dir.join("tls").into()),
-        ];
-        let flags = flags.into_iter().flat_map(|(flag, value)| [flag.into(), value]);
-        let sidecar = Recipe {
-            title: format!("the sidecar of {}", claim.name),
-            program: frappe.clone(),
-            args: ["sidecar".into()]
-                .into_iter()
-                .chain(flags)
-                .chain(sidecar_args.iter().map(Into::into))
-                .collect(),
-            env: Vec::new(),
-            cwd: self.root.clone(),
-            log: entry.dir.join("sidecar.log"),
-        };
-        let (program, args, cwd) = match app {
-            Some(App { program, args, cwd }) => (program.into(), args.iter().map(Into::into).collect(), cwd),
-            None => (frappe.clone(), vec!["example-kv".into()], &self.root),
-        };
-        let env = vec![
-            ("PORT", claim.ports.app.to_string().into()),
-            ("KV_LISTEN_HOST", "127.0.0.1".into()),
-            ("FRAPPE_ENDPOINT", endpoint.into()),
-            ("FRAPPE_GROUP", group.into()),
-            ("FRAPPE_MEMBER", claim.name.clone().into()),
-            ("FRAPPE_DATA_DIR", entry.volume().join("app").into()),
-        ];
-        let (title, log) = (format!("the app of {}", claim.name), entry.dir.join("app.log"));
-        (sidecar, Recipe { title, program, args, env, cwd: cwd.clone(), log })
-    }
 }
 
 impl Host for LocalHost {
@@ -294,7 +214,7 @@ impl Host for LocalHost {
             entry.amend(|claim| claim.ports = ports)?;
             // On Kubernetes the app starts after the sidecar has made this folder. Here they race.
             fs::create_dir_all(entry.volume().join("app"))?;
-            let (sidecar, app) = self.recipes(entry);
+            let (sidecar, app) = self.template.recipes(&self.root, entry);
             let start = |recipe| Supervised::start(recipe, self.changed.clone());
             entry.processes.get_or_insert_with(|| Processes { sidecar: start(sidecar), app: start(app) });
             Ok(())
@@ -353,83 +273,8 @@ impl Host for LocalHost {
     }
 
     async fn store_credentials(&self, seat: &Seat<()>, credentials: &Credentials) -> HostResult {
-        self.with(seat, |entry| {
-            let (dir, Credentials { ca, certificate, key }) = (entry.dir.join("tls"), credentials);
-            fs::create_dir_all(&dir)?;
-            // The certificate goes last: after a crash, the old one is still due and all is done again.
-            for (file, text) in [(ROOTS_FILE, ca), (KEY_FILE, key), (CERTIFICATE_FILE, certificate)] {
-                write_text(&dir.join(file), text)?;
-            }
-            entry.credentials = Some(credentials.clone());
-            Ok(())
-        })
+        self.with(seat, |entry| entry.store_credentials(credentials))
     }
-}
-
-impl Entry {
-    fn load(dir: PathBuf) -> Result<Self> {
-        let missing =
-            || format!("{} has no claim.json; move it elsewhere to have it replaced", dir.display());
-        let claim = read(&dir.join("claim.json"))?.with_context(missing)?;
-        let file = |name| read_text(&dir.join("tls").join(name));
-        let credentials = match (file(ROOTS_FILE)?, file(CERTIFICATE_FILE)?, file(KEY_FILE)?) {
-            (Some(ca), Some(certificate), Some(key)) => Some(Credentials { ca, certificate, key }),
-            _ => None,
-        };
-        Ok(Self { dir, claim, credentials, processes: None, stopping: false, listened: None })
-    }
-
-    fn volume(&self) -> PathBuf {
-        self.dir.join("volume")
-    }
-
-    fn amend(&mut self, change: impl FnOnce(&mut Claim)) -> Result<()> {
-        let mut claim = self.claim.clone();
-        change(&mut claim);
-        write(&self.dir.join("claim.json"), &claim)?;
-        self.claim = claim;
-        Ok(())
-    }
-
-    fn seat(&mut self, apps_listen: &mut bool) -> Seat<()> {
-        let Claim { serial, name, id, retiring, ports, .. } = self.claim.clone();
-        let volume =
-            if matches!(fs::exists(self.volume()), Ok(false)) { Volume::Lost } else { Volume::Current };
-        let mut member = Member { serial, name, id, retiring, volume, ..Member::default() };
-        if let Some(processes) = &self.processes {
-            let (sidecar, app) = (processes.sidecar.state(), processes.app.state());
-            // Only a fresh start gets new ports.
-            let evicted = |state: &crate::process::State, needs: &[u16]| {
-                state.running.is_none()
-                    && state.failure.is_some()
-                    && !needs.iter().all(|&port| ports::is_free(port))
-            };
-            member.process = match sidecar.running {
-                _ if self.stopping => Process::Stopping,
-                _ if evicted(&sidecar, &[ports.endpoint, ports.peer]) || evicted(&app, &[ports.app]) => {
-                    Process::Failed
-                }
-                Some(_) => Process::Running,
-                None => Process::Starting,
-            };
-            if let Some((_, started)) = app.running.filter(|_| !self.stopping) {
-                if self.listened != Some(started) && accepts(ports.app) {
-                    (self.listened, *apps_listen) = (Some(started), true);
-                }
-                let silent = !*apps_listen && app.failure.is_none() && started.elapsed() >= SILENT_APP_READY;
-                member.app_ready = self.listened == Some(started) || silent;
-            }
-            member.problem = sidecar.failure.or(app.failure);
-        } else if self.stopping {
-            member.process = Process::Stopping;
-        }
-        let address = self.processes.as_ref().map(|_| ports::address(ports.peer));
-        Seat { member, address, credentials: self.credentials.clone(), handle: () }
-    }
-}
-
-fn accepts(port: u16) -> bool {
-    TcpStream::connect_timeout(&(Ipv4Addr::LOCALHOST, port).into(), Duration::from_millis(50)).is_ok()
 }
 
 /// Moves the folder away before emptying it, so that a crash never leaves half a member.

@@ -4,11 +4,13 @@
 //! for each member. One [`Group`] owns the folder, and runs the same driver as the operator does.
 //! Everyone else acts through the [`Folder`], by editing the spec and reading the status.
 
+mod entry;
 mod folder;
 mod group;
 mod host;
 mod ports;
 mod process;
+mod template;
 
 pub use folder::{App, Folder, Spec};
 pub use group::{Group, Options};

@@ -1,0 +1,130 @@
+//! One member, as the host holds it: its folder, its claim, and its two processes if they are started.
+//!
+//! The driver sees it as a [`Seat`], in the terms that it knows from a pod and its claim.
+
+use std::{
+    fs,
+    net::{Ipv4Addr, TcpStream},
+    path::PathBuf,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result};
+use frappe_driver::{Credentials, Seat};
+use frappe_planner::{Id, Member, Process, Serial, Volume};
+use frappe_transport::{CERTIFICATE_FILE, KEY_FILE, ROOTS_FILE};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    folder::{read, read_text, write, write_text},
+    ports::{self, Ports},
+    process::{State, Supervised},
+};
+
+/// An app need not listen on its port. If none ever has, one that has run this long is ready.
+const SILENT_APP_READY: Duration = Duration::from_secs(2);
+
+pub struct Entry {
+    pub dir: PathBuf,
+    pub claim: Claim,
+    credentials: Option<Credentials>,
+    pub processes: Option<Processes>,
+    pub stopping: bool,
+    /// The start of the run in which the app was seen to listen.
+    listened: Option<Instant>,
+}
+
+#[derive(Clone)]
+pub struct Processes {
+    pub sidecar: Supervised,
+    pub app: Supervised,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Claim {
+    pub serial: Serial,
+    pub name: String,
+    pub volume_id: String,
+    pub id: Option<Id>,
+    pub retiring: bool,
+    pub ports: Ports,
+}
+
+impl Entry {
+    pub fn load(dir: PathBuf) -> Result<Self> {
+        let missing =
+            || format!("{} has no claim.json; move it elsewhere to have it replaced", dir.display());
+        let claim = read(&dir.join("claim.json"))?.with_context(missing)?;
+        let file = |name| read_text(&dir.join("tls").join(name));
+        let credentials = match (file(ROOTS_FILE)?, file(CERTIFICATE_FILE)?, file(KEY_FILE)?) {
+            (Some(ca), Some(certificate), Some(key)) => Some(Credentials { ca, certificate, key }),
+            _ => None,
+        };
+        Ok(Self { dir, claim, credentials, processes: None, stopping: false, listened: None })
+    }
+
+    pub fn volume(&self) -> PathBuf {
+        self.dir.join("volume")
+    }
+
+    pub fn amend(&mut self, change: impl FnOnce(&mut Claim)) -> Result<()> {
+        let mut claim = self.claim.clone();
+        change(&mut claim);
+        write(&self.dir.join("claim.json"), &claim)?;
+        self.claim = claim;
+        Ok(())
+    }
+
+    pub fn store_credentials(&mut self, credentials: &Credentials) -> Result<()> {
+        let (dir, Credentials { ca, certificate, key }) = (self.dir.join("tls"), credentials);
+        fs::create_dir_all(&dir)?;
+        // The certificate goes last: after a crash, the old one is still due and all is done again.
+        for (file, text) in [(ROOTS_FILE, ca), (KEY_FILE, key), (CERTIFICATE_FILE, certificate)] {
+            write_text(&dir.join(file), text)?;
+        }
+        self.credentials = Some(credentials.clone());
+        Ok(())
+    }
+
+    /// `apps_listen` is whether any member's app has been seen to listen on its port.
+    pub fn seat(&mut self, apps_listen: &mut bool) -> Seat<()> {
+        let Claim { serial, name, id, retiring, ports, .. } = self.claim.clone();
+        let volume =
+            if matches!(fs::exists(self.volume()), Ok(false)) { Volume::Lost } else { Volume::Current };
+        let mut member = Member { serial, name, id, retiring, volume, ..Member::default() };
+        if let Some(processes) = &self.processes {
+            let (sidecar, app) = (processes.sidecar.state(), processes.app.state());
+            // Only a fresh start gets new ports.
+            let evicted = |state: &State, needs: &[u16]| {
+                state.running.is_none()
+                    && state.failure.is_some()
+                    && !needs.iter().all(|&port| ports::is_free(port))
+            };
+            member.process = match sidecar.running {
+                _ if self.stopping => Process::Stopping,
+                _ if evicted(&sidecar, &[ports.endpoint, ports.peer]) || evicted(&app, &[ports.app]) => {
+                    Process::Failed
+                }
+                Some(_) => Process::Running,
+                None => Process::Starting,
+            };
+            if let Some((_, started)) = app.running.filter(|_| !self.stopping) {
+                if self.listened != Some(started) && accepts(ports.app) {
+                    (self.listened, *apps_listen) = (Some(started), true);
+                }
+                let silent = !*apps_listen && app.failure.is_none() && started.elapsed() >= SILENT_APP_READY;
+                member.app_ready = self.listened == Some(started) || silent;
+            }
+            member.problem = sidecar.failure.or(app.failure);
+        } else if self.stopping {
+            member.process = Process::Stopping;
+        }
+        let address = self.processes.as_ref().map(|_| ports::address(ports.peer));
+        Seat { member, address, credentials: self.credentials.clone(), handle: () }
+    }
+}
+
+fn accepts(port: u16) -> bool {
+    TcpStream::connect_timeout(&(Ipv4Addr::LOCALHOST, port).into(), Duration::from_millis(50)).is_ok()
+}

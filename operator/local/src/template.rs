@@ -1,0 +1,59 @@
+//! What a member runs: the local counterpart of a pod template.
+
+use std::path::{Path, PathBuf};
+
+use crate::{App, entry::Entry, ports, process::Recipe};
+
+pub struct Template {
+    pub group: String,
+    /// The `frappe` binary.
+    pub frappe: PathBuf,
+    pub sidecar_args: Vec<String>,
+    pub app: Option<App>,
+}
+
+impl Template {
+    /// The sidecar's and the app's. `root` is the group's folder.
+    pub fn recipes(&self, root: &Path, entry: &Entry) -> (Recipe, Recipe) {
+        let (Template { group, frappe, sidecar_args, app }, claim) = (self, &entry.claim);
+        let endpoint = ports::address(claim.ports.endpoint);
+        let flags = [
+            ("--group", group.into()),
+            ("--member", claim.name.clone().into()),
+            ("--volume", entry.volume().into_os_string()),
+            ("--volume-id", claim.volume_id.clone().into()),
+            ("--app-listen", endpoint.clone().into()),
+            ("--peer-listen", ports::address(claim.ports.peer).into()),
+            ("--tls-dir", entry.dir.join("tls").into()),
+        ];
+        let flags = flags.into_iter().flat_map(|(flag, value)| [flag.into(), value]);
+        let sidecar = Recipe {
+            title: format!("the sidecar of {}", claim.name),
+            program: frappe.clone(),
+            args: ["sidecar".into()]
+                .into_iter()
+                .chain(flags)
+                .chain(sidecar_args.iter().map(Into::into))
+                .collect(),
+            env: Vec::new(),
+            cwd: root.into(),
+            log: entry.dir.join("sidecar.log"),
+        };
+        let (program, args, cwd) = match app {
+            Some(App { program, args, cwd }) => {
+                (program.into(), args.iter().map(Into::into).collect(), cwd.as_path())
+            }
+            None => (frappe.clone(), vec!["example-kv".into()], root),
+        };
+        let env = vec![
+            ("PORT", claim.ports.app.to_string().into()),
+            ("KV_LISTEN_HOST", "127.0.0.1".into()),
+            ("FRAPPE_ENDPOINT", endpoint.into()),
+            ("FRAPPE_GROUP", group.into()),
+            ("FRAPPE_MEMBER", claim.name.clone().into()),
+            ("FRAPPE_DATA_DIR", entry.volume().join("app").into()),
+        ];
+        let (title, log) = (format!("the app of {}", claim.name), entry.dir.join("app.log"));
+        (sidecar, Recipe { title, program, args, env, cwd: cwd.into(), log })
+    }
+}
