@@ -3,7 +3,7 @@
 use std::{path::PathBuf, time::Duration};
 
 use anyhow::Result;
-use frappe_driver::{Pass, status::Phase};
+use frappe_driver::{Event, Pass, status::Phase};
 use frappe_local::Group;
 use frappe_planner::MAX_VOTERS;
 
@@ -68,7 +68,7 @@ pub async fn run(options: Options) -> Result<()> {
             .or_else(|| (status.phase == Phase::QuorumLost).then(|| status.message.clone()));
         // Nobody answers at first when a group resumes.
         if now != trouble && (status.blocked.is_some() || !shown.is_empty()) {
-            now.iter().for_each(|trouble| tracing::warn!("{trouble}"));
+            now.iter().filter(|now| is_news(now, events)).for_each(|now| tracing::warn!("{now}"));
             trouble = now;
         }
         let ports: Vec<u16> =
@@ -91,4 +91,22 @@ pub async fn run(options: Options) -> Result<()> {
         tracing::info!("stopping; run this again to resume");
     };
     group.run(stop, observe).await
+}
+
+/// The status repeats the failure of a process or of a step, and each has had its own line.
+fn is_news(trouble: &str, events: &[Event]) -> bool {
+    !frappe_local::tells_of_a_process(trouble) && events.iter().all(|event| event.message != trouble)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failure_is_logged_once() {
+        let events = [Event { kind: "Start", message: "starting dev-1: no free port".into(), failed: true }];
+        assert!(!is_news("starting dev-1: no free port", &events));
+        assert!(!is_news("dev-0: the app of dev-0 exited with status 3", &events));
+        assert!(is_news("dev-0: its app is not ready", &events));
+    }
 }

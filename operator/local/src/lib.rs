@@ -14,3 +14,4 @@ mod template;
 
 pub use folder::{App, Folder, Spec};
 pub use group::{Group, Options};
+pub use template::tells_of_a_process;
