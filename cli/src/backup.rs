@@ -4,16 +4,17 @@ use std::{
     fs::File,
     io::{self, Read, Write},
     path::{Path, PathBuf},
-    time::{Duration, SystemTime},
+    time::Duration,
 };
 
 use anyhow::{Context, Result, bail, ensure};
 use frappe_driver::{Archivist, BackupError, Download, Survivor, Until, status::Phase};
 use frappe_store::backup::{Part, Reader, Summary};
-use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
+use indicatif::HumanBytes;
 
 use crate::{
-    interruption, print,
+    interruption, print, printable_time,
+    progress::{advance, bar},
     target::{self, Target},
 };
 
@@ -142,11 +143,7 @@ pub fn check(mut file: &File, until: Until) -> Result<(Summary, u64)> {
 }
 
 pub fn describe(Summary { head, time, bytes }: &Summary) -> String {
-    // humantime panics after the year 9999.
-    let at = |micros: u64| {
-        let since_1970 = Duration::from_micros(micros).min(Duration::from_secs(253_402_300_799));
-        humantime::format_rfc3339_micros(SystemTime::UNIX_EPOCH + since_1970)
-    };
+    let at = |micros| humantime::format_rfc3339_micros(printable_time(Duration::from_micros(micros)));
     let snapshot = match head.snapshot_position {
         0 => "none".into(),
         position => {
@@ -164,21 +161,4 @@ pub fn describe(Summary { head, time, bytes }: &Summary) -> String {
         at(head.taken_at),
         HumanBytes(*bytes),
     )
-}
-
-/// On a terminal, a bar of bytes. Elsewhere, one line.
-pub fn bar(doing: String, bytes: u64) -> ProgressBar {
-    let style =
-        ProgressStyle::with_template("{spinner} {elapsed:>3} {bar:20} {bytes}/{total_bytes} {wide_msg}");
-    let bar = ProgressBar::new(bytes).with_style(style.expect("the template is valid"));
-    if bar.is_hidden() {
-        eprintln!("{doing}");
-    }
-    bar.with_message(doing).with_finish(ProgressFinish::AndClear)
-}
-
-/// For a bar whose length is only a guess.
-pub fn advance(bar: &ProgressBar, bytes: usize, expected: u64) {
-    bar.set_length(expected.max(bar.position() + bytes as u64));
-    bar.inc(bytes as u64);
 }

@@ -5,10 +5,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail, ensure};
 use frappe_driver::{Status, status::Phase};
 use frappe_planner::MAX_MEMBERS;
-use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::{
-    print, status,
+    print,
+    progress::Progress,
+    status,
     target::{self, Target, member},
 };
 
@@ -125,7 +126,7 @@ impl Wait {
         if self.no_wait {
             return print("Asked for. Follow it with `frappe status --watch`.\n");
         }
-        let (started, mut progress) = (Instant::now(), Progress::new()?);
+        let (started, mut progress) = (Instant::now(), Progress::new());
         loop {
             let status = target.status().await?;
             if done(&status)? {
@@ -143,45 +144,5 @@ impl Wait {
             progress.show(&status, doing);
             tokio::time::sleep(POLL).await;
         }
-    }
-}
-
-/// On a terminal, a spinner that becomes a bar while state is transferred. Elsewhere, a line a step.
-struct Progress {
-    bar: ProgressBar,
-    spinning: ProgressStyle,
-    transferring: ProgressStyle,
-    last: String,
-}
-
-impl Progress {
-    fn new() -> Result<Self> {
-        Ok(Self {
-            bar: ProgressBar::new_spinner().with_finish(indicatif::ProgressFinish::AndClear),
-            spinning: ProgressStyle::with_template("{spinner} {elapsed:>3} {wide_msg}")?,
-            transferring: ProgressStyle::with_template(
-                "{spinner} {elapsed:>3} {bar:20} {bytes}/{total_bytes} {wide_msg}",
-            )?,
-            last: String::new(),
-        })
-    }
-
-    fn show(&mut self, status: &Status, doing: String) {
-        if status.phase == Phase::Ready && status.blocked.is_none() {
-            self.bar.set_message("waiting for the change to be taken up");
-        } else if doing != self.last {
-            if self.bar.is_hidden() {
-                eprintln!("{doing}");
-            }
-            self.bar.set_message(doing.clone());
-            self.last = doing;
-        }
-        let transfers = status.members.iter().filter_map(|member| member.transfer.as_ref());
-        let (received, total) =
-            transfers.fold((0, 0), |(r, t), next| (r + next.received_bytes, t + next.total_bytes));
-        self.bar.set_style(if total > 0 { self.transferring.clone() } else { self.spinning.clone() });
-        self.bar.set_length(total);
-        self.bar.set_position(received);
-        self.bar.tick();
     }
 }

@@ -19,7 +19,7 @@ use tokio_util::io::ReaderStream;
 use crate::{
     backup,
     change::{POLL, Wait},
-    print,
+    print, progress,
     target::Target,
 };
 
@@ -85,7 +85,7 @@ pub async fn restore(Restore { file: path, until_position, until_time, yes, wait
     confirm(yes, "Restore?").await?;
 
     file.rewind()?;
-    let bar = backup::bar("sending the backup to the members".into(), summary.bytes);
+    let bar = progress::bar("sending the backup to the members".into(), summary.bytes);
     let content = ReaderStream::with_capacity(tokio::fs::File::from_std(file), backup::PIECE_BYTES);
     let content = content.inspect_ok(move |piece| bar.inc(piece.len() as u64));
     let archivist = still(&target, &status, &survivors).await?;
@@ -136,9 +136,9 @@ pub async fn recover(Recover { speculative, dry_run, yes, wait }: Recover) -> Re
     confirm(yes, "Recover?").await?;
 
     let archivist = still(&target, &status, &survivors).await?;
-    let bar = backup::bar(format!("copying the history of {name}"), 0);
+    let bar = progress::bar(format!("copying the history of {name}"), 0);
     let content = source.salvage(keep).await?.into_stream().map_ok(move |(piece, expected)| {
-        backup::advance(&bar, piece.len(), expected);
+        progress::advance(&bar, piece.len(), expected);
         piece
     });
     begin(&target, archivist.offer_recovery(content).await.context("nothing was changed")?, true, &wait).await

@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use tonic::{Code, transport::Channel};
 
 use crate::{
-    print,
+    print, printable_time,
     target::{self, Target, member},
 };
 
@@ -151,9 +151,9 @@ fn position(entry: &Entry) -> u64 {
 /// A command is bytes from anyone, and must not be able to drive the terminal or forge a line.
 fn line(entry: &Entry) -> String {
     let time = entry.timestamp.and_then(|timestamp| SystemTime::try_from(timestamp).ok());
-    // humantime panics outside the years 1970 to 9999.
-    let printable = SystemTime::UNIX_EPOCH..SystemTime::UNIX_EPOCH + Duration::from_secs(253_402_300_800);
-    let time = time.filter(|time| printable.contains(time)).unwrap_or(SystemTime::UNIX_EPOCH);
+    let time = printable_time(
+        time.and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok()).unwrap_or_default(),
+    );
     let mut line = format!("{}\t{}\t", position(entry), humantime::format_rfc3339_millis(time));
     for &byte in &entry.command {
         match byte {

@@ -7,13 +7,14 @@ mod demo;
 mod dev;
 mod epoch;
 mod log;
+mod progress;
 mod status;
 mod target;
 
 use std::{
     io::{self, IsTerminal, Write},
     process::ExitCode,
-    time::SystemTime,
+    time::{Duration, SystemTime},
 };
 
 use anyhow::Result;
@@ -167,6 +168,11 @@ impl FormatTime for TimeOfDay {
         let now = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
         writer.write_str(now.rsplit('T').next().unwrap_or_default())
     }
+}
+
+/// For a time that comes from a file or a member: humantime panics after the year 9999.
+fn printable_time(since_1970: Duration) -> SystemTime {
+    SystemTime::UNIX_EPOCH + since_1970.min(Duration::from_secs(253_402_300_799))
 }
 
 /// Standard output was closed, as by `| head`. That is no failure.

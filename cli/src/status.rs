@@ -30,7 +30,7 @@ pub struct Options {
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-pub enum Output {
+enum Output {
     Text,
     Json,
 }

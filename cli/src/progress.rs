@@ -1,0 +1,58 @@
+//! Shows on standard error how far a command has come. What is drawn is cleared when it is dropped.
+
+use frappe_driver::{Status, status::Phase};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+/// Both templates begin alike, so that a spinner can become a bar in place.
+const SPINNER: &str = "{spinner} {elapsed:>3} {wide_msg}";
+const BYTES: &str = "{spinner} {elapsed:>3} {bar:20} {bytes}/{total_bytes} {wide_msg}";
+
+fn style(template: &str) -> ProgressStyle {
+    ProgressStyle::with_template(template).expect("the template is valid")
+}
+
+/// On a terminal, a bar of bytes. Elsewhere, one line.
+pub fn bar(doing: String, bytes: u64) -> ProgressBar {
+    let bar = ProgressBar::new(bytes).with_style(style(BYTES));
+    if bar.is_hidden() {
+        eprintln!("{doing}");
+    }
+    bar.with_message(doing).with_finish(ProgressFinish::AndClear)
+}
+
+/// For a bar whose length is only a guess.
+pub fn advance(bar: &ProgressBar, bytes: usize, expected: u64) {
+    bar.set_length(expected.max(bar.position() + bytes as u64));
+    bar.inc(bytes as u64);
+}
+
+/// On a terminal, a spinner that becomes a bar while state is transferred. Elsewhere, a line a step.
+pub struct Progress {
+    bar: ProgressBar,
+    last: String,
+}
+
+impl Progress {
+    pub fn new() -> Self {
+        Self { bar: ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear), last: String::new() }
+    }
+
+    pub fn show(&mut self, status: &Status, doing: String) {
+        if status.phase == Phase::Ready && status.blocked.is_none() {
+            self.bar.set_message("waiting for the change to be taken up");
+        } else if doing != self.last {
+            if self.bar.is_hidden() {
+                eprintln!("{doing}");
+            }
+            self.bar.set_message(doing.clone());
+            self.last = doing;
+        }
+        let transfers = status.members.iter().filter_map(|member| member.transfer.as_ref());
+        let (received, total) =
+            transfers.fold((0, 0), |(r, t), next| (r + next.received_bytes, t + next.total_bytes));
+        self.bar.set_style(style(if total > 0 { BYTES } else { SPINNER }));
+        self.bar.set_length(total);
+        self.bar.set_position(received);
+        self.bar.tick();
+    }
+}
