@@ -44,12 +44,13 @@ struct Reader {
     options: Options,
     /// The last position printed and the last to print, once the end of the log is known.
     span: Option<(Cursor, u64)>,
+    /// Since a member last sent an event. In a log at rest, that it has caught up is the only one.
+    failures: usize,
 }
 
 pub async fn run(options: Options) -> Result<()> {
     let target = Target::open(&options.target).await?;
-    let mut reader = Reader { options, span: None };
-    let mut failures = 0;
+    let mut reader = Reader { options, span: None, failures: 0 };
     loop {
         let status = target.status().await?;
         let mut members: Vec<_> = match &reader.options.member {
@@ -57,8 +58,7 @@ pub async fn run(options: Options) -> Result<()> {
             None => status.members.iter().collect(),
         };
         members.sort_by_key(|member| (!member.ready, member.leaving));
-        let member = members.iter().cycle().nth(failures).context("the group has no members")?;
-        let before = reader.span;
+        let member = members.iter().cycle().nth(reader.failures).context("the group has no members")?;
         let error = match target.connect(member).await {
             Ok(channel) => match reader.read(LogClient::new(channel)).await {
                 Err(error) if error.is::<Broken>() => error,
@@ -66,8 +66,8 @@ pub async fn run(options: Options) -> Result<()> {
             },
             Err(error) => error,
         };
-        failures = if reader.span == before { failures + 1 } else { 0 };
-        if failures == ATTEMPTS {
+        reader.failures += 1;
+        if reader.failures == ATTEMPTS {
             return Err(error.context("cannot read the log; see `frappe status`"));
         }
         tokio::time::sleep(RETRY_PAUSE).await;
@@ -100,6 +100,7 @@ impl Reader {
         while after.position < *last {
             let event =
                 events.message().await.map_err(broken)?.ok_or(Broken("the member has stopped".into()))?;
+            self.failures = 0;
             match event.event {
                 Some(Event::Entries(batch)) => {
                     let wanted = batch.entries.iter().filter(|entry| position(entry) <= *last);
