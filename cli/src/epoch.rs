@@ -84,11 +84,11 @@ pub async fn restore(Restore { file: path, until_position, until_time, yes, wait
     ))?;
     confirm(yes, "Restore?").await?;
 
+    let archivist = still(&target, &status, &survivors).await?;
     file.rewind()?;
-    let bar = progress::bar("sending the backup to the members".into(), summary.bytes);
+    let bar = progress::bar("sending the backup".into(), summary.bytes);
     let content = ReaderStream::with_capacity(tokio::fs::File::from_std(file), backup::PIECE_BYTES);
     let content = content.inspect_ok(move |piece| bar.inc(piece.len() as u64));
-    let archivist = still(&target, &status, &survivors).await?;
     begin(&target, archivist.offer(content, until).await.context("nothing was changed")?, false, &wait).await
 }
 

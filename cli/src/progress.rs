@@ -1,9 +1,13 @@
 //! Shows on standard error how far a command has come. What is drawn is cleared when it is dropped.
 
+use std::time::Duration;
+
 use frappe_driver::{Status, status::Phase};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-/// Both templates begin alike, so that a spinner can become a bar in place.
+/// A bar is drawn this often even while no byte moves, so that a wait does not look like a hang.
+const TICK: Duration = Duration::from_millis(100);
+
 const SPINNER: &str = "{spinner} {elapsed:>3} {wide_msg}";
 const BYTES: &str = "{spinner} {elapsed:>3} {bar:20} {bytes}/{total_bytes} {wide_msg}";
 
@@ -17,6 +21,7 @@ pub fn bar(doing: String, bytes: u64) -> ProgressBar {
     if bar.is_hidden() {
         eprintln!("{doing}");
     }
+    bar.enable_steady_tick(TICK);
     bar.with_message(doing).with_finish(ProgressFinish::AndClear)
 }
 
