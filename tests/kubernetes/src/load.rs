@@ -59,7 +59,7 @@ pub struct Load<'a> {
     supervisor: JoinHandle<()>,
 }
 
-async fn connect(pod: &Pod) -> Option<(Route, MultiplexedConnection)> {
+pub(crate) async fn connect(pod: &Pod) -> Option<(Route, MultiplexedConnection)> {
     let route = Route::to_pod(pod, 6379).await?;
     let client = redis::Client::open(format!("redis://{}", route.address)).unwrap();
     let config = AsyncConnectionConfig::new().set_response_timeout(None);

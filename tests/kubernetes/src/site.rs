@@ -15,6 +15,7 @@ use kube::{
     api::{ListParams, Patch},
 };
 use parking_lot::Mutex;
+use redis::aio::MultiplexedConnection;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio::{
@@ -25,7 +26,7 @@ use tokio::{
 
 use crate::{
     cluster::{self, Route, TURNS, command, output, run},
-    eventually, until,
+    eventually, load, until,
 };
 
 /// examples/kv.yaml, with these fields added to its spec.
@@ -299,6 +300,20 @@ impl Site {
 
     pub async fn route(&self, pod: &str, port: u16) -> Route {
         Route::to_pod(&self.pod(pod).await, port).await.unwrap()
+    }
+
+    /// A stock Redis client on one pod, good for as long as the route is kept.
+    pub async fn connect(&self, pod: &str) -> (Route, MultiplexedConnection) {
+        eventually(&format!("{pod} takes a connection"), async || load::connect(&self.pod(pod).await).await)
+            .await
+    }
+
+    /// Sets the keys from 0 up to `mebibytes`, each to 1 MiB of its own number.
+    pub async fn fill(&self, pod: &str, mebibytes: usize) {
+        let (_route, mut connection) = self.connect(pod).await;
+        for n in 0..mebibytes {
+            redis::cmd("SET").arg(n).arg(vec![n as u8; 1 << 20]).exec_async(&mut connection).await.unwrap();
+        }
     }
 
     /// What redis-cli prints for a command sent to one pod.

@@ -261,7 +261,9 @@ pub struct Kv(pub MultiplexedConnection);
 
 impl Kv {
     pub async fn connect(address: SocketAddr, patience: Duration) -> RedisResult<Self> {
-        let config = AsyncConnectionConfig::new().set_response_timeout(Some(patience));
+        let config = AsyncConnectionConfig::new()
+            .set_connection_timeout(Some(patience))
+            .set_response_timeout(Some(patience));
         let client = redis::Client::open(format!("redis://{address}"))?;
         client.get_multiplexed_async_connection_with_config(&config).await.map(Self)
     }

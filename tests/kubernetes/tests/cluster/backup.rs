@@ -142,14 +142,7 @@ async fn a_group_under_load_is_backed_up_lost_with_its_namespace_and_restored_in
     let small = backup_after(&site, Timestamp::now()).await;
     let small_file = s3.get(key(&small.url)).await;
     site.redis("kv-0", "SET release bad").await;
-    let address = site.route(leader(&born), 6379).await;
-    let mut client = redis::Client::open(format!("redis://{}", address.address)).unwrap();
-    let fill = move || {
-        for n in 0..BALLAST_MIB {
-            redis::cmd("SET").arg(n).arg(vec![n as u8; 1 << 20]).exec(&mut client).unwrap();
-        }
-    };
-    tokio::task::spawn_blocking(fill).await.unwrap();
+    site.fill(leader(&born), BALLAST_MIB).await;
     let (counter, acknowledged) = load.acknowledged();
     assert!(backup_after(&site, Timestamp::now()).await.bytes > (BALLAST_MIB as u64) << 20);
     load.goes_on().await;

@@ -64,13 +64,8 @@ async fn everyone_is_replaced_in_one_recon_that_commits_before_any_new_member_ha
     let old = site.create(&kv(json!({"sidecar": {"transferRate": "6Mi"}}))).await;
     let logged =
         async |pod: &str, words: &str| site.kubectl(&format!("logs {pod} -c frappe")).await.contains(words);
-    let route = site.route("kv-0", 6379).await;
-    let client = redis::Client::open(format!("redis://{}", route.address)).unwrap();
-    let patient = redis::AsyncConnectionConfig::new().set_response_timeout(None);
-    let mut connection = client.get_multiplexed_async_connection_with_config(&patient).await.unwrap();
-    for n in 0..MEGABYTES {
-        redis::cmd("SET").arg(n).arg(vec![n as u8; 1 << 20]).exec_async(&mut connection).await.unwrap();
-    }
+    site.fill("kv-0", MEGABYTES).await;
+    let (_route, mut connection) = site.connect("kv-0").await;
     for pod in names(&old) {
         until("a snapshot is saved", async || logged(pod, "saved a snapshot").await).await;
     }
@@ -99,9 +94,7 @@ async fn everyone_is_replaced_in_one_recon_that_commits_before_any_new_member_ha
     let mut zones: Vec<_> = new.members.iter().filter_map(|member| member.zone.as_deref()).collect();
     zones.sort();
     assert_eq!(zones, ["zone-a", "zone-b", "zone-c"]);
-    let route = site.route("kv-5", 6379).await;
-    let client = redis::Client::open(format!("redis://{}", route.address)).unwrap();
-    let mut connection = client.get_multiplexed_async_connection_with_config(&patient).await.unwrap();
+    let (_route, mut connection) = site.connect("kv-5").await;
     for n in 0..MEGABYTES {
         let value: Vec<u8> = redis::cmd("GET").arg(n).query_async(&mut connection).await.unwrap();
         assert!(value == vec![n as u8; 1 << 20], "value {n} is damaged");
