@@ -8,9 +8,10 @@ use std::{
     process::Stdio,
 };
 
+use futures::future::try_join3;
 use kube::{Client, Config, config::Kubeconfig};
 use tokio::{
-    io::{AsyncBufReadExt, AsyncWriteExt, BufReader},
+    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     process::{Child, Command},
     sync::{OnceCell, RwLock},
 };
@@ -74,11 +75,13 @@ pub async fn output(command: &mut Command, input: &str) -> Result<String, String
     let mut child = spawned.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
     // A command that fails early does not read its input, and says why itself.
     let _ = child.stdin.take().unwrap().write_all(input.as_bytes()).await;
-    let output = tokio::time::timeout(2 * crate::DEADLINE, child.wait_with_output()).await;
-    let output = output.unwrap_or_else(|_| panic!("{command:?} hangs")).unwrap();
-    let (printed, complaint) =
-        (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
-    if output.status.success() { Ok(printed.into()) } else { Err(format!("{printed}{complaint}")) }
+    let (mut stdout, mut stderr) = (child.stdout.take().unwrap(), child.stderr.take().unwrap());
+    let (mut printed, mut complaint) = (Vec::new(), Vec::new());
+    let end = try_join3(child.wait(), stdout.read_to_end(&mut printed), stderr.read_to_end(&mut complaint));
+    let ended = tokio::time::timeout(2 * crate::DEADLINE, end).await;
+    let (printed, complaint) = (String::from_utf8_lossy(&printed), String::from_utf8_lossy(&complaint));
+    let (status, ..) = ended.unwrap_or_else(|_| panic!("{command:?} hangs:\n{printed}{complaint}")).unwrap();
+    if status.success() { Ok(printed.into()) } else { Err(format!("{printed}{complaint}")) }
 }
 
 pub async fn run(command: &mut Command) -> String {

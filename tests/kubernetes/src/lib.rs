@@ -27,7 +27,8 @@ pub const DEADLINE: Duration = Duration::from_secs(180);
 pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>) -> T {
     let started = Instant::now();
     loop {
-        if let Some(found) = check().await {
+        let checked = tokio::time::timeout(DEADLINE, check()).await;
+        if let Some(found) = checked.unwrap_or_else(|_| panic!("no answer while waiting until {what}")) {
             println!("{what}: after {:.1} s", started.elapsed().as_secs_f64());
             return found;
         }

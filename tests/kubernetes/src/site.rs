@@ -349,16 +349,16 @@ impl Drop for Site {
             for line in [
                 "get rg -o jsonpath={.items[*].status}",
                 "get pods,pvc,pdb -o wide",
-                "logs -l app.kubernetes.io/name=frappe-operator --tail=80",
-                "logs -l frappe.dev/group --all-containers --prefix --tail=25",
+                "get events --field-selector type=Warning",
+                "get nodes,rg --all-namespaces",
+                "logs -l app.kubernetes.io/name=frappe-operator --ignore-errors --tail=80",
+                "logs -l frappe.dev/group --all-containers --ignore-errors --prefix --tail=25",
             ] {
                 let mut kubectl = command("kubectl");
                 let printed =
                     kubectl.args(["-n", &self.namespace]).args(line.split(' ')).as_std_mut().output();
-                println!(
-                    "---- {line}\n{}",
-                    String::from_utf8_lossy(&printed.map(|all| all.stdout).unwrap_or_default())
-                );
+                let printed = printed.map(|all| [all.stdout, all.stderr].concat()).unwrap_or_default();
+                println!("---- {line}\n{}", String::from_utf8_lossy(&printed));
             }
         }
         for words in self.undo.get_mut().drain(..).rev() {
