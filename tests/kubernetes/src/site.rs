@@ -89,9 +89,14 @@ impl Site {
     /// With no operator yet.
     pub async fn bare(name: &str, alone: bool) -> Self {
         static CRD: OnceCell<()> = OnceCell::const_new();
-        let turn: Box<dyn Any> =
-            if alone { Box::new(TURNS.write().await) } else { Box::new(TURNS.read().await) };
+        // Those that run alone ask for their turns while the others still wait for the CRD. A test
+        // that got in between two of them would have the cluster to itself, with every other thread idle.
+        let own_turn = if alone { Some(TURNS.write().await) } else { None };
         CRD.get_or_init(cluster::install_crd).await;
+        let turn: Box<dyn Any> = match own_turn {
+            Some(turn) => Box::new(turn),
+            None => Box::new(TURNS.read().await),
+        };
         let mut site = Self {
             namespace: String::new(),
             client: cluster::client().await,
