@@ -51,12 +51,10 @@ impl S3 {
         let flags = ["s3.port", "s3.port.https", "s3.port.grpc"].map(String::from).into_iter();
         let others =
             ["master", "volume", "filer"].map(|part| [format!("{part}.port"), format!("{part}.port.grpc")]);
-        let held: Vec<_> = flags
-            .chain(others.concat())
-            .map(|flag| (flag, TcpListener::bind("127.0.0.1:0").unwrap()))
-            .collect();
-        let ports: Vec<_> =
-            held.into_iter().map(|(flag, held)| (flag, held.local_addr().unwrap().port())).collect();
+        // Below the ports that the kernel hands out, since the server takes seconds to bind them all.
+        let candidates = fastrand::u16(20_000..29_000)..30_000;
+        let free = candidates.filter(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok());
+        let ports: Vec<_> = flags.chain(others.concat()).zip(free).collect();
         let log = fs::File::create(dir.path().join("log")).unwrap();
         let server = cluster::command("weed")
             .current_dir(&dir)
