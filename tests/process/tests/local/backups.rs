@@ -197,11 +197,11 @@ async fn what_is_refused_or_interrupted_changes_nothing_and_can_be_run_again() {
     succeeds(&dev, "frappe restore good --until-position 3 --dir group --yes").await;
     assert_eq!(commands(member).await.len(), 3);
     for member in &before.members {
-        let files = fs::read_dir(Path::new(&local(member).data_dir).join("frappe")).unwrap();
-        assert!(
-            files.map(|file| file.unwrap().metadata().unwrap().len()).sum::<u64>() < 20 << 20,
-            "old files are left"
-        );
+        until("the old epoch's files are gone", async || {
+            let files = fs::read_dir(store(member)).unwrap();
+            files.filter_map(|file| Some(file.ok()?.metadata().ok()?.len())).sum::<u64>() < 20 << 20
+        })
+        .await;
     }
 }
 

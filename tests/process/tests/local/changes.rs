@@ -58,17 +58,17 @@ async fn replacing_everyone_with_200_mb_is_one_recon_that_commits_before_any_new
 
     let (old, counter) = (dev.ready().await, Counter::start(&dev).await);
     let watch = async {
-        let handed_over =
-            |status: &Status| status.branches.iter().any(|b| b.voters.contains(&"dev-3".into()));
+        let handed_over = |status: &Status| {
+            status
+                .members
+                .iter()
+                .all(|member| names(&old).contains(&&*member.name) == (member.role == Role::Idle))
+        };
         let during = dev.until("the new members vote", handed_over).await;
         client.run::<()>("SET early yes").await;
+        assert_eq!(names(&during)[3..], ["dev-3", "dev-4", "dev-5"]);
         for new in &during.members[3..] {
-            assert_eq!(
-                (new.role != Role::Idle, status(app(new)).await.snapshot),
-                (true, None),
-                "{}",
-                new.name
-            );
+            assert_eq!(status(app(new)).await.snapshot, None, "{}", new.name);
         }
         dev.until("the transfer shows", |status| {
             status.members.iter().any(|member| member.transfer.is_some())

@@ -107,6 +107,11 @@ pub fn local(member: &MemberStatus) -> &LocalMember {
     member.local.as_ref().unwrap()
 }
 
+/// The sidecar's folder on the member's volume.
+pub fn store(member: &MemberStatus) -> PathBuf {
+    Path::new(&local(member).data_dir).join("frappe")
+}
+
 /// Signals the member's sidecar.
 pub fn signal(member: &MemberStatus, signal: Signal) {
     kill_process(pid(local(member).pid.unwrap()), signal).unwrap();

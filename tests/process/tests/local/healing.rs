@@ -10,10 +10,6 @@ use rustix::process::Signal;
 
 use crate::dev::*;
 
-fn store(member: &MemberStatus) -> std::path::PathBuf {
-    Path::new(&local(member).data_dir).join("frappe")
-}
-
 /// Changes a member's volume between two runs of its sidecar.
 fn tamper(member: &MemberStatus, change: impl FnOnce()) {
     signal(member, Signal::STOP);

@@ -19,7 +19,8 @@ fn sized(command: usize, tag: usize) -> ProposeRequest {
 async fn a_command_or_tag_over_the_limit_is_refused_and_one_at_the_limit_is_not() {
     let group = Setup::voters(3).start().await;
     let app = group[1].app();
-    assert!(refused(app.try_propose(sized(MAX_COMMAND_BYTES + 1, 0)).await, Reason::TooLarge).contains('2'));
+    let message = refused(app.try_propose(sized(MAX_COMMAND_BYTES + 1, 0)).await, Reason::TooLarge);
+    assert!(message.contains(&MAX_COMMAND_BYTES.to_string()), "{message}");
     refused(app.try_propose(sized(1, MAX_TAG_BYTES + 1)).await, Reason::TooLarge);
     assert!(app.try_propose(sized(5 << 20, 0)).await.unwrap_err().message.contains("too large"));
 
