@@ -8,9 +8,9 @@ use frappe_process_tests::{App, Load, Process, Usage, frappe_binary, noise};
 use tokio::time::{Instant, sleep};
 
 use crate::{
-    compare::mebibytes,
     dev::{self, Member},
     state::{MEGABYTE, check_snapshot, save_snapshot},
+    table::mebibytes,
 };
 
 /// It never saves a snapshot, so the log grows.

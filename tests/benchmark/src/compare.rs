@@ -17,7 +17,7 @@ use crate::{
     cluster::{COMMAND_BYTES, Cluster, Door},
     etcd::Etcd,
     frappe::{Churn, Frappe},
-    table::Table,
+    table::{Table, mebibytes},
     timeline::Timeline,
 };
 
@@ -278,10 +278,6 @@ async fn through(write: impl AsyncFn() -> bool, change: impl Future<Output = ()>
         sleep(MARGIN).await;
     };
     (Timeline::record(CALLERS, PATIENCE, write, during).await, took)
-}
-
-pub fn mebibytes(bytes: u64) -> f64 {
-    bytes as f64 / f64::from(1 << 20)
 }
 
 /// redis-benchmark takes a count and not a time, so a short first round finds the count.

@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use frappe_api::admin::{ReconfigureRequest, admin_client::AdminClient};
-use frappe_api::v1::{
-    ProposeRequest, ProposeStreamRequest, StatusRequest, log_client::LogClient, save_snapshot_request::Part,
-    subscribe_response::Event,
+use frappe_api::{
+    admin::{ReconfigureRequest, admin_client::AdminClient},
+    v1::{
+        ProposeRequest, ProposeStreamRequest, StatusRequest, log_client::LogClient, subscribe_response::Event,
+    },
 };
 use frappe_process_tests::{App, Group, Process, Setup, eventually, noise, until};
 use futures::future::join_all;
@@ -43,15 +44,8 @@ impl Frappe {
                 match (event, last) {
                     (Event::Entries(batch), _) => last = batch.entries.last().and_then(|entry| entry.cursor),
                     (Event::SnapshotWanted(_), Some(cursor)) => {
-                        let pieces = (0..state.len())
-                            .step_by(1 << 20)
-                            .map(|at| Part::Data(state.slice(at..state.len().min(at + (1 << 20)))));
-                        let parts = [Part::Cursor(cursor)]
-                            .into_iter()
-                            .chain(pieces)
-                            .chain([Part::Length(state.len() as u64)]);
                         // It fails if the member is stopped meanwhile.
-                        let _ = app.try_save_parts(parts.collect::<Vec<_>>().into_iter()).await;
+                        let _ = app.try_save(cursor, &state).await;
                     }
                     _ => {}
                 }

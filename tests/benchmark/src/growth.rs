@@ -13,9 +13,8 @@ use tokio_stream::wrappers::UnboundedReceiverStream;
 use crate::{
     Repeat,
     cluster::{COMMAND_BYTES, Cluster},
-    compare::mebibytes,
     frappe::{Churn, Frappe},
-    table::Table,
+    table::{Table, mebibytes},
     timeline::percentile_ms,
 };
 
@@ -145,6 +144,7 @@ async fn paced(app: App, duration: Duration) -> (Vec<Duration>, Vec<Duration>) {
     let mut responses =
         app.log().propose_stream(UnboundedReceiverStream::new(outgoing)).await.unwrap().into_inner();
     let proposals = vec![ProposeRequest { command: noise(0, COMMAND_BYTES), ..Default::default() }];
+    let request = ProposeStreamRequest { proposals, early_answers: true };
     let (mut pace, end) = (interval(Duration::from_millis(2)), Instant::now() + duration);
     let (mut sent, mut first, mut committed) = (Vec::new(), Vec::new(), Vec::new());
     loop {
@@ -152,7 +152,7 @@ async fn paced(app: App, duration: Duration) -> (Vec<Duration>, Vec<Duration>) {
             () = sleep_until(end) => return (first, committed),
             _ = pace.tick() => {
                 sent.push(Instant::now());
-                requests.send(ProposeStreamRequest { proposals: proposals.clone(), early_answers: true }).unwrap();
+                requests.send(request.clone()).unwrap();
             }
             response = responses.message() => for answer in response.unwrap().unwrap().answers {
                 assert_eq!(answer.failure, None);

@@ -11,7 +11,7 @@ use frappe_process_tests::{App, Group, Kv, Load, Setup, noise, until};
 use futures::future::join_all;
 use tokio::time::{Duration, Instant, sleep};
 
-use crate::compare::mebibytes;
+use crate::table::mebibytes;
 
 pub const MEGABYTE: usize = 1_000_000;
 
@@ -51,7 +51,6 @@ pub async fn check_snapshot(app: &App, megabytes: u64) -> anyhow::Result<()> {
         }
     }
     ensure!(checked == megabytes && unchecked.is_empty(), "the snapshot has the wrong length");
-
     Ok(())
 }
 

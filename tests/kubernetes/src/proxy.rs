@@ -84,10 +84,11 @@ impl FaultyOperator {
         let server = Route::through("proxy --port=0").await.unwrap();
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let config = tempfile::NamedTempFile::new().unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
         let content = json!({
             "current-context": "test",
             "contexts": [{"name": "test", "context": {"cluster": "test"}}],
-            "clusters": [{"name": "test", "cluster": {"server": format!("http://{}", listener.local_addr().unwrap())}}],
+            "clusters": [{"name": "test", "cluster": {"server": url}}],
         });
         fs::write(&config, content.to_string()).unwrap();
 

@@ -109,11 +109,15 @@ impl App {
         Ok(self.log().save_snapshot(requests).await?.into_inner().snapshot.unwrap())
     }
 
-    pub async fn save(&self, cursor: Cursor, state: &Bytes) -> Snapshot {
+    pub async fn try_save(&self, cursor: Cursor, state: &Bytes) -> Result<Snapshot, Failure> {
         let mut parts = vec![Part::Cursor(cursor)];
         parts.extend(state.chunks(1 << 20).map(|chunk| Part::Data(state.slice_ref(chunk))));
         parts.push(Part::Length(state.len() as u64));
-        within("SaveSnapshot", self.try_save_parts(parts.into_iter())).await.unwrap()
+        self.try_save_parts(parts.into_iter()).await
+    }
+
+    pub async fn save(&self, cursor: Cursor, state: &Bytes) -> Snapshot {
+        within("SaveSnapshot", self.try_save(cursor, state)).await.unwrap()
     }
 
     pub async fn try_load(&self, request: LoadSnapshotRequest) -> Result<(Snapshot, Bytes), Failure> {

@@ -277,9 +277,7 @@ impl Group {
     /// Panics if a process has ended by itself, or a member has found damage or divergence.
     pub async fn assert_sound(&mut self) {
         for member in &mut self.members {
-            for process in [&mut member.sidecar, &mut member.kv].into_iter().flatten() {
-                assert_eq!(process.exit_status(), None, "a process of {} has ended", member.name);
-            }
+            member.assert_no_exit();
             if let Some(seen) = member.try_observe().await {
                 let conditions = &seen.status.as_ref().unwrap().conditions;
                 let diverged = conditions.iter().any(|condition| condition.r#type == "StateDiverged");

@@ -74,8 +74,7 @@ impl Member {
         Contact { id: self.id, name: self.name.clone(), address }
     }
 
-    /// Starts a sidecar as this member would, at any host, and leaves it
-    /// to the caller.
+    /// Starts a sidecar as this member would, at any host, and leaves it to the caller.
     pub fn spawn_at(&self, host: Ipv4Addr) -> Process {
         let binary = frappe_binary();
         let mut words = self.wrapper.iter().map(Path::new).chain([binary.as_path()]);
@@ -134,6 +133,13 @@ impl Member {
 
     pub fn process(&mut self) -> &mut Process {
         self.sidecar.as_mut().expect("it runs")
+    }
+
+    /// Panics if its sidecar or its app has ended by itself.
+    pub(crate) fn assert_no_exit(&mut self) {
+        for process in [&mut self.sidecar, &mut self.kv].into_iter().flatten() {
+            assert_eq!(process.exit_status(), None, "a process of {} has ended", self.name);
+        }
     }
 
     /// SIGSTOP.

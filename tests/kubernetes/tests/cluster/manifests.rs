@@ -99,8 +99,9 @@ spec:
 #[tokio::test]
 async fn groups_go_on_beside_resources_that_cannot_be_carried_out() {
     let site = Site::new("manifests").await;
-    let service = json!({"apiVersion": "v1", "kind": "Service", "metadata": {"name": "taken"}, "spec": {"ports": [{"port": 80}]}});
-    site.apply(&service).await;
+    let spec = json!({"ports": [{"port": 80}]});
+    site.apply(&json!({"apiVersion": "v1", "kind": "Service", "metadata": {"name": "taken"}, "spec": spec}))
+        .await;
     let mount = json!([{"name": "scratch", "mountPath": "/scratch"}]);
     let broken = [
         ("unreadable", with("containers/0/ports/0/containerPort", json!(80808080808_u64)), "80808080808"),

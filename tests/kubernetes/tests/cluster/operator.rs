@@ -111,7 +111,6 @@ async fn an_operator_that_crashes_after_each_write_gets_there_all_the_same() {
     assert_eq!((replaced.members.len(), replaced.epoch), (3, born.epoch));
     assert_eq!((journal.fewest_ready_pods(), journal.most_pods()), (3, 4));
     assert!(operator.crashes() >= 30, "{} crashes", operator.crashes());
-    println!("{} crashes", operator.crashes());
     load.finish().await.assert_flawless();
 }
 

@@ -44,7 +44,8 @@ async fn the_sick_member_is_updated_first_and_the_next_waits_until_its_app_is_re
     let site = Site::new("sick").await;
     let mut manifest = with_tools(kv(json!({"replicas": 4})));
     // The mark is on the volume, so the member stays sick across its restart.
-    let probe = json!({"exec": {"command": ["test", "!", "-e", "/volume/app/sick"]}, "periodSeconds": 2, "timeoutSeconds": 10});
+    let well = ["test", "!", "-e", "/volume/app/sick"];
+    let probe = json!({"exec": {"command": well}, "periodSeconds": 2, "timeoutSeconds": 10});
     manifest["spec"]["template"]["spec"]["containers"][1]["readinessProbe"] = probe;
     let born = site.create(&manifest).await;
     let (load, sick) = (Load::start(&site).await, with_role(&born, "voter")[1]);

@@ -5,7 +5,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use tokio::time::sleep;
 
-use crate::Group;
+use crate::{Group, Member};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Fault {
@@ -55,11 +55,7 @@ impl Fault {
         let (some, others) = order.split_at(random.usize(1..=order.len().div_ceil(2)));
         let victims = if self == KillEveryone { &order } else { some };
         let mortal = || victims.iter().copied().filter(|&index| index >= first_mortal);
-        for member in &mut group.members {
-            for process in [&mut member.sidecar, &mut member.kv].into_iter().flatten() {
-                assert_eq!(process.exit_status(), None, "a process of {} has ended", member.name);
-            }
-        }
+        group.members.iter_mut().for_each(Member::assert_no_exit);
 
         match self {
             Kill | KillEveryone => mortal().for_each(|index| group[index].kill()),

@@ -1,6 +1,6 @@
 //! `frappe backup`, `restore` and `recover`, and the commands of docs/backup.md as they stand there.
 
-use std::{fs, path::Path, process::Output, time::SystemTime};
+use std::{fs, process::Output, time::SystemTime};
 
 use frappe_api::v1::{Reason, subscribe_response::Event};
 use frappe_driver::{
@@ -56,14 +56,10 @@ async fn commands(member: &MemberStatus) -> Vec<bytes::Bytes> {
     app(member).history().await.into_iter().map(|entry| entry.command).collect()
 }
 
-fn destroy(members: &[MemberStatus], ruin: impl Fn(&Path)) {
+fn wipe(members: &[MemberStatus]) {
     members.iter().for_each(|member| signal(member, Signal::STOP));
-    members.iter().for_each(|member| ruin(Path::new(&local(member).data_dir)));
+    members.iter().for_each(|member| fs::remove_dir_all(store(member)).unwrap());
     members.iter().for_each(|member| signal(member, Signal::KILL));
-}
-
-fn wipe(volume: &Path) {
-    fs::remove_dir_all(volume.join("frappe")).unwrap();
 }
 
 async fn quorum_lost(dev: &Dev, broken: usize) {
@@ -144,7 +140,7 @@ async fn a_restore_stops_at_a_position_or_a_time_while_every_app_is_crash_loopin
 
 #[tokio::test]
 async fn what_is_refused_or_interrupted_changes_nothing_and_can_be_run_again() {
-    let dev = Dev::start(&["--", "sleep", "1000"]).await;
+    let mut dev = Dev::start(&["--", "sleep", "1000"]).await;
     let before = dev.ready().await;
     let member = &before.members[0];
     app(member).fill(20, 1 << 20).await;
@@ -179,7 +175,6 @@ async fn what_is_refused_or_interrupted_changes_nothing_and_can_be_run_again() {
     }
 
     // With the driver frozen, the command is killed after it has asked for the epoch.
-    let mut dev = dev;
     dev.process.signal(Signal::STOP);
     let mut command = std::process::Command::new(frappe_binary());
     command
@@ -211,7 +206,7 @@ async fn two_destroyed_volumes_are_recovered_from_and_three_are_restored() {
     let status = dev.ready().await;
     kv(&status.members[0]).await.run::<()>("SET count 7").await;
     assert_everywhere(&status, "count", Some(7)).await;
-    destroy(&status.members[..2], wipe);
+    wipe(&status.members[..2]);
     quorum_lost(&dev, 2).await;
     fails(&dev, "frappe backup none --dir group", "--without-quorum").await;
     let printed = runbook(&dev, "recover").await;
@@ -223,7 +218,7 @@ async fn two_destroyed_volumes_are_recovered_from_and_three_are_restored() {
     assert_eq!((names(&recovered), recovered.failures_tolerated), (vec!["dev-2", "dev-3", "dev-4"], 1));
     assert_everywhere(&recovered, "count", Some(7)).await;
 
-    destroy(&recovered.members, wipe);
+    wipe(&recovered.members);
     quorum_lost(&dev, 3).await;
     fails(&dev, "frappe recover --dir group --yes", "use `frappe restore`").await;
     succeeds(&dev, "frappe restore survivor.frappe --dir group --yes").await;

@@ -46,8 +46,7 @@ async fn redis_cli_reads_through_one_member_what_it_wrote_through_another() {
 
 #[tokio::test]
 async fn a_pipeline_behaves_as_if_sent_one_by_one_and_bad_input_harms_nobody() {
-    let mut group = Setup::voters(3).prepare().await;
-    group.start().await;
+    let mut group = Setup::voters(3).start().await;
     group[0].spawn_kv(&[]);
     let mut bystander = group[0].kv().await;
     let pipeline =

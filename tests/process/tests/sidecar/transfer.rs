@@ -135,17 +135,12 @@ async fn a_throttled_transfer_converges_although_its_source_keeps_saving_newer_s
     received_more_than(&group, new, 0).await;
     let mut first = None;
     until("the new member has caught up", async || {
-        let end = clip_on_the_source(&group, &state).await;
+        let end = group[0].app().fill(4, 64 << 10).await;
+        group[0].app().save(end, &state).await;
         let status = group[new].status().await;
         first = first.or(status.snapshot);
         assert_eq!(status.snapshot, first, "the log after the first snapshot was not kept");
         status.ready && status.committed.is_some_and(|committed| committed.position + 4 >= end.position)
     })
     .await;
-}
-
-async fn clip_on_the_source(group: &Group, state: &Bytes) -> Cursor {
-    let end = group[0].app().fill(4, 64 << 10).await;
-    group[0].app().save(end, state).await;
-    end
 }
