@@ -132,12 +132,14 @@ impl Roster {
                 let cause = self.leaving.get(&fact.serial()).filter(|cause| **cause != Cause::Surplus)?;
                 Some(format!("adding a member in place of {}: {cause}", fact.name()))
             });
-            let growth = if self.wanted > picture.spec.replicas && missing == 1 {
-                "adding a spare member, to hold a vote while others restart or move".to_owned()
-            } else {
-                format!("adding a member, to have {}", picture.spec.replicas)
-            };
-            let reasons = replaced.chain(std::iter::repeat(growth)).take(missing.min(room));
+            let spare = self.wanted > picture.spec.replicas;
+            let growth =
+                (self.wanted - missing + 1..=self.wanted).map(|nth| match spare && nth == self.wanted {
+                    true => "adding a spare member, to hold a vote while others restart or move".to_owned(),
+                    false => format!("adding member {nth} of {}", picture.spec.replicas),
+                });
+            let reasons =
+                replaced.clone().chain(growth.skip(replaced.clone().count())).take(missing.min(room));
             let creations =
                 (view.next_serial..).zip(reasons).map(|(n, why)| Step::new(Action::Create(n), why));
             self.steps.extend(creations);

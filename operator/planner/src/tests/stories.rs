@@ -126,6 +126,17 @@ fn a_group_at_rest_is_left_alone_even_by_a_new_operator() {
 }
 
 #[test]
+fn each_new_member_has_a_reason_of_its_own() {
+    let mut story = Story::ready(3, |_| {});
+    story.replace(&[1]);
+    story.world.spec.replicas = 5;
+    let plan = story.planner.plan(&story.world.spec, &SpreadOverZones, &story.world.view());
+    let reasons: Vec<_> = plan.steps.iter().map(|step| &step.reason).collect();
+    let replacement = "adding a member in place of m1: its replacement was asked for";
+    assert_eq!(reasons, [replacement, "adding member 4 of 5", "adding member 5 of 5"]);
+}
+
+#[test]
 fn birth_waits_until_every_claim_has_answered() {
     let mut story = Story::new(World::new(3), SpreadOverZones);
     story.world.room = 2;
