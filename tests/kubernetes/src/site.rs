@@ -188,10 +188,15 @@ impl Site {
         output(command("kubectl").args(exec), "").await
     }
 
+    /// The same, with the id of the sidecar's process in `$pid`.
+    pub async fn at_sidecar(&self, pod: &str, script: &str) {
+        let find = r#"pid=$(ps -o pid,args | awk '$3 == "sidecar" { print $1 }')"#;
+        self.shell(pod, &format!("{find}; {script}")).await.unwrap();
+    }
+
     /// Kills a member's sidecar, after running `first` while it is frozen.
     pub async fn kill_sidecar(&self, pod: &str, first: &str) {
-        let find = r#"pid=$(ps -o pid,args | awk '$3 == "sidecar" { print $1 }')"#;
-        self.shell(pod, &format!("{find}; kill -STOP $pid; {first}; kill -KILL $pid")).await.unwrap();
+        self.at_sidecar(pod, &format!("kill -STOP $pid; {first}; kill -KILL $pid")).await;
     }
 
     pub async fn apply(&self, manifest: &Value) {

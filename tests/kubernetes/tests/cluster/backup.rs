@@ -139,8 +139,11 @@ async fn a_group_under_load_is_backed_up_lost_with_its_namespace_and_restored_in
 
     site.redis("kv-0", "SET release good").await;
     let position = site.metric("kv-0", "frappe_committed_position").await as u64;
+    // It must not expire before it has been read.
+    site.change(json!({"backup": {"keep": 100}})).await;
     let small = backup_after(&site, Timestamp::now()).await;
     let small_file = s3.get(key(&small.url)).await;
+    site.change(json!({"backup": {"keep": 2}})).await;
     site.redis("kv-0", "SET release bad").await;
     site.fill(leader(&born), BALLAST_MIB).await;
     let (counter, acknowledged) = load.acknowledged();

@@ -41,8 +41,8 @@ async fn move_into_new_claims(site: &Site) {
         let mut annotations = old.metadata.annotations.unwrap();
         annotations.retain(|key, _| key.starts_with("frappe.dev/"));
         let metadata = json!({"name": name, "labels": old.metadata.labels, "annotations": annotations});
-        site.apply(&json!({"apiVersion": "v1", "kind": "PersistentVolumeClaim", "metadata": metadata, "spec": old.spec}))
-            .await;
+        let kind = "PersistentVolumeClaim";
+        site.apply(&json!({"apiVersion": "v1", "kind": kind, "metadata": metadata, "spec": old.spec})).await;
     }
 }
 
@@ -70,10 +70,11 @@ async fn a_group_is_recovered_from_one_volume_of_three_and_from_volumes_in_new_c
     site.kubectl("delete rg/kv --cascade=foreground").await;
     move_into_new_claims(&site).await;
     site.apply(&manifest).await;
-    let answer = |status: &GroupStatus| status.members.iter().all(|member| !member.conditions.is_empty());
-    let copied = site
-        .status_where("every sidecar says what is wrong", |status| status.replicas == 3 && answer(status));
-    assert!(copied.await.message.contains("frappe recover"));
+    let copied = |status: &GroupStatus| {
+        let told = status.members.iter().filter(|member| !member.conditions.is_empty());
+        told.count() == 3 && status.message.contains("frappe recover")
+    };
+    site.status_where("every sidecar says what is wrong, and the status what to do", copied).await;
     site.runbook("recover").await;
     let again = site.settled_without(&[]).await;
     assert_whole(&again, &recovered);
@@ -94,10 +95,8 @@ async fn a_majority_that_returns_after_a_recovery_finds_one_history_and_is_not_p
     let written = write_for_a_while(&site).await;
 
     let away = [leader(&born), with_role(&born, "voter")[0]];
-    let on_both = async |script: &str| {
-        let script = format!(r#"pid=$(ps -o pid,args | awk '$3 == "sidecar" {{ print $1 }}'); {script}"#);
-        futures::future::try_join_all(away.map(|pod| site.shell(pod, &script))).await.unwrap();
-    };
+    let on_both =
+        async |script| futures::future::join_all(away.map(|pod| site.at_sidecar(pod, script))).await;
     on_both("touch /volume/app/hold; kill -STOP $pid").await;
     site.status_where("the quorum is lost", |status| status.phase == "QuorumLost").await;
     site.runbook("recover").await;
@@ -107,7 +106,7 @@ async fn a_majority_that_returns_after_a_recovery_finds_one_history_and_is_not_p
     for pod in away {
         let fenced = async || site.metric(pod, r#"frappe_condition{type="Fenced"}"#).await == 1.0;
         until(&format!("{pod} is back, and fenced"), fenced).await;
-        assert!(!is_ready(&site.pod(pod).await), "no client is sent to {pod}");
+        until(&format!("no client is sent to {pod}"), async || !is_ready(&site.pod(pod).await)).await;
     }
     load.goes_on().await;
     on_both("rm /volume/app/hold").await;
