@@ -355,8 +355,8 @@ spec:
                     type: object
                   transferRate:
                     description: >-
-                      The most that a member fetches of a snapshot in a second. At least 64Ki; 256Mi
-                      if unset.
+                      The most that a member fetches of a snapshot in a second. From 64Ki to 1Ti;
+                      256Mi if unset.
                     x-kubernetes-preserve-unknown-fields: true
                 type: object
               storage:
@@ -4024,17 +4024,23 @@ spec:
                 items:
                   properties:
                     generation:
+                      description: How many changes of members lie between the birth and this branch.
                       format: int64
                       type: integer
                     id:
+                      description: 16 hexadecimal digits.
                       type: string
                     leader:
+                      description: The one of them that leads, if any does.
                       type: string
                     parent:
+                      description: The branch that it goes on from.
                       type: string
                     speculative:
+                      description: It is not known yet to be part of the committed history.
                       type: boolean
                     voters:
+                      description: The members that order its commands.
                       items:
                         type: string
                       type: array
@@ -4113,8 +4119,8 @@ spec:
                       type: array
                     lag:
                       description: >-
-                        How many committed commands its app has yet to apply, refreshed every ten
-                        seconds.
+                        How many committed commands its app has yet to apply, unless it is silent. The
+                        resource has it refreshed every ten seconds.
                       format: int64
                       type: integer
                     leaving:
