@@ -29,6 +29,6 @@ fn leader(status: &GroupStatus) -> &str {
 }
 
 /// How many RECONs the group has been through.
-fn recons(status: &GroupStatus) -> i64 {
+fn recons(status: &GroupStatus) -> u64 {
     status.branches.last().expect("a branch").generation
 }
