@@ -14,6 +14,10 @@ use parking_lot::Mutex;
 use rustls::{
     ClientConfig, RootCertStore, ServerConfig,
     client::Resumption,
+    crypto::{
+        CryptoProvider,
+        ring::{self, kx_group},
+    },
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
     server::WebPkiClientVerifier,
     version::TLS13,
@@ -136,7 +140,10 @@ impl Configs {
             PrivateKeyDer::from_pem_slice(&pem.key).map_err(|cause| Error::unusable(KEY_FILE, cause))?;
 
         #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but builds without cmake")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let defaults = ring::default_provider();
+        // rustls picks P-384 whenever both ends offer it. That takes milliseconds, on the thread that
+        // orders commands, and a change of members makes dozens of handshakes.
+        let provider = Arc::new(CryptoProvider { kx_groups: vec![kx_group::X25519], ..defaults });
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
             .build()
             .map_err(|cause| Error::unusable(ROOTS_FILE, cause))?;

@@ -87,6 +87,17 @@ async fn a_handler_can_tell_the_operator_and_each_member_apart() {
 }
 
 #[tokio::test]
+async fn keys_are_exchanged_over_x25519() {
+    let security = tls(Authority::new().member(GROUP, "a"));
+    let served = Served::new(security.clone()).await;
+    let connector = tokio_rustls::TlsConnector::from(security.0.unwrap().configs().await.client.clone());
+    let name = ServerName::try_from(any_member_name(GROUP)).unwrap();
+    let stream = connector.connect(name, TcpStream::connect(&served.address).await.unwrap()).await.unwrap();
+    let group = stream.get_ref().1.negotiated_key_exchange_group().unwrap();
+    assert_eq!(group.name(), rustls::NamedGroup::X25519);
+}
+
+#[tokio::test]
 async fn plaintext_believes_everyone() {
     let served = Served::new(Security::plaintext()).await;
     let caller = served.call(&Security::plaintext()).await.unwrap();
