@@ -27,6 +27,9 @@ const PATIENCE: Duration = Duration::from_secs(3);
 /// In a failover, callers try again this soon, so that the pause is the system's and not theirs.
 const FAILOVER_PATIENCE: Duration = Duration::from_millis(50);
 
+/// The kernel counts CPU time in hundredths of a second, so this gives steps of 0.1%.
+const IDLE: Duration = Duration::from_secs(10);
+
 /// Steady load before and after a change.
 const MARGIN: Duration = Duration::from_secs(1);
 
@@ -171,14 +174,11 @@ impl Run {
         match scenario {
             Scenario::Steady => {
                 let before = cluster.process(leader).usage();
-                sleep(self.duration).await;
+                sleep(IDLE).await;
                 let (idle, channel) = (cluster.process(leader).usage(), cluster.channel(leader));
                 figures = vec![
                     ("memory of the idle leader, MiB", mebibytes(idle.resident_bytes)),
-                    (
-                        "CPU of the idle leader, %",
-                        100.0 * (idle.cpu - before.cpu).div_duration_f64(self.duration),
-                    ),
+                    ("CPU of the idle leader, %", 100.0 * (idle.cpu - before.cpu).div_duration_f64(IDLE)),
                     ("one in flight, median ms", self.steady::<C>(&channel, 1).await.latency_ms(0.5)),
                     (
                         "64 unary calls in flight, writes/s",
@@ -208,6 +208,8 @@ impl Run {
                 figures = vec![
                     ("replace all three: seconds", took.as_secs_f64()),
                     ("replace all three: failed attempts", timeline.failed as f64),
+                    ("replace all three: slowest request, ms", timeline.latency_ms(1.0)),
+                    ("replace all three: worst 100 ms, writes/s", timeline.worst_window()),
                 ];
             }
             Scenario::AddMember => {
