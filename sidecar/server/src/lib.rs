@@ -55,11 +55,22 @@ pub fn run(options: Options) -> anyhow::Result<()> {
         report(panic);
         std::process::abort();
     }));
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    share_heaps();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let result = runtime.block_on(serve(options));
     // A thread may be stuck on a hung disk.
     runtime.shutdown_background();
     result
+}
+
+/// glibc gives each thread a heap of its own, and keeps each at its peak. The threads that take turns
+/// at the disk would come to hold several times what the member uses.
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+#[expect(unsafe_code, reason = "the only other way to set it is the environment of whoever starts us")]
+fn share_heaps() {
+    // SAFETY: it takes two numbers, and no other thread has started.
+    unsafe { libc::mallopt(libc::M_ARENA_MAX, 2) };
 }
 
 async fn serve(options: Options) -> anyhow::Result<()> {
