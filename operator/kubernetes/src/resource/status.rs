@@ -269,6 +269,20 @@ mod tests {
     }
 
     #[test]
+    fn backups_reach_the_command_line_whole() {
+        let time = "2026-01-31T03:00:00Z";
+        let backup = serde_json::json!({
+            "due": time,
+            "lastSuccess": {"time": time, "url": "s3://a/b", "bytes": 1},
+            "lastFailure": {"time": time, "message": "no"},
+            "consecutiveFailures": 1,
+        });
+        let stored = serde_json::from_value(backup.clone()).unwrap();
+        let status = GroupStatus { backup: stored, ..Default::default() };
+        assert_eq!(serde_json::json!(status.report(String::new(), 1).backup), backup);
+    }
+
+    #[test]
     fn conditions_follow_the_phase() {
         let of = |phase, blocked: Option<&str>| {
             let mut report = Status { phase, blocked: blocked.map(Into::into), ..report() };
