@@ -142,10 +142,11 @@ fn backups(backup: &BackupStatus) -> String {
 /// A table without the columns that are empty.
 fn members(members: &[MemberStatus]) -> String {
     let cells = |member: &MemberStatus| {
+        let role = style(member.role.as_str());
         let role = match member.role {
-            Role::Leader => style("leader").bold(),
-            Role::Voter => style("voter"),
-            Role::Idle => style("idle").dim(),
+            Role::Leader => role.bold(),
+            Role::Voter => role,
+            Role::Idle => role.dim(),
         };
         let ready = if member.ready { style("yes").green() } else { style("no").red() };
         let local = member.local.as_ref().filter(|local| local.app_port != 0);
