@@ -239,7 +239,7 @@ impl Driver {
                 };
                 self.admin.introduce(*serial, request).await.map_err(refusal)
             }
-            Action::Reconfigure(via, Recon { branch, voters, leader, leader_run, retire }) => {
+            Action::Reconfigure(via, Recon { branch, voters, leader, leader_run, retire, level }) => {
                 // The branch was read first; the marks are read after it.
                 let fresh = host.inventory().await?;
                 if !voters.iter().all(|id| is_unmarked(&fresh, *id)) {
@@ -253,6 +253,7 @@ impl Driver {
                     leader_run: *leader_run,
                     retire: retire.clone(),
                     contacts: contacts(&fresh),
+                    level: level.unwrap_or(0),
                 };
                 self.admin.reconfigure(*via, request).await.map_err(refusal)
             }

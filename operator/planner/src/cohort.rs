@@ -102,6 +102,7 @@ pub fn plan(
         leader: leader.id?,
         leader_run: leader.heard?.run,
         retire: ids(&retire),
+        level: None,
     };
     Some(Step::new(Action::Reconfigure(lead.serial, recon), reason))
 }

@@ -1,7 +1,7 @@
 //! The core's types in the admin calls, both ways. Nothing is lost on the way, so the simulator,
 //! which hands them straight to the planner, shows it what a sidecar would.
 
-use frappe_core::{Birth, BranchReport};
+use frappe_core::{Birth, BranchReport, FIRST_LEVEL};
 
 use crate::admin;
 
@@ -19,41 +19,45 @@ impl From<admin::Birth> for Birth {
 
 impl From<BranchReport> for admin::Branch {
     fn from(branch: BranchReport) -> Self {
-        let BranchReport {
-            id,
-            parent,
-            root,
-            generation,
-            voters,
-            retired,
-            leader,
-            quorum,
-            sealed,
-            round,
-            chosen,
-        } = branch;
-        let leader = leader.unwrap_or(0);
-        Self { id, parent, root, generation, voters, retired, leader, quorum, sealed, round, chosen }
+        Self {
+            id: branch.id,
+            parent: branch.parent,
+            root: branch.root,
+            generation: branch.generation,
+            voters: branch.voters,
+            retired: branch.retired,
+            leader: branch.leader.unwrap_or(0),
+            quorum: branch.quorum,
+            sealed: branch.sealed,
+            round: branch.round,
+            chosen: branch.chosen,
+            level: branch.level,
+            lagging: branch.lagging,
+            stalled: branch.stalled,
+            slowed_for: branch.slowed_for.unwrap_or(0),
+        }
     }
 }
 
 impl From<admin::Branch> for BranchReport {
     fn from(branch: admin::Branch) -> Self {
-        let admin::Branch {
-            id,
-            parent,
-            root,
-            generation,
-            voters,
-            retired,
-            leader,
-            quorum,
-            sealed,
-            round,
-            chosen,
-        } = branch;
-        let leader = (leader != 0).then_some(leader);
-        Self { id, parent, root, generation, voters, retired, leader, quorum, sealed, round, chosen }
+        Self {
+            id: branch.id,
+            parent: branch.parent,
+            root: branch.root,
+            generation: branch.generation,
+            voters: branch.voters,
+            retired: branch.retired,
+            leader: (branch.leader != 0).then_some(branch.leader),
+            quorum: branch.quorum,
+            sealed: branch.sealed,
+            round: branch.round,
+            chosen: branch.chosen,
+            level: branch.level.max(FIRST_LEVEL),
+            lagging: branch.lagging,
+            stalled: branch.stalled,
+            slowed_for: (branch.slowed_for != 0).then_some(branch.slowed_for),
+        }
     }
 }
 
@@ -64,7 +68,14 @@ mod tests {
     #[test]
     fn a_branch_comes_back_the_same_with_or_without_a_leader() {
         for leader in [None, Some(7)] {
-            let branch = BranchReport { id: 1, voters: vec![7], leader, ..BranchReport::default() };
+            let branch = BranchReport {
+                id: 1,
+                voters: vec![7],
+                leader,
+                level: 2,
+                slowed_for: leader,
+                ..BranchReport::default()
+            };
             assert_eq!(BranchReport::from(admin::Branch::from(branch.clone())), branch);
         }
     }

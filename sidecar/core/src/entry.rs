@@ -3,7 +3,9 @@
 use bytes::Bytes;
 use prost::{Message, Oneof};
 
-use crate::{BranchId, MAX_VOTERS, Malformed, MemberId, Run, Slot, mutants::broken, require};
+use crate::{
+    BranchId, FIRST_LEVEL, Level, MAX_VOTERS, Malformed, MemberId, Run, Slot, mutants::broken, require,
+};
 
 /// Far above any real slot or round, and far below overflow.
 pub(crate) const MAX_COUNT: u64 = 1 << 62;
@@ -52,6 +54,9 @@ pub struct BranchSpec {
     /// The latest members that this RECON and its ancestors retired, oldest first (rule 11).
     #[prost(fixed64, repeated, tag = "8")]
     pub retired: Vec<MemberId>,
+    /// Unset at the first level, so that such a branch is encoded as the first release encodes it.
+    #[prost(uint32, optional, tag = "9")]
+    pub(crate) raised_level: Option<Level>,
 }
 
 impl BranchSpec {
@@ -71,6 +76,11 @@ impl BranchSpec {
     /// fixed prefix, so a line and a position identify a whole history, whether or not it is chosen.
     pub fn line(&self, ballot: Ballot) -> u64 {
         if ballot.round == 0 { self.id } else { hash(&[self.id, ballot.round, ballot.member, ballot.run]) }
+    }
+
+    /// The feature level in force in this branch.
+    pub fn level(&self) -> Level {
+        self.raised_level.unwrap_or(FIRST_LEVEL)
     }
 
     pub fn majority(&self) -> usize {

@@ -105,6 +105,7 @@ impl Inheritance {
             voters: birth.voters.clone(),
             first_ballot: Ballot { round: 0, member: birth.leader, run: birth.leader_run },
             retired: Vec::new(),
+            raised_level: None,
         };
         self.commit(ledger.time(), Body::Recon(Box::new(first)))
     }

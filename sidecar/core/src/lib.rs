@@ -18,6 +18,7 @@ mod entry;
 mod epoch;
 mod journal;
 mod ledger;
+mod level;
 mod log;
 mod message;
 pub mod mutants;
@@ -31,6 +32,7 @@ pub use entry::{Ballot, Batch, Body, BranchSpec, Command, Cursor, Entry};
 pub use epoch::{Birth, Inheritance};
 pub use journal::{Write, WriteBatch};
 pub use ledger::{Delivery, Ledger, Verdict};
+pub use level::{BACKLOG_LEVEL, FIRST_LEVEL, LATEST_LEVEL, Level};
 pub use log::Log;
 pub use message::{
     Chunk, Contact, Envelope, Fetch, Health, History, Message, Partial, SnapshotInfo, StateHash,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use frappe_api::admin::{admin_server::Admin, *};
-use frappe_core::{MAX_MEMBERS, Recon, ReconError, Replica};
+use frappe_core::{LATEST_LEVEL, MAX_MEMBERS, Recon, ReconError, Replica};
 use frappe_transport::Caller;
 use tonic::{Request, Response, Status};
 
@@ -60,6 +60,7 @@ impl Service {
 fn observe(node: &Node) -> Observation {
     let state = node.lock();
     let (replica, durable) = (&state.replica, state.replica.state());
+    let silent = replica.peers().filter(|peer| !peer.alive);
     Observation {
         epoch: node.epoch,
         branches: replica.branches().iter().map(|view| view.report().into()).collect(),
@@ -69,6 +70,12 @@ fn observe(node: &Node) -> Observation {
         retired: durable.retired,
         stopping: state.stopping,
         birth: Some(durable.birth.clone().into()),
+        source: replica.transfer().map_or(0, |transfer| transfer.source),
+        fetched_bytes: replica.fetched_bytes(),
+        speculating: state.speculators > 0,
+        silences: silent
+            .map(|peer| Silence { id: peer.contact.id, millis: peer.silent_for / 1000 })
+            .collect(),
         ..Observation::default()
     }
 }
@@ -86,6 +93,8 @@ impl Admin for Service {
             offer: self.0.offer(),
             id: self.0.id,
             run: self.0.run,
+            version: env!("CARGO_PKG_VERSION").into(),
+            supported_level: LATEST_LEVEL,
             status: Some(self.0.status()),
             ..observation
         }))
@@ -118,12 +127,13 @@ impl Admin for Service {
         &self,
         request: Request<ReconfigureRequest>,
     ) -> Result<Response<ReconfigureResponse>, Status> {
-        let ReconfigureRequest { epoch, branch, voters, leader, leader_run, retire, contacts } =
+        let ReconfigureRequest { epoch, branch, voters, leader, leader_run, retire, contacts, level } =
             from_operator(request)?;
         let contacts = checked(contacts)?;
         let opened = self.node_of(epoch)?.input(|state| {
             learn(&mut state.replica, contacts);
-            state.replica.reconfigure(Recon { branch, voters, leader, leader_run, retire })
+            let level = (level != 0).then_some(level);
+            state.replica.reconfigure(Recon { branch, voters, leader, leader_run, retire, level })
         });
         let branch = opened.map_err(|error| match error {
             ReconError::Invalid(_) => Status::invalid_argument(error.to_string()),

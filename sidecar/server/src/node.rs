@@ -73,7 +73,7 @@ pub struct State {
     /// The members whose fetch the store is answering.
     pub serving: BTreeSet<MemberId>,
     /// How many callers want the speculative view.
-    speculators: usize,
+    pub speculators: usize,
     pub vetting: Vetting,
     awake_at: Micros,
     pub stopping: bool,

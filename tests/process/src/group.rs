@@ -249,6 +249,7 @@ impl Group {
             leader_run: self[voters[0]].observe().await.run,
             retire: vec![],
             contacts: voters.iter().map(|&index| self[index].contact()).collect(),
+            level: 0,
         }
     }
 

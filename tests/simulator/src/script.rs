@@ -147,6 +147,7 @@ impl Cluster {
             leader: leader.id,
             leader_run: leader.run,
             retire: Vec::new(),
+            level: None,
         }
     }
 

@@ -24,7 +24,7 @@ pub(super) struct Peer {
     /// Not to be asked for state before this.
     pub shunned_until: Micros,
     /// When it was last heard, or first heard of.
-    heard_at: Micros,
+    pub heard_at: Micros,
     /// It has been heard, and its link has not closed since.
     linked: bool,
 }

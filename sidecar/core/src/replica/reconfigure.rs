@@ -2,8 +2,8 @@
 
 use super::Replica;
 use crate::{
-    Ballot, Body, BranchId, BranchSpec, MAX_MEMBERS, MAX_PENDING_BRANCHES, Malformed, MemberId, Run,
-    mutants::broken,
+    Ballot, Body, BranchId, BranchSpec, FIRST_LEVEL, Level, MAX_MEMBERS, MAX_PENDING_BRANCHES, Malformed,
+    MemberId, Run, mutants::broken,
 };
 
 /// How many retired members a branch lists. Each also remembers for itself that it was retired.
@@ -18,6 +18,8 @@ pub struct Recon {
     pub leader: MemberId,
     pub leader_run: Run,
     pub retire: Vec<MemberId>,
+    /// The feature level to rise to. With `None`, or a lower one, the level stays.
+    pub level: Option<Level>,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -67,6 +69,7 @@ impl Replica {
             voters: recon.voters,
             first_ballot: Ballot { round: 0, member: recon.leader, run: recon.leader_run },
             retired,
+            raised_level: log.spec.raised_level.max(recon.level.filter(|&level| level > FIRST_LEVEL)),
         };
         child.validate()?;
         let (child_id, voters) = (child.id, child.voters.clone());
@@ -93,7 +96,14 @@ impl Replica {
         });
         let (_, best) = fit.max_by_key(|(progress, _)| *progress)?;
         let voters = newest.voters.clone();
-        Some(Recon { branch: newest.id, voters, leader: best.id, leader_run: best.run, retire: Vec::new() })
+        Some(Recon {
+            branch: newest.id,
+            voters,
+            leader: best.id,
+            leader_run: best.run,
+            retire: Vec::new(),
+            level: None,
+        })
     }
 
     pub(super) fn hand_over_if_unfit(&mut self) {

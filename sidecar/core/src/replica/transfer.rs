@@ -19,6 +19,7 @@ const COMMAND_COST_BYTES: u64 = 512;
 pub(super) struct Transfer {
     pub source: Option<MemberId>,
     pub partial: Option<Partial>,
+    pub fetched_bytes: u64,
     /// The member that sent the last snapshot, and so keeps the log that follows it.
     keeper: Option<MemberId>,
     state: State,
@@ -199,6 +200,7 @@ impl Replica {
         let (before, source_slot) = (self.durable.ledger.cursor.position, self.trunk_slot_of(source));
         let (count, bytes) = (entries.len() as u64, entries.iter().map(Entry::size).sum::<usize>() as u64);
         self.copy(entries);
+        self.transfer.fetched_bytes += bytes;
         let lag = source_slot.saturating_sub(self.durable.ledger.slot);
         let gained = lag + count / 4 < self.transfer.paused_at_lag;
         if self.is_in_the_way(source_slot) && gained && self.transfer.keeper.is_some() {
@@ -229,6 +231,7 @@ impl Replica {
         (transfer.state, transfer.keeper, transfer.paused_at_lag) = (State::Writing, Some(from), Slot::MAX);
         let gently = self.is_in_the_way(self.trunk_slot_of(from));
         self.pace(chunk.data.len() as u64, gently);
+        self.transfer.fetched_bytes += chunk.data.len() as u64;
         self.outputs.push(Output::Receive(chunk));
     }
 

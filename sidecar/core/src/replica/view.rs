@@ -1,7 +1,9 @@
 //! What a replica tells about itself and its group.
 
 use super::{Counts, Replica};
-use crate::{BranchId, Config, Contact, Durable, Health, Log, MemberId, Partial, Slot, mutants::broken};
+use crate::{
+    BranchId, Config, Contact, Durable, Health, Level, Log, MemberId, Micros, Partial, Slot, mutants::broken,
+};
 
 pub struct BranchView<'a> {
     pub log: &'a Log,
@@ -35,6 +37,14 @@ pub struct BranchReport {
     /// The round of the highest ballot that the member has promised.
     pub round: u64,
     pub chosen: Slot,
+    /// The feature level in force in the branch.
+    pub level: Level,
+    /// The voters that could not vote for the next entry. Only the branch's leader reports these.
+    pub lagging: Vec<MemberId>,
+    /// Commands wait, and nothing has been chosen for an election timeout. Only the leader reports it.
+    pub stalled: bool,
+    /// The member for whose sake the writers are slowed down. Only the leader reports it.
+    pub slowed_for: Option<MemberId>,
 }
 
 impl BranchView<'_> {
@@ -52,6 +62,10 @@ impl BranchView<'_> {
             leader,
             quorum,
             chosen,
+            level: log.spec.level(),
+            lagging: Vec::new(),
+            stalled: false,
+            slowed_for: None,
         }
     }
 }
@@ -61,6 +75,8 @@ pub struct PeerView<'a> {
     pub alive: bool,
     pub position: u64,
     pub health: &'a Health,
+    /// How long ago it was last heard, or first heard of.
+    pub silent_for: Micros,
 }
 
 pub struct TransferView {
@@ -148,6 +164,7 @@ impl Replica {
             alive: peer.is_alive(self.now, &self.config),
             position: peer.position,
             health: &peer.health,
+            silent_for: self.now - peer.heard_at,
         })
     }
 
@@ -155,6 +172,11 @@ impl Replica {
     pub fn name_of(&self, member: MemberId) -> String {
         let name = self.peers.get(&member).map(|peer| peer.contact.name.clone());
         name.filter(|name| !name.is_empty()).unwrap_or_else(|| format!("{member:016x}"))
+    }
+
+    /// How much history this member has fetched in this run.
+    pub fn fetched_bytes(&self) -> u64 {
+        self.transfer.fetched_bytes
     }
 
     pub fn transfer(&self) -> Option<TransferView> {

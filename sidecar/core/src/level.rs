@@ -1,0 +1,18 @@
+//! Feature levels: how the log and the volume can change while old and new releases share a group.
+//!
+//! Each branch has a level, which its descendants inherit. A RECON raises it once every member
+//! supports the new level. Until then nothing is written that an older release could not read.
+//!
+//! | level | first release | adds                                                       |
+//! | ----- | ------------- | ---------------------------------------------------------- |
+//! | 1     | 0.1.0         |                                                            |
+//! | 2     | 0.2.0         | the backlog, with which a member votes on without the state |
+
+pub type Level = u32;
+
+/// The level at which every epoch begins.
+pub const FIRST_LEVEL: Level = 1;
+/// The level from which a member without the state can vote for as long as its disk has room.
+pub const BACKLOG_LEVEL: Level = 2;
+/// The highest level that this release supports.
+pub const LATEST_LEVEL: Level = 2;
