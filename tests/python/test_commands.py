@@ -73,6 +73,42 @@ async def test_an_expired_session_is_hidden_only_if_no_earlier_attempt_can_have_
     assert numbers(commands) == [(10, 1)]
 
 
+async def test_no_command_leaves_a_session_that_may_yet_open_while_an_attempt_is_on_its_way(commands):
+    commands.start_session(10, opened_early=True)
+    old = submit(commands)
+    commands.next_batch()
+    commands.start_stream()
+    new = submit(commands)
+    commands.next_batch()
+    commands.refuse(Failed(Reason.SESSION_EXPIRED, Outcome.NOT_COMMITTED, ""))
+    assert isinstance(old.exception(), Interrupted) and isinstance(new.exception(), Interrupted)
+    commands.start_session(11)
+    assert numbers(commands) == []
+
+
+async def test_commands_keep_their_numbers_when_the_session_is_renewed(commands):
+    submit(commands)
+    commands.next_batch()
+    commands.start_session(10)
+    submit(commands)
+    assert numbers(commands) == [(10, 1)]
+    commands.start_stream()
+    assert numbers(commands) == [(9, 1), (10, 1)]
+
+
+async def test_an_overtaken_command_is_sent_again_only_if_nobody_can_be_told(commands):
+    submit(commands, b"a", early=True)
+    waiting = submit(commands, b"b")
+    commands.applied(commands.next_batch()[0].tag, 1, True, None)
+    commands.start_session(10)
+    later = submit(commands, b"c")
+    commands.next_batch()
+    commands.refuse(Failed(Reason.SESSION_EXPIRED, Outcome.NOT_COMMITTED, ""))
+    assert waiting.exception().outcome == Outcome.NOT_COMMITTED and not later.done()
+    sent = [(proposal.command, proposal.session, proposal.sequence) for proposal in commands.next_batch()]
+    assert sent == [(b"c", 10, 1), (b"a", 10, 2)]
+
+
 @pytest.mark.parametrize(("broken", "expected"), [(False, Outcome.NOT_COMMITTED), (True, Outcome.UNKNOWN)])
 async def test_a_refusal_is_certain_only_if_the_oldest_command_is_a_first_attempt(commands, broken, expected):
     old = submit(commands)

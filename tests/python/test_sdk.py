@@ -211,6 +211,9 @@ async def test_mistakes_in_the_set_up_are_refused_at_once():
         await Replica.start(Lazy())
     with pytest.raises(TypeError, match="apply must be a plain function"):
         await Replica.start(Async())
+    for seconds in 0, 86_401:
+        with pytest.raises(Stopped, match="session_idle_seconds must be"):
+            await Replica.start(Letters(), Options(endpoint="unix:unused", session_idle_seconds=seconds))
     for endpoint in "http://127.0.0.1:7070", "7070", "":
         with pytest.raises(Stopped, match="HOST:PORT or unix:PATH"):
             await Replica.start(Letters(), Options(endpoint=endpoint))

@@ -10,6 +10,7 @@ use crate::{MAX_PROPOSALS, v1::ProposeRequest};
 
 const PROPOSALS: u32 = 1;
 const EARLY_ANSWERS: u32 = 2;
+const EARLY_REFUSALS: u32 = 3;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct ProposeStreamRequest {
@@ -17,6 +18,8 @@ pub struct ProposeStreamRequest {
     pub proposals: Vec<ProposeRequest>,
     /// Also answer these proposals as soon as a speculative branch orders them.
     pub early_answers: bool,
+    /// With `early_answers`: also answer those that a speculative branch refuses.
+    pub early_refusals: bool,
 }
 
 impl Message for ProposeStreamRequest {
@@ -24,6 +27,9 @@ impl Message for ProposeStreamRequest {
         encoding::message::encode_repeated(PROPOSALS, &self.proposals, buffer);
         if self.early_answers {
             encoding::bool::encode(EARLY_ANSWERS, &true, buffer);
+        }
+        if self.early_refusals {
+            encoding::bool::encode(EARLY_REFUSALS, &true, buffer);
         }
     }
 
@@ -39,13 +45,16 @@ impl Message for ProposeStreamRequest {
                 encoding::message::merge_repeated(wire_type, &mut self.proposals, buffer, context)
             }
             EARLY_ANSWERS => encoding::bool::merge(wire_type, &mut self.early_answers, buffer, context),
+            EARLY_REFUSALS => encoding::bool::merge(wire_type, &mut self.early_refusals, buffer, context),
             _ => encoding::skip_field(wire_type, tag, buffer, context),
         }
     }
 
     fn encoded_len(&self) -> usize {
-        let early = if self.early_answers { encoding::bool::encoded_len(EARLY_ANSWERS, &true) } else { 0 };
-        encoding::message::encoded_len_repeated(PROPOSALS, &self.proposals) + early
+        let flag = |tag, set| if set { encoding::bool::encoded_len(tag, &true) } else { 0 };
+        encoding::message::encoded_len_repeated(PROPOSALS, &self.proposals)
+            + flag(EARLY_ANSWERS, self.early_answers)
+            + flag(EARLY_REFUSALS, self.early_refusals)
     }
 
     fn clear(&mut self) {
@@ -64,6 +73,9 @@ mod tests {
         let defined = messages.find(|message| message.name() == "ProposeStreamRequest").unwrap();
         let fields: Vec<_> =
             defined.field.iter().map(|field| (field.name(), field.number() as u32)).collect();
-        assert_eq!(fields, [("proposals", PROPOSALS), ("early_answers", EARLY_ANSWERS)]);
+        assert_eq!(
+            fields,
+            [("proposals", PROPOSALS), ("early_answers", EARLY_ANSWERS), ("early_refusals", EARLY_REFUSALS)]
+        );
     }
 }

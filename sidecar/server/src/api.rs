@@ -86,7 +86,8 @@ pub fn explain(status: Status) -> Status {
 impl Log for Service {
     async fn propose(&self, request: Request<ProposeRequest>) -> Reply<ProposeResponse> {
         let command = propose::check(request.into_inner())?;
-        let Answer { cursor, duplicate, .. } = propose::commit(&*self.0.node().await?, command).await?;
+        let Answer { cursor, duplicate, .. } =
+            propose::commit(&*self.0.node().await?, command, false).await?;
         Ok(Response::new(ProposeResponse { cursor, duplicate }))
     }
 
@@ -100,8 +101,7 @@ impl Log for Service {
     }
 
     async fn open_session(&self, request: Request<OpenSessionRequest>) -> Reply<OpenSessionResponse> {
-        let session = propose::open_session(&*self.0.node().await?, request.get_ref().idle_seconds).await?;
-        Ok(Response::new(OpenSessionResponse { session }))
+        Ok(Response::new(propose::open_session(&self.0.node().await?, request.into_inner()).await?))
     }
 
     type SubscribeStream = BoxStream<SubscribeResponse>;

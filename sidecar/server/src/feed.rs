@@ -62,6 +62,16 @@ impl Feed {
         *self = Self::new(committed, self.limit);
     }
 
+    /// The end of the present line of history, which may be speculative.
+    pub fn end(&self) -> Cursor {
+        self.deliveries.back().map_or(self.floor, |(delivery, _)| delivery.last())
+    }
+
+    /// Whether `cursor` lies past the trunk, in the speculative view.
+    pub fn speculates(&self, cursor: Cursor) -> bool {
+        cursor.position > self.committed.position && self.cursor_at(cursor.position) == Some(cursor)
+    }
+
     /// The deliveries that hold commands after `position`. `None` if some are only on the disk.
     pub fn after(&self, position: u64) -> Option<impl Iterator<Item = &(Delivery, Option<BranchId>)>> {
         let start = self.deliveries.partition_point(|(delivery, _)| delivery.last().position <= position);

@@ -11,13 +11,24 @@ use crate::{
     propose::Answers,
 };
 
+/// What a stream wants to hear before its final answers.
+#[derive(Clone, Copy)]
+pub struct Early {
+    pub answers: bool,
+    pub refusals: bool,
+}
+
 pub enum Caller {
-    Unary(oneshot::Sender<Answer>),
+    Unary {
+        /// `None` once an early answer has been sent.
+        reply: Option<oneshot::Sender<Answer>>,
+        early: bool,
+    },
     Stream {
         answers: Arc<Answers>,
         /// The stream's index of the first command.
         index: u64,
-        early: bool,
+        early: Early,
         /// The stream's own room, which comes back when the last answer has been sent.
         room: OwnedSemaphorePermit,
     },
@@ -60,29 +71,46 @@ impl Proposals {
     pub fn answer(&mut self, node: &Node, first: Ticket, verdicts: &[Verdict], speculative: bool) {
         let end = first + verdicts.len() as u64;
         let start = self.0.partition_point(|waiter| waiter.end <= first);
-        for waiter in self.0.range(start..).take_while(|waiter| waiter.first < end) {
-            if let Caller::Stream { answers, index, early, .. } = &waiter.caller
-                && (*early || !speculative)
-            {
-                let each = (waiter.first.max(first)..waiter.end.min(end)).map(|ticket| Answer {
-                    index: index + (ticket - waiter.first),
-                    speculative,
-                    ..to_answer(node, verdicts[(ticket - first) as usize])
-                });
-                // A refusal that may yet be undone is of no use to the app.
-                answers.push(each.filter(|answer| !speculative || answer.failure.is_none()), speculative);
+        for waiter in self.0.range_mut(start..).take_while(|waiter| waiter.first < end) {
+            let answer_to = |ticket: Ticket| {
+                let answer = to_answer(node, verdicts[(ticket - first) as usize]);
+                if speculative { to_early_answer(answer) } else { answer }
+            };
+            match &mut waiter.caller {
+                Caller::Unary { reply, early } if *early || !speculative => {
+                    // The call has only one answer, so it is not spent on a refusal that may be undone.
+                    let answer = answer_to(waiter.first);
+                    if let Some(reply) = reply.take_if(|_| !speculative || answer.failure.is_none()) {
+                        drop(reply.send(answer));
+                    }
+                }
+                Caller::Stream { answers, index, early, .. } if early.answers || !speculative => {
+                    let each = (waiter.first.max(first)..waiter.end.min(end)).map(|ticket| Answer {
+                        index: *index + (ticket - waiter.first),
+                        ..answer_to(ticket)
+                    });
+                    let wanted = |answer: &Answer| !speculative || early.refusals || answer.failure.is_none();
+                    answers.push(each.filter(wanted), speculative);
+                }
+                _ => {}
             }
         }
         while let Some(waiter) = self.0.pop_front_if(|waiter| !speculative && waiter.end <= end) {
             node.sidecar.metrics.commit_seconds.observe(waiter.since.elapsed().as_secs_f64());
-            match waiter.caller {
-                Caller::Unary(reply) => {
-                    drop(reply.send(to_answer(node, verdicts[(waiter.first - first) as usize])))
-                }
-                Caller::Stream { answers, room, .. } => answers.return_when_sent(room),
+            if let Caller::Stream { answers, room, .. } = waiter.caller {
+                answers.return_when_sent(room);
             }
         }
     }
+}
+
+/// The branch that gave this answer may die, so the answer cannot say what becomes of the command.
+fn to_early_answer(mut answer: Answer) -> Answer {
+    answer.speculative = true;
+    if let Some(failure) = &mut answer.failure {
+        failure.set_outcome(Outcome::Unknown);
+    }
+    answer
 }
 
 fn to_answer(node: &Node, verdict: Verdict) -> Answer {

@@ -4,7 +4,10 @@ use std::{collections::VecDeque, sync::Arc};
 
 use frappe_api::{
     MAX_COMMAND_BYTES, MAX_PROPOSALS, MAX_TAG_BYTES,
-    v1::{Answer, Failure, Outcome, ProposeRequest, ProposeStreamRequest, ProposeStreamResponse, Reason},
+    v1::{
+        Answer, Failure, OpenSessionRequest, OpenSessionResponse, Outcome, ProposeRequest,
+        ProposeStreamRequest, ProposeStreamResponse, Reason,
+    },
 };
 use frappe_core::Command;
 use futures::{Stream, stream};
@@ -16,7 +19,7 @@ use tonic::{Status, Streaming};
 use crate::{
     api::{check_length, explain},
     node::{Node, State, take_seat},
-    proposals::Caller,
+    proposals::{Caller, Early},
     sidecar::random_id,
 };
 
@@ -75,27 +78,35 @@ impl State {
     }
 }
 
-pub async fn commit(node: &Node, command: Command) -> Result<Answer, Failure> {
+/// Proposes one command and waits for its final answer, or with `early` for its first.
+pub async fn commit(node: &Node, command: Command, early: bool) -> Result<Answer, Failure> {
     let bytes = node.waiting_bytes.clone().try_acquire_many_owned(command.size() as u32).map_err(|_| {
         let message =
             format!("{} MiB of commands are waiting to commit: retry later", MAX_WAITING_BYTES >> 20);
         Failure::refused(Reason::Overloaded, message)
     })?;
     let (reply, answer) = oneshot::channel();
-    node.input(|state| state.check_disks().map(|()| state.propose([command], Caller::Unary(reply), bytes)))?;
+    let caller = Caller::Unary { reply: Some(reply), early };
+    node.input(|state| state.check_disks().map(|()| state.propose([command], caller, bytes)))?;
     let answer = node.in_time(Outcome::Unknown, answer).await?;
     let mut answer = answer.map_err(|_| node.sidecar.why_unavailable(Outcome::Unknown))?;
     answer.failure.take().map_or(Ok(answer), Err)
 }
 
-pub async fn open_session(node: &Node, idle_seconds: u32) -> Result<u64, Failure> {
+pub async fn open_session(
+    node: &Arc<Node>,
+    request: OpenSessionRequest,
+) -> Result<OpenSessionResponse, Failure> {
+    let OpenSessionRequest { idle_seconds, early_answer } = request;
     if idle_seconds > MAX_IDLE_SECONDS {
         let message = format!("idle_seconds is {idle_seconds}, and the limit is {MAX_IDLE_SECONDS}");
         return Err(Failure::refused(Reason::InvalidRequest, message));
     }
     let open_seconds = if idle_seconds == 0 { DEFAULT_IDLE_SECONDS } else { idle_seconds };
     let session = random_id();
-    commit(node, Command { session, open_seconds, ..Command::default() }).await.map(|_| session)
+    let _speculator = early_answer.then(|| node.speculate());
+    let answer = commit(node, Command { session, open_seconds, ..Command::default() }, early_answer).await?;
+    Ok(OpenSessionResponse { session, speculative: answer.speculative })
 }
 
 /// One stream's answers, until the app reads them.
@@ -209,6 +220,7 @@ impl Intake {
     }
 
     async fn take(&mut self, request: ProposeStreamRequest) {
+        let early = Early { answers: request.early_answers, refusals: request.early_refusals };
         let (mut run, mut bytes) = (Vec::with_capacity(request.proposals.len().min(1024)), 0);
         for proposal in request.proposals {
             let checked = check(proposal).map(|command| {
@@ -216,16 +228,16 @@ impl Intake {
                 run.push(command);
             });
             if checked.is_err() || bytes >= RUN_BYTES {
-                self.submit(&mut run, std::mem::take(&mut bytes), request.early_answers).await;
+                self.submit(&mut run, std::mem::take(&mut bytes), early).await;
             }
             if let Err(failure) = checked {
                 self.refuse(1, &failure).await;
             }
         }
-        self.submit(&mut run, bytes, request.early_answers).await;
+        self.submit(&mut run, bytes, early).await;
     }
 
-    async fn submit(&mut self, run: &mut Vec<Command>, bytes: usize, early: bool) {
+    async fn submit(&mut self, run: &mut Vec<Command>, bytes: usize, early: Early) {
         let count = run.len() as u64;
         if count == 0 {
             return;

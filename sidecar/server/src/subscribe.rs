@@ -4,6 +4,8 @@
 //! committed. A cursor identifies its whole history, so one comparison with the feed tells whether
 //! all that lies between them still stands.
 
+mod view;
+
 use std::{
     sync::Arc,
     time::{Duration, Instant},
@@ -18,6 +20,7 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
+use self::view::ViewWatch;
 use crate::{
     disk::store_failure,
     feed::Feed,
@@ -31,6 +34,8 @@ pub const MAX_REPLAYS: usize = 8;
 const EVENT_BYTES: usize = 256 << 10;
 /// A subscriber that reads nothing for this long loses its place in the file, and the memory for it.
 const REPLAY_KEPT: Duration = Duration::from_millis(500);
+/// A branch can gain a leader without delivering anything, so no news says that the view is whole.
+const VIEW_CHECK_PERIOD: Duration = Duration::from_millis(50);
 
 type Events = mpsc::Sender<Result<SubscribeResponse, Status>>;
 
@@ -63,6 +68,8 @@ struct Subscriber {
     /// The branch of the speculative entries last sent.
     opened: Option<BranchId>,
     catch_up: CatchUp,
+    /// Set while a speculative subscriber has been sent neither kind of "caught up".
+    view_watch: Option<ViewWatch>,
     replay: Option<(Replay, Seat)>,
     members_version: u64,
     snapshot_request: u64,
@@ -79,6 +86,15 @@ enum CatchUp {
     Asked(Ticket),
     At(u64),
     Told,
+}
+
+/// Where this member has the position at which a subscriber resumes.
+enum Held {
+    OnTrunk,
+    /// In the speculative view, which begins after `trunk`.
+    InView {
+        trunk: Cursor,
+    },
 }
 
 enum Step {
@@ -130,6 +146,7 @@ impl Subscriber {
             validated: Cursor::default(),
             opened: None,
             catch_up: CatchUp::Asked(ticket),
+            view_watch: speculative.then(ViewWatch::default),
             replay: None,
             snapshot_request: 0,
             members_version,
@@ -159,8 +176,13 @@ impl Subscriber {
                 Step::ReadDisk => event = self.read_disk().await?,
                 Step::Wait => {
                     self.replay = None;
+                    event = self.speculation_caught_up();
+                    if event.is_some() {
+                        continue;
+                    }
                     tokio::select! {
                         _ = news.changed() => {}
+                        () = tokio::time::sleep(VIEW_CHECK_PERIOD), if self.view_watch.is_some() => {}
                         _ = reads.changed(), if matches!(self.catch_up, CatchUp::Asked(_)) => {}
                     }
                 }
@@ -178,23 +200,26 @@ impl Subscriber {
         let Some(validated) = validated.map_or(Some(after), |cursor| self.node.own_cursor(cursor)) else {
             return Ok(Some(self.reset()));
         };
-        if self.speculative && validated == after && after.line != 0 {
-            let feed = &self.node.lock().feed;
-            if after.position > feed.committed.position && feed.cursor_at(after.position) == Some(after) {
-                (self.validated, self.sent) = (feed.committed, after);
-                return Ok(Some(Event::Validated(v1::Validated {
-                    cursor: Some(self.node.cursor(feed.committed)),
-                })));
+        match self.await_cursor(validated).await {
+            Ok(Held::OnTrunk) => {}
+            Ok(Held::InView { trunk }) if validated == after => {
+                self.validated = trunk;
+                self.sent = after;
+                return Ok(Some(Event::Validated(v1::Validated { cursor: Some(self.node.cursor(trunk)) })));
             }
-        }
-        match self.node.reach(validated.position).await {
+            // The app has seen more commit than this member knows of, as after a crash of the sidecar.
+            Ok(Held::InView { .. }) => {
+                self.validated = validated;
+                self.sent = after;
+                return Ok(None);
+            }
             // A dead branch may have run past the end of the trunk.
             Err(failure)
                 if failure.reason() == Reason::BadCursor && self.speculative && validated.line != 0 =>
             {
                 return Ok(Some(self.reset()));
             }
-            other => other?,
+            Err(failure) => return Err(failure),
         }
         match self.locate(validated.position).await? {
             Some(found) if validated.line == 0 || found.position == 0 || found == validated => {
@@ -202,6 +227,31 @@ impl Subscriber {
                 Ok(None)
             }
             _ => Ok(Some(self.reset())),
+        }
+    }
+
+    /// Waits until this member holds `cursor`, and fails if the group's log ends before it. Only the
+    /// failure needs a quorum: a member that lags, or has restarted, is fed without one.
+    async fn await_cursor(&self, cursor: Cursor) -> Result<Held, Failure> {
+        let mut news = self.node.news.subscribe();
+        let held = || {
+            let feed = &self.node.lock().feed;
+            if cursor.position <= feed.committed.position {
+                Some(Held::OnTrunk)
+            } else {
+                (self.speculative && feed.speculates(cursor))
+                    .then_some(Held::InView { trunk: feed.committed })
+            }
+        };
+        let mut reached = std::pin::pin!(self.node.reach(cursor.position));
+        loop {
+            if let Some(held) = held() {
+                return Ok(held);
+            }
+            tokio::select! {
+                result = &mut reached => return result.map(|()| Held::OnTrunk),
+                _ = news.changed() => {}
+            }
         }
     }
 
@@ -224,6 +274,7 @@ impl Subscriber {
     fn reset(&mut self) -> Event {
         let cursor = self.node.archive.snapshot().map(|snapshot| snapshot.info.cursor).unwrap_or_default();
         (self.sent, self.validated, self.opened, self.replay) = (cursor, cursor, None, None);
+        self.view_watch = self.speculative.then(ViewWatch::default);
         if matches!(self.catch_up, CatchUp::Told) {
             self.catch_up = CatchUp::Asked(self.node.input(|state| state.replica.read()));
         }
@@ -238,6 +289,7 @@ impl Subscriber {
         }
         if matches!(self.catch_up, CatchUp::At(position) if position <= self.validated.position) {
             self.catch_up = CatchUp::Told;
+            self.view_watch = None;
             return Step::Send(Event::CaughtUp(v1::CaughtUp { cursor: Some(node.cursor(self.validated)) }));
         }
         if std::mem::replace(&mut self.members_version, state.app.members_version)
@@ -251,6 +303,21 @@ impl Subscriber {
             return Step::Send(Event::SnapshotWanted(v1::SnapshotWanted {}));
         }
         self.settle(&state.feed).map_or_else(|| self.follow(&state.feed), Step::Send)
+    }
+
+    /// The event that lets a speculative subscriber start without a quorum, if it is due.
+    fn speculation_caught_up(&mut self) -> Option<Event> {
+        let watch = self.view_watch.as_mut()?;
+        if !watch.is_whole(&self.node.lock().replica) {
+            return None;
+        }
+        // The turn moves whatever the replica has learnt since the last one into the feed.
+        let end = self.node.input(|state| {
+            state.turn(&self.node);
+            state.feed.end()
+        });
+        self.view_watch.take_if(|_| end == self.sent)?;
+        Some(Event::SpeculationCaughtUp(v1::SpeculationCaughtUp { cursor: Some(self.node.cursor(end)) }))
     }
 
     /// Validates or rolls back what was sent as speculative, if its fate is known.

@@ -86,7 +86,7 @@ impl Frappe {
             // Several messages in flight, as independent callers would make, and none near gRPC's limit.
             for batch in vec![proposal.clone(); count].chunks(((1 << 20) / command_bytes).clamp(1, 128)) {
                 requests
-                    .send(ProposeStreamRequest { proposals: batch.into(), early_answers: false })
+                    .send(ProposeStreamRequest { proposals: batch.into(), ..Default::default() })
                     .unwrap();
             }
         };

@@ -144,7 +144,7 @@ async fn paced(app: App, duration: Duration) -> (Vec<Duration>, Vec<Duration>) {
     let mut responses =
         app.log().propose_stream(UnboundedReceiverStream::new(outgoing)).await.unwrap().into_inner();
     let proposals = vec![ProposeRequest { command: noise(0, COMMAND_BYTES), ..Default::default() }];
-    let request = ProposeStreamRequest { proposals, early_answers: true };
+    let request = ProposeStreamRequest { proposals, early_answers: true, early_refusals: false };
     let (mut pace, end) = (interval(Duration::from_millis(2)), Instant::now() + duration);
     let (mut sent, mut first, mut committed) = (Vec::new(), Vec::new(), Vec::new());
     loop {

@@ -59,7 +59,8 @@ impl App {
     }
 
     pub async fn open_session(&self, idle_seconds: u32) -> u64 {
-        let opened = within("a session", self.log().open_session(OpenSessionRequest { idle_seconds })).await;
+        let request = OpenSessionRequest { idle_seconds, early_answer: false };
+        let opened = within("a session", self.log().open_session(request)).await;
         opened.unwrap().into_inner().session
     }
 
@@ -174,7 +175,13 @@ impl Subscription {
     /// The next event that is part of the history: neither news nor a request.
     pub async fn event(&mut self) -> Event {
         let news = |event: &Event| {
-            matches!(event, Event::CaughtUp(_) | Event::SnapshotWanted(_) | Event::MembersChanged(_))
+            matches!(
+                event,
+                Event::CaughtUp(_)
+                    | Event::SpeculationCaughtUp(_)
+                    | Event::SnapshotWanted(_)
+                    | Event::MembersChanged(_)
+            )
         };
         self.find("an event", |event| (!news(&event)).then_some(event)).await
     }

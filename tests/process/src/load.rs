@@ -68,7 +68,7 @@ async fn write(
         let proposals =
             commands.iter().map(|command| ProposeRequest { command: command.clone(), ..Default::default() });
         requests
-            .send(ProposeStreamRequest { proposals: proposals.collect(), early_answers: false })
+            .send(ProposeStreamRequest { proposals: proposals.collect(), ..Default::default() })
             .await
             .unwrap();
         while written.len() < first + BATCH {

@@ -6,10 +6,14 @@ by tag, to be applied. Either may finish first.
 
 A number is never given to a second command, because an earlier attempt may still be on its way. So a
 refusal ends the session: without that number, no later one can commit.
+
+A command keeps its number when the session is renewed, so the queue may hold the commands of several
+sessions, oldest first.
 """
 
 import asyncio
 import os
+import time
 from collections import OrderedDict, deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -32,6 +36,16 @@ MAX_PENDING_BYTES = 16 << 20
 
 
 @dataclass(slots=True)
+class _Session:
+    id: int
+    # It was opened in a speculative branch.
+    opened_early: bool
+    used_at: float
+    # The number that it gave last.
+    sequence: int = 0
+
+
+@dataclass(slots=True)
 class _Command:
     id: int
     payload: bytes
@@ -39,7 +53,10 @@ class _Command:
     # A speculative result will do.
     early: bool
     deadline: float
-    # How often it was sent in this session.
+    # Its place in a session, given when it is first sent.
+    session: _Session | None = None
+    sequence: int = 0
+    # How often it was sent in that session.
     attempts: int = 0
     # In how many of the two places it still is.
     places: int = 2
@@ -47,8 +64,8 @@ class _Command:
 
 class Commands:
     def __init__(self, on_room: Callable[[], None]) -> None:
-        # 0 if there is none.
-        self.session = 0
+        # The session in which new commands are sent.
+        self._session: _Session | None = None
         self._on_room = on_room
         self._pending_bytes = 0
         # The first half of each tag.
@@ -63,8 +80,6 @@ class Commands:
         self._committed = Cursor()
         self._in_flight: deque[_Command] = deque()
         self._unsent: deque[_Command] = deque()
-        # The session's number for the front of the queue.
-        self._sequence = 1
 
     def has_room(self, payload: bytes) -> bool:
         return self._pending_bytes + len(payload) + OVERHEAD_BYTES <= MAX_PENDING_BYTES
@@ -76,28 +91,43 @@ class Commands:
         self._next_id += 1
         self._pending_bytes += len(payload) + OVERHEAD_BYTES
 
-    def is_idle(self) -> bool:
-        return not self._in_flight and not self._unsent
+    @property
+    def session(self) -> int:
+        """The id of the session in which new commands are sent, or 0 if there is none."""
+        return self._session.id if self._session else 0
 
-    def start_session(self, session: int) -> None:
-        self.start_stream()
-        self.session, self._sequence = session, 1
-        for command in self._unsent:
-            command.attempts = 0
+    def session_unused_seconds(self) -> float:
+        return time.monotonic() - self._session.used_at if self._session else float("inf")
+
+    def awaits_answers(self) -> bool:
+        return bool(self._in_flight or (self._unsent and self._unsent[0].session))
+
+    def start_session(self, session: int, opened_early: bool = False) -> None:
+        self._session = _Session(session, opened_early, used_at=time.monotonic())
 
     def start_stream(self) -> None:
         self._unsent.extendleft(reversed(self._in_flight))
         self._in_flight.clear()
 
     def next_batch(self) -> list[pb.ProposeRequest]:
-        batch, size = [], 0
-        while (
-            self._unsent and (size := size + len(self._unsent[0].payload) + OVERHEAD_BYTES) <= MAX_BATCH_BYTES
-        ):
+        batch: list[pb.ProposeRequest] = []
+        size = 0
+        now = time.monotonic()
+        while self._session and self._unsent:
+            size += len(self._unsent[0].payload) + OVERHEAD_BYTES
+            if size > MAX_BATCH_BYTES:
+                break
             command = self._unsent.popleft()
-            tag, sequence = self._proposer + command.id.to_bytes(8), self._sequence + len(self._in_flight)
+            if not command.session:
+                self._session.sequence += 1
+                self._session.used_at = now
+                command.session = self._session
+                command.sequence = self._session.sequence
+            tag = self._proposer + command.id.to_bytes(8)
             batch.append(
-                pb.ProposeRequest(command=command.payload, tag=tag, session=self.session, sequence=sequence)
+                pb.ProposeRequest(
+                    command=command.payload, tag=tag, session=command.session.id, sequence=command.sequence
+                )
             )
             command.attempts += 1
             self._in_flight.append(command)
@@ -106,35 +136,64 @@ class Commands:
     def confirm(self, cursor: Cursor | None) -> None:
         """The oldest command in flight has committed, at `cursor` if the sidecar remembers where."""
         command = self._in_flight.popleft()
-        self._sequence += 1
         self._leave(command)
         if cursor:
             self._answered.append((command.id, cursor))
         self._find_lost()
 
     def refuse(self, failure: Failed) -> None:
-        """The oldest command in flight has been refused for good, and with it all that follow."""
-        sent_before = sum(command.attempts > 1 for command in self._in_flight)
-        sent_before += sum(command.attempts > 0 for command in self._unsent)
+        """The oldest command in flight has been refused for good, and with it the rest of its session.
+
+        The stream ends here.
+        """
+        on_this_stream = len(self._in_flight)
         self.start_stream()
-        sent = sum(command.attempts > 0 for command in self._unsent)
-        doubtful = sent_before if failure.outcome == Outcome.NOT_COMMITTED else sent
+        session = self._unsent[0].session if self._unsent else None
+        if session is None or session is self._session:
+            self._session = None
+        if session is None:
+            return
+        refused = []
+        while self._unsent and self._unsent[0].session is session:
+            refused.append(self._unsent.popleft())
+        sent_before = sum(command.attempts > 1 for command in refused[:on_this_stream])
+        sent_before += len(refused[on_this_stream:])
+        # The opening may still be on its way from a sidecar that has restarted since, and the earlier
+        # attempts behind it. If they commit, so can the numbers after them.
+        may_open_late = session.opened_early and refused[0].sequence == 1 and sent_before > 0
+        certain = failure.outcome == Outcome.NOT_COMMITTED and not may_open_late
+        doubtful = sent_before if certain else len(refused)
         if failure.reason == Reason.SESSION_EXPIRED:
-            # The rest are safe to send in a new session.
-            for _ in range(doubtful):
-                self._fail_oldest(Interrupted())
+            for command in refused[:doubtful]:
+                self._fail(command, Interrupted())
+            self._send_in_new_session(refused[doubtful:], failure)
         else:
             # If an earlier attempt of the oldest has committed, the numbers after it can commit too: a disk
             # that was too full for it may have had room for them.
             outcome = Outcome.UNKNOWN if doubtful else Outcome.NOT_COMMITTED
-            for _ in range(sent):
-                self._fail_oldest(Failed(failure.reason, outcome, str(failure)))
-        self.start_session(0)
+            for command in refused:
+                self._fail(command, Failed(failure.reason, outcome, str(failure)))
+
+    def _send_in_new_session(self, commands: list[_Command], failure: Failed) -> None:
+        """Queues commands again that an expired session is known not to have committed.
+
+        If those of a later session have overtaken them, that would break their order, so their callers get
+        the `failure` instead. A caller that has had a speculative result cannot be told, and its command
+        must not be lost.
+        """
+        overtaking = sum(command.session is not None for command in self._unsent)
+        for command in reversed(commands):
+            if overtaking and command.id in self._waiters:
+                self._fail(command, Failed(failure.reason, Outcome.NOT_COMMITTED, str(failure)))
+            else:
+                command.session = None
+                command.attempts = 0
+                self._unsent.insert(overtaking, command)
 
     def refuse_unsent(self, failure: Failed) -> None:
-        """No session could be opened, so nothing in the queue can have committed."""
-        while self._unsent:
-            self._fail_oldest(Failed(failure.reason, Outcome.NOT_COMMITTED, str(failure)))
+        """No session could be opened for the commands that have never been sent."""
+        while self._unsent and not self._unsent[-1].session:
+            self._fail(self._unsent.pop(), Failed(failure.reason, Outcome.NOT_COMMITTED, str(failure)))
 
     def applied(self, tag: bytes, position: int, speculative: bool, output: object) -> None:
         """Takes the result of an entry, if that is one of ours."""
@@ -182,8 +241,8 @@ class Commands:
     def _oldest_waiter(self) -> _Command | None:
         return next(iter(self._waiters.values()), None)
 
-    def _fail_oldest(self, error: Error) -> None:
-        command = self._unsent.popleft()
+    def _fail(self, command: _Command, error: Error) -> None:
+        """Fails a command that has been taken from the queue."""
         self._leave(command)
         self._finish(command.id, error=error)
 

@@ -85,6 +85,9 @@ class Follower:
             case "caught_up":
                 machine.caught_up(decode(event.caught_up.cursor))
                 self._shared.report_due.set()
+            case "speculation_caught_up":
+                machine.caught_up(decode(event.speculation_caught_up.cursor))
+                self._shared.report_due.set()
             case "snapshot_wanted":
                 # A request that is repeated during an upload is answered by that upload.
                 self._snapshot_wanted = not self._upload or self._upload.done()

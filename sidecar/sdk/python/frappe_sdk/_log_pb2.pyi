@@ -88,12 +88,14 @@ class ProposeResponse(_message.Message):
     def __init__(self, cursor: _Optional[_Union[Cursor, _Mapping]] = ..., duplicate: bool = ...) -> None: ...
 
 class ProposeStreamRequest(_message.Message):
-    __slots__ = ("proposals", "early_answers")
+    __slots__ = ("proposals", "early_answers", "early_refusals")
     PROPOSALS_FIELD_NUMBER: _ClassVar[int]
     EARLY_ANSWERS_FIELD_NUMBER: _ClassVar[int]
+    EARLY_REFUSALS_FIELD_NUMBER: _ClassVar[int]
     proposals: _containers.RepeatedCompositeFieldContainer[ProposeRequest]
     early_answers: bool
-    def __init__(self, proposals: _Optional[_Iterable[_Union[ProposeRequest, _Mapping]]] = ..., early_answers: bool = ...) -> None: ...
+    early_refusals: bool
+    def __init__(self, proposals: _Optional[_Iterable[_Union[ProposeRequest, _Mapping]]] = ..., early_answers: bool = ..., early_refusals: bool = ...) -> None: ...
 
 class ProposeStreamResponse(_message.Message):
     __slots__ = ("answers",)
@@ -126,16 +128,20 @@ class Failure(_message.Message):
     def __init__(self, reason: _Optional[_Union[Reason, str]] = ..., outcome: _Optional[_Union[Outcome, str]] = ..., message: _Optional[str] = ...) -> None: ...
 
 class OpenSessionRequest(_message.Message):
-    __slots__ = ("idle_seconds",)
+    __slots__ = ("idle_seconds", "early_answer")
     IDLE_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    EARLY_ANSWER_FIELD_NUMBER: _ClassVar[int]
     idle_seconds: int
-    def __init__(self, idle_seconds: _Optional[int] = ...) -> None: ...
+    early_answer: bool
+    def __init__(self, idle_seconds: _Optional[int] = ..., early_answer: bool = ...) -> None: ...
 
 class OpenSessionResponse(_message.Message):
-    __slots__ = ("session",)
+    __slots__ = ("session", "speculative")
     SESSION_FIELD_NUMBER: _ClassVar[int]
+    SPECULATIVE_FIELD_NUMBER: _ClassVar[int]
     session: int
-    def __init__(self, session: _Optional[int] = ...) -> None: ...
+    speculative: bool
+    def __init__(self, session: _Optional[int] = ..., speculative: bool = ...) -> None: ...
 
 class SubscribeRequest(_message.Message):
     __slots__ = ("after", "speculative", "validated")
@@ -148,7 +154,7 @@ class SubscribeRequest(_message.Message):
     def __init__(self, after: _Optional[_Union[Cursor, _Mapping]] = ..., speculative: bool = ..., validated: _Optional[_Union[Cursor, _Mapping]] = ...) -> None: ...
 
 class SubscribeResponse(_message.Message):
-    __slots__ = ("entries", "reset", "caught_up", "snapshot_wanted", "members_changed", "branch_opened", "validated", "invalidated")
+    __slots__ = ("entries", "reset", "caught_up", "snapshot_wanted", "members_changed", "branch_opened", "validated", "invalidated", "speculation_caught_up")
     ENTRIES_FIELD_NUMBER: _ClassVar[int]
     RESET_FIELD_NUMBER: _ClassVar[int]
     CAUGHT_UP_FIELD_NUMBER: _ClassVar[int]
@@ -157,6 +163,7 @@ class SubscribeResponse(_message.Message):
     BRANCH_OPENED_FIELD_NUMBER: _ClassVar[int]
     VALIDATED_FIELD_NUMBER: _ClassVar[int]
     INVALIDATED_FIELD_NUMBER: _ClassVar[int]
+    SPECULATION_CAUGHT_UP_FIELD_NUMBER: _ClassVar[int]
     entries: Entries
     reset: Reset
     caught_up: CaughtUp
@@ -165,7 +172,8 @@ class SubscribeResponse(_message.Message):
     branch_opened: BranchOpened
     validated: Validated
     invalidated: Invalidated
-    def __init__(self, entries: _Optional[_Union[Entries, _Mapping]] = ..., reset: _Optional[_Union[Reset, _Mapping]] = ..., caught_up: _Optional[_Union[CaughtUp, _Mapping]] = ..., snapshot_wanted: _Optional[_Union[SnapshotWanted, _Mapping]] = ..., members_changed: _Optional[_Union[MembersChanged, _Mapping]] = ..., branch_opened: _Optional[_Union[BranchOpened, _Mapping]] = ..., validated: _Optional[_Union[Validated, _Mapping]] = ..., invalidated: _Optional[_Union[Invalidated, _Mapping]] = ...) -> None: ...
+    speculation_caught_up: SpeculationCaughtUp
+    def __init__(self, entries: _Optional[_Union[Entries, _Mapping]] = ..., reset: _Optional[_Union[Reset, _Mapping]] = ..., caught_up: _Optional[_Union[CaughtUp, _Mapping]] = ..., snapshot_wanted: _Optional[_Union[SnapshotWanted, _Mapping]] = ..., members_changed: _Optional[_Union[MembersChanged, _Mapping]] = ..., branch_opened: _Optional[_Union[BranchOpened, _Mapping]] = ..., validated: _Optional[_Union[Validated, _Mapping]] = ..., invalidated: _Optional[_Union[Invalidated, _Mapping]] = ..., speculation_caught_up: _Optional[_Union[SpeculationCaughtUp, _Mapping]] = ...) -> None: ...
 
 class Entries(_message.Message):
     __slots__ = ("entries",)
@@ -194,6 +202,12 @@ class Reset(_message.Message):
     def __init__(self, cursor: _Optional[_Union[Cursor, _Mapping]] = ...) -> None: ...
 
 class CaughtUp(_message.Message):
+    __slots__ = ("cursor",)
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
+    cursor: Cursor
+    def __init__(self, cursor: _Optional[_Union[Cursor, _Mapping]] = ...) -> None: ...
+
+class SpeculationCaughtUp(_message.Message):
     __slots__ = ("cursor",)
     CURSOR_FIELD_NUMBER: _ClassVar[int]
     cursor: Cursor

@@ -1,6 +1,7 @@
 """Sends the queued commands down one stream, as many to a message as are waiting."""
 
 import asyncio
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 from grpc import aio
@@ -9,13 +10,6 @@ from . import _log_pb2 as pb
 from ._error import Failed, Reason
 from ._shared import Shared
 from ._sidecar import Backoff, decode, failure_of_answer, failure_of_call, log, passes, receive, stream_ended
-
-# Each start of the app leaves a session behind for this long, and a group has room for only so many.
-SESSION_IDLE_SECONDS = 600
-
-# A session unused for this long is replaced, which happens before it can expire. Opening one needs a
-# quorum, so it must not be left until a command waits: that one may be speculative.
-SESSION_RENEWAL_SECONDS = SESSION_IDLE_SECONDS / 3
 
 Call: TypeAlias = "aio.StreamStreamCall[Any, pb.ProposeStreamResponse]"
 
@@ -31,18 +25,41 @@ async def run(shared: Shared) -> None:
 
 
 async def _open_session(shared: Shared) -> None:
+    options = shared.options
+    request = pb.OpenSessionRequest(
+        idle_seconds=options.session_idle_seconds, early_answer=options.speculative
+    )
     try:
-        opened = await shared.client.open_session(pb.OpenSessionRequest(idle_seconds=SESSION_IDLE_SECONDS))
+        opened = await shared.client.open_session(request)
     except aio.AioRpcError as error:
         failure = failure_of_call(error)
         if not passes(failure):
             shared.commands.refuse_unsent(failure)
         raise failure from None
-    shared.commands.start_session(opened.session)
+    shared.commands.start_session(opened.session, opened.speculative)
+
+
+def _renewal_seconds(shared: Shared) -> float:
+    """A session that has been unused for this long is replaced, well before it can expire."""
+    return shared.options.session_idle_seconds / 3
+
+
+async def _renew_session_if_due(shared: Shared) -> None:
+    """The stream stays open meanwhile: breaking it would put the commands in flight in doubt."""
+    commands, backoff = shared.commands, Backoff()
+    # Speculative commands get no final answer until the old voters are back, which may take longer than a
+    # session lasts. So a speculative replica does not wait for its queue to empty.
+    while commands.session_unused_seconds() >= _renewal_seconds(shared) and (
+        shared.options.speculative or not commands.awaits_answers()
+    ):
+        try:
+            return await _open_session(shared)
+        except Failed:
+            await backoff.pause()
 
 
 async def _stream(shared: Shared, backoff: Backoff) -> None:
-    """Runs one stream until it fails, or until its session is due for renewal."""
+    """Runs one stream until it fails."""
     shared.commands.start_stream()
     call = shared.client.propose_stream()
     sending = asyncio.create_task(_send(shared, call))
@@ -68,16 +85,14 @@ async def _send(shared: Shared, call: Call) -> None:
         # A command that never left is not in doubt.
         await call.wait_for_connection()
         while True:
-            while proposals := shared.commands.next_batch():
+            await _renew_session_if_due(shared)
+            if proposals := shared.commands.next_batch():
                 await call.write(pb.ProposeStreamRequest(proposals=proposals))
+                continue
             shared.submitted.clear()
-            try:
-                async with asyncio.timeout(SESSION_RENEWAL_SECONDS):
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_renewal_seconds(shared)):
                     await shared.submitted.wait()
-            except TimeoutError:
-                if shared.commands.is_idle():
-                    shared.commands.start_session(0)
-                    return
     except (aio.AioRpcError, asyncio.InvalidStateError):
         # The stream is broken, and `_receive` is about to say why.
         await asyncio.Future()

@@ -43,7 +43,8 @@ class Replica(Generic[State_co]):
         """Starts following the log, and returns once the state has caught up with it.
 
         It waits however long the sidecar and a quorum take. `state` must be empty, or else know its
-        `durable` cursor.
+        `durable` cursor. Under `Options.speculative` it also returns while the old voters are down, once
+        the state has caught up with the branch that orders commands meanwhile.
         """
         _check_methods(state)
         shared = Shared(state, options or Options())
@@ -73,7 +74,7 @@ class Replica(Generic[State_co]):
         """Like `submit`, but under `Options.speculative` the result may be that of a speculative entry.
 
         If its branch dies, the command is applied again, perhaps with another result, which nobody is
-        told; or never, if this process dies too.
+        told; or never, if this process dies too or its session is lost.
         """
         return await self._enqueue(command, early=True)
 

@@ -11,6 +11,9 @@ from ._error import Stopped
 from ._machine import Machine
 from ._sidecar import Client
 
+# The sidecar's limit.
+MAX_SESSION_IDLE_SECONDS = 86_400
+
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
@@ -20,6 +23,12 @@ class Options:
     """The app's version, for the status's `lowest_app_version`."""
     speculative: bool = False
     """Apply speculative entries too, and roll them back if their branch dies."""
+    session_idle_seconds: int = 600
+    """The replica's session expires after this long without a command, and is replaced well before that.
+
+    Each start of the app leaves one behind for as long, and a group has room for 4,096. It must be from 1
+    to 86,400.
+    """
     timeout: float = 30
     """How many seconds a call waits for the sidecar and a quorum."""
     hash_every: int = 1024
@@ -31,6 +40,8 @@ class Options:
 
 class Shared:
     def __init__(self, state: StateMachine[object], options: Options) -> None:
+        if not 1 <= (idle := options.session_idle_seconds) <= MAX_SESSION_IDLE_SECONDS:
+            raise Stopped(f"session_idle_seconds must be from 1 to {MAX_SESSION_IDLE_SECONDS}, not {idle}")
         self.options = options
         # The machine has changed, a barrier or room has come, or the replica has stopped.
         self._changed = asyncio.Event()

@@ -6,6 +6,9 @@
 //!
 //! A number is never given to a second command, because an earlier attempt may still be on its
 //! way. So a refusal ends the session: without that number, no later one can commit.
+//!
+//! A command keeps its number when the session is renewed, so the queue may hold the commands of
+//! several sessions, oldest first.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -34,9 +37,26 @@ pub(crate) struct Waiter<O> {
     pub room: Arc<OwnedSemaphorePermit>,
 }
 
+/// The session in which new commands are sent.
+struct Session {
+    next: Number,
+    used_at: Instant,
+}
+
+/// A command's place in a session.
+#[derive(Clone, Copy)]
+struct Number {
+    session: u64,
+    sequence: u64,
+    /// The session was opened in a speculative branch.
+    opened_early: bool,
+}
+
 struct Queued {
     id: u64,
     command: Bytes,
+    /// Given when the command is first sent.
+    number: Option<Number>,
     _room: Arc<OwnedSemaphorePermit>,
 }
 
@@ -52,10 +72,7 @@ pub(crate) struct Commands<O> {
     /// How far the state has come.
     committed: Cursor,
     queue: VecDeque<Queued>,
-    /// 0 if there is none.
-    pub session: u64,
-    /// The session's number for the front of the queue.
-    sequence: u64,
+    session: Option<Session>,
     /// How many of the queue were sent on the current stream, and on earlier ones.
     sent: usize,
     sent_before: usize,
@@ -71,43 +88,63 @@ impl<O> Commands<O> {
             answered: VecDeque::new(),
             committed: Cursor::default(),
             queue: VecDeque::new(),
-            session: 0,
-            sequence: 1,
+            session: None,
             sent: 0,
             sent_before: 0,
         }
     }
 
     pub fn submit(&mut self, command: Bytes, waiter: Waiter<O>) {
-        self.queue.push_back(Queued { id: self.next_id, command, _room: waiter.room.clone() });
+        self.queue.push_back(Queued { id: self.next_id, command, number: None, _room: waiter.room.clone() });
         self.waiters.insert(self.next_id, waiter);
         self.next_id += 1;
     }
 
-    pub fn is_idle(&self) -> bool {
-        self.queue.is_empty()
+    /// How many of the queue have been sent, on any stream. These are the ones with a number.
+    fn numbered(&self) -> usize {
+        self.sent.max(self.sent_before)
     }
 
-    pub fn start_session(&mut self, session: u64) {
-        (self.session, self.sequence, self.sent, self.sent_before) = (session, 1, 0, 0);
+    pub fn awaits_answers(&self) -> bool {
+        self.numbered() > 0
+    }
+
+    /// `None` if there is no session.
+    pub fn session_unused_for(&self) -> Option<Duration> {
+        self.session.as_ref().map(|session| session.used_at.elapsed())
+    }
+
+    pub fn start_session(&mut self, session: u64, opened_early: bool) {
+        let next = Number { session, sequence: 1, opened_early };
+        self.session = Some(Session { next, used_at: Instant::now() });
     }
 
     pub fn start_stream(&mut self) {
-        (self.sent_before, self.sent) = (self.sent_before.max(self.sent), 0);
+        self.sent_before = self.numbered();
+        self.sent = 0;
     }
 
     pub fn next_batch(&mut self) -> Vec<ProposeRequest> {
-        let (mut batch, mut bytes) = (Vec::new(), 0);
-        while let Some(Queued { id, command, .. }) = self.queue.get(self.sent) {
+        let mut batch = Vec::new();
+        let mut bytes = 0;
+        let Some(session) = &mut self.session else { return batch };
+        let now = Instant::now();
+        while let Some(Queued { id, command, number, .. }) = self.queue.get_mut(self.sent) {
             bytes += command.len() + OVERHEAD_BYTES;
             if bytes > MAX_BATCH_BYTES {
                 break;
             }
+            let number = number.get_or_insert_with(|| {
+                let number = session.next;
+                session.next.sequence += 1;
+                session.used_at = now;
+                number
+            });
             batch.push(ProposeRequest {
                 command: command.clone(),
                 tag: [self.proposer, id.to_be_bytes()].concat().into(),
-                session: self.session,
-                sequence: self.sequence + self.sent as u64,
+                session: number.session,
+                sequence: number.sequence,
             });
             self.sent += 1;
         }
@@ -117,39 +154,63 @@ impl<O> Commands<O> {
     /// The oldest command that was sent has committed, at `cursor` if the sidecar remembers where.
     pub fn confirm(&mut self, cursor: Option<Cursor>) {
         let Some(Queued { id, .. }) = self.queue.pop_front_if(|_| self.sent > 0) else { return };
-        self.sequence += 1;
         self.sent -= 1;
         self.sent_before = self.sent_before.saturating_sub(1);
         self.answered.extend(cursor.map(|cursor| (id, cursor)));
         self.find_lost();
     }
 
-    /// The oldest command that was sent has been refused for good, and with it all that follow.
+    /// The oldest command that was sent has been refused for good, and with it the rest of its session.
+    /// The stream ends here.
     pub fn refuse(&mut self, mut failure: Failure) {
-        let sent = self.sent.max(self.sent_before);
-        let doubtful = if failure.outcome() == Outcome::NotCommitted { self.sent_before } else { sent };
+        let Some(oldest) = self.queue.front().and_then(|queued| queued.number) else {
+            self.session = None;
+            return;
+        };
+        self.session.take_if(|session| session.next.session == oldest.session);
+        let in_session =
+            |queued: &&Queued| queued.number.is_some_and(|number| number.session == oldest.session);
+        let sent = self.queue.iter().take_while(in_session).count();
+        let sent_before = self.sent_before.min(sent);
+        // The opening may still be on its way from a sidecar that has restarted since, and the earlier
+        // attempts behind it. If they commit, so can the numbers after them.
+        let may_open_late = oldest.opened_early && oldest.sequence == 1 && sent_before > 0;
+        let certain = failure.outcome() == Outcome::NotCommitted && !may_open_late;
+        let doubtful = if certain { sent_before } else { sent };
+
+        let mut refused: Vec<_> = self.queue.drain(..sent).collect();
+        self.sent_before = self.numbered() - sent;
+        self.sent = 0;
         if failure.reason() == Reason::SessionExpired {
-            // The rest are safe to send in a new session.
-            self.fail_queued(doubtful, &Error::Interrupted);
+            self.send_in_new_session(refused.split_off(doubtful), &failure);
+            fail(&mut self.waiters, refused, &Error::Interrupted);
         } else {
             // If an earlier attempt of the oldest has committed, the numbers after it can commit too:
             // a disk that was too full for it may have had room for them.
             failure.set_outcome(if doubtful > 0 { Outcome::Unknown } else { Outcome::NotCommitted });
-            self.fail_queued(sent, &Error::Failed(failure));
+            fail(&mut self.waiters, refused, &Error::Failed(failure));
         }
-        self.start_session(0);
     }
 
-    /// No session could be opened, so nothing in the queue was ever sent.
+    /// Queues commands again that an expired session is known not to have committed. If those of a later
+    /// session have overtaken them, that would break their order, so their callers get the `failure`
+    /// instead. A caller that has had a speculative result cannot be told, and its command must not be lost.
+    fn send_in_new_session(&mut self, commands: Vec<Queued>, failure: &Failure) {
+        let overtaking = self.numbered();
+        for queued in commands.into_iter().rev() {
+            if overtaking > 0 && self.waiters.contains_key(&queued.id) {
+                finish(&mut self.waiters, queued.id, Err(Error::Failed(failure.clone())));
+            } else {
+                self.queue.insert(overtaking, Queued { number: None, ..queued });
+            }
+        }
+    }
+
+    /// No session could be opened for the commands that have not been sent.
     pub fn refuse_unsent(&mut self, mut failure: Failure) {
         failure.set_outcome(Outcome::NotCommitted);
-        self.fail_queued(self.queue.len(), &Error::Failed(failure));
-    }
-
-    fn fail_queued(&mut self, count: usize, error: &Error) {
-        for Queued { id, .. } in self.queue.drain(..count) {
-            finish(&mut self.waiters, id, Err(error.clone()));
-        }
+        let unsent = self.queue.split_off(self.numbered());
+        fail(&mut self.waiters, unsent, &Error::Failed(failure));
     }
 
     /// The id in `tag`, if it is one of ours.
@@ -209,7 +270,18 @@ impl<O> Commands<O> {
             drop(waiter.result.send(Err(error.clone())));
         }
         self.queue.clear();
-        self.start_session(0);
+        self.sent = 0;
+        self.sent_before = 0;
+    }
+}
+
+fn fail<O>(
+    waiters: &mut BTreeMap<u64, Waiter<O>>,
+    commands: impl IntoIterator<Item = Queued>,
+    error: &Error,
+) {
+    for Queued { id, .. } in commands {
+        finish(waiters, id, Err(error.clone()));
     }
 }
 
@@ -220,113 +292,4 @@ fn finish<O>(waiters: &mut BTreeMap<u64, Waiter<O>>, id: u64, result: Result<O, 
 }
 
 #[cfg(test)]
-mod tests {
-    use tokio::sync::Semaphore;
-
-    use super::*;
-
-    type Answer = oneshot::Receiver<Result<u32, Error>>;
-
-    fn commands() -> Commands<u32> {
-        let mut commands = Commands::new(*b"proposer");
-        commands.start_session(9);
-        commands
-    }
-
-    fn submit(commands: &mut Commands<u32>, command: impl Into<Bytes>, early: bool) -> Answer {
-        let (result, answer) = oneshot::channel();
-        let room = Arc::new(Arc::new(Semaphore::new(1)).try_acquire_owned().unwrap());
-        commands.submit(command.into(), Waiter { result, early, submitted: Instant::now(), room });
-        answer
-    }
-
-    fn numbers(commands: &mut Commands<u32>) -> Vec<(u64, u64)> {
-        commands.next_batch().iter().map(|proposal| (proposal.session, proposal.sequence)).collect()
-    }
-
-    fn at(position: u64) -> Cursor {
-        Cursor { epoch: 1, position, branch: 0 }
-    }
-
-    #[test]
-    fn unanswered_commands_are_sent_again_under_the_same_numbers_even_after_a_timeout() {
-        let mut commands = commands();
-        let mut answers = ["a", "b", "c"].map(|command| submit(&mut commands, command, false));
-        assert_eq!(numbers(&mut commands), [(9, 1), (9, 2), (9, 3)]);
-        commands.confirm(Some(at(1)));
-        commands.expire(Instant::now(), Duration::ZERO);
-        assert_eq!(answers[2].try_recv().unwrap(), Err(Error::Timeout));
-        commands.start_stream();
-        assert_eq!(numbers(&mut commands), [(9, 2), (9, 3)]);
-    }
-
-    #[test]
-    fn an_expired_session_is_hidden_only_if_no_earlier_attempt_can_have_committed() {
-        let (mut commands, expired) = (commands(), Failure::refused(Reason::SessionExpired, ""));
-        let mut answer = submit(&mut commands, "a", false);
-        commands.next_batch();
-        commands.refuse(expired.clone());
-        commands.start_session(10);
-        assert_eq!(numbers(&mut commands), [(10, 1)]);
-        commands.start_stream();
-        let mut newer = submit(&mut commands, "b", false);
-        commands.next_batch();
-        commands.refuse(expired);
-        assert_eq!(answer.try_recv().unwrap(), Err(Error::Interrupted));
-        commands.start_session(11);
-        assert!(newer.try_recv().is_err() && numbers(&mut commands) == [(11, 1)]);
-    }
-
-    #[test]
-    fn a_refusal_is_certain_only_if_the_oldest_command_is_a_first_attempt() {
-        for (broken, expected) in [(false, Outcome::NotCommitted), (true, Outcome::Unknown)] {
-            let mut commands = commands();
-            let old = submit(&mut commands, "a", false);
-            commands.next_batch();
-            if broken {
-                commands.start_stream();
-            }
-            let new = submit(&mut commands, "b", false);
-            commands.next_batch();
-            commands.refuse(Failure::refused(Reason::DiskFull, ""));
-            let outcomes = [old, new].map(|mut answer| answer.try_recv().unwrap().unwrap_err().outcome());
-            assert_eq!(outcomes, [expected; 2]);
-        }
-    }
-
-    #[test]
-    fn a_speculative_result_reaches_only_those_who_asked_for_it() {
-        let mut commands = commands();
-        let (mut early, mut patient) = (submit(&mut commands, "a", true), submit(&mut commands, "b", false));
-        commands.applied(0, 1, true, 10);
-        commands.applied(1, 2, true, 20);
-        assert_eq!(early.try_recv().unwrap(), Ok(10));
-        commands.rewind();
-        commands.applied(1, 3, true, 21);
-        commands.advance(at(2));
-        assert!(patient.try_recv().is_err());
-        commands.advance(at(3));
-        assert_eq!(patient.try_recv().unwrap(), Ok(21));
-    }
-
-    #[test]
-    fn a_command_that_the_state_skipped_is_committed_only_within_its_epoch() {
-        let mut commands = commands();
-        let mut answers = ["a", "b", "c"].map(|command| submit(&mut commands, command, false));
-        commands.next_batch();
-        [None, Some(at(5)), Some(at(9))].into_iter().for_each(|cursor| commands.confirm(cursor));
-        commands.advance(at(8));
-        assert_eq!(answers[0].try_recv().unwrap(), Err(Error::ResultLost));
-        assert_eq!(answers[1].try_recv().unwrap(), Err(Error::ResultLost));
-        assert!(answers[2].try_recv().is_err());
-        commands.advance(Cursor { epoch: 2, ..at(0) });
-        assert_eq!(answers[2].try_recv().unwrap(), Err(Error::Interrupted));
-    }
-
-    #[test]
-    fn the_largest_commands_travel_one_to_a_message() {
-        let mut commands = commands();
-        let _answers = [(); 2].map(|()| submit(&mut commands, vec![0; MAX_COMMAND_BYTES], false));
-        assert_eq!([numbers(&mut commands), numbers(&mut commands)], [[(9, 1)], [(9, 2)]]);
-    }
-}
+mod tests;

@@ -114,8 +114,9 @@ impl<S: StateMachine> Follower<S> {
                 let cursor = reset.cursor.unwrap_or_default();
                 return Ok(if cursor.position == 0 { Step::Empty(cursor) } else { Step::LoadSnapshot });
             }
-            Event::CaughtUp(caught_up) => {
-                machine.caught_up(caught_up.cursor.unwrap_or_default());
+            Event::CaughtUp(v1::CaughtUp { cursor })
+            | Event::SpeculationCaughtUp(v1::SpeculationCaughtUp { cursor }) => {
+                machine.caught_up(cursor.unwrap_or_default());
                 shared.report_due.notify_one();
             }
             Event::SnapshotWanted(_) => {

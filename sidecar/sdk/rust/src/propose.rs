@@ -2,32 +2,25 @@
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
-use frappe_api::v1::{OpenSessionRequest, ProposeStreamRequest};
+use frappe_api::v1::{OpenSessionRequest, OpenSessionResponse, ProposeStreamRequest};
 use tokio::{
     sync::mpsc,
-    time::{Instant, interval_at},
+    time::{MissedTickBehavior, interval},
 };
 use tokio_stream::wrappers::ReceiverStream;
 
 use crate::{
-    Failure, Outcome, Reason, StateMachine,
+    Failure, Options, Outcome, Reason, StateMachine,
     shared::Shared,
     sidecar::{self, Backoff},
 };
 
-/// Each start of the app leaves a session behind for this long, and a group has room for only so many.
-const SESSION_IDLE_SECONDS: u32 = 600;
-
-/// A session unused for this long is replaced, which happens before it can expire. Opening one needs
-/// a quorum, so it must not be left until a command waits: that one may be speculative.
-const SESSION_RENEWAL: Duration = Duration::from_secs(SESSION_IDLE_SECONDS as u64 / 3);
-
 pub(crate) async fn run<S: StateMachine>(shared: Arc<Shared<S>>) {
     let mut backoff = Backoff::default();
     loop {
-        let needs_session = shared.commands.lock().session == 0;
+        let has_session = shared.commands.lock().session_unused_for().is_some();
         let result =
-            if needs_session { open_session(&shared).await } else { stream(&shared, &mut backoff).await };
+            if has_session { stream(&shared, &mut backoff).await } else { open_session(&shared).await };
         if let Err(failure) = result {
             tracing::debug!(%failure, "proposing was interrupted");
             backoff.pause().await;
@@ -36,10 +29,12 @@ pub(crate) async fn run<S: StateMachine>(shared: Arc<Shared<S>>) {
 }
 
 async fn open_session<S: StateMachine>(shared: &Shared<S>) -> Result<(), Failure> {
-    let request = OpenSessionRequest { idle_seconds: SESSION_IDLE_SECONDS };
+    let Options { session_idle_seconds, speculative, .. } = shared.options;
+    let request = OpenSessionRequest { idle_seconds: session_idle_seconds, early_answer: speculative };
     match shared.client.clone().open_session(request).await.map_err(Failure::from) {
         Ok(opened) => {
-            shared.commands.lock().start_session(opened.into_inner().session);
+            let OpenSessionResponse { session, speculative } = opened.into_inner();
+            shared.commands.lock().start_session(session, speculative);
             Ok(())
         }
         Err(failure) => {
@@ -51,42 +46,53 @@ async fn open_session<S: StateMachine>(shared: &Shared<S>) -> Result<(), Failure
     }
 }
 
-/// Runs one stream until it fails, or until its session is due for renewal.
+/// A session that has been unused for this long is replaced, well before it can expire.
+fn renewal_period(options: &Options) -> Duration {
+    Duration::from_secs(options.session_idle_seconds.into()) / 3
+}
+
+/// Speculative commands get no final answer until the old voters are back, which may take longer than
+/// a session lasts. So a speculative replica does not wait for its queue to empty.
+fn is_renewal_due<S: StateMachine>(shared: &Shared<S>) -> bool {
+    let commands = shared.commands.lock();
+    let stale = commands.session_unused_for().is_none_or(|unused| unused >= renewal_period(&shared.options));
+    stale && (shared.options.speculative || !commands.awaits_answers())
+}
+
+/// Runs one stream until it fails.
 async fn stream<S: StateMachine>(shared: &Shared<S>, backoff: &mut Backoff) -> Result<(), Failure> {
     shared.commands.lock().start_stream();
     let (requests, outgoing) = mpsc::channel(1);
     tokio::select! {
         biased;
         Err(failure) = receive(shared, outgoing, backoff) => Err(failure),
-        result = send(shared, requests) => result,
+        never = send(shared, requests) => match never {},
     }
 }
 
 async fn send<S: StateMachine>(
     shared: &Shared<S>,
     requests: mpsc::Sender<ProposeStreamRequest>,
-) -> Result<(), Failure> {
-    let mut renewal = interval_at(Instant::now() + SESSION_RENEWAL, SESSION_RENEWAL);
-    let mut used = false;
+) -> Infallible {
+    let mut renewal_check = interval(renewal_period(&shared.options));
+    renewal_check.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         // The stream is broken, and `receive` is about to say why.
         let Ok(slot) = requests.reserve().await else { return std::future::pending().await };
+        // The stream stays open meanwhile: breaking it would put the commands in flight in doubt.
+        let mut backoff = Backoff::default();
+        while is_renewal_due(shared) && open_session(shared).await.is_err() {
+            backoff.pause().await;
+        }
         let proposals = shared.commands.lock().next_batch();
         if !proposals.is_empty() {
-            used = true;
-            slot.send(ProposeStreamRequest { proposals, early_answers: false });
+            slot.send(ProposeStreamRequest { proposals, ..Default::default() });
             continue;
         }
         tokio::select! {
             biased;
             () = shared.submitted.notified() => {}
-            _ = renewal.tick() => {
-                let mut commands = shared.commands.lock();
-                if !std::mem::take(&mut used) && commands.is_idle() {
-                    commands.start_session(0);
-                    return Ok(());
-                }
-            }
+            _ = renewal_check.tick() => {}
         }
     }
 }

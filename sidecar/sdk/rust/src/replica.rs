@@ -41,7 +41,8 @@ impl<S: StateMachine> Replica<S> {
         Self::start_with(state, Options::default()).await
     }
 
-    /// [`start`](Self::start), with options.
+    /// [`start`](Self::start), with options. Under [`Options::speculative`] it also returns while the old
+    /// voters are down, once the state has caught up with the branch that orders commands meanwhile.
     pub async fn start_with(state: S, options: Options) -> Result<Self, Error> {
         let shared = Arc::new(Shared::new(state, options)?);
         let mut tasks = JoinSet::new();
@@ -69,7 +70,7 @@ impl<S: StateMachine> Replica<S> {
 
     /// Like [`submit`](Self::submit), but under [`Options::speculative`] the result may be that of a
     /// speculative entry. If its branch dies, the command is applied again, perhaps with another
-    /// result, which nobody is told; or never, if this process dies too.
+    /// result, which nobody is told; or never, if this process dies too or its session is lost.
     pub async fn submit_speculative(&self, command: impl Into<Bytes>) -> Result<Pending<S::Output>, Error> {
         self.enqueue(command.into(), true).await
     }

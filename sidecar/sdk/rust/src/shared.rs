@@ -20,6 +20,9 @@ use crate::{
 /// How much may be submitted and unfinished. Beyond it, submitting waits.
 const MAX_PENDING_BYTES: usize = 16 << 20;
 
+/// The sidecar's limit.
+const MAX_SESSION_IDLE_SECONDS: u32 = 86_400;
+
 /// Start from [`Options::default`] and set what differs.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -30,6 +33,10 @@ pub struct Options {
     pub version: u64,
     /// Apply speculative entries too, and roll them back if their branch dies.
     pub speculative: bool,
+    /// The replica's session expires after this many seconds without a command, and is replaced well
+    /// before that. Each start of the app leaves one behind for as long, and a group has room for
+    /// 4,096. The default is 600; it must be from 1 to 86,400.
+    pub session_idle_seconds: u32,
     /// How long a call waits for the sidecar and a quorum. The default is 30 seconds.
     pub timeout: Duration,
     /// The state is hashed at each multiple of this position, and when the log is at rest. Use the
@@ -43,6 +50,7 @@ impl Default for Options {
             endpoint: std::env::var("FRAPPE_ENDPOINT").unwrap_or_else(|_| "127.0.0.1:7070".into()),
             version: 1,
             speculative: false,
+            session_idle_seconds: 600,
             timeout: Duration::from_secs(30),
             hash_every: 1024,
         }
@@ -67,6 +75,12 @@ pub(crate) struct Shared<S: StateMachine> {
 
 impl<S: StateMachine> Shared<S> {
     pub fn new(state: S, options: Options) -> Result<Self, Error> {
+        let idle_seconds = options.session_idle_seconds;
+        if !(1..=MAX_SESSION_IDLE_SECONDS).contains(&idle_seconds) {
+            return Err(Error::Stopped(format!(
+                "session_idle_seconds must be from 1 to {MAX_SESSION_IDLE_SECONDS}, not {idle_seconds}"
+            )));
+        }
         let mut proposer = [0; 8];
         getrandom::fill(&mut proposer).map_err(|error| Error::Stopped(format!("no randomness: {error}")))?;
         Ok(Self {

@@ -25,7 +25,7 @@ async fn a_command_or_tag_over_the_limit_is_refused_and_one_at_the_limit_is_not(
     assert!(app.try_propose(sized(5 << 20, 0)).await.unwrap_err().message.contains("too large"));
 
     let proposals = vec![sized(0, 0), sized(MAX_COMMAND_BYTES + 1, 0), sized(1, MAX_TAG_BYTES)];
-    let requests = tokio_stream::once(ProposeStreamRequest { proposals, early_answers: false });
+    let requests = tokio_stream::once(ProposeStreamRequest { proposals, ..Default::default() });
     let (mut responses, mut answers) =
         (app.log().propose_stream(requests).await.unwrap().into_inner(), vec![]);
     while let Some(response) = within("answers", responses.message()).await.unwrap() {
@@ -55,7 +55,8 @@ async fn a_cursor_from_the_future_is_refused_and_one_from_another_epoch_gets_a_r
 
     let report = ReportAppliedRequest { applied: Some(end), state_hash: noise(0, 65), ..Default::default() };
     assert_eq!(app.log().report_applied(report).await.unwrap_err().code(), Code::InvalidArgument);
-    let too_long = app.log().open_session(OpenSessionRequest { idle_seconds: 86_401 }).await;
+    let too_long =
+        app.log().open_session(OpenSessionRequest { idle_seconds: 86_401, early_answer: false }).await;
     assert_eq!(too_long.unwrap_err().code(), Code::InvalidArgument);
 }
 

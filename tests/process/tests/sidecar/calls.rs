@@ -46,7 +46,7 @@ async fn streams_on_every_member_at_once_keep_their_own_order() {
             let command = |index| format!("{name} {}", batch * 25 + index).into();
             let proposals =
                 (0..25).map(|index| ProposeRequest { command: command(index), ..Default::default() });
-            ProposeStreamRequest { proposals: proposals.collect(), early_answers: false }
+            ProposeStreamRequest { proposals: proposals.collect(), ..Default::default() }
         };
         let requests = tokio_stream::iter((0..20).map(batch));
         let mut responses = member.app().log().propose_stream(requests).await.unwrap().into_inner();

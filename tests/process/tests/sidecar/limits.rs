@@ -37,7 +37,7 @@ impl Flood {
         let requests = tokio_stream::iter(0..FLOOD_MIB).map(move |_| {
             counter.fetch_add(1, Relaxed);
             let proposals = vec![ProposeRequest { command: command.clone(), ..Default::default() }];
-            ProposeStreamRequest { proposals, early_answers }
+            ProposeStreamRequest { proposals, early_answers, early_refusals: false }
         });
         Self { responses: app.log().propose_stream(requests).await.unwrap().into_inner(), sent }
     }
@@ -241,7 +241,7 @@ async fn a_message_of_countless_empty_proposals_is_refused_before_it_is_decoded(
     let mut group = Setup::voters(1).memory_cap(128 << 20).start().await;
     for (count, answered) in [(2_000_000, 0), (MAX_PROPOSALS + 1, 0), (MAX_PROPOSALS, MAX_PROPOSALS)] {
         let request =
-            ProposeStreamRequest { proposals: vec![ProposeRequest::default(); count], early_answers: false };
+            ProposeStreamRequest { proposals: vec![ProposeRequest::default(); count], ..Default::default() };
         let responses = group[0].app().log().propose_stream(tokio_stream::once(request)).await.unwrap();
         let (mut responses, mut answers) = (responses.into_inner(), 0);
         let end = loop {

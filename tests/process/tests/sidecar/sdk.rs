@@ -173,9 +173,7 @@ async fn a_restore_that_breaks_off_is_done_again() {
 #[tokio::test]
 async fn without_a_checkpoint_a_rollback_replays_and_only_the_impatient_see_the_dead_branch() {
     let mut group = speculation::start().await;
-    let mut speculative = options(&group[3]);
-    speculative.speculative = true;
-    let replica = start(Letters::default(), speculative).await;
+    let replica = start(Letters::default(), speculative(&group[3])).await;
     let cursor = group[3].app().propose("a").await;
     group[3].app().save(cursor, &"a".into()).await;
     replica.execute("b").await.unwrap();
@@ -190,6 +188,94 @@ async fn without_a_checkpoint_a_rollback_replays_and_only_the_impatient_see_the_
     assert_eq!(patient.await, Ok(4));
     until("all is applied", async || text(&replica).await == "abxcd").await;
     assert_eq!(replica.read_local(|letters| letters.restores).await, Ok(1));
+}
+
+fn speculative(member: &Member) -> Options {
+    let mut options = options(member);
+    options.speculative = true;
+    options
+}
+
+async fn speculate(replica: &Replica<Letters>, command: &'static str) -> usize {
+    replica.submit_speculative(command).await.unwrap().await.unwrap()
+}
+
+#[tokio::test]
+async fn a_durable_app_that_restarts_in_an_outage_speculates_again_and_its_reads_still_wait() {
+    let mut group = speculation::unproxied().start().await;
+    let disk = Disk::default();
+    let open = || {
+        let (text, cursor) = disk.lock().clone();
+        Letters { text, cursor, disk: Some(disk.clone()), ..Letters::default() }
+    };
+    let replica = start(open(), speculative(&group[3])).await;
+    replica.execute("a").await.unwrap();
+    let branch = speculation::branch_while_frozen(&mut group).await;
+    assert_eq!(speculate(&replica, "b").await, 2);
+    drop(replica);
+
+    let replica = start(open(), speculative(&group[3])).await;
+    let seen = replica.read_local(|letters| (letters.text.clone(), letters.applies, letters.restores)).await;
+    assert_eq!(seen.unwrap(), ("ab".into(), 1, 0));
+    let reader = replica.clone();
+    let read = tokio::spawn(async move { text(&reader).await });
+    let patient = tokio::spawn(replica.submit("c").await.unwrap());
+    assert_eq!(speculate(&replica, "d").await, 4);
+    // The session is still only speculative when the connection breaks.
+    group[3].start().await;
+    assert_eq!(speculate(&replica, "e").await, 5);
+    assert!(!read.is_finished() && !patient.is_finished());
+    assert_eq!(disk.lock().0, "a");
+
+    speculation::validate(&mut group, branch).await;
+    assert_eq!(patient.await.unwrap(), Ok(3));
+    assert!(read.await.unwrap().starts_with("ab"));
+    assert_eq!(group.history().await, ["a", "b", "c", "d", "e"]);
+}
+
+#[tokio::test]
+async fn speculation_outlasts_the_session_and_each_command_commits_once_whatever_becomes_of_the_branch() {
+    for branch_dies in [false, true] {
+        let setup = speculation::unproxied();
+        let mut group = if branch_dies { setup.proxied() } else { setup }.start().await;
+        let mut options = speculative(&group[3]);
+        options.session_idle_seconds = 3;
+        let replica = start(Letters::default(), options).await;
+        replica.execute("a").await.unwrap();
+        let branch = match branch_dies {
+            true => speculation::branch_while_cut_off(&mut group).await,
+            false => speculation::branch_while_frozen(&mut group).await,
+        };
+        assert_eq!(speculate(&replica, "b").await, 2);
+        speculation::outlast_sessions(&group[3].app(), 3).await;
+        assert_eq!(speculate(&replica, "c").await, 3);
+
+        if branch_dies {
+            group[1].app().propose("x").await;
+            group.network.heal();
+        } else {
+            speculation::validate(&mut group, branch).await;
+        }
+        // Whatever the replica sends again is queued before "d" commits, and so commits before "e".
+        replica.execute("d").await.unwrap();
+        replica.execute("e").await.unwrap();
+        let mut letters: Vec<_> = text(&replica).await.replace('x', "").chars().collect();
+        if branch_dies {
+            letters.sort_unstable();
+        }
+        assert_eq!(String::from_iter(letters), "abcde");
+    }
+}
+
+#[tokio::test]
+async fn a_session_that_could_not_last_is_refused_at_the_start() {
+    for seconds in [0, 86_401] {
+        let mut options = Options::default();
+        options.endpoint = "unix:unused".into();
+        options.session_idle_seconds = seconds;
+        let error = Replica::start_with(Letters::default(), options).await.err().unwrap();
+        assert!(error.to_string().contains("session_idle_seconds must be"), "{error}");
+    }
 }
 
 #[tokio::test]

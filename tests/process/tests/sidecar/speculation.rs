@@ -2,8 +2,10 @@
 //!
 //! In each test the leader, member 0, loses voters 1 and 2 and proposes the idle members 3 and 4.
 
+mod restarts;
+
 use frappe_api::v1::{subscribe_response::Event, *};
-use frappe_process_tests::{Group, Setup, Subscription, within};
+use frappe_process_tests::{App, Group, Setup, Subscription, until, within};
 use futures::{FutureExt, future::join_all};
 use tokio_stream::StreamExt;
 use tonic::Streaming;
@@ -12,7 +14,12 @@ const OLD: [usize; 2] = [1, 2];
 const NEW: [usize; 3] = [0, 3, 4];
 
 pub async fn start() -> Group {
-    Setup::voters(3).idle(2).proxied().patient().start().await
+    unproxied().proxied().start().await
+}
+
+/// For a test that cuts no link, and so can spare the processor time that the proxies take.
+pub fn unproxied() -> Setup {
+    Setup::voters(3).idle(2).patient()
 }
 
 /// Freezes the old majority, and returns the new branch.
@@ -41,6 +48,35 @@ pub async fn branch_while_cut_off(group: &mut Group) -> u64 {
     group.reconfigure_at(0, &NEW).await.unwrap()
 }
 
+/// Opens a session without waiting for the opening to commit.
+async fn open_early(app: &App, idle_seconds: u32) -> OpenSessionResponse {
+    let request = OpenSessionRequest { idle_seconds, early_answer: true };
+    within("a session", app.log().open_session(request)).await.unwrap().into_inner()
+}
+
+/// Proposes one command in a session, and returns its first answer, which may be an early refusal.
+async fn first_answer(app: &App, command: &'static str, session: u64, sequence: u64) -> Answer {
+    let proposal = ProposeRequest { command: command.into(), session, sequence, ..Default::default() };
+    let request =
+        ProposeStreamRequest { proposals: vec![proposal], early_answers: true, early_refusals: true };
+    let mut stream = app.log().propose_stream(tokio_stream::once(request)).await.unwrap().into_inner();
+    within("an answer", stream.message()).await.unwrap().unwrap().answers.remove(0)
+}
+
+/// Waits until a session of `idle_seconds` that is opened now has expired in the speculative view, and so
+/// has every such session that was last used before.
+pub async fn outlast_sessions(app: &App, idle_seconds: u32) {
+    let session = open_early(app, idle_seconds).await.session;
+    until("the session has expired", async || {
+        // A number that is skipped neither commits nor keeps the session alive.
+        let answer = first_answer(app, "skipped", session, 9).await;
+        let failure = answer.failure.unwrap();
+        assert!(answer.speculative && failure.outcome() == Outcome::Unknown, "{failure}");
+        failure.reason() == Reason::SessionExpired
+    })
+    .await;
+}
+
 /// Proposes with early answers, on a stream that stays open.
 async fn propose_early(
     group: &Group,
@@ -49,7 +85,8 @@ async fn propose_early(
 ) -> Streaming<ProposeStreamResponse> {
     let proposals =
         commands.iter().map(|&command| ProposeRequest { command: command.into(), ..Default::default() });
-    let request = ProposeStreamRequest { proposals: proposals.collect(), early_answers: true };
+    let request =
+        ProposeStreamRequest { proposals: proposals.collect(), early_answers: true, early_refusals: false };
     let requests = tokio_stream::once(request).chain(tokio_stream::pending());
     group[member].app().log().propose_stream(requests).await.unwrap().into_inner()
 }
