@@ -3,7 +3,10 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use frappe_driver::{Status, status::Phase};
+use frappe_driver::{
+    Status,
+    status::{MemberStatus, Phase},
+};
 use frappe_planner::MAX_MEMBERS;
 
 use crate::{
@@ -14,6 +17,9 @@ use crate::{
 };
 
 pub const POLL: Duration = Duration::from_millis(100);
+
+/// Without `--timeout`, a command gives up once no member has caught up any further for this long.
+const PATIENCE: Duration = Duration::from_secs(600);
 
 #[derive(clap::Args)]
 pub struct Scale {
@@ -32,6 +38,9 @@ pub struct Replace {
     /// Replace every member
     #[arg(long, conflicts_with = "members")]
     all: bool,
+    /// Give the new members the votes as soon as they have joined, before they hold the state
+    #[arg(long)]
+    now: bool,
     #[command(flatten)]
     wait: Wait,
 }
@@ -50,9 +59,9 @@ pub struct MoveLeader {
 
 #[derive(clap::Args)]
 pub struct Wait {
-    /// Stop waiting after this long. The change itself goes on.
-    #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = humantime::parse_duration)]
-    timeout: Duration,
+    /// Stop waiting after this long. The change itself goes on. [default: after 10m without progress]
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    timeout: Option<Duration>,
     /// Ask for the change and return at once
     #[arg(long, conflicts_with = "timeout")]
     no_wait: bool,
@@ -89,12 +98,16 @@ pub fn is_scaled(status: &Status, replicas: usize) -> bool {
     status.replicas == replicas && matches!(status.phase, Phase::Ready | Phase::Stopped)
 }
 
-pub async fn replace(Replace { members, all, wait }: Replace) -> Result<()> {
+pub async fn replace(Replace { members, all, now, wait }: Replace) -> Result<()> {
     let target = Target::open(&wait.target).await?;
     let status = target.running().await?;
     members.iter().try_for_each(|name| member(&status, name).map(drop))?;
     let names = if all { status.members.into_iter().map(|member| member.name).collect() } else { members };
-    target.replace(&names).await?;
+    if now {
+        target.replace_now(&names).await?;
+    } else {
+        target.replace(&names).await?;
+    }
     wait.until(&target, |status| Ok(is_replaced(status, &names))).await
 }
 
@@ -126,7 +139,9 @@ impl Wait {
         if self.no_wait {
             return print("Asked for. Follow it with `frappe status --watch`.\n");
         }
-        let (started, mut progress) = (Instant::now(), Progress::new());
+        let mut progress = Progress::new();
+        let mut waiting_since = Instant::now();
+        let mut earlier = Status::default();
         loop {
             let status = target.status().await?;
             if done(&status)? {
@@ -135,14 +150,61 @@ impl Wait {
             }
             let doing =
                 status.blocked.as_ref().map_or(status.message.clone(), |why| format!("blocked: {why}"));
-            if started.elapsed() >= self.timeout {
-                let waited = humantime::format_duration(self.timeout);
+            if self.timeout.is_none() && has_advanced(&earlier, &status) {
+                waiting_since = Instant::now();
+            }
+            let limit = self.timeout.unwrap_or(PATIENCE);
+            if waiting_since.elapsed() >= limit {
+                let idle = if self.timeout.is_none() { " without progress" } else { "" };
+                let waited = format!("{}{idle}", humantime::format_duration(limit));
                 bail!(
                     "not done after {waited} ({doing}); the change goes on, and `frappe status --watch` follows it"
                 );
             }
             progress.show(&status, doing);
+            earlier = status;
             tokio::time::sleep(POLL).await;
         }
+    }
+}
+
+/// Whether a member that is not ready has fetched more of the state, or applied more of it.
+fn has_advanced(earlier: &Status, later: &Status) -> bool {
+    let received = |member: &MemberStatus| member.transfer.as_ref().map(|transfer| transfer.received_bytes);
+    let applied = |status: &Status, member: &MemberStatus| Some(status.committed.saturating_sub(member.lag?));
+    later.members.iter().filter(|member| !member.ready).any(|member| {
+        let Some(before) = earlier.members.iter().find(|before| before.name == member.name) else {
+            return false;
+        };
+        // An app that will never be ready may still apply commands for ever. The status is then blocked.
+        let catches_up = later.blocked.is_none() || member.transfer.is_some();
+        received(member) > received(before)
+            || (catches_up && applied(later, member) > applied(earlier, before))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use frappe_driver::status::Transfer;
+
+    use super::*;
+
+    fn status(committed: u64, lag: u64, received_bytes: Option<u64>) -> Status {
+        let transfer = received_bytes.map(|received_bytes| Transfer {
+            source: "kv-0".into(),
+            received_bytes,
+            total_bytes: 100,
+        });
+        let member = MemberStatus { lag: Some(lag), transfer, ..MemberStatus::default() };
+        Status { committed, members: vec![member], ..Status::default() }
+    }
+
+    #[test]
+    fn fetching_and_applying_are_progress_and_the_groups_own_commits_are_not() {
+        assert!(has_advanced(&status(10, 10, Some(1)), &status(10, 10, Some(2))));
+        assert!(has_advanced(&status(10, 9, None), &status(20, 18, None)));
+        assert!(!has_advanced(&status(10, 10, Some(1)), &status(20, 20, Some(1))));
+        let blocked = Status { blocked: Some("its app is not ready".into()), ..status(20, 0, None) };
+        assert!(!has_advanced(&status(10, 0, None), &blocked));
     }
 }

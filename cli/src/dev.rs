@@ -5,7 +5,7 @@ use std::{path::PathBuf, time::Duration};
 use anyhow::Result;
 use frappe_driver::{Event, Pass, status::Phase};
 use frappe_local::Group;
-use frappe_planner::MAX_VOTERS;
+use frappe_planner::{FIRST_LEVEL, Level, MAX_VOTERS};
 
 use crate::{change, interruption, print, status};
 
@@ -23,6 +23,10 @@ pub struct Options {
     /// How long a member may be out of touch before it is replaced [default: as last time, or 5m]
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
     replace_after: Option<Duration>,
+    /// The highest feature level to rise to, so that an older release can still run the group, or
+    /// `auto` for the highest that every member supports [default: as last time, or auto]
+    #[arg(long, value_name = "LEVEL", value_parser = level_limit)]
+    feature_level: Option<LevelLimit>,
     /// A flag for every sidecar, as in --sidecar-arg=--log-limit-bytes=1000000. May be repeated.
     #[arg(long = "sidecar-arg", value_name = "FLAG", allow_hyphen_values = true)]
     sidecar_args: Vec<String>,
@@ -32,8 +36,20 @@ pub struct Options {
     app: Vec<String>,
 }
 
+/// `None` for no limit.
+#[derive(Clone)]
+struct LevelLimit(Option<Level>);
+
+fn level_limit(text: &str) -> Result<LevelLimit, String> {
+    match text.parse() {
+        Ok(level) if level >= FIRST_LEVEL => Ok(LevelLimit(Some(level))),
+        _ if text == "auto" => Ok(LevelLimit(None)),
+        _ => Err(format!("give a whole number from {FIRST_LEVEL}, or auto")),
+    }
+}
+
 pub async fn run(options: Options) -> Result<()> {
-    let Options { dir, replicas, max_voters, replace_after, sidecar_args, app } = options;
+    let Options { dir, replicas, max_voters, replace_after, feature_level, sidecar_args, app } = options;
     let interrupted = interruption()?;
     let (name, max_voters) = ("dev".to_owned(), max_voters.map(usize::from));
     let group = Group::open(frappe_local::Options {
@@ -42,6 +58,7 @@ pub async fn run(options: Options) -> Result<()> {
         replicas,
         max_voters,
         replace_after,
+        feature_level: feature_level.map(|limit| limit.0),
         app,
         sidecar_args,
     })?;

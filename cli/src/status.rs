@@ -103,7 +103,8 @@ pub fn render(status: &Status) -> String {
             (_, 1) => "It can lose 1 voter now".to_owned(),
             (_, many) => format!("It can lose {many} voters now"),
         };
-        text += &format!("{margin}. Commands committed: {}.\n", status.committed);
+        let level = status.feature_level.map(|level| format!(" Feature level: {level}.")).unwrap_or_default();
+        text += &format!("{margin}. Commands committed: {}.{level}\n", status.committed);
     }
     text.extend(status.backup.as_ref().map(backups));
     if !status.members.is_empty() {
@@ -154,6 +155,7 @@ fn members(members: &[MemberStatus]) -> String {
             member.name.clone(),
             role.to_string(),
             ready.to_string(),
+            member.version.clone().unwrap_or_default(),
             member.zone.clone().unwrap_or_default(),
             member.lag.map(|lag| lag.to_string()).unwrap_or_default(),
             local.and_then(|local| local.pid).map(|pid| pid.to_string()).unwrap_or_default(),
@@ -162,12 +164,12 @@ fn members(members: &[MemberStatus]) -> String {
         ]
     };
     let body: Vec<_> = members.iter().map(cells).collect();
-    let header = ["MEMBER", "ROLE", "READY", "ZONE", "LAG", "PID", "APP PORT", "ENDPOINT"];
+    let header = ["MEMBER", "ROLE", "READY", "VERSION", "ZONE", "LAG", "PID", "APP PORT", "ENDPOINT"];
     let used: Vec<usize> =
         (0..header.len()).filter(|&column| body.iter().any(|row| !row[column].is_empty())).collect();
     let rows: Vec<_> = [header.map(|title| style(title).dim().to_string())].into_iter().chain(body).collect();
     let width = |column: usize| rows.iter().map(|row| measure_text_width(&row[column])).max().unwrap_or(0);
-    let line = |row: &[String; 8]| {
+    let line = |row: &[String; 9]| {
         let cells: Vec<_> = used.iter().map(|&c| pad_str(&row[c], width(c), Alignment::Left, None)).collect();
         format!("{}\n", cells.join("  ").trim_end())
     };
@@ -220,6 +222,7 @@ mod tests {
             name: name.into(),
             role,
             ready: note.is_none(),
+            version: note.is_none().then(|| "0.2.0".into()),
             note: note.map(Into::into),
             ..MemberStatus::default()
         };
@@ -227,6 +230,7 @@ mod tests {
             group: "kv".into(),
             phase: Phase::QuorumLost,
             message: "no majority".into(),
+            feature_level: Some(2),
             epoch: 1,
             committed: 7,
             members: vec![member("kv-0", Role::Leader, None), member("kv-1", Role::Voter, Some("starting"))],
@@ -240,10 +244,10 @@ mod tests {
         };
         let expected = "\
 kv  QuorumLost  no majority
-Nothing can commit. Commands committed: 7.
+Nothing can commit. Commands committed: 7. Feature level: 2.
 
-MEMBER  ROLE    READY
-kv-0    leader  yes
+MEMBER  ROLE    READY  VERSION
+kv-0    leader  yes    0.2.0
 kv-1    voter   no
 
 NOTES

@@ -107,6 +107,13 @@ impl Target {
         }
     }
 
+    pub async fn replace_now(&self, names: &[String]) -> Result<()> {
+        match self {
+            Self::Local(folder) => folder.request_replacement_now(names),
+            Self::Cluster(group) => group.replace_now(names).await,
+        }
+    }
+
     pub async fn set_leader(&self, name: Option<&str>) -> Result<()> {
         match self {
             Self::Local(folder) => folder.edit(|spec| spec.leader = name.map(str::to_owned)).map(drop),

@@ -100,6 +100,16 @@ spec:
                   added if there are none.
                 format: int64
                 type: integer
+              featureLevel:
+                description: >-
+                  The highest feature level that the group may rise to. Set it to
+                  status.featureLevel before an upgrade to keep the way back to the older sidecar. If unset, the
+                  level rises once every member supports a higher one. A level never falls.
+                format: int32
+                type: integer
+                x-kubernetes-validations:
+                - message: featureLevel must be at least 1
+                  rule: self >= 1
               maxVoters:
                 default: 5
                 description: "The most members that vote, from 1 to 9. An even number above 2 acts as one fewer. The other members are idle: they serve the app and stand by."
@@ -225,8 +235,16 @@ spec:
                   rule: has(self.leaderZone) == (has(self.name) && self.name == 'LeaderInZone')
               replace:
                 description: >-
-                  Members to replace with new ones, by name. Names are never reused, so one may
-                  stay here.
+                  Members to replace with new ones, by name. Each keeps its vote until a new
+                  member holds the state and its app is ready; removing the name before then calls the
+                  change off. Names are never reused, so one may stay here.
+                items:
+                  type: string
+                type: array
+              replaceNow:
+                description: >-
+                  Like replace, but the new members get the votes as soon as they have joined,
+                  and fetch the state while they vote. The old ones stay until nobody needs them.
                 items:
                   type: string
                 type: array
@@ -4094,6 +4112,12 @@ spec:
                 description: How many more voters may fail now.
                 format: int32
                 type: integer
+              featureLevel:
+                description: >-
+                  The feature level in force. A sidecar that does not support it cannot run in
+                  the group.
+                format: int32
+                type: integer
               leader:
                 description: The member that leads.
                 type: string
@@ -4154,6 +4178,9 @@ spec:
                       - source
                       - totalBytes
                       type: object
+                    version:
+                      description: The release of its sidecar, unless it is silent.
+                      type: string
                     zone:
                       description: The zone of its node.
                       type: string

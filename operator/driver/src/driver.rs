@@ -14,8 +14,9 @@ use tonic::Code;
 
 use crate::{
     Archivist, Host, HostError, HostResult, Inventory, Status, Tls,
-    admin::{self, Admin},
+    admin::Admin,
     backoff::{Backoff, Key},
+    observation,
     status::Phase,
     summary,
     tls::{Keeper, Kept},
@@ -137,7 +138,7 @@ impl Driver {
         }
         let heard = answers
             .iter()
-            .filter_map(|(&serial, answer)| Some((serial, admin::heard(answer.as_ref().ok()?)?)));
+            .filter_map(|(&serial, answer)| Some((serial, observation::heard(answer.as_ref().ok()?)?)));
         // Milliseconds keep an epoch exact in any language's JSON.
         let since_1970 = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         View {

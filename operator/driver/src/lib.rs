@@ -12,6 +12,7 @@ mod backoff;
 mod certificate;
 mod driver;
 mod host;
+mod observation;
 mod offer;
 pub mod status;
 mod summary;

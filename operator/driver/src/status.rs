@@ -22,6 +22,9 @@ pub struct Status {
     pub leader: Option<String>,
     /// How many more voters may fail now.
     pub failures_tolerated: usize,
+    /// Which features the log may use. Absent until a member has told it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub feature_level: Option<u32>,
     /// 0 before the birth.
     pub epoch: u64,
     /// The position of the last committed command.
@@ -81,6 +84,9 @@ pub struct MemberStatus {
     /// Its volume is damaged, wiped or gone.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub broken: bool,
+    /// The release of its sidecar, unless it is silent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub version: Option<String>,
     /// The zone of its node.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub zone: Option<String>,

@@ -5,7 +5,7 @@
 
 use std::{io, path::PathBuf};
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow, bail, ensure};
 use frappe_driver::{Status, status::Phase};
 use hyper_util::rt::TokioIo;
 use k8s_openapi::api::{authorization::v1::SelfSubjectAccessReview, core::v1::Pod};
@@ -21,7 +21,7 @@ use crate::{
     cache::Guarded,
     host::writes::describe,
     objects::{APP_PORT, full_name},
-    resource::ReplicationGroup,
+    resource::{GroupSpec, ReplicationGroup},
 };
 
 /// How often a change is tried while others keep changing the resource.
@@ -119,14 +119,36 @@ impl Group {
 
     /// Adds to `spec.replace`, and drops from it the members that are gone.
     pub async fn replace(&self, names: &[String]) -> anyhow::Result<()> {
+        self.add_members("replace", |spec| &spec.replace, names).await
+    }
+
+    /// The same for `spec.replaceNow`.
+    pub async fn replace_now(&self, names: &[String]) -> anyhow::Result<()> {
+        self.add_members("replaceNow", |spec| &spec.replace_now, names).await?;
+        // The API server drops a field that its CRD does not know, and reports success.
+        let stored = self.get().await?.spec.replace_now;
+        ensure!(
+            names.is_empty() || !stored.is_empty(),
+            "the cluster's CRD has no spec.replaceNow; upgrade the operator and its CRD"
+        );
+        Ok(())
+    }
+
+    async fn add_members(
+        &self,
+        field: &str,
+        listed: fn(&GroupSpec) -> &Vec<String>,
+        names: &[String],
+    ) -> anyhow::Result<()> {
         for _ in 0..ATTEMPTS {
             let resource = self.get().await?;
             let members =
                 resource.status.iter().flat_map(|status| &status.members).map(|member| &member.name);
             let earlier =
-                members.filter(|name| resource.spec.replace.contains(name) && !names.contains(name));
+                members.filter(|name| listed(&resource.spec).contains(name) && !names.contains(name));
             let list: Vec<_> = earlier.chain(names).collect();
-            let patch = json!({"metadata": {"resourceVersion": resource.resource_version()}, "spec": {"replace": list}});
+            let patch =
+                json!({"metadata": {"resourceVersion": resource.resource_version()}, "spec": {field: list}});
             match self.patch(patch).await {
                 Err(kube::Error::Api(status)) if status.is_conflict() => {}
                 result => return result.map_err(plain),

@@ -15,7 +15,7 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use frappe_driver::Status;
-use frappe_planner::{MAX_MEMBERS, MAX_VOTERS};
+use frappe_planner::{FIRST_LEVEL, Level, MAX_MEMBERS, MAX_VOTERS};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 const VERSION: u32 = 1;
@@ -32,6 +32,12 @@ pub struct Spec {
     pub replace_after_ms: u64,
     /// Members to replace.
     pub replace: Vec<String>,
+    /// Members to replace without waiting until their replacements hold the state.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub replace_now: Vec<String>,
+    /// The feature level is not raised above this.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub feature_level: Option<Level>,
     /// The member that should lead.
     pub leader: Option<String>,
     /// The epoch to begin, if members offer it.
@@ -58,6 +64,8 @@ impl Default for Spec {
             max_voters,
             replace_after_ms: replace_after.as_secs() * 1000,
             replace,
+            replace_now: Vec::new(),
+            feature_level: None,
             leader,
             begin_epoch: None,
             app: None,
@@ -71,6 +79,8 @@ impl Spec {
             max_voters: self.max_voters,
             replace_after: Duration::from_millis(self.replace_after_ms),
             replace: self.replace.clone(),
+            replace_now: self.replace_now.clone(),
+            feature_level: self.feature_level,
             leader: self.leader.clone(),
             begin_epoch: self.begin_epoch,
             ..frappe_planner::Spec::new(self.replicas)
@@ -80,6 +90,7 @@ impl Spec {
     fn check(&self) -> Result<()> {
         ensure!(self.replicas <= MAX_MEMBERS, "a group has at most {MAX_MEMBERS} members");
         ensure!((1..=MAX_VOTERS).contains(&self.max_voters), "a group has 1 to {MAX_VOTERS} voters");
+        ensure!(self.feature_level != Some(0), "feature levels begin at {FIRST_LEVEL}");
         Ok(())
     }
 }
@@ -168,11 +179,17 @@ impl Folder {
 
     /// Adds to the members that are to be replaced, and forgets those that have been.
     pub fn request_replacement(&self, names: &[String]) -> Result<()> {
-        let edit = self.edit(|spec| {
-            spec.replace.retain(|name| !names.contains(name) && self.0.join("members").join(name).exists());
-            spec.replace.extend_from_slice(names);
-        });
-        edit.map(drop)
+        self.edit(|spec| self.add_members(&mut spec.replace, names)).map(drop)
+    }
+
+    /// The same for members whose replacements are to vote before they hold the state.
+    pub fn request_replacement_now(&self, names: &[String]) -> Result<()> {
+        self.edit(|spec| self.add_members(&mut spec.replace_now, names)).map(drop)
+    }
+
+    fn add_members(&self, list: &mut Vec<String>, names: &[String]) {
+        list.retain(|name| !names.contains(name) && self.0.join("members").join(name).exists());
+        list.extend_from_slice(names);
     }
 
     fn lock_file(&self, name: &str) -> Result<File> {
@@ -238,4 +255,19 @@ fn replace(path: &Path, text: &str, durably: bool) -> Result<()> {
 pub fn rename(from: &Path, to: &Path) -> std::io::Result<()> {
     fs::rename(from, to)?;
     to.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_spec_of_the_first_release_is_read_and_written_back_unchanged() {
+        let old = serde_json::json!({
+            "replicas": 3, "maxVoters": 5, "replaceAfterMs": 300_000, "replace": [], "leader": null, "app": null,
+        });
+        let spec: Spec = serde_json::from_value(old.clone()).unwrap();
+        assert_eq!(spec, Spec::default());
+        assert_eq!(serde_json::json!(spec), old);
+    }
 }

@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use frappe_driver::{Driver, Pass, Status, Tls, Wanted};
-use frappe_planner::SpreadOverZones;
+use frappe_planner::{Level, SpreadOverZones};
 
 use crate::{App, Folder, Spec, host::LocalHost, template::Template};
 
@@ -26,6 +26,8 @@ pub struct Options {
     pub replicas: Option<usize>,
     pub max_voters: Option<usize>,
     pub replace_after: Option<Duration>,
+    /// The highest feature level to rise to. `Some(None)` lifts an earlier limit.
+    pub feature_level: Option<Option<Level>>,
     /// The app's program and its arguments.
     pub app: Vec<String>,
     /// More flags for every sidecar, for this run only.
@@ -44,7 +46,8 @@ pub struct Group {
 impl Group {
     /// Makes or takes over the folder. Nothing is started yet.
     pub fn open(options: Options) -> Result<Self> {
-        let Options { dir, name, replicas, max_voters, replace_after, app, sidecar_args } = options;
+        let Options { dir, name, replicas, max_voters, replace_after, feature_level, app, sidecar_args } =
+            options;
         let app = match app.split_first() {
             Some((program, args)) => {
                 Some(App { program: program.clone(), args: args.into(), cwd: env::current_dir()? })
@@ -59,6 +62,7 @@ impl Group {
             if let Some(after) = replace_after {
                 spec.replace_after_ms = after.as_millis().try_into().unwrap_or(u64::MAX);
             }
+            spec.feature_level = feature_level.unwrap_or(spec.feature_level);
             spec.app = app.or(spec.app.take());
         })?;
         spec.app.iter().try_for_each(check_app)?;

@@ -4,21 +4,12 @@
 //! among equals. If it differs from the present one in any way, one RECON makes the whole change.
 
 use crate::{
-    Action, Id, Member, Node, Policy, Process, Recon, Serial, Step, majority,
+    Action, Id, Member, Policy, Recon, Serial, Step,
+    fitness::{Fitness, Judge},
+    majority,
     picture::{Fact, Lead, Picture, names},
     roster::Roster,
 };
-
-/// How good a voter or leader a member would be, best first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Fitness {
-    Fit,
-    /// Good enough to fill a gap, but not to displace anyone.
-    Unproven,
-    Cordoned,
-    AboutToRestart,
-    Failing,
-}
 
 /// `restart` is the member that a rollout wants to stop next.
 pub fn plan(
@@ -27,49 +18,43 @@ pub fn plan(
     policy: &dyn Policy,
     restart: Option<Serial>,
 ) -> Option<Step> {
-    let (spec, lead) = (picture.spec, picture.lead.as_ref()?);
+    let spec = picture.spec;
+    let lead = picture.lead.as_ref()?;
     let present = &lead.branch.voters;
-    let overdue = |fact: &Fact| !fact.in_touch && fact.times.out_of_touch >= spec.move_vote_after;
-    let fitness = |fact: &Fact, holds_role: bool| {
-        if overdue(fact) || fact.broken.is_some() || fact.heard.is_some_and(|heard| heard.impaired) {
-            Fitness::Failing
-        } else if restart == Some(fact.serial()) || fact.member.process == Process::Stopping {
-            // A sidecar stops after its app, and until then looks well enough to be given its vote back.
-            Fitness::AboutToRestart
-        } else if fact.member.node == Node::Cordoned {
-            Fitness::Cordoned
-        } else if holds_role
-            || (fact.times.steady && fact.heard.is_some_and(|h| h.ready) && !roster.leaves(fact))
-        {
-            Fitness::Fit
-        } else {
-            Fitness::Unproven
-        }
-    };
-    let asked = |fact: &Fact| {
-        spec.leader.as_deref() == Some(fact.name()) && fitness(fact, fact.leads) == Fitness::Fit
-    };
+    let judge = Judge { picture, roster, restart };
+    let asked =
+        |fact: &Fact| spec.leader.as_deref() == Some(fact.name()) && judge.as_leader(fact) == Fitness::Fit;
 
     let voters: Vec<&Fact> = picture.facts.iter().filter(|fact| fact.votes).collect();
-    let in_danger = |fact: &&Fact| matches!(fitness(fact, true), Fitness::Cordoned | Fitness::Failing);
-    let urgent = voters.len() < present.len() || voters.iter().any(in_danger);
+    let any_voter_is = |fitness| voters.iter().any(|fact| judge.as_voter(fact) == fitness);
+    let failing = voters.len() < present.len() || any_voter_is(Fitness::Failing);
+    let urgent = failing || any_voter_is(Fitness::Cordoned) || any_voter_is(Fitness::Behind);
     let in_doubt = !picture.settled() || voters.iter().any(|fact| !fact.in_touch);
+    // A voter is marked only once its own replacement is here, so it need not wait for any other.
+    let more_to_come = roster.changing || (roster.preparing && !voters.iter().any(|fact| fact.marked));
     let new_leader_asked = picture.facts.iter().any(|fact| asked(fact) && !fact.leads);
-    if !urgent && (in_doubt || (roster.changing && !new_leader_asked)) {
+    if !urgent && (in_doubt || (more_to_come && !new_leader_asked)) {
         return None;
     }
 
     let mut candidates: Vec<&Fact> =
         picture.facts.iter().filter(|fact| fact.nameable() && !fact.is_among(&lead.branch.retired)).collect();
-    candidates.sort_by_key(|fact| (!fact.leads, !fact.votes, fact.member.outdated, !fact.serving));
-    let size = size(picture, roster, &voters, candidates.len())?;
-    let chosen = choose(policy, &candidates, size, |fact| (fitness(fact, fact.votes), !asked(fact)));
+    candidates.sort_by_key(|fact| {
+        (!fact.leads, !fact.votes, fact.member.outdated, !fact.serving, fact.times.source.is_some())
+    });
+    let size = size(picture, roster, &voters, &candidates)?;
+    let chosen = choose(policy, &candidates, size, |fact| (judge.as_voter(fact), !asked(fact)));
     if chosen.iter().filter(|fact| fact.in_touch).count() < majority(size) {
+        return None;
+    }
+    // A replacement may lose the state after the old voter is marked. The old one then votes on.
+    let stateless = chosen.iter().filter(|fact| !fact.votes && !fact.has_state).count();
+    if !failing && stateless > voters.iter().filter(|fact| roster.evacuates(fact)).count() {
         return None;
     }
     let mut by_preference = chosen.clone();
     by_preference.sort_by_key(|fact| (!fact.leads, fact.member.outdated, !fact.serving));
-    let leader = choose_leader(policy, &by_preference, |f| (!f.in_touch, fitness(f, f.leads), !asked(f)))?;
+    let leader = choose_leader(policy, &by_preference, |f| (!f.in_touch, judge.as_leader(f), !asked(f)))?;
 
     let retire: Vec<&Fact> = (picture.facts.iter())
         .filter(|fact| fact.marked && fact.id.is_some() && !fact.is_among(&lead.branch.retired))
@@ -80,14 +65,7 @@ pub fn plan(
     }
 
     let ids = |facts: &[&Fact]| facts.iter().filter_map(|fact| fact.id).collect::<Vec<Id>>();
-    let why = explain(lead, &voters, &chosen, leader, |fact| match fitness(fact, true) {
-        _ if fact.marked => Some("is retiring"),
-        Fitness::Failing if !fact.in_touch => Some("is out of touch"),
-        Fitness::Failing => Some("is stopping or has a failing disk"),
-        Fitness::AboutToRestart => Some("is about to restart"),
-        Fitness::Cordoned => Some("is on a cordoned node"),
-        Fitness::Fit | Fitness::Unproven => None,
-    });
+    let why = explain(lead, &voters, &chosen, leader, |fact| judge.trouble(fact));
     let why = why.unwrap_or_else(|| match () {
         () if !retire.is_empty() => format!("{} must be retired", names(retire.iter().copied())),
         () if size != present.len() => format!("{size} members should vote"),
@@ -107,15 +85,20 @@ pub fn plan(
     Some(Step::new(Action::Reconfigure(lead.serial, recon), reason))
 }
 
-/// The cohort never shrinks for lack of candidates, since silent voters may return.
+/// The cohort grows only by members that are prepared, and by all of them at once.
+///
+/// It never shrinks for lack of candidates, since silent voters may return.
 ///
 /// The exception is a voter that is gone for good while there is no room for its replacement. Doing
 /// without it costs no tolerance, and lets it be deleted, which may make the room.
-fn size(picture: &Picture, roster: &Roster, voters: &[&Fact], candidates: usize) -> Option<usize> {
+fn size(picture: &Picture, roster: &Roster, voters: &[&Fact], candidates: &[&Fact]) -> Option<usize> {
     let present = picture.voters().len();
     let gone = voters.iter().filter(|fact| fact.marked && !fact.active).count();
     let least = if roster.stuck && picture.settled() { present.saturating_sub(gone) } else { present };
-    let most = if roster.changing || !picture.settled() { candidates.min(present) } else { candidates };
+    let mut most = candidates.len().min(present);
+    if picture.settled() && !roster.changing && !roster.preparing {
+        most = most.max(candidates.iter().filter(|fact| fact.votes || roster.is_prepared(fact)).count());
+    }
     let size = picture.spec.cohort_size(most);
     (size >= picture.spec.cohort_size(least).max(1)).then_some(size)
 }

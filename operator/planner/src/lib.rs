@@ -5,7 +5,8 @@
 //! Time comes in with the view, and all that is remembered is how long things have lasted.
 //!
 //! ```text
-//!  create → start → record id → introduce → (vote, by RECON) → mark → retire, by RECON → delete
+//!  create → start → record id → introduce → catch up → (vote, by RECON)
+//!         → mark → retire, by RECON → delete
 //! ```
 //!
 //! Safety never rests on a view being fresh. A volume is deleted only on facts that stay true once
@@ -15,16 +16,21 @@
 mod birth;
 mod cohort;
 mod epoch;
+mod fitness;
+mod level;
 mod memory;
 mod outage;
 mod picture;
 mod plan;
 mod policy;
+mod progress;
+mod removal;
 mod report;
 mod rollout;
 mod roster;
 #[cfg(test)]
 mod tests;
+mod tolerance;
 mod view;
 
 use std::time::Duration;
@@ -60,7 +66,8 @@ impl Planner {
             birth::plan(&picture, &roster, policy, &mut steps);
         } else {
             self.admit(&picture, &roster, &mut steps);
-            steps.extend(cohort::plan(&picture, &roster, policy, restart));
+            let change = cohort::plan(&picture, &roster, policy, restart);
+            steps.extend(change.or_else(|| level::plan(&picture, &roster)));
         }
         let recon = steps.iter().find_map(|step| match &step.action {
             Action::Reconfigure(_, recon) => Some(recon.clone()),

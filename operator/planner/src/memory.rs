@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use crate::{Branch, Serial, View};
+use crate::{Branch, Heard, Id, Serial, View, progress::Progress};
 
 /// How long a member that was out of touch must be back before it is preferred for anything. Each
 /// further lapse doubles that, so a flapping member cannot keep the group reconfiguring.
@@ -12,10 +12,17 @@ const MAX_DOUBLINGS: u32 = 5;
 /// Lapses are forgiven after this long without one.
 const FORGIVE: Duration = Duration::from_secs(600);
 
+/// A group still counts as speculating this long after an app last did, so that restarts do not lapse it.
+const SPECULATION_LINGERS: Duration = Duration::from_secs(600);
+
+/// A leader may slow the writers in bursts. Bursts this close together are reported as one.
+const SLOWING_LINGERS: Duration = Duration::from_secs(5);
+
 #[derive(Clone, Debug, Default)]
 pub struct Memory {
     members: BTreeMap<Serial, Record>,
     quorum: Spell,
+    speculated_at: Option<Duration>,
     epoch: Option<u64>,
     /// The newest branch known to be on the trunk.
     trunk: Option<Branch>,
@@ -42,8 +49,29 @@ impl Spell {
 struct Record {
     in_touch: Spell,
     serving: Spell,
+    behind: Spell,
+    has_served: bool,
+    progress: Progress,
+    source: Option<Id>,
+    slowed_at: Option<Duration>,
     lapses: u32,
     introduced_at: Option<Duration>,
+}
+
+/// How one member is in this pass.
+pub struct Sighting<'a> {
+    /// Its answer, if it is active.
+    pub answer: Option<&'a Heard>,
+    pub in_touch: bool,
+    /// How long the leader has not heard it, by the leader's own word.
+    pub silence: Duration,
+    pub serving: bool,
+    /// It has no process, and nothing keeps one from starting.
+    pub absent: bool,
+    /// It has a vote and is in touch, but lacks what it needs to vote.
+    pub behind: bool,
+    /// The leader is slowing the writers for its sake.
+    pub slows_writers: bool,
 }
 
 /// One member's past.
@@ -53,6 +81,16 @@ pub struct Times {
     pub out_of_touch: Duration,
     /// Zero while it serves, and counted anew from each start.
     pub not_serving: Duration,
+    /// How long it has neither served nor come closer to serving.
+    pub no_progress: Duration,
+    /// How long it has been a voter that is in touch but too far behind to vote, if it is one.
+    pub behind: Option<Duration>,
+    /// It has been seen to serve.
+    pub has_served: bool,
+    /// The member that it was fetching history from when it last answered.
+    pub source: Option<Id>,
+    /// The leader is slowing the writers for its sake, or did a moment ago and it has yet to catch up.
+    pub slows_writers: bool,
     /// It was in touch, and then was not.
     pub lapsed: bool,
     /// It is in touch, and has been for long enough since its last lapse.
@@ -80,14 +118,16 @@ impl Memory {
         self.quorum.observe(holds, now)
     }
 
-    pub fn member(
-        &mut self,
-        serial: Serial,
-        now: Duration,
-        in_touch: bool,
-        serving: bool,
-        absent: bool,
-    ) -> Times {
+    /// Whether the group's apps speculate, or did lately.
+    pub fn speculates(&mut self, view: &View) -> bool {
+        if view.heard.values().any(|heard| heard.speculating) {
+            self.speculated_at = Some(view.now);
+        }
+        self.speculated_at.is_some_and(|at| view.now.saturating_sub(at) < SPECULATION_LINGERS)
+    }
+
+    pub fn member(&mut self, serial: Serial, now: Duration, sighting: Sighting) -> Times {
+        let Sighting { answer, in_touch, silence, serving, absent, behind, slows_writers } = sighting;
         let record = self.members.entry(serial).or_default();
         if record.in_touch.holds() && !in_touch {
             record.lapses = record.lapses.saturating_add(1);
@@ -100,11 +140,27 @@ impl Memory {
             record.serving = Spell::default();
         }
         let serving_lasted = record.serving.observe(serving, now);
+        let not_serving = if serving { Duration::ZERO } else { serving_lasted };
+        let behind_lasted = record.behind.observe(behind, now);
+        record.has_served |= serving;
+        if let Some(answer) = answer {
+            record.progress.observe(answer, now);
+            record.source = answer.source;
+        }
+        if slows_writers {
+            record.slowed_at = Some(now);
+        }
+        let slowed_lately = record.slowed_at.is_some_and(|at| now.saturating_sub(at) < SLOWING_LINGERS);
         let settle =
             record.lapses.checked_sub(1).map_or(Duration::ZERO, |n| SETTLE * (1 << n.min(MAX_DOUBLINGS)));
         Times {
-            out_of_touch: if in_touch { Duration::ZERO } else { touch_lasted },
-            not_serving: if serving { Duration::ZERO } else { serving_lasted },
+            out_of_touch: if in_touch { Duration::ZERO } else { touch_lasted.max(silence) },
+            not_serving,
+            no_progress: record.progress.age(now).map_or(not_serving, |age| age.min(not_serving)),
+            behind: behind.then_some(behind_lasted),
+            has_served: record.has_served,
+            source: record.source,
+            slows_writers: slows_writers || (slowed_lately && (behind || !serving)),
             lapsed: record.lapses > 0,
             steady: in_touch && touch_lasted >= settle,
         }

@@ -3,9 +3,11 @@
 
 use std::time::Duration;
 
+use frappe_core::BACKLOG_LEVEL;
+
 use crate::{
-    Branch, Heard, Id, Member, Process, Serial, Spec, State, View, Volume, majority,
-    memory::{Memory, Times},
+    Branch, FIRST_LEVEL, Heard, Id, Level, Member, Process, Serial, Spec, State, View, Volume,
+    memory::{Memory, Sighting, Times},
 };
 
 pub struct Picture<'a> {
@@ -16,6 +18,12 @@ pub struct Picture<'a> {
     /// The newest branch known to be on the trunk.
     pub trunk: Option<Branch>,
     pub lead: Option<Lead<'a>>,
+    /// Each live branch as its own leader tells it. Only a leader knows who lags.
+    pub led: Vec<&'a Branch>,
+    /// The highest feature level of any live branch.
+    pub level: Level,
+    /// The group's apps use speculation.
+    pub speculates: bool,
     /// The leader of the trunk's branch hears a majority.
     pub quorum: bool,
     /// No member that answers holds the history up to the trunk's branch.
@@ -41,8 +49,18 @@ pub struct Fact<'a> {
     pub id: Option<Id>,
     /// It answers as the member that it is recorded to be, in this epoch.
     pub active: bool,
+    /// The leader hears it, or there is no leader to ask.
+    pub reached: bool,
     /// It is active, and the leader, if there is one, hears it too.
     pub in_touch: bool,
+    /// It is in touch, and holds the history up to now.
+    pub has_state: bool,
+    /// A leader says that it could not vote for the next entry.
+    pub lagging: bool,
+    /// It could vote for the next entry, if it has a vote or were given one.
+    pub can_vote: bool,
+    /// Its sidecar does not support the group's feature level, so it takes no part.
+    pub too_old: bool,
     /// It is in touch, holds the state, and its app is ready.
     pub serving: bool,
     /// Why it can never vote again.
@@ -78,22 +96,45 @@ impl<'a> Picture<'a> {
             });
         let quorum_lasted = memory.quorum(quorum, view.now);
 
-        let mut picture =
-            Self { spec, view, facts: Vec::new(), trunk, lead, quorum, stranded, quorum_lasted };
+        let pending = lead.iter().flat_map(|lead| lead.pending.iter().copied());
+        let live: Vec<&Branch> = trunk.iter().chain(pending).collect();
+        let led = live.iter().filter_map(|branch| leaders_account(&active, branch.id)).collect();
+        let level = live.iter().map(|branch| branch.level).fold(FIRST_LEVEL, Level::max);
+
+        let mut picture = Self {
+            spec,
+            view,
+            facts: Vec::new(),
+            trunk,
+            lead,
+            led,
+            level,
+            speculates: memory.speculates(view),
+            quorum,
+            stranded,
+            quorum_lasted,
+        };
         picture.facts = members.into_iter().map(|member| picture.judge(member, memory)).collect();
         picture
     }
 
     fn judge(&self, member: &'a Member, memory: &mut Memory) -> Fact<'a> {
         let heard = self.view.heard.get(&member.serial);
-        let answer = active_answer(self.view, member);
+        let too_old = heard.is_some_and(|heard| heard.supported_level.max(FIRST_LEVEL) < self.level);
+        let answer = active_answer(self.view, member).filter(|_| !too_old);
         let id = member.id.or(heard.filter(|heard| heard.state == State::Active).map(|heard| heard.id));
         let among = |ids: &[Id]| id.is_some_and(|id| ids.contains(&id));
         let leads = self.lead.as_ref().is_some_and(|lead| lead.serial == member.serial);
         let reached = leads || self.lead.as_ref().is_none_or(|lead| among(&lead.heard.reaches));
         let in_touch = answer.is_some() && reached;
-        let serving = in_touch && member.app_ready && answer.is_some_and(|heard| heard.ready);
+        let has_state = in_touch && answer.is_some_and(|heard| heard.ready);
+        let serving = has_state && member.app_ready;
+        let lagging = self.led.iter().any(|branch| among(&branch.lagging));
+        let keeps_up = !lagging && (has_state || self.level >= BACKLOG_LEVEL);
+        let can_vote = in_touch && keeps_up && answer.is_some_and(|heard| !heard.impaired);
         let broken = match heard {
+            // An older sidecar may take a sound volume of a later level for a damaged one.
+            _ if too_old => None,
             Some(heard) if heard.state == State::Damaged => Some("its volume is damaged"),
             Some(heard) if member.id.is_some_and(|id| id != heard.id) => Some("its volume was wiped"),
             _ => None,
@@ -104,15 +145,29 @@ impl<'a> Picture<'a> {
             || member.volume == Volume::Lost
             || self.trunk.as_ref().is_some_and(|trunk| among(&trunk.retired))
             || answer.is_some_and(|heard| heard.retired);
-        let absent = member.process == Process::Absent && member.problem.is_none();
-        let times = memory.member(member.serial, self.view.now, in_touch, serving, absent);
         let votes = among(self.voters());
+        let silence = self.lead.as_ref().zip(id).and_then(|(lead, id)| lead.heard.silences.get(&id));
+        let sighting = Sighting {
+            answer,
+            in_touch,
+            silence: silence.copied().unwrap_or_default(),
+            serving,
+            absent: member.process == Process::Absent && member.problem.is_none(),
+            behind: self.quorum && votes && in_touch && !keeps_up,
+            slows_writers: id.is_some() && self.led.iter().any(|branch| branch.slowed_for == id),
+        };
+        let times = memory.member(member.serial, self.view.now, sighting);
         Fact {
             member,
             heard,
             id,
             active: answer.is_some(),
+            reached,
             in_touch,
+            has_state,
+            lagging,
+            can_vote,
+            too_old,
             serving,
             broken,
             marked,
@@ -149,29 +204,19 @@ impl<'a> Picture<'a> {
         self.trunk.iter().chain(pending).map(|branch| &branch.voters[..])
     }
 
-    /// How many more of these voters may fail.
-    pub fn tolerance(&self, voters: &[Id]) -> usize {
-        let in_touch = self.facts.iter().filter(|fact| fact.in_touch && fact.is_among(voters)).count();
-        in_touch.saturating_sub(majority(voters.len()))
+    /// The member has been out of touch for long enough to lose its vote.
+    pub fn is_overdue(&self, fact: &Fact) -> bool {
+        !fact.in_touch && fact.times.out_of_touch >= self.spec.move_vote_after
+    }
+
+    /// The member is a voter that has been too far behind to vote for long enough to lose its vote.
+    pub fn is_behind(&self, fact: &Fact) -> bool {
+        fact.times.behind.is_some_and(|lasted| lasted >= self.spec.move_vote_after)
     }
 
     /// The trunk's branch is the newest, and its leader answers and has a majority.
     pub fn settled(&self) -> bool {
         self.quorum && self.lead.as_ref().is_some_and(|lead| lead.pending.is_empty() && lead.branch.quorum)
-    }
-
-    /// Rule 11: the volume of the member with this id is no longer needed.
-    pub fn may_forget(&self, id: Id) -> bool {
-        let Some(trunk) = self.trunk.as_ref().filter(|trunk| trunk.retired.contains(&id)) else {
-            return false;
-        };
-        let holds = |fact: &&Fact| {
-            fact.active
-                && fact.member.volume != Volume::Lost
-                && fact.is_among(&trunk.voters)
-                && fact.heard.is_some_and(|heard| heard.durable_slot >= trunk.root)
-        };
-        self.facts.iter().filter(holds).count() >= majority(trunk.voters.len())
     }
 }
 
@@ -195,12 +240,17 @@ impl<'a> Fact<'a> {
 
     /// Its answer, if it could be part of this epoch.
     pub fn sound_answer(&self) -> Option<&'a Heard> {
-        self.heard.filter(|_| self.broken.is_none() && !self.left_behind)
+        self.heard.filter(|_| self.broken.is_none() && !self.left_behind && !self.too_old)
     }
 
     /// Whether its volume is damaged, wiped or gone, in words.
     pub fn ruin(&self) -> Option<&'static str> {
         self.broken.or((self.member.volume == Volume::Lost).then_some("its volume is gone"))
+    }
+
+    /// It is idle, and has never been seen to serve.
+    pub fn is_newcomer(&self) -> bool {
+        !self.votes && !self.times.has_served
     }
 
     /// It has yet to join, or is just joining.
@@ -225,6 +275,14 @@ fn active_answer<'a>(view: &'a View, member: &Member) -> Option<&'a Heard> {
 /// What each member says of one branch.
 fn accounts<'a>(active: &[(Serial, &'a Heard)], id: u64) -> impl Iterator<Item = &'a Branch> {
     active.iter().flat_map(|(_, heard)| &heard.branches).filter(move |branch| branch.id == id)
+}
+
+/// What the latest leader of one branch says of it.
+fn leaders_account<'a>(active: &[(Serial, &'a Heard)], id: u64) -> Option<&'a Branch> {
+    let claims = active.iter().filter_map(|&(_, heard)| {
+        heard.branches.iter().find(|branch| branch.id == id && branch.leader == Some(heard.id))
+    });
+    claims.max_by_key(|branch| branch.round)
 }
 
 /// Several members may believe that they lead. One that commits on the trunk beats all others,

@@ -3,7 +3,7 @@
 pub use frappe_core::Recon;
 use serde::{Deserialize, Serialize};
 
-use crate::{BirthRecord, Id, Serial};
+use crate::{BirthRecord, Id, Level, Serial};
 
 /// No step depends on another of the same plan, so any of them may fail, be late or be left out.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -63,6 +63,8 @@ pub struct Report {
     pub leader: Option<Serial>,
     /// How many more voters may fail now.
     pub failures_tolerated: usize,
+    /// The feature level in force on the trunk. `None` until a member has told it.
+    pub feature_level: Option<Level>,
     /// In the order of their numbers.
     pub members: Vec<Standing>,
 }
@@ -79,7 +81,7 @@ pub enum Phase {
     Replacing,
     /// Members are being restarted, or votes moved.
     Updating,
-    /// A member is down or behind, and the rest go on.
+    /// A member is down or behind. The rest go on, unless the message says that commits are stalled.
     Degraded,
     /// No majority of the voters is in touch. Nothing commits, and nothing is deleted.
     QuorumLost,

@@ -3,11 +3,12 @@
 //! Nothing here mentions a time or a position, so the report changes only when its meaning does.
 
 use crate::{
-    Action, Budget, MAX_MEMBERS, Node, Phase, Process, Recon, Report, Role, Standing, State, Step, View,
-    epoch, outage,
+    Action, Budget, FIRST_LEVEL, MAX_MEMBERS, Node, Phase, Process, Recon, Report, Role, Standing, State,
+    Step, View, epoch, level, outage,
     picture::{Fact, Picture},
     rollout,
     roster::{Cause, PATIENCE, Roster},
+    tolerance,
 };
 
 /// At most one voter may be evicted at a time, and none unless every live cohort can spare it.
@@ -16,18 +17,12 @@ pub fn budget(picture: &Picture, recon: Option<&Recon>) -> Option<Budget> {
     let cohorts: Vec<_> = picture.cohorts().chain(recon.map(|recon| &recon.voters[..])).collect();
     let voters = picture.facts.iter().filter(|fact| cohorts.iter().any(|cohort| fact.is_among(cohort)));
     let members: Vec<_> = voters.map(Fact::serial).collect();
-    let spare = cohorts.iter().all(|cohort| picture.tolerance(cohort) > 0);
+    let spare = cohorts.iter().all(|cohort| tolerance::of(picture, cohort) > 0);
     Some(Budget { min_available: members.len().saturating_sub(spare.into()), members })
 }
 
 pub fn report(picture: &Picture, roster: &Roster, steps: &[Step]) -> Report {
-    let (phase, waiting) = phase(picture, roster, steps);
-    // Handing out addresses is routine, and would hide what matters.
-    let doing = steps.iter().find(|step| !matches!(step.action, Action::Introduce(..)));
-    let message = match doing {
-        Some(step) if phase != Phase::QuorumLost => step.reason.clone(),
-        _ => waiting,
-    };
+    let (phase, message) = headline(picture, roster, steps);
     let newest = picture.lead.as_ref().map(|lead| lead.branch).or(picture.trunk.as_ref());
     let leader =
         newest.and_then(|branch| picture.facts.iter().find(|fact| fact.active && fact.id == branch.leader));
@@ -42,19 +37,19 @@ pub fn report(picture: &Picture, roster: &Roster, steps: &[Step]) -> Report {
         ready: fact.serving,
         leaving: roster.leaves(fact),
         broken: fact.ruin().is_some(),
-        note: roster
-            .leaving
-            .get(&fact.serial())
-            .map(|cause| format!("leaving: {cause}"))
-            .or_else(|| ailment(fact)),
+        note: match roster.leaving.get(&fact.serial()) {
+            Some(cause) if !fact.too_old => Some(format!("leaving: {cause}")),
+            _ => ailment(picture, fact),
+        },
     };
-    let tolerance = picture.cohorts().map(|cohort| picture.tolerance(cohort)).min();
+    let tolerance = picture.cohorts().map(|cohort| tolerance::of(picture, cohort)).min();
     Report {
         phase,
         message,
         blocked: blocked(picture, roster, phase),
         leader,
         failures_tolerated: tolerance.filter(|_| phase != Phase::QuorumLost).unwrap_or(0),
+        feature_level: picture.trunk.as_ref().map(|trunk| trunk.level.max(FIRST_LEVEL)),
         members: picture.facts.iter().map(standing).collect(),
     }
 }
@@ -75,6 +70,24 @@ pub fn stopped(view: &View) -> Report {
     let mut members: Vec<Standing> = view.members.iter().map(|member| standing(member.serial)).collect();
     members.sort_by_key(|standing| standing.serial);
     Report { phase, message: message.into(), members, ..Report::default() }
+}
+
+/// The phase and the message. What holds up the writers matters more than what the operator is doing.
+fn headline(picture: &Picture, roster: &Roster, steps: &[Step]) -> (Phase, String) {
+    if let Some(stall) = tolerance::stall(picture) {
+        return (Phase::Degraded, stall);
+    }
+    let (phase, waiting) = phase(picture, roster, steps);
+    if phase == Phase::QuorumLost {
+        return (phase, waiting);
+    }
+    if let Some(laggards) = picture.those(|fact| fact.times.slows_writers) {
+        let phase = if phase == Phase::Ready { Phase::Degraded } else { phase };
+        return (phase, format!("writes are slowed so that {laggards} can catch up"));
+    }
+    // Handing out addresses is routine, and would hide what matters.
+    let doing = steps.iter().find(|step| !matches!(step.action, Action::Introduce(..)));
+    (phase, doing.map_or(waiting, |step| step.reason.clone()))
 }
 
 /// The phase, and what it waits for.
@@ -108,6 +121,9 @@ fn phase(picture: &Picture, roster: &Roster, steps: &[Step]) -> (Phase, String) 
     if let Some(unready) = unready {
         return (Phase::Degraded, unready);
     }
+    if let Some(behind) = picture.those(|fact| picture.is_behind(fact)) {
+        return (Phase::Degraded, format!("waiting for {behind} to catch up"));
+    }
     if !picture.settled() || steps.iter().any(|step| matches!(step.action, Action::Reconfigure(..))) {
         return (Phase::Updating, "waiting for a change of voters or leader to be agreed".into());
     }
@@ -116,6 +132,8 @@ fn phase(picture: &Picture, roster: &Roster, steps: &[Step]) -> (Phase, String) 
 
 fn blocked(picture: &Picture, roster: &Roster, phase: Phase) -> Option<String> {
     let about = |fact: &Fact, what: &str| format!("{}: {what}", fact.name());
+    let too_old =
+        || roster.staying(picture).find_map(|fact| Some(about(fact, &level::refusal(picture, fact)?)));
     let problem = || {
         let mut ailing = roster.staying(picture).filter(|fact| !fact.serving);
         ailing.find_map(|fact| Some(about(fact, fact.member.problem.as_ref()?)))
@@ -128,24 +146,36 @@ fn blocked(picture: &Picture, roster: &Roster, phase: Phase) -> Option<String> {
         }
     };
     let slow = || {
-        let slow = |fact: &&Fact| rollout::holds_up(picture, fact) && fact.times.not_serving >= PATIENCE;
+        let slow = |fact: &&Fact| rollout::holds_up(picture, fact) && fact.times.no_progress >= PATIENCE;
         let fact = roster.staying(picture).find(slow)?;
-        // Without a quorum nobody serves, and that is not the fault of the first in the list.
-        Some(if phase == Phase::QuorumLost { outage::phase(picture).1 } else { about(fact, &ailment(fact)?) })
+        Some(if phase == Phase::QuorumLost {
+            // Without a quorum nobody serves, and that is not the fault of the first in the list.
+            outage::phase(picture).1
+        } else if fact.in_touch && !fact.has_state {
+            about(fact, "it lacks the state, and its transfer makes no progress")
+        } else {
+            about(fact, &ailment(picture, fact)?)
+        })
     };
     let refused = epoch::asked(picture)
         .and_then(Result::err)
         .map(|why| format!("the epoch that was asked for cannot begin: {why}"));
-    refused.or_else(|| outage::loss(picture, phase)).or_else(problem).or_else(no_room).or_else(slow)
+    refused
+        .or_else(|| outage::loss(picture, phase))
+        .or_else(too_old)
+        .or_else(problem)
+        .or_else(no_room)
+        .or_else(slow)
 }
 
-/// Why a member does not serve.
-fn ailment(fact: &Fact) -> Option<String> {
+/// Why a member does not serve, or cannot use its vote.
+fn ailment(picture: &Picture, fact: &Fact) -> Option<String> {
     if fact.serving {
-        return None;
+        return picture.is_behind(fact).then(|| "it is too far behind to vote".into());
     }
     let member = fact.member;
     let why = match (member.process, fact.heard) {
+        _ if fact.too_old => return level::refusal(picture, fact),
         _ if member.problem.is_some() => return member.problem.clone(),
         _ if member.node == Node::Down && !fact.in_touch => "its node is down",
         (Process::Stopping, _) => "stopping",

@@ -16,7 +16,8 @@ pub fn next(picture: &Picture, roster: &Roster) -> Option<Serial> {
         return None;
     }
     let due = roster.staying(picture).filter(|fact| fact.member.outdated && fact.member.node != Node::Down);
-    due.min_by_key(|fact| (fact.in_touch, fact.serving, fact.leads, fact.votes)).map(Fact::serial)
+    due.min_by_key(|fact| (fact.in_touch, fact.serving, fact.can_vote, fact.leads, fact.votes))
+        .map(Fact::serial)
 }
 
 /// It is being restarted, or has been and does not serve. A spare that finds no place is done without.
@@ -38,7 +39,7 @@ pub fn plan(picture: &Picture, roster: &Roster, next: Option<Serial>, steps: &mu
             Process::Unschedulable | Process::Starting if fact.heard.is_none() => true,
             // Before the birth there is nothing to disrupt.
             _ if picture.view.record.is_none() => fact.id.is_none() && !roster.leaves(fact),
-            _ => next == Some(fact.serial()) && can_spare(picture, fact),
+            _ => next == Some(fact.serial()) && can_spare(picture, fact) && !roster.is_source(picture, fact),
         };
         if due {
             steps.push(Step::new(
@@ -49,10 +50,12 @@ pub fn plan(picture: &Picture, roster: &Roster, next: Option<Serial>, steps: &mu
     }
 }
 
-/// A voter that the leader hears is stopped only while every other voter is in touch.
+/// A voter that the leader hears is stopped only while every other voter can vote. If it cannot vote
+/// itself, the others need only be in touch: the update may be what mends them all.
 fn can_spare(picture: &Picture, fact: &Fact) -> bool {
-    let counted = picture.lead.as_ref().is_some_and(|lead| fact.leads || fact.is_among(&lead.heard.reaches));
-    let others =
-        picture.facts.iter().filter(|other| other.votes && other.in_touch && other.serial() != fact.serial());
-    !fact.votes || !counted || others.count() + 1 >= picture.voters().len()
+    let carries_on = |other: &&Fact| {
+        other.votes && other.serial() != fact.serial() && other.in_touch && (other.can_vote || !fact.can_vote)
+    };
+    let others = picture.facts.iter().filter(carries_on).count();
+    !fact.votes || !fact.reached || others + 1 >= picture.voters().len()
 }

@@ -1,18 +1,23 @@
-//! Who belongs to the group: whom to add, who is to leave, and when leaving becomes final.
+//! Who belongs to the group: whom to add, and who is to leave.
 //!
 //! Leaving has three stages. First it is only an intention, worked out anew on each pass, which
-//! brings in a replacement and lapses if its cause does. Once the replacement has joined, the claim
-//! is marked, for good. After a RECON has retired the member, it is deleted.
+//! brings in a replacement and lapses if its cause does. Once the replacement holds the state and its
+//! app is ready, the claim is marked, for good. After a RECON has retired the member, it is deleted.
+//! The last two stages are in [`crate::removal`].
 
 use std::{collections::BTreeMap, fmt, time::Duration};
 
+use frappe_core::mutants::broken;
+
 use crate::{
-    Action, MAX_MEMBERS, Node, Policy, Process, Serial, State, Step, Volume, cohort, epoch, majority,
+    Action, MAX_MEMBERS, Node, Policy, Process, Serial, Step, Volume, cohort, epoch,
     picture::{Fact, Picture},
+    removal,
 };
 
-/// How long a change waits for all of its new members, so as to be one RECON, before it goes on with
-/// those that have come. It allows for pulling an image.
+/// How long a change waits for a new member that makes no progress, so as to be one RECON, before it
+/// goes on with the others. It allows for pulling an image. The old member that the new one stands in
+/// for stays, however long that takes.
 pub const PATIENCE: Duration = Duration::from_secs(120);
 
 /// The same for a member that the host has no place for. That often passes as its volume is bound.
@@ -26,6 +31,7 @@ pub enum Cause {
     Broken(&'static str),
     LostClaim,
     LeftBehind,
+    Evacuated,
     Requested,
     Storage,
     Cordoned,
@@ -39,6 +45,7 @@ impl fmt::Display for Cause {
             Self::Broken(why) => why,
             Self::LostClaim => "its volume is gone",
             Self::LeftBehind => "it did not answer when the epoch began",
+            Self::Evacuated => "its immediate replacement was asked for",
             Self::Requested => "its replacement was asked for",
             Self::Storage => "the storage settings have changed",
             Self::Cordoned => "its volume is tied to a cordoned node",
@@ -50,10 +57,15 @@ impl fmt::Display for Cause {
 
 pub struct Roster {
     pub leaving: BTreeMap<Serial, Cause>,
-    /// The spec's replicas, and perhaps a spare to hold a vote while voters restart or are evicted.
+    /// The spec's replicas, and perhaps a spare to hold a vote while voters restart or are evicted,
+    /// or the stand-ins of an outage.
     pub wanted: usize,
     /// Members are about to join or to be marked, and a RECON now would need a second one after it.
     pub changing: bool,
+    /// Newcomers are fetching the state or starting their apps, and a planned change waits for them.
+    pub preparing: bool,
+    /// A newcomer needs a ready app, because those that it stands in for have one.
+    needs_app: bool,
     /// Members are wanted that the host cannot provide.
     pub stuck: bool,
     pub steps: Vec<Step>,
@@ -61,14 +73,27 @@ pub struct Roster {
 
 impl Roster {
     pub fn new(picture: &Picture, policy: &dyn Policy) -> Self {
-        let leaving = picture.facts.iter().filter_map(|f| Some((f.serial(), cause(picture, f)?))).collect();
-        let wanted = picture.spec.replicas;
-        let mut roster = Self { leaving, wanted, changing: false, stuck: false, steps: Vec::new() };
+        let mut roster = Self {
+            leaving: picture.facts.iter().filter_map(|f| Some((f.serial(), cause(picture, f)?))).collect(),
+            wanted: picture.spec.replicas,
+            changing: false,
+            preparing: false,
+            needs_app: false,
+            stuck: false,
+            steps: Vec::new(),
+        };
         roster.wanted += usize::from(roster.needs_spare(picture));
+        let for_speculation = roster.wanted_for_speculation(picture);
+        roster.wanted = roster.wanted.max(for_speculation);
         roster.shrink(picture, policy);
-        roster.grow(picture);
-        roster.mark(picture);
-        roster.delete(picture);
+        roster.grow(picture, for_speculation);
+        roster.await_newcomers(picture);
+
+        let marks = removal::marks(picture, &roster);
+        roster.changing |= !marks.is_empty();
+        roster.steps.extend(marks);
+        let deletions = removal::deletions(picture, &roster);
+        roster.steps.extend(deletions);
         roster
     }
 
@@ -78,6 +103,38 @@ impl Roster {
 
     pub fn staying<'a>(&self, picture: &'a Picture) -> impl Iterator<Item = &'a Fact<'a>> {
         picture.facts.iter().filter(|fact| !self.leaves(fact))
+    }
+
+    /// The member is to give up its vote without waiting until its replacement holds the state.
+    pub fn evacuates(&self, fact: &Fact) -> bool {
+        if broken("planned-change-hurries") {
+            return self.leaves(fact);
+        }
+        matches!(self.leaving.get(&fact.serial()), Some(Cause::Evacuated | Cause::LostClaim))
+    }
+
+    /// The member could take the place of a healthy one, and the group would lose nothing by it.
+    pub fn is_prepared(&self, fact: &Fact) -> bool {
+        fact.has_state && fact.can_vote && (fact.member.app_ready || !self.needs_app)
+    }
+
+    /// A member that stays is fetching history from this one, and might have to begin again without it.
+    pub fn is_source(&self, picture: &Picture, fact: &Fact) -> bool {
+        fact.id.is_some()
+            && fact.ruin().is_none()
+            && self.staying(picture).any(|other| other.times.source == fact.id)
+    }
+
+    /// How many members must stay for a leader without its majority to name a speculative cohort.
+    /// It is 0 unless there is such a leader and the group's apps speculate.
+    fn wanted_for_speculation(&self, picture: &Picture) -> usize {
+        let leader_is_alone = picture.lead.as_ref().is_some_and(|lead| !lead.branch.quorum);
+        if picture.quorum || !leader_is_alone || !picture.speculates {
+            return 0;
+        }
+        let lost = self.staying(picture).filter(|fact| picture.is_overdue(fact) && !fact.is_new());
+        let lent = picture.facts.iter().filter(|fact| self.leaves(fact) && fact.nameable() && fact.in_touch);
+        (lost.count() + picture.spec.cohort_size(picture.voters().len())).saturating_sub(lent.count())
     }
 
     fn needs_spare(&self, picture: &Picture) -> bool {
@@ -96,14 +153,17 @@ impl Roster {
             return;
         }
         let rank = |fact: &Fact| {
-            let Fact { member, serving, in_touch, .. } = fact;
+            let Fact { member, serving, in_touch, has_state, .. } = fact;
             let unasked = picture.spec.leader.as_ref() != Some(&member.name);
             let unplaced = member.process == Process::Unschedulable;
-            (fact.id.is_none(), !in_touch, !serving, unplaced, member.node != Node::Up, unasked)
+            (fact.id.is_none(), !in_touch, !has_state, !serving, unplaced, member.node != Node::Up, unasked)
         };
         let kept = cohort::choose(policy, &staying, self.wanted, rank);
-        let recovering = staying.iter().any(|fact| {
+        let recovering = staying.iter().enumerate().any(|(older, fact)| {
+            // The youngest members of a change that was called off have nothing to recover from.
+            let called_off = fact.is_newcomer() && older >= self.wanted;
             fact.id.is_some()
+                && !called_off
                 && !fact.serving
                 && fact.member.node != Node::Down
                 && fact.times.not_serving < RECOVERY
@@ -117,12 +177,12 @@ impl Roster {
         }
     }
 
-    fn grow(&mut self, picture: &Picture) {
+    fn grow(&mut self, picture: &Picture, for_speculation: usize) {
         let view = picture.view;
         let missing = self.wanted.saturating_sub(self.staying(picture).count());
         let room = if view.no_room.is_some() { 0 } else { MAX_MEMBERS.saturating_sub(view.members.len()) };
-        // Without a quorum a new member could be of no use, nor be got rid of again. But a new
-        // epoch needs sound members to hold its history.
+        // Without a quorum a new member cannot replace another, nor be got rid of again. But a new
+        // epoch needs sound members to hold its history, and speculation needs a cohort.
         let ruined = epoch::wanted(picture).is_some()
             && picture.facts.iter().all(|fact| {
                 fact.ruin().is_some() || fact.left_behind || (fact.id.is_some() && fact.heard.is_none())
@@ -143,73 +203,33 @@ impl Roster {
             let creations =
                 (view.next_serial..).zip(reasons).map(|(n, why)| Step::new(Action::Create(n), why));
             self.steps.extend(creations);
+        } else {
+            let stand_ins = for_speculation.saturating_sub(self.staying(picture).count());
+            let reason = "adding a member, so that speculation can go on without the quorum";
+            let serials = (view.next_serial..).take(stand_ins.min(room));
+            self.steps.extend(serials.map(|serial| Step::new(Action::Create(serial), reason)));
         }
         let new: Vec<&Fact> = self.staying(picture).filter(|fact| fact.is_new()).collect();
-        let awaited = |fact: &&Fact| !has_no_place(fact) && fact.times.out_of_touch < PATIENCE;
+        let awaited =
+            |fact: &&Fact| !has_no_place(fact) && !fact.too_old && fact.times.out_of_touch < PATIENCE;
         let coming = !self.steps.is_empty() || new.iter().any(awaited);
         self.changing |= coming;
         self.stuck = !coming && (missing > 0 || !new.is_empty());
     }
 
-    /// A member that could still be of use is marked only when the group is whole without it.
-    fn mark(&mut self, picture: &Picture) {
-        if !picture.settled() {
-            return;
-        }
-        let spec = picture.spec;
-        let usable = picture.facts.iter().filter(|fact| fact.nameable() && fact.in_touch).count();
-        let cohort = spec.cohort_size(picture.voters().len());
-        let mut spare = usable.saturating_sub(spec.replicas.min(MAX_MEMBERS - 1));
-        // A surplus member has no replacement to wait for, but the cohort must do without it.
-        let mut beyond_cohort = usable.saturating_sub(cohort);
-        let before = self.steps.len();
-        for fact in picture.facts.iter().filter(|fact| fact.id.is_some() && !fact.marked) {
-            let Some(&cause) = self.leaving.get(&fact.serial()) else { continue };
-            let due = match cause {
-                Cause::Broken(_) => true,
-                _ if self.changing => false,
-                _ if !fact.in_touch => usable >= cohort,
-                Cause::Surplus => beyond_cohort > 0,
-                _ => spare > 0,
-            };
-            if due {
-                spare = spare.saturating_sub(fact.in_touch.into());
-                beyond_cohort = beyond_cohort.saturating_sub(fact.in_touch.into());
-                let reason = format!("retiring {}: {cause}", fact.name());
-                self.steps.push(Step::new(Action::MarkRetiring(fact.serial()), reason));
-            }
-        }
-        self.changing |= self.steps.len() > before;
+    fn await_newcomers(&mut self, picture: &Picture) {
+        // With nobody leaving, newcomers share the work of the voters or take their votes for a while.
+        let is_relieved = |fact: &Fact| if self.leaving.is_empty() { fact.votes } else { self.leaves(fact) };
+        self.needs_app = picture.facts.iter().any(|fact| is_relieved(fact) && fact.member.app_ready);
+        let preparing = self.staying(picture).any(|fact| {
+            fact.is_newcomer()
+                && fact.id.is_some()
+                && !self.is_prepared(fact)
+                && !fact.member.outdated
+                && fact.times.no_progress < PATIENCE
+        });
+        self.preparing = preparing;
     }
-
-    fn delete(&mut self, picture: &Picture) {
-        // Clients of a retired member should find others to turn to.
-        let serving = picture.facts.iter().filter(|fact| fact.serving && !fact.marked).count();
-        let warming = |fact: &Fact| fact.in_touch && !fact.serving && fact.times.not_serving < PATIENCE;
-        let relieved = serving >= majority(picture.spec.replicas) && !self.staying(picture).any(warming);
-        for fact in &picture.facts {
-            let Some(cause) = self.leaving.get(&fact.serial()) else { continue };
-            let reason = match fact.id {
-                Some(id) if picture.quorum && picture.may_forget(id) && (relieved || !fact.serving) => {
-                    format!("deleting {}, which is retired", fact.name())
-                }
-                None if picture.quorum || holds_nothing(picture, fact) => {
-                    format!("deleting {}, which never joined: {cause}", fact.name())
-                }
-                _ => continue,
-            };
-            self.steps.push(Step::new(Action::Delete(fact.serial(), fact.member.id), reason));
-        }
-    }
-}
-
-/// A claim with no id may still be a restored copy of real data, which a recovery would need.
-fn holds_nothing(picture: &Picture, fact: &Fact) -> bool {
-    let blank = |fact: &Fact| fact.heard.map(|heard| heard.state == State::Blank);
-    let new_group =
-        picture.view.record.is_none() && picture.facts.iter().all(|fact| blank(fact) != Some(false));
-    let cannot_run = has_no_place(fact) || fact.member.node == Node::Down;
-    blank(fact).unwrap_or(fact.member.volume == Volume::Lost || (new_group && cannot_run))
 }
 
 /// The host has had time to place this member, and cannot.
@@ -233,6 +253,7 @@ fn cause(picture: &Picture, fact: &Fact) -> Option<Cause> {
         fact.broken.map(Cause::Broken),
         (member.volume == Volume::Lost).then_some(Cause::LostClaim),
         fact.left_behind.then_some(Cause::LeftBehind),
+        picture.spec.replace_now.contains(&member.name).then_some(Cause::Evacuated),
         picture.spec.replace.contains(&member.name).then_some(Cause::Requested),
         (member.volume == Volume::Outdated).then_some(Cause::Storage),
         (member.pinned && member.node == Node::Cordoned).then_some(Cause::Cordoned),

@@ -2,7 +2,9 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-pub use frappe_core::{Birth, BranchReport as Branch, MAX_MEMBERS, MAX_VOTERS, MemberId as Id};
+pub use frappe_core::{
+    Birth, BranchReport as Branch, FIRST_LEVEL, Level, MAX_MEMBERS, MAX_VOTERS, MemberId as Id,
+};
 
 /// A member's number, from a counter that never goes back. Its name is made from it.
 pub type Serial = u64;
@@ -19,6 +21,10 @@ pub struct Spec {
     pub move_vote_after: Duration,
     /// Members to replace. Names are never reused, so one that is gone may stay in the list.
     pub replace: Vec<String>,
+    /// Members to replace without waiting until their replacements hold the state.
+    pub replace_now: Vec<String>,
+    /// The feature level is not raised above this.
+    pub feature_level: Option<Level>,
     /// The member that leads whenever it is fit to, whatever the policy prefers.
     pub leader: Option<String>,
     /// A later epoch to begin once members offer it. If no sound member could, new ones are added.
@@ -35,6 +41,8 @@ impl Spec {
             replace_after: Duration::from_secs(300),
             move_vote_after: Duration::from_secs(2),
             replace: Vec::new(),
+            replace_now: Vec::new(),
+            feature_level: None,
             leader: None,
             begin_epoch: None,
             born_from_backup: false,
@@ -188,6 +196,24 @@ pub struct Heard {
     pub retired: bool,
     /// It is stopping, or its disk is full or stalled: it had better not vote.
     pub impaired: bool,
+    /// It is impaired because it was told to stop.
+    pub stopping: bool,
+    /// Its sidecar's release.
+    pub version: String,
+    /// The highest feature level that its sidecar supports.
+    pub supported_level: Level,
+    /// The member that it is fetching history from.
+    pub source: Option<Id>,
+    /// A count that grows while its transfer makes progress.
+    pub fetched_bytes: u64,
+    /// The position of the last command that it has committed.
+    pub committed: u64,
+    /// The position of the last command that its app has reported as applied.
+    pub applied: u64,
+    /// Its app subscribes speculatively, or asks for early answers.
+    pub speculating: bool,
+    /// The members that it knows and does not hear, with how long each has been silent.
+    pub silences: BTreeMap<Id, Duration>,
     /// A later epoch whose history it holds, or 0.
     pub staged_epoch: u64,
     pub offer: Option<Offer>,

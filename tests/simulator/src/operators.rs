@@ -3,7 +3,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use frappe_core::Micros;
+use frappe_core::{LATEST_LEVEL, Micros};
 use frappe_planner::{
     self as planner, Action, Birth, BirthRecord, Heard, Phase, Planner, Spec, SpreadOverZones, View,
 };
@@ -201,7 +201,14 @@ fn observe(cluster: &mut Cluster, m: usize) -> Option<Heard> {
     let member = Some(&mut cluster.members[m]).filter(|member| member.frozen_until <= cluster.now)?;
     let staged_epoch = member.volume().and_then(|volume| Some(volume.staged()?.epoch)).unwrap_or(0);
     let offer = member.offer.clone().filter(|offer| offer.birth.epoch == staged_epoch);
-    let blank = Heard { id: member.id, run: member.run, staged_epoch, offer, ..Heard::default() };
+    let blank = Heard {
+        id: member.id,
+        run: member.run,
+        staged_epoch,
+        offer,
+        supported_level: LATEST_LEVEL,
+        ..Heard::default()
+    };
     let replica = match &member.life {
         Life::Down | Life::Deleted => return None,
         Life::Blank(_) => return Some(blank),
@@ -218,6 +225,11 @@ fn observe(cluster: &mut Cluster, m: usize) -> Option<Heard> {
         ready: replica.is_ready(),
         retired: replica.state().retired,
         impaired: replica.is_disk_stalled(),
+        source: replica.transfer().map(|transfer| transfer.source),
+        fetched_bytes: replica.fetched_bytes(),
+        silences: (replica.peers().filter(|peer| !peer.alive))
+            .map(|peer| (peer.contact.id, Duration::from_micros(peer.silent_for)))
+            .collect(),
         ..blank
     })
 }

@@ -121,6 +121,9 @@ impl Group {
                 replace_after: units::duration("spec.policy.replaceAfter", &policy.replace_after)?,
                 move_vote_after: units::duration("spec.policy.moveVoteAfter", &policy.move_vote_after)?,
                 replace: spec.replace.clone(),
+                replace_now: spec.replace_now.clone(),
+                feature_level: (spec.feature_level.map(u32::try_from).transpose())
+                    .map_err(|_| "spec.featureLevel is negative")?,
                 leader: policy.leader.clone(),
                 begin_epoch: spec.begin_epoch.and_then(|epoch| epoch.try_into().ok()),
                 born_from_backup: spec.restore_from.is_some(),

@@ -84,6 +84,7 @@ fn add_rules(root: &mut Value) {
     rule(root, "spec.tls.enabled", "self == oldSelf", "TLS cannot be turned on or off in an existing group");
     at(root, "spec.sidecar.logFormat")["enum"] = json!(["text", "json"]);
     rule(root, "spec.backup.keep", "self >= 1", "keep must be at least 1");
+    rule(root, "spec.featureLevel", "self >= 1", "featureLevel must be at least 1");
     at(root, "spec.backup.schedule")["maxLength"] = json!(256);
     at(root, "spec.restoreFrom.untilPosition")["minimum"] = json!(0);
     for section in ["spec.backup", "spec.restoreFrom"] {

@@ -44,9 +44,20 @@ pub struct GroupSpec {
     /// members are idle: they serve the app and stand by.
     #[serde(default = "default_max_voters")]
     pub max_voters: i32,
-    /// Members to replace with new ones, by name. Names are never reused, so one may stay here.
+    /// Members to replace with new ones, by name. Each keeps its vote until a new member holds the state
+    /// and its app is ready; removing the name before then calls the change off. Names are never reused,
+    /// so one may stay here.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub replace: Vec<String>,
+    /// Like replace, but the new members get the votes as soon as they have joined, and fetch the state
+    /// while they vote. The old ones stay until nobody needs them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub replace_now: Vec<String>,
+    /// The highest feature level that the group may rise to. Set it to status.featureLevel before an
+    /// upgrade to keep the way back to the older sidecar. If unset, the level rises once every member
+    /// supports a higher one. A level never falls.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub feature_level: Option<i32>,
     /// Set and removed by `frappe restore` and `frappe recover`. A later epoch than the present one
     /// begins once they have put its history on sound members, which are added if there are none.
     #[serde(default, skip_serializing_if = "Option::is_none")]

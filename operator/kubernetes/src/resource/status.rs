@@ -34,6 +34,9 @@ pub struct GroupStatus {
     pub leader: Option<String>,
     /// How many more voters may fail now.
     pub failures_tolerated: i32,
+    /// The feature level in force. A sidecar that does not support it cannot run in the group.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub feature_level: Option<i32>,
     /// How many members there are, with those on their way in or out. 0 while the group is stopped.
     pub replicas: i32,
     /// How many of them are ready.
@@ -74,7 +77,7 @@ impl GroupStatus {
         let count = |n: usize| n as i32;
         // Members and apps that have yet to be ready for the first time have not failed.
         let forming = self.phase == "Forming"
-            && matches!(report.phase, Phase::Degraded | Phase::Scaling)
+            && matches!(report.phase, Phase::Degraded | Phase::Scaling | Phase::Updating)
             && report.blocked.is_none();
         let mut next = Self {
             observed_generation: generation,
@@ -83,6 +86,8 @@ impl GroupStatus {
             blocked: report.blocked.clone(),
             leader: report.leader.clone(),
             failures_tolerated: count(report.failures_tolerated),
+            // A level never falls, so the last one seen holds while no member answers.
+            feature_level: report.feature_level.map(|level| level as i32).or(self.feature_level),
             replicas: if report.phase == Phase::Stopped { 0 } else { count(report.members.len()) },
             ready_replicas: count(report.members.iter().filter(|member| member.ready).count()),
             selector: format!("{}={name}", label::GROUP),
@@ -203,6 +208,7 @@ impl GroupStatus {
             blocked: self.blocked.clone(),
             leader: self.leader.clone(),
             failures_tolerated: self.failures_tolerated as usize,
+            feature_level: self.feature_level.map(|level| level as u32),
             epoch: self.epoch as u64,
             committed: self.committed as u64,
             members: self.members.clone(),
@@ -227,6 +233,7 @@ mod tests {
             replicas: 1,
             leader: Some("kv-0".into()),
             failures_tolerated: 1,
+            feature_level: Some(2),
             epoch: 7,
             committed: 9,
             members: vec![MemberStatus {
@@ -235,6 +242,7 @@ mod tests {
                 ready: true,
                 leaving: true,
                 broken: true,
+                version: Some("0.2.0".into()),
                 zone: Some("a".into()),
                 lag: Some(2),
                 note: Some("note".into()),

@@ -1,4 +1,9 @@
 mod epochs;
+mod levels;
+mod outages;
+mod planned;
 mod properties;
 mod stories;
+mod story;
+mod tolerance;
 mod world;

@@ -19,6 +19,9 @@ fn under_any_faults_no_step_is_unsafe_and_afterwards_the_group_converges() {
     let ends = for_seeds(500, |rng| {
         let mut world = World::new(rng.usize(1..=5));
         (world.zones, world.spec.replace_after) = (vec!["a", "b", "a", "c"], Duration::from_secs(15));
+        world.transfer_ticks = rng.u64(1..10);
+        world.speculating = rng.bool();
+        world.spec.feature_level = rng.bool().then_some(FIRST_LEVEL);
         let policy: &dyn Policy = if rng.bool() { &SpreadOverZones } else { &LeaderInZone("c".into()) };
         let mut planners = [Planner::default(), Planner::default()];
         let (mut past, mut delayed) = (Vec::new(), Vec::new());
@@ -37,7 +40,7 @@ fn under_any_faults_no_step_is_unsafe_and_afterwards_the_group_converges() {
             let (spec, view) =
                 (old().0.clone(), View { now: world.now, heard: old().1.heard.clone(), ..old().1.clone() });
             let plan = planner.plan(&spec, policy, &view);
-            check_against_view(&view, &plan);
+            check_against_view(&spec, &view, &plan);
             for step in plan.steps {
                 match rng.u8(..10) {
                     0 => {}
@@ -64,7 +67,7 @@ fn disturb(world: &mut World, rng: &mut Rng) {
     let names: Vec<String> = world.machines.values().map(|machine| machine.member.name.clone()).collect();
     let Some(serial) = rng.choice(world.machines.keys().copied()) else { return };
     let machine = world.machine(serial);
-    match rng.u8(..20) {
+    match rng.u8(..24) {
         0..=2 => machine.frozen ^= true,
         3 => machine.cut_off ^= true,
         4 => machine.impaired ^= true,
@@ -79,13 +82,20 @@ fn disturb(world: &mut World, rng: &mut Rng) {
         14 => world.storage = rng.u32(..2),
         15 => (world.room, world.transfers_stalled) = (rng.usize(3..12), rng.u8(..4) == 0),
         16 => world.machines.values_mut().for_each(heal),
+        17 => world.spec.replace_now.extend(names.into_iter().filter(|_| rng.u8(..3) > 0)),
+        18 => world.spec.replace.clear(),
+        19 => machine.lagging ^= true,
+        20 => world.spec.feature_level = rng.bool().then_some(FIRST_LEVEL),
         _ => ruin(world, serial, rng),
     }
 }
 
 fn heal(machine: &mut Machine) {
-    (machine.frozen, machine.cut_off, machine.impaired, machine.member.node) =
-        (false, false, false, Node::Up);
+    machine.frozen = false;
+    machine.cut_off = false;
+    machine.impaired = false;
+    machine.lagging = false;
+    machine.member.node = Node::Up;
 }
 
 fn ruin(world: &mut World, serial: Serial, rng: &mut Rng) {
@@ -113,7 +123,8 @@ fn converge(world: &mut World, planner: &mut Planner, policy: &dyn Policy) -> Ph
         let plan = planner.plan(&world.spec, policy, &view);
         plan.steps.iter().for_each(|step| world.apply(&view, &step.action));
         world.tick(|| true);
-        quiet = if plan.steps.is_empty() { quiet + 1 } else { 0 };
+        let fetching = world.machines.values().any(|machine| machine.up().and(machine.source).is_some());
+        quiet = if plan.steps.is_empty() && !fetching { quiet + 1 } else { 0 };
         report = plan.report;
         if quiet > 10 {
             // Long enough for every timer to run out.
@@ -138,9 +149,11 @@ fn converge(world: &mut World, planner: &mut Planner, policy: &dyn Policy) -> Ph
     let (spec, voters) = (&world.spec, &world.live()[0].voters);
     assert_eq!((world.up().len(), world.machines.len()), (spec.replicas, spec.replicas));
     assert_eq!(world.serials(voters).len(), spec.cohort_size(spec.replicas));
+    assert!(spec.feature_level.is_some() || report.feature_level == Some(2));
     for Machine { member, template, storage, .. } in world.machines.values() {
         assert_eq!((*template, *storage), (world.template, world.storage));
         assert!(!spec.replace.contains(&member.name) && !member.retiring);
+        assert!(!spec.replace_now.contains(&member.name));
         assert!(spec.leader.as_ref() != Some(&member.name) || report.leader == Some(member.serial));
     }
     report.phase
@@ -159,6 +172,8 @@ fn from_any_view_no_step_is_unsafe() {
             generation: n,
             voters: ids(rng, 2),
             retired: ids(rng, 1),
+            lagging: ids(rng, 1),
+            level: rng.u32(1..=2),
             ..Branch::default()
         };
         let chain: Vec<Branch> = (0..3).map(branch).collect();
@@ -221,7 +236,10 @@ fn from_any_view_no_step_is_unsafe() {
                 durable_slot,
                 reaches,
                 impaired,
-                ready: true,
+                ready: rng.u8(..6) > 0,
+                supported_level: if rng.u8(..12) == 0 { 1 } else { 2 },
+                source: (rng.u8(..4) == 0).then(|| rng.u64(1..=6)),
+                speculating: rng.bool(),
                 ..Heard::default()
             };
             view.heard.extend((!silent).then_some((serial, heard)));
@@ -229,16 +247,25 @@ fn from_any_view_no_step_is_unsafe() {
         let (spec, mut planner) = (Spec::new(rng.usize(..7)), Planner::default());
         for seconds in [0, 20, 1000] {
             view.now = Duration::from_secs(seconds);
-            check_against_view(&view, &planner.plan(&spec, &SpreadOverZones, &view));
+            check_against_view(&spec, &view, &planner.plan(&spec, &SpreadOverZones, &view));
         }
     });
 }
 
 /// The rules that can be judged from the view alone.
-fn check_against_view(view: &View, plan: &Plan) {
+fn check_against_view(spec: &Spec, view: &View, plan: &Plan) {
     let member = |serial: Serial| view.members.iter().find(|member| member.serial == serial).unwrap();
     let answer = |member: &Member| view.heard.get(&member.serial).filter(|heard| Some(heard.id) == member.id);
     let holder = |id: Id| view.members.iter().find(|member| member.id == Some(id)).unwrap();
+    let is_source = |serial: Serial| {
+        let staying = plan.report.members.iter().filter(|standing| !standing.leaving);
+        let answers = staying.filter_map(|standing| answer(member(standing.serial)));
+        let sound = answer(member(serial)).is_some_and(|heard| heard.state == State::Active);
+        let mut fetching = answers.filter(|heard| heard.state == State::Active && heard.supported_level == 2);
+        sound
+            && member(serial).volume != Volume::Lost
+            && fetching.any(|heard| heard.source == member(serial).id)
+    };
     let mut disrupted = 0;
     for Step { action, reason } in &plan.steps {
         assert!(!reason.is_empty());
@@ -247,6 +274,8 @@ fn check_against_view(view: &View, plan: &Plan) {
             Action::Start(serial) => assert_eq!(member(serial).process, Process::Absent),
             Action::Stop(serial) => {
                 let working = member(serial).process == Process::Running && view.heard.contains_key(&serial);
+                let rolling = reason.ends_with("to update it") && view.record.is_some();
+                assert!(!(rolling && is_source(serial)), "a source is restarted");
                 disrupted +=
                     usize::from(working && view.record.is_some() && plan.report.phase != Phase::Stopping);
             }
@@ -265,7 +294,8 @@ fn check_against_view(view: &View, plan: &Plan) {
                 assert!(view.record.is_none() && (restored || new()));
             }
             Action::Introduce(serial, id) => assert!(view.record.is_some() && member(serial).id == Some(id)),
-            Action::Reconfigure(_, Recon { ref voters, leader, ref retire, .. }) => {
+            Action::Reconfigure(via, ref recon @ Recon { ref voters, leader, ref retire, .. }) => {
+                check_recon(spec, view, &view.heard[&via], recon);
                 assert!(voters.contains(&leader) && voters.len() <= MAX_VOTERS);
                 assert_eq!(voters.iter().collect::<BTreeSet<_>>().len(), voters.len());
                 for voter in voters {
@@ -277,6 +307,7 @@ fn check_against_view(view: &View, plan: &Plan) {
             Action::MarkRetiring(_) => assert_ne!(plan.report.phase, Phase::QuorumLost),
             Action::Delete(serial, id) => {
                 assert_eq!(member(serial).id, id);
+                assert!(!is_source(serial), "a source is deleted");
                 let joined =
                     id.is_some() || view.heard.get(&serial).is_some_and(|heard| heard.state != State::Blank);
                 assert!(!joined || !matches!(plan.report.phase, Phase::QuorumLost | Phase::Forming));
@@ -284,4 +315,35 @@ fn check_against_view(view: &View, plan: &Plan) {
         }
     }
     assert!(disrupted <= 1, "{disrupted} members are stopped at once");
+}
+
+/// No vote goes to a member without the state while every voter is well, and no level shuts a member out.
+fn check_recon(spec: &Spec, view: &View, leader: &Heard, recon: &Recon) {
+    let ending = leader.branches.iter().find(|branch| branch.id == recon.branch).unwrap();
+    let answer = |id: Id| {
+        let member = view.members.iter().find(|member| member.id == Some(id))?;
+        Some((member, view.heard.get(&member.serial).filter(|heard| heard.id == id)?))
+    };
+    let is_well = |id: &Id| {
+        answer(*id).is_some_and(|(member, heard)| {
+            let reached = heard.id == leader.id || leader.reaches.contains(id);
+            let evacuated = spec.replace_now.contains(&member.name) || member.volume == Volume::Lost;
+            heard.state == State::Active
+                && heard.supported_level == 2
+                && !heard.impaired
+                && reached
+                && !evacuated
+        })
+    };
+    for voter in &recon.voters {
+        let (_, heard) = answer(*voter).unwrap();
+        assert!(heard.supported_level >= ending.level, "a member that is too old is named");
+        let risky = !heard.ready && !ending.voters.contains(voter) && ending.voters.iter().all(is_well);
+        assert!(!risky, "a member without the state displaces a healthy voter");
+    }
+    if let Some(level) = recon.level {
+        assert!(spec.feature_level.is_none_or(|most| level <= most));
+        let supports = |member: &Member| view.heard[&member.serial].supported_level >= level;
+        assert!(view.members.iter().all(|member| supports(member) && !member.outdated));
+    }
 }

@@ -2,107 +2,11 @@
 
 use std::time::Duration;
 
-use super::world::{TICK, World};
+use super::{
+    story::{Story, with_spares},
+    world::World,
+};
 use crate::*;
-
-struct Story {
-    world: World,
-    planner: Planner,
-    policy: Box<dyn Policy>,
-    report: Report,
-    /// Since the last `forget`: the fewest voters that could fail, and the most members not ready.
-    least_margin: isize,
-    most_unready: usize,
-}
-
-impl Story {
-    fn new(world: World, policy: impl Policy + 'static) -> Self {
-        let (planner, policy, report) = (Planner::default(), Box::new(policy), Report::default());
-        Self { world, planner, policy, report, least_margin: isize::MAX, most_unready: 0 }
-    }
-
-    /// A group that is ready, with nothing in its history.
-    fn ready(replicas: usize, prepare: impl FnOnce(&mut World)) -> Self {
-        let mut world = World::new(replicas);
-        prepare(&mut world);
-        let mut story = Self::new(world, SpreadOverZones);
-        story.settle();
-        story.forget();
-        story
-    }
-
-    fn forget(&mut self) {
-        self.world.history.clear();
-        (self.least_margin, self.most_unready) = (isize::MAX, 0);
-    }
-
-    fn pass(&mut self) {
-        let view = self.world.view();
-        let plan = self.planner.plan(&self.world.spec, &*self.policy, &view);
-        plan.steps.iter().for_each(|step| self.world.apply(&view, &step.action));
-        if let Some(budget) = plan.budget.filter(|_| self.world.spec.replicas > 0) {
-            for branch in self.world.live() {
-                assert!(
-                    self.world.serials(&branch.voters).iter().all(|voter| budget.members.contains(voter))
-                );
-                let evictions = (budget.members.len() - budget.min_available) as isize;
-                assert!(
-                    evictions <= self.world.margin(&branch.voters).max(0) || self.stopped_now(&plan.steps)
-                );
-            }
-        }
-        let margins = self.world.live().iter().map(|branch| self.world.margin(&branch.voters));
-        self.least_margin = margins.fold(self.least_margin, isize::min);
-        self.most_unready = self.most_unready.max(plan.report.members.iter().filter(|m| !m.ready).count());
-        self.report = plan.report;
-        self.world.tick(|| true);
-    }
-
-    /// A member that is being stopped counts against the budget by itself.
-    fn stopped_now(&self, steps: &[Step]) -> bool {
-        steps.iter().any(|step| matches!(step.action, Action::Stop(_)))
-    }
-
-    fn run(&mut self, seconds: u64) {
-        (0..Duration::from_secs(seconds).div_duration_f64(TICK) as u64).for_each(|_| self.pass());
-    }
-
-    #[track_caller]
-    fn settle(&mut self) {
-        for _ in 0..400 {
-            self.pass();
-            if self.report.phase == Phase::Ready {
-                return;
-            }
-        }
-        panic!("not ready: {:#?}\n{:?}", self.report, self.world.history);
-    }
-
-    fn members(&self) -> Vec<Serial> {
-        self.world.machines.keys().copied().collect()
-    }
-
-    fn voters(&self) -> Vec<Serial> {
-        self.world.serials(&self.world.chain.last().unwrap().voters)
-    }
-
-    fn recons(&self) -> usize {
-        self.world.history.iter().filter(|action| matches!(action, Action::Reconfigure(..))).count()
-    }
-
-    fn stops(&self) -> Vec<Serial> {
-        let stop = |action: &Action| if let Action::Stop(serial) = action { Some(*serial) } else { None };
-        self.world.history.iter().filter_map(stop).collect()
-    }
-
-    fn replace(&mut self, serials: &[Serial]) {
-        self.world.spec.replace = serials.iter().map(|serial| format!("m{serial}")).collect();
-    }
-}
-
-fn with_spares(world: &mut World) {
-    world.spec.max_voters = 3;
-}
 
 #[test]
 fn the_cohort_is_odd_above_two_and_at_most_max_voters() {
@@ -211,10 +115,10 @@ fn members_that_cannot_be_scheduled_never_count() {
 }
 
 #[test]
-fn replacing_everyone_is_one_recon_that_waits_for_no_state_but_deletion_does() {
+fn replacing_everyone_now_is_one_recon_that_waits_for_no_state_but_deletion_does() {
     let mut story = Story::ready(3, |_| {});
     story.world.transfers_stalled = true;
-    story.replace(&[0, 1, 2]);
+    story.replace_now(&[0, 1, 2]);
     story.run(600);
     assert_eq!((story.voters(), story.members().len()), (vec![3, 4, 5], 6));
     story.world.transfers_stalled = false;
@@ -226,7 +130,7 @@ fn replacing_everyone_is_one_recon_that_waits_for_no_state_but_deletion_does() {
 fn a_new_cohort_that_loses_the_old_one_before_it_has_the_state_has_lost_its_quorum() {
     let mut story = Story::ready(3, |_| {});
     story.world.transfers_stalled = true;
-    story.replace(&[0, 1, 2]);
+    story.replace_now(&[0, 1, 2]);
     story.run(60);
     assert_eq!((story.voters(), story.report.phase), (vec![3, 4, 5], Phase::Replacing));
     story.world.machines.retain(|serial, _| *serial > 2);

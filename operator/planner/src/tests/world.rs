@@ -23,6 +23,18 @@ pub struct Machine {
     /// Only the operator hears it.
     pub cut_off: bool,
     pub impaired: bool,
+    /// The leader says that it could not vote for the next entry.
+    pub lagging: bool,
+    /// The member that it is fetching the state from.
+    pub source: Option<Id>,
+    /// How many ticks its transfer needs, if not [`World::transfer_ticks`].
+    pub transfer_ticks: Option<u64>,
+    /// Its app is not ready, whatever its template.
+    pub app_sick: bool,
+    /// How far its app is. The group has committed one command for each tick.
+    pub applied: u64,
+    /// When it last took part in the protocol.
+    pub up_at: Duration,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -32,6 +44,8 @@ pub struct Disk {
     pub damaged: bool,
     /// The generation through which it holds the trunk.
     pub holds: usize,
+    /// For how many ticks it has fetched the state.
+    pub fetched: u64,
 }
 
 #[derive(Clone)]
@@ -53,6 +67,15 @@ pub struct World {
     pub zones: Vec<&'static str>,
     /// Nobody fetches history.
     pub transfers_stalled: bool,
+    /// How many ticks it takes to fetch the state.
+    pub transfer_ticks: u64,
+    /// The template whose sidecar is of the first release.
+    pub old_sidecar: Option<u32>,
+    /// The apps speculate.
+    pub speculating: bool,
+    /// What the leader reports of its commits.
+    pub stalled: bool,
+    pub slowed_for: Option<Id>,
     /// Every step that took effect.
     pub history: Vec<Action>,
     counter: Serial,
@@ -90,6 +113,11 @@ impl World {
             room: usize::MAX,
             zones: Vec::new(),
             transfers_stalled: false,
+            transfer_ticks: 1,
+            old_sidecar: None,
+            speculating: false,
+            stalled: false,
+            slowed_for: None,
             history: Vec::new(),
             counter: 0,
             draws: 0,
@@ -152,12 +180,7 @@ impl World {
         if self.live().len() > 1 && self.has_quorum(&self.chain[self.committed]) && happens() {
             self.committed += 1;
         }
-        for machine in self.machines.values_mut().filter(|machine| machine.up().is_some()) {
-            let disk = machine.disk.as_mut().unwrap();
-            if (!self.transfers_stalled || disk.holds > 0) && happens() {
-                disk.holds = self.committed + 1;
-            }
-        }
+        self.fetch(happens);
         for (generation, branch) in self.chain[..=self.committed].iter().enumerate() {
             let holders = self.machines.values().filter_map(|machine| machine.disk.as_ref());
             let holders = holders.filter(|disk| branch.voters.contains(&disk.id) && disk.holds > generation);
@@ -165,6 +188,35 @@ impl World {
                 self.released.extend(&branch.retired);
             }
         }
+    }
+
+    /// Moves each transfer on. One whose source is gone begins again.
+    fn fetch(&mut self, mut happens: impl FnMut() -> bool) {
+        let holds_state = |machine: &&Machine| machine.disk.as_ref().is_some_and(|disk| disk.holds > 0);
+        let holders: Vec<Id> = self.machines.values().filter(holds_state).filter_map(Machine::up).collect();
+        for machine in self.machines.values_mut().filter(|machine| machine.up().is_some()) {
+            machine.up_at = self.now;
+            let disk = machine.disk.as_mut().unwrap();
+            if disk.holds == 0 && !machine.source.is_some_and(|source| holders.contains(&source)) {
+                if machine.source.is_some() {
+                    disk.fetched = 0;
+                }
+                machine.source = holders.first().copied();
+            }
+            if (self.transfers_stalled && disk.holds == 0) || !happens() {
+                continue;
+            }
+            disk.fetched += u64::from(disk.holds == 0);
+            if disk.holds > 0 || disk.fetched >= machine.transfer_ticks.unwrap_or(self.transfer_ticks) {
+                disk.holds = self.committed + 1;
+                machine.source = None;
+            }
+        }
+    }
+
+    /// The highest feature level that the machine's sidecar supports.
+    pub fn supported_level(&self, machine: &Machine) -> Level {
+        if self.old_sidecar == Some(machine.template) { 1 } else { 2 }
     }
 
     fn run_host(&mut self, serial: Serial) {
@@ -206,7 +258,8 @@ impl World {
                 outdated: process != Process::Absent && machine.template != self.template,
                 volume: if stale_storage { Volume::Outdated } else { volume },
                 app_ready: heard.get(&serial).is_some_and(|heard| heard.ready)
-                    && self.bad_app != Some(machine.template),
+                    && self.bad_app != Some(machine.template)
+                    && !machine.app_sick,
                 problem: match process {
                     Process::Unschedulable => Some("no node has room".into()),
                     _ => crashing.then(|| "cannot pull the image".into()),
@@ -236,7 +289,17 @@ impl World {
         let account = |(generation, branch): (usize, &Branch)| {
             let leader = branch.leader.filter(|leader| *leader == disk.id || reaches.contains(leader));
             let quorum = leader.is_some() && machine.up().is_some() && self.has_quorum(branch);
-            Branch { leader, quorum, sealed: generation + 1 < self.chain.len(), ..branch.clone() }
+            let sealed = generation + 1 < self.chain.len();
+            let mut account = Branch { leader, quorum, sealed, ..branch.clone() };
+            if leader == Some(disk.id) {
+                let keeping_up: Vec<Id> =
+                    self.machines.values().filter(|other| !other.lagging).filter_map(Machine::up).collect();
+                account.lagging =
+                    branch.voters.iter().copied().filter(|id| !keeping_up.contains(id)).collect();
+                account.stalled = self.stalled;
+                account.slowed_for = self.slowed_for;
+            }
+            account
         };
         let known = self
             .chain
@@ -245,6 +308,11 @@ impl World {
             .skip(disk.holds.saturating_sub(1))
             .filter(|_| state == State::Active);
         let branches: Vec<Branch> = known.map(account).collect();
+        let silence = |other: &Machine| {
+            let id = other.disk.as_ref().filter(|disk| disk.holds > 0 && other.up().is_none())?.id;
+            Some((id, self.now - other.up_at))
+        };
+        let supported_level = self.supported_level(machine);
         Some(Heard {
             id: disk.id,
             run: machine.run,
@@ -254,6 +322,14 @@ impl World {
             ready: disk.holds > 0 && branches.iter().any(|branch| branch.leader.is_some()),
             retired: branches.first().is_some_and(|branch| branch.retired.contains(&disk.id)),
             impaired: machine.impaired,
+            version: format!("0.{supported_level}.0"),
+            supported_level,
+            source: machine.source,
+            fetched_bytes: disk.fetched,
+            committed: self.now.div_duration_f64(TICK) as u64,
+            applied: machine.applied,
+            speculating: self.speculating,
+            silences: self.machines.values().filter_map(silence).collect(),
             branches,
             reaches,
             ..Heard::default()
@@ -302,7 +378,13 @@ impl World {
                 assert!(!birth.voters.iter().any(|id| self.deleted.contains(id)), "a deleted founder");
                 if self.chain.is_empty() {
                     let (voters, leader) = (birth.voters.clone(), Some(birth.leader));
-                    self.chain.push(Branch { id: 1, voters, leader, ..Branch::default() });
+                    self.chain.push(Branch {
+                        id: 1,
+                        voters,
+                        leader,
+                        level: FIRST_LEVEL,
+                        ..Branch::default()
+                    });
                 }
                 self.record = Some(birth.clone());
             }
@@ -345,6 +427,7 @@ impl World {
             voters: recon.voters.clone(),
             retired: [&parent.retired[..], &recon.retire].concat(),
             leader: Some(recon.leader),
+            level: parent.level.max(recon.level.unwrap_or(FIRST_LEVEL)),
             ..Branch::default()
         });
         Some(())

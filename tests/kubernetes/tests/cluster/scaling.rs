@@ -1,5 +1,6 @@
 //! Changing who the members are, under load.
 
+use frappe_kubernetes::resource::GroupStatus;
 use frappe_kubernetes_tests::{Journal, Load, Site, is_ready, kv, until, with_tools};
 use futures::future::join_all;
 use k8s_openapi::api::core::v1::Pod;
@@ -12,6 +13,8 @@ use crate::{leader, names, recons, with_role};
 async fn growing_and_shrinking_are_one_recon_each_and_fail_no_write() {
     let site = Site::new("scale").await;
     let born = site.create(&kv(json!({}))).await;
+    assert_eq!(born.feature_level, Some(2));
+    assert!(born.members.iter().all(|member| member.version.as_deref() == Some(env!("CARGO_PKG_VERSION"))));
     assert_eq!(site.redis("kv-0", "SET greeting hello").await, "OK");
     assert_eq!(site.redis("kv-1", "GET greeting").await, "hello");
     let (load, mut journal) = (Load::start(&site).await, Journal::start(&site).await);
@@ -57,7 +60,7 @@ async fn killing_pods_while_shrinking_deletes_no_volume_too_early() {
 }
 
 #[tokio::test]
-async fn everyone_is_replaced_in_one_recon_that_commits_before_any_new_member_has_the_200_mb() {
+async fn everyone_is_replaced_now_in_one_recon_that_commits_before_any_new_member_has_the_200_mb() {
     const MEGABYTES: usize = 200;
     let site = Site::new("replace").await;
     // A snapshot holds at least the first 64 MiB of log, so at this rate it takes ten seconds or more.
@@ -82,8 +85,9 @@ async fn everyone_is_replaced_in_one_recon_that_commits_before_any_new_member_ha
         redis::cmd("SET").arg("early").arg("yes").exec_async(&mut connection).await.unwrap();
         have_state().await
     };
-    assert_eq!(tokio::join!(site.frappe("replace --all"), early).1, [false; 3]);
+    assert_eq!(tokio::join!(site.frappe("replace --all --now"), early).1, [false; 3]);
     assert_eq!(have_state().await, [true; 3]);
+    assert_eq!(site.kubectl("get rg/kv -o jsonpath={.spec.replaceNow[*]}").await, "kv-0 kv-1 kv-2");
     let new = site.settled_without(&names(&old)).await;
     assert_eq!((names(&new), recons(&new)), (vec!["kv-3", "kv-4", "kv-5"], recons(&old) + 1));
     load.finish().await.assert_flawless();
@@ -99,6 +103,42 @@ async fn everyone_is_replaced_in_one_recon_that_commits_before_any_new_member_ha
         let value: Vec<u8> = redis::cmd("GET").arg(n).query_async(&mut connection).await.unwrap();
         assert!(value == vec![n as u8; 1 << 20], "value {n} is damaged");
     }
+}
+
+#[tokio::test]
+async fn a_planned_replacement_moves_no_vote_before_the_state_and_can_be_called_off() {
+    let site = Site::new("planned").await;
+    // A snapshot holds at least 16 MiB, so at this rate it takes 16 s or more.
+    let sidecar = json!({"logLimit": "16Mi", "transferRate": "1Mi"});
+    site.create(&kv(json!({"featureLevel": 1, "sidecar": sidecar}))).await;
+    site.fill("kv-0", 26).await;
+    for pod in ["kv-0", "kv-1", "kv-2"] {
+        let logs = async || site.kubectl(&format!("logs {pod} -c frappe")).await;
+        until("a snapshot is saved", async || logs().await.contains("saved a snapshot")).await;
+    }
+    let old = site.ready().await;
+    let load = Load::start(&site).await;
+    let mut journal = Journal::start(&site).await;
+
+    site.change(json!({"replace": ["kv-2"]})).await;
+    let fetching = |status: &GroupStatus| status.members.get(3).is_some_and(|new| new.transfer.is_some());
+    site.status_where("the new member fetches the state", fetching).await;
+    site.change(json!({"replace": null})).await;
+    let back = site.settled_without(&["kv-3"]).await;
+    assert_eq!(names(&back), names(&old));
+
+    site.frappe("replace kv-2").await;
+    let new = site.settled_without(&["kv-2"]).await;
+    assert_eq!((names(&new), recons(&new)), (vec!["kv-0", "kv-1", "kv-4"], recons(&back) + 1));
+    load.finish().await.assert_flawless();
+    for status in journal.statuses() {
+        let mut newcomers = status.members.iter().filter(|member| !names(&old).contains(&&*member.name));
+        assert!(newcomers.all(|member| member.ready || member.role.as_str() == "idle"), "{status:#?}");
+        assert_eq!((status.failures_tolerated, status.feature_level), (1, Some(1)), "{status:#?}");
+    }
+
+    site.change(json!({"featureLevel": null})).await;
+    assert_eq!(site.ready().await.feature_level, Some(2));
 }
 
 #[tokio::test]

@@ -43,7 +43,7 @@ async fn each_resize_and_change_of_leader_is_one_recon_and_fails_no_write() {
 }
 
 #[tokio::test]
-async fn replacing_everyone_with_200_mb_is_one_recon_that_commits_before_any_new_member_has_the_state() {
+async fn replacing_everyone_now_with_200_mb_is_one_recon_that_commits_before_any_new_member_has_the_state() {
     // A snapshot holds at least the first 64 MiB of log, so at this rate it takes six seconds or more.
     let dev = Dev::start(&["--sidecar-arg=--transfer-bytes-per-second=10000000"]).await;
     let old = dev.ready().await;
@@ -75,7 +75,7 @@ async fn replacing_everyone_with_200_mb_is_one_recon_that_commits_before_any_new
         })
         .await;
     };
-    tokio::join!(dev.run("replace --all"), watch);
+    tokio::join!(dev.run("replace --all --now"), watch);
 
     let new = dev.ready().await;
     assert_eq!((generation(&new), names(&new)), (generation(&old) + 1, vec!["dev-3", "dev-4", "dev-5"]));

@@ -8,6 +8,8 @@ mod bad_input;
 mod changes;
 mod dev;
 mod healing;
+mod levels;
 mod lifecycle;
+mod planned;
 mod screens;
 mod speculation;

@@ -1,0 +1,88 @@
+//! Turns what a member says of itself into the planner's terms.
+//!
+//! Release 0.1.0 leaves the later fields empty, so what they would say is worked out from the others.
+
+use std::time::Duration;
+
+use frappe_api::{
+    admin::{self, Observation},
+    condition::{DISK_FULL, DISK_STALLED},
+};
+use frappe_planner::{FIRST_LEVEL, Heard, Offer, State};
+
+const FIRST_RELEASE: &str = "0.1.0";
+
+/// `None` for a member in a state that this version does not know.
+pub fn heard(observation: &Observation) -> Option<Heard> {
+    let state = match observation.state() {
+        admin::State::Blank => State::Blank,
+        admin::State::Active => State::Active,
+        admin::State::Fenced => State::Fenced,
+        admin::State::Damaged => State::Damaged,
+        admin::State::Unspecified => return None,
+    };
+    let status = observation.status.as_ref()?;
+    let failing_disk =
+        status.conditions.iter().any(|c| matches!(c.r#type.as_str(), DISK_FULL | DISK_STALLED));
+    let named = |name: &str| status.members.iter().find(|member| member.name == name);
+    let mut version = observation.version.clone();
+    let mut source = observation.source;
+    let mut fetched_bytes = observation.fetched_bytes;
+    if version.is_empty() {
+        version = FIRST_RELEASE.into();
+        if let Some(transfer) = &status.transfer {
+            source = named(&transfer.source).map_or(0, |member| member.id);
+            fetched_bytes = transfer.received_bytes;
+        }
+    }
+    Some(Heard {
+        id: observation.id,
+        run: observation.run,
+        state,
+        birth: observation.birth.clone().map(Into::into),
+        staged_epoch: observation.staged_epoch,
+        offer: observation.offer.as_ref().and_then(read_offer),
+        branches: observation.branches.iter().cloned().map(Into::into).collect(),
+        durable_slot: observation.durable_slot,
+        reaches: status.members.iter().filter(|member| member.reachable).map(|member| member.id).collect(),
+        ready: status.ready,
+        retired: observation.retired,
+        impaired: observation.stopping || failing_disk,
+        stopping: observation.stopping,
+        version,
+        supported_level: observation.supported_level.max(FIRST_LEVEL),
+        source: (source != 0).then_some(source),
+        fetched_bytes,
+        committed: status.committed.as_ref().map_or(0, |cursor| cursor.position),
+        applied: named(&status.member).map_or(0, |own| own.applied),
+        speculating: observation.speculating,
+        silences: (observation.silences.iter())
+            .map(|silence| (silence.id, Duration::from_millis(silence.millis)))
+            .collect(),
+    })
+}
+
+fn read_offer(offer: &admin::Offer) -> Option<Offer> {
+    let admin::Offer { birth, replaces, only_without_quorum, given_up } = offer.clone();
+    Some(Offer { birth: birth?.into(), replaces, only_without_quorum, given_up })
+}
+
+#[cfg(test)]
+mod tests {
+    use frappe_api::v1::{Member, StatusResponse, Transfer};
+
+    use super::*;
+
+    #[test]
+    fn a_member_of_the_first_release_has_a_version_a_level_a_source_and_progress() {
+        let status = StatusResponse {
+            members: vec![Member { name: "kv-0".into(), id: 7, reachable: true, ..Member::default() }],
+            transfer: Some(Transfer { source: "kv-0".into(), received_bytes: 5, total_bytes: 9 }),
+            ..StatusResponse::default()
+        };
+        let state = admin::State::Active.into();
+        let heard = heard(&Observation { state, status: Some(status), ..Observation::default() }).unwrap();
+        assert_eq!((&*heard.version, heard.supported_level), ("0.1.0", 1));
+        assert_eq!((heard.source, heard.fetched_bytes), (Some(7), 5));
+    }
+}
