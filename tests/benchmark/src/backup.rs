@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// It never saves a snapshot, so the log grows.
-const APP: &[&str] = &["sleep", "100000"];
+const APP: &[&str] = &["--", "sleep", "100000"];
 
 /// Half is a snapshot, and half is the log after it.
 pub async fn run(megabytes: u64) -> anyhow::Result<()> {

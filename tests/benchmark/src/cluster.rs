@@ -1,14 +1,9 @@
 //! What a scenario may do to either system. Members are known by their index, from 0.
 
-use std::{cell::RefCell, rc::Rc};
-
 use frappe_process_tests::Process;
 use tonic::transport::Channel;
 
 pub const COMMAND_BYTES: usize = 256;
-
-/// The connection that the load uses. A cluster moves it before it removes the member behind it.
-pub type Door = Rc<RefCell<Channel>>;
 
 pub trait Cluster: Sized {
     const NAME: &str;
@@ -27,9 +22,6 @@ pub trait Cluster: Sized {
 
     /// Takes the leader out of a group of three, in the gentlest way that the system has.
     async fn remove_leader(&mut self);
-
-    /// Replaces the first three members with new ones, and stops them.
-    async fn replace_all(&mut self, door: &Door);
 
     /// Gives the group this much state.
     async fn preload(&mut self, bytes: usize);

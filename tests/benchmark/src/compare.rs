@@ -1,6 +1,8 @@
 //! Frappe beside etcd. Each scenario gets a new group of three, and runs on one after the other.
 
-use std::{cell::Cell, net::SocketAddr, path::PathBuf, rc::Rc, time::Duration};
+mod replace_all;
+
+use std::{cell::Cell, net::SocketAddr, path::PathBuf, time::Duration};
 
 use anyhow::{Context, ensure};
 use clap::ValueEnum;
@@ -12,9 +14,11 @@ use tokio::{
 };
 use tonic::transport::Channel;
 
+use self::replace_all::Replacement;
 use crate::{
     Repeat, chart,
-    cluster::{COMMAND_BYTES, Cluster, Door},
+    cluster::{COMMAND_BYTES, Cluster},
+    disk,
     etcd::Etcd,
     frappe::{Churn, Frappe},
     table::{Table, mebibytes},
@@ -38,6 +42,9 @@ pub struct Options {
     /// The etcd to compare with.
     #[arg(long, default_value = "etcd")]
     etcd: PathBuf,
+    /// Measure Frappe alone.
+    #[arg(long, conflicts_with = "etcd")]
+    no_etcd: bool,
     /// Run only these scenarios.
     #[arg(long, value_delimiter = ',')]
     only: Vec<Scenario>,
@@ -69,31 +76,40 @@ struct Run {
     replacements: Vec<chart::Line>,
 }
 
-pub async fn run(mut options: Options) -> anyhow::Result<()> {
-    if options.etcd.components().count() > 1 {
-        options.etcd = std::path::absolute(&options.etcd)?;
-    }
-    let version = Command::new(&options.etcd).arg("--version").output().await;
-    let version = version.context("cannot run etcd; install it, or name it with --etcd")?.stdout;
-    println!("{}", String::from_utf8_lossy(&version).lines().next().unwrap_or_default());
-    let (table, duration) = (Table::new(&[Frappe::NAME, Etcd::NAME]), options.repeat.duration());
-    let mut run = Run { table, duration, replacements: Vec::new() };
+pub async fn run(options: Options) -> anyhow::Result<()> {
+    let etcd = if options.no_etcd { None } else { Some(find_etcd(options.etcd).await?) };
+    let table = Table::new(if etcd.is_some() { &[Frappe::NAME, Etcd::NAME] } else { &[Frappe::NAME] });
+    let mut run = Run { table, duration: options.repeat.duration(), replacements: Vec::new() };
     for number in 1..=options.repeat.runs {
         run.replacements.clear();
         for &scenario in Scenario::value_variants() {
             if options.only.is_empty() || options.only.contains(&scenario) {
                 eprintln!("run {number}: {scenario:?}");
+                disk::settle().await?;
                 run.on_frappe(scenario).await?;
-                run.on_etcd(scenario, &options.etcd).await;
+                if let Some(etcd) = &etcd {
+                    disk::settle().await?;
+                    run.on_etcd(scenario, etcd).await;
+                }
             }
         }
     }
-    run.table.print(true);
+    run.table.print(etcd.is_some());
     if let Some(path) = options.chart {
         ensure!(!run.replacements.is_empty(), "the chart needs the scenario replace-all");
         std::fs::write(path, chart::draw(&run.replacements))?;
     }
     Ok(())
+}
+
+/// Prints etcd's version, and returns a path to it that holds in any working directory.
+async fn find_etcd(named: PathBuf) -> anyhow::Result<PathBuf> {
+    let path = if named.components().count() > 1 { std::path::absolute(&named)? } else { named };
+    let version = Command::new(&path).arg("--version").output().await;
+    let version =
+        version.context("cannot run etcd; install it, name it with --etcd, or give --no-etcd")?.stdout;
+    println!("{}", String::from_utf8_lossy(&version).lines().next().unwrap_or_default());
+    Ok(path)
 }
 
 const PIPELINED: &str = "512 in flight (Frappe: ProposeStream), writes/s";
@@ -114,6 +130,9 @@ impl Run {
                 );
                 self.table.add(KV_READS, Frappe::NAME, redis_benchmark(address, "get", self.duration).await?);
             }
+            Scenario::ReplaceAll => {
+                self.add_replacement(Frappe::NAME, &replace_all::on_frappe(self.duration).await?)
+            }
             Scenario::Churn => self.churn(Frappe::start(Setup::voters(3).idle(2)).await).await,
             _ => {
                 let mut frappe = Frappe::start(Setup::voters(3)).await;
@@ -131,6 +150,9 @@ impl Run {
         if scenario == Scenario::Churn {
             return;
         }
+        if scenario == Scenario::ReplaceAll {
+            return self.add_replacement(Etcd::NAME, &replace_all::on_etcd(binary, self.duration).await);
+        }
         let mut etcd = Etcd::start(binary).await;
         let (channel, term) = (etcd.channel(etcd.leader().await), etcd.elections().await);
         if scenario == Scenario::Kv {
@@ -144,6 +166,11 @@ impl Run {
             let rate = self.steady::<Etcd>(&channel, 512).await.per_second();
             self.after_full_load(&mut etcd, rate, term).await;
         }
+    }
+
+    fn add_replacement(&mut self, system: &'static str, replacement: &Replacement) {
+        replacement.add_to(&mut self.table, system);
+        self.replacements.push(replacement.line(system));
     }
 
     async fn steady<C: Cluster>(&self, channel: &Channel, callers: usize) -> Timeline {
@@ -165,11 +192,8 @@ impl Run {
     async fn on_either<C: Cluster>(&mut self, scenario: Scenario, cluster: &mut C) {
         let leader = cluster.leader().await;
         // Changes are seen from a follower that outlives them, steady load from the leader.
-        let door: Door = Rc::new(cluster.channel((leader + 1) % 3).into());
-        let write = async || {
-            let channel = door.borrow().clone();
-            C::write(channel).await
-        };
+        let follower = cluster.channel((leader + 1) % 3);
+        let write = async || C::write(follower.clone()).await;
         let mut figures = Vec::new();
         match scenario {
             Scenario::Steady => {
@@ -195,21 +219,6 @@ impl Run {
                 figures = vec![
                     ("remove the leader: slowest request, ms", change.latency_ms(1.0)),
                     ("remove the leader: failed attempts", change.failed as f64),
-                ];
-            }
-            Scenario::ReplaceAll => {
-                let (timeline, took) = through(write, cluster.replace_all(&door)).await;
-                self.replacements.push(chart::Line {
-                    name: C::NAME,
-                    rates: timeline.windows(),
-                    from: MARGIN,
-                    took,
-                });
-                figures = vec![
-                    ("replace all three: seconds", took.as_secs_f64()),
-                    ("replace all three: failed attempts", timeline.failed as f64),
-                    ("replace all three: slowest request, ms", timeline.latency_ms(1.0)),
-                    ("replace all three: worst 100 ms, writes/s", timeline.worst_window()),
                 ];
             }
             Scenario::AddMember => {
@@ -239,7 +248,9 @@ impl Run {
                     Timeline::record(4, FAILOVER_PATIENCE, write, fail).await.longest_pause_ms(),
                 ));
             }
-            Scenario::Kv | Scenario::Churn => unreachable!("these differ between the systems"),
+            Scenario::Kv | Scenario::Churn | Scenario::ReplaceAll => {
+                unreachable!("these differ between the systems")
+            }
         }
         figures.into_iter().for_each(|(name, value)| self.table.add(name, C::NAME, value));
     }

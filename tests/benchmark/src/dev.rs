@@ -1,53 +1,140 @@
-//! A `frappe dev` group of three, and the command line's view of it.
+//! A `frappe dev` group of three, and a user's view of it.
 
-use std::{net::SocketAddr, path::Path};
+use std::{
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use anyhow::ensure;
 use frappe_api::v1::{StatusRequest, StatusResponse};
+use frappe_driver::{
+    Status,
+    status::{MemberStatus, Phase},
+};
+use frappe_local::Folder;
 use frappe_process_tests::{App, Process, eventually, frappe_binary};
-use serde_json::Value;
-use tokio::process::Command;
+use tempfile::TempDir;
+use tokio::{process::Command, time::sleep};
+
+/// How often a client looks at the status. A leaving member serves on for a second, which is ample.
+const STATUS_PERIOD: Duration = Duration::from_millis(50);
 
 #[derive(Clone)]
 pub struct Member {
     pub name: String,
+    /// The sidecar's process.
     pub pid: u32,
+    /// The sidecar's port for its app.
     pub app: App,
-    pub kv: SocketAddr,
+    /// Where the member's app listens for clients.
+    pub address: SocketAddr,
 }
 
 impl Member {
+    /// `None` until the member has been started.
+    fn of(status: &MemberStatus) -> Option<Self> {
+        let local = status.local.as_ref()?;
+        Some(Self {
+            name: status.name.clone(),
+            pid: local.pid?,
+            app: App::new(&local.endpoint),
+            address: ([127, 0, 0, 1], local.app_port).into(),
+        })
+    }
+
     pub async fn status(&self) -> Option<StatusResponse> {
         Some(self.app.log().status(StatusRequest {}).await.ok()?.into_inner())
     }
 }
 
-/// Starts or resumes the group in `dir`. With no `app` it runs the kv example.
-pub async fn start(dir: &Path, app: &[&str]) -> (Process, Vec<Member>) {
+/// A new group in a folder of its own, whose members are to be replaced.
+pub struct Dev {
+    process: Process,
+    pub dir: PathBuf,
+    /// The members that it was born with.
+    pub old: Vec<Member>,
+    _scratch: TempDir,
+}
+
+impl Dev {
+    /// Waits until the group is ready. `args` go to `frappe dev`.
+    pub async fn start(args: &[&str]) -> anyhow::Result<Self> {
+        let scratch = tempfile::tempdir()?;
+        let dir = scratch.path().join("group");
+        let (process, old) = start(&dir, args).await;
+        Ok(Self { process, dir, old, _scratch: scratch })
+    }
+
+    /// Stops the group. If the measure failed, it first prints what the group logged.
+    pub async fn finish<T>(self, result: anyhow::Result<T>) -> anyhow::Result<T> {
+        if result.is_err() {
+            eprintln!("{}", self.process.output());
+        }
+        self.process.terminate().await;
+        result
+    }
+
+    pub fn is_new(&self, name: &str) -> bool {
+        self.old.iter().all(|old| old.name != name)
+    }
+
+    /// An old member that does not lead, so that its clients' commands take the longer way.
+    pub fn old_follower(&self) -> &Member {
+        let leader = status(&self.dir).and_then(|status| status.leader);
+        self.old.iter().find(|member| Some(&member.name) != leader.as_ref()).expect("only one of three leads")
+    }
+
+    /// The new members that have been started.
+    pub fn newcomers(&self) -> Vec<Member> {
+        let members = status(&self.dir).map(|status| status.members).unwrap_or_default();
+        members.iter().filter(|member| self.is_new(&member.name)).filter_map(Member::of).collect()
+    }
+
+    /// Waits until a new member is ready, which is when a Service would begin to send it clients.
+    pub async fn first_ready_newcomer(&self) -> Member {
+        loop {
+            let members = status(&self.dir).map(|status| status.members).unwrap_or_default();
+            let mut ready = members.iter().filter(|member| member.ready && self.is_new(&member.name));
+            if let Some(member) = ready.find_map(Member::of) {
+                return member;
+            }
+            sleep(STATUS_PERIOD).await;
+        }
+    }
+
+    /// Runs a `frappe` command, and `beside` for at most as long.
+    pub async fn run_beside(&self, words: &str, beside: impl Future<Output = ()>) -> anyhow::Result<()> {
+        let mut command = std::pin::pin!(frappe(&self.dir, words));
+        tokio::select! {
+            result = &mut command => result,
+            () = beside => command.await,
+        }
+    }
+}
+
+/// Starts or resumes the group in `dir`, and waits until it is ready. Unless `args` name an app, it runs
+/// the kv example.
+pub async fn start(dir: &Path, args: &[&str]) -> (Process, Vec<Member>) {
     let mut command = std::process::Command::new(frappe_binary());
-    command.args(["dev", "--replicas", "3", "--dir"]).arg(dir).arg("--").args(app);
+    command.args(["dev", "--replicas", "3", "--dir"]).arg(dir).args(args);
     let dev = Process::spawn(&mut command, &dir.with_extension("log"));
-    (dev, eventually("the group has formed", async || members(dir).await.filter(|all| all.len() == 3)).await)
-}
-
-pub async fn frappe(dir: &Path, words: &str) -> anyhow::Result<Vec<u8>> {
-    let output = Command::new(frappe_binary()).args(words.split(' ')).arg("--dir").arg(dir).output().await?;
-    ensure!(output.status.success(), "frappe {words}: {}", String::from_utf8_lossy(&output.stderr));
-    Ok(output.stdout)
-}
-
-pub async fn members(dir: &Path) -> Option<Vec<Member>> {
-    let status: Value = serde_json::from_slice(&frappe(dir, "status -o json").await.ok()?).ok()?;
-    let member = |json: &Value| {
-        // A member has its ports once it has been started.
-        let pid = json["pid"].as_u64()? as u32;
-        let kv = ([127, 0, 0, 1], json["appPort"].as_u64()? as u16).into();
-        Some(Member {
-            name: json["name"].as_str()?.into(),
-            pid,
-            app: App::new(json["endpoint"].as_str()?),
-            kv,
-        })
+    let formed = async || {
+        let ready = status(dir).filter(|status| status.phase == Phase::Ready)?;
+        let members: Vec<_> = ready.members.iter().filter_map(Member::of).collect();
+        (members.len() == 3).then_some(members)
     };
-    status["members"].as_array()?.iter().map(member).collect()
+    (dev, eventually("the group has formed", formed).await)
+}
+
+pub async fn frappe(dir: &Path, words: &str) -> anyhow::Result<()> {
+    let mut command = Command::new(frappe_binary());
+    let output = command.args(words.split(' ')).arg("--dir").arg(dir).kill_on_drop(true).output().await?;
+    ensure!(output.status.success(), "frappe {words}: {}", String::from_utf8_lossy(&output.stderr));
+    Ok(())
+}
+
+/// What `frappe status` shows. Starting that process each time would disturb the measure.
+fn status(dir: &Path) -> Option<Status> {
+    Folder::open(dir).ok()?.status().ok()
 }

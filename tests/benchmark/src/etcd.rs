@@ -2,6 +2,7 @@
 //! that makes it wait five seconds between changes of members.
 
 use std::{
+    cell::RefCell,
     path::{Path, PathBuf},
     process::Command,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
@@ -17,9 +18,9 @@ use tokio::{task::JoinSet, time::timeout};
 use tonic::{Request, Status, client::Grpc, transport::Channel};
 use tonic_prost::ProstCodec;
 
-use crate::cluster::{COMMAND_BYTES, Cluster, Door};
+use crate::cluster::{COMMAND_BYTES, Cluster};
 
-const KEYS: u64 = 1000;
+pub const KEYS: u64 = 1000;
 
 /// The fields of `etcdserverpb` that the benchmark uses. Messages of one shape share a type.
 mod wire {
@@ -121,6 +122,22 @@ impl Etcd {
     pub async fn read(channel: Channel) -> bool {
         let request = wire::Key { key: next_key(), value_or_end: Bytes::new() };
         call::<_, ()>(channel, "/etcdserverpb.KV/Range", request).await.is_ok()
+    }
+
+    /// Replaces the first three members with new ones. It moves the clients' `connection` before it
+    /// removes the member behind it.
+    pub async fn replace_all(&mut self, connection: &RefCell<Channel>) {
+        // The leader goes last, so that the lead moves only once.
+        let leader = self.leader().await;
+        for old in [(leader + 1) % 3, (leader + 2) % 3, leader] {
+            let new = self.add(false).await;
+            self.serving(new).await;
+            if new == 3 {
+                let old_connection = connection.replace(self.channel(new));
+                Self::write(old_connection).await;
+            }
+            self.remove(old, new).await;
+        }
     }
 
     fn peer_url(&self, member: usize) -> String {
@@ -244,20 +261,6 @@ impl Cluster for Etcd {
     async fn remove_leader(&mut self) {
         let leader = self.leader().await;
         self.remove(leader, (leader + 2) % 3).await;
-    }
-
-    async fn replace_all(&mut self, door: &Door) {
-        // The leader goes last, so that the lead moves only once.
-        let leader = self.leader().await;
-        for old in [(leader + 1) % 3, (leader + 2) % 3, leader] {
-            let new = self.add(false).await;
-            self.serving(new).await;
-            if new == 3 {
-                let old_door = door.replace(self.channel(new));
-                Self::write(old_door).await;
-            }
-            self.remove(old, new).await;
-        }
     }
 
     async fn preload(&mut self, bytes: usize) {

@@ -9,13 +9,12 @@ use frappe_api::{
         ProposeRequest, ProposeStreamRequest, StatusRequest, log_client::LogClient, subscribe_response::Event,
     },
 };
-use frappe_process_tests::{App, Group, Process, Setup, eventually, noise, until};
-use futures::future::join_all;
+use frappe_process_tests::{Group, Process, Setup, eventually, noise, until};
 use tokio::{sync::mpsc, task::JoinSet, time::Instant};
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::transport::Channel;
 
-use crate::cluster::{COMMAND_BYTES, Cluster, Door};
+use crate::cluster::{COMMAND_BYTES, Cluster};
 
 pub struct Frappe {
     pub group: Group,
@@ -51,15 +50,6 @@ impl Frappe {
                 }
             }
         });
-    }
-
-    async fn join(&mut self, members: &[usize]) {
-        let new = self.group.members.iter_mut().enumerate().filter(|(index, _)| members.contains(index));
-        join_all(new.map(|(_, member)| member.start())).await;
-        for &member in members {
-            self.group.introduce(member).await.unwrap();
-            self.subscribe(member);
-        }
     }
 
     pub async fn ready(&self, member: usize) {
@@ -173,20 +163,6 @@ impl Cluster for Frappe {
         self.group[leader].stop().await;
     }
 
-    async fn replace_all(&mut self, door: &Door) {
-        for _ in 0..3 {
-            self.group.prepare_member().await;
-        }
-        let new = [3, 4, 5];
-        self.join(&new).await;
-        self.group.reconfigure(&new).await;
-        join_all(new.map(|member| self.ready(member))).await;
-        let old_door = door.replace(self.channel(4));
-        // Whatever was sent through the old door has committed once a later command has.
-        App(old_door).propose("the last through this member").await;
-        join_all(self.group.members[..3].iter_mut().map(|member| member.stop())).await;
-    }
-
     async fn preload(&mut self, bytes: usize) {
         // A subscriber's empty snapshot at the same position would be kept in place of the large one.
         self.subscribers.abort_all();
@@ -200,8 +176,8 @@ impl Cluster for Frappe {
     }
 
     async fn add_member(&mut self) {
-        let new = self.group.prepare_member().await;
-        self.join(&[new]).await;
+        let new = self.group.add().await;
+        self.subscribe(new);
         self.ready(new).await;
         let length = self.group[new].status().await.snapshot.map(|snapshot| snapshot.length);
         assert_eq!(length, Some(self.state.len() as u64), "it is ready without the state");

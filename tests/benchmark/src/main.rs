@@ -4,10 +4,13 @@
 //! turn about, so that a noisy machine treats them alike. The other measures are of Frappe alone.
 
 mod backup;
+mod ballast;
+mod catch_up;
 mod chart;
 mod cluster;
 mod compare;
 mod dev;
+mod disk;
 mod etcd;
 mod frappe;
 mod growth;
@@ -35,11 +38,10 @@ struct Options {
 enum Measure {
     /// Throughput, latency, memory, reconfiguration and failover, beside etcd. Needs redis-benchmark.
     Compare(compare::Options),
-    /// `frappe replace --all` under load, with large state.
-    Replace {
-        #[arg(long, default_value_t = 200)]
-        megabytes: u64,
-    },
+    /// `frappe replace --all` under load, with large state and a slow transfer.
+    Replace(replace::Options),
+    /// A follower freezes for 3 s under full load, at a round trip of 50 ms, and must catch up.
+    CatchUp(Repeat),
     /// A member joins with a large snapshot, and its source is killed halfway.
     Join {
         #[arg(long, default_value_t = 2000)]
@@ -64,6 +66,12 @@ enum Measure {
     Growth(Repeat),
     /// Latency under constant reconfiguration, with 10 ms each way between members.
     Speculation(Repeat),
+    /// The app that `replace` runs on each member.
+    #[command(hide = true)]
+    BallastApp {
+        #[arg(long, env = "PORT")]
+        port: u16,
+    },
 }
 
 #[derive(Clone, Copy, clap::Args)]
@@ -88,6 +96,24 @@ async fn main() -> anyhow::Result<()> {
     if let Some(path) = options.frappe {
         FRAPPE_BINARY.get_or_init(|| path);
     }
+    if !matches!(options.measure, Measure::BallastApp { .. }) {
+        describe_conditions()?;
+    }
+    match options.measure {
+        Measure::Compare(options) => compare::run(options).await,
+        Measure::Replace(options) => replace::run(options).await,
+        Measure::CatchUp(repeat) => catch_up::run(repeat).await,
+        Measure::Join { megabytes } => state::join(megabytes).await,
+        Measure::Overwrite { megabytes } => state::overwrite(megabytes).await,
+        Measure::Backup { megabytes } => backup::run(megabytes).await,
+        Measure::History { runs } => growth::history(runs).await,
+        Measure::Growth(repeat) => growth::sizes(repeat).await,
+        Measure::Speculation(repeat) => growth::speculation(repeat).await,
+        Measure::BallastApp { port } => ballast::serve(port).await,
+    }
+}
+
+fn describe_conditions() -> anyhow::Result<()> {
     let cores = std::thread::available_parallelism()?;
     let load = fs::read_to_string("/proc/loadavg")?;
     let load = load.split(' ').next().unwrap_or_default();
@@ -95,14 +121,5 @@ async fn main() -> anyhow::Result<()> {
     if cfg!(debug_assertions) {
         println!("The load generator was built without --release, which lowers every rate.");
     }
-    match options.measure {
-        Measure::Compare(options) => compare::run(options).await,
-        Measure::Replace { megabytes } => replace::run(megabytes).await,
-        Measure::Join { megabytes } => state::join(megabytes).await,
-        Measure::Overwrite { megabytes } => state::overwrite(megabytes).await,
-        Measure::Backup { megabytes } => backup::run(megabytes).await,
-        Measure::History { runs } => growth::history(runs).await,
-        Measure::Growth(repeat) => growth::sizes(repeat).await,
-        Measure::Speculation(repeat) => growth::speculation(repeat).await,
-    }
+    Ok(())
 }

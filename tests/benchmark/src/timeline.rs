@@ -6,7 +6,7 @@ use std::{
 };
 
 use futures::future::join_all;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 pub const WINDOW: Duration = Duration::from_millis(100);
 
@@ -18,7 +18,7 @@ pub struct Timeline {
     /// When each successful request ended, in order, and how long it had taken.
     done: Vec<(Duration, Duration)>,
     pub failed: u64,
-    length: Duration,
+    pub length: Duration,
 }
 
 impl Timeline {
@@ -30,9 +30,26 @@ impl Timeline {
         request: impl AsyncFn() -> bool,
         during: impl Future<Output = ()>,
     ) -> Self {
+        Self::record_paced(callers, f64::INFINITY, patience, request, during).await
+    }
+
+    /// Like [`Self::record`], but the callers together begin at most `per_second` requests a second.
+    /// After a delay they make up for it.
+    pub async fn record_paced(
+        callers: usize,
+        per_second: f64,
+        patience: Duration,
+        request: impl AsyncFn() -> bool,
+        during: impl Future<Output = ()>,
+    ) -> Self {
         let (timeline, began, over) = (RefCell::new(Self::default()), Instant::now(), Cell::new(false));
+        let period = Duration::from_secs_f64(1.0 / per_second);
+        let next_due = Cell::new(began);
         let caller = async |_| {
             while !over.get() {
+                if !period.is_zero() {
+                    sleep_until(next_due.replace(next_due.get() + period)).await;
+                }
                 let called = Instant::now();
                 if timeout(patience, request()).await == Ok(true) {
                     let now = Instant::now();
@@ -50,6 +67,19 @@ impl Timeline {
         };
         tokio::join!(join_all((0..callers).map(caller)), end);
         timeline.into_inner()
+    }
+
+    /// The last `length` of the run. Failures have no time, so they are all kept.
+    pub fn last(mut self, length: Duration) -> Self {
+        let from = self.length.saturating_sub(length);
+        self.done.retain(|(ended, _)| *ended >= from);
+        self.done.iter_mut().for_each(|(ended, _)| *ended -= from);
+        Self { length: self.length - from, ..self }
+    }
+
+    /// When the slowest request ended.
+    pub fn slowest_ended(&self) -> Duration {
+        self.done.iter().max_by_key(|(_, took)| *took).map_or(Duration::ZERO, |(ended, _)| *ended)
     }
 
     pub fn per_second(&self) -> f64 {
