@@ -1,9 +1,9 @@
-//! Two of three voters freeze, and the configuration manager turns to the two idle members.
+//! Two of three voters freeze, and the configuration manager turns to idle members, or adds some.
 
 use frappe_api::v1::subscribe_response::Event;
 use frappe_driver::status::{MemberStatus, Phase, Role};
-use frappe_process_tests::{Subscription, frappe_binary, until};
-use rustix::process::Signal;
+use frappe_process_tests::{Kv, PATIENCE, Subscription, eventually, frappe_binary, until};
+use rustix::process::{Pid, Signal, kill_process};
 
 use crate::dev::*;
 
@@ -105,4 +105,56 @@ async fn the_spares_branch_is_rolled_back_if_the_old_majority_elects_another_lea
     outage.awake.iter().for_each(|member| signal(member, Signal::CONT));
     assert!(!outage.validated().await);
     outage.end("aosss").await;
+}
+
+/// Kills the member's app, and connects to the one that `frappe dev` starts in its place.
+async fn restart_app(dev: &Dev, member: &MemberStatus) -> Kv {
+    let old = local(member).app_pid;
+    kill_process(Pid::from_raw(old.unwrap().try_into().unwrap()).unwrap(), Signal::KILL).unwrap();
+    let restarted =
+        |now: &MemberStatus| now.name == member.name && ![None, old].contains(&local(now).app_pid);
+    dev.until("the app is restarted", |status| status.members.iter().any(restarted)).await;
+    kv_once_it_listens(member).await
+}
+
+async fn kv_once_it_listens(member: &MemberStatus) -> Kv {
+    let address = ([127, 0, 0, 1], local(member).app_port).into();
+    eventually("the app listens", async || Kv::connect(address, PATIENCE).await.ok()).await
+}
+
+#[tokio::test]
+async fn a_group_without_spares_speculates_through_an_outage_and_a_restart_of_its_apps() {
+    let frappe = frappe_binary();
+    let dev = Dev::start(&["--", frappe.to_str().unwrap(), "example-kv", "--speculative"]).await;
+    let before = dev.ready().await;
+    let leader = with_role(&before, Role::Leader)[0];
+    let followers = with_role(&before, Role::Voter);
+    let mut client = kv(leader).await;
+    assert_eq!(client.run::<u64>("INCR n").await, 1);
+
+    followers.iter().for_each(|member| signal(member, Signal::STOP));
+    assert_eq!(client.run::<u64>("INCR n").await, 2);
+    let speculating = |status: &frappe_driver::Status| {
+        status.phase == Phase::QuorumLost && status.branches.last().is_some_and(|branch| branch.speculative)
+    };
+    let outage = dev.until("the status shows the branch", speculating).await;
+    let added = outage.members.iter().find(|member| !names(&before).contains(&&member.name[..])).unwrap();
+    assert_eq!(kv_once_it_listens(added).await.run::<u64>("INCR n").await, 3);
+    assert_eq!(restart_app(&dev, leader).await.run::<u64>("INCR n").await, 4);
+    assert_eq!(restart_app(&dev, added).await.run::<u64>("INCR n").await, 5);
+    assert_eq!(dev.until("the status shows the branch", speculating).await.committed, 1);
+
+    // The branch is validated, or dies if the two elect each other first. The outcome must be the same.
+    followers.iter().for_each(|member| signal(member, Signal::CONT));
+    let after = dev
+        .until("the group has three members", |status| {
+            status.phase == Phase::Ready && status.members.len() == 3
+        })
+        .await;
+    for member in &after.members {
+        assert_eq!(app(member).history().await.len(), 5);
+        let mut client = kv(member).await;
+        until("the store has every write", async || client.run::<u64>("GET n").await == 5).await;
+    }
+    assert_same_state(&after).await;
 }
