@@ -49,6 +49,9 @@ pub struct Recover {
     /// What to do with commands that only a speculative branch has ordered [default: ask]
     #[arg(long)]
     speculative: Option<Speculative>,
+    /// Go ahead although a survivor that still lacks the state holds later writes, and lose those
+    #[arg(long)]
+    drop_backlogs: bool,
     /// Show the survivors and what would be kept, and change nothing
     #[arg(long, conflicts_with = "yes")]
     dry_run: bool,
@@ -92,7 +95,7 @@ pub async fn restore(Restore { file: path, until_position, until_time, yes, wait
     begin(&target, archivist.offer(content, until).await.context("nothing was changed")?, false, &wait).await
 }
 
-pub async fn recover(Recover { speculative, dry_run, yes, wait }: Recover) -> Result<()> {
+pub async fn recover(Recover { speculative, drop_backlogs, dry_run, yes, wait }: Recover) -> Result<()> {
     let target = Target::open(&wait.target).await?;
     let status = target.running().await?;
     target.check_rights(!dry_run).await?;
@@ -130,6 +133,19 @@ pub async fn recover(Recover { speculative, dry_run, yes, wait }: Recover) -> Re
         holding.committed.position,
         left_behind(&status, &survivors),
     ))?;
+    let ahead = survivors.iter().filter(|survivor| survivor.has_backlog_beyond(holding, keep));
+    let ahead: Vec<_> = ahead.map(|survivor| &survivor.status.name[..]).collect();
+    if !ahead.is_empty() {
+        print(&format!(
+            "Later writes were committed, and are in the backlog of {}. A member can use its backlog only once it \
+             has fetched the state.\n",
+            ahead.join(", ")
+        ))?;
+        ensure!(
+            drop_backlogs || dry_run,
+            "nothing was changed; wait until that transfer ends and run this again, or give those writes up with --drop-backlogs"
+        );
+    }
     if dry_run {
         return Ok(());
     }

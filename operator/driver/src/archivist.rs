@@ -8,7 +8,9 @@ use std::{collections::BTreeMap, io, time::Duration};
 use bytes::Bytes;
 use frappe_api::{
     admin::State,
-    backup::{ReadRequest, ReadResponse, SurveyRequest, SurveyResponse, backup_client::BackupClient},
+    backup::{
+        Backlog, ReadRequest, ReadResponse, SurveyRequest, SurveyResponse, backup_client::BackupClient,
+    },
     v1,
 };
 use frappe_core::Holding;
@@ -81,6 +83,13 @@ impl Survivor {
     /// It could vote in a new epoch.
     pub fn is_sound(&self) -> bool {
         matches!(self.survey.state(), State::Blank | State::Active | State::Fenced) && !self.status.broken
+    }
+
+    /// Whether it holds committed entries in a backlog that go beyond the end of this history.
+    pub fn has_backlog_beyond(&self, kept: &Holding, speculative: bool) -> bool {
+        let beyond =
+            |backlog: &Backlog| backlog.epoch == kept.epoch && backlog.through > kept.end_slot(speculative);
+        self.survey.backlog.as_ref().is_some_and(beyond)
     }
 
     /// A backup of its own history, which needs no quorum.

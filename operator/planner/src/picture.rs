@@ -130,7 +130,9 @@ impl<'a> Picture<'a> {
         let has_state = in_touch && answer.is_some_and(|heard| heard.ready);
         let serving = has_state && member.app_ready;
         let lagging = self.led.iter().any(|branch| among(&branch.lagging));
-        let keeps_up = !lagging && (has_state || self.level >= BACKLOG_LEVEL);
+        // Only a leader knows whether a voter without the state is keeping up.
+        let votes_without_state = self.level >= BACKLOG_LEVEL && !self.led.is_empty();
+        let keeps_up = !lagging && (has_state || votes_without_state);
         let can_vote = in_touch && keeps_up && answer.is_some_and(|heard| !heard.impaired);
         let broken = match heard {
             // An older sidecar may take a sound volume of a later level for a damaged one.

@@ -46,9 +46,21 @@ pub mod condition {
     pub const DISK_STALLED: &str = "DiskStalled";
     pub const SNAPSHOT_OVERDUE: &str = "SnapshotOverdue";
     pub const STATE_DIVERGED: &str = "StateDiverged";
+    pub const COMMITS_STALLED: &str = "CommitsStalled";
+    pub const WRITES_SLOWED: &str = "WritesSlowed";
 
-    pub const ALL: [&str; 8] =
-        [NOT_JOINED, FENCED, DAMAGED, NO_LEADER, DISK_FULL, DISK_STALLED, SNAPSHOT_OVERDUE, STATE_DIVERGED];
+    pub const ALL: [&str; 10] = [
+        NOT_JOINED,
+        FENCED,
+        DAMAGED,
+        NO_LEADER,
+        DISK_FULL,
+        DISK_STALLED,
+        SNAPSHOT_OVERDUE,
+        STATE_DIVERGED,
+        COMMITS_STALLED,
+        WRITES_SLOWED,
+    ];
 }
 
 /// What a sidecar's numeric flags accept. The operator refuses a spec that is outside them.

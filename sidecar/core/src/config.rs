@@ -1,6 +1,6 @@
 //! Limits and timers.
 
-use crate::Micros;
+use crate::{LATEST_LEVEL, Level, Micros};
 
 pub const MAX_MEMBERS: usize = 64;
 pub const MAX_VOTERS: usize = 9;
@@ -8,6 +8,8 @@ pub const MAX_VOTERS: usize = 9;
 pub const MAX_PENDING_BRANCHES: u64 = 16;
 /// Open sessions in a group. The trunk decides refusals by it, so it is part of the format.
 pub const MAX_SESSIONS: usize = 4096;
+/// Delivering a command is about as much work as moving this much of a snapshot.
+pub const COMMAND_COST_BYTES: u64 = 2048;
 
 /// Members of one group may differ in any of these. The simulator shrinks them to reach the edges.
 #[derive(Clone, Debug)]
@@ -20,7 +22,7 @@ pub struct Config {
     pub link_window_bytes: usize,
     /// What a leader may have appended to the trunk's branch that is not yet chosen.
     pub unchosen_bytes: usize,
-    /// What a leader may hold in branches that its trunk has not reached.
+    /// What a leader may hold in memory of branches that are not known to be valid.
     pub speculative_bytes: usize,
     /// What may wait for the disk.
     pub unsynced_bytes: usize,
@@ -32,6 +34,8 @@ pub struct Config {
     /// Order nothing in a branch until its RECON is known to be chosen, as classic Paxos does. It
     /// is there so that the benchmark can show what speculation buys.
     pub wait_for_recon: bool,
+    /// The highest feature level that the member claims. The simulator lowers it to play an old release.
+    pub supported_level: Level,
 }
 
 impl Default for Config {
@@ -47,6 +51,7 @@ impl Default for Config {
             segment_bytes: 16 << 20,
             transfer_bytes_per_second: 256 << 20,
             wait_for_recon: false,
+            supported_level: LATEST_LEVEL,
         }
     }
 }
@@ -72,6 +77,36 @@ impl Config {
     /// When a peer counts as unreachable.
     pub fn silence(&self) -> Micros {
         self.election_timeout + self.gossip()
+    }
+
+    /// When a stream of history that brings nothing counts as dead.
+    pub(crate) fn transfer_timeout(&self) -> Micros {
+        self.election_timeout * 4
+    }
+
+    /// How often the speed of catching up is measured, and the limit on the writers is raised.
+    pub(crate) fn rate_interval(&self) -> Micros {
+        self.election_timeout.min(1_000_000)
+    }
+
+    /// The most history that may be under way to this member in one stream.
+    pub(crate) fn transfer_window(&self) -> usize {
+        (self.unsynced_bytes / 2).max(self.least_transfer_window())
+    }
+
+    /// The window with which a stream of history begins.
+    pub(crate) fn least_transfer_window(&self) -> usize {
+        (self.message_bytes / 8).max(1024)
+    }
+
+    /// How much of the valid branches beyond its trunk a member keeps in memory before it spills them.
+    pub(crate) fn spill_bytes(&self) -> usize {
+        self.recent_bytes / 4
+    }
+
+    /// The bytes a second below which no member's catching up slows the writers.
+    pub(crate) fn least_write_rate(&self) -> u64 {
+        self.least_transfer_window() as u64 / 2
     }
 
     /// When a write that has not finished counts as a failed disk.

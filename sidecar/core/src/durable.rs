@@ -5,11 +5,10 @@
 
 use std::collections::BTreeMap;
 
-use bytes::Bytes;
 use prost::{Message, Oneof};
 
 use crate::{
-    Ballot, Birth, BranchId, BranchSpec, Contact, Entry, Ledger, Log, Malformed, Slot, entry::MAX_COUNT,
+    Ballot, Birth, BranchId, BranchSpec, Contact, Entry, FIRST_LEVEL, Ledger, Level, Log, Malformed, Slot,
     ledger::Applied, mutants::broken, require,
 };
 
@@ -22,11 +21,13 @@ pub struct Durable {
     pub contacts: Vec<Contact>,
     /// A RECON on the trunk has retired this member.
     pub retired: bool,
+    /// The highest feature level of any branch that this member has held. It decides the volume's format.
+    pub level: Level,
 }
 
 #[derive(Clone, PartialEq, Message)]
 pub struct Record {
-    #[prost(oneof = "Change", tags = "1, 2, 3, 4, 5, 6, 7")]
+    #[prost(oneof = "Change", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9")]
     pub change: Option<Change>,
 }
 
@@ -48,6 +49,48 @@ pub enum Change {
     Contacts(Contacts),
     #[prost(message, tag = "7")]
     Retired(()),
+    #[prost(message, tag = "8")]
+    Spill(Spill),
+    #[prost(message, tag = "9")]
+    Backfill(Backfill),
+}
+
+/// A valid branch's log is chosen through a slot, and those entries move to its backlog.
+#[derive(Clone, PartialEq, Message)]
+pub struct Spill {
+    #[prost(fixed64, tag = "1")]
+    pub branch: BranchId,
+    #[prost(uint64, tag = "2")]
+    pub through: Slot,
+}
+
+/// The next entries of a valid branch's backlog, from another member.
+#[derive(Clone, PartialEq, Message)]
+pub struct Backfill {
+    #[prost(fixed64, tag = "1")]
+    pub branch: BranchId,
+    #[prost(message, repeated, tag = "2")]
+    pub entries: Vec<Entry>,
+}
+
+/// The slots of one branch's backlog. It is also stored in the head of a segment.
+#[derive(Clone, Copy, PartialEq, Eq, Message)]
+pub struct Extent {
+    #[prost(fixed64, tag = "1")]
+    pub branch: BranchId,
+    #[prost(uint64, tag = "2")]
+    pub after: Slot,
+    #[prost(uint64, tag = "3")]
+    pub through: Slot,
+}
+
+/// The chosen entries that records have taken out of the logs, in order.
+#[derive(Debug, Default)]
+pub struct Chosen {
+    /// Those that have joined the trunk.
+    pub committed: Vec<Committed>,
+    /// Those that have joined a backlog, each with its slot.
+    pub backlogged: Vec<(Slot, Entry)>,
 }
 
 /// A branch and its ancestors, oldest first, back to one that is on the sender's trunk (rule 6).
@@ -111,11 +154,23 @@ impl Join {
 impl Change {
     pub(crate) fn size(&self) -> usize {
         match self {
-            Self::Accept(Accept { entries, .. }) | Self::Copy(Copied { entries }) => {
-                entries.iter().map(Entry::size).sum::<usize>() + 48
-            }
+            Self::Accept(Accept { entries, .. })
+            | Self::Copy(Copied { entries })
+            | Self::Backfill(Backfill { entries, .. }) => entries.iter().map(Entry::size).sum::<usize>() + 48,
             other => other.encoded_len(),
         }
+    }
+
+    /// The highest feature level of the branches that it introduces.
+    pub(crate) fn level(&self) -> Level {
+        let level = match self {
+            Self::Join(join) => join.chain.iter().map(BranchSpec::level).max(),
+            Self::Accept(Accept { entries, .. }) | Self::Copy(Copied { entries }) => {
+                entries.iter().filter_map(Entry::recon).map(BranchSpec::level).max()
+            }
+            _ => None,
+        };
+        level.unwrap_or(FIRST_LEVEL)
     }
 }
 
@@ -130,6 +185,7 @@ impl Durable {
             birth,
             contacts,
             retired: false,
+            level: FIRST_LEVEL,
         }
     }
 
@@ -137,8 +193,30 @@ impl Durable {
         &self.logs[&self.ledger.branch.id]
     }
 
-    /// Applies one record, and appends to `committed` what it adds to the trunk.
-    pub fn apply(&mut self, record: &Record, committed: &mut Vec<Committed>) -> Result<(), Malformed> {
+    /// Every backlog that holds an entry.
+    pub fn backlogs(&self) -> impl Iterator<Item = Extent> {
+        let extent = |log: &Log| Extent {
+            branch: log.spec.id,
+            after: log.spec.root.max(self.ledger.slot),
+            through: log.base,
+        };
+        self.logs.values().map(extent).filter(|extent| extent.after < extent.through)
+    }
+
+    /// The branch whose backlog holds the entry in this slot.
+    pub fn backlog_with(&self, slot: Slot) -> Option<BranchId> {
+        self.backlogs()
+            .find(|extent| extent.after < slot && slot <= extent.through)
+            .map(|extent| extent.branch)
+    }
+
+    /// The trunk's next entries are on this member's disk, waiting to be read back.
+    pub fn trunk_has_backlog(&self) -> bool {
+        self.trunk_log().base > self.ledger.slot
+    }
+
+    /// Applies one record, and appends to `chosen` the entries that it takes out of the logs.
+    pub fn apply(&mut self, record: &Record, chosen: &mut Chosen) -> Result<(), Malformed> {
         match record.change.as_ref().ok_or(Malformed("a record is of an unknown kind".into()))? {
             Change::Join(join) => {
                 join.validate()?;
@@ -154,11 +232,12 @@ impl Durable {
             &Change::Advance(slot) => {
                 let branch = self.ledger.branch.id;
                 require(slot <= self.trunk_log().end(), "the trunk advances past its log")?;
-                while self.ledger.slot < slot && self.ledger.branch.id == branch {
-                    let log = self.log_mut(branch)?;
-                    let entry = log.entries[0].clone();
-                    log.rebase(log.base + 1, entry.ballot);
-                    committed.push(self.commit(entry));
+                require(!self.trunk_has_backlog(), "the trunk advances past its backlog")?;
+                while self.ledger.slot < slot
+                    && self.ledger.branch.id == branch
+                    && let Some(entry) = self.log_mut(branch)?.pop_chosen()
+                {
+                    chosen.committed.push(self.commit(entry));
                 }
             }
             Change::Copy(copied) => {
@@ -170,11 +249,30 @@ impl Durable {
                         "a RECON has another parent",
                     )?;
                     self.log_mut(branch)?.rebase_on_copy(slot, entry.ballot);
-                    committed.push(self.commit(entry.clone()));
+                    chosen.committed.push(self.commit(entry.clone()));
                 }
             }
             Change::Contacts(list) => self.contacts.clone_from(&list.contacts),
             Change::Retired(()) => self.retired = true,
+            Change::Spill(spill) => {
+                let log = self.log_mut(spill.branch)?;
+                let last = log.end() - u64::from(log.seal().is_some());
+                require(spill.through <= last, "a spill takes a RECON, or goes past the log")?;
+                while log.base < spill.through
+                    && let Some(entry) = log.pop_chosen()
+                {
+                    chosen.backlogged.push((log.base, entry));
+                }
+            }
+            Change::Backfill(backfill) => {
+                let log = self.log_mut(backfill.branch)?;
+                for entry in &backfill.entries {
+                    entry.validate(log.base + 1)?;
+                    require(entry.recon().is_none(), "a backlog holds a RECON")?;
+                    log.rebase_on_copy(log.base + 1, entry.ballot);
+                    chosen.backlogged.push((log.base, entry.clone()));
+                }
+            }
         }
         Ok(())
     }
@@ -183,6 +281,7 @@ impl Durable {
     pub fn install(&mut self, ledger: Ledger) {
         let log = self.logs.entry(ledger.branch.id).or_insert_with(|| Log::new(ledger.branch.clone()));
         log.rebase_on_copy(ledger.slot, ledger.ballot);
+        self.level = self.level.max(ledger.branch.level());
         self.ledger = ledger;
         self.prune();
     }
@@ -196,6 +295,7 @@ impl Durable {
         if broken("join-resets") && spec.id != self.ledger.branch.id {
             self.logs.remove(&spec.id);
         }
+        self.level = self.level.max(spec.level());
         self.logs.entry(spec.id).or_insert_with(|| Log::new(spec.clone()));
     }
 
@@ -260,65 +360,4 @@ impl Durable {
         }
         dead
     }
-
-    /// The whole state, as a checkpoint stores it.
-    pub fn encode(self) -> Vec<u8> {
-        let logs = self.logs.into_values().map(|log| StoredLog {
-            spec: log.spec,
-            promised: log.promised,
-            accepted: log.accepted,
-            entries: log.entries.into(),
-        });
-        let Self { birth, ledger, contacts, retired, .. } = self;
-        Stored { birth, ledger, logs: logs.collect(), contacts, retired }.encode_to_vec()
-    }
-
-    pub fn decode(bytes: Bytes) -> Result<Self, Malformed> {
-        let Stored { birth, ledger, logs: stored, contacts, retired } = Stored::decode(bytes)?;
-        require(ledger.slot.max(ledger.cursor.position) < MAX_COUNT, "a checkpoint's slot is out of range")?;
-        let mut logs = BTreeMap::new();
-        for StoredLog { spec, promised, accepted, entries } in stored {
-            spec.validate()?;
-            let mut log = Log::new(spec);
-            (log.promised, log.accepted) = (promised, accepted);
-            if log.spec.id == ledger.branch.id {
-                log.rebase(ledger.slot, ledger.ballot);
-            } else {
-                require(log.spec.root > ledger.slot, "a checkpoint holds a finished branch")?;
-            }
-            for entry in entries {
-                entry.validate(log.end() + 1)?;
-                log.push(entry);
-            }
-            logs.insert(log.spec.id, log);
-        }
-        require(logs.contains_key(&ledger.branch.id), "a checkpoint lacks the trunk's branch")?;
-        Ok(Self { birth, ledger, logs, contacts, retired })
-    }
-}
-
-#[derive(Message)]
-struct Stored {
-    #[prost(message, required, tag = "1")]
-    birth: Birth,
-    #[prost(message, required, tag = "2")]
-    ledger: Ledger,
-    #[prost(message, repeated, tag = "3")]
-    logs: Vec<StoredLog>,
-    #[prost(message, repeated, tag = "4")]
-    contacts: Vec<Contact>,
-    #[prost(bool, tag = "5")]
-    retired: bool,
-}
-
-#[derive(Message)]
-struct StoredLog {
-    #[prost(message, required, tag = "1")]
-    spec: BranchSpec,
-    #[prost(message, required, tag = "2")]
-    promised: Ballot,
-    #[prost(message, required, tag = "3")]
-    accepted: Ballot,
-    #[prost(message, repeated, tag = "4")]
-    entries: Vec<Entry>,
 }

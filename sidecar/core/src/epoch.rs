@@ -7,8 +7,8 @@
 use prost::Message;
 
 use crate::{
-    Ballot, Batch, Body, BranchSpec, Change, Command, Cursor, Durable, Entry, Ledger, Malformed, MemberId,
-    Record, Run, durable::Copied, mutants::broken, require,
+    Ballot, Batch, Body, BranchSpec, Change, Chosen, Command, Cursor, Durable, Entry, Ledger, Malformed,
+    MemberId, Record, Run, durable::Copied, mutants::broken, require,
 };
 
 /// The voter of every prehistory.
@@ -113,7 +113,7 @@ impl Inheritance {
     fn commit(&mut self, time: u64, body: Body) -> Record {
         let entry = Entry { ballot: self.state.ledger.branch.first_ballot, time, body: Some(body) };
         let record = Record { change: Some(Change::Copy(Copied { entries: vec![entry] })) };
-        self.state.apply(&record, &mut Vec::new()).expect("the birth was validated");
+        self.state.apply(&record, &mut Chosen::default()).expect("the birth was validated");
         record
     }
 }

@@ -12,6 +12,7 @@
 //! held back here until its write is reported synced, and envelopes may be lost, repeated or
 //! reordered. A turn is due at least every [`Config::tick`].
 
+mod checkpoint;
 mod config;
 mod durable;
 mod entry;
@@ -26,8 +27,8 @@ mod output;
 mod replica;
 mod salvage;
 
-pub use config::{Config, MAX_MEMBERS, MAX_PENDING_BRANCHES, MAX_SESSIONS, MAX_VOTERS};
-pub use durable::{Change, Committed, Durable, Record};
+pub use config::{COMMAND_COST_BYTES, Config, MAX_MEMBERS, MAX_PENDING_BRANCHES, MAX_SESSIONS, MAX_VOTERS};
+pub use durable::{Change, Chosen, Committed, Durable, Extent, Record};
 pub use entry::{Ballot, Batch, Body, BranchSpec, Command, Cursor, Entry};
 pub use epoch::{Birth, Inheritance};
 pub use journal::{Write, WriteBatch};
@@ -37,7 +38,7 @@ pub use log::Log;
 pub use message::{
     Chunk, Contact, Envelope, Fetch, Health, History, Message, Partial, SnapshotInfo, StateHash,
 };
-pub use output::{Output, Received};
+pub use output::{HistoryRequest, Output, Piece, Received, TransferId};
 pub use replica::{
     Boot, BranchReport, BranchView, Counts, PeerView, Recon, ReconError, Replica, TransferView,
 };

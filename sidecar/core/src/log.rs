@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 
 use crate::{Ballot, BranchSpec, Entry, Slot, mutants::broken};
 
-/// A gapless log. What is on this member's trunk has left it: that is the part through `base`.
+/// A gapless log. The part through `base` is chosen and has left the memory: it is on this member's
+/// trunk, or in the branch's backlog.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Log {
     pub spec: BranchSpec,
@@ -31,6 +32,11 @@ impl Log {
         }
     }
 
+    /// The last slot that has left the memory.
+    pub fn base(&self) -> Slot {
+        self.base
+    }
+
     pub fn end(&self) -> Slot {
         self.base + self.entries.len() as u64
     }
@@ -52,6 +58,18 @@ impl Log {
         if slot == self.base { Some(self.base_ballot) } else { self.entry(slot).map(|entry| entry.ballot) }
     }
 
+    /// Whether this log is the same through `slot` as one whose chosen entry there has this ballot.
+    pub(crate) fn agrees_with_chosen(&self, slot: Slot, ballot: Ballot) -> bool {
+        slot < self.base || self.ballot_at(slot) == Some(ballot)
+    }
+
+    /// Takes the first entry out of the memory. It must be chosen.
+    pub(crate) fn pop_chosen(&mut self) -> Option<Entry> {
+        let entry = self.entries.front()?.clone();
+        self.rebase(self.base + 1, entry.ballot);
+        Some(entry)
+    }
+
     /// The RECON that seals this log (rule 3).
     pub fn seal(&self) -> Option<&BranchSpec> {
         self.entries.back()?.recon()
@@ -70,7 +88,7 @@ impl Log {
         self.entries.push_back(entry);
     }
 
-    /// The trunk now reaches `slot`, whose entry was first proposed in `ballot`. A suffix that
+    /// The log is now chosen through `slot`, whose entry was first proposed in `ballot`. A suffix that
     /// agrees with that stays, since this member's vote for it may be what made it chosen.
     pub(crate) fn rebase(&mut self, slot: Slot, ballot: Ballot) {
         if self.ballot_at(slot) != Some(ballot) {
@@ -87,6 +105,9 @@ impl Log {
 
     /// As [`Self::rebase`], for a slot that was learnt from another member.
     pub(crate) fn rebase_on_copy(&mut self, slot: Slot, ballot: Ballot) {
+        if slot < self.base && !broken("copy-drops-backlog") {
+            return;
+        }
         if broken("copy-drops-suffix") {
             self.truncate(self.base);
         }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use prost::{Message as Encoded, Oneof};
 
 use crate::{
-    Ballot, Batch, BranchId, Cursor, Entry, MAX_MEMBERS, Malformed, MemberId, Run, Slot,
+    Ballot, Batch, BranchId, Cursor, Entry, Level, MAX_MEMBERS, Malformed, MemberId, Run, Slot,
     durable::{Join, Promise},
     entry::MAX_COUNT,
     require,
@@ -26,6 +26,9 @@ pub struct Envelope {
     pub trunk_branch: BranchId,
     #[prost(message, repeated, tag = "6")]
     pub(crate) packets: Vec<Packet>,
+    /// The highest feature level that the sender supports. The first release leaves it 0.
+    #[prost(uint32, tag = "7")]
+    pub supported_level: Level,
 }
 
 /// A message of a kind that this release does not know is `None`, and is ignored.
@@ -107,6 +110,9 @@ pub struct Append {
     /// The leader hears a majority and its disk works.
     #[prost(bool, tag = "10")]
     pub sound: bool,
+    /// The leader knows that the branch is valid. A follower without the state may hear it from nobody else.
+    #[prost(bool, tag = "11")]
+    pub valid: bool,
 }
 
 /// A follower's whole state towards one leader, so any one of them makes up for those lost.
@@ -205,6 +211,9 @@ pub struct Gossip {
     /// Now and then: the members that the sender hears.
     #[prost(message, repeated, tag = "5")]
     pub contacts: Vec<Contact>,
+    /// The bytes a second at which the sender is catching up, if writers should stay under that (rule 15).
+    #[prost(uint64, optional, tag = "6")]
+    pub catch_up_rate: Option<u64>,
 }
 
 /// What the driver knows about a member and its app, spread by gossip.
@@ -278,22 +287,46 @@ pub struct Partial {
     pub offset: u64,
 }
 
-/// Asks for the trunk after a slot. The answer is a [`History`] or, if that is clipped, a [`Chunk`].
+/// Asks for a stream of the committed entries after a slot, or lets that stream go on. Its pieces are
+/// [`History`] messages or, if those entries are clipped, the [`Chunk`]s of a snapshot.
 #[derive(Clone, Copy, PartialEq, Encoded)]
 pub struct Fetch {
     #[prost(uint64, tag = "1")]
     pub after: Slot,
     #[prost(message, optional, tag = "2")]
     pub partial: Option<Partial>,
+    /// A new value begins a new stream. The first release leaves it 0, and gets one piece for each request.
+    #[prost(fixed64, tag = "3")]
+    pub stream: u64,
+    /// How many bytes of the stream have arrived, and how many more may be under way.
+    #[prost(uint64, tag = "4")]
+    pub received: u64,
+    #[prost(uint64, tag = "5")]
+    pub window: u64,
+    /// The entries are for the backlog of a branch where the sender votes, so a snapshot is of no use.
+    #[prost(bool, tag = "6")]
+    pub for_vote: bool,
 }
 
-/// Entries of the sender's trunk. Without any, the sender cannot help now.
+/// Committed entries. One without any ends its stream: the sender has no more to give now.
 #[derive(Clone, PartialEq, Encoded)]
 pub struct History {
     #[prost(uint64, tag = "1")]
     pub after: Slot,
     #[prost(message, repeated, tag = "2")]
     pub entries: Vec<Entry>,
+    /// These two repeat the request's.
+    #[prost(fixed64, tag = "3")]
+    pub stream: u64,
+    #[prost(bool, tag = "4")]
+    pub for_vote: bool,
+}
+
+impl History {
+    /// What it counts for in its stream's window.
+    pub(crate) fn size(&self) -> usize {
+        self.entries.iter().map(Entry::size).sum()
+    }
 }
 
 #[derive(Clone, PartialEq, Encoded)]
@@ -305,6 +338,20 @@ pub struct Chunk {
     pub data: Bytes,
     #[prost(fixed32, tag = "3")]
     pub checksum: u32,
+    /// It repeats the request's.
+    #[prost(fixed64, tag = "4")]
+    pub stream: u64,
+}
+
+impl Chunk {
+    /// Where the next chunk begins.
+    pub fn end(&self) -> Partial {
+        Partial { offset: self.at.offset + self.data.len() as u64, ..self.at }
+    }
+
+    pub(crate) fn is_last(&self) -> bool {
+        self.end().offset >= self.at.info.total_bytes
+    }
 }
 
 impl Message {
@@ -330,7 +377,10 @@ impl Message {
             Self::Support(Candidacy { ballot, .. })
             | Self::Prepare(Candidacy { ballot, .. })
             | Self::Reject(Promise { ballot, .. }) => in_range(ballot.round),
-            Self::Fetch(fetch) => in_range(fetch.after),
+            Self::Fetch(fetch) => in_range(
+                fetch.after.max(fetch.received).max(fetch.partial.map_or(0, |partial| partial.offset)),
+            ),
+            Self::Chunk(chunk) => in_range(chunk.at.offset),
             Self::Gossip(gossip) => require(gossip.contacts.len() <= 4 * MAX_MEMBERS, "too many contacts"),
             _ => Ok(()),
         }

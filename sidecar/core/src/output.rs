@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use crate::{
-    BranchId, Chunk, Cursor, Delivery, Envelope, Fetch, Ledger, MemberId, Message, Partial, Ticket, Verdict,
-    message::Packet,
+    BranchId, Chunk, Cursor, Delivery, Entry, Envelope, Ledger, MemberId, Message, Partial, Slot, Ticket,
+    Verdict, message::Packet,
 };
 
 /// To be handled in order.
@@ -24,12 +24,43 @@ pub enum Output {
     Answered { first: Ticket, verdicts: Vec<Verdict>, speculative: bool },
     /// The reads with tickets below `before` may be served from state that has applied `cursor`.
     ReadsReady { before: Ticket, cursor: Cursor },
-    /// Answer this from the store, and pass the answer to [`crate::Replica::served`].
-    Serve { to: MemberId, fetch: Fetch },
+    /// Read this from the store, and pass the piece to [`crate::Replica::served`].
+    Serve(HistoryRequest),
     /// Give this to the store, and pass the result to [`crate::Replica::received`].
     Receive(Chunk),
     /// The volume has lost synced writes. The replica has stopped and must never start again.
     Damaged(String),
+}
+
+/// Names one reader of this member's history. A member that reads its own backlog names itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct TransferId {
+    pub member: MemberId,
+    /// It wants entries to vote with, and never a snapshot. One member may fetch both kinds at once.
+    pub for_vote: bool,
+}
+
+/// Asks the store for the committed entries after a slot or, if those are clipped, a piece of a snapshot.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct HistoryRequest {
+    pub transfer: TransferId,
+    pub after: Slot,
+    /// The snapshot to go on with, if the store still has it.
+    pub partial: Option<Partial>,
+    /// The entries are in this branch's backlog, and not on the trunk.
+    pub backlog_of: Option<BranchId>,
+    /// The reader may have to ask again for what follows this slot, so that must not be clipped.
+    pub keep_after: Slot,
+    /// The piece stops growing at this size, or at the store's own limit.
+    pub bytes: usize,
+}
+
+/// What the store has read for a [`HistoryRequest`].
+#[derive(Debug)]
+pub enum Piece {
+    /// There are none if the store cannot help now.
+    Entries(Vec<Entry>),
+    Snapshot(Chunk),
 }
 
 /// What the store made of a chunk.

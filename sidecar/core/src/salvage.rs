@@ -47,6 +47,11 @@ impl Holding {
         self.reach(speculative).lines.last().copied().unwrap_or(self.committed)
     }
 
+    /// The slot of its last entry.
+    pub fn end_slot(&self, speculative: bool) -> Slot {
+        self.reach(speculative).end
+    }
+
     fn contains(&self, committed: Cursor, speculative: bool) -> bool {
         let passes = |end: &Cursor| end.line == committed.line && end.position >= committed.position;
         self.committed.position >= committed.position || self.reach(speculative).lines.iter().any(passes)
@@ -89,7 +94,8 @@ impl Durable {
 
     fn read_on(&self, speculative: bool, mut deliver: impl FnMut(Delivery)) -> Reach {
         let (mut ledger, mut log, mut lines) = (self.ledger.clone(), self.trunk_log(), Vec::<Cursor>::new());
-        loop {
+        // A backlog is not in memory, so the history ends where one begins.
+        while log.base == ledger.slot {
             let entries = log.entries.iter().filter(|_| !broken("salvage-drops-accepted"));
             for delivery in entries.filter_map(|entry| ledger.apply(entry).delivery) {
                 lines.pop_if(|last| last.line == delivery.first.line);
@@ -101,6 +107,6 @@ impl Durable {
                 _ => break,
             }
         }
-        Reach { generation: log.spec.generation, accepted: log.accepted, end: log.end(), lines }
+        Reach { generation: log.spec.generation, accepted: log.accepted, end: ledger.slot, lines }
     }
 }

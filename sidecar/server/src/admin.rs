@@ -63,7 +63,7 @@ fn observe(node: &Node) -> Observation {
     let silent = replica.peers().filter(|peer| !peer.alive);
     Observation {
         epoch: node.epoch,
-        branches: replica.branches().iter().map(|view| view.report().into()).collect(),
+        branches: replica.branch_reports().into_iter().map(Into::into).collect(),
         newest_branch: replica.newest_branch().id,
         trunk_slot: durable.ledger.slot,
         durable_slot: replica.durable_slot(),

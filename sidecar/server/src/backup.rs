@@ -91,6 +91,8 @@ impl Backup for Service {
         match read.await {
             Ok(state) => {
                 survey.lineage = state.birth.lineage();
+                let backlog_end = state.backlogs().map(|extent| extent.through).max();
+                survey.backlog = backlog_end.map(|through| Backlog { epoch: state.birth.epoch, through });
                 survey.fresh_epoch = survey.fresh_epoch.max(state.birth.epoch + 1);
                 match state.holding(sidecar.id) {
                     Some(holding) => survey.holding = holding.encode_to_vec().into(),

@@ -15,6 +15,7 @@ mod health;
 mod intake;
 mod links;
 mod metrics;
+mod newcomers;
 mod node;
 mod options;
 mod peer;
@@ -86,7 +87,7 @@ async fn serve(options: Options) -> anyhow::Result<()> {
     sidecar.recover().await?;
 
     let peers = incoming(bind(options.peer_listen, "--peer-listen").await?, sidecar.security.clone());
-    let router = frappe_transport::server()
+    let router = frappe_transport::peer_server()
         .add_service(
             PeerServer::new(peer::Service(sidecar.clone())).max_decoding_message_size(peer::MAX_FRAME_BYTES),
         )

@@ -1,13 +1,12 @@
 //! An active member: the replica, and all that waits on it.
 
 use std::{
-    collections::BTreeSet,
     sync::Arc,
     time::{Duration, Instant, SystemTime},
 };
 
 use frappe_api::v1::{self, Failure, Outcome, Reason};
-use frappe_core::{Cursor, MemberId, Micros, Replica, Ticket};
+use frappe_core::{Cursor, Micros, Replica, Ticket};
 use frappe_store::{Archive, Recovered, Wal};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, watch};
@@ -70,8 +69,6 @@ pub struct State {
     pub feed: Feed,
     pub links: Links,
     pub app: App,
-    /// The members whose fetch the store is answering.
-    pub serving: BTreeSet<MemberId>,
     /// How many callers want the speculative view.
     pub speculators: usize,
     pub vetting: Vetting,
@@ -106,7 +103,6 @@ impl Node {
             proposals: Proposals::default(),
             links: Links::default(),
             app: App::default(),
-            serving: BTreeSet::new(),
             speculators: 0,
             vetting: Vetting::Due,
             awake_at: 0,

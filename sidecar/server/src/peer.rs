@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use frappe_api::peer::{Frame, Hello, frame::Content, peer_server::Peer};
-use frappe_core::{Contact, Envelope};
+use frappe_core::{Contact, Envelope, LATEST_LEVEL};
 use frappe_transport::Caller;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
@@ -15,9 +15,6 @@ use crate::{
     sidecar::{Phase, Sidecar},
 };
 
-/// The versions of the peer protocol that this release speaks. Neighbouring releases overlap.
-const OLDEST_VERSION: u32 = 1;
-const NEWEST_VERSION: u32 = 1;
 /// An envelope stops growing at 1 MiB, and its last entry may be a little over 2 MiB.
 pub const MAX_FRAME_BYTES: usize = 8 << 20;
 /// A small envelope is copied, or an entry in it would keep a whole receive buffer alive.
@@ -29,8 +26,8 @@ pub fn hello(node: &Node, bulk: bool) -> Frame {
     let hello = Hello {
         lineage: node.lineage,
         vouches: state.vetting == Vetting::Done && state.replica.has_quorum(),
-        oldest_version: OLDEST_VERSION,
-        newest_version: NEWEST_VERSION,
+        oldest_version: state.replica.level(),
+        newest_version: LATEST_LEVEL,
         group: sidecar.options.group.clone(),
         epoch: node.epoch,
         id: sidecar.id,
@@ -50,10 +47,14 @@ pub async fn expect_hello(node: &Node, frames: &mut Streaming<Frame>) -> Result<
     };
     let (Hello { name, group, epoch, oldest_version, newest_version, .. }, own) =
         (&hello, &node.sidecar.options);
-    let me = &own.member;
-    let why = if *oldest_version > NEWEST_VERSION || *newest_version < OLDEST_VERSION {
+    let (me, level) = (&own.member, node.lock().replica.level());
+    let why = if *newest_version < level {
         format!(
-            "{name} speaks protocol versions {oldest_version} to {newest_version}, and {me} speaks {OLDEST_VERSION} to {NEWEST_VERSION}"
+            "{name} supports feature levels up to {newest_version}, and the group is at level {level}: run a newer sidecar on {name}"
+        )
+    } else if *oldest_version > LATEST_LEVEL {
+        format!(
+            "{name} is at feature level {oldest_version}, and {me} supports levels up to {LATEST_LEVEL}: run a newer sidecar on {me}"
         )
     } else if *group != own.group {
         format!("{name} is in the group {group:?}, and {me} is in {:?}", own.group)

@@ -115,6 +115,39 @@ impl State {
         }
     }
 
+    /// What only the leader of a branch can tell: that commits have stalled, or that it slows the writers.
+    fn conditions_as_leader(&self, node: &Node) -> Vec<Condition> {
+        let (branches, mut conditions) = (self.replica.branch_reports(), Vec::new());
+        if let Some(branch) = branches.iter().find(|branch| branch.stalled) {
+            let lagging: Vec<_> = branch.lagging.iter().map(|&id| self.describe_lagging(node, id)).collect();
+            let why = if !lagging.is_empty() {
+                lagging.join("; ")
+            } else if branch.id != self.replica.state().ledger.branch.id {
+                "the leader's memory is full of entries that it cannot commit yet".into()
+            } else {
+                "the voters are slow to write".into()
+            };
+            conditions.push(condition(COMMITS_STALLED, format!("commands wait, and none commits: {why}")));
+        }
+        if let Some(member) = branches.iter().find_map(|branch| branch.slowed_for) {
+            let message =
+                format!("writes are slowed down so that {} can catch up", self.name_of(node, member));
+            conditions.push(condition(WRITES_SLOWED, message));
+        }
+        conditions
+    }
+
+    fn describe_lagging(&self, node: &Node, id: MemberId) -> String {
+        let peer = self.replica.peers().find(|peer| peer.contact.id == id && peer.alive);
+        let why = match peer {
+            None if id == node.sidecar.id => "has a disk that does not answer",
+            None => "does not answer",
+            Some(peer) if peer.disk_stalled => "has a disk that does not answer",
+            Some(_) => "is still catching up",
+        };
+        format!("{} {why}", self.name_of(node, id))
+    }
+
     fn conditions(&self, node: &Node) -> Vec<Condition> {
         let mut conditions = Vec::new();
         if self.replica.leader().is_none() {
@@ -124,7 +157,9 @@ impl State {
             let kind = if failure.reason() == Reason::DiskFull { DISK_FULL } else { DISK_STALLED };
             conditions.push(condition(kind, failure.message));
         }
-        if upkeep::log_fullness(node) >= 2.0 && self.app.saving == 0 {
+        conditions.extend(self.conditions_as_leader(node));
+        let fetching = self.replica.transfer().is_some() || self.replica.state().backlogs().next().is_some();
+        if upkeep::log_fullness(node) >= 2.0 && self.app.saving == 0 && !fetching {
             let message =
                 "the log is over twice its limit, and cannot be clipped until the app saves a snapshot";
             conditions.push(condition(SNAPSHOT_OVERDUE, message));

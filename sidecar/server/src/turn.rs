@@ -5,12 +5,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use frappe_core::{Chunk, Fetch, History, MemberId, Message, Output, Received, WriteBatch};
+use frappe_core::{Chunk, HistoryRequest, Output, Piece, Received, WriteBatch};
 use frappe_store::{Error, Wal};
 use tokio::time::MissedTickBehavior;
 
 use crate::{
-    discovery,
+    discovery, newcomers,
     node::{Node, State, Vetting},
 };
 
@@ -99,11 +99,7 @@ impl State {
                 Output::ReadsReady { before, cursor } => {
                     node.reads_ready.send_replace((before, cursor));
                 }
-                Output::Serve { to, fetch } => {
-                    if self.serving.insert(to) {
-                        node.spawn(serve(node.clone(), to, fetch));
-                    }
-                }
+                Output::Serve(request) => node.spawn(serve(node.clone(), request)),
                 Output::Receive(chunk) => node.spawn(receive(node.clone(), chunk)),
                 Output::Damaged(why) => node.sidecar.condemn(why),
             }
@@ -114,17 +110,14 @@ impl State {
     }
 }
 
-async fn serve(node: Arc<Node>, to: MemberId, fetch: Fetch) {
-    let now = node.now();
-    let answer =
-        node.with_archive(move |archive| archive.serve(to, fetch, now)).await.unwrap_or_else(|error| {
-            tracing::warn!("cannot serve a transfer: {error}");
-            Message::History(History { after: fetch.after, entries: Vec::new() })
-        });
-    node.input(|state| {
-        state.serving.remove(&to);
-        state.replica.served(to, answer);
+async fn serve(node: Arc<Node>, request: HistoryRequest) {
+    let partial = newcomers::first_snapshot(&node, &request).await.or(request.partial);
+    let (to_read, now) = (HistoryRequest { partial, ..request }, node.now());
+    let piece = node.with_archive(move |archive| archive.serve(to_read, now)).await.unwrap_or_else(|error| {
+        tracing::warn!("cannot read the history for a transfer: {error}");
+        Piece::Entries(Vec::new())
     });
+    node.input(|state| state.replica.served(request, piece));
 }
 
 async fn receive(node: Arc<Node>, chunk: Chunk) {

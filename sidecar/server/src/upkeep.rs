@@ -56,6 +56,10 @@ pub fn log_fullness(node: &Node) -> f64 {
 impl State {
     /// Members' logs grow in step, so each has a threshold of its own, and waits while another saves.
     fn snapshot_is_due(&self, node: &Node, members: &[Member]) -> bool {
+        // Its log is mostly backlog then, and its app has nothing to save that would let any be clipped.
+        if !self.replica.holds_state() && self.replica.state().backlogs().next().is_some() {
+            return false;
+        }
         let rank = members.iter().position(|member| member.id == node.sidecar.id).unwrap_or(0);
         let threshold = 1.0 + 0.5 * rank as f64 / members.len() as f64;
         let others_busy = self.replica.peers().any(|peer| peer.alive && peer.health.snapshotting);

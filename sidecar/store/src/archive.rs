@@ -8,7 +8,7 @@ use std::{
     },
 };
 
-use frappe_core::{Cursor, Ledger, MemberId, Micros, Slot, SnapshotInfo, mutants::broken};
+use frappe_core::{Cursor, Ledger, Micros, Slot, SnapshotInfo, TransferId, mutants::broken};
 use parking_lot::Mutex;
 
 use crate::{
@@ -16,14 +16,16 @@ use crate::{
     format::DRAFT,
     index::Shared,
     snapshot::{self, Draft},
-    transfer::Customer,
+    source::Transfer,
 };
 
 /// Any thread may use it. Only the calls that return a `Result` touch the disk.
 pub struct Archive {
     pub(crate) shared: Arc<Shared>,
     /// The members that have lately fetched from this one.
-    pub(crate) customers: Mutex<BTreeMap<MemberId, Customer>>,
+    pub(crate) transfers: Mutex<BTreeMap<TransferId, Transfer>>,
+    /// Older snapshots whose files stay while a transfer uses them, so that it survives a restart here.
+    superseded: Mutex<Vec<Arc<Snapshot>>>,
     /// The snapshot that this member is fetching.
     pub(crate) incoming: Mutex<Option<Draft>>,
     /// For each export, the position after which it still needs the log.
@@ -53,10 +55,21 @@ pub struct Upload {
 }
 
 impl Archive {
-    pub(crate) fn new(shared: Arc<Shared>, incoming: Option<Draft>) -> Self {
+    pub(crate) fn new(shared: Arc<Shared>, incoming: Option<Draft>, superseded: Vec<Arc<Snapshot>>) -> Self {
+        let index = shared.index.lock();
+        let covered = index.snapshot.as_ref().map_or(0, |snapshot| snapshot.info.slot);
+        let log_was_kept =
+            covered > 0 && index.trunk_segments().nth(1).is_some_and(|next| next.head.slot <= covered);
+        drop(index);
+        let transfers = superseded.iter().cloned().map(Transfer::of_old_snapshot);
+        let transfers = transfers
+            .chain((log_was_kept && !broken("fetched-log-clipped-at-start")).then(Transfer::of_old_log));
+        // Members' ids are random, so these small numbers are nobody's.
+        let inherited = (0..).map(|member| TransferId { member, for_vote: false }).zip(transfers);
         Self {
             shared,
-            customers: Mutex::default(),
+            transfers: Mutex::new(inherited.collect()),
+            superseded: Mutex::new(superseded),
             incoming: Mutex::new(incoming),
             publishing: Mutex::default(),
             holds: Mutex::default(),
@@ -71,7 +84,7 @@ impl Archive {
 
     /// The newest snapshot, and the number of a hold on the log after it.
     pub(crate) fn hold_snapshot(&self) -> (u64, Option<Arc<Snapshot>>) {
-        let _no_clipping = self.customers.lock();
+        let _no_clipping = self.transfers.lock();
         let (hold, snapshot) = (self.serial.fetch_add(1, Ordering::Relaxed), self.snapshot());
         self.holds.lock().insert(hold, snapshot.as_ref().map_or(0, |snapshot| snapshot.info.cursor.position));
         (hold, snapshot)
@@ -90,8 +103,7 @@ impl Archive {
         let index = self.shared.index.lock();
         let covered = index.snapshot.as_ref().map_or(0, |snapshot| snapshot.info.cursor.position);
         index
-            .segments
-            .iter()
+            .trunk_segments()
             .filter(|listed| listed.head.position >= covered)
             .map(|listed| listed.bytes)
             .sum()
@@ -145,22 +157,34 @@ impl Archive {
             return Ok(old);
         }
         let published = Arc::new(draft.publish(disk)?);
-        self.shared.index.lock().snapshot = Some(published);
-        if let Some(old) = old.filter(|old| old.cursor.position != new.cursor.position) {
-            disk.remove(&snapshot::name(old.cursor.position))?;
-        }
+        let old = self.shared.index.lock().snapshot.replace(published);
+        // A snapshot at the same position had the same name, so its file is gone already.
+        self.superseded.lock().extend(old.filter(|old| old.info.cursor.position != new.cursor.position));
+        self.remove_superseded(&self.transfers.lock())?;
         Ok(new)
+    }
+
+    fn remove_superseded(&self, transfers: &BTreeMap<TransferId, Transfer>) -> Result<()> {
+        let is_used = |old: &Arc<Snapshot>| {
+            let mut pinned = transfers.values().filter_map(|transfer| transfer.snapshot.as_ref());
+            pinned.any(|snapshot| Arc::ptr_eq(snapshot, old)) && !broken("fetched-snapshot-removed")
+        };
+        let unused: Vec<_> = self.superseded.lock().extract_if(.., |old| !is_used(old)).collect();
+        unused
+            .iter()
+            .try_for_each(|old| Ok(self.shared.disk.remove(&snapshot::name(old.info.cursor.position))?))
     }
 
     /// Removes the segments that the snapshot covers, apart from what is to be kept.
     pub fn clip(&self, keep: Keep, now: Micros) -> Result<()> {
         // Held throughout, so that no transfer begins on a snapshot whose log is about to go.
-        let mut customers = self.customers.lock();
-        customers.retain(|_, customer| customer.is_active(now));
+        let mut transfers = self.transfers.lock();
+        transfers.retain(|_, transfer| transfer.is_active(now));
+        self.remove_superseded(&transfers)?;
         let Some(snapshot) = self.snapshot() else { return Ok(()) };
         let covered = if broken("clip-past-snapshot") { u64::MAX } else { snapshot.info.slot };
-        let fetched = customers.values().filter(|_| keep != Keep::Nothing);
-        let slot = fetched.map(|customer| customer.needs_after).fold(covered, u64::min);
+        let fetched = transfers.values().filter(|_| keep != Keep::Nothing);
+        let slot = fetched.map(|transfer| transfer.needs_after).fold(covered, u64::min);
         let position = match keep {
             Keep::AlsoAfter { position, bytes } if self.log_bytes_between(position, slot) <= bytes => {
                 position
@@ -175,7 +199,7 @@ impl Archive {
     /// The size of the segments that end after `position` and at or before `slot`.
     fn log_bytes_between(&self, position: u64, slot: Slot) -> u64 {
         let index = self.shared.index.lock();
-        let pairs = index.segments.iter().zip(index.segments.iter().skip(1));
+        let pairs = index.trunk_segments().zip(index.trunk_segments().skip(1));
         pairs
             .filter(|(_, next)| next.head.position > position && next.head.slot <= slot)
             .map(|(this, _)| this.bytes)

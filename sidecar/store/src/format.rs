@@ -9,19 +9,32 @@
 
 use bytes::{Buf, BufMut};
 use crc32c::crc32c;
-use frappe_core::mutants::broken;
+use frappe_core::{BACKLOG_LEVEL, Level, mutants::broken};
 use prost::Message;
 
-use crate::{Disk, Error, File, Result};
+use crate::{Disk, Error, File, Result, segment};
 
-pub const FORMAT_VERSION: u32 = 1;
+/// The newest version of any file. Only segments have it, and only those of a member that has seen
+/// feature level 2, so an older release can use the volume until then.
+pub const FORMAT_VERSION: u32 = 2;
+const FIRST_VERSION: u32 = 1;
 /// Files with this ending are unfinished, and are removed at start.
 pub(crate) const DRAFT: &str = ".draft";
 const MAX_HEAD_BYTES: u32 = 64 << 10;
 
+/// For a file whose format has not changed since the first version.
 pub(crate) fn encode_head(magic: &[u8; 8], message: &impl Message) -> Vec<u8> {
+    encode_versioned_head(magic, FIRST_VERSION, message)
+}
+
+/// The version of a segment that may hold what this feature level adds.
+pub(crate) fn segment_version(level: Level) -> u32 {
+    if level >= BACKLOG_LEVEL { 2 } else { FIRST_VERSION }
+}
+
+pub(crate) fn encode_versioned_head(magic: &[u8; 8], version: u32, message: &impl Message) -> Vec<u8> {
     let mut head = magic.to_vec();
-    head.put_u32_le(FORMAT_VERSION);
+    head.put_u32_le(version);
     head.put_u32_le(crc32c(&head));
     head.put_u32_le(message.encoded_len() as u32);
     head.extend(message.encode_to_vec());
@@ -50,8 +63,9 @@ pub(crate) fn head_length(start: &[u8; 20], name: &str, magic: &[u8; 8]) -> Resu
         return Err(Error::damaged(name, "it does not begin as it should"));
     }
     let (found, length) = ((&start[8..]).get_u32_le(), (&start[16..]).get_u32_le());
-    if found != FORMAT_VERSION {
-        return Err(Error::UnknownVersion { file: name.into(), found });
+    let newest = if magic == segment::MAGIC { FORMAT_VERSION } else { FIRST_VERSION };
+    if !(FIRST_VERSION..=newest).contains(&found) {
+        return Err(Error::UnknownVersion { file: name.into(), found, newest });
     }
     Ok(24 + length.min(MAX_HEAD_BYTES) as usize)
 }

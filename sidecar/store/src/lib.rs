@@ -11,18 +11,20 @@
 //! Every call blocks.
 
 mod archive;
+mod backlog;
 pub mod backup;
 mod disk;
 mod export;
 mod format;
 mod import;
+mod incoming;
 mod index;
 mod recovery;
 mod replay;
 mod segment;
 mod shelf;
 mod snapshot;
-mod transfer;
+mod source;
 mod volume;
 mod wal;
 
@@ -67,9 +69,9 @@ pub enum Error {
     #[error("{file} is damaged: {why}")]
     Damaged { file: String, why: String },
     #[error(
-        "{file} has format version {found}, and this release reads only version {FORMAT_VERSION}: run the release that wrote it, or a later one"
+        "{file} has format version {found}, and this release reads only up to version {newest}: run the release that wrote it, or a later one"
     )]
-    UnknownVersion { file: String, found: u32 },
+    UnknownVersion { file: String, found: u32, newest: u32 },
     #[error("the volume belongs to the group {found:?}, not to {expected:?}")]
     OtherGroup { found: String, expected: String },
     #[error("that part of the log has been clipped")]

@@ -7,10 +7,10 @@ use frappe_core::{Boot, MemberId, Run};
 use crate::{
     Archive, Error, Result, Snapshot, Wal,
     format::{self, DRAFT},
+    incoming::{self, INCOMING},
     index::{Index, Listed, Shared},
     segment::{self, Segment},
     snapshot::{self, Draft},
-    transfer::{self, INCOMING},
     wal::Tail,
 };
 
@@ -32,24 +32,41 @@ pub(crate) fn recover(shared: Arc<Shared>, member: MemberId, run: Run) -> Result
 
     let mut index = Index::default();
     let last = Segment::open(disk, last)?;
-    let mut first = last.head;
-    index.segments.push_front(Listed { head: first, bytes: 0 });
-    while let Some(number) = numbers.pop_if(|number| first.follows && *number + 1 == first.number) {
-        let segment = Segment::open(disk, number)?;
-        first = segment.head;
-        index.segments.push_front(Listed { head: first, bytes: segment.file.size()? });
+    index.segments.push_front(Listed { head: last.head.clone(), bytes: 0 });
+    loop {
+        let (first, lacks_backlog) =
+            (index.segments[0].head.number, index.first_needed_for_backlogs().is_none());
+        let trunk_goes_back = index.segments.iter().all(|listed| listed.head.follows);
+        match numbers.pop_if(|number| (trunk_goes_back || lacks_backlog) && *number + 1 == first) {
+            Some(number) => {
+                let segment = Segment::open(disk, number)?;
+                index.segments.push_front(Listed { bytes: segment.file.size()?, head: segment.head });
+            }
+            None if lacks_backlog => {
+                return Err(Error::damaged(&segment::name(first), "the segment before it is missing"));
+            }
+            None => break,
+        }
     }
     needless.extend(numbers.into_iter().map(segment::name));
 
     let mut positions = format::numbered(&names, snapshot::PREFIX);
     let snapshot =
         positions.pop().map(|position| Snapshot::open(disk, &snapshot::name(position))).transpose()?;
-    needless.extend(positions.into_iter().map(snapshot::name));
+    let first = index.trunk_segments().next().map_or(&last.head, |listed| &listed.head);
     if first.slot > snapshot.as_ref().map_or(0, |snapshot| snapshot.info.slot) {
         return Err(Error::damaged(
             &segment::name(first.number),
             "the log or the snapshot before it is missing",
         ));
+    }
+    // An older snapshot was kept because some member was fetching it, and that member may ask again.
+    let mut superseded = Vec::new();
+    for name in positions.into_iter().map(snapshot::name) {
+        match Snapshot::open(disk, &name) {
+            Ok(older) if older.info.slot >= first.slot => superseded.push(Arc::new(older)),
+            _ => needless.push(name),
+        }
     }
     index.snapshot = snapshot.map(Arc::new);
 
@@ -70,7 +87,7 @@ pub(crate) fn recover(shared: Arc<Shared>, member: MemberId, run: Run) -> Result
             disk.remove(INCOMING)?;
         }
     }
-    let partial = incoming.as_ref().map(transfer::progress);
+    let partial = incoming.as_ref().map(incoming::progress);
     let boot = Boot { member, run, state, generation, since_checkpoint, partial };
-    Ok(Some(Recovered { boot, wal, archive: Arc::new(Archive::new(shared, incoming)) }))
+    Ok(Some(Recovered { boot, wal, archive: Arc::new(Archive::new(shared, incoming, superseded)) }))
 }

@@ -2,7 +2,7 @@
 
 use std::{io, sync::Arc};
 
-use frappe_core::{Committed, Durable, Slot};
+use frappe_core::{Chosen, Committed, Durable, Slot};
 
 use crate::{
     Error, Result,
@@ -10,35 +10,70 @@ use crate::{
     segment::{Head, Kind, Segment},
 };
 
+/// Replays one segment from its checkpoint, a frame at a time.
+pub(crate) struct SegmentReader {
+    segment: Segment,
+    /// Where the next frame begins.
+    pub offset: u64,
+    pub state: Durable,
+}
+
+impl SegmentReader {
+    pub fn open(shared: &Shared, number: u64) -> Result<Self> {
+        let segment = match Segment::open(&*shared.disk, number) {
+            Err(Error::Io(error)) if error.kind() == io::ErrorKind::NotFound => Err(Error::Clipped),
+            other => other,
+        }?;
+        let (state, frame) = segment.checkpoint()?;
+        Ok(Self { segment, offset: frame.end, state })
+    }
+
+    pub fn number(&self) -> u64 {
+        self.segment.head.number
+    }
+
+    /// The caller knows that another frame was synced, so the lack of one is damage.
+    pub fn read_frame(&mut self) -> Result<Chosen> {
+        let (segment, offset) = (&self.segment, self.offset);
+        let frame = segment.frame_at(offset)?.filter(|frame| frame.kind == Kind::Records);
+        let frame =
+            frame.ok_or_else(|| segment.damaged(format!("the write at byte {offset} fails its checksum")))?;
+        let mut chosen = Chosen::default();
+        segment.apply(frame.payload, &mut self.state, &mut chosen)?;
+        self.offset = frame.end;
+        Ok(chosen)
+    }
+}
+
 /// The trunk's entries in order, from the start of some segment to the end of what is synced.
 pub struct Replay {
     shared: Arc<Shared>,
-    segment: Segment,
-    offset: u64,
-    state: Durable,
+    reader: SegmentReader,
     ready: std::vec::IntoIter<Committed>,
 }
 
 impl Replay {
     /// Begins with the last segment whose checkpoint is `early_enough`.
     pub(crate) fn open(shared: &Arc<Shared>, early_enough: impl Fn(&Head) -> bool) -> Result<Self> {
-        let listed = shared.index.lock().segments.iter().rfind(|listed| early_enough(&listed.head)).copied();
-        let segment = match Segment::open(&*shared.disk, listed.ok_or(Error::Clipped)?.head.number) {
-            Err(Error::Io(error)) if error.kind() == io::ErrorKind::NotFound => Err(Error::Clipped),
-            other => other,
-        }?;
-        let (state, frame) = segment.checkpoint()?;
-        Ok(Self { shared: shared.clone(), segment, offset: frame.end, state, ready: Vec::new().into_iter() })
+        let index = shared.index.lock();
+        let first = index.trunk_segments().rfind(|listed| early_enough(&listed.head));
+        let number = first.ok_or(Error::Clipped)?.head.number;
+        drop(index);
+        Ok(Self {
+            shared: shared.clone(),
+            reader: SegmentReader::open(shared, number)?,
+            ready: Default::default(),
+        })
     }
 
     /// The last slot that was returned.
     pub(crate) fn slot(&self) -> Slot {
-        self.state.ledger.slot - self.ready.len() as u64
+        self.state().ledger.slot - self.ready.len() as u64
     }
 
     /// It matches what was returned only before the first entry and after the last.
     pub(crate) fn state(&self) -> &Durable {
-        &self.state
+        &self.reader.state
     }
 
     /// `None` at the end of what is synced so far. A later call may find more.
@@ -47,31 +82,15 @@ impl Replay {
             if let Some(committed) = self.ready.next() {
                 return Ok(Some(committed));
             }
-            let number = self.segment.head.number;
-            let index = self.shared.index.lock();
-            let mut from_here =
-                index.segments.iter().skip_while(|listed| listed.head.number != number).copied();
-            let (this, next) = (from_here.next().ok_or(Error::Clipped)?, from_here.next());
-            drop(index);
+            let (this, next) = self.shared.index.lock().segment_and_next(self.reader.number())?;
             match next {
                 Some(next) if !next.head.follows => return Err(Error::Clipped),
-                Some(next) if next.head.slot == self.state.ledger.slot => {
-                    *self = Self::open(&self.shared, |head| head.number == number + 1)?;
+                Some(next) if next.head.slot == self.state().ledger.slot => {
+                    self.reader = SegmentReader::open(&self.shared, next.head.number)?;
                 }
-                None if self.offset >= this.bytes => return Ok(None),
-                _ => self.read_frame()?,
+                None if self.reader.offset >= this.bytes => return Ok(None),
+                _ => self.ready = self.reader.read_frame()?.committed.into_iter(),
             }
         }
-    }
-
-    fn read_frame(&mut self) -> Result<()> {
-        let (segment, offset) = (&self.segment, self.offset);
-        let frame = segment.frame_at(offset)?.filter(|frame| frame.kind == Kind::Records);
-        let frame =
-            frame.ok_or_else(|| segment.damaged(format!("the write at byte {offset} fails its checksum")))?;
-        let mut committed = Vec::new();
-        segment.apply(frame.payload, &mut self.state, &mut committed)?;
-        (self.offset, self.ready) = (frame.end, committed.into_iter());
-        Ok(())
     }
 }

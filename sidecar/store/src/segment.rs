@@ -14,7 +14,7 @@ use std::sync::Arc;
 
 use bytes::{Buf, BufMut, Bytes};
 use crc32c::{crc32c, crc32c_append};
-use frappe_core::{Committed, Durable, Record, Slot, mutants::broken};
+use frappe_core::{BranchId, Chosen, Durable, Extent, Record, Slot, mutants::broken};
 use prost::Message;
 
 use crate::{Disk, Error, File, Result, format};
@@ -28,7 +28,7 @@ pub(crate) fn name(number: u64) -> String {
     format!("{PREFIX}{number:010}")
 }
 
-#[derive(Clone, Copy, PartialEq, Message)]
+#[derive(Clone, PartialEq, Message)]
 pub(crate) struct Head {
     #[prost(uint64, tag = "1")]
     pub number: u64,
@@ -42,6 +42,9 @@ pub(crate) struct Head {
     /// The segment before leads up to this one's checkpoint.
     #[prost(bool, tag = "5")]
     pub follows: bool,
+    /// The backlogs at the checkpoint. Their entries are in earlier segments.
+    #[prost(message, repeated, tag = "6")]
+    pub backlogs: Vec<Extent>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -69,6 +72,11 @@ struct Header {
 }
 
 impl Head {
+    /// The last slot of the branch's backlog at the checkpoint, or 0 if it had none.
+    pub fn backlog_end(&self, branch: BranchId) -> Slot {
+        self.backlogs.iter().find(|extent| extent.branch == branch).map_or(0, |extent| extent.through)
+    }
+
     fn header_checksum(&self, offset: u64, fields: &[u8]) -> u32 {
         crc32c_append(crc32c_append(crc32c(&self.salt.to_le_bytes()), &offset.to_le_bytes()), fields)
     }
@@ -154,16 +162,11 @@ impl Segment {
         Ok((state, frame))
     }
 
-    pub fn apply(
-        &self,
-        mut records: Bytes,
-        state: &mut Durable,
-        committed: &mut Vec<Committed>,
-    ) -> Result<()> {
+    pub fn apply(&self, mut records: Bytes, state: &mut Durable, chosen: &mut Chosen) -> Result<()> {
         while !records.is_empty() {
             let record =
                 Record::decode_length_delimited(&mut records).map_err(|error| self.damaged(error))?;
-            state.apply(&record, committed).map_err(|error| self.damaged(error))?;
+            state.apply(&record, chosen).map_err(|error| self.damaged(error))?;
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use std::{io, sync::Arc};
 
-use crate::{Disk, File, Space, segment, snapshot, transfer::INCOMING};
+use crate::{Disk, File, Space, incoming::INCOMING, segment, snapshot};
 
 const PREFIX: &str = "epoch-";
 

@@ -1,11 +1,12 @@
 //! Writing the log, and recovering its last segment.
 //!
 //! Each segment begins with a checkpoint of the replica's whole durable state. So a restart reads
-//! only the last one, any one can be replayed alone, and clipping is deleting files.
+//! only the last one, any one can be replayed alone, and clipping is deleting files. The exception is a
+//! backlog: a checkpoint only says where it ends, and its entries stay in the segments before.
 
 use std::sync::Arc;
 
-use frappe_core::{Durable, Write, WriteBatch, mutants::broken};
+use frappe_core::{Chosen, Durable, Write, WriteBatch, mutants::broken};
 use prost::Message;
 
 use crate::{
@@ -41,20 +42,25 @@ pub(crate) struct Tail {
 
 impl Wal {
     pub(crate) fn create(shared: Arc<Shared>, head: Head, state: Durable, generation: u64) -> Result<Self> {
-        let head = Head { slot: state.ledger.slot, position: state.ledger.cursor.position, ..head };
-        let mut bytes = format::encode_head(segment::MAGIC, &head);
+        let (slot, position) = (state.ledger.slot, state.ledger.cursor.position);
+        let head = Head { slot, position, backlogs: state.backlogs().collect(), ..head };
+        let mut bytes =
+            format::encode_versioned_head(segment::MAGIC, format::segment_version(state.level), &head);
         let head_bytes = bytes.len().next_multiple_of(8);
         bytes.resize(head_bytes, 0);
         let kind = (Kind::Checkpoint, generation);
         head.encode_frame(&mut bytes, head_bytes as u64, kind, |frame| frame.extend(state.encode()));
 
         let (name, end) = (segment::name(head.number), bytes.len() as u64);
-        let (draft, size) = (format!("{name}{DRAFT}"), end + shared.config.segment_bytes + HEADER_BYTES);
+        // Recovery reads all of a segment's room, and a volume's first is recovered at once. So that one
+        // begins small, which spares a new member most of the work of its start.
+        let room = shared.config.segment_bytes / if head.number == 1 { 64 } else { 1 };
+        let (draft, size) = (format!("{name}{DRAFT}"), end + room + HEADER_BYTES);
         let file = shared.disk.create(&draft)?;
         file.write_at(&bytes, 0)?;
         file.resize(size)?;
         format::publish(&*shared.disk, &*file, &draft, &name)?;
-        shared.index.lock().segments.push_back(Listed { head, bytes: end });
+        shared.index.lock().segments.push_back(Listed { head: head.clone(), bytes: end });
         let segment = Segment::new(head, file, head_bytes as u64);
         Ok(Self { shared, segment, end, written: end, size, buffer: Vec::new() })
     }
@@ -67,7 +73,7 @@ impl Wal {
             if frame.kind != Kind::Records {
                 return Err(segment.damaged("the segment after it is missing"));
             }
-            segment.apply(frame.payload, &mut state, &mut Vec::new())?;
+            segment.apply(frame.payload, &mut state, &mut Chosen::default())?;
             (generation, last, end) = (frame.generation, end, frame.end);
         }
         // The last frame may be whole only in the page cache, after a kill or a failed sync. The
@@ -141,9 +147,9 @@ impl Wal {
     }
 
     pub(crate) fn roll(&mut self, state: &Durable, follows: bool, generation: u64) -> Result<()> {
-        let old = self.segment.head;
+        let old = &self.segment.head;
         let salt = fastrand::Rng::with_seed(old.salt).u64(..);
-        let head = Head { number: old.number + 1, salt, follows, ..old };
+        let head = Head { number: old.number + 1, salt, follows, ..Head::default() };
         let next = Self::create(self.shared.clone(), head, state.clone(), generation)?;
         let mut old = std::mem::replace(self, next);
         // The mark only helps to notice a lost file, so a full disk is no reason to fail.
@@ -153,6 +159,6 @@ impl Wal {
             Err(error) => return Err(error),
         }
         self.buffer = old.buffer;
-        if follows { Ok(()) } else { self.shared.remove_segments(|_| true) }
+        if follows { Ok(()) } else { self.shared.remove_segments(|_| false) }
     }
 }

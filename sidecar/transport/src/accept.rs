@@ -28,7 +28,10 @@ use tonic::{
 };
 use webpki::EndEntityCert;
 
-use crate::{HANDSHAKE_TIMEOUT, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, MAX_FRAME_BYTES, Security, names};
+use crate::{
+    HANDSHAKE_TIMEOUT, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, MAX_FRAME_BYTES, PEER_WINDOW_BYTES, Security,
+    names,
+};
 
 /// Twice what 64 members with two links each would need if they all dialled at once.
 const MAX_HANDSHAKES: usize = 256;
@@ -44,6 +47,14 @@ pub fn server() -> Server {
         .max_frame_size(MAX_FRAME_BYTES)
         .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL))
         .http2_keepalive_timeout(Some(KEEPALIVE_TIMEOUT))
+}
+
+/// The same for the peer port. HTTP/2 lets one window through in each round trip, so a link needs one
+/// that is larger than the replica's own, or that window would set the speed of a distant member.
+pub fn peer_server() -> Server {
+    server()
+        .initial_stream_window_size(PEER_WINDOW_BYTES)
+        .initial_connection_window_size(64 * PEER_WINDOW_BYTES)
 }
 
 /// The connections that pass the handshake, for `serve_with_incoming`. A slow or failed handshake

@@ -14,7 +14,7 @@ mod tests;
 
 use std::{io, path::PathBuf, time::Duration};
 
-pub use accept::{Caller, Connection, incoming, server};
+pub use accept::{Caller, Connection, incoming, peer_server, server};
 pub use dial::{Expect, dial};
 pub use names::{any_member_name, member_name, member_names, operator_name};
 pub use probes::{Probed, serve_probes};
@@ -30,6 +30,9 @@ const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// HTTP/2's default of 16 KiB would cut each batch of entries into dozens of frames.
 const MAX_FRAME_BYTES: u32 = 256 << 10;
+
+/// What one stream to the peer port may have under way.
+const PEER_WINDOW_BYTES: u32 = 16 << 20;
 
 /// Each message includes its cause.
 #[derive(Debug, thiserror::Error)]

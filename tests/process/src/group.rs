@@ -3,7 +3,7 @@
 use std::{
     fs,
     ops::{Index, IndexMut},
-    path::Path,
+    path::{Path, PathBuf},
     time::{SystemTime, UNIX_EPOCH},
 };
 
@@ -14,7 +14,7 @@ use futures::future::{join_all, try_join_all};
 use tempfile::TempDir;
 use tonic::Status;
 
-use crate::{Authority, Member, Network, eventually};
+use crate::{Authority, Member, Network, eventually, frappe_binary};
 
 /// How a group starts. Member 0 is its first leader, and the voters come before the idle members.
 #[derive(Clone)]
@@ -24,6 +24,7 @@ pub struct Setup {
     idle: usize,
     tls: bool,
     proxied: bool,
+    binary: PathBuf,
     flags: Vec<String>,
     wrapper: Vec<String>,
 }
@@ -36,6 +37,7 @@ impl Setup {
             idle: 0,
             tls: false,
             proxied: false,
+            binary: frappe_binary(),
             flags: vec![],
             wrapper: vec![],
         }
@@ -56,6 +58,11 @@ impl Setup {
     /// Puts proxies between the members, so that the [`Network`] can fail.
     pub fn proxied(self) -> Self {
         Self { proxied: true, ..self }
+    }
+
+    /// Runs the members with another release's program.
+    pub fn binary(self, binary: &Path) -> Self {
+        Self { binary: binary.into(), ..self }
     }
 
     /// A flag for every sidecar, as `--name=value`.
@@ -151,6 +158,7 @@ impl Group {
             proxy,
             volume,
             tls_dir,
+            binary: self.setup.binary.clone(),
             flags: self.setup.flags.clone(),
             wrapper: self.setup.wrapper.clone(),
             sidecar: None,
@@ -265,6 +273,24 @@ impl Group {
         let accepted = async || self.reconfigure_at(self.leader().await, voters).await.ok();
         let branch = eventually("a leader takes the RECON", accepted).await;
         self[voters[0]].observe_until("its branch is valid", |seen| seen.branches[0].id == branch).await;
+    }
+
+    /// Raises the feature level to the latest, with the same voters and leader, as the planner would.
+    pub async fn raise_level(&self) {
+        let accepted = async || {
+            let leader = self.leader().await;
+            let seen = self[leader].observe().await;
+            let request = ReconfigureRequest {
+                voters: seen.branches.last()?.voters.clone(),
+                level: seen.supported_level,
+                ..self.reconfiguration(leader, &[leader]).await
+            };
+            Some(self[leader].admin().await?.reconfigure(request).await.ok()?.into_inner().branch)
+        };
+        let branch = eventually("a leader raises the level", accepted).await;
+        for member in self.members.iter().filter(|member| member.sidecar.is_some()) {
+            member.observe_until("the level has risen", |seen| seen.branches[0].id == branch).await;
+        }
     }
 
     /// The committed commands, which must be the same on every running member.

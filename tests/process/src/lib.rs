@@ -43,6 +43,17 @@ pub fn frappe_binary() -> PathBuf {
     named.or_else(beside).expect("run `cargo build -p frappe` first, or set FRAPPE_BIN")
 }
 
+/// The last release's binary, which `tests/run` builds and names in `FRAPPE_RELEASED_BIN`. Without it
+/// the test is skipped, which in CI is a failure.
+pub fn released_binary() -> Option<PathBuf> {
+    let binary = std::env::var_os("FRAPPE_RELEASED_BIN").map(PathBuf::from);
+    if binary.is_none() {
+        assert!(std::env::var_os("CI").is_none(), "FRAPPE_RELEASED_BIN is not set");
+        eprintln!("SKIPPED: this test needs FRAPPE_RELEASED_BIN=$(tests/released)");
+    }
+    binary
+}
+
 /// Tries `attempt` until it gives something.
 pub async fn eventually<T>(what: &str, mut attempt: impl AsyncFnMut() -> Option<T>) -> T {
     let deadline = Instant::now() + PATIENCE;

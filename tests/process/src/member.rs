@@ -25,7 +25,7 @@ use tokio::{
 use tonic::transport::Channel;
 
 use crate::{
-    App, PATIENCE, Process, eventually, frappe_binary,
+    App, PATIENCE, Process, eventually,
     network::{APP_PORT, HEALTH_PORT, KV_PORT, PEER_PORT},
     until,
 };
@@ -41,6 +41,8 @@ pub struct Member {
     pub proxy: Option<Ipv4Addr>,
     pub volume: PathBuf,
     pub tls_dir: Option<PathBuf>,
+    /// The program that runs the sidecar and the kv example.
+    pub binary: PathBuf,
     /// More flags for the sidecar.
     pub flags: Vec<String>,
     /// A command that runs the sidecar in its own process, such as `prlimit`.
@@ -76,8 +78,7 @@ impl Member {
 
     /// Starts a sidecar as this member would, at any host, and leaves it to the caller.
     pub fn spawn_at(&self, host: Ipv4Addr) -> Process {
-        let binary = frappe_binary();
-        let mut words = self.wrapper.iter().map(Path::new).chain([binary.as_path()]);
+        let mut words = self.wrapper.iter().map(Path::new).chain([self.binary.as_path()]);
         let mut command = Command::new(words.next().unwrap());
         command.args(words).args([
             "sidecar",
@@ -248,7 +249,7 @@ impl Member {
 
     /// Starts one more kv example on this member's sidecar, and leaves it to the caller.
     pub fn spawn_kv_at(&self, host: Ipv4Addr, flags: &[&str]) -> Process {
-        let mut command = Command::new(frappe_binary());
+        let mut command = Command::new(&self.binary);
         command.args(["example-kv", "--listen-host", &host.to_string()]).args(flags);
         command.env("PORT", KV_PORT.to_string()).env("FRAPPE_ENDPOINT", self.endpoint());
         Process::spawn(&mut command, &self.dir.join(format!("{}-kv.log", self.name)))

@@ -21,7 +21,7 @@ use tokio::{
     },
     sync::{mpsc, watch},
     task::JoinSet,
-    time::{Instant, sleep_until},
+    time::{Instant, sleep, sleep_until},
 };
 
 // Below the ephemeral ports, and not the defaults, which something else may hold on every address.
@@ -38,6 +38,8 @@ struct Faults {
     /// Connections made in an earlier era carry nothing ever again, but stay open.
     era: u64,
     delay: Duration,
+    /// The bytes a second that each connection to these members carries.
+    bandwidths: HashMap<usize, u64>,
 }
 
 pub struct Network {
@@ -99,14 +101,22 @@ impl Network {
         }
     }
 
-    /// Lets the messages that were held up go on.
+    /// Lets the messages that were held up go on, at full speed.
     pub fn heal(&self) {
-        self.faults.send_modify(|faults| faults.cut.clear());
+        self.faults.send_modify(|faults| {
+            faults.cut.clear();
+            faults.bandwidths.clear();
+        });
     }
 
     /// Silences every open connection for good, without closing it. New ones work.
     pub fn abandon_connections(&self) {
         self.faults.send_modify(|faults| faults.era += 1);
+    }
+
+    /// Limits what each connection to a member carries.
+    pub fn limit(&self, to: usize, bytes_per_second: u64) {
+        self.faults.send_modify(|faults| _ = faults.bandwidths.insert(to, bytes_per_second));
     }
 
     /// Delays all that members send each other.
@@ -132,8 +142,8 @@ async fn relay(
     let open = move |faults: &Faults| faults.era == era && !faults.cut.contains(&(from, to));
     let ((client_in, client_out), (server_in, server_out)) = (client.into_split(), server.into_split());
     tokio::select! {
-        result = pump(client_in, server_out, faults.clone(), open) => result,
-        result = pump(server_in, client_out, faults, open) => result,
+        result = pump(client_in, server_out, faults.clone(), to, open) => result,
+        result = pump(server_in, client_out, faults, to, open) => result,
     }
 }
 
@@ -142,6 +152,7 @@ async fn pump(
     mut input: OwnedReadHalf,
     mut output: OwnedWriteHalf,
     mut faults: watch::Receiver<Faults>,
+    member: usize,
     open: impl Fn(&Faults) -> bool,
 ) -> io::Result<()> {
     let (sender, mut in_flight) = mpsc::channel(256);
@@ -161,6 +172,10 @@ async fn pump(
                 sleep_until(sent + delay).await;
             }
             output.write_all(&bytes).await?;
+            let bandwidth = faults.borrow().bandwidths.get(&member).copied();
+            if let Some(bandwidth) = bandwidth {
+                sleep(Duration::from_secs_f64(bytes.len() as f64 / bandwidth as f64)).await;
+            }
         }
     };
     tokio::try_join!(read, write).map(drop)

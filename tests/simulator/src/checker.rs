@@ -4,8 +4,8 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use frappe_core::{
-    Ballot, Birth, BranchId, BranchSpec, Change, Command, Cursor, Delivery, Durable, Envelope, Log, MemberId,
-    Message, Slot, Verdict, Write, WriteBatch,
+    BACKLOG_LEVEL, Ballot, Birth, BranchId, BranchSpec, Change, Command, Cursor, Delivery, Durable, Envelope,
+    Extent, Log, MemberId, Message, Slot, Verdict, Write, WriteBatch,
 };
 
 crate::listed! {
@@ -34,6 +34,11 @@ crate::listed! {
         Fenced,
         LeftBehind,
         DiedWhileStaging,
+        BacklogReadBack,
+        BacklogServed,
+        Backfilled,
+        RestartedWithBacklog,
+        ToleranceTried,
     }
 }
 
@@ -86,6 +91,11 @@ pub struct Checker {
     streams: BTreeMap<u64, (u64, u64)>,
     /// The highest promise and the furthest accept that each member has synced in each branch.
     synced: BTreeMap<(MemberId, BranchId), (Ballot, Slot)>,
+    /// How far each member has synced its trunk.
+    synced_trunks: BTreeMap<MemberId, Slot>,
+    /// The last slot that any member has had in a backlog, and the furthest branch on any trunk.
+    backlog_end: Slot,
+    pub trunk_branch: BranchSpec,
 }
 
 impl Checker {
@@ -209,19 +219,40 @@ impl Checker {
         }
     }
 
+    pub fn on_trunk_synced(&mut self, member: MemberId, slot: Slot) {
+        self.synced_trunks.entry(member).and_modify(|synced| *synced = slot.max(*synced)).or_insert(slot);
+    }
+
+    /// Whether a majority of the branch's voters have ever synced the history before it.
+    pub fn history_has_moved_to(&self, spec: &BranchSpec) -> bool {
+        let holds = |voter: &&MemberId| self.synced_trunks.get(voter).is_some_and(|&slot| slot >= spec.root);
+        spec.voters.iter().filter(holds).count() > spec.voters.len() / 2
+    }
+
+    fn is_synced_by_majority(&self, spec: &BranchSpec, slot: Slot) -> bool {
+        let holds =
+            |voter: &&MemberId| self.synced.get(&(**voter, spec.id)).is_some_and(|synced| synced.1 >= slot);
+        spec.voters.iter().filter(holds).count() > spec.voters.len() / 2
+    }
+
     /// A start must find every promise that was synced, unless its branch is over.
     pub fn on_recovered(&mut self, member: MemberId, state: &Durable) {
         for (id, log) in &state.logs {
             let promised = self.synced.get(&(member, *id)).map(|synced| synced.0).unwrap_or_default();
             assert!(log.promised >= promised, "durability: a synced promise is gone after a restart");
         }
+        self.on_trunk_synced(member, state.ledger.slot);
         self.on_synced(
             member,
             state.logs.values().map(|log| (log.spec.id, log.promised, log.end())).collect(),
         );
     }
 
-    pub fn on_sent(&self, member: MemberId, envelope: &Envelope) {
+    pub fn on_sent(&mut self, member: MemberId, envelope: &Envelope) {
+        let backfills = |message: &Message| matches!(message, Message::History(history) if history.for_vote && !history.entries.is_empty());
+        if envelope.messages().any(backfills) {
+            self.note(Rare::Backfilled);
+        }
         let synced = |branch| self.synced.get(&(member, branch)).copied().unwrap_or_default();
         for message in envelope.messages() {
             match message {
@@ -255,12 +286,8 @@ impl Checker {
                 self.specs.get(if at_root { &ledger.branch.parent } else { &ledger.branch.id })
                 && !(state.birth.inherits() && spec.generation == 0)
             {
-                let holds = |voter: &&MemberId| {
-                    self.synced.get(&(**voter, spec.id)).is_some_and(|s| s.1 >= ledger.slot)
-                };
-                let majority = spec.voters.iter().filter(holds).count() > spec.voters.len() / 2;
                 assert!(
-                    majority,
+                    self.is_synced_by_majority(spec, ledger.slot),
                     "durable first: slot {} is on a trunk, but no majority synced it",
                     ledger.slot
                 );
@@ -273,6 +300,29 @@ impl Checker {
             "agreement: trunks differ at slot {}",
             ledger.slot
         );
+        if ledger.branch.generation > self.trunk_branch.generation {
+            self.trunk_branch = ledger.branch.clone();
+        }
+        self.check_backlogs(state);
+    }
+
+    /// A backlog may hold only what is committed, and only where every member could read one.
+    fn check_backlogs(&mut self, state: &Durable) {
+        for Extent { branch, through, .. } in state.backlogs() {
+            let spec = &state.logs[&branch].spec;
+            assert!(spec.level() >= BACKLOG_LEVEL, "levels: a backlog exists before its level");
+            let mut ancestry =
+                std::iter::successors(Some(&self.trunk_branch), |spec| self.specs.get(&spec.parent));
+            let is_valid = ancestry
+                .find(|valid| valid.generation <= spec.generation)
+                .is_some_and(|valid| valid.id == branch);
+            assert!(is_valid, "backlogs: one is of a branch that is not valid");
+            assert!(
+                self.is_synced_by_majority(spec, through),
+                "durable first: a backlog holds an unchosen entry"
+            );
+            self.backlog_end = self.backlog_end.max(through);
+        }
     }
 
     fn on_branches_changed(&mut self, member: MemberId, state: &Durable) {
@@ -304,6 +354,11 @@ impl Checker {
     /// The last slot that is on any member's trunk.
     pub fn furthest_slot(&self) -> Slot {
         self.slots.last_key_value().map_or(0, |(slot, _)| *slot)
+    }
+
+    /// The last slot that some member knows to be committed, on its trunk or in a backlog.
+    pub fn committed_slot(&self) -> Slot {
+        self.furthest_slot().max(self.backlog_end)
     }
 
     /// Once all is settled: every branch that is no ancestor of the last one was invalid.

@@ -4,9 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use fastrand::Rng;
-use frappe_core::{
-    Chunk, Command, Envelope, Fetch, History, MemberId, Message, Micros, Output, Received, Run,
-};
+use frappe_core::{Chunk, Command, Envelope, HistoryRequest, MemberId, Micros, Output, Piece, Received, Run};
 use frappe_store::Error;
 
 use crate::{
@@ -14,7 +12,7 @@ use crate::{
     app::{App, Asked},
     checker::{Checker, Op, Rare, promises_in},
     member::{EPOCH, Member, Process, name},
-    network::Network,
+    network::{Connection, Network},
 };
 
 /// Coarser than a real sidecar's, since most of a run is ticks.
@@ -27,6 +25,10 @@ pub struct Tuning {
     /// The longest that a write takes on a healthy disk.
     pub disk_latency: Micros,
     pub clock_skew: Micros,
+    /// The longest that a turn follows its first input. All that arrives meanwhile shares that turn.
+    pub turn_delay: Micros,
+    /// Whether the planner is told that the apps speculate. They are shown the view in any case.
+    pub apps_speculate: bool,
 }
 
 impl Default for Tuning {
@@ -42,19 +44,32 @@ impl Default for Tuning {
             recent_bytes: 2000,
             segment_bytes: 2000,
             transfer_bytes_per_second: 100_000,
-            wait_for_recon: false,
+            ..frappe_core::Config::default()
         };
         let store = frappe_store::Config { segment_bytes: 2048, block_bytes: 256, chunk_bytes: 512 };
-        Self { replica, store, disk_latency: 2000, clock_skew: 0 }
+        Self { replica, store, disk_latency: 2000, clock_skew: 0, turn_delay: 0, apps_speculate: false }
+    }
+}
+
+impl Tuning {
+    /// Windows that are large enough for 50 KB a second at a round trip of 50 ms.
+    pub fn for_long_links() -> Self {
+        let mut tuning = Self::default();
+        tuning.replica.link_window_bytes = 8000;
+        tuning.replica.unchosen_bytes = 10_000;
+        tuning.replica.unsynced_bytes = 40_000;
+        tuning.replica.recent_bytes = 12_000;
+        tuning
     }
 }
 
 pub(crate) enum Event {
     Tick,
+    Turn,
     Deliver { from: usize, sender: MemberId, receiver: MemberId, epoch: u64, bytes: Bytes },
     Closed(MemberId),
     Write,
-    Serve(MemberId, Fetch),
+    Serve(HistoryRequest),
     Receive(Chunk),
 }
 
@@ -72,6 +87,8 @@ pub struct Cluster {
     pub(crate) network: Network,
     /// Final answers that nobody has looked at yet, each with its epoch.
     pub(crate) settled: Vec<(u64, Asked)>,
+    /// So many of the next members to be added run a release that supports only the first feature level.
+    pub(crate) old_releases: usize,
     /// Prints what happens.
     pub(crate) story: bool,
     /// By time, and then by order of scheduling.
@@ -99,6 +116,7 @@ impl Cluster {
             members: Vec::new(),
             network: Network::default(),
             settled: Vec::new(),
+            old_releases: 0,
             story: false,
             queue: BTreeMap::new(),
             scheduled: 0,
@@ -136,6 +154,7 @@ impl Cluster {
                 self.schedule(delay, m, Event::Tick);
                 self.act(m, |_| {});
             }
+            Event::Turn => self.take_turn(m),
             // A link joins only members of one epoch, and its hellos tell each of the other's.
             Event::Deliver { from, epoch, .. } if epoch != self.members[m].epoch => {
                 self.fence(m, epoch);
@@ -157,12 +176,12 @@ impl Cluster {
             }
             disk_work if self.members[m].disk_hung_until > self.now => self.schedule(TICK, m, disk_work),
             Event::Write => self.write(m),
-            Event::Serve(to, fetch) => {
+            Event::Serve(request) => {
                 let now = self.now;
-                let answer = self.with_store(m, |process| process.archive.serve(to, fetch, now));
-                let answer =
-                    answer.unwrap_or(Message::History(History { after: fetch.after, entries: Vec::new() }));
-                self.act(m, |process| process.replica.served(to, answer));
+                let piece = self.with_store(m, |process| process.archive.serve(request, now));
+                self.act(m, |process| {
+                    process.replica.served(request, piece.unwrap_or(Piece::Entries(Vec::new())))
+                });
             }
             Event::Receive(chunk) => {
                 let received = self.with_store(m, |process| process.archive.receive(&chunk));
@@ -219,7 +238,8 @@ impl Cluster {
         let written = self.with_store(m, |process| process.wal.write(&mut batch));
         promises.truncate(promises.len() - promises_in(&batch).len());
         self.checker.on_synced(id, promises);
-        if written.is_some() {
+        if let Some(process) = self.members[m].process().filter(|_| written.is_some()) {
+            self.checker.on_trunk_synced(id, process.writing_slot);
             self.act(m, |process| process.replica.synced());
         } else if let Some(process) = self.members[m].process_mut() {
             process.writing = Some(batch);
@@ -227,35 +247,53 @@ impl Cluster {
         }
     }
 
-    /// Gives a running member an input, and then takes its turn.
+    /// Gives a running member an input. Its turn follows at once, or after more inputs may have come.
     pub(crate) fn act<T>(&mut self, m: usize, input: impl FnOnce(&mut Process) -> T) -> Option<T> {
-        self.in_epoch(self.members[m].epoch, |cluster| cluster.take_turn(m, input))
+        let turn_delay = self.tuning.turn_delay;
+        let process = self.wake(m)?;
+        let result = input(process);
+        if turn_delay == 0 {
+            self.in_epoch(self.members[m].epoch, |cluster| cluster.take_turn(m));
+        } else if !std::mem::replace(&mut process.turn_due, true) {
+            let delay = self.rng.u64(..=turn_delay);
+            self.schedule(delay, m, Event::Turn);
+        }
+        Some(result)
     }
 
-    fn take_turn<T>(&mut self, m: usize, input: impl FnOnce(&mut Process) -> T) -> Option<T> {
+    /// The member's process with its clock set, if it runs.
+    fn wake(&mut self, m: usize) -> Option<&mut Process> {
         let member = Some(&mut self.members[m]).filter(|member| member.frozen_until <= self.now)?;
-        let (id, wall_clock) = (member.id, self.now + member.skew);
+        let wall_clock = self.now + member.skew;
         let process = member.process_mut()?;
         process.replica.set_time(self.now, wall_clock);
-        let before = self.story.then(|| describe(process));
-        let result = input(process);
+        Some(process)
+    }
+
+    fn take_turn(&mut self, m: usize) {
+        self.wake(m);
+        let id = self.members[m].id;
+        let Some(process) = self.members[m].process_mut() else { return };
+        process.turn_due = false;
         let outputs = process.replica.flush();
         self.checker.on_state(id, process.replica.state());
+        let (level, supported) = (process.replica.state().level, process.replica.config().supported_level);
+        assert!(level <= supported, "levels: a member holds a branch that its release could not read");
         if let Some(batch) = process.replica.take_write() {
             process.writing = Some(batch);
+            process.writing_slot = process.replica.state().ledger.slot;
             let delay = self.rng.u64(..=self.tuning.disk_latency);
             self.schedule(delay, m, Event::Write);
         }
         outputs.into_iter().for_each(|output| self.carry_out(m, output));
-        if let Some(process) = self.members[m].process_mut() {
-            process.app.jumped = false;
-            if let Some(after) =
-                before.and_then(|before| Some(describe(process)).filter(|after| *after != before))
-            {
-                tell!(self, m, "{}", after.replace(&format!("{id:016x}"), &name(m)));
+        let Some(process) = self.members[m].process_mut() else { return };
+        process.app.jumped = false;
+        if self.story {
+            let description = describe(process).replace(&format!("{id:016x}"), &name(m));
+            if std::mem::replace(&mut process.description, description.clone()) != description {
+                tell!(self, m, "{description}");
             }
         }
-        Some(result)
     }
 
     fn carry_out(&mut self, m: usize, output: Output) {
@@ -263,7 +301,7 @@ impl Cluster {
             return;
         };
         match output {
-            Output::Send { to, envelope, .. } => self.send(m, to, envelope),
+            Output::Send { to, bulk, envelope } => self.send(m, to, bulk, envelope),
             Output::Committed(delivery) => app.on_committed(checker, &delivery),
             Output::Speculated { branch, delivery } => {
                 app.on_speculated(checker, &delivery);
@@ -285,15 +323,20 @@ impl Cluster {
                 self.settled.extend(settled.into_iter().map(|asked| (epoch, asked)));
             }
             Output::ReadsReady { before, cursor } => app.on_reads_ready(before, cursor),
-            Output::Serve { to, fetch } => {
-                self.schedule(self.tuning.disk_latency, m, Event::Serve(to, fetch))
+            Output::Serve(request) => {
+                match (request.backlog_of, request.transfer.member == self.members[m].id) {
+                    (Some(_), true) => self.checker.note(Rare::BacklogReadBack),
+                    (Some(_), false) => self.checker.note(Rare::BacklogServed),
+                    (None, _) => {}
+                }
+                self.schedule(self.tuning.disk_latency, m, Event::Serve(request));
             }
             Output::Receive(chunk) => self.schedule(self.tuning.disk_latency, m, Event::Receive(chunk)),
             Output::Damaged(why) => self.condemn(m, &why),
         }
     }
 
-    fn send(&mut self, from: usize, receiver: MemberId, mut envelope: Envelope) {
+    fn send(&mut self, from: usize, receiver: MemberId, bulk: bool, mut envelope: Envelope) {
         let (sender, epoch) = (self.members[from].id, self.members[from].epoch);
         self.checker.on_sent(sender, &envelope);
         let knows_address = self.members[from].process().is_some_and(|process| {
@@ -303,7 +346,9 @@ impl Cluster {
                 .any(|peer| peer.contact.id == receiver && !peer.contact.address.is_empty())
         });
         let Some(to) = self.index_of(receiver).filter(|_| knows_address) else { return };
-        for delay in self.network.route(from, to, &mut envelope, &mut self.rng).into_iter().flatten() {
+        let delays =
+            self.network.route(Connection { from, to, bulk }, &mut envelope, self.now, &mut self.rng);
+        for delay in delays.into_iter().flatten() {
             self.schedule(
                 delay,
                 to,
@@ -352,17 +397,19 @@ impl Cluster {
 
     /// What keeps a member from being at rest with the whole history, if anything.
     pub(crate) fn unrest(&self, m: usize) -> Option<&'static str> {
-        let Process { replica, app, writing, .. } = self.members[m].process()?;
+        let Process { replica, app, writing, turn_due, .. } = self.members[m].process()?;
         let state = replica.state();
         let reasons = [
             (state.birth.epoch != self.checker.epoch, "it is in another epoch"),
             (!app.proposals.is_empty() || replica.waiting_bytes() > 0, "a command waits"),
             (!app.reads.is_empty(), "a read waits"),
             (state.logs.len() > 1 || !app.speculative.is_empty(), "a branch is unresolved"),
-            (state.ledger.slot < self.checker.furthest_slot(), "its trunk is short"),
+            (state.ledger.slot < self.checker.committed_slot(), "its trunk is short"),
+            (state.trunk_has_backlog(), "its backlog is not read back"),
             (state.trunk_log().bytes() > 0, "its log holds unchosen entries"),
             (writing.is_some() || replica.durable_slot() < state.ledger.slot, "its trunk is not synced"),
             (!replica.is_ready(), "it is not ready"),
+            (*turn_due && app.committed.cursor != state.ledger.cursor, "its app has yet to be told"),
         ];
         reasons.into_iter().find_map(|(holds, reason)| holds.then_some(reason))
     }
@@ -397,7 +444,8 @@ fn describe(process: &Process) -> String {
         let voters: Vec<_> = spec.voters.iter().map(|&voter| replica.name_of(voter)).collect();
         let leader = view.leader.map_or("nobody".into(), |leader| replica.name_of(leader));
         let (id, round, accepted) = (spec.id >> 48, log.promised.round, log.accepted.round);
-        let slots = format!("root {} chosen {} end {}", spec.root, view.chosen, log.end());
+        let slots =
+            format!("root {} base {} chosen {} end {}", spec.root, log.base(), view.chosen, log.end());
         format!(" | {id:04x} {{{}}} led by {leader} in round {round}/{accepted}, {slots}", voters.join(" "))
     });
     format!(

@@ -1,23 +1,27 @@
-//! Writes the fixtures of the present format: one member's volume, a message of each kind, a backup,
-//! and a volume that was restored from it and has yet another epoch staged.
+//! Writes the fixtures of the present format: one member's volume, and a message of each kind.
 
 use std::{collections::HashMap, fs, io, mem::discriminant, path::Path};
 
-use frappe_core::{Command, Message, Recon};
+use frappe_core::Message;
 use frappe_store::FORMAT_VERSION;
 
-use crate::{Cluster, TIMEOUT, app::Asked};
+use crate::{Cluster, TIMEOUT};
+
+const A: usize = 0;
+const B: usize = 1;
+const C: usize = 2;
 
 /// Fails if this version has fixtures already: a released one must never change.
 pub fn write(folder: &Path) -> io::Result<()> {
-    let [volume, messages, backups, staged] = ["volume", "messages", "backup", "staged"]
-        .map(|kind| folder.join(format!("{kind}-{FORMAT_VERSION}")));
-    [&volume, &messages, &backups, &staged].into_iter().try_for_each(fs::create_dir)?;
-    let save = |cluster: &Cluster, to: &Path| {
-        cluster.members[1].disk.files().iter().try_for_each(|(name, bytes)| fs::write(to.join(name), bytes))
-    };
-    let mut cluster = story();
-    save(&cluster, &volume)?;
+    let [volume, messages] =
+        ["volume", "messages"].map(|kind| folder.join(format!("{kind}-{FORMAT_VERSION}")));
+    [&volume, &messages].into_iter().try_for_each(fs::create_dir)?;
+    let cluster = story();
+    cluster.members[C]
+        .disk
+        .files()
+        .iter()
+        .try_for_each(|(name, bytes)| fs::write(volume.join(name), bytes))?;
 
     let mut largest = HashMap::new();
     for (.., envelope) in cluster.network.tape.iter().flatten() {
@@ -29,29 +33,20 @@ pub fn write(folder: &Path) -> io::Result<()> {
             kept.1 = std::cmp::max_by_key(kept.1.clone(), alone.to_bytes(), |bytes| bytes.len());
         }
     }
-    largest.values().try_for_each(|(name, bytes)| fs::write(messages.join(name), bytes))?;
-
-    let backup = cluster.export(1, cluster.checker.point(12).cursor, |_| {}).expect("B has all twelve");
-    fs::write(backups.join("backup"), &backup.bytes)?;
-    cluster.restore(&[1], &backup, Some(11));
-    let birth = cluster.conceive(&[1], &backup, Some(9));
-    cluster.stage(1, &birth, &backup.bytes, Some(9)).map_err(io::Error::other)?;
-    save(&cluster, &staged)
+    largest.values().try_for_each(|(name, bytes)| fs::write(messages.join(name), bytes))
 }
 
-/// B sees an election, a snapshot, a retirement and a session, and ends with a RECON pending.
+/// C becomes a voter without the state. Some of its backlog is spilled and some is fetched. It then
+/// installs a snapshot of the first seven commands, and has yet to fetch the eighth.
 fn story() -> Cluster {
-    let mut cluster = Cluster::scripted(4, 3);
-    let (a, b, c, d) = (0, 1, 2, 3);
+    let mut cluster = Cluster::scripted(3, 2);
+    cluster.raise_level(A);
     cluster.record();
-    cluster.separate(&[d], &[a, b, c]);
-    cluster.submit(b, Asked::Session(7), Command { session: 7, open_seconds: 600, ..Command::default() });
-    for _ in 0..7 {
-        cluster.commit(b, 700);
-    }
+    cluster.separate(&[C], &[A, B]);
+    (0..8).for_each(|_| _ = cluster.commit(A, 700));
     cluster.run_for(TIMEOUT);
     let cursor = cluster.checker.point(7).cursor;
-    for m in [a, b, c] {
+    for m in [A, B] {
         cluster.with_store(m, |process| {
             let mut upload = process.archive.upload(cursor)?;
             upload.append(&b"the state after seven commands. ".repeat(20))?;
@@ -59,23 +54,14 @@ fn story() -> Cluster {
             process.archive.clip(frappe_store::Keep::ForTransfers, 0)
         });
     }
-    cluster.separate(&[a], &[b, c]);
-    cluster.elect(c, cluster.trunk_branch(c));
-    cluster.allow(move |from, _, message| !(from == c && matches!(message, Message::Join(_))));
+    cluster.allow(|_, _, message| !matches!(message, Message::History(history) if !history.for_vote));
+    cluster.reconfigure(A, &[A, B, C]);
+    (0..6).for_each(|_| _ = cluster.commit(A, 700));
     cluster.reconnect();
-    cluster.read(b);
-    cluster.run_for(3 * TIMEOUT);
-    let retiring = Recon { retire: vec![cluster.members[d].id], ..cluster.recon(c, &[b, a, c]) };
-    cluster.request(c, retiring).expect("C leads");
-    for _ in 0..4 {
-        cluster.commit(b, 700);
-    }
-    let (op, command) = cluster.checker.new_command(7, 8);
-    cluster.submit(b, Asked::Command(op), Command { session: 7, sequence: 1, tag: "tag".into(), ..command });
-    cluster.run_for(TIMEOUT);
-    cluster.separate(&[b], &[a, c]);
-    cluster.reconfigure(b, &[b]);
-    cluster.propose(b);
+    cluster.until("C has the snapshot", |cluster| cluster.position(C) == 7);
+    cluster.run_for(2 * TIMEOUT);
+    (0..4).for_each(|_| _ = cluster.commit(A, 700));
+    cluster.read(B);
     cluster.run_for(TIMEOUT);
     cluster
 }

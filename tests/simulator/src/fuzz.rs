@@ -7,10 +7,10 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
 use crc32c::{crc32c, crc32c_append};
-use frappe_core::{Birth, Envelope, Fetch};
+use frappe_core::{Birth, Envelope};
 use frappe_store::{Contents, Volume};
 
-use crate::{SimDisk, Tuning};
+use crate::{SimDisk, Tuning, storage::history_after};
 
 pub fn envelope(bytes: &[u8]) -> bool {
     let Ok(envelope) = Envelope::from_bytes(Bytes::copy_from_slice(bytes)) else { return false };
@@ -66,7 +66,7 @@ fn open_with(prefix: &str, bytes: Vec<u8>) -> bool {
         return false;
     };
     let (archive, end) = (&recovered.archive, recovered.boot.state.ledger.cursor.position);
-    let served = [0, 5, 10].map(|after| archive.serve(1, Fetch { after, partial: None }, 0).is_ok());
+    let served = [0, 5, 10].map(|after| archive.serve(history_after(after, None), 0).is_ok());
     let read = archive.snapshot().is_some_and(|snapshot| snapshot.read_app(1, 1 << 20).is_ok());
     served == [true; 3] && read && archive.locate(end).is_ok()
 }

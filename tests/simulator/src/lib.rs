@@ -16,11 +16,13 @@ mod member;
 pub mod mutants;
 mod network;
 mod operators;
+mod plan_checks;
 pub mod random;
 mod rescuer;
 pub mod schedules;
 mod script;
 pub mod storage;
+mod under_load;
 
 use std::panic::{self, UnwindSafe};
 

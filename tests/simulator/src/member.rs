@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use frappe_core::{Birth, Contact, MemberId, Micros, Replica, Run, WriteBatch};
+use frappe_core::{Birth, Contact, FIRST_LEVEL, MemberId, Micros, Replica, Run, Slot, WriteBatch};
 use frappe_store::{Archive, Contents, Recovered, Volume, Wal};
 
 use crate::{
@@ -31,6 +31,8 @@ pub struct Member {
     pub skew: Micros,
     /// Its volume was harmed on purpose, so it may be found damaged.
     pub harmed: bool,
+    /// It starts as a release that supports only the first feature level.
+    pub old_release: bool,
 }
 
 #[derive(Default)]
@@ -51,6 +53,12 @@ pub struct Process {
     pub wal: Wal,
     pub archive: Arc<Archive>,
     pub writing: Option<WriteBatch>,
+    /// Where the trunk stood when that batch was taken.
+    pub writing_slot: Slot,
+    /// It has had an input, and its turn is scheduled.
+    pub turn_due: bool,
+    /// What a story last said of it.
+    pub description: String,
 }
 
 impl Member {
@@ -95,7 +103,9 @@ pub fn name(member: usize) -> String {
 impl Cluster {
     /// Adds a member with an empty volume. It is not started.
     pub fn add(&mut self) -> usize {
-        self.members.push(Member { skew: self.rng.u64(..=self.tuning.clock_skew), ..Member::default() });
+        let (skew, old_release) = (self.rng.u64(..=self.tuning.clock_skew), self.old_releases > 0);
+        self.old_releases = self.old_releases.saturating_sub(1);
+        self.members.push(Member { skew, old_release, ..Member::default() });
         self.members.len() - 1
     }
 
@@ -146,16 +156,32 @@ impl Cluster {
         if boot.partial.is_some_and(|partial| partial.offset > 0) {
             self.checker.note(Rare::TransferResumedAfterCrash);
         }
+        if boot.state.backlogs().next().is_some() {
+            self.checker.note(Rare::RestartedWithBacklog);
+        }
         let mut app = App::default();
         self.in_epoch(boot.state.birth.epoch, |cluster| {
             cluster.checker.on_recovered(boot.member, &boot.state);
             app.jump_to(&cluster.checker, boot.state.ledger.cursor);
         });
         tell!(self, m, "starts at slot {}", boot.state.ledger.slot);
-        let mut replica = Replica::new(boot, self.tuning.replica.clone(), self.now);
+        let mut config = self.tuning.replica.clone();
+        if self.members[m].old_release {
+            config.supported_level = FIRST_LEVEL;
+        }
+        let mut replica = Replica::new(boot, config, self.now);
         replica.want_speculation(true);
-        self.members[m].life =
-            Life::Active(Box::new(Process { replica, app, volume, wal, archive, writing: None }));
+        self.members[m].life = Life::Active(Box::new(Process {
+            replica,
+            app,
+            volume,
+            wal,
+            archive,
+            writing: None,
+            writing_slot: 0,
+            turn_due: false,
+            description: String::new(),
+        }));
         self.schedule(0, m, Event::Tick);
     }
 

@@ -1,8 +1,12 @@
-//! Proof that the checks bite: each fault that the core and the store can be given must fail one.
+//! Proof that the checks bite: each fault that the core, the store and the planner can be given must fail one.
 
 use frappe_core::mutants::activate;
 
-use crate::{attempt, random, schedules, storage};
+use crate::{
+    attempt,
+    random::{self, UNDER_LOAD_EVERY},
+    schedules, storage,
+};
 
 /// How many seeds a fault gets, after the schedules and the store's checks have missed it.
 const SEEDS: u64 = 300;
@@ -36,8 +40,17 @@ const MUTANTS: &[(&str, &str)] = &[
     ("orphan-kept", "8"),
     ("parent-abandoned", "9"),
     ("voting-waits-for-state", "10"),
+    ("nothing-spilled", "10"),
+    ("no-backfill", "10"),
+    ("backfill-by-log-end", "10"),
+    ("unchosen-spilled", "10"),
+    ("speculative-branch-spilled", "10"),
+    ("copy-drops-backlog", "10"),
+    ("backlog-clipped", "10"),
     ("retired-member-named", "11"),
     ("history-claimed-early", "11"),
+    ("deleted-before-retired", "11"),
+    ("deleted-before-history-moved", "11"),
     ("no-deduplication", "12"),
     ("gaps-delivered", "12"),
     ("session-retry-delivered", "12"),
@@ -48,6 +61,19 @@ const MUTANTS: &[(&str, &str)] = &[
     ("sealed-leader-serves-reads", "13"),
     ("read-ids-repeat", "13"),
     ("elections-disturb", "14"),
+    ("fetch-stops-and-waits", "15"),
+    ("writers-never-slowed", "15"),
+    ("transfer-log-clipped", "15"),
+    ("partial-snapshot-dropped", "15"),
+    ("fetched-snapshot-removed", "15"),
+    ("fetched-log-clipped-at-start", "15"),
+    ("level-unchecked", "16"),
+    ("backlog-before-its-level", "16"),
+    ("level-in-old-format", "16"),
+    ("level-raised-early", "16"),
+    ("planned-change-hurries", "plan"),
+    ("tolerance-counts-laggards", "plan"),
+    ("source-deleted", "plan"),
     ("speculation-always-validated", "view"),
     ("old-copy-votes", "store"),
     ("log-not-synced", "store"),
@@ -76,7 +102,9 @@ fn first_failure(seeds: u64) -> Option<(String, String)> {
         .chain(storage::ALL)
         .find_map(|(name, run)| Some((name.to_string(), attempt(run).err()?)));
     let seeded = |seed| Some((format!("seed {seed}"), attempt(|| random::run(seed, false)).err()?));
-    scripted.or_else(|| (0..seeds).find_map(seeded))
+    // Runs under load are rare among the seeds, so later ones of that kind are added.
+    let later = (seeds..).filter(|seed| (seed + 1) % UNDER_LOAD_EVERY == 0).take(seeds as usize / 4);
+    scripted.or_else(|| (0..seeds).chain(later).find_map(seeded))
 }
 
 /// True if every one of the named faults, or of all, is caught.
@@ -91,7 +119,7 @@ pub fn hunt(names: &[String]) -> bool {
         return false;
     }
     let (mut caught, mut survived) = (0, 0);
-    println!("{:<6}{:<34}{:<50}check", "rule", "fault", "caught in");
+    println!("{:<6}{:<34}{:<72}check", "rule", "fault", "caught in");
     for (name, rule) in
         MUTANTS.iter().filter(|(name, _)| names.is_empty() || names.iter().any(|wanted| wanted == name))
     {
@@ -101,7 +129,7 @@ pub fn hunt(names: &[String]) -> bool {
         let (place, message) = failure.unwrap_or(("SURVIVED".into(), String::new()));
         let line = message.lines().next().unwrap_or_default();
         println!(
-            "{rule:<6}{name:<34}{place:<50}{:.90}",
+            "{rule:<6}{name:<34}{place:<72}{:.90}",
             line.split_once("` failed: ").map_or(line, |(_, check)| check)
         );
     }

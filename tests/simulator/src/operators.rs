@@ -3,7 +3,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use frappe_core::{LATEST_LEVEL, Micros};
+use frappe_core::{FIRST_LEVEL, LATEST_LEVEL, Micros};
 use frappe_planner::{
     self as planner, Action, Birth, BirthRecord, Heard, Phase, Planner, Spec, SpreadOverZones, View,
 };
@@ -13,6 +13,7 @@ use crate::{
     checker::Rare,
     cluster::tell,
     member::{EPOCH, Life, name},
+    plan_checks,
 };
 
 #[derive(Default)]
@@ -33,6 +34,7 @@ pub struct Operators {
     delayed: Vec<(Micros, Action, (Option<Birth>, bool))>,
     pub phase: Phase,
     pub message: String,
+    pub failures_tolerated: usize,
 }
 
 impl Operators {
@@ -47,6 +49,7 @@ impl Operators {
             delayed: Vec::new(),
             phase: Phase::default(),
             message: String::new(),
+            failures_tolerated: 0,
         }
     }
 
@@ -85,7 +88,10 @@ impl Operators {
         let view = self.view(cluster, faults);
         let which = if faults { cluster.rng.usize(..2) } else { 0 };
         let plan = self.planners[which].plan(&self.spec, &SpreadOverZones, &view);
-        (self.phase, self.message) = (plan.report.phase, plan.report.message);
+        plan_checks::check(cluster, &view, &plan);
+        self.phase = plan.report.phase;
+        self.message = plan.report.message;
+        self.failures_tolerated = plan.report.failures_tolerated;
         for step in plan.steps {
             let delay = match cluster.rng.u8(..10) {
                 0 if faults => continue,
@@ -187,10 +193,11 @@ impl Operators {
     }
 
     pub fn replace(&mut self, cluster: &mut Cluster, all: bool) {
+        let list = if cluster.rng.bool() { &mut self.spec.replace } else { &mut self.spec.replace_now };
         for &m in self.claims.keys() {
             if all || cluster.rng.u8(..3) == 0 {
                 tell!(cluster, m, "is to be replaced");
-                self.spec.replace.push(name(m));
+                list.push(name(m));
             }
         }
     }
@@ -206,7 +213,7 @@ fn observe(cluster: &mut Cluster, m: usize) -> Option<Heard> {
         run: member.run,
         staged_epoch,
         offer,
-        supported_level: LATEST_LEVEL,
+        supported_level: if member.old_release { FIRST_LEVEL } else { LATEST_LEVEL },
         ..Heard::default()
     };
     let replica = match &member.life {
@@ -219,13 +226,16 @@ fn observe(cluster: &mut Cluster, m: usize) -> Option<Heard> {
     Some(Heard {
         state: planner::State::Active,
         birth: Some(replica.state().birth.clone()),
-        branches: replica.branches().iter().map(|view| view.report()).collect(),
+        branches: replica.branch_reports(),
         durable_slot: replica.durable_slot(),
         reaches: replica.peers().filter(|peer| peer.alive).map(|peer| peer.contact.id).collect(),
         ready: replica.is_ready(),
         retired: replica.state().retired,
         impaired: replica.is_disk_stalled(),
         source: replica.transfer().map(|transfer| transfer.source),
+        committed: replica.state().ledger.cursor.position,
+        applied: replica.state().ledger.cursor.position,
+        speculating: cluster.tuning.apps_speculate,
         fetched_bytes: replica.fetched_bytes(),
         silences: (replica.peers().filter(|peer| !peer.alive))
             .map(|peer| (peer.contact.id, Duration::from_micros(peer.silent_for)))

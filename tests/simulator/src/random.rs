@@ -10,7 +10,7 @@ use std::{
 };
 
 use fastrand::Rng;
-use frappe_core::{Command, Health, Micros, Recon};
+use frappe_core::{Command, Health, LATEST_LEVEL, Micros, Recon};
 
 use frappe_planner::Phase;
 
@@ -23,11 +23,15 @@ use crate::{
     network::Network,
     operators::Operators,
     rescuer::Rescuer,
+    under_load,
 };
 
 const STEP: Micros = TIMEOUT / 20;
 /// How long the calm may last. It covers the planner's own waits, and the archive's.
 const PATIENCE: Micros = 300 * TIMEOUT;
+
+/// One seed in so many is a run without faults, in which the planner changes a busy group.
+pub const UNDER_LOAD_EVERY: u64 = 32;
 
 crate::listed! {
     #[derive(Clone, Copy, Debug)]
@@ -82,6 +86,9 @@ struct Run {
 
 /// Panics if a check fails. With `story`, prints what happens.
 pub fn run(seed: u64, story: bool) -> Reached {
+    if seed % UNDER_LOAD_EVERY == UNDER_LOAD_EVERY - 1 {
+        return under_load::run(seed, story);
+    }
     let mut run = Run::new(seed, story);
     let steps = run.cluster.rng.u64(8..24) * TIMEOUT / STEP;
     for _ in 0..steps {
@@ -127,7 +134,7 @@ pub fn run_many(seeds: Range<u64>, threads: usize) -> Summary {
     summary.into_inner()
 }
 
-fn pick<T: Copy>(rng: &mut Rng, options: &[T]) -> T {
+pub(crate) fn pick<T: Copy>(rng: &mut Rng, options: &[T]) -> T {
     options[rng.usize(..options.len())]
 }
 
@@ -137,6 +144,8 @@ impl Run {
         let mut tuning = Tuning::default();
         (tuning.disk_latency, tuning.clock_skew) =
             (pick(rng, &[500, 5000, 40_000]), pick(rng, &[0, TIMEOUT]));
+        tuning.turn_delay = pick(rng, &[0, 0, 5000]);
+        tuning.apps_speculate = rng.u8(..4) == 0;
         let limits = &mut tuning.replica;
         limits.message_bytes = pick(rng, &[1, 400, 4000]);
         limits.link_window_bytes = pick(rng, &[400, 4000]);
@@ -154,8 +163,10 @@ impl Run {
             duplication: pick(rng, &[0.0, 0.1]),
             straggling: pick(rng, &[0.0, 0.03]),
             jitter: pick(rng, &[0, 3000, 30_000]),
+            bandwidth: pick(rng, &[None, None, Some(200_000), Some(20_000)]),
             ..Network::default()
         };
+        cluster.old_releases = pick(rng, &[0, 0, 0, 3]);
         let smallest_cohort = pick(rng, &[1, 3]);
         let operators = (rng.u8(..3) == 0).then(|| Operators::new(rng.usize(smallest_cohort..=5)));
         if operators.is_none() {
@@ -300,7 +311,10 @@ impl Run {
         self.cluster.rng.shuffle(&mut voters);
         if voters.len() >= self.smallest_cohort {
             voters.truncate(self.cluster.rng.usize(self.smallest_cohort..=5));
-            let _refusal = self.cluster.request(via, Recon { branch, ..self.cluster.recon(via, &voters) });
+            let all_upgraded = self.cluster.members.iter().all(|member| !member.old_release);
+            let level = (all_upgraded && self.cluster.rng.bool()).then_some(LATEST_LEVEL);
+            let _refusal =
+                self.cluster.request(via, Recon { branch, level, ..self.cluster.recon(via, &voters) });
         }
     }
 
@@ -394,6 +408,9 @@ impl Run {
         self.cluster.members[m].disk.set_full(false);
         self.cluster.act(m, |process| process.replica.set_health(Health::default()));
         if self.operators.as_ref().is_none_or(|operators| operators.wants_running(m)) {
+            // A member that is down may come back upgraded.
+            let member = &mut self.cluster.members[m];
+            member.old_release &= !matches!(member.life, Life::Down) || self.cluster.rng.bool();
             self.cluster.start(m);
         }
     }
@@ -404,6 +421,12 @@ impl Run {
         for member in &mut self.cluster.members {
             (member.frozen_until, member.disk_hung_until) = (0, 0);
             member.disk.fail_after(None);
+        }
+        // One that was added after the level rose is shut out until it is upgraded.
+        for m in self.existing() {
+            if std::mem::take(&mut self.cluster.members[m].old_release) {
+                self.cluster.kill(m);
+            }
         }
         self.settle();
         for m in self.existing() {

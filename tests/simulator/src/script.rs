@@ -1,6 +1,8 @@
 //! The words that scripted schedules are written in.
 
-use frappe_core::{Birth, BranchId, Envelope, Log, Message, Micros, Recon, ReconError, Replica};
+use frappe_core::{
+    Birth, BranchId, BranchReport, Envelope, LATEST_LEVEL, Log, Message, Micros, Recon, ReconError, Replica,
+};
 
 use crate::{Cluster, TIMEOUT, Tuning, checker::Op, cluster::tell, member::name, network::Network};
 
@@ -19,7 +21,11 @@ impl Cluster {
 
     /// A group at rest on a perfect network, in which nobody stands for election until told to.
     pub fn scripted(members: usize, voters: usize) -> Self {
-        let mut cluster = Self::new(0, Tuning::default());
+        Self::scripted_with(Tuning::default(), members, voters)
+    }
+
+    pub fn scripted_with(tuning: Tuning, members: usize, voters: usize) -> Self {
+        let mut cluster = Self::new(0, tuning);
         cluster.story = cfg!(test);
         cluster.found(members, voters);
         cluster.settle();
@@ -111,6 +117,11 @@ impl Cluster {
         self.replica(m).state().ledger.slot
     }
 
+    /// How many commands are on the member's trunk.
+    pub fn position(&self, m: usize) -> u64 {
+        self.replica(m).state().ledger.cursor.position
+    }
+
     pub fn propose(&mut self, m: usize) -> Op {
         self.propose_sized(m, 8).expect("the member runs")
     }
@@ -167,6 +178,34 @@ impl Cluster {
     #[track_caller]
     pub fn reconfigure(&mut self, via: usize, voters: &[usize]) -> BranchId {
         self.request(via, self.recon(via, voters)).expect("progress: a sound RECON was refused")
+    }
+
+    /// Raises the feature level of a group at rest, which `via` leads, and keeps the voters.
+    pub fn raise_level(&mut self, via: usize) {
+        let voters = self.replica(via).newest_branch().voters.clone();
+        let recon = Recon { voters, level: Some(LATEST_LEVEL), ..self.recon(via, &[via]) };
+        self.request(via, recon).expect("progress: the level could not be raised");
+        self.settle();
+        self.allow(|_, _, _| true);
+    }
+
+    /// Proposes `bytes_per_second` at one member for a while, in commands of 700 bytes, as far as the
+    /// member has room for them. Returns how many bytes were committed meanwhile.
+    pub fn write_for(&mut self, m: usize, bytes_per_second: u64, span: Micros) -> u64 {
+        const BYTES: u64 = 700;
+        let (before, end) = (self.checker.committed(), self.now + span);
+        while self.now < end {
+            if self.replica(m).waiting_bytes() < 2 * self.tuning.replica.unchosen_bytes {
+                self.propose_sized(m, BYTES as usize);
+            }
+            self.run_for(BYTES * 1_000_000 / bytes_per_second);
+        }
+        (self.checker.committed() - before) * BYTES
+    }
+
+    /// What the member reports of the newest branch that it knows.
+    pub fn report(&self, m: usize) -> BranchReport {
+        self.replica(m).branch_reports().pop().expect("the trunk's branch is always live")
     }
 
     /// Begins to keep every envelope that is sent.

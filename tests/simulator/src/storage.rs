@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use frappe_core::{Fetch, Message, Received};
+use frappe_core::{HistoryRequest, Partial, Piece, Received, Slot, TransferId};
 use frappe_store::{Contents, Error, Volume};
 
 use crate::{Cluster, SimDisk, TIMEOUT, Tuning, app::App, member::Life};
@@ -19,6 +19,12 @@ crate::stories! {
 }
 
 const PAUSE: u64 = TIMEOUT / 4;
+
+/// What a member that lags would ask of a store.
+pub fn history_after(after: Slot, partial: Option<Partial>) -> HistoryRequest {
+    let transfer = TransferId { member: 9, for_vote: false };
+    HistoryRequest { transfer, after, partial, backlog_of: None, keep_after: after, bytes: usize::MAX }
+}
 
 /// Commands of several sizes, across several segments, snapshots and clips.
 fn workload(cluster: &mut Cluster, mut before_each: impl FnMut(&mut Cluster, usize)) {
@@ -126,8 +132,8 @@ pub fn a_snapshot_that_changes_on_its_way_is_not_taken() {
     workload(source, |_, _| {});
     let [source, receiver] =
         [source, receiver].map(|cluster| cluster.members[0].process().unwrap().archive.clone());
-    let chunk_after = |partial| match source.serve(9, Fetch { after: 0, partial }, 0) {
-        Ok(Message::Chunk(chunk)) => chunk,
+    let chunk_after = |partial| match source.serve(history_after(0, partial), 0) {
+        Ok(Piece::Snapshot(chunk)) => chunk,
         _ => panic!("the schedule: the log is not clipped"),
     };
     let mut chunk = chunk_after(None);

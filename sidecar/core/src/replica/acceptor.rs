@@ -17,6 +17,8 @@ pub(super) struct Following {
     pub ack_due: bool,
     /// The last append could not be taken.
     pub gap: bool,
+    /// The leader's log is chosen through this slot, which this member's log may not reach.
+    pub leader_chosen: Slot,
     stream: u64,
     round: u64,
     /// A new leader's entries, until they cover all that it adopted. Accepting them piecemeal
@@ -110,6 +112,9 @@ impl Replica {
         if !self.knows(from, id) || !(self.honour(from, id, ballot) || broken("promise-ignored")) {
             return;
         }
+        if append.valid {
+            self.learn_valid(id);
+        }
         let room = self.has_room(id) || append.entries.iter().all(|entry| entry.batch().is_none());
         let Some(branch) = self.branches.get_mut(&id) else { return };
         if branch.following().is_none() {
@@ -120,6 +125,7 @@ impl Replica {
             branch.vigil.reassure(self.now + self.config.election_timeout);
         }
         (following.heard_at, following.sound) = (self.now, append.sound);
+        following.leader_chosen = following.leader_chosen.max(chosen);
         following.stream = following.stream.max(append.stream);
         following.ack_due |= append.round > following.round;
         following.round = following.round.max(append.round);
@@ -162,9 +168,12 @@ impl Replica {
     /// A follower allows itself more than a leader, so that it can hold all that its leader does.
     fn has_room(&self, id: BranchId) -> bool {
         let limit = self.config.speculative_bytes + self.config.speculative_bytes / 4;
-        let limit = if broken("voting-waits-for-state") { 0 } else { limit };
+        let on_trunk = id == self.durable.ledger.branch.id;
+        if broken("voting-waits-for-state") && !on_trunk {
+            return false;
+        }
         self.journal.unsynced_bytes() < self.config.unsynced_bytes
-            && (id == self.durable.ledger.branch.id || self.speculative_bytes() < limit)
+            && (on_trunk || self.may_spill(id) || self.speculative_bytes() < limit)
     }
 
     pub(super) fn send_ack(&mut self, id: BranchId) {
@@ -174,13 +183,12 @@ impl Replica {
         let (log, room) = (&self.durable.logs[&id], self.has_room(id));
         let Some(branch) = self.branches.get_mut(&id) else { return };
         let (ballot, synced) = (log.promised, branch.vote_in(log.promised));
+        let held = branch.held(log);
         let Role::Follower(Some(following)) = &mut branch.role else { return };
         following.ack_due = false;
         following.staged.take_if(|staged| !staged.rests_on(log));
-        let (held, held_ballot) = following.staged.as_ref().map(Staged::end).unwrap_or_else(|| {
-            let held = if log.accepted == ballot { log.end() } else { branch.chosen.max(log.base) };
-            (held, log.ballot_at(held).expect("what is chosen stays in the log"))
-        });
+        let in_log = || (held, log.ballot_at(held).expect("what is chosen stays in the log"));
+        let (held, held_ballot) = following.staged.as_ref().map_or_else(in_log, Staged::end);
         let Following { stream, round, gap, .. } = *following;
         let ack =
             Ack { branch: id, ballot, stream, round, held, held_ballot, synced, gap, full: gap && !room };

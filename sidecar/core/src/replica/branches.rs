@@ -9,7 +9,8 @@ use super::{
     leader::Leader,
 };
 use crate::{
-    Ballot, BranchId, BranchSpec, Change, MemberId, Message, Micros, Slot, durable::Join, mutants::broken,
+    Ballot, BranchId, BranchSpec, Change, Level, Log, MemberId, Message, Micros, Slot, durable::Join,
+    mutants::broken,
 };
 
 const DROPPED_KEPT: usize = 256;
@@ -55,6 +56,12 @@ impl Branch {
         }
     }
 
+    /// The slot through which the leader of the promised ballot need send nothing. Entries that were
+    /// accepted in an earlier ballot count only if they are known to be chosen.
+    pub fn held(&self, log: &Log) -> Slot {
+        if log.accepted == log.promised { log.end() } else { self.chosen.max(log.base) }
+    }
+
     pub fn vote_in(&self, ballot: Ballot) -> Slot {
         if self.vote.0 == ballot { self.vote.1 } else { 0 }
     }
@@ -72,6 +79,7 @@ impl Branch {
     pub fn excuse(&mut self, pause: Micros, now: Micros) {
         self.vigil.excuse(pause, now);
         if let Some(leader) = self.leader_mut() {
+            leader.progressed_at += pause;
             leader.followers.values_mut().for_each(|follower| follower.heard_at += pause);
         }
     }
@@ -170,6 +178,21 @@ impl Replica {
         }
     }
 
+    /// Whether the branch is the newest that is known to be valid, an ancestor of that one, or has a backlog.
+    pub(super) fn is_known_valid(&self, id: BranchId) -> bool {
+        if broken("speculative-branch-spilled") {
+            return true;
+        }
+        let logs = &self.durable.logs;
+        let mut ancestry = std::iter::successors(logs.get(&self.valid), |log| logs.get(&log.spec.parent));
+        ancestry.any(|log| log.spec.id == id) || self.durable.backlogs().any(|extent| extent.branch == id)
+    }
+
+    /// The group's feature level: that of the newest branch known to be valid.
+    pub fn level(&self) -> Level {
+        self.durable.logs[&self.valid].spec.level()
+    }
+
     /// Among siblings, the one proposed in the highest ballot is the likeliest to live.
     pub(super) fn favourite_child(&self, parent: BranchId) -> Option<&BranchSpec> {
         let specs = self.durable.logs.values().map(|log| &log.spec);
@@ -193,7 +216,7 @@ impl Replica {
         led.then_some(Target { branch: id, ballot })
     }
 
-    /// What this member holds in branches that its trunk has not reached.
+    /// What this member holds in memory of branches that its trunk has not reached.
     pub fn speculative_bytes(&self) -> usize {
         self.durable.logs.values().map(|log| log.bytes()).sum::<usize>() - self.durable.trunk_log().bytes()
     }

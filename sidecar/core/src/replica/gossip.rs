@@ -5,8 +5,8 @@
 
 use super::Replica;
 use crate::{
-    BranchId, Change, Config, Contact, Envelope, Health, MAX_MEMBERS, MemberId, Message, Micros, Output,
-    Slot, durable::Contacts, message::Gossip, mutants::broken,
+    BranchId, Change, Config, Contact, Envelope, FIRST_LEVEL, Health, Level, MAX_MEMBERS, MemberId, Message,
+    Micros, Output, Slot, durable::Contacts, message::Gossip, mutants::broken,
 };
 
 /// Room for a whole group and all its replacements, twice over.
@@ -21,6 +21,9 @@ pub(super) struct Peer {
     pub position: u64,
     pub health: Health,
     pub disk_stalled: bool,
+    /// The highest feature level that it has claimed in its latest envelope.
+    pub supported_level: Level,
+    pub catch_up_rate: Option<u64>,
     /// Not to be asked for state before this.
     pub shunned_until: Micros,
     /// When it was last heard, or first heard of.
@@ -38,6 +41,8 @@ impl Peer {
             position: 0,
             health: Health::default(),
             disk_stalled: false,
+            supported_level: FIRST_LEVEL,
+            catch_up_rate: None,
             shunned_until: 0,
             heard_at: now,
             linked: false,
@@ -66,7 +71,10 @@ impl Timers {
 impl Replica {
     /// Notes what an envelope says of its sender. False if its messages must not be heeded.
     pub(super) fn hear(&mut self, from: MemberId, envelope: &Envelope) -> bool {
-        let now = self.now;
+        let (now, supported_level) = (self.now, envelope.supported_level.max(FIRST_LEVEL));
+        if supported_level < self.level() {
+            return false;
+        }
         if self.peers.len() >= MAX_PEERS && !self.peers.contains_key(&from) {
             self.forget(|_| true);
         }
@@ -83,8 +91,9 @@ impl Replica {
         }
         let returned = restarted || !peer.is_alive(now, &self.config);
         if restarted {
-            (peer.trunk_slot, peer.health, peer.disk_stalled) = (0, Health::default(), false);
+            *peer = Peer { shunned_until: peer.shunned_until, ..Peer::new(peer.contact.clone(), now) };
         }
+        peer.supported_level = supported_level;
         (peer.contact.run, peer.heard_at, peer.linked) = (envelope.run, now, true);
         peer.contact.generation = peer.contact.generation.max(envelope.generation);
         if envelope.trunk_slot >= peer.trunk_slot {
@@ -127,6 +136,11 @@ impl Replica {
             self.give_up_on(|ballot| ballot.member == member);
         }
         self.transfer.expire(member);
+        self.backlog.expire(member);
+    }
+
+    pub(super) fn is_alive(&self, member: MemberId) -> bool {
+        self.peers.get(&member).is_some_and(|peer| peer.is_alive(self.now, &self.config))
     }
 
     /// Takes a name and an address. `first_hand` is for what the member said of itself.
@@ -205,6 +219,7 @@ impl Replica {
             position: self.durable.ledger.cursor.position,
             health: self.health.clone(),
             disk_stalled: self.is_disk_stalled(),
+            catch_up_rate: self.catch_up_rate(),
             contacts: heard
                 .map(|peer| peer.contact.clone())
                 .filter(|contact| !contact.address.is_empty())
@@ -215,8 +230,10 @@ impl Replica {
 
     pub(super) fn on_gossip(&mut self, from: MemberId, gossip: Gossip) {
         if let Some(peer) = self.peers.get_mut(&from) {
-            (peer.position, peer.health, peer.disk_stalled) =
-                (gossip.position, gossip.health, gossip.disk_stalled);
+            peer.position = gossip.position;
+            peer.health = gossip.health;
+            peer.disk_stalled = gossip.disk_stalled;
+            peer.catch_up_rate = gossip.catch_up_rate;
         }
         for id in gossip.branches {
             if !self.branches.contains_key(&id) && !self.dropped.contains(&id) {

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use super::{Replica, branches::Role, reads::PendingRead, replication::Follower};
+use super::{Replica, branches::Role, reads::PendingRead, replication::Follower, throttle::Throttle};
 use crate::{
     Ballot, Batch, Body, BranchId, Entry, MemberId, Message, Micros, Slot,
     durable::Accept,
@@ -27,6 +27,8 @@ pub(super) struct Leader {
     /// Admitted batches that wait for room in the log.
     inbox: VecDeque<(MemberId, Batch)>,
     inbox_bytes: usize,
+    /// When something was last chosen, or nothing waited to be.
+    pub progressed_at: Micros,
 }
 
 impl Replica {
@@ -45,6 +47,7 @@ impl Replica {
             carriers: BTreeMap::new(),
             inbox: VecDeque::new(),
             inbox_bytes: 0,
+            progressed_at: self.now,
         }));
         if ballot.round > 0 {
             // Rule 8: the no-op puts this ballot on the trunk, which kills lower ballots' branches.
@@ -96,22 +99,30 @@ impl Replica {
         }
     }
 
-    fn drain_inbox(&mut self, id: BranchId) {
+    /// How many more bytes the leader of this branch may append now.
+    fn room_in(&self, id: BranchId) -> usize {
         let (log, config) = (&self.durable.logs[&id], &self.config);
-        let in_log = if id == self.durable.ledger.branch.id {
+        let in_log = if self.may_spill(id) {
+            (config.unchosen_bytes + config.spill_bytes()).saturating_sub(log.bytes())
+        } else if id == self.durable.ledger.branch.id {
             config.unchosen_bytes.saturating_sub(log.bytes())
         } else if config.wait_for_recon && id != self.valid {
             0
         } else {
             config.speculative_bytes.saturating_sub(self.speculative_bytes())
         };
-        let mut room = in_log.min(config.unsynced_bytes.saturating_sub(self.journal.unsynced_bytes()));
+        let in_journal = config.unsynced_bytes.saturating_sub(self.journal.unsynced_bytes());
+        in_log.min(in_journal).min(self.throttle.as_ref().map_or(usize::MAX, Throttle::room))
+    }
+
+    fn drain_inbox(&mut self, id: BranchId) {
+        let (log, mut room) = (&self.durable.logs[&id], self.room_in(id));
         let Some(leader) = self.branches.get_mut(&id).and_then(|branch| branch.leader_mut()) else { return };
         if log.seal().is_some() && !broken("append-after-seal") {
             leader.inbox.clear();
             leader.inbox_bytes = 0;
         }
-        let (mut bodies, mut taken) = (Vec::new(), BTreeMap::new());
+        let (mut bodies, mut taken, waiting_bytes) = (Vec::new(), BTreeMap::new(), leader.inbox_bytes);
         while room > 0
             && let Some((from, batch)) = leader.inbox.pop_front()
         {
@@ -119,6 +130,9 @@ impl Replica {
             room = room.saturating_sub(batch.size());
             taken.insert((from, batch.carrier), batch.sequence + 1);
             bodies.push(Body::Batch(batch));
+        }
+        if let Some(throttle) = &mut self.throttle {
+            throttle.admitted(waiting_bytes - leader.inbox_bytes, !leader.inbox.is_empty(), self.now);
         }
         for ((to, carrier), next) in taken {
             self.outbox.send(to, Message::Taken(Taken { branch: id, ballot: leader.ballot, carrier, next }));
@@ -143,7 +157,31 @@ impl Replica {
             all.sort_unstable();
             chosen = chosen.max(all[all.len() - log.spec.majority()]);
         }
-        branch.chosen = branch.chosen.max(chosen.min(log.end()));
+        let chosen = branch.chosen.max(chosen.min(log.end()));
+        let throttled = self.throttle.as_ref().is_some_and(|throttle| throttle.room() == 0);
+        let at_rest = chosen == log.end() && (leader.inbox.is_empty() || throttled);
+        let advanced = std::mem::replace(&mut branch.chosen, chosen) < chosen;
+        if let Some(leader) = branch.leader_mut().filter(|_| advanced || at_rest) {
+            leader.progressed_at = self.now;
+        }
+    }
+
+    /// The voters of a branch that this member leads which could not vote for its next entry.
+    pub(super) fn lagging_voters(&self, id: BranchId) -> Vec<MemberId> {
+        let Some(leader) = self.branches[&id].leader() else { return Vec::new() };
+        let can_vote = |voter: MemberId| match voter == self.me {
+            true => !self.is_disk_stalled(),
+            false => {
+                let works =
+                    self.is_alive(voter) && self.peers.get(&voter).is_some_and(|peer| !peer.disk_stalled);
+                works
+                    && leader
+                        .followers
+                        .get(&voter)
+                        .is_none_or(|follower| follower.keeps_up(self.now, &self.config))
+            }
+        };
+        self.durable.logs[&id].spec.voters.iter().copied().filter(|&voter| !can_vote(voter)).collect()
     }
 
     /// Whether this member leads the branch, hears a majority and can write. A leader that cannot

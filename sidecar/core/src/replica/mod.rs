@@ -4,8 +4,10 @@
 //! promises of a branch's voters count, and only they stand for election.
 
 mod acceptor;
+mod backlog;
 mod branches;
 mod counts;
+mod download;
 mod election;
 mod gossip;
 mod leader;
@@ -13,7 +15,10 @@ mod proposer;
 mod reads;
 mod reconfigure;
 mod replication;
+mod source;
 mod speculation;
+mod tail;
+mod throttle;
 mod transfer;
 mod trunk;
 mod view;
@@ -25,12 +30,12 @@ pub use reconfigure::{Recon, ReconError};
 pub use view::{BranchReport, BranchView, PeerView, TransferView};
 
 use self::{
-    branches::Branch, gossip::Peer, proposer::Proposer, reads::Reader, speculation::Speculation,
-    transfer::Transfer, trunk::Recent,
+    backlog::Backlog, branches::Branch, gossip::Peer, proposer::Proposer, reads::Reader, source::Outgoing,
+    speculation::Speculation, tail::Tails, throttle::Throttle, transfer::Transfer,
 };
 use crate::{
-    BranchId, Change, Config, Durable, Envelope, Health, MemberId, Message, Micros, Output, Partial, Record,
-    Run, WriteBatch, journal::Journal, output::Outbox,
+    BranchId, Change, Chosen, Config, Durable, Envelope, Health, MemberId, Message, Micros, Output, Partial,
+    Record, Run, TransferId, WriteBatch, journal::Journal, mutants::broken, output::Outbox,
 };
 
 /// What a member starts from.
@@ -69,13 +74,17 @@ pub struct Replica {
     valid: BranchId,
     /// The latest branches that were dropped, so that late messages do not prompt a JOIN.
     dropped: VecDeque<BranchId>,
-    recent: Recent,
+    tails: Tails,
 
     peers: BTreeMap<MemberId, Peer>,
     gossip: gossip::Timers,
     proposer: Proposer,
     reader: Reader,
     transfer: Transfer,
+    backlog: Backlog,
+    /// The streams of history to the members that fetch from this one.
+    outgoing: BTreeMap<TransferId, Outgoing>,
+    throttle: Option<Throttle>,
     speculation: Speculation,
     counts: Counts,
 
@@ -101,7 +110,7 @@ impl Replica {
             branches: BTreeMap::new(),
             valid: trunk.branch.id,
             dropped: VecDeque::new(),
-            recent: Recent::new(trunk.slot),
+            tails: Tails::default(),
             peers: boot
                 .state
                 .contacts
@@ -112,7 +121,10 @@ impl Replica {
             gossip: gossip::Timers::default(),
             proposer: Proposer::default(),
             reader: Reader::default(),
-            transfer: Transfer::new(boot.partial),
+            transfer: Transfer::new(boot.partial, now),
+            backlog: Backlog::default(),
+            outgoing: BTreeMap::new(),
+            throttle: None,
             speculation: Speculation::default(),
             counts: Counts::default(),
             outbox: Outbox::default(),
@@ -120,6 +132,8 @@ impl Replica {
             durable: boot.state,
         };
         replica.match_branches_to_logs();
+        let with_backlog: Vec<_> = replica.durable.backlogs().map(|extent| extent.branch).collect();
+        with_backlog.into_iter().for_each(|id| replica.learn_valid(id));
         // A crash may have come between a snapshot's checkpoint and this record.
         replica.note_retirement(replica.durable.ledger.branch.retired.contains(&replica.me));
         replica
@@ -156,6 +170,9 @@ impl Replica {
     }
 
     fn handle(&mut self, from: MemberId, message: Message) {
+        if matches!(message, Message::Submit(_) | Message::ReadAsk(_)) {
+            self.note_clients_at(from);
+        }
         match message {
             Message::Append(append) => self.on_append(from, append),
             Message::Ack(ack) => self.on_ack(from, ack),
@@ -184,6 +201,7 @@ impl Replica {
             self.outputs.retain(|output| matches!(output, Output::Damaged(_)));
             return std::mem::take(&mut self.outputs);
         }
+        self.adjust_throttle();
         loop {
             while let Some((to, message)) = self.journal.release() {
                 self.outbox.send(to, message);
@@ -197,6 +215,8 @@ impl Replica {
         }
         self.speculate();
         self.fetch_if_behind();
+        self.backfill();
+        self.feed_transfers();
         self.spread_gossip();
         let trunk = &self.durable.ledger;
         let blank = Envelope {
@@ -206,12 +226,13 @@ impl Replica {
             trunk_slot: trunk.slot,
             trunk_branch: trunk.branch.id,
             packets: Vec::new(),
+            supported_level: self.config.supported_level,
         };
         self.outbox.seal(&blank, self.config.message_bytes, &mut self.outputs);
         std::mem::take(&mut self.outputs)
     }
 
-    /// One pass over the roles. True if the trunk advanced, which may give them more to do.
+    /// One pass over the roles. True if entries left the logs, which may give them more to do.
     fn step(&mut self) -> bool {
         self.submit();
         self.hand_over_if_unfit();
@@ -224,9 +245,11 @@ impl Replica {
                 self.send_ack(id);
             }
         }
+        let drained = self.drain_backlog();
         let advanced = self.advance_trunk();
+        let spilled = self.spill();
         self.serve_reads();
-        advanced
+        drained || advanced || spilled
     }
 
     /// The next batch for the store, if one is due and none is being written.
@@ -246,13 +269,22 @@ impl Replica {
 
     /// The only way in which durable state changes, apart from installing a snapshot.
     fn record(&mut self, change: Change) {
+        if change.level() > self.durable.level && !broken("level-in-old-format") {
+            // This begins a segment in the new format, which an older release refuses. In the old
+            // format it would read the branch and silently drop its level.
+            self.durable.level = change.level();
+            self.journal.checkpoint(&self.durable, true, self.now);
+        }
         let record = Record { change: Some(change) };
-        let mut committed = Vec::new();
-        if let Err(error) = self.durable.apply(&record, &mut committed) {
+        let mut chosen = Chosen::default();
+        if let Err(error) = self.durable.apply(&record, &mut chosen) {
             panic!("the replica broke its own log: {error}");
         }
         self.journal.record(record, self.now);
-        committed.into_iter().for_each(|entry| self.on_committed(entry));
+        for (slot, entry) in chosen.backlogged {
+            self.tails.backlog.push(slot, entry, self.config.recent_bytes);
+        }
+        chosen.committed.into_iter().for_each(|entry| self.on_committed(entry));
         self.match_branches_to_logs();
     }
 }

@@ -2,8 +2,8 @@
 
 use super::Replica;
 use crate::{
-    Ballot, Body, BranchId, BranchSpec, FIRST_LEVEL, Level, MAX_MEMBERS, MAX_PENDING_BRANCHES, Malformed,
-    MemberId, Run, mutants::broken,
+    Ballot, Body, BranchId, BranchSpec, Level, MAX_MEMBERS, MAX_PENDING_BRANCHES, Malformed, MemberId, Run,
+    mutants::broken,
 };
 
 /// How many retired members a branch lists. Each also remembers for itself that it was retired.
@@ -30,6 +30,8 @@ pub enum ReconError {
     Sealed,
     #[error("member {0:016x} is retired and can never vote again")]
     Retired(MemberId),
+    #[error("{member} has not been heard to support feature level {level}")]
+    LevelUnsupported { member: String, level: Level },
     #[error("{MAX_PENDING_BRANCHES} changes are pending already")]
     TooManyPending,
     #[error(transparent)]
@@ -58,6 +60,12 @@ impl Replica {
         {
             return Err(ReconError::Retired(member));
         }
+        let level = recon.level.filter(|&level| level > log.spec.level());
+        if let Some(level) = level
+            && let Some(member) = self.member_without(level, &recon.voters)
+        {
+            return Err(ReconError::LevelUnsupported { member: self.name_of(member), level });
+        }
         retired.drain(..retired.len().saturating_sub(RETIRED_KEPT));
         let root = log.end() + 1;
         let child = BranchSpec {
@@ -69,7 +77,7 @@ impl Replica {
             voters: recon.voters,
             first_ballot: Ballot { round: 0, member: recon.leader, run: recon.leader_run },
             retired,
-            raised_level: log.spec.raised_level.max(recon.level.filter(|&level| level > FIRST_LEVEL)),
+            raised_level: level.or(log.spec.raised_level),
         };
         child.validate()?;
         let (child_id, voters) = (child.id, child.voters.clone());
@@ -79,6 +87,18 @@ impl Replica {
         // The RECON reaches only those that keep up with this branch, and a new voter may not.
         voters.into_iter().for_each(|voter| self.send_join(voter, child_id));
         Ok(child_id)
+    }
+
+    /// A live member, or one of these voters, that is not known to support the level. An idle member
+    /// that is silent may have been deleted, which only the planner can tell.
+    fn member_without(&self, level: Level, voters: &[MemberId]) -> Option<MemberId> {
+        let supports = |member: &MemberId| match *member == self.me {
+            true => self.config.supported_level >= level,
+            false => self.peers.get(member).is_some_and(|peer| peer.supported_level >= level),
+        };
+        let alive = self.peers.keys().filter(|member| self.is_alive(**member));
+        let mut members = alive.chain(voters).chain([&self.me]);
+        members.find(|member| !supports(member) && !broken("level-unchecked")).copied()
     }
 
     pub(super) fn is_unfit(&self) -> bool {

@@ -7,11 +7,16 @@ use crate::{
     Ballot, BranchId, Config, Entry, Log, MemberId, Message, Micros, Slot,
     entry::fill,
     message::{Ack, Append},
-    replica::trunk::Recent,
+    replica::tail::Tails,
 };
 
 /// How many followers' windows the idle members have between them.
 const IDLE_WINDOWS: usize = 4;
+
+/// An idle member without clients gets so many appends in a row at once, and then one in each interval.
+/// In a busy group that gathers many batches into one message, which spares both ends most of the cost.
+const IDLE_BURST: Micros = 8;
+const IDLE_INTERVAL: Micros = 5000;
 
 pub(super) struct Follower {
     /// Its vote in this ballot.
@@ -24,10 +29,16 @@ pub(super) struct Follower {
     /// It is full, or needs entries that are no longer in memory and that it must fetch. It gets
     /// only heartbeats until it asks for something that can be sent.
     paused: bool,
+    /// When it was last seen not to be paused.
+    streaming_at: Micros,
     in_flight: VecDeque<(Slot, usize)>,
     in_flight_bytes: usize,
     told_chosen: Slot,
     told_round: u64,
+    /// Until this time a client of its own is likely to be waiting for the appends.
+    has_clients_until: Micros,
+    /// When it will have earned back the appends that it was sent while idle.
+    idle_paid_at: Micros,
 }
 
 impl Follower {
@@ -39,16 +50,25 @@ impl Follower {
             sent,
             stream: 0,
             paused: false,
+            streaming_at: now,
             in_flight: VecDeque::new(),
             in_flight_bytes: 0,
             told_chosen: 0,
             told_round: 0,
+            has_clients_until: now + IDLE_BURST * IDLE_INTERVAL,
+            idle_paid_at: 0,
         }
     }
 
     /// A frozen member must not hold up the others until it is given up on.
     fn is_responsive(&self, now: Micros, config: &Config) -> bool {
         now <= self.heard_at + 2 * config.heartbeat()
+    }
+
+    /// It answers, and takes the leader's stream. A pause of a moment, as for a full journal, is normal.
+    pub fn keeps_up(&self, now: Micros, config: &Config) -> bool {
+        now <= self.heard_at + config.election_timeout
+            && (!self.paused || now <= self.streaming_at + config.heartbeat())
     }
 
     fn rewind(&mut self, held: Slot) {
@@ -65,15 +85,15 @@ impl Follower {
     }
 }
 
-/// What a leader can send: its log, and before that the part of the trunk that is still in memory.
+/// What a leader can send: its log, and before that the committed entries that are still in memory.
 struct Source<'a> {
     log: &'a Log,
-    recent: &'a Recent,
+    tails: &'a Tails,
 }
 
 impl Source<'_> {
     fn entry(&self, slot: Slot) -> Option<&Entry> {
-        if slot > self.log.base { self.log.entry(slot) } else { self.recent.entry(slot) }
+        if slot > self.log.base { self.log.entry(slot) } else { self.tails.entry(slot) }
     }
 
     fn ballot_at(&self, slot: Slot) -> Option<Ballot> {
@@ -113,7 +133,7 @@ impl Replica {
         if heartbeat {
             self.enlist_followers(id);
         }
-        let sound = self.is_sound(id);
+        let (sound, valid) = (self.is_sound(id), id == self.valid);
         let Some(branch) = self.branches.get_mut(&id) else { return };
         let chosen = branch.chosen;
         let Some(leader) = branch.leader_mut() else { return };
@@ -123,7 +143,7 @@ impl Replica {
         if heartbeat || leader.reads.values().any(|read| read.round > leader.round) {
             leader.round += 1;
         }
-        let source = Source { log: &self.durable.logs[&id], recent: &self.recent };
+        let source = Source { log: &self.durable.logs[&id], tails: &self.tails };
         let (end, ballot, adopted, round) = (source.log.end(), leader.ballot, leader.adopted, leader.round);
 
         let votes = |member: &MemberId| source.log.spec.voters.contains(member);
@@ -138,6 +158,17 @@ impl Replica {
 
         for (&member, follower) in &mut leader.followers {
             follower.paused |= !source.can_send_after(follower.sent);
+            if !follower.paused {
+                follower.streaming_at = now;
+            }
+            // A sealed branch may be dropped in this very turn, so its last news cannot wait.
+            let is_urgent = heartbeat
+                || votes(&member)
+                || now < follower.has_clients_until
+                || source.log.seal().is_some();
+            if !is_urgent && follower.idle_paid_at >= now + IDLE_BURST * IDLE_INTERVAL {
+                continue;
+            }
             // Rounds of reads concern only voters.
             let round = if heartbeat || votes(&member) { round } else { follower.told_round };
             loop {
@@ -149,6 +180,10 @@ impl Replica {
                 let news = !follower.paused && chosen.min(after) > follower.told_chosen;
                 if entries.is_empty() && !news && round == follower.told_round {
                     break;
+                }
+                if !is_urgent {
+                    follower.idle_paid_at = (follower.idle_paid_at.max(now) + IDLE_INTERVAL)
+                        .min(now + (IDLE_BURST + 1) * IDLE_INTERVAL);
                 }
                 if !entries.is_empty() {
                     let bytes = entries.iter().map(Entry::size).sum();
@@ -172,6 +207,7 @@ impl Replica {
                     chosen,
                     round,
                     sound,
+                    valid,
                 };
                 self.outbox.send(member, Message::Append(append));
             }
@@ -184,7 +220,7 @@ impl Replica {
         let Some(follower) = leader.followers.get_mut(&from).filter(|_| ack.ballot == leader.ballot) else {
             return;
         };
-        let source = Source { log: &self.durable.logs[&id], recent: &self.recent };
+        let source = Source { log: &self.durable.logs[&id], tails: &self.tails };
         if ack.held > source.log.end() || source.ballot_at(ack.held).is_some_and(|own| own != ack.held_ballot)
         {
             // The follower holds a chosen entry that this log lacks (rule 1).
@@ -203,6 +239,14 @@ impl Replica {
             }
         } else {
             follower.arrived(ack.held);
+        }
+    }
+
+    /// The member has sent a command or a read, so it gets its appends without delay for a while.
+    pub(super) fn note_clients_at(&mut self, member: MemberId) {
+        let leaders = self.branches.values_mut().filter_map(|branch| branch.leader_mut());
+        for follower in leaders.filter_map(|leader| leader.followers.get_mut(&member)) {
+            follower.has_clients_until = self.now + self.config.heartbeat();
         }
     }
 

@@ -33,13 +33,18 @@ impl Replica {
     fn line(&self) -> Vec<Stretch> {
         let mut line = Vec::new();
         let mut branch = self.durable.ledger.branch.id;
-        while let Some(child) = self.favourite_child(branch)
-            && self.durable.logs[&branch].seal().is_some_and(|seal| seal.id == child.id)
-        {
+        // The view is bounded by the memory, so it ends where a backlog begins.
+        while self.durable.backlogs().all(|extent| extent.branch != branch) {
+            let seal = self.durable.logs[&branch].seal();
+            let Some(child) =
+                self.favourite_child(branch).filter(|child| seal.is_some_and(|seal| seal.id == child.id))
+            else {
+                line.push(Stretch { branch, end: self.branches[&branch].chosen, cause: branch });
+                break;
+            };
             line.push(Stretch { branch, end: child.root, cause: child.id });
             branch = child.id;
         }
-        line.push(Stretch { branch, end: self.branches[&branch].chosen, cause: branch });
         line
     }
 

@@ -1,43 +1,15 @@
 //! Growing the trunk: from this member's own logs, from copies, and from snapshots (rule 7).
 
-use std::collections::VecDeque;
-
 use super::{Replica, branches::Role};
 use crate::{
     Ballot, BranchId, Change, Committed, Entry, Ledger, Output, Slot, durable::Copied, mutants::broken,
 };
 
-/// The end of the trunk, kept in memory for members that lag a little.
-pub(super) struct Recent {
-    /// The slot before the first entry.
-    base: Slot,
-    entries: VecDeque<Entry>,
-    bytes: usize,
-}
-
-impl Recent {
-    pub fn new(base: Slot) -> Self {
-        Self { base, entries: VecDeque::new(), bytes: 0 }
-    }
-
-    pub fn entry(&self, slot: Slot) -> Option<&Entry> {
-        self.entries.get(usize::try_from(slot.checked_sub(self.base + 1)?).ok()?)
-    }
-
-    fn push(&mut self, entry: Entry, limit: usize) {
-        self.bytes += entry.size();
-        self.entries.push_back(entry);
-        while self.bytes > limit
-            && let Some(oldest) = self.entries.pop_front()
-        {
-            self.base += 1;
-            self.bytes -= oldest.size();
-        }
-    }
-}
-
 impl Replica {
     pub(super) fn advance_trunk(&mut self) -> bool {
+        if self.durable.trunk_has_backlog() {
+            return false;
+        }
         let before = self.durable.ledger.slot;
         let id = self.durable.ledger.branch.id;
         let mut chosen = self.branches[&id].chosen;
@@ -65,7 +37,7 @@ impl Replica {
             self.reader.note_finished(branch);
             self.note_retirement(child.retired.contains(&self.me));
         }
-        self.recent.push(entry, self.config.recent_bytes);
+        self.tails.trunk.push(slot, entry, self.config.recent_bytes);
     }
 
     pub(super) fn note_retirement(&mut self, listed: bool) {
@@ -91,7 +63,6 @@ impl Replica {
         }
         self.step_down_unless_held(ledger.branch.id, ledger.slot, ledger.ballot);
         self.drop_speculation();
-        self.recent = Recent::new(ledger.slot);
         self.outputs.push(Output::Reset(ledger.cursor));
         let listed = ledger.branch.retired.contains(&self.me);
         self.durable.install(ledger);
@@ -105,24 +76,23 @@ impl Replica {
 
     /// Rule 1. A leader that went on after copying a rival's entry would tell its followers that
     /// their entry in that slot is chosen.
-    fn step_down_unless_held(&mut self, id: BranchId, slot: Slot, ballot: Ballot) {
+    pub(super) fn step_down_unless_held(&mut self, id: BranchId, slot: Slot, ballot: Ballot) {
         let leading = self.branches.get(&id).is_some_and(|branch| branch.leader().is_some());
-        if leading && self.durable.logs[&id].ballot_at(slot) != Some(ballot) && !broken("stale-leader-stays")
+        if leading
+            && !self.durable.logs[&id].agrees_with_chosen(slot, ballot)
+            && !broken("stale-leader-stays")
         {
             self.step_down(id);
         }
     }
 
-    /// The trunk has moved, so a leader that had to pause this member may be able to go on.
-    fn ask_leader_again(&mut self) {
-        for branch in self.branches.values_mut() {
+    /// Chosen entries were copied, so a leader that had to pause this member may be able to go on.
+    pub(super) fn ask_leader_again(&mut self) {
+        for (id, branch) in &mut self.branches {
             if let Role::Follower(Some(following)) = &mut branch.role {
                 following.ack_due |= following.gap;
             }
-        }
-        let slot = self.durable.ledger.slot;
-        if let Some(branch) = self.branches.get_mut(&self.durable.ledger.branch.id) {
-            branch.chosen = branch.chosen.max(slot);
+            branch.chosen = branch.chosen.max(self.durable.logs[id].base);
         }
     }
 }

@@ -47,34 +47,12 @@ pub struct BranchReport {
     pub slowed_for: Option<MemberId>,
 }
 
-impl BranchView<'_> {
-    pub fn report(&self) -> BranchReport {
-        let Self { log, leader, quorum, chosen, .. } = *self;
-        BranchReport {
-            id: log.spec.id,
-            parent: log.spec.parent,
-            root: log.spec.root,
-            generation: log.spec.generation,
-            voters: log.spec.voters.clone(),
-            retired: log.spec.retired.clone(),
-            sealed: log.seal().is_some(),
-            round: log.promised.round,
-            leader,
-            quorum,
-            chosen,
-            level: log.spec.level(),
-            lagging: Vec::new(),
-            stalled: false,
-            slowed_for: None,
-        }
-    }
-}
-
 pub struct PeerView<'a> {
     pub contact: &'a Contact,
     pub alive: bool,
     pub position: u64,
     pub health: &'a Health,
+    pub disk_stalled: bool,
     /// How long ago it was last heard, or first heard of.
     pub silent_for: Micros,
 }
@@ -133,6 +111,35 @@ impl Replica {
         views
     }
 
+    /// The live branches as the planner is told them, in the same order.
+    pub fn branch_reports(&self) -> Vec<BranchReport> {
+        self.branches().into_iter().map(|view| self.report(view)).collect()
+    }
+
+    fn report(&self, view: BranchView) -> BranchReport {
+        let BranchView { log, leader, quorum, chosen, .. } = view;
+        let leading = self.branches[&log.spec.id].leader();
+        let throttle = self.throttle.as_ref().filter(|_| leading.is_some());
+        BranchReport {
+            id: log.spec.id,
+            parent: log.spec.parent,
+            root: log.spec.root,
+            generation: log.spec.generation,
+            voters: log.spec.voters.clone(),
+            retired: log.spec.retired.clone(),
+            sealed: log.seal().is_some(),
+            round: log.promised.round,
+            leader,
+            quorum,
+            chosen,
+            level: log.spec.level(),
+            lagging: self.lagging_voters(log.spec.id),
+            stalled: leading
+                .is_some_and(|leader| self.now > leader.progressed_at + self.config.election_timeout),
+            slowed_for: throttle.and_then(|throttle| throttle.slowing_for(self.now, &self.config)),
+        }
+    }
+
     /// The leader of the trunk's branch is heard, and hears a majority.
     pub fn has_quorum(&self) -> bool {
         self.branch_view(self.durable.trunk_log()).quorum
@@ -155,7 +162,12 @@ impl Replica {
     /// It holds the state, and hears the leader of some live branch, speculative or not.
     pub fn is_ready(&self) -> bool {
         let led = self.leader().is_some() || self.branches().iter().any(|view| view.quorum);
-        led && !self.damaged && self.transfer.holds_state(self.now, &self.config)
+        led && !self.damaged && self.holds_state()
+    }
+
+    /// It has caught up lately, whether or not it hears a leader now.
+    pub fn holds_state(&self) -> bool {
+        self.transfer.holds_state(self.now, &self.config)
     }
 
     pub fn peers(&self) -> impl Iterator<Item = PeerView<'_>> {
@@ -164,6 +176,7 @@ impl Replica {
             alive: peer.is_alive(self.now, &self.config),
             position: peer.position,
             health: &peer.health,
+            disk_stalled: peer.disk_stalled,
             silent_for: self.now - peer.heard_at,
         })
     }
@@ -180,6 +193,6 @@ impl Replica {
     }
 
     pub fn transfer(&self) -> Option<TransferView> {
-        Some(TransferView { source: self.transfer.source?, snapshot: self.transfer.partial })
+        Some(TransferView { source: self.transfer.source()?, snapshot: self.transfer.partial() })
     }
 }

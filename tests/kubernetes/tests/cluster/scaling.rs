@@ -63,8 +63,9 @@ async fn killing_pods_while_shrinking_deletes_no_volume_too_early() {
 async fn everyone_is_replaced_now_in_one_recon_that_commits_before_any_new_member_has_the_200_mb() {
     const MEGABYTES: usize = 200;
     let site = Site::new("replace").await;
-    // A snapshot holds at least the first 64 MiB of log, so at this rate it takes ten seconds or more.
-    let old = site.create(&kv(json!({"sidecar": {"transferRate": "6Mi"}}))).await;
+    // A snapshot holds at least the first 128 MiB of log, so at this rate it takes half a minute or more.
+    // That must cover the time between the first new pod's start and the last one's.
+    let old = site.create(&kv(json!({"sidecar": {"logLimit": "128Mi", "transferRate": "4Mi"}}))).await;
     let logged =
         async |pod: &str, words: &str| site.kubectl(&format!("logs {pod} -c frappe")).await.contains(words);
     site.fill("kv-0", MEGABYTES).await;

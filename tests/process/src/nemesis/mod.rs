@@ -171,7 +171,8 @@ impl Operator {
             leader_run: heard[0].0.run,
             retire: vec![],
             contacts: heard.iter().map(|heard| heard.1.clone()).collect(),
-            level: 0,
+            // It is refused until the leader has heard every member, so only some requests ask for it.
+            level: if self.random.bool() { leader.supported_level } else { 0 },
         };
         timeout(Self::TIMEOUT, admin.reconfigure(request)).await.ok()?.ok()?;
         Some(leader.branches.iter().find(|branch| branch.id == leader.newest_branch)?.generation)

@@ -10,7 +10,10 @@ use frappe_driver::{
 use frappe_process_tests::{PATIENCE, Process, eventually, frappe_binary, noise, until};
 use rustix::process::Signal;
 
-use crate::dev::*;
+use crate::{
+    dev::*,
+    planned::{filled, write_megabytes},
+};
 
 /// Runs a script beside the group's folder.
 async fn shell(dev: &Dev, script: &str) -> Output {
@@ -257,4 +260,31 @@ async fn the_user_chooses_whether_a_speculative_branch_is_kept() {
     for member in &whole.members {
         assert_eq!(commands(member).await, ["committed", "maybe"]);
     }
+}
+
+#[tokio::test]
+async fn recovery_does_not_silently_drop_the_backlog_of_a_survivor_without_the_state() {
+    let dev = filled(16, 8 << 20, 64 << 10).await;
+    let old = dev.ready().await;
+    dev.run("replace --all --now --no-wait").await;
+    let moved = |status: &Status| {
+        status.leader.as_deref().is_some_and(|name| !names(&old).contains(&name))
+            && with_role(status, Role::Voter).len() == 2
+    };
+    let during = dev.until("the new members have the votes", moved).await;
+    let (behind, survivor) = (&old.members[0], with_role(&during, Role::Voter)[0]);
+    // Once this has committed, the old voters have handed over.
+    write_megabytes(&mut kv(behind).await, 0..1).await;
+    signal(behind, Signal::STOP);
+    write_megabytes(&mut kv(&old.members[1]).await, 16..56).await;
+    let lost = during.members.iter().filter(|member| ![&behind.name, &survivor.name].contains(&&member.name));
+    lost.for_each(|member| signal(member, Signal::STOP));
+    signal(behind, Signal::CONT);
+    let answers = |status: &Status| status.members[0].lag.is_some();
+    dev.until("the quorum is lost", |status| status.phase == Phase::QuorumLost && answers(status)).await;
+
+    let printed = succeeds(&dev, "frappe recover --dir group --dry-run").await;
+    assert!(printed.contains(&format!("in the backlog of {}.", survivor.name)), "{printed}");
+    fails(&dev, "frappe recover --dir group --yes", "--drop-backlogs").await;
+    assert_eq!(dev.until("there is a status", |_| true).await.epoch, old.epoch);
 }

@@ -32,13 +32,21 @@ impl Dev {
     }
 
     pub fn spawn(args: &[&str]) -> Self {
+        Self::spawn_release(&frappe_binary(), args)
+    }
+
+    pub fn spawn_release(binary: &Path, args: &[&str]) -> Self {
         let scratch = tempfile::Builder::new().prefix("frappe local ").tempdir().unwrap();
-        Self { process: spawn(scratch.path(), args), scratch }
+        Self { process: spawn(binary, scratch.path(), args), scratch }
     }
 
     /// Runs `frappe dev` again on the same folder, once the last one has ended.
     pub fn resume(&mut self, args: &[&str]) {
-        self.process = spawn(self.scratch.path(), args);
+        self.resume_release(&frappe_binary(), args);
+    }
+
+    pub fn resume_release(&mut self, binary: &Path, args: &[&str]) {
+        self.process = spawn(binary, self.scratch.path(), args);
     }
 
     pub async fn stop(&mut self) {
@@ -81,8 +89,8 @@ impl Drop for Dev {
     }
 }
 
-fn spawn(scratch: &Path, args: &[&str]) -> Process {
-    let mut command = Command::new(frappe_binary());
+fn spawn(binary: &Path, scratch: &Path, args: &[&str]) -> Process {
+    let mut command = Command::new(binary);
     command.args(["dev", "--dir", "group"]).args(args).current_dir(scratch).process_group(0);
     Process::spawn(&mut command, &scratch.join("dev.log"))
 }

@@ -12,14 +12,14 @@ use crate::dev::*;
 
 const MEGABYTE: usize = 1_000_000;
 
-async fn write_megabytes(client: &mut Kv, keys: std::ops::Range<u64>) {
+pub async fn write_megabytes(client: &mut Kv, keys: std::ops::Range<u64>) {
     for key in keys {
         redis::cmd("SET").arg(key).arg(&noise(key, MEGABYTE)[..]).exec_async(&mut client.0).await.unwrap();
     }
 }
 
 /// A group that holds so many megabytes, some of them only in a snapshot.
-async fn filled(megabytes: u64, log_limit_bytes: u64, transfer_bytes_per_second: u64) -> Dev {
+pub async fn filled(megabytes: u64, log_limit_bytes: u64, transfer_bytes_per_second: u64) -> Dev {
     let limit = format!("--sidecar-arg=--log-limit-bytes={log_limit_bytes}");
     let rate = format!("--sidecar-arg=--transfer-bytes-per-second={transfer_bytes_per_second}");
     let dev = Dev::start(&[&limit, &rate]).await;

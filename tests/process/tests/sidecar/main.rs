@@ -2,6 +2,7 @@
 #![cfg(target_os = "linux")]
 
 mod addresses;
+mod backlogs;
 mod bad_input;
 mod calls;
 mod disks;
@@ -18,6 +19,7 @@ mod speculation;
 mod syncs;
 mod tls;
 mod transfer;
+mod upgrades;
 mod volumes;
 
 use std::fmt::Debug;

@@ -9,13 +9,13 @@ use crate::snapshots::clip;
 const STATE_BYTES: usize = 12 << 20;
 
 /// A group whose history begins with a snapshot.
-async fn with_state(setup: Setup) -> (Group, Cursor, Bytes) {
+pub async fn with_state(setup: Setup) -> (Group, Cursor, Bytes) {
     let (group, state) = (setup.short_log().start().await, noise(7, STATE_BYTES));
     let cursor = clip(&group, &state).await;
     (group, cursor, state)
 }
 
-async fn add_throttled(group: &mut Group, bytes_per_second: usize) -> usize {
+pub async fn add_throttled(group: &mut Group, bytes_per_second: usize) -> usize {
     let new = group.prepare_member().await;
     group[new].flags.push(format!("--transfer-bytes-per-second={bytes_per_second}"));
     group.join(new).await;
@@ -29,7 +29,7 @@ async fn received_more_than(group: &Group, member: usize, bytes: u64) -> Transfe
     status.await.transfer.unwrap()
 }
 
-async fn assert_has_state(group: &Group, member: usize, state: &Bytes) {
+pub async fn assert_has_state(group: &Group, member: usize, state: &Bytes) {
     group[member].status_until("it has the state", |status| status.ready && status.transfer.is_none()).await;
     assert!(group[member].app().load().await.1 == state, "the snapshot has changed on its way");
 }
@@ -143,4 +143,22 @@ async fn a_throttled_transfer_converges_although_its_source_keeps_saving_newer_s
         status.ready && status.committed.is_some_and(|committed| committed.position + 4 >= end.position)
     })
     .await;
+}
+
+#[tokio::test]
+async fn a_newcomer_gets_a_fresh_snapshot_in_place_of_a_long_log() {
+    let mut group = Setup::voters(1).patient().start().await;
+    group.start_kv(&[]).await;
+    let (mut kv, mut writes) = (group[0].kv().await, redis::pipe());
+    // More than a member keeps in memory, and less than makes a snapshot due.
+    for _ in 0..12_000 {
+        writes.set("key", &[7u8; 1000][..]).ignore();
+    }
+    writes.exec_async(&mut kv.0).await.unwrap();
+    assert_eq!(group[0].status().await.snapshot, None);
+    let new = group.add().await;
+    let seen = group[new].observe_until("it is ready", |seen| seen.status.as_ref().unwrap().ready).await;
+    assert!(seen.status.unwrap().snapshot.is_some() && seen.fetched_bytes < 1 << 20);
+    group[new].spawn_kv(&[]);
+    assert_eq!(group[new].kv().await.run::<Vec<u8>>("GET key").await, [7; 1000]);
 }

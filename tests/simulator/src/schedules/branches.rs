@@ -268,6 +268,18 @@ pub fn pending_branches_are_limited() {
     cluster.settle();
 }
 
+pub fn a_member_that_restarts_in_an_outage_is_ready_again() {
+    let (mut cluster, ..) = old_cohort_down();
+    // A cannot be elected again in the old branch, so only the speculative one has a leader.
+    for m in [A, E] {
+        cluster.kill(m);
+        cluster.start(m);
+        cluster.network.filter = None;
+        cluster.until("it is ready", |c| c.replica(m).is_ready());
+    }
+    cluster.settle();
+}
+
 pub fn speculative_bytes_are_limited() {
     let (mut cluster, ..) = old_cohort_down();
     for _ in 0..100 {

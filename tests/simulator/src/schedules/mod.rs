@@ -2,15 +2,20 @@
 //!
 //! Besides what a schedule asserts, the checker watches every step, and `settle` requires progress.
 
+mod backlogs;
 mod branches;
+mod catching_up;
 mod epochs;
 mod leaders;
+mod levels;
 mod reads;
 mod volumes;
 
 use frappe_core::Message;
 
-use self::{branches::*, epochs::*, leaders::*, reads::*, volumes::*};
+use self::{
+    backlogs::*, branches::*, catching_up::*, epochs::*, leaders::*, levels::*, reads::*, volumes::*,
+};
 
 const A: usize = 0;
 const B: usize = 1;
@@ -45,6 +50,7 @@ crate::stories! {
     parent_finishes_after_its_leader_dies,
     without_speculation_a_branch_waits_for_its_recon,
     pending_branches_are_limited,
+    a_member_that_restarts_in_an_outage_is_ready_again,
     speculative_bytes_are_limited,
     stale_leader_copies_chosen,
     overwritten_in_a_valid_branch,
@@ -63,6 +69,23 @@ crate::stories! {
     read_at_a_deposed_leader,
     grant_from_an_earlier_run,
     voting_needs_no_state,
+    a_cohort_without_the_state_commits_on_with_flat_memory,
+    a_voter_without_the_state_makes_the_quorum_when_another_freezes,
+    a_voter_without_the_state_catches_up_and_votes_again,
+    a_cohort_without_the_state_commits_again_after_a_power_cut,
+    a_backlog_is_the_only_copy_and_survives_power_cuts_and_a_snapshot,
+    a_copy_into_a_backlog_keeps_the_rest_of_it,
+    a_speculative_branch_stays_in_memory,
+    only_what_is_chosen_is_spilled,
+    a_paused_voter_far_away_catches_up_without_slowing_the_writers,
+    a_voter_on_a_slow_link_slows_the_writers_until_it_has_caught_up,
+    an_idle_member_on_a_slow_link_slows_nobody,
+    a_transfer_waits_for_its_source_to_restart,
+    an_idle_member_gets_fewer_appends_unless_it_has_clients,
+    a_leader_says_why_commits_have_stalled,
+    the_level_rises_only_once_every_member_supports_it,
+    the_volume_keeps_the_first_format_until_the_level_rises,
+    an_older_release_is_ignored_once_the_level_has_risen,
     an_old_copy_does_not_vote,
     a_transfer_spares_the_leader,
     transfer_survives_either_end_dying_at_each_chunk,

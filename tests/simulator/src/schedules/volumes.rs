@@ -6,15 +6,16 @@ use super::*;
 use crate::{Cluster, Rare, TIMEOUT, app::Asked, member::Life};
 
 /// The voters A, B and C commit and clip, out of the hearing of all the others.
-fn clipped(members: usize) -> Cluster {
+pub fn clipped(members: usize) -> Cluster {
     let mut cluster = Cluster::scripted(members, 3);
+    cluster.raise_level(A);
     cluster.separate(&[A, B, C], &(3..members).collect::<Vec<_>>());
     grow_and_clip(&mut cluster, &[A, B, C]);
     cluster
 }
 
 /// Ends with the same snapshot, of several chunks, on each of the members.
-fn grow_and_clip(cluster: &mut Cluster, members: &[usize]) {
+pub fn grow_and_clip(cluster: &mut Cluster, members: &[usize]) {
     let is_large = |c: &Cluster| crate::app::snapshot_of(c.checker.point(c.checker.committed())).len() > 2000;
     let enough = cluster.checker.committed() + 8;
     while cluster.checker.committed() < enough || !is_large(cluster) {
@@ -24,7 +25,14 @@ fn grow_and_clip(cluster: &mut Cluster, members: &[usize]) {
     members.iter().for_each(|&m| cluster.snapshot(m, cluster.checker.committed()));
 }
 
-fn fetched(cluster: &Cluster, m: usize) -> u64 {
+/// Restarts the member with a limit on how fast it fetches a snapshot.
+pub fn pace_transfers(cluster: &mut Cluster, m: usize, bytes_per_second: u64) {
+    cluster.tuning.replica.transfer_bytes_per_second = bytes_per_second;
+    cluster.kill(m);
+    cluster.start(m);
+}
+
+pub fn fetched(cluster: &Cluster, m: usize) -> u64 {
     cluster.replica(m).transfer().and_then(|transfer| transfer.snapshot).map_or(0, |partial| partial.offset)
 }
 
@@ -34,7 +42,7 @@ pub fn voting_needs_no_state() {
     cluster.reconnect();
     cluster.reconfigure(A, &[D, E, X]);
     cluster.commit(B, 8);
-    assert_eq!([D, E, X].map(|m| cluster.trunk_slot(m)), [0; 3], "the new cohort committed with no state");
+    assert_eq!([D, E, X].map(|m| cluster.position(m)), [0; 3], "the new cohort committed with no state");
     cluster.settle();
 }
 
@@ -76,11 +84,12 @@ pub fn a_transfer_spares_the_leader() {
 pub fn transfer_survives_either_end_dying_at_each_chunk() {
     for source_dies in [false, true] {
         let cluster = &mut clipped(4);
+        pace_transfers(cluster, D, 5000);
         cluster.record();
         cluster.reconnect();
         let mut reached = 0;
-        while cluster.trunk_slot(D) == 0 {
-            cluster.until("a chunk arrived", |c| fetched(c, D) > reached || c.trunk_slot(D) > 0);
+        while cluster.position(D) == 0 {
+            cluster.until("a chunk arrived", |c| fetched(c, D) > reached || c.position(D) > 0);
             reached = fetched(cluster, D);
             let Some(source) =
                 cluster.replica(D).transfer().and_then(|transfer| cluster.index_of(transfer.source))
@@ -90,6 +99,9 @@ pub fn transfer_survives_either_end_dying_at_each_chunk() {
             let victim = if source_dies { source } else { D };
             cluster.kill(victim);
             cluster.run_for(TIMEOUT / 50);
+            if source_dies {
+                cluster.until("the transfer went on", |c| fetched(c, D) > reached || c.position(D) > 0);
+            }
             cluster.start(victim);
         }
         let chunks = cluster.recorded(D, |message| matches!(message, Message::Chunk(_)));

@@ -3,8 +3,8 @@
 
 use std::{collections::BTreeMap, fs, path::Path, sync::Arc};
 
-use frappe_core::{Body, Envelope, Message};
-use frappe_simulator::SimDisk;
+use frappe_core::{Body, Boot, Envelope, HistoryRequest, Message, Piece};
+use frappe_simulator::{SimDisk, storage::history_after};
 use frappe_store::{
     Contents, Disk, Error, FORMAT_VERSION, Recovered, Volume,
     backup::{Part, Reader, Summary},
@@ -53,9 +53,32 @@ fn a_volume_of_version_1_opens_whole() {
 }
 
 #[test]
-fn peer_messages_of_version_1_keep_their_encoding() {
+fn a_volume_of_version_2_opens_whole_with_its_backlog() {
+    let Ok(Contents::Member(recovered)) = open(fixture("volume-2"), "simulated", "") else {
+        panic!("refused")
+    };
+    let Recovered { boot: Boot { state, .. }, archive, .. } = *recovered;
+    assert_eq!((state.level, state.ledger.cursor.position), (2, 7));
+    assert_eq!(archive.snapshot().unwrap().info.cursor.position, 7);
+    let [backlog] = state.backlogs().collect::<Vec<_>>()[..] else { panic!("it has one backlog") };
+    let request = HistoryRequest { backlog_of: Some(backlog.branch), ..history_after(backlog.after, None) };
+    let Ok(Piece::Entries(entries)) = archive.serve(request, 0) else { panic!("the backlog cannot be read") };
+    let commands = entries.iter().flat_map(|entry| entry.batch().unwrap().decode_commands());
+    assert_eq!(commands.map(|command| command.payload[0]).collect::<Vec<_>>(), (8..18).collect::<Vec<u8>>());
+}
+
+#[test]
+fn a_volume_that_has_lost_part_of_its_backlog_is_damaged() {
+    let mut files = fixture("volume-2");
+    let oldest = files.keys().find(|name| name.starts_with("log-")).unwrap().clone();
+    files.remove(&oldest);
+    assert!(matches!(open(files, "simulated", ""), Ok(Contents::Damaged(why)) if why.contains("missing")));
+}
+
+#[test]
+fn peer_messages_of_every_version_keep_their_encoding() {
     let (mut kinds, mut appended) = (std::collections::HashSet::new(), 0);
-    for bytes in fixture("messages-1").into_values() {
+    for bytes in ["messages-1", "messages-2"].into_iter().flat_map(|folder| fixture(folder).into_values()) {
         let envelope = Envelope::from_bytes(bytes.clone().into()).unwrap();
         assert_eq!(envelope.to_bytes(), bytes, "a field was dropped or renumbered");
         for message in envelope.messages() {
@@ -79,10 +102,11 @@ fn an_unknown_format_version_is_refused_by_name() {
     for name in fixture("volume-1").into_keys() {
         let mut files = fixture("volume-1");
         raise_version(files.get_mut(&name).unwrap());
+        let newest = if name.starts_with("log-") { 2 } else { 1 };
         let error = open(files, "simulated", "").err().expect("it opened").to_string();
-        assert!(
-            error.starts_with(&format!("{name} has format version 2, and this release reads only version 1"))
-        );
+        assert!(error.starts_with(&format!(
+            "{name} has format version 3, and this release reads only up to version {newest}"
+        )));
     }
 }
 

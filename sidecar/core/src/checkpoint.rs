@@ -1,0 +1,106 @@
+//! How a checkpoint stores the whole durable state. These encodings are part of the volume's format.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use prost::Message;
+
+use crate::{
+    Ballot, Birth, BranchSpec, Contact, Durable, Entry, FIRST_LEVEL, Ledger, Level, Log, Malformed, Slot,
+    entry::MAX_COUNT, require,
+};
+
+#[derive(Message)]
+struct Stored {
+    #[prost(message, required, tag = "1")]
+    birth: Birth,
+    #[prost(message, required, tag = "2")]
+    ledger: Ledger,
+    #[prost(message, repeated, tag = "3")]
+    logs: Vec<StoredLog>,
+    #[prost(message, repeated, tag = "4")]
+    contacts: Vec<Contact>,
+    #[prost(bool, tag = "5")]
+    retired: bool,
+    /// Unset at the first level.
+    #[prost(uint32, optional, tag = "6")]
+    level: Option<Level>,
+}
+
+#[derive(Message)]
+struct StoredLog {
+    #[prost(message, required, tag = "1")]
+    spec: BranchSpec,
+    #[prost(message, required, tag = "2")]
+    promised: Ballot,
+    #[prost(message, required, tag = "3")]
+    accepted: Ballot,
+    /// Those after the trunk, the root or the backlog, whichever is last.
+    #[prost(message, repeated, tag = "4")]
+    entries: Vec<Entry>,
+    /// The last entry of the backlog, if there is one. The backlog itself is in earlier segments.
+    #[prost(message, optional, tag = "5")]
+    backlog_end: Option<BacklogEnd>,
+}
+
+#[derive(Message)]
+struct BacklogEnd {
+    #[prost(uint64, tag = "1")]
+    slot: Slot,
+    #[prost(message, required, tag = "2")]
+    ballot: Ballot,
+}
+
+impl StoredLog {
+    fn new(log: Log, trunk_slot: Slot) -> Self {
+        let has_backlog = log.base > log.spec.root.max(trunk_slot);
+        Self {
+            backlog_end: has_backlog.then_some(BacklogEnd { slot: log.base, ballot: log.base_ballot }),
+            spec: log.spec,
+            promised: log.promised,
+            accepted: log.accepted,
+            entries: log.entries.into(),
+        }
+    }
+
+    fn into_log(self, trunk: &Ledger) -> Result<Log, Malformed> {
+        self.spec.validate()?;
+        let mut log = Log::new(self.spec);
+        log.promised = self.promised;
+        log.accepted = self.accepted;
+        if log.spec.id == trunk.branch.id {
+            log.rebase(trunk.slot, trunk.ballot);
+        } else {
+            require(log.spec.root > trunk.slot, "a checkpoint holds a finished branch")?;
+        }
+        if let Some(BacklogEnd { slot, ballot }) = self.backlog_end {
+            require((log.base + 1..MAX_COUNT).contains(&slot), "a backlog ends before it begins")?;
+            log.rebase(slot, ballot);
+        }
+        for entry in self.entries {
+            entry.validate(log.end() + 1)?;
+            log.push(entry);
+        }
+        Ok(log)
+    }
+}
+
+impl Durable {
+    pub fn encode(self) -> Vec<u8> {
+        let Self { birth, ledger, logs, contacts, retired, level } = self;
+        let logs = logs.into_values().map(|log| StoredLog::new(log, ledger.slot)).collect();
+        let level = (level > FIRST_LEVEL).then_some(level);
+        Stored { birth, ledger, logs, contacts, retired, level }.encode_to_vec()
+    }
+
+    pub fn decode(bytes: Bytes) -> Result<Self, Malformed> {
+        let Stored { birth, ledger, logs: stored, contacts, retired, level } = Stored::decode(bytes)?;
+        require(ledger.slot.max(ledger.cursor.position) < MAX_COUNT, "a checkpoint's slot is out of range")?;
+        let mut logs = BTreeMap::new();
+        for log in stored {
+            logs.insert(log.spec.id, log.into_log(&ledger)?);
+        }
+        require(logs.contains_key(&ledger.branch.id), "a checkpoint lacks the trunk's branch")?;
+        Ok(Self { birth, ledger, logs, contacts, retired, level: level.unwrap_or(FIRST_LEVEL) })
+    }
+}

@@ -1,0 +1,79 @@
+//! A cache of the latest committed entries, so that a member that lags a little needs no disk read.
+
+use std::collections::VecDeque;
+
+use crate::{Entry, Slot};
+
+/// Committed entries at consecutive slots.
+#[derive(Default)]
+pub(super) struct Tail {
+    /// The slot before the first entry.
+    base: Slot,
+    entries: VecDeque<Entry>,
+    bytes: usize,
+}
+
+impl Tail {
+    pub fn entry(&self, slot: Slot) -> Option<&Entry> {
+        self.entries.get(usize::try_from(slot.checked_sub(self.base + 1)?).ok()?)
+    }
+
+    /// Adds an entry, and evicts the oldest ones beyond `limit` bytes. After a gap the cache starts anew.
+    pub fn push(&mut self, slot: Slot, entry: Entry, limit: usize) {
+        let next = self.base + self.entries.len() as u64 + 1;
+        if slot < next {
+            return;
+        }
+        if slot > next {
+            *self = Self { base: slot - 1, ..Self::default() };
+        }
+        self.bytes += entry.size();
+        self.entries.push_back(entry);
+        while self.bytes > limit
+            && let Some(oldest) = self.entries.pop_front()
+        {
+            self.base += 1;
+            self.bytes -= oldest.size();
+        }
+    }
+}
+
+/// The committed entries that a member has in memory.
+#[derive(Default)]
+pub(super) struct Tails {
+    pub trunk: Tail,
+    /// It is empty unless the member has a backlog.
+    pub backlog: Tail,
+}
+
+impl Tails {
+    pub fn entry(&self, slot: Slot) -> Option<&Entry> {
+        self.trunk.entry(slot).or_else(|| self.backlog.entry(slot))
+    }
+
+    /// The entries after a slot, up to the first that is not in memory.
+    pub fn after(&self, slot: Slot) -> impl Iterator<Item = &Entry> {
+        (slot + 1..).map_while(|slot| self.entry(slot))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn held(tail: &Tail) -> Vec<Slot> {
+        (0..20).filter(|&slot| tail.entry(slot).is_some_and(|entry| entry.time == slot)).collect()
+    }
+
+    #[test]
+    fn it_keeps_the_latest_unbroken_run_that_fits() {
+        let (mut tail, limit) = (Tail::default(), 3 * Entry::default().size());
+        let mut push = |slots: &[Slot]| {
+            slots.iter().for_each(|&slot| tail.push(slot, Entry { time: slot, ..Entry::default() }, limit));
+            held(&tail)
+        };
+        assert_eq!(push(&[1, 2, 3, 4]), [2, 3, 4]);
+        assert_eq!(push(&[9, 10]), [9, 10]);
+        assert_eq!(push(&[5]), [9, 10]);
+    }
+}
