@@ -6,9 +6,9 @@
 use std::{
     collections::BTreeMap,
     fs,
-    path::{Path, PathBuf},
+    path::PathBuf,
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result};
@@ -25,11 +25,16 @@ use crate::{
     folder::{read, read_text, rename, write, write_text},
     ports::{self, Ports},
     process::Supervised,
+    scratch,
     template::Template,
 };
 
 /// How long a retired member goes on serving, so that clients can see the status and move.
 const LINGER: Duration = Duration::from_secs(1);
+
+/// New members of a running group start this far apart. They share the machine with the others, and
+/// several starts at once would take most of it from the writers.
+const BETWEEN_NEWCOMERS: Duration = Duration::from_millis(400);
 
 pub struct LocalHost {
     root: PathBuf,
@@ -47,6 +52,17 @@ struct State {
     authority: Option<String>,
     members: BTreeMap<Serial, Entry>,
     apps_listen: bool,
+    newcomer_started_at: Option<Instant>,
+}
+
+impl State {
+    fn may_start_newcomer(&mut self) -> bool {
+        let is_turn = self.newcomer_started_at.is_none_or(|at| at.elapsed() >= BETWEEN_NEWCOMERS);
+        if is_turn && self.birth.is_some() {
+            self.newcomer_started_at = Some(Instant::now());
+        }
+        is_turn
+    }
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -106,6 +122,7 @@ impl LocalHost {
             authority: read_text(&root.join("authority.json"))?,
             members,
             apps_listen: template.app.is_none(),
+            newcomer_started_at: None,
         };
         let state = Arc::new(Mutex::new(state));
         Ok(Self { root, template, state, endings: TaskTracker::new(), changed: Arc::default() })
@@ -148,6 +165,7 @@ impl LocalHost {
             Ok((entry.processes.clone(), entry.dir.clone()))
         })?;
         let (state, changed, serial) = (self.state.clone(), self.changed.clone(), seat.member.serial);
+        let endings = self.endings.clone();
         self.endings.spawn(async move {
             if let Some(Processes { sidecar, app }) = processes {
                 tokio::time::sleep(delay).await;
@@ -155,10 +173,14 @@ impl LocalHost {
                 sidecar.stop().await;
             }
             if let Some(grave) = grave {
-                if let Ok(Err(error)) = tokio::task::spawn_blocking(move || bury(&dir, &grave)).await {
+                if let Err(error) = scratch::move_into(dir, grave.clone()).await {
                     tracing::warn!("{error:#}");
                 }
                 state.lock().members.remove(&serial);
+                changed.notify_one();
+                if let Err(error) = scratch::delete_gently(grave, move || endings.is_closed()).await {
+                    tracing::warn!("{error:#}");
+                }
             } else if let Some(entry) = state.lock().members.get_mut(&serial) {
                 (entry.processes, entry.stopping) = (None, false);
             }
@@ -172,7 +194,7 @@ impl Host for LocalHost {
     type Handle = ();
 
     async fn inventory(&self) -> HostResult<Inventory<()>> {
-        let State { birth, next_serial, authority, members, apps_listen } = &mut *self.state.lock();
+        let State { birth, next_serial, authority, members, apps_listen, .. } = &mut *self.state.lock();
         let seats = members.values_mut().map(|entry| entry.seat(apps_listen)).collect();
         Ok(Inventory {
             record: birth.clone(),
@@ -207,6 +229,9 @@ impl Host for LocalHost {
     }
 
     async fn start(&self, seat: &Seat<()>) -> HostResult {
+        if seat.member.id.is_none() && !self.state.lock().may_start_newcomer() {
+            return Err(HostError::Stale);
+        }
         let reserved: Vec<Ports> =
             self.state.lock().members.values().map(|entry| entry.claim.ports).collect();
         self.with(seat, |entry| {
@@ -275,19 +300,6 @@ impl Host for LocalHost {
     async fn store_credentials(&self, seat: &Seat<()>, credentials: &Credentials) -> HostResult {
         self.with(seat, |entry| entry.store_credentials(credentials))
     }
-}
-
-/// Moves the folder away before emptying it, so that a crash never leaves half a member.
-fn bury(dir: &Path, grave: &Path) -> Result<()> {
-    let attempt = || {
-        if dir.exists() {
-            grave.parent().map_or(Ok(()), fs::create_dir_all)?;
-            rename(dir, grave)?;
-            fs::remove_dir_all(grave)?;
-        }
-        std::io::Result::Ok(())
-    };
-    attempt().with_context(|| format!("cannot delete {}", dir.display()))
 }
 
 fn failed(error: anyhow::Error) -> HostError {

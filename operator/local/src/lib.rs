@@ -10,6 +10,7 @@ mod group;
 mod host;
 mod ports;
 mod process;
+mod scratch;
 mod template;
 
 pub use folder::{App, Folder, Spec};
