@@ -144,3 +144,28 @@ pub fn only_what_is_chosen_is_spilled() {
     keep_committing(cluster, A);
     cluster.settle();
 }
+
+pub fn a_deposed_leader_without_the_state_votes_again_though_its_stale_log_is_longer() {
+    let cluster = &mut without_state(6, &[D, E, X]);
+    let branch = cluster.trunk_branch(A);
+    cluster.separate(&[D], &[A, B, C, E, X]);
+    for _ in 0..30 {
+        cluster.propose(D);
+        cluster.run_for(TIMEOUT / 50);
+    }
+    cluster.elect(E, branch);
+    // These take fewer slots than D has filled, and more bytes than E keeps in memory.
+    for _ in 0..10 {
+        cluster.commit(A, 700);
+    }
+    cluster.kill(X);
+    cluster.kill(D);
+    cluster.start(D);
+    assert!(
+        cluster.log(D, branch).end() > cluster.log(E, branch).end() + 1,
+        "the schedule: D's log is short"
+    );
+    cluster.reconnect();
+    cluster.commit(A, 8);
+    cluster.settle();
+}

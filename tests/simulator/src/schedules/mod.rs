@@ -77,6 +77,7 @@ crate::stories! {
     a_copy_into_a_backlog_keeps_the_rest_of_it,
     a_speculative_branch_stays_in_memory,
     only_what_is_chosen_is_spilled,
+    a_deposed_leader_without_the_state_votes_again_though_its_stale_log_is_longer,
     a_paused_voter_far_away_catches_up_without_slowing_the_writers,
     a_voter_on_a_slow_link_slows_the_writers_until_it_has_caught_up,
     an_idle_member_on_a_slow_link_slows_nobody,
