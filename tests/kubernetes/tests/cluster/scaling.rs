@@ -49,8 +49,12 @@ async fn killing_pods_while_shrinking_deletes_no_volume_too_early() {
     site.change(json!({"replicas": 3})).await;
     site.kubectl("delete pod kv-0 kv-1 --force --grace-period=0").await;
     let status = site.status_where("someone leads", |status| status.leader.is_some()).await;
-    site.kubectl(&format!("delete pod {} --force --grace-period=0 --ignore-not-found", leader(&status)))
-        .await;
+    // If the pod is gone already, kubectl would wait for its successor of the same name to go too.
+    site.kubectl(&format!(
+        "delete pod {} --force --grace-period=0 --ignore-not-found --wait=false",
+        leader(&status)
+    ))
+    .await;
 
     until("three members are ready", async || site.ready().await.members.len() == 3).await;
     load.goes_on().await;
