@@ -8,7 +8,8 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use frappe_driver::{Archivist, BackupError, Download, Survivor, Until, status::Phase};
+use frappe_driver::{Archivist, BackupError, Download, Survivor, Until};
+use frappe_status::Phase;
 use frappe_store::backup::{Part, Reader, Summary};
 use indicatif::HumanBytes;
 

@@ -3,11 +3,8 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use frappe_driver::{
-    Status,
-    status::{MemberStatus, Phase},
-};
 use frappe_planner::MAX_MEMBERS;
+use frappe_status::{MemberStatus, Phase, Status};
 
 use crate::{
     print,
@@ -95,7 +92,7 @@ pub async fn scale(Scale { replicas, wait }: Scale) -> Result<()> {
 }
 
 pub fn is_scaled(status: &Status, replicas: usize) -> bool {
-    status.replicas == replicas && matches!(status.phase, Phase::Ready | Phase::Stopped)
+    status.replicas == replicas && status.phase.is_settled()
 }
 
 pub async fn replace(Replace { members, all, now, wait }: Replace) -> Result<()> {
@@ -185,7 +182,7 @@ fn has_advanced(earlier: &Status, later: &Status) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use frappe_driver::status::Transfer;
+    use frappe_status::Transfer;
 
     use super::*;
 

@@ -3,9 +3,10 @@
 use std::{path::PathBuf, time::Duration};
 
 use anyhow::Result;
-use frappe_driver::{Event, Pass, status::Phase};
+use frappe_driver::Event;
 use frappe_local::Group;
 use frappe_planner::{FIRST_LEVEL, Level, MAX_VOTERS};
+use frappe_status::{Phase, Problem, ProblemKind, Severity, Status};
 
 use crate::{change, interruption, print, status};
 
@@ -68,8 +69,9 @@ pub async fn run(options: Options) -> Result<()> {
         .map_or("the kv example".into(), |app| format!("`{} {}`", app.program, app.args.join(" ")));
     tracing::info!("running {command} in {dir}; each member's logs are in members/NAME there");
 
-    let (mut shown, mut trouble) = (Vec::new(), None);
-    let observe = |Pass { status, events, .. }: &Pass| {
+    let mut shown = Vec::new();
+    let mut known_problems = Vec::new();
+    let observe = |status: &Status, events: &[Event]| {
         for event in events {
             match event.kind {
                 _ if event.failed => tracing::warn!("{}", event.message),
@@ -79,15 +81,18 @@ pub async fn run(options: Options) -> Result<()> {
                 _ => tracing::info!("{}", event.message),
             }
         }
-        let now = status
-            .blocked
-            .clone()
-            .or_else(|| (status.phase == Phase::QuorumLost).then(|| status.message.clone()));
-        // Nobody answers at first when a group resumes.
-        if now != trouble && (status.blocked.is_some() || !shown.is_empty()) {
-            now.iter().filter(|now| is_news(now, events)).for_each(|now| tracing::warn!("{now}"));
-            trouble = now;
+        // Nobody answers at first when a group resumes, so a lost quorum counts only once it has been ready.
+        let is_serious = |problem: &&Problem| {
+            problem.severity == Severity::Blocked
+                || (problem.kind == ProblemKind::QuorumLost && !shown.is_empty())
+        };
+        let problems: Vec<Problem> = status.problems.iter().filter(is_serious).cloned().collect();
+        for problem in &problems {
+            if !known_problems.contains(problem) && !is_logged_already(problem, events) {
+                tracing::warn!("{problem}");
+            }
         }
+        known_problems = problems;
         let ports: Vec<u16> =
             status.members.iter().filter_map(|member| Some(member.local.as_ref()?.app_port)).collect();
         if status.phase == Phase::Ready && ports != shown {
@@ -111,8 +116,8 @@ pub async fn run(options: Options) -> Result<()> {
 }
 
 /// The status repeats the failure of a process or of a step, and each has had its own line.
-fn is_news(trouble: &str, events: &[Event]) -> bool {
-    !frappe_local::tells_of_a_process(trouble) && events.iter().all(|event| event.message != trouble)
+fn is_logged_already(problem: &Problem, events: &[Event]) -> bool {
+    problem.kind == ProblemKind::MemberFailing || events.iter().any(|event| event.message == problem.message)
 }
 
 #[cfg(test)]
@@ -122,8 +127,9 @@ mod tests {
     #[test]
     fn a_failure_is_logged_once() {
         let events = [Event { kind: "Start", message: "starting dev-1: no free port".into(), failed: true }];
-        assert!(!is_news("starting dev-1: no free port", &events));
-        assert!(!is_news("dev-0: the app of dev-0 exited with status 3", &events));
-        assert!(is_news("dev-0: its app is not ready", &events));
+        let logged = |kind, message| is_logged_already(&Problem::new(kind, message), &events);
+        assert!(logged(ProblemKind::StepFailed, "starting dev-1: no free port"));
+        assert!(logged(ProblemKind::MemberFailing, "the app of dev-0 exited with status 3"));
+        assert!(!logged(ProblemKind::MemberStuck, "its app is not ready"));
     }
 }

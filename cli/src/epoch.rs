@@ -9,10 +9,8 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use frappe_driver::{
-    Archivist, Offer, Status, Survivor, Until,
-    status::{MemberStatus, Phase, Role},
-};
+use frappe_driver::{Archivist, Offer, Survivor, Until};
+use frappe_status::{MemberStatus, Phase, Role, Status};
 use futures::TryStreamExt;
 use tokio_util::io::ReaderStream;
 

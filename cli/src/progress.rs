@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use frappe_driver::{Status, status::Phase};
+use frappe_status::{Phase, Status};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 /// A bar is drawn this often even while no byte moves, so that a wait does not look like a hang.

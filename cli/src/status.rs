@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use console::{Alignment, Style, Term, measure_text_width, pad_str, style};
-use frappe_driver::{
-    Status,
-    status::{BackupStatus, BranchStatus, MemberStatus, Phase, Role},
+use frappe_status::{
+    BackupStatus, BranchStatus, Condition, MemberStatus, Phase, ProblemKind, Role, Severity, Status,
 };
 use indicatif::HumanBytes;
 
@@ -91,11 +90,9 @@ pub fn render(status: &Status) -> String {
         Phase::QuorumLost => Style::new().red(),
         _ => Style::new().yellow(),
     };
-    let phase = colour.bold().apply_to(format!("{:?}", status.phase));
+    let phase = colour.bold().apply_to(status.phase.name());
     let mut text = format!("{}  {phase}  {}\n", style(&status.group).bold(), status.message);
-    if let Some(why) = &status.blocked {
-        text += &format!("{} {why}\n", style("Blocked:").red().bold());
-    }
+    text += &problems(status);
     if status.epoch != 0 && !matches!(status.phase, Phase::Stopping | Phase::Stopped) {
         let margin = match (status.phase, status.failures_tolerated) {
             (Phase::QuorumLost, _) => "Nothing can commit".to_owned(),
@@ -111,7 +108,7 @@ pub fn render(status: &Status) -> String {
         text += &format!("\n{}", members(&status.members));
     }
     // Notes are sentences, which no column of an 80-column terminal has room for.
-    let noted = status.members.iter().map(|member| (&member.name, notes(member)));
+    let noted = status.members.iter().map(|member| (&member.name, notes(member, status)));
     let noted =
         noted.filter(|(_, notes)| !notes.is_empty()).map(|(name, notes)| format!("{name}: {notes}\n"));
     let noted: String = noted.collect();
@@ -127,6 +124,37 @@ pub fn render(status: &Status) -> String {
         }
     }
     text
+}
+
+/// A line for each problem, except for those that the headline or the line about backups shows.
+fn problems(status: &Status) -> String {
+    let line = |severity, text: &str| {
+        let label = match severity {
+            Severity::Blocked => style("Blocked:").red(),
+            Severity::Degraded => style("Degraded:").yellow(),
+            Severity::Warning => style("Warning:").yellow(),
+        };
+        format!("{} {text}\n", label.bold())
+    };
+    if status.problems.is_empty() {
+        // The operator of the first release writes `blocked` alone.
+        return status.blocked.iter().map(|why| line(Severity::Blocked, why)).collect();
+    }
+    let mut lines = String::new();
+    for problem in &status.problems {
+        let text = problem.to_string();
+        let is_headline = problem.severity != Severity::Blocked && text == status.message;
+        if !is_headline && problem.kind != ProblemKind::BackupFailed {
+            // The kind of a warning is also the name of its condition, which people search for.
+            let kind = if problem.severity == Severity::Warning {
+                problem.kind.name() + ": "
+            } else {
+                String::new()
+            };
+            lines += &line(problem.severity, &(kind + &text));
+        }
+    }
+    lines
 }
 
 fn backups(backup: &BackupStatus) -> String {
@@ -176,7 +204,7 @@ fn members(members: &[MemberStatus]) -> String {
     rows.iter().map(line).collect()
 }
 
-fn notes(member: &MemberStatus) -> String {
+fn notes(member: &MemberStatus, status: &Status) -> String {
     let transfer = member.transfer.iter().map(|transfer| match transfer.total_bytes {
         0 => format!("fetching the log from {}", transfer.source),
         total => {
@@ -184,8 +212,12 @@ fn notes(member: &MemberStatus) -> String {
             format!("fetched {received} of {total} from {}", transfer.source)
         }
     });
-    let conditions =
-        member.conditions.iter().map(|condition| format!("{}: {}", condition.r#type, condition.message));
+    let has_own_line = |condition: &Condition| {
+        let mut own = status.problems.iter().filter(|problem| problem.member.as_ref() == Some(&member.name));
+        own.any(|problem| problem.message == condition.message)
+    };
+    let conditions = member.conditions.iter().filter(|condition| !has_own_line(condition));
+    let conditions = conditions.map(|condition| format!("{}: {}", condition.r#type, condition.message));
     member.note.iter().cloned().chain(transfer).chain(conditions).collect::<Vec<_>>().join("; ")
 }
 
@@ -206,7 +238,43 @@ fn tree(all: &[BranchStatus], branch: &BranchStatus, lead_in: &str, indent: &str
 
 #[cfg(test)]
 mod tests {
+    use frappe_status::Problem;
+
     use super::*;
+
+    fn plain(status: &Status) -> String {
+        console::strip_ansi_codes(&render(status)).into_owned()
+    }
+
+    #[test]
+    fn every_problem_is_shown_once() {
+        let status = Status {
+            group: "kv".into(),
+            phase: Phase::Degraded,
+            message: "writes are slowed".into(),
+            blocked: Some("kv-1: it crashes".into()),
+            problems: vec![
+                Problem::new(ProblemKind::MemberFailing, "it crashes").of_member("kv-1"),
+                Problem::new(ProblemKind::NoRoom, "no room").with_advice("ask for fewer"),
+                Problem::new(ProblemKind::WritesSlowed, "writes are slowed"),
+                Problem::new(ProblemKind::DiskFull, "no space left").of_member("kv-2"),
+            ],
+            ..Status::default()
+        };
+        let expected = "\
+kv  Degraded  writes are slowed
+Blocked: kv-1: it crashes
+Blocked: no room; ask for fewer
+Warning: DiskFull: kv-2: no space left
+";
+        assert_eq!(plain(&status), expected);
+
+        let of_the_first_release = Status { problems: Vec::new(), ..status };
+        assert_eq!(
+            plain(&of_the_first_release),
+            "kv  Degraded  writes are slowed\nBlocked: kv-1: it crashes\n"
+        );
+    }
 
     #[test]
     fn rival_branches_are_drawn_under_their_parent() {
@@ -259,7 +327,6 @@ BRANCHES
 │  └─ #6 dddddddd speculative: kv-0 kv-1, led by kv-0
 └─ #5 cccccccc speculative: kv-0 kv-1, no leader
 ";
-        let plain = console::strip_ansi_codes(&render(&status)).into_owned();
-        assert_eq!(plain, expected);
+        assert_eq!(plain(&status), expected);
     }
 }

@@ -6,12 +6,10 @@
 use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
-use frappe_driver::{
-    Archivist, Status,
-    status::{MemberStatus, Phase},
-};
+use frappe_driver::Archivist;
 use frappe_kubernetes::client;
 use frappe_local::Folder;
+use frappe_status::{MemberStatus, Phase, Status};
 use futures::future::join_all;
 use tokio::time::timeout;
 use tonic::transport::{Channel, Endpoint};

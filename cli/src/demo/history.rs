@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
-use frappe_driver::Status;
+use frappe_status::Status;
 
 use super::load::{connect, port};
 

@@ -9,7 +9,7 @@ use std::sync::{
 };
 
 use anyhow::Result;
-use frappe_driver::{Status, status::MemberStatus};
+use frappe_status::{MemberStatus, Status};
 use redis::{AsyncConnectionConfig, RedisResult, aio::MultiplexedConnection};
 use tokio::{sync::watch, task::JoinHandle};
 use tokio_util::sync::CancellationToken;

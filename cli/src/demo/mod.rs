@@ -10,8 +10,8 @@ mod picture;
 use std::{cell::RefCell, time::Duration};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use frappe_driver::{Status, status::Phase};
 use frappe_local::{Folder, Group};
+use frappe_status::{Phase, Status};
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::{
     sync::watch,
@@ -52,7 +52,7 @@ pub async fn run() -> Result<()> {
             }
         }
     };
-    group.run(show, |pass| drop(publish.send_replace(pass.status.clone()))).await?;
+    group.run(show, |status, _| drop(publish.send_replace(status.clone()))).await?;
     outcome
 }
 

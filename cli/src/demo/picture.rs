@@ -4,10 +4,7 @@
 use std::time::{Duration, Instant};
 
 use console::{Term, style, truncate_str};
-use frappe_driver::{
-    Status,
-    status::{MemberStatus, Role},
-};
+use frappe_status::{MemberStatus, Role, Status};
 use indicatif::HumanCount;
 
 use super::history::Verdict;

@@ -1,7 +1,7 @@
 //! One pass: read the inventory, ask the members, plan, and take the steps.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     time::{Duration, Instant, SystemTime, UNIX_EPOCH},
 };
 
@@ -9,16 +9,15 @@ use frappe_api::admin::{Contact, IntroduceRequest, Observation, ReconfigureReque
 use frappe_planner::{
     Action, Id, Plan, Planner, Policy, Recon, Role, Serial, Spec, State, Step, View, Volume,
 };
+use frappe_status::{Draft, Phase, Problem, ProblemKind};
 use frappe_transport::Security;
 use tonic::Code;
 
 use crate::{
-    Archivist, Host, HostError, HostResult, Inventory, Status, Tls,
+    Archivist, Host, HostError, HostResult, Inventory, Tls,
     admin::Admin,
     backoff::{Backoff, Key},
-    observation,
-    status::Phase,
-    summary,
+    observation, summary,
     tls::{Keeper, Kept},
 };
 
@@ -41,8 +40,8 @@ pub struct Wanted {
 
 /// What came of one look at the group.
 pub struct Pass {
-    /// The group as it was before the steps.
-    pub status: Status,
+    /// The group as it was before the steps. The host adds its own findings, and then finishes it.
+    pub draft: Draft,
     /// What was done or tried, for events and logs.
     pub events: Vec<Event>,
     /// When to look again if nothing prompts it sooner.
@@ -66,8 +65,9 @@ pub struct Driver {
     keeper: Keeper,
     backoff: Backoff,
     started: Instant,
-    /// When a step was last taken, or the phase last changed, and the phase then.
-    stirred: (Instant, Phase),
+    /// When a step was last taken, or the phase last changed.
+    last_change: Instant,
+    last_phase: Phase,
     archivist: Option<Archivist>,
 }
 
@@ -81,7 +81,8 @@ impl Driver {
             keeper: Keeper::default(),
             backoff: Backoff::default(),
             started: Instant::now(),
-            stirred: (Instant::now(), Phase::default()),
+            last_change: Instant::now(),
+            last_phase: Phase::default(),
             archivist: None,
         }
     }
@@ -107,26 +108,33 @@ impl Driver {
         let view = self.view(&inventory, &answers);
         let plan = self.planner.plan(&wanted.spec, &*wanted.policy, &view);
 
-        let mut status = summary::status(&self.group, &wanted.spec, &view, &answers, &plan.report);
-        let mut archivist = Archivist::new(&status, self.admin.channels(&inventory.seats));
+        let mut draft = summary::draft(&self.group, &wanted.spec, &view, &answers, &plan.report);
+        let mut archivist = Archivist::new(&draft.details, self.admin.channels(&inventory.seats));
         let blank = view.heard.values().filter(|heard| heard.state == State::Blank).count();
         archivist.unborn =
             view.record.is_none() && blank == view.members.len() && blank >= wanted.spec.replicas.max(1);
         self.archivist = Some(archivist);
-        let failure = self.act(host, &inventory, &view, &plan, &mut kept).await;
-        status.blocked = kept.problem.or(status.blocked).or(failure);
-        if status.phase == Phase::Ready && kept.changing {
-            (status.phase, status.message) = (Phase::Updating, "replacing the certificate authority".into());
-        }
+        let failed_steps = self.act(host, &inventory, &view, &plan, &mut kept).await;
+        let findings = &mut draft.findings;
+        findings.problems.extend(failed_steps);
+        findings
+            .problems
+            .extend(kept.failures.iter().map(|why| Problem::new(ProblemKind::CertificatesFailed, why)));
+        findings.replacing_authority = kept.changing;
 
-        if status.phase != self.stirred.1 || kept.events.iter().any(|event| !event.failed) {
-            self.stirred = (Instant::now(), status.phase);
+        let again_in = self.next_pause(findings.headline(None).phase, &kept.events);
+        Ok(Pass { draft, events: kept.events, again_in })
+    }
+
+    fn next_pause(&mut self, phase: Phase, events: &[Event]) -> Duration {
+        if phase != self.last_phase || events.iter().any(|event| !event.failed) {
+            self.last_phase = phase;
+            self.last_change = Instant::now();
         }
-        let again_in = match status.phase {
-            Phase::Ready | Phase::Stopped => LONGEST_PAUSE,
-            _ => (self.stirred.0.elapsed() / 8).clamp(SHORTEST_PAUSE, LONGEST_PAUSE),
-        };
-        Ok(Pass { status, events: kept.events, again_in })
+        if phase.is_settled() {
+            return LONGEST_PAUSE;
+        }
+        (self.last_change.elapsed() / 8).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)
     }
 
     fn view<H>(&self, inventory: &Inventory<H>, answers: &Answers) -> View {
@@ -153,7 +161,7 @@ impl Driver {
         }
     }
 
-    /// Returns the first failure, old or new, of anything that the plan asks for.
+    /// Takes the steps. Returns a problem for each one whose last attempt failed, in this pass or earlier.
     async fn act<H: Host>(
         &mut self,
         host: &H,
@@ -161,7 +169,7 @@ impl Driver {
         view: &View,
         plan: &Plan,
         kept: &mut Kept,
-    ) -> Option<String> {
+    ) -> Vec<Problem> {
         const PROTECTING: &str = "setting the disruption budget";
         let mut protected = self.backoff.waiting(PROTECT).is_none();
         if let Some(budget) = plan.budget.as_ref().filter(|_| protected) {
@@ -169,7 +177,11 @@ impl Driver {
             protected = outcome.is_ok();
             kept.events.extend(self.note(PROTECT, PROTECTING, outcome).filter(|event| event.failed));
         }
-        let mut failure = self.backoff.failure(PROTECT).map(|why| format!("{PROTECTING}: {why}"));
+        let failed =
+            |doing: &str, why: &str| Problem::new(ProblemKind::StepFailed, format!("{doing}: {why}"));
+        let mut problems = Vec::from_iter(self.backoff.failure(PROTECT).map(|why| failed(PROTECTING, why)));
+        // Several steps may share a key, and then they share one failure.
+        let mut reported = BTreeSet::new();
         // Replacing a voter that is down matters more than the budget does.
         let voter_down = plan.report.members.iter().any(|member| member.role != Role::Idle && !member.ready);
 
@@ -187,9 +199,14 @@ impl Driver {
                 let routine = matches!(action, Action::Introduce(serial, _) if joined(serial));
                 kept.events.extend(self.note(key, reason, outcome).filter(|event| event.failed || !routine));
             }
-            failure = failure.or_else(|| Some(format!("{reason}: {}", self.backoff.failure(key)?)));
+            if let Some(why) = self.backoff.failure(key)
+                && !is_reported_by_planner(view, plan, action, why)
+                && reported.insert(key)
+            {
+                problems.push(failed(reason, why));
+            }
         }
-        failure
+        problems
     }
 
     fn note(&mut self, key: Key, reason: &str, outcome: HostResult) -> Option<Event> {
@@ -260,6 +277,17 @@ impl Driver {
             }
         }
     }
+}
+
+/// The planner is told why a member could not be started, and lists that as the member's problem.
+fn is_reported_by_planner(view: &View, plan: &Plan, action: &Action, why: &str) -> bool {
+    let Action::Start(serial) = action else { return false };
+    let name = view.members.iter().find(|member| member.serial == *serial).map(|member| &member.name);
+    plan.report
+        .findings
+        .problems
+        .iter()
+        .any(|problem| problem.member.as_ref() == name && problem.message == why)
 }
 
 fn key(action: &Action) -> Key {

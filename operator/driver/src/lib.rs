@@ -14,7 +14,6 @@ mod driver;
 mod host;
 mod observation;
 mod offer;
-pub mod status;
 mod summary;
 #[cfg(test)]
 mod tests;
@@ -23,8 +22,8 @@ mod tls;
 pub use archivist::{Archivist, BackupError, Download, Survivor};
 pub use certificate::{Credentials, Signer};
 pub use driver::{Driver, Event, Pass, Wanted};
+pub use frappe_status::{self as status, Status};
 pub use frappe_store::backup::Summary;
 pub use host::{Host, HostError, HostResult, Inventory, Seat};
 pub use offer::{Offer, Until};
-pub use status::Status;
 pub use tls::Tls;

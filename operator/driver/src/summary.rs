@@ -1,14 +1,14 @@
-//! Joins the planner's report with what the members said, into the [`Status`] that people see.
+//! Joins the planner's report with what the members said, into a draft of the status.
 
-use frappe_api::{admin::Observation, v1};
+use frappe_api::{admin::Observation, condition, v1};
 use frappe_planner::{Process, Report, Spec, Standing, View};
-
-use crate::{
-    driver::Answers,
-    status::{BranchStatus, Condition, MemberStatus, Role, Status, Transfer},
+use frappe_status::{
+    BranchStatus, Condition, Draft, MemberStatus, Problem, ProblemKind, Role, Status, Transfer,
 };
 
-pub fn status(group: &str, spec: &Spec, view: &View, answers: &Answers, report: &Report) -> Status {
+use crate::driver::Answers;
+
+pub fn draft(group: &str, spec: &Spec, view: &View, answers: &Answers, report: &Report) -> Draft {
     let epoch = view.epoch();
     let of_epoch = |observation: &&Observation| epoch != 0 && observation.epoch == epoch;
     let observations = || answers.values().flatten().filter(of_epoch);
@@ -46,15 +46,14 @@ pub fn status(group: &str, spec: &Spec, view: &View, answers: &Answers, report: 
             conditions: (own.iter().flat_map(|own| own.conditions.clone()))
                 .map(|v1::Condition { r#type, message }| Condition { r#type, message })
                 .collect(),
-            local: None,
+            ..MemberStatus::default()
         })
     };
     let members: Vec<MemberStatus> = report.members.iter().filter_map(member).collect();
-    Status {
+    let mut findings = report.findings.clone();
+    findings.problems.extend(members.iter().flat_map(warnings));
+    let details = Status {
         group: group.to_owned(),
-        phase: report.phase,
-        message: report.message.clone(),
-        blocked: report.blocked.clone(),
         replicas: spec.replicas,
         leader: members.iter().find(|member| member.role == Role::Leader).map(|member| member.name.clone()),
         failures_tolerated: report.failures_tolerated,
@@ -62,9 +61,29 @@ pub fn status(group: &str, spec: &Spec, view: &View, answers: &Answers, report: 
         epoch,
         committed,
         members,
-        backup: None,
         branches: branches.iter().map(branch).collect(),
-    }
+        ..Status::default()
+    };
+    Draft { details, findings }
+}
+
+/// The conditions of a sidecar that the planner cannot mend, so that someone has to be told.
+fn warnings(member: &MemberStatus) -> Vec<Problem> {
+    let warning = |raised: &Condition| {
+        let (kind, advice) = match raised.r#type.as_str() {
+            condition::STATE_DIVERGED => {
+                (ProblemKind::StateDiverged, "find what is not deterministic in the app")
+            }
+            condition::SNAPSHOT_OVERDUE => {
+                (ProblemKind::SnapshotOverdue, "check that the app saves snapshots")
+            }
+            condition::DISK_FULL => (ProblemKind::DiskFull, "give the members larger volumes"),
+            condition::DISK_STALLED => (ProblemKind::DiskStalled, "check its disk, or replace the member"),
+            _ => return None,
+        };
+        Some(Problem::new(kind, &raised.message).of_member(&member.name).with_advice(advice))
+    };
+    member.conditions.iter().filter_map(warning).collect()
 }
 
 fn position(status: &v1::StatusResponse) -> u64 {
@@ -85,5 +104,24 @@ fn branch(branch: &v1::Branch) -> BranchStatus {
         speculative: branch.speculative,
         voters: branch.voters.clone(),
         leader: Some(branch.leader.clone()).filter(|leader| !leader.is_empty()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_conditions_that_need_a_person_become_warnings_and_they_keep_their_names() {
+        let raise = |kind: &str| Condition { r#type: kind.into(), message: "at 1024".into() };
+        let member = MemberStatus {
+            name: "kv-0".into(),
+            conditions: condition::ALL.map(raise).into(),
+            ..Default::default()
+        };
+        let warnings = warnings(&member);
+        let kinds: Vec<String> = warnings.iter().map(|problem| problem.kind.name()).collect();
+        assert_eq!(kinds, ["DiskFull", "DiskStalled", "SnapshotOverdue", "StateDiverged"]);
+        assert_eq!(warnings[3].summary(), "kv-0: at 1024");
     }
 }

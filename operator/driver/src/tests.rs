@@ -75,13 +75,13 @@ impl Site {
     }
 
     /// Each pass is by a new driver, as if the operator had been killed after the last.
-    async fn pass(&self, tls: &Tls) -> Pass {
-        let pass = Driver::new(GROUP).reconcile(self, &wanted(tls)).await.unwrap();
+    async fn pass(&self, tls: &Tls) -> Status {
+        let (status, _) = Driver::new(GROUP).reconcile(self, &wanted(tls)).await.unwrap().draft.finish(None);
         for (index, _) in self.running.iter().enumerate() {
-            assert!(pass.status.members[index].note.as_deref() == Some("joining"), "{:?}", pass.status);
+            assert!(status.members[index].note.as_deref() == Some("joining"), "{status:?}");
             assert!(self.connects(index, 1 - index).await, "{} cannot reach the other member", NAMES[index]);
         }
-        pass
+        status
     }
 
     fn credentials(&self, index: usize) -> Credentials {
@@ -285,13 +285,22 @@ async fn an_unusable_authority_is_reported_and_the_present_one_goes_on() {
         (leaf, "CA:TRUE"),
     ];
     for (signer, complaint) in cases {
-        let blocked =
-            site.pass(&Tls { signer: Some(signer), ..Tls::default() }).await.status.blocked.unwrap();
+        let blocked = site.pass(&Tls { signer: Some(signer), ..Tls::default() }).await.blocked.unwrap();
         assert!(blocked.contains(complaint), "{blocked}");
     }
     assert_eq!(site.count("authority"), 1);
     let later = OffsetDateTime::now_utc() + Duration::from_secs(3 * 86_400);
     assert!(good.checked(later).is_err_and(|why| why.contains("expired")));
+}
+
+#[tokio::test]
+async fn an_unreadable_authority_and_a_refused_step_are_two_problems() {
+    let site = Site::start(&Tls::default()).await;
+    let status = site.pass(&Tls { signer_unreadable: Some("no such Secret".into()), ..Tls::default() }).await;
+    let kinds: Vec<_> = status.problems.iter().map(|problem| problem.kind).collect();
+    assert_eq!(kinds, [status::ProblemKind::CertificatesFailed, status::ProblemKind::StepFailed]);
+    assert_eq!(status.blocked.as_deref(), Some("no such Secret"));
+    assert_eq!(site.count("authority"), 1);
 }
 
 #[test]
@@ -317,7 +326,7 @@ fn certificates_are_renewed_with_a_third_left_and_also_long_after_they_expire() 
 async fn an_authority_of_an_unknown_format_is_refused_by_name_and_left_alone() {
     for (text, complaint) in [(r#"{"version": 2}"#, "format 2"), ("{", "damaged")] {
         let site = Site { authority: Mutex::new(Some(text.into())), ..Site::default() };
-        assert!(site.pass(&Tls::default()).await.status.blocked.unwrap().contains(complaint));
+        assert!(site.pass(&Tls::default()).await.blocked.unwrap().contains(complaint));
         assert_eq!((site.count("authority"), site.count("start")), (0, 0));
     }
 }
@@ -328,7 +337,7 @@ async fn a_refused_step_is_reported_in_the_hosts_words_and_retried_ever_more_slo
     let (mut driver, before, started) = (Driver::new(GROUP), site.count("create"), Instant::now());
     while site.count("create") < before + 3 {
         let pass = driver.reconcile(&site, &wanted(&Tls::default())).await.unwrap();
-        assert!(pass.status.blocked.unwrap().ends_with("exceeded quota"));
+        assert!(pass.draft.finish(None).0.blocked.unwrap().ends_with("exceeded quota"));
         sleep(Duration::from_millis(50)).await;
     }
     assert!(started.elapsed() >= Duration::from_millis(500 + 1000));

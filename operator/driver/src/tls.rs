@@ -23,13 +23,20 @@ pub struct Tls {
     pub lifetime: Duration,
     /// The user's own authority. Without one, the driver makes and renews its own.
     pub signer: Option<Signer>,
+    /// Why the host could not read the authority that the user named. The present one then stays in use.
+    pub signer_unreadable: Option<String>,
     /// Changing this text replaces the driver's own authority.
     pub rotation: String,
 }
 
 impl Default for Tls {
     fn default() -> Self {
-        Self { lifetime: Duration::from_secs(90 * 86_400), signer: None, rotation: String::new() }
+        Self {
+            lifetime: Duration::from_secs(90 * 86_400),
+            signer: None,
+            signer_unreadable: None,
+            rotation: String::new(),
+        }
     }
 }
 
@@ -52,7 +59,8 @@ pub struct Kept {
     pub unequipped: Vec<Serial>,
     /// The authority is being replaced.
     pub changing: bool,
-    pub problem: Option<String>,
+    /// Why certificates could not be made or stored.
+    pub failures: Vec<String>,
     pub events: Vec<Event>,
 }
 
@@ -67,10 +75,9 @@ impl Keeper {
         let bare = inventory.seats.iter().filter(|seat| seat.credentials.is_none());
         let mut kept = Kept { unequipped: bare.map(|seat| seat.member.serial).collect(), ..Kept::default() };
         self.refused.take_if(|(at, _)| at.elapsed() >= RETRY_EVERY);
-        if let Err(problem) = self.try_keep(group, tls, host, inventory, &mut kept).await {
-            kept.problem = Some(problem);
-        }
-        kept.problem = kept.problem.or_else(|| self.refused.as_ref().map(|(_, why)| why.clone()));
+        let outcome = self.try_keep(group, tls, host, inventory, &mut kept).await;
+        kept.failures.extend(outcome.err());
+        kept.failures.extend(self.refused.as_ref().map(|(_, why)| why.clone()));
         kept.security = self.operator.as_ref().map(|(_, security)| security.clone());
         kept
     }
@@ -120,6 +127,9 @@ impl Keeper {
     }
 
     fn check(&mut self, tls: &Tls, now: OffsetDateTime) -> Result<Tls, String> {
+        if let Some(why) = &tls.signer_unreadable {
+            return Err(why.clone());
+        }
         let Some(given) = &tls.signer else { return Ok(tls.clone()) };
         self.checked.take_if(|(before, _)| before != given);
         let (_, outcome) = self.checked.get_or_insert_with(|| (given.clone(), given.checked(now)));

@@ -6,7 +6,7 @@
 use std::{io, path::PathBuf};
 
 use anyhow::{Context, anyhow, bail, ensure};
-use frappe_driver::{Status, status::Phase};
+use frappe_status::Status;
 use hyper_util::rt::TokioIo;
 use k8s_openapi::api::{authorization::v1::SelfSubjectAccessReview, core::v1::Pod};
 use kube::{
@@ -98,17 +98,9 @@ impl Group {
     pub async fn status(&self) -> anyhow::Result<Status> {
         let resource = self.get().await?;
         let stored = resource.status.unwrap_or_default();
-        let mut status =
-            stored.report(full_name(&self.name, &self.namespace), resource.spec.replicas as usize);
-        let seen = Some(stored.observed_generation) == resource.metadata.generation;
-        if !seen {
-            status.message = "waiting for the operator to see the latest change".into();
-            status.blocked = None;
-        }
-        if matches!(status.phase, Phase::Ready | Phase::Stopped) && !(seen && stored.holds("Ready")) {
-            status.phase = Phase::Updating;
-        }
-        Ok(status)
+        let status =
+            stored.to_status(full_name(&self.name, &self.namespace), resource.spec.replicas as usize);
+        Ok(status.for_latest_spec(Some(stored.observed_generation) == resource.metadata.generation))
     }
 
     /// Through the scale subresource, so that the right to scale is enough.

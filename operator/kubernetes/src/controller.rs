@@ -11,7 +11,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use frappe_driver::{Driver, HostError, HostResult};
+use frappe_driver::{Driver, HostError, HostResult, Pass};
+use frappe_status::{Problem, ProblemKind};
 use kube::{Client, Resource, ResourceExt};
 use tokio::{
     sync::watch,
@@ -170,8 +171,9 @@ impl Task {
                         tracing::debug!("a pass failed: {message}");
                         let pause = backoff.next();
                         if pause >= PERSISTENT {
-                            let refusal = self.publisher.refuse(&resource, "CannotProceed", &message);
-                            let _ = timeout(PASS_TIMEOUT, refusal).await;
+                            let problem = Problem::new(ProblemKind::CannotProceed, message);
+                            let _ = timeout(PASS_TIMEOUT, self.publisher.publish_failure(&resource, problem))
+                                .await;
                         }
                         pause
                     }
@@ -196,7 +198,9 @@ impl Task {
         let group = match &generation.group {
             Ok(group) => group.clone(),
             Err(message) => {
-                self.publisher.refuse(resource, "InvalidSpec", message).await?;
+                self.publisher
+                    .publish_failure(resource, Problem::new(ProblemKind::InvalidSpec, message))
+                    .await?;
                 return Ok(Duration::from_secs(3600));
             }
         };
@@ -222,29 +226,33 @@ impl Task {
             generation.upkeep.note(kept.err().map(|error| error.to_string()));
         }
 
-        let (mut wanted, unusable_authority) = host.wanted().await?;
+        let mut wanted = host.wanted().await?;
         wanted.spec.begin_epoch = self.restorer.epoch(&group).or(wanted.spec.begin_epoch);
-        let mut pass = self.driver.reconcile(&host, &wanted).await?;
-        pass.status.blocked = unusable_authority.or(pass.status.blocked);
+        let Pass { mut draft, mut events, again_in } = self.driver.reconcile(&host, &wanted).await?;
+        let labelled = host.keep_labels(&draft.details.members).await;
+        let problems = &mut draft.findings.problems;
+        problems.extend(host.rejection.as_ref().map(|why| Problem::new(ProblemKind::InvalidSpec, why)));
+        problems.extend(generation.upkeep.message().map(|why| Problem::new(ProblemKind::CannotProceed, why)));
+        problems
+            .extend(labelled.err().map(|error| Problem::new(ProblemKind::CannotProceed, error.to_string())));
+
         let stored = self.publisher.stored(resource);
-        let (secrets, archivist) = (|| self.writer.api(), || self.driver.archivist());
-        let restored = self.restorer.tend(&mut pass.status, secrets(), archivist(), &mut pass.events);
-        let mut status = stored.reporting(&group.name, number, &pass.status);
+        let restored =
+            self.restorer.tend(&mut draft, self.writer.api(), self.driver.archivist(), &mut events);
+        self.scheduler.tend(
+            &group,
+            &stored,
+            &mut draft,
+            self.writer.api(),
+            self.driver.archivist(),
+            &mut events,
+        );
+        let mut status = stored.after_pass(&group.name, number, draft);
         status.restored_from = restored.or(status.restored_from);
-        let backup = self.scheduler.tend(&group, &status, secrets(), archivist(), &mut pass.events);
-        status.set_backup(&stored, backup);
-        let labelled = host.keep_labels(&status.members).await;
-        if let Some(message) = &host.rejection {
-            status = status.refusing(&stored, number, "InvalidSpec", message);
-        } else if let Some(message) = generation.upkeep.message() {
-            status = status.refusing(&stored, number, "CannotProceed", message);
-        } else if let Err(error) = labelled {
-            status = status.refusing(&stored, number, "CannotProceed", &error.to_string());
-        }
-        for event in &pass.events {
+        for event in &events {
             self.publisher.event(resource, event.kind, &event.message, event.failed).await;
         }
         self.publisher.publish(resource, status).await?;
-        Ok(pass.again_in)
+        Ok(again_in)
     }
 }

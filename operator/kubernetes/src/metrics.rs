@@ -1,5 +1,6 @@
 //! What the operator tells Prometheus and the kubelet.
 
+use frappe_status::condition::{AVAILABLE, READY, STALLED};
 use frappe_transport::Probed;
 use prometheus_client::{
     encoding::prometheus_text,
@@ -19,11 +20,11 @@ type Labels = [(&'static str, String); 2];
 type Figure = fn(&GroupStatus) -> Option<i64>;
 
 const GROUP_GAUGES: [(&str, &str, Figure); 12] = [
-    ("ready", "Whether the group is as its spec asks", |status| Some(status.holds("Ready").into())),
+    ("ready", "Whether the group is as its spec asks", |status| Some(status.holds(READY).into())),
     ("available", "Whether a majority of the voters follows a leader", |status| {
-        Some(status.holds("Available").into())
+        Some(status.holds(AVAILABLE).into())
     }),
-    ("stalled", "Whether the group needs someone's help", |status| Some(status.holds("Stalled").into())),
+    ("stalled", "Whether the group needs someone's help", |status| Some(status.holds(STALLED).into())),
     ("failures_tolerated", "How many more voters may fail", |status| Some(status.failures_tolerated.into())),
     ("members", "Members, with those on their way in or out", |status| Some(status.replicas.into())),
     ("ready_members", "Members that are ready", |status| Some(status.ready_replicas.into())),

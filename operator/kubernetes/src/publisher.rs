@@ -10,6 +10,7 @@ use std::{
 };
 
 use frappe_driver::HostResult;
+use frappe_status::{Phase, Problem};
 use k8s_openapi::{
     api::events::v1::Event,
     apimachinery::pkg::apis::meta::v1::{MicroTime, ObjectMeta},
@@ -69,11 +70,10 @@ impl Publisher {
     }
 
     /// Says that the group is not being looked after, and why.
-    pub async fn refuse(&mut self, resource: &Guarded, reason: &str, message: &str) -> HostResult {
-        let stored = self.stored(resource);
+    pub async fn publish_failure(&mut self, resource: &Guarded, problem: Problem) -> HostResult {
         let generation = resource.meta().generation.unwrap_or(0);
-        let status = GroupStatus { observed_generation: generation, ..stored.clone() }.unobserved(reason);
-        self.publish(resource, status.refusing(&stored, generation, reason, message)).await
+        let status = self.stored(resource).after_failed_pass(generation, problem);
+        self.publish(resource, status).await
     }
 
     pub async fn publish(&mut self, resource: &Guarded, status: GroupStatus) -> HostResult {
@@ -89,10 +89,10 @@ impl Publisher {
         if let Some(blocked) = status.blocked.as_ref().filter(|_| status.blocked != stored.blocked) {
             self.event(resource, "Blocked", blocked, true).await;
         }
-        if status.phase != stored.phase && status.blocked.is_none() {
+        if status.known_phase() != stored.known_phase() && status.blocked.is_none() {
             // The same trouble again after a recovery is news.
             self.warnings.retain(|(_, earlier)| *earlier != status.message);
-            let bad = matches!(status.phase.as_str(), "Degraded" | "QuorumLost");
+            let bad = matches!(status.known_phase(), Some(Phase::Degraded | Phase::QuorumLost));
             self.event(resource, &status.phase, &status.message, bad).await;
         }
 

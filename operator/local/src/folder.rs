@@ -14,8 +14,8 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use frappe_driver::Status;
 use frappe_planner::{FIRST_LEVEL, Level, MAX_MEMBERS, MAX_VOTERS};
+use frappe_status::Status;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 const VERSION: u32 = 1;

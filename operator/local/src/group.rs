@@ -9,8 +9,9 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use frappe_driver::{Driver, Pass, Status, Tls, Wanted};
+use frappe_driver::{Driver, Event, Pass, Tls, Wanted};
 use frappe_planner::{Level, SpreadOverZones};
+use frappe_status::{Problem, ProblemKind, Status};
 
 use crate::{App, Folder, Spec, host::LocalHost, template::Template};
 
@@ -80,8 +81,12 @@ impl Group {
         &self.spec
     }
 
-    /// Runs the group until `stop` completes, then stops its processes. `observe` sees each pass.
-    pub async fn run(mut self, stop: impl Future<Output = ()>, observe: impl FnMut(&Pass)) -> Result<()> {
+    /// Runs the group until `stop` completes, then stops its processes. `observe` sees each pass's result.
+    pub async fn run(
+        mut self,
+        stop: impl Future<Output = ()>,
+        observe: impl FnMut(&Status, &[Event]),
+    ) -> Result<()> {
         let outcome = tokio::select! {
             () = stop => Ok(()),
             outcome = self.drive(observe) => outcome,
@@ -91,8 +96,9 @@ impl Group {
         outcome
     }
 
-    async fn drive(&mut self, mut observe: impl FnMut(&Pass)) -> Result<()> {
+    async fn drive(&mut self, mut observe: impl FnMut(&Status, &[Event])) -> Result<()> {
         let mut published = Status::default();
+        let mut last_phase = None;
         loop {
             let path = self.folder.path();
             ensure!(path.join("members").is_dir(), "{} has been removed", path.display());
@@ -102,22 +108,29 @@ impl Group {
                 policy: Box::new(SpreadOverZones),
                 tls: Some(Tls::default()),
             };
-            let mut pass = self.driver.reconcile(&self.host, &wanted).await?;
-            for member in &mut pass.status.members {
+            let Pass { mut draft, events, again_in } = self.driver.reconcile(&self.host, &wanted).await?;
+            for member in &mut draft.details.members {
                 member.local = self.host.describe(&member.name);
             }
-            // A member whose deletion has finished during the pass.
-            pass.status.members.retain(|member| member.local.is_some());
-            pass.status.blocked = unreadable.map(|error| format!("{error:#}")).or(pass.status.blocked);
-            if pass.status != published {
-                // The members can go on serving on a disk that is too full for this.
-                match self.folder.publish_status(&pass.status) {
-                    Ok(()) => published = pass.status.clone(),
-                    Err(error) => pass.status.blocked = Some(format!("{error:#}")),
+            // A member's deletion may have finished during the pass.
+            draft.details.members.retain(|member| member.local.is_some());
+            let problem = |kind, error: anyhow::Error| Problem::new(kind, format!("{error:#}"));
+            draft.findings.problems.extend(unreadable.map(|error| problem(ProblemKind::InvalidSpec, error)));
+
+            let (mut status, _) = draft.clone().finish(last_phase);
+            if status != published {
+                match self.folder.publish_status(&status) {
+                    Ok(()) => published = status.clone(),
+                    // The members can go on serving on a disk that is too full for the status.
+                    Err(error) => {
+                        draft.findings.problems.push(problem(ProblemKind::CannotProceed, error));
+                        (status, _) = draft.finish(last_phase);
+                    }
                 }
             }
-            observe(&pass);
-            self.pause(pass.again_in).await;
+            last_phase = Some(status.phase);
+            observe(&status, &events);
+            self.pause(again_in).await;
         }
     }
 

@@ -12,8 +12,9 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use frappe_driver::{Credentials, Host, HostError, HostResult, Inventory, Seat, status::LocalMember};
+use frappe_driver::{Credentials, Host, HostError, HostResult, Inventory, Seat};
 use frappe_planner::{Birth, BirthRecord, Budget, Id, Serial};
+use frappe_status::LocalMember;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;

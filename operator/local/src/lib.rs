@@ -15,4 +15,3 @@ mod template;
 
 pub use folder::{App, Folder, Spec};
 pub use group::{Group, Options};
-pub use template::tells_of_a_process;

@@ -4,15 +4,6 @@ use std::path::{Path, PathBuf};
 
 use crate::{App, entry::Entry, ports, process::Recipe};
 
-/// How a process is named to people, before its member's name.
-const SIDECAR_OF: &str = "the sidecar of ";
-const APP_OF: &str = "the app of ";
-
-/// Whether a status's text tells of a process that failed. That was logged when it happened.
-pub fn tells_of_a_process(text: &str) -> bool {
-    text.contains(SIDECAR_OF) || text.contains(APP_OF)
-}
-
 pub struct Template {
     pub group: String,
     /// The `frappe` binary.
@@ -37,7 +28,7 @@ impl Template {
         ];
         let flags = flags.into_iter().flat_map(|(flag, value)| [flag.into(), value]);
         let sidecar = Recipe {
-            title: format!("{SIDECAR_OF}{}", claim.name),
+            title: format!("the sidecar of {}", claim.name),
             program: frappe.clone(),
             args: ["sidecar".into()]
                 .into_iter()
@@ -62,7 +53,7 @@ impl Template {
             ("FRAPPE_MEMBER", claim.name.clone().into()),
             ("FRAPPE_DATA_DIR", entry.volume().join("app").into()),
         ];
-        let (title, log) = (format!("{APP_OF}{}", claim.name), entry.dir.join("app.log"));
+        let (title, log) = (format!("the app of {}", claim.name), entry.dir.join("app.log"));
         (sidecar, Recipe { title, program, args, env, cwd: cwd.into(), log })
     }
 }

@@ -7,7 +7,7 @@
 use frappe_core::mutants::broken;
 
 use crate::{
-    Action, Level, Recon, Step,
+    Action, Level, Problem, ProblemKind, Recon, Step,
     picture::{Fact, Picture},
     roster::Roster,
 };
@@ -48,10 +48,11 @@ fn supported(picture: &Picture) -> Option<Level> {
 }
 
 /// Says why a member is shut out, if its sidecar is too old for the group.
-pub fn refusal(picture: &Picture, fact: &Fact) -> Option<String> {
+pub fn refusal(picture: &Picture, fact: &Fact) -> Option<Problem> {
     let heard = fact.heard.filter(|_| fact.too_old)?;
-    Some(format!(
-        "its sidecar, version {}, supports only feature level {}, and the group is at level {}; run a newer one",
+    let message = format!(
+        "its sidecar, version {}, supports only feature level {}, and the group is at level {}",
         heard.version, heard.supported_level, picture.level
-    ))
+    );
+    Some(Problem::new(ProblemKind::SidecarTooOld, message).with_advice("run a newer one"))
 }

@@ -23,6 +23,7 @@ mod outage;
 mod picture;
 mod plan;
 mod policy;
+mod problems;
 mod progress;
 mod removal;
 mod report;

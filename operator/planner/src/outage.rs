@@ -2,21 +2,51 @@
 //! waiting can help. Only here is a recovery ever suggested.
 
 use crate::{
-    Phase, State, epoch, majority,
+    Phase, Problem, ProblemKind, State, epoch, majority,
     picture::{Fact, Picture},
 };
 
-fn suggest_recovery(why: &str) -> String {
-    format!("{why}; if the quorum is gone for good, run `frappe recover`")
+const RECOVER: &str = "if the quorum is gone for good, run `frappe recover`";
+
+pub struct Outage {
+    pub phase: Phase,
+    /// What the group waits for.
+    message: String,
+    /// A recovery would end the outage, and waiting may not.
+    needs_recovery: bool,
 }
 
-/// The phase, and what it waits for.
-pub fn phase(picture: &Picture) -> (Phase, String) {
+impl Outage {
+    fn waiting(phase: Phase, message: impl Into<String>) -> Self {
+        Self { phase, message: message.into(), needs_recovery: false }
+    }
+
+    fn recoverable(phase: Phase, message: impl Into<String>) -> Self {
+        Self { phase, message: message.into(), needs_recovery: true }
+    }
+
+    pub fn problem(&self) -> Problem {
+        let problem = Problem::new(ProblemKind::QuorumLost, &self.message);
+        if self.needs_recovery { problem.with_advice(RECOVER) } else { problem }
+    }
+
+    /// The message, and the advice if there is any.
+    pub fn describe(&self) -> String {
+        self.problem().to_string()
+    }
+}
+
+/// Returns `None` while the group has a quorum.
+pub fn find(picture: &Picture) -> Option<Outage> {
+    (!picture.quorum).then(|| classify(picture))
+}
+
+fn classify(picture: &Picture) -> Outage {
     let blank = |fact: &Fact| fact.sound_answer().is_some_and(|heard| heard.state == State::Blank);
     let founding = picture.trunk.as_ref().is_none_or(|trunk| trunk.generation == 0)
         && picture.facts.iter().any(|fact| fact.votes && blank(fact));
     if picture.view.record.is_none() || founding {
-        return (Phase::Forming, before_birth(picture));
+        return before_birth(picture);
     }
     let moves = |fact: &Fact| {
         let has_history =
@@ -24,33 +54,32 @@ pub fn phase(picture: &Picture) -> (Phase, String) {
         has_history && epoch::may_join(picture, fact)
     };
     if let Some(moving) = picture.those(moves) {
-        return (Phase::Forming, format!("moving {moving} to the new epoch"));
+        return Outage::waiting(Phase::Forming, format!("moving {moving} to the new epoch"));
     }
 
     let voters = picture.trunk_voters();
     let answering = picture.facts.iter().filter(|fact| fact.active && fact.is_among(voters)).count();
-    let message = if answering < majority(voters.len()) {
-        suggest_recovery(&without_majority(picture))
+    if answering < majority(voters.len()) {
+        Outage::recoverable(Phase::QuorumLost, without_majority(picture))
     } else if picture.quorum_lasted < picture.spec.move_vote_after * 2 {
-        return (Phase::Degraded, "waiting for a leader to be elected".into());
+        Outage::waiting(Phase::Degraded, "waiting for a leader to be elected")
     } else if picture.stranded {
-        suggest_recovery("no member that answers has the whole history")
+        Outage::recoverable(Phase::QuorumLost, "no member that answers has the whole history")
     } else {
-        "most voters answer, but they have no leader that most can reach".into()
-    };
-    (Phase::QuorumLost, message)
+        Outage::waiting(Phase::QuorumLost, "most voters answer, but they have no leader that most can reach")
+    }
 }
 
-fn before_birth(picture: &Picture) -> String {
+fn before_birth(picture: &Picture) -> Outage {
     let damaged = |fact: &Fact| fact.heard.is_some_and(|heard| heard.state == State::Damaged);
     if let Some(silent) = picture.those(|fact| fact.heard.is_none()) {
-        format!("waiting for {silent} to start")
+        Outage::waiting(Phase::Forming, format!("waiting for {silent} to start"))
     } else if picture.facts.iter().any(damaged) {
-        suggest_recovery("some volumes hold an earlier group")
+        Outage::recoverable(Phase::Forming, "some volumes hold an earlier group")
     } else if picture.spec.born_from_backup && picture.view.record.is_none() {
-        "waiting for the backup to be restored".into()
+        Outage::waiting(Phase::Forming, "waiting for the backup to be restored")
     } else {
-        "waiting for the first members".into()
+        Outage::waiting(Phase::Forming, "waiting for the first members")
     }
 }
 
@@ -67,18 +96,23 @@ fn without_majority(picture: &Picture) -> String {
     message
 }
 
-/// A loss that no waiting mends, in a group that is forming or has lost its quorum.
-pub fn loss(picture: &Picture, phase: Phase) -> Option<String> {
-    let ruined = picture.facts.iter().filter(|fact| !fact.active).find_map(|fact| {
-        Some(format!("{}: {}, and it cannot be replaced without a quorum", fact.name(), fact.ruin()?))
-    });
+/// The losses that no waiting mends, in a group that is forming or has lost its quorum.
+pub fn lost_volumes(picture: &Picture, phase: Phase) -> Vec<Problem> {
+    if !matches!(phase, Phase::QuorumLost | Phase::Forming) {
+        return Vec::new();
+    }
+    let lost = |message: String| Problem::new(ProblemKind::VolumeLost, message).with_advice(RECOVER);
+    let of_member = |fact: &Fact| {
+        let message = format!("{}, and it cannot be replaced without a quorum", fact.ruin()?);
+        Some(lost(message).of_member(fact.name()))
+    };
+    let mut problems: Vec<Problem> =
+        picture.facts.iter().filter(|fact| !fact.active).filter_map(of_member).collect();
     // With neither process nor volume, a member is not among the facts at all.
     let voters = picture.trunk_voters();
     let vanished = picture.facts.iter().filter(|fact| fact.is_among(voters)).count() < majority(voters.len());
-    let why = match phase {
-        Phase::QuorumLost if vanished => ruined.or(Some("too few of the voters' volumes are left".into())),
-        Phase::QuorumLost | Phase::Forming => ruined,
-        _ => None,
-    };
-    why.as_deref().map(suggest_recovery)
+    if vanished && phase == Phase::QuorumLost {
+        problems.push(lost("too few of the voters' volumes are left".into()));
+    }
+    problems
 }

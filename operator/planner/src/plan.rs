@@ -1,7 +1,7 @@
 //! What the planner answers: steps to take now, members to protect, and how the group stands.
 
 pub use frappe_core::Recon;
-use serde::{Deserialize, Serialize};
+pub use frappe_status::{Activity, Findings, Headline, Phase, Problem, ProblemKind, Role, Severity};
 
 use crate::{BirthRecord, Id, Level, Serial};
 
@@ -55,11 +55,8 @@ pub struct Budget {
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Report {
-    pub phase: Phase,
-    /// What is being done, or waited for.
-    pub message: String,
-    /// What will not pass without someone's help.
-    pub blocked: Option<String>,
+    /// What the planner is doing, and every problem that it sees. Later stages add their own.
+    pub findings: Findings,
     pub leader: Option<Serial>,
     /// How many more voters may fail now.
     pub failures_tolerated: usize,
@@ -69,24 +66,11 @@ pub struct Report {
     pub members: Vec<Standing>,
 }
 
-/// The names of these, and of the roles, are in the JSON of a status.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Phase {
-    /// The group has not had its first leader.
-    #[default]
-    Forming,
-    /// The group is as the spec asks.
-    Ready,
-    Scaling,
-    Replacing,
-    /// Members are being restarted, or votes moved.
-    Updating,
-    /// A member is down or behind. The rest go on, unless the message says that commits are stalled.
-    Degraded,
-    /// No majority of the voters is in touch. Nothing commits, and nothing is deleted.
-    QuorumLost,
-    Stopping,
-    Stopped,
+impl Report {
+    /// The headline that the planner's findings would give by themselves.
+    pub fn headline(&self) -> Headline {
+        self.findings.headline(None)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -101,24 +85,4 @@ pub struct Standing {
     pub broken: bool,
     /// Why it is not ready, or why it leaves.
     pub note: Option<String>,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Role {
-    Leader,
-    Voter,
-    #[default]
-    Idle,
-}
-
-impl Role {
-    /// As in JSON.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Leader => "leader",
-            Self::Voter => "voter",
-            Self::Idle => "idle",
-        }
-    }
 }

@@ -89,8 +89,9 @@ impl Operators {
         let which = if faults { cluster.rng.usize(..2) } else { 0 };
         let plan = self.planners[which].plan(&self.spec, &SpreadOverZones, &view);
         plan_checks::check(cluster, &view, &plan);
-        self.phase = plan.report.phase;
-        self.message = plan.report.message;
+        let headline = plan.report.headline();
+        self.phase = headline.phase;
+        self.message = headline.message;
         self.failures_tolerated = plan.report.failures_tolerated;
         for step in plan.steps {
             let delay = match cluster.rng.u8(..10) {

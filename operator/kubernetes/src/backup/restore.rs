@@ -6,7 +6,8 @@
 use std::io;
 
 use anyhow::{Context, Result};
-use frappe_driver::{Archivist, Event, Offer, Status, Until};
+use frappe_driver::{Archivist, Event, Offer, Until};
+use frappe_status::{Draft, Problem, ProblemKind};
 use futures::TryStreamExt;
 use k8s_openapi::api::core::v1::Secret;
 use kube::Api;
@@ -67,19 +68,22 @@ impl Restorer {
         self.offered.as_ref().filter(|(offer, _)| offer.is_open()).map(|(offer, _)| offer.epoch)
     }
 
-    /// Offers the backup when the time has come, and puts into `report` how that goes. Returns the
+    /// Offers the backup when the time has come, and adds to `draft` how that goes. Returns the
     /// backup's URL once the group has been born from it.
     pub fn tend(
         &mut self,
-        report: &mut Status,
+        draft: &mut Draft,
         secrets: Api<Secret>,
         archivist: Option<Archivist>,
         events: &mut Vec<Event>,
     ) -> Option<String> {
         let (source, _) = self.aim.as_ref()?;
-        if report.epoch != 0 {
-            (self.job, self.failure) = (Job::default(), None);
-            if let Some((offer, url)) = self.offered.take().filter(|(offer, _)| offer.epoch == report.epoch) {
+        if draft.details.epoch != 0 {
+            self.job = Job::default();
+            self.failure = None;
+            if let Some((offer, url)) =
+                self.offered.take().filter(|(offer, _)| offer.epoch == draft.details.epoch)
+            {
                 let message = format!("restored {url} through position {}", offer.position);
                 events.push(Event { kind: "Restored", message, failed: false });
                 self.restored_from = Some(url);
@@ -98,9 +102,12 @@ impl Restorer {
             self.job.start(offer(source.clone(), secrets, archivist));
         }
         if self.job.is_running() || self.offered.is_some() {
-            report.message = format!("restoring from {}", source.url);
+            draft.findings.restoring_from = Some(source.url.clone());
         }
-        report.blocked = report.blocked.take().or(self.failure.clone());
+        draft
+            .findings
+            .problems
+            .extend(self.failure.as_ref().map(|why| Problem::new(ProblemKind::RestoreFailed, why)));
         None
     }
 }

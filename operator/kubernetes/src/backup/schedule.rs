@@ -5,10 +5,8 @@
 
 use anyhow::{Context, Result, ensure};
 use croner::Cron;
-use frappe_driver::{
-    Archivist, Event,
-    status::{BackupFailure, BackupStatus, BackupSuccess},
-};
+use frappe_driver::{Archivist, Event};
+use frappe_status::{BackupFailure, BackupStatus, BackupSuccess, Draft, Phase, Problem, ProblemKind};
 use k8s_openapi::{api::core::v1::Secret, jiff::Timestamp};
 use kube::Api;
 use object_store::{ObjectStoreExt, path::Path};
@@ -124,38 +122,45 @@ pub struct Scheduler {
 }
 
 impl Scheduler {
-    /// Collects what has ended, starts what is due, and says how backups stand. `current` has what was stored.
+    /// Collects what has ended, starts what is due, and adds the state of the backups to `draft`.
     pub fn tend(
         &mut self,
         group: &Group,
-        current: &GroupStatus,
+        stored: &GroupStatus,
+        draft: &mut Draft,
         secrets: Api<Secret>,
         archivist: Option<Archivist>,
         events: &mut Vec<Event>,
-    ) -> Option<BackupStatus> {
+    ) {
         let Some(spec) = &group.spec.backup else {
             *self = Self::default();
-            return None;
+            return;
         };
-        let status = self.status.get_or_insert_with(|| current.backup.clone().unwrap_or_default());
-        if current.epoch == 0 || matches!(&*current.phase, "Forming" | "Stopping" | "Stopped") {
-            (self.plan, self.job, status.due) = (None, Job::default(), None);
-            return Some(status.clone());
+        let status = self.status.get_or_insert_with(|| stored.backup.clone().unwrap_or_default());
+        let epoch = draft.details.epoch;
+        let phase = draft.findings.headline(stored.known_phase()).phase;
+        if epoch == 0 || matches!(phase, Phase::Forming | Phase::Stopping | Phase::Stopped) {
+            self.plan = None;
+            self.job = Job::default();
+            status.due = None;
+            return report(status, draft);
         }
 
         let folder = format!("{}/{}/{}/", spec.url.trim_end_matches('/'), group.namespace, group.name);
-        let plan = Plan { spec: spec.clone(), folder, epoch: current.epoch as u64 };
+        let plan = Plan { spec: spec.clone(), folder, epoch };
         if self.plan.as_ref() != Some(&plan) {
             // What is late stays as late as it was.
             let at_once = status.due.map_or(now(), |due| due.min(now()));
             status.due = Some(plan.due(status.last_success.as_ref()).unwrap_or(at_once));
-            (self.plan, self.job) = (Some(plan.clone()), Job::default());
+            self.plan = Some(plan.clone());
+            self.job = Job::default();
         }
         match self.job.collect() {
             Some(Ok(outcome)) => {
                 events.extend(outcome.events);
                 status.due = plan.due(Some(&outcome.success));
-                (status.last_success, status.consecutive_failures) = (Some(outcome.success), 0);
+                status.last_success = Some(outcome.success);
+                status.consecutive_failures = 0;
             }
             Some(Err(message)) => {
                 events.push(Event { kind: "BackupFailed", message: message.clone(), failed: true });
@@ -169,8 +174,16 @@ impl Scheduler {
         if wanted && self.job.may_start() {
             self.job.start(plan.attempt(secrets, archivist));
         }
-        Some(status.clone())
+        report(status, draft);
     }
+}
+
+/// A backup that fails is only a warning: the group serves, and a deploy should not wait for backups.
+fn report(status: &BackupStatus, draft: &mut Draft) {
+    if let Some(failure) = status.last_failure.as_ref().filter(|_| status.consecutive_failures > 0) {
+        draft.findings.problems.push(Problem::new(ProblemKind::BackupFailed, &failure.message));
+    }
+    draft.details.backup = Some(status.clone());
 }
 
 #[cfg(test)]

@@ -100,26 +100,31 @@ impl<'a> Host<'a> {
         Ok(())
     }
 
-    /// What the driver is to aim for, and what is wrong with the user's authority, if anything. The
-    /// driver is then given an empty one, which it refuses while it goes on with the present one.
-    pub async fn wanted(&self) -> HostResult<(Wanted, Option<String>)> {
-        let (spec, lifetime) = (&self.group.spec.tls, self.group.certificate_lifetime);
-        let (mut signer, mut problem) = (None, None);
+    /// What the driver is to aim for.
+    pub async fn wanted(&self) -> HostResult<Wanted> {
+        let spec = &self.group.spec.tls;
+        let mut tls = Tls {
+            lifetime: self.group.certificate_lifetime,
+            rotation: spec.authority_generation.to_string(),
+            ..Tls::default()
+        };
         if let Some(name) = spec.authority_secret.as_ref().filter(|_| spec.enabled) {
             let secret = self.reads.secret(self.writer, name).await?;
             let file = |key| records::read_text(secret.as_ref()?, key);
-            let (certificate, key) = (file("tls.crt"), file("tls.key"));
-            if certificate.is_none() || key.is_none() {
+            tls.signer =
+                file("tls.crt").zip(file("tls.key")).map(|(certificate, key)| Signer { certificate, key });
+            if tls.signer.is_none() {
                 let why =
                     if secret.is_none() { "does not exist" } else { "needs tls.crt and tls.key, in PEM" };
-                problem = Some(format!("spec.tls.authoritySecret names the Secret {name}, which {why}"));
+                tls.signer_unreadable =
+                    Some(format!("spec.tls.authoritySecret names the Secret {name}, which {why}"));
             }
-            signer =
-                Some(Signer { certificate: certificate.unwrap_or_default(), key: key.unwrap_or_default() });
         }
-        let tls =
-            spec.enabled.then(|| Tls { lifetime, signer, rotation: spec.authority_generation.to_string() });
-        Ok((Wanted { spec: self.group.planned.clone(), policy: self.group.policy(), tls }, problem))
+        Ok(Wanted {
+            spec: self.group.planned.clone(),
+            policy: self.group.policy(),
+            tls: spec.enabled.then_some(tls),
+        })
     }
 
     /// Asks whether pods of this spec are well-formed, before any member is stopped to make one. An

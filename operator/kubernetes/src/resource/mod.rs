@@ -8,7 +8,7 @@ mod status;
 pub(crate) mod units;
 
 pub use backup::{Access, Backup, RestoreFrom};
-pub use frappe_driver::status::{BackupStatus, BackupSuccess, MemberStatus};
+pub use frappe_status::{BackupStatus, BackupSuccess, MemberStatus};
 use k8s_openapi::{
     api::{
         core::v1::{PodTemplateSpec, ResourceRequirements},

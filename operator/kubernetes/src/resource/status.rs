@@ -1,21 +1,18 @@
-//! The resource's status: the driver's report, in the shapes that Kubernetes tools understand.
+//! The resource's status, in the shapes that Kubernetes tools understand. This file only converts:
+//! the phase, `blocked` and the conditions are decided by [`Findings::headline`].
 
-use frappe_api::condition::{DISK_FULL, DISK_STALLED, SNAPSHOT_OVERDUE, STATE_DIVERGED};
-use frappe_driver::{
-    Status,
-    status::{BackupStatus, BranchStatus, MemberStatus, Phase, Role},
+use frappe_status::{
+    Activity, BackupStatus, BranchStatus, Draft, Findings, GroupCondition, Headline, MemberStatus, Phase,
+    Problem, Severity, Status,
 };
 use k8s_openapi::{
     apimachinery::pkg::apis::meta::v1::{Condition, Time},
     jiff::Timestamp,
 };
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde::{Deserialize, Serialize};
 
 use crate::objects::label;
-
-/// Conditions of a sidecar that no replacement mends, so that the group shows them too.
-const RAISED: [&str; 4] = [STATE_DIVERGED, SNAPSHOT_OVERDUE, DISK_FULL, DISK_STALLED];
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
@@ -26,9 +23,11 @@ pub struct GroupStatus {
     pub phase: String,
     /// What is being done, or waited for.
     pub message: String,
-    /// What will not pass without someone's help, with Kubernetes' own error.
+    /// The first problem that will not pass without someone's help.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub blocked: Option<String>,
+    /// Everything that is wrong, the most serious first.
+    pub problems: Vec<Problem>,
     /// The member that leads.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub leader: Option<String>,
@@ -61,125 +60,84 @@ pub struct GroupStatus {
     pub conditions: Vec<Condition>,
 }
 
-/// A phase as the status spells it, or back. One that a later release wrote is the default.
-fn recast<T: DeserializeOwned + Default>(value: &impl Serialize) -> T {
-    serde_json::to_value(value).and_then(serde_json::from_value).unwrap_or_default()
-}
-
 /// In whole seconds, as the API server keeps it.
 pub(crate) fn now() -> Timestamp {
     Timestamp::from_second(Timestamp::now().as_second()).unwrap_or_default()
 }
 
 impl GroupStatus {
-    /// The status that follows `self` once the driver has reported on `generation` of the spec.
-    pub(crate) fn reporting(&self, name: &str, generation: i64, report: &Status) -> Self {
+    /// `None` until an operator has written a phase, and for one that only a later release knows.
+    pub(crate) fn known_phase(&self) -> Option<Phase> {
+        Phase::from_name(&self.phase)
+    }
+
+    /// The status that follows `self` after a pass over `generation` of the spec.
+    pub(crate) fn after_pass(&self, name: &str, generation: i64, draft: Draft) -> Self {
+        let Draft { details, findings } = draft;
+        let headline = findings.headline(self.known_phase());
         let count = |n: usize| n as i32;
-        // Members and apps that have yet to be ready for the first time have not failed.
-        let forming = self.phase == "Forming"
-            && matches!(report.phase, Phase::Degraded | Phase::Scaling | Phase::Updating)
-            && report.blocked.is_none();
-        let mut next = Self {
-            observed_generation: generation,
-            phase: recast(if forming { &Phase::Forming } else { &report.phase }),
-            message: report.message.clone(),
-            blocked: report.blocked.clone(),
-            leader: report.leader.clone(),
-            failures_tolerated: count(report.failures_tolerated),
+        let next = Self {
+            leader: details.leader,
+            failures_tolerated: count(details.failures_tolerated),
             // A level never falls, so the last one seen holds while no member answers.
-            feature_level: report.feature_level.map(|level| level as i32).or(self.feature_level),
-            replicas: if report.phase == Phase::Stopped { 0 } else { count(report.members.len()) },
-            ready_replicas: count(report.members.iter().filter(|member| member.ready).count()),
+            feature_level: details.feature_level.map(|level| level as i32).or(self.feature_level),
+            replicas: if headline.phase == Phase::Stopped { 0 } else { count(details.members.len()) },
+            ready_replicas: count(details.members.iter().filter(|member| member.ready).count()),
             selector: format!("{}={name}", label::GROUP),
-            epoch: report.epoch as i64,
-            committed: report.committed as i64,
-            members: report.members.clone(),
-            branches: report.branches.clone(),
-            backup: self.backup.clone(),
-            restored_from: self.restored_from.clone(),
-            conditions: Vec::new(),
+            epoch: details.epoch as i64,
+            committed: details.committed as i64,
+            members: details.members,
+            branches: details.branches,
+            backup: details.backup,
+            ..self.clone()
         };
-
-        let phase = next.phase.clone();
-        let settled = matches!(report.phase, Phase::Ready | Phase::Stopped);
-        let serving = report.members.iter().any(|member| member.role == Role::Leader)
-            && !matches!(report.phase, Phase::Forming | Phase::QuorumLost | Phase::Stopping | Phase::Stopped);
-        let (blocked, message) = (report.blocked.as_deref(), report.message.as_str());
-        next.set(self, "Ready", settled && blocked.is_none(), &phase, blocked.unwrap_or(message));
-        match serving {
-            true => next.set(self, "Available", true, "Quorum", "a majority of the voters follows a leader"),
-            false => next.set(self, "Available", false, &phase, message),
-        }
-        next.set(self, "Reconciling", !settled && blocked.is_none(), &phase, message);
-        next.set(self, "Stalled", blocked.is_some(), &phase, blocked.unwrap_or_default());
-        for kind in RAISED {
-            let says = |member: &MemberStatus| {
-                let raised = member.conditions.iter().find(|condition| condition.r#type == kind)?;
-                Some(format!("{}: {}", member.name, raised.message))
-            };
-            if let Some(message) = report.members.iter().find_map(says) {
-                next.set(self, kind, true, kind, &message);
-            }
-        }
-        next
+        next.with_headline(generation, headline)
     }
 
-    /// Backups that fail leave a group ready: it serves, and a deploy should not wait for them.
-    pub(crate) fn set_backup(&mut self, earlier: &Self, backup: Option<BackupStatus>) {
-        let failing = backup.as_ref().filter(|backup| backup.consecutive_failures > 0);
-        if let Some(failure) = failing.and_then(|backup| backup.last_failure.as_ref()) {
-            self.set(earlier, "BackupFailed", true, "BackupFailed", &failure.message);
+    /// The status that follows `self` when `problem` has kept a pass from reaching the members.
+    /// What was last known of them stays, and so do the warnings about them.
+    pub(crate) fn after_failed_pass(&self, generation: i64, problem: Problem) -> Self {
+        let warnings = self.problems.iter().filter(|problem| problem.severity == Severity::Warning);
+        let findings = Findings {
+            activity: Activity::new(self.known_phase().unwrap_or_default(), &self.message),
+            has_leader: None,
+            problems: warnings.cloned().chain([problem]).collect(),
+            ..Findings::default()
+        };
+        self.clone().with_headline(generation, findings.headline(self.known_phase()))
+    }
+
+    fn with_headline(self, generation: i64, headline: Headline) -> Self {
+        let Headline { phase, message, blocked, problems, conditions } = headline;
+        let conditions = conditions.into_iter().map(|condition| self.stamp(condition, generation)).collect();
+        Self {
+            observed_generation: generation,
+            phase: phase.name(),
+            message,
+            blocked,
+            problems,
+            conditions,
+            ..self
         }
-        self.backup = backup;
     }
 
-    /// `self`, saying that `generation` of the spec cannot be carried out. `earlier` is what is stored.
-    pub(crate) fn refusing(mut self, earlier: &Self, generation: i64, reason: &str, message: &str) -> Self {
-        if self.phase.is_empty() {
-            self.phase = recast(&Phase::Forming);
-        }
-        self.observed_generation = generation;
-        self.message = message.into();
-        self.blocked = Some(message.into());
-        self.set(earlier, "Ready", false, reason, message);
-        self.set(earlier, "Reconciling", false, reason, message);
-        self.set(earlier, "Stalled", true, reason, message);
-        self
-    }
-
-    /// `self`, saying that the operator does not look at the members now.
-    pub(crate) fn unobserved(&self, reason: &str) -> Self {
-        let mut next = self.clone();
-        next.set(self, "Available", None, reason, "the members are not being observed");
-        next
-    }
-
-    fn set(
-        &mut self,
-        earlier: &Self,
-        kind: &str,
-        holds: impl Into<Option<bool>>,
-        reason: &str,
-        message: &str,
-    ) {
-        let status = match holds.into() {
+    /// Adds the generation, and the time since which the condition has had its value.
+    fn stamp(&self, condition: GroupCondition, generation: i64) -> Condition {
+        let GroupCondition { r#type, holds, reason, message } = condition;
+        let status = match holds {
             Some(true) => "True",
             Some(false) => "False",
             None => "Unknown",
         };
-        let unchanged = earlier.conditions.iter().find(|old| old.type_ == kind && old.status == status);
-        let condition = Condition {
-            type_: kind.into(),
+        let unchanged = self.conditions.iter().find(|old| old.type_ == r#type && old.status == status);
+        Condition {
+            type_: r#type,
             status: status.into(),
-            reason: reason.into(),
-            message: message.into(),
-            observed_generation: Some(self.observed_generation),
+            reason,
+            message,
+            observed_generation: Some(generation),
             last_transition_time: unchanged
                 .map_or_else(|| Time(now()), |old| old.last_transition_time.clone()),
-        };
-        match self.conditions.iter_mut().find(|old| old.type_ == kind) {
-            Some(old) => *old = condition,
-            None => self.conditions.push(condition),
         }
     }
 
@@ -198,14 +156,15 @@ impl GroupStatus {
         gist
     }
 
-    /// What the driver had reported.
-    pub(crate) fn report(&self, group: String, replicas: usize) -> Status {
+    /// The same status in the form that the command line shows.
+    pub(crate) fn to_status(&self, group: String, replicas: usize) -> Status {
         Status {
             group,
             replicas,
-            phase: recast(&self.phase),
+            phase: self.known_phase().unwrap_or_default(),
             message: self.message.clone(),
             blocked: self.blocked.clone(),
+            problems: self.problems.clone(),
             leader: self.leader.clone(),
             failures_tolerated: self.failures_tolerated as usize,
             feature_level: self.feature_level.map(|level| level as u32),
@@ -220,16 +179,13 @@ impl GroupStatus {
 
 #[cfg(test)]
 mod tests {
-    use frappe_driver::status;
+    use frappe_status::{self as status, ProblemKind, Role};
 
     use super::*;
 
-    fn report() -> Status {
-        Status {
+    fn draft() -> Draft {
+        let details = Status {
             group: "kv.default".into(),
-            phase: Phase::Ready,
-            message: "fine".into(),
-            blocked: None,
             replicas: 1,
             leader: Some("kv-0".into()),
             failures_tolerated: 1,
@@ -254,26 +210,31 @@ mod tests {
                 local: None,
             }],
             branches: vec![BranchStatus { voters: vec!["kv-0".into()], ..Default::default() }],
-            backup: None,
-        }
+            backup: Some(BackupStatus { due: Some(Timestamp::UNIX_EPOCH), ..Default::default() }),
+            ..Status::default()
+        };
+        let findings = Findings {
+            activity: Activity::new(Phase::Ready, "fine"),
+            has_leader: Some(true),
+            problems: vec![
+                Problem::new(ProblemKind::StateDiverged, "at 1024").of_member("kv-0").with_advice("look"),
+            ],
+            ..Findings::default()
+        };
+        Draft { details, findings }
     }
 
-    fn holding(status: &GroupStatus) -> Vec<&str> {
-        status
-            .conditions
-            .iter()
-            .map(|condition| &*condition.type_)
-            .filter(|kind| status.holds(kind))
-            .collect()
+    fn conditions(status: &GroupStatus) -> Vec<String> {
+        let describe =
+            |condition: &Condition| format!("{}={} {}", condition.type_, condition.status, condition.reason);
+        status.conditions.iter().map(describe).collect()
     }
 
     #[test]
-    fn the_drivers_report_comes_back_whole() {
-        let backup = Some(BackupStatus { due: Some(now()), ..Default::default() });
-        let status =
-            GroupStatus { backup: backup.clone(), ..Default::default() }.reporting("kv", 1, &report());
+    fn the_resource_gives_back_the_status_that_a_local_group_would_show() {
+        let status = GroupStatus::default().after_pass("kv", 1, draft());
         let stored: GroupStatus = serde_json::from_value(serde_json::json!(status)).unwrap();
-        assert_eq!(stored.report("kv.default".into(), 1), Status { backup, ..report() });
+        assert_eq!(stored.to_status("kv.default".into(), 1), draft().finish(None).0);
     }
 
     #[test]
@@ -287,48 +248,45 @@ mod tests {
         });
         let stored = serde_json::from_value(backup.clone()).unwrap();
         let status = GroupStatus { backup: stored, ..Default::default() };
-        assert_eq!(serde_json::json!(status.report(String::new(), 1).backup), backup);
+        assert_eq!(serde_json::json!(status.to_status(String::new(), 1).backup), backup);
     }
 
     #[test]
-    fn conditions_follow_the_phase() {
-        let of = |phase, blocked: Option<&str>| {
-            let mut report = Status { phase, blocked: blocked.map(Into::into), ..report() };
-            report.members[0].conditions.clear();
-            GroupStatus::default().reporting("kv", 1, &report)
-        };
-        assert_eq!(holding(&of(Phase::Forming, None)), ["Reconciling"]);
-        assert_eq!(holding(&of(Phase::Ready, None)), ["Ready", "Available"]);
-        assert_eq!(holding(&of(Phase::Scaling, None)), ["Available", "Reconciling"]);
-        assert_eq!(holding(&of(Phase::Scaling, Some("quota"))), ["Available", "Stalled"]);
-        assert_eq!(holding(&of(Phase::QuorumLost, Some("lost"))), ["Stalled"]);
-        assert_eq!(holding(&of(Phase::Stopped, None)), ["Ready"]);
+    fn a_failed_pass_keeps_the_members_and_their_warnings_and_the_next_good_one_clears_it() {
+        let ready = GroupStatus::default().after_pass("kv", 1, draft());
+        let fail =
+            |status: &GroupStatus| status.after_failed_pass(2, Problem::new(ProblemKind::InvalidSpec, "no"));
+        let failed = fail(&ready);
+        let expected = [
+            "Ready=False InvalidSpec",
+            "Available=Unknown InvalidSpec",
+            "Reconciling=False InvalidSpec",
+            "Stalled=True InvalidSpec",
+            "StateDiverged=True StateDiverged",
+        ];
+        assert_eq!(conditions(&failed), expected);
+        assert_eq!((&failed.members, failed.observed_generation), (&ready.members, 2));
+        assert_eq!(fail(&failed), failed);
+        assert_eq!(fail(&GroupStatus::default()).known_phase(), Some(Phase::Forming));
+
+        let mended = failed.after_pass("kv", 3, draft());
+        assert_eq!(conditions(&mended), conditions(&ready));
+        assert_eq!(mended.blocked, None);
     }
 
     #[test]
-    fn a_group_is_degraded_only_once_it_has_formed_or_needs_help() {
-        let phase = |before: &str, blocked: Option<&str>| {
-            let report = Status { phase: Phase::Degraded, blocked: blocked.map(Into::into), ..report() };
-            GroupStatus { phase: before.into(), ..Default::default() }.reporting("kv", 1, &report).phase
-        };
-        assert_eq!(phase("Forming", None), "Forming");
-        assert_eq!(phase("Forming", Some("it crashes")), "Degraded");
-        assert_eq!(phase("Ready", None), "Degraded");
+    fn an_empty_list_of_problems_is_written_so_that_a_merge_patch_clears_the_last_one() {
+        assert_eq!(serde_json::json!(GroupStatus::default())["problems"], serde_json::json!([]));
     }
 
     #[test]
-    fn diverged_state_names_the_member_and_the_position() {
-        let status = GroupStatus::default().reporting("kv", 1, &report());
-        let condition = status.conditions.last().unwrap();
-        assert_eq!((&*condition.type_, &*condition.message), ("StateDiverged", "kv-0: at 1024"));
-    }
-
-    #[test]
-    fn the_same_report_changes_nothing_and_progress_leaves_the_gist() {
-        let mut first = GroupStatus::default().reporting("kv", 1, &report());
+    fn the_same_pass_changes_nothing_and_new_commits_change_only_the_counters() {
+        let mut first = GroupStatus::default().after_pass("kv", 1, draft());
         first.conditions.iter_mut().for_each(|old| old.last_transition_time = Time(Timestamp::UNIX_EPOCH));
-        assert_eq!(first.reporting("kv", 1, &report()), first);
-        let later = first.reporting("kv", 1, &Status { committed: 10, ..report() });
+        assert_eq!(first.after_pass("kv", 1, draft()), first);
+        let mut busy = draft();
+        busy.details.committed += 1;
+        let later = first.after_pass("kv", 1, busy);
         assert_ne!(later, first);
         assert_eq!(later.gist(), first.gist());
     }

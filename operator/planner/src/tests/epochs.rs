@@ -13,7 +13,7 @@ fn offering() -> (Spec, View) {
         let plan = planner.plan(&world.spec, &SpreadOverZones, &view);
         plan.steps.iter().for_each(|step| world.apply(&view, &step.action));
         world.tick(|| true);
-        plan.report.phase == Phase::Ready
+        plan.report.headline().phase == Phase::Ready
     });
     assert!(ready);
     let mut view = world.view();
@@ -61,7 +61,7 @@ fn a_recovery_is_refused_while_there_is_a_quorum() {
     let (spec, view) = offering();
     let mut view = with_offers(&view, |offer| offer.only_without_quorum = true);
     assert_eq!(recorded(&spec, &view), None);
-    assert!(plan(&spec, &view).report.blocked.unwrap().contains("the quorum is back"));
+    assert!(plan(&spec, &view).report.headline().blocked.unwrap().contains("the quorum is back"));
     view.heard.values_mut().flat_map(|heard| &mut heard.branches).for_each(|branch| branch.quorum = false);
     assert!(recorded(&spec, &view).is_some());
 }
@@ -89,7 +89,7 @@ fn only_a_silent_member_that_the_user_gave_up_is_left_behind() {
         recorded(&spec, &with_offers(view, |offer| offer.given_up = given_up.into())).unwrap().left_behind
     };
     let given_up = [name];
-    assert_eq!(left(&view, &given_up), []);
+    assert!(left(&view, &given_up).is_empty());
     view.heard.remove(&2);
     assert_eq!((left(&view, &[]), left(&view, &given_up)), (vec![], vec![id]));
 }

@@ -70,13 +70,13 @@ fn a_sidecar_that_is_too_old_is_refused_by_name_and_reverting_mends_it() {
         story.world.template = 1;
         story.run(10);
         let why = "its sidecar, version 0.1.0, supports only feature level 1, and the group is at level 2";
-        assert!(story.report.blocked.as_ref().unwrap().starts_with(&format!("m3: {why}")));
+        assert!(story.report.headline().blocked.as_ref().unwrap().starts_with(&format!("m3: {why}")));
         assert!(story.report.members[3].note.as_ref().unwrap().starts_with(why));
         story.run(200);
         let involves = |action: &Action| matches!(action, Action::Introduce(3, _) | Action::Reconfigure(..));
         assert!(!story.world.history.iter().any(involves), "{:?}", story.world.history);
         story.world.template = 0;
         story.run(10);
-        assert_eq!((story.report.phase, story.members().len()), (Phase::Ready, replicas));
+        assert_eq!((story.report.headline().phase, story.members().len()), (Phase::Ready, replicas));
     }
 }

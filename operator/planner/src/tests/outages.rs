@@ -18,7 +18,7 @@ fn a_speculating_group_gets_just_the_members_that_it_lacks_and_loses_them_afterw
         set_frozen(&mut story, &[1, 2], true);
         story.run(1000);
         assert_eq!((story.members(), story.voters()), (vec![0, 1, 2, 3, 4], vec![0, 3, 4]));
-        assert_eq!((story.report.phase, story.recons()), (Phase::QuorumLost, 1));
+        assert_eq!((story.report.headline().phase, story.recons()), (Phase::QuorumLost, 1));
         set_frozen(&mut story, &[1, 2], false);
         story.settle();
         assert_eq!(story.members(), before);

@@ -36,7 +36,7 @@ fn a_slow_transfer_is_waited_for_without_end_and_is_never_blocked() {
         change(&mut story.world);
         for _ in 0..LONG_TRANSFER {
             story.pass();
-            assert_eq!(story.report.blocked, None);
+            assert_eq!(story.report.headline().blocked, None);
         }
         assert_untouched(&story);
         story.run(10);
@@ -67,8 +67,11 @@ fn a_transfer_without_progress_is_blocked_and_costs_the_old_members_nothing() {
         change(&mut story.world);
         story.run(1000);
         assert_untouched(&story);
-        let blocked = story.report.blocked.as_deref();
-        assert_eq!(blocked, Some("m3: it lacks the state, and its transfer makes no progress"));
+        let blocked = story.report.headline().blocked.unwrap();
+        assert!(
+            blocked.starts_with("m3: it lacks the state, and its transfer makes no progress; "),
+            "{blocked}"
+        );
     }
 }
 
@@ -84,7 +87,7 @@ fn reverting_the_spec_removes_the_newcomers_within_seconds() {
         story.world.template = 0;
         story.world.machine(1).member.node = Node::Up;
         story.run(3);
-        assert_eq!((story.report.phase, story.members()), (Phase::Ready, vec![0, 1, 2]));
+        assert_eq!((story.report.headline().phase, story.members()), (Phase::Ready, vec![0, 1, 2]));
         assert!(story.world.chain.iter().all(|branch| branch.voters == story.world.chain[0].voters));
     }
 }
@@ -99,13 +102,16 @@ fn an_app_that_is_catching_up_is_waited_for_and_one_that_is_current_but_unready_
     for _ in 0..1000 {
         story.world.machine(3).applied += 2;
         story.pass();
-        assert_eq!(story.report.blocked, None);
+        assert_eq!(story.report.headline().blocked, None);
     }
     for _ in 0..300 {
         story.world.machine(3).applied = story.world.view().heard[&3].committed;
         story.pass();
     }
-    assert_eq!(story.report.blocked.as_deref(), Some("m3: its app is not ready"));
+    assert_eq!(
+        story.report.headline().blocked.as_deref(),
+        Some("m3: its app is not ready; see the logs of its sidecar and its app")
+    );
     assert_untouched(&story);
     story.world.machine(3).app_sick = false;
     story.settle();
@@ -176,7 +182,10 @@ fn a_source_outlives_a_long_transfer_even_if_that_stalls_or_its_receiver_is_sile
     story.world.transfers_stalled = false;
     // Only the second half is left, so a transfer that began again would not be done in this time.
     story.run(310);
-    assert_eq!((story.report.phase, story.members(), story.recons()), (Phase::Ready, vec![3, 4, 5], 1));
+    assert_eq!(
+        (story.report.headline().phase, story.members(), story.recons()),
+        (Phase::Ready, vec![3, 4, 5], 1)
+    );
 }
 
 #[test]

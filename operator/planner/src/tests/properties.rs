@@ -142,10 +142,10 @@ fn converge(world: &mut World, planner: &mut Planner, policy: &dyn Policy) -> Ph
         let ruined =
             |branch: &Branch| branch.voters.iter().filter(intact).count() < majority(branch.voters.len());
         assert!(world.live().iter().any(ruined), "a majority could run, and does not: {report:#?}");
-        assert_eq!(report.phase, Phase::QuorumLost, "{report:#?}");
-        return report.phase;
+        assert_eq!(report.headline().phase, Phase::QuorumLost, "{report:#?}");
+        return report.headline().phase;
     }
-    assert_eq!(report.phase, Phase::Ready, "{report:#?}");
+    assert_eq!(report.headline().phase, Phase::Ready, "{report:#?}");
     let (spec, voters) = (&world.spec, &world.live()[0].voters);
     assert_eq!((world.up().len(), world.machines.len()), (spec.replicas, spec.replicas));
     assert_eq!(world.serials(voters).len(), spec.cohort_size(spec.replicas));
@@ -156,7 +156,7 @@ fn converge(world: &mut World, planner: &mut Planner, policy: &dyn Policy) -> Ph
         assert!(!spec.replace_now.contains(&member.name));
         assert!(spec.leader.as_ref() != Some(&member.name) || report.leader == Some(member.serial));
     }
-    report.phase
+    report.headline().phase
 }
 
 /// Views that no history need lead to.
@@ -276,8 +276,9 @@ fn check_against_view(spec: &Spec, view: &View, plan: &Plan) {
                 let working = member(serial).process == Process::Running && view.heard.contains_key(&serial);
                 let rolling = reason.ends_with("to update it") && view.record.is_some();
                 assert!(!(rolling && is_source(serial)), "a source is restarted");
-                disrupted +=
-                    usize::from(working && view.record.is_some() && plan.report.phase != Phase::Stopping);
+                disrupted += usize::from(
+                    working && view.record.is_some() && plan.report.headline().phase != Phase::Stopping,
+                );
             }
             Action::RecordId(serial, id) => {
                 assert_eq!((member(serial).id, view.heard[&serial].id), (None, id))
@@ -304,13 +305,15 @@ fn check_against_view(spec: &Spec, view: &View, plan: &Plan) {
                     assert_eq!(answer(named).unwrap().state, State::Active);
                 }
             }
-            Action::MarkRetiring(_) => assert_ne!(plan.report.phase, Phase::QuorumLost),
+            Action::MarkRetiring(_) => assert_ne!(plan.report.headline().phase, Phase::QuorumLost),
             Action::Delete(serial, id) => {
                 assert_eq!(member(serial).id, id);
                 assert!(!is_source(serial), "a source is deleted");
                 let joined =
                     id.is_some() || view.heard.get(&serial).is_some_and(|heard| heard.state != State::Blank);
-                assert!(!joined || !matches!(plan.report.phase, Phase::QuorumLost | Phase::Forming));
+                assert!(
+                    !joined || !matches!(plan.report.headline().phase, Phase::QuorumLost | Phase::Forming)
+                );
             }
         }
     }

@@ -22,7 +22,7 @@ fn a_group_at_rest_is_left_alone_even_by_a_new_operator() {
     for _ in 0..100 {
         let plan = story.planner.plan(&story.world.spec, &SpreadOverZones, &story.world.view());
         assert_eq!(
-            (plan.steps, plan.report.phase, plan.report.failures_tolerated),
+            (plan.steps, plan.report.headline().phase, plan.report.failures_tolerated),
             (vec![], Phase::Ready, 2)
         );
         story.world.now += Duration::from_secs(10);
@@ -45,8 +45,8 @@ fn birth_waits_until_every_claim_has_answered() {
     let mut story = Story::new(World::new(3), SpreadOverZones);
     story.world.room = 2;
     story.run(600);
-    assert_eq!((story.report.phase, &story.world.record), (Phase::Forming, &None));
-    assert_eq!(story.report.blocked.as_deref(), Some("m2: no node has room"));
+    assert_eq!((story.report.headline().phase, &story.world.record), (Phase::Forming, &None));
+    assert_eq!(story.report.headline().blocked.as_deref(), Some("m2: no node has room"));
     story.world.spec.replicas = 2;
     story.settle();
     assert_eq!(story.voters(), [0, 1]);
@@ -72,8 +72,8 @@ fn wiping_every_volume_never_brings_a_second_birth() {
         (machine.disk, machine.member.process) = (None, Process::Starting);
     }
     story.run(1000);
-    assert_eq!((story.report.phase, &story.world.history[..]), (Phase::QuorumLost, &[][..]));
-    assert!(story.report.blocked.unwrap().contains("wiped"));
+    assert_eq!((story.report.headline().phase, &story.world.history[..]), (Phase::QuorumLost, &[][..]));
+    assert!(story.report.headline().blocked.unwrap().contains("wiped"));
 }
 
 #[test]
@@ -107,8 +107,8 @@ fn members_that_cannot_be_scheduled_never_count() {
     let mut story = Story::ready(3, |world| world.room = 4);
     story.world.spec.replicas = 5;
     story.run(1000);
-    assert_eq!((story.report.phase, story.voters()), (Phase::Scaling, vec![0, 1, 2]));
-    assert_eq!(story.report.blocked.as_deref(), Some("m4: no node has room"));
+    assert_eq!((story.report.headline().phase, story.voters()), (Phase::Scaling, vec![0, 1, 2]));
+    assert_eq!(story.report.headline().blocked.as_deref(), Some("m4: no node has room"));
     story.world.spec.replicas = 3;
     story.settle();
     assert_eq!(story.members(), [0, 1, 2]);
@@ -132,12 +132,12 @@ fn a_new_cohort_that_loses_the_old_one_before_it_has_the_state_has_lost_its_quor
     story.world.transfers_stalled = true;
     story.replace_now(&[0, 1, 2]);
     story.run(60);
-    assert_eq!((story.voters(), story.report.phase), (vec![3, 4, 5], Phase::Replacing));
+    assert_eq!((story.voters(), story.report.headline().phase), (vec![3, 4, 5], Phase::Replacing));
     story.world.machines.retain(|serial, _| *serial > 2);
     // A new operator does not know that the RECON was committed.
     for why in ["has the whole history", "no majority"] {
         story.run(10);
-        let Report { phase, message, .. } = &story.report;
+        let Headline { phase, message, .. } = &story.report.headline();
         assert!(*phase == Phase::QuorumLost && message.contains(why), "{phase:?}: {message}");
         assert!(message.contains("frappe recover"));
         story.planner = Planner::default();
@@ -187,7 +187,7 @@ fn a_silent_or_cut_off_voter_gives_its_vote_to_an_idle_member_within_seconds() {
         let machine = story.world.machine(1);
         (machine.frozen, machine.cut_off) = (false, false);
         story.run(100);
-        assert_eq!((story.recons(), story.report.phase), (1, Phase::Ready));
+        assert_eq!((story.recons(), story.report.headline().phase), (1, Phase::Ready));
     }
 }
 
@@ -219,8 +219,11 @@ fn a_leader_without_its_majority_is_asked_to_name_the_spares_and_nothing_is_dele
     [1, 2].into_iter().for_each(|serial| story.world.machine(serial).frozen = true);
     story.run(1000);
     assert_eq!((story.world.history.len(), story.voters()), (1, vec![0, 3, 4]));
-    assert_eq!((story.report.phase, story.report.failures_tolerated), (Phase::QuorumLost, 0));
-    assert!(story.report.message.contains("m1, m2") && story.report.message.contains("speculative"));
+    assert_eq!((story.report.headline().phase, story.report.failures_tolerated), (Phase::QuorumLost, 0));
+    assert!(
+        story.report.headline().message.contains("m1, m2")
+            && story.report.headline().message.contains("speculative")
+    );
     story.world.machine(1).frozen = false;
     story.run(60);
     assert_eq!((story.world.live().len(), story.members().len()), (1, 5));
@@ -246,7 +249,7 @@ fn the_leader_moves_to_the_preferred_zone_when_it_has_a_fit_member() {
     assert_eq!((story.recons(), story.report.leader), (1, Some(3)));
     story.policy = Box::new(LeaderInZone("nowhere".into()));
     story.run(60);
-    assert_eq!((story.recons(), story.report.phase), (1, Phase::Ready));
+    assert_eq!((story.recons(), story.report.headline().phase), (1, Phase::Ready));
 }
 
 #[test]
@@ -275,7 +278,7 @@ fn a_ruined_volume_is_replaced_at_once_even_with_no_room_for_a_fourth_member() {
         ruin(&mut story.world);
         story.run(30);
         assert_eq!(
-            (story.report.phase, story.members(), story.least_margin),
+            (story.report.headline().phase, story.members(), story.least_margin),
             (Phase::Ready, vec![1, 2, 3], 0)
         );
     }
@@ -286,10 +289,13 @@ fn a_member_on_a_dead_node_is_replaced_only_after_replace_after() {
     let mut story = Story::ready(3, |_| {});
     story.world.machine(2).member.node = Node::Down;
     story.run(290);
-    assert_eq!((story.report.phase, story.world.history.len()), (Phase::Degraded, 0));
+    assert_eq!((story.report.headline().phase, story.world.history.len()), (Phase::Degraded, 0));
     story.run(30);
     // The vote moves without waiting for the mark, so retiring takes a RECON of its own.
-    assert_eq!((story.report.phase, story.members(), story.recons()), (Phase::Ready, vec![0, 1, 3], 2));
+    assert_eq!(
+        (story.report.headline().phase, story.members(), story.recons()),
+        (Phase::Ready, vec![0, 1, 3], 2)
+    );
 }
 
 #[test]
@@ -353,8 +359,8 @@ fn a_bad_image_stops_the_rollout_and_reverting_heals_it() {
         story.world.template = 1;
         story.run(280);
         let serving = story.report.members.iter().filter(|member| member.ready).count();
-        assert_eq!((story.report.phase, serving), (Phase::Updating, room.min(4) - 1));
-        assert!(story.report.blocked.is_some());
+        assert_eq!((story.report.headline().phase, serving), (Phase::Updating, room.min(4) - 1));
+        assert!(story.report.headline().blocked.is_some());
         story.run(2000);
         assert_eq!(story.report.members.iter().filter(|member| member.ready).count(), serving);
         story.world.template = 0;
@@ -407,10 +413,26 @@ fn scaling_to_zero_only_stops_and_resuming_starts_everyone_before_it_resizes() {
     let mut story = Story::ready(5, |_| {});
     story.world.spec.replicas = 0;
     story.run(1000);
-    assert_eq!((story.report.phase, story.stops().len(), story.world.history.len()), (Phase::Stopped, 5, 5));
+    assert_eq!(
+        (story.report.headline().phase, story.stops().len(), story.world.history.len()),
+        (Phase::Stopped, 5, 5)
+    );
     story.forget();
     story.world.spec.replicas = 3;
     story.settle();
     assert_eq!(story.world.history[..5], [0, 1, 2, 3, 4].map(Action::Start));
     assert_eq!((story.members(), story.recons()), (vec![0, 1, 2], 1));
+}
+
+#[test]
+fn two_members_with_different_troubles_are_two_problems() {
+    let mut story = Story::ready(5, |_| ());
+    story.world.machine(3).app_sick = true;
+    story.run(130);
+    let mut view = story.world.view();
+    view.members[4].app_ready = false;
+    view.members[4].problem = Some("its app crashes".into());
+    let problems = story.planner.plan(&story.world.spec, &SpreadOverZones, &view).report.headline().problems;
+    let found: Vec<_> = problems.iter().map(|problem| (problem.kind, problem.member.as_deref())).collect();
+    assert_eq!(found, [(ProblemKind::MemberFailing, Some("m4")), (ProblemKind::MemberStuck, Some("m3"))]);
 }

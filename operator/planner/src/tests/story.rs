@@ -71,7 +71,7 @@ impl Story {
     pub fn settle(&mut self) {
         for _ in 0..400 {
             self.pass();
-            if self.report.phase == Phase::Ready {
+            if self.report.headline().phase == Phase::Ready {
                 return;
             }
         }

@@ -75,8 +75,8 @@ fn a_stall_is_the_headline_and_names_what_ails_each_voter() {
     let mut story = Story::ready(3, |_| {});
     story.world.stalled = true;
     story.pass();
-    assert_eq!(story.report.phase, Phase::Degraded);
-    assert!(story.report.message.starts_with("commits are stalled: the voters are in touch"));
+    assert_eq!(story.report.headline().phase, Phase::Degraded);
+    assert!(story.report.headline().message.starts_with("commits are stalled: the voters are in touch"));
 
     story.world.stalled = false;
     story.world.machine(1).impaired = true;
@@ -84,7 +84,10 @@ fn a_stall_is_the_headline_and_names_what_ails_each_voter() {
     let expected = "commits are stalled: m1 has a full or stalled disk; m2 is too far behind to vote";
     for _ in 0..100 {
         story.pass();
-        assert_eq!((story.report.phase, &*story.report.message), (Phase::Degraded, expected));
+        assert_eq!(
+            (story.report.headline().phase, &*story.report.headline().message),
+            (Phase::Degraded, expected)
+        );
     }
 }
 
@@ -94,7 +97,10 @@ fn voters_that_only_the_operator_cannot_hear_stall_nothing() {
     let mut view = story.world.view();
     view.heard.retain(|serial, _| *serial == 0);
     let report = story.planner.plan(&story.world.spec, &SpreadOverZones, &view).report;
-    assert_eq!((&*report.message, report.failures_tolerated), ("waiting for m1, m2 to be ready", 0));
+    assert_eq!(
+        (&*report.headline().message, report.failures_tolerated),
+        ("waiting for m1, m2 to be ready", 0)
+    );
 }
 
 #[test]
@@ -103,7 +109,13 @@ fn a_cohort_without_the_state_at_the_first_level_is_warned_of() {
     story.world.transfers_stalled = true;
     story.replace_now(&[0, 1, 2]);
     story.run(10);
-    assert!(story.report.message.starts_with("commits are stalled, or soon will be: m3 lacks the state"));
+    assert!(
+        story
+            .report
+            .headline()
+            .message
+            .starts_with("commits are stalled, or soon will be: m3 lacks the state")
+    );
     story.world.transfers_stalled = false;
     story.settle();
     assert_eq!(story.recons(), 1);
@@ -116,10 +128,10 @@ fn slowed_writes_are_reported_steadily_even_if_the_leader_slows_them_in_bursts()
     for pass in 0..100 {
         story.world.slowed_for = story.world.machine(2).member.id.filter(|_| pass % 4 == 0);
         story.pass();
-        assert_eq!(story.report.phase, Phase::Degraded);
-        assert_eq!(story.report.message, "writes are slowed so that m2 can catch up");
+        assert_eq!(story.report.headline().phase, Phase::Degraded);
+        assert_eq!(story.report.headline().message, "writes are slowed so that m2 can catch up");
     }
     story.world.machine(2).lagging = false;
     story.pass();
-    assert_eq!(story.report.phase, Phase::Ready);
+    assert_eq!(story.report.headline().phase, Phase::Ready);
 }

@@ -49,7 +49,7 @@ pub fn a_cohort_without_the_state_commits_on_with_flat_memory() {
 pub fn a_voter_without_the_state_makes_the_quorum_when_another_freezes() {
     let cluster = &mut without_state(4, &[A, B, D]);
     keep_committing(cluster, A);
-    assert_eq!(cluster.report(A).lagging, [], "true tolerance: the newcomer has stopped voting");
+    assert!(cluster.report(A).lagging.is_empty(), "true tolerance: the newcomer has stopped voting");
     cluster.kill(B);
     keep_committing(cluster, A);
     cluster.settle();

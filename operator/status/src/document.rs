@@ -1,11 +1,11 @@
-//! How a group stands, for people and scripts: the JSON of `frappe status`.
+//! The status as people and scripts read it: the JSON of `frappe status`. Released fields never change.
 //!
 //! The types with a schema are also in the resource's status, and their comments in its reference.
 
-pub use frappe_planner::{Phase, Role};
 use jiff::Timestamp;
-use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+
+use crate::{Phase, Problem};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
@@ -14,9 +14,11 @@ pub struct Status {
     pub phase: Phase,
     /// What is being done, or waited for.
     pub message: String,
-    /// What will not pass without someone's help.
+    /// The first problem that will not pass without someone's help.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub blocked: Option<String>,
+    /// Everything that is wrong, the most serious first.
+    pub problems: Vec<Problem>,
     /// How many members the spec asks for.
     pub replicas: usize,
     pub leader: Option<String>,
@@ -38,7 +40,8 @@ pub struct Status {
 }
 
 // What is unset is written as null, so that a merge patch removes it.
-#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "camelCase", default)]
 pub struct BackupStatus {
     /// When the next backup is due. It stays in the past until that one succeeds.
@@ -51,7 +54,8 @@ pub struct BackupStatus {
     pub consecutive_failures: u32,
 }
 
-#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct BackupSuccess {
     /// It holds every write that was committed before this time.
     pub time: Timestamp,
@@ -61,7 +65,8 @@ pub struct BackupSuccess {
     pub bytes: u64,
 }
 
-#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct BackupFailure {
     /// When it failed.
     pub time: Timestamp,
@@ -69,13 +74,14 @@ pub struct BackupFailure {
     pub message: String,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "camelCase", default)]
 pub struct MemberStatus {
     /// Also the name of its pod and of its claim.
     pub name: String,
     /// leader, voter or idle.
-    #[schemars(with = "String")]
+    #[cfg_attr(feature = "schema", schemars(with = "String"))]
     pub role: Role,
     /// It is in touch, holds the state, and its app can serve.
     pub ready: bool,
@@ -105,11 +111,12 @@ pub struct MemberStatus {
     pub conditions: Vec<Condition>,
     /// Set for the members of a local group.
     #[serde(flatten)]
-    #[schemars(skip)]
+    #[cfg_attr(feature = "schema", schemars(skip))]
     pub local: Option<LocalMember>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "camelCase")]
 pub struct Transfer {
     pub source: String,
@@ -118,7 +125,8 @@ pub struct Transfer {
 }
 
 // As in `frappe.v1.Condition`.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Condition {
     pub r#type: String,
     pub message: String,
@@ -137,7 +145,8 @@ pub struct LocalMember {
     pub data_dir: String,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct BranchStatus {
     /// 16 hexadecimal digits.
     pub id: String,
@@ -153,4 +162,24 @@ pub struct BranchStatus {
     /// The one of them that leads, if any does.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub leader: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    Leader,
+    Voter,
+    #[default]
+    Idle,
+}
+
+impl Role {
+    /// The role as JSON spells it.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Leader => "leader",
+            Self::Voter => "voter",
+            Self::Idle => "idle",
+        }
+    }
 }

@@ -1,0 +1,158 @@
+//! One thing that is wrong with a group. The comments on its fields are shown by `kubectl explain`.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+pub struct Problem {
+    /// What sort of problem it is, such as MemberFailing. Later releases may add kinds.
+    #[cfg_attr(feature = "schema", schemars(with = "String"))]
+    pub kind: ProblemKind,
+    /// Blocked if it needs your help, Degraded if it holds up writes but may pass, or else Warning.
+    #[cfg_attr(feature = "schema", schemars(with = "String"))]
+    pub severity: Severity,
+    /// The member that has the problem, if it is one member's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub member: Option<String>,
+    /// What is wrong. It quotes the error of Kubernetes or of the process, if there is one.
+    pub message: String,
+    /// What to do about it, unless the message already names what to mend.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub advice: Option<String>,
+}
+
+/// The most serious comes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Severity {
+    /// The problem will not pass without someone's help.
+    Blocked,
+    /// Writes are held up, but the group may recover by itself.
+    Degraded,
+    /// The problem does not change the phase or the `Ready` condition.
+    #[serde(other)]
+    Warning,
+}
+
+/// Problems of one severity are listed in this order, which puts likely causes before their effects.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum ProblemKind {
+    /// The spec cannot be read, or the host refuses the members that it describes.
+    InvalidSpec,
+    /// The host cannot read or write something that the group needs.
+    CannotProceed,
+    CertificatesFailed,
+    /// The restore or recovery that the spec names can no longer begin.
+    EpochRefused,
+    /// A volume is damaged, wiped or gone, and there is no quorum to replace its member.
+    VolumeLost,
+    SidecarTooOld,
+    /// The host says why a member does not run: a quota, an image, a crash.
+    MemberFailing,
+    /// A member is wanted and cannot be added.
+    NoRoom,
+    QuorumLost,
+    /// A member does not serve, and has stopped coming closer to it.
+    MemberStuck,
+    StepFailed,
+    RestoreFailed,
+    CommitsStalled,
+    WritesSlowed,
+    StateDiverged,
+    SnapshotOverdue,
+    DiskFull,
+    DiskStalled,
+    BackupFailed,
+    /// A kind that a later release wrote.
+    #[serde(other)]
+    Unknown,
+}
+
+impl ProblemKind {
+    /// The kind as JSON spells it.
+    pub fn name(self) -> String {
+        format!("{self:?}")
+    }
+
+    fn severity(self) -> Severity {
+        match self {
+            Self::InvalidSpec
+            | Self::CannotProceed
+            | Self::CertificatesFailed
+            | Self::EpochRefused
+            | Self::VolumeLost
+            | Self::SidecarTooOld
+            | Self::MemberFailing
+            | Self::NoRoom
+            | Self::MemberStuck
+            | Self::StepFailed
+            | Self::RestoreFailed => Severity::Blocked,
+            Self::QuorumLost | Self::CommitsStalled | Self::WritesSlowed => Severity::Degraded,
+            Self::StateDiverged
+            | Self::SnapshotOverdue
+            | Self::DiskFull
+            | Self::DiskStalled
+            | Self::BackupFailed
+            | Self::Unknown => Severity::Warning,
+        }
+    }
+}
+
+impl Problem {
+    /// A problem of the whole group, with the usual severity of its kind.
+    pub fn new(kind: ProblemKind, message: impl Into<String>) -> Self {
+        Self { kind, severity: kind.severity(), member: None, message: message.into(), advice: None }
+    }
+
+    pub fn of_member(self, name: &str) -> Self {
+        Self { member: Some(name.into()), ..self }
+    }
+
+    pub fn with_advice(self, advice: impl Into<String>) -> Self {
+        Self { advice: Some(advice.into()), ..self }
+    }
+
+    /// The member and the message, without the advice.
+    pub fn summary(&self) -> String {
+        match &self.member {
+            Some(member) => format!("{member}: {}", self.message),
+            None => self.message.clone(),
+        }
+    }
+}
+
+/// The member, the message and the advice, on one line.
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.advice {
+            Some(advice) => write!(f, "{}; {advice}", self.summary()),
+            None => f.write_str(&self.summary()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_problem_has_a_fixed_form_in_json_and_in_text() {
+        let problem =
+            Problem::new(ProblemKind::MemberStuck, "it hangs").of_member("kv-1").with_advice("kick it");
+        let expected = json!({
+            "kind": "MemberStuck", "severity": "Blocked", "member": "kv-1", "message": "it hangs", "advice": "kick it",
+        });
+        assert_eq!(json!(problem), expected);
+        assert_eq!(problem.to_string(), "kv-1: it hangs; kick it");
+    }
+
+    #[test]
+    fn a_kind_from_a_later_release_is_read_with_its_severity() {
+        let later = json!({"kind": "ClockSkew", "severity": "Blocked", "message": "8 h ahead"});
+        let problem: Problem = serde_json::from_value(later).unwrap();
+        assert_eq!((problem.kind, problem.severity), (ProblemKind::Unknown, Severity::Blocked));
+    }
+}
