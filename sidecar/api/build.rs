@@ -11,7 +11,10 @@ fn main() -> Result<(), Box<dyn Error>> {
     let out = PathBuf::from(env::var("OUT_DIR")?);
     let mut compiler = protox::Compiler::new(["proto"])?;
     compiler.include_imports(true).include_source_info(true);
-    compiler.open_files(PUBLIC)?.open_files(INTERNAL)?;
+    compiler.open_files(PUBLIC)?;
+    if env::var_os("CARGO_FEATURE_INTERNAL").is_some() {
+        compiler.open_files(INTERNAL)?;
+    }
     fs::write(out.join("descriptors.bin"), compiler.encode_file_descriptor_set())?;
     tonic_prost_build::configure()
         .bytes(".")

@@ -13,6 +13,7 @@ pub mod v1 {
 }
 
 /// What the operator uses.
+#[cfg(feature = "internal")]
 pub mod admin {
     pub use self::v1::*;
 
@@ -23,6 +24,7 @@ pub mod admin {
 }
 
 /// What backups, restores and recoveries use.
+#[cfg(feature = "internal")]
 pub mod backup {
     pub use self::v1::*;
 
@@ -32,6 +34,7 @@ pub mod backup {
 }
 
 /// What members use among themselves.
+#[cfg(feature = "internal")]
 pub mod peer {
     tonic::include_proto!("frappe.peer.v1");
 }
