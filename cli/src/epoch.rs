@@ -180,6 +180,7 @@ async fn still(target: &Target, shown: &Status, survivors: &[Survivor]) -> Resul
         // One that was silent may be a new one from an interrupted command.
         status.members.retain(|member| awaited(member) || (ruined && !member.broken));
         let mut archivist = target.archivist(&status).await;
+        archivist.policy = target.policy().await?;
         archivist.given_up = silent.iter().map(|&name| name.into()).collect();
         if !ruined || started.elapsed() > OPERATOR_PATIENCE || archivist.survey().await.len() >= count.max(1)
         {

@@ -3,12 +3,13 @@
 //! Either way a command only edits what is asked of the group and reads its status. The work is done
 //! by whoever runs the group, so a command can be interrupted at any point.
 
-use std::{path::PathBuf, time::Duration};
+use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
 use frappe_driver::Archivist;
 use frappe_kubernetes::client;
 use frappe_local::Folder;
+use frappe_planner::Policy;
 use frappe_status::{MemberStatus, Phase, Status};
 use futures::future::join_all;
 use tokio::time::timeout;
@@ -89,6 +90,13 @@ impl Target {
             status,
             join_all(status.members.iter().map(connect)).await.into_iter().flatten().collect(),
         )
+    }
+
+    pub async fn policy(&self) -> Result<Arc<dyn Policy>> {
+        match self {
+            Self::Local(folder) => Ok(folder.policy()),
+            Self::Cluster(group) => group.policy().await,
+        }
     }
 
     pub async fn scale(&self, replicas: usize) -> Result<()> {

@@ -3,7 +3,7 @@
 //! A recovery is a backup of the best survivor, restored. Neither changes the group by itself: they
 //! end in an [`Offer`], which the planner takes only if the group's spec names it.
 
-use std::{collections::BTreeMap, io, time::Duration};
+use std::{collections::BTreeMap, io, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use frappe_api::{
@@ -14,16 +14,15 @@ use frappe_api::{
     v1,
 };
 use frappe_core::Holding;
+use frappe_planner::{Policy, SpreadOverZones};
+use frappe_status::{MemberStatus, Role, Status};
 use frappe_store::backup::{Reader, Summary};
 use futures::{Stream, future::join_all, stream};
 use prost::Message;
 use tokio::time::timeout;
 use tonic::{Streaming, transport::Channel};
 
-use crate::{
-    Offer, Status, Until,
-    status::{MemberStatus, Role},
-};
+use crate::{Offer, Until};
 
 /// How long a member gets to say what it holds, which takes reading the end of its log.
 const SURVEY_TIMEOUT: Duration = Duration::from_secs(6);
@@ -68,6 +67,8 @@ pub struct Archivist {
     pub(crate) unborn: bool,
     /// The members that a new epoch may leave behind, if they are still silent.
     pub given_up: Vec<String>,
+    /// Chooses the first voters and the first leader of a new epoch.
+    pub policy: Arc<dyn Policy>,
 }
 
 /// A member that has answered a survey.
@@ -116,7 +117,13 @@ impl Archivist {
         members.sort_by_key(|(member, _)| {
             (member.lag.is_none(), member.role == Role::Leader, member.leaving, member.role == Role::Voter)
         });
-        Self { members, epoch: status.epoch, unborn: false, given_up: Vec::new() }
+        Self {
+            members,
+            epoch: status.epoch,
+            unborn: false,
+            given_up: Vec::new(),
+            policy: Arc::new(SpreadOverZones),
+        }
     }
 
     /// There is no birth record, and all the wanted members answer that they are blank.

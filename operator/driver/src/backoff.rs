@@ -1,52 +1,54 @@
-//! Remembers which steps have failed, why, and when each may be tried again.
+//! The pauses between attempts at something that keeps failing, for the driver and its hosts.
 
-use std::{
-    collections::BTreeMap,
-    time::{Duration, Instant},
-};
+use std::time::Duration;
 
-use frappe_planner::Serial;
+use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
 
-const FIRST_DELAY: Duration = Duration::from_millis(500);
-const LONGEST_DELAY: Duration = Duration::from_secs(30);
-
-/// A kind of step, and the member that it is about, if any.
-pub type Key = (&'static str, Option<Serial>);
-
-#[derive(Default)]
-pub struct Backoff(BTreeMap<Key, Failure>);
-
-struct Failure {
-    why: String,
-    at: Instant,
-    delay: Duration,
+/// Pauses that double. Each has a random part, so that groups which failed together do not retry together.
+pub struct Backoff {
+    builder: ExponentialBuilder,
+    pauses: ExponentialBackoff,
+    longest: Duration,
 }
 
 impl Backoff {
-    /// Why the step failed when it was last tried.
-    pub fn failure(&self, key: Key) -> Option<&str> {
-        self.0.get(&key).map(|failure| &failure.why[..])
+    /// No pause is shorter than `shortest` or longer than `longest`, which is at least twice as long.
+    pub fn new(shortest: Duration, longest: Duration) -> Self {
+        // Jitter adds up to as much again, after the limit has been applied.
+        let builder = ExponentialBuilder::new()
+            .with_min_delay(shortest)
+            .with_max_delay(longest / 2)
+            .with_jitter()
+            .without_max_times();
+        Self { builder, pauses: builder.build(), longest }
     }
 
-    /// The same, but only while it is too soon to try again.
-    pub fn waiting(&self, key: Key) -> Option<&str> {
-        self.0
-            .get(&key)
-            .filter(|failure| failure.at.elapsed() < failure.delay)
-            .map(|failure| &failure.why[..])
+    pub fn next_pause(&mut self) -> Duration {
+        self.pauses.next().unwrap_or(self.longest)
     }
 
-    pub fn failed(&mut self, key: Key, why: String) {
-        let delay = self.0.get(&key).map_or(FIRST_DELAY, |failure| (failure.delay * 2).min(LONGEST_DELAY));
-        self.0.insert(key, Failure { why, at: Instant::now(), delay });
+    /// Begins again with the shortest pause.
+    pub fn reset(&mut self) {
+        self.pauses = self.builder.build();
     }
+}
 
-    pub fn succeeded(&mut self, key: Key) {
-        self.0.remove(&key);
-    }
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
 
-    /// A step that has not been tried again long after it could have been is no longer wanted.
-    pub fn forget_old(&mut self) {
-        self.0.retain(|_, failure| failure.at.elapsed() < failure.delay + LONGEST_DELAY);
+    use super::*;
+
+    #[test]
+    fn pauses_grow_to_their_limit_differ_from_each_other_and_begin_again() {
+        let seconds = Duration::from_secs;
+        let mut backoff = Backoff::new(seconds(1), seconds(16));
+        for least in [1, 2, 4] {
+            assert!((seconds(least)..=seconds(2 * least)).contains(&backoff.next_pause()));
+        }
+        let later: BTreeSet<Duration> = (0..100).map(|_| backoff.next_pause()).collect();
+        assert!(later.len() > 50 && later.iter().all(|pause| (seconds(8)..=seconds(16)).contains(pause)));
+        backoff.reset();
+        assert!(backoff.next_pause() <= seconds(2));
     }
 }

@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    sync::Arc,
     time::{Duration, Instant, SystemTime, UNIX_EPOCH},
 };
 
@@ -16,7 +17,7 @@ use tonic::Code;
 use crate::{
     Archivist, Host, HostError, HostResult, Inventory, Tls,
     admin::Admin,
-    backoff::{Backoff, Key},
+    failures::{Failures, Key},
     observation, summary,
     tls::{Keeper, Kept},
 };
@@ -33,7 +34,7 @@ const START: &str = "Start";
 /// The group that its owner asks for.
 pub struct Wanted {
     pub spec: Spec,
-    pub policy: Box<dyn Policy>,
+    pub policy: Arc<dyn Policy>,
     /// `None` if the sidecars run without TLS.
     pub tls: Option<Tls>,
 }
@@ -63,7 +64,7 @@ pub struct Driver {
     planner: Planner,
     admin: Admin,
     keeper: Keeper,
-    backoff: Backoff,
+    failures: Failures,
     started: Instant,
     /// When a step was last taken, or the phase last changed.
     last_change: Instant,
@@ -79,7 +80,7 @@ impl Driver {
             planner: Planner::default(),
             admin: Admin::default(),
             keeper: Keeper::default(),
-            backoff: Backoff::default(),
+            failures: Failures::default(),
             started: Instant::now(),
             last_change: Instant::now(),
             last_phase: Phase::default(),
@@ -96,7 +97,7 @@ impl Driver {
     /// fails is reported in the pass and tried again later, with backoff.
     pub async fn reconcile<H: Host>(&mut self, host: &H, wanted: &Wanted) -> HostResult<Pass> {
         let inventory = host.inventory().await?;
-        self.backoff.forget_old();
+        self.failures.forget_old();
         let mut kept = match &wanted.tls {
             Some(tls) => self.keeper.keep(&self.group, tls, host, &inventory).await,
             None => Kept { security: Some(Security::plaintext()), ..Kept::default() },
@@ -110,6 +111,7 @@ impl Driver {
 
         let mut draft = summary::draft(&self.group, &wanted.spec, &view, &answers, &plan.report);
         let mut archivist = Archivist::new(&draft.details, self.admin.channels(&inventory.seats));
+        archivist.policy = wanted.policy.clone();
         let blank = view.heard.values().filter(|heard| heard.state == State::Blank).count();
         archivist.unborn =
             view.record.is_none() && blank == view.members.len() && blank >= wanted.spec.replicas.max(1);
@@ -141,7 +143,7 @@ impl Driver {
         let mut members: Vec<_> = inventory.seats.iter().map(|seat| seat.member.clone()).collect();
         for member in members.iter_mut().filter(|member| member.problem.is_none()) {
             if member.process == frappe_planner::Process::Absent {
-                member.problem = self.backoff.failure((START, Some(member.serial))).map(str::to_owned);
+                member.problem = self.failures.why((START, Some(member.serial))).map(str::to_owned);
             }
         }
         let heard = answers
@@ -157,7 +159,7 @@ impl Driver {
             next_serial: members.iter().map(|member| member.serial + 1).fold(inventory.next_serial, u64::max),
             members,
             heard: heard.collect(),
-            no_room: self.backoff.waiting(CREATE).map(str::to_owned),
+            no_room: self.failures.waiting(CREATE).map(str::to_owned),
         }
     }
 
@@ -171,7 +173,7 @@ impl Driver {
         kept: &mut Kept,
     ) -> Vec<Problem> {
         const PROTECTING: &str = "setting the disruption budget";
-        let mut protected = self.backoff.waiting(PROTECT).is_none();
+        let mut protected = self.failures.waiting(PROTECT).is_none();
         if let Some(budget) = plan.budget.as_ref().filter(|_| protected) {
             let outcome = host.protect(budget).await;
             protected = outcome.is_ok();
@@ -179,7 +181,7 @@ impl Driver {
         }
         let failed =
             |doing: &str, why: &str| Problem::new(ProblemKind::StepFailed, format!("{doing}: {why}"));
-        let mut problems = Vec::from_iter(self.backoff.failure(PROTECT).map(|why| failed(PROTECTING, why)));
+        let mut problems = Vec::from_iter(self.failures.why(PROTECT).map(|why| failed(PROTECTING, why)));
         // Several steps may share a key, and then they share one failure.
         let mut reported = BTreeSet::new();
         // Replacing a voter that is down matters more than the budget does.
@@ -192,14 +194,14 @@ impl Driver {
                 Action::Reconfigure(..) => !protected && !voter_down,
                 _ => false,
             };
-            if !held_back && self.backoff.waiting(key).is_none() {
+            if !held_back && self.failures.waiting(key).is_none() {
                 let outcome = self.take(host, inventory, view, action).await;
                 let joined =
                     |serial| view.heard.get(serial).is_some_and(|heard| heard.epoch() == view.epoch());
                 let routine = matches!(action, Action::Introduce(serial, _) if joined(serial));
                 kept.events.extend(self.note(key, reason, outcome).filter(|event| event.failed || !routine));
             }
-            if let Some(why) = self.backoff.failure(key)
+            if let Some(why) = self.failures.why(key)
                 && !is_reported_by_planner(view, plan, action, why)
                 && reported.insert(key)
             {
@@ -212,7 +214,7 @@ impl Driver {
     fn note(&mut self, key: Key, reason: &str, outcome: HostResult) -> Option<Event> {
         match outcome {
             Ok(()) => {
-                self.backoff.succeeded(key);
+                self.failures.succeeded(key);
                 Some(Event { kind: key.0, message: reason.to_owned(), failed: false })
             }
             Err(HostError::Stale) => {
@@ -221,7 +223,7 @@ impl Driver {
             }
             Err(HostError::Failed(why)) => {
                 let message = format!("{reason}: {why}");
-                self.backoff.failed(key, why);
+                self.failures.failed(key, why);
                 Some(Event { kind: key.0, message, failed: true })
             }
         }

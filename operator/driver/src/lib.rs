@@ -11,6 +11,7 @@ mod authority;
 mod backoff;
 mod certificate;
 mod driver;
+mod failures;
 mod host;
 mod observation;
 mod offer;
@@ -20,6 +21,7 @@ mod tests;
 mod tls;
 
 pub use archivist::{Archivist, BackupError, Download, Survivor};
+pub use backoff::Backoff;
 pub use certificate::{Credentials, Signer};
 pub use driver::{Driver, Event, Pass, Wanted};
 pub use frappe_status::{self as status, Status};

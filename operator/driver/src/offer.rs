@@ -10,6 +10,7 @@ use frappe_api::{
         stage_request::{Begin, End, Part},
     },
 };
+use frappe_planner::{Member, Policy, first_voters};
 use frappe_store::backup::{self, Reader};
 use futures::{
     Stream, StreamExt, TryStreamExt,
@@ -67,7 +68,8 @@ impl Offer {
         let (mut content, until) = (pin!(content), frappe_store::Until::from(until));
         let (start, head) = read_head(&mut content).await?;
         until.check(&head)?;
-        let (voters, birth) = choose_voters(archivist.survey().await, archivist.epoch.max(head.epoch))?;
+        let (voters, birth) =
+            choose_voters(archivist.survey().await, archivist.epoch.max(head.epoch), &*archivist.policy)?;
         let epoch = birth.epoch;
         let offer = admin::Offer {
             birth: Some(birth),
@@ -125,6 +127,7 @@ async fn read_head(
 fn choose_voters(
     mut members: Vec<Survivor>,
     after: u64,
+    policy: &dyn Policy,
 ) -> Result<(Vec<Survivor>, admin::Birth), BackupError> {
     let epoch = members.iter().map(|member| member.survey.fresh_epoch).fold(after + 1, u64::max);
     let newest = members.iter().filter(|member| member.survey.lineage != 0);
@@ -134,7 +137,15 @@ fn choose_voters(
     if members.iter().any(|member| !member.status.leaving) {
         members.retain(|member| !member.status.leaving);
     }
-    members.truncate(COPIES);
+    let describe = |survivor: &Survivor| Member {
+        name: survivor.status.name.clone(),
+        id: Some(survivor.survey.id),
+        zone: survivor.status.zone.clone(),
+        ..Member::default()
+    };
+    let candidates: Vec<Member> = members.iter().map(describe).collect();
+    let chosen = first_voters(policy, &candidates, COPIES);
+    let members: Vec<Survivor> = chosen.into_iter().map(|index| members[index].clone()).collect();
     let none = "no member with a sound volume answers; `frappe status` shows whether one is on its way";
     let leader = &members.first().ok_or(BackupError::Group(none.into()))?.survey;
     let voters = members.iter().map(|member| member.survey.id).collect();

@@ -1,6 +1,12 @@
 //! The driver's certificates, judged by real handshakes with stand-ins for the sidecars.
 
-use std::{collections::BTreeMap, fs, process::Command, sync::Mutex, time::Duration};
+use std::{
+    collections::BTreeMap,
+    fs,
+    process::Command,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 use frappe_api::{
     admin::{
@@ -132,7 +138,7 @@ impl Site {
 }
 
 fn wanted(tls: &Tls) -> Wanted {
-    Wanted { spec: Spec::new(3), policy: Box::new(SpreadOverZones), tls: Some(tls.clone()) }
+    Wanted { spec: Spec::new(3), policy: Arc::new(SpreadOverZones), tls: Some(tls.clone()) }
 }
 
 impl Host for Site {

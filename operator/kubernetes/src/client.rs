@@ -3,9 +3,10 @@
 //! It acts only through the resource, with the user's own kubeconfig, so RBAC decides who may do
 //! what and the operator never undoes it.
 
-use std::{io, path::PathBuf};
+use std::{io, path::PathBuf, sync::Arc};
 
 use anyhow::{Context, anyhow, bail, ensure};
+use frappe_planner::Policy;
 use frappe_status::Status;
 use hyper_util::rt::TokioIo;
 use k8s_openapi::api::{authorization::v1::SelfSubjectAccessReview, core::v1::Pod};
@@ -101,6 +102,10 @@ impl Group {
         let status =
             stored.to_status(full_name(&self.name, &self.namespace), resource.spec.replicas as usize);
         Ok(status.for_latest_spec(Some(stored.observed_generation) == resource.metadata.generation))
+    }
+
+    pub async fn policy(&self) -> anyhow::Result<Arc<dyn Policy>> {
+        Ok(self.get().await?.spec.policy.for_planner())
     }
 
     /// Through the scale subresource, so that the right to scale is enough.

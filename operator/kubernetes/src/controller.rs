@@ -11,7 +11,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use frappe_driver::{Driver, HostError, HostResult, Pass};
+use frappe_driver::{Backoff, Driver, HostError, HostResult, Pass};
 use frappe_status::{Problem, ProblemKind};
 use kube::{Client, Resource, ResourceExt};
 use tokio::{
@@ -75,22 +75,16 @@ pub async fn run(context: Arc<Context>) -> anyhow::Error {
     }
 }
 
-/// Spaces out the attempts at something that keeps failing.
-#[derive(Default)]
-struct Backoff(Duration);
-
-impl Backoff {
-    fn next(&mut self) -> Duration {
-        self.0 = (self.0 * 2).clamp(MIN_BACKOFF, MAX_BACKOFF);
-        self.0
-    }
-}
-
 /// Something that may fail without failing the pass: why it last did, and when to try again.
-#[derive(Default)]
 struct Trouble {
     last: Option<(String, Instant)>,
     backoff: Backoff,
+}
+
+impl Default for Trouble {
+    fn default() -> Self {
+        Self { last: None, backoff: Backoff::new(MIN_BACKOFF, MAX_BACKOFF) }
+    }
 }
 
 impl Trouble {
@@ -100,7 +94,7 @@ impl Trouble {
 
     fn note(&mut self, failure: Option<String>) {
         match failure {
-            Some(message) => self.last = Some((message, Instant::now() + self.backoff.next())),
+            Some(message) => self.last = Some((message, Instant::now() + self.backoff.next_pause())),
             None => *self = Self::default(),
         }
     }
@@ -148,7 +142,7 @@ impl Task {
     }
 
     async fn run(mut self, mut cached: watch::Receiver<Objects>) {
-        let mut backoff = Backoff::default();
+        let mut backoff = Backoff::new(MIN_BACKOFF, MAX_BACKOFF);
         loop {
             let objects = cached.borrow_and_update().clone();
             let ours = |resource: &&Arc<Guarded>| {
@@ -162,14 +156,14 @@ impl Task {
             let again_in =
                 match result.unwrap_or(Err(HostError::Failed("the Kubernetes API is too slow".into()))) {
                     Ok(again_in) => {
-                        backoff = Backoff::default();
+                        backoff.reset();
                         again_in
                     }
-                    Err(HostError::Stale) => backoff.next(),
+                    Err(HostError::Stale) => backoff.next_pause(),
                     Err(HostError::Failed(message)) => {
                         self.context.metrics.pass_failures.inc();
                         tracing::debug!("a pass failed: {message}");
-                        let pause = backoff.next();
+                        let pause = backoff.next_pause();
                         if pause >= PERSISTENT {
                             let problem = Problem::new(ProblemKind::CannotProceed, message);
                             let _ = timeout(PASS_TIMEOUT, self.publisher.publish_failure(&resource, problem))

@@ -10,11 +10,12 @@ use std::{
     io::{ErrorKind, Write},
     os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
+    sync::Arc,
     time::Duration,
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use frappe_planner::{FIRST_LEVEL, Level, MAX_MEMBERS, MAX_VOTERS};
+use frappe_planner::{FIRST_LEVEL, Level, MAX_MEMBERS, MAX_VOTERS, Policy, SpreadOverZones};
 use frappe_status::Status;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
@@ -139,6 +140,11 @@ impl Folder {
 
     pub fn path(&self) -> &Path {
         &self.0
+    }
+
+    /// Who votes and who leads. Local members have no zones, so there is nothing to set.
+    pub fn policy(&self) -> Arc<dyn Policy> {
+        Arc::new(SpreadOverZones)
     }
 
     /// The status as of the last second or so. Fails unless the group is running.

@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use frappe_driver::{Driver, Event, Pass, Tls, Wanted};
-use frappe_planner::{Level, SpreadOverZones};
+use frappe_planner::Level;
 use frappe_status::{Problem, ProblemKind, Status};
 
 use crate::{App, Folder, Spec, host::LocalHost, template::Template};
@@ -105,7 +105,7 @@ impl Group {
             let unreadable = self.read_spec().err();
             let wanted = Wanted {
                 spec: self.spec.for_planner(),
-                policy: Box::new(SpreadOverZones),
+                policy: self.folder.policy(),
                 tls: Some(Tls::default()),
             };
             let Pass { mut draft, events, again_in } = self.driver.reconcile(&self.host, &wanted).await?;

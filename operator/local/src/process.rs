@@ -15,6 +15,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use frappe_driver::Backoff;
 use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::{
     process::{Child, Command},
@@ -91,7 +92,7 @@ async fn supervise(
         state.send_modify(change);
         changed.notify_one();
     };
-    let mut pause = FIRST_PAUSE;
+    let mut backoff = Backoff::new(FIRST_PAUSE, LONGEST_PAUSE);
     while !stop.is_cancelled() {
         let failure = match Run::start(&recipe) {
             Err(error) => Some(format!("{} cannot be started: {error}", recipe.title)),
@@ -101,7 +102,7 @@ async fn supervise(
                     if let Ok(exit) = timeout(STABLE, run.child.wait()).await {
                         return exit;
                     }
-                    pause = FIRST_PAUSE;
+                    backoff.reset();
                     update(&|state| state.failure = None);
                     run.child.wait().await
                 };
@@ -116,9 +117,14 @@ async fn supervise(
             Some(failure) => tracing::warn!("{failure}"),
             None => tracing::info!("{} was killed; restarting it", recipe.title),
         }
-        update(&|state| (state.running, state.failure) = (None, failure.clone()));
-        stop.run_until_cancelled(sleep(pause)).await;
-        pause = if failure.is_some() { (pause * 2).min(LONGEST_PAUSE) } else { FIRST_PAUSE };
+        update(&|state| {
+            state.running = None;
+            state.failure.clone_from(&failure);
+        });
+        stop.run_until_cancelled(sleep(backoff.next_pause())).await;
+        if failure.is_none() {
+            backoff.reset();
+        }
     }
     update(&|state| *state = State { stopped: true, ..State::default() });
 }

@@ -14,6 +14,23 @@ pub trait Policy: Send + Sync {
     fn pick_leader(&self, offered: &[&Member]) -> usize;
 }
 
+/// Chooses up to `count` voters for an epoch that begins with a restore. Returns their indexes in
+/// `candidates`, the leader's first.
+pub fn first_voters(policy: &dyn Policy, candidates: &[Member], count: usize) -> Vec<usize> {
+    let members = |indexes: &[usize]| indexes.iter().map(|&index| &candidates[index]).collect::<Vec<_>>();
+    let mut rest: Vec<usize> = (0..candidates.len()).collect();
+    let mut chosen = Vec::new();
+    while chosen.len() < count && !rest.is_empty() {
+        let pick = policy.pick_voter(&members(&chosen), &members(&rest));
+        chosen.push(rest.remove(pick.min(rest.len() - 1)));
+    }
+    if !chosen.is_empty() {
+        let leader = policy.pick_leader(&members(&chosen)).min(chosen.len() - 1);
+        chosen.swap(0, leader);
+    }
+    chosen
+}
+
 /// Keeps as few voters as possible in any one zone, and leaves the leader where it is.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct SpreadOverZones;
@@ -49,5 +66,20 @@ impl Policy for LeaderInZone {
 
     fn pick_leader(&self, offered: &[&Member]) -> usize {
         self.find(offered).unwrap_or(0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_first_voters_of_a_restore_are_spread_and_led_as_the_policy_says() {
+        let members =
+            ["a", "a", "a", "b", "c"].map(|zone| Member { zone: Some(zone.into()), ..Member::default() });
+        assert_eq!(first_voters(&SpreadOverZones, &members, 3), [0, 3, 4]);
+        assert_eq!(first_voters(&LeaderInZone("c".into()), &members, 3), [4, 0, 3]);
+        assert_eq!(first_voters(&SpreadOverZones, &members[..2], 3), [0, 1]);
+        assert!(first_voters(&SpreadOverZones, &[], 3).is_empty());
     }
 }

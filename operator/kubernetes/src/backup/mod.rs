@@ -4,13 +4,13 @@
 //! What a job did is in the bucket or in the members, never only here: an operator that starts
 //! again finds it there. Trouble with `spec.backup` is shown, and stops nothing else.
 
-mod bucket;
-mod catalogue;
+mod access;
 mod restore;
 mod schedule;
 
 use std::time::{Duration, Instant};
 
+use frappe_driver::Backoff;
 use futures::FutureExt;
 pub use restore::Restorer;
 pub use schedule::Scheduler;
@@ -25,13 +25,13 @@ const LONGEST_RETRY: Duration = Duration::from_secs(300);
 /// abandons the attempt.
 struct Job<T> {
     attempt: Option<AbortOnDropHandle<anyhow::Result<T>>>,
-    pause: Duration,
+    backoff: Backoff,
     not_before: Instant,
 }
 
 impl<T> Default for Job<T> {
     fn default() -> Self {
-        Self { attempt: None, pause: Duration::ZERO, not_before: Instant::now() }
+        Self { attempt: None, backoff: Backoff::new(FIRST_RETRY, LONGEST_RETRY), not_before: Instant::now() }
     }
 }
 
@@ -53,11 +53,10 @@ impl<T: Send + 'static> Job<T> {
         let ended = self.attempt.as_mut()?.now_or_never()?;
         self.attempt = None;
         let result = ended.unwrap_or_else(|panic| Err(panic.into()));
-        self.pause = match result {
-            Ok(_) => Duration::ZERO,
-            Err(_) => (self.pause * 2).clamp(FIRST_RETRY, LONGEST_RETRY),
-        };
-        self.not_before = Instant::now() + self.pause;
+        match result {
+            Ok(_) => self.backoff.reset(),
+            Err(_) => self.not_before = Instant::now() + self.backoff.next_pause(),
+        }
         Some(result.map_err(|error| explain(&error)))
     }
 }

@@ -3,21 +3,14 @@
 //! Once its members run and are all blank, the backup is offered to them as their first epoch. The
 //! planner does the rest. After the birth nothing here acts, so the field may stay in the manifest.
 
-use std::io;
-
 use anyhow::{Context, Result};
+use frappe_backup::{catalogue, split_url};
 use frappe_driver::{Archivist, Event, Offer, Until};
 use frappe_status::{Draft, Problem, ProblemKind};
-use futures::TryStreamExt;
 use k8s_openapi::api::core::v1::Secret;
 use kube::Api;
-use object_store::{Error::NotFound, ObjectStoreExt};
 
-use super::{
-    Job,
-    bucket::{Bucket, split_url},
-    catalogue,
-};
+use super::{Job, access::open_bucket};
 use crate::{objects::Group, resource::RestoreFrom};
 
 /// Returns the offer, and the URL of the backup that it was made from.
@@ -27,23 +20,15 @@ async fn offer(source: RestoreFrom, secrets: Api<Secret>, archivist: Archivist) 
     let time = source.until_time.map(|time| time.0);
     let until = Until { position, time: time.map(Into::into) };
     let (bucket, mut path) = split_url(&source.url)?;
-    let bucket = Bucket::open(bucket, &source.access, &secrets).await?;
+    let bucket = open_bucket(bucket, &source.access, &secrets).await?;
     if source.url.ends_with('/') || path.as_ref().is_empty() {
         let found = catalogue::list(&bucket, &path).await?;
-        // The first to begin after that time has the commands up to it, and the oldest snapshot.
-        let covering = time.and_then(|time| found.iter().find(|(name, _)| name.time > time));
-        let chosen = covering.or(found.last());
-        path = chosen
-            .with_context(|| format!("there is no scheduled backup in {}", source.url))?
-            .0
-            .within(&path);
+        let chosen = catalogue::choose(&found, time);
+        path =
+            chosen.with_context(|| format!("there is no scheduled backup in {}", source.url))?.within(&path);
     }
     let url = bucket.url(&path);
-    let object = match bucket.store.get(&path).await {
-        Err(NotFound { .. }) => anyhow::bail!("{url} does not exist; the url of a folder ends with a slash"),
-        found => found.with_context(|| format!("cannot read {url}"))?,
-    };
-    let offered = archivist.offer(object.into_stream().map_err(io::Error::from), until).await;
+    let offered = archivist.offer(bucket.download(&path).await?, until).await;
     Ok((offered.with_context(|| format!("cannot restore {url}"))?, url))
 }
 

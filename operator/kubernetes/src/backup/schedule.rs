@@ -5,19 +5,18 @@
 
 use anyhow::{Context, Result, ensure};
 use croner::Cron;
+use frappe_backup::{
+    Bucket, Path,
+    catalogue::{self, Name},
+    split_url,
+};
 use frappe_driver::{Archivist, Event};
 use frappe_status::{BackupFailure, BackupStatus, BackupSuccess, Draft, Phase, Problem, ProblemKind};
 use k8s_openapi::{api::core::v1::Secret, jiff::Timestamp};
 use kube::Api;
-use object_store::{ObjectStoreExt, path::Path};
 use tokio::sync::Semaphore;
 
-use super::{
-    Job,
-    bucket::{Bucket, split_url},
-    catalogue::{self, Name},
-    explain,
-};
+use super::{Job, access::open_bucket, explain};
 use crate::{
     objects::Group,
     resource::{Backup, GroupStatus, now},
@@ -62,26 +61,23 @@ impl Plan {
         let schedule = &self.spec.schedule;
         next_after(schedule, now())?;
         let (bucket, folder) = split_url(&self.folder)?;
-        let bucket = Bucket::open(bucket, &self.spec.access, &secrets).await?;
+        let bucket = open_bucket(bucket, &self.spec.access, &secrets).await?;
         let found = catalogue::list(&bucket, &folder).await?;
 
-        let (mut events, listed) = (Vec::new(), now());
+        let mut events = Vec::new();
+        let listed = now();
         let last = found.iter().rfind(|(name, _)| name.epoch == self.epoch && name.time <= listed);
         let (name, bytes) = match last {
             Some(&(name, bytes)) if next_after(schedule, name.time)? > listed => (name, bytes),
             _ => {
                 let archivist = archivist.context("the operator cannot reach the members")?;
-                let (name, bytes, position) = self.copy(&archivist, &bucket, &folder).await?;
-                let message =
-                    format!("backed up through position {position} to {}", bucket.url(&name.within(&folder)));
-                events.push(Event { kind: "BackedUp", message, failed: false });
-                (name, bytes)
+                self.copy(&archivist, &bucket, &folder, &mut events).await?
             }
         };
 
         for old in catalogue::expired(&found, name, self.spec.keep.try_into().unwrap_or(1)) {
-            if let Err(error) = bucket.store.delete(&old.within(&folder)).await {
-                let message = format!("cannot delete an old backup: {}", explain(&error.into()));
+            if let Err(error) = bucket.delete(&old.within(&folder)).await {
+                let message = format!("cannot delete an old backup: {}", explain(&error));
                 events.push(Event { kind: "BackupNotDeleted", message, failed: true });
                 break;
             }
@@ -90,8 +86,14 @@ impl Plan {
         Ok(Outcome { success: BackupSuccess { time: name.time, url, bytes }, events })
     }
 
-    /// Returns the new backup's name, size and last position.
-    async fn copy(&self, archivist: &Archivist, bucket: &Bucket, folder: &Path) -> Result<(Name, u64, u64)> {
+    /// Returns the new backup's name and size.
+    async fn copy(
+        &self,
+        archivist: &Archivist,
+        bucket: &Bucket,
+        folder: &Path,
+        events: &mut Vec<Event>,
+    ) -> Result<(Name, u64)> {
         let _permit = UPLOADS.acquire().await?;
         let name = Name { time: now(), epoch: self.epoch };
         let mut download = archivist.backup().await?;
@@ -103,13 +105,14 @@ impl Plan {
         let path = name.within(folder);
         let sent = bucket.upload(&path, content).await?;
         // Older backups are about to be deleted on the strength of this one.
+        bucket.check_size(&path, sent).await?;
         let url = bucket.url(&path);
-        let stored = bucket.store.head(&path).await.with_context(|| format!("cannot read {url} back"))?.size;
-        if stored != sent {
-            bucket.store.delete(&path).await.with_context(|| format!("{url} is damaged: delete it"))?;
-        }
-        ensure!(stored == sent, "the service stored {stored} of the {sent} bytes of {url}");
-        Ok((name, sent, download.summary().head.position))
+        events.push(Event {
+            kind: "BackedUp",
+            message: format!("backed up through position {} to {url}", download.summary().head.position),
+            failed: false,
+        });
+        Ok((name, sent))
     }
 }
 

@@ -122,7 +122,7 @@ impl<'a> Host<'a> {
         }
         Ok(Wanted {
             spec: self.group.planned.clone(),
-            policy: self.group.policy(),
+            policy: self.group.spec.policy.for_planner(),
             tls: spec.enabled.then_some(tls),
         })
     }

@@ -11,7 +11,7 @@ pub mod records;
 
 use std::collections::BTreeMap;
 
-use frappe_planner::{LeaderInZone, Serial, Spec, SpreadOverZones};
+use frappe_planner::{Serial, Spec};
 use k8s_openapi::{
     api::{core::v1::PersistentVolumeClaim, policy::v1::PodDisruptionBudget},
     apimachinery::pkg::apis::meta::v1::{ObjectMeta, OwnerReference},
@@ -20,7 +20,7 @@ use kube::{Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use crate::resource::{GroupSpec, PolicyName, ReplicationGroup, WhenDeleted, units};
+use crate::resource::{GroupSpec, ReplicationGroup, WhenDeleted, units};
 
 pub mod label {
     /// On everything: the resource's name.
@@ -136,13 +136,6 @@ impl Group {
             sidecar_flags: pod::sidecar_flags(&spec.sidecar)?,
             spec,
         })
-    }
-
-    pub fn policy(&self) -> Box<dyn frappe_planner::Policy> {
-        match (self.spec.policy.name, &self.spec.policy.leader_zone) {
-            (PolicyName::LeaderInZone, Some(zone)) => Box::new(LeaderInZone(zone.clone())),
-            _ => Box::new(SpreadOverZones),
-        }
     }
 
     /// The name of a member, or of any other part of the group.

@@ -7,7 +7,10 @@ mod crd;
 mod status;
 pub(crate) mod units;
 
+use std::sync::Arc;
+
 pub use backup::{Access, Backup, RestoreFrom};
+use frappe_planner::{LeaderInZone, SpreadOverZones};
 pub use frappe_status::{BackupStatus, BackupSuccess, MemberStatus};
 use k8s_openapi::{
     api::{
@@ -135,6 +138,15 @@ pub struct Policy {
     pub move_vote_after: String,
     /// How long a member may be silent before a new one takes its place.
     pub replace_after: String,
+}
+
+impl Policy {
+    pub(crate) fn for_planner(&self) -> Arc<dyn frappe_planner::Policy> {
+        match (self.name, &self.leader_zone) {
+            (PolicyName::LeaderInZone, Some(zone)) => Arc::new(LeaderInZone(zone.clone())),
+            _ => Arc::new(SpreadOverZones),
+        }
+    }
 }
 
 impl Default for Policy {

@@ -1,32 +1,40 @@
 //! An S3 bucket, as a group's owner has described it.
 //!
 //! The operator serves every namespace, so it lends a group nothing of its own: the only credentials
-//! are those in the group's Secret. Everything is checked here before object_store sees it, since
-//! that panics on text that makes no URL or header.
+//! are those that the caller passes in. Every setting is checked here before object_store sees it,
+//! because object_store panics on text that makes no URL or header.
 
-use std::{net::IpAddr, time::Duration};
+use std::{collections::BTreeMap, io, net::IpAddr, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
 use futures::{Stream, TryStreamExt};
-use k8s_openapi::api::core::v1::Secret;
-use kube::Api;
 use object_store::{
-    Certificate, ClientOptions, MultipartUpload, ObjectStore, ObjectStoreExt, RetryConfig,
-    aws::AmazonS3Builder, path::Path,
+    Certificate, ClientOptions, ObjectStore, ObjectStoreExt, RetryConfig, aws::AmazonS3Builder,
+    buffered::BufWriter, path::Path,
 };
 use reqwest::Url;
+use tokio::io::AsyncWriteExt;
 
-use crate::{host::writes::describe, objects::records::read_text, resource::Access};
-
-/// All the memory that an upload takes. S3 allows 10,000 parts, so a backup may have 156 GiB.
+/// An upload holds one part in memory. S3 allows 10,000 parts, so a backup may have 156 GiB.
 const PART_BYTES: usize = 16 << 20;
-/// For sending one part, or for any sign of life in a download.
-const PATIENCE: Duration = Duration::from_secs(120);
+/// How long to wait for one part to be sent, or for any sign of life in a download.
+const READ_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// How to reach a bucket.
+pub struct Settings {
+    /// The URL of an S3-compatible service, or `None` for Amazon S3.
+    pub endpoint: Option<String>,
+    pub region: String,
+    /// `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`, and perhaps `AWS_SESSION_TOKEN` and `ca.crt`.
+    pub credentials: BTreeMap<String, String>,
+    /// Where the credentials came from, for messages: "the Secret s3".
+    pub credentials_source: String,
+}
 
 pub struct Bucket {
     name: String,
-    pub store: Box<dyn ObjectStore>,
+    pub(crate) store: Arc<dyn ObjectStore>,
 }
 
 fn is_name(text: &str) -> bool {
@@ -61,27 +69,16 @@ fn check_endpoint(text: &str) -> Result<Url> {
 }
 
 impl Bucket {
-    /// Reads the Secret each time, so new credentials count from the next attempt.
-    pub async fn open(name: &str, access: &Access, secrets: &Api<Secret>) -> Result<Self> {
-        let secret = &access.credentials_secret;
-        ensure!(is_name(secret), "the credentialsSecret {secret:?} is not the name of a Secret");
-        match secrets.get_opt(secret).await {
-            Ok(Some(found)) => Self::new(name, access, &found),
-            Ok(None) => bail!("the credentialsSecret {secret} does not exist"),
-            Err(error) => bail!("cannot read the credentialsSecret {secret}: {}", describe(&error)),
-        }
-    }
-
-    fn new(name: &str, access: &Access, secret: &Secret) -> Result<Self> {
-        let Access { credentials_secret, endpoint, region } = access;
+    /// Checks the settings. It opens no connection.
+    pub fn new(name: &str, settings: &Settings) -> Result<Self> {
+        let Settings { endpoint, region, credentials, credentials_source } = settings;
         // A value that was made from a file often ends with a newline.
-        let optional = |key| match read_text(secret, key).as_deref().map(str::trim) {
+        let optional = |key: &str| match credentials.get(key).map(|text| text.trim()) {
             None | Some("") => Ok(None),
             Some(text) if text.bytes().all(|byte| byte.is_ascii_graphic()) => Ok(Some(text.to_owned())),
-            Some(_) => bail!("{key} in the Secret {credentials_secret} has spaces or unprintable characters"),
+            Some(_) => bail!("{key} in {credentials_source} has spaces or unprintable characters"),
         };
-        let required =
-            |key| optional(key)?.with_context(|| format!("the Secret {credentials_secret} has no {key}"));
+        let required = |key| optional(key)?.with_context(|| format!("{credentials_source} has no {key}"));
         ensure!(is_name(region), "the region {region:?} is not a name such as us-east-1");
         let endpoint = endpoint.clone().unwrap_or_else(|| format!("https://s3.{region}.amazonaws.com"));
         let endpoint = check_endpoint(&endpoint)?;
@@ -89,11 +86,9 @@ impl Bucket {
         // The image has no files, so the public authorities are compiled in.
         let public = webpki_root_certs::TLS_SERVER_ROOT_CERTS.iter().map(|der| Certificate::from_der(der));
         let mut roots = public.collect::<Result<Vec<_>, _>>()?;
-        if let Some(pem) = read_text(secret, "ca.crt") {
+        if let Some(pem) = credentials.get("ca.crt") {
             let own = Certificate::from_pem_bundle(pem.as_bytes()).ok().filter(|own| !own.is_empty());
-            roots.extend(
-                own.with_context(|| format!("ca.crt in the Secret {credentials_secret} is not PEM"))?,
-            );
+            roots.extend(own.with_context(|| format!("ca.crt in {credentials_source} is not PEM"))?);
         }
         #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but builds without cmake")]
         let _already_installed = rustls::crypto::ring::default_provider().install_default();
@@ -101,13 +96,13 @@ impl Bucket {
             .with_no_system_certificates(true)
             .with_allow_http(endpoint.scheme() == "http")
             .with_timeout_disabled()
-            .with_read_timeout(PATIENCE);
+            .with_read_timeout(READ_TIMEOUT);
 
         let mut builder = AmazonS3Builder::new()
             .with_client_options(roots.into_iter().fold(options, ClientOptions::with_root_certificate))
-            // A few quick ones. Longer trouble should show in the status.
+            // Only a few quick retries, because longer trouble should show in the status.
             .with_retry(RetryConfig { max_retries: 3, ..Default::default() })
-            // Not every S3-compatible service has it.
+            // Not every S3-compatible service has bulk deletion.
             .with_disable_bulk_delete(true)
             .with_endpoint(endpoint)
             .with_region(region)
@@ -117,7 +112,7 @@ impl Bucket {
         if let Some(token) = optional("AWS_SESSION_TOKEN")? {
             builder = builder.with_token(token);
         }
-        Ok(Self { name: name.into(), store: Box::new(builder.build()?) })
+        Ok(Self { name: name.into(), store: Arc::new(builder.build()?) })
     }
 
     pub fn url(&self, path: &Path) -> String {
@@ -128,61 +123,77 @@ impl Bucket {
     pub async fn upload(&self, path: &Path, content: impl Stream<Item = Result<Bytes>>) -> Result<u64> {
         let failed = || format!("cannot write {}", self.url(path));
         let mut content = std::pin::pin!(content);
-        let (mut part, mut size, mut unfinished) = (Vec::new(), 0, Unfinished(None));
-        while let Some(mut bytes) = content.try_next().await? {
+        let writer = BufWriter::with_capacity(self.store.clone(), path.clone(), PART_BYTES);
+        let mut upload = AbortOnDrop(Some(writer.with_max_concurrency(1)));
+        let mut size = 0;
+        while let Some(writer) = &mut upload.0
+            && let Some(bytes) = content.try_next().await?
+        {
             size += bytes.len() as u64;
-            while !bytes.is_empty() {
-                if part.len() == PART_BYTES {
-                    let upload = match &mut unfinished.0 {
-                        Some(upload) => upload,
-                        none => none.insert(self.store.put_multipart(path).await.with_context(failed)?),
-                    };
-                    upload.put_part(std::mem::take(&mut part).into()).await.with_context(failed)?;
-                }
-                // At once, since growing by doubling would overshoot. Untouched pages cost nothing.
-                part.reserve_exact(PART_BYTES - part.len());
-                part.extend_from_slice(&bytes.split_to(bytes.len().min(PART_BYTES - part.len())));
-            }
+            writer.put(bytes).await.with_context(failed)?;
         }
-        match &mut unfinished.0 {
-            None => drop(self.store.put(path, part.into()).await.with_context(failed)?),
-            Some(upload) => {
-                upload.put_part(part.into()).await.with_context(failed)?;
-                upload.complete().await.with_context(failed)?;
-            }
+        if let Some(mut writer) = upload.0.take() {
+            // A writer cannot be aborted once it is finishing, so it finishes even if this call is dropped.
+            tokio::spawn(async move { writer.shutdown().await }).await?.with_context(failed)?;
         }
-        unfinished.0 = None;
         Ok(size)
+    }
+
+    /// Fails, and deletes the object, unless the service has stored as many bytes as were `sent`.
+    pub async fn check_size(&self, path: &Path, sent: u64) -> Result<()> {
+        let url = self.url(path);
+        let stored = self.store.head(path).await.with_context(|| format!("cannot read {url} back"))?.size;
+        if stored != sent {
+            self.delete(path).await.with_context(|| format!("{url} is damaged: delete it"))?;
+            bail!("the service stored {stored} of the {sent} bytes of {url}");
+        }
+        Ok(())
+    }
+
+    pub async fn download(&self, path: &Path) -> Result<impl Stream<Item = io::Result<Bytes>> + use<>> {
+        let url = self.url(path);
+        let object = match self.store.get(path).await {
+            Err(object_store::Error::NotFound { .. }) => {
+                bail!("{url} does not exist; the url of a folder ends with a slash")
+            }
+            found => found.with_context(|| format!("cannot read {url}"))?,
+        };
+        Ok(object.into_stream().map_err(io::Error::from))
+    }
+
+    pub async fn delete(&self, path: &Path) -> Result<()> {
+        Ok(self.store.delete(path).await?)
     }
 }
 
 /// The parts of an upload that is given up are invisible, but paid for until it is aborted.
-struct Unfinished(Option<Box<dyn MultipartUpload>>);
+struct AbortOnDrop(Option<BufWriter>);
 
-impl Drop for Unfinished {
+impl Drop for AbortOnDrop {
     fn drop(&mut self) {
-        if let (Some(mut upload), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current()) {
-            runtime.spawn(async move { upload.abort().await });
+        if let (Some(mut writer), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current()) {
+            runtime.spawn(async move { writer.abort().await });
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use k8s_openapi::ByteString;
-
     use super::*;
 
     /// Why a bucket is refused. Making one opens no connection.
     fn refusal(endpoint: &str, region: &str, keys: &[(&str, &str)]) -> Option<String> {
-        let access = Access {
-            credentials_secret: "s3".into(),
+        let settings = Settings {
             endpoint: Some(endpoint.into()),
             region: region.into(),
+            credentials: keys.iter().map(|&(key, value)| (key.into(), value.into())).collect(),
+            credentials_source: "the Secret s3".into(),
         };
-        let data = keys.iter().map(|&(key, value)| (key.to_owned(), ByteString(value.into()))).collect();
-        let made = Bucket::new("backups", &access, &Secret { data: Some(data), ..Default::default() });
-        made.err().map(|error| error.to_string())
+        Bucket::new("backups", &settings).err().map(|error| error.to_string())
+    }
+
+    fn in_memory() -> Bucket {
+        Bucket { name: "b".into(), store: Arc::new(object_store::memory::InMemory::new()) }
     }
 
     const ID: (&str, &str) = ("AWS_ACCESS_KEY_ID", "id\n");
@@ -205,7 +216,7 @@ mod tests {
 
     #[tokio::test]
     async fn an_object_appears_whole_or_not_at_all() {
-        let bucket = Bucket { name: "b".into(), store: Box::new(object_store::memory::InMemory::new()) };
+        let bucket = in_memory();
         for size in [1, PART_BYTES, PART_BYTES + 1, 2 * PART_BYTES] {
             let mut content = b"1234567".repeat(size / 7 + 1);
             content.truncate(size);
@@ -218,6 +229,18 @@ mod tests {
             assert_eq!(bucket.upload(&path, futures::stream::iter(pieces())).await.unwrap(), size as u64);
             assert!(bucket.store.get(&path).await.unwrap().bytes().await.unwrap() == content);
         }
+    }
+
+    #[tokio::test]
+    async fn an_object_of_another_size_than_was_sent_is_deleted() {
+        let bucket = in_memory();
+        let path = Path::from("a");
+        bucket.upload(&path, futures::stream::iter([Ok(Bytes::from("123"))])).await.unwrap();
+        bucket.check_size(&path, 3).await.unwrap();
+        assert!(bucket.check_size(&path, 4).await.unwrap_err().to_string().contains("3 of the 4 bytes"));
+        assert!(
+            bucket.download(&path).await.is_err_and(|error| error.to_string().contains("does not exist"))
+        );
     }
 
     #[test]

@@ -5,10 +5,10 @@
 //! never push out the ones that are needed.
 
 use anyhow::{Context, Result};
-use k8s_openapi::jiff::{Timestamp, civil::DateTime, tz::Offset};
+use jiff::{Timestamp, civil::DateTime, tz::Offset};
 use object_store::{ObjectStore, path::Path};
 
-use super::bucket::Bucket;
+use crate::Bucket;
 
 const TIME: &str = "%Y%m%dT%H%M%SZ";
 
@@ -28,7 +28,7 @@ impl Name {
         folder.clone().join(self.file())
     }
 
-    /// Only what [`Self::within`] could have made.
+    /// Accepts only the names that [`Self::file`] makes.
     pub fn parse(file: &str) -> Option<Self> {
         let (time, epoch) = file.strip_suffix(".frappe")?.split_once('-')?;
         let time = Offset::UTC.to_timestamp(DateTime::strptime(TIME, time).ok()?).ok()?;
@@ -36,7 +36,7 @@ impl Name {
     }
 }
 
-/// With their sizes, oldest first. Other objects, and folders below this one, are not looked at.
+/// The backups in a folder with their sizes, oldest first. Other objects, and folders below this one, are not looked at.
 pub async fn list(bucket: &Bucket, folder: &Path) -> Result<Vec<(Name, u64)>> {
     let listed = bucket.store.list_with_delimiter(Some(folder)).await;
     let objects = listed.with_context(|| format!("cannot list {}/", bucket.url(folder)))?.objects;
@@ -48,7 +48,14 @@ pub async fn list(bucket: &Bucket, folder: &Path) -> Result<Vec<(Name, u64)>> {
     Ok(found)
 }
 
-/// Those that `newest`, which is known to be whole, makes dispensable. `found` is oldest first.
+/// The backup to restore, out of `found`, which is oldest first. The first one that began after `until`
+/// has every command up to that time, and the oldest snapshot. If there is none, the newest is chosen.
+pub fn choose(found: &[(Name, u64)], until: Option<Timestamp>) -> Option<Name> {
+    let covering = until.and_then(|until| found.iter().find(|(name, _)| name.time > until));
+    covering.or(found.last()).map(|&(name, _)| name)
+}
+
+/// The backups that may be deleted now that `newest` is known to be whole. `found` is oldest first.
 pub fn expired(found: &[(Name, u64)], newest: Name, keep: usize) -> Vec<Name> {
     let older =
         found.iter().map(|&(name, _)| name).filter(|name| name.epoch == newest.epoch && *name < newest);
@@ -76,6 +83,16 @@ mod tests {
         ] {
             assert_eq!(Name::parse(file), None, "{file}");
         }
+    }
+
+    #[test]
+    fn a_restore_takes_the_first_backup_after_its_time_or_else_the_newest() {
+        let found = [(name(10, 7), 1), (name(20, 7), 1), (name(30, 7), 1)];
+        let until = |second| choose(&found, Timestamp::from_second(second).ok());
+        assert_eq!(until(10), Some(name(20, 7)));
+        assert_eq!(until(99), Some(name(30, 7)));
+        assert_eq!(choose(&found, None), Some(name(30, 7)));
+        assert_eq!(choose(&[], None), None);
     }
 
     #[test]
