@@ -8,7 +8,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use frappe_driver::{Archivist, BackupError, Download, Survivor, Until};
+use frappe_driver::{BackupError, Download, GroupBackupClient, Survivor, Until};
 use frappe_status::Phase;
 use frappe_store::backup::{Part, Reader, Summary};
 use indicatif::HumanBytes;
@@ -56,16 +56,16 @@ pub async fn run(Options { file, verify, overwrite, without_quorum, target }: Op
         "the group has no quorum; with --without-quorum, the backup is what the best survivor holds"
     );
     target.check_rights(false).await?;
-    let archivist = target.archivist(&status).await;
+    let backup_client = target.backup_client(&status).await;
     let (source, summary) = tokio::select! {
-        saved = save(archivist, &file, overwrite, without_quorum) => saved?,
+        saved = save(backup_client, &file, overwrite, without_quorum) => saved?,
         () = interruption()? => bail!("interrupted; {shown} was not written"),
     };
     print(&format!("Wrote {shown}, from {source}.\n{}", describe(&summary)))
 }
 
 async fn save(
-    mut archivist: Archivist,
+    mut backup_client: GroupBackupClient,
     file: &Path,
     overwrite: bool,
     salvage: bool,
@@ -76,12 +76,12 @@ async fn save(
         let draft = tempfile::Builder::new().prefix(".frappe-backup-").tempfile_in(folder);
         let mut draft = draft.with_context(cannot_write)?;
         let mut download = if salvage {
-            let survivors = archivist.survey().await;
+            let survivors = backup_client.survey().await;
             let (best, _) =
                 Survivor::best(&survivors, true).context("no member that answers has a history")?;
             best.salvage(true).await?
         } else {
-            archivist.backup().await?
+            backup_client.backup().await?
         };
         match copy(&mut download, draft.as_file_mut()).await.with_context(cannot_write)? {
             Ok(()) => {
@@ -95,7 +95,7 @@ async fn save(
             Err(error) if attempt == ATTEMPTS => return Err(error.into()),
             Err(error) => eprintln!("{error}; beginning again"),
         }
-        archivist.avoid(&download.source);
+        backup_client.avoid(&download.source);
     }
     unreachable!("the last attempt returns")
 }

@@ -134,7 +134,7 @@ pub async fn move_leader(MoveLeader { member: name, wait, .. }: MoveLeader) -> R
 impl Wait {
     pub async fn until(&self, target: &Target, mut done: impl FnMut(&Status) -> Result<bool>) -> Result<()> {
         if self.no_wait {
-            return print("Asked for. Follow it with `frappe status --watch`.\n");
+            return print("The change was asked for. Follow it with `frappe status --watch`.\n");
         }
         let mut progress = Progress::new();
         let mut waiting_since = Instant::now();

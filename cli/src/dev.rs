@@ -52,7 +52,8 @@ fn level_limit(text: &str) -> Result<LevelLimit, String> {
 pub async fn run(options: Options) -> Result<()> {
     let Options { dir, replicas, max_voters, replace_after, feature_level, sidecar_args, app } = options;
     let interrupted = interruption()?;
-    let (name, max_voters) = ("dev".to_owned(), max_voters.map(usize::from));
+    let name = "dev".to_owned();
+    let max_voters = max_voters.map(usize::from);
     let group = Group::open(frappe_local::Options {
         dir,
         name,
@@ -63,7 +64,8 @@ pub async fn run(options: Options) -> Result<()> {
         app,
         sidecar_args,
     })?;
-    let (dir, app) = (group.folder().path().display().to_string(), group.spec().app.clone());
+    let dir = group.folder().path().display().to_string();
+    let app = group.spec().app.clone();
     let command = app
         .as_ref()
         .map_or("the kv example".into(), |app| format!("`{} {}`", app.program, app.args.join(" ")));

@@ -9,7 +9,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use frappe_driver::{Archivist, Offer, Survivor, Until};
+use frappe_driver::{GroupBackupClient, RestoreHandle, Survivor, Until};
 use frappe_status::{MemberStatus, Phase, Role, Status};
 use futures::TryStreamExt;
 use tokio_util::io::ReaderStream;
@@ -21,8 +21,9 @@ use crate::{
     target::Target,
 };
 
-/// How long the operator gets to take an offer, and to show it after the offer has closed.
+/// How long the operator gets to begin an epoch whose restore is prepared.
 const OPERATOR_PATIENCE: Duration = Duration::from_secs(120);
+/// The status lags, so a reason to give up must last this long before it is believed.
 const STATUS_DELAY: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
@@ -67,13 +68,14 @@ enum Speculative {
 }
 
 pub async fn restore(Restore { file: path, until_position, until_time, yes, wait }: Restore) -> Result<()> {
-    let (mut file, until) = (backup::open(&path)?, Until { position: until_position, time: until_time });
+    let mut file = backup::open(&path)?;
+    let until = Until { position: until_position, time: until_time };
     let (summary, kept) =
         backup::check(&file, until).with_context(|| format!("{} cannot be restored", path.display()))?;
     let target = Target::open(&wait.target).await?;
     let status = target.running().await?;
     target.check_rights(true).await?;
-    let survivors = target.archivist(&status).await.survey().await;
+    let survivors = target.backup_client(&status).await.survey().await;
     let held =
         Survivor::best(&survivors, false).map_or(status.committed, |(_, holding)| holding.committed.position);
     print(&format!(
@@ -85,19 +87,25 @@ pub async fn restore(Restore { file: path, until_position, until_time, yes, wait
     ))?;
     confirm(yes, "Restore?").await?;
 
-    let archivist = still(&target, &status, &survivors).await?;
+    let backup_client = confirm_members(&target, &status, &survivors).await?;
     file.rewind()?;
     let bar = progress::bar("sending the backup".into(), summary.bytes);
     let content = ReaderStream::with_capacity(tokio::fs::File::from_std(file), backup::PIECE_BYTES);
     let content = content.inspect_ok(move |piece| bar.inc(piece.len() as u64));
-    begin(&target, archivist.offer(content, until).await.context("nothing was changed")?, false, &wait).await
+    begin(
+        &target,
+        backup_client.prepare_restore(content, until).await.context("nothing was changed")?,
+        false,
+        &wait,
+    )
+    .await
 }
 
 pub async fn recover(Recover { speculative, drop_backlogs, dry_run, yes, wait }: Recover) -> Result<()> {
     let target = Target::open(&wait.target).await?;
     let status = target.running().await?;
     target.check_rights(!dry_run).await?;
-    let survivors = target.archivist(&status).await.survey().await;
+    let survivors = target.backup_client(&status).await.survey().await;
     let alive =
         "the group has a quorum, so there is nothing to recover; `frappe restore` takes it back in time";
     let led = |survivor: &Survivor| {
@@ -113,7 +121,8 @@ pub async fn recover(Recover { speculative, drop_backlogs, dry_run, yes, wait }:
         Some(choice) => choice == Speculative::Keep,
         None if end(true)? == end(false)? => false,
         None => {
-            let (with, without) = (end(true)?.position, end(false)?.position);
+            let with = end(true)?.position;
+            let without = end(false)?.position;
             print(&format!(
                 "A speculative branch goes on to position {with}; without it the history ends at {without}. Its \
                  commands were acknowledged if the lost members had agreed to that change of members.\n"
@@ -124,7 +133,8 @@ pub async fn recover(Recover { speculative, drop_backlogs, dry_run, yes, wait }:
         }
     };
     let (source, holding) = Survivor::best(&survivors, keep).context(nothing)?;
-    let (name, last) = (&source.status.name, holding.end(keep).position);
+    let name = &source.status.name;
+    let last = holding.end(keep).position;
     print(&format!(
         "This keeps the history of {name} through position {last}, of which {} commands are known to be committed.\n\
          Any write that only the lost members had is lost, even if it was acknowledged.\n{}",
@@ -149,13 +159,14 @@ pub async fn recover(Recover { speculative, drop_backlogs, dry_run, yes, wait }:
     }
     confirm(yes, "Recover?").await?;
 
-    let archivist = still(&target, &status, &survivors).await?;
+    let backup_client = confirm_members(&target, &status, &survivors).await?;
     let bar = progress::bar(format!("copying the history of {name}"), 0);
     let content = source.salvage(keep).await?.into_stream().map_ok(move |(piece, expected)| {
         progress::advance(&bar, piece.len(), expected);
         piece
     });
-    begin(&target, archivist.offer_recovery(content).await.context("nothing was changed")?, true, &wait).await
+    begin(&target, backup_client.prepare_recovery(content).await.context("nothing was changed")?, true, &wait)
+        .await
 }
 
 fn has_no_quorum(status: &Status) -> bool {
@@ -163,12 +174,17 @@ fn has_no_quorum(status: &Status) -> bool {
 }
 
 /// The members as they are now, provided that the epoch is still the one that the user was shown.
-/// If none has a sound volume, it asks for new ones.
-async fn still(target: &Target, shown: &Status, survivors: &[Survivor]) -> Result<Archivist> {
-    let (silent, started) = (silent(shown, survivors), Instant::now());
-    let ruined = !survivors.iter().any(Survivor::is_sound);
-    if ruined {
-        eprintln!("no member with a sound volume answers; waiting for a new one");
+/// If none has an intact volume, it asks for new ones.
+async fn confirm_members(
+    target: &Target,
+    shown: &Status,
+    survivors: &[Survivor],
+) -> Result<GroupBackupClient> {
+    let silent = silent(shown, survivors);
+    let started = Instant::now();
+    let none_usable = !survivors.iter().any(Survivor::is_usable);
+    if none_usable {
+        eprintln!("no member with an intact volume answers; waiting for a new one");
         // Which epoch it is to be is known only once there are members to ask.
         target.begin_epoch(Some(shown.epoch + 1)).await?;
     }
@@ -177,14 +193,16 @@ async fn still(target: &Target, shown: &Status, survivors: &[Survivor]) -> Resul
         ensure!(status.epoch == shown.epoch, "another epoch has begun meanwhile; nothing was changed");
         let awaited = |member: &MemberStatus| !member.broken && !silent.contains(&&member.name[..]);
         let count = status.members.iter().filter(|member| awaited(member)).count();
-        // One that was silent may be a new one from an interrupted command.
-        status.members.retain(|member| awaited(member) || (ruined && !member.broken));
-        let mut archivist = target.archivist(&status).await;
-        archivist.policy = target.policy().await?;
-        archivist.given_up = silent.iter().map(|&name| name.into()).collect();
-        if !ruined || started.elapsed() > OPERATOR_PATIENCE || archivist.survey().await.len() >= count.max(1)
+        // A member that was silent may be a new one that an interrupted command asked for.
+        status.members.retain(|member| awaited(member) || (none_usable && !member.broken));
+        let mut backup_client = target.backup_client(&status).await;
+        backup_client.policy = target.policy().await?;
+        backup_client.given_up = silent.iter().map(|&name| name.into()).collect();
+        if !none_usable
+            || started.elapsed() > OPERATOR_PATIENCE
+            || backup_client.survey().await.len() >= count.max(1)
         {
-            return Ok(archivist);
+            return Ok(backup_client);
         }
         tokio::time::sleep(5 * POLL).await;
     }
@@ -198,7 +216,8 @@ fn survey(status: &Status, survivors: &[Survivor]) -> String {
             None => "unknown: it does not answer".into(),
             Some(Survivor { holding: None, survey, .. }) => format!("nothing: {}", survey.problem),
             Some(Survivor { holding: Some(holding), .. }) => {
-                let (accepted, speculative) = (holding.end(false).position, holding.end(true).position);
+                let accepted = holding.end(false).position;
+                let speculative = holding.end(true).position;
                 let committed = holding.committed.position;
                 let more =
                     format!("{} more accepted, {} speculative", accepted - committed, speculative - accepted);
@@ -217,14 +236,14 @@ fn silent<'a>(status: &'a Status, survivors: &[Survivor]) -> Vec<&'a str> {
 }
 
 fn left_behind(status: &Status, survivors: &[Survivor]) -> String {
-    let unsound =
-        survivors.iter().filter(|survivor| !survivor.is_sound()).map(|survivor| &survivor.status.name[..]);
+    let unusable =
+        survivors.iter().filter(|survivor| !survivor.is_usable()).map(|survivor| &survivor.status.name[..]);
     let line = |(who, names): (&str, Vec<&str>)| {
         (!names.is_empty()).then(|| {
             format!("Members that {who} are replaced, and their volumes deleted: {}.\n", names.join(", "))
         })
     };
-    [("are damaged or wiped", unsound.collect()), ("do not answer", silent(status, survivors))]
+    [("are damaged or wiped", unusable.collect()), ("do not answer", silent(status, survivors))]
         .into_iter()
         .filter_map(line)
         .collect()
@@ -242,14 +261,15 @@ async fn confirm(yes: bool, question: &str) -> Result<()> {
     Ok(())
 }
 
-async fn begin(target: &Target, offer: Offer, recovery: bool, wait: &Wait) -> Result<()> {
-    target.begin_epoch(Some(offer.epoch)).await?;
-    let taken = until_taken(target, &offer, recovery).await;
-    let (epoch, position) = (offer.epoch, offer.position);
-    drop(offer);
-    // Without the offer it has no effect, so it may stay if it cannot be removed.
+async fn begin(target: &Target, prepared: RestoreHandle, recovery: bool, wait: &Wait) -> Result<()> {
+    target.begin_epoch(Some(prepared.epoch)).await?;
+    let begun = until_begun(target, &prepared, recovery).await;
+    let epoch = prepared.epoch;
+    let position = prepared.position;
+    drop(prepared);
+    // Without a prepared restore the field has no effect, so it may stay if it cannot be removed.
     let _ = target.begin_epoch(None).await;
-    taken?;
+    begun?;
     print(&format!("Epoch {epoch} has begun after position {position}.\n"))?;
     // The apps may be failing for a reason that no history mends.
     let whole = |status: &Status| {
@@ -263,19 +283,20 @@ async fn begin(target: &Target, offer: Offer, recovery: bool, wait: &Wait) -> Re
     wait.until(target, |status| Ok(whole(status))).await
 }
 
-async fn until_taken(target: &Target, offer: &Offer, recovery: bool) -> Result<()> {
-    let (started, mut doubted) = (Instant::now(), None);
+async fn until_begun(target: &Target, prepared: &RestoreHandle, recovery: bool) -> Result<()> {
+    let started = Instant::now();
+    let mut doubted = None;
     loop {
         let status = target.status().await?;
-        if status.epoch == offer.epoch {
+        if status.epoch == prepared.epoch {
             return Ok(());
         }
         let doubt = match () {
-            () if status.epoch > offer.epoch => bail!("another epoch has begun meanwhile"),
+            () if status.epoch > prepared.epoch => bail!("another epoch has begun meanwhile"),
             () if recovery && !has_no_quorum(&status) && status.leader.is_some() => {
                 Some("the quorum is back")
             }
-            () if !offer.is_open() => Some("a member has restarted; run the command again"),
+            () if !prepared.is_open() => Some("a member has restarted; run the command again"),
             () if started.elapsed() > OPERATOR_PATIENCE => {
                 Some("the operator has not acted; see `frappe status`")
             }
@@ -283,7 +304,7 @@ async fn until_taken(target: &Target, offer: &Offer, recovery: bool) -> Result<(
         };
         doubted = doubt.and(doubted.or(Some(Instant::now())));
         if let Some(why) = doubt.filter(|_| doubted.is_some_and(|since| since.elapsed() > STATUS_DELAY)) {
-            bail!("epoch {} has not begun: {why}", offer.epoch);
+            bail!("epoch {} has not begun: {why}", prepared.epoch);
         }
         tokio::time::sleep(POLL).await;
     }

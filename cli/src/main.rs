@@ -56,7 +56,7 @@ enum Command {
     Demo,
     /// Run a local group until Ctrl-C
     Dev(dev::Options),
-    /// Show how a group stands
+    /// Show the status of a group
     Status(status::Options),
     /// Change how many members a group has
     Scale(change::Scale),
@@ -107,7 +107,8 @@ fn main() -> ExitCode {
 
 /// The error and its causes, each once. A message that gives advice, after a semicolon, ends its line.
 fn explain(error: &anyhow::Error) -> String {
-    let (mut text, mut last) = (error.to_string(), error.to_string());
+    let mut text = error.to_string();
+    let mut last = error.to_string();
     for cause in error.chain().skip(1).map(ToString::to_string) {
         if !last.ends_with(&cause) {
             text += if last.contains("; ") { "\n  cause: " } else { ": " };
@@ -191,7 +192,8 @@ fn print(text: &str) -> Result<()> {
 
 /// Completes on SIGINT or SIGTERM. They are caught from this call on, not from the first poll.
 fn interruption() -> Result<impl Future<Output = ()>> {
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
     Ok(async move {
         tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
     })

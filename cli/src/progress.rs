@@ -44,7 +44,7 @@ impl Progress {
 
     pub fn show(&mut self, status: &Status, doing: String) {
         if status.phase == Phase::Ready && status.blocked.is_none() {
-            self.bar.set_message("waiting for the change to be taken up");
+            self.bar.set_message("waiting for the change to begin");
         } else if doing != self.last {
             if self.bar.is_hidden() {
                 eprintln!("{doing}");

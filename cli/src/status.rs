@@ -36,7 +36,8 @@ enum Output {
 
 pub async fn run(options: Options) -> Result<()> {
     let target = Target::open(&options.target).await?;
-    let (mut screen, mut last) = (Screen::default(), None);
+    let mut screen = Screen::default();
+    let mut last = None;
     loop {
         let status = target.status().await?;
         match (options.output, options.watch) {
@@ -66,7 +67,8 @@ impl Screen {
     /// Rows that do not fit are left out, since the cursor cannot go back over what has scrolled away.
     pub fn draw(&mut self, text: &str) -> Result<()> {
         let (rows, columns) = Term::stdout().size();
-        let (rows, columns) = (usize::from(rows), usize::from(columns).max(1));
+        let rows = usize::from(rows);
+        let columns = usize::from(columns).max(1);
         let mut output = if self.rows > 0 { format!("\r\x1b[{}A", self.rows) } else { "\r".into() };
         self.rows = 0;
         for line in text.lines() {
@@ -208,7 +210,8 @@ fn notes(member: &MemberStatus, status: &Status) -> String {
     let transfer = member.transfer.iter().map(|transfer| match transfer.total_bytes {
         0 => format!("fetching the log from {}", transfer.source),
         total => {
-            let (received, total) = (HumanBytes(transfer.received_bytes), HumanBytes(total));
+            let received = HumanBytes(transfer.received_bytes);
+            let total = HumanBytes(total);
             format!("fetched {received} of {total} from {}", transfer.source)
         }
     });
@@ -224,7 +227,8 @@ fn notes(member: &MemberStatus, status: &Status) -> String {
 fn tree(all: &[BranchStatus], branch: &BranchStatus, lead_in: &str, indent: &str, text: &mut String) {
     let state = if branch.speculative { style("speculative").yellow() } else { style("valid").green() };
     let leader = branch.leader.as_ref().map_or("no leader".to_owned(), |leader| format!("led by {leader}"));
-    let (id, voters) = (style(format!("{:.8}", branch.id)).dim(), branch.voters.join(" "));
+    let id = style(format!("{:.8}", branch.id)).dim();
+    let voters = branch.voters.join(" ");
     *text += &format!("{lead_in}#{} {id} {state}: {voters}, {leader}\n", branch.generation);
     let is_child = |child: &&BranchStatus| {
         child.parent.as_ref() == Some(&branch.id) && child.generation > branch.generation

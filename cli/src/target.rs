@@ -6,7 +6,7 @@
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
-use frappe_driver::Archivist;
+use frappe_driver::GroupBackupClient;
 use frappe_kubernetes::client;
 use frappe_local::Folder;
 use frappe_planner::Policy;
@@ -82,11 +82,11 @@ impl Target {
     }
 
     /// Connects to every member that can be reached.
-    pub async fn archivist(&self, status: &Status) -> Archivist {
+    pub async fn backup_client(&self, status: &Status) -> GroupBackupClient {
         let connect = async |member: &MemberStatus| {
             Some((member.name.clone(), timeout(CONNECT_TIMEOUT, self.connect(member)).await.ok()?.ok()?))
         };
-        Archivist::new(
+        GroupBackupClient::new(
             status,
             join_all(status.members.iter().map(connect)).await.into_iter().flatten().collect(),
         )

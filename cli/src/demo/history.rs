@@ -124,8 +124,8 @@ mod tests {
             flaws.find(&history, stored);
             (flaws.lost, flaws.repeated, flaws.misplaced)
         };
-        for sound in ["0,1,2,3,", "0,1,3,", "0,1,3,2,"] {
-            assert_eq!(flaws(sound), (0, 0, 0), "{sound}");
+        for correct in ["0,1,2,3,", "0,1,3,", "0,1,3,2,"] {
+            assert_eq!(flaws(correct), (0, 0, 0), "{correct}");
         }
         assert_eq!(flaws(""), (3, 0, 0));
         assert_eq!(flaws("0,1,2,"), (1, 0, 0));

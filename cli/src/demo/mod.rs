@@ -3,9 +3,9 @@
 //! Three things run side by side: the group, the clients that write to it, and a script that changes
 //! it just as the other commands would. Afterwards every member is asked for every write.
 
+mod display;
 mod history;
 mod load;
-mod picture;
 
 use std::{cell::RefCell, time::Duration};
 
@@ -19,7 +19,7 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-use self::{history::Verdict, load::Load, picture::Picture};
+use self::{display::Display, history::Verdict, load::Load};
 use crate::{
     change::{is_replaced, is_scaled},
     interruption,
@@ -40,7 +40,7 @@ pub async fn run() -> Result<()> {
     let options = frappe_local::Options { dir: dir.path().into(), name: "demo".into(), ..Default::default() };
     let group = Group::open(options)?;
     let (publish, status) = watch::channel(Status::default());
-    let demo = Demo { folder: group.folder().clone(), status, picture: RefCell::new(Picture::new()) };
+    let demo = Demo { folder: group.folder().clone(), status, display: RefCell::new(Display::new()) };
 
     let mut outcome = Err(anyhow!("interrupted"));
     let show = async {
@@ -59,7 +59,7 @@ pub async fn run() -> Result<()> {
 struct Demo {
     folder: Folder,
     status: watch::Receiver<Status>,
-    picture: RefCell<Picture>,
+    display: RefCell<Display>,
 }
 
 impl Demo {
@@ -77,7 +77,7 @@ impl Demo {
             Verdict::reach(&histories, &status).await
         };
         let verdict = timeout(STEP_TIMEOUT, check).await.context("the check took too long")??;
-        self.picture.borrow_mut().conclude(&self.status.borrow(), &verdict);
+        self.display.borrow_mut().conclude(&self.status.borrow(), &verdict);
         ensure!(verdict.is_clean(), "the history is not what the clients were told");
         Ok(())
     }
@@ -108,9 +108,9 @@ impl Demo {
     }
 
     async fn step(&self, title: &'static str, done: impl Fn(&Status) -> bool) -> Result<()> {
-        self.picture.borrow_mut().begin(title);
+        self.display.borrow_mut().begin(title);
         self.wait(done).await.with_context(|| format!("cannot {title}"))?;
-        self.picture.borrow_mut().end(&self.status.borrow());
+        self.display.borrow_mut().end(&self.status.borrow());
         sleep(INTERLUDE).await;
         Ok(())
     }
@@ -127,8 +127,8 @@ impl Demo {
     async fn animate(&self, load: &Load) {
         let started = Instant::now();
         loop {
-            sleep(picture::FRAME).await;
-            self.picture.borrow_mut().frame(started.elapsed(), load.acknowledged(), &self.status.borrow());
+            sleep(display::FRAME).await;
+            self.display.borrow_mut().frame(started.elapsed(), load.acknowledged(), &self.status.borrow());
         }
     }
 }

@@ -220,7 +220,8 @@ mod tests {
         for size in [1, PART_BYTES, PART_BYTES + 1, 2 * PART_BYTES] {
             let mut content = b"1234567".repeat(size / 7 + 1);
             content.truncate(size);
-            let (content, path) = (Bytes::from(content), Path::from(size.to_string()));
+            let content = Bytes::from(content);
+            let path = Path::from(size.to_string());
             let pieces = || content.chunks(3 << 20).map(|piece| Ok(content.slice_ref(piece)));
             let broken = futures::stream::iter(pieces().chain([Err(anyhow::anyhow!("cut short"))]));
             assert_eq!(bucket.upload(&path, broken).await.unwrap_err().to_string(), "cut short");

@@ -36,7 +36,8 @@ impl Name {
     }
 }
 
-/// The backups in a folder with their sizes, oldest first. Other objects, and folders below this one, are not looked at.
+/// The backups in a folder with their sizes, oldest first.
+/// Other objects, and folders below this one, are not looked at.
 pub async fn list(bucket: &Bucket, folder: &Path) -> Result<Vec<(Name, u64)>> {
     let listed = bucket.store.list_with_delimiter(Some(folder)).await;
     let objects = listed.with_context(|| format!("cannot list {}/", bucket.url(folder)))?.objects;

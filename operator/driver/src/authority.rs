@@ -24,9 +24,9 @@ const VERSION: u32 = 1;
 pub struct Authority {
     version: u32,
     current: Root,
-    /// Announced, and yet to sign.
+    /// The authority that the members are being told to trust, and that signs nothing yet.
     next: Option<Root>,
-    /// The certificate of the one before, while members may still show what it signed.
+    /// The certificate of the previous authority, while members may still show what it signed.
     previous: Option<String>,
 }
 
@@ -46,7 +46,7 @@ impl Root {
         })
     }
 
-    fn suits(&self, tls: &Tls, now: OffsetDateTime) -> bool {
+    fn satisfies(&self, tls: &Tls, now: OffsetDateTime) -> bool {
         match &tls.signer {
             Some(signer) => self.signer.certificate == signer.certificate,
             None => {
@@ -86,10 +86,11 @@ impl Authority {
     }
 
     /// Announces, amends or calls off a change, as `tls` needs. One that has switched finishes first.
-    pub fn steer(&mut self, group: &str, tls: &Tls, now: OffsetDateTime) -> Result<(), String> {
-        if self.current.suits(tls, now) {
+    pub fn aim_for(&mut self, group: &str, tls: &Tls, now: OffsetDateTime) -> Result<(), String> {
+        if self.current.satisfies(tls, now) {
             self.next = None;
-        } else if self.previous.is_none() && !self.next.as_ref().is_some_and(|next| next.suits(tls, now)) {
+        } else if self.previous.is_none() && !self.next.as_ref().is_some_and(|next| next.satisfies(tls, now))
+        {
             self.next = Some(Root::new(group, tls, now)?);
         }
         Ok(())
@@ -113,7 +114,7 @@ impl Authority {
             self.next.take().map(|next| std::mem::replace(&mut self.current, next).signer.certificate);
     }
 
-    /// What a holder should have instead of `held`, unless that will do.
+    /// The credentials that should replace `held`, or `None` if `held` is still good.
     pub fn renew(
         &self,
         held: Option<&Credentials>,
@@ -121,7 +122,8 @@ impl Authority {
         now: OffsetDateTime,
         lifetime: Duration,
     ) -> Result<Option<Credentials>, String> {
-        let (signer, ca) = (&self.current.signer, self.roots());
+        let signer = &self.current.signer;
+        let ca = self.roots();
         match held.filter(|held| signer.issued(held) && !is_due(&held.certificate, now, lifetime)) {
             Some(held) => Ok((held.ca != ca).then(|| Credentials { ca, ..held.clone() })),
             None => signer.issue(names, &ca, now, lifetime).map(Some),

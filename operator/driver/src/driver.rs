@@ -8,18 +8,18 @@ use std::{
 
 use frappe_api::admin::{Contact, IntroduceRequest, Observation, ReconfigureRequest};
 use frappe_planner::{
-    Action, Id, Plan, Planner, Policy, Recon, Role, Serial, Spec, State, Step, View, Volume,
+    Action, Id, Ordinal, Plan, Planner, Policy, Recon, Role, Spec, State, Step, View, Volume,
 };
 use frappe_status::{Draft, Phase, Problem, ProblemKind};
 use frappe_transport::Security;
 use tonic::Code;
 
 use crate::{
-    Archivist, Host, HostError, HostResult, Inventory, Tls,
+    GroupBackupClient, Host, HostError, HostResult, Inventory, Tls,
     admin::Admin,
     failures::{Failures, Key},
     observation, summary,
-    tls::{Keeper, Kept},
+    tls::{CertificateManager, CertificateReport},
 };
 
 /// Passes follow each other quickly while things happen, and slow down to the longest pause, which
@@ -39,7 +39,7 @@ pub struct Wanted {
     pub tls: Option<Tls>,
 }
 
-/// What came of one look at the group.
+/// The result of one pass.
 pub struct Pass {
     /// The group as it was before the steps. The host adds its own findings, and then finishes it.
     pub draft: Draft,
@@ -57,19 +57,19 @@ pub struct Event {
 }
 
 /// Each member's answer, or why there was none.
-pub type Answers = BTreeMap<Serial, Result<Observation, String>>;
+pub type Answers = BTreeMap<Ordinal, Result<Observation, String>>;
 
 pub struct Driver {
     group: String,
     planner: Planner,
     admin: Admin,
-    keeper: Keeper,
+    certificates: CertificateManager,
     failures: Failures,
     started: Instant,
     /// When a step was last taken, or the phase last changed.
     last_change: Instant,
     last_phase: Phase,
-    archivist: Option<Archivist>,
+    backup_client: Option<GroupBackupClient>,
 }
 
 impl Driver {
@@ -79,18 +79,18 @@ impl Driver {
             group: group.into(),
             planner: Planner::default(),
             admin: Admin::default(),
-            keeper: Keeper::default(),
+            certificates: CertificateManager::default(),
             failures: Failures::default(),
             started: Instant::now(),
             last_change: Instant::now(),
             last_phase: Phase::default(),
-            archivist: None,
+            backup_client: None,
         }
     }
 
     /// The members that answered in the last pass, for backups and restores in the background.
-    pub fn archivist(&self) -> Option<Archivist> {
-        self.archivist.clone()
+    pub fn backup_client(&self) -> Option<GroupBackupClient> {
+        self.backup_client.clone()
     }
 
     /// Observes, plans and acts, once. It fails only if the inventory cannot be read: a step that
@@ -98,11 +98,13 @@ impl Driver {
     pub async fn reconcile<H: Host>(&mut self, host: &H, wanted: &Wanted) -> HostResult<Pass> {
         let inventory = host.inventory().await?;
         self.failures.forget_old();
-        let mut kept = match &wanted.tls {
-            Some(tls) => self.keeper.keep(&self.group, tls, host, &inventory).await,
-            None => Kept { security: Some(Security::plaintext()), ..Kept::default() },
+        let mut certificates = match &wanted.tls {
+            Some(tls) => self.certificates.reconcile(&self.group, tls, host, &inventory).await,
+            None => {
+                CertificateReport { security: Some(Security::plaintext()), ..CertificateReport::default() }
+            }
         };
-        let answers = match &kept.security {
+        let answers = match &certificates.security {
             Some(security) => self.admin.observe(&inventory, security).await,
             None => Answers::new(),
         };
@@ -110,22 +112,23 @@ impl Driver {
         let plan = self.planner.plan(&wanted.spec, &*wanted.policy, &view);
 
         let mut draft = summary::draft(&self.group, &wanted.spec, &view, &answers, &plan.report);
-        let mut archivist = Archivist::new(&draft.details, self.admin.channels(&inventory.seats));
-        archivist.policy = wanted.policy.clone();
-        let blank = view.heard.values().filter(|heard| heard.state == State::Blank).count();
-        archivist.unborn =
+        let mut backup_client =
+            GroupBackupClient::new(&draft.details, self.admin.channels(&inventory.members));
+        backup_client.policy = wanted.policy.clone();
+        let blank = view.observations.values().filter(|observed| observed.state == State::Blank).count();
+        backup_client.unborn =
             view.record.is_none() && blank == view.members.len() && blank >= wanted.spec.replicas.max(1);
-        self.archivist = Some(archivist);
-        let failed_steps = self.act(host, &inventory, &view, &plan, &mut kept).await;
+        self.backup_client = Some(backup_client);
+        let failed_steps = self.act(host, &inventory, &view, &plan, &mut certificates).await;
         let findings = &mut draft.findings;
         findings.problems.extend(failed_steps);
-        findings
-            .problems
-            .extend(kept.failures.iter().map(|why| Problem::new(ProblemKind::CertificatesFailed, why)));
-        findings.replacing_authority = kept.changing;
+        findings.problems.extend(
+            certificates.failures.iter().map(|why| Problem::new(ProblemKind::CertificatesFailed, why)),
+        );
+        findings.replacing_authority = certificates.changing;
 
-        let again_in = self.next_pause(findings.headline(None).phase, &kept.events);
-        Ok(Pass { draft, events: kept.events, again_in })
+        let again_in = self.next_pause(findings.headline(None).phase, &certificates.events);
+        Ok(Pass { draft, events: certificates.events, again_in })
     }
 
     fn next_pause(&mut self, phase: Phase, events: &[Event]) -> Duration {
@@ -140,15 +143,15 @@ impl Driver {
     }
 
     fn view<H>(&self, inventory: &Inventory<H>, answers: &Answers) -> View {
-        let mut members: Vec<_> = inventory.seats.iter().map(|seat| seat.member.clone()).collect();
+        let mut members: Vec<_> = inventory.members.iter().map(|hosted| hosted.member.clone()).collect();
         for member in members.iter_mut().filter(|member| member.problem.is_none()) {
             if member.process == frappe_planner::Process::Absent {
-                member.problem = self.failures.why((START, Some(member.serial))).map(str::to_owned);
+                member.problem = self.failures.why((START, Some(member.ordinal))).map(str::to_owned);
             }
         }
-        let heard = answers
-            .iter()
-            .filter_map(|(&serial, answer)| Some((serial, observation::heard(answer.as_ref().ok()?)?)));
+        let observations = answers.iter().filter_map(|(&ordinal, answer)| {
+            Some((ordinal, observation::for_planner(answer.as_ref().ok()?)?))
+        });
         // Milliseconds keep an epoch exact in any language's JSON.
         let since_1970 = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         View {
@@ -156,9 +159,12 @@ impl Driver {
             record: inventory.record.clone(),
             fresh_epoch: (since_1970.as_millis() as u64).max(1),
             // Should the counter be lost, at least no name that is in use is given out again.
-            next_serial: members.iter().map(|member| member.serial + 1).fold(inventory.next_serial, u64::max),
+            next_ordinal: members
+                .iter()
+                .map(|member| member.ordinal + 1)
+                .fold(inventory.next_ordinal, u64::max),
             members,
-            heard: heard.collect(),
+            observations: observations.collect(),
             no_room: self.failures.waiting(CREATE).map(str::to_owned),
         }
     }
@@ -170,14 +176,14 @@ impl Driver {
         inventory: &Inventory<H::Handle>,
         view: &View,
         plan: &Plan,
-        kept: &mut Kept,
+        certificates: &mut CertificateReport,
     ) -> Vec<Problem> {
         const PROTECTING: &str = "setting the disruption budget";
         let mut protected = self.failures.waiting(PROTECT).is_none();
         if let Some(budget) = plan.budget.as_ref().filter(|_| protected) {
             let outcome = host.protect(budget).await;
             protected = outcome.is_ok();
-            kept.events.extend(self.note(PROTECT, PROTECTING, outcome).filter(|event| event.failed));
+            certificates.events.extend(self.note(PROTECT, PROTECTING, outcome).filter(|event| event.failed));
         }
         let failed =
             |doing: &str, why: &str| Problem::new(ProblemKind::StepFailed, format!("{doing}: {why}"));
@@ -190,16 +196,19 @@ impl Driver {
         for Step { action, reason } in &plan.steps {
             let key = key(action);
             let held_back = match action {
-                Action::Start(serial) => kept.unequipped.contains(serial),
+                Action::Start(ordinal) => certificates.without_credentials.contains(ordinal),
                 Action::Reconfigure(..) => !protected && !voter_down,
                 _ => false,
             };
             if !held_back && self.failures.waiting(key).is_none() {
                 let outcome = self.take(host, inventory, view, action).await;
-                let joined =
-                    |serial| view.heard.get(serial).is_some_and(|heard| heard.epoch() == view.epoch());
-                let routine = matches!(action, Action::Introduce(serial, _) if joined(serial));
-                kept.events.extend(self.note(key, reason, outcome).filter(|event| event.failed || !routine));
+                let joined = |ordinal| {
+                    view.observations.get(ordinal).is_some_and(|observed| observed.epoch() == view.epoch())
+                };
+                let routine = matches!(action, Action::Introduce(ordinal, _) if joined(ordinal));
+                certificates
+                    .events
+                    .extend(self.note(key, reason, outcome).filter(|event| event.failed || !routine));
             }
             if let Some(why) = self.failures.why(key)
                 && !is_reported_by_planner(view, plan, action, why)
@@ -236,20 +245,20 @@ impl Driver {
         view: &View,
         action: &Action,
     ) -> HostResult {
-        let seat = |serial: &Serial| {
-            inventory.seats.iter().find(|seat| seat.member.serial == *serial).ok_or(HostError::Stale)
+        let hosted = |ordinal: &Ordinal| {
+            inventory.members.iter().find(|hosted| hosted.member.ordinal == *ordinal).ok_or(HostError::Stale)
         };
         let birth = || view.birth().ok_or(HostError::Stale);
         match action {
-            Action::Create(serial) => host.create(*serial).await,
-            Action::Start(serial) => host.start(seat(serial)?).await,
-            Action::Stop(serial) => host.stop(seat(serial)?).await,
-            Action::RecordId(serial, id) => host.record_id(seat(serial)?, *id).await,
+            Action::Create(ordinal) => host.create(*ordinal).await,
+            Action::Start(ordinal) => host.start(hosted(ordinal)?).await,
+            Action::Stop(ordinal) => host.stop(hosted(ordinal)?).await,
+            Action::RecordId(ordinal, id) => host.record_id(hosted(ordinal)?, *id).await,
             Action::RecordBirth { record, replaces: 0, claims } => host.record_birth(record, claims).await,
             Action::RecordBirth { record, replaces, .. } => host.replace_birth(record, *replaces).await,
-            Action::MarkRetiring(serial) => host.mark_retiring(seat(serial)?).await,
-            Action::Delete(serial, _) => host.delete(seat(serial)?).await,
-            Action::Introduce(serial, id) => {
+            Action::MarkRetiring(ordinal) => host.mark_retiring(hosted(ordinal)?).await,
+            Action::Delete(ordinal, _) => host.delete(hosted(ordinal)?).await,
+            Action::Introduce(ordinal, id) => {
                 let birth = Some(birth()?.clone().into());
                 let request = IntroduceRequest {
                     id: *id,
@@ -257,10 +266,11 @@ impl Driver {
                     contacts: contacts(inventory),
                     history_in_use: view.history_in_use(),
                 };
-                self.admin.introduce(*serial, request).await.map_err(refusal)
+                self.admin.introduce(*ordinal, request).await.map_err(refusal)
             }
             Action::Reconfigure(via, Recon { branch, voters, leader, leader_run, retire, level }) => {
-                // The branch was read first; the marks are read after it.
+                // The marks are read again after the branch was observed, so that a member that was
+                // marked as retiring meanwhile is not given a vote.
                 let fresh = host.inventory().await?;
                 if !voters.iter().all(|id| is_unmarked(&fresh, *id)) {
                     return Err(HostError::Stale);
@@ -283,8 +293,8 @@ impl Driver {
 
 /// The planner is told why a member could not be started, and lists that as the member's problem.
 fn is_reported_by_planner(view: &View, plan: &Plan, action: &Action, why: &str) -> bool {
-    let Action::Start(serial) = action else { return false };
-    let name = view.members.iter().find(|member| member.serial == *serial).map(|member| &member.name);
+    let Action::Start(ordinal) = action else { return false };
+    let name = view.members.iter().find(|member| member.ordinal == *ordinal).map(|member| &member.name);
     plan.report
         .findings
         .problems
@@ -295,30 +305,35 @@ fn is_reported_by_planner(view: &View, plan: &Plan, action: &Action, why: &str) 
 fn key(action: &Action) -> Key {
     match *action {
         Action::Create(_) => CREATE,
-        Action::Start(serial) => (START, Some(serial)),
-        Action::Stop(serial) => ("Stop", Some(serial)),
-        Action::RecordId(serial, _) => ("RecordId", Some(serial)),
+        Action::Start(ordinal) => (START, Some(ordinal)),
+        Action::Stop(ordinal) => ("Stop", Some(ordinal)),
+        Action::RecordId(ordinal, _) => ("RecordId", Some(ordinal)),
         Action::RecordBirth { .. } => ("RecordBirth", None),
-        Action::Introduce(serial, _) => ("Introduce", Some(serial)),
+        Action::Introduce(ordinal, _) => ("Introduce", Some(ordinal)),
         Action::Reconfigure(via, _) => ("Reconfigure", Some(via)),
-        Action::MarkRetiring(serial) => ("Retire", Some(serial)),
-        Action::Delete(serial, _) => ("Delete", Some(serial)),
+        Action::MarkRetiring(ordinal) => ("Retire", Some(ordinal)),
+        Action::Delete(ordinal, _) => ("Delete", Some(ordinal)),
     }
 }
 
 fn is_unmarked<H>(inventory: &Inventory<H>, id: Id) -> bool {
-    let mut members = inventory.seats.iter().map(|seat| &seat.member);
+    let mut members = inventory.members.iter().map(|hosted| &hosted.member);
     members.any(|member| member.id == Some(id) && !member.retiring && member.volume != Volume::Lost)
 }
 
 fn contacts<H>(inventory: &Inventory<H>) -> Vec<Contact> {
-    let contacts = inventory.seats.iter().filter_map(|seat| {
-        Some(Contact { id: seat.member.id?, name: seat.member.name.clone(), address: seat.address.clone()? })
+    let contacts = inventory.members.iter().filter_map(|hosted| {
+        Some(Contact {
+            id: hosted.member.id?,
+            name: hosted.member.name.clone(),
+            address: hosted.address.clone()?,
+        })
     });
     contacts.collect()
 }
 
-/// A member refuses with FAILED_PRECONDITION what was right when it was observed and is no longer.
+/// A member answers FAILED_PRECONDITION if a request was right when the member was observed, and is no
+/// longer.
 fn refusal(status: tonic::Status) -> HostError {
     match status.code() {
         Code::FailedPrecondition => HostError::Stale,

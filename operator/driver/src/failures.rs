@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use frappe_planner::Serial;
+use frappe_planner::Ordinal;
 
 use crate::Backoff;
 
@@ -13,7 +13,7 @@ const FIRST_DELAY: Duration = Duration::from_millis(500);
 const LONGEST_DELAY: Duration = Duration::from_secs(30);
 
 /// A kind of step, and the member that it is about, if any.
-pub type Key = (&'static str, Option<Serial>);
+pub type Key = (&'static str, Option<Ordinal>);
 
 #[derive(Default)]
 pub struct Failures(BTreeMap<Key, Failure>);

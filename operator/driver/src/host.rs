@@ -5,16 +5,16 @@
 //! each write checks its own condition against the truth, and answers [`HostError::Stale`] if that
 //! no longer holds. No call waits for a process to start or end.
 
-use frappe_planner::{BirthRecord, Budget, Id, Member, Serial};
+use frappe_planner::{BirthRecord, Budget, Id, Member, Ordinal};
 
 use crate::Credentials;
 
 #[derive(Debug, thiserror::Error)]
 pub enum HostError {
-    /// The inventory was out of date. The driver looks again soon and tells nobody.
+    /// The inventory was out of date. The driver reports no problem, and looks again soon.
     #[error("the group has changed meanwhile")]
     Stale,
-    /// In the host's own words, which go into the status.
+    /// The write failed. The text is the host's own, and goes into the status.
     #[error("{0}")]
     Failed(String),
 }
@@ -23,16 +23,16 @@ pub type HostResult<T = ()> = Result<T, HostError>;
 
 pub struct Inventory<Handle> {
     pub record: Option<BirthRecord>,
-    /// The counter, which starts at 0.
-    pub next_serial: Serial,
+    /// The counter that members' ordinals come from. It starts at 0.
+    pub next_ordinal: Ordinal,
     /// The text last given to [`Host::store_authority`].
     pub authority: Option<String>,
     /// Every member with a claim or a process, except those whose deletion is wholly under way.
-    pub seats: Vec<Seat<Handle>>,
+    pub members: Vec<HostedMember<Handle>>,
 }
 
-/// A member as the host holds it.
-pub struct Seat<Handle> {
+/// A member, with what the host needs in order to reach it and act on it.
+pub struct HostedMember<Handle> {
     pub member: Member,
     /// HOST:PORT of its peer port, while it has one.
     pub address: Option<String>,
@@ -48,31 +48,35 @@ pub trait Host: Sync {
     /// Called at least once a second, so it should be cheap.
     fn inventory(&self) -> impl Future<Output = HostResult<Inventory<Self::Handle>>> + Send;
 
-    /// Makes an empty claim, and sees to it that `serial` is never given out again. Stale if it has been.
-    fn create(&self, serial: Serial) -> impl Future<Output = HostResult> + Send;
+    /// Makes an empty claim, and sees to it that `ordinal` is never given out again. Stale if it has been.
+    fn create(&self, ordinal: Ordinal) -> impl Future<Output = HostResult> + Send;
 
     /// Starts the member's processes from the current template.
-    fn start(&self, seat: &Seat<Self::Handle>) -> impl Future<Output = HostResult> + Send;
+    fn start(&self, hosted: &HostedMember<Self::Handle>) -> impl Future<Output = HostResult> + Send;
 
     /// Ends the processes that were seen, and none started since. The volume stays.
-    fn stop(&self, seat: &Seat<Self::Handle>) -> impl Future<Output = HostResult> + Send;
+    fn stop(&self, hosted: &HostedMember<Self::Handle>) -> impl Future<Output = HostResult> + Send;
 
     /// Stale if the claim has an id already, or is being deleted.
-    fn record_id(&self, seat: &Seat<Self::Handle>, id: Id) -> impl Future<Output = HostResult> + Send;
+    fn record_id(
+        &self,
+        hosted: &HostedMember<Self::Handle>,
+        id: Id,
+    ) -> impl Future<Output = HostResult> + Send;
 
-    fn mark_retiring(&self, seat: &Seat<Self::Handle>) -> impl Future<Output = HostResult> + Send;
+    fn mark_retiring(&self, hosted: &HostedMember<Self::Handle>) -> impl Future<Output = HostResult> + Send;
 
     /// Deletes the member's processes, credentials and claim. Stale, with the claim untouched, unless
-    /// it is the claim that was seen and the id recorded on it is still `seat.member.id`. Where that is
+    /// it is the claim that was seen and the id recorded on it is still `hosted.member.id`. Where that is
     /// `None`, the check and the deletion must be one step: the member may be about to join.
-    fn delete(&self, seat: &Seat<Self::Handle>) -> impl Future<Output = HostResult> + Send;
+    fn delete(&self, hosted: &HostedMember<Self::Handle>) -> impl Future<Output = HostResult> + Send;
 
     /// Creates the birth record. Stale if there is one, or if a read that bypasses every cache shows
     /// a claim that is neither among `claims` nor being deleted.
     fn record_birth(
         &self,
         record: &BirthRecord,
-        claims: &[Serial],
+        claims: &[Ordinal],
     ) -> impl Future<Output = HostResult> + Send;
 
     /// Rewrites the birth record. Stale unless it is still that of the epoch `replaces`.
@@ -88,7 +92,7 @@ pub trait Host: Sync {
     /// Puts the three files where the member's sidecar finds them. Called before its first start.
     fn store_credentials(
         &self,
-        seat: &Seat<Self::Handle>,
+        hosted: &HostedMember<Self::Handle>,
         credentials: &Credentials,
     ) -> impl Future<Output = HostResult> + Send;
 }

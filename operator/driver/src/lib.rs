@@ -1,31 +1,31 @@
 //! The loop that observes a group, plans and acts.
 //!
 //! A [`Host`] says what exists and carries out steps. A [`Driver`] asks the members how they are,
-//! has the planner decide, keeps the certificates fresh, and says how the group stands. Keep one
-//! driver for each group and call [`Driver::reconcile`] again when its [`Pass`] says so, or sooner.
-//! A driver remembers only timers and connections, so it may be dropped at any point.
+//! has the planner decide, keeps the certificates fresh, and drafts the group's status. Keep one driver
+//! for each group and call [`Driver::reconcile`] again when its [`Pass`] says so, or sooner. A driver
+//! remembers only timers and connections, so it may be dropped at any point.
 
 mod admin;
-mod archivist;
 mod authority;
 mod backoff;
+mod backup_client;
 mod certificate;
 mod driver;
 mod failures;
 mod host;
 mod observation;
-mod offer;
+mod restore;
 mod summary;
 #[cfg(test)]
 mod tests;
 mod tls;
 
-pub use archivist::{Archivist, BackupError, Download, Survivor};
 pub use backoff::Backoff;
+pub use backup_client::{BackupError, Download, GroupBackupClient, Survivor};
 pub use certificate::{Credentials, Signer};
 pub use driver::{Driver, Event, Pass, Wanted};
 pub use frappe_status::{self as status, Status};
 pub use frappe_store::backup::Summary;
-pub use host::{Host, HostError, HostResult, Inventory, Seat};
-pub use offer::{Offer, Until};
+pub use host::{Host, HostError, HostResult, HostedMember, Inventory};
+pub use restore::{RestoreHandle, Until};
 pub use tls::Tls;

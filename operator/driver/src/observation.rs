@@ -5,15 +5,15 @@
 use std::time::Duration;
 
 use frappe_api::{
-    admin::{self, Observation},
+    admin,
     condition::{DISK_FULL, DISK_STALLED},
 };
-use frappe_planner::{FIRST_LEVEL, Heard, Offer, State};
+use frappe_planner::{FIRST_LEVEL, Observation, PreparedRestore, State};
 
 const FIRST_RELEASE: &str = "0.1.0";
 
 /// `None` for a member in a state that this version does not know.
-pub fn heard(observation: &Observation) -> Option<Heard> {
+pub fn for_planner(observation: &admin::Observation) -> Option<Observation> {
     let state = match observation.state() {
         admin::State::Blank => State::Blank,
         admin::State::Active => State::Active,
@@ -35,13 +35,13 @@ pub fn heard(observation: &Observation) -> Option<Heard> {
             fetched_bytes = transfer.received_bytes;
         }
     }
-    Some(Heard {
+    Some(Observation {
         id: observation.id,
         run: observation.run,
         state,
         birth: observation.birth.clone().map(Into::into),
         staged_epoch: observation.staged_epoch,
-        offer: observation.offer.as_ref().and_then(read_offer),
+        prepared_restore: observation.offer.as_ref().and_then(prepared_restore),
         branches: observation.branches.iter().cloned().map(Into::into).collect(),
         durable_slot: observation.durable_slot,
         reaches: status.members.iter().filter(|member| member.reachable).map(|member| member.id).collect(),
@@ -62,9 +62,9 @@ pub fn heard(observation: &Observation) -> Option<Heard> {
     })
 }
 
-fn read_offer(offer: &admin::Offer) -> Option<Offer> {
+fn prepared_restore(offer: &admin::Offer) -> Option<PreparedRestore> {
     let admin::Offer { birth, replaces, only_without_quorum, given_up } = offer.clone();
-    Some(Offer { birth: birth?.into(), replaces, only_without_quorum, given_up })
+    Some(PreparedRestore { birth: birth?.into(), replaces, only_without_quorum, given_up })
 }
 
 #[cfg(test)]
@@ -81,8 +81,10 @@ mod tests {
             ..StatusResponse::default()
         };
         let state = admin::State::Active.into();
-        let heard = heard(&Observation { state, status: Some(status), ..Observation::default() }).unwrap();
-        assert_eq!((&*heard.version, heard.supported_level), ("0.1.0", 1));
-        assert_eq!((heard.source, heard.fetched_bytes), (Some(7), 5));
+        let observed =
+            for_planner(&admin::Observation { state, status: Some(status), ..admin::Observation::default() })
+                .unwrap();
+        assert_eq!((&*observed.version, observed.supported_level), ("0.1.0", 1));
+        assert_eq!((observed.source, observed.fetched_bytes), (Some(7), 5));
     }
 }

@@ -1,7 +1,7 @@
 //! Joins the planner's report with what the members said, into a draft of the status.
 
 use frappe_api::{admin::Observation, condition, v1};
-use frappe_planner::{Process, Report, Spec, Standing, View};
+use frappe_planner::{MemberReport, Process, Report, Spec, View};
 use frappe_status::{
     BranchStatus, Condition, Draft, MemberStatus, Problem, ProblemKind, Role, Status, Transfer,
 };
@@ -13,16 +13,16 @@ pub fn draft(group: &str, spec: &Spec, view: &View, answers: &Answers, report: &
     let of_epoch = |observation: &&Observation| epoch != 0 && observation.epoch == epoch;
     let observations = || answers.values().flatten().filter(of_epoch);
     let committed = observations().filter_map(|o| o.status.as_ref()).map(position).max().unwrap_or(0);
-    let leader = report.leader.and_then(|serial| answers.get(&serial)?.as_ref().ok());
+    let leader = report.leader.and_then(|ordinal| answers.get(&ordinal)?.as_ref().ok());
     let best_informed = leader.or_else(|| observations().max_by_key(|observation| observation.trunk_slot));
     let branches = best_informed.and_then(|o| o.status.as_ref()).map_or(&[][..], |status| &status.branches);
 
-    let member = |standing: &Standing| {
-        let member = view.members.iter().find(|member| member.serial == standing.serial)?;
-        let answer = answers.get(&standing.serial);
+    let member = |planned: &MemberReport| {
+        let member = view.members.iter().find(|member| member.ordinal == planned.ordinal)?;
+        let answer = answers.get(&planned.ordinal);
         let observation = answer.and_then(|answer| answer.as_ref().ok());
         let own = observation.and_then(|observation| observation.status.as_ref());
-        let note = match (&standing.note, answer) {
+        let note = match (&planned.note, answer) {
             (Some(note), Some(Err(why))) if member.process == Process::Running => {
                 Some(format!("{note} ({why})"))
             }
@@ -30,11 +30,11 @@ pub fn draft(group: &str, spec: &Spec, view: &View, answers: &Answers, report: &
         };
         Some(MemberStatus {
             name: member.name.clone(),
-            role: standing.role,
-            ready: standing.ready,
-            leaving: standing.leaving,
-            broken: standing.broken,
-            version: view.heard.get(&standing.serial).map(|heard| heard.version.clone()),
+            role: planned.role,
+            ready: planned.ready,
+            leaving: planned.leaving,
+            broken: planned.broken,
+            version: view.observations.get(&planned.ordinal).map(|observed| observed.version.clone()),
             zone: member.zone.clone(),
             lag: observation.filter(of_epoch).and(own).map(|own| committed.saturating_sub(applied(own))),
             note,

@@ -16,7 +16,7 @@ use frappe_api::{
     },
     v1::StatusResponse,
 };
-use frappe_planner::{self as planner, Budget, Id, Member, Process, Serial, Spec, SpreadOverZones};
+use frappe_planner::{self as planner, Budget, Id, Member, Ordinal, Process, Spec, SpreadOverZones};
 use frappe_transport::{CERTIFICATE_FILE, Expect, KEY_FILE, ROOTS_FILE, Security, dial, incoming, server};
 use tempfile::TempDir;
 use time::OffsetDateTime;
@@ -54,30 +54,30 @@ impl Admin for Blank {
 
 /// Two members, and no quota for a third. Stored credentials reach a member only by `deliver`.
 #[derive(Default)]
-struct Site {
+struct FakeHost {
     authority: Mutex<Option<String>>,
-    stored: Mutex<BTreeMap<Serial, Credentials>>,
+    stored: Mutex<BTreeMap<Ordinal, Credentials>>,
     running: Vec<(String, TempDir)>,
     /// How often each kind of write was asked for.
     writes: Mutex<BTreeMap<&'static str, usize>>,
 }
 
-impl Site {
+impl FakeHost {
     async fn start(tls: &Tls) -> Self {
-        let mut site = Self::default();
-        site.pass(tls).await;
-        site.pass(tls).await;
-        assert_eq!(site.count("start"), 0, "a member was started before it had credentials");
+        let mut host = Self::default();
+        host.pass(tls).await;
+        host.pass(tls).await;
+        assert_eq!(host.count("start"), 0, "a member was started before it had credentials");
         for (index, name) in NAMES.into_iter().enumerate() {
             let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-            site.running.push((listener.local_addr().unwrap().to_string(), TempDir::new().unwrap()));
-            site.deliver(index);
-            let connections = incoming(listener, site.security(index));
+            host.running.push((listener.local_addr().unwrap().to_string(), TempDir::new().unwrap()));
+            host.deliver(index);
+            let connections = incoming(listener, host.security(index));
             tokio::spawn(
                 server().add_service(AdminServer::new(Blank(name))).serve_with_incoming(connections),
             );
         }
-        site
+        host
     }
 
     /// Each pass is by a new driver, as if the operator had been killed after the last.
@@ -141,49 +141,49 @@ fn wanted(tls: &Tls) -> Wanted {
     Wanted { spec: Spec::new(3), policy: Arc::new(SpreadOverZones), tls: Some(tls.clone()) }
 }
 
-impl Host for Site {
+impl Host for FakeHost {
     type Handle = ();
 
     async fn inventory(&self) -> HostResult<Inventory<()>> {
-        let seat = |(serial, name): (Serial, &str)| {
-            let address = self.running.get(serial as usize).map(|(address, _)| address.clone());
+        let hosted = |(ordinal, name): (Ordinal, &str)| {
+            let address = self.running.get(ordinal as usize).map(|(address, _)| address.clone());
             let process = if address.is_some() { Process::Running } else { Process::Absent };
-            let member = Member { serial, name: name.into(), process, ..Member::default() };
-            Seat {
+            let member = Member { ordinal, name: name.into(), process, ..Member::default() };
+            HostedMember {
                 member,
                 address,
-                credentials: self.stored.lock().unwrap().get(&serial).cloned(),
+                credentials: self.stored.lock().unwrap().get(&ordinal).cloned(),
                 handle: (),
             }
         };
-        let (authority, seats) =
-            (self.authority.lock().unwrap().clone(), (0..).zip(NAMES).map(seat).collect());
-        Ok(Inventory { record: None, next_serial: 2, authority, seats })
+        let authority = self.authority.lock().unwrap().clone();
+        let members = (0..).zip(NAMES).map(hosted).collect();
+        Ok(Inventory { record: None, next_ordinal: 2, authority, members })
     }
 
-    async fn create(&self, _: Serial) -> HostResult {
+    async fn create(&self, _: Ordinal) -> HostResult {
         self.wrote("create");
         Err(HostError::Failed("exceeded quota".into()))
     }
 
-    async fn start(&self, _: &Seat<()>) -> HostResult {
+    async fn start(&self, _: &HostedMember<()>) -> HostResult {
         self.wrote("start");
         Ok(())
     }
 
-    async fn stop(&self, _: &Seat<()>) -> HostResult {
+    async fn stop(&self, _: &HostedMember<()>) -> HostResult {
         panic!("certificates must restart nobody")
     }
 
-    async fn record_id(&self, _: &Seat<()>, _: Id) -> HostResult {
+    async fn record_id(&self, _: &HostedMember<()>, _: Id) -> HostResult {
         panic!("a member is missing")
     }
 
-    async fn mark_retiring(&self, _: &Seat<()>) -> HostResult {
+    async fn mark_retiring(&self, _: &HostedMember<()>) -> HostResult {
         panic!("nobody is to leave")
     }
 
-    async fn delete(&self, _: &Seat<()>) -> HostResult {
+    async fn delete(&self, _: &HostedMember<()>) -> HostResult {
         panic!("nobody is to leave")
     }
 
@@ -191,7 +191,7 @@ impl Host for Site {
         panic!("there has been no birth")
     }
 
-    async fn record_birth(&self, _: &planner::BirthRecord, _: &[Serial]) -> HostResult {
+    async fn record_birth(&self, _: &planner::BirthRecord, _: &[Ordinal]) -> HostResult {
         panic!("a member is missing")
     }
 
@@ -205,9 +205,9 @@ impl Host for Site {
         Ok(())
     }
 
-    async fn store_credentials(&self, seat: &Seat<()>, credentials: &Credentials) -> HostResult {
+    async fn store_credentials(&self, hosted: &HostedMember<()>, credentials: &Credentials) -> HostResult {
         self.wrote("credentials");
-        self.stored.lock().unwrap().insert(seat.member.serial, credentials.clone());
+        self.stored.lock().unwrap().insert(hosted.member.ordinal, credentials.clone());
         Ok(())
     }
 }
@@ -233,40 +233,40 @@ const EC_KEY: &str = "ecparam -name prime256v1 -genkey -out key";
 
 #[tokio::test]
 async fn at_rest_no_certificate_is_written() {
-    let site = Site::start(&Tls::default()).await;
+    let host = FakeHost::start(&Tls::default()).await;
     for _ in 0..5 {
-        site.pass(&Tls::default()).await;
+        host.pass(&Tls::default()).await;
     }
-    assert_eq!((site.count("authority"), site.count("credentials")), (1, 2));
+    assert_eq!((host.count("authority"), host.count("credentials")), (1, 2));
 }
 
 #[tokio::test]
 async fn a_change_of_authority_waits_for_the_slowest_member_and_then_shuts_out_the_old_one() {
-    let site = Site::start(&Tls::default()).await;
-    let Credentials { ca, certificate, key } = site.credentials(0);
-    site.change(&Tls { rotation: "2".into(), ..Tls::default() }).await;
+    let host = FakeHost::start(&Tls::default()).await;
+    let Credentials { ca, certificate, key } = host.credentials(0);
+    host.change(&Tls { rotation: "2".into(), ..Tls::default() }).await;
 
-    let roots = site.credentials(0).ca;
+    let roots = host.credentials(0).ca;
     assert!(!roots.contains(&ca));
     let old = frappe_transport::Pem { roots: roots.into(), certificate: certificate.into(), key: key.into() };
-    assert!(!site.admits(&Security::from_pem(GROUP, old).unwrap(), 1).await);
+    assert!(!host.admits(&Security::from_pem(GROUP, old).unwrap(), 1).await);
 }
 
 #[tokio::test]
 async fn a_change_of_authority_can_be_called_off() {
-    let site = Site::start(&Tls::default()).await;
-    let before = site.credentials(0);
+    let host = FakeHost::start(&Tls::default()).await;
+    let before = host.credentials(0);
     for _ in 0..3 {
-        site.pass(&Tls { rotation: "2".into(), ..Tls::default() }).await;
-        site.deliver(0);
+        host.pass(&Tls { rotation: "2".into(), ..Tls::default() }).await;
+        host.deliver(0);
     }
-    site.change(&Tls::default()).await;
-    assert!(site.credentials(0) == before);
+    host.change(&Tls::default()).await;
+    assert!(host.credentials(0) == before);
 }
 
 #[tokio::test]
 async fn the_users_own_authority_is_taken_in_each_usual_key_format() {
-    let site = Site::start(&Tls::default()).await;
+    let host = FakeHost::start(&Tls::default()).await;
     let keys = [
         (EC_KEY, "BEGIN EC PRIVATE KEY"),
         ("genrsa -traditional -out key 2048", "BEGIN RSA PRIVATE KEY"),
@@ -275,15 +275,16 @@ async fn the_users_own_authority_is_taken_in_each_usual_key_format() {
     for (generate, label) in keys {
         let signer = openssl_authority(generate, "CA:TRUE");
         assert!(signer.key.contains(label));
-        site.change(&Tls { signer: Some(signer.clone()), ..Tls::default() }).await;
-        assert_eq!(site.credentials(1).ca, signer.certificate);
+        host.change(&Tls { signer: Some(signer.clone()), ..Tls::default() }).await;
+        assert_eq!(host.credentials(1).ca, signer.certificate);
     }
 }
 
 #[tokio::test]
 async fn an_unusable_authority_is_reported_and_the_present_one_goes_on() {
-    let site = Site::start(&Tls::default()).await;
-    let (good, leaf) = (openssl_authority(EC_KEY, "CA:TRUE"), openssl_authority(EC_KEY, "CA:FALSE"));
+    let host = FakeHost::start(&Tls::default()).await;
+    let good = openssl_authority(EC_KEY, "CA:TRUE");
+    let leaf = openssl_authority(EC_KEY, "CA:FALSE");
     let cases = [
         (Signer { key: leaf.key.clone(), ..good.clone() }, "does not belong"),
         (Signer { key: String::new(), ..good.clone() }, "no PEM private key"),
@@ -291,27 +292,28 @@ async fn an_unusable_authority_is_reported_and_the_present_one_goes_on() {
         (leaf, "CA:TRUE"),
     ];
     for (signer, complaint) in cases {
-        let blocked = site.pass(&Tls { signer: Some(signer), ..Tls::default() }).await.blocked.unwrap();
+        let blocked = host.pass(&Tls { signer: Some(signer), ..Tls::default() }).await.blocked.unwrap();
         assert!(blocked.contains(complaint), "{blocked}");
     }
-    assert_eq!(site.count("authority"), 1);
+    assert_eq!(host.count("authority"), 1);
     let later = OffsetDateTime::now_utc() + Duration::from_secs(3 * 86_400);
     assert!(good.checked(later).is_err_and(|why| why.contains("expired")));
 }
 
 #[tokio::test]
 async fn an_unreadable_authority_and_a_refused_step_are_two_problems() {
-    let site = Site::start(&Tls::default()).await;
-    let status = site.pass(&Tls { signer_unreadable: Some("no such Secret".into()), ..Tls::default() }).await;
+    let host = FakeHost::start(&Tls::default()).await;
+    let status = host.pass(&Tls { signer_unreadable: Some("no such Secret".into()), ..Tls::default() }).await;
     let kinds: Vec<_> = status.problems.iter().map(|problem| problem.kind).collect();
     assert_eq!(kinds, [status::ProblemKind::CertificatesFailed, status::ProblemKind::StepFailed]);
     assert_eq!(status.blocked.as_deref(), Some("no such Secret"));
-    assert_eq!(site.count("authority"), 1);
+    assert_eq!(host.count("authority"), 1);
 }
 
 #[test]
 fn certificates_are_renewed_with_a_third_left_and_also_long_after_they_expire() {
-    let (born, day) = (OffsetDateTime::now_utc(), Duration::from_secs(86_400));
+    let born = OffsetDateTime::now_utc();
+    let day = Duration::from_secs(86_400);
     let mut authority = Authority::new(GROUP, &Tls::default(), born).unwrap();
     let renew =
         |held, days, lifetime| authority.renew(held, vec!["a".into()], born + day * days, day * lifetime);
@@ -323,7 +325,7 @@ fn certificates_are_renewed_with_a_third_left_and_also_long_after_they_expire() 
     );
 
     for (days, changing) in [(2400, false), (2500, true)] {
-        authority.steer(GROUP, &Tls::default(), born + day * days).unwrap();
+        authority.aim_for(GROUP, &Tls::default(), born + day * days).unwrap();
         assert_eq!(authority.is_changing(), changing);
     }
 }
@@ -331,18 +333,20 @@ fn certificates_are_renewed_with_a_third_left_and_also_long_after_they_expire() 
 #[tokio::test]
 async fn an_authority_of_an_unknown_format_is_refused_by_name_and_left_alone() {
     for (text, complaint) in [(r#"{"version": 2}"#, "format 2"), ("{", "damaged")] {
-        let site = Site { authority: Mutex::new(Some(text.into())), ..Site::default() };
-        assert!(site.pass(&Tls::default()).await.blocked.unwrap().contains(complaint));
-        assert_eq!((site.count("authority"), site.count("start")), (0, 0));
+        let host = FakeHost { authority: Mutex::new(Some(text.into())), ..FakeHost::default() };
+        assert!(host.pass(&Tls::default()).await.blocked.unwrap().contains(complaint));
+        assert_eq!((host.count("authority"), host.count("start")), (0, 0));
     }
 }
 
 #[tokio::test]
 async fn a_refused_step_is_reported_in_the_hosts_words_and_retried_ever_more_slowly() {
-    let site = Site::start(&Tls::default()).await;
-    let (mut driver, before, started) = (Driver::new(GROUP), site.count("create"), Instant::now());
-    while site.count("create") < before + 3 {
-        let pass = driver.reconcile(&site, &wanted(&Tls::default())).await.unwrap();
+    let host = FakeHost::start(&Tls::default()).await;
+    let mut driver = Driver::new(GROUP);
+    let before = host.count("create");
+    let started = Instant::now();
+    while host.count("create") < before + 3 {
+        let pass = driver.reconcile(&host, &wanted(&Tls::default())).await.unwrap();
         assert!(pass.draft.finish(None).0.blocked.unwrap().ends_with("exceeded quota"));
         sleep(Duration::from_millis(50)).await;
     }

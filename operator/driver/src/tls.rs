@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant};
 
-use frappe_planner::{Node, Process, Serial, Volume};
+use frappe_planner::{Node, Ordinal, Process, Volume};
 use frappe_transport::{Pem, Security, member_names, operator_name};
 use time::OffsetDateTime;
 
@@ -11,7 +11,7 @@ use crate::{Credentials, Event, Host, HostError, Inventory, Signer, admin::Admin
 
 const OPERATOR_LIFETIME: Duration = Duration::from_secs(86_400);
 
-/// Below this, a certificate would be due again as soon as it is made.
+/// With a shorter lifetime, a certificate would be due again as soon as it is made.
 const MIN_LIFETIME: Duration = Duration::from_secs(3);
 
 /// How often members are asked whether a change of authority can go on, and a failed write is retried.
@@ -41,7 +41,7 @@ impl Default for Tls {
 }
 
 #[derive(Default)]
-pub struct Keeper {
+pub struct CertificateManager {
     operator: Option<(Credentials, Security)>,
     /// The user's authority as it was given, and what checking it gave.
     checked: Option<(Signer, Result<Signer, String>)>,
@@ -50,13 +50,13 @@ pub struct Keeper {
     refused: Option<(Instant, String)>,
 }
 
-/// What came of one pass.
+/// The state of the certificates after one pass.
 #[derive(Default)]
-pub struct Kept {
+pub struct CertificateReport {
     /// How to reach the members, once there is an authority.
     pub security: Option<Security>,
     /// The members that have no credentials to start with.
-    pub unequipped: Vec<Serial>,
+    pub without_credentials: Vec<Ordinal>,
     /// The authority is being replaced.
     pub changing: bool,
     /// Why certificates could not be made or stored.
@@ -64,31 +64,34 @@ pub struct Kept {
     pub events: Vec<Event>,
 }
 
-impl Keeper {
-    pub async fn keep<H: Host>(
+impl CertificateManager {
+    pub async fn reconcile<H: Host>(
         &mut self,
         group: &str,
         tls: &Tls,
         host: &H,
         inventory: &Inventory<H::Handle>,
-    ) -> Kept {
-        let bare = inventory.seats.iter().filter(|seat| seat.credentials.is_none());
-        let mut kept = Kept { unequipped: bare.map(|seat| seat.member.serial).collect(), ..Kept::default() };
+    ) -> CertificateReport {
+        let lacking = inventory.members.iter().filter(|hosted| hosted.credentials.is_none());
+        let mut report = CertificateReport {
+            without_credentials: lacking.map(|hosted| hosted.member.ordinal).collect(),
+            ..CertificateReport::default()
+        };
         self.refused.take_if(|(at, _)| at.elapsed() >= RETRY_EVERY);
-        let outcome = self.try_keep(group, tls, host, inventory, &mut kept).await;
-        kept.failures.extend(outcome.err());
-        kept.failures.extend(self.refused.as_ref().map(|(_, why)| why.clone()));
-        kept.security = self.operator.as_ref().map(|(_, security)| security.clone());
-        kept
+        let outcome = self.try_reconcile(group, tls, host, inventory, &mut report).await;
+        report.failures.extend(outcome.err());
+        report.failures.extend(self.refused.as_ref().map(|(_, why)| why.clone()));
+        report.security = self.operator.as_ref().map(|(_, security)| security.clone());
+        report
     }
 
-    async fn try_keep<H: Host>(
+    async fn try_reconcile<H: Host>(
         &mut self,
         group: &str,
         tls: &Tls,
         host: &H,
         inventory: &Inventory<H::Handle>,
-        kept: &mut Kept,
+        report: &mut CertificateReport,
     ) -> Result<(), String> {
         let now = OffsetDateTime::now_utc();
         let stored = inventory.authority.as_deref().map(Authority::parse).transpose()?;
@@ -96,14 +99,14 @@ impl Keeper {
         let mut settled = false;
         if let Some(authority) = &stored {
             self.renew_operator(group, authority, now)?;
-            kept.changing = authority.is_changing();
-            settled = self.equip(group, tls, authority, host, inventory, kept).await?;
+            report.changing = authority.is_changing();
+            settled = self.issue_to_members(group, tls, authority, host, inventory, report).await?;
         }
 
         // Until here, an unusable authority from the user has not kept the present one from working.
         let tls = checked?;
         let mut next = stored.clone().map_or_else(|| Authority::new(group, &tls, now), Ok)?;
-        next.steer(group, &tls, now)?;
+        next.aim_for(group, &tls, now)?;
         let message = match &stored {
             None => "making the group's certificate authority",
             Some(stored) if *stored != next => "changing which certificate authorities the members trust",
@@ -118,10 +121,10 @@ impl Keeper {
             }
             Some(_) => return Ok(()),
         };
-        kept.changing |= next.is_changing();
+        report.changing |= next.is_changing();
         if self.refused.is_none() {
             let outcome = host.store_authority(inventory.authority.as_deref(), &next.to_text()).await;
-            self.note(outcome, "ChangeAuthority", message.into(), kept);
+            self.note(outcome, "ChangeAuthority", message.into(), report);
         }
         Ok(())
     }
@@ -152,34 +155,35 @@ impl Keeper {
         Ok(())
     }
 
-    /// Returns whether every member had what it should already.
-    async fn equip<H: Host>(
+    /// Issues the certificates that are missing or due. Returns whether none was.
+    async fn issue_to_members<H: Host>(
         &mut self,
         group: &str,
         tls: &Tls,
         authority: &Authority,
         host: &H,
         inventory: &Inventory<H::Handle>,
-        kept: &mut Kept,
+        report: &mut CertificateReport,
     ) -> Result<bool, String> {
-        let (now, lifetime) = (OffsetDateTime::now_utc(), tls.lifetime.max(MIN_LIFETIME));
+        let now = OffsetDateTime::now_utc();
+        let lifetime = tls.lifetime.max(MIN_LIFETIME);
         let mut settled = true;
-        for seat in &inventory.seats {
-            if seat.member.volume == Volume::Lost && seat.credentials.is_none() {
+        for hosted in &inventory.members {
+            if hosted.member.volume == Volume::Lost && hosted.credentials.is_none() {
                 continue;
             }
             if self.refused.is_some() {
                 return Ok(false);
             }
-            let names = member_names(group, &seat.member.name);
-            if let Some(fresh) = authority.renew(seat.credentials.as_ref(), names, now, lifetime)? {
+            let names = member_names(group, &hosted.member.name);
+            if let Some(fresh) = authority.renew(hosted.credentials.as_ref(), names, now, lifetime)? {
                 settled = false;
-                let outcome = host.store_credentials(seat, &fresh).await;
+                let outcome = host.store_credentials(hosted, &fresh).await;
                 self.note(
                     outcome,
                     "IssueCertificate",
-                    format!("issuing certificates to {}", seat.member.name),
-                    kept,
+                    format!("issuing certificates to {}", hosted.member.name),
+                    report,
                 );
             }
         }
@@ -200,21 +204,27 @@ impl Keeper {
             authority.probe(vec![operator_name(group)], OffsetDateTime::now_utc(), OPERATOR_LIFETIME)?;
         let answers = Admin::default().observe(inventory, &security(group, credentials)?).await;
         self.probed_at = Some(Instant::now());
-        Ok(inventory.seats.iter().map(|seat| &seat.member).all(|member| {
+        Ok(inventory.members.iter().map(|hosted| &hosted.member).all(|member| {
             member.process != Process::Running
                 || member.node == Node::Down
-                || answers.get(&member.serial).is_some_and(Result::is_ok)
+                || answers.get(&member.ordinal).is_some_and(Result::is_ok)
         }))
     }
 
-    fn note(&mut self, outcome: Result<(), HostError>, kind: &'static str, message: String, kept: &mut Kept) {
+    fn note(
+        &mut self,
+        outcome: Result<(), HostError>,
+        kind: &'static str,
+        message: String,
+        report: &mut CertificateReport,
+    ) {
         match outcome {
-            Ok(()) => kept.events.push(Event { kind, message, failed: false }),
+            Ok(()) => report.events.push(Event { kind, message, failed: false }),
             Err(HostError::Stale) => {}
             Err(HostError::Failed(why)) => {
                 let message = format!("{message}: {why}");
                 self.refused = Some((Instant::now(), message.clone()));
-                kept.events.push(Event { kind, message, failed: true });
+                report.events.push(Event { kind, message, failed: true });
             }
         }
     }

@@ -2,7 +2,7 @@
 //!
 //! There is one watch for each kind and watched namespace, however many groups there are, and
 //! looking at a group costs the same whatever else the cluster holds. The cache may lag without
-//! bound: see [`crate::host::writes::Writer::freshen`].
+//! bound: see [`crate::host::writes::Writer::refresh`].
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -34,11 +34,12 @@ use tokio::sync::{Notify, watch};
 
 use crate::{
     objects::label,
-    placement::{Machine, Machines},
+    placement::{NodeInfo, Nodes},
     resource::ReplicationGroup,
 };
 
-/// A resource that may not deserialize. Unguarded, one such would stall the watch of every group.
+/// A resource that may not deserialize. Without the guard, one such resource would stall the watch of
+/// every group.
 pub type Guarded = DeserializeGuard<ReplicationGroup>;
 
 pub type Named<K> = BTreeMap<String, Arc<K>>;
@@ -97,17 +98,17 @@ impl Objects {
 pub struct Cache {
     groups: Mutex<HashMap<Key, watch::Sender<Objects>>>,
     /// `None` if the operator may not read nodes.
-    pub machines: Option<RwLock<Machines>>,
+    pub nodes: Option<RwLock<Nodes>>,
     /// A resource has come or gone.
-    pub roster_changed: Notify,
+    pub resources_changed: Notify,
     /// How many watches have yet to finish their first list.
     unlisted: watch::Sender<usize>,
 }
 
 impl Cache {
     /// The cache, and the watches that fill it for as long as they are polled.
-    pub fn new(client: &Client, namespaces: &[String], nodes: bool) -> (Arc<Self>, impl Future + use<>) {
-        let cache = Arc::new(Self { machines: nodes.then(RwLock::default), ..Self::default() });
+    pub fn new(client: &Client, namespaces: &[String], read_nodes: bool) -> (Arc<Self>, impl Future + use<>) {
+        let cache = Arc::new(Self { nodes: read_nodes.then(RwLock::default), ..Self::default() });
         let scopes = match namespaces {
             [] => vec![None],
             some => some.iter().cloned().map(Some).collect(),
@@ -134,7 +135,7 @@ impl Cache {
                 cache.watch(client, scope, |objects| &mut objects.policies, |_| ()),
             ]);
         }
-        watches.extend(nodes.then(|| cache.watch_nodes(client)));
+        watches.extend(read_nodes.then(|| cache.watch_nodes(client)));
         cache.unlisted.send_replace(watches.len());
         (cache, futures::future::join_all(watches))
     }
@@ -153,7 +154,7 @@ impl Cache {
     }
 
     /// Every resource, by its UID.
-    pub fn roster(&self) -> HashMap<String, Key> {
+    pub fn resources(&self) -> HashMap<String, Key> {
         let groups = self.groups.lock();
         groups
             .iter()
@@ -168,7 +169,7 @@ impl Cache {
         let before = uid();
         objects.send_modify(change);
         if uid() != before {
-            self.roster_changed.notify_one();
+            self.resources_changed.notify_one();
         }
         if objects.borrow().is_empty() {
             groups.remove(&key);
@@ -179,7 +180,7 @@ impl Cache {
         self: &Arc<Self>,
         client: &Client,
         scope: &Option<String>,
-        shelf: fn(&mut Objects) -> &mut Named<K>,
+        of_kind: fn(&mut Objects) -> &mut Named<K>,
         trim: fn(&mut K),
     ) -> BoxFuture<'static, ()> {
         let selector = if is_resource::<K>() { "" } else { label::GROUP };
@@ -187,14 +188,14 @@ impl Cache {
             Some(namespace) => Api::<K>::namespaced(client.clone(), namespace),
             None => Api::all(client.clone()),
         };
-        self.follow(api, selector, self.filer(scope.clone(), shelf, trim))
+        self.follow(api, selector, self.indexer(scope.clone(), of_kind, trim))
     }
 
-    /// Puts the objects of one watch on their groups' shelves.
-    fn filer<K: Watched>(
+    /// Files the objects of one watch under their groups. `of_kind` selects a group's map for their kind.
+    fn indexer<K: Watched>(
         self: &Arc<Self>,
         scope: Option<String>,
-        shelf: fn(&mut Objects) -> &mut Named<K>,
+        of_kind: fn(&mut Objects) -> &mut Named<K>,
         trim: fn(&mut K),
     ) -> impl FnMut(Event<K>) + Send + use<K> {
         let file = move |mut object: K| {
@@ -217,14 +218,14 @@ impl Cache {
                 let (key, name, object) = file(object);
                 let former = filed.insert((key.namespace.clone(), name.clone()), key.clone());
                 if let Some(former) = former.filter(|former| *former != key) {
-                    cache.change(former, |objects| drop(shelf(objects).remove(&name)));
+                    cache.change(former, |objects| drop(of_kind(objects).remove(&name)));
                 }
-                cache.change(key, |objects| drop(shelf(objects).insert(name, object)));
+                cache.change(key, |objects| drop(of_kind(objects).insert(name, object)));
             }
             Event::Delete(object) => {
                 let (key, name, _) = file(object);
                 filed.remove(&(key.namespace.clone(), name.clone()));
-                cache.change(key, |objects| drop(shelf(objects).remove(&name)));
+                cache.change(key, |objects| drop(of_kind(objects).remove(&name)));
             }
             Event::Init => {
                 listed.clear();
@@ -242,7 +243,7 @@ impl Cache {
                     }
                 }
                 for (key, found) in std::mem::take(&mut listed) {
-                    cache.change(key, |objects| *shelf(objects) = found);
+                    cache.change(key, |objects| *of_kind(objects) = found);
                 }
             }
         }
@@ -250,15 +251,15 @@ impl Cache {
 
     fn watch_nodes(self: &Arc<Self>, client: &Client) -> BoxFuture<'static, ()> {
         let cache = self.clone();
-        let mut listed = Machines::new();
+        let mut listed = Nodes::new();
         self.follow(Api::<Node>::all(client.clone()), "", move |event| {
-            let Some(machines) = &cache.machines else { return };
+            let Some(nodes) = &cache.nodes else { return };
             match event {
-                Event::Apply(node) => drop(machines.write().insert(node.name_any(), Machine::from(node))),
-                Event::Delete(node) => drop(machines.write().remove(&node.name_any())),
+                Event::Apply(node) => drop(nodes.write().insert(node.name_any(), NodeInfo::from(node))),
+                Event::Delete(node) => drop(nodes.write().remove(&node.name_any())),
                 Event::Init => listed.clear(),
-                Event::InitApply(node) => drop(listed.insert(node.name_any(), Machine::from(node))),
-                Event::InitDone => *machines.write() = std::mem::take(&mut listed),
+                Event::InitApply(node) => drop(listed.insert(node.name_any(), NodeInfo::from(node))),
+                Event::InitDone => *nodes.write() = std::mem::take(&mut listed),
             }
         })
     }
@@ -299,7 +300,7 @@ mod tests {
     #[test]
     fn a_pod_that_is_given_another_label_leaves_its_group() {
         let cache = Arc::new(Cache::default());
-        let mut handle = cache.filer(None, |objects| &mut objects.pods, |_| ());
+        let mut handle = cache.indexer(None, |objects| &mut objects.pods, |_| ());
         let pod = |group: &str| -> Pod {
             let metadata = json!({"name": "kv-0", "namespace": "shop", "labels": {label::GROUP: group}});
             serde_json::from_value(json!({"metadata": metadata})).unwrap()

@@ -183,9 +183,11 @@ impl Group {
 
     /// A connection to the app's port of a member's sidecar, through a port-forward.
     pub async fn connect(&self, member: &str) -> anyhow::Result<Channel> {
-        let (pods, name) = (Api::<Pod>::namespaced(self.client.clone(), &self.namespace), member.to_owned());
+        let pods = Api::<Pod>::namespaced(self.client.clone(), &self.namespace);
+        let name = member.to_owned();
         let forward = tower::service_fn(move |_| {
-            let (pods, name) = (pods.clone(), name.clone());
+            let pods = pods.clone();
+            let name = name.clone();
             async move {
                 let mut forwarder = pods.portforward(&name, &[APP_PORT]).await.map_err(io::Error::other)?;
                 let stream = forwarder.take_stream(APP_PORT).ok_or(io::ErrorKind::NotConnected)?;

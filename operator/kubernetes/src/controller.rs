@@ -24,7 +24,7 @@ use tracing::Instrument;
 use crate::{
     backup::{Restorer, Scheduler},
     cache::{Cache, Guarded, Key, Objects},
-    host::{Host, reads::Reads, seats::is_deleting, writes::Writer},
+    host::{Host, members::is_deleting, reads::Reads, writes::Writer},
     metrics::Metrics,
     objects::{Group, Installation, full_name},
     publisher::Publisher,
@@ -40,7 +40,7 @@ const MIN_BACKOFF: Duration = Duration::from_millis(500);
 const MAX_BACKOFF: Duration = Duration::from_secs(15);
 
 /// Tools take `Stalled` for a failed deploy, so a pass's failure is shown only once its backoff is this long.
-const PERSISTENT: Duration = Duration::from_secs(2);
+const SHOW_FAILURE_AFTER: Duration = Duration::from_secs(2);
 
 pub struct Context {
     pub client: Client,
@@ -57,17 +57,17 @@ pub async fn run(context: Arc<Context>) -> anyhow::Error {
     let mut tasks = JoinSet::new();
     let mut running = HashMap::<String, AbortHandle>::new();
     loop {
-        let roster = context.cache.roster();
-        running.extract_if(|uid, _| !roster.contains_key(uid)).for_each(|(_, task)| task.abort());
-        for (uid, key) in roster {
+        let resources = context.cache.resources();
+        running.extract_if(|uid, _| !resources.contains_key(uid)).for_each(|(_, task)| task.abort());
+        for (uid, key) in resources {
             if let Some(objects) = context.cache.subscribe(&key).filter(|_| !running.contains_key(&uid)) {
-                let span = tracing::info_span!("tending", group = full_name(&key.name, &key.namespace));
+                let span = tracing::info_span!("reconciling", group = full_name(&key.name, &key.namespace));
                 let task = Task::new(context.clone(), key, uid.clone());
                 running.insert(uid, tasks.spawn(task.run(objects).instrument(span)));
             }
         }
         tokio::select! {
-            () = context.cache.roster_changed.notified() => {}
+            () = context.cache.resources_changed.notified() => {}
             Some(Err(error)) = tasks.join_next() => if error.is_panic() {
                 return error.into();
             }
@@ -75,19 +75,19 @@ pub async fn run(context: Arc<Context>) -> anyhow::Error {
     }
 }
 
-/// Something that may fail without failing the pass: why it last did, and when to try again.
-struct Trouble {
+/// Work that may fail without failing the pass: why it last failed, and when to try it again.
+struct Retry {
     last: Option<(String, Instant)>,
     backoff: Backoff,
 }
 
-impl Default for Trouble {
+impl Default for Retry {
     fn default() -> Self {
         Self { last: None, backoff: Backoff::new(MIN_BACKOFF, MAX_BACKOFF) }
     }
 }
 
-impl Trouble {
+impl Retry {
     fn is_due(&self) -> bool {
         self.last.as_ref().is_none_or(|(_, retry)| *retry <= Instant::now())
     }
@@ -105,13 +105,13 @@ impl Trouble {
 }
 
 /// What is worked out once for each generation of the spec.
-struct Generation {
-    number: i64,
+struct SpecState {
+    generation: i64,
     group: Result<Arc<Group>, String>,
-    /// Why the API server refuses its pod. `None` once it has been asked and does not.
-    rehearsal: Option<Trouble>,
-    /// Why the owners, the Services or the NetworkPolicy could not be kept.
-    upkeep: Trouble,
+    /// Why the API server refuses its pod. `None` once a dry run of the pod has passed.
+    dry_run: Option<Retry>,
+    /// Why the owners, the Services or the NetworkPolicy could not be maintained.
+    maintenance: Retry,
 }
 
 struct Task {
@@ -123,7 +123,7 @@ struct Task {
     publisher: Publisher,
     scheduler: Scheduler,
     restorer: Restorer,
-    generation: Option<Generation>,
+    spec: Option<SpecState>,
 }
 
 impl Task {
@@ -135,7 +135,7 @@ impl Task {
             publisher: Publisher::new(context.clone(), key),
             scheduler: Scheduler::default(),
             restorer: Restorer::default(),
-            generation: None,
+            spec: None,
             context,
             uid,
         }
@@ -164,7 +164,7 @@ impl Task {
                         self.context.metrics.pass_failures.inc();
                         tracing::debug!("a pass failed: {message}");
                         let pause = backoff.next_pause();
-                        if pause >= PERSISTENT {
+                        if pause >= SHOW_FAILURE_AFTER {
                             let problem = Problem::new(ProblemKind::CannotProceed, message);
                             let _ = timeout(PASS_TIMEOUT, self.publisher.publish_failure(&resource, problem))
                                 .await;
@@ -179,17 +179,17 @@ impl Task {
 
     /// Returns when to look again.
     async fn pass(&mut self, resource: &Guarded, mut objects: Objects) -> HostResult<Duration> {
-        let number = resource.meta().generation.unwrap_or(0);
-        self.generation.take_if(|generation| generation.number != number);
-        let generation = self.generation.get_or_insert_with(|| {
+        let generation = resource.meta().generation.unwrap_or(0);
+        self.spec.take_if(|spec| spec.generation != generation);
+        let spec = self.spec.get_or_insert_with(|| {
             self.reads.forget_secrets();
             let group = match &resource.0 {
                 Ok(resource) => Group::new(resource, &self.context.installation).map(Arc::new),
                 Err(error) => Err(format!("the spec cannot be read: {error}")),
             };
-            Generation { number, group, rehearsal: Some(Trouble::default()), upkeep: Trouble::default() }
+            SpecState { generation, group, dry_run: Some(Retry::default()), maintenance: Retry::default() }
         });
-        let group = match &generation.group {
+        let group = match &spec.group {
             Ok(group) => group.clone(),
             Err(message) => {
                 self.publisher
@@ -199,49 +199,49 @@ impl Task {
             }
         };
 
-        self.writer.freshen(&mut objects).await?;
-        let machines = self.context.cache.machines.as_ref();
-        let mut host = Host::new(&group, &objects, &self.writer, &self.reads, machines)?;
-        if let Some(rehearsal) = &mut generation.rehearsal {
-            host.rejection = rehearsal.message().map(Into::into);
-            if rehearsal.is_due() {
-                host.rehearse_pod().await?;
-                rehearsal.note(host.rejection.clone());
+        self.writer.refresh(&mut objects).await?;
+        let nodes = self.context.cache.nodes.as_ref();
+        let mut host = Host::new(&group, &objects, &self.writer, &self.reads, nodes)?;
+        if let Some(dry_run) = &mut spec.dry_run {
+            host.rejection = dry_run.message().map(Into::into);
+            if dry_run.is_due() {
+                host.dry_run_pod().await?;
+                dry_run.note(host.rejection.clone());
             }
         }
-        generation.rehearsal.take_if(|_| host.rejection.is_none());
+        spec.dry_run.take_if(|_| host.rejection.is_none());
 
         // Owners come first: `whenDeleted` must be in force by the time the status says so.
-        if generation.upkeep.is_due() {
-            let kept = match host.keep_owners().await {
+        if spec.maintenance.is_due() {
+            let kept = match host.maintain_owners().await {
                 Err(HostError::Stale) => return Err(HostError::Stale),
-                owned => owned.and(host.keep_network().await),
+                owned => owned.and(host.maintain_network().await),
             };
-            generation.upkeep.note(kept.err().map(|error| error.to_string()));
+            spec.maintenance.note(kept.err().map(|error| error.to_string()));
         }
 
         let mut wanted = host.wanted().await?;
         wanted.spec.begin_epoch = self.restorer.epoch(&group).or(wanted.spec.begin_epoch);
         let Pass { mut draft, mut events, again_in } = self.driver.reconcile(&host, &wanted).await?;
-        let labelled = host.keep_labels(&draft.details.members).await;
+        let labelled = host.maintain_labels(&draft.details.members).await;
         let problems = &mut draft.findings.problems;
         problems.extend(host.rejection.as_ref().map(|why| Problem::new(ProblemKind::InvalidSpec, why)));
-        problems.extend(generation.upkeep.message().map(|why| Problem::new(ProblemKind::CannotProceed, why)));
+        problems.extend(spec.maintenance.message().map(|why| Problem::new(ProblemKind::CannotProceed, why)));
         problems
             .extend(labelled.err().map(|error| Problem::new(ProblemKind::CannotProceed, error.to_string())));
 
         let stored = self.publisher.stored(resource);
         let restored =
-            self.restorer.tend(&mut draft, self.writer.api(), self.driver.archivist(), &mut events);
-        self.scheduler.tend(
+            self.restorer.reconcile(&mut draft, self.writer.api(), self.driver.backup_client(), &mut events);
+        self.scheduler.reconcile(
             &group,
             &stored,
             &mut draft,
             self.writer.api(),
-            self.driver.archivist(),
+            self.driver.backup_client(),
             &mut events,
         );
-        let mut status = stored.after_pass(&group.name, number, draft);
+        let mut status = stored.after_pass(&group.name, generation, draft);
         status.restored_from = restored.or(status.restored_from);
         for event in &events {
             self.publisher.event(resource, event.kind, &event.message, event.failed).await;

@@ -108,7 +108,8 @@ pub fn run(options: Options) -> anyhow::Result<()> {
 }
 
 async fn operate(options: Options) -> anyhow::Result<()> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     let client = Client::try_default().await.context("cannot find a Kubernetes cluster")?;
     let (cache, watches) = Cache::new(&client, &options.namespaces, !options.no_nodes);
     let context = Arc::new(Context {

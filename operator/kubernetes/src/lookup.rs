@@ -20,7 +20,7 @@ use tonic::{Request, Response, Status};
 
 use crate::{
     cache::{Cache, Key, Objects},
-    host::seats,
+    host::members,
     objects::{PEER_PORT, label},
 };
 
@@ -47,12 +47,13 @@ fn answer(objects: &Objects) -> Result<ResolveResponse, Status> {
     objects.resource().ok_or_else(not_found)?;
     let mut response = ResolveResponse::default();
     for (name, pod) in objects.pods.iter().filter(|(_, pod)| pod.labels().contains_key(label::MEMBER)) {
-        let Some(address) = seats::address(pod) else { continue };
-        let ready = seats::is_ready(pod);
+        let Some(address) = members::address(pod) else { continue };
+        let ready = members::is_ready(pod);
         if ready && pod.labels().get(label::ROLE).is_some_and(|role| role == "leader") {
             response.leader.clone_from(name);
         }
-        let (name, host) = (name.clone(), address.to_string());
+        let name = name.clone();
+        let host = address.to_string();
         response.members.push(MemberAddress { name, host, peer_port: PEER_PORT.into(), ready });
     }
     Ok(response)

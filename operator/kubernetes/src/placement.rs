@@ -8,14 +8,14 @@ use k8s_openapi::api::core::v1::{self, NodeSelector, NodeSelectorRequirement};
 use crate::objects::label::ZONE;
 
 /// The little that is kept of a node.
-pub struct Machine {
+pub struct NodeInfo {
     labels: BTreeMap<String, String>,
     state: Node,
 }
 
-pub type Machines = HashMap<String, Machine>;
+pub type Nodes = HashMap<String, NodeInfo>;
 
-impl From<v1::Node> for Machine {
+impl From<v1::Node> for NodeInfo {
     fn from(node: v1::Node) -> Self {
         let conditions = node.status.and_then(|status| status.conditions).unwrap_or_default();
         let ready =
@@ -46,29 +46,30 @@ fn holds(requirement: &NodeSelectorRequirement, value: Option<&str>) -> bool {
     }
 }
 
-fn admits(affinity: &NodeSelector, name: &str, machine: &Machine) -> bool {
+fn admits(affinity: &NodeSelector, name: &str, info: &NodeInfo) -> bool {
     affinity.node_selector_terms.iter().any(|term| {
-        let label = |key| machine.labels.get(key).map(String::as_str);
+        let label = |key| info.labels.get(key).map(String::as_str);
         term.match_expressions.iter().flatten().all(|rule| holds(rule, label(&rule.key)))
             && term.match_fields.iter().flatten().all(|rule| holds(rule, Some(name)))
     })
 }
 
 /// `node` is where the member's pod is, and `affinity` where its volume can be used.
-pub fn place(machines: &Machines, node: Option<&str>, affinity: Option<&NodeSelector>) -> Placement {
-    let homes = |affinity| machines.iter().filter(move |(name, machine)| admits(affinity, name, machine));
-    let machine = match (node, affinity) {
-        (Some(name), _) => machines.get(name),
+pub fn place(nodes: &Nodes, node: Option<&str>, affinity: Option<&NodeSelector>) -> Placement {
+    let homes = |affinity| nodes.iter().filter(move |(name, info)| admits(affinity, name, info));
+    let info = match (node, affinity) {
+        (Some(name), _) => nodes.get(name),
         (None, Some(affinity)) => homes(affinity)
-            .min_by_key(|(name, machine)| (machine.state != Node::Up, machine.state != Node::Cordoned, *name))
-            .map(|(_, machine)| machine),
+            .min_by_key(|(name, info)| (info.state != Node::Up, info.state != Node::Cordoned, *name))
+            .map(|(_, info)| info),
         (None, None) => return Placement::default(),
     };
-    let node = machine.map_or(Node::Down, |machine| machine.state);
-    // It matters only when the member has to leave, which spares a search of all nodes.
-    let pinned = node != Node::Up
+    let state = info.map_or(Node::Down, |info| info.state);
+    // Being pinned matters only when the member has to leave its node, so the nodes are searched only
+    // then.
+    let pinned = state != Node::Up
         && affinity.is_some_and(|affinity| homes(affinity).all(|(_, home)| home.state != Node::Up));
-    Placement { node, pinned, zone: machine.and_then(|machine| machine.labels.get(ZONE).cloned()) }
+    Placement { node: state, pinned, zone: info.and_then(|info| info.labels.get(ZONE).cloned()) }
 }
 
 #[cfg(test)]
@@ -79,17 +80,17 @@ mod tests {
 
     #[test]
     fn a_volume_pins_its_member_only_if_no_usable_node_can_mount_it() {
-        let machine = |name: &str, zone: &str, state| {
+        let info = |name: &str, zone: &str, state| {
             let labels = BTreeMap::from([("host".into(), name.into()), (ZONE.into(), zone.into())]);
-            (name.to_owned(), Machine { labels, state })
+            (name.to_owned(), NodeInfo { labels, state })
         };
-        let machines = Machines::from([machine("a1", "a", Node::Cordoned), machine("a2", "a", Node::Up)]);
+        let nodes = Nodes::from([info("a1", "a", Node::Cordoned), info("a2", "a", Node::Up)]);
         let only = |key, value| -> NodeSelector {
             let term = json!({"matchExpressions": [{"key": key, "operator": "In", "values": [value]}]});
             serde_json::from_value(json!({"nodeSelectorTerms": [term]})).unwrap()
         };
         let place = |node, affinity: Option<NodeSelector>| {
-            let placement = place(&machines, node, affinity.as_ref());
+            let placement = place(&nodes, node, affinity.as_ref());
             (placement.node, placement.pinned)
         };
         assert_eq!(place(Some("a1"), Some(only("host", "a1"))), (Node::Cordoned, true));

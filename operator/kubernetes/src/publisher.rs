@@ -1,7 +1,8 @@
-//! Tells people how a group stands: its status, its events and its metrics.
+//! Publishes a group's status, events and metrics.
 //!
-//! The status is written when its meaning changes. Figures that move with every command ride along,
-//! or are refreshed now and then, so an idle group costs no write and a busy one few.
+//! The status is written when its meaning changes. Counters that move with every command are written
+//! along with such a change, or are refreshed now and then, so an idle group costs no write and a busy
+//! one few.
 
 use std::{
     collections::VecDeque,
@@ -34,9 +35,9 @@ const REFRESH: Duration = Duration::from_secs(10);
 const REFRESH_IN_TRANSFER: Duration = Duration::from_secs(1);
 
 /// A warning is not repeated within this time.
-const QUIET: Duration = Duration::from_secs(600);
+const REPEAT_WARNING_AFTER: Duration = Duration::from_secs(600);
 const MAX_WARNINGS_KEPT: usize = 32;
-/// The API server's limit.
+/// The longest note that the API server accepts in an event.
 const MAX_NOTE_BYTES: usize = 1024;
 
 struct Written {
@@ -82,7 +83,7 @@ impl Publisher {
         let transfer = status.members.iter().any(|member| member.transfer.is_some());
         let refresh = if transfer { REFRESH_IN_TRANSFER } else { REFRESH };
         let fresh = self.written.as_ref().is_some_and(|written| written.at.elapsed() < refresh);
-        if status == stored || (fresh && status.gist() == stored.gist()) {
+        if status == stored || (fresh && status.without_counters() == stored.without_counters()) {
             return Ok(());
         }
 
@@ -110,10 +111,12 @@ impl Publisher {
         Ok(())
     }
 
-    /// Events are a courtesy: one that cannot be stored is only logged.
+    /// An event that cannot be stored is only logged. kube's `Recorder` is not used, because it merges
+    /// events with the same reason and keeps only the first one's note, and each of ours names another
+    /// member.
     pub async fn event(&mut self, resource: &Guarded, reason: &str, message: &str, warning: bool) {
         if warning {
-            self.warnings.retain(|(at, _)| at.elapsed() < QUIET);
+            self.warnings.retain(|(at, _)| at.elapsed() < REPEAT_WARNING_AFTER);
             if self.warnings.iter().any(|(_, earlier)| earlier == message) {
                 return;
             }

@@ -1,6 +1,6 @@
 //! One member, as the host holds it: its folder, its claim, and its two processes if they are started.
 //!
-//! The driver sees it as a [`Seat`], in the terms that it knows from a pod and its claim.
+//! The driver sees it as a [`HostedMember`], in the terms that it knows from a pod and its claim.
 
 use std::{
     fs,
@@ -10,8 +10,8 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use frappe_driver::{Credentials, Seat};
-use frappe_planner::{Id, Member, Process, Serial, Volume};
+use frappe_driver::{Credentials, HostedMember};
+use frappe_planner::{Id, Member, Ordinal, Process, Volume};
 use frappe_transport::{CERTIFICATE_FILE, KEY_FILE, ROOTS_FILE};
 use serde::{Deserialize, Serialize};
 
@@ -43,7 +43,9 @@ pub struct Processes {
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Claim {
-    pub serial: Serial,
+    /// The file keeps the name that the first release gave this field.
+    #[serde(rename = "serial")]
+    pub ordinal: Ordinal,
     pub name: String,
     pub volume_id: String,
     pub id: Option<Id>,
@@ -88,22 +90,25 @@ impl Entry {
     }
 
     /// `apps_listen` is whether any member's app has been seen to listen on its port.
-    pub fn seat(&mut self, apps_listen: &mut bool) -> Seat<()> {
-        let Claim { serial, name, id, retiring, ports, .. } = self.claim.clone();
+    pub fn describe(&mut self, apps_listen: &mut bool) -> HostedMember<()> {
+        let Claim { ordinal, name, id, retiring, ports, .. } = self.claim.clone();
         let volume =
             if matches!(fs::exists(self.volume()), Ok(false)) { Volume::Lost } else { Volume::Current };
-        let mut member = Member { serial, name, id, retiring, volume, ..Member::default() };
+        let mut member = Member { ordinal, name, id, retiring, volume, ..Member::default() };
         if let Some(processes) = &self.processes {
-            let (sidecar, app) = (processes.sidecar.state(), processes.app.state());
+            let sidecar = processes.sidecar.state();
+            let app = processes.app.state();
             // Only a fresh start gets new ports.
-            let evicted = |state: &State, needs: &[u16]| {
+            let port_was_taken = |state: &State, needs: &[u16]| {
                 state.running.is_none()
                     && state.failure.is_some()
                     && !needs.iter().all(|&port| ports::is_free(port))
             };
             member.process = match sidecar.running {
                 _ if self.stopping => Process::Stopping,
-                _ if evicted(&sidecar, &[ports.endpoint, ports.peer]) || evicted(&app, &[ports.app]) => {
+                _ if port_was_taken(&sidecar, &[ports.endpoint, ports.peer])
+                    || port_was_taken(&app, &[ports.app]) =>
+                {
                     Process::Failed
                 }
                 Some(_) => Process::Running,
@@ -111,7 +116,8 @@ impl Entry {
             };
             if let Some((_, started)) = app.running.filter(|_| !self.stopping) {
                 if self.listened != Some(started) && accepts(ports.app) {
-                    (self.listened, *apps_listen) = (Some(started), true);
+                    self.listened = Some(started);
+                    *apps_listen = true;
                 }
                 let silent = !*apps_listen && app.failure.is_none() && started.elapsed() >= SILENT_APP_READY;
                 member.app_ready = self.listened == Some(started) || silent;
@@ -121,7 +127,7 @@ impl Entry {
             member.process = Process::Stopping;
         }
         let address = self.processes.as_ref().map(|_| ports::address(ports.peer));
-        Seat { member, address, credentials: self.credentials.clone(), handle: () }
+        HostedMember { member, address, credentials: self.credentials.clone(), handle: () }
     }
 }
 

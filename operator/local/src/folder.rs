@@ -21,7 +21,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 const VERSION: u32 = 1;
 
-/// Held by whoever runs the group. That it exists is what makes the folder a group's.
+/// The process that runs the group holds a lock on this file. A folder holds a group if it has this file.
 const LOCK: &str = "frappe.lock";
 
 /// What is asked of a local group.
@@ -41,7 +41,7 @@ pub struct Spec {
     pub feature_level: Option<Level>,
     /// The member that should lead.
     pub leader: Option<String>,
-    /// The epoch to begin, if members offer it.
+    /// The epoch to begin, once its restore is prepared.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub begin_epoch: Option<u64>,
     /// `None` for the kv example.

@@ -110,7 +110,7 @@ impl Group {
             };
             let Pass { mut draft, events, again_in } = self.driver.reconcile(&self.host, &wanted).await?;
             for member in &mut draft.details.members {
-                member.local = self.host.describe(&member.name);
+                member.local = self.host.local_details(&member.name);
             }
             // A member's deletion may have finished during the pass.
             draft.details.members.retain(|member| member.local.is_some());

@@ -12,8 +12,8 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use frappe_driver::{Credentials, Host, HostError, HostResult, Inventory, Seat};
-use frappe_planner::{Birth, BirthRecord, Budget, Id, Serial};
+use frappe_driver::{Credentials, Host, HostError, HostResult, HostedMember, Inventory};
+use frappe_planner::{Birth, BirthRecord, Budget, Id, Ordinal};
 use frappe_status::LocalMember;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -49,9 +49,9 @@ pub struct LocalHost {
 
 struct State {
     birth: Option<BirthRecord>,
-    next_serial: Serial,
+    next_ordinal: Ordinal,
     authority: Option<String>,
-    members: BTreeMap<Serial, Entry>,
+    members: BTreeMap<Ordinal, Entry>,
     apps_listen: bool,
     newcomer_started_at: Option<Instant>,
 }
@@ -68,7 +68,7 @@ impl State {
 
 #[derive(Default, Serialize, Deserialize)]
 struct Counter {
-    next: Serial,
+    next: Ordinal,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -105,10 +105,11 @@ impl LocalHost {
             let dir = dir?.path();
             if dir.is_dir() {
                 let entry = Entry::load(dir)?;
-                let (serial, shown) = (entry.claim.serial, entry.dir.clone());
-                let twin = members.insert(serial, entry);
+                let ordinal = entry.claim.ordinal;
+                let shown = entry.dir.clone();
+                let duplicate = members.insert(ordinal, entry);
                 anyhow::ensure!(
-                    twin.is_none(),
+                    duplicate.is_none(),
                     "{} is there twice; move the copy elsewhere",
                     shown.display()
                 );
@@ -119,7 +120,7 @@ impl LocalHost {
             birth: birth.map(|BirthFile { epoch, voters, leader, leader_run, heir_of, left_behind }| {
                 BirthRecord { birth: Birth { epoch, voters, leader, leader_run, heir_of }, left_behind }
             }),
-            next_serial: read::<Counter>(&root.join("counter.json"))?.unwrap_or_default().next,
+            next_ordinal: read::<Counter>(&root.join("counter.json"))?.unwrap_or_default().next,
             authority: read_text(&root.join("authority.json"))?,
             members,
             apps_listen: template.app.is_none(),
@@ -129,7 +130,7 @@ impl LocalHost {
         Ok(Self { root, template, state, endings: TaskTracker::new(), changed: Arc::default() })
     }
 
-    pub fn describe(&self, name: &str) -> Option<LocalMember> {
+    pub fn local_details(&self, name: &str) -> Option<LocalMember> {
         let state = self.state.lock();
         let entry = state.members.values().find(|entry| entry.claim.name == name)?;
         let pid = |process: &Supervised| process.state().running.map(|(pid, _)| pid);
@@ -153,19 +154,21 @@ impl LocalHost {
         self.endings.wait().await;
     }
 
-    fn with<T>(&self, seat: &Seat<()>, act: impl FnOnce(&mut Entry) -> Result<T>) -> HostResult<T> {
+    fn with<T>(&self, hosted: &HostedMember<()>, act: impl FnOnce(&mut Entry) -> Result<T>) -> HostResult<T> {
         let mut state = self.state.lock();
-        let entry = state.members.get_mut(&seat.member.serial).filter(|entry| !entry.stopping);
+        let entry = state.members.get_mut(&hosted.member.ordinal).filter(|entry| !entry.stopping);
         act(entry.ok_or(HostError::Stale)?).map_err(failed)
     }
 
-    /// Stops the member in the background after `delay`, and then removes it if there is a `grave`.
-    fn end(&self, seat: &Seat<()>, delay: Duration, grave: Option<PathBuf>) -> HostResult {
-        let (processes, dir) = self.with(seat, |entry| {
+    /// Stops the member in the background after `delay`, and then removes it if there is a `trash`.
+    fn end(&self, hosted: &HostedMember<()>, delay: Duration, trash: Option<PathBuf>) -> HostResult {
+        let (processes, dir) = self.with(hosted, |entry| {
             entry.stopping = true;
             Ok((entry.processes.clone(), entry.dir.clone()))
         })?;
-        let (state, changed, serial) = (self.state.clone(), self.changed.clone(), seat.member.serial);
+        let state = self.state.clone();
+        let changed = self.changed.clone();
+        let ordinal = hosted.member.ordinal;
         let endings = self.endings.clone();
         self.endings.spawn(async move {
             if let Some(Processes { sidecar, app }) = processes {
@@ -173,17 +176,18 @@ impl LocalHost {
                 app.stop().await;
                 sidecar.stop().await;
             }
-            if let Some(grave) = grave {
-                if let Err(error) = scratch::move_into(dir, grave.clone()).await {
+            if let Some(trash) = trash {
+                if let Err(error) = scratch::move_into(dir, trash.clone()).await {
                     tracing::warn!("{error:#}");
                 }
-                state.lock().members.remove(&serial);
+                state.lock().members.remove(&ordinal);
                 changed.notify_one();
-                if let Err(error) = scratch::delete_gently(grave, move || endings.is_closed()).await {
+                if let Err(error) = scratch::delete_gently(trash, move || endings.is_closed()).await {
                     tracing::warn!("{error:#}");
                 }
-            } else if let Some(entry) = state.lock().members.get_mut(&serial) {
-                (entry.processes, entry.stopping) = (None, false);
+            } else if let Some(entry) = state.lock().members.get_mut(&ordinal) {
+                entry.processes = None;
+                entry.stopping = false;
             }
             changed.notify_one();
         });
@@ -195,27 +199,28 @@ impl Host for LocalHost {
     type Handle = ();
 
     async fn inventory(&self) -> HostResult<Inventory<()>> {
-        let State { birth, next_serial, authority, members, apps_listen, .. } = &mut *self.state.lock();
-        let seats = members.values_mut().map(|entry| entry.seat(apps_listen)).collect();
+        let State { birth, next_ordinal, authority, members, apps_listen, .. } = &mut *self.state.lock();
+        let hosted = members.values_mut().map(|entry| entry.describe(apps_listen)).collect();
         Ok(Inventory {
             record: birth.clone(),
-            next_serial: *next_serial,
+            next_ordinal: *next_ordinal,
             authority: authority.clone(),
-            seats,
+            members: hosted,
         })
     }
 
-    async fn create(&self, serial: Serial) -> HostResult {
+    async fn create(&self, ordinal: Ordinal) -> HostResult {
         let mut state = self.state.lock();
-        if serial < state.next_serial {
+        if ordinal < state.next_ordinal {
             return Err(HostError::Stale);
         }
-        write(&self.root.join("counter.json"), &Counter { next: serial + 1 }).map_err(failed)?;
-        state.next_serial = serial + 1;
-        let name = format!("{}-{serial}", self.template.group);
-        let (draft, dir) = (self.root.join("scratch").join(&name), self.root.join("members").join(&name));
+        write(&self.root.join("counter.json"), &Counter { next: ordinal + 1 }).map_err(failed)?;
+        state.next_ordinal = ordinal + 1;
+        let name = format!("{}-{ordinal}", self.template.group);
+        let draft = self.root.join("scratch").join(&name);
+        let dir = self.root.join("members").join(&name);
         let volume_id = format!("{:032x}", fastrand::u128(..));
-        let claim = Claim { serial, name, volume_id, id: None, retiring: false, ports: Ports::default() };
+        let claim = Claim { ordinal, name, volume_id, id: None, retiring: false, ports: Ports::default() };
         let make = || {
             fs::create_dir_all(draft.join("volume"))?;
             write(&draft.join("claim.json"), &claim)?;
@@ -223,53 +228,53 @@ impl Host for LocalHost {
             Entry::load(dir.clone())
         };
         state.members.insert(
-            serial,
+            ordinal,
             make().with_context(|| format!("cannot make {}", dir.display())).map_err(failed)?,
         );
         Ok(())
     }
 
-    async fn start(&self, seat: &Seat<()>) -> HostResult {
-        if seat.member.id.is_none() && !self.state.lock().may_start_newcomer() {
+    async fn start(&self, hosted: &HostedMember<()>) -> HostResult {
+        if hosted.member.id.is_none() && !self.state.lock().may_start_newcomer() {
             return Err(HostError::Stale);
         }
         let reserved: Vec<Ports> =
             self.state.lock().members.values().map(|entry| entry.claim.ports).collect();
-        self.with(seat, |entry| {
-            let ports = entry.claim.ports.secured(reserved.into_iter())?;
+        self.with(hosted, |entry| {
+            let ports = entry.claim.ports.keep_or_replace(reserved.into_iter())?;
             entry.amend(|claim| claim.ports = ports)?;
             // On Kubernetes the app starts after the sidecar has made this folder. Here they race.
             fs::create_dir_all(entry.volume().join("app"))?;
-            let (sidecar, app) = self.template.recipes(&self.root, entry);
-            let start = |recipe| Supervised::start(recipe, self.changed.clone());
+            let (sidecar, app) = self.template.process_specs(&self.root, entry);
+            let start = |spec| Supervised::start(spec, self.changed.clone());
             entry.processes.get_or_insert_with(|| Processes { sidecar: start(sidecar), app: start(app) });
             Ok(())
         })
     }
 
-    async fn stop(&self, seat: &Seat<()>) -> HostResult {
-        self.end(seat, Duration::ZERO, None)
+    async fn stop(&self, hosted: &HostedMember<()>) -> HostResult {
+        self.end(hosted, Duration::ZERO, None)
     }
 
-    async fn record_id(&self, seat: &Seat<()>, id: Id) -> HostResult {
-        self.with(seat, |entry| entry.amend(|claim| claim.id = claim.id.or(Some(id))))
+    async fn record_id(&self, hosted: &HostedMember<()>, id: Id) -> HostResult {
+        self.with(hosted, |entry| entry.amend(|claim| claim.id = claim.id.or(Some(id))))
     }
 
-    async fn mark_retiring(&self, seat: &Seat<()>) -> HostResult {
-        self.with(seat, |entry| entry.amend(|claim| claim.retiring = true))
+    async fn mark_retiring(&self, hosted: &HostedMember<()>) -> HostResult {
+        self.with(hosted, |entry| entry.amend(|claim| claim.retiring = true))
     }
 
-    async fn delete(&self, seat: &Seat<()>) -> HostResult {
-        if self.with(seat, |entry| Ok(entry.claim.id))? != seat.member.id {
+    async fn delete(&self, hosted: &HostedMember<()>) -> HostResult {
+        if self.with(hosted, |entry| Ok(entry.claim.id))? != hosted.member.id {
             return Err(HostError::Stale);
         }
-        let delay = if seat.member.app_ready { LINGER } else { Duration::ZERO };
-        self.end(seat, delay, Some(self.root.join("scratch").join(&seat.member.name)))
+        let delay = if hosted.member.app_ready { LINGER } else { Duration::ZERO };
+        self.end(hosted, delay, Some(self.root.join("scratch").join(&hosted.member.name)))
     }
 
-    async fn record_birth(&self, birth: &BirthRecord, claims: &[Serial]) -> HostResult {
+    async fn record_birth(&self, birth: &BirthRecord, claims: &[Ordinal]) -> HostResult {
         let mut state = self.state.lock();
-        if state.birth.is_some() || state.members.keys().any(|serial| !claims.contains(serial)) {
+        if state.birth.is_some() || state.members.keys().any(|ordinal| !claims.contains(ordinal)) {
             return Err(HostError::Stale);
         }
         self.write_birth(&mut state, birth)
@@ -298,8 +303,8 @@ impl Host for LocalHost {
         Ok(())
     }
 
-    async fn store_credentials(&self, seat: &Seat<()>, credentials: &Credentials) -> HostResult {
-        self.with(seat, |entry| entry.store_credentials(credentials))
+    async fn store_credentials(&self, hosted: &HostedMember<()>, credentials: &Credentials) -> HostResult {
+        self.with(hosted, |entry| entry.store_credentials(credentials))
     }
 }
 

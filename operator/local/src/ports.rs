@@ -22,7 +22,7 @@ pub struct Ports {
 
 impl Ports {
     /// These ports where they are free, and otherwise new ones that are not among `reserved`.
-    pub fn secured(self, reserved: impl Iterator<Item = Self>) -> Result<Self> {
+    pub fn keep_or_replace(self, reserved: impl Iterator<Item = Self>) -> Result<Self> {
         let mut taken: Vec<u16> =
             reserved.flat_map(|ports| [ports.endpoint, ports.peer, ports.app]).collect();
         let mut secure = |old: u16| {

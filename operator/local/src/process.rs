@@ -37,8 +37,8 @@ const STABLE: Duration = Duration::from_secs(5);
 /// A log that has passed this size is emptied when its process next starts.
 const MAX_LOG_BYTES: u64 = 16 << 20;
 
-pub struct Recipe {
-    /// For people: "the app of dev-0".
+pub struct ProcessSpec {
+    /// How messages name the process: "the app of dev-0".
     pub title: String,
     pub program: PathBuf,
     pub args: Vec<OsString>,
@@ -64,10 +64,10 @@ pub struct Supervised {
 
 impl Supervised {
     /// `changed` is notified whenever the state changes.
-    pub fn start(recipe: Recipe, changed: Arc<Notify>) -> Self {
+    pub fn start(spec: ProcessSpec, changed: Arc<Notify>) -> Self {
         let (sender, state) = watch::channel(State::default());
         let stop = CancellationToken::new();
-        tokio::spawn(supervise(recipe, sender, stop.clone(), changed));
+        tokio::spawn(supervise(spec, sender, stop.clone(), changed));
         Self { state, stop }
     }
 
@@ -83,7 +83,7 @@ impl Supervised {
 }
 
 async fn supervise(
-    recipe: Recipe,
+    spec: ProcessSpec,
     state: watch::Sender<State>,
     stop: CancellationToken,
     changed: Arc<Notify>,
@@ -94,8 +94,8 @@ async fn supervise(
     };
     let mut backoff = Backoff::new(FIRST_PAUSE, LONGEST_PAUSE);
     while !stop.is_cancelled() {
-        let failure = match Run::start(&recipe) {
-            Err(error) => Some(format!("{} cannot be started: {error}", recipe.title)),
+        let failure = match ProcessGroup::start(&spec) {
+            Err(error) => Some(format!("{} cannot be started: {error}", spec.title)),
             Ok(mut run) => {
                 update(&|state| state.running = run.child.id().map(|pid| (pid, Instant::now())));
                 let watch = async {
@@ -110,12 +110,12 @@ async fn supervise(
                 let log_start = run.log_start;
                 run.end().await;
                 let Some(exit) = exit else { break };
-                explain(&recipe, exit.ok(), log_start)
+                explain(&spec, exit.ok(), log_start)
             }
         };
         match &failure {
             Some(failure) => tracing::warn!("{failure}"),
-            None => tracing::info!("{} was killed; restarting it", recipe.title),
+            None => tracing::info!("{} was killed; restarting it", spec.title),
         }
         update(&|state| {
             state.running = None;
@@ -129,18 +129,18 @@ async fn supervise(
     update(&|state| *state = State { stopped: true, ..State::default() });
 }
 
-struct Run {
+struct ProcessGroup {
     child: Child,
     guard: Child,
-    /// It cannot come to mean another group before the guard is reaped.
+    /// The id of the process group. The kernel cannot reuse it before the guard is reaped.
     group: Pid,
     /// Where its output begins in the log.
     log_start: u64,
 }
 
-impl Run {
-    fn start(recipe: &Recipe) -> io::Result<Self> {
-        let log = OpenOptions::new().create(true).append(true).open(&recipe.log)?;
+impl ProcessGroup {
+    fn start(spec: &ProcessSpec) -> io::Result<Self> {
+        let log = OpenOptions::new().create(true).append(true).open(&spec.log)?;
         if log.metadata()?.len() > MAX_LOG_BYTES {
             log.set_len(0)?;
         }
@@ -154,10 +154,10 @@ impl Run {
             .spawn()?;
         let group =
             guard.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)).ok_or(io::ErrorKind::NotFound)?;
-        let child = Command::new(&recipe.program)
-            .args(&recipe.args)
-            .envs(recipe.env.iter().cloned())
-            .current_dir(&recipe.cwd)
+        let child = Command::new(&spec.program)
+            .args(&spec.args)
+            .envs(spec.env.iter().cloned())
+            .current_dir(&spec.cwd)
             .process_group(group.as_raw_nonzero().get())
             .stdin(Stdio::null())
             .stdout(log.try_clone()?)
@@ -178,7 +178,7 @@ impl Run {
 }
 
 /// `None` if the process was killed from outside, which says nothing against it.
-fn explain(recipe: &Recipe, exit: Option<ExitStatus>, log_start: u64) -> Option<String> {
+fn explain(spec: &ProcessSpec, exit: Option<ExitStatus>, log_start: u64) -> Option<String> {
     let how = match exit.map(|exit| (exit.code(), exit.signal())) {
         Some((_, Some(signal))) if [Signal::KILL.as_raw(), Signal::TERM.as_raw()].contains(&signal) => {
             return None;
@@ -187,8 +187,8 @@ fn explain(recipe: &Recipe, exit: Option<ExitStatus>, log_start: u64) -> Option<
         Some((Some(code), _)) => format!("exited with status {code}"),
         _ => "ended".to_owned(),
     };
-    let words = last_words(&recipe.log, log_start).map(|line| format!(": {line}")).unwrap_or_default();
-    Some(format!("{} {how}{words} (see {})", recipe.title, recipe.log.display()))
+    let words = last_words(&spec.log, log_start).map(|line| format!(": {line}")).unwrap_or_default();
+    Some(format!("{} {how}{words} (see {})", spec.title, spec.log.display()))
 }
 
 /// The last line after `start` that speaks of an error, or else the very last.

@@ -72,7 +72,8 @@ mod tests {
     #[tokio::test]
     async fn a_folder_is_deleted_and_what_it_links_to_stays_whole() {
         let root = tempfile::tempdir().unwrap();
-        let (dir, outside) = (root.path().join("member"), root.path().join("outside"));
+        let dir = root.path().join("member");
+        let outside = root.path().join("outside");
         let content = vec![7; 3 * STEP_BYTES as usize];
         fs::create_dir_all(dir.join("volume")).unwrap();
         for name in ["hard", "soft"] {

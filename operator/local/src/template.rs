@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::{App, entry::Entry, ports, process::Recipe};
+use crate::{App, entry::Entry, ports, process::ProcessSpec};
 
 pub struct Template {
     pub group: String,
@@ -13,8 +13,8 @@ pub struct Template {
 }
 
 impl Template {
-    /// The sidecar's and the app's. `root` is the group's folder.
-    pub fn recipes(&self, root: &Path, entry: &Entry) -> (Recipe, Recipe) {
+    /// How to run the member's sidecar and its app. `root` is the group's folder.
+    pub fn process_specs(&self, root: &Path, entry: &Entry) -> (ProcessSpec, ProcessSpec) {
         let (Template { group, frappe, sidecar_args, app }, claim) = (self, &entry.claim);
         let endpoint = ports::address(claim.ports.endpoint);
         let flags = [
@@ -27,7 +27,7 @@ impl Template {
             ("--tls-dir", entry.dir.join("tls").into()),
         ];
         let flags = flags.into_iter().flat_map(|(flag, value)| [flag.into(), value]);
-        let sidecar = Recipe {
+        let sidecar = ProcessSpec {
             title: format!("the sidecar of {}", claim.name),
             program: frappe.clone(),
             args: ["sidecar".into()]
@@ -53,7 +53,8 @@ impl Template {
             ("FRAPPE_MEMBER", claim.name.clone().into()),
             ("FRAPPE_DATA_DIR", entry.volume().join("app").into()),
         ];
-        let (title, log) = (format!("the app of {}", claim.name), entry.dir.join("app.log"));
-        (sidecar, Recipe { title, program, args, env, cwd: cwd.into(), log })
+        let title = format!("the app of {}", claim.name);
+        let log = entry.dir.join("app.log");
+        (sidecar, ProcessSpec { title, program, args, env, cwd: cwd.into(), log })
     }
 }

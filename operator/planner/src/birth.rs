@@ -1,16 +1,17 @@
-//! A group is born once, and only when nothing suggests that it has lived before.
+//! Plans a group's first start. That happens once, and only when nothing suggests that the group has run
+//! before, because a second empty start would hide the data of the first.
 
 use crate::{
-    Action, Birth, Heard, Policy, State, Step, Volume, cohort,
-    picture::{Fact, Picture, names},
-    roster::Roster,
+    Action, Birth, Observation, Policy, State, Step, Volume, cohort,
+    membership::MembershipPlan,
+    state::{GroupState, MemberState, names},
 };
 
 /// Plans for a group with no birth record.
-pub fn plan(picture: &Picture, roster: &Roster, policy: &dyn Policy, steps: &mut Vec<Step>) {
-    let claims = picture.facts.iter().map(Fact::serial).collect();
+pub fn plan(group: &GroupState, membership: &MembershipPlan, policy: &dyn Policy, steps: &mut Vec<Step>) {
+    let claims = group.members.iter().map(MemberState::ordinal).collect();
     let remembered =
-        picture.facts.iter().filter_map(|fact| fact.heard?.birth.as_ref()).max_by_key(|b| b.epoch);
+        group.members.iter().filter_map(|member| member.observation?.birth.as_ref()).max_by_key(|b| b.epoch);
     if let Some(birth) = remembered.cloned() {
         let reason = "restoring the birth record, which is missing, from the members";
         return steps
@@ -18,46 +19,52 @@ pub fn plan(picture: &Picture, roster: &Roster, policy: &dyn Policy, steps: &mut
     }
 
     // A silent claim may hold the whole history of a group whose record was lost.
-    let vouched = |fact: &Fact| match fact.heard {
-        Some(heard) => heard.state == State::Blank,
-        None => fact.member.volume == Volume::Lost,
+    let holds_nothing = |member: &MemberState| match member.observation {
+        Some(observation) => observation.state == State::Blank,
+        None => member.host.volume == Volume::Lost,
     };
-    let first: Vec<&Fact> = roster.staying(picture).collect();
-    if picture.spec.born_from_backup
-        || first.len() < picture.spec.replicas
-        || !picture.facts.iter().all(vouched)
+    let first: Vec<&MemberState> = membership.staying(group).collect();
+    if group.spec.born_from_backup
+        || first.len() < group.spec.replicas
+        || !group.members.iter().all(holds_nothing)
     {
         return;
     }
 
-    // Ids are recorded only now, because a member without one is so much easier to get rid of.
+    // Ids are recorded only now, because a member without an id is known to hold nothing and can be
+    // deleted at once.
     if record_ids(&first, steps) {
         return;
     }
 
-    let voters = cohort::choose(policy, &first, picture.spec.cohort_size(first.len()), |_| ());
-    let Some(leader) = cohort::choose_leader(policy, &voters, |_| ()).and_then(|fact| fact.heard) else {
+    let voters = cohort::choose(policy, &first, group.spec.cohort_size(first.len()), |_| ());
+    let Some(leader) = cohort::choose_leader(policy, &voters, |_| ()).and_then(|member| member.observation)
+    else {
         return;
     };
     let birth = Birth {
-        epoch: picture.view.fresh_epoch,
-        voters: voters.iter().filter_map(|fact| fact.id).collect(),
+        epoch: group.view.fresh_epoch,
+        voters: voters.iter().filter_map(|member| member.id).collect(),
         leader: leader.id,
         leader_run: leader.run,
         heir_of: 0,
     };
-    let reason = format!("founding the group with {}", names(voters));
+    let reason = format!("bootstrapping the group with the voters {}", names(voters));
     steps.push(Step::new(Action::RecordBirth { record: birth.into(), replaces: 0, claims }, reason));
 }
 
-pub fn record_id(fact: &Fact, heard: &Heard) -> Step {
-    Step::new(Action::RecordId(fact.serial(), heard.id), format!("recording the id of {}", fact.name()))
+pub fn record_id(member: &MemberState, observation: &Observation) -> Step {
+    Step::new(
+        Action::RecordId(member.ordinal(), observation.id),
+        format!("registering {}, which has started", member.name()),
+    )
 }
 
-/// True if any of them has no id on its claim yet.
-pub fn record_ids(facts: &[&Fact], steps: &mut Vec<Step>) -> bool {
-    let unrecorded = facts.iter().filter(|fact| fact.member.id.is_none());
-    let needed: Vec<_> = unrecorded.filter_map(|fact| Some(record_id(fact, fact.heard?))).collect();
+/// Adds a step for each of these members that has no id on its claim yet. Returns whether there was one.
+pub fn record_ids(members: &[&MemberState], steps: &mut Vec<Step>) -> bool {
+    let unrecorded = members.iter().filter(|member| member.host.id.is_none());
+    let needed: Vec<_> =
+        unrecorded.filter_map(|member| Some(record_id(member, member.observation?))).collect();
     for step in &needed {
         if !steps.contains(step) {
             steps.push(step.clone());

@@ -1,71 +1,77 @@
-//! The configuration manager: who votes and who leads.
+//! Decides who votes and who leads. It plans at most one RECON in a pass.
 //!
 //! The best cohort is worked out afresh on each pass, fittest members first and the policy choosing
 //! among equals. If it differs from the present one in any way, one RECON makes the whole change.
 
 use crate::{
-    Action, Id, Member, Policy, Recon, Serial, Step,
-    fitness::{Fitness, Judge},
+    Action, Id, Member, Ordinal, Policy, Recon, Step,
+    fitness::{Fitness, Ranking},
     majority,
-    picture::{Fact, Lead, Picture, names},
-    roster::Roster,
+    membership::MembershipPlan,
+    state::{GroupState, Leadership, MemberState, names},
 };
 
 /// `restart` is the member that a rollout wants to stop next.
 pub fn plan(
-    picture: &Picture,
-    roster: &Roster,
+    group: &GroupState,
+    membership: &MembershipPlan,
     policy: &dyn Policy,
-    restart: Option<Serial>,
+    restart: Option<Ordinal>,
 ) -> Option<Step> {
-    let spec = picture.spec;
-    let lead = picture.lead.as_ref()?;
-    let present = &lead.branch.voters;
-    let judge = Judge { picture, roster, restart };
-    let asked =
-        |fact: &Fact| spec.leader.as_deref() == Some(fact.name()) && judge.as_leader(fact) == Fitness::Fit;
+    let spec = group.spec;
+    let leadership = group.leadership.as_ref()?;
+    let present = &leadership.branch.voters;
+    let ranking = Ranking { group, membership, restart };
+    let asked = |member: &MemberState| {
+        spec.leader.as_deref() == Some(member.name()) && ranking.as_leader(member) == Fitness::Fit
+    };
 
-    let voters: Vec<&Fact> = picture.facts.iter().filter(|fact| fact.votes).collect();
-    let any_voter_is = |fitness| voters.iter().any(|fact| judge.as_voter(fact) == fitness);
+    let voters: Vec<&MemberState> = group.members.iter().filter(|member| member.votes).collect();
+    let any_voter_is = |fitness| voters.iter().any(|member| ranking.as_voter(member) == fitness);
     let failing = voters.len() < present.len() || any_voter_is(Fitness::Failing);
     let urgent = failing || any_voter_is(Fitness::Cordoned) || any_voter_is(Fitness::Behind);
-    let in_doubt = !picture.settled() || voters.iter().any(|fact| !fact.in_touch);
-    // A voter is marked only once its own replacement is here, so it need not wait for any other.
-    let more_to_come = roster.changing || (roster.preparing && !voters.iter().any(|fact| fact.marked));
-    let new_leader_asked = picture.facts.iter().any(|fact| asked(fact) && !fact.leads);
+    let in_doubt = !group.settled() || voters.iter().any(|member| !member.in_touch);
+    // A voter is marked only once its own replacement is here, so its RECON need not wait for other
+    // newcomers.
+    let more_to_come =
+        membership.changing || (membership.preparing && !voters.iter().any(|member| member.marked));
+    let new_leader_asked = group.members.iter().any(|member| asked(member) && !member.leads);
     if !urgent && (in_doubt || (more_to_come && !new_leader_asked)) {
         return None;
     }
 
-    let mut candidates: Vec<&Fact> =
-        picture.facts.iter().filter(|fact| fact.nameable() && !fact.is_among(&lead.branch.retired)).collect();
-    candidates.sort_by_key(|fact| {
-        (!fact.leads, !fact.votes, fact.member.outdated, !fact.serving, fact.times.source.is_some())
+    let mut candidates: Vec<&MemberState> = group
+        .members
+        .iter()
+        .filter(|member| member.may_be_named() && !member.is_among(&leadership.branch.retired))
+        .collect();
+    candidates.sort_by_key(|member| {
+        (!member.leads, !member.votes, member.host.outdated, !member.serving, member.timing.source.is_some())
     });
-    let size = size(picture, roster, &voters, &candidates)?;
-    let chosen = choose(policy, &candidates, size, |fact| (judge.as_voter(fact), !asked(fact)));
-    if chosen.iter().filter(|fact| fact.in_touch).count() < majority(size) {
+    let size = size(group, membership, &voters, &candidates)?;
+    let chosen = choose(policy, &candidates, size, |member| (ranking.as_voter(member), !asked(member)));
+    if chosen.iter().filter(|member| member.in_touch).count() < majority(size) {
         return None;
     }
-    // A replacement may lose the state after the old voter is marked. The old one then votes on.
-    let stateless = chosen.iter().filter(|fact| !fact.votes && !fact.has_state).count();
-    if !failing && stateless > voters.iter().filter(|fact| roster.evacuates(fact)).count() {
+    // A replacement may lose the state after the old voter is marked. The old voter then keeps its vote.
+    let stateless = chosen.iter().filter(|member| !member.votes && !member.has_state).count();
+    if !failing && stateless > voters.iter().filter(|member| membership.evacuates(member)).count() {
         return None;
     }
     let mut by_preference = chosen.clone();
-    by_preference.sort_by_key(|fact| (!fact.leads, fact.member.outdated, !fact.serving));
-    let leader = choose_leader(policy, &by_preference, |f| (!f.in_touch, judge.as_leader(f), !asked(f)))?;
+    by_preference.sort_by_key(|member| (!member.leads, member.host.outdated, !member.serving));
+    let leader = choose_leader(policy, &by_preference, |f| (!f.in_touch, ranking.as_leader(f), !asked(f)))?;
 
-    let retire: Vec<&Fact> = (picture.facts.iter())
-        .filter(|fact| fact.marked && fact.id.is_some() && !fact.is_among(&lead.branch.retired))
+    let retire: Vec<&MemberState> = (group.members.iter())
+        .filter(|member| member.marked && member.id.is_some() && !member.is_among(&leadership.branch.retired))
         .collect();
-    let same_voters = size == present.len() && chosen.iter().all(|fact| fact.votes);
-    if same_voters && leader.leads && (retire.is_empty() || !picture.settled()) {
+    let same_voters = size == present.len() && chosen.iter().all(|member| member.votes);
+    if same_voters && leader.leads && (retire.is_empty() || !group.settled()) {
         return None;
     }
 
-    let ids = |facts: &[&Fact]| facts.iter().filter_map(|fact| fact.id).collect::<Vec<Id>>();
-    let why = explain(lead, &voters, &chosen, leader, |fact| judge.trouble(fact));
+    let ids = |members: &[&MemberState]| members.iter().filter_map(|member| member.id).collect::<Vec<Id>>();
+    let why = explain(leadership, &voters, &chosen, leader, |member| ranking.trouble(member));
     let why = why.unwrap_or_else(|| match () {
         () if !retire.is_empty() => format!("{} must be retired", names(retire.iter().copied())),
         () if size != present.len() => format!("{size} members should vote"),
@@ -75,85 +81,97 @@ pub fn plan(
     let reason =
         format!("making {} the voters, led by {}: {why}", names(chosen.iter().copied()), leader.name());
     let recon = Recon {
-        branch: lead.branch.id,
+        branch: leadership.branch.id,
         voters: ids(&chosen),
         leader: leader.id?,
-        leader_run: leader.heard?.run,
+        leader_run: leader.observation?.run,
         retire: ids(&retire),
         level: None,
     };
-    Some(Step::new(Action::Reconfigure(lead.serial, recon), reason))
+    Some(Step::new(Action::Reconfigure(leadership.ordinal, recon), reason))
 }
 
-/// The cohort grows only by members that are prepared, and by all of them at once.
+/// How many members the next cohort has. It grows only by members that are prepared, and by all of them
+/// at once.
 ///
 /// It never shrinks for lack of candidates, since silent voters may return.
 ///
 /// The exception is a voter that is gone for good while there is no room for its replacement. Doing
 /// without it costs no tolerance, and lets it be deleted, which may make the room.
-fn size(picture: &Picture, roster: &Roster, voters: &[&Fact], candidates: &[&Fact]) -> Option<usize> {
-    let present = picture.voters().len();
-    let gone = voters.iter().filter(|fact| fact.marked && !fact.active).count();
-    let least = if roster.stuck && picture.settled() { present.saturating_sub(gone) } else { present };
+fn size(
+    group: &GroupState,
+    membership: &MembershipPlan,
+    voters: &[&MemberState],
+    candidates: &[&MemberState],
+) -> Option<usize> {
+    let present = group.voters().len();
+    let gone = voters.iter().filter(|member| member.marked && !member.active).count();
+    let least = if membership.stuck && group.settled() { present.saturating_sub(gone) } else { present };
     let mut most = candidates.len().min(present);
-    if picture.settled() && !roster.changing && !roster.preparing {
-        most = most.max(candidates.iter().filter(|fact| fact.votes || roster.is_prepared(fact)).count());
+    if group.settled() && !membership.changing && !membership.preparing {
+        most = most
+            .max(candidates.iter().filter(|member| member.votes || membership.is_prepared(member)).count());
     }
-    let size = picture.spec.cohort_size(most);
-    (size >= picture.spec.cohort_size(least).max(1)).then_some(size)
+    let size = group.spec.cohort_size(most);
+    (size >= group.spec.cohort_size(least).max(1)).then_some(size)
 }
 
 /// Names the trouble with the first voter that loses its vote or the lead.
 fn explain(
-    lead: &Lead,
-    voters: &[&Fact],
-    chosen: &[&Fact],
-    leader: &Fact,
-    trouble: impl Fn(&Fact) -> Option<&'static str>,
+    leadership: &Leadership,
+    voters: &[&MemberState],
+    chosen: &[&MemberState],
+    leader: &MemberState,
+    trouble: impl Fn(&MemberState) -> Option<&'static str>,
 ) -> Option<String> {
-    let loses = |fact: &&&Fact| {
-        (fact.leads && !leader.leads) || !chosen.iter().any(|other| other.serial() == fact.serial())
+    let loses = |member: &&&MemberState| {
+        (member.leads && !leader.leads) || !chosen.iter().any(|other| other.ordinal() == member.ordinal())
     };
-    let troubled =
-        voters.iter().filter(loses).find_map(|fact| Some(format!("{} {}", fact.name(), trouble(fact)?)));
-    troubled
-        .or_else(|| (voters.len() < lead.branch.voters.len()).then(|| "a voter's volume is gone".to_owned()))
+    let troubled = voters
+        .iter()
+        .filter(loses)
+        .find_map(|member| Some(format!("{} {}", member.name(), trouble(member)?)));
+    troubled.or_else(|| {
+        (voters.len() < leadership.branch.voters.len()).then(|| "a voter's volume is gone".to_owned())
+    })
 }
 
 /// Picks `count` members, each by the policy from the lowest `rank` that is left.
 pub fn choose<'a, Rank: Ord>(
     policy: &dyn Policy,
-    from: &[&'a Fact<'a>],
+    from: &[&'a MemberState<'a>],
     count: usize,
-    rank: impl Fn(&Fact) -> Rank,
-) -> Vec<&'a Fact<'a>> {
+    rank: impl Fn(&MemberState) -> Rank,
+) -> Vec<&'a MemberState<'a>> {
     let mut rest = from.to_vec();
-    let mut chosen: Vec<&Fact> = Vec::new();
+    let mut chosen: Vec<&MemberState> = Vec::new();
     while chosen.len() < count {
-        let so_far: Vec<&Member> = chosen.iter().map(|fact| fact.member).collect();
-        let Some(next) = best(&rest, &rank, |offered| policy.pick_voter(&so_far, offered)) else { break };
-        rest.retain(|fact| fact.serial() != next.serial());
+        let so_far: Vec<&Member> = chosen.iter().map(|member| member.host).collect();
+        let Some(next) = best(&rest, &rank, |candidates| policy.pick_voter(&so_far, candidates)) else {
+            break;
+        };
+        rest.retain(|member| member.ordinal() != next.ordinal());
         chosen.push(next);
     }
-    chosen.sort_by_key(|fact| fact.serial());
+    chosen.sort_by_key(|member| member.ordinal());
     chosen
 }
 
 pub fn choose_leader<'a, Rank: Ord>(
     policy: &dyn Policy,
-    from: &[&'a Fact<'a>],
-    rank: impl Fn(&Fact) -> Rank,
-) -> Option<&'a Fact<'a>> {
-    best(from, &rank, |offered| policy.pick_leader(offered))
+    from: &[&'a MemberState<'a>],
+    rank: impl Fn(&MemberState) -> Rank,
+) -> Option<&'a MemberState<'a>> {
+    best(from, &rank, |candidates| policy.pick_leader(candidates))
 }
 
 fn best<'a, Rank: Ord>(
-    from: &[&'a Fact<'a>],
-    rank: &impl Fn(&Fact) -> Rank,
+    from: &[&'a MemberState<'a>],
+    rank: &impl Fn(&MemberState) -> Rank,
     pick: impl FnOnce(&[&Member]) -> usize,
-) -> Option<&'a Fact<'a>> {
-    let lowest = from.iter().map(|fact| rank(fact)).min()?;
-    let equals: Vec<&Fact> = from.iter().copied().filter(|fact| rank(fact) == lowest).collect();
-    let offered: Vec<&Member> = equals.iter().map(|fact| fact.member).collect();
-    equals.get(pick(&offered)).or(equals.first()).copied()
+) -> Option<&'a MemberState<'a>> {
+    let lowest = from.iter().map(|member| rank(member)).min()?;
+    let equals: Vec<&MemberState> = from.iter().copied().filter(|member| rank(member) == lowest).collect();
+    let candidates: Vec<&Member> = equals.iter().map(|member| member.host).collect();
+    equals.get(pick(&candidates)).or(equals.first()).copied()
 }

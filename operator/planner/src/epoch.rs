@@ -1,55 +1,67 @@
-//! Ending an epoch for another, whose history some members already hold.
+//! Plans the start of a new epoch after a restore or a recovery, whose history some members already hold.
 //!
-//! The planner never wants this by itself. It takes both the spec, which names the epoch, and the
-//! members that are to vote in it, which offer it for as long as somebody is waiting for it.
+//! The planner never wants this by itself. The spec must name the epoch, and each of its voters must
+//! report the prepared restore. They do so only while the command that prepared it is still waiting, so
+//! an abandoned restore can never take effect later.
 
 use crate::{
-    Action, BirthRecord, Offer, State, Step, birth,
-    picture::{Fact, Picture, names},
+    Action, BirthRecord, PreparedRestore, State, Step, birth,
+    state::{GroupState, MemberState, names},
 };
 
 /// The later epoch that the spec names. One that has begun, or been overtaken, means nothing.
-pub fn wanted(picture: &Picture) -> Option<u64> {
-    picture.spec.begin_epoch.filter(|&epoch| epoch > picture.view.epoch())
+pub fn wanted(group: &GroupState) -> Option<u64> {
+    group.spec.begin_epoch.filter(|&epoch| epoch > group.view.epoch())
 }
 
-/// The offer that the spec names, and why it cannot be taken if it cannot.
-pub fn asked<'a>(picture: &'a Picture) -> Option<Result<&'a Offer, &'static str>> {
-    let epoch = wanted(picture)?;
-    let mut offers = picture.facts.iter().filter_map(|fact| fact.heard?.offer.as_ref());
-    let offer = offers.find(|offer| offer.birth.epoch == epoch)?;
+/// The prepared restore that the spec names, or the reason why its epoch can no longer begin.
+pub fn asked<'a>(group: &'a GroupState) -> Option<Result<&'a PreparedRestore, &'static str>> {
+    let epoch = wanted(group)?;
+    let mut prepared =
+        group.members.iter().filter_map(|member| member.observation?.prepared_restore.as_ref());
+    let prepared_restore = prepared.find(|prepared_restore| prepared_restore.birth.epoch == epoch)?;
     Some(match () {
-        () if offer.replaces != picture.view.epoch() => Err("another epoch has begun meanwhile"),
-        () if offer.only_without_quorum && picture.quorum => Err("the quorum is back"),
-        () => Ok(offer),
+        () if prepared_restore.replaces != group.view.epoch() => Err("another epoch has begun meanwhile"),
+        () if prepared_restore.only_without_quorum && group.quorum => Err("the quorum is back"),
+        () => Ok(prepared_restore),
     })
 }
 
-pub fn plan(picture: &Picture, steps: &mut Vec<Step>) {
-    let Some(Ok(offer)) = asked(picture) else { return };
-    let offers =
-        |fact: &&Fact| fact.broken.is_none() && fact.heard.is_some_and(|h| h.offer.as_ref() == Some(offer));
-    let voters: Vec<&Fact> = picture.facts.iter().filter(offers).collect();
-    if voters.len() < offer.birth.voters.len() || birth::record_ids(&voters, steps) {
+pub fn plan(group: &GroupState, steps: &mut Vec<Step>) {
+    let Some(Ok(prepared_restore)) = asked(group) else { return };
+    let prepared = |member: &&MemberState| {
+        member.broken.is_none()
+            && member.observation.is_some_and(|h| h.prepared_restore.as_ref() == Some(prepared_restore))
+    };
+    let voters: Vec<&MemberState> = group.members.iter().filter(prepared).collect();
+    if voters.len() < prepared_restore.birth.voters.len() || birth::record_ids(&voters, steps) {
         return;
     }
-    let silent = picture.facts.iter().filter(|fact| {
-        fact.left_behind || (fact.heard.is_none() && offer.given_up.contains(&fact.member.name))
+    let silent = group.members.iter().filter(|member| {
+        member.left_behind
+            || (member.observation.is_none() && prepared_restore.given_up.contains(&member.host.name))
     });
-    let record =
-        BirthRecord { birth: offer.birth.clone(), left_behind: silent.filter_map(|fact| fact.id).collect() };
-    let reason = format!("beginning epoch {} with the history on {}", offer.birth.epoch, names(voters));
-    let claims = picture.facts.iter().map(Fact::serial).collect();
-    steps.push(Step::new(Action::RecordBirth { record, replaces: offer.replaces, claims }, reason));
+    let record = BirthRecord {
+        birth: prepared_restore.birth.clone(),
+        left_behind: silent.filter_map(|member| member.id).collect(),
+    };
+    let reason =
+        format!("beginning epoch {} with the history on {}", prepared_restore.birth.epoch, names(voters));
+    let claims = group.members.iter().map(MemberState::ordinal).collect();
+    steps
+        .push(Step::new(Action::RecordBirth { record, replaces: prepared_restore.replaces, claims }, reason));
 }
 
-/// Whether a member that is blank, or of an earlier epoch, is to join this one now. That deletes its
-/// own history, so an inherited one must be on its volume, or in use on another.
-pub fn may_join(picture: &Picture, fact: &Fact) -> bool {
-    let (Some(birth), Some(heard)) = (picture.view.birth(), fact.sound_answer()) else { return false };
+/// Whether a member that is blank, or of an earlier epoch, is to join this one now. Joining deletes the
+/// member's own history. So the history that the epoch inherits must be on its volume already, or in use
+/// on another member.
+pub fn may_join(group: &GroupState, member: &MemberState) -> bool {
+    let (Some(birth), Some(observation)) = (group.view.birth(), member.usable_observation()) else {
+        return false;
+    };
     if !birth.inherits() {
-        return heard.state == State::Blank;
+        return observation.state == State::Blank;
     }
-    let outside = heard.state != State::Active || heard.epoch() < birth.epoch;
-    outside && (heard.staged_epoch == birth.epoch || picture.view.history_in_use())
+    let outside = observation.state != State::Active || observation.epoch() < birth.epoch;
+    outside && (observation.staged_epoch == birth.epoch || group.view.history_in_use())
 }

@@ -1,12 +1,13 @@
-//! How good a voter or leader each member would be. A member displaces only one that ranks below it.
+//! Ranks how good a voter or leader each member would be. A member displaces only one that ranks below
+//! it.
 
 use crate::{
-    Node, Process, Serial,
-    picture::{Fact, Picture},
-    roster::Roster,
+    Node, Ordinal, Process,
+    membership::MembershipPlan,
+    state::{GroupState, MemberState},
 };
 
-/// Best first.
+/// The best rank comes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Fitness {
     Fit,
@@ -23,39 +24,39 @@ pub enum Fitness {
     Failing,
 }
 
-pub struct Judge<'a> {
-    pub picture: &'a Picture<'a>,
-    pub roster: &'a Roster,
+pub struct Ranking<'a> {
+    pub group: &'a GroupState<'a>,
+    pub membership: &'a MembershipPlan,
     /// The member that a rollout wants to stop next.
-    pub restart: Option<Serial>,
+    pub restart: Option<Ordinal>,
 }
 
-impl Judge<'_> {
-    pub fn as_voter(&self, fact: &Fact) -> Fitness {
-        self.fitness(fact, fact.votes)
+impl Ranking<'_> {
+    pub fn as_voter(&self, member: &MemberState) -> Fitness {
+        self.fitness(member, member.votes)
     }
 
-    pub fn as_leader(&self, fact: &Fact) -> Fitness {
-        self.fitness(fact, fact.leads)
+    pub fn as_leader(&self, member: &MemberState) -> Fitness {
+        self.fitness(member, member.leads)
     }
 
     /// A member that holds the role already has less to prove, since moving a role costs a RECON.
-    fn fitness(&self, fact: &Fact, holds_role: bool) -> Fitness {
-        let impaired = fact.heard.is_some_and(|heard| heard.impaired);
-        if self.picture.is_overdue(fact) || fact.broken.is_some() || fact.too_old || impaired {
+    fn fitness(&self, member: &MemberState, holds_role: bool) -> Fitness {
+        let impaired = member.observation.is_some_and(|observation| observation.impaired);
+        if self.group.is_overdue(member) || member.broken.is_some() || member.too_old || impaired {
             Fitness::Failing
-        } else if !holds_role && !fact.has_state {
+        } else if !holds_role && !member.has_state {
             Fitness::Stateless
-        } else if !fact.leads && self.picture.is_behind(fact) {
+        } else if !member.leads && self.group.is_behind(member) {
             Fitness::Behind
-        } else if !fact.votes && !self.roster.is_prepared(fact) {
+        } else if !member.votes && !self.membership.is_prepared(member) {
             Fitness::AppNotReady
-        } else if self.restart == Some(fact.serial()) || fact.member.process == Process::Stopping {
+        } else if self.restart == Some(member.ordinal()) || member.host.process == Process::Stopping {
             // A sidecar stops after its app, and until then looks well enough to be given its vote back.
             Fitness::AboutToRestart
-        } else if fact.member.node == Node::Cordoned {
+        } else if member.host.node == Node::Cordoned {
             Fitness::Cordoned
-        } else if holds_role || (fact.times.steady && !self.roster.leaves(fact)) {
+        } else if holds_role || (member.timing.steady && !self.membership.leaves(member)) {
             Fitness::Fit
         } else {
             Fitness::Unproven
@@ -63,7 +64,7 @@ impl Judge<'_> {
     }
 
     /// Why a voter should give up its vote or the lead, in words.
-    pub fn trouble(&self, voter: &Fact) -> Option<&'static str> {
+    pub fn trouble(&self, voter: &MemberState) -> Option<&'static str> {
         match self.as_voter(voter) {
             _ if voter.marked => Some("is retiring"),
             Fitness::Failing if !voter.in_touch => Some("is out of touch"),

@@ -8,51 +8,54 @@ use frappe_core::mutants::broken;
 
 use crate::{
     Action, Level, Problem, ProblemKind, Recon, Step,
-    picture::{Fact, Picture},
-    roster::Roster,
+    membership::MembershipPlan,
+    state::{GroupState, MemberState},
 };
 
-pub fn plan(picture: &Picture, roster: &Roster) -> Option<Step> {
-    let lead = picture.lead.as_ref().filter(|_| picture.settled())?;
-    let voters = &lead.branch.voters;
-    let present = picture.facts.iter().filter(|fact| fact.votes && fact.nameable()).count();
-    if roster.changing || !roster.leaving.is_empty() || present < voters.len() {
+pub fn plan(group: &GroupState, membership: &MembershipPlan) -> Option<Step> {
+    let leadership = group.leadership.as_ref().filter(|_| group.settled())?;
+    let voters = &leadership.branch.voters;
+    let present = group.members.iter().filter(|member| member.votes && member.may_be_named()).count();
+    if membership.changing || !membership.leaving.is_empty() || present < voters.len() {
         return None;
     }
-    let level = supported(picture)?.min(picture.spec.feature_level.unwrap_or(Level::MAX));
-    if level <= picture.level || !voters.contains(&lead.heard.id) {
+    let level = supported(group)?.min(group.spec.feature_level.unwrap_or(Level::MAX));
+    if level <= group.level || !voters.contains(&leadership.observation.id) {
         return None;
     }
     let recon = Recon {
-        branch: lead.branch.id,
+        branch: leadership.branch.id,
         voters: voters.clone(),
-        leader: lead.heard.id,
-        leader_run: lead.heard.run,
+        leader: leadership.observation.id,
+        leader_run: leadership.observation.run,
         retire: Vec::new(),
         level: Some(level),
     };
     let reason = format!("raising the feature level to {level}, which every member supports");
-    Some(Step::new(Action::Reconfigure(lead.serial, recon), reason))
+    Some(Step::new(Action::Reconfigure(leadership.ordinal, recon), reason))
 }
 
 /// The highest level that every member supports. It is unknown while a member is silent, or is about
 /// to be restarted with what may be an older sidecar.
-fn supported(picture: &Picture) -> Option<Level> {
+fn supported(group: &GroupState) -> Option<Level> {
     if broken("level-raised-early") {
-        return picture.facts.iter().filter_map(|fact| Some(fact.heard?.supported_level)).max();
+        return group.members.iter().filter_map(|member| Some(member.observation?.supported_level)).max();
     }
-    let support = |fact: &Fact| {
-        fact.heard.filter(|_| fact.in_touch && !fact.member.outdated).map(|heard| heard.supported_level)
+    let support = |member: &MemberState| {
+        member
+            .observation
+            .filter(|_| member.in_touch && !member.host.outdated)
+            .map(|observation| observation.supported_level)
     };
-    picture.facts.iter().map(support).collect::<Option<Vec<Level>>>()?.into_iter().min()
+    group.members.iter().map(support).collect::<Option<Vec<Level>>>()?.into_iter().min()
 }
 
 /// Says why a member is shut out, if its sidecar is too old for the group.
-pub fn refusal(picture: &Picture, fact: &Fact) -> Option<Problem> {
-    let heard = fact.heard.filter(|_| fact.too_old)?;
+pub fn refusal(group: &GroupState, member: &MemberState) -> Option<Problem> {
+    let observation = member.observation.filter(|_| member.too_old)?;
     let message = format!(
         "its sidecar, version {}, supports only feature level {}, and the group is at level {}",
-        heard.version, heard.supported_level, picture.level
+        observation.version, observation.supported_level, group.level
     );
     Some(Problem::new(ProblemKind::SidecarTooOld, message).with_advice("run a newer one"))
 }

@@ -18,9 +18,9 @@ mod cohort;
 mod epoch;
 mod fitness;
 mod level;
+mod membership;
 mod memory;
 mod outage;
-mod picture;
 mod plan;
 mod policy;
 mod problems;
@@ -28,7 +28,7 @@ mod progress;
 mod removal;
 mod report;
 mod rollout;
-mod roster;
+mod state;
 #[cfg(test)]
 mod tests;
 mod tolerance;
@@ -40,7 +40,7 @@ pub use plan::*;
 pub use policy::*;
 pub use view::*;
 
-use crate::{memory::Memory, picture::Picture, roster::Roster};
+use crate::{membership::MembershipPlan, memory::Memory, state::GroupState};
 
 /// How often a member that cannot reach the others is given their addresses again.
 const INTRODUCE_EVERY: Duration = Duration::from_secs(2);
@@ -57,54 +57,59 @@ impl Planner {
             self.memory = Memory::default();
             return stop_all(view);
         }
-        let picture = Picture::new(spec, view, &mut self.memory);
-        let mut roster = Roster::new(&picture, policy);
-        let mut steps = std::mem::take(&mut roster.steps);
-        keep_running(&picture, &mut steps);
+        let group = GroupState::new(spec, view, &mut self.memory);
+        let mut membership = MembershipPlan::new(&group, policy);
+        let mut steps = std::mem::take(&mut membership.steps);
+        keep_running(&group, &mut steps);
 
-        let restart = rollout::next(&picture, &roster);
+        let restart = rollout::next(&group, &membership);
         if view.record.is_none() {
-            birth::plan(&picture, &roster, policy, &mut steps);
+            birth::plan(&group, &membership, policy, &mut steps);
         } else {
-            self.admit(&picture, &roster, &mut steps);
-            let change = cohort::plan(&picture, &roster, policy, restart);
-            steps.extend(change.or_else(|| level::plan(&picture, &roster)));
+            self.admit(&group, &membership, &mut steps);
+            let change = cohort::plan(&group, &membership, policy, restart);
+            steps.extend(change.or_else(|| level::plan(&group, &membership)));
         }
         let recon = steps.iter().find_map(|step| match &step.action {
             Action::Reconfigure(_, recon) => Some(recon.clone()),
             _ => None,
         });
-        epoch::plan(&picture, &mut steps);
-        rollout::plan(&picture, &roster, restart.filter(|_| recon.is_none()), &mut steps);
+        epoch::plan(&group, &mut steps);
+        rollout::plan(&group, &membership, restart.filter(|_| recon.is_none()), &mut steps);
 
-        let budget = report::budget(&picture, recon.as_ref());
-        let report = report::report(&picture, &roster, &steps);
+        let budget = report::budget(&group, recon.as_ref());
+        let report = report::report(&group, &membership, &steps);
         Plan { budget, steps, report }
     }
 
-    /// The id goes on the claim first, so a claim without one is known to hold nothing.
-    fn admit(&mut self, picture: &Picture, roster: &Roster, steps: &mut Vec<Step>) {
-        for fact in &picture.facts {
-            let Some(heard) = fact.sound_answer() else { continue };
-            let (serial, name) = (fact.serial(), fact.name());
-            if fact.member.id.is_none() {
-                if fact.member.volume != Volume::Lost && (fact.active || !roster.leaves(fact)) {
-                    steps.push(birth::record_id(fact, heard));
+    /// Tells blank members to join, and gives the others the addresses that they lack. A member's id is
+    /// recorded on its claim before it joins, so a claim without an id is known to hold nothing.
+    fn admit(&mut self, group: &GroupState, membership: &MembershipPlan, steps: &mut Vec<Step>) {
+        for member in &group.members {
+            let Some(observation) = member.usable_observation() else { continue };
+            let ordinal = member.ordinal();
+            let name = member.name();
+            if member.host.id.is_none() {
+                if member.host.volume != Volume::Lost && (member.active || !membership.leaves(member)) {
+                    steps.push(birth::record_id(member, observation));
                 }
-            } else if epoch::may_join(picture, fact) {
-                steps.push(Step::new(Action::Introduce(serial, heard.id), format!("introducing {name}")));
-            } else if fact.active && !fact.marked {
-                let misses = |other: &&picture::Fact| {
+            } else if epoch::may_join(group, member) {
+                steps.push(Step::new(
+                    Action::Introduce(ordinal, observation.id),
+                    format!("telling {name} to join the group"),
+                ));
+            } else if member.active && !member.marked {
+                let misses = |other: &&state::MemberState| {
                     other.active
                         && !other.marked
-                        && other.serial() != serial
-                        && !other.is_among(&heard.reaches)
+                        && other.ordinal() != ordinal
+                        && !other.is_among(&observation.reaches)
                 };
-                if let Some(missed) = picture.facts.iter().find(misses)
-                    && self.memory.may_introduce(serial, picture.view.now, INTRODUCE_EVERY)
+                if let Some(missed) = group.members.iter().find(misses)
+                    && self.memory.may_introduce(ordinal, group.view.now, INTRODUCE_EVERY)
                 {
-                    let reason = format!("telling {name} where {} is", missed.name());
-                    steps.push(Step::new(Action::Introduce(serial, heard.id), reason));
+                    let reason = format!("giving {name} the address of {}", missed.name());
+                    steps.push(Step::new(Action::Introduce(ordinal, observation.id), reason));
                 }
             }
         }
@@ -112,26 +117,27 @@ impl Planner {
 }
 
 /// A member runs until it is deleted: one that is leaving may still hold a vote, or the only state.
-/// The exception is one that an epoch left behind, which could form a quorum with its like.
-fn keep_running(picture: &Picture, steps: &mut Vec<Step>) {
-    for fact in &picture.facts {
-        let Member { serial, name, process, volume, .. } = fact.member;
-        if steps.iter().any(|step| matches!(step.action, Action::Delete(deleted, _) if deleted == *serial)) {
+/// The exception is one that an epoch left behind, which could form a quorum with others of the old
+/// epoch.
+fn keep_running(group: &GroupState, steps: &mut Vec<Step>) {
+    for member in &group.members {
+        let Member { ordinal, name, process, volume, .. } = member.host;
+        if steps.iter().any(|step| matches!(step.action, Action::Delete(deleted, _) if deleted == *ordinal)) {
             continue;
         }
         match process {
-            Process::Absent | Process::Stopping if fact.left_behind => {}
-            _ if fact.left_behind => {
+            Process::Absent | Process::Stopping if member.left_behind => {}
+            _ if member.left_behind => {
                 steps.push(Step::new(
-                    Action::Stop(*serial),
+                    Action::Stop(*ordinal),
                     format!("stopping {name}, which is of an earlier epoch"),
                 ));
             }
             Process::Absent if *volume != Volume::Lost => {
-                steps.push(Step::new(Action::Start(*serial), format!("starting {name}")));
+                steps.push(Step::new(Action::Start(*ordinal), format!("starting {name}")));
             }
             Process::Failed => {
-                steps.push(Step::new(Action::Stop(*serial), format!("restarting {name}, which has failed")));
+                steps.push(Step::new(Action::Stop(*ordinal), format!("restarting {name}, which has failed")));
             }
             _ => {}
         }
@@ -141,7 +147,7 @@ fn keep_running(picture: &Picture, steps: &mut Vec<Step>) {
 fn stop_all(view: &View) -> Plan {
     let steps = (view.members.iter())
         .filter(|member| !matches!(member.process, Process::Absent | Process::Stopping))
-        .map(|member| Step::new(Action::Stop(member.serial), format!("stopping {}", member.name)))
+        .map(|member| Step::new(Action::Stop(member.ordinal), format!("stopping {}", member.name)))
         .collect();
     Plan { budget: Some(Budget::default()), steps, report: report::stopped(view) }
 }

@@ -1,18 +1,19 @@
-//! How long things have lasted. Forgetting all of it only makes the planner wait longer.
+//! The planner's only memory: how long things have lasted. If it is lost, the planner only waits longer.
 
 use std::{collections::BTreeMap, time::Duration};
 
-use crate::{Branch, Heard, Id, Serial, View, progress::Progress};
+use crate::{Branch, Id, Observation, Ordinal, View, progress::Progress};
 
-/// How long a member that was out of touch must be back before it is preferred for anything. Each
-/// further lapse doubles that, so a flapping member cannot keep the group reconfiguring.
-const SETTLE: Duration = Duration::from_secs(10);
+/// How long a member that was out of touch must be back before it is preferred for anything. Each further
+/// lapse doubles this time, so a flapping member cannot keep the group reconfiguring.
+const STEADY_AFTER: Duration = Duration::from_secs(10);
 const MAX_DOUBLINGS: u32 = 5;
 
-/// Lapses are forgiven after this long without one.
-const FORGIVE: Duration = Duration::from_secs(600);
+/// A member's earlier lapses are forgotten once it has been in touch for this long.
+const FORGET_LAPSES_AFTER: Duration = Duration::from_secs(600);
 
-/// A group still counts as speculating this long after an app last did, so that restarts do not lapse it.
+/// A group still counts as speculating this long after an app last did, so that a restart of the apps
+/// does not end it.
 const SPECULATION_LINGERS: Duration = Duration::from_secs(600);
 
 /// A leader may slow the writers in bursts. Bursts this close together are reported as one.
@@ -20,19 +21,19 @@ const SLOWING_LINGERS: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug, Default)]
 pub struct Memory {
-    members: BTreeMap<Serial, Record>,
-    quorum: Spell,
+    members: BTreeMap<Ordinal, MemberMemory>,
+    quorum: Stopwatch,
     speculated_at: Option<Duration>,
     epoch: Option<u64>,
     /// The newest branch known to be on the trunk.
     trunk: Option<Branch>,
 }
 
-/// Whether something holds, and since when.
+/// Measures how long something has been true, or false.
 #[derive(Clone, Copy, Debug, Default)]
-struct Spell(Option<(bool, Duration)>);
+struct Stopwatch(Option<(bool, Duration)>);
 
-impl Spell {
+impl Stopwatch {
     /// Returns how long `holds` has had this value.
     fn observe(&mut self, holds: bool, now: Duration) -> Duration {
         let since = self.0.filter(|&(held, _)| held == holds).map_or(now, |(_, since)| since);
@@ -46,10 +47,10 @@ impl Spell {
 }
 
 #[derive(Clone, Debug, Default)]
-struct Record {
-    in_touch: Spell,
-    serving: Spell,
-    behind: Spell,
+struct MemberMemory {
+    in_touch: Stopwatch,
+    serving: Stopwatch,
+    behind: Stopwatch,
     has_served: bool,
     progress: Progress,
     source: Option<Id>,
@@ -58,10 +59,10 @@ struct Record {
     introduced_at: Option<Duration>,
 }
 
-/// How one member is in this pass.
-pub struct Sighting<'a> {
+/// What one pass has seen of one member.
+pub struct Sample<'a> {
     /// Its answer, if it is active.
-    pub answer: Option<&'a Heard>,
+    pub answer: Option<&'a Observation>,
     pub in_touch: bool,
     /// How long the leader has not heard it, by the leader's own word.
     pub silence: Duration,
@@ -74,12 +75,12 @@ pub struct Sighting<'a> {
     pub slows_writers: bool,
 }
 
-/// One member's past.
+/// How long one member has been in each of its states.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Times {
-    /// Zero while it is in touch.
+pub struct Timing {
+    /// How long it has been out of touch. Zero while it is in touch.
     pub out_of_touch: Duration,
-    /// Zero while it serves, and counted anew from each start.
+    /// How long it has not served, counted anew from each start. Zero while it serves.
     pub not_serving: Duration,
     /// How long it has neither served nor come closer to serving.
     pub no_progress: Duration,
@@ -103,10 +104,11 @@ impl Memory {
         if std::mem::replace(&mut self.epoch, epoch).is_some_and(|before| Some(before) != epoch) {
             *self = Self { epoch, ..Self::default() };
         }
-        self.members.retain(|serial, _| view.members.iter().any(|member| member.serial == *serial));
+        self.members.retain(|ordinal, _| view.members.iter().any(|member| member.ordinal == *ordinal));
     }
 
-    /// The later of `seen` and what was seen before, since those who answer now may be the laggards.
+    /// The later of `seen` and what was seen before, since the members that answer now may be the ones
+    /// that lag.
     pub fn trunk(&mut self, seen: Option<&Branch>) -> Option<Branch> {
         self.trunk =
             self.trunk.take().into_iter().chain(seen.cloned()).max_by_key(|branch| branch.generation);
@@ -120,24 +122,24 @@ impl Memory {
 
     /// Whether the group's apps speculate, or did lately.
     pub fn speculates(&mut self, view: &View) -> bool {
-        if view.heard.values().any(|heard| heard.speculating) {
+        if view.observations.values().any(|observation| observation.speculating) {
             self.speculated_at = Some(view.now);
         }
         self.speculated_at.is_some_and(|at| view.now.saturating_sub(at) < SPECULATION_LINGERS)
     }
 
-    pub fn member(&mut self, serial: Serial, now: Duration, sighting: Sighting) -> Times {
-        let Sighting { answer, in_touch, silence, serving, absent, behind, slows_writers } = sighting;
-        let record = self.members.entry(serial).or_default();
+    pub fn member(&mut self, ordinal: Ordinal, now: Duration, sample: Sample) -> Timing {
+        let Sample { answer, in_touch, silence, serving, absent, behind, slows_writers } = sample;
+        let record = self.members.entry(ordinal).or_default();
         if record.in_touch.holds() && !in_touch {
             record.lapses = record.lapses.saturating_add(1);
         }
         let touch_lasted = record.in_touch.observe(in_touch, now);
-        if in_touch && touch_lasted >= FORGIVE {
+        if in_touch && touch_lasted >= FORGET_LAPSES_AFTER {
             record.lapses = 0;
         }
         if absent {
-            record.serving = Spell::default();
+            record.serving = Stopwatch::default();
         }
         let serving_lasted = record.serving.observe(serving, now);
         let not_serving = if serving { Duration::ZERO } else { serving_lasted };
@@ -151,9 +153,11 @@ impl Memory {
             record.slowed_at = Some(now);
         }
         let slowed_lately = record.slowed_at.is_some_and(|at| now.saturating_sub(at) < SLOWING_LINGERS);
-        let settle =
-            record.lapses.checked_sub(1).map_or(Duration::ZERO, |n| SETTLE * (1 << n.min(MAX_DOUBLINGS)));
-        Times {
+        let settle = record
+            .lapses
+            .checked_sub(1)
+            .map_or(Duration::ZERO, |n| STEADY_AFTER * (1 << n.min(MAX_DOUBLINGS)));
+        Timing {
             out_of_touch: if in_touch { Duration::ZERO } else { touch_lasted.max(silence) },
             not_serving,
             no_progress: record.progress.age(now).map_or(not_serving, |age| age.min(not_serving)),
@@ -166,8 +170,8 @@ impl Memory {
         }
     }
 
-    pub fn may_introduce(&mut self, serial: Serial, now: Duration, every: Duration) -> bool {
-        let last = &mut self.members.entry(serial).or_default().introduced_at;
+    pub fn may_introduce(&mut self, ordinal: Ordinal, now: Duration, every: Duration) -> bool {
+        let last = &mut self.members.entry(ordinal).or_default().introduced_at;
         let due = last.is_none_or(|last| now.saturating_sub(last) >= every);
         if due {
             *last = Some(now);

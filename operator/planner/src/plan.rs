@@ -1,14 +1,15 @@
-//! What the planner answers: steps to take now, members to protect, and how the group stands.
+//! What the planner answers: steps to take now, members to protect, and a report for the status.
 
 pub use frappe_core::Recon;
 pub use frappe_status::{Activity, Findings, Headline, Phase, Problem, ProblemKind, Role, Severity};
 
-use crate::{BirthRecord, Id, Level, Serial};
+use crate::{BirthRecord, Id, Level, Ordinal};
 
 /// No step depends on another of the same plan, so any of them may fail, be late or be left out.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Plan {
-    /// To be in force before the steps are taken. `None` while the voters are unknown: keep the last.
+    /// The disruption budget to put in force before the steps are taken. It is `None` while the voters
+    /// are unknown, and the last budget then stays.
     pub budget: Option<Budget>,
     pub steps: Vec<Step>,
     pub report: Report,
@@ -17,39 +18,39 @@ pub struct Plan {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Step {
     pub action: Action,
-    /// For people: what is done and why.
+    /// What is done and why, for events and progress lines.
     pub reason: String,
 }
 
-/// The conditions stated here are checked by whoever acts, against the truth and not the view.
+/// The conditions stated here are checked by the host as it acts, because the view may be stale by then.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Action {
     /// Make an empty claim with this number, if the number has never been given out.
-    Create(Serial),
+    Create(Ordinal),
     /// Start the member's processes on its volume.
-    Start(Serial),
+    Start(Ordinal),
     /// End the processes that were seen, and keep the volume.
-    Stop(Serial),
+    Stop(Ordinal),
     /// Record the id on the member's claim, if the claim is there and has none.
-    RecordId(Serial, Id),
+    RecordId(Ordinal, Id),
     /// Write the birth record, if it is still that of the epoch `replaces`. For 0: if there is none,
     /// and no claim exists besides `claims`.
-    RecordBirth { record: BirthRecord, replaces: u64, claims: Vec<Serial> },
+    RecordBirth { record: BirthRecord, replaces: u64, claims: Vec<Ordinal> },
     /// Give the member with this id the recorded birth and everyone's address.
-    Introduce(Serial, Id),
+    Introduce(Ordinal, Id),
     /// Ask this member, which leads the branch that is to end, for a RECON.
-    Reconfigure(Serial, Recon),
-    /// Mark the member's claim for good.
-    MarkRetiring(Serial),
+    Reconfigure(Ordinal, Recon),
+    /// Mark the member's claim as retiring. The mark is never removed.
+    MarkRetiring(Ordinal),
     /// Delete the member's processes and its claim, if the id recorded there is still this one.
-    Delete(Serial, Option<Id>),
+    Delete(Ordinal, Option<Id>),
 }
 
 /// Voluntary disruptions must leave `min_available` of `members` running.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Budget {
     /// The voters of every live branch, and those about to be named.
-    pub members: Vec<Serial>,
+    pub members: Vec<Ordinal>,
     pub min_available: usize,
 }
 
@@ -57,13 +58,13 @@ pub struct Budget {
 pub struct Report {
     /// What the planner is doing, and every problem that it sees. Later stages add their own.
     pub findings: Findings,
-    pub leader: Option<Serial>,
+    pub leader: Option<Ordinal>,
     /// How many more voters may fail now.
     pub failures_tolerated: usize,
     /// The feature level in force on the trunk. `None` until a member has told it.
     pub feature_level: Option<Level>,
-    /// In the order of their numbers.
-    pub members: Vec<Standing>,
+    /// The members, in the order of their ordinals.
+    pub members: Vec<MemberReport>,
 }
 
 impl Report {
@@ -74,8 +75,8 @@ impl Report {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Standing {
-    pub serial: Serial,
+pub struct MemberReport {
+    pub ordinal: Ordinal,
     pub role: Role,
     /// It is in touch, holds the state, and its app can serve.
     pub ready: bool,

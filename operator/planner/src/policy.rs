@@ -1,17 +1,17 @@
 //! Who should vote and who should lead, among members that are equally fit.
 //!
-//! A policy only ever picks from what it is offered, so none can make the planner unsafe. The
-//! offer lists first those that already hold the role: taking the first of the best changes nothing
-//! unless something is gained.
+//! A policy only picks from the candidates that it is given, so none can make the planner unsafe.
+//! The candidates that already hold the role come first. So a policy that takes the first of the best
+//! ones changes nothing unless something is gained.
 
 use crate::Member;
 
 pub trait Policy: Send + Sync {
-    /// The index in `offered`, which is never empty, of the next member to join `chosen`.
-    fn pick_voter(&self, chosen: &[&Member], offered: &[&Member]) -> usize;
+    /// The index in `candidates`, which is never empty, of the next member to join `chosen`.
+    fn pick_voter(&self, chosen: &[&Member], candidates: &[&Member]) -> usize;
 
-    /// The index of the leader in `offered`, which is never empty.
-    fn pick_leader(&self, offered: &[&Member]) -> usize;
+    /// The index of the leader in `candidates`, which is never empty.
+    fn pick_leader(&self, candidates: &[&Member]) -> usize;
 }
 
 /// Chooses up to `count` voters for an epoch that begins with a restore. Returns their indexes in
@@ -36,9 +36,9 @@ pub fn first_voters(policy: &dyn Policy, candidates: &[Member], count: usize) ->
 pub struct SpreadOverZones;
 
 impl Policy for SpreadOverZones {
-    fn pick_voter(&self, chosen: &[&Member], offered: &[&Member]) -> usize {
+    fn pick_voter(&self, chosen: &[&Member], candidates: &[&Member]) -> usize {
         let crowd = |member: &Member| chosen.iter().filter(|other| other.zone == member.zone).count();
-        (0..offered.len()).min_by_key(|&index| crowd(offered[index])).unwrap_or(0)
+        (0..candidates.len()).min_by_key(|&index| crowd(candidates[index])).unwrap_or(0)
     }
 
     fn pick_leader(&self, _offered: &[&Member]) -> usize {
@@ -57,15 +57,15 @@ impl LeaderInZone {
 }
 
 impl Policy for LeaderInZone {
-    fn pick_voter(&self, chosen: &[&Member], offered: &[&Member]) -> usize {
-        match (self.find(chosen), self.find(offered)) {
+    fn pick_voter(&self, chosen: &[&Member], candidates: &[&Member]) -> usize {
+        match (self.find(chosen), self.find(candidates)) {
             (None, Some(index)) => index,
-            _ => SpreadOverZones.pick_voter(chosen, offered),
+            _ => SpreadOverZones.pick_voter(chosen, candidates),
         }
     }
 
-    fn pick_leader(&self, offered: &[&Member]) -> usize {
-        self.find(offered).unwrap_or(0)
+    fn pick_leader(&self, candidates: &[&Member]) -> usize {
+        self.find(candidates).unwrap_or(0)
     }
 }
 

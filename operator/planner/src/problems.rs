@@ -3,68 +3,68 @@
 //! No message mentions a time or a position, so the list changes only when its meaning does.
 
 use crate::{
-    MAX_MEMBERS, Node, Phase, Problem, ProblemKind, Process, Severity, State, epoch, level, outage,
-    picture::{Fact, Picture},
-    rollout,
-    roster::{PATIENCE, Roster},
+    MAX_MEMBERS, Node, Phase, Problem, ProblemKind, Process, Severity, State, epoch, level,
+    membership::{MembershipPlan, PROGRESS_TIMEOUT},
+    outage, rollout,
+    state::{GroupState, MemberState},
     tolerance,
 };
 
-pub fn find(picture: &Picture, roster: &Roster) -> Vec<Problem> {
+pub fn find(group: &GroupState, membership: &MembershipPlan) -> Vec<Problem> {
     let mut problems = Vec::new();
-    if let Some(Err(why)) = epoch::asked(picture) {
+    if let Some(Err(why)) = epoch::asked(group) {
         let message = format!("the epoch that was asked for cannot begin: {why}");
         let advice = "run the restore or the recovery again if it is still needed";
         problems.push(Problem::new(ProblemKind::EpochRefused, message).with_advice(advice));
     }
 
     let mut quorum_lost = false;
-    if let Some(outage) = outage::find(picture) {
-        problems.extend(outage::lost_volumes(picture, outage.phase));
+    if let Some(outage) = outage::find(group) {
+        problems.extend(outage::lost_volumes(group, outage.phase));
         quorum_lost = outage.phase == Phase::QuorumLost;
         if quorum_lost {
             let mut problem = outage.problem();
-            if roster.staying(picture).any(|fact| is_stuck(picture, fact)) {
+            if membership.staying(group).any(|member| is_stuck(group, member)) {
                 problem.severity = Severity::Blocked;
             }
             problems.push(problem);
         }
     }
 
-    for fact in roster.staying(picture) {
+    for member in membership.staying(group) {
         // Without a quorum nobody serves, so being stuck is no fault of any one member.
-        let own = cannot_run(picture, fact).or_else(|| stuck(picture, fact).filter(|_| !quorum_lost));
-        problems.extend(own.map(|problem| problem.of_member(fact.name())));
+        let own = cannot_run(group, member).or_else(|| stuck(group, member).filter(|_| !quorum_lost));
+        problems.extend(own.map(|problem| problem.of_member(member.name())));
     }
-    problems.extend(no_room(picture, roster));
+    problems.extend(no_room(group, membership));
 
-    problems.extend(tolerance::stall(picture).map(|why| Problem::new(ProblemKind::CommitsStalled, why)));
-    if let Some(laggards) = picture.those(|fact| fact.times.slows_writers) {
+    problems.extend(tolerance::stall(group).map(|why| Problem::new(ProblemKind::CommitsStalled, why)));
+    if let Some(laggards) = group.names_where(|member| member.timing.slows_writers) {
         let message = format!("writes are slowed so that {laggards} can catch up");
         problems.push(Problem::new(ProblemKind::WritesSlowed, message));
     }
     problems
 }
 
-fn cannot_run(picture: &Picture, fact: &Fact) -> Option<Problem> {
-    level::refusal(picture, fact).or_else(|| {
-        let hosts_words = fact.member.problem.as_ref().filter(|_| !fact.serving)?;
+fn cannot_run(group: &GroupState, member: &MemberState) -> Option<Problem> {
+    level::refusal(group, member).or_else(|| {
+        let hosts_words = member.host.problem.as_ref().filter(|_| !member.serving)?;
         Some(Problem::new(ProblemKind::MemberFailing, hosts_words))
     })
 }
 
-fn is_stuck(picture: &Picture, fact: &Fact) -> bool {
-    rollout::holds_up(picture, fact) && fact.times.no_progress >= PATIENCE
+fn is_stuck(group: &GroupState, member: &MemberState) -> bool {
+    rollout::holds_up(group, member) && member.timing.no_progress >= PROGRESS_TIMEOUT
 }
 
-fn stuck(picture: &Picture, fact: &Fact) -> Option<Problem> {
-    if !is_stuck(picture, fact) {
+fn stuck(group: &GroupState, member: &MemberState) -> Option<Problem> {
+    if !is_stuck(group, member) {
         return None;
     }
-    let message = if fact.in_touch && !fact.has_state {
+    let message = if member.in_touch && !member.has_state {
         "it lacks the state, and its transfer makes no progress".to_owned()
     } else {
-        ailment(picture, fact)?
+        why_not_serving(group, member)?
     };
     Some(
         Problem::new(ProblemKind::MemberStuck, message)
@@ -72,38 +72,38 @@ fn stuck(picture: &Picture, fact: &Fact) -> Option<Problem> {
     )
 }
 
-fn no_room(picture: &Picture, roster: &Roster) -> Option<Problem> {
-    if roster.staying(picture).count() >= roster.wanted {
+fn no_room(group: &GroupState, membership: &MembershipPlan) -> Option<Problem> {
+    if membership.staying(group).count() >= membership.wanted {
         return None;
     }
-    if let Some(why) = &picture.view.no_room {
+    if let Some(why) = &group.view.no_room {
         return Some(Problem::new(ProblemKind::NoRoom, format!("cannot add a member: {why}")));
     }
-    (picture.facts.len() >= MAX_MEMBERS).then(|| {
+    (group.members.len() >= MAX_MEMBERS).then(|| {
         Problem::new(ProblemKind::NoRoom, format!("a group has at most {MAX_MEMBERS} members"))
             .with_advice("ask for fewer replicas")
     })
 }
 
 /// Why a member does not serve, or cannot use its vote.
-pub fn ailment(picture: &Picture, fact: &Fact) -> Option<String> {
-    if fact.serving {
-        return picture.is_behind(fact).then(|| "it is too far behind to vote".into());
+pub fn why_not_serving(group: &GroupState, member: &MemberState) -> Option<String> {
+    if member.serving {
+        return group.is_behind(member).then(|| "it is too far behind to vote".into());
     }
-    let member = fact.member;
-    let why = match (member.process, fact.heard) {
-        _ if fact.too_old => return level::refusal(picture, fact).map(|problem| problem.to_string()),
-        _ if member.problem.is_some() => return member.problem.clone(),
-        _ if member.node == Node::Down && !fact.in_touch => "its node is down",
+    let host = member.host;
+    let why = match (host.process, member.observation) {
+        _ if member.too_old => return level::refusal(group, member).map(|problem| problem.to_string()),
+        _ if host.problem.is_some() => return host.problem.clone(),
+        _ if host.node == Node::Down && !member.in_touch => "its node is down",
         (Process::Stopping, _) => "stopping",
         (Process::Failed, _) => "it has failed",
         (Process::Unschedulable, _) => "it cannot be scheduled",
         (Process::Absent | Process::Starting, None) => "starting",
         (Process::Running, None) => "it does not answer",
-        (_, Some(heard)) if heard.state == State::Blank => "joining",
-        _ if !fact.active => "it belongs to another epoch",
-        _ if !fact.in_touch => "the leader does not hear it",
-        (_, Some(heard)) if !heard.ready => "it is catching up, or hears no leader",
+        (_, Some(observation)) if observation.state == State::Blank => "joining",
+        _ if !member.active => "it belongs to another epoch",
+        _ if !member.in_touch => "the leader does not hear it",
+        (_, Some(observation)) if !observation.ready => "it is catching up, or hears no leader",
         _ => "its app is not ready",
     };
     Some(why.into())

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use crate::Heard;
+use crate::Observation;
 
 /// An app that applies commands within this time of their commit is not catching up any more. If it
 /// is still not ready, further commands will not make it so, and they do not count as progress.
@@ -26,23 +26,23 @@ pub struct Progress {
 
 impl Progress {
     /// Takes note of the answer of a member that has joined.
-    pub fn observe(&mut self, heard: &Heard, now: Duration) {
-        if heard.applied >= self.goal {
-            self.goal = heard.committed;
+    pub fn observe(&mut self, observation: &Observation, now: Duration) {
+        if observation.applied >= self.goal {
+            self.goal = observation.committed;
             self.goal_set_at = now;
         }
         let joined = self.advanced_at.is_none();
-        let fetched = heard.fetched_bytes > self.fetched_bytes
-            || (!heard.ready && heard.durable_slot > self.durable_slot);
-        let got_state = heard.ready && !self.has_held_state;
+        let fetched = observation.fetched_bytes > self.fetched_bytes
+            || (!observation.ready && observation.durable_slot > self.durable_slot);
+        let got_state = observation.ready && !self.has_held_state;
         let app_is_behind = now.saturating_sub(self.goal_set_at) >= CURRENT_WITHIN;
-        if joined || fetched || got_state || (app_is_behind && heard.applied > self.applied) {
+        if joined || fetched || got_state || (app_is_behind && observation.applied > self.applied) {
             self.advanced_at = Some(now);
         }
-        self.has_held_state |= heard.ready;
-        self.fetched_bytes = heard.fetched_bytes;
-        self.durable_slot = heard.durable_slot;
-        self.applied = heard.applied;
+        self.has_held_state |= observation.ready;
+        self.fetched_bytes = observation.fetched_bytes;
+        self.durable_slot = observation.durable_slot;
+        self.applied = observation.applied;
     }
 
     /// How long ago the member last came closer to serving, if it ever did.

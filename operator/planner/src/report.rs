@@ -1,60 +1,61 @@
-//! How the group stands, and how much disruption it can take.
+//! Reports what the planner is doing, each member's role, and how much disruption the group can take.
 //!
 //! Nothing here mentions a time or a position, so the report changes only when its meaning does.
 
 use crate::{
-    Action, Activity, Budget, FIRST_LEVEL, Findings, Node, Phase, Process, Recon, Report, Role, Standing,
-    Step, View, outage,
-    picture::{Fact, Picture},
-    problems::{self, ailment},
-    roster::{Cause, Roster},
+    Action, Activity, Budget, FIRST_LEVEL, Findings, MemberReport, Node, Phase, Process, Recon, Report, Role,
+    Step, View,
+    membership::{Cause, MembershipPlan},
+    outage,
+    problems::{self, why_not_serving},
+    state::{GroupState, MemberState},
     tolerance,
 };
 
 /// At most one voter may be evicted at a time, and none unless every live cohort can spare it.
-pub fn budget(picture: &Picture, recon: Option<&Recon>) -> Option<Budget> {
-    picture.lead.as_ref()?;
-    let cohorts: Vec<_> = picture.cohorts().chain(recon.map(|recon| &recon.voters[..])).collect();
-    let voters = picture.facts.iter().filter(|fact| cohorts.iter().any(|cohort| fact.is_among(cohort)));
-    let members: Vec<_> = voters.map(Fact::serial).collect();
-    let spare = cohorts.iter().all(|cohort| tolerance::of(picture, cohort) > 0);
+pub fn budget(group: &GroupState, recon: Option<&Recon>) -> Option<Budget> {
+    group.leadership.as_ref()?;
+    let cohorts: Vec<_> = group.cohorts().chain(recon.map(|recon| &recon.voters[..])).collect();
+    let voters = group.members.iter().filter(|member| cohorts.iter().any(|cohort| member.is_among(cohort)));
+    let members: Vec<_> = voters.map(MemberState::ordinal).collect();
+    let spare = cohorts.iter().all(|cohort| tolerance::of(group, cohort) > 0);
     Some(Budget { min_available: members.len().saturating_sub(spare.into()), members })
 }
 
-pub fn report(picture: &Picture, roster: &Roster, steps: &[Step]) -> Report {
-    let activity = activity(picture, roster, steps);
+pub fn report(group: &GroupState, membership: &MembershipPlan, steps: &[Step]) -> Report {
+    let activity = activity(group, membership, steps);
     let phase = activity.phase;
-    let newest = picture.lead.as_ref().map(|lead| lead.branch).or(picture.trunk.as_ref());
-    let leader =
-        newest.and_then(|branch| picture.facts.iter().find(|fact| fact.active && fact.id == branch.leader));
-    let leader = leader.map(Fact::serial);
-    let standing = |fact: &Fact| Standing {
-        serial: fact.serial(),
-        role: match (leader == Some(fact.serial()), fact.votes) {
+    let newest = group.leadership.as_ref().map(|leadership| leadership.branch).or(group.trunk.as_ref());
+    let leader = newest
+        .and_then(|branch| group.members.iter().find(|member| member.active && member.id == branch.leader));
+    let leader = leader.map(MemberState::ordinal);
+    let report_of_member = |member: &MemberState| MemberReport {
+        ordinal: member.ordinal(),
+        role: match (leader == Some(member.ordinal()), member.votes) {
             (true, _) => Role::Leader,
             (false, true) => Role::Voter,
             (false, false) => Role::Idle,
         },
-        ready: fact.serving,
-        leaving: roster.leaves(fact),
-        broken: fact.ruin().is_some(),
-        note: match roster.leaving.get(&fact.serial()) {
-            Some(cause) if !fact.too_old => Some(format!("leaving: {cause}")),
-            _ => ailment(picture, fact),
+        ready: member.serving,
+        leaving: membership.leaves(member),
+        broken: member.volume_failure().is_some(),
+        note: match membership.leaving.get(&member.ordinal()) {
+            Some(cause) if !member.too_old => Some(format!("leaving: {cause}")),
+            _ => why_not_serving(group, member),
         },
     };
-    let tolerance = picture.cohorts().map(|cohort| tolerance::of(picture, cohort)).min();
+    let tolerance = group.cohorts().map(|cohort| tolerance::of(group, cohort)).min();
     Report {
         findings: Findings {
             activity,
             has_leader: Some(leader.is_some()),
-            problems: problems::find(picture, roster),
+            problems: problems::find(group, membership),
             ..Findings::default()
         },
         leader,
         failures_tolerated: tolerance.filter(|_| phase != Phase::QuorumLost).unwrap_or(0),
-        feature_level: picture.trunk.as_ref().map(|trunk| trunk.level.max(FIRST_LEVEL)),
-        members: picture.facts.iter().map(standing).collect(),
+        feature_level: group.trunk.as_ref().map(|trunk| trunk.level.max(FIRST_LEVEL)),
+        members: group.members.iter().map(report_of_member).collect(),
     }
 }
 
@@ -63,26 +64,27 @@ pub fn stopped(view: &View) -> Report {
         true => (Phase::Stopped, "stopped, with every volume kept"),
         false => (Phase::Stopping, "stopping every member, and keeping its volume"),
     };
-    let standing = |serial| Standing {
-        serial,
+    let report_of_member = |ordinal| MemberReport {
+        ordinal,
         role: Role::Idle,
         ready: false,
         leaving: false,
         broken: false,
         note: None,
     };
-    let mut members: Vec<Standing> = view.members.iter().map(|member| standing(member.serial)).collect();
-    members.sort_by_key(|standing| standing.serial);
+    let mut members: Vec<MemberReport> =
+        view.members.iter().map(|member| report_of_member(member.ordinal)).collect();
+    members.sort_by_key(|report_of_member| report_of_member.ordinal);
     let findings =
         Findings { activity: Activity::new(phase, message), has_leader: Some(false), ..Findings::default() };
     Report { findings, members, ..Report::default() }
 }
 
 /// The first step that is being taken, or else what is being waited for.
-fn activity(picture: &Picture, roster: &Roster, steps: &[Step]) -> Activity {
-    let (phase, waiting) = match outage::find(picture) {
+fn activity(group: &GroupState, membership: &MembershipPlan, steps: &[Step]) -> Activity {
+    let (phase, waiting) = match outage::find(group) {
         Some(outage) => (outage.phase, outage.describe()),
-        None => phase_with_quorum(picture, roster, steps),
+        None => phase_with_quorum(group, membership, steps),
     };
     // Handing out addresses is routine, and would hide what matters.
     match steps.iter().find(|step| !matches!(step.action, Action::Introduce(..))) {
@@ -92,37 +94,37 @@ fn activity(picture: &Picture, roster: &Roster, steps: &[Step]) -> Activity {
 }
 
 /// The phase, and what it waits for.
-fn phase_with_quorum(picture: &Picture, roster: &Roster, steps: &[Step]) -> (Phase, String) {
-    let spec = picture.spec;
-    let unready = picture.those(|fact| !fact.serving && !roster.leaves(fact));
+fn phase_with_quorum(group: &GroupState, membership: &MembershipPlan, steps: &[Step]) -> (Phase, String) {
+    let spec = group.spec;
+    let unready = group.names_where(|member| !member.serving && !membership.leaves(member));
     let unready = unready.map(|names| format!("waiting for {names} to be ready"));
     let or = |otherwise: String| unready.clone().unwrap_or(otherwise);
-    if let Some(leaving) = picture.those(|fact| roster.leaves(fact)) {
-        let surplus = roster.leaving.values().all(|cause| *cause == Cause::Surplus);
+    if let Some(leaving) = group.names_where(|member| membership.leaves(member)) {
+        let surplus = membership.leaving.values().all(|cause| *cause == Cause::Surplus);
         let phase = if surplus { Phase::Scaling } else { Phase::Replacing };
         return (phase, or(format!("waiting until the group can do without {leaving}")));
     }
-    if let Some(outdated) = picture.those(|fact| fact.member.outdated) {
+    if let Some(outdated) = group.names_where(|member| member.host.outdated) {
         return (Phase::Updating, or(format!("waiting to update {outdated}")));
     }
-    if roster.wanted > spec.replicas
-        && let Some(cordoned) = picture.those(|fact| fact.member.node == Node::Cordoned)
+    if membership.wanted > spec.replicas
+        && let Some(cordoned) = group.names_where(|member| member.host.node == Node::Cordoned)
     {
         return (Phase::Updating, or(format!("keeping a spare while {cordoned} is on a cordoned node")));
     }
-    if picture.facts.len() != spec.replicas
-        || picture.facts.iter().any(Fact::is_new)
-        || picture.voters().len() != spec.cohort_size(spec.replicas)
+    if group.members.len() != spec.replicas
+        || group.members.iter().any(MemberState::is_new)
+        || group.voters().len() != spec.cohort_size(spec.replicas)
     {
         return (Phase::Scaling, or(format!("scaling to {}", spec.replicas)));
     }
     if let Some(unready) = unready {
         return (Phase::Degraded, unready);
     }
-    if let Some(behind) = picture.those(|fact| picture.is_behind(fact)) {
+    if let Some(behind) = group.names_where(|member| group.is_behind(member)) {
         return (Phase::Degraded, format!("waiting for {behind} to catch up"));
     }
-    if !picture.settled() || steps.iter().any(|step| matches!(step.action, Action::Reconfigure(..))) {
+    if !group.settled() || steps.iter().any(|step| matches!(step.action, Action::Reconfigure(..))) {
         return (Phase::Updating, "waiting for a change of voters or leader to be agreed".into());
     }
     (Phase::Ready, "every member is ready".into())

@@ -6,8 +6,8 @@ pub use frappe_core::{
     Birth, BranchReport as Branch, FIRST_LEVEL, Level, MAX_MEMBERS, MAX_VOTERS, MemberId as Id,
 };
 
-/// A member's number, from a counter that never goes back. Its name is made from it.
-pub type Serial = u64;
+/// The number in a member's name. It comes from a counter that never goes back.
+pub type Ordinal = u64;
 
 /// The group that its owner asks for.
 #[derive(Clone, Debug, PartialEq)]
@@ -27,9 +27,10 @@ pub struct Spec {
     pub feature_level: Option<Level>,
     /// The member that leads whenever it is fit to, whatever the policy prefers.
     pub leader: Option<String>,
-    /// A later epoch to begin once members offer it. If no sound member could, new ones are added.
+    /// A later epoch to begin once its restore is prepared. If no member could hold it, new ones are
+    /// added.
     pub begin_epoch: Option<u64>,
-    /// With no birth record, wait for such an epoch and do not found an empty group.
+    /// With no birth record, wait for a restore instead of starting an empty group.
     pub born_from_backup: bool,
 }
 
@@ -56,7 +57,7 @@ impl Spec {
     }
 }
 
-/// One look at a group. Any part of it may be stale.
+/// What one pass has seen of a group. Any part of it may be stale.
 #[derive(Clone, Debug, Default)]
 pub struct View {
     /// The time since any fixed moment.
@@ -64,17 +65,17 @@ pub struct View {
     pub record: Option<BirthRecord>,
     /// The epoch that a birth would begin now: above every earlier one.
     pub fresh_epoch: u64,
-    /// The counter: no member has ever had this number or a higher one.
-    pub next_serial: Serial,
+    /// No member has ever had this ordinal or a higher one.
+    pub next_ordinal: Ordinal,
     pub members: Vec<Member>,
     /// The answers of the members that answered just now.
-    pub heard: BTreeMap<Serial, Heard>,
+    pub observations: BTreeMap<Ordinal, Observation>,
     /// Why the host refused the last new member, while it is not to be asked again.
     pub no_room: Option<String>,
 }
 
 impl View {
-    /// The present epoch's, as recorded.
+    /// How the present epoch began, as the host has recorded it.
     pub fn birth(&self) -> Option<&Birth> {
         self.record.as_ref().map(|record| &record.birth)
     }
@@ -86,8 +87,9 @@ impl View {
 
     /// Some member is past the history that the epoch inherited, so others can fetch it.
     pub fn history_in_use(&self) -> bool {
-        self.heard.values().any(|heard| {
-            heard.epoch() == self.epoch() && heard.branches.first().is_some_and(|trunk| trunk.generation > 0)
+        self.observations.values().any(|observation| {
+            observation.epoch() == self.epoch()
+                && observation.branches.first().is_some_and(|trunk| trunk.generation > 0)
         })
     }
 }
@@ -106,9 +108,9 @@ impl From<Birth> for BirthRecord {
     }
 }
 
-/// An epoch that could begin, since its voters hold its history.
+/// A restore or a recovery whose epoch could begin now, because its voters hold its history.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Offer {
+pub struct PreparedRestore {
     pub birth: Birth,
     /// The epoch that it is to end, or 0 if there is no birth record.
     pub replaces: u64,
@@ -120,7 +122,7 @@ pub struct Offer {
 /// What the host knows of a member: a claim on a volume, and perhaps processes that use it.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Member {
-    pub serial: Serial,
+    pub ordinal: Ordinal,
     pub name: String,
     /// The id recorded on its claim. Until there is one, the group has not been told of it.
     pub id: Option<Id>,
@@ -178,7 +180,7 @@ pub enum Node {
 
 /// What a member says of itself.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Heard {
+pub struct Observation {
     pub id: Id,
     pub run: u64,
     pub state: State,
@@ -216,11 +218,11 @@ pub struct Heard {
     pub silences: BTreeMap<Id, Duration>,
     /// A later epoch whose history it holds, or 0.
     pub staged_epoch: u64,
-    pub offer: Option<Offer>,
+    pub prepared_restore: Option<PreparedRestore>,
 }
 
-impl Heard {
-    /// 0 unless it is active.
+impl Observation {
+    /// The member's epoch, or 0 unless it is active.
     pub fn epoch(&self) -> u64 {
         self.birth.as_ref().map_or(0, |birth| birth.epoch)
     }

@@ -27,7 +27,7 @@ pub struct Status {
     /// Which features the log may use. Absent until a member has told it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub feature_level: Option<u32>,
-    /// 0 before the birth.
+    /// The epoch of the group's history. It is 0 before the group first starts.
     pub epoch: u64,
     /// The position of the last committed command.
     pub committed: u64,
@@ -57,20 +57,20 @@ pub struct BackupStatus {
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct BackupSuccess {
-    /// It holds every write that was committed before this time.
+    /// The backup holds every write that was committed before this time.
     pub time: Timestamp,
-    /// Where it is, in the form that restoreFrom.url takes.
+    /// Where the backup is, in the form that restoreFrom.url takes.
     pub url: String,
-    /// Its size.
+    /// The backup's size.
     pub bytes: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct BackupFailure {
-    /// When it failed.
+    /// When the attempt failed.
     pub time: Timestamp,
-    /// Why.
+    /// Why the attempt failed.
     pub message: String,
 }
 
@@ -78,7 +78,7 @@ pub struct BackupFailure {
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "camelCase", default)]
 pub struct MemberStatus {
-    /// Also the name of its pod and of its claim.
+    /// The member's name, which is also that of its pod and of its claim.
     pub name: String,
     /// leader, voter or idle.
     #[cfg_attr(feature = "schema", schemars(with = "String"))]
@@ -141,25 +141,25 @@ pub struct LocalMember {
     /// Where the sidecar serves `frappe.v1.Log`.
     pub endpoint: String,
     pub app_port: u16,
-    /// The whole volume.
+    /// The folder that is the member's whole volume.
     pub data_dir: String,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct BranchStatus {
-    /// 16 hexadecimal digits.
+    /// The branch's id, as 16 hexadecimal digits.
     pub id: String,
     /// The branch that it goes on from.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub parent: Option<String>,
-    /// How many changes of members lie between the birth and this branch.
+    /// How many changes of members lie between the start of the epoch and this branch.
     pub generation: u64,
     /// It is not known yet to be part of the committed history.
     pub speculative: bool,
     /// The members that order its commands.
     pub voters: Vec<String>,
-    /// The one of them that leads, if any does.
+    /// The voter that leads the branch, if any does.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub leader: Option<String>,
 }

@@ -22,7 +22,7 @@ pub struct Member {
     /// The last that it was active in.
     pub epoch: u64,
     /// It ends with the run.
-    pub offer: Option<frappe_planner::Offer>,
+    pub offer: Option<frappe_planner::PreparedRestore>,
     pub disk: SimDisk,
     pub life: Life,
     pub frozen_until: Micros,

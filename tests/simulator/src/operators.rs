@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use frappe_core::{FIRST_LEVEL, LATEST_LEVEL, Micros};
 use frappe_planner::{
-    self as planner, Action, Birth, BirthRecord, Heard, Phase, Planner, Spec, SpreadOverZones, View,
+    self as planner, Action, Birth, BirthRecord, Observation, Phase, Planner, Spec, SpreadOverZones, View,
 };
 
 use crate::{
@@ -115,13 +115,13 @@ impl Operators {
             now: Duration::from_micros(cluster.now),
             record: self.record.clone(),
             fresh_epoch: EPOCH,
-            next_serial: cluster.members.len() as u64,
+            next_ordinal: cluster.members.len() as u64,
             ..View::default()
         };
         for (&m, claim) in &self.claims {
             let heard = observe(cluster, m).filter(|_| !faults || cluster.rng.u8(..20) > 0);
             view.members.push(planner::Member {
-                serial: m as u64,
+                ordinal: m as u64,
                 name: name(m),
                 id: claim.id,
                 retiring: claim.retiring,
@@ -129,7 +129,7 @@ impl Operators {
                 app_ready: heard.as_ref().is_some_and(|heard| heard.ready),
                 ..planner::Member::default()
             });
-            view.heard.extend(heard.map(|heard| (m as u64, heard)));
+            view.observations.extend(heard.map(|heard| (m as u64, heard)));
         }
         view
     }
@@ -205,26 +205,26 @@ impl Operators {
 }
 
 /// What the admin call `Observe` says.
-fn observe(cluster: &mut Cluster, m: usize) -> Option<Heard> {
+fn observe(cluster: &mut Cluster, m: usize) -> Option<Observation> {
     let member = Some(&mut cluster.members[m]).filter(|member| member.frozen_until <= cluster.now)?;
     let staged_epoch = member.volume().and_then(|volume| Some(volume.staged()?.epoch)).unwrap_or(0);
     let offer = member.offer.clone().filter(|offer| offer.birth.epoch == staged_epoch);
-    let blank = Heard {
+    let blank = Observation {
         id: member.id,
         run: member.run,
         staged_epoch,
-        offer,
+        prepared_restore: offer,
         supported_level: if member.old_release { FIRST_LEVEL } else { LATEST_LEVEL },
-        ..Heard::default()
+        ..Observation::default()
     };
     let replica = match &member.life {
         Life::Down | Life::Deleted => return None,
         Life::Blank(_) => return Some(blank),
-        Life::Fenced(_) => return Some(Heard { state: planner::State::Fenced, ..blank }),
-        Life::Damaged => return Some(Heard { state: planner::State::Damaged, ..blank }),
+        Life::Fenced(_) => return Some(Observation { state: planner::State::Fenced, ..blank }),
+        Life::Damaged => return Some(Observation { state: planner::State::Damaged, ..blank }),
         Life::Active(process) => &process.replica,
     };
-    Some(Heard {
+    Some(Observation {
         state: planner::State::Active,
         birth: Some(replica.state().birth.clone()),
         branches: replica.branch_reports(),

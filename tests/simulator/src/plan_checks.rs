@@ -17,13 +17,13 @@ pub fn check(cluster: &Cluster, view: &View, plan: &Plan) {
             }
             Action::Reconfigure(_, ref recon) if recon.level.is_some() => {
                 let runs_old_release = |member: &&frappe_planner::Member| {
-                    let member = &cluster.members[member.serial as usize];
+                    let member = &cluster.members[member.ordinal as usize];
                     member.old_release && member.process().is_some()
                 };
                 if let Some(old) = view.members.iter().find(runs_old_release) {
                     panic!(
                         "levels: the planner raises one that {} does not support",
-                        name(old.serial as usize)
+                        name(old.ordinal as usize)
                     );
                 }
             }
@@ -46,7 +46,7 @@ fn check_rule_11(cluster: &Cluster, id: MemberId) {
 /// It goes by the view, since a member may turn to a source just after the planner has looked.
 fn check_nobody_fetches_from(view: &View, plan: &Plan, id: MemberId) {
     let staying = plan.report.members.iter().filter(|member| !member.leaving);
-    let mut answers = staying.filter_map(|member| view.heard.get(&member.serial));
+    let mut answers = staying.filter_map(|member| view.observations.get(&member.ordinal));
     assert!(
         !answers.any(|heard| heard.source == Some(id) && heard.epoch() == view.epoch()),
         "sources stay: a member is deleted while another fetches from it"

@@ -2,7 +2,7 @@
 //! rightly or too hastily. Each command may be interrupted.
 
 use frappe_core::Micros;
-use frappe_planner::{Offer, Phase};
+use frappe_planner::{Phase, PreparedRestore};
 use frappe_store::backup::Reader;
 
 use crate::{Cluster, TIMEOUT, checker::Rare, epochs::Backup, member::name, operators::Operators};
@@ -78,8 +78,12 @@ impl Rescuer {
         }
         let birth = cluster.conceive(&voters, backup, until);
         let given_up = (0..cluster.members.len()).filter(|_| cluster.rng.u8(..4) > 0).map(name).collect();
-        let offer =
-            Offer { given_up, birth: birth.clone(), replaces: operators.epoch(), only_without_quorum };
+        let offer = PreparedRestore {
+            given_up,
+            birth: birth.clone(),
+            replaces: operators.epoch(),
+            only_without_quorum,
+        };
         for m in voters {
             match cluster.stage(m, &birth, &backup.bytes, until) {
                 Ok(_) => cluster.members[m].offer = Some(offer.clone()),

@@ -13,7 +13,7 @@ mod tests;
 use std::{collections::BTreeMap, time::Duration};
 
 use frappe_api::admin::{self, Observation, admin_client::AdminClient};
-use frappe_planner::{Id, Serial};
+use frappe_planner::{Id, Ordinal};
 use frappe_transport::{Expect, Security, dial};
 use tokio::{
     task::{self, AbortHandle, JoinError, JoinSet},
@@ -21,14 +21,14 @@ use tokio::{
 };
 use tonic::transport::Channel;
 
-use crate::{Inventory, Seat, driver::Answers};
+use crate::{HostedMember, Inventory, driver::Answers};
 
 /// A member that takes longer to say how it is counts as silent.
 const OBSERVE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// While a pass waits for a straggler, it asks the other members again this often. That keeps their
 /// answers fresh, and shows when they have lost the straggler too.
-const ROUND: Duration = Duration::from_millis(100);
+const ASK_AGAIN_AFTER: Duration = Duration::from_millis(100);
 
 /// The other calls may wait for a disk.
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
@@ -37,16 +37,16 @@ const NO_ANSWER: &str = "no answer in time";
 
 type Client = AdminClient<Channel>;
 
-/// What a call of Observe came to. `None` if it timed out.
+/// The result of a call of Observe. `None` if it timed out.
 type Outcome = Option<Result<(Channel, Observation), String>>;
 
 #[derive(Default)]
 pub struct Admin {
-    links: BTreeMap<Serial, Link>,
+    links: BTreeMap<Ordinal, Link>,
     calls: JoinSet<Outcome>,
 }
 
-/// The way to one member at one address.
+/// The connection to one member at one address.
 #[derive(Default)]
 struct Link {
     name: String,
@@ -73,58 +73,58 @@ impl Admin {
     /// Asks every member at once. Returns each answer, or why there was none.
     pub async fn observe<H>(&mut self, inventory: &Inventory<H>, security: &Security) -> Answers {
         let epoch = inventory.record.as_ref().map_or(0, |record| record.birth.epoch);
-        self.follow(&inventory.seats);
+        self.follow(&inventory.members);
         while let Some(finished) = self.calls.try_join_next_with_id() {
-            if let Some((serial, Ok(_))) = self.finish(finished) {
-                self.links.entry(serial).and_modify(|link| link.patience = Patience::Full);
+            if let Some((ordinal, Ok(_))) = self.finish(finished) {
+                self.links.entry(ordinal).and_modify(|link| link.patience = Patience::Full);
             }
         }
 
         let mut answers = Answers::new();
-        let mut awaited: Vec<Serial> = self.links.keys().copied().filter(|&s| !self.is_calling(s)).collect();
+        let mut awaited: Vec<Ordinal> = self.links.keys().copied().filter(|&s| !self.is_calling(s)).collect();
         while !awaited.is_empty() {
-            let answering = answers.iter().filter(|(_, answer)| answer.is_ok()).map(|(serial, _)| serial);
-            awaited.iter().chain(answering).for_each(|&serial| self.ask(serial, epoch, security));
-            let round_ends = Instant::now() + ROUND;
+            let answering = answers.iter().filter(|(_, answer)| answer.is_ok()).map(|(ordinal, _)| ordinal);
+            awaited.iter().chain(answering).for_each(|&ordinal| self.ask(ordinal, epoch, security));
+            let ask_again_at = Instant::now() + ASK_AGAIN_AFTER;
             while !awaited.is_empty()
-                && let Ok(Some(finished)) = timeout_at(round_ends, self.calls.join_next_with_id()).await
+                && let Ok(Some(finished)) = timeout_at(ask_again_at, self.calls.join_next_with_id()).await
             {
                 answers.extend(self.finish(finished));
-                awaited.retain(|serial| !answers.contains_key(serial));
+                awaited.retain(|ordinal| !answers.contains_key(ordinal));
             }
-            awaited.retain(|&serial| self.is_worth_waiting_for(serial, &inventory.seats, &answers));
+            awaited.retain(|&ordinal| self.is_worth_waiting_for(ordinal, &inventory.members, &answers));
         }
 
-        for (&serial, link) in &mut self.links {
+        for (&ordinal, link) in &mut self.links {
             // A repeated call to a member that has answered is not needed any more.
-            if answers.contains_key(&serial) {
+            if answers.contains_key(&ordinal) {
                 link.hang_up();
             }
-            answers.entry(serial).or_insert_with(|| Err(NO_ANSWER.into()));
+            answers.entry(ordinal).or_insert_with(|| Err(NO_ANSWER.into()));
         }
         answers
     }
 
     /// Keeps one link for each member that has an address, and starts anew if the address has changed.
-    fn follow<H>(&mut self, seats: &[Seat<H>]) {
+    fn follow<H>(&mut self, members: &[HostedMember<H>]) {
         let mut earlier = std::mem::take(&mut self.links);
-        for Seat { member, address, .. } in seats {
+        for HostedMember { member, address, .. } in members {
             let Some(address) = address.clone() else { continue };
-            let link = match earlier.remove(&member.serial) {
+            let link = match earlier.remove(&member.ordinal) {
                 Some(link) if link.address == address => link,
                 _ => Link { name: member.name.clone(), address, ..Link::default() },
             };
-            self.links.insert(member.serial, link);
+            self.links.insert(member.ordinal, link);
         }
     }
 
-    fn is_calling(&self, serial: Serial) -> bool {
-        self.links.get(&serial).is_some_and(|link| link.call.is_some())
+    fn is_calling(&self, ordinal: Ordinal) -> bool {
+        self.links.get(&ordinal).is_some_and(|link| link.call.is_some())
     }
 
     /// Starts a call of Observe, unless one is under way.
-    fn ask(&mut self, serial: Serial, epoch: u64, security: &Security) {
-        let Some(link) = self.links.get_mut(&serial).filter(|link| link.call.is_none()) else { return };
+    fn ask(&mut self, ordinal: Ordinal, epoch: u64, security: &Security) {
+        let Some(link) = self.links.get_mut(&ordinal).filter(|link| link.call.is_none()) else { return };
         let call =
             observe(link.name.clone(), link.address.clone(), link.channel.clone(), epoch, security.clone());
         link.call = Some(self.calls.spawn(async { timeout(OBSERVE_TIMEOUT, call).await.ok() }));
@@ -134,23 +134,31 @@ impl Admin {
     fn finish(
         &mut self,
         finished: Result<(task::Id, Outcome), JoinError>,
-    ) -> Option<(Serial, Result<Observation, String>)> {
+    ) -> Option<(Ordinal, Result<Observation, String>)> {
         let (call, outcome) = finished.unwrap_or_else(|error| (error.id(), Some(Err(error.to_string()))));
         let is_its_call = |link: &Link| link.call.as_ref().is_some_and(|own| own.id() == call);
-        let (&serial, link) = self.links.iter_mut().find(|(_, link)| is_its_call(link))?;
+        let (&ordinal, link) = self.links.iter_mut().find(|(_, link)| is_its_call(link))?;
         link.call = None;
         link.patience = if outcome.is_some() { Patience::WhileHeard } else { Patience::Brief };
         let outcome = outcome.unwrap_or_else(|| Err(NO_ANSWER.into()));
         link.channel = outcome.as_ref().ok().map(|(channel, _)| channel.clone());
-        Some((serial, outcome.map(|(_, observation)| observation)))
+        Some((ordinal, outcome.map(|(_, observation)| observation)))
     }
 
-    fn is_worth_waiting_for<H>(&self, serial: Serial, seats: &[Seat<H>], answers: &Answers) -> bool {
+    fn is_worth_waiting_for<H>(
+        &self,
+        ordinal: Ordinal,
+        members: &[HostedMember<H>],
+        answers: &Answers,
+    ) -> bool {
         // A member whose repeated call is still under way may have frozen since it answered.
         let fresh = answers.iter().filter(|(witness, _)| !self.is_calling(**witness));
         let witnesses: Vec<&Observation> = fresh.filter_map(|(_, answer)| answer.as_ref().ok()).collect();
-        let id = seats.iter().find(|seat| seat.member.serial == serial).and_then(|seat| seat.member.id);
-        self.links.get(&serial).is_some_and(|link| match link.patience {
+        let id = members
+            .iter()
+            .find(|hosted| hosted.member.ordinal == ordinal)
+            .and_then(|hosted| hosted.member.id);
+        self.links.get(&ordinal).is_some_and(|link| match link.patience {
             Patience::WhileHeard => !id.is_some_and(|id| is_silent_to_all(id, &witnesses)),
             Patience::Brief => false,
             Patience::Full => true,
@@ -159,32 +167,34 @@ impl Admin {
 
     pub async fn introduce(
         &self,
-        serial: Serial,
+        ordinal: Ordinal,
         request: admin::IntroduceRequest,
     ) -> Result<(), tonic::Status> {
-        bounded(self.client(serial)?.introduce(request)).await
+        bounded(self.client(ordinal)?.introduce(request)).await
     }
 
     pub async fn reconfigure(
         &self,
-        serial: Serial,
+        ordinal: Ordinal,
         request: admin::ReconfigureRequest,
     ) -> Result<(), tonic::Status> {
-        bounded(self.client(serial)?.reconfigure(request)).await
+        bounded(self.client(ordinal)?.reconfigure(request)).await
     }
 
-    /// To the members that answered last time, by name.
-    pub fn channels<H>(&self, seats: &[Seat<H>]) -> BTreeMap<String, Channel> {
-        let channel = |seat: &Seat<H>| Some((seat.member.name.clone(), self.channel(seat.member.serial)?));
-        seats.iter().filter_map(channel).collect()
+    /// The channels to the members that answered last time, by name.
+    pub fn channels<H>(&self, members: &[HostedMember<H>]) -> BTreeMap<String, Channel> {
+        let channel = |hosted: &HostedMember<H>| {
+            Some((hosted.member.name.clone(), self.channel(hosted.member.ordinal)?))
+        };
+        members.iter().filter_map(channel).collect()
     }
 
-    fn channel(&self, serial: Serial) -> Option<Channel> {
-        self.links.get(&serial).filter(|link| link.call.is_none())?.channel.clone()
+    fn channel(&self, ordinal: Ordinal) -> Option<Channel> {
+        self.links.get(&ordinal).filter(|link| link.call.is_none())?.channel.clone()
     }
 
-    fn client(&self, serial: Serial) -> Result<Client, tonic::Status> {
-        let client = self.channel(serial).map(Client::new);
+    fn client(&self, ordinal: Ordinal) -> Result<Client, tonic::Status> {
+        let client = self.channel(ordinal).map(Client::new);
         client.ok_or_else(|| tonic::Status::unavailable("the member has not answered"))
     }
 }
@@ -197,7 +207,7 @@ impl Link {
     }
 }
 
-/// Some of these members have lost the member with this id, and none of them hears it.
+/// Whether some of these members have lost touch with the member with this id, and none of them hears it.
 fn is_silent_to_all(id: Id, witnesses: &[&Observation]) -> bool {
     let has_lost = |witness: &&Observation| witness.silences.iter().any(|silence| silence.id == id);
     let mut known = witnesses.iter().flat_map(|witness| &witness.status).flat_map(|status| &status.members);

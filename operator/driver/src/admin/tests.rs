@@ -14,7 +14,7 @@ use tokio::{net::TcpListener, sync::watch};
 use tonic::{Request, Response, Status};
 
 use super::Admin;
-use crate::{Inventory, Seat};
+use crate::{HostedMember, Inventory};
 
 const WITNESS: u64 = 1;
 const STRAGGLER: u64 = 2;
@@ -61,17 +61,17 @@ impl admin_server::Admin for StandIn {
 
 async fn start(silent_from: u64, answers_from: u64) -> Inventory<()> {
     let witness_calls = watch::Sender::new(0);
-    let mut seats = Vec::new();
+    let mut members = Vec::new();
     for id in [WITNESS, STRAGGLER] {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = Some(listener.local_addr().unwrap().to_string());
         let stand_in = StandIn { id, witness_calls: witness_calls.clone(), silent_from, answers_from };
         let connections = incoming(listener, Security::plaintext());
         tokio::spawn(server().add_service(AdminServer::new(stand_in)).serve_with_incoming(connections));
-        let member = Member { serial: id, name: format!("kv-{id}"), id: Some(id), ..Member::default() };
-        seats.push(Seat { member, address, credentials: None, handle: () });
+        let member = Member { ordinal: id, name: format!("kv-{id}"), id: Some(id), ..Member::default() };
+        members.push(HostedMember { member, address, credentials: None, handle: () });
     }
-    Inventory { record: None, next_serial: 3, authority: None, seats }
+    Inventory { record: None, next_ordinal: 3, authority: None, members }
 }
 
 #[tokio::test]

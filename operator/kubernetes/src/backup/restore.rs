@@ -1,11 +1,12 @@
-//! `spec.restoreFrom`: a group that has never been born waits for a backup instead of starting empty.
+//! `spec.restoreFrom`: a group that has never started waits for a backup instead of starting empty.
 //!
-//! Once its members run and are all blank, the backup is offered to them as their first epoch. The
-//! planner does the rest. After the birth nothing here acts, so the field may stay in the manifest.
+//! Once its members run and are all blank, the backup is put on them as the history of their first epoch.
+//! The planner does the rest. Once that epoch has begun nothing here acts, so the field may stay in the
+//! manifest.
 
 use anyhow::{Context, Result};
 use frappe_backup::{catalogue, split_url};
-use frappe_driver::{Archivist, Event, Offer, Until};
+use frappe_driver::{Event, GroupBackupClient, RestoreHandle, Until};
 use frappe_status::{Draft, Problem, ProblemKind};
 use k8s_openapi::api::core::v1::Secret;
 use kube::Api;
@@ -13,8 +14,12 @@ use kube::Api;
 use super::{Job, access::open_bucket};
 use crate::{objects::Group, resource::RestoreFrom};
 
-/// Returns the offer, and the URL of the backup that it was made from.
-async fn offer(source: RestoreFrom, secrets: Api<Secret>, archivist: Archivist) -> Result<(Offer, String)> {
+/// Prepares the restore. Returns its handle, and the URL of the backup that was chosen.
+async fn prepare(
+    source: RestoreFrom,
+    secrets: Api<Secret>,
+    backup_client: GroupBackupClient,
+) -> Result<(RestoreHandle, String)> {
     let position =
         source.until_position.map(u64::try_from).transpose().context("untilPosition is negative")?;
     let time = source.until_time.map(|time| time.0);
@@ -28,48 +33,48 @@ async fn offer(source: RestoreFrom, secrets: Api<Secret>, archivist: Archivist) 
             chosen.with_context(|| format!("there is no scheduled backup in {}", source.url))?.within(&path);
     }
     let url = bucket.url(&path);
-    let offered = archivist.offer(bucket.download(&path).await?, until).await;
-    Ok((offered.with_context(|| format!("cannot restore {url}"))?, url))
+    let prepared = backup_client.prepare_restore(bucket.download(&path).await?, until).await;
+    Ok((prepared.with_context(|| format!("cannot restore {url}"))?, url))
 }
 
 #[derive(Default)]
 pub struct Restorer {
-    /// What the job and the offer are for: the source, and the number of members.
-    aim: Option<(RestoreFrom, i32)>,
-    job: Job<(Offer, String)>,
-    offered: Option<(Offer, String)>,
+    /// What the restore is being prepared for: the source, and the number of members.
+    wanted: Option<(RestoreFrom, i32)>,
+    job: Job<(RestoreHandle, String)>,
+    prepared: Option<(RestoreHandle, String)>,
     failure: Option<String>,
-    /// Ahead of the stored status if that could not be written.
+    /// The URL is remembered here too, in case the status could not be written.
     restored_from: Option<String>,
 }
 
 impl Restorer {
-    /// The epoch to begin now, if a backup has been offered for this spec.
+    /// The epoch to begin now, if a restore has been prepared for this spec.
     pub fn epoch(&mut self, group: &Group) -> Option<u64> {
-        let aim = group.spec.restore_from.clone().map(|source| (source, group.spec.replicas));
-        if self.aim != aim {
-            *self = Self { aim, ..Self::default() };
+        let wanted = group.spec.restore_from.clone().map(|source| (source, group.spec.replicas));
+        if self.wanted != wanted {
+            *self = Self { wanted, ..Self::default() };
         }
-        self.offered.as_ref().filter(|(offer, _)| offer.is_open()).map(|(offer, _)| offer.epoch)
+        self.prepared.as_ref().filter(|(handle, _)| handle.is_open()).map(|(handle, _)| handle.epoch)
     }
 
-    /// Offers the backup when the time has come, and adds to `draft` how that goes. Returns the
-    /// backup's URL once the group has been born from it.
-    pub fn tend(
+    /// Prepares the restore once the members are there, and adds its progress to `draft`. Returns the
+    /// backup's URL once the group has started from it.
+    pub fn reconcile(
         &mut self,
         draft: &mut Draft,
         secrets: Api<Secret>,
-        archivist: Option<Archivist>,
+        backup_client: Option<GroupBackupClient>,
         events: &mut Vec<Event>,
     ) -> Option<String> {
-        let (source, _) = self.aim.as_ref()?;
+        let (source, _) = self.wanted.as_ref()?;
         if draft.details.epoch != 0 {
             self.job = Job::default();
             self.failure = None;
-            if let Some((offer, url)) =
-                self.offered.take().filter(|(offer, _)| offer.epoch == draft.details.epoch)
+            if let Some((handle, url)) =
+                self.prepared.take().filter(|(handle, _)| handle.epoch == draft.details.epoch)
             {
-                let message = format!("restored {url} through position {}", offer.position);
+                let message = format!("restored {url} through position {}", handle.position);
                 events.push(Event { kind: "Restored", message, failed: false });
                 self.restored_from = Some(url);
             }
@@ -78,15 +83,15 @@ impl Restorer {
 
         if let Some(result) = self.job.collect() {
             self.failure = result.as_ref().err().map(|why| format!("spec.restoreFrom: {why}"));
-            self.offered = result.ok();
-        } else if let Some(archivist) = archivist.filter(Archivist::is_unborn)
-            && self.offered.as_ref().is_none_or(|(offer, _)| !offer.is_open())
+            self.prepared = result.ok();
+        } else if let Some(backup_client) = backup_client.filter(GroupBackupClient::is_unborn)
+            && self.prepared.as_ref().is_none_or(|(handle, _)| !handle.is_open())
             && self.job.may_start()
         {
-            self.offered = None;
-            self.job.start(offer(source.clone(), secrets, archivist));
+            self.prepared = None;
+            self.job.start(prepare(source.clone(), secrets, backup_client));
         }
-        if self.job.is_running() || self.offered.is_some() {
+        if self.job.is_running() || self.prepared.is_some() {
             draft.findings.restoring_from = Some(source.url.clone());
         }
         draft

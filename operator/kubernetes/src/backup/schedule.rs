@@ -10,7 +10,7 @@ use frappe_backup::{
     catalogue::{self, Name},
     split_url,
 };
-use frappe_driver::{Archivist, Event};
+use frappe_driver::{Event, GroupBackupClient};
 use frappe_status::{BackupFailure, BackupStatus, BackupSuccess, Draft, Phase, Problem, ProblemKind};
 use k8s_openapi::{api::core::v1::Secret, jiff::Timestamp};
 use kube::Api;
@@ -50,14 +50,19 @@ struct Outcome {
 }
 
 impl Plan {
-    /// `None` is at once. An attempt is also what reports a schedule that makes no sense.
+    /// When the next backup is due. `None` means at once, also for an invalid schedule, because it is the
+    /// attempt that reports the mistake.
     fn due(&self, last: Option<&BackupSuccess>) -> Option<Timestamp> {
         let name =
             Name::parse(last?.url.strip_prefix(&self.folder)?).filter(|name| name.epoch == self.epoch)?;
         next_after(&self.spec.schedule, name.time).ok()
     }
 
-    async fn attempt(self, secrets: Api<Secret>, archivist: Option<Archivist>) -> Result<Outcome> {
+    async fn attempt(
+        self,
+        secrets: Api<Secret>,
+        backup_client: Option<GroupBackupClient>,
+    ) -> Result<Outcome> {
         let schedule = &self.spec.schedule;
         next_after(schedule, now())?;
         let (bucket, folder) = split_url(&self.folder)?;
@@ -70,8 +75,8 @@ impl Plan {
         let (name, bytes) = match last {
             Some(&(name, bytes)) if next_after(schedule, name.time)? > listed => (name, bytes),
             _ => {
-                let archivist = archivist.context("the operator cannot reach the members")?;
-                self.copy(&archivist, &bucket, &folder, &mut events).await?
+                let backup_client = backup_client.context("the operator cannot reach the members")?;
+                self.copy(&backup_client, &bucket, &folder, &mut events).await?
             }
         };
 
@@ -89,14 +94,14 @@ impl Plan {
     /// Returns the new backup's name and size.
     async fn copy(
         &self,
-        archivist: &Archivist,
+        backup_client: &GroupBackupClient,
         bucket: &Bucket,
         folder: &Path,
         events: &mut Vec<Event>,
     ) -> Result<(Name, u64)> {
         let _permit = UPLOADS.acquire().await?;
         let name = Name { time: now(), epoch: self.epoch };
-        let mut download = archivist.backup().await?;
+        let mut download = backup_client.backup().await?;
         let content = futures::stream::try_unfold(&mut download, |download| async move {
             let piece = download.next().await?;
             ensure!(piece.is_some() || download.summary().head.epoch == name.epoch, "a new epoch has begun");
@@ -120,19 +125,19 @@ impl Plan {
 pub struct Scheduler {
     plan: Option<Plan>,
     job: Job<Outcome>,
-    /// Ahead of the stored status if that could not be written.
+    /// The state of the backups is remembered here too, in case the status could not be written.
     status: Option<BackupStatus>,
 }
 
 impl Scheduler {
     /// Collects what has ended, starts what is due, and adds the state of the backups to `draft`.
-    pub fn tend(
+    pub fn reconcile(
         &mut self,
         group: &Group,
         stored: &GroupStatus,
         draft: &mut Draft,
         secrets: Api<Secret>,
-        archivist: Option<Archivist>,
+        backup_client: Option<GroupBackupClient>,
         events: &mut Vec<Event>,
     ) {
         let Some(spec) = &group.spec.backup else {
@@ -152,7 +157,8 @@ impl Scheduler {
         let folder = format!("{}/{}/{}/", spec.url.trim_end_matches('/'), group.namespace, group.name);
         let plan = Plan { spec: spec.clone(), folder, epoch };
         if self.plan.as_ref() != Some(&plan) {
-            // What is late stays as late as it was.
+            // A backup that is overdue keeps its due time, so that a change of the spec does not hide the
+            // delay.
             let at_once = status.due.map_or(now(), |due| due.min(now()));
             status.due = Some(plan.due(status.last_success.as_ref()).unwrap_or(at_once));
             self.plan = Some(plan.clone());
@@ -172,10 +178,11 @@ impl Scheduler {
             }
             None => {}
         }
-        // After a failure, also when nothing is due: the spec may have been mended since.
+        // After a failure, try again even if no backup is due, because the spec may have been mended
+        // since.
         let wanted = status.consecutive_failures > 0 || status.due.is_some_and(|due| due <= now());
         if wanted && self.job.may_start() {
-            self.job.start(plan.attempt(secrets, archivist));
+            self.job.start(plan.attempt(secrets, backup_client));
         }
         report(status, draft);
     }

@@ -4,23 +4,23 @@
 //! and another operator may be at work, so the API server checks each write's condition: a UID, a
 //! resource version, or that the name is still free.
 
+mod maintenance;
+pub mod members;
 pub mod reads;
-pub mod seats;
-mod upkeep;
 pub mod writes;
 
 use std::{collections::BTreeSet, sync::Arc};
 
-use frappe_driver::{Credentials, HostError, HostResult, Inventory, Seat, Signer, Tls, Wanted};
-use frappe_planner::{BirthRecord, Budget, Id, Serial};
+use frappe_driver::{Credentials, HostError, HostResult, HostedMember, Inventory, Signer, Tls, Wanted};
+use frappe_planner::{BirthRecord, Budget, Id, Ordinal};
 use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Secret};
 use kube::ResourceExt;
 use parking_lot::{Mutex, RwLock};
 use serde_json::json;
 
 use self::{
+    members::{Handle, is_deleting},
     reads::Reads,
-    seats::{Handle, is_deleting},
     writes::{Writer, failed, is_group},
 };
 use crate::{
@@ -29,7 +29,7 @@ use crate::{
         Group, annotation,
         records::{self, State},
     },
-    placement::{Machines, Placement, place},
+    placement::{Nodes, Placement, place},
 };
 
 pub struct Host<'a> {
@@ -37,8 +37,8 @@ pub struct Host<'a> {
     objects: &'a Objects,
     writer: &'a Writer,
     reads: &'a Reads,
-    machines: Option<&'a RwLock<Machines>>,
-    /// As last written, since one pass may move the counter several times.
+    nodes: Option<&'a RwLock<Nodes>>,
+    /// The state record as it was last written, since one pass may move the counter several times.
     state_record: tokio::sync::Mutex<Option<ConfigMap>>,
     state: State,
     /// Why the API server refuses every pod of this spec.
@@ -47,9 +47,9 @@ pub struct Host<'a> {
     authority: Mutex<Option<Arc<Secret>>>,
 }
 
-fn counter(state_record: Option<&ConfigMap>) -> HostResult<Serial> {
+fn counter(state_record: Option<&ConfigMap>) -> HostResult<Ordinal> {
     let state = state_record.map(records::read_state).transpose().map_err(HostError::Failed)?;
-    Ok(state.map_or(0, |state| state.next_serial))
+    Ok(state.map_or(0, |state| state.next_ordinal))
 }
 
 impl<'a> Host<'a> {
@@ -58,22 +58,23 @@ impl<'a> Host<'a> {
         objects: &'a Objects,
         writer: &'a Writer,
         reads: &'a Reads,
-        machines: Option<&'a RwLock<Machines>>,
+        nodes: Option<&'a RwLock<Nodes>>,
     ) -> HostResult<Self> {
         let record = objects.records.get(&group.part("state"));
         let mut state = match record {
             Some(record) => records::read_state(record).map_err(HostError::Failed)?,
-            None => State { next_serial: 0, sidecar_image: group.installation.sidecar_image.clone() },
+            None => State { next_ordinal: 0, sidecar_image: group.installation.sidecar_image.clone() },
         };
         // The counter may have yet to move past the newest claim.
-        let used = objects.claims.keys().chain(objects.pods.keys()).filter_map(|name| group.serial(name));
-        state.next_serial = used.map(|serial| serial.saturating_add(1)).fold(state.next_serial, Serial::max);
+        let used = objects.claims.keys().chain(objects.pods.keys()).filter_map(|name| group.ordinal(name));
+        state.next_ordinal =
+            used.map(|ordinal| ordinal.saturating_add(1)).fold(state.next_ordinal, Ordinal::max);
         let host = Self {
             group,
             objects,
             writer,
             reads,
-            machines,
+            nodes,
             state_record: record.map(|record| (**record).clone()).into(),
             state,
             rejection: None,
@@ -88,11 +89,13 @@ impl<'a> Host<'a> {
         Ok(host)
     }
 
-    /// What an earlier resource of this name takes with it must all go: half of it is no group.
+    /// Fails if the object is being deleted with an earlier resource of this name. Adopting the part that
+    /// is left would make a group with half of its data.
     fn check_kept<K: Kind>(&self, object: &K) -> HostResult {
         if object.owner_references().iter().any(|owner| is_group(owner) && owner.uid != self.group.owner.uid)
         {
-            let (kind, name) = (K::kind(&()), object.name_any());
+            let kind = K::kind(&());
+            let name = object.name_any();
             return Err(HostError::Failed(format!(
                 "waiting for {kind} {name} of an earlier group to be deleted"
             )));
@@ -129,13 +132,13 @@ impl<'a> Host<'a> {
 
     /// Asks whether pods of this spec are well-formed, before any member is stopped to make one. An
     /// admission policy refuses with the same codes and may relent, so a rejection is worth asking again.
-    pub async fn rehearse_pod(&mut self) -> HostResult {
-        let pod = self.group.pod(&self.group.part(self.state.next_serial), "", &self.state.sidecar_image);
-        match self.writer.rehearse(&pod).await {
+    pub async fn dry_run_pod(&mut self) -> HostResult {
+        let pod = self.group.pod(&self.group.part(self.state.next_ordinal), "", &self.state.sidecar_image);
+        match self.writer.dry_run(&pod).await {
             Err(kube::Error::Api(status)) if matches!(status.code, 400 | 422) => {
                 self.rejection = Some(format!("Kubernetes refuses the pod: {}", status.message));
             }
-            // The pod was not judged, so an earlier rejection stands.
+            // The API server did not check the pod, so an earlier rejection stands.
             Err(kube::Error::Api(status)) if matches!(status.code, 401 | 429 | 500..) => {}
             // Any other refusal, such as a quota's, is for the real attempt to report.
             Ok(()) | Err(kube::Error::Api(_)) => self.rejection = None,
@@ -149,13 +152,13 @@ impl<'a> Host<'a> {
     }
 
     async fn placement(&self, handle: &Handle) -> HostResult<Placement> {
-        let Some(machines) = self.machines else { return Ok(Placement::default()) };
+        let Some(nodes) = self.nodes else { return Ok(Placement::default()) };
         let affinity = match handle.claim.as_ref().and_then(|claim| claim.spec.as_ref()?.volume_name.as_ref())
         {
             Some(volume) => self.reads.affinity(self.writer, volume).await?,
             None => None,
         };
-        Ok(place(&machines.read(), handle.node_name(), affinity.as_ref()))
+        Ok(place(&nodes.read(), handle.node_name(), affinity.as_ref()))
     }
 
     async fn own_secret(&self, name: &str) -> HostResult<Option<Arc<Secret>>> {
@@ -170,22 +173,22 @@ impl<'a> Host<'a> {
     async fn store_secret(&self, seen: Option<&Secret>, wanted: &Secret) -> HostResult {
         self.reads.forget_secret(&wanted.name_any());
         match seen {
-            Some(seen) => self.writer.swap(seen, json!(wanted)).await.map(drop),
+            Some(seen) => self.writer.patch_if_unchanged(seen, json!(wanted)).await.map(drop),
             None => self.writer.create(wanted).await.map(drop),
         }
     }
 
-    /// Moves the counter past `serial`, unless it is already. No member starts or is deleted before that.
-    async fn use_up(&self, serial: Serial) -> HostResult {
+    /// Moves the counter past `ordinal`, unless it is already. No member starts or is deleted before that.
+    async fn advance_counter(&self, ordinal: Ordinal) -> HostResult {
         let mut record = self.state_record.lock().await;
-        if counter(record.as_ref())? > serial {
+        if counter(record.as_ref())? > ordinal {
             return Ok(());
         }
-        let next_serial = self.state.next_serial.max(serial.saturating_add(1));
+        let next_ordinal = self.state.next_ordinal.max(ordinal.saturating_add(1));
         let next =
-            self.group.state_record(&State { next_serial, sidecar_image: self.state.sidecar_image.clone() });
+            self.group.state_record(&State { next_ordinal, sidecar_image: self.state.sidecar_image.clone() });
         *record = Some(match &*record {
-            Some(seen) => self.writer.swap(seen, json!({"data": next.data})).await?,
+            Some(seen) => self.writer.patch_if_unchanged(seen, json!({"data": next.data})).await?,
             None => self.writer.create(&next).await?,
         });
         Ok(())
@@ -200,19 +203,20 @@ impl frappe_driver::Host for Host<'_> {
     type Handle = Handle;
 
     async fn inventory(&self) -> HostResult<Inventory<Handle>> {
-        let (group, objects) = (self.group, self.objects);
+        let group = self.group;
+        let objects = self.objects;
         let revision = self.rejection.is_none().then(|| group.revision(&self.state.sidecar_image));
         let names = objects.claims.keys().chain(objects.pods.keys());
-        let mut seats = Vec::new();
-        for serial in names.filter_map(|name| group.serial(name)).collect::<BTreeSet<_>>() {
-            let name = group.part(serial);
+        let mut members = Vec::new();
+        for ordinal in names.filter_map(|name| group.ordinal(name)).collect::<BTreeSet<_>>() {
+            let name = group.part(ordinal);
             let handle = self.handle(&name);
             if handle.live_pod().is_none() && handle.live_claim().is_none() {
                 continue;
             }
             let secret = self.own_secret(&records::credentials_name(&name)).await?;
-            seats.push(Seat {
-                member: handle.member(group, serial, revision.as_deref(), self.placement(&handle).await?),
+            members.push(HostedMember {
+                member: handle.member(group, ordinal, revision.as_deref(), self.placement(&handle).await?),
                 address: handle.peer_address(),
                 credentials: secret.and_then(|secret| records::read_credentials(&secret)),
                 handle,
@@ -223,53 +227,54 @@ impl frappe_driver::Host for Host<'_> {
         self.authority.lock().clone_from(&authority);
         Ok(Inventory {
             record: birth.transpose().map_err(HostError::Failed)?,
-            next_serial: self.state.next_serial,
+            next_ordinal: self.state.next_ordinal,
             authority: authority.and_then(|secret| records::read_authority(&secret)),
-            seats,
+            members,
         })
     }
 
     /// The claim comes before the counter, so that a crash or a quota between the two writes uses up
     /// no name and undoes no work. Until the counter has moved, the claim itself holds the name.
-    async fn create(&self, serial: Serial) -> HostResult {
+    async fn create(&self, ordinal: Ordinal) -> HostResult {
         self.check_accepted()?;
         let record =
             self.writer.api::<ConfigMap>().get_opt(&self.group.part("state")).await.map_err(failed)?;
         record.iter().try_for_each(|record| self.writer.check_ours(record))?;
-        if serial < counter(record.as_ref())?.max(self.state.next_serial) {
+        if ordinal < counter(record.as_ref())?.max(self.state.next_ordinal) {
             return Err(HostError::Stale);
         }
         *self.state_record.lock().await = record;
-        self.writer.create(&self.group.claim(&self.group.part(serial))).await?;
-        self.use_up(serial).await
+        self.writer.create(&self.group.claim(&self.group.part(ordinal))).await?;
+        self.advance_counter(ordinal).await
     }
 
-    async fn start(&self, seat: &Seat<Handle>) -> HostResult {
+    async fn start(&self, hosted: &HostedMember<Handle>) -> HostResult {
         self.check_accepted()?;
-        let name = &seat.member.name;
-        let claim_uid = seat.handle.live_claim().and_then(ResourceExt::uid).ok_or(HostError::Stale)?;
-        self.use_up(seat.member.serial).await?;
+        let name = &hosted.member.name;
+        let claim_uid = hosted.handle.live_claim().and_then(ResourceExt::uid).ok_or(HostError::Stale)?;
+        self.advance_counter(hosted.member.ordinal).await?;
         // If the Secret has been deleted, the pod waits for it: notice that on the next pass.
         self.reads.forget_secret(&records::credentials_name(name));
         self.writer.create(&self.group.pod(name, &claim_uid, &self.state.sidecar_image)).await.map(drop)
     }
 
-    async fn stop(&self, seat: &Seat<Handle>) -> HostResult {
-        match seat.handle.live_pod() {
+    async fn stop(&self, hosted: &HostedMember<Handle>) -> HostResult {
+        match hosted.handle.live_pod() {
             Some(pod) => self.writer.delete(pod, false).await,
             None => Ok(()),
         }
     }
 
-    async fn record_id(&self, seat: &Seat<Handle>, id: Id) -> HostResult {
-        let claim = seat.handle.live_claim().filter(|_| seat.member.id.is_none()).ok_or(HostError::Stale)?;
+    async fn record_id(&self, hosted: &HostedMember<Handle>, id: Id) -> HostResult {
+        let claim =
+            hosted.handle.live_claim().filter(|_| hosted.member.id.is_none()).ok_or(HostError::Stale)?;
         let patch = json!({"metadata": {"annotations": {annotation::ID: records::format_id(id)}}});
-        self.writer.swap(claim, patch).await.map(drop)
+        self.writer.patch_if_unchanged(claim, patch).await.map(drop)
     }
 
-    async fn mark_retiring(&self, seat: &Seat<Handle>) -> HostResult {
+    async fn mark_retiring(&self, hosted: &HostedMember<Handle>) -> HostResult {
         let patch = json!({"metadata": {"annotations": {annotation::RETIRING: "true"}}});
-        match (&seat.handle.claim, &seat.handle.pod) {
+        match (&hosted.handle.claim, &hosted.handle.pod) {
             (Some(claim), _) => self.writer.patch(&**claim, patch).await.map(drop),
             (None, Some(pod)) => self.writer.patch(&**pod, patch).await.map(drop),
             (None, None) => Err(HostError::Stale),
@@ -278,19 +283,19 @@ impl frappe_driver::Host for Host<'_> {
 
     /// The claim's deletion is asked for first, since it carries the check. Kubernetes holds it back
     /// until the pod is gone, and then collects the Secret. A recorded id never changes.
-    async fn delete(&self, seat: &Seat<Handle>) -> HostResult {
-        self.use_up(seat.member.serial).await?;
-        if let Some(claim) = seat.handle.live_claim() {
-            self.writer.delete(claim, seat.member.id.is_none()).await?;
+    async fn delete(&self, hosted: &HostedMember<Handle>) -> HostResult {
+        self.advance_counter(hosted.member.ordinal).await?;
+        if let Some(claim) = hosted.handle.live_claim() {
+            self.writer.delete(claim, hosted.member.id.is_none()).await?;
         }
-        self.stop(seat).await
+        self.stop(hosted).await
     }
 
-    async fn record_birth(&self, birth: &BirthRecord, claims: &[Serial]) -> HostResult {
+    async fn record_birth(&self, birth: &BirthRecord, claims: &[Ordinal]) -> HostResult {
         let found = self.writer.list::<PersistentVolumeClaim>().await?;
         let live = found.iter().filter(|(_, claim)| !is_deleting(&***claim));
-        let mut serials = live.filter_map(|(name, _)| self.group.serial(name));
-        if serials.any(|serial| !claims.contains(&serial)) {
+        let mut ordinals = live.filter_map(|(name, _)| self.group.ordinal(name));
+        if ordinals.any(|ordinal| !claims.contains(&ordinal)) {
             return Err(HostError::Stale);
         }
         self.writer.create(&self.group.birth_record(birth)).await.map(drop)
@@ -302,11 +307,14 @@ impl frappe_driver::Host for Host<'_> {
             records::read_birth(record).is_ok_and(|old| old.birth.epoch == replaces)
         };
         let seen = records.get(&self.group.part("birth")).filter(is_it).ok_or(HostError::Stale)?;
-        self.writer.swap(&**seen, json!({"data": self.group.birth_record(birth).data})).await.map(drop)
+        self.writer
+            .patch_if_unchanged(&**seen, json!({"data": self.group.birth_record(birth).data}))
+            .await
+            .map(drop)
     }
 
     async fn protect(&self, budget: &Budget) -> HostResult {
-        self.keep_budget(budget).await
+        self.maintain_budget(budget).await
     }
 
     async fn store_authority(&self, previous: Option<&str>, text: &str) -> HostResult {
@@ -317,13 +325,17 @@ impl frappe_driver::Host for Host<'_> {
         self.store_secret(seen.as_deref(), &self.group.authority(text)).await
     }
 
-    async fn store_credentials(&self, seat: &Seat<Handle>, credentials: &Credentials) -> HostResult {
+    async fn store_credentials(
+        &self,
+        hosted: &HostedMember<Handle>,
+        credentials: &Credentials,
+    ) -> HostResult {
         // With its claim gone, the Secret would be collected at once.
-        let Some(claim) = &seat.handle.claim else { return Ok(()) };
+        let Some(claim) = &hosted.handle.claim else { return Ok(()) };
         let wanted = self.group.credentials(claim, credentials);
         self.store_secret(self.own_secret(&wanted.name_any()).await?.as_deref(), &wanted).await?;
         // Left alone, the kubelet takes a minute or more to refresh a mounted Secret.
-        if let Some(pod) = seat.handle.live_pod() {
+        if let Some(pod) = hosted.handle.live_pod() {
             let stamp = crc32c::crc32c(format!("{}{}", credentials.ca, credentials.certificate).as_bytes());
             let patch =
                 json!({"metadata": {"annotations": {annotation::CREDENTIALS: format!("{stamp:08x}")}}});

@@ -11,7 +11,7 @@ use kube::{
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
-use super::seats::is_deleting;
+use super::members::is_deleting;
 use crate::{
     cache::{Key, Kind, Named, Objects},
     metrics::Metrics,
@@ -80,14 +80,14 @@ impl Writer {
     }
 
     /// Replaces what the cache may have yet to show of earlier writes with what the API server has.
-    pub async fn freshen(&self, objects: &mut Objects) -> HostResult {
+    pub async fn refresh(&self, objects: &mut Objects) -> HostResult {
         tokio::try_join!(
-            self.freshen_kind(&mut objects.pods),
-            self.freshen_kind(&mut objects.claims),
-            self.freshen_kind(&mut objects.records),
-            self.freshen_kind(&mut objects.services),
-            self.freshen_kind(&mut objects.budgets),
-            self.freshen_kind(&mut objects.policies),
+            self.refresh_kind(&mut objects.pods),
+            self.refresh_kind(&mut objects.claims),
+            self.refresh_kind(&mut objects.records),
+            self.refresh_kind(&mut objects.services),
+            self.refresh_kind(&mut objects.budgets),
+            self.refresh_kind(&mut objects.policies),
         )?;
         // A member is replaced for having no claim, so one watch being ahead of another must not say so.
         let orphan = |(name, pod): (&String, &Arc<Pod>)| {
@@ -101,7 +101,7 @@ impl Writer {
         Ok(())
     }
 
-    async fn freshen_kind<K: Kind>(&self, cached: &mut Named<K>) -> HostResult {
+    async fn refresh_kind<K: Kind>(&self, cached: &mut Named<K>) -> HostResult {
         if !self.caught_up.lock().contains(&TypeId::of::<K>()) {
             let listed = self.list::<K>().await?;
             let version = |object: &Arc<K>| object.resource_version();
@@ -132,14 +132,15 @@ impl Writer {
         if found.labels().get(label::GROUP) == Some(&self.key.name) {
             return Ok(());
         }
-        let (kind, name) = (K::kind(&()), found.name_any());
+        let kind = K::kind(&());
+        let name = found.name_any();
         Err(HostError::Failed(format!(
             "{kind} {name} exists and is not this group's; delete it, or rename the group"
         )))
     }
 
-    /// Has the API server judge an object without storing it.
-    pub async fn rehearse<K: Kind>(&self, object: &K) -> kube::Result<()> {
+    /// Has the API server check an object without storing it.
+    pub async fn dry_run<K: Kind>(&self, object: &K) -> kube::Result<()> {
         self.api().create(&PostParams { dry_run: true, ..Default::default() }, object).await.map(drop)
     }
 
@@ -161,7 +162,7 @@ impl Writer {
     }
 
     /// Merges `patch` only if the object has not changed at all since it was seen.
-    pub async fn swap<K: Kind>(&self, seen: &K, mut patch: Value) -> HostResult<K> {
+    pub async fn patch_if_unchanged<K: Kind>(&self, seen: &K, mut patch: Value) -> HostResult<K> {
         patch["metadata"]["resourceVersion"] = json!(seen.resource_version());
         self.patch(seen, patch).await
     }
@@ -174,7 +175,9 @@ impl Writer {
         self.write::<K>().delete_opt(&seen.name_any(), &params).await.map(drop).map_err(stale_or_failed)
     }
 
-    /// Creates the object, or puts right the annotations and the fields of its spec that differ.
+    /// Creates the object, or corrects the annotations and the fields of its spec that differ. It uses a
+    /// merge patch, because server-side apply would keep a Service port that an earlier release wrote
+    /// after the spec has dropped it.
     pub async fn ensure<K: Kind>(&self, seen: &Named<K>, wanted: &K) -> HostResult {
         let Some(found) = seen.get(&wanted.name_any()) else {
             return self.create(wanted).await.map(drop);
@@ -193,7 +196,7 @@ impl Writer {
             return Ok(());
         }
         others.extend(owner);
-        self.swap(seen, json!({"metadata": {"ownerReferences": others}})).await.map(drop)
+        self.patch_if_unchanged(seen, json!({"metadata": {"ownerReferences": others}})).await.map(drop)
     }
 }
 

@@ -11,7 +11,7 @@ pub mod records;
 
 use std::collections::BTreeMap;
 
-use frappe_planner::{Serial, Spec};
+use frappe_planner::{Ordinal, Spec};
 use k8s_openapi::{
     api::{core::v1::PersistentVolumeClaim, policy::v1::PodDisruptionBudget},
     apimachinery::pkg::apis::meta::v1::{ObjectMeta, OwnerReference},
@@ -69,7 +69,7 @@ pub struct Installation {
     pub ipv6: bool,
 }
 
-/// One generation of a resource whose values make sense.
+/// A resource whose spec has been checked.
 pub struct Group {
     pub name: String,
     pub namespace: String,
@@ -144,13 +144,13 @@ impl Group {
     }
 
     /// The inverse of [`Self::part`] for members.
-    pub fn serial(&self, member: &str) -> Option<Serial> {
-        let serial = member.strip_prefix(&self.name)?.strip_prefix('-')?.parse().ok()?;
-        (self.part(serial) == member).then_some(serial)
+    pub fn ordinal(&self, member: &str) -> Option<Ordinal> {
+        let ordinal = member.strip_prefix(&self.name)?.strip_prefix('-')?.parse().ok()?;
+        (self.part(ordinal) == member).then_some(ordinal)
     }
 
     /// The owner of claims, records and the authority.
-    pub fn keeper(&self) -> Option<&OwnerReference> {
+    pub fn data_owner(&self) -> Option<&OwnerReference> {
         (self.spec.storage.when_deleted == WhenDeleted::Delete).then_some(&self.owner)
     }
 
@@ -174,7 +174,7 @@ impl Group {
     pub fn claim(&self, member: &str) -> PersistentVolumeClaim {
         let storage = &self.spec.storage;
         typed(json!({
-            "metadata": self.member_metadata(member, member, self.keeper()),
+            "metadata": self.member_metadata(member, member, self.data_owner()),
             "spec": {
                 "accessModes": ["ReadWriteOnce"],
                 "storageClassName": storage.storage_class_name,
@@ -217,11 +217,11 @@ pub mod tests {
     }
 
     #[test]
-    fn only_a_members_own_name_has_a_serial() {
+    fn only_a_members_own_name_has_an_ordinal() {
         let group = group(json!({}));
-        assert_eq!(group.serial("kv-12"), Some(12));
+        assert_eq!(group.ordinal("kv-12"), Some(12));
         for name in ["kv", "kv-", "kv-01", "kv-+1", "kv-1-1", "kv-birth", "kvs-1"] {
-            assert_eq!(group.serial(name), None, "{name}");
+            assert_eq!(group.ordinal(name), None, "{name}");
         }
     }
 

@@ -11,7 +11,8 @@ impl Group {
         let containers = self.spec.template.spec.iter().flat_map(|spec| &spec.containers);
         let mut ports = Vec::<Value>::new();
         for port in containers.flat_map(|container| container.ports.iter().flatten()) {
-            let (number, protocol) = (port.container_port, port.protocol.as_deref().unwrap_or("TCP"));
+            let number = port.container_port;
+            let protocol = port.protocol.as_deref().unwrap_or("TCP");
             if ports.iter().any(|other| other["port"] == number && other["protocol"] == protocol) {
                 continue;
             }

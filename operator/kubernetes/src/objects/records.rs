@@ -7,7 +7,7 @@
 use std::str::FromStr;
 
 use frappe_driver::Credentials;
-use frappe_planner::{Birth, BirthRecord, Id, Serial};
+use frappe_planner::{Birth, BirthRecord, Id, Ordinal};
 use frappe_transport::{CERTIFICATE_FILE, KEY_FILE, ROOTS_FILE};
 use k8s_openapi::{
     ByteString,
@@ -23,7 +23,7 @@ const FORMAT: &str = "1";
 const AUTHORITY_KEY: &str = "authority";
 
 pub struct State {
-    pub next_serial: Serial,
+    pub next_ordinal: Ordinal,
     pub sidecar_image: String,
 }
 
@@ -40,7 +40,8 @@ pub fn parse_id(text: &str) -> Option<Id> {
 }
 
 fn field<T>(record: &ConfigMap, key: &str, parse: impl Fn(&str) -> Option<T>) -> Result<T, String> {
-    let (name, get) = (record.name_any(), |key| record.data.as_ref()?.get(key));
+    let name = record.name_any();
+    let get = |key| record.data.as_ref()?.get(key);
     match get("format") {
         Some(format) if format != FORMAT => {
             Err(format!("ConfigMap {name} has format {format}, and this operator reads {FORMAT}; upgrade it"))
@@ -70,7 +71,7 @@ pub fn read_birth(record: &ConfigMap) -> Result<BirthRecord, String> {
 
 pub fn read_state(record: &ConfigMap) -> Result<State, String> {
     Ok(State {
-        next_serial: field(record, "nextMember", plain)?,
+        next_ordinal: field(record, "nextMember", plain)?,
         sidecar_image: field(record, "sidecarImage", plain)?,
     })
 }
@@ -103,7 +104,7 @@ fn secret(metadata: ObjectMeta, files: &[(&str, &str)]) -> Secret {
 impl Group {
     pub fn birth_record(&self, BirthRecord { birth, left_behind }: &BirthRecord) -> ConfigMap {
         typed(json!({
-            "metadata": self.metadata(&self.part("birth"), self.keeper()),
+            "metadata": self.metadata(&self.part("birth"), self.data_owner()),
             "data": {
                 "format": FORMAT,
                 "epoch": birth.epoch.to_string(),
@@ -118,17 +119,17 @@ impl Group {
 
     pub fn state_record(&self, state: &State) -> ConfigMap {
         typed(json!({
-            "metadata": self.metadata(&self.part("state"), self.keeper()),
+            "metadata": self.metadata(&self.part("state"), self.data_owner()),
             "data": {
                 "format": FORMAT,
-                "nextMember": state.next_serial.to_string(),
+                "nextMember": state.next_ordinal.to_string(),
                 "sidecarImage": state.sidecar_image,
             },
         }))
     }
 
     pub fn authority(&self, text: &str) -> Secret {
-        secret(self.metadata(&self.part("authority"), self.keeper()), &[(AUTHORITY_KEY, text)])
+        secret(self.metadata(&self.part("authority"), self.data_owner()), &[(AUTHORITY_KEY, text)])
     }
 
     pub fn credentials(&self, claim: &PersistentVolumeClaim, credentials: &Credentials) -> Secret {

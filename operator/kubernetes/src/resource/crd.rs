@@ -68,7 +68,8 @@ fn add_rules(root: &mut Value) {
         "the name must not end in -leader or -peers, as the Services of another group do",
     );
 
-    let (members, voters) = (frappe_planner::MAX_MEMBERS, frappe_planner::MAX_VOTERS);
+    let members = frappe_planner::MAX_MEMBERS;
+    let voters = frappe_planner::MAX_VOTERS;
     let range = |low, high| format!("self >= {low} && self <= {high}");
     rule(root, "spec.replicas", &range(0, members), &format!("replicas must be from 0 to {members}"));
     rule(root, "spec.maxVoters", &range(1, voters), &format!("maxVoters must be from 1 to {voters}"));

@@ -62,7 +62,7 @@ pub struct GroupSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub feature_level: Option<i32>,
     /// Set and removed by `frappe restore` and `frappe recover`. A later epoch than the present one
-    /// begins once they have put its history on sound members, which are added if there are none.
+    /// begins once they have put its history on usable members, which are added if there are none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub begin_epoch: Option<i64>,
     /// Each member's volume. A change of size or class replaces the members.
@@ -83,8 +83,8 @@ pub struct GroupSpec {
     /// Scheduled backups to an S3 bucket.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub backup: Option<Backup>,
-    /// A backup that a new group starts from, instead of starting empty. It means nothing to a group
-    /// that has been born, so it may stay here.
+    /// A backup that a new group starts from, instead of starting empty. It means nothing to a group that
+    /// has already started, so it may stay here.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub restore_from: Option<RestoreFrom>,
 }

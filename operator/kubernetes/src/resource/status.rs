@@ -42,7 +42,7 @@ pub struct GroupStatus {
     pub ready_replicas: i32,
     /// The label selector of the group's pods, for autoscalers.
     pub selector: String,
-    /// When this history began: the first part of every cursor. 0 before the group's birth.
+    /// When this history began: the first part of every cursor. 0 before the group first starts.
     pub epoch: i64,
     /// The position of the last committed command, refreshed every ten seconds.
     pub committed: i64,
@@ -50,9 +50,9 @@ pub struct GroupStatus {
     pub members: Vec<MemberStatus>,
     /// The live branches of the log, parents first. There are several only during a change of voters.
     pub branches: Vec<BranchStatus>,
-    /// How the backups of spec.backup stand.
+    /// The state of the backups that spec.backup schedules.
     pub backup: Option<BackupStatus>,
-    /// The backup that the group was born from, by spec.restoreFrom.
+    /// The backup that the group started from, by spec.restoreFrom.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub restored_from: Option<String>,
     /// Ready, Available, Reconciling and Stalled, BackupFailed while it is true, and any warning that a
@@ -60,7 +60,7 @@ pub struct GroupStatus {
     pub conditions: Vec<Condition>,
 }
 
-/// In whole seconds, as the API server keeps it.
+/// The time in whole seconds, as the API server keeps it.
 pub(crate) fn now() -> Timestamp {
     Timestamp::from_second(Timestamp::now().as_second()).unwrap_or_default()
 }
@@ -146,14 +146,14 @@ impl GroupStatus {
         self.conditions.iter().any(|condition| condition.type_ == kind && condition.status == "True")
     }
 
-    /// Without the figures that move with every command.
-    pub(crate) fn gist(&self) -> Self {
-        let mut gist = Self { committed: 0, ..self.clone() };
-        for member in &mut gist.members {
+    /// The status without the counters that move with every command.
+    pub(crate) fn without_counters(&self) -> Self {
+        let mut without_counters = Self { committed: 0, ..self.clone() };
+        for member in &mut without_counters.members {
             member.lag = None;
             member.transfer.iter_mut().for_each(|transfer| transfer.received_bytes = 0);
         }
-        gist
+        without_counters
     }
 
     /// The same status in the form that the command line shows.
@@ -288,6 +288,6 @@ mod tests {
         busy.details.committed += 1;
         let later = first.after_pass("kv", 1, busy);
         assert_ne!(later, first);
-        assert_eq!(later.gist(), first.gist());
+        assert_eq!(later.without_counters(), first.without_counters());
     }
 }

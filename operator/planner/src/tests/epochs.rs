@@ -7,7 +7,8 @@ const EPOCH: u64 = 1 << 50;
 
 /// A ready group of three, whose first two members offer an epoch that the spec names.
 fn offering() -> (Spec, View) {
-    let (mut world, mut planner) = (World::new(3), Planner::default());
+    let mut world = World::new(3);
+    let mut planner = Planner::default();
     let ready = (0..1000).any(|_| {
         let view = world.view();
         let plan = planner.plan(&world.spec, &SpreadOverZones, &view);
@@ -17,12 +18,17 @@ fn offering() -> (Spec, View) {
     });
     assert!(ready);
     let mut view = world.view();
-    let (voters, replaces) = (vec![view.heard[&0].id, view.heard[&1].id], view.epoch());
+    let voters = vec![view.observations[&0].id, view.observations[&1].id];
+    let replaces = view.epoch();
     let birth = Birth { epoch: EPOCH, leader: voters[0], voters, heir_of: replaces, ..Birth::default() };
-    for heard in view.heard.values_mut().take(2) {
-        heard.offer =
-            Some(Offer { birth: birth.clone(), replaces, only_without_quorum: false, given_up: vec![] });
-        heard.staged_epoch = EPOCH;
+    for observation in view.observations.values_mut().take(2) {
+        observation.prepared_restore = Some(PreparedRestore {
+            birth: birth.clone(),
+            replaces,
+            only_without_quorum: false,
+            given_up: vec![],
+        });
+        observation.staged_epoch = EPOCH;
     }
     (Spec { begin_epoch: Some(EPOCH), ..world.spec.clone() }, view)
 }
@@ -38,9 +44,12 @@ fn recorded(spec: &Spec, view: &View) -> Option<BirthRecord> {
     })
 }
 
-fn with_offers(view: &View, change: impl Fn(&mut Offer)) -> View {
+fn with_offers(view: &View, change: impl Fn(&mut PreparedRestore)) -> View {
     let mut view = view.clone();
-    view.heard.values_mut().filter_map(|heard| heard.offer.as_mut()).for_each(change);
+    view.observations
+        .values_mut()
+        .filter_map(|observation| observation.prepared_restore.as_mut())
+        .for_each(change);
     view
 }
 
@@ -51,18 +60,21 @@ fn an_epoch_begins_only_if_the_spec_names_it_and_all_its_voters_offer_it() {
     for begin_epoch in [None, Some(EPOCH + 1)] {
         assert_eq!(recorded(&Spec { begin_epoch, ..spec.clone() }, &view), None);
     }
-    assert_eq!(recorded(&spec, &with_offers(&view, |offer| offer.replaces += 1)), None);
-    view.heard.get_mut(&1).unwrap().offer = None;
+    assert_eq!(recorded(&spec, &with_offers(&view, |prepared_restore| prepared_restore.replaces += 1)), None);
+    view.observations.get_mut(&1).unwrap().prepared_restore = None;
     assert_eq!(recorded(&spec, &view), None);
 }
 
 #[test]
 fn a_recovery_is_refused_while_there_is_a_quorum() {
     let (spec, view) = offering();
-    let mut view = with_offers(&view, |offer| offer.only_without_quorum = true);
+    let mut view = with_offers(&view, |prepared_restore| prepared_restore.only_without_quorum = true);
     assert_eq!(recorded(&spec, &view), None);
     assert!(plan(&spec, &view).report.headline().blocked.unwrap().contains("the quorum is back"));
-    view.heard.values_mut().flat_map(|heard| &mut heard.branches).for_each(|branch| branch.quorum = false);
+    view.observations
+        .values_mut()
+        .flat_map(|observation| &mut observation.branches)
+        .for_each(|branch| branch.quorum = false);
     assert!(recorded(&spec, &view).is_some());
 }
 
@@ -70,13 +82,14 @@ fn a_recovery_is_refused_while_there_is_a_quorum() {
 fn a_member_drops_its_history_only_once_the_new_one_is_on_its_volume_or_in_use() {
     let (spec, mut view) = offering();
     let introduced = |view: &View| -> Vec<_> {
-        let serial =
-            |step: Step| if let Action::Introduce(serial, _) = step.action { Some(serial) } else { None };
-        plan(&spec, view).steps.into_iter().filter_map(serial).collect()
+        let ordinal =
+            |step: Step| if let Action::Introduce(ordinal, _) = step.action { Some(ordinal) } else { None };
+        plan(&spec, view).steps.into_iter().filter_map(ordinal).collect()
     };
     view.record = recorded(&spec, &view);
     assert_eq!(introduced(&view), [0, 1]);
-    let (birth, first) = (view.birth().cloned(), view.heard.get_mut(&0).unwrap());
+    let birth = view.birth().cloned();
+    let first = view.observations.get_mut(&0).unwrap();
     (first.birth, first.branches[0].generation) = (birth, 1);
     assert_eq!(introduced(&view), [1, 2]);
 }
@@ -84,20 +97,23 @@ fn a_member_drops_its_history_only_once_the_new_one_is_on_its_volume_or_in_use()
 #[test]
 fn only_a_silent_member_that_the_user_gave_up_is_left_behind() {
     let (spec, mut view) = offering();
-    let (name, id) = (view.members[2].name.clone(), view.members[2].id.unwrap());
+    let name = view.members[2].name.clone();
+    let id = view.members[2].id.unwrap();
     let left = |view: &View, given_up: &[String]| {
-        recorded(&spec, &with_offers(view, |offer| offer.given_up = given_up.into())).unwrap().left_behind
+        recorded(&spec, &with_offers(view, |prepared_restore| prepared_restore.given_up = given_up.into()))
+            .unwrap()
+            .left_behind
     };
     let given_up = [name];
     assert!(left(&view, &given_up).is_empty());
-    view.heard.remove(&2);
+    view.observations.remove(&2);
     assert_eq!((left(&view, &[]), left(&view, &given_up)), (vec![], vec![id]));
 }
 
 #[test]
 fn a_restored_claim_without_its_id_is_not_taken_for_an_empty_one() {
     let (spec, mut view) = offering();
-    view.heard.clear();
+    view.observations.clear();
     view.members.iter_mut().for_each(|member| (member.id, member.volume) = (None, Volume::Outdated));
     for record in [view.record.clone(), None] {
         let steps = plan(&spec, &View { record, ..view.clone() }).steps;
@@ -108,7 +124,9 @@ fn a_restored_claim_without_its_id_is_not_taken_for_an_empty_one() {
 #[test]
 fn a_member_is_added_for_a_recovery_from_a_damaged_survivor_only_on_request() {
     let (spec, mut view) = offering();
-    view.heard = [(0, Heard { state: State::Damaged, id: view.heard[&0].id, ..Heard::default() })].into();
+    view.observations =
+        [(0, Observation { state: State::Damaged, id: view.observations[&0].id, ..Observation::default() })]
+            .into();
     let adds =
         |spec: &Spec| plan(spec, &view).steps.iter().any(|step| matches!(step.action, Action::Create(_)));
     assert!(adds(&spec));

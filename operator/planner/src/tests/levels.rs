@@ -23,7 +23,7 @@ fn a_new_group_reaches_its_level_before_it_is_first_ready() {
 fn the_level_rises_only_when_a_rollout_has_reached_every_member() {
     let mut story = Story::ready(3, of_the_first_release);
     story.world.template = 1;
-    while story.world.machines.values().any(|machine| machine.template == 0) {
+    while story.world.pods.values().any(|pod| pod.template == 0) {
         story.pass();
         assert_eq!(story.world.chain.last().unwrap().level, 1);
     }
@@ -37,11 +37,11 @@ fn a_silent_idle_member_keeps_the_level_from_rising() {
         with_spares(world);
         world.spec.feature_level = Some(1);
     });
-    story.world.machine(4).frozen = true;
+    story.world.pod(4).frozen = true;
     story.world.spec.feature_level = None;
     story.run(100);
     assert_eq!(story.report.feature_level, Some(1));
-    story.world.machine(4).frozen = false;
+    story.world.pod(4).frozen = false;
     story.settle();
     assert_eq!(story.report.feature_level, Some(2));
 }

@@ -3,8 +3,8 @@
 use super::story::{Story, with_spares};
 use crate::*;
 
-fn set_frozen(story: &mut Story, serials: &[Serial], frozen: bool) {
-    serials.iter().for_each(|&serial| story.world.machine(serial).frozen = frozen);
+fn set_frozen(story: &mut Story, ordinals: &[Ordinal], frozen: bool) {
+    ordinals.iter().for_each(|&ordinal| story.world.pod(ordinal).frozen = frozen);
 }
 
 #[test]

@@ -10,7 +10,7 @@ const PLANNED_CHANGES: [fn(&mut World); 5] = [
     |world| world.spec.replace = vec!["m0".into(), "m1".into(), "m2".into()],
     |world| world.storage = 1,
     |world| world.spec.replicas = 5,
-    |world| world.machine(1).member.node = Node::Cordoned,
+    |world| world.pod(1).member.node = Node::Cordoned,
     |world| world.template = 1,
 ];
 
@@ -51,7 +51,7 @@ fn newcomers_that_finish_at_different_times_get_their_votes_in_one_recon() {
         let mut story = with_long_transfers();
         change(&mut story.world);
         story.pass();
-        story.world.machine(3).transfer_ticks = Some(1);
+        story.world.pod(3).transfer_ticks = Some(1);
         story.run(590);
         assert_untouched(&story);
         story.settle();
@@ -85,7 +85,7 @@ fn reverting_the_spec_removes_the_newcomers_within_seconds() {
         story.world.spec = Spec::new(3);
         story.world.storage = 0;
         story.world.template = 0;
-        story.world.machine(1).member.node = Node::Up;
+        story.world.pod(1).member.node = Node::Up;
         story.run(3);
         assert_eq!((story.report.headline().phase, story.members()), (Phase::Ready, vec![0, 1, 2]));
         assert!(story.world.chain.iter().all(|branch| branch.voters == story.world.chain[0].voters));
@@ -98,14 +98,14 @@ fn an_app_that_is_catching_up_is_waited_for_and_one_that_is_current_but_unready_
     story.run(1000);
     story.replace(&[0]);
     story.pass();
-    story.world.machine(3).app_sick = true;
+    story.world.pod(3).app_sick = true;
     for _ in 0..1000 {
-        story.world.machine(3).applied += 2;
+        story.world.pod(3).applied += 2;
         story.pass();
         assert_eq!(story.report.headline().blocked, None);
     }
     for _ in 0..300 {
-        story.world.machine(3).applied = story.world.view().heard[&3].committed;
+        story.world.pod(3).applied = story.world.view().observations[&3].committed;
         story.pass();
     }
     assert_eq!(
@@ -113,7 +113,7 @@ fn an_app_that_is_catching_up_is_waited_for_and_one_that_is_current_but_unready_
         Some("m3: its app is not ready; see the logs of its sidecar and its app")
     );
     assert_untouched(&story);
-    story.world.machine(3).app_sick = false;
+    story.world.pod(3).app_sick = false;
     story.settle();
     assert_eq!((story.members(), story.recons()), (vec![1, 2, 3], 1));
 }
@@ -132,21 +132,21 @@ fn a_newcomer_without_the_state_takes_the_vote_of_a_dead_voter_but_not_the_lead(
     let mut story = with_long_transfers();
     story.replace(&[0, 1, 2]);
     story.run(10);
-    story.world.machine(0).frozen = true;
+    story.world.pod(0).frozen = true;
     story.run(10);
     assert_eq!((story.voters(), story.report.leader), (vec![1, 2, 3], Some(1)));
-    assert!(story.world.machines.values().all(|machine| !machine.member.retiring));
+    assert!(story.world.pods.values().all(|pod| !pod.member.retiring));
 }
 
 #[test]
 fn a_marked_voter_votes_on_if_its_replacement_loses_the_state() {
     let mut story = Story::ready(3, |_| {});
     story.replace(&[1]);
-    while !story.world.machine(1).member.retiring {
+    while !story.world.pod(1).member.retiring {
         story.pass();
     }
     story.world.transfers_stalled = true;
-    story.world.machine(3).disk.as_mut().unwrap().holds = 0;
+    story.world.pod(3).disk.as_mut().unwrap().holds = 0;
     story.run(1000);
     assert_eq!(story.voters(), [0, 1, 2]);
     story.world.transfers_stalled = false;
@@ -169,16 +169,16 @@ fn a_source_outlives_a_long_transfer_even_if_that_stalls_or_its_receiver_is_sile
     let mut story = Story::ready(3, |_| {});
     story.replace_now(&[0, 1, 2]);
     story.pass();
-    story.world.machine(5).transfer_ticks = Some(LONG_TRANSFER);
+    story.world.pod(5).transfer_ticks = Some(LONG_TRANSFER);
     story.run(300);
     assert_eq!((story.voters(), story.members().len()), (vec![3, 4, 5], 6));
     story.world.transfers_stalled = true;
     story.run(300);
     assert_eq!(story.members(), [0, 3, 4, 5]);
-    story.world.machine(5).frozen = true;
+    story.world.pod(5).frozen = true;
     story.run(60);
     assert_eq!(story.members(), [0, 3, 4, 5]);
-    story.world.machine(5).frozen = false;
+    story.world.pod(5).frozen = false;
     story.world.transfers_stalled = false;
     // Only the second half is left, so a transfer that began again would not be done in this time.
     story.run(310);
@@ -193,11 +193,11 @@ fn a_rollout_does_not_restart_a_source() {
     let mut story = Story::ready(4, |_| {});
     story.world.template = 1;
     // The idle member is the first to restart, and a voter is fetching a piece of the log from it.
-    story.world.machine(1).source = story.world.machine(3).member.id;
+    story.world.pod(1).source = story.world.pod(3).member.id;
     let view = story.world.view();
     let plan = story.planner.plan(&story.world.spec, &SpreadOverZones, &view);
     assert_eq!(plan.steps, []);
-    story.world.machine(1).source = None;
+    story.world.pod(1).source = None;
     story.pass();
     assert_eq!(story.stops(), [3]);
 }

@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, panic, time::Duration};
 
 use fastrand::Rng;
 
-use super::world::{Machine, World};
+use super::world::{Pod, World};
 use crate::*;
 
 fn for_seeds<T>(seeds: u64, run: fn(&mut Rng) -> T) -> Vec<T> {
@@ -18,13 +18,15 @@ fn for_seeds<T>(seeds: u64, run: fn(&mut Rng) -> T) -> Vec<T> {
 fn under_any_faults_no_step_is_unsafe_and_afterwards_the_group_converges() {
     let ends = for_seeds(500, |rng| {
         let mut world = World::new(rng.usize(1..=5));
-        (world.zones, world.spec.replace_after) = (vec!["a", "b", "a", "c"], Duration::from_secs(15));
+        world.zones = vec!["a", "b", "a", "c"];
+        world.spec.replace_after = Duration::from_secs(15);
         world.transfer_ticks = rng.u64(1..10);
         world.speculating = rng.bool();
         world.spec.feature_level = rng.bool().then_some(FIRST_LEVEL);
         let policy: &dyn Policy = if rng.bool() { &SpreadOverZones } else { &LeaderInZone("c".into()) };
         let mut planners = [Planner::default(), Planner::default()];
-        let (mut past, mut delayed) = (Vec::new(), Vec::new());
+        let mut past = Vec::new();
+        let mut delayed = Vec::new();
         for _ in 0..200 {
             if rng.u8(..6) == 0 {
                 disturb(&mut world, rng);
@@ -37,8 +39,10 @@ fn under_any_faults_no_step_is_unsafe_and_afterwards_the_group_converges() {
             // The spec, the claims and the answers each have their own age.
             let mut old =
                 || &past[past.len() - 1 - if rng.u8(..5) == 0 { rng.usize(..past.len().min(30)) } else { 0 }];
-            let (spec, view) =
-                (old().0.clone(), View { now: world.now, heard: old().1.heard.clone(), ..old().1.clone() });
+            let (spec, view) = (
+                old().0.clone(),
+                View { now: world.now, observations: old().1.observations.clone(), ..old().1.clone() },
+            );
             let plan = planner.plan(&spec, policy, &view);
             check_against_view(&spec, &view, &plan);
             for step in plan.steps {
@@ -64,16 +68,16 @@ fn under_any_faults_no_step_is_unsafe_and_afterwards_the_group_converges() {
 }
 
 fn disturb(world: &mut World, rng: &mut Rng) {
-    let names: Vec<String> = world.machines.values().map(|machine| machine.member.name.clone()).collect();
-    let Some(serial) = rng.choice(world.machines.keys().copied()) else { return };
-    let machine = world.machine(serial);
+    let names: Vec<String> = world.pods.values().map(|pod| pod.member.name.clone()).collect();
+    let Some(ordinal) = rng.choice(world.pods.keys().copied()) else { return };
+    let pod = world.pod(ordinal);
     match rng.u8(..24) {
-        0..=2 => machine.frozen ^= true,
-        3 => machine.cut_off ^= true,
-        4 => machine.impaired ^= true,
-        5 => machine.member.process = [Process::Absent, Process::Failed][rng.usize(..2)],
-        6 => machine.member.node = [Node::Up, Node::Down][rng.usize(..2)],
-        7 => (machine.member.node, machine.member.pinned) = (Node::Cordoned, rng.bool()),
+        0..=2 => pod.frozen ^= true,
+        3 => pod.cut_off ^= true,
+        4 => pod.impaired ^= true,
+        5 => pod.member.process = [Process::Absent, Process::Failed][rng.usize(..2)],
+        6 => pod.member.node = [Node::Up, Node::Down][rng.usize(..2)],
+        7 => (pod.member.node, pod.member.pinned) = (Node::Cordoned, rng.bool()),
         8 | 9 => world.spec.replicas = rng.usize(0..=7),
         10 => world.spec.max_voters = rng.usize(1..=7),
         11 => world.spec.replace.extend(names.into_iter().filter(|_| rng.u8(..3) > 0)),
@@ -81,40 +85,39 @@ fn disturb(world: &mut World, rng: &mut Rng) {
         13 => (world.template, world.bad_app) = (rng.u32(..3), rng.bool().then_some(2)),
         14 => world.storage = rng.u32(..2),
         15 => (world.room, world.transfers_stalled) = (rng.usize(3..12), rng.u8(..4) == 0),
-        16 => world.machines.values_mut().for_each(heal),
+        16 => world.pods.values_mut().for_each(heal),
         17 => world.spec.replace_now.extend(names.into_iter().filter(|_| rng.u8(..3) > 0)),
         18 => world.spec.replace.clear(),
-        19 => machine.lagging ^= true,
+        19 => pod.lagging ^= true,
         20 => world.spec.feature_level = rng.bool().then_some(FIRST_LEVEL),
-        _ => ruin(world, serial, rng),
+        _ => volume_failure(world, ordinal, rng),
     }
 }
 
-fn heal(machine: &mut Machine) {
-    machine.frozen = false;
-    machine.cut_off = false;
-    machine.impaired = false;
-    machine.lagging = false;
-    machine.member.node = Node::Up;
+fn heal(pod: &mut Pod) {
+    pod.frozen = false;
+    pod.cut_off = false;
+    pod.impaired = false;
+    pod.lagging = false;
+    pod.member.node = Node::Up;
 }
 
-fn ruin(world: &mut World, serial: Serial, rng: &mut Rng) {
-    let machine = world.machine(serial);
-    match (rng.u8(..4), &mut machine.disk) {
+fn volume_failure(world: &mut World, ordinal: Ordinal, rng: &mut Rng) {
+    let pod = world.pod(ordinal);
+    match (rng.u8(..4), &mut pod.disk) {
         (0, Some(disk)) if disk.birth.is_some() => disk.damaged = true,
-        (1, _) => (machine.disk, machine.member.process) = (None, Process::Absent),
-        (2, _) => {
-            (machine.disk, machine.member.volume, machine.member.process) =
-                (None, Volume::Lost, Process::Absent)
-        }
-        (3, _) => drop(world.machines.remove(&serial)),
+        (1, _) => (pod.disk, pod.member.process) = (None, Process::Absent),
+        (2, _) => (pod.disk, pod.member.volume, pod.member.process) = (None, Volume::Lost, Process::Absent),
+        (3, _) => drop(world.pods.remove(&ordinal)),
         _ => {}
     }
 }
 
 fn converge(world: &mut World, planner: &mut Planner, policy: &dyn Policy) -> Phase {
-    world.machines.values_mut().for_each(heal);
-    (world.room, world.transfers_stalled, world.bad_app) = (usize::MAX, false, None);
+    world.pods.values_mut().for_each(heal);
+    world.room = usize::MAX;
+    world.transfers_stalled = false;
+    world.bad_app = None;
     world.spec.replicas = world.spec.replicas.max(1);
     let mut quiet = 0;
     let mut report = Report::default();
@@ -123,7 +126,7 @@ fn converge(world: &mut World, planner: &mut Planner, policy: &dyn Policy) -> Ph
         let plan = planner.plan(&world.spec, policy, &view);
         plan.steps.iter().for_each(|step| world.apply(&view, &step.action));
         world.tick(|| true);
-        let fetching = world.machines.values().any(|machine| machine.up().and(machine.source).is_some());
+        let fetching = world.pods.values().any(|pod| pod.up().and(pod.source).is_some());
         quiet = if plan.steps.is_empty() && !fetching { quiet + 1 } else { 0 };
         report = plan.report;
         if quiet > 10 {
@@ -137,24 +140,25 @@ fn converge(world: &mut World, planner: &mut Planner, policy: &dyn Policy) -> Ph
     assert!(quiet > 25, "it never comes to rest: {report:#?}");
     if world.live().iter().any(|branch| world.margin(&branch.voters) < 0) {
         let intact = |id: &&Id| {
-            world.machines.values().any(|m| m.disk.as_ref().is_some_and(|d| d.id == **id && !d.damaged))
+            world.pods.values().any(|m| m.disk.as_ref().is_some_and(|d| d.id == **id && !d.damaged))
         };
-        let ruined =
+        let none_usable =
             |branch: &Branch| branch.voters.iter().filter(intact).count() < majority(branch.voters.len());
-        assert!(world.live().iter().any(ruined), "a majority could run, and does not: {report:#?}");
+        assert!(world.live().iter().any(none_usable), "a majority could run, and does not: {report:#?}");
         assert_eq!(report.headline().phase, Phase::QuorumLost, "{report:#?}");
         return report.headline().phase;
     }
     assert_eq!(report.headline().phase, Phase::Ready, "{report:#?}");
-    let (spec, voters) = (&world.spec, &world.live()[0].voters);
-    assert_eq!((world.up().len(), world.machines.len()), (spec.replicas, spec.replicas));
-    assert_eq!(world.serials(voters).len(), spec.cohort_size(spec.replicas));
+    let spec = &world.spec;
+    let voters = &world.live()[0].voters;
+    assert_eq!((world.up().len(), world.pods.len()), (spec.replicas, spec.replicas));
+    assert_eq!(world.ordinals(voters).len(), spec.cohort_size(spec.replicas));
     assert!(spec.feature_level.is_some() || report.feature_level == Some(2));
-    for Machine { member, template, storage, .. } in world.machines.values() {
+    for Pod { member, template, storage, .. } in world.pods.values() {
         assert_eq!((*template, *storage), (world.template, world.storage));
         assert!(!spec.replace.contains(&member.name) && !member.retiring);
         assert!(!spec.replace_now.contains(&member.name));
-        assert!(spec.leader.as_ref() != Some(&member.name) || report.leader == Some(member.serial));
+        assert!(spec.leader.as_ref() != Some(&member.name) || report.leader == Some(member.ordinal));
     }
     report.headline().phase
 }
@@ -179,14 +183,17 @@ fn from_any_view_no_step_is_unsafe() {
         let chain: Vec<Branch> = (0..3).map(branch).collect();
         let mut view = View {
             record: (rng.u8(..5) > 0).then(|| birth.clone().into()),
-            next_serial: 7,
+            next_ordinal: 7,
             ..View::default()
         };
-        for serial in 1..=rng.u64(..=6) {
+        for ordinal in 1..=rng.u64(..=6) {
             let mut rarely = || rng.u8(..8) == 0;
-            let mut member = Member { serial, name: format!("m{serial}"), ..Member::default() };
-            (member.id, member.retiring) = ((!rarely()).then_some(serial), rarely());
-            (member.outdated, member.app_ready, member.pinned) = (rarely(), !rarely(), rarely());
+            let mut member = Member { ordinal, name: format!("m{ordinal}"), ..Member::default() };
+            member.id = (!rarely()).then_some(ordinal);
+            member.retiring = rarely();
+            member.outdated = rarely();
+            member.app_ready = !rarely();
+            member.pinned = rarely();
             member.volume = if rarely() {
                 Volume::Lost
             } else if rarely() {
@@ -217,7 +224,9 @@ fn from_any_view_no_step_is_unsafe() {
             } else {
                 State::Active
             };
-            let (silent, id, impaired) = (rarely(), if rarely() { serial + 10 } else { serial }, rarely());
+            let silent = rarely();
+            let id = if rarely() { ordinal + 10 } else { ordinal };
+            let impaired = rarely();
             let known = &chain[rng.usize(..3)..];
             let account = |branch: &Branch| Branch {
                 leader: rng.bool().then_some(id),
@@ -227,8 +236,10 @@ fn from_any_view_no_step_is_unsafe() {
                 ..branch.clone()
             };
             let branches = known.iter().map(account).collect();
-            let (birth, durable_slot, reaches) = ((!blank).then(|| birth.clone()), rng.u64(..4), ids(rng, 4));
-            let heard = Heard {
+            let birth = (!blank).then(|| birth.clone());
+            let durable_slot = rng.u64(..4);
+            let reaches = ids(rng, 4);
+            let observation = Observation {
                 id,
                 state,
                 birth,
@@ -240,11 +251,12 @@ fn from_any_view_no_step_is_unsafe() {
                 supported_level: if rng.u8(..12) == 0 { 1 } else { 2 },
                 source: (rng.u8(..4) == 0).then(|| rng.u64(1..=6)),
                 speculating: rng.bool(),
-                ..Heard::default()
+                ..Observation::default()
             };
-            view.heard.extend((!silent).then_some((serial, heard)));
+            view.observations.extend((!silent).then_some((ordinal, observation)));
         }
-        let (spec, mut planner) = (Spec::new(rng.usize(..7)), Planner::default());
+        let spec = Spec::new(rng.usize(..7));
+        let mut planner = Planner::default();
         for seconds in [0, 20, 1000] {
             view.now = Duration::from_secs(seconds);
             check_against_view(&spec, &view, &planner.plan(&spec, &SpreadOverZones, &view));
@@ -254,49 +266,58 @@ fn from_any_view_no_step_is_unsafe() {
 
 /// The rules that can be judged from the view alone.
 fn check_against_view(spec: &Spec, view: &View, plan: &Plan) {
-    let member = |serial: Serial| view.members.iter().find(|member| member.serial == serial).unwrap();
-    let answer = |member: &Member| view.heard.get(&member.serial).filter(|heard| Some(heard.id) == member.id);
+    let member = |ordinal: Ordinal| view.members.iter().find(|member| member.ordinal == ordinal).unwrap();
+    let answer = |member: &Member| {
+        view.observations.get(&member.ordinal).filter(|observation| Some(observation.id) == member.id)
+    };
     let holder = |id: Id| view.members.iter().find(|member| member.id == Some(id)).unwrap();
-    let is_source = |serial: Serial| {
-        let staying = plan.report.members.iter().filter(|standing| !standing.leaving);
-        let answers = staying.filter_map(|standing| answer(member(standing.serial)));
-        let sound = answer(member(serial)).is_some_and(|heard| heard.state == State::Active);
-        let mut fetching = answers.filter(|heard| heard.state == State::Active && heard.supported_level == 2);
+    let is_source = |ordinal: Ordinal| {
+        let staying = plan.report.members.iter().filter(|report_of_member| !report_of_member.leaving);
+        let answers = staying.filter_map(|report_of_member| answer(member(report_of_member.ordinal)));
+        let sound = answer(member(ordinal)).is_some_and(|observation| observation.state == State::Active);
+        let mut fetching = answers
+            .filter(|observation| observation.state == State::Active && observation.supported_level == 2);
         sound
-            && member(serial).volume != Volume::Lost
-            && fetching.any(|heard| heard.source == member(serial).id)
+            && member(ordinal).volume != Volume::Lost
+            && fetching.any(|observation| observation.source == member(ordinal).id)
     };
     let mut disrupted = 0;
     for Step { action, reason } in &plan.steps {
         assert!(!reason.is_empty());
         match *action {
-            Action::Create(serial) => assert!(serial >= view.next_serial),
-            Action::Start(serial) => assert_eq!(member(serial).process, Process::Absent),
-            Action::Stop(serial) => {
-                let working = member(serial).process == Process::Running && view.heard.contains_key(&serial);
+            Action::Create(ordinal) => assert!(ordinal >= view.next_ordinal),
+            Action::Start(ordinal) => assert_eq!(member(ordinal).process, Process::Absent),
+            Action::Stop(ordinal) => {
+                let working =
+                    member(ordinal).process == Process::Running && view.observations.contains_key(&ordinal);
                 let rolling = reason.ends_with("to update it") && view.record.is_some();
-                assert!(!(rolling && is_source(serial)), "a source is restarted");
+                assert!(!(rolling && is_source(ordinal)), "a source is restarted");
                 disrupted += usize::from(
                     working && view.record.is_some() && plan.report.headline().phase != Phase::Stopping,
                 );
             }
-            Action::RecordId(serial, id) => {
-                assert_eq!((member(serial).id, view.heard[&serial].id), (None, id))
+            Action::RecordId(ordinal, id) => {
+                assert_eq!((member(ordinal).id, view.observations[&ordinal].id), (None, id))
             }
             Action::RecordBirth { record: BirthRecord { ref birth, .. }, .. } => {
                 let blank = |m: &Member| {
-                    view.heard.get(&m.serial).map_or(m.volume == Volume::Lost, |h| h.state == State::Blank)
+                    view.observations
+                        .get(&m.ordinal)
+                        .map_or(m.volume == Volume::Lost, |h| h.state == State::Blank)
                 };
-                let restored = view.heard.values().any(|heard| heard.birth.as_ref() == Some(birth));
+                let restored =
+                    view.observations.values().any(|observation| observation.birth.as_ref() == Some(birth));
                 let new = || {
                     view.members.iter().all(blank)
                         && birth.voters.iter().all(|id| answer(holder(*id)).is_some())
                 };
                 assert!(view.record.is_none() && (restored || new()));
             }
-            Action::Introduce(serial, id) => assert!(view.record.is_some() && member(serial).id == Some(id)),
+            Action::Introduce(ordinal, id) => {
+                assert!(view.record.is_some() && member(ordinal).id == Some(id))
+            }
             Action::Reconfigure(via, ref recon @ Recon { ref voters, leader, ref retire, .. }) => {
-                check_recon(spec, view, &view.heard[&via], recon);
+                check_recon(spec, view, &view.observations[&via], recon);
                 assert!(voters.contains(&leader) && voters.len() <= MAX_VOTERS);
                 assert_eq!(voters.iter().collect::<BTreeSet<_>>().len(), voters.len());
                 for voter in voters {
@@ -306,11 +327,14 @@ fn check_against_view(spec: &Spec, view: &View, plan: &Plan) {
                 }
             }
             Action::MarkRetiring(_) => assert_ne!(plan.report.headline().phase, Phase::QuorumLost),
-            Action::Delete(serial, id) => {
-                assert_eq!(member(serial).id, id);
-                assert!(!is_source(serial), "a source is deleted");
-                let joined =
-                    id.is_some() || view.heard.get(&serial).is_some_and(|heard| heard.state != State::Blank);
+            Action::Delete(ordinal, id) => {
+                assert_eq!(member(ordinal).id, id);
+                assert!(!is_source(ordinal), "a source is deleted");
+                let joined = id.is_some()
+                    || view
+                        .observations
+                        .get(&ordinal)
+                        .is_some_and(|observation| observation.state != State::Blank);
                 assert!(
                     !joined || !matches!(plan.report.headline().phase, Phase::QuorumLost | Phase::Forming)
                 );
@@ -321,32 +345,32 @@ fn check_against_view(spec: &Spec, view: &View, plan: &Plan) {
 }
 
 /// No vote goes to a member without the state while every voter is well, and no level shuts a member out.
-fn check_recon(spec: &Spec, view: &View, leader: &Heard, recon: &Recon) {
+fn check_recon(spec: &Spec, view: &View, leader: &Observation, recon: &Recon) {
     let ending = leader.branches.iter().find(|branch| branch.id == recon.branch).unwrap();
     let answer = |id: Id| {
         let member = view.members.iter().find(|member| member.id == Some(id))?;
-        Some((member, view.heard.get(&member.serial).filter(|heard| heard.id == id)?))
+        Some((member, view.observations.get(&member.ordinal).filter(|observation| observation.id == id)?))
     };
     let is_well = |id: &Id| {
-        answer(*id).is_some_and(|(member, heard)| {
-            let reached = heard.id == leader.id || leader.reaches.contains(id);
+        answer(*id).is_some_and(|(member, observation)| {
+            let reached = observation.id == leader.id || leader.reaches.contains(id);
             let evacuated = spec.replace_now.contains(&member.name) || member.volume == Volume::Lost;
-            heard.state == State::Active
-                && heard.supported_level == 2
-                && !heard.impaired
+            observation.state == State::Active
+                && observation.supported_level == 2
+                && !observation.impaired
                 && reached
                 && !evacuated
         })
     };
     for voter in &recon.voters {
-        let (_, heard) = answer(*voter).unwrap();
-        assert!(heard.supported_level >= ending.level, "a member that is too old is named");
-        let risky = !heard.ready && !ending.voters.contains(voter) && ending.voters.iter().all(is_well);
+        let (_, observation) = answer(*voter).unwrap();
+        assert!(observation.supported_level >= ending.level, "a member that is too old is named");
+        let risky = !observation.ready && !ending.voters.contains(voter) && ending.voters.iter().all(is_well);
         assert!(!risky, "a member without the state displaces a healthy voter");
     }
     if let Some(level) = recon.level {
         assert!(spec.feature_level.is_none_or(|most| level <= most));
-        let supports = |member: &Member| view.heard[&member.serial].supported_level >= level;
+        let supports = |member: &Member| view.observations[&member.ordinal].supported_level >= level;
         assert!(view.members.iter().all(|member| supports(member) && !member.outdated));
     }
 }

@@ -56,11 +56,11 @@ fn birth_waits_until_every_claim_has_answered() {
 fn a_lost_birth_record_is_restored_from_the_members() {
     let mut story = Story::ready(3, |_| {});
     let birth = story.world.record.take();
-    story.world.machines.values_mut().for_each(|machine| machine.frozen = true);
+    story.world.pods.values_mut().for_each(|pod| pod.frozen = true);
     story.world.spec.replicas = 6;
     story.run(600);
     assert_eq!(story.world.record, None);
-    story.world.machines.values_mut().for_each(|machine| machine.frozen = false);
+    story.world.pods.values_mut().for_each(|pod| pod.frozen = false);
     story.settle();
     assert_eq!(story.world.record, birth);
 }
@@ -68,8 +68,9 @@ fn a_lost_birth_record_is_restored_from_the_members() {
 #[test]
 fn wiping_every_volume_never_brings_a_second_birth() {
     let mut story = Story::ready(3, |_| {});
-    for machine in story.world.machines.values_mut() {
-        (machine.disk, machine.member.process) = (None, Process::Starting);
+    for pod in story.world.pods.values_mut() {
+        pod.disk = None;
+        pod.member.process = Process::Starting;
     }
     story.run(1000);
     assert_eq!((story.report.headline().phase, &story.world.history[..]), (Phase::QuorumLost, &[][..]));
@@ -95,9 +96,9 @@ fn growth_waits_for_a_slow_member_to_stay_one_recon() {
     let mut story = Story::ready(1, |_| {});
     story.world.spec.replicas = 5;
     story.pass();
-    story.world.machine(4).frozen = true;
+    story.world.pod(4).frozen = true;
     story.run(60);
-    story.world.machine(4).frozen = false;
+    story.world.pod(4).frozen = false;
     story.settle();
     assert_eq!((story.recons(), story.voters().len()), (1, 5));
 }
@@ -133,7 +134,7 @@ fn a_new_cohort_that_loses_the_old_one_before_it_has_the_state_has_lost_its_quor
     story.replace_now(&[0, 1, 2]);
     story.run(60);
     assert_eq!((story.voters(), story.report.headline().phase), (vec![3, 4, 5], Phase::Replacing));
-    story.world.machines.retain(|serial, _| *serial > 2);
+    story.world.pods.retain(|ordinal, _| *ordinal > 2);
     // A new operator does not know that the RECON was committed.
     for why in ["has the whole history", "no majority"] {
         story.run(10);
@@ -166,10 +167,10 @@ fn a_chosen_leader_stays_chosen_even_if_it_was_idle() {
     story.world.spec.leader = Some("m4".into());
     story.run(100);
     assert_eq!((story.recons(), story.report.leader), (1, Some(4)));
-    story.world.machine(4).frozen = true;
+    story.world.pod(4).frozen = true;
     story.run(10);
     assert!(story.report.leader.is_some_and(|leader| leader != 4));
-    story.world.machine(4).frozen = false;
+    story.world.pod(4).frozen = false;
     story.run(30);
     assert_eq!(story.report.leader, Some(4));
 }
@@ -178,14 +179,16 @@ fn a_chosen_leader_stays_chosen_even_if_it_was_idle() {
 fn a_silent_or_cut_off_voter_gives_its_vote_to_an_idle_member_within_seconds() {
     for frozen in [true, false] {
         let mut story = Story::ready(4, |_| {});
-        let machine = story.world.machine(1);
-        (machine.frozen, machine.cut_off) = (frozen, !frozen);
+        let pod = story.world.pod(1);
+        pod.frozen = frozen;
+        pod.cut_off = !frozen;
         story.run(1);
         assert_eq!(story.recons(), 0);
         story.run(3);
         assert_eq!((story.voters(), story.report.failures_tolerated), (vec![0, 2, 3], 1));
-        let machine = story.world.machine(1);
-        (machine.frozen, machine.cut_off) = (false, false);
+        let pod = story.world.pod(1);
+        pod.frozen = false;
+        pod.cut_off = false;
         story.run(100);
         assert_eq!((story.recons(), story.report.headline().phase), (1, Phase::Ready));
     }
@@ -194,7 +197,7 @@ fn a_silent_or_cut_off_voter_gives_its_vote_to_an_idle_member_within_seconds() {
 #[test]
 fn a_leader_with_a_failing_disk_hands_over() {
     let mut story = Story::ready(3, |_| {});
-    story.world.machine(0).impaired = true;
+    story.world.pod(0).impaired = true;
     story.run(30);
     assert_eq!((story.recons(), story.report.leader), (1, Some(1)));
 }
@@ -203,9 +206,9 @@ fn a_leader_with_a_failing_disk_hands_over() {
 fn a_flapping_member_is_trusted_ever_more_slowly() {
     let mut story = Story::ready(4, |world| world.zones = vec!["a", "b", "c", "a"]);
     for _ in 0..20 {
-        story.world.machine(2).frozen = true;
+        story.world.pod(2).frozen = true;
         story.run(5);
-        story.world.machine(2).frozen = false;
+        story.world.pod(2).frozen = false;
         story.run(25);
     }
     assert_eq!(story.recons(), 5);
@@ -216,7 +219,7 @@ fn a_flapping_member_is_trusted_ever_more_slowly() {
 #[test]
 fn a_leader_without_its_majority_is_asked_to_name_the_spares_and_nothing_is_deleted() {
     let mut story = Story::ready(5, with_spares);
-    [1, 2].into_iter().for_each(|serial| story.world.machine(serial).frozen = true);
+    [1, 2].into_iter().for_each(|ordinal| story.world.pod(ordinal).frozen = true);
     story.run(1000);
     assert_eq!((story.world.history.len(), story.voters()), (1, vec![0, 3, 4]));
     assert_eq!((story.report.headline().phase, story.report.failures_tolerated), (Phase::QuorumLost, 0));
@@ -224,7 +227,7 @@ fn a_leader_without_its_majority_is_asked_to_name_the_spares_and_nothing_is_dele
         story.report.headline().message.contains("m1, m2")
             && story.report.headline().message.contains("speculative")
     );
-    story.world.machine(1).frozen = false;
+    story.world.pod(1).frozen = false;
     story.run(60);
     assert_eq!((story.world.live().len(), story.members().len()), (1, 5));
 }
@@ -256,7 +259,7 @@ fn the_leader_moves_to_the_preferred_zone_when_it_has_a_fit_member() {
 fn a_deleted_or_failed_process_returns_on_its_volume() {
     for process in [Process::Absent, Process::Failed] {
         let mut story = Story::ready(3, |_| {});
-        story.world.machine(1).member.process = process;
+        story.world.pod(1).member.process = process;
         story.settle();
         assert_eq!((story.members(), story.recons()), (vec![0, 1, 2], 0));
     }
@@ -265,17 +268,16 @@ fn a_deleted_or_failed_process_returns_on_its_volume() {
 #[test]
 fn a_ruined_volume_is_replaced_at_once_even_with_no_room_for_a_fourth_member() {
     let ruins: [fn(&mut World); 4] = [
-        |world| world.machine(0).disk.as_mut().unwrap().damaged = true,
-        |world| (world.machine(0).disk, world.machine(0).member.process) = (None, Process::Starting),
-        |world| {
-            (world.machine(0).member.volume, world.machine(0).member.process) =
-                (Volume::Lost, Process::Absent)
-        },
-        |world| drop(world.machines.remove(&0)),
+        |world| world.pod(0).disk.as_mut().unwrap().damaged = true,
+        |world| (world.pod(0).disk, world.pod(0).member.process) = (None, Process::Starting),
+        |world| (world.pod(0).member.volume, world.pod(0).member.process) = (Volume::Lost, Process::Absent),
+        |world| drop(world.pods.remove(&0)),
     ];
-    for (ruin, room) in ruins.into_iter().flat_map(|ruin| [(ruin, 3), (ruin, 4)]) {
+    for (volume_failure, room) in
+        ruins.into_iter().flat_map(|volume_failure| [(volume_failure, 3), (volume_failure, 4)])
+    {
         let mut story = Story::ready(3, |world| world.room = room);
-        ruin(&mut story.world);
+        volume_failure(&mut story.world);
         story.run(30);
         assert_eq!(
             (story.report.headline().phase, story.members(), story.least_margin),
@@ -287,7 +289,7 @@ fn a_ruined_volume_is_replaced_at_once_even_with_no_room_for_a_fourth_member() {
 #[test]
 fn a_member_on_a_dead_node_is_replaced_only_after_replace_after() {
     let mut story = Story::ready(3, |_| {});
-    story.world.machine(2).member.node = Node::Down;
+    story.world.pod(2).member.node = Node::Down;
     story.run(290);
     assert_eq!((story.report.headline().phase, story.world.history.len()), (Phase::Degraded, 0));
     story.run(30);
@@ -301,9 +303,9 @@ fn a_member_on_a_dead_node_is_replaced_only_after_replace_after() {
 #[test]
 fn a_dead_member_whose_replacement_finds_no_place_may_still_return() {
     let mut story = Story::ready(3, |world| world.room = 3);
-    story.world.machine(2).member.node = Node::Down;
+    story.world.pod(2).member.node = Node::Down;
     story.run(1000);
-    story.world.machine(2).member.node = Node::Up;
+    story.world.pod(2).member.node = Node::Up;
     story.settle();
     assert_eq!((story.members(), story.recons()), (vec![0, 1, 2], 0));
 }
@@ -312,7 +314,8 @@ fn a_dead_member_whose_replacement_finds_no_place_may_still_return() {
 fn a_rollout_moves_each_vote_first_and_the_leader_last() {
     for (replicas, order) in [(1, vec![0]), (3, vec![1, 2, 0]), (4, vec![3, 1, 2, 0])] {
         let mut story = Story::ready(replicas, |_| {});
-        let (members, margin) = (story.members(), story.world.margin(&story.world.chain[0].voters));
+        let members = story.members();
+        let margin = story.world.margin(&story.world.chain[0].voters);
         story.world.template = 1;
         story.settle();
         assert_eq!((story.stops(), story.members()), (order, members));
@@ -328,14 +331,14 @@ fn a_rollout_with_no_room_for_a_spare_goes_one_voter_at_a_time() {
     story.world.template = 1;
     story.settle();
     assert_eq!((story.members().len(), story.least_margin), (3, 0));
-    assert!(story.world.machines.values().all(|machine| machine.template == 1));
+    assert!(story.world.pods.values().all(|pod| pod.template == 1));
     assert!(story.world.chain.iter().all(|branch| branch.round == 0), "there was an election");
 }
 
 #[test]
 fn a_rollout_stops_no_voter_that_the_majority_needs() {
     let mut story = Story::ready(3, |world| world.room = 3);
-    story.world.machine(2).member.node = Node::Down;
+    story.world.pod(2).member.node = Node::Down;
     story.world.template = 1;
     story.run(1000);
     assert_eq!((story.stops(), story.least_margin), (vec![], 0));
@@ -344,7 +347,7 @@ fn a_rollout_stops_no_voter_that_the_majority_needs() {
 #[test]
 fn a_rollout_takes_the_sick_member_first() {
     let mut story = Story::ready(3, |_| {});
-    story.world.machine(2).frozen = true;
+    story.world.pod(2).frozen = true;
     story.world.template = 1;
     story.settle();
     assert_eq!(story.stops(), [2, 1, 0]);
@@ -391,10 +394,10 @@ fn a_change_of_storage_replaces_the_members() {
 #[test]
 fn the_lead_and_the_vote_leave_a_cordoned_node() {
     let mut story = Story::ready(3, |_| {});
-    story.world.machine(0).member.node = Node::Cordoned;
+    story.world.pod(0).member.node = Node::Cordoned;
     story.run(10);
     assert_eq!(story.voters(), [1, 2, 3]);
-    story.world.machine(0).member.process = Process::Stopping;
+    story.world.pod(0).member.process = Process::Stopping;
     story.settle();
     assert_eq!((story.members(), story.least_margin), (vec![0, 1, 2], 1));
 }
@@ -402,8 +405,9 @@ fn the_lead_and_the_vote_leave_a_cordoned_node() {
 #[test]
 fn a_member_tied_to_a_cordoned_node_is_replaced_elsewhere() {
     let mut story = Story::ready(3, |_| {});
-    let member = &mut story.world.machine(0).member;
-    (member.node, member.pinned) = (Node::Cordoned, true);
+    let member = &mut story.world.pod(0).member;
+    member.node = Node::Cordoned;
+    member.pinned = true;
     story.settle();
     assert_eq!((story.members(), story.least_margin), (vec![1, 2, 3], 1));
 }
@@ -427,7 +431,7 @@ fn scaling_to_zero_only_stops_and_resuming_starts_everyone_before_it_resizes() {
 #[test]
 fn two_members_with_different_troubles_are_two_problems() {
     let mut story = Story::ready(5, |_| ());
-    story.world.machine(3).app_sick = true;
+    story.world.pod(3).app_sick = true;
     story.run(130);
     let mut view = story.world.view();
     view.members[4].app_ready = false;

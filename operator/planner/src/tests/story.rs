@@ -17,7 +17,9 @@ pub struct Story {
 
 impl Story {
     pub fn new(world: World, policy: impl Policy + 'static) -> Self {
-        let (planner, policy, report) = (Planner::default(), Box::new(policy), Report::default());
+        let planner = Planner::default();
+        let policy = Box::new(policy);
+        let report = Report::default();
         Self { world, planner, policy, report, least_margin: isize::MAX, most_unready: 0 }
     }
 
@@ -33,7 +35,8 @@ impl Story {
 
     pub fn forget(&mut self) {
         self.world.history.clear();
-        (self.least_margin, self.most_unready) = (isize::MAX, 0);
+        self.least_margin = isize::MAX;
+        self.most_unready = 0;
     }
 
     pub fn pass(&mut self) {
@@ -43,7 +46,7 @@ impl Story {
         if let Some(budget) = plan.budget.filter(|_| self.world.spec.replicas > 0) {
             for branch in self.world.live() {
                 assert!(
-                    self.world.serials(&branch.voters).iter().all(|voter| budget.members.contains(voter))
+                    self.world.ordinals(&branch.voters).iter().all(|voter| budget.members.contains(voter))
                 );
                 let evictions = (budget.members.len() - budget.min_available) as isize;
                 assert!(
@@ -78,20 +81,20 @@ impl Story {
         panic!("not ready: {:#?}\n{:?}", self.report, self.world.history);
     }
 
-    pub fn members(&self) -> Vec<Serial> {
-        self.world.machines.keys().copied().collect()
+    pub fn members(&self) -> Vec<Ordinal> {
+        self.world.pods.keys().copied().collect()
     }
 
-    pub fn voters(&self) -> Vec<Serial> {
-        self.world.serials(&self.world.chain.last().unwrap().voters)
+    pub fn voters(&self) -> Vec<Ordinal> {
+        self.world.ordinals(&self.world.chain.last().unwrap().voters)
     }
 
     pub fn recons(&self) -> usize {
         self.world.history.iter().filter(|action| matches!(action, Action::Reconfigure(..))).count()
     }
 
-    pub fn stops(&self) -> Vec<Serial> {
-        let stop = |action: &Action| if let Action::Stop(serial) = action { Some(*serial) } else { None };
+    pub fn stops(&self) -> Vec<Ordinal> {
+        let stop = |action: &Action| if let Action::Stop(ordinal) = action { Some(*ordinal) } else { None };
         self.world.history.iter().filter_map(stop).collect()
     }
 
@@ -99,12 +102,12 @@ impl Story {
         self.report.failures_tolerated
     }
 
-    pub fn replace_now(&mut self, serials: &[Serial]) {
-        self.world.spec.replace_now = serials.iter().map(|serial| format!("m{serial}")).collect();
+    pub fn replace_now(&mut self, ordinals: &[Ordinal]) {
+        self.world.spec.replace_now = ordinals.iter().map(|ordinal| format!("m{ordinal}")).collect();
     }
 
-    pub fn replace(&mut self, serials: &[Serial]) {
-        self.world.spec.replace = serials.iter().map(|serial| format!("m{serial}")).collect();
+    pub fn replace(&mut self, ordinals: &[Ordinal]) {
+        self.world.spec.replace = ordinals.iter().map(|ordinal| format!("m{ordinal}")).collect();
     }
 }
 

@@ -1,6 +1,6 @@
 //! The status, the budget and rollouts count only the voters that could vote now.
 
-use super::{story::Story, world::Machine};
+use super::{story::Story, world::Pod};
 use crate::*;
 
 fn evictions_allowed(story: &mut Story) -> usize {
@@ -8,15 +8,14 @@ fn evictions_allowed(story: &mut Story) -> usize {
     budget.members.len() - budget.min_available
 }
 
-const HANDICAPS: [fn(&mut Machine); 2] =
-    [|machine| machine.lagging = true, |machine| machine.impaired = true];
+const HANDICAPS: [fn(&mut Pod); 2] = [|pod| pod.lagging = true, |pod| pod.impaired = true];
 
 #[test]
 fn a_voter_that_lags_or_cannot_write_is_not_counted() {
-    for handicap in HANDICAPS {
+    for why_cannot_vote in HANDICAPS {
         let mut story = Story::ready(3, |_| {});
         assert_eq!((story.tolerance(), evictions_allowed(&mut story)), (1, 1));
-        handicap(story.world.machine(2));
+        why_cannot_vote(story.world.pod(2));
         story.pass();
         assert_eq!((story.tolerance(), evictions_allowed(&mut story)), (0, 0));
     }
@@ -24,12 +23,12 @@ fn a_voter_that_lags_or_cannot_write_is_not_counted() {
 
 #[test]
 fn a_rollout_stops_no_voter_while_another_cannot_vote() {
-    for handicap in HANDICAPS {
+    for why_cannot_vote in HANDICAPS {
         let mut story = Story::ready(3, |world| world.room = 3);
         story.world.template = 1;
         for _ in 0..2000 {
             // The spare may take the room of the member that restarts, and then fares no better.
-            story.world.machines.values_mut().skip(2).for_each(handicap);
+            story.world.pods.values_mut().skip(2).for_each(why_cannot_vote);
             story.pass();
         }
         assert_eq!(story.stops(), [2]);
@@ -54,7 +53,7 @@ fn the_last_holder_of_the_history_cannot_be_spared() {
     story.replace_now(&[0, 1, 2]);
     story.run(10);
     for (frozen, tolerance) in [(0, 1), (1, 0)] {
-        story.world.machine(frozen).frozen = true;
+        story.world.pod(frozen).frozen = true;
         story.pass();
         assert_eq!((story.voters(), story.tolerance()), (vec![3, 4, 5], tolerance));
     }
@@ -63,7 +62,7 @@ fn the_last_holder_of_the_history_cannot_be_spared() {
 #[test]
 fn a_voter_that_stays_behind_gives_its_vote_to_an_idle_member() {
     let mut story = Story::ready(4, |_| {});
-    story.world.machine(2).lagging = true;
+    story.world.pod(2).lagging = true;
     story.run(1);
     assert_eq!(story.recons(), 0);
     story.run(3);
@@ -79,8 +78,8 @@ fn a_stall_is_the_headline_and_names_what_ails_each_voter() {
     assert!(story.report.headline().message.starts_with("commits are stalled: the voters are in touch"));
 
     story.world.stalled = false;
-    story.world.machine(1).impaired = true;
-    story.world.machine(2).lagging = true;
+    story.world.pod(1).impaired = true;
+    story.world.pod(2).lagging = true;
     let expected = "commits are stalled: m1 has a full or stalled disk; m2 is too far behind to vote";
     for _ in 0..100 {
         story.pass();
@@ -95,7 +94,7 @@ fn a_stall_is_the_headline_and_names_what_ails_each_voter() {
 fn voters_that_only_the_operator_cannot_hear_stall_nothing() {
     let mut story = Story::ready(3, |_| {});
     let mut view = story.world.view();
-    view.heard.retain(|serial, _| *serial == 0);
+    view.observations.retain(|ordinal, _| *ordinal == 0);
     let report = story.planner.plan(&story.world.spec, &SpreadOverZones, &view).report;
     assert_eq!(
         (&*report.headline().message, report.failures_tolerated),
@@ -124,14 +123,14 @@ fn a_cohort_without_the_state_at_the_first_level_is_warned_of() {
 #[test]
 fn slowed_writes_are_reported_steadily_even_if_the_leader_slows_them_in_bursts() {
     let mut story = Story::ready(3, |_| {});
-    story.world.machine(2).lagging = true;
+    story.world.pod(2).lagging = true;
     for pass in 0..100 {
-        story.world.slowed_for = story.world.machine(2).member.id.filter(|_| pass % 4 == 0);
+        story.world.slowed_for = story.world.pod(2).member.id.filter(|_| pass % 4 == 0);
         story.pass();
         assert_eq!(story.report.headline().phase, Phase::Degraded);
         assert_eq!(story.report.headline().message, "writes are slowed so that m2 can catch up");
     }
-    story.world.machine(2).lagging = false;
+    story.world.pod(2).lagging = false;
     story.pass();
     assert_eq!(story.report.headline().phase, Phase::Ready);
 }

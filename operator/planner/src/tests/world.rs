@@ -12,7 +12,7 @@ use crate::*;
 pub const TICK: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Debug, Default)]
-pub struct Machine {
+pub struct Pod {
     pub member: Member,
     pub disk: Option<Disk>,
     pub run: u64,
@@ -52,7 +52,7 @@ pub struct Disk {
 pub struct World {
     pub spec: Spec,
     pub now: Duration,
-    pub machines: BTreeMap<Serial, Machine>,
+    pub pods: BTreeMap<Ordinal, Pod>,
     pub record: Option<Birth>,
     /// The trunk's branches, then the speculative ones.
     pub chain: Vec<Branch>,
@@ -78,14 +78,14 @@ pub struct World {
     pub slowed_for: Option<Id>,
     /// Every step that took effect.
     pub history: Vec<Action>,
-    counter: Serial,
+    counter: Ordinal,
     draws: u64,
     /// Ids that rule 11 has let go of, and ids that the planner has deleted.
     released: BTreeSet<Id>,
     deleted: BTreeSet<Id>,
 }
 
-impl Machine {
+impl Pod {
     fn answers(&self) -> bool {
         self.member.process == Process::Running && !self.frozen && self.member.node != Node::Down
     }
@@ -102,7 +102,7 @@ impl World {
         Self {
             spec: Spec::new(replicas),
             now: Duration::ZERO,
-            machines: BTreeMap::new(),
+            pods: BTreeMap::new(),
             record: None,
             chain: Vec::new(),
             committed: 0,
@@ -126,12 +126,12 @@ impl World {
         }
     }
 
-    pub fn machine(&mut self, serial: Serial) -> &mut Machine {
-        self.machines.get_mut(&serial).unwrap()
+    pub fn pod(&mut self, ordinal: Ordinal) -> &mut Pod {
+        self.pods.get_mut(&ordinal).unwrap()
     }
 
     pub fn up(&self) -> Vec<Id> {
-        self.machines.values().filter_map(Machine::up).collect()
+        self.pods.values().filter_map(Pod::up).collect()
     }
 
     /// How many more of these voters may fail; negative if too many have.
@@ -143,18 +143,17 @@ impl World {
         &self.chain[self.committed..]
     }
 
-    pub fn serials(&self, ids: &[Id]) -> Vec<Serial> {
-        let named =
-            self.machines.values().filter(|machine| machine.member.id.is_some_and(|id| ids.contains(&id)));
-        named.map(|machine| machine.member.serial).collect()
+    pub fn ordinals(&self, ids: &[Id]) -> Vec<Ordinal> {
+        let named = self.pods.values().filter(|pod| pod.member.id.is_some_and(|id| ids.contains(&id)));
+        named.map(|pod| pod.member.ordinal).collect()
     }
 
     /// Lets time pass. Each thing that could happen does so if `happens` says so.
     pub fn tick(&mut self, mut happens: impl FnMut() -> bool) {
         self.now += TICK;
-        for serial in self.machines.keys().copied().collect::<Vec<_>>() {
+        for ordinal in self.pods.keys().copied().collect::<Vec<_>>() {
             if happens() {
-                self.run_host(serial);
+                self.run_host(ordinal);
             }
         }
         if self.chain.is_empty() {
@@ -182,7 +181,7 @@ impl World {
         }
         self.fetch(happens);
         for (generation, branch) in self.chain[..=self.committed].iter().enumerate() {
-            let holders = self.machines.values().filter_map(|machine| machine.disk.as_ref());
+            let holders = self.pods.values().filter_map(|pod| pod.disk.as_ref());
             let holders = holders.filter(|disk| branch.voters.contains(&disk.id) && disk.holds > generation);
             if holders.count() >= majority(branch.voters.len()) {
                 self.released.extend(&branch.retired);
@@ -192,52 +191,51 @@ impl World {
 
     /// Moves each transfer on. One whose source is gone begins again.
     fn fetch(&mut self, mut happens: impl FnMut() -> bool) {
-        let holds_state = |machine: &&Machine| machine.disk.as_ref().is_some_and(|disk| disk.holds > 0);
-        let holders: Vec<Id> = self.machines.values().filter(holds_state).filter_map(Machine::up).collect();
-        for machine in self.machines.values_mut().filter(|machine| machine.up().is_some()) {
-            machine.up_at = self.now;
-            let disk = machine.disk.as_mut().unwrap();
-            if disk.holds == 0 && !machine.source.is_some_and(|source| holders.contains(&source)) {
-                if machine.source.is_some() {
+        let holds_state = |pod: &&Pod| pod.disk.as_ref().is_some_and(|disk| disk.holds > 0);
+        let holders: Vec<Id> = self.pods.values().filter(holds_state).filter_map(Pod::up).collect();
+        for pod in self.pods.values_mut().filter(|pod| pod.up().is_some()) {
+            pod.up_at = self.now;
+            let disk = pod.disk.as_mut().unwrap();
+            if disk.holds == 0 && !pod.source.is_some_and(|source| holders.contains(&source)) {
+                if pod.source.is_some() {
                     disk.fetched = 0;
                 }
-                machine.source = holders.first().copied();
+                pod.source = holders.first().copied();
             }
             if (self.transfers_stalled && disk.holds == 0) || !happens() {
                 continue;
             }
             disk.fetched += u64::from(disk.holds == 0);
-            if disk.holds > 0 || disk.fetched >= machine.transfer_ticks.unwrap_or(self.transfer_ticks) {
+            if disk.holds > 0 || disk.fetched >= pod.transfer_ticks.unwrap_or(self.transfer_ticks) {
                 disk.holds = self.committed + 1;
-                machine.source = None;
+                pod.source = None;
             }
         }
     }
 
     /// The highest feature level that the machine's sidecar supports.
-    pub fn supported_level(&self, machine: &Machine) -> Level {
-        if self.old_sidecar == Some(machine.template) { 1 } else { 2 }
+    pub fn supported_level(&self, pod: &Pod) -> Level {
+        if self.old_sidecar == Some(pod.template) { 1 } else { 2 }
     }
 
-    fn run_host(&mut self, serial: Serial) {
-        let placed =
-            |machine: &&Machine| !matches!(machine.member.process, Process::Absent | Process::Unschedulable);
-        let full = self.machines.values().filter(placed).count() >= self.room;
+    fn run_host(&mut self, ordinal: Ordinal) {
+        let placed = |pod: &&Pod| !matches!(pod.member.process, Process::Absent | Process::Unschedulable);
+        let full = self.pods.values().filter(placed).count() >= self.room;
         self.draws += 1;
-        let (draw, bad_sidecar) = (self.draws, self.bad_sidecar);
-        let machine = self.machine(serial);
-        let cordoned = machine.member.node == Node::Cordoned;
-        match machine.member.process {
-            _ if machine.member.node == Node::Down => {}
-            Process::Unschedulable if full || (cordoned && machine.member.pinned) => {}
-            Process::Unschedulable => {
-                (machine.member.process, machine.member.node) = (Process::Starting, Node::Up)
+        let draw = self.draws;
+        let bad_sidecar = self.bad_sidecar;
+        let pod = self.pod(ordinal);
+        let cordoned = pod.member.node == Node::Cordoned;
+        match pod.member.process {
+            _ if pod.member.node == Node::Down => {}
+            Process::Unschedulable if full || (cordoned && pod.member.pinned) => {}
+            Process::Unschedulable => (pod.member.process, pod.member.node) = (Process::Starting, Node::Up),
+            Process::Starting if bad_sidecar != Some(pod.template) => {
+                pod.member.process = Process::Running;
+                pod.run = draw;
+                pod.disk.get_or_insert(Disk { id: 1000 + draw, ..Disk::default() });
             }
-            Process::Starting if bad_sidecar != Some(machine.template) => {
-                (machine.member.process, machine.run) = (Process::Running, draw);
-                machine.disk.get_or_insert(Disk { id: 1000 + draw, ..Disk::default() });
-            }
-            Process::Stopping => (machine.member.process, machine.frozen) = (Process::Absent, false),
+            Process::Stopping => (pod.member.process, pod.frozen) = (Process::Absent, false),
             _ => {}
         }
     }
@@ -247,53 +245,53 @@ impl World {
     }
 
     pub fn view(&self) -> View {
-        let answering = self.machines.values().filter(|machine| machine.answers());
-        let heard: BTreeMap<_, _> =
-            answering.filter_map(|m| Some((m.member.serial, self.heard(m)?))).collect();
-        let member = |machine: &Machine| {
-            let Member { serial, process, volume, .. } = machine.member;
-            let stale_storage = volume == Volume::Current && machine.storage != self.storage;
-            let crashing = process == Process::Starting && self.bad_sidecar == Some(machine.template);
+        let answering = self.pods.values().filter(|pod| pod.answers());
+        let observations: BTreeMap<_, _> =
+            answering.filter_map(|m| Some((m.member.ordinal, self.observation(m)?))).collect();
+        let member = |pod: &Pod| {
+            let Member { ordinal, process, volume, .. } = pod.member;
+            let stale_storage = volume == Volume::Current && pod.storage != self.storage;
+            let crashing = process == Process::Starting && self.bad_sidecar == Some(pod.template);
             Member {
-                outdated: process != Process::Absent && machine.template != self.template,
+                outdated: process != Process::Absent && pod.template != self.template,
                 volume: if stale_storage { Volume::Outdated } else { volume },
-                app_ready: heard.get(&serial).is_some_and(|heard| heard.ready)
-                    && self.bad_app != Some(machine.template)
-                    && !machine.app_sick,
+                app_ready: observations.get(&ordinal).is_some_and(|observation| observation.ready)
+                    && self.bad_app != Some(pod.template)
+                    && !pod.app_sick,
                 problem: match process {
                     Process::Unschedulable => Some("no node has room".into()),
                     _ => crashing.then(|| "cannot pull the image".into()),
                 },
-                ..machine.member.clone()
+                ..pod.member.clone()
             }
         };
         View {
             now: self.now,
             record: self.record.clone().map(Into::into),
             fresh_epoch: self.now.as_millis() as u64 + 1,
-            next_serial: self.counter,
-            members: self.machines.values().map(member).collect(),
-            heard,
+            next_ordinal: self.counter,
+            members: self.pods.values().map(member).collect(),
+            observations,
             no_room: None,
         }
     }
 
-    fn heard(&self, machine: &Machine) -> Option<Heard> {
-        let disk = machine.disk.as_ref()?;
+    fn observation(&self, pod: &Pod) -> Option<Observation> {
+        let disk = pod.disk.as_ref()?;
         let state = match &disk.birth {
             _ if disk.damaged => State::Damaged,
             Some(_) => State::Active,
             None => State::Blank,
         };
-        let reaches = if machine.up().is_some() { self.up() } else { Vec::new() };
+        let reaches = if pod.up().is_some() { self.up() } else { Vec::new() };
         let account = |(generation, branch): (usize, &Branch)| {
             let leader = branch.leader.filter(|leader| *leader == disk.id || reaches.contains(leader));
-            let quorum = leader.is_some() && machine.up().is_some() && self.has_quorum(branch);
+            let quorum = leader.is_some() && pod.up().is_some() && self.has_quorum(branch);
             let sealed = generation + 1 < self.chain.len();
             let mut account = Branch { leader, quorum, sealed, ..branch.clone() };
             if leader == Some(disk.id) {
                 let keeping_up: Vec<Id> =
-                    self.machines.values().filter(|other| !other.lagging).filter_map(Machine::up).collect();
+                    self.pods.values().filter(|other| !other.lagging).filter_map(Pod::up).collect();
                 account.lagging =
                     branch.voters.iter().copied().filter(|id| !keeping_up.contains(id)).collect();
                 account.stalled = self.stalled;
@@ -308,31 +306,31 @@ impl World {
             .skip(disk.holds.saturating_sub(1))
             .filter(|_| state == State::Active);
         let branches: Vec<Branch> = known.map(account).collect();
-        let silence = |other: &Machine| {
+        let silence = |other: &Pod| {
             let id = other.disk.as_ref().filter(|disk| disk.holds > 0 && other.up().is_none())?.id;
             Some((id, self.now - other.up_at))
         };
-        let supported_level = self.supported_level(machine);
-        Some(Heard {
+        let supported_level = self.supported_level(pod);
+        Some(Observation {
             id: disk.id,
-            run: machine.run,
+            run: pod.run,
             state,
             birth: disk.birth.clone(),
             durable_slot: disk.holds.saturating_sub(1) as u64,
             ready: disk.holds > 0 && branches.iter().any(|branch| branch.leader.is_some()),
             retired: branches.first().is_some_and(|branch| branch.retired.contains(&disk.id)),
-            impaired: machine.impaired,
+            impaired: pod.impaired,
             version: format!("0.{supported_level}.0"),
             supported_level,
-            source: machine.source,
+            source: pod.source,
             fetched_bytes: disk.fetched,
             committed: self.now.div_duration_f64(TICK) as u64,
-            applied: machine.applied,
+            applied: pod.applied,
             speculating: self.speculating,
-            silences: self.machines.values().filter_map(silence).collect(),
+            silences: self.pods.values().filter_map(silence).collect(),
             branches,
             reaches,
-            ..Heard::default()
+            ..Observation::default()
         })
     }
 
@@ -346,38 +344,39 @@ impl World {
     fn try_apply(&mut self, view: &View, action: &Action) -> Option<()> {
         let holds = |condition: bool| condition.then_some(());
         match *action {
-            Action::Create(serial) => {
-                holds(serial >= self.counter)?;
-                self.counter = serial + 1;
-                let zone = self.zones.iter().cycle().nth(serial as usize).map(|zone| zone.to_string());
-                let member = Member { serial, name: format!("m{serial}"), zone, ..Member::default() };
-                self.machines.insert(serial, Machine { member, storage: self.storage, ..Machine::default() });
+            Action::Create(ordinal) => {
+                holds(ordinal >= self.counter)?;
+                self.counter = ordinal + 1;
+                let zone = self.zones.iter().cycle().nth(ordinal as usize).map(|zone| zone.to_string());
+                let member = Member { ordinal, name: format!("m{ordinal}"), zone, ..Member::default() };
+                self.pods.insert(ordinal, Pod { member, storage: self.storage, ..Pod::default() });
             }
-            Action::Start(serial) => {
-                let machine =
-                    self.machines.get_mut(&serial).filter(|m| m.member.process == Process::Absent)?;
-                (machine.member.process, machine.template) = (Process::Unschedulable, self.template);
+            Action::Start(ordinal) => {
+                let pod = self.pods.get_mut(&ordinal).filter(|m| m.member.process == Process::Absent)?;
+                pod.member.process = Process::Unschedulable;
+                pod.template = self.template;
             }
-            Action::Stop(serial) => {
-                let member = &mut self.machines.get_mut(&serial)?.member;
+            Action::Stop(ordinal) => {
+                let member = &mut self.pods.get_mut(&ordinal)?.member;
                 member.process = match member.process {
                     Process::Absent | Process::Unschedulable => Process::Absent,
                     _ => Process::Stopping,
                 };
             }
-            Action::RecordId(serial, id) => {
-                let member = &mut self.machines.get_mut(&serial)?.member;
+            Action::RecordId(ordinal, id) => {
+                let member = &mut self.pods.get_mut(&ordinal)?.member;
                 holds(member.id.is_none() && member.volume != Volume::Lost)?;
                 member.id = Some(id);
             }
             Action::RecordBirth { record: BirthRecord { ref birth, .. }, ref claims, .. } => {
-                let seen = |m: &Machine| claims.contains(&m.member.serial) || m.member.volume == Volume::Lost;
-                holds(self.record.is_none() && self.machines.values().all(seen))?;
-                let mut births = self.machines.values().filter_map(|m| m.disk.as_ref()?.birth.as_ref());
+                let seen = |m: &Pod| claims.contains(&m.member.ordinal) || m.member.volume == Volume::Lost;
+                holds(self.record.is_none() && self.pods.values().all(seen))?;
+                let mut births = self.pods.values().filter_map(|m| m.disk.as_ref()?.birth.as_ref());
                 assert!(births.all(|earlier| earlier == birth), "a second birth");
                 assert!(!birth.voters.iter().any(|id| self.deleted.contains(id)), "a deleted founder");
                 if self.chain.is_empty() {
-                    let (voters, leader) = (birth.voters.clone(), Some(birth.leader));
+                    let voters = birth.voters.clone();
+                    let leader = Some(birth.leader);
                     self.chain.push(Branch {
                         id: 1,
                         voters,
@@ -388,20 +387,22 @@ impl World {
                 }
                 self.record = Some(birth.clone());
             }
-            Action::Introduce(serial, id) => {
-                let machine = self.machines.get_mut(&serial).filter(|machine| machine.answers())?;
-                assert_eq!(machine.member.id, Some(id), "introduced before its id was recorded");
-                let disk = machine.disk.as_mut().filter(|disk| disk.id == id && disk.birth.is_none())?;
+            Action::Introduce(ordinal, id) => {
+                let pod = self.pods.get_mut(&ordinal).filter(|pod| pod.answers())?;
+                assert_eq!(pod.member.id, Some(id), "introduced before its id was recorded");
+                let disk = pod.disk.as_mut().filter(|disk| disk.id == id && disk.birth.is_none())?;
                 disk.birth = Some(view.birth().unwrap().clone());
             }
             Action::Reconfigure(via, ref recon) => self.reconfigure(via, recon)?,
-            Action::MarkRetiring(serial) => self.machines.get_mut(&serial)?.member.retiring = true,
-            Action::Delete(serial, id) => {
-                holds(self.machines.get(&serial)?.member.id == id)?;
-                let disk = self.machines.remove(&serial)?.disk;
+            Action::MarkRetiring(ordinal) => self.pods.get_mut(&ordinal)?.member.retiring = true,
+            Action::Delete(ordinal, id) => {
+                holds(self.pods.get(&ordinal)?.member.id == id)?;
+                let disk = self.pods.remove(&ordinal)?.disk;
                 match id {
-                    Some(id) => assert!(self.released.contains(&id), "m{serial} was deleted against rule 11"),
-                    None => assert!(disk.is_none_or(|disk| disk.birth.is_none()), "m{serial} had joined"),
+                    Some(id) => {
+                        assert!(self.released.contains(&id), "m{ordinal} was deleted against rule 11")
+                    }
+                    None => assert!(disk.is_none_or(|disk| disk.birth.is_none()), "m{ordinal} had joined"),
                 }
                 self.deleted.extend(id);
             }
@@ -409,8 +410,8 @@ impl World {
         Some(())
     }
 
-    fn reconfigure(&mut self, via: Serial, recon: &Recon) -> Option<()> {
-        let via = self.machines.get(&via).filter(|machine| machine.answers())?.disk.as_ref()?.id;
+    fn reconfigure(&mut self, via: Ordinal, recon: &Recon) -> Option<()> {
+        let via = self.pods.get(&via).filter(|pod| pod.answers())?.disk.as_ref()?.id;
         let parent =
             self.chain.last().filter(|branch| branch.id == recon.branch && branch.leader == Some(via))?;
         if recon.voters.iter().any(|voter| parent.retired.contains(voter)) {

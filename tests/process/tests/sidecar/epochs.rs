@@ -5,21 +5,21 @@ use frappe_api::{
     backup::{SurveyRequest, backup_client::BackupClient},
     v1::ProposeRequest,
 };
-use frappe_driver::{Archivist, Offer, Status, Survivor, status::MemberStatus};
+use frappe_driver::{GroupBackupClient, RestoreHandle, Status, Survivor, status::MemberStatus};
 use frappe_process_tests::{Group, Setup, until};
 use frappe_transport::{Expect, Security, dial, member_names};
 use futures::TryStreamExt;
 use tonic::Code;
 
 /// Stages a member's own history on it.
-async fn offer_recovery(group: &Group, survivor: usize) -> Offer {
+async fn offer_recovery(group: &Group, survivor: usize) -> RestoreHandle {
     let name = group[survivor].name.clone();
     let members = vec![MemberStatus { name: name.clone(), ..Default::default() }];
     let status = Status { epoch: group.birth.epoch, members, ..Default::default() };
-    let archivist = Archivist::new(&status, [(name, group[survivor].app().0)].into());
-    let survivors = archivist.survey().await;
+    let backup_client = GroupBackupClient::new(&status, [(name, group[survivor].app().0)].into());
+    let survivors = backup_client.survey().await;
     let download = Survivor::best(&survivors, false).unwrap().0.salvage(false).await.unwrap();
-    archivist.offer_recovery(download.into_stream().map_ok(|(piece, _)| piece)).await.unwrap()
+    backup_client.prepare_recovery(download.into_stream().map_ok(|(piece, _)| piece)).await.unwrap()
 }
 
 async fn offered_birth(group: &Group, member: usize) -> Birth {

@@ -1,5 +1,5 @@
-//! What the demo shows. On a terminal it is one picture, drawn again and again; elsewhere it is a
-//! line for each step, and the chart at the end.
+//! What the demo shows. On a terminal it is one screen, drawn again and again; elsewhere it is a line for
+//! each step, and the chart at the end.
 
 use std::time::{Duration, Instant};
 
@@ -21,7 +21,7 @@ const MARGIN: usize = 9;
 /// The chart is laid out for at least this long, so that it seldom has to be rescaled.
 const EXPECTED: Duration = Duration::from_secs(20);
 
-pub struct Picture {
+pub struct Display {
     screen: Option<Screen>,
     /// How many writes had been acknowledged at each time.
     samples: Vec<(Duration, u64)>,
@@ -35,7 +35,7 @@ struct Step {
     result: Option<String>,
 }
 
-impl Picture {
+impl Display {
     pub fn new() -> Self {
         let screen = Screen::is_available().then(Screen::default);
         if screen.is_none() {
@@ -107,7 +107,7 @@ impl Picture {
             members.join("  "),
             ""
         );
-        // A line that wrapped would make the picture jump.
+        // A line that wrapped would make the screen jump.
         let fit =
             |line| truncate_str(line, usize::from(Term::stdout().size().1).saturating_sub(1), "…") + "\n";
         let text: String = text.lines().map(fit).collect();

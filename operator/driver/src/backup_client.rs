@@ -1,7 +1,8 @@
-//! The calling end of backups, restores and recoveries, for the command line and the operator.
+//! The client of a group's backups, restores and recoveries, for the command line and the operator.
 //!
-//! A recovery is a backup of the best survivor, restored. Neither changes the group by itself: they
-//! end in an [`Offer`], which the planner takes only if the group's spec names it.
+//! A recovery is a backup of the best survivor, restored. Neither changes the group by itself: they end
+//! in a prepared restore, held by a [`RestoreHandle`], which the planner takes only if the group's spec
+//! names it.
 
 use std::{collections::BTreeMap, io, sync::Arc, time::Duration};
 
@@ -22,14 +23,14 @@ use prost::Message;
 use tokio::time::timeout;
 use tonic::{Streaming, transport::Channel};
 
-use crate::{Offer, Until};
+use crate::{RestoreHandle, Until};
 
 /// How long a member gets to say what it holds, which takes reading the end of its log.
 const SURVEY_TIMEOUT: Duration = Duration::from_secs(6);
 /// How long it gets to begin a backup, which takes a quorum.
 const BEGIN_TIMEOUT: Duration = Duration::from_secs(15);
 /// How long a backup may stand still, in either direction.
-pub(crate) const STALL: Duration = Duration::from_secs(60);
+pub(crate) const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Debug, thiserror::Error)]
 pub enum BackupError {
@@ -58,10 +59,10 @@ pub(crate) async fn call<T>(
     Err(BackupError::Member { member: member.into(), why })
 }
 
-/// The members of a group, as of one status.
+/// Calls the `Backup` services of the members that one status listed.
 #[derive(Clone)]
-pub struct Archivist {
-    /// Those that could be reached, the best to read from first.
+pub struct GroupBackupClient {
+    /// The members that could be reached. The best one to read from comes first.
     members: Vec<(MemberStatus, BackupClient<Channel>)>,
     pub(crate) epoch: u64,
     pub(crate) unborn: bool,
@@ -81,8 +82,8 @@ pub struct Survivor {
 }
 
 impl Survivor {
-    /// It could vote in a new epoch.
-    pub fn is_sound(&self) -> bool {
+    /// Whether it could vote in a new epoch.
+    pub fn is_usable(&self) -> bool {
         matches!(self.survey.state(), State::Blank | State::Active | State::Fenced) && !self.status.broken
     }
 
@@ -100,7 +101,7 @@ impl Survivor {
         Download::begin(&self.status.name, self.client.clone(), Some(through)).await
     }
 
-    /// The one whose history a recovery keeps.
+    /// The survivor whose history a recovery keeps.
     pub fn best(survivors: &[Self], speculative: bool) -> Option<(&Self, &Holding)> {
         let (holders, holdings): (Vec<_>, Vec<_>) =
             survivors.iter().filter_map(|survivor| Some((survivor, survivor.holding.as_ref()?))).unzip();
@@ -108,7 +109,7 @@ impl Survivor {
     }
 }
 
-impl Archivist {
+impl GroupBackupClient {
     /// `channels` lead to the members' `Backup` services, by name.
     pub fn new(status: &Status, mut channels: BTreeMap<String, Channel>) -> Self {
         let reached =
@@ -136,7 +137,7 @@ impl Archivist {
         self.members.sort_by_key(|(member, _)| member.name == name);
     }
 
-    /// Holds every command that was committed before the call.
+    /// Begins a backup that holds every command that was committed before this call.
     pub async fn backup(&self) -> Result<Download, BackupError> {
         let mut first_failure = None;
         for (member, client) in &self.members {
@@ -162,26 +163,26 @@ impl Archivist {
     }
 
     /// Puts a backup on the members, as the history of a new epoch.
-    pub async fn offer(
+    pub async fn prepare_restore(
         &self,
         content: impl Stream<Item = io::Result<Bytes>>,
         until: Until,
-    ) -> Result<Offer, BackupError> {
-        Offer::make(self, content, until, false).await
+    ) -> Result<RestoreHandle, BackupError> {
+        RestoreHandle::prepare(self, content, until, false).await
     }
 
-    /// The same for a survivor's history. The offer is good only while there is no quorum.
-    pub async fn offer_recovery(
+    /// Puts a survivor's history on the members. Its epoch can begin only while there is no quorum.
+    pub async fn prepare_recovery(
         &self,
         content: impl Stream<Item = io::Result<Bytes>>,
-    ) -> Result<Offer, BackupError> {
-        Offer::make(self, content, Until::default(), true).await
+    ) -> Result<RestoreHandle, BackupError> {
+        RestoreHandle::prepare(self, content, Until::default(), true).await
     }
 }
 
 /// A backup on its way from a member. It is checked as it comes.
 pub struct Download {
-    /// The member's name.
+    /// The name of the member that sends it.
     pub source: String,
     /// A guess at its size, once a piece has come.
     pub expected_bytes: u64,
@@ -201,9 +202,9 @@ impl Download {
         Ok(Self { source: member.into(), expected_bytes: 0, pieces, reader, summary })
     }
 
-    /// `None` only after a whole and sound backup.
+    /// The next piece. It is `None` only once the whole backup has come and passed its checks.
     pub async fn next(&mut self) -> Result<Option<Bytes>, BackupError> {
-        let piece = call(&self.source, STALL, self.pieces.message()).await?;
+        let piece = call(&self.source, STALL_TIMEOUT, self.pieces.message()).await?;
         let bad = |error: frappe_store::Error| BackupError::Member {
             member: self.source.clone(),
             why: error.to_string(),
@@ -217,7 +218,7 @@ impl Download {
         Ok(Some(data))
     }
 
-    /// Empty until [`Self::next`] has given `None`.
+    /// What the backup holds. It is empty until [`Self::next`] has given `None`.
     pub fn summary(&self) -> &Summary {
         &self.summary
     }

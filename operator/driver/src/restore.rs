@@ -1,4 +1,5 @@
-//! Staging one backup on several members at once, and holding their offers open.
+//! Prepares a restore: it stages one backup on several members at once, and keeps those calls open. A
+//! member reports the prepared restore to the operator only while its call is open.
 
 use std::{io, pin::pin, time::SystemTime};
 
@@ -22,11 +23,11 @@ use tokio_util::task::AbortOnDropHandle;
 use tonic::Streaming;
 
 use crate::{
-    Archivist, BackupError,
-    archivist::{STALL, Survivor, call},
+    BackupError, GroupBackupClient,
+    backup_client::{STALL_TIMEOUT, Survivor, call},
 };
 
-/// So many members are given the history, and vote first. The others fetch it from them.
+/// This many members are given the history, and are the first voters. The others fetch it from them.
 const COPIES: usize = 3;
 const PIECE_BYTES: usize = 256 << 10;
 
@@ -45,45 +46,51 @@ impl From<Until> for frappe_store::Until {
     }
 }
 
-/// An epoch that can begin for as long as this lives, and the members that hold it keep running.
-pub struct Offer {
+/// Keeps a restore prepared. Its epoch can begin for as long as this value lives and the members that
+/// hold the history keep running.
+pub struct RestoreHandle {
     pub epoch: u64,
-    /// Of the last command in its history.
+    /// The position of the last command in its history.
     pub position: u64,
-    /// Ends when any member's call does.
+    /// A task that ends when the call to any member ends.
     calls: AbortOnDropHandle<()>,
 }
 
-impl Offer {
+impl RestoreHandle {
     pub fn is_open(&self) -> bool {
         !self.calls.is_finished()
     }
 
-    pub(crate) async fn make(
-        archivist: &Archivist,
+    pub(crate) async fn prepare(
+        backup_client: &GroupBackupClient,
         content: impl Stream<Item = io::Result<Bytes>>,
         until: Until,
         only_without_quorum: bool,
     ) -> Result<Self, BackupError> {
-        let (mut content, until) = (pin!(content), frappe_store::Until::from(until));
+        let mut content = pin!(content);
+        let until = frappe_store::Until::from(until);
         let (start, head) = read_head(&mut content).await?;
         until.check(&head)?;
-        let (voters, birth) =
-            choose_voters(archivist.survey().await, archivist.epoch.max(head.epoch), &*archivist.policy)?;
+        let (voters, birth) = choose_voters(
+            backup_client.survey().await,
+            backup_client.epoch.max(head.epoch),
+            &*backup_client.policy,
+        )?;
         let epoch = birth.epoch;
         let offer = admin::Offer {
             birth: Some(birth),
-            replaces: archivist.epoch,
+            replaces: backup_client.epoch,
             only_without_quorum,
-            given_up: archivist.given_up.clone(),
+            given_up: backup_client.given_up.clone(),
         };
         let begin = Begin { offer: Some(offer), until_position: until.position, until_time: until.time };
 
-        let (mut senders, mut answers) = (Vec::new(), Vec::new());
+        let mut senders = Vec::new();
+        let mut answers = Vec::new();
         for Survivor { status, mut client, .. } in voters {
             let (sender, mut parts) = mpsc::channel(2);
             let requests = stream::poll_fn(move |context| parts.poll_recv(context));
-            let answer = call(&status.name, STALL, Box::pin(client.stage(requests))).await?;
+            let answer = call(&status.name, STALL_TIMEOUT, Box::pin(client.stage(requests))).await?;
             senders.push((status.name.clone(), sender));
             answers.push((status.name, answer.into_inner()));
         }
@@ -92,12 +99,12 @@ impl Offer {
                 pin!(try_join_all(answers.iter_mut().map(|(name, answer)| position(name, answer))));
             tokio::select! {
                 biased;
-                // Before the end, this can only be a refusal.
+                // An answer that comes before the whole backup is sent can only be a refusal.
                 refused = &mut staged => refused?,
                 sent = send(&senders, begin, stream::iter(start.into_iter().map(Ok)).chain(content)) => {
                     sent?;
                     let late = |_| BackupError::Group("the members did not finish writing the history".into());
-                    timeout(STALL, staged).await.map_err(late)??
+                    timeout(STALL_TIMEOUT, staged).await.map_err(late)??
                 }
             }
         };
@@ -109,11 +116,12 @@ impl Offer {
     }
 }
 
-/// Returns the pieces that it had to read.
+/// Reads the backup's head. It also returns the pieces that it has consumed, which must still be sent.
 async fn read_head(
     content: &mut (impl Stream<Item = io::Result<Bytes>> + Unpin),
 ) -> Result<(Vec<Bytes>, backup::Head), BackupError> {
-    let (mut reader, mut pieces) = (Reader::default(), Vec::new());
+    let mut reader = Reader::default();
+    let mut pieces = Vec::new();
     while let Some(piece) = content.try_next().await? {
         reader.feed(&piece);
         pieces.push(piece);
@@ -133,7 +141,7 @@ fn choose_voters(
     let newest = members.iter().filter(|member| member.survey.lineage != 0);
     let heir_of =
         newest.max_by_key(|member| member.survey.lineage).map_or(epoch, |member| member.survey.lineage);
-    members.retain(Survivor::is_sound);
+    members.retain(Survivor::is_usable);
     if members.iter().any(|member| !member.status.leaving) {
         members.retain(|member| !member.status.leaving);
     }
@@ -146,7 +154,7 @@ fn choose_voters(
     let candidates: Vec<Member> = members.iter().map(describe).collect();
     let chosen = first_voters(policy, &candidates, COPIES);
     let members: Vec<Survivor> = chosen.into_iter().map(|index| members[index].clone()).collect();
-    let none = "no member with a sound volume answers; `frappe status` shows whether one is on its way";
+    let none = "no member with an intact volume answers; `frappe status` shows whether one is on its way";
     let leader = &members.first().ok_or(BackupError::Group(none.into()))?.survey;
     let voters = members.iter().map(|member| member.survey.id).collect();
     let birth = admin::Birth { epoch, voters, leader: leader.id, leader_run: leader.run, heir_of };
@@ -184,7 +192,7 @@ async fn send_to_all(
     for (name, sender) in senders {
         let request = StageRequest { part: Some(part.clone()) };
         // If the call has ended, its answer says why.
-        call(name, STALL, async { Ok(sender.send(request).await.is_ok()) }).await?;
+        call(name, STALL_TIMEOUT, async { Ok(sender.send(request).await.is_ok()) }).await?;
     }
     Ok(())
 }

@@ -1,30 +1,30 @@
-//! What a group has on Kubernetes besides members: Services, labels, owners, the disruption budget
-//! and the NetworkPolicy. Each is compared first, so a group at rest costs no write.
+//! Maintains what a group has on Kubernetes besides members: Services, labels, owners, the disruption
+//! budget and the NetworkPolicy. Each is compared first, so a group at rest costs no write.
 
 use frappe_driver::{HostError, HostResult};
-use frappe_planner::{Budget, Serial};
+use frappe_planner::{Budget, Ordinal};
 use k8s_openapi::{api::core::v1::Pod, apimachinery::pkg::util::intstr::IntOrString};
 use kube::ResourceExt;
 use serde_json::json;
 
 use super::{
     Host,
-    seats::{is_deleting, is_ready},
+    members::{is_deleting, is_ready},
 };
 use crate::{
     objects::{annotation, label, records},
     resource::MemberStatus,
 };
 
-/// Upkeep that lost a race is simply done again on the next pass.
+/// Maintenance that lost a race is simply done again on the next pass.
 fn unless_stale(result: HostResult) -> HostResult {
     result.or_else(|error| if matches!(error, HostError::Stale) { Ok(()) } else { Err(error) })
 }
 
 impl Host<'_> {
-    fn live_pods(&self) -> impl Iterator<Item = (Serial, &Pod)> {
+    fn live_pods(&self) -> impl Iterator<Item = (Ordinal, &Pod)> {
         let pods = self.objects.pods.iter().filter(|(_, pod)| !is_deleting(&***pod));
-        pods.filter_map(|(name, pod)| Some((self.group.serial(name)?, &**pod)))
+        pods.filter_map(|(name, pod)| Some((self.group.ordinal(name)?, &**pod)))
     }
 
     /// A vote may move to a member whose app is still starting. Until every voter's pod is ready, the
@@ -33,10 +33,10 @@ impl Host<'_> {
     fn widened(&self, budget: &Budget) -> Budget {
         let ready = || self.live_pods().filter(|(_, pod)| is_ready(pod));
         let mut widened = budget.clone();
-        if ready().filter(|(serial, _)| budget.members.contains(serial)).count() < budget.members.len() {
-            for (serial, pod) in ready() {
-                if !budget.members.contains(&serial) && pod.labels().contains_key(label::VOTER) {
-                    widened.members.push(serial);
+        if ready().filter(|(ordinal, _)| budget.members.contains(ordinal)).count() < budget.members.len() {
+            for (ordinal, pod) in ready() {
+                if !budget.members.contains(&ordinal) && pod.labels().contains_key(label::VOTER) {
+                    widened.members.push(ordinal);
                     widened.min_available += 1;
                 }
             }
@@ -46,7 +46,7 @@ impl Host<'_> {
 
     /// The selector and the number cannot change in one write. The higher number holds while pods
     /// first leave and then join the selection, so no moment allows more than the old or new budget.
-    pub(super) async fn keep_budget(&self, budget: &Budget) -> HostResult {
+    pub(super) async fn maintain_budget(&self, budget: &Budget) -> HostResult {
         let budget = &self.widened(budget);
         let wanted = self.group.budget(budget.min_available);
         let found = self.objects.budgets.get(&wanted.name_any());
@@ -57,8 +57,8 @@ impl Host<'_> {
             self.writer.ensure(&self.objects.budgets, &wanted).await?;
         }
         for joining in [false, true] {
-            for (serial, pod) in self.live_pods() {
-                if budget.members.contains(&serial) == joining
+            for (ordinal, pod) in self.live_pods() {
+                if budget.members.contains(&ordinal) == joining
                     && pod.labels().contains_key(label::VOTER) != joining
                 {
                     let patch = json!({"metadata": {"labels": {label::VOTER: joining.then_some("true")}}});
@@ -72,7 +72,7 @@ impl Host<'_> {
         Ok(())
     }
 
-    pub async fn keep_network(&self) -> HostResult {
+    pub async fn maintain_network(&self) -> HostResult {
         // Ports that no pod has must not reach the Services of a running group.
         if self.rejection.is_some() {
             return Ok(());
@@ -92,9 +92,12 @@ impl Host<'_> {
 
     /// Adopts what an earlier resource left behind, and follows `storage.whenDeleted`. Stale if a kept
     /// object was missed: told `Ready` after a change to `Retain`, the user may delete the resource.
-    pub async fn keep_owners(&self) -> HostResult {
-        let (group, objects, writer) = (self.group, self.objects, self.writer);
-        let (owner, keeper) = (Some(&group.owner), group.keeper());
+    pub async fn maintain_owners(&self) -> HostResult {
+        let group = self.group;
+        let objects = self.objects;
+        let writer = self.writer;
+        let owner = Some(&group.owner);
+        let data_owner = group.data_owner();
         for (_, pod) in self.live_pods() {
             unless_stale(writer.own(pod, owner).await)?;
         }
@@ -110,30 +113,31 @@ impl Host<'_> {
             unless_stale(writer.own(&**policy, owner).await)?;
         }
         for (name, claim) in &objects.claims {
-            if group.serial(name).is_some() {
-                writer.own(&**claim, keeper).await?;
+            if group.ordinal(name).is_some() {
+                writer.own(&**claim, data_owner).await?;
             }
         }
         for name in [group.part("birth"), group.part("state")] {
             if let Some(record) = objects.records.get(&name) {
-                writer.own(&**record, keeper).await?;
+                writer.own(&**record, data_owner).await?;
             }
         }
         let name = group.part("authority");
         if let Some(secret) = self.own_secret(&name).await?
-            && secret.owner_references().contains(&group.owner) != keeper.is_some()
+            && secret.owner_references().contains(&group.owner) != data_owner.is_some()
         {
             self.reads.forget_secret(&name);
-            writer.own(&*secret, keeper).await?;
+            writer.own(&*secret, data_owner).await?;
         }
         Ok(())
     }
 
-    pub async fn keep_labels(&self, members: &[MemberStatus]) -> HostResult {
+    pub async fn maintain_labels(&self, members: &[MemberStatus]) -> HostResult {
         for member in members {
             let handle = self.handle(&member.name);
             let Some(pod) = handle.live_pod() else { continue };
-            let (role, leaving) = (Some(member.role.as_str()), member.leaving.then_some("true"));
+            let role = Some(member.role.as_str());
+            let leaving = member.leaving.then_some("true");
             let id = handle.id().map(records::format_id);
             let label = |key| pod.labels().get(key).map(String::as_str);
             if (label(label::ROLE), label(label::LEAVING), pod.annotations().get(annotation::ID))

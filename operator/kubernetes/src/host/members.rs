@@ -1,11 +1,11 @@
-//! Reads a member off its pod and its claim, in the planner's words.
+//! Describes a member to the planner from its pod and its claim. It writes nothing.
 
 use std::{
     net::{IpAddr, SocketAddr},
     sync::Arc,
 };
 
-use frappe_planner::{Id, Member, Node, Process, Serial, Volume};
+use frappe_planner::{Id, Member, Node, Ordinal, Process, Volume};
 use k8s_openapi::{
     api::core::v1::{ContainerStatus, PersistentVolumeClaim, Pod, PodCondition},
     jiff::{SignedDuration, Timestamp},
@@ -62,7 +62,8 @@ fn containers(pod: &Pod) -> impl Iterator<Item = &ContainerStatus> {
 }
 
 fn container_problem(container: &ContainerStatus) -> Option<String> {
-    let (name, state) = (&container.name, container.state.as_ref()?);
+    let name = &container.name;
+    let state = container.state.as_ref()?;
     if let Some(waiting) = &state.waiting {
         match waiting.reason.as_deref()? {
             "ContainerCreating" | "PodInitializing" => return None,
@@ -136,7 +137,8 @@ impl Handle {
 
     fn process(&self, refused: bool) -> Process {
         let Some(pod) = self.pod.as_deref() else { return Process::Absent };
-        // A pod that was restored along with its claim would vouch for the copied volume.
+        // A pod that was restored along with its claim still names the old claim, so its sidecar would
+        // take the copied volume for the original.
         let foreign = |claim: &Arc<PersistentVolumeClaim>| {
             pod.annotations().get(annotation::CLAIM) != claim.metadata.uid.as_ref()
         };
@@ -160,7 +162,7 @@ impl Handle {
     pub fn member(
         &self,
         group: &Group,
-        serial: Serial,
+        ordinal: Ordinal,
         revision: Option<&str>,
         placement: Placement,
     ) -> Member {
@@ -170,8 +172,8 @@ impl Handle {
         let refusal = self.refusal(placement.node, Timestamp::now());
         let pod = self.live_pod();
         Member {
-            serial,
-            name: group.part(serial),
+            ordinal,
+            name: group.part(ordinal),
             id: self.id(),
             retiring: self.mark(annotation::RETIRING).is_some(),
             volume: match self.live_claim().filter(|claim| !lost(claim)) {
