@@ -96,7 +96,7 @@ spec:
               beginEpoch:
                 description: >-
                   Set and removed by `frappe restore` and `frappe recover`. A later epoch than
-                  the present one begins once they have put its history on sound members, which are
+                  the present one begins once they have put its history on usable members, which are
                   added if there are none.
                 format: int64
                 type: integer
@@ -263,7 +263,7 @@ spec:
               restoreFrom:
                 description: >-
                   A backup that a new group starts from, instead of starting empty. It means
-                  nothing to a group that has been born, so it may stay here.
+                  nothing to a group that has already started, so it may stay here.
                 properties:
                   credentialsSecret:
                     description: >-
@@ -3988,7 +3988,7 @@ spec:
               observedGeneration: -1
             properties:
               backup:
-                description: How the backups of spec.backup stand.
+                description: The state of the backups that spec.backup schedules.
                 properties:
                   consecutiveFailures:
                     description: How many attempts have failed since the last success.
@@ -4002,10 +4002,10 @@ spec:
                     description: The last attempt that failed, even if a later one succeeded.
                     properties:
                       message:
-                        description: Why.
+                        description: Why the attempt failed.
                         type: string
                       time:
-                        description: When it failed.
+                        description: When the attempt failed.
                         format: date-time
                         type: string
                     required:
@@ -4016,15 +4016,15 @@ spec:
                     description: The newest whole backup.
                     properties:
                       bytes:
-                        description: Its size.
+                        description: The backup's size.
                         format: int64
                         type: integer
                       time:
-                        description: It holds every write that was committed before this time.
+                        description: The backup holds every write that was committed before this time.
                         format: date-time
                         type: string
                       url:
-                        description: Where it is, in the form that restoreFrom.url takes.
+                        description: Where the backup is, in the form that restoreFrom.url takes.
                         type: string
                     required:
                     - bytes
@@ -4033,7 +4033,7 @@ spec:
                     type: object
                 type: object
               blocked:
-                description: What will not pass without someone's help, with Kubernetes' own error.
+                description: The first problem that will not pass without someone's help.
                 type: string
               branches:
                 description: >-
@@ -4042,14 +4042,14 @@ spec:
                 items:
                   properties:
                     generation:
-                      description: How many changes of members lie between the birth and this branch.
+                      description: How many changes of members lie between the start of the epoch and this branch.
                       format: int64
                       type: integer
                     id:
-                      description: 16 hexadecimal digits.
+                      description: The branch's id, as 16 hexadecimal digits.
                       type: string
                     leader:
-                      description: The one of them that leads, if any does.
+                      description: The voter that leads the branch, if any does.
                       type: string
                     parent:
                       description: The branch that it goes on from.
@@ -4105,7 +4105,7 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               epoch:
-                description: "When this history began: the first part of every cursor. 0 before the group's birth."
+                description: "When this history began: the first part of every cursor. 0 before the group first starts."
                 format: int64
                 type: integer
               failuresTolerated:
@@ -4151,7 +4151,7 @@ spec:
                       description: It is on its way out.
                       type: boolean
                     name:
-                      description: Also the name of its pod and of its claim.
+                      description: The member's name, which is also that of its pod and of its claim.
                       type: string
                     note:
                       description: Why it is not ready, or why it leaves.
@@ -4198,6 +4198,35 @@ spec:
                   Forming, Ready, Scaling, Replacing, Updating, Degraded, QuorumLost, Stopping or
                   Stopped.
                 type: string
+              problems:
+                description: Everything that is wrong, the most serious first.
+                items:
+                  properties:
+                    advice:
+                      description: What to do about it, unless the message already names what to mend.
+                      type: string
+                    kind:
+                      description: What sort of problem it is, such as MemberFailing. Later releases may add kinds.
+                      type: string
+                    member:
+                      description: The member that has the problem, if it is one member's.
+                      type: string
+                    message:
+                      description: >-
+                        What is wrong. It quotes the error of Kubernetes or of the process, if there is
+                        one.
+                      type: string
+                    severity:
+                      description: >-
+                        Blocked if it needs your help, Degraded if it holds up writes but may pass, or
+                        else Warning.
+                      type: string
+                  required:
+                  - kind
+                  - message
+                  - severity
+                  type: object
+                type: array
               readyReplicas:
                 description: How many of them are ready.
                 format: int32
@@ -4209,7 +4238,7 @@ spec:
                 format: int32
                 type: integer
               restoredFrom:
-                description: The backup that the group was born from, by spec.restoreFrom.
+                description: The backup that the group started from, by spec.restoreFrom.
                 type: string
               selector:
                 description: The label selector of the group's pods, for autoscalers.
