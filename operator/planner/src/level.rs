@@ -4,7 +4,7 @@
 //! rises only in a group at rest whose every member answers, and by a RECON that changes nothing else:
 //! the leader may refuse such a RECON for a while, and no other change should have to wait for that.
 
-use frappe_core::mutants::broken;
+use frappe_core::mutants::{Mutant, broken};
 
 use crate::{
     Action, Level, Problem, ProblemKind, Recon, Step,
@@ -38,7 +38,7 @@ pub fn plan(group: &GroupState, membership: &MembershipPlan) -> Option<Step> {
 /// The highest level that every member supports. It is unknown while a member is silent, or is about
 /// to be restarted with what may be an older sidecar.
 fn supported(group: &GroupState) -> Option<Level> {
-    if broken("level-raised-early") {
+    if broken(Mutant::LevelRaisedEarly) {
         return group.members.iter().filter_map(|member| Some(member.observation?.supported_level)).max();
     }
     let support = |member: &MemberState| {

@@ -7,7 +7,7 @@
 
 use std::{collections::BTreeMap, fmt, time::Duration};
 
-use frappe_core::mutants::broken;
+use frappe_core::mutants::{Mutant, broken};
 
 use crate::{
     Action, MAX_MEMBERS, Node, Ordinal, Policy, Process, Step, Volume, cohort, epoch, removal,
@@ -107,7 +107,7 @@ impl MembershipPlan {
 
     /// The member is to give up its vote without waiting until its replacement holds the state.
     pub fn evacuates(&self, member: &MemberState) -> bool {
-        if broken("planned-change-hurries") {
+        if broken(Mutant::PlannedChangeHurries) {
             return self.leaves(member);
         }
         matches!(self.leaving.get(&member.ordinal()), Some(Cause::Evacuated | Cause::LostClaim))

@@ -1,6 +1,6 @@
 //! The two steps of leaving that cannot be undone: marking a member's claim, and deleting it.
 
-use frappe_core::mutants::broken;
+use frappe_core::mutants::{Mutant, broken};
 
 use crate::{
     Action, Id, MAX_MEMBERS, Node, State, Step, Volume, majority,
@@ -79,10 +79,10 @@ fn may_forget(group: &GroupState, id: Id) -> bool {
     };
     let retired = trunk.retired.contains(&id);
     let history_moved = group.members.iter().filter(holds).count() >= majority(trunk.voters.len());
-    if broken("deleted-before-retired") {
+    if broken(Mutant::DeletedBeforeRetired) {
         return history_moved;
     }
-    if broken("deleted-before-history-moved") {
+    if broken(Mutant::DeletedBeforeHistoryMoved) {
         return retired;
     }
     retired && history_moved
@@ -91,11 +91,11 @@ fn may_forget(group: &GroupState, id: Id) -> bool {
 /// A retired member stays while another fetches from it, or while too few other members can serve its
 /// clients.
 fn is_needed(group: &GroupState, membership: &MembershipPlan, member: &MemberState) -> bool {
-    if broken("source-deleted") {
+    if broken(Mutant::SourceDeleted) {
         return false;
     }
     // Waiting for the new members to serve would hide this fault.
-    if broken("deleted-before-history-moved") {
+    if broken(Mutant::DeletedBeforeHistoryMoved) {
         return false;
     }
     let serving = group.members.iter().filter(|other| other.serving && !other.marked).count();

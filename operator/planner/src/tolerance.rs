@@ -2,7 +2,7 @@
 //!
 //! The status, the disruption budget and rollouts all rest on [`MemberState::can_vote`], so they agree.
 
-use frappe_core::mutants::broken;
+use frappe_core::mutants::{Mutant, broken};
 
 use crate::{
     Id, majority,
@@ -12,7 +12,7 @@ use crate::{
 /// How many more of these voters may fail.
 pub fn of(group: &GroupState, voters: &[Id]) -> usize {
     let in_touch = || group.members.iter().filter(|member| member.in_touch);
-    if broken("tolerance-counts-laggards") {
+    if broken(Mutant::ToleranceCountsLaggards) {
         return in_touch()
             .filter(|member| member.is_among(voters))
             .count()

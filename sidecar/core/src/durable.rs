@@ -9,7 +9,9 @@ use prost::{Message, Oneof};
 
 use crate::{
     Ballot, Birth, BranchId, BranchSpec, Contact, Entry, FIRST_LEVEL, Ledger, Level, Log, Malformed, Slot,
-    ledger::Applied, mutants::broken, require,
+    ledger::Applied,
+    mutants::{Mutant, broken},
+    require,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -292,7 +294,7 @@ impl Durable {
 
     /// Never resets a branch (rule 6).
     fn join(&mut self, spec: &BranchSpec) {
-        if broken("join-resets") && spec.id != self.ledger.branch.id {
+        if broken(Mutant::JoinResets) && spec.id != self.ledger.branch.id {
             self.logs.remove(&spec.id);
         }
         self.level = self.level.max(spec.level());
@@ -301,7 +303,10 @@ impl Durable {
 
     fn accept(&mut self, accept: &Accept) -> Result<(), Malformed> {
         let log = self.log_mut(accept.branch)?;
-        require(accept.ballot >= log.promised || broken("promise-ignored"), "an accept breaks a promise")?;
+        require(
+            accept.ballot >= log.promised || broken(Mutant::PromiseIgnored),
+            "an accept breaks a promise",
+        )?;
         require((log.base..=log.end()).contains(&accept.keep), "an accept leaves a gap")?;
         log.truncate(accept.keep);
         (log.promised, log.accepted) = (accept.ballot, accept.ballot);
@@ -351,9 +356,11 @@ impl Durable {
         let trunk = &self.ledger;
         let mut dead = Vec::new();
         for spec in specs {
-            let same_ballots = spec.parent == trunk.branch.id || broken("ballots-compared-across-branches");
-            let outvoted = same_ballots && trunk.ballot > spec.proposed_in && !broken("outvoted-branch-kept");
-            let orphaned = dead.contains(&spec.parent) && !broken("orphan-kept");
+            let same_ballots =
+                spec.parent == trunk.branch.id || broken(Mutant::BallotsComparedAcrossBranches);
+            let outvoted =
+                same_ballots && trunk.ballot > spec.proposed_in && !broken(Mutant::OutvotedBranchKept);
+            let orphaned = dead.contains(&spec.parent) && !broken(Mutant::OrphanKept);
             if spec.id != trunk.branch.id && (spec.root <= trunk.slot || outvoted || orphaned) {
                 dead.push(spec.id);
             }

@@ -4,7 +4,9 @@ use bytes::Bytes;
 use prost::{Message, Oneof};
 
 use crate::{
-    BranchId, FIRST_LEVEL, Level, MAX_VOTERS, Malformed, MemberId, Run, Slot, mutants::broken, require,
+    BranchId, FIRST_LEVEL, Level, MAX_VOTERS, Malformed, MemberId, Run, Slot,
+    mutants::{Mutant, broken},
+    require,
 };
 
 /// Far above any real slot or round, and far below overflow.
@@ -68,7 +70,7 @@ impl BranchSpec {
 
     /// Rule 4: without the parent, cousins with one root, ballot and initiator would share an id.
     pub(crate) fn child_id(&self, root: Slot, ballot: Ballot) -> BranchId {
-        let parent = if broken("id-without-parent") { 0 } else { self.id };
+        let parent = if broken(Mutant::IdWithoutParent) { 0 } else { self.id };
         hash(&[parent, root, ballot.round, ballot.member, ballot.run])
     }
 
@@ -84,7 +86,7 @@ impl BranchSpec {
     }
 
     pub fn majority(&self) -> usize {
-        if broken("minority-quorum") { self.voters.len().div_ceil(2) } else { self.voters.len() / 2 + 1 }
+        if broken(Mutant::MinorityQuorum) { self.voters.len().div_ceil(2) } else { self.voters.len() / 2 + 1 }
     }
 
     /// The highest value that a majority of the voters has reached.

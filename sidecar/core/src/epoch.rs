@@ -8,7 +8,10 @@ use prost::Message;
 
 use crate::{
     Ballot, Batch, Body, BranchSpec, Change, Chosen, Command, Cursor, Durable, Entry, Ledger, Malformed,
-    MemberId, Record, Run, durable::Copied, mutants::broken, require,
+    MemberId, Record, Run,
+    durable::Copied,
+    mutants::{Mutant, broken},
+    require,
 };
 
 /// The voter of every prehistory.
@@ -51,7 +54,7 @@ impl Birth {
 
     /// The branch that the trunk starts in.
     pub fn origin(&self) -> BranchSpec {
-        match self.inherits() && !broken("prehistory-has-voters") {
+        match self.inherits() && !broken(Mutant::PrehistoryHasVoters) {
             true => self.branch_of(vec![NOBODY], NOBODY),
             false => self.branch_of(self.voters.clone(), self.leader),
         }

@@ -10,7 +10,10 @@ use std::collections::BTreeMap;
 
 use prost::Message;
 
-use crate::{Ballot, Batch, Body, BranchSpec, Command, Cursor, Entry, MAX_SESSIONS, Slot, mutants::broken};
+use crate::{
+    Ballot, Batch, Body, BranchSpec, Command, Cursor, Entry, MAX_SESSIONS, Slot,
+    mutants::{Mutant, broken},
+};
 
 /// Four times the largest group. The one unused for longest makes way for a new one.
 const MAX_CARRIERS: usize = 256;
@@ -150,7 +153,7 @@ impl Ledger {
         self.slot += 1;
         self.ballot = entry.ballot;
         let before = self.time;
-        self.time = if broken("time-goes-back") { entry.time } else { before.max(entry.time) };
+        self.time = if broken(Mutant::TimeGoesBack) { entry.time } else { before.max(entry.time) };
         if self.time / SECOND != before / SECOND {
             let now = self.time;
             self.sessions.retain(|_, s| now.saturating_sub(s.used_at) <= u64::from(s.idle_seconds) * SECOND);
@@ -170,8 +173,8 @@ impl Ledger {
     fn admit(&mut self, batch: &Batch) -> bool {
         let Some(last) = self.last_batch(batch.carrier, batch.since) else { return false };
         let next = batch.sequence == last + 1
-            || (broken("no-deduplication") && batch.sequence <= last)
-            || (broken("gaps-delivered") && batch.sequence > last);
+            || (broken(Mutant::NoDeduplication) && batch.sequence <= last)
+            || (broken(Mutant::GapsDelivered) && batch.sequence > last);
         if !next {
             return false;
         }
@@ -227,7 +230,7 @@ impl Ledger {
         if sequence > session.last + 1 || sequence == 0 {
             return Verdict::Skipped { expected: session.last + 1 };
         }
-        if sequence <= session.last && !broken("session-retry-delivered") {
+        if sequence <= session.last && !broken(Mutant::SessionRetryDelivered) {
             let span = session.spans.iter().rfind(|span| span.sequence <= sequence);
             return span.map_or(Verdict::Forgotten, |span| Verdict::Duplicate(span.cursor_of(sequence)));
         }

@@ -2,7 +2,10 @@
 
 use std::collections::VecDeque;
 
-use crate::{Ballot, BranchSpec, Entry, Slot, mutants::broken};
+use crate::{
+    Ballot, BranchSpec, Entry, Slot,
+    mutants::{Mutant, broken},
+};
 
 /// A gapless log. The part through `base` is chosen and has left the memory: it is on this member's
 /// trunk, or in the branch's backlog.
@@ -105,13 +108,13 @@ impl Log {
 
     /// As [`Self::rebase`], for a slot that was learnt from another member.
     pub(crate) fn rebase_on_copy(&mut self, slot: Slot, ballot: Ballot) {
-        if slot < self.base && !broken("copy-drops-backlog") {
+        if slot < self.base && !broken(Mutant::CopyDropsBacklog) {
             return;
         }
-        if broken("copy-drops-suffix") {
+        if broken(Mutant::CopyDropsSuffix) {
             self.truncate(self.base);
         }
-        if broken("copy-lowers-promise") {
+        if broken(Mutant::CopyLowersPromise) {
             self.promised = self.accepted;
         }
         self.rebase(slot, ballot);

@@ -1,25 +1,130 @@
 //! Deliberate faults, with which the simulator proves that its checks can fail.
 //!
-//! Without the `mutants` feature [`broken`] is the constant `false`, so nothing of them is compiled.
+//! This file owns the list of faults, and the switch that turns one on for a thread. Any crate that the
+//! simulator runs may ask [`broken`]. Without the `mutants` feature the answer is the constant `false`,
+//! so none of the faults is compiled.
+//!
+//! To add a fault, add a variant here and an `if broken(Mutant::…)` on a line of its own where the rule
+//! is kept. The simulator then does not compile until its `mutants.rs` says which rule the fault breaks.
+
+/// Defines the enum and its list from the same names, so that the list cannot lack a variant.
+macro_rules! mutants {
+    ($($name:ident,)*) => {
+        /// One way to break the code. Each is named for what then goes wrong.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Mutant {
+            $($name,)*
+        }
+
+        impl Mutant {
+            pub const ALL: &[Self] = &[$(Self::$name),*];
+        }
+    };
+}
+
+mutants! {
+    MinorityQuorum,
+    IdleMembersVote,
+    PromiseIgnored,
+    PrefixUnchecked,
+    UndercutStagingKept,
+    LongestLogWins,
+    BallotRaisedEarly,
+    ChosenInAnyBallot,
+    StaleLeaderStays,
+    CopyDropsSuffix,
+    CopyLowersPromise,
+    AckBeforeSync,
+    PromiseBeforeSync,
+    LeaderCountsUnsynced,
+    BallotsComparedAcrossBranches,
+    AppendAfterSeal,
+    NoResubmission,
+    IdWithoutParent,
+    FirstLeaderInAnyRun,
+    ReconEndsAnyBranch,
+    JoinResets,
+    ReconValidWhenChildChooses,
+    NoNoop,
+    OutvotedBranchKept,
+    OrphanKept,
+    ParentAbandoned,
+    VotingWaitsForState,
+    NothingSpilled,
+    NoBackfill,
+    BackfillByLogEnd,
+    UnchosenSpilled,
+    SpeculativeBranchSpilled,
+    CopyDropsBacklog,
+    BacklogClipped,
+    RetiredMemberNamed,
+    HistoryClaimedEarly,
+    DeletedBeforeRetired,
+    DeletedBeforeHistoryMoved,
+    NoDeduplication,
+    GapsDelivered,
+    SessionRetryDelivered,
+    TimeGoesBack,
+    ReadWithoutRound,
+    ReadIgnoresAdopted,
+    ReadInAnyBranch,
+    SealedLeaderServesReads,
+    ReadIdsRepeat,
+    ElectionsDisturb,
+    FetchStopsAndWaits,
+    WritersNeverSlowed,
+    TransferLogClipped,
+    PartialSnapshotDropped,
+    FetchedSnapshotRemoved,
+    FetchedLogClippedAtStart,
+    LevelUnchecked,
+    BacklogBeforeItsLevel,
+    LevelInOldFormat,
+    LevelRaisedEarly,
+    PlannedChangeHurries,
+    ToleranceCountsLaggards,
+    SourceDeleted,
+    SpeculationAlwaysValidated,
+    OldCopyVotes,
+    LogNotSynced,
+    FolderNotSynced,
+    RecoveryNotSynced,
+    ChecksumUnchecked,
+    SnapshotUnchecked,
+    DamageTakenForTorn,
+    ClipPastSnapshot,
+    ResumedTransferNotRewritten,
+    PrehistoryHasVoters,
+    SalvageDropsAccepted,
+    SalvageByBallotAlone,
+    FenceForgotten,
+    JoinsWithoutHistory,
+    StagedUnchecked,
+    OldEpochDeletedFirst,
+    BackupUnchecked,
+    ExportClipped,
+}
 
 #[cfg(feature = "mutants")]
 thread_local! {
-    static ACTIVE: std::cell::Cell<&'static str> = const { std::cell::Cell::new("") };
+    static ACTIVE: std::cell::Cell<Option<Mutant>> = const { std::cell::Cell::new(None) };
 }
 
-/// Switches on one fault, for this thread.
+/// Switches on one fault for this thread, in place of any other.
 #[cfg(feature = "mutants")]
-pub fn activate(name: &'static str) {
-    ACTIVE.set(name);
+pub fn activate(mutant: Mutant) {
+    ACTIVE.set(Some(mutant));
 }
 
+/// Whether this fault is switched on.
 #[cfg(feature = "mutants")]
-pub fn broken(name: &str) -> bool {
-    ACTIVE.get() == name
+pub fn broken(mutant: Mutant) -> bool {
+    ACTIVE.get() == Some(mutant)
 }
 
+/// Whether this fault is switched on, which it never is in this build.
 #[cfg(not(feature = "mutants"))]
 #[inline(always)]
-pub const fn broken(_name: &str) -> bool {
+pub const fn broken(_mutant: Mutant) -> bool {
     false
 }

@@ -6,7 +6,10 @@
 
 use prost::Message;
 
-use crate::{Ballot, Cursor, Delivery, Durable, Slot, mutants::broken};
+use crate::{
+    Ballot, Cursor, Delivery, Durable, Slot,
+    mutants::{Mutant, broken},
+};
 
 /// One member's history. Its encoding passes between releases.
 #[derive(Clone, PartialEq, Message)]
@@ -63,7 +66,7 @@ impl Holding {
         let furthest = holdings.iter().max_by_key(|holding| (holding.epoch, holding.committed.position))?;
         let whole = |holding: &Self| {
             holding.epoch == furthest.epoch
-                && (holding.contains(furthest.committed, speculative) || broken("salvage-by-ballot-alone"))
+                && (holding.contains(furthest.committed, speculative) || broken(Mutant::SalvageByBallotAlone))
         };
         (0..holdings.len()).filter(|&index| whole(holdings[index])).max_by_key(|&index| {
             let Reach { generation, accepted, end, .. } = holdings[index].reach(speculative);
@@ -96,7 +99,7 @@ impl Durable {
         let (mut ledger, mut log, mut lines) = (self.ledger.clone(), self.trunk_log(), Vec::<Cursor>::new());
         // A backlog is not in memory, so the history ends where one begins.
         while log.base == ledger.slot {
-            let entries = log.entries.iter().filter(|_| !broken("salvage-drops-accepted"));
+            let entries = log.entries.iter().filter(|_| !broken(Mutant::SalvageDropsAccepted));
             for delivery in entries.filter_map(|entry| ledger.apply(entry).delivery) {
                 lines.pop_if(|last| last.line == delivery.first.line);
                 lines.push(delivery.last());

@@ -8,7 +8,10 @@ use std::{
     },
 };
 
-use frappe_core::{Cursor, Ledger, Micros, Slot, SnapshotInfo, TransferId, mutants::broken};
+use frappe_core::{
+    Cursor, Ledger, Micros, Slot, SnapshotInfo, TransferId,
+    mutants::{Mutant, broken},
+};
 use parking_lot::Mutex;
 
 use crate::{
@@ -63,7 +66,7 @@ impl Archive {
         drop(index);
         let transfers = superseded.iter().cloned().map(Transfer::of_old_snapshot);
         let transfers = transfers
-            .chain((log_was_kept && !broken("fetched-log-clipped-at-start")).then(Transfer::of_old_log));
+            .chain((log_was_kept && !broken(Mutant::FetchedLogClippedAtStart)).then(Transfer::of_old_log));
         // Members' ids are random, so these small numbers are nobody's.
         let inherited = (0..).map(|member| TransferId { member, for_vote: false }).zip(transfers);
         Self {
@@ -167,7 +170,7 @@ impl Archive {
     fn remove_superseded(&self, transfers: &BTreeMap<TransferId, Transfer>) -> Result<()> {
         let is_used = |old: &Arc<Snapshot>| {
             let mut pinned = transfers.values().filter_map(|transfer| transfer.snapshot.as_ref());
-            pinned.any(|snapshot| Arc::ptr_eq(snapshot, old)) && !broken("fetched-snapshot-removed")
+            pinned.any(|snapshot| Arc::ptr_eq(snapshot, old)) && !broken(Mutant::FetchedSnapshotRemoved)
         };
         let unused: Vec<_> = self.superseded.lock().extract_if(.., |old| !is_used(old)).collect();
         unused
@@ -182,7 +185,7 @@ impl Archive {
         transfers.retain(|_, transfer| transfer.is_active(now));
         self.remove_superseded(&transfers)?;
         let Some(snapshot) = self.snapshot() else { return Ok(()) };
-        let covered = if broken("clip-past-snapshot") { u64::MAX } else { snapshot.info.slot };
+        let covered = if broken(Mutant::ClipPastSnapshot) { u64::MAX } else { snapshot.info.slot };
         let fetched = transfers.values().filter(|_| keep != Keep::Nothing);
         let slot = fetched.map(|transfer| transfer.needs_after).fold(covered, u64::min);
         let position = match keep {
@@ -191,7 +194,7 @@ impl Archive {
             }
             _ => u64::MAX,
         };
-        let exporting = keep != Keep::Nothing && !broken("export-clipped");
+        let exporting = keep != Keep::Nothing && !broken(Mutant::ExportClipped);
         let position = self.holds.lock().values().filter(|_| exporting).copied().fold(position, u64::min);
         self.shared.remove_segments(|next| next.slot <= slot && next.position <= position)
     }

@@ -13,7 +13,10 @@
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use crc32c::crc32c_append;
-use frappe_core::{Command, mutants::broken};
+use frappe_core::{
+    Command,
+    mutants::{Mutant, broken},
+};
 use prost::Message;
 
 use crate::{Error, Result, format};
@@ -211,7 +214,7 @@ impl Reader {
         }
         let frame = self.input.split_to(PREFIX_BYTES + length).freeze();
         self.checksum = crc32c_append(self.checksum, &frame);
-        if self.checksum != self.input.get_u32_le() && !broken("backup-unchecked") {
+        if self.checksum != self.input.get_u32_le() && !broken(Mutant::BackupUnchecked) {
             return Err(fails());
         }
         self.offset += frame.len() as u64 + 4;

@@ -9,7 +9,10 @@
 
 use bytes::{Buf, BufMut};
 use crc32c::crc32c;
-use frappe_core::{BACKLOG_LEVEL, Level, mutants::broken};
+use frappe_core::{
+    BACKLOG_LEVEL, Level,
+    mutants::{Mutant, broken},
+};
 use prost::Message;
 
 use crate::{Disk, Error, File, Result, segment};
@@ -93,7 +96,7 @@ pub(crate) fn read_head<M: Message + Default>(
 pub(crate) fn publish(disk: &dyn Disk, file: &dyn File, draft: &str, name: &str) -> Result<()> {
     file.sync().map_err(Error::unsynced)?;
     disk.rename(draft, name)?;
-    if broken("folder-not-synced") { Ok(()) } else { disk.sync().map_err(Error::unsynced) }
+    if broken(Mutant::FolderNotSynced) { Ok(()) } else { disk.sync().map_err(Error::unsynced) }
 }
 
 /// The numbers of the files named `prefix` and a number, in order.

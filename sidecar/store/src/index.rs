@@ -2,7 +2,10 @@
 
 use std::{collections::VecDeque, sync::Arc};
 
-use frappe_core::{BranchId, Slot, mutants::broken};
+use frappe_core::{
+    BranchId, Slot,
+    mutants::{Mutant, broken},
+};
 use parking_lot::Mutex;
 
 use crate::{Config, Disk, Error, Result, Snapshot, segment};
@@ -65,7 +68,7 @@ impl Shared {
         let first_needed = index.first_needed_for_backlogs().unwrap_or(0);
         let trunk_start = index.trunk_start();
         let may_go = |(position, next): &(usize, &Listed)| {
-            let holds_backlog = next.head.number > first_needed && !broken("backlog-clipped");
+            let holds_backlog = next.head.number > first_needed && !broken(Mutant::BacklogClipped);
             !holds_backlog && (*position <= trunk_start || needless(&next.head))
         };
         let count = index.segments.iter().enumerate().skip(1).take_while(may_go).count();

@@ -14,7 +14,10 @@ use std::sync::Arc;
 
 use bytes::{Buf, BufMut, Bytes};
 use crc32c::{crc32c, crc32c_append};
-use frappe_core::{BranchId, Chosen, Durable, Extent, Record, Slot, mutants::broken};
+use frappe_core::{
+    BranchId, Chosen, Durable, Extent, Record, Slot,
+    mutants::{Mutant, broken},
+};
 use prost::Message;
 
 use crate::{Disk, Error, File, Result, format};
@@ -146,7 +149,7 @@ impl Segment {
         let Some(header) = self.head.decode_header(offset, &bytes) else { return Ok(None) };
         let payload = format::read(&*self.file, &self.name, offset + HEADER_BYTES, header.length)?;
         let end = (offset + HEADER_BYTES + header.length).next_multiple_of(8);
-        let whole = crc32c(&payload) == header.checksum || broken("checksum-unchecked");
+        let whole = crc32c(&payload) == header.checksum || broken(Mutant::ChecksumUnchecked);
         Ok(whole.then(|| Frame {
             kind: header.kind,
             generation: header.generation,
@@ -198,7 +201,7 @@ impl Segment {
         }
         let rest = format::read(&*self.file, &self.name, offset, self.file.size()?.saturating_sub(offset))?;
         let Some(last) = rest.iter().rposition(|&byte| byte != 0) else { return Ok(0) };
-        if broken("damage-taken-for-torn") {
+        if broken(Mutant::DamageTakenForTorn) {
             return Ok(last + 1);
         }
         let header_at = |at: usize| self.head.decode_header(offset + at as u64, &rest[at..]);

@@ -7,7 +7,10 @@ use std::sync::Arc;
 
 use bytes::{BufMut, Bytes};
 use crc32c::crc32c_append;
-use frappe_core::{Cursor, Ledger, SnapshotInfo, mutants::broken};
+use frappe_core::{
+    Cursor, Ledger, SnapshotInfo,
+    mutants::{Mutant, broken},
+};
 use prost::Message;
 
 use crate::{Disk, Error, File, Result, format};
@@ -84,7 +87,7 @@ impl Snapshot {
         let mut content = Vec::with_capacity(stored.len());
         for (block, number) in stored.chunks(self.block_bytes as usize + 4).zip(first..) {
             let (block, sum) = block.split_at(block.len() - 4);
-            if block_checksum(number, block).to_le_bytes() != sum && !broken("snapshot-unchecked") {
+            if block_checksum(number, block).to_le_bytes() != sum && !broken(Mutant::SnapshotUnchecked) {
                 return Err(Error::damaged(&self.name, format!("block {number} fails its checksum")));
             }
             content.extend_from_slice(block);
@@ -139,7 +142,7 @@ impl Draft {
             draft.snapshot.file_offset(draft.length).min(draft.snapshot.file.size()?),
         );
         let start = end.saturating_sub(2 * SYNC_EVERY_BYTES);
-        if !broken("resumed-transfer-not-rewritten") {
+        if !broken(Mutant::ResumedTransferNotRewritten) {
             file.write_at(&format::read(file, name, start, end - start)?, start)?;
         }
         Ok(draft)

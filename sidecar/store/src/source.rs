@@ -3,7 +3,10 @@
 use std::sync::Arc;
 
 use crc32c::crc32c;
-use frappe_core::{Chunk, Entry, HistoryRequest, Micros, Partial, Piece, Slot, TransferId, mutants::broken};
+use frappe_core::{
+    Chunk, Entry, HistoryRequest, Micros, Partial, Piece, Slot, TransferId,
+    mutants::{Mutant, broken},
+};
 
 use crate::{Archive, Error, Replay, Result, Snapshot, backlog::BacklogReader};
 
@@ -120,7 +123,7 @@ impl Archive {
         let at =
             partial.filter(|_| is_wanted(&snapshot)).unwrap_or(Partial { info: snapshot.info, offset: 0 });
         let data = snapshot.read(at.offset, bytes as u64)?;
-        transfer.needs_after = if broken("transfer-log-clipped") { Slot::MAX } else { at.info.slot };
+        transfer.needs_after = if broken(Mutant::TransferLogClipped) { Slot::MAX } else { at.info.slot };
         transfer.snapshot = Some(snapshot);
         transfer.unfinished = at.offset + (data.len() as u64) < at.info.total_bytes;
         Ok(Piece::Snapshot(Chunk { at, checksum: crc32c(&data), data, stream: 0 }))

@@ -2,7 +2,10 @@
 
 use std::{io, sync::Arc};
 
-use frappe_core::{Birth, Contact, Durable, MemberId, Run, mutants::broken};
+use frappe_core::{
+    Birth, Contact, Durable, MemberId, Run,
+    mutants::{Mutant, broken},
+};
 use parking_lot::Mutex;
 use prost::Message;
 
@@ -212,8 +215,10 @@ impl Volume {
     /// another that may be nowhere, so an inherited one is staged here or `in_use` on another member.
     pub fn check_join(&self, birth: &Birth, in_use: bool) -> Result<()> {
         self.check_ahead(birth)?;
-        let at_hand =
-            !birth.inherits() || in_use || self.staged() == Some(birth) || broken("joins-without-history");
+        let at_hand = !birth.inherits()
+            || in_use
+            || self.staged() == Some(birth)
+            || broken(Mutant::JoinsWithoutHistory);
         if !at_hand || self.importing == Some(birth.epoch) {
             return Err(Error::Refused("this member lacks the history of that epoch".into()));
         }
@@ -237,14 +242,14 @@ impl Volume {
             let head = Head { number: 1, salt: run, ..Head::default() };
             Wal::create(self.shelf(shelf), head, Durable::new(birth.clone(), contacts), 0)?;
         } else if let Err(error) = self.open_log(shelf, run)
-            && !broken("staged-unchecked")
+            && !broken(Mutant::StagedUnchecked)
         {
             if matches!(error, Error::Damaged { .. }) {
                 self.unstage()?;
             }
             return Err(error);
         }
-        if broken("old-epoch-deleted-first") {
+        if broken(Mutant::OldEpochDeletedFirst) {
             let old = self.shelf(self.identity.shelf).disk.clone();
             old.list()?.iter().filter(|_| shelf != shelf::FIRST).try_for_each(|name| old.remove(name))?;
         }
@@ -261,7 +266,7 @@ impl Volume {
             return Ok(Contents::Damaged(self.identity.damage.clone()));
         }
         self.sweep()?;
-        if self.identity.fenced_by != 0 && !broken("fence-forgotten") {
+        if self.identity.fenced_by != 0 && !broken(Mutant::FenceForgotten) {
             return Ok(Contents::Fenced(self.identity.fenced_by));
         }
         if self.identity.epoch == 0 {

@@ -6,7 +6,10 @@
 
 use std::sync::Arc;
 
-use frappe_core::{Chosen, Durable, Write, WriteBatch, mutants::broken};
+use frappe_core::{
+    Chosen, Durable, Write, WriteBatch,
+    mutants::{Mutant, broken},
+};
 use prost::Message;
 
 use crate::{
@@ -81,7 +84,7 @@ impl Wal {
         let mut repair = format::read(&*segment.file, &segment.name, last, end - last)?;
         repair.resize(repair.len() + segment.torn_bytes(end)?, 0);
         segment.file.write_at(&repair, last)?;
-        if !broken("recovery-not-synced") {
+        if !broken(Mutant::RecoveryNotSynced) {
             segment.file.sync().map_err(Error::unsynced)?;
         }
         let size = segment.file.size()?;
@@ -131,7 +134,7 @@ impl Wal {
                 self.written = end + zeros;
             }
         }
-        if !broken("log-not-synced") {
+        if !broken(Mutant::LogNotSynced) {
             file.sync().map_err(Error::unsynced)?;
         }
         self.end = end;

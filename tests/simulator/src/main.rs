@@ -26,6 +26,9 @@ enum Command {
     Mutants {
         /// [default: all]
         names: Vec<String>,
+        /// Leave out the scripted schedules, and count what the seeds catch alone. This is slow.
+        #[arg(long)]
+        random_only: bool,
     },
 }
 
@@ -42,7 +45,10 @@ fn main() -> ExitCode {
             .inspect_err(|error| eprintln!("cannot write the fixtures: {error}"))
             .is_ok(),
         #[cfg(feature = "mutants")]
-        Command::Mutants { names } => frappe_simulator::mutants::hunt(&names),
+        Command::Mutants { names, random_only } => {
+            use frappe_simulator::mutants::{Search, hunt};
+            hunt(&names, if random_only { Search::RandomOnly } else { Search::Everything })
+        }
     };
     if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }

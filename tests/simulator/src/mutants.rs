@@ -1,6 +1,10 @@
-//! Proof that the checks bite: each fault that the core, the store and the planner can be given must fail one.
+//! Proof that the checks bite: each [`Mutant`] is switched on in turn, and one of them must then fail.
+//!
+//! This file owns what counts as caught. A failure counts if it begins with the name of one of the
+//! [`CHECKS`], or if it is the assertion that [`assertion`] states for that mutant. Any other panic shows
+//! only that the fault upset something, so the search goes on.
 
-use frappe_core::mutants::activate;
+use frappe_core::mutants::{Mutant, activate};
 
 use crate::{
     attempt,
@@ -8,131 +12,236 @@ use crate::{
     schedules, storage,
 };
 
-/// How many seeds a fault gets, after the schedules and the store's checks have missed it.
+/// How many seeds a mutant gets.
 const SEEDS: u64 = 300;
 
-/// Each with the rule of `docs/protocol.md` that it breaks.
-const MUTANTS: &[(&str, &str)] = &[
-    ("minority-quorum", "1"),
-    ("idle-members-vote", "1"),
-    ("promise-ignored", "1"),
-    ("prefix-unchecked", "1"),
-    ("undercut-staging-kept", "1"),
-    ("longest-log-wins", "1"),
-    ("ballot-raised-early", "1"),
-    ("chosen-in-any-ballot", "1"),
-    ("stale-leader-stays", "1"),
-    ("copy-drops-suffix", "1"),
-    ("copy-lowers-promise", "1"),
-    ("ack-before-sync", "2"),
-    ("promise-before-sync", "2"),
-    ("leader-counts-unsynced", "2"),
-    ("ballots-compared-across-branches", "2"),
-    ("append-after-seal", "3"),
-    ("no-resubmission", "3"),
-    ("id-without-parent", "4"),
-    ("first-leader-in-any-run", "5"),
-    ("recon-ends-any-branch", "5"),
-    ("join-resets", "6"),
-    ("recon-valid-when-child-chooses", "7"),
-    ("no-noop", "8"),
-    ("outvoted-branch-kept", "8"),
-    ("orphan-kept", "8"),
-    ("parent-abandoned", "9"),
-    ("voting-waits-for-state", "10"),
-    ("nothing-spilled", "10"),
-    ("no-backfill", "10"),
-    ("backfill-by-log-end", "10"),
-    ("unchosen-spilled", "10"),
-    ("speculative-branch-spilled", "10"),
-    ("copy-drops-backlog", "10"),
-    ("backlog-clipped", "10"),
-    ("retired-member-named", "11"),
-    ("history-claimed-early", "11"),
-    ("deleted-before-retired", "11"),
-    ("deleted-before-history-moved", "11"),
-    ("no-deduplication", "12"),
-    ("gaps-delivered", "12"),
-    ("session-retry-delivered", "12"),
-    ("time-goes-back", "12"),
-    ("read-without-round", "13"),
-    ("read-ignores-adopted", "13"),
-    ("read-in-any-branch", "13"),
-    ("sealed-leader-serves-reads", "13"),
-    ("read-ids-repeat", "13"),
-    ("elections-disturb", "14"),
-    ("fetch-stops-and-waits", "15"),
-    ("writers-never-slowed", "15"),
-    ("transfer-log-clipped", "15"),
-    ("partial-snapshot-dropped", "15"),
-    ("fetched-snapshot-removed", "15"),
-    ("fetched-log-clipped-at-start", "15"),
-    ("level-unchecked", "16"),
-    ("backlog-before-its-level", "16"),
-    ("level-in-old-format", "16"),
-    ("level-raised-early", "16"),
-    ("planned-change-hurries", "plan"),
-    ("tolerance-counts-laggards", "plan"),
-    ("source-deleted", "plan"),
-    ("speculation-always-validated", "view"),
-    ("old-copy-votes", "store"),
-    ("log-not-synced", "store"),
-    ("folder-not-synced", "store"),
-    ("recovery-not-synced", "store"),
-    ("checksum-unchecked", "store"),
-    ("snapshot-unchecked", "store"),
-    ("damage-taken-for-torn", "store"),
-    ("clip-past-snapshot", "store"),
-    ("resumed-transfer-not-rewritten", "store"),
-    ("prehistory-has-voters", "epoch"),
-    ("salvage-drops-accepted", "epoch"),
-    ("salvage-by-ballot-alone", "epoch"),
-    ("fence-forgotten", "epoch"),
-    ("joins-without-history", "epoch"),
-    ("staged-unchecked", "epoch"),
-    ("old-epoch-deleted-first", "epoch"),
-    ("backup-unchecked", "epoch"),
-    ("export-clipped", "epoch"),
+/// The promises that the checker and the schedules watch. A failure begins with one of these and a colon.
+const CHECKS: &[&str] = &[
+    "a transfer keeps what it has",
+    "agreement",
+    "backlogs",
+    "backup",
+    "best log",
+    "branch ids",
+    "calm elections",
+    "catch-up converges",
+    "copies",
+    "damage",
+    "dead branches",
+    "dense positions",
+    "durability",
+    "durable first",
+    "fencing",
+    "flat memory",
+    "honest answers",
+    "honest cursors",
+    "honest speculation",
+    "idempotent JOINs",
+    "in order",
+    "late requests",
+    "levels",
+    "linearizability",
+    "live branches",
+    "no invention",
+    "no pause",
+    "old copies",
+    "once",
+    "one use of a ballot",
+    "parsing",
+    "planned changes",
+    "progress",
+    "promises stand",
+    "recovery",
+    "restore",
+    "retire late",
+    "retirement",
+    "sources stay",
+    "the figure",
+    "timestamps",
+    "true status",
+    "true tolerance",
+    "voting needs no state",
+    "whole logs",
 ];
 
-/// Where the first check failed, and its message.
-fn first_failure(seeds: u64) -> Option<(String, String)> {
-    let scripted = schedules::ALL
-        .iter()
-        .chain(storage::ALL)
-        .find_map(|(name, run)| Some((name.to_string(), attempt(run).err()?)));
-    let seeded = |seed| Some((format!("seed {seed}"), attempt(|| random::run(seed, false)).err()?));
-    // Runs under load are rare among the seeds, so later ones of that kind are added.
-    let later = (seeds..).filter(|seed| (seed + 1) % UNDER_LOAD_EVERY == 0).take(seeds as usize / 4);
-    scripted.or_else(|| (0..seeds).chain(later).find_map(seeded))
+/// The rule of `docs/protocol.md` that a mutant breaks, or else the part that it is in. The match has no
+/// catch-all, so that no mutant can be left out.
+fn rule(mutant: Mutant) -> &'static str {
+    use Mutant::*;
+    match mutant {
+        MinorityQuorum | IdleMembersVote | PromiseIgnored | PrefixUnchecked | UndercutStagingKept
+        | LongestLogWins | BallotRaisedEarly | ChosenInAnyBallot | StaleLeaderStays | CopyDropsSuffix
+        | CopyLowersPromise => "1",
+        AckBeforeSync | PromiseBeforeSync | LeaderCountsUnsynced | BallotsComparedAcrossBranches => "2",
+        AppendAfterSeal | NoResubmission => "3",
+        IdWithoutParent => "4",
+        FirstLeaderInAnyRun | ReconEndsAnyBranch => "5",
+        JoinResets => "6",
+        ReconValidWhenChildChooses => "7",
+        NoNoop | OutvotedBranchKept | OrphanKept => "8",
+        ParentAbandoned => "9",
+        VotingWaitsForState
+        | NothingSpilled
+        | NoBackfill
+        | BackfillByLogEnd
+        | UnchosenSpilled
+        | SpeculativeBranchSpilled
+        | CopyDropsBacklog
+        | BacklogClipped => "10",
+        RetiredMemberNamed | HistoryClaimedEarly | DeletedBeforeRetired | DeletedBeforeHistoryMoved => "11",
+        NoDeduplication | GapsDelivered | SessionRetryDelivered | TimeGoesBack => "12",
+        ReadWithoutRound | ReadIgnoresAdopted | ReadInAnyBranch | SealedLeaderServesReads | ReadIdsRepeat => {
+            "13"
+        }
+        ElectionsDisturb => "14",
+        FetchStopsAndWaits
+        | WritersNeverSlowed
+        | TransferLogClipped
+        | PartialSnapshotDropped
+        | FetchedSnapshotRemoved
+        | FetchedLogClippedAtStart => "15",
+        LevelUnchecked | BacklogBeforeItsLevel | LevelInOldFormat | LevelRaisedEarly => "16",
+        PlannedChangeHurries | ToleranceCountsLaggards | SourceDeleted => "plan",
+        SpeculationAlwaysValidated => "view",
+        OldCopyVotes
+        | LogNotSynced
+        | FolderNotSynced
+        | RecoveryNotSynced
+        | ChecksumUnchecked
+        | SnapshotUnchecked
+        | DamageTakenForTorn
+        | ClipPastSnapshot
+        | ResumedTransferNotRewritten => "store",
+        PrehistoryHasVoters | SalvageDropsAccepted | SalvageByBallotAlone | FenceForgotten
+        | JoinsWithoutHistory | StagedUnchecked | OldEpochDeletedFirst | BackupUnchecked | ExportClipped => {
+            "epoch"
+        }
+    }
 }
 
-/// True if every one of the named faults, or of all, is caught.
-pub fn hunt(names: &[String]) -> bool {
-    if let Some(unknown) = names.iter().find(|name| MUTANTS.iter().all(|(known, _)| known != name)) {
+/// The assertion in the shipped code that stops a mutant before any check can see its effect.
+fn assertion(mutant: Mutant) -> Option<&'static str> {
+    match mutant {
+        Mutant::AppendAfterSeal => Some("the replica broke its own log: an entry follows a RECON"),
+        _ => None,
+    }
+}
+
+/// Where to look for a failure.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Search {
+    /// The schedules, the store's stories, and then the seeds. Every mutant must be caught.
+    Everything,
+    /// The seeds alone. This measures the random search, so a mutant that it misses is no failure.
+    RandomOnly,
+}
+
+struct Failure {
+    /// The schedule or the seed.
+    place: String,
+    /// The first line of the panic's message, without the words that `assert_eq!` puts before it.
+    message: String,
+}
+
+impl Failure {
+    fn new(place: String, panic: &str) -> Self {
+        let line = panic.lines().next().unwrap_or_default();
+        let own_words = line.strip_prefix("assertion `").and_then(|rest| rest.split_once("` failed: "));
+        Self { place, message: own_words.map_or(line, |(_, message)| message).into() }
+    }
+
+    fn catches(&self, mutant: Mutant) -> bool {
+        let by_check = self.message.split_once(':').is_some_and(|(name, _)| CHECKS.contains(&name));
+        by_check || assertion(mutant).is_some_and(|assertion| self.message.starts_with(assertion))
+    }
+}
+
+/// Runs the search, only as far as its failures are asked for.
+fn failures(search: Search, seeds: u64) -> impl Iterator<Item = Failure> {
+    let scripts = schedules::ALL.iter().chain(storage::ALL).filter(move |_| search == Search::Everything);
+    let scripted =
+        scripts.filter_map(|(name, run)| Some(Failure::new(name.to_string(), &attempt(run).err()?)));
+    // Runs under load are rare among the seeds, so later ones of that kind are added.
+    let under_load = (seeds..).filter(|seed| (seed + 1) % UNDER_LOAD_EVERY == 0).take(seeds as usize / 4);
+    let seeded = (0..seeds).chain(under_load).filter_map(|seed| {
+        let panic = attempt(|| random::run(seed, false)).err()?;
+        Some(Failure::new(format!("seed {seed}"), &panic))
+    });
+    scripted.chain(seeded)
+}
+
+/// Finds a mutant by its name, which may be written `NoNoop` or `no-noop`.
+fn named(name: &str) -> Option<Mutant> {
+    let letters = name.replace('-', "");
+    Mutant::ALL.iter().copied().find(|mutant| format!("{mutant:?}").eq_ignore_ascii_case(&letters))
+}
+
+/// Switches one mutant on, prints what became of it, and returns whether it was caught.
+fn is_caught(mutant: Mutant, search: Search) -> bool {
+    activate(mutant);
+    let row = |place: &str, message: &str| {
+        println!("{:<6}{:<32}{place:<72}{message:.90}", rule(mutant), format!("{mutant:?}"));
+    };
+    let mut stray = None;
+    for failure in failures(search, SEEDS) {
+        if failure.catches(mutant) {
+            row(&failure.place, &failure.message);
+            return true;
+        }
+        stray.get_or_insert(failure);
+    }
+    match stray {
+        Some(Failure { place, message }) => row(&format!("SURVIVED, though {place} panics"), &message),
+        None => row("SURVIVED", ""),
+    }
+    false
+}
+
+/// Tries the named mutants, or all of them if none is named. False if one survives a search of everything.
+pub fn hunt(names: &[String], search: Search) -> bool {
+    if let Some(unknown) = names.iter().find(|name| named(name).is_none()) {
         println!("there is no mutant {unknown}");
         return false;
     }
+    let mutants: Vec<_> = match names {
+        [] => Mutant::ALL.to_vec(),
+        _ => names.iter().filter_map(|name| named(name)).collect(),
+    };
     std::panic::set_hook(Box::new(|_| {}));
-    if let Some((place, message)) = first_failure(10) {
+    if let Some(Failure { place, message }) = failures(search, 10).next() {
         println!("with nothing broken, {place} fails: {message}");
         return false;
     }
-    let (mut caught, mut survived) = (0, 0);
-    println!("{:<6}{:<34}{:<72}check", "rule", "fault", "caught in");
-    for (name, rule) in
-        MUTANTS.iter().filter(|(name, _)| names.is_empty() || names.iter().any(|wanted| wanted == name))
-    {
-        activate(name);
-        let failure = first_failure(SEEDS);
-        *if failure.is_some() { &mut caught } else { &mut survived } += 1;
-        let (place, message) = failure.unwrap_or(("SURVIVED".into(), String::new()));
-        let line = message.lines().next().unwrap_or_default();
-        println!(
-            "{rule:<6}{name:<34}{place:<72}{:.90}",
-            line.split_once("` failed: ").map_or(line, |(_, check)| check)
-        );
+    println!("{:<6}{:<32}{:<72}check", "rule", "mutant", "caught in");
+    let caught = mutants.iter().filter(|&&mutant| is_caught(mutant, search)).count();
+    match search {
+        Search::Everything => println!("{caught} caught, {} survived", mutants.len() - caught),
+        Search::RandomOnly => println!("the random search alone catches {caught} of {}", mutants.len()),
     }
-    println!("{caught} caught, {survived} survived");
-    survived == 0
+    caught == mutants.len() || search == Search::RandomOnly
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn catches(panic: &str, mutant: Mutant) -> bool {
+        Failure::new(String::new(), panic).catches(mutant)
+    }
+
+    #[test]
+    fn a_check_catches_any_mutant_and_a_stray_panic_catches_none() {
+        assert!(catches("progress: the group never settled", Mutant::NoNoop));
+        assert!(catches("assertion `left == right` failed: agreement: two trunks differ\n", Mutant::NoNoop));
+        assert!(!catches("assertion `left == right` failed\n  left: 1", Mutant::NoNoop));
+        assert!(!catches("index out of bounds: the len is 0 but the index is 0", Mutant::NoNoop));
+        assert!(!catches("the schedule: no such message was sent", Mutant::NoNoop));
+    }
+
+    #[test]
+    fn an_assertion_catches_only_the_mutant_that_it_is_stated_for() {
+        let panic = "the replica broke its own log: an entry follows a RECON";
+        assert!(catches(panic, Mutant::AppendAfterSeal));
+        assert!(!catches(panic, Mutant::NoNoop));
+    }
 }

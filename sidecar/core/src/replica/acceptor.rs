@@ -5,7 +5,7 @@ use crate::{
     Ballot, BranchId, Change, Entry, Log, MemberId, Message, Micros, Slot,
     durable::{Accept, Promise},
     message::{Ack, Append},
-    mutants::broken,
+    mutants::{Mutant, broken},
 };
 
 /// A follower's state towards the leader of the ballot that it has promised.
@@ -35,7 +35,7 @@ struct Staged {
 impl Staged {
     /// A copy of chosen entries may have replaced the prefix that these were to follow.
     fn rests_on(&self, log: &Log) -> bool {
-        let unchecked = broken("prefix-unchecked") || broken("undercut-staging-kept");
+        let unchecked = broken(Mutant::PrefixUnchecked) || broken(Mutant::UndercutStagingKept);
         log.ballot_at(self.keep) == Some(self.keep_ballot) || (unchecked && self.keep >= log.base)
     }
 
@@ -76,7 +76,7 @@ impl Following {
             let matches = skip_through(&mut append, log.base)
                 && log
                     .ballot_at(append.after)
-                    .is_some_and(|own| own == append.after_ballot || broken("prefix-unchecked"));
+                    .is_some_and(|own| own == append.after_ballot || broken(Mutant::PrefixUnchecked));
             let staged = Staged { keep: append.after, keep_ballot: append.after_ballot, entries: Vec::new() };
             self.staged = matches.then_some(staged);
         }
@@ -87,7 +87,7 @@ impl Following {
         }
         let whole = self
             .staged
-            .take_if(|staged| staged.end().0 >= append.adopted || broken("ballot-raised-early"))?;
+            .take_if(|staged| staged.end().0 >= append.adopted || broken(Mutant::BallotRaisedEarly))?;
         Some(Accept { branch, ballot, keep: whole.keep, entries: whole.entries })
     }
 }
@@ -109,7 +109,7 @@ impl Replica {
 
     pub(super) fn on_append(&mut self, from: MemberId, mut append: Append) {
         let (id, ballot, chosen) = (append.branch, append.ballot, append.chosen);
-        if !self.knows(from, id) || !(self.honour(from, id, ballot) || broken("promise-ignored")) {
+        if !self.knows(from, id) || !(self.honour(from, id, ballot) || broken(Mutant::PromiseIgnored)) {
             return;
         }
         if append.valid {
@@ -142,7 +142,7 @@ impl Replica {
         // The leader's count says nothing about a log that was accepted in another ballot.
         let log = &self.durable.logs[&id];
         if let Some(branch) = self.branches.get_mut(&id)
-            && (log.accepted == ballot || broken("chosen-in-any-ballot"))
+            && (log.accepted == ballot || broken(Mutant::ChosenInAnyBallot))
         {
             branch.chosen = branch.chosen.max(chosen.min(log.end()));
         }
@@ -159,7 +159,8 @@ impl Replica {
         let generation = self.journal.covering();
         branch.unsynced.pop_back_if(|(needed, _)| *needed == generation);
         branch.unsynced.push_back((generation, vote));
-        let early = if branch.leader().is_some() { "leader-counts-unsynced" } else { "ack-before-sync" };
+        let early =
+            if branch.leader().is_some() { Mutant::LeaderCountsUnsynced } else { Mutant::AckBeforeSync };
         if broken(early) {
             branch.note_synced(generation);
         }
@@ -169,7 +170,7 @@ impl Replica {
     fn has_room(&self, id: BranchId) -> bool {
         let limit = self.config.speculative_bytes + self.config.speculative_bytes / 4;
         let on_trunk = id == self.durable.ledger.branch.id;
-        if broken("voting-waits-for-state") && !on_trunk {
+        if broken(Mutant::VotingWaitsForState) && !on_trunk {
             return false;
         }
         self.journal.unsynced_bytes() < self.config.unsynced_bytes

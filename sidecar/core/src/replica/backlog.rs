@@ -20,7 +20,7 @@ use crate::{
     Output, Piece, Slot, TransferId,
     durable::{Backfill, Spill},
     entry::fill,
-    mutants::broken,
+    mutants::{Mutant, broken},
 };
 
 /// How many pieces of the backlog may be on their way to the disk again. The votes share each write with
@@ -54,8 +54,8 @@ impl Replica {
     pub(super) fn may_spill(&self, id: BranchId) -> bool {
         let log = &self.durable.logs[&id];
         let trunk_takes_them = log.base == self.durable.ledger.slot && id == self.durable.ledger.branch.id;
-        let supported = log.spec.level() >= BACKLOG_LEVEL || broken("backlog-before-its-level");
-        supported && !trunk_takes_them && self.is_known_valid(id) && !broken("nothing-spilled")
+        let supported = log.spec.level() >= BACKLOG_LEVEL || broken(Mutant::BacklogBeforeItsLevel);
+        supported && !trunk_takes_them && self.is_known_valid(id) && !broken(Mutant::NothingSpilled)
     }
 
     /// True if anything was spilled, which gives a leader room for more.
@@ -71,7 +71,8 @@ impl Replica {
         let spills = logs().filter_map(|log| {
             // A RECON stays in memory, where it shows that the log is sealed.
             let last = log.end() - u64::from(log.seal().is_some());
-            let chosen = if broken("unchosen-spilled") { last } else { self.branches[&log.spec.id].chosen };
+            let chosen =
+                if broken(Mutant::UnchosenSpilled) { last } else { self.branches[&log.spec.id].chosen };
             let through = chosen.min(last);
             (through > log.base).then_some(Spill { branch: log.spec.id, through })
         });
@@ -133,7 +134,7 @@ impl Replica {
     fn branch_with_gap(&self) -> Option<(BranchId, MemberId)> {
         let lacking = self.durable.logs.values().filter(|log| {
             let branch = &self.branches[&log.spec.id];
-            let held = if broken("backfill-by-log-end") { log.end() } else { branch.held(log) };
+            let held = if broken(Mutant::BackfillByLogEnd) { log.end() } else { branch.held(log) };
             log.spec.voters.contains(&self.me)
                 && branch.following().is_some_and(|following| following.gap && following.leader_chosen > held)
                 && self.is_alive(log.promised.member)
@@ -144,7 +145,7 @@ impl Replica {
 
     /// Fetches such entries into the backlog, so that the member votes again before it has the state.
     pub(super) fn backfill(&mut self) {
-        let (now, wanted) = (self.now, self.branch_with_gap().filter(|_| !broken("no-backfill")));
+        let (now, wanted) = (self.now, self.branch_with_gap().filter(|_| !broken(Mutant::NoBackfill)));
         self.backlog.meter.observe(wanted.is_some(), now, &self.config);
         self.backlog.backfill.take_if(|(branch, download)| {
             wanted != Some((*branch, download.source)) || download.is_overdue(now, &self.config)

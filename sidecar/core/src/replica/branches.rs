@@ -9,8 +9,9 @@ use super::{
     leader::Leader,
 };
 use crate::{
-    Ballot, BranchId, BranchSpec, Change, Level, Log, MemberId, Message, Micros, Slot, durable::Join,
-    mutants::broken,
+    Ballot, BranchId, BranchSpec, Change, Level, Log, MemberId, Message, Micros, Slot,
+    durable::Join,
+    mutants::{Mutant, broken},
 };
 
 const DROPPED_KEPT: usize = 256;
@@ -124,7 +125,7 @@ impl Replica {
         };
         self.branches.insert(id, branch);
         // Rule 5. An earlier run may have sent entries in this ballot that it never synced.
-        let same_run = first.run == self.run || broken("first-leader-in-any-run");
+        let same_run = first.run == self.run || broken(Mutant::FirstLeaderInAnyRun);
         if first.member == self.me && same_run && log.promised == first && log.end() == log.spec.root {
             self.become_leader(id, first);
         }
@@ -161,7 +162,7 @@ impl Replica {
         let (oldest, newest) = (oldest.id, newest.id);
         let dead = self.durable.dead_among(&join.chain);
         let is_new = |spec: &BranchSpec| !dead.contains(&spec.id) && !self.branches.contains_key(&spec.id);
-        if join.chain.iter().any(is_new) || broken("join-resets") {
+        if join.chain.iter().any(is_new) || broken(Mutant::JoinResets) {
             self.record(Change::Join(join));
         }
         if dead.contains(&newest) {
@@ -180,7 +181,7 @@ impl Replica {
 
     /// Whether the branch is the newest that is known to be valid, an ancestor of that one, or has a backlog.
     pub(super) fn is_known_valid(&self, id: BranchId) -> bool {
-        if broken("speculative-branch-spilled") {
+        if broken(Mutant::SpeculativeBranchSpilled) {
             return true;
         }
         let logs = &self.durable.logs;

@@ -4,7 +4,10 @@
 //! window doubles with each round trip, as in TCP's slow start, and is regularly cut back to what
 //! the link has really carried. So a fast link stays full, and a slow one has no long queue.
 
-use crate::{Config, Fetch, MemberId, Micros, mutants::broken};
+use crate::{
+    Config, Fetch, MemberId, Micros,
+    mutants::{Mutant, broken},
+};
 
 pub(super) struct Download {
     pub source: MemberId,
@@ -82,7 +85,7 @@ impl Download {
         self.asked_at = Some(now);
         self.received_when_asked = self.received;
         let mut window = self.window.min(room).max(config.least_transfer_window());
-        if broken("fetch-stops-and-waits") {
+        if broken(Mutant::FetchStopsAndWaits) {
             window = 1;
         }
         Some(Fetch {

@@ -7,8 +7,10 @@ use std::collections::BTreeSet;
 
 use super::{Replica, branches::Role};
 use crate::{
-    Ballot, BranchId, Change, MemberId, Message, Micros, durable::Promise, message::Candidacy,
-    mutants::broken,
+    Ballot, BranchId, Change, MemberId, Message, Micros,
+    durable::Promise,
+    message::Candidacy,
+    mutants::{Mutant, broken},
 };
 
 /// A member's watch over one branch's leader.
@@ -77,7 +79,8 @@ impl Replica {
     /// Rule 9: this goes on in every live branch, whether or not a later one names this member.
     pub(super) fn campaign_if_due(&mut self, id: BranchId) {
         let (log, now) = (&self.durable.logs[&id], self.now);
-        let unfit = self.is_unfit() || (broken("parent-abandoned") && self.favourite_child(id).is_some());
+        let unfit =
+            self.is_unfit() || (broken(Mutant::ParentAbandoned) && self.favourite_child(id).is_some());
         let Some(branch) = self.branches.get_mut(&id) else { return };
         let electing = matches!(branch.role, Role::Candidate(_));
         if branch.leader().is_some() || unfit || !(electing || branch.vigil.is_lost(now)) {
@@ -111,7 +114,8 @@ impl Replica {
 
     fn has_no_better_log(&self, candidacy: &Candidacy) -> bool {
         let own = self.durable.logs[&candidacy.branch].rank();
-        own <= (candidacy.accepted, candidacy.end) || (broken("longest-log-wins") && own.1 <= candidacy.end)
+        own <= (candidacy.accepted, candidacy.end)
+            || (broken(Mutant::LongestLogWins) && own.1 <= candidacy.end)
     }
 
     pub(super) fn on_probe(&mut self, from: MemberId, probe: Candidacy) {
@@ -124,7 +128,7 @@ impl Replica {
         } else {
             branch.vigil.is_lost(self.now)
         };
-        if (lost || broken("elections-disturb")) && self.has_no_better_log(&probe) {
+        if (lost || broken(Mutant::ElectionsDisturb)) && self.has_no_better_log(&probe) {
             self.outbox.send(from, Message::Support(self.candidacy(probe.branch, probe.attempt)));
         }
     }
@@ -157,7 +161,7 @@ impl Replica {
         let Candidacy { branch, ballot, .. } = prepare;
         if self.knows(from, branch) && self.has_no_better_log(&prepare) && self.honour(from, branch, ballot) {
             let promise = Message::Promise(Promise { branch, ballot });
-            if broken("promise-before-sync") {
+            if broken(Mutant::PromiseBeforeSync) {
                 self.outbox.send(from, promise)
             } else {
                 self.journal.hold(from, promise)

@@ -6,7 +6,10 @@
 use super::Replica;
 use crate::{
     BranchId, Change, Config, Contact, Envelope, FIRST_LEVEL, Health, Level, MAX_MEMBERS, MemberId, Message,
-    Micros, Output, Slot, durable::Contacts, message::Gossip, mutants::broken,
+    Micros, Output, Slot,
+    durable::Contacts,
+    message::Gossip,
+    mutants::{Mutant, broken},
 };
 
 /// Room for a whole group and all its replacements, twice over.
@@ -83,7 +86,7 @@ impl Replica {
             .entry(from)
             .or_insert_with(|| Peer::new(Contact { id: from, ..Contact::default() }, now));
         let restarted = peer.contact.run != envelope.run;
-        if restarted && envelope.boot_generation < peer.contact.generation && !broken("old-copy-votes") {
+        if restarted && envelope.boot_generation < peer.contact.generation && !broken(Mutant::OldCopyVotes) {
             // Either a late word from an earlier run, or a volume that has forgotten its promises.
             // Only the member itself can tell which.
             self.outbox.send(from, Message::Seen(peer.contact.clone()));

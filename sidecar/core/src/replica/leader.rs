@@ -7,7 +7,7 @@ use crate::{
     Ballot, Batch, Body, BranchId, Entry, MemberId, Message, Micros, Slot,
     durable::Accept,
     message::{Submit, Taken},
-    mutants::broken,
+    mutants::{Mutant, broken},
 };
 
 /// Forgetting carriers is harmless: it lets duplicates into the log, and the trunk drops those.
@@ -51,7 +51,7 @@ impl Replica {
         }));
         if ballot.round > 0 {
             // Rule 8: the no-op puts this ballot on the trunk, which kills lower ballots' branches.
-            self.append(id, (!sealed && !broken("no-noop")).then_some(Body::Noop(())));
+            self.append(id, (!sealed && !broken(Mutant::NoNoop)).then_some(Body::Noop(())));
         }
     }
 
@@ -77,7 +77,7 @@ impl Replica {
         }
         let next = leader.carriers.entry(batch.carrier).or_default();
         *next = floor.max(*next);
-        if batch.sequence == *next || (broken("gaps-delivered") && batch.sequence > *next) {
+        if batch.sequence == *next || (broken(Mutant::GapsDelivered) && batch.sequence > *next) {
             *next = batch.sequence + 1;
             leader.inbox_bytes += batch.size();
             leader.inbox.push_back((from, batch));
@@ -118,7 +118,7 @@ impl Replica {
     fn drain_inbox(&mut self, id: BranchId) {
         let (log, mut room) = (&self.durable.logs[&id], self.room_in(id));
         let Some(leader) = self.branches.get_mut(&id).and_then(|branch| branch.leader_mut()) else { return };
-        if log.seal().is_some() && !broken("append-after-seal") {
+        if log.seal().is_some() && !broken(Mutant::AppendAfterSeal) {
             leader.inbox.clear();
             leader.inbox_bytes = 0;
         }
@@ -152,7 +152,7 @@ impl Replica {
             None => 0,
         };
         let mut chosen = log.spec.reached_by_majority(vote);
-        if broken("idle-members-vote") && leader.followers.len() >= log.spec.majority() {
+        if broken(Mutant::IdleMembersVote) && leader.followers.len() >= log.spec.majority() {
             let mut all: Vec<_> = leader.followers.values().map(|follower| follower.synced).collect();
             all.sort_unstable();
             chosen = chosen.max(all[all.len() - log.spec.majority()]);

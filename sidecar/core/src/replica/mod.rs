@@ -35,7 +35,10 @@ use self::{
 };
 use crate::{
     BranchId, Change, Chosen, Config, Durable, Envelope, Health, MemberId, Message, Micros, Output, Partial,
-    Record, Run, TransferId, WriteBatch, journal::Journal, mutants::broken, output::Outbox,
+    Record, Run, TransferId, WriteBatch,
+    journal::Journal,
+    mutants::{Mutant, broken},
+    output::Outbox,
 };
 
 /// What a member starts from.
@@ -269,7 +272,7 @@ impl Replica {
 
     /// The only way in which durable state changes, apart from installing a snapshot.
     fn record(&mut self, change: Change) {
-        if change.level() > self.durable.level && !broken("level-in-old-format") {
+        if change.level() > self.durable.level && !broken(Mutant::LevelInOldFormat) {
             // This begins a segment in the new format, which an older release refuses. In the old
             // format it would read the branch and silently drop its level.
             self.durable.level = change.level();

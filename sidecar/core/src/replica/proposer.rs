@@ -9,7 +9,7 @@ use super::{Replica, branches::Target};
 use crate::{
     Batch, Command, Cursor, MemberId, Message, Micros, Output, Ticket, Verdict,
     message::{Submit, Taken},
-    mutants::broken,
+    mutants::{Mutant, broken},
 };
 
 struct Pending {
@@ -96,7 +96,7 @@ impl Replica {
         self.renew_carrier();
         let (target, now) = (self.target(), self.now);
         if target != self.proposer.target {
-            let keep = if broken("no-resubmission") { self.proposer.taken } else { 0 };
+            let keep = if broken(Mutant::NoResubmission) { self.proposer.taken } else { 0 };
             (self.proposer.target, self.proposer.taken, self.proposer.sent) = (target, keep, keep);
             // The leader may not have heard of its branch yet, and this travels ahead of the batches.
             target.inspect(|target| self.send_join(target.ballot.member, target.branch));

@@ -6,7 +6,11 @@
 use std::collections::VecDeque;
 
 use super::{Replica, branches::Target};
-use crate::{BranchId, MemberId, Message, Micros, Output, Slot, Ticket, message::Read, mutants::broken};
+use crate::{
+    BranchId, MemberId, Message, Micros, Output, Slot, Ticket,
+    message::Read,
+    mutants::{Mutant, broken},
+};
 
 /// Grants that wait for the trunk. A member that lags stops asking at this many.
 const MAX_GRANTS: usize = 64;
@@ -59,7 +63,7 @@ impl Replica {
         }
         let (target, trunk, reader) = (self.target(), &self.durable.ledger, &mut self.reader);
         let reached = |grant: &&Grant| {
-            let in_branch = grant.branch == trunk.branch.id || broken("read-in-any-branch");
+            let in_branch = grant.branch == trunk.branch.id || broken(Mutant::ReadInAnyBranch);
             (in_branch && trunk.slot >= grant.slot) || reader.finished.contains(&grant.branch)
         };
         if let Some(before) = reader.grants.iter().filter(reached).map(|grant| grant.before).max() {
@@ -68,7 +72,7 @@ impl Replica {
         }
         reader.grants.retain(|grant| {
             grant.before > reader.answered
-                && (self.branches.contains_key(&grant.branch) || broken("read-in-any-branch"))
+                && (self.branches.contains_key(&grant.branch) || broken(Mutant::ReadInAnyBranch))
         });
 
         if target != reader.target {
@@ -96,7 +100,7 @@ impl Replica {
 
     pub(super) fn on_read_grant(&mut self, read: Read) {
         let reader = &mut self.reader;
-        let same_run = read.run == self.run || broken("read-ids-repeat");
+        let same_run = read.run == self.run || broken(Mutant::ReadIdsRepeat);
         if same_run && read.number == reader.questions && reader.repeat_at.take().is_some() {
             reader.grants.push_back(Grant { before: reader.covered, branch: read.branch, slot: read.slot });
         }
@@ -107,7 +111,7 @@ impl Replica {
             return;
         }
         let log = &self.durable.logs[&read.branch];
-        if let Some(child) = log.seal().filter(|_| !broken("sealed-leader-serves-reads")) {
+        if let Some(child) = log.seal().filter(|_| !broken(Mutant::SealedLeaderServesReads)) {
             // The child may have committed more. Once the reader knows of it, it asks there.
             return self.send_join(from, child.id);
         }
@@ -118,8 +122,8 @@ impl Replica {
             |pending: &PendingRead| (pending.read.run, pending.read.number) == (read.run, read.number);
         if !leader.reads.get(&from).is_some_and(repeated) {
             // What it adopted is at least the root, and may have been chosen under an earlier leader.
-            let slot = if broken("read-ignores-adopted") { chosen } else { chosen.max(leader.adopted) };
-            let round = if broken("read-without-round") { 0 } else { leader.round + 1 };
+            let slot = if broken(Mutant::ReadIgnoresAdopted) { chosen } else { chosen.max(leader.adopted) };
+            let round = if broken(Mutant::ReadWithoutRound) { 0 } else { leader.round + 1 };
             leader.reads.insert(from, PendingRead { round, read: Read { slot, ..read } });
         }
     }

@@ -3,7 +3,7 @@
 use super::Replica;
 use crate::{
     Ballot, Body, BranchId, BranchSpec, Level, MAX_MEMBERS, MAX_PENDING_BRANCHES, Malformed, MemberId, Run,
-    mutants::broken,
+    mutants::{Mutant, broken},
 };
 
 /// How many retired members a branch lists. Each also remembers for itself that it was retired.
@@ -41,7 +41,7 @@ pub enum ReconError {
 impl Replica {
     /// Seals the branch and opens its child, which orders commands from this moment on.
     pub fn reconfigure(&mut self, recon: Recon) -> Result<BranchId, ReconError> {
-        let id = if broken("recon-ends-any-branch") { self.newest_branch().id } else { recon.branch };
+        let id = if broken(Mutant::ReconEndsAnyBranch) { self.newest_branch().id } else { recon.branch };
         let ballot = self.branches.get(&id).and_then(|b| b.leader()).ok_or(ReconError::NotLeader)?.ballot;
         // Batches that have arrived go before the RECON, so that nobody must wait to resend them.
         self.lead(id);
@@ -56,7 +56,7 @@ impl Replica {
         retired.retain(|member| !recon.retire.contains(member));
         retired.extend(&recon.retire);
         if let Some(&member) = recon.voters.iter().find(|voter| retired.contains(voter))
-            && !broken("retired-member-named")
+            && !broken(Mutant::RetiredMemberNamed)
         {
             return Err(ReconError::Retired(member));
         }
@@ -98,7 +98,7 @@ impl Replica {
         };
         let alive = self.peers.keys().filter(|member| self.is_alive(**member));
         let mut members = alive.chain(voters).chain([&self.me]);
-        members.find(|member| !supports(member) && !broken("level-unchecked")).copied()
+        members.find(|member| !supports(member) && !broken(Mutant::LevelUnchecked)).copied()
     }
 
     pub(super) fn is_unfit(&self) -> bool {

@@ -6,7 +6,10 @@
 use std::collections::VecDeque;
 
 use super::Replica;
-use crate::{Ballot, BranchId, Ledger, Output, Slot, mutants::broken};
+use crate::{
+    Ballot, BranchId, Ledger, Output, Slot,
+    mutants::{Mutant, broken},
+};
 
 #[derive(Default)]
 pub(super) struct Speculation {
@@ -79,7 +82,8 @@ impl Replica {
     /// The trunk has taken this entry. The view stands only if it began with the same.
     pub(super) fn validate_speculation(&mut self, branch: BranchId, slot: Slot, ballot: Ballot) {
         let speculation = &mut self.speculation;
-        let same = |first: &mut _| *first == (branch, slot, ballot) || broken("speculation-always-validated");
+        let same =
+            |first: &mut _| *first == (branch, slot, ballot) || broken(Mutant::SpeculationAlwaysValidated);
         if speculation.shown.pop_front_if(same).is_none() {
             self.drop_speculation();
         } else if speculation.shown.is_empty() {

@@ -5,7 +5,10 @@
 //! usually is, that limit never binds.
 
 use super::Replica;
-use crate::{Config, MemberId, Micros, mutants::broken};
+use crate::{
+    Config, MemberId, Micros,
+    mutants::{Mutant, broken},
+};
 
 const SECOND: u64 = 1_000_000;
 
@@ -136,7 +139,7 @@ impl Replica {
         let heard = self.peers.values().filter(|peer| peer.is_alive(now, config));
         let rates = heard.filter_map(|peer| Some((peer.catch_up_rate?, peer.contact.id)));
         let slowest = rates.chain(self.catch_up_rate().map(|rate| (rate, self.me))).min();
-        if let Some((rate, member)) = slowest.filter(|_| !broken("writers-never-slowed")) {
+        if let Some((rate, member)) = slowest.filter(|_| !broken(Mutant::WritersNeverSlowed)) {
             self.throttle.get_or_insert_with(|| Throttle::new(member, now)).follow(member, rate, now, config);
         } else if let Some(throttle) = &self.throttle {
             let member = throttle.member;

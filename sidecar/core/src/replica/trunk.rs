@@ -2,7 +2,9 @@
 
 use super::{Replica, branches::Role};
 use crate::{
-    Ballot, BranchId, Change, Committed, Entry, Ledger, Output, Slot, durable::Copied, mutants::broken,
+    Ballot, BranchId, Change, Committed, Entry, Ledger, Output, Slot,
+    durable::Copied,
+    mutants::{Mutant, broken},
 };
 
 impl Replica {
@@ -13,7 +15,7 @@ impl Replica {
         let before = self.durable.ledger.slot;
         let id = self.durable.ledger.branch.id;
         let mut chosen = self.branches[&id].chosen;
-        if broken("recon-valid-when-child-chooses")
+        if broken(Mutant::ReconValidWhenChildChooses)
             && let Some(child) = self.durable.trunk_log().seal()
             && self.branches.get(&child.id).is_some_and(|branch| branch.chosen > child.root)
         {
@@ -80,7 +82,7 @@ impl Replica {
         let leading = self.branches.get(&id).is_some_and(|branch| branch.leader().is_some());
         if leading
             && !self.durable.logs[&id].agrees_with_chosen(slot, ballot)
-            && !broken("stale-leader-stays")
+            && !broken(Mutant::StaleLeaderStays)
         {
             self.step_down(id);
         }

@@ -2,7 +2,8 @@
 
 use super::{Counts, Replica};
 use crate::{
-    BranchId, Config, Contact, Durable, Health, Level, Log, MemberId, Micros, Partial, Slot, mutants::broken,
+    BranchId, Config, Contact, Durable, Health, Level, Log, MemberId, Micros, Partial, Slot,
+    mutants::{Mutant, broken},
 };
 
 pub struct BranchView<'a> {
@@ -82,7 +83,7 @@ impl Replica {
 
     /// The last slot of the trunk that a restart would find.
     pub fn durable_slot(&self) -> Slot {
-        if broken("history-claimed-early") { Slot::MAX } else { self.journal.synced_slot }
+        if broken(Mutant::HistoryClaimedEarly) { Slot::MAX } else { self.journal.synced_slot }
     }
 
     pub fn is_disk_stalled(&self) -> bool {

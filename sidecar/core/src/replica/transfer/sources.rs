@@ -3,7 +3,11 @@
 use std::cmp::Reverse;
 
 use super::Transfer;
-use crate::{Config, MemberId, Micros, Replica, Slot, mutants::broken, replica::gossip::Peer};
+use crate::{
+    Config, MemberId, Micros, Replica, Slot,
+    mutants::{Mutant, broken},
+    replica::gossip::Peer,
+};
 
 /// The longest wait for a lost source to return, in election timeouts.
 const LONGEST_WAIT_FOR_SOURCE: u64 = 80;
@@ -31,7 +35,7 @@ impl Transfer {
         let timeout = config.election_timeout;
         let patience = (self.kept_at - self.began_at).clamp(2 * timeout, LONGEST_WAIT_FOR_SOURCE * timeout);
         let has_begun = self.keeper.is_some() || self.snapshot.expected().is_some();
-        has_begun && now < self.kept_at + patience && !broken("partial-snapshot-dropped")
+        has_begun && now < self.kept_at + patience && !broken(Mutant::PartialSnapshotDropped)
     }
 }
 
