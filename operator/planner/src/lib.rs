@@ -36,6 +36,8 @@ mod view;
 
 use std::time::Duration;
 
+use frappe_core::quorum::majority;
+
 pub use plan::*;
 pub use policy::*;
 pub use view::*;
@@ -156,8 +158,4 @@ impl Step {
     fn new(action: Action, reason: impl Into<String>) -> Self {
         Self { action, reason: reason.into() }
     }
-}
-
-fn majority(voters: usize) -> usize {
-    voters / 2 + 1
 }

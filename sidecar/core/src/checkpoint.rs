@@ -1,4 +1,6 @@
 //! How a checkpoint stores the whole durable state. These encodings are part of the volume's format.
+//!
+//! This file owns the encoding of a [`Durable`], and checks one that is read back. It holds no state.
 
 use std::collections::BTreeMap;
 
@@ -22,7 +24,7 @@ struct Stored {
     contacts: Vec<Contact>,
     #[prost(bool, tag = "5")]
     retired: bool,
-    /// Unset at the first level.
+    /// It is unset at the first level, so that the first release reads such a checkpoint.
     #[prost(uint32, optional, tag = "6")]
     level: Option<Level>,
 }
@@ -35,7 +37,7 @@ struct StoredLog {
     promised: Ballot,
     #[prost(message, required, tag = "3")]
     accepted: Ballot,
-    /// Those after the trunk, the root or the backlog, whichever is last.
+    /// The entries after the trunk, the root or the backlog, whichever is last.
     #[prost(message, repeated, tag = "4")]
     entries: Vec<Entry>,
     /// The last entry of the backlog, if there is one. The backlog itself is in earlier segments.
@@ -102,5 +104,40 @@ impl Durable {
         }
         require(logs.contains_key(&ledger.branch.id), "a checkpoint lacks the trunk's branch")?;
         Ok(Self { birth, ledger, logs, contacts, retired, level: level.unwrap_or(FIRST_LEVEL) })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        Change, Chosen, Record,
+        durable::{Accept, Spill},
+        samples::{ballot, child, empty_state, no_op, recon},
+    };
+
+    #[test]
+    fn a_checkpoint_keeps_a_sealed_log_and_the_end_of_its_childs_backlog() {
+        let mut state = empty_state();
+        let next = child(&state.ledger.branch, 2, 1);
+        let accept =
+            |branch, keep, entries| Change::Accept(Accept { branch, ballot: ballot(1), keep, entries });
+        let changes = [
+            accept(next.parent, 0, vec![no_op(1), recon(&next)]),
+            Change::Advance(1),
+            accept(next.id, 2, vec![no_op(1); 3]),
+            Change::Spill(Spill { branch: next.id, through: 4 }),
+        ];
+        for change in changes {
+            state.apply(&Record { change: Some(change) }, &mut Chosen::default()).unwrap();
+        }
+        assert_eq!(state.backlogs().count(), 1);
+        assert_eq!(Durable::decode(state.clone().encode().into()), Ok(state));
+    }
+
+    #[test]
+    fn a_checkpoint_without_the_trunks_log_is_refused() {
+        let state = Durable { logs: BTreeMap::new(), ..empty_state() };
+        assert!(Durable::decode(state.encode().into()).is_err());
     }
 }

@@ -1,4 +1,4 @@
-//! Limits and timers.
+//! The limits and timers of a replica. This file owns their defaults, and how the timers derive from one another.
 
 use crate::{LATEST_LEVEL, Level, Micros};
 
@@ -6,7 +6,7 @@ pub const MAX_MEMBERS: usize = 64;
 pub const MAX_VOTERS: usize = 9;
 /// How many RECONs may follow one another before the first is known to be chosen.
 pub const MAX_PENDING_BRANCHES: u64 = 16;
-/// Open sessions in a group. The trunk decides refusals by it, so it is part of the format.
+/// How many sessions a group may have open. The trunk refuses more, so this number is part of the format.
 pub const MAX_SESSIONS: usize = 4096;
 /// Delivering a command is about as much work as moving this much of a snapshot.
 pub const COMMAND_COST_BYTES: u64 = 2048;
@@ -18,21 +18,22 @@ pub struct Config {
     pub election_timeout: Micros,
     /// A batch or message stops growing at this size.
     pub message_bytes: usize,
-    /// What may be under way, unanswered, from one member to another.
+    /// How much may be under way, unanswered, from one member to another.
     pub link_window_bytes: usize,
-    /// What a leader may have appended to the trunk's branch that is not yet chosen.
+    /// How much a leader may have appended to the trunk's branch that is not yet chosen.
     pub unchosen_bytes: usize,
-    /// What a leader may hold in memory of branches that are not known to be valid.
+    /// How much a leader may hold in memory of branches that are not known to be valid.
     pub speculative_bytes: usize,
-    /// What may wait for the disk.
+    /// How much may wait for the disk.
     pub unsynced_bytes: usize,
-    /// The end of the trunk that stays in memory, for followers that lag a little.
+    /// How much of the trunk's end stays in memory, for followers that lag a little.
     pub recent_bytes: usize,
     /// How much log follows a checkpoint before the next is written.
     pub segment_bytes: usize,
+    /// How fast a member may fetch a snapshot.
     pub transfer_bytes_per_second: u64,
-    /// Order nothing in a branch until its RECON is known to be chosen, as classic Paxos does. It
-    /// is there so that the benchmark can show what speculation buys.
+    /// A leader orders nothing in a branch until its RECON is known to be chosen, as in classic Paxos.
+    /// This is there so that the benchmark can show what speculation buys.
     pub wait_for_recon: bool,
     /// The highest feature level that the member claims. The simulator lowers it to play an old release.
     pub supported_level: Level,
@@ -57,6 +58,7 @@ impl Default for Config {
 }
 
 impl Config {
+    /// The longest that the driver may leave between two turns.
     pub fn tick(&self) -> Micros {
         (self.election_timeout / 30).min(25_000)
     }
@@ -69,17 +71,17 @@ impl Config {
         self.election_timeout / 3
     }
 
-    /// When a request that got no answer is sent again.
+    /// How long a request waits for its answer before it is sent again.
     pub(crate) fn retry(&self) -> Micros {
         self.election_timeout / 3
     }
 
-    /// When a peer counts as unreachable.
+    /// How long a peer may be silent before it counts as unreachable.
     pub fn silence(&self) -> Micros {
         self.election_timeout + self.gossip()
     }
 
-    /// When a stream of history that brings nothing counts as dead.
+    /// How long a stream of history may bring nothing before it counts as dead.
     pub(crate) fn transfer_timeout(&self) -> Micros {
         self.election_timeout * 4
     }
@@ -104,12 +106,12 @@ impl Config {
         self.recent_bytes / 4
     }
 
-    /// The bytes a second below which no member's catching up slows the writers.
+    /// The writers are never slowed to fewer bytes a second than this.
     pub(crate) fn least_write_rate(&self) -> u64 {
         self.least_transfer_window() as u64 / 2
     }
 
-    /// When a write that has not finished counts as a failed disk.
+    /// How long a write may take before the disk counts as failed.
     pub(crate) fn disk_stall(&self) -> Micros {
         self.election_timeout * 4
     }

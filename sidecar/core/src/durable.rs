@@ -2,6 +2,9 @@
 //!
 //! The replica changes this state only by applying a record, and hands the same record to the
 //! store. So recovery is a checkpoint and the records after it, through the same code.
+//!
+//! This file owns [`Durable`], the encoding of its records, and the rule by which dead branches are dropped.
+//! It knows nothing of roles, peers or time.
 
 use std::collections::BTreeMap;
 
@@ -18,7 +21,7 @@ use crate::{
 pub struct Durable {
     pub birth: Birth,
     pub ledger: Ledger,
-    /// Every branch that the trunk does not show to be invalid or finished, its own included.
+    /// The log of every live branch. A branch is live until the trunk shows it to be invalid or finished.
     pub logs: BTreeMap<BranchId, Log>,
     pub contacts: Vec<Contact>,
     /// A RECON on the trunk has retired this member.
@@ -44,11 +47,12 @@ pub enum Change {
     /// The log of the trunk's branch is chosen through this slot.
     #[prost(uint64, tag = "4")]
     Advance(Slot),
-    /// The trunk's next entries, from another member.
+    /// These entries continue the trunk. They come from another member, or from this member's backlog.
     #[prost(message, tag = "5")]
     Copy(Copied),
     #[prost(message, tag = "6")]
     Contacts(Contacts),
+    /// A RECON on the trunk has retired this member.
     #[prost(message, tag = "7")]
     Retired(()),
     #[prost(message, tag = "8")]
@@ -89,9 +93,9 @@ pub struct Extent {
 /// The chosen entries that records have taken out of the logs, in order.
 #[derive(Debug, Default)]
 pub struct Chosen {
-    /// Those that have joined the trunk.
+    /// The entries that have joined the trunk.
     pub committed: Vec<Committed>,
-    /// Those that have joined a backlog, each with its slot.
+    /// The entries that have joined a backlog, each with its slot.
     pub backlogged: Vec<(Slot, Entry)>,
 }
 
@@ -102,6 +106,7 @@ pub struct Join {
     pub chain: Vec<BranchSpec>,
 }
 
+/// The member takes part in no lower ballot of the branch.
 #[derive(Clone, PartialEq, Message)]
 pub struct Promise {
     #[prost(fixed64, tag = "1")]
@@ -177,8 +182,8 @@ impl Change {
 }
 
 impl Durable {
-    /// The contacts are in it from the start: members that all lost power before saving any could
-    /// not find each other.
+    /// The state of a member that has just entered an epoch. It has contacts from the start, because
+    /// members that all lost power before saving any could not find each other.
     pub fn new(birth: Birth, contacts: Vec<Contact>) -> Self {
         let origin = birth.origin();
         Self {
@@ -212,14 +217,14 @@ impl Durable {
             .map(|extent| extent.branch)
     }
 
-    /// The trunk's next entries are on this member's disk, waiting to be read back.
+    /// Whether the trunk's next entries are on this member's disk, waiting to be read back.
     pub fn trunk_has_backlog(&self) -> bool {
         self.trunk_log().base > self.ledger.slot
     }
 
     /// Applies one record, and appends to `chosen` the entries that it takes out of the logs.
     pub fn apply(&mut self, record: &Record, chosen: &mut Chosen) -> Result<(), Malformed> {
-        match record.change.as_ref().ok_or(Malformed("a record is of an unknown kind".into()))? {
+        match record.change.as_ref().ok_or_else(|| Malformed("a record is of an unknown kind".into()))? {
             Change::Join(join) => {
                 join.validate()?;
                 join.chain.iter().for_each(|spec| self.join(spec));
@@ -244,7 +249,8 @@ impl Durable {
             }
             Change::Copy(copied) => {
                 for entry in &copied.entries {
-                    let (branch, slot) = (self.ledger.branch.id, self.ledger.slot + 1);
+                    let branch = self.ledger.branch.id;
+                    let slot = self.ledger.slot + 1;
                     entry.validate(slot)?;
                     require(
                         entry.recon().is_none_or(|child| child.parent == branch),
@@ -258,8 +264,10 @@ impl Durable {
             Change::Retired(()) => self.retired = true,
             Change::Spill(spill) => {
                 let log = self.log_mut(spill.branch)?;
-                let last = log.end() - u64::from(log.seal().is_some());
-                require(spill.through <= last, "a spill takes a RECON, or goes past the log")?;
+                require(
+                    spill.through <= log.last_spillable(),
+                    "a spill takes a RECON, or goes past the log",
+                )?;
                 while log.base < spill.through
                     && let Some(entry) = log.pop_chosen()
                 {
@@ -279,7 +287,7 @@ impl Durable {
         Ok(())
     }
 
-    /// Jumps to a snapshot's ledger, which must be ahead of this one.
+    /// Jumps to a snapshot's trunk state, which must be ahead of this one.
     pub fn install(&mut self, ledger: Ledger) {
         let log = self.logs.entry(ledger.branch.id).or_insert_with(|| Log::new(ledger.branch.clone()));
         log.rebase_on_copy(ledger.slot, ledger.ballot);
@@ -289,10 +297,10 @@ impl Durable {
     }
 
     fn log_mut(&mut self, branch: BranchId) -> Result<&mut Log, Malformed> {
-        self.logs.get_mut(&branch).ok_or(Malformed("a record names an unknown branch".into()))
+        self.logs.get_mut(&branch).ok_or_else(|| Malformed("a record names an unknown branch".into()))
     }
 
-    /// Never resets a branch (rule 6).
+    /// Opens a log for the branch. One that is already open stays as it is (rule 6).
     fn join(&mut self, spec: &BranchSpec) {
         if broken(Mutant::JoinResets) && spec.id != self.ledger.branch.id {
             self.logs.remove(&spec.id);
@@ -303,13 +311,14 @@ impl Durable {
 
     fn accept(&mut self, accept: &Accept) -> Result<(), Malformed> {
         let log = self.log_mut(accept.branch)?;
-        require(
-            accept.ballot >= log.promised || broken(Mutant::PromiseIgnored),
-            "an accept breaks a promise",
-        )?;
+        if broken(Mutant::PromiseIgnored) {
+            log.promised = accept.ballot;
+        }
+        require(accept.ballot >= log.promised, "an accept breaks a promise")?;
         require((log.base..=log.end()).contains(&accept.keep), "an accept leaves a gap")?;
         log.truncate(accept.keep);
-        (log.promised, log.accepted) = (accept.ballot, accept.ballot);
+        log.promised = accept.ballot;
+        log.accepted = accept.ballot;
         for entry in &accept.entries {
             entry.validate(log.end() + 1)?;
             require(log.seal().is_none(), "an entry follows a RECON")?;
@@ -328,7 +337,8 @@ impl Durable {
     }
 
     fn commit(&mut self, entry: Entry) -> Committed {
-        let (branch, ballot) = (self.ledger.branch.id, self.ledger.ballot);
+        let branch = self.ledger.branch.id;
+        let ballot = self.ledger.ballot;
         let applied = self.ledger.apply(&entry);
         if let Some(child) = entry.recon() {
             // Rule 7: the trunk turns whether or not this member had heard of the branch.
@@ -350,21 +360,90 @@ impl Durable {
         }
     }
 
-    /// Rule 8: those of `specs`, which come parents first, that the trunk shows invalid or finished.
+    /// Those of `specs` that the trunk shows to be invalid or finished (rule 8). Parents must come first.
     /// The trunk only gains evidence, so a branch that was dropped can never be joined again.
     pub(crate) fn dead_among<'a>(&self, specs: impl IntoIterator<Item = &'a BranchSpec>) -> Vec<BranchId> {
-        let trunk = &self.ledger;
         let mut dead = Vec::new();
         for spec in specs {
-            let same_ballots =
-                spec.parent == trunk.branch.id || broken(Mutant::BallotsComparedAcrossBranches);
-            let outvoted =
-                same_ballots && trunk.ballot > spec.proposed_in && !broken(Mutant::OutvotedBranchKept);
-            let orphaned = dead.contains(&spec.parent) && !broken(Mutant::OrphanKept);
-            if spec.id != trunk.branch.id && (spec.root <= trunk.slot || outvoted || orphaned) {
+            let mut is_orphan = dead.contains(&spec.parent);
+            if broken(Mutant::OrphanKept) {
+                is_orphan = false;
+            }
+            let is_passed = spec.root <= self.ledger.slot;
+            if spec.id != self.ledger.branch.id && (is_passed || self.is_outvoted(spec) || is_orphan) {
                 dead.push(spec.id);
             }
         }
         dead
+    }
+
+    /// Whether the trunk holds an entry of the branch's parent from a higher ballot than the branch's RECON.
+    fn is_outvoted(&self, spec: &BranchSpec) -> bool {
+        if broken(Mutant::OutvotedBranchKept) {
+            return false;
+        }
+        if broken(Mutant::BallotsComparedAcrossBranches) {
+            return self.ledger.ballot > spec.proposed_in;
+        }
+        spec.parent == self.ledger.branch.id && self.ledger.ballot > spec.proposed_in
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::samples::{ballot, child, empty_state, no_op, recon};
+
+    fn apply(state: &mut Durable, change: Change) -> Result<Chosen, Malformed> {
+        let mut chosen = Chosen::default();
+        state.apply(&Record { change: Some(change) }, &mut chosen).map(|()| chosen)
+    }
+
+    fn accept(state: &Durable, round: u64, keep: Slot, entries: Vec<Entry>) -> Change {
+        Change::Accept(Accept { branch: state.ledger.branch.id, ballot: ballot(round), keep, entries })
+    }
+
+    #[test]
+    fn the_trunk_stops_at_a_recon_and_turns_into_its_branch() {
+        let mut state = empty_state();
+        let next = child(&state.ledger.branch, 2, 0);
+        let sealing = accept(&state, 0, 0, vec![no_op(0), recon(&next)]);
+        apply(&mut state, sealing).unwrap();
+        assert_eq!(state.logs.len(), 2);
+        assert_eq!(apply(&mut state, Change::Advance(2)).unwrap().committed.len(), 2);
+        assert_eq!(state.logs.keys().collect::<Vec<_>>(), [&next.id]);
+        assert_eq!(state.ledger.branch, next);
+    }
+
+    #[test]
+    fn an_entry_of_a_higher_ballot_kills_a_branch_and_its_descendants_for_good() {
+        let mut state = empty_state();
+        let doomed = child(&state.ledger.branch, 5, 0);
+        let join = Change::Join(Join { chain: vec![doomed.clone(), child(&doomed, 9, 3)] });
+        apply(&mut state, join.clone()).unwrap();
+        apply(&mut state, Change::Copy(Copied { entries: vec![no_op(0)] })).unwrap();
+        assert_eq!(state.logs.len(), 3);
+        apply(&mut state, Change::Copy(Copied { entries: vec![no_op(1)] })).unwrap();
+        assert_eq!(state.logs.len(), 1);
+        apply(&mut state, join).unwrap();
+        assert_eq!(state.logs.len(), 1);
+    }
+
+    #[test]
+    fn records_that_no_replica_writes_are_refused() {
+        let mut state = empty_state();
+        let first = accept(&state, 2, 0, vec![no_op(2)]);
+        apply(&mut state, first).unwrap();
+        let seal = recon(&child(&state.ledger.branch, 2, 2));
+        let refusals = [
+            (accept(&state, 1, 1, vec![]), "an accept breaks a promise"),
+            (accept(&state, 2, 2, vec![]), "an accept leaves a gap"),
+            (accept(&state, 2, 1, vec![seal, no_op(2)]), "an entry follows a RECON"),
+            (Change::Advance(2), "the trunk advances past its log"),
+            (Change::Promise(Promise { branch: 7, ballot: ballot(3) }), "a record names an unknown branch"),
+        ];
+        for (change, why) in refusals {
+            assert_eq!(apply(&mut state.clone(), change).unwrap_err().0, why);
+        }
     }
 }

@@ -1,4 +1,7 @@
 //! What the log is made of. These encodings are both stored and sent, so a tag never changes.
+//!
+//! This file owns ballots, cursors, branch specs, entries and commands, and the hash that names a branch.
+//! It holds no state.
 
 use bytes::Bytes;
 use prost::{Message, Oneof};
@@ -6,13 +9,13 @@ use prost::{Message, Oneof};
 use crate::{
     BranchId, FIRST_LEVEL, Level, MAX_VOTERS, Malformed, MemberId, Run, Slot,
     mutants::{Mutant, broken},
-    require,
+    quorum, require,
 };
 
-/// Far above any real slot or round, and far below overflow.
+/// A bound on counts that come from outside. It is far above any real slot or round, and far below overflow.
 pub(crate) const MAX_COUNT: u64 = 1 << 62;
 
-/// Ordered by round first. It includes the run, so a restart cannot use one twice (rule 2).
+/// Ballots are ordered by round first. They include the incarnation, so a restart reuses none (rule 2).
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Message)]
 pub struct Ballot {
     #[prost(uint64, tag = "1")]
@@ -45,32 +48,35 @@ pub struct BranchSpec {
     /// The parent's ballot in which the RECON was first proposed.
     #[prost(message, required, tag = "4")]
     pub proposed_in: Ballot,
-    /// How many RECONs lie between the birth and this branch.
+    /// How many RECONs lie between the epoch's first branch and this branch.
     #[prost(uint64, tag = "5")]
     pub generation: u64,
     #[prost(fixed64, repeated, tag = "6")]
     pub voters: Vec<MemberId>,
-    /// The lowest ballot of the branch, which names its first leader and that leader's run (rule 5).
+    /// The lowest ballot of the branch, which names its first leader and that leader's incarnation (rule 5).
     #[prost(message, required, tag = "7")]
     pub first_ballot: Ballot,
     /// The latest members that this RECON and its ancestors retired, oldest first (rule 11).
     #[prost(fixed64, repeated, tag = "8")]
     pub retired: Vec<MemberId>,
-    /// Unset at the first level, so that such a branch is encoded as the first release encodes it.
+    /// It is unset at the first level, so that such a branch is encoded as the first release encodes it.
     #[prost(uint32, optional, tag = "9")]
     pub(crate) raised_level: Option<Level>,
 }
 
 impl BranchSpec {
-    /// A branch with no parent.
-    pub(crate) fn birth(epoch: u64, voters: Vec<MemberId>, leader: MemberId, run: Run) -> Self {
+    /// An epoch's first branch, which has no parent.
+    pub(crate) fn origin(epoch: u64, voters: Vec<MemberId>, leader: MemberId, run: Run) -> Self {
         let first_ballot = Ballot { round: 0, member: leader, run };
         Self { id: hash(&[epoch, leader, run]), voters, first_ballot, ..Self::default() }
     }
 
-    /// Rule 4: without the parent, cousins with one root, ballot and initiator would share an id.
+    /// The id covers the parent (rule 4). Otherwise cousins with one root and ballot would share an id.
     pub(crate) fn child_id(&self, root: Slot, ballot: Ballot) -> BranchId {
-        let parent = if broken(Mutant::IdWithoutParent) { 0 } else { self.id };
+        let mut parent = self.id;
+        if broken(Mutant::IdWithoutParent) {
+            parent = 0;
+        }
         hash(&[parent, root, ballot.round, ballot.member, ballot.run])
     }
 
@@ -85,18 +91,9 @@ impl BranchSpec {
         self.raised_level.unwrap_or(FIRST_LEVEL)
     }
 
+    /// How many of the voters make a quorum.
     pub fn majority(&self) -> usize {
-        if broken(Mutant::MinorityQuorum) { self.voters.len().div_ceil(2) } else { self.voters.len() / 2 + 1 }
-    }
-
-    /// The highest value that a majority of the voters has reached.
-    pub(crate) fn reached_by_majority(&self, value: impl Fn(MemberId) -> u64) -> u64 {
-        let mut values = [0; MAX_VOTERS];
-        for (slot, &voter) in values.iter_mut().zip(&self.voters) {
-            *slot = value(voter);
-        }
-        values.sort_unstable();
-        values[MAX_VOTERS - self.majority()]
+        quorum::majority(self.voters.len())
     }
 
     pub fn validate(&self) -> Result<(), Malformed> {
@@ -110,7 +107,7 @@ impl BranchSpec {
     }
 }
 
-/// Only needs to spread well. It is part of the format, so it cannot be the standard library's.
+/// This hash only needs to spread well. It is part of the format, so it cannot be the standard library's.
 fn hash(words: &[u64]) -> u64 {
     let mix = |state: u64, word: &u64| {
         let x = (state ^ word).wrapping_add(0x9e37_79b9_7f4a_7c15);
@@ -160,7 +157,7 @@ impl Entry {
         }
     }
 
-    /// What it counts for in every limit.
+    /// How many bytes the entry counts for in every limit.
     pub fn size(&self) -> usize {
         let recon = self.recon().map_or(0, |spec| 8 * (spec.voters.len() + spec.retired.len()));
         self.batch().map_or(ENTRY_OVERHEAD + recon, Batch::size)
@@ -178,7 +175,7 @@ impl Entry {
 /// An entry's size in memory, apart from its commands.
 const ENTRY_OVERHEAD: usize = 128;
 
-/// The leading entries that fill one message: at least one, if there is any.
+/// The first entries, until they reach `bytes`. So an entry that is larger than that still goes out.
 pub(crate) fn fill<'a>(entries: impl Iterator<Item = &'a Entry>, bytes: usize) -> Vec<Entry> {
     let mut total = 0;
     let fits = |entry: &&Entry| {
@@ -192,15 +189,15 @@ pub(crate) fn fill<'a>(entries: impl Iterator<Item = &'a Entry>, bytes: usize) -
 /// Commands that one sidecar submitted together. A batch never changes once it is sent.
 #[derive(Clone, PartialEq, Message)]
 pub struct Batch {
-    /// The sidecar's own session, in which it numbers its batches from 1 (rule 12).
+    /// The producer: the sidecar's own session, in which it numbers its batches from 1 (rule 12).
     #[prost(fixed64, tag = "1")]
     pub carrier: u64,
-    /// A slot that was committed before the carrier was made. See [`crate::Ledger`].
+    /// A slot that was committed before the producer began. See [`crate::Ledger`].
     #[prost(uint64, tag = "2")]
     pub since: Slot,
     #[prost(uint64, tag = "3")]
     pub sequence: u64,
-    /// Encoded once by the proposer, so that leaders and disks only copy bytes.
+    /// The commands are encoded once, by the proposer, so that leaders and disks only copy bytes.
     #[prost(bytes = "bytes", tag = "4")]
     pub commands: Bytes,
 }
@@ -243,8 +240,38 @@ pub struct Command {
 }
 
 impl Command {
-    /// Its size in memory.
+    /// The command's size in memory.
     pub fn size(&self) -> usize {
         size_of::<Self>() + self.payload.len() + self.tag.len()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::samples::{ballot, child, first_epoch, no_op};
+
+    #[test]
+    fn cousins_with_one_root_and_ballot_have_different_ids() {
+        let origin = first_epoch().origin();
+        let cousins = [1, 2].map(|round| child(&origin, 1, round).child_id(5, ballot(0)));
+        assert_ne!(cousins[0], cousins[1]);
+    }
+
+    #[test]
+    fn a_cohort_has_one_to_nine_distinct_voters_and_its_leader_among_them() {
+        let is_valid =
+            |voters: Vec<MemberId>| BranchSpec { voters, ..first_epoch().origin() }.validate().is_ok();
+        assert!(is_valid(vec![2]) && is_valid((1..=9).collect()));
+        for voters in [vec![], vec![2, 2], vec![2, 0], vec![1, 3], (1..=10).collect()] {
+            assert!(!is_valid(voters.clone()), "{voters:?}");
+        }
+    }
+
+    #[test]
+    fn a_message_takes_at_least_one_entry_and_stops_once_it_is_full() {
+        let entries = vec![no_op(0); 4];
+        let counts = [1, ENTRY_OVERHEAD, ENTRY_OVERHEAD + 1].map(|bytes| fill(entries.iter(), bytes).len());
+        assert_eq!(counts, [1, 1, 2]);
     }
 }

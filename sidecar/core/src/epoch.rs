@@ -3,6 +3,8 @@
 //! An inherited history is written as the chosen log of a branch before the first, the *prehistory*,
 //! which ends in a RECON to the epoch's first voters. Its one voter does not exist, so nothing else
 //! can ever be chosen in it. A member that lacks it is like any other that has missed a branch.
+//!
+//! This file owns the record that begins an epoch, and builds the prehistory's records. It does no I/O.
 
 use prost::Message;
 
@@ -17,25 +19,25 @@ use crate::{
 /// The voter of every prehistory.
 const NOBODY: MemberId = MemberId::MAX;
 
-/// Every member of an epoch is given the same one, whenever it joins.
+/// The record that begins an epoch. Every member of the epoch is given the same one, whenever it joins.
 #[derive(Clone, PartialEq, Eq, Message)]
 pub struct Birth {
     #[prost(uint64, tag = "1")]
     pub epoch: u64,
     #[prost(fixed64, repeated, tag = "2")]
     pub voters: Vec<MemberId>,
-    /// It leads without an election if it is still in `leader_run`.
+    /// This voter leads without an election if it is still in the incarnation that is named below.
     #[prost(fixed64, tag = "3")]
     pub leader: MemberId,
     #[prost(fixed64, tag = "4")]
     pub leader_run: Run,
-    /// 0 if the epoch begins empty. Otherwise the group's first epoch, which may be this one.
+    /// It is 0 if the epoch begins empty. Otherwise it is the group's first epoch, which may be this one.
     #[prost(uint64, tag = "5")]
     pub heir_of: u64,
 }
 
 impl Birth {
-    /// The same in all of a group's epochs. It tells a successor from a stranger of the same name.
+    /// The group's first epoch. It tells a successor from a stranger that has the same name.
     pub fn lineage(&self) -> u64 {
         if self.inherits() { self.heir_of } else { self.epoch }
     }
@@ -54,14 +56,17 @@ impl Birth {
 
     /// The branch that the trunk starts in.
     pub fn origin(&self) -> BranchSpec {
-        match self.inherits() && !broken(Mutant::PrehistoryHasVoters) {
+        if broken(Mutant::PrehistoryHasVoters) {
+            return self.branch_of(self.voters.clone(), self.leader);
+        }
+        match self.inherits() {
             true => self.branch_of(vec![NOBODY], NOBODY),
             false => self.branch_of(self.voters.clone(), self.leader),
         }
     }
 
     fn branch_of(&self, voters: Vec<MemberId>, leader: MemberId) -> BranchSpec {
-        BranchSpec::birth(self.epoch, voters, leader, self.leader_run)
+        BranchSpec::origin(self.epoch, voters, leader, self.leader_run)
     }
 }
 
@@ -95,10 +100,11 @@ impl Inheritance {
         self.commit(time, Body::Batch(Batch { carrier: NOBODY, since: 0, sequence: self.batches, commands }))
     }
 
-    /// Ends the prehistory.
+    /// Ends the prehistory with a RECON to the epoch's first voters.
     pub fn hand_over(&mut self) -> Record {
         let Durable { birth, ledger, .. } = &self.state;
-        let (root, proposed_in) = (ledger.slot + 1, ledger.branch.first_ballot);
+        let root = ledger.slot + 1;
+        let proposed_in = ledger.branch.first_ballot;
         let first = BranchSpec {
             id: ledger.branch.child_id(root, proposed_in),
             parent: ledger.branch.id,
@@ -118,5 +124,23 @@ impl Inheritance {
         let record = Record { change: Some(Change::Copy(Copied { entries: vec![entry] })) };
         self.state.apply(&record, &mut Chosen::default()).expect("the birth was validated");
         record
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::samples::first_epoch;
+
+    #[test]
+    fn a_prehistory_numbers_on_from_its_snapshot_and_hands_over_to_the_first_voters() {
+        let mut heir = Inheritance::new(Birth { epoch: 2, heir_of: 1, ..first_epoch() });
+        assert_eq!(heir.state().ledger.branch.voters, [NOBODY]);
+        heir.skip_to(40, 5);
+        heir.append(6, vec![Command::default(); 2]);
+        heir.hand_over();
+        let trunk = &heir.state().ledger;
+        assert_eq!((trunk.cursor.position, trunk.time()), (42, 6));
+        assert_eq!(trunk.branch.voters, first_epoch().voters);
     }
 }

@@ -1,11 +1,14 @@
-//! Writes on their way to the disk. One batch is written at a time and the next gathers
-//! meanwhile, which is all there is to group commit.
+//! Writes on their way to the disk. One batch is written at a time and the next gathers meanwhile, which
+//! is all there is to group commit.
+//!
+//! This file owns the unsynced writes, their numbers, and the messages that wait for them. It copies the
+//! durable state into checkpoints, and never changes it.
 
 use std::collections::VecDeque;
 
 use prost::Message as _;
 
-use crate::{Config, Durable, MemberId, Message, Micros, Record, Slot};
+use crate::{Config, Durable, Log, MemberId, Message, Micros, Record, Slot};
 
 /// Writes that nothing waits for go out once they reach this size, or after two ticks.
 const LAZY_BYTES: usize = 256 << 10;
@@ -13,73 +16,84 @@ const LAZY_BYTES: usize = 256 << 10;
 #[derive(Debug)]
 pub enum Write {
     Record(Record),
-    /// Begins a new segment of the log.
+    /// A checkpoint begins a new segment of the log.
     Checkpoint {
         state: Box<Durable>,
-        /// False after a snapshot was installed: the earlier segments no longer lead up to it.
+        /// Whether the earlier segments lead up to this state. After a snapshot is installed they do not.
         follows: bool,
     },
 }
 
-/// To be made durable in order. A crash may keep any prefix of it.
+/// Writes that are to be made durable in order. A crash may keep any prefix of them.
 #[derive(Debug)]
 pub struct WriteBatch {
-    /// Counts the volume's batches over all runs. Peers use it to notice a volume that went back.
-    pub generation: u64,
+    /// It counts the volume's batches over all incarnations. By it, peers notice a volume that went back.
+    pub write_number: u64,
     pub writes: Vec<Write>,
 }
 
+/// The batch that the store is writing.
 struct InFlight {
     since: Micros,
     bytes: usize,
+    /// Where the trunk stood when the batch was taken.
     trunk_slot: Slot,
 }
 
+/// A message that may leave only once a write is synced (rule 2).
+struct Held {
+    write_number: u64,
+    to: MemberId,
+    message: Message,
+}
+
+#[derive(Default)]
 pub(crate) struct Journal {
+    /// The next batch, its size, and when its first write came.
     writes: Vec<Write>,
     bytes: usize,
-    oldest: Micros,
+    oldest_at: Micros,
+    /// Something waits for the next batch.
     urgent: bool,
     in_flight: Option<InFlight>,
-    /// Messages that wait for a generation to be synced (rule 2).
-    held: VecDeque<(u64, MemberId, Message)>,
+    held: VecDeque<Held>,
+    /// The size of the records since the last checkpoint, and the size of that checkpoint.
     since_checkpoint: usize,
     checkpoint_bytes: usize,
-    pub synced: u64,
-    pub synced_slot: Slot,
+    synced_write: u64,
+    synced_slot: Slot,
 }
 
 impl Journal {
-    pub fn new(synced: u64, synced_slot: Slot, since_checkpoint: usize) -> Self {
-        Self {
-            writes: Vec::new(),
-            bytes: 0,
-            oldest: 0,
-            urgent: false,
-            in_flight: None,
-            held: VecDeque::new(),
-            since_checkpoint,
-            checkpoint_bytes: 0,
-            synced,
-            synced_slot,
-        }
+    pub fn new(synced_write: u64, synced_slot: Slot, since_checkpoint: usize) -> Self {
+        Self { synced_write, synced_slot, since_checkpoint, ..Self::default() }
     }
 
-    /// The generation that, once synced, covers everything written so far.
-    pub fn covering(&self) -> u64 {
-        self.synced + u64::from(self.in_flight.is_some()) + u64::from(!self.writes.is_empty())
+    /// The number of the last write that is synced.
+    pub fn synced_write(&self) -> u64 {
+        self.synced_write
+    }
+
+    /// The last slot of the trunk that is synced.
+    pub fn synced_slot(&self) -> Slot {
+        self.synced_slot
+    }
+
+    /// The number of the write that, once it is synced, covers everything recorded so far.
+    pub fn covering_write(&self) -> u64 {
+        self.synced_write + u64::from(self.in_flight.is_some()) + u64::from(!self.writes.is_empty())
     }
 
     pub fn unsynced_bytes(&self) -> usize {
         self.bytes + self.in_flight.as_ref().map_or(0, |write| write.bytes)
     }
 
-    pub fn stalled(&self, now: Micros, config: &Config) -> bool {
+    pub fn is_stalled(&self, now: Micros, config: &Config) -> bool {
         self.in_flight.as_ref().is_some_and(|write| now - write.since > config.disk_stall())
     }
 
     /// Time in which the process did not run says nothing about the disk.
-    pub fn excuse(&mut self, pause: Micros) {
+    pub fn discount_pause(&mut self, pause: Micros) {
         if let Some(write) = &mut self.in_flight {
             write.since += pause;
         }
@@ -89,13 +103,14 @@ impl Journal {
         self.urgent
     }
 
+    /// Makes what has been recorded go out as soon as the disk is free.
     pub fn hurry(&mut self) {
         self.urgent = !self.writes.is_empty();
     }
 
     fn push(&mut self, write: Write, bytes: usize, now: Micros) {
         if self.writes.is_empty() {
-            self.oldest = now;
+            self.oldest_at = now;
         }
         self.writes.push(write);
         self.bytes += bytes;
@@ -108,46 +123,99 @@ impl Journal {
     }
 
     pub fn checkpoint(&mut self, state: &Durable, follows: bool, now: Micros) {
-        let logs: usize = state.logs.values().map(|log| log.bytes()).sum();
-        (self.since_checkpoint, self.checkpoint_bytes) = (0, logs + state.ledger.encoded_len());
+        self.since_checkpoint = 0;
+        self.checkpoint_bytes =
+            state.logs.values().map(Log::bytes).sum::<usize>() + state.ledger.encoded_len();
         self.push(Write::Checkpoint { state: Box::new(state.clone()), follows }, 0, now);
         self.hurry();
     }
 
-    /// Keeps a message until all that is written so far is synced. A repeated request adds nothing.
+    /// Keeps a message until all that is recorded so far is synced. A repeat of a kept message adds nothing.
     pub fn hold(&mut self, to: MemberId, message: Message) {
-        if !self.held.iter().any(|(_, member, held)| (*member, held) == (to, &message)) {
-            self.held.push_back((self.covering(), to, message));
+        if !self.held.iter().any(|held| held.to == to && held.message == message) {
+            self.held.push_back(Held { write_number: self.covering_write(), to, message });
         }
         self.hurry();
     }
 
+    /// The next kept message whose write is synced, with its receiver.
     pub fn release(&mut self) -> Option<(MemberId, Message)> {
-        let synced = self.synced;
-        self.held.pop_front_if(|(generation, ..)| *generation <= synced).map(|(_, to, message)| (to, message))
+        let held = self.held.pop_front_if(|held| held.write_number <= self.synced_write)?;
+        Some((held.to, held.message))
     }
 
     pub fn is_due(&self, now: Micros, config: &Config) -> bool {
-        let lazy_due =
-            self.bytes >= LAZY_BYTES.min(config.message_bytes) || now - self.oldest >= 2 * config.tick();
-        self.in_flight.is_none() && !self.writes.is_empty() && (self.urgent || lazy_due)
+        let has_waited_enough =
+            self.bytes >= LAZY_BYTES.min(config.message_bytes) || now - self.oldest_at >= 2 * config.tick();
+        self.in_flight.is_none() && !self.writes.is_empty() && (self.urgent || has_waited_enough)
     }
 
+    /// Hands out the next batch. `state` is what its records lead to.
     pub fn take(&mut self, state: &Durable, now: Micros, config: &Config) -> WriteBatch {
-        // A checkpoint repeats what is not on the trunk yet. Waiting for as many new bytes keeps
-        // that from more than doubling the writes.
+        // A checkpoint repeats what is not on the trunk yet. Waiting for as many new bytes keeps the
+        // checkpoints from more than doubling the writes.
         if self.since_checkpoint >= config.segment_bytes.max(self.checkpoint_bytes) {
             self.checkpoint(state, true, now);
         }
         let bytes = std::mem::take(&mut self.bytes);
         self.in_flight = Some(InFlight { since: now, bytes, trunk_slot: state.ledger.slot });
         self.urgent = false;
-        WriteBatch { generation: self.synced + 1, writes: std::mem::take(&mut self.writes) }
+        WriteBatch { write_number: self.synced_write + 1, writes: std::mem::take(&mut self.writes) }
     }
 
-    pub fn finish(&mut self) {
+    /// The batch that was last taken is synced. Returns its number.
+    pub fn finish(&mut self) -> u64 {
         let write = self.in_flight.take().expect("only a batch that was taken can be synced");
-        self.synced += 1;
+        self.synced_write += 1;
         self.synced_slot = write.trunk_slot;
+        self.synced_write
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Change, samples::empty_state};
+
+    fn record() -> Record {
+        Record { change: Some(Change::Advance(1)) }
+    }
+
+    #[test]
+    fn a_held_message_leaves_once_and_only_after_all_that_was_recorded_before_it_is_synced() {
+        let config = &Config::default();
+        let mut journal = Journal::new(10, 0, 0);
+        journal.record(record(), 0);
+        assert_eq!(journal.take(&empty_state(), 0, config).write_number, 11);
+        journal.record(record(), 0);
+        journal.hold(2, Message::AskJoin(1));
+        journal.hold(2, Message::AskJoin(1));
+        assert!(!journal.is_due(0, config), "only one batch is written at a time");
+        journal.finish();
+        assert_eq!(journal.release(), None);
+        journal.take(&empty_state(), 0, config);
+        journal.finish();
+        assert_eq!([journal.release(), journal.release()], [Some((2, Message::AskJoin(1))), None]);
+    }
+
+    #[test]
+    fn a_write_that_nothing_waits_for_goes_out_after_two_ticks() {
+        let config = &Config::default();
+        let mut journal = Journal::default();
+        journal.record(record(), 0);
+        assert!(!journal.is_due(2 * config.tick() - 1, config) && journal.is_due(2 * config.tick(), config));
+        journal.hurry();
+        assert!(journal.is_due(0, config));
+    }
+
+    #[test]
+    fn a_pause_of_the_process_is_no_stall_of_the_disk() {
+        let config = &Config::default();
+        let late = 2 * config.disk_stall();
+        let mut journal = Journal::default();
+        journal.take(&empty_state(), 0, config);
+        assert!(journal.is_stalled(late, config));
+        journal.discount_pause(late);
+        assert!(!journal.is_stalled(late, config));
     }
 }

@@ -1,10 +1,11 @@
 //! What reading the trunk produces: positions, timestamps and the session tables (rule 12).
 //!
 //! A ledger is a pure function of the entries applied to it, so it is the same on every member at
-//! the same slot. Every constant here is therefore part of the format.
+//! the same slot. Every constant here is therefore part of the format. This file owns that state,
+//! and reads nothing but the entries.
 //!
-//! There are two kinds of session. A *carrier* belongs to one run of one sidecar, and makes its
-//! resubmissions harmless. An app's *session* rides inside, and makes the app's retries harmless.
+//! There are two kinds of session. A *carrier* belongs to one incarnation of one sidecar, and makes
+//! it harmless to forward a batch again. An app's *session* rides inside, and makes the app's retries harmless.
 
 use std::collections::BTreeMap;
 
@@ -15,7 +16,7 @@ use crate::{
     mutants::{Mutant, broken},
 };
 
-/// Four times the largest group. The one unused for longest makes way for a new one.
+/// This is four times the largest group. The carrier that was unused for longest makes way for a new one.
 const MAX_CARRIERS: usize = 256;
 /// A session or carrier remembers at least this many of its latest spans, and at most twice that.
 const SPANS_KEPT: usize = 128;
@@ -30,9 +31,10 @@ pub struct Ledger {
     pub branch: BranchSpec,
     #[prost(uint64, tag = "3")]
     pub slot: Slot,
-    /// The last, and so the highest, first-proposal ballot within `branch`: rule 8's evidence.
+    /// The last, and so the highest, first-proposal ballot within `branch`. Rule 8 judges branches by it.
     #[prost(message, required, tag = "4")]
     pub ballot: Ballot,
+    /// The place after the last command that was delivered.
     #[prost(message, required, tag = "5")]
     pub cursor: Cursor,
     #[prost(uint64, tag = "6")]
@@ -49,6 +51,7 @@ pub struct Ledger {
 
 #[derive(Clone, PartialEq, Message)]
 struct Session {
+    /// The sequence number of the last command that was delivered.
     #[prost(uint64, tag = "1")]
     last: u64,
     #[prost(uint32, tag = "2")]
@@ -61,13 +64,14 @@ struct Session {
 
 #[derive(Clone, PartialEq, Message)]
 struct Carrier {
+    /// The number of the last batch that was delivered.
     #[prost(uint64, tag = "1")]
     last: u64,
     #[prost(uint64, tag = "2")]
     since: Slot,
     #[prost(uint64, tag = "3")]
     used_in: Slot,
-    /// Where batches begin that were delivered whole, for a sidecar that skips them by a snapshot.
+    /// Where its wholly delivered batches begin. A sidecar that skips them by a snapshot answers from this.
     #[prost(message, repeated, tag = "4")]
     spans: Vec<Span>,
 }
@@ -112,7 +116,7 @@ pub enum Verdict {
     Unknown,
 }
 
-/// The commands of one entry that the app sees, at consecutive positions. Never empty.
+/// The commands of one entry that the app sees, at consecutive positions. There is at least one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Delivery {
     pub first: Cursor,
@@ -135,13 +139,13 @@ impl Delivery {
 #[derive(Debug, Default)]
 pub struct Applied {
     pub delivery: Option<Delivery>,
-    /// One for each command, if the entry was its carrier's next batch. Otherwise none.
+    /// There is one verdict for each command if the entry was its carrier's next batch, and otherwise none.
     pub verdicts: Vec<Verdict>,
 }
 
 impl Ledger {
-    pub fn new(epoch: u64, birth: BranchSpec) -> Self {
-        Self { epoch, slot: birth.root, branch: birth, ..Self::default() }
+    pub fn new(epoch: u64, origin: BranchSpec) -> Self {
+        Self { epoch, slot: origin.root, branch: origin, ..Self::default() }
     }
 
     /// The timestamp of the last entry.
@@ -153,7 +157,10 @@ impl Ledger {
         self.slot += 1;
         self.ballot = entry.ballot;
         let before = self.time;
-        self.time = if broken(Mutant::TimeGoesBack) { entry.time } else { before.max(entry.time) };
+        self.time = before.max(entry.time);
+        if broken(Mutant::TimeGoesBack) {
+            self.time = entry.time;
+        }
         if self.time / SECOND != before / SECOND {
             let now = self.time;
             self.sessions.retain(|_, s| now.saturating_sub(s.used_at) <= u64::from(s.idle_seconds) * SECOND);
@@ -172,14 +179,20 @@ impl Ledger {
     /// Takes the batch if it is its carrier's next. Any other changes nothing.
     fn admit(&mut self, batch: &Batch) -> bool {
         let Some(last) = self.last_batch(batch.carrier, batch.since) else { return false };
-        let next = batch.sequence == last + 1
-            || (broken(Mutant::NoDeduplication) && batch.sequence <= last)
-            || (broken(Mutant::GapsDelivered) && batch.sequence > last);
-        if !next {
+        let mut is_next = batch.sequence == last + 1;
+        if broken(Mutant::NoDeduplication) {
+            is_next |= batch.sequence <= last;
+        }
+        if broken(Mutant::GapsDelivered) {
+            is_next |= batch.sequence > last;
+        }
+        if !is_next {
             return false;
         }
         let carrier = self.carriers.entry(batch.carrier).or_default();
-        (carrier.last, carrier.since, carrier.used_in) = (last.max(batch.sequence), batch.since, self.slot);
+        carrier.last = last.max(batch.sequence);
+        carrier.since = batch.since;
+        carrier.used_in = self.slot;
         if self.carriers.len() > MAX_CARRIERS
             && let Some((&id, oldest)) = self.carriers.iter().min_by_key(|(_, carrier)| carrier.used_in)
         {
@@ -212,6 +225,7 @@ impl Ledger {
         Applied { delivery, verdicts }
     }
 
+    /// Decides what becomes of one command, which gets the cursor `next` if it is delivered.
     fn judge(&mut self, command: &Command, next: Cursor) -> Verdict {
         if command.open_seconds != 0 {
             if self.sessions.len() >= MAX_SESSIONS {
@@ -230,11 +244,16 @@ impl Ledger {
         if sequence > session.last + 1 || sequence == 0 {
             return Verdict::Skipped { expected: session.last + 1 };
         }
-        if sequence <= session.last && !broken(Mutant::SessionRetryDelivered) {
+        let mut is_retry = sequence <= session.last;
+        if broken(Mutant::SessionRetryDelivered) {
+            is_retry = false;
+        }
+        if is_retry {
             let span = session.spans.iter().rfind(|span| span.sequence <= sequence);
             return span.map_or(Verdict::Forgotten, |span| Verdict::Duplicate(span.cursor_of(sequence)));
         }
-        (session.last, session.used_at) = (sequence, self.time);
+        session.last = sequence;
+        session.used_at = self.time;
         if session.spans.last().is_none_or(|span| span.cursor_of(sequence) != next) {
             remember(&mut session.spans, Span { sequence, cursor: next });
         }

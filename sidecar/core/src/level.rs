@@ -2,6 +2,7 @@
 //!
 //! Each branch has a level, which its descendants inherit. A RECON raises it once every member
 //! supports the new level. Until then nothing is written that an older release could not read.
+//! This file owns only the numbers.
 //!
 //! | level | first release | adds                                                       |
 //! | ----- | ------------- | ---------------------------------------------------------- |

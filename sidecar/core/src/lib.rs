@@ -11,6 +11,9 @@
 //! The driver has no ordering duty that safety rests on. A message that must wait for the disk is
 //! held back here until its write is reported synced, and envelopes may be lost, repeated or
 //! reordered. A turn is due at least every [`Config::tick`].
+//!
+//! Only the `replica` folder takes decisions, and its `mod.rs` says which file owns what. The files beside
+//! this one are the values that it works on: what is stored, what is sent, and what the driver is asked.
 
 mod checkpoint;
 mod config;
@@ -24,8 +27,11 @@ mod log;
 mod message;
 pub mod mutants;
 mod output;
+pub mod quorum;
 mod replica;
 mod salvage;
+#[cfg(test)]
+mod samples;
 
 pub use config::{COMMAND_COST_BYTES, Config, MAX_MEMBERS, MAX_PENDING_BRANCHES, MAX_SESSIONS, MAX_VOTERS};
 pub use durable::{Change, Chosen, Committed, Durable, Extent, Record};
@@ -44,17 +50,17 @@ pub use replica::{
 };
 pub use salvage::Holding;
 
-/// Drawn at random when a volume is first used.
+/// Identifies a member. It is drawn at random when a volume is first used.
 pub type MemberId = u64;
-/// Drawn at random when a member's process starts.
+/// Identifies one start of a member's process. It is drawn at random.
 pub type Run = u64;
-/// A hash that covers the branch's whole ancestry.
+/// Identifies a branch. It is a hash that covers the branch's whole ancestry.
 pub type BranchId = u64;
-/// Counts every entry from 1. A branch's slots continue from its root.
+/// Numbers the entries of every kind, from 1. A branch's slots continue from its root.
 pub type Slot = u64;
 /// Microseconds, as a span or on the driver's monotonic clock.
 pub type Micros = u64;
-/// Numbers this run's proposals, and separately its reads, from 0.
+/// Numbers an incarnation's proposals, and separately its reads, from 0.
 pub type Ticket = u64;
 
 /// Bytes from a disk or a peer that no correct member writes.

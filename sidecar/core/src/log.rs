@@ -1,4 +1,6 @@
 //! One member's acceptor state in one branch (rule 1).
+//!
+//! This file owns the entries of one log that are in memory. Only `durable.rs` and a checkpoint change them.
 
 use std::collections::VecDeque;
 
@@ -12,10 +14,12 @@ use crate::{
 #[derive(Clone, Debug, PartialEq)]
 pub struct Log {
     pub spec: BranchSpec,
+    /// The member takes part in no ballot below this one.
     pub promised: Ballot,
     /// The entries after `base` are a prefix of what this ballot's leader holds.
     pub accepted: Ballot,
     pub(crate) base: Slot,
+    /// The ballot in which the entry at `base` was first proposed.
     pub(crate) base_ballot: Ballot,
     pub(crate) entries: VecDeque<Entry>,
     bytes: usize,
@@ -68,14 +72,21 @@ impl Log {
 
     /// Takes the first entry out of the memory. It must be chosen.
     pub(crate) fn pop_chosen(&mut self) -> Option<Entry> {
-        let entry = self.entries.front()?.clone();
-        self.rebase(self.base + 1, entry.ballot);
+        let entry = self.entries.pop_front()?;
+        self.bytes -= entry.size();
+        self.base += 1;
+        self.base_ballot = entry.ballot;
         Some(entry)
     }
 
     /// The RECON that seals this log (rule 3).
     pub fn seal(&self) -> Option<&BranchSpec> {
         self.entries.back()?.recon()
+    }
+
+    /// The last slot that may move to a backlog. A RECON stays in memory, where it shows that the log is sealed.
+    pub(crate) fn last_spillable(&self) -> Slot {
+        self.end() - u64::from(self.seal().is_some())
     }
 
     pub(crate) fn truncate(&mut self, keep: Slot) {
@@ -103,12 +114,17 @@ impl Log {
             self.base += 1;
             self.bytes -= entry.size();
         }
-        (self.base, self.base_ballot) = (slot, ballot);
+        self.base = slot;
+        self.base_ballot = ballot;
     }
 
-    /// As [`Self::rebase`], for a slot that was learnt from another member.
+    /// Does the same as [`Self::rebase`] for a slot that was learnt from another member, which may lie within
+    /// this log's backlog.
     pub(crate) fn rebase_on_copy(&mut self, slot: Slot, ballot: Ballot) {
-        if slot < self.base && !broken(Mutant::CopyDropsBacklog) {
+        if broken(Mutant::CopyDropsBacklog) && slot < self.base {
+            self.rebase(slot, ballot);
+        }
+        if slot < self.base {
             return;
         }
         if broken(Mutant::CopyDropsSuffix) {
@@ -118,5 +134,30 @@ impl Log {
             self.promised = self.accepted;
         }
         self.rebase(slot, ballot);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::samples::{ballot, log_of, no_op};
+
+    #[test]
+    fn a_copy_keeps_a_suffix_that_agrees_with_it_and_drops_one_that_does_not() {
+        let after_copy = |slot, round| {
+            let mut log = log_of(&[1, 1, 1]);
+            log.rebase_on_copy(slot, ballot(round));
+            assert_eq!((log.base, log.promised), (slot, ballot(1)));
+            log.bytes() / no_op(1).size()
+        };
+        assert_eq!([after_copy(1, 1), after_copy(1, 2), after_copy(9, 1)], [2, 0, 0]);
+    }
+
+    #[test]
+    fn a_copy_from_before_the_base_changes_nothing() {
+        let mut log = log_of(&[1, 1, 1]);
+        log.rebase(2, ballot(1));
+        let before = log.clone();
+        log.rebase_on_copy(1, ballot(1));
+        assert_eq!(log, before);
     }
 }

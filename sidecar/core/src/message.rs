@@ -1,10 +1,12 @@
 //! What members say to each other. Any of it may be lost, repeated or reordered.
+//!
+//! This file owns the encoding of the peer messages, in which a tag never changes. It holds no state.
 
 use bytes::Bytes;
 use prost::{Message as Encoded, Oneof};
 
 use crate::{
-    Ballot, Batch, BranchId, Cursor, Entry, Level, MAX_MEMBERS, Malformed, MemberId, Run, Slot,
+    Ballot, Batch, BranchId, Cursor, Entry, FIRST_LEVEL, Level, MAX_MEMBERS, Malformed, MemberId, Run, Slot,
     durable::{Join, Promise},
     entry::MAX_COUNT,
     require,
@@ -15,11 +17,12 @@ use crate::{
 pub struct Envelope {
     #[prost(fixed64, tag = "1")]
     pub run: Run,
-    /// The sender's synced generation when this run began, and now.
+    /// The number of the sender's last synced write when its incarnation began.
     #[prost(uint64, tag = "2")]
-    pub boot_generation: u64,
+    pub boot_write_number: u64,
+    /// The number of its last synced write now.
     #[prost(uint64, tag = "3")]
-    pub generation: u64,
+    pub write_number: u64,
     #[prost(uint64, tag = "4")]
     pub trunk_slot: Slot,
     #[prost(fixed64, tag = "5")]
@@ -45,24 +48,24 @@ pub enum Message {
     #[prost(message, tag = "2")]
     Ack(Ack),
     #[prost(message, tag = "3")]
-    Submit(Submit),
+    Submit(Forward),
     #[prost(message, tag = "4")]
-    Taken(Taken),
+    Taken(ForwardAck),
     #[prost(message, tag = "5")]
     ReadAsk(Read),
     #[prost(message, tag = "6")]
     ReadGrant(Read),
-    /// "Have you lost the leader too?" It raises no ballot (rule 14).
+    /// Asks a voter whether it has lost the leader too. It raises no ballot (rule 14).
     #[prost(message, tag = "7")]
     Probe(Candidacy),
-    /// "Yes." It repeats the probe's attempt, with the sender's own promise as the ballot.
+    /// The sender has lost the leader too. It repeats the request's attempt, and gives its own promised ballot.
     #[prost(message, tag = "8")]
     Support(Candidacy),
     #[prost(message, tag = "9")]
     Prepare(Candidacy),
     #[prost(message, tag = "10")]
     Promise(Promise),
-    /// "I have promised this higher ballot."
+    /// The sender has promised this ballot, which is higher than the one that it was sent.
     #[prost(message, tag = "11")]
     Reject(Promise),
     #[prost(message, tag = "12")]
@@ -71,7 +74,7 @@ pub enum Message {
     AskJoin(BranchId),
     #[prost(message, tag = "14")]
     Gossip(Gossip),
-    /// "I have seen you further along than the volume that you started from."
+    /// The sender has seen the receiver further along than the volume that the receiver started from.
     #[prost(message, tag = "15")]
     Seen(Contact),
     #[prost(message, tag = "16")]
@@ -82,14 +85,14 @@ pub enum Message {
     Chunk(Chunk),
 }
 
-/// Phase 2. Without entries it is a heartbeat, or news of what is chosen.
+/// A leader's phase 2 message. Without entries it is a heartbeat, or news of what is chosen.
 #[derive(Clone, PartialEq, Encoded)]
 pub struct Append {
     #[prost(fixed64, tag = "1")]
     pub branch: BranchId,
     #[prost(message, required, tag = "2")]
     pub ballot: Ballot,
-    /// Grows each time that the leader rewinds, so that one gap rewinds it only once.
+    /// This number grows each time that the leader rewinds, so that one gap rewinds it only once.
     #[prost(uint64, tag = "3")]
     pub stream: u64,
     /// The slot before `entries`, and the first-proposal ballot of its entry.
@@ -102,53 +105,57 @@ pub struct Append {
     /// The end of the log that the leader adopted.
     #[prost(uint64, tag = "7")]
     pub adopted: Slot,
+    /// The leader's log is chosen through this slot.
     #[prost(uint64, tag = "8")]
     pub chosen: Slot,
-    /// Grows with each heartbeat and each round of reads. A new value is answered at once.
+    /// The number of the leader's latest heartbeat. A follower answers a new number at once.
     #[prost(uint64, tag = "9")]
-    pub round: u64,
+    pub heartbeat: u64,
     /// The leader hears a majority and its disk works.
     #[prost(bool, tag = "10")]
-    pub sound: bool,
+    pub has_quorum: bool,
     /// The leader knows that the branch is valid. A follower without the state may hear it from nobody else.
     #[prost(bool, tag = "11")]
     pub valid: bool,
 }
 
-/// A follower's whole state towards one leader, so any one of them makes up for those lost.
+/// A follower's whole state towards one leader, so any ack makes up for those that were lost.
 #[derive(Clone, PartialEq, Encoded)]
 pub struct Ack {
     #[prost(fixed64, tag = "1")]
     pub branch: BranchId,
     #[prost(message, required, tag = "2")]
     pub ballot: Ballot,
+    /// These two repeat the highest numbers that the follower has heard from the leader.
     #[prost(uint64, tag = "3")]
     pub stream: u64,
     #[prost(uint64, tag = "4")]
-    pub round: u64,
+    pub heartbeat: u64,
     /// The follower needs nothing through this slot, which is either chosen or from this leader.
     #[prost(uint64, tag = "5")]
-    pub held: Slot,
+    pub matched: Slot,
+    /// The first-proposal ballot of its entry in that slot.
     #[prost(message, required, tag = "6")]
-    pub held_ballot: Ballot,
-    /// The vote: accepted in `ballot` and synced through this slot.
+    pub matched_ballot: Ballot,
+    /// The follower's vote: it has accepted the log in `ballot` through this slot, and synced it.
     #[prost(uint64, tag = "7")]
     pub synced: Slot,
-    /// The follower could not take the last append, and needs what follows `held`.
+    /// The follower could not take the last append, and needs what follows `matched`.
     #[prost(bool, tag = "8")]
     pub gap: bool,
-    /// It has no room for that now.
+    /// The follower has no room for those entries now.
     #[prost(bool, tag = "9")]
     pub full: bool,
 }
 
+/// A batch of commands, forwarded to the leader of this branch and ballot.
 #[derive(Clone, PartialEq, Encoded)]
-pub struct Submit {
+pub struct Forward {
     #[prost(fixed64, tag = "1")]
     pub branch: BranchId,
     #[prost(message, required, tag = "2")]
     pub ballot: Ballot,
-    /// The carrier's first batch that the sender's trunk has not delivered.
+    /// The number of the carrier's first batch that the sender's trunk has not delivered.
     #[prost(uint64, tag = "3")]
     pub floor: u64,
     #[prost(message, required, tag = "4")]
@@ -157,42 +164,45 @@ pub struct Submit {
 
 /// The leader's log holds the carrier's undelivered batches before `next`. This commits nothing.
 #[derive(Clone, PartialEq, Encoded)]
-pub struct Taken {
+pub struct ForwardAck {
     #[prost(fixed64, tag = "1")]
     pub branch: BranchId,
     #[prost(message, required, tag = "2")]
     pub ballot: Ballot,
     #[prost(fixed64, tag = "3")]
-    pub carrier: u64,
+    pub producer: u64,
     #[prost(uint64, tag = "4")]
     pub next: u64,
 }
 
+/// A request for a read index, or its reply.
 #[derive(Clone, Copy, PartialEq, Encoded)]
 pub struct Read {
     #[prost(fixed64, tag = "1")]
     pub branch: BranchId,
-    /// With `number`, an id that never repeats (rule 13).
+    /// With `number`, the reader's incarnation makes an id that never repeats (rule 13).
     #[prost(fixed64, tag = "2")]
-    pub run: Run,
+    pub incarnation: Run,
     #[prost(uint64, tag = "3")]
     pub number: u64,
-    /// In a grant: the slot to wait for.
+    /// In a reply, the slot that the reader's trunk must reach.
     #[prost(uint64, tag = "4")]
     pub slot: Slot,
 }
 
+/// The content of a pre-vote, of its grant and of a prepare.
 #[derive(Clone, Copy, PartialEq, Encoded)]
 pub struct Candidacy {
     #[prost(fixed64, tag = "1")]
     pub branch: BranchId,
     #[prost(message, required, tag = "2")]
     pub ballot: Ballot,
-    /// The candidate's log. Only those whose own is no better answer.
+    /// This ballot and `end` describe the sender's log. A voter with a better log does not answer.
     #[prost(message, required, tag = "3")]
     pub accepted: Ballot,
     #[prost(uint64, tag = "4")]
     pub end: Slot,
+    /// A random number that ties a grant to its pre-vote.
     #[prost(fixed64, tag = "5")]
     pub attempt: u64,
 }
@@ -208,7 +218,7 @@ pub struct Gossip {
     pub health: Health,
     #[prost(bool, tag = "4")]
     pub disk_stalled: bool,
-    /// Now and then: the members that the sender hears.
+    /// The members that the sender hears. Most digests leave this list empty.
     #[prost(message, repeated, tag = "5")]
     pub contacts: Vec<Contact>,
     /// The bytes a second at which the sender is catching up, if writers should stay under that (rule 15).
@@ -253,11 +263,11 @@ pub struct Contact {
     pub name: String,
     #[prost(string, tag = "3")]
     pub address: String,
-    /// The run last heard, and the highest generation that it had synced.
+    /// The incarnation that was last heard, and the highest write number that the member had synced.
     #[prost(fixed64, tag = "4")]
     pub run: Run,
     #[prost(uint64, tag = "5")]
-    pub generation: u64,
+    pub write_number: u64,
 }
 
 /// Identifies a snapshot by its content, so a transfer can go on from any member that has the same.
@@ -266,7 +276,7 @@ pub struct SnapshotInfo {
     /// The last command that the app's state includes.
     #[prost(message, required, tag = "1")]
     pub cursor: Cursor,
-    /// The slot of its ledger: the last whose commands are all at or before `cursor`.
+    /// The slot of its trunk state: the last slot whose commands are all at or before `cursor`.
     #[prost(uint64, tag = "2")]
     pub slot: Slot,
     /// The content is the app's bytes, then the ledger's.
@@ -315,7 +325,7 @@ pub struct History {
     pub after: Slot,
     #[prost(message, repeated, tag = "2")]
     pub entries: Vec<Entry>,
-    /// These two repeat the request's.
+    /// This field and the next repeat those of the request.
     #[prost(fixed64, tag = "3")]
     pub stream: u64,
     #[prost(bool, tag = "4")]
@@ -323,7 +333,7 @@ pub struct History {
 }
 
 impl History {
-    /// What it counts for in its stream's window.
+    /// How many bytes it counts for in its stream's window.
     pub(crate) fn size(&self) -> usize {
         self.entries.iter().map(Entry::size).sum()
     }
@@ -338,7 +348,7 @@ pub struct Chunk {
     pub data: Bytes,
     #[prost(fixed32, tag = "3")]
     pub checksum: u32,
-    /// It repeats the request's.
+    /// This repeats the request's stream number.
     #[prost(fixed64, tag = "4")]
     pub stream: u64,
 }
@@ -388,6 +398,11 @@ impl Message {
 }
 
 impl Envelope {
+    /// The highest feature level that the sender supports.
+    pub(crate) fn level(&self) -> Level {
+        self.supported_level.max(FIRST_LEVEL)
+    }
+
     pub fn messages(&self) -> impl Iterator<Item = &Message> {
         self.packets.iter().filter_map(|packet| packet.message.as_ref())
     }

@@ -1,4 +1,6 @@
 //! What a replica asks of its driver.
+//!
+//! This file owns those requests, and the [`Outbox`] in which one turn's messages and outputs gather.
 
 use std::collections::BTreeMap;
 
@@ -7,10 +9,10 @@ use crate::{
     Verdict, message::Packet,
 };
 
-/// To be handled in order.
+/// The driver must handle these in order.
 #[derive(Debug)]
 pub enum Output {
-    /// Send it, or drop it if the link is down or full. `bulk` picks the state-transfer link.
+    /// Send the envelope, or drop it if the link is down or full. `bulk` picks the state-transfer link.
     Send { to: MemberId, bulk: bool, envelope: Envelope },
     /// The trunk has delivered these commands. If the speculative view began with them, they are validated.
     Committed(Delivery),
@@ -20,7 +22,7 @@ pub enum Output {
     Invalidated,
     /// The trunk has jumped to here, by a snapshot.
     Reset(Cursor),
-    /// Verdicts for consecutive proposals. Final ones come once each, in order.
+    /// Verdicts for consecutive proposals. Final verdicts come once each, in order.
     Answered { first: Ticket, verdicts: Vec<Verdict>, speculative: bool },
     /// The reads with tickets below `before` may be served from state that has applied `cursor`.
     ReadsReady { before: Ticket, cursor: Cursor },
@@ -36,7 +38,7 @@ pub enum Output {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct TransferId {
     pub member: MemberId,
-    /// It wants entries to vote with, and never a snapshot. One member may fetch both kinds at once.
+    /// The reader wants entries to vote with, and never a snapshot. One member may fetch both kinds at once.
     pub for_vote: bool,
 }
 
@@ -58,7 +60,7 @@ pub struct HistoryRequest {
 /// What the store has read for a [`HistoryRequest`].
 #[derive(Debug)]
 pub enum Piece {
-    /// There are none if the store cannot help now.
+    /// There are no entries if the store cannot help now.
     Entries(Vec<Entry>),
     Snapshot(Chunk),
 }
@@ -66,19 +68,25 @@ pub enum Piece {
 /// What the store made of a chunk.
 #[derive(Debug)]
 pub enum Received {
-    /// What it holds now. The transfer goes on from there.
+    /// How much of the snapshot the store holds now. The transfer goes on from there.
     Partial(Option<Partial>),
     /// The snapshot is whole and durable.
     Complete(Box<Ledger>),
 }
 
-/// Gathers a turn's messages into as few envelopes as their size allows.
+/// Gathers a turn's outputs, and packs its messages into as few envelopes as their size allows.
 #[derive(Default)]
 pub(crate) struct Outbox {
+    /// The messages for each member and for each of the two links to it.
     queues: BTreeMap<(MemberId, bool), Vec<Message>>,
+    outputs: Vec<Output>,
 }
 
 impl Outbox {
+    pub fn emit(&mut self, output: Output) {
+        self.outputs.push(output);
+    }
+
     pub fn send(&mut self, to: MemberId, message: Message) {
         self.queues.entry((to, message.is_bulk())).or_default().push(message);
     }
@@ -88,24 +96,53 @@ impl Outbox {
         self.queues.entry((to, false)).or_default();
     }
 
-    /// A member's messages to itself take the same path as all others, but never leave.
-    pub fn take_own(&mut self, me: MemberId) -> Vec<Message> {
-        self.queues.remove(&(me, false)).unwrap_or_default()
+    /// Takes back the messages to a member, apart from those of a state transfer.
+    pub fn take_messages_to(&mut self, member: MemberId) -> Vec<Message> {
+        self.queues.remove(&(member, false)).unwrap_or_default()
     }
 
-    pub fn seal(&mut self, blank: &Envelope, limit: usize, outputs: &mut Vec<Output>) {
+    /// Turns the messages into outputs. Each envelope is a copy of `empty`, and stops growing at `limit`.
+    pub fn pack(&mut self, empty: &Envelope, limit: usize) {
         for ((to, bulk), messages) in std::mem::take(&mut self.queues) {
-            let (mut envelope, mut bytes) = (blank.clone(), 0);
+            let mut envelope = empty.clone();
+            let mut bytes = 0;
             for message in messages {
                 let size = message.encoded_len();
                 if bytes > 0 && bytes + size > limit {
-                    outputs.push(Output::Send { to, bulk, envelope });
-                    (envelope, bytes) = (blank.clone(), 0);
+                    let full = std::mem::replace(&mut envelope, empty.clone());
+                    self.emit(Output::Send { to, bulk, envelope: full });
+                    bytes = 0;
                 }
                 bytes += size;
                 envelope.packets.push(Packet { message: Some(message) });
             }
-            outputs.push(Output::Send { to, bulk, envelope });
+            self.emit(Output::Send { to, bulk, envelope });
         }
+    }
+
+    pub fn take_outputs(&mut self) -> Vec<Output> {
+        std::mem::take(&mut self.outputs)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::History;
+
+    #[test]
+    fn envelopes_are_split_by_member_by_link_and_by_size() {
+        let small = Message::AskJoin(1);
+        let mut outbox = Outbox::default();
+        (0..3).for_each(|_| outbox.send(2, small.clone()));
+        outbox.send(2, Message::History(History::default()));
+        outbox.touch(3);
+        outbox.pack(&Envelope::default(), 2 * small.encoded_len());
+        let describe = |output| match output {
+            Output::Send { to, bulk, envelope } => format!("{to} {bulk} {}", envelope.messages().count()),
+            other => format!("{other:?}"),
+        };
+        let sent: Vec<_> = outbox.take_outputs().into_iter().map(describe).collect();
+        assert_eq!(sent, ["2 false 2", "2 false 1", "2 true 1", "3 false 0"]);
     }
 }

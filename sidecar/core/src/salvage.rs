@@ -3,6 +3,8 @@
 //! A survivor's trunk may end before commands that were acknowledged, since it learns last that
 //! what it voted for was chosen. So what it has accepted is kept too. A branch after that may be
 //! valid or dead, and nobody is left who knows.
+//!
+//! This file owns the summary of a survivor's history, and the choice among them. It only reads the state.
 
 use prost::Message;
 
@@ -11,24 +13,24 @@ use crate::{
     mutants::{Mutant, broken},
 };
 
-/// One member's history. Its encoding passes between releases.
+/// A summary of one member's history. Its encoding passes between releases, so a tag never changes.
 #[derive(Clone, PartialEq, Message)]
 pub struct Holding {
     #[prost(uint64, tag = "1")]
     pub epoch: u64,
     #[prost(message, required, tag = "2")]
     pub committed: Cursor,
-    /// Through the end of its log of the trunk's branch.
+    /// How far the history reaches with the member's log of the trunk's branch.
     #[prost(message, required, tag = "3")]
     accepted: Reach,
-    /// On through each RECON that seals that.
+    /// How far it reaches if each RECON at the end of a log is followed into its branch.
     #[prost(message, required, tag = "4")]
     speculative: Reach,
 }
 
 #[derive(Clone, PartialEq, Message)]
 struct Reach {
-    /// Of the last log on the way.
+    /// The generation of the last branch on the way, and the ballot in which its log was accepted.
     #[prost(uint64, tag = "1")]
     generation: u64,
     #[prost(message, required, tag = "2")]
@@ -45,17 +47,21 @@ impl Holding {
         if speculative { &self.speculative } else { &self.accepted }
     }
 
-    /// Its last command, with or without those of speculative branches.
+    /// The cursor of the history's last command, with or without the commands of speculative branches.
     pub fn end(&self, speculative: bool) -> Cursor {
         self.reach(speculative).lines.last().copied().unwrap_or(self.committed)
     }
 
-    /// The slot of its last entry.
+    /// The slot of the history's last entry.
     pub fn end_slot(&self, speculative: bool) -> Slot {
         self.reach(speculative).end
     }
 
+    /// Whether this history includes all that was committed through the cursor.
     fn contains(&self, committed: Cursor, speculative: bool) -> bool {
+        if broken(Mutant::SalvageByBallotAlone) {
+            return true;
+        }
         let passes = |end: &Cursor| end.line == committed.line && end.position >= committed.position;
         self.committed.position >= committed.position || self.reach(speculative).lines.iter().any(passes)
     }
@@ -65,8 +71,7 @@ impl Holding {
     pub fn best(holdings: &[&Self], speculative: bool) -> Option<usize> {
         let furthest = holdings.iter().max_by_key(|holding| (holding.epoch, holding.committed.position))?;
         let whole = |holding: &Self| {
-            holding.epoch == furthest.epoch
-                && (holding.contains(furthest.committed, speculative) || broken(Mutant::SalvageByBallotAlone))
+            holding.epoch == furthest.epoch && holding.contains(furthest.committed, speculative)
         };
         (0..holdings.len()).filter(|&index| whole(holdings[index])).max_by_key(|&index| {
             let Reach { generation, accepted, end, .. } = holdings[index].reach(speculative);
@@ -76,7 +81,7 @@ impl Holding {
 }
 
 impl Durable {
-    /// `None` for a member that has yet to receive anything, and so cannot speak for the group.
+    /// Sums up the member's history. One that has yet to receive anything cannot speak for the group.
     pub fn holding(&self, member: u64) -> Option<Holding> {
         let in_origin = self.ledger.branch.generation == 0;
         let empty = self.trunk_log().end() == 0 && !self.birth.voters.contains(&member);
@@ -96,11 +101,15 @@ impl Durable {
     }
 
     fn read_on(&self, speculative: bool, mut deliver: impl FnMut(Delivery)) -> Reach {
-        let (mut ledger, mut log, mut lines) = (self.ledger.clone(), self.trunk_log(), Vec::<Cursor>::new());
+        let mut ledger = self.ledger.clone();
+        let mut log = self.trunk_log();
+        let mut lines: Vec<Cursor> = Vec::new();
         // A backlog is not in memory, so the history ends where one begins.
         while log.base == ledger.slot {
-            let entries = log.entries.iter().filter(|_| !broken(Mutant::SalvageDropsAccepted));
-            for delivery in entries.filter_map(|entry| ledger.apply(entry).delivery) {
+            if broken(Mutant::SalvageDropsAccepted) {
+                break;
+            }
+            for delivery in log.entries.iter().filter_map(|entry| ledger.apply(entry).delivery) {
                 lines.pop_if(|last| last.line == delivery.first.line);
                 lines.push(delivery.last());
                 deliver(delivery);
@@ -111,5 +120,35 @@ impl Durable {
             }
         }
         Reach { generation: log.spec.generation, accepted: log.accepted, end: ledger.slot, lines }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::samples::ballot;
+
+    /// It has committed through `position`, and has accepted a log through `end` in `round`, all on one line.
+    fn holding(position: u64, round: u64, end: u64) -> Holding {
+        let lines = vec![Cursor { position: end, line: 1 }];
+        let reach = Reach { generation: 0, accepted: ballot(round), end, lines };
+        Holding {
+            epoch: 1,
+            committed: Cursor { position, line: 1 },
+            accepted: reach.clone(),
+            speculative: reach,
+        }
+    }
+
+    #[test]
+    fn the_highest_ballot_wins_only_if_it_holds_all_that_is_committed() {
+        assert_eq!(Holding::best(&[&holding(5, 1, 9), &holding(3, 2, 5)], false), Some(1));
+        assert_eq!(Holding::best(&[&holding(5, 1, 9), &holding(3, 2, 4)], false), Some(0));
+    }
+
+    #[test]
+    fn a_later_epoch_beats_a_longer_history() {
+        let later = Holding { epoch: 2, ..holding(1, 0, 1) };
+        assert_eq!(Holding::best(&[&later, &holding(5, 1, 9)], false), Some(0));
     }
 }

@@ -73,7 +73,7 @@ impl Import {
             reader: Reader::default(),
             snapshot: None,
             wal: None,
-            batch: WriteBatch { generation: 0, writes: Vec::new() },
+            batch: WriteBatch { write_number: 0, writes: Vec::new() },
             unwritten_bytes: 0,
             since_checkpoint: 0,
             shared,
@@ -153,7 +153,7 @@ impl Import {
 
     fn write(&mut self) -> Result<()> {
         self.unwritten_bytes = 0;
-        self.batch.generation += 1;
+        self.batch.write_number += 1;
         self.wal.as_mut().map_or(Ok(()), |wal| wal.write(&mut self.batch))
     }
 

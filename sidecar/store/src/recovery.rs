@@ -72,12 +72,12 @@ pub(crate) fn recover(shared: Arc<Shared>, member: MemberId, run: Run) -> Result
 
     let snapshot = index.snapshot.clone();
     *shared.index.lock() = index;
-    let Tail { mut wal, mut state, generation, mut since_checkpoint } = Wal::recover(shared.clone(), last)?;
+    let Tail { mut wal, mut state, write_number, mut since_checkpoint } = Wal::recover(shared.clone(), last)?;
     needless.iter().try_for_each(|name| disk.remove(name))?;
     if let Some(snapshot) = snapshot.filter(|snapshot| snapshot.info.slot > state.ledger.slot) {
         // The crash came between receiving a snapshot and turning the log to it.
         state.install(snapshot.ledger()?);
-        wal.roll(&state, false, generation)?;
+        wal.roll(&state, false, write_number)?;
         since_checkpoint = 0;
     }
     let mut incoming = None;
@@ -88,6 +88,6 @@ pub(crate) fn recover(shared: Arc<Shared>, member: MemberId, run: Run) -> Result
         }
     }
     let partial = incoming.as_ref().map(incoming::progress);
-    let boot = Boot { member, run, state, generation, since_checkpoint, partial };
+    let boot = Boot { member, run, state, write_number, since_checkpoint, partial };
     Ok(Some(Recovered { boot, wal, archive: Arc::new(Archive::new(shared, incoming, superseded)) }))
 }

@@ -1,7 +1,7 @@
 //! One file of the log: a head, a checkpoint, frames of records, then zeros.
 //!
 //! ```text
-//! length (4) | kind (4) | generation (8) | CRC of the payload (4) | CRC of the header (4) | payload
+//! length (4) | kind (4) | write number (8) | CRC of the payload (4) | CRC of the header (4) | payload
 //! ```
 //!
 //! Frames begin at multiples of 8. The header's checksum also covers the segment's random salt and
@@ -61,7 +61,7 @@ pub(crate) enum Kind {
 
 pub(crate) struct Frame {
     pub kind: Kind,
-    pub generation: u64,
+    pub write_number: u64,
     pub payload: Bytes,
     /// Where the next frame begins.
     pub end: u64,
@@ -70,7 +70,7 @@ pub(crate) struct Frame {
 struct Header {
     length: u64,
     kind: Kind,
-    generation: u64,
+    write_number: u64,
     checksum: u32,
 }
 
@@ -89,7 +89,7 @@ impl Head {
         &self,
         buffer: &mut Vec<u8>,
         offset: u64,
-        (kind, generation): (Kind, u64),
+        (kind, write_number): (Kind, u64),
         payload: impl FnOnce(&mut Vec<u8>),
     ) {
         let start = buffer.len();
@@ -100,7 +100,7 @@ impl Head {
         let mut rest = &mut *fields;
         rest.put_u32_le(u32::try_from(payload.len()).expect("the replica bounds what it writes at once"));
         rest.put_u32_le(kind as u32);
-        rest.put_u64_le(generation);
+        rest.put_u64_le(write_number);
         rest.put_u32_le(crc32c(payload));
         checksum.put_u32_le(self.header_checksum(offset, fields));
         buffer.resize(start + (buffer.len() - start).next_multiple_of(8), 0);
@@ -113,7 +113,7 @@ impl Head {
         let kind = [Kind::Checkpoint, Kind::Records, Kind::Closed]
             .into_iter()
             .find(|known| *known as u32 == kind)?;
-        let header = Header { length, kind, generation: rest.get_u64_le(), checksum: rest.get_u32_le() };
+        let header = Header { length, kind, write_number: rest.get_u64_le(), checksum: rest.get_u32_le() };
         (rest.get_u32_le() == self.header_checksum(offset, &bytes[..20])).then_some(header)
     }
 }
@@ -152,7 +152,7 @@ impl Segment {
         let whole = crc32c(&payload) == header.checksum || broken(Mutant::ChecksumUnchecked);
         Ok(whole.then(|| Frame {
             kind: header.kind,
-            generation: header.generation,
+            write_number: header.write_number,
             payload: payload.into(),
             end,
         }))

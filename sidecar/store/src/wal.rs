@@ -39,19 +39,19 @@ pub struct Wal {
 pub(crate) struct Tail {
     pub wal: Wal,
     pub state: Durable,
-    pub generation: u64,
+    pub write_number: u64,
     pub since_checkpoint: usize,
 }
 
 impl Wal {
-    pub(crate) fn create(shared: Arc<Shared>, head: Head, state: Durable, generation: u64) -> Result<Self> {
+    pub(crate) fn create(shared: Arc<Shared>, head: Head, state: Durable, write_number: u64) -> Result<Self> {
         let (slot, position) = (state.ledger.slot, state.ledger.cursor.position);
         let head = Head { slot, position, backlogs: state.backlogs().collect(), ..head };
         let mut bytes =
             format::encode_versioned_head(segment::MAGIC, format::segment_version(state.level), &head);
         let head_bytes = bytes.len().next_multiple_of(8);
         bytes.resize(head_bytes, 0);
-        let kind = (Kind::Checkpoint, generation);
+        let kind = (Kind::Checkpoint, write_number);
         head.encode_frame(&mut bytes, head_bytes as u64, kind, |frame| frame.extend(state.encode()));
 
         let (name, end) = (segment::name(head.number), bytes.len() as u64);
@@ -71,13 +71,13 @@ impl Wal {
     /// Replays the last segment and repairs a torn tail.
     pub(crate) fn recover(shared: Arc<Shared>, segment: Segment) -> Result<Tail> {
         let (mut state, checkpoint) = segment.checkpoint()?;
-        let (mut generation, mut last, mut end) = (checkpoint.generation, checkpoint.end, checkpoint.end);
+        let (mut write_number, mut last, mut end) = (checkpoint.write_number, checkpoint.end, checkpoint.end);
         while let Some(frame) = segment.frame_at(end)? {
             if frame.kind != Kind::Records {
                 return Err(segment.damaged("the segment after it is missing"));
             }
             segment.apply(frame.payload, &mut state, &mut Chosen::default())?;
-            (generation, last, end) = (frame.generation, end, frame.end);
+            (write_number, last, end) = (frame.write_number, end, frame.end);
         }
         // The last frame may be whole only in the page cache, after a kill or a failed sync. The
         // replica will vote with it, so it is written again.
@@ -90,7 +90,7 @@ impl Wal {
         let size = segment.file.size()?;
         let wal = Self { shared, segment, end, written: end, size, buffer: Vec::new() };
         wal.list_end();
-        Ok(Tail { wal, state, generation, since_checkpoint: (end - checkpoint.end) as usize })
+        Ok(Tail { wal, state, write_number, since_checkpoint: (end - checkpoint.end) as usize })
     }
 
     /// Makes the batch durable, removing from it what is done. After [`Error::Full`], call it
@@ -103,9 +103,9 @@ impl Wal {
             });
             let done = records.clone().count().max(1);
             if let Write::Checkpoint { state, follows } = first {
-                self.roll(state, *follows, batch.generation)?;
+                self.roll(state, *follows, batch.write_number)?;
             } else {
-                self.append((Kind::Records, batch.generation), |frame| {
+                self.append((Kind::Records, batch.write_number), |frame| {
                     records.for_each(|record| record.encode_length_delimited(frame).expect("a vector grows"));
                 })?;
                 self.list_end();
@@ -149,14 +149,14 @@ impl Wal {
         }
     }
 
-    pub(crate) fn roll(&mut self, state: &Durable, follows: bool, generation: u64) -> Result<()> {
+    pub(crate) fn roll(&mut self, state: &Durable, follows: bool, write_number: u64) -> Result<()> {
         let old = &self.segment.head;
         let salt = fastrand::Rng::with_seed(old.salt).u64(..);
         let head = Head { number: old.number + 1, salt, follows, ..Head::default() };
-        let next = Self::create(self.shared.clone(), head, state.clone(), generation)?;
+        let next = Self::create(self.shared.clone(), head, state.clone(), write_number)?;
         let mut old = std::mem::replace(self, next);
         // The mark only helps to notice a lost file, so a full disk is no reason to fail.
-        match old.append((Kind::Closed, generation), |_| {}) {
+        match old.append((Kind::Closed, write_number), |_| {}) {
             Ok(()) => old.segment.file.resize(old.end + HEADER_BYTES)?,
             Err(Error::Full) => {}
             Err(error) => return Err(error),

@@ -1,7 +1,7 @@
 use super::*;
 
 fn ledger() -> Ledger {
-    Ledger::new(1, BranchSpec::birth(1, vec![1], 1, 1))
+    Ledger::new(1, BranchSpec::origin(1, vec![1], 1, 1))
 }
 
 fn entry(carrier: u64, since: Slot, sequence: u64, time: u64, commands: Vec<Command>) -> Entry {

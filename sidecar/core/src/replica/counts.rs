@@ -1,7 +1,9 @@
-//! How often things have happened to a replica since it started. Nothing is decided by these.
+//! How often things have happened to a replica since it started. Nothing is decided by these counts.
 //!
 //! A branch is counted once when this member learns of it, and once more when this member's trunk
 //! shows its fate. A snapshot does not show the fate of the branches that it jumps over.
+//!
+//! `branches.rs` holds the counts and updates them. This file only reads the durable state.
 
 use std::collections::BTreeSet;
 
@@ -9,11 +11,12 @@ use crate::{BranchId, Durable};
 
 #[derive(Clone, Debug, Default)]
 pub struct Counts {
-    /// Ballots that this member has stood in.
+    /// How many ballots this member has stood for election in.
     pub elections: u64,
     pub branches_opened: u64,
     pub branches_validated: u64,
     pub branches_invalidated: u64,
+    /// The branches that were counted as opened, and whose fate is not known yet.
     undecided: BTreeSet<BranchId>,
 }
 

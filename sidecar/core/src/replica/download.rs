@@ -3,6 +3,8 @@
 //! The receiver tells its source how much has arrived and how much more may be under way. That
 //! window doubles with each round trip, as in TCP's slow start, and is regularly cut back to what
 //! the link has really carried. So a fast link stays full, and a slow one has no long queue.
+//!
+//! This file owns the window of one stream. It builds requests, and leaves sending them to its caller.
 
 use crate::{
     Config, Fetch, MemberId, Micros,
@@ -10,8 +12,8 @@ use crate::{
 };
 
 pub(super) struct Download {
-    pub source: MemberId,
-    /// Tells this stream's pieces from the late pieces of an earlier stream.
+    source: MemberId,
+    /// This number tells this stream's pieces from the late pieces of an earlier stream.
     stream: u64,
     received: u64,
     window: usize,
@@ -21,10 +23,10 @@ pub(super) struct Download {
     /// When the last request went out, and how much had arrived by then.
     asked_at: Option<Micros>,
     received_when_asked: u64,
-    /// Since when the source has owed a piece.
+    /// The source has owed a piece since this time.
     waiting_since: Micros,
     /// The source is of the first release. It sends one piece for every request, a repeated one too.
-    pub one_piece_each: bool,
+    one_piece_each: bool,
 }
 
 impl Download {
@@ -42,6 +44,15 @@ impl Download {
             waiting_since: now,
             one_piece_each: false,
         }
+    }
+
+    pub fn source(&self) -> MemberId {
+        self.source
+    }
+
+    /// The source is of the first release, so a repeated request would bring a repeated piece.
+    pub fn expect_one_piece_each(&mut self) {
+        self.one_piece_each = true;
     }
 
     /// Whether a piece answers this download. One without a stream does so only if it is `wanted`:
@@ -63,7 +74,7 @@ impl Download {
         self.waiting_since = now;
     }
 
-    pub fn arrived(&mut self, bytes: usize, now: Micros, config: &Config) {
+    pub fn note_arrived(&mut self, bytes: usize, now: Micros, config: &Config) {
         self.received += bytes as u64;
         self.waiting_since = now;
         self.window = (self.window + bytes).min(config.transfer_window());
@@ -106,10 +117,11 @@ mod tests {
     /// The window after ten seconds on a link that carries `bytes_per_round_trip`, with 50 ms each.
     fn settled_window(bytes_per_round_trip: usize) -> usize {
         let config = &Config::default();
-        let (mut download, mut window) = (Download::new(1, 1, 0, config), 0);
+        let mut download = Download::new(1, 1, 0, config);
+        let mut window = 0;
         for now in (0..200).map(|round_trip| round_trip * 50 * MILLISECOND) {
             window = download.request(usize::MAX, now, config).unwrap().window as usize;
-            download.arrived(window.min(bytes_per_round_trip), now + 50 * MILLISECOND, config);
+            download.note_arrived(window.min(bytes_per_round_trip), now + 50 * MILLISECOND, config);
         }
         window
     }

@@ -1,190 +1,246 @@
-//! Elections: a probe that disturbs nobody (rule 14), then phase 1 (rule 1).
+//! Elections: a pre-vote that disturbs nobody (rule 14), then phase 1 (rule 1).
 //!
-//! A voter answers only a candidate whose log is at least as good as its own. So the winner
-//! already holds the best log of its majority, and adopts its own: no log travels in phase 1.
+//! A voter answers only a candidate whose log is at least as good as its own. So the winner already holds
+//! the best log of its majority and adopts that log. No entries travel in phase 1.
+//!
+//! This file owns the [`ElectionTimer`] and the candidate's state. It changes the one branch that it is
+//! given, and sends to that branch's voters.
 
 use std::collections::BTreeSet;
 
-use super::{Replica, branches::Role};
+use fastrand::Rng;
+
+use super::{
+    acceptor::check_promise,
+    branches::{BranchMut, Parts},
+    context::Context,
+    leader,
+    role::Role,
+};
 use crate::{
-    Ballot, BranchId, Change, MemberId, Message, Micros,
+    Ballot, Body, Log, MemberId, Message, Micros,
     durable::Promise,
     message::Candidacy,
     mutants::{Mutant, broken},
+    output::Outbox,
 };
 
-/// A member's watch over one branch's leader.
-pub(super) struct Vigil {
-    /// When the leader counts as lost.
+/// Says when a branch's leader counts as lost, and when this member is to campaign.
+pub(super) struct ElectionTimer {
     lost_at: Micros,
-    /// Once it is lost: when to speak next.
+    /// When to send the next pre-vote or prepare. It is unset until the leader is lost.
     campaign_at: Option<Micros>,
-    probe: Option<Probe>,
+    pre_vote: Option<PreVote>,
 }
 
-struct Probe {
+/// One attempt to find a majority that has lost the leader too.
+struct PreVote {
     attempt: u64,
     expires_at: Micros,
-    supporters: BTreeSet<MemberId>,
+    granted_by: BTreeSet<MemberId>,
+    /// The highest round that any of those voters has promised.
     highest_round: u64,
 }
 
+/// A candidate's ballot, and the voters that have promised it.
 pub(super) struct Election {
     ballot: Ballot,
-    promises: BTreeSet<MemberId>,
+    promised_by: BTreeSet<MemberId>,
 }
 
-impl Vigil {
+impl ElectionTimer {
     pub fn until(lost_at: Micros) -> Self {
-        Self { lost_at, campaign_at: None, probe: None }
+        Self { lost_at, campaign_at: None, pre_vote: None }
     }
 
-    pub fn reassure(&mut self, until: Micros) {
-        *self = Self::until(until);
+    /// Ends any campaign, and waits for the leader until `lost_at`.
+    pub fn reset(&mut self, lost_at: Micros) {
+        *self = Self::until(lost_at);
     }
 
-    pub fn is_lost(&self, now: Micros) -> bool {
+    /// Counts the leader as lost from now on.
+    pub fn expire(&mut self, now: Micros) {
+        self.lost_at = self.lost_at.min(now);
+    }
+
+    pub fn has_expired(&self, now: Micros) -> bool {
         now >= self.lost_at
     }
 
-    pub fn excuse(&mut self, pause: Micros, now: Micros) {
-        if !self.is_lost(now - pause) {
+    /// Extends the timer by a pause of this process, unless it had expired before the pause.
+    pub fn discount_pause(&mut self, pause: Micros, now: Micros) {
+        if !self.has_expired(now - pause) {
             self.lost_at += pause;
         }
     }
 }
 
-impl Replica {
-    /// A closed connection or a new run is news: there is no need to wait for that leader.
-    pub(super) fn give_up_on(&mut self, gone: impl Fn(Ballot) -> bool) {
-        for (id, branch) in &mut self.branches {
-            if gone(self.durable.logs[id].promised) {
-                branch.vigil.lost_at = branch.vigil.lost_at.min(self.now);
-            }
+fn candidacy(log: &Log, attempt: u64) -> Candidacy {
+    Candidacy { branch: log.spec.id, ballot: log.promised, accepted: log.accepted, end: log.end(), attempt }
+}
+
+/// Whether the candidate's log is at least as good as this one.
+fn is_up_to_date(candidacy: &Candidacy, log: &Log) -> bool {
+    if broken(Mutant::LongestLogWins) && log.end() <= candidacy.end {
+        return true;
+    }
+    log.rank() <= (candidacy.accepted, candidacy.end)
+}
+
+/// Sends a pre-vote if the leader is lost, or repeats a candidate's prepare. This goes on in every live
+/// branch, whether or not a later branch names this member (rule 9). The caller checks that it is fit to lead.
+pub(super) fn campaign_if_due(branch: &mut BranchMut, rng: &mut Rng, cx: &Context, outbox: &mut Outbox) {
+    let Parts { log, state, logs } = branch.parts();
+    if broken(Mutant::ParentAbandoned) && logs.favourite_child(&log.spec).is_some() {
+        return;
+    }
+    let timer = &mut state.timer;
+    let campaigns = match state.role {
+        Role::Follower(_) => timer.has_expired(cx.now),
+        Role::Candidate(_) => true,
+        Role::Leader(_) => false,
+    };
+    if !campaigns {
+        return;
+    }
+    // The voters other than the lost leader take turns, so that they seldom stand at once.
+    let mut in_turn = log.spec.voters.iter().filter(|&&voter| voter != log.promised.member || voter == cx.me);
+    let Some(turn) = in_turn.position(|&voter| voter == cx.me) else { return };
+    let heartbeat = cx.config.heartbeat();
+    if cx.now < *timer.campaign_at.get_or_insert(cx.now + turn as u64 * heartbeat / 2) {
+        return;
+    }
+    timer.campaign_at = Some(cx.now + heartbeat / 2 + rng.u64(..=heartbeat));
+
+    let message = if timer.has_expired(cx.now) {
+        timer.pre_vote.take_if(|pre_vote| cx.now >= pre_vote.expires_at);
+        let pre_vote = timer.pre_vote.get_or_insert_with(|| PreVote {
+            attempt: rng.u64(..),
+            expires_at: cx.now + cx.config.election_timeout,
+            granted_by: BTreeSet::new(),
+            highest_round: 0,
+        });
+        Message::Probe(candidacy(log, pre_vote.attempt))
+    } else {
+        Message::Prepare(candidacy(log, 0))
+    };
+    log.spec.voters.iter().for_each(|&voter| outbox.send(voter, message.clone()));
+}
+
+pub(super) fn on_pre_vote(
+    mut branch: BranchMut,
+    from: MemberId,
+    request: Candidacy,
+    cx: &Context,
+    outbox: &mut Outbox,
+) {
+    let Parts { log, state, logs } = branch.parts();
+    let mut is_leader_lost = match state.leader() {
+        Some(leader) => !leader.has_quorum(log, logs, cx),
+        None => state.timer.has_expired(cx.now),
+    };
+    if broken(Mutant::ElectionsDisturb) {
+        is_leader_lost = true;
+    }
+    if is_leader_lost && is_up_to_date(&request, log) {
+        outbox.send(from, Message::Support(candidacy(log, request.attempt)));
+    }
+}
+
+/// Counts a grant. With a majority this member becomes a candidate, and its prepare is due at once.
+/// Returns whether that has just happened.
+pub(super) fn on_pre_vote_grant(
+    branch: &mut BranchMut,
+    from: MemberId,
+    grant: Candidacy,
+    rng: &mut Rng,
+    cx: &Context,
+) -> bool {
+    let Parts { log, state, .. } = branch.parts();
+    let Some(pre_vote) = state.timer.pre_vote.as_mut().filter(|own| own.attempt == grant.attempt) else {
+        return false;
+    };
+    pre_vote.granted_by.insert(from);
+    pre_vote.highest_round = pre_vote.highest_round.max(grant.ballot.round);
+    if pre_vote.granted_by.len() < log.spec.majority() {
+        return false;
+    }
+    let round = pre_vote.highest_round.max(log.promised.round) + 1;
+    let ballot = Ballot { round, member: cx.me, run: cx.incarnation };
+    // Each promise takes a sync, so the voters get time. The random part separates two colliding candidates.
+    let timeout = cx.config.election_timeout;
+    state.timer.reset(cx.now + timeout + rng.u64(..=timeout));
+    state.timer.campaign_at = Some(cx.now);
+    state.role = Role::Candidate(Election { ballot, promised_by: BTreeSet::new() });
+    branch.promise_own(ballot, cx);
+    true
+}
+
+pub(super) fn on_prepare(
+    mut branch: BranchMut,
+    from: MemberId,
+    prepare: Candidacy,
+    cx: &Context,
+    outbox: &mut Outbox,
+) {
+    if !is_up_to_date(&prepare, branch.parts().log) {
+        return;
+    }
+    if check_promise(&mut branch, from, prepare.ballot, cx, outbox) {
+        let promise = Message::Promise(Promise { branch: prepare.branch, ballot: prepare.ballot });
+        if broken(Mutant::PromiseBeforeSync) {
+            return outbox.send(from, promise);
         }
+        branch.send_when_synced(from, promise);
+    }
+}
+
+/// Counts a promise. With a majority this member becomes the leader.
+pub(super) fn on_promise(mut branch: BranchMut, from: MemberId, ballot: Ballot, cx: &Context) {
+    let Parts { log, state, .. } = branch.parts();
+    let Role::Candidate(election) = &mut state.role else { return };
+    if election.ballot != ballot {
+        return;
+    }
+    election.promised_by.insert(from);
+    if election.promised_by.len() < log.spec.majority() {
+        return;
+    }
+    state.become_leader(ballot, log, cx);
+    // The no-op puts this ballot on the trunk, which kills the branches of lower ballots (rule 8). A sealed
+    // log takes no entry, but is still accepted anew in this ballot.
+    let mut no_op = log.seal().is_none().then_some(Body::Noop(()));
+    if broken(Mutant::NoNoop) {
+        no_op = None;
+    }
+    leader::append(&mut branch, no_op, cx);
+}
+
+/// Another member has promised `ballot`. If that is higher than this member's, it promises the same.
+pub(super) fn on_reject(mut branch: BranchMut, ballot: Ballot, cx: &Context) {
+    if ballot > branch.parts().log.promised {
+        branch.promise(ballot, cx);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::samples::log_of;
+
+    #[test]
+    fn a_pause_extends_the_timer_only_if_it_had_not_expired_before() {
+        let mut timer = ElectionTimer::until(100);
+        timer.discount_pause(500, 550);
+        assert!(!timer.has_expired(599) && timer.has_expired(600));
+        timer.discount_pause(500, 1100);
+        assert!(timer.has_expired(600));
     }
 
-    pub(super) fn step_down(&mut self, id: BranchId) {
-        if let Some(branch) = self.branches.get_mut(&id) {
-            branch.role = Role::Follower(None);
-            branch.vigil.reassure(self.now + self.config.election_timeout);
-        }
-    }
-
-    fn candidacy(&self, id: BranchId, attempt: u64) -> Candidacy {
-        let log = &self.durable.logs[&id];
-        Candidacy { branch: id, ballot: log.promised, accepted: log.accepted, end: log.end(), attempt }
-    }
-
-    /// Rule 9: this goes on in every live branch, whether or not a later one names this member.
-    pub(super) fn campaign_if_due(&mut self, id: BranchId) {
-        let (log, now) = (&self.durable.logs[&id], self.now);
-        let unfit =
-            self.is_unfit() || (broken(Mutant::ParentAbandoned) && self.favourite_child(id).is_some());
-        let Some(branch) = self.branches.get_mut(&id) else { return };
-        let electing = matches!(branch.role, Role::Candidate(_));
-        if branch.leader().is_some() || unfit || !(electing || branch.vigil.is_lost(now)) {
-            return;
-        }
-        // Voters take turns, so that they seldom stand at once.
-        let others =
-            log.spec.voters.iter().filter(|&&voter| voter != log.promised.member || voter == self.me);
-        let Some(rank) = others.into_iter().position(|&voter| voter == self.me) else { return };
-        let heartbeat = self.config.heartbeat();
-        if now < *branch.vigil.campaign_at.get_or_insert(now + rank as u64 * heartbeat / 2) {
-            return;
-        }
-        branch.vigil.campaign_at = Some(now + heartbeat / 2 + self.rng.u64(..=heartbeat));
-
-        let message = if branch.vigil.is_lost(now) {
-            branch.vigil.probe.take_if(|probe| now >= probe.expires_at);
-            let probe = branch.vigil.probe.get_or_insert_with(|| Probe {
-                attempt: self.rng.u64(..),
-                expires_at: now + self.config.election_timeout,
-                supporters: BTreeSet::new(),
-                highest_round: 0,
-            });
-            let attempt = probe.attempt;
-            Message::Probe(self.candidacy(id, attempt))
-        } else {
-            Message::Prepare(self.candidacy(id, 0))
-        };
-        log.spec.voters.iter().for_each(|&voter| self.outbox.send(voter, message.clone()));
-    }
-
-    fn has_no_better_log(&self, candidacy: &Candidacy) -> bool {
-        let own = self.durable.logs[&candidacy.branch].rank();
-        own <= (candidacy.accepted, candidacy.end)
-            || (broken(Mutant::LongestLogWins) && own.1 <= candidacy.end)
-    }
-
-    pub(super) fn on_probe(&mut self, from: MemberId, probe: Candidacy) {
-        if !self.knows(from, probe.branch) {
-            return;
-        }
-        let branch = &self.branches[&probe.branch];
-        let lost = if branch.leader().is_some() {
-            !self.is_sound(probe.branch)
-        } else {
-            branch.vigil.is_lost(self.now)
-        };
-        if (lost || broken(Mutant::ElectionsDisturb)) && self.has_no_better_log(&probe) {
-            self.outbox.send(from, Message::Support(self.candidacy(probe.branch, probe.attempt)));
-        }
-    }
-
-    pub(super) fn on_support(&mut self, from: MemberId, support: Candidacy) {
-        let id = support.branch;
-        let Some(branch) = self.branches.get_mut(&id) else { return };
-        let Some(probe) = branch.vigil.probe.as_mut().filter(|probe| probe.attempt == support.attempt) else {
-            return;
-        };
-        let log = &self.durable.logs[&id];
-        probe.supporters.insert(from);
-        probe.highest_round = probe.highest_round.max(support.ballot.round);
-        if probe.supporters.len() < log.spec.majority() {
-            return;
-        }
-        let round = probe.highest_round.max(log.promised.round) + 1;
-        let ballot = Ballot { round, member: self.me, run: self.run };
-        // Promises take a sync each, so give them time. The spread parts two that keep colliding.
-        let timeout = self.config.election_timeout;
-        branch.vigil.reassure(self.now + timeout + self.rng.u64(..=timeout));
-        branch.vigil.campaign_at = Some(self.now);
-        branch.role = Role::Candidate(Election { ballot, promises: BTreeSet::new() });
-        self.counts.elections += 1;
-        self.record(Change::Promise(Promise { branch: id, ballot }));
-        self.campaign_if_due(id);
-    }
-
-    pub(super) fn on_prepare(&mut self, from: MemberId, prepare: Candidacy) {
-        let Candidacy { branch, ballot, .. } = prepare;
-        if self.knows(from, branch) && self.has_no_better_log(&prepare) && self.honour(from, branch, ballot) {
-            let promise = Message::Promise(Promise { branch, ballot });
-            if broken(Mutant::PromiseBeforeSync) {
-                self.outbox.send(from, promise)
-            } else {
-                self.journal.hold(from, promise)
-            }
-        }
-    }
-
-    pub(super) fn on_promise(&mut self, from: MemberId, promise: Promise) {
-        let Some(Role::Candidate(election)) = self.branches.get_mut(&promise.branch).map(|b| &mut b.role)
-        else {
-            return;
-        };
-        if election.ballot == promise.ballot {
-            election.promises.insert(from);
-            if election.promises.len() >= self.durable.logs[&promise.branch].spec.majority() {
-                self.become_leader(promise.branch, promise.ballot);
-            }
-        }
-    }
-
-    pub(super) fn on_reject(&mut self, reject: Promise) {
-        if self.durable.logs.get(&reject.branch).is_some_and(|log| reject.ballot > log.promised) {
-            self.honour(self.me, reject.branch, reject.ballot);
-        }
+    #[test]
+    fn a_higher_ballot_beats_a_longer_log() {
+        let beats = |one: &[u64], other: &[u64]| is_up_to_date(&candidacy(&log_of(one), 0), &log_of(other));
+        assert!(beats(&[1, 2], &[1, 1, 1]) && !beats(&[1, 1, 1], &[1, 2]));
+        assert!(beats(&[1, 1], &[1, 1]) && !beats(&[1], &[1, 1]));
     }
 }

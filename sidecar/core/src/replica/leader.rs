@@ -1,195 +1,249 @@
 //! Leading a branch: taking batches into the log, and counting votes (rules 1 to 3).
+//!
+//! This file owns [`Leader`], and drives its three parts: the [`Inbox`], the [`Followers`] and the
+//! [`PendingReads`]. It changes the one branch that it is given, charges the throttle, and reads the peers.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 
-use super::{Replica, branches::Role, reads::PendingRead, replication::Follower, throttle::Throttle};
+use super::{
+    branches::{BranchMut, Parts},
+    context::Context,
+    inbox::Inbox,
+    logs::Logs,
+    peers::Peers,
+    read_index::PendingReads,
+    replication::{Followers, Stream},
+    role::Role,
+    throttle::Throttle,
+};
 use crate::{
-    Ballot, Batch, Body, BranchId, Entry, MemberId, Message, Micros, Slot,
+    Ballot, Body, Entry, Log, MemberId, Message, Micros, Slot,
     durable::Accept,
-    message::{Submit, Taken},
+    message::{Ack, Forward, ForwardAck, Read},
     mutants::{Mutant, broken},
+    output::Outbox,
+    quorum,
 };
 
-/// Forgetting carriers is harmless: it lets duplicates into the log, and the trunk drops those.
-const CARRIERS_KEPT: usize = 1024;
-
 pub(super) struct Leader {
-    pub ballot: Ballot,
+    ballot: Ballot,
     /// The end of the log when this ballot began.
-    pub adopted: Slot,
-    pub followers: BTreeMap<MemberId, Follower>,
-    pub round: u64,
-    pub heartbeat_at: Micros,
-    /// At most one for each member.
-    pub reads: BTreeMap<MemberId, PendingRead>,
-    /// The next batch to admit from each carrier. It keeps resubmissions out of the log.
-    carriers: BTreeMap<u64, u64>,
-    /// Admitted batches that wait for room in the log.
-    inbox: VecDeque<(MemberId, Batch)>,
-    inbox_bytes: usize,
-    /// When something was last chosen, or nothing waited to be.
-    pub progressed_at: Micros,
+    adopted: Slot,
+    inbox: Inbox,
+    followers: Followers,
+    reads: PendingReads,
+    /// When something was last chosen, or when nothing last waited to be chosen.
+    progressed_at: Micros,
 }
 
-impl Replica {
-    pub(super) fn become_leader(&mut self, id: BranchId, ballot: Ballot) {
-        let log = &self.durable.logs[&id];
-        let (adopted, sealed) = (log.end(), log.seal().is_some());
-        let Some(branch) = self.branches.get_mut(&id) else { return };
-        branch.vigil.reassure(self.now);
-        branch.role = Role::Leader(Box::new(Leader {
+impl Leader {
+    pub fn new(ballot: Ballot, adopted: Slot, now: Micros) -> Self {
+        Self {
             ballot,
             adopted,
-            followers: BTreeMap::new(),
-            round: 0,
-            heartbeat_at: 0,
-            reads: BTreeMap::new(),
-            carriers: BTreeMap::new(),
-            inbox: VecDeque::new(),
-            inbox_bytes: 0,
-            progressed_at: self.now,
-        }));
-        if ballot.round > 0 {
-            // Rule 8: the no-op puts this ballot on the trunk, which kills lower ballots' branches.
-            self.append(id, (!sealed && !broken(Mutant::NoNoop)).then_some(Body::Noop(())));
+            inbox: Inbox::default(),
+            followers: Followers::default(),
+            reads: PendingReads::default(),
+            progressed_at: now,
         }
     }
 
-    pub(super) fn append(&mut self, id: BranchId, bodies: impl IntoIterator<Item = Body>) {
-        let log = &self.durable.logs[&id];
-        let (ballot, time) = (log.promised, self.wall_clock);
-        let entries = bodies.into_iter().map(|body| Entry { ballot, time, body: Some(body) }).collect();
-        self.accept(Accept { branch: id, ballot, keep: log.end(), entries });
+    pub fn followers(&self) -> &Followers {
+        &self.followers
     }
 
-    /// A batch that is not taken is simply dropped. Its proposer sends it again (rule 3).
-    pub(super) fn on_submit(&mut self, from: MemberId, submit: Submit) {
-        let Submit { branch: id, ballot, floor, batch } = submit;
-        if !self.knows(from, id) {
-            return;
-        }
-        let Some(leader) = self.branches.get_mut(&id).and_then(|branch| branch.leader_mut()) else { return };
-        if leader.ballot != ballot || leader.inbox_bytes >= 2 * self.config.unchosen_bytes {
-            return;
-        }
-        if leader.carriers.len() > CARRIERS_KEPT {
-            leader.carriers.clear();
-        }
-        let next = leader.carriers.entry(batch.carrier).or_default();
-        *next = floor.max(*next);
-        if batch.sequence == *next || (broken(Mutant::GapsDelivered) && batch.sequence > *next) {
-            *next = batch.sequence + 1;
-            leader.inbox_bytes += batch.size();
-            leader.inbox.push_back((from, batch));
-        } else if leader.inbox.is_empty() {
-            // The first answer may have been lost.
-            self.outbox.send(
-                from,
-                Message::Taken(Taken { branch: id, ballot, carrier: batch.carrier, next: *next }),
-            );
-        }
+    pub fn followers_mut(&mut self) -> &mut Followers {
+        &mut self.followers
     }
 
-    pub(super) fn lead(&mut self, id: BranchId) {
-        if self.branches[&id].leader().is_some() {
-            self.drain_inbox(id);
-            self.count_votes(id);
-            self.replicate(id);
-            self.grant_reads(id);
-        }
+    pub fn discount_pause(&mut self, pause: Micros) {
+        self.progressed_at += pause;
+        self.followers.discount_pause(pause);
     }
 
-    /// How many more bytes the leader of this branch may append now.
-    fn room_in(&self, id: BranchId) -> usize {
-        let (log, config) = (&self.durable.logs[&id], &self.config);
-        let in_log = if self.may_spill(id) {
-            (config.unchosen_bytes + config.spill_bytes()).saturating_sub(log.bytes())
-        } else if id == self.durable.ledger.branch.id {
-            config.unchosen_bytes.saturating_sub(log.bytes())
-        } else if config.wait_for_recon && id != self.valid {
-            0
-        } else {
-            config.speculative_bytes.saturating_sub(self.speculative_bytes())
+    /// Whether this leader hears a majority and can write. A leader without a quorum says so, but stays,
+    /// because it may still append a RECON (rule 9).
+    pub fn has_quorum(&self, log: &Log, logs: &Logs, cx: &Context) -> bool {
+        self.followers.is_majority_heard(&log.spec.voters, cx) && !logs.is_disk_stalled(cx)
+    }
+
+    /// Whether commands wait, and nothing has been chosen for an election timeout.
+    pub fn is_stalled(&self, cx: &Context) -> bool {
+        cx.now > self.progressed_at + cx.config.election_timeout
+    }
+
+    /// The voters that could not vote for the next entry.
+    pub fn lagging_voters(&self, log: &Log, logs: &Logs, peers: &Peers, cx: &Context) -> Vec<MemberId> {
+        let can_vote = |voter: MemberId| {
+            if voter == cx.me {
+                return !logs.is_disk_stalled(cx);
+            }
+            peers.alive(voter, cx).is_some_and(|peer| !peer.disk_stalled)
+                && self.followers.keeps_up(voter, cx)
         };
-        let in_journal = config.unsynced_bytes.saturating_sub(self.journal.unsynced_bytes());
-        in_log.min(in_journal).min(self.throttle.as_ref().map_or(usize::MAX, Throttle::room))
+        log.spec.voters.iter().copied().filter(|&voter| !can_vote(voter)).collect()
     }
 
-    fn drain_inbox(&mut self, id: BranchId) {
-        let (log, mut room) = (&self.durable.logs[&id], self.room_in(id));
-        let Some(leader) = self.branches.get_mut(&id).and_then(|branch| branch.leader_mut()) else { return };
-        if log.seal().is_some() && !broken(Mutant::AppendAfterSeal) {
-            leader.inbox.clear();
-            leader.inbox_bytes = 0;
+    /// Takes as many batches out of the inbox as the log has room for, and acks them to their producers.
+    fn take_batches(
+        &mut self,
+        log: &Log,
+        logs: &Logs,
+        throttle: &mut Throttle,
+        cx: &Context,
+        outbox: &mut Outbox,
+    ) -> Vec<Body> {
+        let mut is_sealed = log.seal().is_some();
+        if broken(Mutant::AppendAfterSeal) {
+            is_sealed = false;
         }
-        let (mut bodies, mut taken, waiting_bytes) = (Vec::new(), BTreeMap::new(), leader.inbox_bytes);
+        if is_sealed {
+            self.inbox.clear();
+        }
+        if self.inbox.is_empty() {
+            return Vec::new();
+        }
+        let mut room = room_in(log, logs, cx).min(throttle.room());
+        let waiting_bytes = self.inbox.bytes();
+        let mut bodies = Vec::new();
+        let mut next_batches = BTreeMap::new();
         while room > 0
-            && let Some((from, batch)) = leader.inbox.pop_front()
+            && let Some((from, batch)) = self.inbox.pop()
         {
-            leader.inbox_bytes -= batch.size();
             room = room.saturating_sub(batch.size());
-            taken.insert((from, batch.carrier), batch.sequence + 1);
+            next_batches.insert((from, batch.carrier), batch.sequence + 1);
             bodies.push(Body::Batch(batch));
         }
-        if let Some(throttle) = &mut self.throttle {
-            throttle.admitted(waiting_bytes - leader.inbox_bytes, !leader.inbox.is_empty(), self.now);
+        throttle.charge(waiting_bytes - self.inbox.bytes(), !self.inbox.is_empty(), cx.now);
+        for ((to, producer), next) in next_batches {
+            let ack = ForwardAck { branch: log.spec.id, ballot: self.ballot, producer, next };
+            outbox.send(to, Message::Taken(ack));
         }
-        for ((to, carrier), next) in taken {
-            self.outbox.send(to, Message::Taken(Taken { branch: id, ballot: leader.ballot, carrier, next }));
-        }
-        if !bodies.is_empty() {
-            self.append(id, bodies);
-        }
+        bodies
     }
 
-    fn count_votes(&mut self, id: BranchId) {
-        let Some(branch) = self.branches.get_mut(&id) else { return };
-        let Some(leader) = branch.leader() else { return };
-        let log = &self.durable.logs[&id];
-        let vote = |voter| match leader.followers.get(&voter) {
-            Some(follower) => follower.synced,
-            None if voter == self.me => branch.vote_in(leader.ballot),
-            None => 0,
-        };
-        let mut chosen = log.spec.reached_by_majority(vote);
-        if broken(Mutant::IdleMembersVote) && leader.followers.len() >= log.spec.majority() {
-            let mut all: Vec<_> = leader.followers.values().map(|follower| follower.synced).collect();
+    /// The slot through which a majority of the voters has synced the log in this ballot.
+    fn count_votes(&self, own_vote: Slot, log: &Log, cx: &Context) -> Slot {
+        let vote = |voter| if voter == cx.me { own_vote } else { self.followers.vote_of(voter).unwrap_or(0) };
+        let mut chosen = quorum::reached_by_majority(&log.spec.voters, vote);
+        if broken(Mutant::IdleMembersVote) {
+            let mut all: Vec<_> = self.followers.all_votes().collect();
             all.sort_unstable();
-            chosen = chosen.max(all[all.len() - log.spec.majority()]);
+            chosen = chosen.max(all.into_iter().nth_back(log.spec.majority() - 1).unwrap_or(0));
         }
-        let chosen = branch.chosen.max(chosen.min(log.end()));
-        let throttled = self.throttle.as_ref().is_some_and(|throttle| throttle.room() == 0);
-        let at_rest = chosen == log.end() && (leader.inbox.is_empty() || throttled);
-        let advanced = std::mem::replace(&mut branch.chosen, chosen) < chosen;
-        if let Some(leader) = branch.leader_mut().filter(|_| advanced || at_rest) {
-            leader.progressed_at = self.now;
-        }
+        chosen.min(log.end())
+    }
+}
+
+/// How many more bytes the leader of this log may append now.
+fn room_in(log: &Log, logs: &Logs, cx: &Context) -> usize {
+    let config = &cx.config;
+    let in_log = if logs.may_spill(log) {
+        (config.unchosen_bytes + config.spill_bytes()).saturating_sub(log.bytes())
+    } else if log.spec.id == logs.trunk().branch.id {
+        config.unchosen_bytes.saturating_sub(log.bytes())
+    } else if config.wait_for_recon && log.spec.id != logs.valid().id {
+        0
+    } else {
+        config.speculative_bytes.saturating_sub(logs.speculative_bytes())
+    };
+    let in_journal = config.unsynced_bytes.saturating_sub(logs.journal().unsynced_bytes());
+    in_log.min(in_journal)
+}
+
+/// Appends entries to a branch that this member leads.
+pub(super) fn append(branch: &mut BranchMut, bodies: impl IntoIterator<Item = Body>, cx: &Context) {
+    let log = branch.parts().log;
+    let ballot = log.promised;
+    let entries = bodies.into_iter().map(|body| Entry { ballot, time: cx.wall_clock, body: Some(body) });
+    let accept = Accept { branch: log.spec.id, ballot, keep: log.end(), entries: entries.collect() };
+    branch.accept(accept, cx);
+}
+
+/// Does all that is due in a branch, if this member leads it.
+pub(super) fn lead(
+    branch: &mut BranchMut,
+    peers: &Peers,
+    throttle: &mut Throttle,
+    cx: &Context,
+    outbox: &mut Outbox,
+) {
+    let Parts { log, state, logs } = branch.parts();
+    let Some(leader) = state.leader_mut() else { return };
+    let batches = leader.take_batches(log, logs, throttle, cx, outbox);
+    if !batches.is_empty() {
+        append(branch, batches, cx);
     }
 
-    /// The voters of a branch that this member leads which could not vote for its next entry.
-    pub(super) fn lagging_voters(&self, id: BranchId) -> Vec<MemberId> {
-        let Some(leader) = self.branches[&id].leader() else { return Vec::new() };
-        let can_vote = |voter: MemberId| match voter == self.me {
-            true => !self.is_disk_stalled(),
-            false => {
-                let works =
-                    self.is_alive(voter) && self.peers.get(&voter).is_some_and(|peer| !peer.disk_stalled);
-                works
-                    && leader
-                        .followers
-                        .get(&voter)
-                        .is_none_or(|follower| follower.keeps_up(self.now, &self.config))
-            }
-        };
-        self.durable.logs[&id].spec.voters.iter().copied().filter(|&voter| !can_vote(voter)).collect()
+    let Parts { log, state, logs } = branch.parts();
+    let own_vote = state.vote_in(log.promised);
+    let Role::Leader(leader) = &mut state.role else { return };
+    let chosen = state.chosen.max(leader.count_votes(own_vote, log, cx));
+    let is_at_rest = chosen == log.end() && (leader.inbox.is_empty() || throttle.room() == 0);
+    if chosen > state.chosen || is_at_rest {
+        leader.progressed_at = cx.now;
     }
+    state.chosen = chosen;
 
-    /// Whether this member leads the branch, hears a majority and can write. A leader that cannot
-    /// says so, but stays: it may still append a RECON (rule 9).
-    pub(super) fn is_sound(&self, id: BranchId) -> bool {
-        let Some(leader) = self.branches[&id].leader() else { return false };
-        let heard_at = |voter| leader.followers.get(&voter).map_or(self.now, |follower| follower.heard_at);
-        let majority_heard_at = self.durable.logs[&id].spec.reached_by_majority(heard_at);
-        self.now <= majority_heard_at + self.config.election_timeout && !self.is_disk_stalled()
+    let stream = Stream { log, logs, ballot: leader.ballot, adopted: leader.adopted, chosen };
+    leader.followers.replicate(&stream, leader.reads.awaited_heartbeat(), peers, cx, outbox);
+    leader.reads.confirm(leader.followers.confirmed_heartbeat(&log.spec.voters, cx), outbox);
+}
+
+/// Queues a forwarded batch. One that is not taken is dropped, and its producer sends it again (rule 3).
+pub(super) fn on_forward(
+    mut branch: BranchMut,
+    from: MemberId,
+    forward: Forward,
+    cx: &Context,
+    outbox: &mut Outbox,
+) {
+    let Forward { branch: id, ballot, floor, batch } = forward;
+    let Some(leader) = branch.parts().state.leader_mut() else { return };
+    if leader.ballot != ballot || leader.inbox.bytes() >= 2 * cx.config.unchosen_bytes {
+        return;
     }
+    let producer = batch.carrier;
+    if let Err(next) = leader.inbox.admit(from, floor, batch)
+        && leader.inbox.is_empty()
+    {
+        // The first ack may have been lost.
+        outbox.send(from, Message::Taken(ForwardAck { branch: id, ballot, producer, next }));
+    }
+}
+
+pub(super) fn on_ack(mut branch: BranchMut, from: MemberId, ack: Ack, cx: &Context) {
+    let Parts { log, state, logs } = branch.parts();
+    let chosen = state.chosen;
+    let Some(leader) = state.leader_mut().filter(|leader| leader.ballot == ack.ballot) else { return };
+    let stream = Stream { log, logs, ballot: leader.ballot, adopted: leader.adopted, chosen };
+    if leader.followers.on_ack(from, &ack, &stream, cx.now).is_err() {
+        state.step_down(cx);
+    }
+}
+
+/// Notes the slot that a read must wait for. The reply goes out once a majority confirms the ballot (rule 13).
+pub(super) fn on_read_index(
+    mut branch: BranchMut,
+    from: MemberId,
+    read: Read,
+    cx: &Context,
+    outbox: &mut Outbox,
+) {
+    let Parts { log, state, logs } = branch.parts();
+    let mut seal = log.seal();
+    if broken(Mutant::SealedLeaderServesReads) {
+        seal = None;
+    }
+    if let Some(child) = seal {
+        // The child may have committed more. Once the reader knows of the child, it asks there.
+        return logs.send_join(from, child.id, cx, outbox);
+    }
+    let Role::Leader(leader) = &mut state.role else { return };
+    // What the leader adopted is at least the root, and may have been chosen under an earlier leader.
+    let mut slot = state.chosen.max(leader.adopted);
+    if broken(Mutant::ReadIgnoresAdopted) {
+        slot = state.chosen;
+    }
+    leader.reads.add(from, Read { slot, ..read }, leader.followers.next_heartbeat());
 }

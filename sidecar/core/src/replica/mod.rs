@@ -1,293 +1,269 @@
-//! One member. This file holds its state and its turn; each role has a file of its own.
+//! One member of a group. This file holds the parts of a [`Replica`], and runs its turn.
 //!
 //! Every member follows every live branch that it knows, in the same way. Only the acks and
 //! promises of a branch's voters count, and only they stand for election.
+//!
+//! Five files see the whole replica. They decide little, and lend each part only what it needs:
+//!
+//! | file       | takes                                                        |
+//! | ---------- | ------------------------------------------------------------ |
+//! | this one   | the time, the turn and the disk's answers                    |
+//! | `inbound`  | envelopes, and news of links and addresses                   |
+//! | `requests` | proposals, reads and RECONs                                  |
+//! | `trunk`    | committed entries and snapshots, which several parts wait for |
+//! | `view`     | questions, which change nothing                              |
+//!
+//! No other file names `Replica`. Each owns its own state:
+//!
+//! | files                                                      | own                                    |
+//! | ---------------------------------------------------------- | -------------------------------------- |
+//! | `branches`, `logs`, `role`, `tail_cache`, `counts`         | the live branches, and all that is durable |
+//! | `acceptor`, `election`                                     | following and campaigning in one branch |
+//! | `leader`, `inbox`, `replication`, `read_index`             | leading one branch                     |
+//! | `proposer`, `reads`, `speculation`                         | what this member's app waits for and sees |
+//! | `peers`, `gossip`                                          | what is known of the other members     |
+//! | `transfer`, `download`, `backfill`, `backlog`, `throttle`  | catching up                            |
+//! | `source`                                                   | helping others to catch up             |
 
 mod acceptor;
+mod backfill;
 mod backlog;
 mod branches;
+mod context;
 mod counts;
 mod download;
 mod election;
 mod gossip;
+mod inbound;
+mod inbox;
 mod leader;
+mod logs;
+mod peers;
 mod proposer;
+mod read_index;
 mod reads;
 mod reconfigure;
 mod replication;
+mod requests;
+mod role;
 mod source;
 mod speculation;
-mod tail;
+mod tail_cache;
 mod throttle;
 mod transfer;
 mod trunk;
 mod view;
-
-use std::collections::{BTreeMap, VecDeque};
 
 pub use counts::Counts;
 pub use reconfigure::{Recon, ReconError};
 pub use view::{BranchReport, BranchView, PeerView, TransferView};
 
 use self::{
-    backlog::Backlog, branches::Branch, gossip::Peer, proposer::Proposer, reads::Reader, source::Outgoing,
-    speculation::Speculation, tail::Tails, throttle::Throttle, transfer::Transfer,
+    backfill::Backfiller,
+    backlog::BacklogDrain,
+    branches::Branches,
+    context::Context,
+    gossip::{Gossiper, News},
+    logs::Logs,
+    peers::Peers,
+    proposer::Proposer,
+    reads::Reader,
+    source::Source,
+    speculation::Speculation,
+    throttle::Throttle,
+    transfer::Transfer,
 };
 use crate::{
-    BranchId, Change, Chosen, Config, Durable, Envelope, Health, MemberId, Message, Micros, Output, Partial,
-    Record, Run, TransferId, WriteBatch,
-    journal::Journal,
-    mutants::{Mutant, broken},
+    Config, Durable, Envelope, Health, MemberId, Micros, Output, Partial, Run, WriteBatch, journal::Journal,
     output::Outbox,
 };
 
 /// What a member starts from.
 pub struct Boot {
     pub member: MemberId,
-    /// Must never have been used before. It also seeds the replica's randomness.
+    /// It must never have been used before. It also seeds the replica's randomness.
     pub run: Run,
-    /// All of it must be synced.
+    /// The state that the store has recovered. All of it must be synced.
     pub state: Durable,
-    /// Of the last batch that the store holds.
-    pub generation: u64,
-    /// How much log follows the store's last checkpoint.
+    /// The number of the last write that the store holds.
+    pub write_number: u64,
+    /// How many bytes of log follow the store's last checkpoint.
     pub since_checkpoint: usize,
-    /// A transfer that an earlier run left unfinished.
+    /// How much the store holds of a snapshot that an earlier incarnation was fetching.
     pub partial: Option<Partial>,
 }
 
 pub struct Replica {
-    me: MemberId,
-    run: Run,
-    boot_generation: u64,
-    config: Config,
+    cx: Context,
     rng: fastrand::Rng,
-    now: Micros,
-    wall_clock: u64,
-    /// After a freeze: until when closed connections are put down to that, not to their other end.
-    drowsy_until: Micros,
-    health: Health,
+    /// The number of the last write that the volume held when this incarnation began.
+    boot_write_number: u64,
+    /// After a pause of this process, links that close before this time are put down to the pause.
+    waking_until: Micros,
+    contacts_saved_at: Micros,
+    /// The volume has lost synced writes, so the replica does nothing more.
     damaged: bool,
 
-    durable: Durable,
-    journal: Journal,
-    /// What is not durable about each of `durable.logs`.
-    branches: BTreeMap<BranchId, Branch>,
-    /// The newest branch known to be valid. It is ahead of the trunk while this member lags.
-    valid: BranchId,
-    /// The latest branches that were dropped, so that late messages do not prompt a JOIN.
-    dropped: VecDeque<BranchId>,
-    tails: Tails,
-
-    peers: BTreeMap<MemberId, Peer>,
-    gossip: gossip::Timers,
+    branches: Branches,
+    peers: Peers,
+    gossiper: Gossiper,
     proposer: Proposer,
     reader: Reader,
-    transfer: Transfer,
-    backlog: Backlog,
-    /// The streams of history to the members that fetch from this one.
-    outgoing: BTreeMap<TransferId, Outgoing>,
-    throttle: Option<Throttle>,
     speculation: Speculation,
-    counts: Counts,
-
+    transfer: Transfer,
+    backfiller: Backfiller,
+    backlog: BacklogDrain,
+    source: Source,
+    throttle: Throttle,
     outbox: Outbox,
-    outputs: Vec<Output>,
 }
 
 impl Replica {
     pub fn new(boot: Boot, config: Config, now: Micros) -> Self {
-        let trunk = &boot.state.ledger;
-        let mut replica = Self {
-            me: boot.member,
-            run: boot.run,
-            boot_generation: boot.generation,
-            config,
+        let cx = Context { me: boot.member, incarnation: boot.run, config, now, wall_clock: 0 };
+        let journal = Journal::new(boot.write_number, boot.state.ledger.slot, boot.since_checkpoint);
+        Self {
             rng: fastrand::Rng::with_seed(boot.run),
-            now,
-            wall_clock: 0,
-            drowsy_until: 0,
-            health: Health::default(),
+            boot_write_number: boot.write_number,
+            waking_until: 0,
+            contacts_saved_at: 0,
             damaged: false,
-            journal: Journal::new(boot.generation, trunk.slot, boot.since_checkpoint),
-            branches: BTreeMap::new(),
-            valid: trunk.branch.id,
-            dropped: VecDeque::new(),
-            tails: Tails::default(),
-            peers: boot
-                .state
-                .contacts
-                .iter()
-                .filter(|contact| ![0, boot.member].contains(&contact.id))
-                .map(|contact| (contact.id, Peer::new(contact.clone(), now)))
-                .collect(),
-            gossip: gossip::Timers::default(),
+            peers: Peers::new(&boot.state.contacts, &cx),
+            branches: Branches::new(Logs::new(boot.state, journal), &cx),
+            gossiper: Gossiper::default(),
             proposer: Proposer::default(),
             reader: Reader::default(),
-            transfer: Transfer::new(boot.partial, now),
-            backlog: Backlog::default(),
-            outgoing: BTreeMap::new(),
-            throttle: None,
             speculation: Speculation::default(),
-            counts: Counts::default(),
+            transfer: Transfer::new(boot.partial, now),
+            backfiller: Backfiller::default(),
+            backlog: BacklogDrain::default(),
+            source: Source::default(),
+            throttle: Throttle::default(),
             outbox: Outbox::default(),
-            outputs: Vec::new(),
-            durable: boot.state,
-        };
-        replica.match_branches_to_logs();
-        let with_backlog: Vec<_> = replica.durable.backlogs().map(|extent| extent.branch).collect();
-        with_backlog.into_iter().for_each(|id| replica.learn_valid(id));
-        // A crash may have come between a snapshot's checkpoint and this record.
-        replica.note_retirement(replica.durable.ledger.branch.retired.contains(&replica.me));
-        replica
+            cx,
+        }
     }
 
     /// `now` is monotonic. `wall_clock`, in microseconds since 1970, only stamps entries.
     pub fn set_time(&mut self, now: Micros, wall_clock: u64) {
-        let elapsed = now.saturating_sub(self.now);
-        self.now += elapsed;
-        self.wall_clock = wall_clock;
+        let elapsed = now.saturating_sub(self.cx.now);
+        self.cx.now += elapsed;
+        self.cx.wall_clock = wall_clock;
         // A member that was frozen could not have heard its leader. It listens before it judges.
-        if elapsed > self.config.election_timeout / 2 {
-            self.drowsy_until = now + self.config.election_timeout;
-            self.journal.excuse(elapsed);
-            self.branches.values_mut().for_each(|branch| branch.excuse(elapsed, now));
+        if elapsed > self.cx.config.election_timeout / 2 {
+            self.waking_until = now + self.cx.config.election_timeout;
+            self.branches.discount_pause(elapsed, now);
         }
     }
 
+    /// Sets what this member's gossip says about it and its app.
     pub fn set_health(&mut self, health: Health) {
-        if health.stopping != self.health.stopping || health.snapshotting != self.health.snapshotting {
-            self.gossip.hurry();
-        }
-        self.health = health;
-    }
-
-    pub fn receive(&mut self, from: MemberId, envelope: Envelope) {
-        if self.damaged || from == self.me || !self.hear(from, &envelope) {
-            return;
-        }
-        for message in envelope.packets.into_iter().filter_map(|packet| packet.message) {
-            self.handle(from, message);
-        }
-        self.learn_valid(envelope.trunk_branch);
-    }
-
-    fn handle(&mut self, from: MemberId, message: Message) {
-        if matches!(message, Message::Submit(_) | Message::ReadAsk(_)) {
-            self.note_clients_at(from);
-        }
-        match message {
-            Message::Append(append) => self.on_append(from, append),
-            Message::Ack(ack) => self.on_ack(from, ack),
-            Message::Submit(submit) => self.on_submit(from, submit),
-            Message::Taken(taken) => self.on_taken(taken),
-            Message::ReadAsk(read) => self.on_read_ask(from, read),
-            Message::ReadGrant(read) => self.on_read_grant(read),
-            Message::Probe(candidacy) => self.on_probe(from, candidacy),
-            Message::Support(candidacy) => self.on_support(from, candidacy),
-            Message::Prepare(candidacy) => self.on_prepare(from, candidacy),
-            Message::Promise(promise) => self.on_promise(from, promise),
-            Message::Reject(promise) => self.on_reject(promise),
-            Message::Join(join) => self.on_join(from, join),
-            Message::AskJoin(branch) => self.send_join(from, branch),
-            Message::Gossip(gossip) => self.on_gossip(from, gossip),
-            Message::Seen(contact) => self.on_seen(from, contact),
-            Message::Fetch(fetch) => self.on_fetch(from, fetch),
-            Message::History(history) => self.on_history(from, history),
-            Message::Chunk(chunk) => self.on_chunk(from, chunk),
-        }
+        self.gossiper.set_health(health);
     }
 
     /// Does all that the turn's inputs and the time call for.
     pub fn flush(&mut self) -> Vec<Output> {
         if self.damaged {
-            self.outputs.retain(|output| matches!(output, Output::Damaged(_)));
-            return std::mem::take(&mut self.outputs);
+            let mut outputs = self.outbox.take_outputs();
+            outputs.retain(|output| matches!(output, Output::Damaged(_)));
+            return outputs;
         }
-        self.adjust_throttle();
+        let own_rate = self.catch_up_rate();
+        self.throttle.adjust(own_rate, self.branches.logs(), &self.peers, &self.cx);
         loop {
-            while let Some((to, message)) = self.journal.release() {
-                self.outbox.send(to, message);
-            }
-            let turned = self.step();
-            let own = self.outbox.take_own(self.me);
-            if own.is_empty() && !turned {
+            self.branches.release_messages(&mut self.outbox);
+            let has_moved = self.step();
+            // A member's messages to itself take the same path as all others, but never leave it.
+            let own = self.outbox.take_messages_to(self.cx.me);
+            if own.is_empty() && !has_moved {
                 break;
             }
-            own.into_iter().for_each(|message| self.handle(self.me, message));
-        }
-        self.speculate();
-        self.fetch_if_behind();
-        self.backfill();
-        self.feed_transfers();
-        self.spread_gossip();
-        let trunk = &self.durable.ledger;
-        let blank = Envelope {
-            run: self.run,
-            boot_generation: self.boot_generation,
-            generation: self.journal.synced,
-            trunk_slot: trunk.slot,
-            trunk_branch: trunk.branch.id,
-            packets: Vec::new(),
-            supported_level: self.config.supported_level,
-        };
-        self.outbox.seal(&blank, self.config.message_bytes, &mut self.outputs);
-        std::mem::take(&mut self.outputs)
-    }
-
-    /// One pass over the roles. True if entries left the logs, which may give them more to do.
-    fn step(&mut self) -> bool {
-        self.submit();
-        self.hand_over_if_unfit();
-        let ids: Vec<_> = self.branches.keys().copied().collect();
-        for id in ids {
-            if self.branches.contains_key(&id) {
-                self.campaign_if_due(id);
-                // Before the trunk advances: a finished branch is dropped, and its followers need its last news.
-                self.lead(id);
-                self.send_ack(id);
+            for message in own {
+                self.handle(self.cx.me, message);
             }
         }
-        let drained = self.drain_backlog();
-        let advanced = self.advance_trunk();
-        let spilled = self.spill();
-        self.serve_reads();
-        drained || advanced || spilled
+        let Self { cx, rng, branches, peers, outbox, .. } = self;
+        self.speculation.update(branches, &mut self.proposer, outbox);
+        self.transfer.fetch_if_behind(branches, peers, rng, cx, outbox);
+        self.backfiller.fetch_if_behind(branches, peers, rng, cx, outbox);
+        self.source.feed(branches.logs(), cx, outbox);
+        self.gossip_if_due();
+        self.outbox.pack(&self.empty_envelope(), self.cx.config.message_bytes);
+        self.outbox.take_outputs()
+    }
+
+    /// Makes one pass over the roles. Returns whether entries left the logs, which may give them more to do.
+    fn step(&mut self) -> bool {
+        self.proposer.forward(&self.branches, &self.peers, &mut self.rng, &self.cx, &mut self.outbox);
+        let is_fit = self.is_fit_to_lead();
+        if !is_fit {
+            self.hand_over();
+        }
+        let Self { cx, rng, branches, peers, throttle, outbox, .. } = self;
+        // This comes before the trunk advances: a finished branch is dropped, and its followers need its last news.
+        branches.for_each_mut(|mut branch| {
+            if is_fit {
+                election::campaign_if_due(&mut branch, rng, cx, outbox);
+            }
+            leader::lead(&mut branch, peers, throttle, cx, outbox);
+            acceptor::send_ack_if_due(&mut branch, cx, outbox);
+        });
+        let has_drained = self.drain_backlog();
+        let has_advanced = self.advance_trunk();
+        let has_spilled = backlog::spill_if_due(&mut self.branches, &self.cx);
+        self.reader.serve(&self.branches, &self.cx, &mut self.outbox);
+        has_drained || has_advanced || has_spilled
+    }
+
+    fn gossip_if_due(&mut self) {
+        if !self.gossiper.is_due(self.cx.now) {
+            return;
+        }
+        let news = News { branches: &self.branches, peers: &self.peers, catch_up_rate: self.catch_up_rate() };
+        self.gossiper.spread(&news, &self.cx, &mut self.outbox);
+        // A member that is cut off keeps every address, because any of them may be its way back.
+        if self.leader().is_some() {
+            let departed = self.peers.departed(&self.branches.logs().trunk().branch.retired, &self.cx);
+            self.forget(|member| departed.contains(&member));
+        }
+    }
+
+    /// What every envelope of this turn says about its sender.
+    fn empty_envelope(&self) -> Envelope {
+        let logs = self.branches.logs();
+        Envelope {
+            run: self.cx.incarnation,
+            boot_write_number: self.boot_write_number,
+            write_number: logs.journal().synced_write(),
+            trunk_slot: logs.trunk().slot,
+            trunk_branch: logs.trunk().branch.id,
+            packets: Vec::new(),
+            supported_level: self.cx.config.supported_level,
+        }
     }
 
     /// The next batch for the store, if one is due and none is being written.
     pub fn take_write(&mut self) -> Option<WriteBatch> {
-        if self.damaged || !self.journal.is_due(self.now, &self.config) {
+        let journal = self.branches.logs().journal();
+        if self.damaged || !journal.is_due(self.cx.now, &self.cx.config) {
             return None;
         }
-        self.save_contacts_if_stale();
-        Some(self.journal.take(&self.durable, self.now, &self.config))
+        // The peers' write numbers ride along with other writes. Writing for their sake alone would raise
+        // this member's own number, and so keep an idle group writing for ever. A write that nobody waits
+        // for is the last of a burst, so it always takes them.
+        if self.cx.now >= self.contacts_saved_at + self.cx.config.gossip() || !journal.is_urgent() {
+            self.save_contacts();
+        }
+        Some(self.branches.take_write(&self.cx))
     }
 
     /// The batch from [`Self::take_write`] is durable.
     pub fn synced(&mut self) {
-        self.journal.finish();
-        self.branches.values_mut().for_each(|branch| branch.note_synced(self.journal.synced));
+        self.branches.note_synced();
     }
 
-    /// The only way in which durable state changes, apart from installing a snapshot.
-    fn record(&mut self, change: Change) {
-        if change.level() > self.durable.level && !broken(Mutant::LevelInOldFormat) {
-            // This begins a segment in the new format, which an older release refuses. In the old
-            // format it would read the branch and silently drop its level.
-            self.durable.level = change.level();
-            self.journal.checkpoint(&self.durable, true, self.now);
-        }
-        let record = Record { change: Some(change) };
-        let mut chosen = Chosen::default();
-        if let Err(error) = self.durable.apply(&record, &mut chosen) {
-            panic!("the replica broke its own log: {error}");
-        }
-        self.journal.record(record, self.now);
-        for (slot, entry) in chosen.backlogged {
-            self.tails.backlog.push(slot, entry, self.config.recent_bytes);
-        }
-        chosen.committed.into_iter().for_each(|entry| self.on_committed(entry));
-        self.match_branches_to_logs();
+    fn save_contacts(&mut self) {
+        self.contacts_saved_at = self.cx.now;
+        self.branches.save_contacts(self.peers.contacts(), &self.cx);
     }
 }

@@ -1,143 +1,133 @@
-//! Linearizable reads with no clock (rule 13), from the reader's side and the leader's.
+//! The reader's side of a linearizable read, which uses no clock (rule 13).
 //!
-//! One question to the leader covers every read that arrived before it was asked, so a member has
-//! one under way at a time, however many reads wait.
+//! The member asks the leader for a read index, and waits until its own trunk has reached that slot. One
+//! request covers every read that began before it, so only one is under way however many reads wait.
+//!
+//! This file owns the waiting reads. It reads the branches, and puts requests and answers into the outbox.
+//! The leader's side is in `read_index.rs`.
 
 use std::collections::VecDeque;
 
-use super::{Replica, branches::Target};
+use super::{
+    branches::{Branches, Target},
+    context::Context,
+    logs::Logs,
+};
 use crate::{
-    BranchId, MemberId, Message, Micros, Output, Slot, Ticket,
+    BranchId, Ledger, Message, Micros, Output, Slot, Ticket,
     message::Read,
     mutants::{Mutant, broken},
+    output::Outbox,
 };
 
-/// Grants that wait for the trunk. A member that lags stops asking at this many.
-const MAX_GRANTS: usize = 64;
+/// A member whose trunk lags stops asking once this many read indexes wait for it.
+const MAX_INDEXES: usize = 64;
+/// How many finished branches are remembered. A read whose branch is forgotten asks again.
 const FINISHED_KEPT: usize = 64;
 
 #[derive(Default)]
 pub(super) struct Reader {
-    /// Each of these counts tickets: those handed out, those asked of `target`, those answered.
+    /// How many tickets have been handed out.
     issued: Ticket,
+    /// How many of those the requests to `target` cover.
     covered: Ticket,
+    /// How many of those have been answered.
     answered: Ticket,
     target: Option<Target>,
-    questions: u64,
-    /// When to repeat the question that is under way.
+    /// The number of the latest request.
+    request: u64,
+    /// When to repeat that request. It is unset once the reply has come.
     repeat_at: Option<Micros>,
-    grants: VecDeque<Grant>,
-    /// The latest branches that the trunk went through to their end.
+    indexes: VecDeque<ReadIndex>,
+    /// The latest branches that the trunk has gone through to their end.
     finished: VecDeque<BranchId>,
 }
 
-struct Grant {
+/// The reads with tickets below `before` may be served once the trunk has this slot of this branch.
+struct ReadIndex {
     before: Ticket,
     branch: BranchId,
     slot: Slot,
 }
 
-/// A read that a leader has noted, and confirms in `round`.
-pub(super) struct PendingRead {
-    pub round: u64,
-    read: Read,
-}
-
 impl Reader {
+    pub fn begin(&mut self) -> Ticket {
+        self.issued += 1;
+        self.issued - 1
+    }
+
+    /// The trunk has committed the RECON that ends this branch.
     pub fn note_finished(&mut self, branch: BranchId) {
         self.finished.truncate(FINISHED_KEPT);
         self.finished.push_front(branch);
     }
-}
 
-impl Replica {
-    /// Begins a read. [`Output::ReadsReady`] ends it.
-    pub fn read(&mut self) -> Ticket {
-        self.reader.issued += 1;
-        self.reader.issued - 1
+    /// Answers the reads that the trunk has caught up with, and asks the leader about the others.
+    pub fn serve(&mut self, branches: &Branches, cx: &Context, outbox: &mut Outbox) {
+        if self.answered < self.issued {
+            self.answer(branches.logs(), outbox);
+            self.ask(branches, cx, outbox);
+        }
     }
 
-    pub(super) fn serve_reads(&mut self) {
-        if self.reader.answered == self.reader.issued {
-            return;
+    fn is_reached(&self, index: &ReadIndex, trunk: &Ledger) -> bool {
+        if broken(Mutant::ReadInAnyBranch) && trunk.slot >= index.slot {
+            return true;
         }
-        let (target, trunk, reader) = (self.target(), &self.durable.ledger, &mut self.reader);
-        let reached = |grant: &&Grant| {
-            let in_branch = grant.branch == trunk.branch.id || broken(Mutant::ReadInAnyBranch);
-            (in_branch && trunk.slot >= grant.slot) || reader.finished.contains(&grant.branch)
-        };
-        if let Some(before) = reader.grants.iter().filter(reached).map(|grant| grant.before).max() {
-            reader.answered = before;
-            self.outputs.push(Output::ReadsReady { before, cursor: trunk.cursor });
-        }
-        reader.grants.retain(|grant| {
-            grant.before > reader.answered
-                && (self.branches.contains_key(&grant.branch) || broken(Mutant::ReadInAnyBranch))
-        });
+        (index.branch == trunk.branch.id && trunk.slot >= index.slot) || self.finished.contains(&index.branch)
+    }
 
-        if target != reader.target {
-            // The slots that were granted may never be reached. Ask again, but keep the grants.
-            (reader.target, reader.covered, reader.repeat_at) = (target, reader.answered, None);
-            reader.grants.truncate(MAX_GRANTS / 2);
+    fn answer(&mut self, logs: &Logs, outbox: &mut Outbox) {
+        let reached = self.indexes.iter().filter(|index| self.is_reached(index, logs.trunk()));
+        if let Some(before) = reached.map(|index| index.before).max() {
+            self.answered = before;
+            outbox.emit(Output::ReadsReady { before, cursor: logs.trunk().cursor });
+        }
+        self.indexes.retain(|index| index.before > self.answered);
+        if !broken(Mutant::ReadInAnyBranch) {
+            self.indexes.retain(|index| logs.get(index.branch).is_some());
+        }
+    }
+
+    fn ask(&mut self, branches: &Branches, cx: &Context, outbox: &mut Outbox) {
+        let target = branches.target();
+        if target != self.target {
+            // The old leader's slots may never be reached. So the new one is asked, and either reply will do.
+            self.target = target;
+            self.covered = self.answered;
+            self.repeat_at = None;
+            self.indexes.truncate(MAX_INDEXES / 2);
         }
         let Some(Target { branch, ballot }) = target else { return };
-        match reader.repeat_at {
-            Some(at) if self.now >= at => {}
-            None if reader.issued > reader.covered.max(reader.answered)
-                && reader.grants.len() < MAX_GRANTS =>
-            {
-                (reader.questions, reader.covered) = (reader.questions + 1, reader.issued);
+        let has_new_reads = self.issued > self.covered.max(self.answered);
+        match self.repeat_at {
+            Some(at) if cx.now >= at => {}
+            None if has_new_reads && self.indexes.len() < MAX_INDEXES => {
+                self.request += 1;
+                self.covered = self.issued;
             }
             _ => return,
         }
-        reader.repeat_at = Some(self.now + self.config.retry());
-        let read = Read { branch, run: self.run, number: reader.questions, slot: 0 };
-        if ballot.round == 0 && self.branches[&branch].following().is_none() {
-            self.send_join(ballot.member, branch);
+        self.repeat_at = Some(cx.now + cx.config.retry());
+        // A first leader that has not been heard may not know of its branch yet.
+        if ballot.round == 0 && branches.newest().state.following().is_none() {
+            branches.logs().send_join(ballot.member, branch, cx, outbox);
         }
-        self.outbox.send(ballot.member, Message::ReadAsk(read));
+        let request = Read { branch, incarnation: cx.incarnation, number: self.request, slot: 0 };
+        outbox.send(ballot.member, Message::ReadAsk(request));
     }
 
-    pub(super) fn on_read_grant(&mut self, read: Read) {
-        let reader = &mut self.reader;
-        let same_run = read.run == self.run || broken(Mutant::ReadIdsRepeat);
-        if same_run && read.number == reader.questions && reader.repeat_at.take().is_some() {
-            reader.grants.push_back(Grant { before: reader.covered, branch: read.branch, slot: read.slot });
+    pub fn on_reply(&mut self, mut reply: Read, cx: &Context) {
+        if broken(Mutant::ReadIdsRepeat) {
+            reply.incarnation = cx.incarnation;
         }
-    }
-
-    pub(super) fn on_read_ask(&mut self, from: MemberId, read: Read) {
-        if !self.knows(from, read.branch) {
-            return;
-        }
-        let log = &self.durable.logs[&read.branch];
-        if let Some(child) = log.seal().filter(|_| !broken(Mutant::SealedLeaderServesReads)) {
-            // The child may have committed more. Once the reader knows of it, it asks there.
-            return self.send_join(from, child.id);
-        }
-        let Some(branch) = self.branches.get_mut(&read.branch) else { return };
-        let chosen = branch.chosen;
-        let Some(leader) = branch.leader_mut() else { return };
-        let repeated =
-            |pending: &PendingRead| (pending.read.run, pending.read.number) == (read.run, read.number);
-        if !leader.reads.get(&from).is_some_and(repeated) {
-            // What it adopted is at least the root, and may have been chosen under an earlier leader.
-            let slot = if broken(Mutant::ReadIgnoresAdopted) { chosen } else { chosen.max(leader.adopted) };
-            let round = if broken(Mutant::ReadWithoutRound) { 0 } else { leader.round + 1 };
-            leader.reads.insert(from, PendingRead { round, read: Read { slot, ..read } });
-        }
-    }
-
-    pub(super) fn grant_reads(&mut self, id: BranchId) {
-        let Some(leader) = self.branches.get_mut(&id).and_then(|branch| branch.leader_mut()) else { return };
-        let answered = |voter| match leader.followers.get(&voter) {
-            Some(follower) => follower.round,
-            None if voter == self.me => leader.round,
-            None => 0,
-        };
-        let confirmed = self.durable.logs[&id].spec.reached_by_majority(answered);
-        for (to, pending) in leader.reads.extract_if(.., |_, pending| pending.round <= confirmed) {
-            self.outbox.send(to, Message::ReadGrant(pending.read));
+        let is_latest = reply.incarnation == cx.incarnation && reply.number == self.request;
+        if is_latest && self.repeat_at.take().is_some() {
+            self.indexes.push_back(ReadIndex {
+                before: self.covered,
+                branch: reply.branch,
+                slot: reply.slot,
+            });
         }
     }
 }

@@ -1,12 +1,20 @@
-//! Appending a RECON, on request or to hand the lead over (rules 3 to 5, 9 and 11).
+//! What goes into a RECON, and when one is refused (rules 3 to 5, 11 and 16).
+//!
+//! This file holds no state and changes nothing: it reads the branches and the peers. The RECON is
+//! appended in `requests.rs`.
 
-use super::Replica;
+use super::{
+    branches::{Branch, Branches},
+    context::Context,
+    logs::Logs,
+    peers::Peers,
+};
 use crate::{
-    Ballot, Body, BranchId, BranchSpec, Level, MAX_MEMBERS, MAX_PENDING_BRANCHES, Malformed, MemberId, Run,
+    Ballot, BranchId, BranchSpec, Level, Log, MAX_MEMBERS, MAX_PENDING_BRANCHES, Malformed, MemberId, Run,
     mutants::{Mutant, broken},
 };
 
-/// How many retired members a branch lists. Each also remembers for itself that it was retired.
+/// How many retired members a branch lists. Each of them also records its own retirement.
 const RETIRED_KEPT: usize = 2 * MAX_MEMBERS;
 
 /// A request for a RECON.
@@ -15,10 +23,12 @@ pub struct Recon {
     /// The branch to end. A request that was delayed past that branch's end is refused.
     pub branch: BranchId,
     pub voters: Vec<MemberId>,
+    /// The voter that is to lead first. It does so without an election if it is still in that incarnation.
     pub leader: MemberId,
     pub leader_run: Run,
+    /// The members that are never to vote again.
     pub retire: Vec<MemberId>,
-    /// The feature level to rise to. With `None`, or a lower one, the level stays.
+    /// The feature level to rise to. With `None`, or a lower level, the level stays.
     pub level: Option<Level>,
 }
 
@@ -38,106 +48,121 @@ pub enum ReconError {
     Invalid(#[from] Malformed),
 }
 
-impl Replica {
-    /// Seals the branch and opens its child, which orders commands from this moment on.
-    pub fn reconfigure(&mut self, recon: Recon) -> Result<BranchId, ReconError> {
-        let id = if broken(Mutant::ReconEndsAnyBranch) { self.newest_branch().id } else { recon.branch };
-        let ballot = self.branches.get(&id).and_then(|b| b.leader()).ok_or(ReconError::NotLeader)?.ballot;
-        // Batches that have arrived go before the RECON, so that nobody must wait to resend them.
-        self.lead(id);
-        let log = &self.durable.logs[&id];
+impl Recon {
+    /// The branch that this RECON opens if it is the next entry of `log`, which this member leads.
+    pub(super) fn into_child(
+        self,
+        log: &Log,
+        logs: &Logs,
+        peers: &Peers,
+        cx: &Context,
+    ) -> Result<BranchSpec, ReconError> {
+        let parent = &log.spec;
         if log.seal().is_some() {
             return Err(ReconError::Sealed);
         }
-        if log.spec.generation >= self.durable.logs[&self.valid].spec.generation + MAX_PENDING_BRANCHES {
+        if parent.generation >= logs.valid().generation + MAX_PENDING_BRANCHES {
             return Err(ReconError::TooManyPending);
         }
-        let mut retired = log.spec.retired.clone();
-        retired.retain(|member| !recon.retire.contains(member));
-        retired.extend(&recon.retire);
-        if let Some(&member) = recon.voters.iter().find(|voter| retired.contains(voter))
-            && !broken(Mutant::RetiredMemberNamed)
-        {
-            return Err(ReconError::Retired(member));
-        }
-        let level = recon.level.filter(|&level| level > log.spec.level());
+        let retired = self.retired_after(&parent.retired)?;
+        let level = self.level.filter(|&level| level > parent.level());
         if let Some(level) = level
-            && let Some(member) = self.member_without(level, &recon.voters)
+            && let Some(member) = member_without(level, &self.voters, peers, cx)
         {
-            return Err(ReconError::LevelUnsupported { member: self.name_of(member), level });
+            return Err(ReconError::LevelUnsupported { member: peers.name_of(member), level });
         }
-        retired.drain(..retired.len().saturating_sub(RETIRED_KEPT));
         let root = log.end() + 1;
         let child = BranchSpec {
-            id: log.spec.child_id(root, ballot),
-            parent: id,
+            id: parent.child_id(root, log.promised),
+            parent: parent.id,
             root,
-            proposed_in: ballot,
-            generation: log.spec.generation + 1,
-            voters: recon.voters,
-            first_ballot: Ballot { round: 0, member: recon.leader, run: recon.leader_run },
+            proposed_in: log.promised,
+            generation: parent.generation + 1,
+            voters: self.voters,
+            first_ballot: Ballot { round: 0, member: self.leader, run: self.leader_run },
             retired,
-            raised_level: level.or(log.spec.raised_level),
+            raised_level: level.or(parent.raised_level),
         };
         child.validate()?;
-        let (child_id, voters) = (child.id, child.voters.clone());
-        self.append(id, [Body::Recon(Box::new(child))]);
-        self.hurry_heartbeats();
-        self.lead(id);
-        // The RECON reaches only those that keep up with this branch, and a new voter may not.
-        voters.into_iter().for_each(|voter| self.send_join(voter, child_id));
-        Ok(child_id)
+        Ok(child)
     }
 
-    /// A live member, or one of these voters, that is not known to support the level. An idle member
-    /// that is silent may have been deleted, which only the planner can tell.
-    fn member_without(&self, level: Level, voters: &[MemberId]) -> Option<MemberId> {
-        let supports = |member: &MemberId| match *member == self.me {
-            true => self.config.supported_level >= level,
-            false => self.peers.get(member).is_some_and(|peer| peer.supported_level >= level),
-        };
-        let alive = self.peers.keys().filter(|member| self.is_alive(**member));
-        let mut members = alive.chain(voters).chain([&self.me]);
-        members.find(|member| !supports(member) && !broken(Mutant::LevelUnchecked)).copied()
+    /// The child's list of retired members, which must name none of its voters (rule 11).
+    fn retired_after(&self, inherited: &[MemberId]) -> Result<Vec<MemberId>, ReconError> {
+        let mut retired = inherited.to_vec();
+        retired.retain(|member| !self.retire.contains(member));
+        retired.extend(&self.retire);
+        let mut retired_voter = self.voters.iter().find(|voter| retired.contains(voter));
+        if broken(Mutant::RetiredMemberNamed) {
+            retired_voter = None;
+        }
+        if let Some(&member) = retired_voter {
+            return Err(ReconError::Retired(member));
+        }
+        retired.drain(..retired.len().saturating_sub(RETIRED_KEPT));
+        Ok(retired)
     }
+}
 
-    pub(super) fn is_unfit(&self) -> bool {
-        self.health.stopping || self.is_disk_stalled()
+/// A live member, or one of these voters, that is not known to support the level. Silent idle members do
+/// not count: they may have been deleted, which only the planner can tell.
+fn member_without(level: Level, voters: &[MemberId], peers: &Peers, cx: &Context) -> Option<MemberId> {
+    if broken(Mutant::LevelUnchecked) {
+        return None;
     }
+    let supports = |member: MemberId| match member == cx.me {
+        true => cx.config.supported_level >= level,
+        false => peers.get(member).is_some_and(|peer| peer.supported_level >= level),
+    };
+    let alive = peers.all_alive(cx).map(|peer| peer.contact.id);
+    alive.chain(voters.iter().copied()).chain([cx.me]).find(|&member| !supports(member))
+}
 
-    /// The fit voter that is furthest along, if this member leads the newest branch.
-    fn successor(&self) -> Option<Recon> {
-        let newest = self.newest_branch();
-        let leader = self.branches[&newest.id].leader()?;
-        let fit = newest.voters.iter().filter_map(|voter| {
-            let peer = self.peers.get(voter).filter(|peer| peer.is_alive(self.now, &self.config))?;
-            let progress = (leader.followers.get(voter)?.synced, peer.trunk_slot);
-            (!peer.health.stopping && !peer.disk_stalled).then_some((progress, &peer.contact))
-        });
-        let (_, best) = fit.max_by_key(|(progress, _)| *progress)?;
-        let voters = newest.voters.clone();
-        Some(Recon {
-            branch: newest.id,
-            voters,
-            leader: best.id,
-            leader_run: best.run,
-            retire: Vec::new(),
+/// If this member leads the newest branch, the RECON that passes the lead to the fit voter that is
+/// furthest along. There is none if no other voter is fit.
+pub(super) fn hand_over(branches: &Branches, peers: &Peers, cx: &Context) -> Option<Recon> {
+    let Branch { log, state } = branches.newest();
+    let followers = state.leader()?.followers();
+    let fit = log.spec.voters.iter().filter_map(|&voter| {
+        let peer = peers.alive(voter, cx).filter(|peer| !peer.health.stopping && !peer.disk_stalled)?;
+        Some((followers.vote_of(voter)?, peer))
+    });
+    let (_, successor) = fit.max_by_key(|(vote, peer)| (*vote, peer.trunk_slot))?;
+    Some(Recon {
+        branch: log.spec.id,
+        voters: log.spec.voters.clone(),
+        leader: successor.contact.id,
+        leader_run: successor.contact.run,
+        retire: Vec::new(),
+        level: None,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn recon(voters: &[MemberId], retire: &[MemberId]) -> Recon {
+        Recon {
+            branch: 1,
+            voters: voters.into(),
+            leader: 1,
+            leader_run: 1,
+            retire: retire.into(),
             level: None,
-        })
-    }
-
-    pub(super) fn hand_over_if_unfit(&mut self) {
-        if self.is_unfit()
-            && let Some(recon) = self.successor()
-        {
-            // A refusal leaves this member in the lead, and the next turn tries again.
-            let _ = self.reconfigure(recon);
         }
     }
 
-    /// Whether stopping now would cost the group an election that a moment's wait avoids.
-    pub fn is_handing_over(&self) -> bool {
-        let leads_a_parent = |(id, log): (&BranchId, &crate::Log)| log.seal().is_some() && self.is_sound(*id);
-        self.successor().is_some() || self.durable.logs.iter().any(leads_a_parent)
+    #[test]
+    fn no_voter_may_be_retired_now_or_earlier() {
+        assert_eq!(recon(&[1, 2], &[2]).retired_after(&[]), Err(ReconError::Retired(2)));
+        assert_eq!(recon(&[1, 2], &[]).retired_after(&[2]), Err(ReconError::Retired(2)));
+        assert_eq!(recon(&[1], &[2]).retired_after(&[2, 3]), Ok(vec![3, 2]));
+    }
+
+    #[test]
+    fn a_full_list_of_retired_members_drops_its_oldest() {
+        let full: Vec<_> = (100..).take(RETIRED_KEPT).collect();
+        assert_eq!(recon(&[1], &[2]).retired_after(&full), Ok([&full[1..], &[2]].concat()));
     }
 }

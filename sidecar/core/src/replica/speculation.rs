@@ -1,100 +1,123 @@
-//! The speculative view: one line of history past the trunk, read through a copy of the ledger.
+//! The speculative view: one line of history past the trunk, read through a copy of the trunk state.
 //!
-//! The line follows the favourite child of each branch. It takes a parent's log through the RECON,
-//! as its initiator proposed it, and of the last branch only what is chosen.
+//! The line follows the favourite child of each branch. It takes each parent's log through the RECON, as
+//! that RECON's leader proposed it. Of the last branch it takes only what is chosen.
+//!
+//! This file owns what the app has been shown. It reads the branches, puts the view's changes into the
+//! outbox, and gives the proposer its speculative answers.
 
 use std::collections::VecDeque;
 
-use super::Replica;
+use super::{
+    branches::{Branch, Branches},
+    proposer::Proposer,
+};
 use crate::{
-    Ballot, BranchId, Ledger, Output, Slot,
+    Ballot, BranchId, Committed, Ledger, Log, Output, Slot,
     mutants::{Mutant, broken},
+    output::Outbox,
 };
 
 #[derive(Default)]
 pub(super) struct Speculation {
     wanted: bool,
-    /// The ledger at the end of `shown`.
+    /// The trunk state as it would be after the last entry that was shown.
     overlay: Option<Ledger>,
-    shown: VecDeque<(BranchId, Slot, Ballot)>,
+    shown: VecDeque<Shown>,
+}
+
+/// Identifies an entry in the view.
+#[derive(Clone, Copy, PartialEq)]
+struct Shown {
+    branch: BranchId,
+    slot: Slot,
+    ballot: Ballot,
 }
 
 /// The part of the line that lies in one branch's log.
-struct Stretch {
-    branch: BranchId,
+struct Stretch<'a> {
+    log: &'a Log,
     end: Slot,
     /// The branch for whose sake these entries are shown.
     cause: BranchId,
 }
 
-impl Replica {
-    /// The view costs a second reading of each entry, so it is kept only while someone looks.
-    pub fn want_speculation(&mut self, wanted: bool) {
-        self.speculation.wanted = wanted;
+impl Stretch<'_> {
+    fn contains(&self, shown: &Shown) -> bool {
+        self.log.spec.id == shown.branch
+            && shown.slot <= self.end
+            && self.log.ballot_at(shown.slot) == Some(shown.ballot)
+    }
+}
+
+fn line(branches: &Branches) -> Vec<Stretch<'_>> {
+    let logs = branches.logs();
+    let mut line = Vec::new();
+    let mut branch = branches.trunk();
+    // The view is held in memory, so it ends where a backlog begins.
+    while logs.durable().backlogs().all(|extent| extent.branch != branch.log.spec.id) {
+        let Branch { log, state } = branch;
+        let is_sealed_by = |child: &&Log| log.seal().is_some_and(|seal| seal.id == child.spec.id);
+        let Some(child) = logs.favourite_child(&log.spec).filter(is_sealed_by) else {
+            line.push(Stretch { log, end: state.chosen, cause: log.spec.id });
+            break;
+        };
+        line.push(Stretch { log, end: child.spec.root, cause: child.spec.id });
+        branch = branches.of(child);
+    }
+    line
+}
+
+impl Speculation {
+    pub fn set_wanted(&mut self, wanted: bool) {
+        self.wanted = wanted;
     }
 
-    fn line(&self) -> Vec<Stretch> {
-        let mut line = Vec::new();
-        let mut branch = self.durable.ledger.branch.id;
-        // The view is bounded by the memory, so it ends where a backlog begins.
-        while self.durable.backlogs().all(|extent| extent.branch != branch) {
-            let seal = self.durable.logs[&branch].seal();
-            let Some(child) =
-                self.favourite_child(branch).filter(|child| seal.is_some_and(|seal| seal.id == child.id))
-            else {
-                line.push(Stretch { branch, end: self.branches[&branch].chosen, cause: branch });
-                break;
-            };
-            line.push(Stretch { branch, end: child.root, cause: child.id });
-            branch = child.id;
+    /// Shows what the line has gained. If the line has left what was shown, the view begins anew.
+    pub fn update(&mut self, branches: &Branches, proposer: &mut Proposer, outbox: &mut Outbox) {
+        if !self.wanted || branches.count() == 1 {
+            return self.invalidate(outbox);
         }
-        line
-    }
-
-    pub(super) fn speculate(&mut self) {
-        if !self.speculation.wanted || self.branches.len() == 1 {
-            return self.drop_speculation();
+        let trunk = branches.logs().trunk();
+        let line = line(branches);
+        if self.shown.back().is_some_and(|last| !line.iter().any(|stretch| stretch.contains(last))) {
+            self.invalidate(outbox);
         }
-        let line = self.line();
-        if let Some(&(branch, slot, ballot)) = self.speculation.shown.back() {
-            let on_line = line.iter().any(|stretch| stretch.branch == branch && slot <= stretch.end);
-            if !on_line || self.durable.logs[&branch].ballot_at(slot) != Some(ballot) {
-                self.drop_speculation();
-            }
-        }
-        for Stretch { branch, end, cause } in line {
-            let shown = self.speculation.shown.back().map_or(self.durable.ledger.slot, |&(_, slot, _)| slot);
-            for slot in shown + 1..=end {
-                let entry =
-                    self.durable.logs[&branch].entry(slot).expect("the line lies within the logs").clone();
-                let overlay = self.speculation.overlay.get_or_insert_with(|| self.durable.ledger.clone());
-                let applied = overlay.apply(&entry);
-                self.speculation.shown.push_back((branch, slot, entry.ballot));
-                self.outputs
-                    .extend(applied.delivery.map(|delivery| Output::Speculated { branch: cause, delivery }));
+        for Stretch { log, end, cause } in line {
+            let last_shown = self.shown.back().map_or(trunk.slot, |last| last.slot);
+            for slot in last_shown + 1..=end {
+                let entry = log.entry(slot).expect("the line lies within the logs");
+                let applied = self.overlay.get_or_insert_with(|| trunk.clone()).apply(entry);
+                self.shown.push_back(Shown { branch: log.spec.id, slot, ballot: entry.ballot });
+                if let Some(delivery) = applied.delivery {
+                    outbox.emit(Output::Speculated { branch: cause, delivery });
+                }
                 if let Some(batch) = entry.batch() {
-                    self.answer(batch, applied.verdicts, true);
+                    proposer.answer(batch, applied.verdicts, true, outbox);
                 }
             }
         }
     }
 
-    /// The trunk has taken this entry. The view stands only if it began with the same.
-    pub(super) fn validate_speculation(&mut self, branch: BranchId, slot: Slot, ballot: Ballot) {
-        let speculation = &mut self.speculation;
-        let same =
-            |first: &mut _| *first == (branch, slot, ballot) || broken(Mutant::SpeculationAlwaysValidated);
-        if speculation.shown.pop_front_if(same).is_none() {
-            self.drop_speculation();
-        } else if speculation.shown.is_empty() {
-            speculation.overlay = None;
+    /// The trunk has taken an entry. The view stands only if it began with the same entry.
+    pub fn validate(&mut self, committed: &Committed, outbox: &mut Outbox) {
+        let mut taken =
+            Shown { branch: committed.branch, slot: committed.slot, ballot: committed.entry.ballot };
+        if broken(Mutant::SpeculationAlwaysValidated) {
+            taken = self.shown.front().copied().unwrap_or(taken);
+        }
+        if self.shown.pop_front_if(|first| *first == taken).is_none() {
+            self.invalidate(outbox);
+        } else if self.shown.is_empty() {
+            self.overlay = None;
         }
     }
 
-    pub(super) fn drop_speculation(&mut self) {
-        if self.speculation.overlay.take().is_some() {
-            self.speculation.shown.clear();
-            self.outputs.push(Output::Invalidated);
+    /// Empties the view, and tells the app if it was shown anything.
+    pub fn invalidate(&mut self, outbox: &mut Outbox) {
+        if self.overlay.take().is_some() {
+            self.shown.clear();
+            outbox.emit(Output::Invalidated);
         }
     }
 }

@@ -3,8 +3,10 @@
 //! The member that lags measures how fast it copies the log, and gossips that rate. The leader
 //! then admits commands at three quarters of it. Where copying is faster than writing, as it
 //! usually is, that limit never binds.
+//!
+//! This file owns the [`Meter`] of the one and the [`Throttle`] of the other. It reads the logs and the peers.
 
-use super::Replica;
+use super::{context::Context, logs::Logs, peers::Peers};
 use crate::{
     Config, MemberId, Micros,
     mutants::{Mutant, broken},
@@ -26,7 +28,7 @@ pub(super) struct Meter {
 }
 
 impl Meter {
-    pub fn copied(&mut self, bytes: usize, now: Micros, config: &Config) {
+    pub fn note_copied(&mut self, bytes: usize, now: Micros, config: &Config) {
         self.copied_at = now;
         let Some(since) = self.since else { return self.since = Some(now) };
         self.bytes += bytes as u64;
@@ -36,6 +38,7 @@ impl Meter {
         }
     }
 
+    /// Starts afresh if the member has caught up, or has been getting nothing.
     pub fn observe(&mut self, behind: bool, now: Micros, config: &Config) {
         // Slowing the writers would not help a member that gets nothing at all.
         if !behind || now >= self.copied_at + config.transfer_timeout() {
@@ -43,14 +46,20 @@ impl Meter {
         }
     }
 
-    /// Bytes a second. The better of two intervals counts, so that one hiccup slows nobody.
+    /// The rate in bytes a second. The better of two intervals counts, so that one hiccup slows nobody.
     pub fn rate(&self) -> Option<u64> {
         Some(self.rates[0]?.max(self.rates[1]?))
     }
 }
 
-/// A leader's limit on the bytes that it admits.
+/// Limits the bytes that this member admits as a leader, for as long as some member needs that.
+#[derive(Default)]
 pub(super) struct Throttle {
+    limit: Option<Limit>,
+}
+
+/// A token bucket.
+struct Limit {
     /// The member for whose sake the limit was set.
     member: MemberId,
     bytes_per_second: u64,
@@ -64,7 +73,7 @@ pub(super) struct Throttle {
     bound_at: Option<Micros>,
 }
 
-impl Throttle {
+impl Limit {
     fn new(member: MemberId, now: Micros) -> Self {
         Self {
             member,
@@ -102,55 +111,61 @@ impl Throttle {
         }
     }
 
-    pub fn room(&self) -> usize {
+    fn room(&self) -> usize {
         self.allowance.max(0) as usize
     }
 
-    /// Charges what the leader has admitted. `more_waiting` says whether commands were left waiting.
-    pub fn admitted(&mut self, bytes: usize, more_waiting: bool, now: Micros) {
+    fn charge(&mut self, bytes: usize, more_waiting: bool, now: Micros) {
         self.allowance -= bytes as i64;
         if more_waiting && self.allowance <= 0 {
             self.bound_at = Some(now);
         }
     }
 
-    /// The member that the writers have lately been kept waiting for.
-    pub fn slowing_for(&self, now: Micros, config: &Config) -> Option<MemberId> {
+    fn slowing_for(&self, now: Micros, config: &Config) -> Option<MemberId> {
         self.bound_at.filter(|at| now < at + 2 * config.rate_interval()).map(|_| self.member)
     }
 }
 
-impl Replica {
-    /// The rate that writers must stay under for this member's sake, if it has a claim to that.
-    ///
-    /// Voters have one, and so has a member that has yet to catch up for the first time, since a
-    /// planned change waits for it. An idle member that falls behind later slows nobody.
-    pub(super) fn catch_up_rate(&self) -> Option<u64> {
-        let votes = self.newest_branch().voters.contains(&self.me);
-        // The history before a voter's own branch does not grow, so it is caught up with at any speed.
-        let target_moves = !votes || self.valid == self.durable.ledger.branch.id;
-        let trunk =
-            self.transfer.meter.rate().filter(|_| target_moves && (votes || self.transfer.is_joining()));
-        trunk.into_iter().chain(self.backlog.meter.rate()).min()
+impl Throttle {
+    /// How many bytes the leader may admit now.
+    pub fn room(&self) -> usize {
+        self.limit.as_ref().map_or(usize::MAX, Limit::room)
     }
 
-    pub(super) fn adjust_throttle(&mut self) {
-        let (now, config) = (self.now, &self.config);
-        let heard = self.peers.values().filter(|peer| peer.is_alive(now, config));
-        let rates = heard.filter_map(|peer| Some((peer.catch_up_rate?, peer.contact.id)));
-        let slowest = rates.chain(self.catch_up_rate().map(|rate| (rate, self.me))).min();
-        if let Some((rate, member)) = slowest.filter(|_| !broken(Mutant::WritersNeverSlowed)) {
-            self.throttle.get_or_insert_with(|| Throttle::new(member, now)).follow(member, rate, now, config);
-        } else if let Some(throttle) = &self.throttle {
-            let member = throttle.member;
-            let still_votes = self.is_alive(member) && self.newest_branch().voters.contains(&member);
-            if !still_votes || throttle.slowing_for(now, config).is_none() {
-                self.throttle = None;
-            }
+    /// Charges what the leader has admitted. `more_waiting` says whether commands were left waiting.
+    pub fn charge(&mut self, bytes: usize, more_waiting: bool, now: Micros) {
+        if let Some(limit) = &mut self.limit {
+            limit.charge(bytes, more_waiting, now);
         }
-        if let Some(throttle) = &mut self.throttle {
-            throttle.ease(now, config);
-            throttle.refill(now, config);
+    }
+
+    /// The member that the writers have lately been kept waiting for.
+    pub fn slowing_for(&self, cx: &Context) -> Option<MemberId> {
+        self.limit.as_ref()?.slowing_for(cx.now, &cx.config)
+    }
+
+    /// Sets the limit by the slowest member that is catching up, or eases and lifts it if none is.
+    /// `own_rate` is this member's own claim.
+    pub fn adjust(&mut self, own_rate: Option<u64>, logs: &Logs, peers: &Peers, cx: &Context) {
+        let Context { now, ref config, .. } = *cx;
+        let rates = peers.all_alive(cx).filter_map(|peer| Some((peer.catch_up_rate?, peer.contact.id)));
+        let mut slowest = rates.chain(own_rate.map(|rate| (rate, cx.me))).min();
+        if broken(Mutant::WritersNeverSlowed) {
+            slowest = None;
+        }
+        if let Some((rate, member)) = slowest {
+            self.limit.get_or_insert_with(|| Limit::new(member, now)).follow(member, rate, now, config);
+        } else {
+            self.limit.take_if(|limit| {
+                let still_votes =
+                    peers.is_alive(limit.member, cx) && logs.newest().spec.voters.contains(&limit.member);
+                !still_votes || limit.slowing_for(now, config).is_none()
+            });
+        }
+        if let Some(limit) = &mut self.limit {
+            limit.ease(now, config);
+            limit.refill(now, config);
         }
     }
 }
@@ -165,7 +180,7 @@ mod tests {
         let mut meter = Meter::default();
         let mut arrival = |second: u64, bytes: usize| {
             meter.observe(true, second * SECOND, config);
-            meter.copied(bytes, second * SECOND, config);
+            meter.note_copied(bytes, second * SECOND, config);
             meter.rate()
         };
         assert_eq!(arrival(0, 9999), None);
@@ -182,12 +197,13 @@ mod tests {
     #[test]
     fn a_throttle_admits_three_quarters_of_the_copy_rate() {
         let config = &Config::default();
-        let (mut throttle, mut admitted) = (Throttle::new(7, 0), 0);
+        let mut throttle = Limit::new(7, 0);
+        let mut admitted = 0;
         for now in (0..10 * SECOND).step_by(1000) {
             throttle.follow(7, 4_000_000, now, config);
             throttle.refill(now, config);
             let bytes = if throttle.room() > 0 { 100_000 } else { 0 };
-            throttle.admitted(bytes, true, now);
+            throttle.charge(bytes, true, now);
             admitted += bytes;
         }
         assert!((29_900_000..=30_100_000).contains(&admitted), "{admitted}");

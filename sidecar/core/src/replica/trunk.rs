@@ -1,100 +1,123 @@
-//! Growing the trunk: from this member's own logs, from copies, and from snapshots (rule 7).
+//! Growing the trunk: from this member's own logs, its backlog, other members' entries and snapshots (rule 7).
+//!
+//! This file owns no state. It sees the whole replica, because the app, the proposer, the reads and the
+//! speculative view all wait for the trunk. It also takes the store's answers about history.
 
-use super::{Replica, branches::Role};
+use super::{Replica, transfer::Arrival};
 use crate::{
-    Ballot, BranchId, Change, Committed, Entry, Ledger, Output, Slot,
-    durable::Copied,
-    mutants::{Mutant, broken},
+    Chunk, Committed, Entry, History, HistoryRequest, Ledger, MemberId, Output, Piece, Received, Slot,
 };
 
 impl Replica {
+    /// Commits what the trunk's branch has chosen. Returns whether there was any.
     pub(super) fn advance_trunk(&mut self) -> bool {
-        if self.durable.trunk_has_backlog() {
+        let committed = self.branches.advance_trunk(&self.cx);
+        let has_advanced = !committed.is_empty();
+        self.deliver(committed);
+        has_advanced
+    }
+
+    /// Tells all who wait for them of entries that have joined the trunk.
+    fn deliver(&mut self, entries: Vec<Committed>) {
+        for committed in entries {
+            self.speculation.validate(&committed, &mut self.outbox);
+            let Committed { branch, entry, applied, .. } = committed;
+            if let Some(delivery) = applied.delivery {
+                self.outbox.emit(Output::Committed(delivery));
+            }
+            if let Some(batch) = entry.batch() {
+                self.proposer.answer(batch, applied.verdicts, false, &mut self.outbox);
+            }
+            if entry.recon().is_some() {
+                self.reader.note_finished(branch);
+            }
+        }
+    }
+
+    /// Copies those of the committed entries after a slot that continue the trunk. Returns whether any did.
+    fn extend_trunk(&mut self, after: Slot, mut entries: Vec<Entry>) -> bool {
+        let Some(known) = self.state().ledger.slot.checked_sub(after) else { return false };
+        entries.drain(..entries.len().min(known as usize));
+        if entries.is_empty() {
             return false;
         }
-        let before = self.durable.ledger.slot;
-        let id = self.durable.ledger.branch.id;
-        let mut chosen = self.branches[&id].chosen;
-        if broken(Mutant::ReconValidWhenChildChooses)
-            && let Some(child) = self.durable.trunk_log().seal()
-            && self.branches.get(&child.id).is_some_and(|branch| branch.chosen > child.root)
-        {
-            chosen = child.root;
-        }
-        if chosen > before {
-            self.record(Change::Advance(chosen));
-        }
-        chosen > before
+        self.transfer.note_copied(entries.iter().map(Entry::size).sum(), &self.cx);
+        let committed = self.branches.copy(entries, &self.cx);
+        self.deliver(committed);
+        true
     }
 
-    pub(super) fn on_committed(&mut self, committed: Committed) {
-        let Committed { slot, branch, entry, applied } = committed;
-        self.validate_speculation(branch, slot, entry.ballot);
-        self.outputs.extend(applied.delivery.map(Output::Committed));
-        if let Some(batch) = entry.batch() {
-            self.answer(batch, applied.verdicts, false);
-        }
-        if let Some(child) = entry.recon() {
-            self.counts.note_turn(child.id);
-            self.reader.note_finished(branch);
-            self.note_retirement(child.retired.contains(&self.me));
-        }
-        self.tails.trunk.push(slot, entry, self.config.recent_bytes);
+    /// Moves the trunk on through the backlog of its own branch. Returns whether it moved.
+    pub(super) fn drain_backlog(&mut self) -> bool {
+        let piece = self.backlog.next_piece(self.branches.logs(), &self.cx, &mut self.outbox);
+        piece.is_some_and(|entries| self.commit_from_backlog(self.state().ledger.slot, entries))
     }
 
-    pub(super) fn note_retirement(&mut self, listed: bool) {
-        if listed && !self.durable.retired {
-            self.record(Change::Retired(()));
+    fn commit_from_backlog(&mut self, after: Slot, entries: Vec<Entry>) -> bool {
+        let has_moved = self.extend_trunk(after, entries);
+        if has_moved {
+            self.backlog.note_committed(self.state().ledger.slot);
+            self.branches.hurry_write();
+        }
+        has_moved
+    }
+
+    /// The store's answer to an [`Output::Serve`]. A read that failed is answered with no entries.
+    pub fn served(&mut self, request: HistoryRequest, piece: Piece) {
+        if request.transfer.member != self.cx.me {
+            return self.source.on_served(request, piece, &mut self.outbox);
+        }
+        let has_helped = match piece {
+            Piece::Entries(entries) => self.commit_from_backlog(request.after, entries),
+            Piece::Snapshot(_) => false,
+        };
+        self.backlog.note_read(has_helped, &self.cx);
+    }
+
+    pub(super) fn on_history(&mut self, from: MemberId, history: History) {
+        let bytes = history.size();
+        let count = history.entries.len() as u64;
+        let position = self.state().ledger.cursor.position;
+        let may_copy =
+            self.transfer.on_history(from, &history, self.branches.logs(), &mut self.peers, &self.cx);
+        if may_copy && self.extend_trunk(history.after, history.entries) {
+            let commands = self.state().ledger.cursor.position - position;
+            self.transfer.note_log_fetched(self.arrival(from, bytes), count, commands, &self.cx);
         }
     }
 
-    /// Appends chosen entries from another member. They begin at the trunk's next slot.
-    pub(super) fn copy(&mut self, entries: Vec<Entry>) {
-        let mut id = self.durable.ledger.branch.id;
-        for (entry, slot) in entries.iter().zip(self.durable.ledger.slot + 1..) {
-            self.step_down_unless_held(id, slot, entry.ballot);
-            id = entry.recon().map_or(id, |child| child.id);
-        }
-        self.record(Change::Copy(Copied { entries }));
-        self.ask_leader_again();
+    pub(super) fn on_chunk(&mut self, from: MemberId, chunk: Chunk) {
+        let arrival = self.arrival(from, chunk.data.len());
+        let trunk_slot = self.state().ledger.slot;
+        self.transfer.on_chunk(arrival, chunk, trunk_slot, &mut self.peers, &self.cx, &mut self.outbox);
     }
 
-    pub(super) fn install(&mut self, ledger: Ledger) {
-        if ledger.slot <= self.durable.ledger.slot {
+    fn arrival(&self, from: MemberId, bytes: usize) -> Arrival {
+        let is_awaited = self.waiting_bytes() > 0 || self.newest_branch().voters.contains(&self.cx.me);
+        Arrival {
+            from,
+            bytes: bytes as u64,
+            source_slot: self.peers.get(from).map_or(0, |peer| peer.trunk_slot),
+            may_yield: self.transfer.is_joining() && !is_awaited,
+        }
+    }
+
+    /// The store's answer to an [`Output::Receive`].
+    pub fn received(&mut self, received: Received) {
+        if let Some(trunk) = self.transfer.on_stored(received, &mut self.peers, &self.cx) {
+            self.install(trunk);
+        }
+        self.transfer.store_next_chunk(&mut self.outbox);
+    }
+
+    /// Moves the trunk to where a whole snapshot has it, unless the trunk has got there meanwhile.
+    fn install(&mut self, trunk: Ledger) {
+        if trunk.slot <= self.state().ledger.slot {
             return;
         }
-        self.step_down_unless_held(ledger.branch.id, ledger.slot, ledger.ballot);
-        self.drop_speculation();
-        self.outputs.push(Output::Reset(ledger.cursor));
-        let listed = ledger.branch.retired.contains(&self.me);
-        self.durable.install(ledger);
-        self.counts.note_snapshot(&self.durable);
-        self.journal.checkpoint(&self.durable, false, self.now);
-        self.note_retirement(listed);
-        self.match_branches_to_logs();
-        self.answer_from_snapshot();
-        self.ask_leader_again();
-    }
-
-    /// Rule 1. A leader that went on after copying a rival's entry would tell its followers that
-    /// their entry in that slot is chosen.
-    pub(super) fn step_down_unless_held(&mut self, id: BranchId, slot: Slot, ballot: Ballot) {
-        let leading = self.branches.get(&id).is_some_and(|branch| branch.leader().is_some());
-        if leading
-            && !self.durable.logs[&id].agrees_with_chosen(slot, ballot)
-            && !broken(Mutant::StaleLeaderStays)
-        {
-            self.step_down(id);
-        }
-    }
-
-    /// Chosen entries were copied, so a leader that had to pause this member may be able to go on.
-    pub(super) fn ask_leader_again(&mut self) {
-        for (id, branch) in &mut self.branches {
-            if let Role::Follower(Some(following)) = &mut branch.role {
-                following.ack_due |= following.gap;
-            }
-            branch.chosen = branch.chosen.max(self.durable.logs[id].base);
-        }
+        self.speculation.invalidate(&mut self.outbox);
+        self.outbox.emit(Output::Reset(trunk.cursor));
+        self.branches.install(trunk, &self.cx);
+        self.proposer.answer_from_snapshot(self.branches.logs().trunk(), &mut self.outbox);
     }
 }

@@ -1,14 +1,17 @@
 //! What a replica tells about itself and its group.
+//!
+//! This file owns no state. It reads the whole replica, and changes nothing.
 
-use super::{Counts, Replica};
+use super::{Counts, Replica, branches::Branch, reconfigure};
 use crate::{
-    BranchId, Config, Contact, Durable, Health, Level, Log, MemberId, Micros, Partial, Slot,
+    BranchId, BranchSpec, Config, Contact, Durable, Health, Level, Log, MemberId, Micros, Partial, Slot,
     mutants::{Mutant, broken},
 };
 
+/// One live branch, as this member sees it.
 pub struct BranchView<'a> {
     pub log: &'a Log,
-    /// Not known to be valid.
+    /// The branch is not known to be valid.
     pub speculative: bool,
     /// The leader that this member hears, or is.
     pub leader: Option<MemberId>,
@@ -17,17 +20,17 @@ pub struct BranchView<'a> {
     pub chosen: Slot,
 }
 
-/// The same without the log: what a member tells the planner.
+/// One live branch, as a member reports it to the planner.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct BranchReport {
     pub id: BranchId,
     pub parent: BranchId,
     /// The slot of the RECON that opened it.
     pub root: Slot,
-    /// How many RECONs lie between the birth and this branch.
+    /// How many RECONs lie between the epoch's first branch and this branch.
     pub generation: u64,
     pub voters: Vec<MemberId>,
-    /// Members that neither this branch nor any descendant names.
+    /// The members that neither this branch nor any descendant may name as voters.
     pub retired: Vec<MemberId>,
     /// The leader that the member hears, or is.
     pub leader: Option<MemberId>,
@@ -48,79 +51,119 @@ pub struct BranchReport {
     pub slowed_for: Option<MemberId>,
 }
 
+/// Another member, as this one last heard it.
 pub struct PeerView<'a> {
     pub contact: &'a Contact,
     pub alive: bool,
     pub position: u64,
     pub health: &'a Health,
     pub disk_stalled: bool,
-    /// How long ago it was last heard, or first heard of.
+    /// How long ago it was last heard or, if it never was, first heard of.
     pub silent_for: Micros,
 }
 
+/// The transfer by which this member is catching up.
 pub struct TransferView {
     pub source: MemberId,
+    /// How much of a snapshot has been stored, if one is being fetched.
     pub snapshot: Option<Partial>,
 }
 
 impl Replica {
     pub fn member(&self) -> MemberId {
-        self.me
+        self.cx.me
     }
 
     pub fn config(&self) -> &Config {
-        &self.config
+        &self.cx.config
     }
 
     pub fn counts(&self) -> &Counts {
-        &self.counts
+        self.branches.counts()
     }
 
-    /// Some of it may not be synced yet.
+    /// The durable state as it stands in memory. Some of it may not be synced yet.
     pub fn state(&self) -> &Durable {
-        &self.durable
+        self.branches.logs().durable()
     }
 
     /// The last slot of the trunk that a restart would find.
     pub fn durable_slot(&self) -> Slot {
-        if broken(Mutant::HistoryClaimedEarly) { Slot::MAX } else { self.journal.synced_slot }
+        if broken(Mutant::HistoryClaimedEarly) {
+            return Slot::MAX;
+        }
+        self.branches.logs().journal().synced_slot()
     }
 
     pub fn is_disk_stalled(&self) -> bool {
-        self.journal.stalled(self.now, &self.config)
+        self.branches.logs().is_disk_stalled(&self.cx)
     }
 
-    fn branch_view<'a>(&self, log: &'a Log) -> BranchView<'a> {
-        let (id, branch) = (log.spec.id, &self.branches[&log.spec.id]);
+    pub(super) fn is_fit_to_lead(&self) -> bool {
+        !self.gossiper.health().stopping && !self.is_disk_stalled()
+    }
+
+    /// The group's feature level, which is that of the newest branch known to be valid.
+    pub fn level(&self) -> Level {
+        self.branches.logs().valid().level()
+    }
+
+    /// The branch that commands, reads and RECONs go to (rule 3).
+    pub fn newest_branch(&self) -> &BranchSpec {
+        &self.branches.logs().newest().spec
+    }
+
+    /// How much this member holds in memory of the branches that its trunk has not reached.
+    pub fn speculative_bytes(&self) -> usize {
+        self.branches.logs().speculative_bytes()
+    }
+
+    /// The size of the proposals that have no final answer yet.
+    pub fn waiting_bytes(&self) -> usize {
+        self.proposer.waiting_bytes()
+    }
+
+    fn leads_with_quorum(&self, Branch { log, state }: Branch) -> bool {
+        state.leader().is_some_and(|leader| leader.has_quorum(log, self.branches.logs(), &self.cx))
+    }
+
+    fn view<'a>(&self, branch: Branch<'a>) -> BranchView<'a> {
+        let Branch { log, state } = branch;
         let leader = log.promised.member;
-        let linked = self.peers.get(&leader).is_some_and(|peer| peer.is_alive(self.now, &self.config));
-        let heard =
-            branch.following().filter(|f| linked && self.now - f.heard_at <= self.config.election_timeout);
+        let heard = state.following().filter(|following| {
+            self.peers.is_alive(leader, &self.cx)
+                && self.cx.now - following.heard_at() <= self.cx.config.election_timeout
+        });
         BranchView {
             log,
-            speculative: log.spec.root > self.durable.logs[&self.valid].spec.root,
-            leader: (branch.leader().is_some() || heard.is_some()).then_some(leader),
-            quorum: self.is_sound(id) || heard.is_some_and(|following| following.sound),
-            chosen: branch.chosen.max(log.base),
+            speculative: log.spec.root > self.branches.logs().valid().root,
+            leader: (state.leader().is_some() || heard.is_some()).then_some(leader),
+            quorum: self.leads_with_quorum(branch) || heard.is_some_and(|heard| heard.leader_has_quorum()),
+            chosen: state.chosen.max(log.base),
         }
+    }
+
+    fn parents_first(&self) -> impl Iterator<Item = Branch<'_>> {
+        let mut branches: Vec<_> = self.branches.iter().collect();
+        branches.sort_by_key(|branch| (branch.log.spec.root, branch.log.spec.proposed_in));
+        branches.into_iter()
     }
 
     /// The live branches, parents first, beginning with the trunk's.
     pub fn branches(&self) -> Vec<BranchView<'_>> {
-        let mut views: Vec<_> = self.durable.logs.values().map(|log| self.branch_view(log)).collect();
-        views.sort_by_key(|view| (view.log.spec.root, view.log.spec.proposed_in));
-        views
+        self.parents_first().map(|branch| self.view(branch)).collect()
     }
 
     /// The live branches as the planner is told them, in the same order.
     pub fn branch_reports(&self) -> Vec<BranchReport> {
-        self.branches().into_iter().map(|view| self.report(view)).collect()
+        self.parents_first().map(|branch| self.report(branch)).collect()
     }
 
-    fn report(&self, view: BranchView) -> BranchReport {
-        let BranchView { log, leader, quorum, chosen, .. } = view;
-        let leading = self.branches[&log.spec.id].leader();
-        let throttle = self.throttle.as_ref().filter(|_| leading.is_some());
+    fn report(&self, branch: Branch) -> BranchReport {
+        let Self { cx, peers, .. } = self;
+        let BranchView { log, leader, quorum, chosen, .. } = self.view(branch);
+        let leading = branch.state.leader();
+        let lagging = leading.map(|leading| leading.lagging_voters(log, self.branches.logs(), peers, cx));
         BranchReport {
             id: log.spec.id,
             parent: log.spec.parent,
@@ -134,63 +177,81 @@ impl Replica {
             quorum,
             chosen,
             level: log.spec.level(),
-            lagging: self.lagging_voters(log.spec.id),
-            stalled: leading
-                .is_some_and(|leader| self.now > leader.progressed_at + self.config.election_timeout),
-            slowed_for: throttle.and_then(|throttle| throttle.slowing_for(self.now, &self.config)),
+            lagging: lagging.unwrap_or_default(),
+            stalled: leading.is_some_and(|leading| leading.is_stalled(cx)),
+            slowed_for: leading.and(self.throttle.slowing_for(cx)),
         }
     }
 
-    /// The leader of the trunk's branch is heard, and hears a majority.
+    /// Whether the leader of the trunk's branch is heard, and hears a majority.
     pub fn has_quorum(&self) -> bool {
-        self.branch_view(self.durable.trunk_log()).quorum
+        self.view(self.branches.trunk()).quorum
     }
 
-    /// The leader of the newest branch that has one. A hand-over leaves no moment without.
+    /// The leader of the newest branch, if it hears a majority. The first leader that a RECON names counts
+    /// even before it is heard, so that a hand-over leaves no moment without a leader.
     pub fn leader(&self) -> Option<MemberId> {
-        let newest = &self.durable.logs[&self.newest_branch().id];
-        let led = |log| Some(self.branch_view(log)).filter(|view| view.quorum)?.leader;
-        let awaited = newest.promised.round == 0
-            && newest.spec.generation > 0
-            && !self.branches[&newest.spec.id].vigil.is_lost(self.now)
-            && self
-                .peers
-                .get(&newest.promised.member)
-                .is_some_and(|peer| peer.is_alive(self.now, &self.config));
-        led(newest).or(awaited.then_some(newest.promised.member))
+        let newest = self.branches.newest();
+        let view = self.view(newest);
+        let promised = newest.log.promised;
+        let is_awaited = promised.round == 0
+            && newest.log.spec.generation > 0
+            && !newest.state.timer.has_expired(self.cx.now)
+            && self.peers.is_alive(promised.member, &self.cx);
+        view.leader.filter(|_| view.quorum).or(is_awaited.then_some(promised.member))
     }
 
-    /// It holds the state, and hears the leader of some live branch, speculative or not.
+    /// Whether stopping now would cost the group an election that a moment's wait avoids.
+    pub fn is_handing_over(&self) -> bool {
+        let leads_a_parent = |branch: Branch| branch.log.seal().is_some() && self.leads_with_quorum(branch);
+        reconfigure::hand_over(&self.branches, &self.peers, &self.cx).is_some()
+            || self.branches.iter().any(leads_a_parent)
+    }
+
+    /// Whether this member holds the state, and hears the leader of some live branch, speculative or not.
     pub fn is_ready(&self) -> bool {
-        let led = self.leader().is_some() || self.branches().iter().any(|view| view.quorum);
-        led && !self.damaged && self.holds_state()
+        let is_led = self.leader().is_some() || self.branches.iter().any(|branch| self.view(branch).quorum);
+        is_led && !self.damaged && self.holds_state()
     }
 
-    /// It has caught up lately, whether or not it hears a leader now.
+    /// Whether this member has been caught up lately, whether or not it hears a leader now.
     pub fn holds_state(&self) -> bool {
-        self.transfer.holds_state(self.now, &self.config)
+        self.transfer.holds_state(&self.cx)
+    }
+
+    /// The rate that the writers must stay under for this member's sake, if it has a claim to that (rule 15).
+    ///
+    /// Voters have a claim, and so has a member that has yet to catch up for the first time, since a
+    /// planned change waits for it. An idle member that falls behind later slows nobody.
+    pub(super) fn catch_up_rate(&self) -> Option<u64> {
+        let trunk_rate =
+            self.transfer.rate().filter(|_| match self.newest_branch().voters.contains(&self.cx.me) {
+                // The history before a voter's own branch does not grow, so it is caught up with at any speed.
+                true => self.branches.logs().trunk_is_in_valid(),
+                false => self.transfer.is_joining(),
+            });
+        trunk_rate.into_iter().chain(self.backfiller.rate()).min()
     }
 
     pub fn peers(&self) -> impl Iterator<Item = PeerView<'_>> {
-        self.peers.values().map(|peer| PeerView {
+        self.peers.iter().map(|peer| PeerView {
             contact: &peer.contact,
-            alive: peer.is_alive(self.now, &self.config),
+            alive: peer.is_alive(&self.cx),
             position: peer.position,
             health: &peer.health,
             disk_stalled: peer.disk_stalled,
-            silent_for: self.now - peer.heard_at,
+            silent_for: self.cx.now - peer.heard_at,
         })
     }
 
     /// A member's name, or its id while the name is unknown.
     pub fn name_of(&self, member: MemberId) -> String {
-        let name = self.peers.get(&member).map(|peer| peer.contact.name.clone());
-        name.filter(|name| !name.is_empty()).unwrap_or_else(|| format!("{member:016x}"))
+        self.peers.name_of(member)
     }
 
-    /// How much history this member has fetched in this run.
+    /// How many bytes of history this member has fetched since it started.
     pub fn fetched_bytes(&self) -> u64 {
-        self.transfer.fetched_bytes
+        self.transfer.fetched_bytes() + self.backfiller.fetched_bytes()
     }
 
     pub fn transfer(&self) -> Option<TransferView> {

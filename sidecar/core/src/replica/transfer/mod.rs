@@ -3,14 +3,30 @@
 //! The member that lags drives the transfer. It picks a source, opens a [`Download`] from it, and takes
 //! every piece that fits, whichever stream it belongs to. So either end may crash, and any member can
 //! take over as the source.
+//!
+//! The files of this folder own [`Transfer`]. They read the branches, mark sources to avoid in the peer
+//! table, and send requests. They change no log: `trunk.rs` commits what they hand back.
 
 mod pacing;
 mod snapshot;
 mod sources;
 
+use fastrand::Rng;
+
+pub(super) use self::pacing::Arrival;
 use self::{pacing::Pacer, snapshot::IncomingSnapshot};
-use super::{Replica, download::Download, throttle::Meter};
-use crate::{BranchId, Config, Entry, FIRST_LEVEL, Fetch, History, MemberId, Message, Micros, Partial, Slot};
+use super::{
+    branches::{Branch, Branches},
+    context::Context,
+    download::Download,
+    logs::Logs,
+    peers::Peers,
+    throttle::Meter,
+};
+use crate::{FIRST_LEVEL, Fetch, History, MemberId, Message, Micros, Partial, Slot, output::Outbox};
+
+/// A member still counts as holding the state for this many election timeouts after it last was caught up.
+const STATE_HELD_FOR: u64 = 4;
 
 #[derive(Default)]
 pub(super) struct Transfer {
@@ -18,183 +34,206 @@ pub(super) struct Transfer {
     /// The source of the present or the last stream, until this member has caught up.
     source: Option<MemberId>,
     snapshot: IncomingSnapshot,
-    /// The member that sent the last snapshot, and so keeps the log that follows it.
-    keeper: Option<MemberId>,
-    /// When that snapshot began to arrive, and when its keeper was last known to be sending.
-    began_at: Micros,
-    kept_at: Micros,
-    /// A slot that a peer had at that time. A member that is still short of it later is not being fed.
-    mark: Option<(Slot, Micros)>,
+    /// The member that sent the last snapshot, and so keeps the log that follows that snapshot.
+    snapshot_source: Option<MemberId>,
+    /// When that snapshot began to arrive.
+    snapshot_began_at: Micros,
+    /// When the snapshot's source was last known to be sending.
+    snapshot_fed_at: Micros,
+    lag: Option<Lag>,
     /// When this member last had all that it knew others to have, or was being fed the rest.
     caught_up_at: Option<Micros>,
     pacer: Pacer,
-    pub meter: Meter,
-    pub fetched_bytes: u64,
+    meter: Meter,
+    fetched_bytes: u64,
+}
+
+/// A peer had this slot at this time. If this member is still short of it later, nobody is feeding it.
+#[derive(Clone, Copy)]
+struct Lag {
+    slot: Slot,
+    since: Micros,
+}
+
+/// Whether this member leads the branch, or takes its leader's stream.
+fn is_fed(Branch { state, .. }: Branch) -> bool {
+    state.leader().is_some() || state.following().is_some_and(|following| !following.has_gap())
+}
+
+/// Whether a leader feeds the trunk's branch, or a branch that its log leads to. While the old cohort
+/// is down, only such a speculative branch may have a leader.
+fn is_line_fed(branches: &Branches) -> bool {
+    std::iter::successors(Some(branches.trunk()), |branch| branches.get(branch.log.seal()?.id)).any(is_fed)
 }
 
 impl Transfer {
     pub fn new(partial: Option<Partial>, now: Micros) -> Self {
-        Self { snapshot: IncomingSnapshot::new(partial), began_at: now, kept_at: now, ..Self::default() }
+        let snapshot = IncomingSnapshot::new(partial);
+        Self { snapshot, snapshot_began_at: now, snapshot_fed_at: now, ..Self::default() }
     }
 
     /// The member that this one fetches from or waits for.
     pub fn source(&self) -> Option<MemberId> {
-        self.source.or(self.keeper)
+        self.source.or(self.snapshot_source)
     }
 
+    /// How much of a snapshot the store holds.
     pub fn partial(&self) -> Option<Partial> {
-        self.snapshot.stored
+        self.snapshot.stored()
     }
 
-    /// A short fetch, as after a lost message, does not count against it.
-    pub fn holds_state(&self, now: Micros, config: &Config) -> bool {
-        self.caught_up_at.is_some_and(|at| now - at <= 4 * config.election_timeout)
+    /// Whether this member has been caught up lately. A short fetch, as after a lost message, is no lapse.
+    pub fn holds_state(&self, cx: &Context) -> bool {
+        self.caught_up_at.is_some_and(|at| cx.now - at <= STATE_HELD_FOR * cx.config.election_timeout)
     }
 
-    /// The member has not caught up since it started.
+    /// Whether this member has yet to catch up for the first time since it started.
     pub fn is_joining(&self) -> bool {
         self.caught_up_at.is_none()
     }
 
-    /// The link to the member broke, and what was under way is lost.
-    pub fn expire(&mut self, member: MemberId) {
-        self.download.take_if(|download| download.source == member);
+    /// The bytes a second at which the trunk grows by copies, once this member has been behind for a while.
+    pub fn rate(&self) -> Option<u64> {
+        self.meter.rate()
     }
 
-    /// This member needs no source now. One that it waits for with half a snapshot stays its keeper.
-    fn stop(&mut self) {
+    pub fn fetched_bytes(&self) -> u64 {
+        self.fetched_bytes
+    }
+
+    /// The link to the member broke, and what was under way is lost.
+    pub fn note_link_closed(&mut self, member: MemberId) {
+        self.download.take_if(|download| download.source() == member);
+    }
+
+    /// Opens, continues or ends the transfer, as the distance to the other members calls for.
+    pub fn fetch_if_behind(
+        &mut self,
+        branches: &Branches,
+        peers: &mut Peers,
+        rng: &mut Rng,
+        cx: &Context,
+        outbox: &mut Outbox,
+    ) {
+        let logs = branches.logs();
+        self.snapshot.forget_if_overtaken(logs.trunk().slot);
+        let has_backlog = logs.durable().trunk_has_backlog();
+        let needs_fetching = !has_backlog && self.needs_fetching(branches, peers, cx);
+        self.meter.observe(has_backlog || needs_fetching, cx.now, &cx.config);
+        if needs_fetching {
+            return self.request_history(branches, peers, rng, cx, outbox);
+        }
         self.download = None;
         self.source = None;
-        self.keeper = self.keeper.filter(|_| self.snapshot.expected().is_some());
-    }
-}
-
-impl Replica {
-    pub(super) fn fetch_if_behind(&mut self) {
-        let (now, after) = (self.now, self.durable.ledger.slot);
-        self.transfer.snapshot.stored.take_if(|partial| partial.info.slot <= after);
-        let has_backlog = self.durable.trunk_has_backlog();
-        let behind = has_backlog || self.needs_fetching();
-        self.transfer.meter.observe(behind, now, &self.config);
-        if has_backlog || !behind {
-            self.transfer.stop();
-            // Hearing nobody who is ahead proves nothing until a leader is heard, and a leader that has
-            // just joined knows from its JOIN that its trunk is short.
-            let trunk_is_current = !has_backlog && self.valid == self.durable.ledger.branch.id;
-            if trunk_is_current && (self.line_is_fed() || self.transfer.holds_state(now, &self.config)) {
-                self.transfer.caught_up_at = Some(now);
-            }
-        } else {
-            self.request_history();
+        // With half a snapshot, this member goes on waiting for the one that was sending it.
+        self.snapshot_source = self.snapshot_source.filter(|_| self.snapshot.expected().is_some());
+        // Hearing nobody who is ahead proves nothing until a leader is heard. And a leader that has just
+        // joined knows from its JOIN that its trunk is short.
+        let is_trunk_current = !has_backlog && logs.trunk_is_in_valid();
+        if is_trunk_current && (is_line_fed(branches) || self.holds_state(cx)) {
+            self.caught_up_at = Some(cx.now);
         }
-    }
-
-    /// Opens a download if there is none that works, and lets it go on as far as there is room.
-    fn request_history(&mut self) {
-        let (now, after) = (self.now, self.durable.ledger.slot);
-        if let Some(download) = &self.transfer.download {
-            if download.is_overdue(now, &self.config) {
-                self.shun_source(self.config.election_timeout);
-            } else if !self.is_alive(download.source) {
-                self.transfer.download = None;
-            }
-        }
-        let snapshot = &self.transfer.snapshot;
-        let room = self.room_for_history().saturating_sub(snapshot.queued_bytes());
-        if room == 0 || snapshot.has_all_arrived() || now < self.transfer.pacer.next_at {
-            self.transfer.download.iter_mut().for_each(|download| download.hold(now));
-            return;
-        }
-        if self.transfer.download.is_none()
-            && let Some(source) = self.choose_source()
-        {
-            self.transfer.source = Some(source);
-            let download =
-                self.transfer.download.insert(Download::new(source, self.rng.u64(1..), now, &self.config));
-            download.one_piece_each = self.peers[&source].supported_level == FIRST_LEVEL;
-        }
-        let Transfer { download: Some(download), snapshot, pacer, .. } = &mut self.transfer else { return };
-        if let Some(fetch) = download.request(room.min(pacer.burst_bytes.unwrap_or(room)), now, &self.config)
-        {
-            self.outbox.send(
-                download.source,
-                Message::Fetch(Fetch { after, partial: snapshot.expected(), ..fetch }),
-            );
-        }
-    }
-
-    /// How many bytes of history may be asked for now. History takes only a part of the journal, so
-    /// that there is always room to vote. A member that cannot write must not ask at all, because its
-    /// source would keep the log for it without end.
-    pub(super) fn room_for_history(&self) -> usize {
-        let limit = self.config.unsynced_bytes / 4 * 3;
-        if self.is_disk_stalled() { 0 } else { limit.saturating_sub(self.journal.unsynced_bytes()) }
     }
 
     /// Whether some peer is ahead, and the leader's stream is not about to close that distance.
-    fn needs_fetching(&mut self) -> bool {
-        let Some((furthest, reach)) = self.peers_ahead().max_by_key(|(_, reach)| *reach) else {
-            return false;
+    fn needs_fetching(&mut self, branches: &Branches, peers: &Peers, cx: &Context) -> bool {
+        let ahead = sources::peers_ahead(branches, peers, cx);
+        let Some((furthest, slot)) = ahead.max_by_key(|(_, slot)| *slot) else { return false };
+        let trunk = branches.logs().trunk();
+        self.lag.take_if(|lag| lag.slot <= trunk.slot);
+        let lag = self.lag.get_or_insert(Lag { slot, since: cx.now });
+        let stream_will_do = is_fed(branches.trunk())
+            && furthest.trunk_branch == trunk.branch.id
+            && cx.now < lag.since + cx.config.retry();
+        !stream_will_do
+    }
+
+    /// Opens a download if there is none that works, and lets it go on as far as there is room.
+    fn request_history(
+        &mut self,
+        branches: &Branches,
+        peers: &mut Peers,
+        rng: &mut Rng,
+        cx: &Context,
+        outbox: &mut Outbox,
+    ) {
+        if let Some(download) = &self.download {
+            if download.is_overdue(cx.now, &cx.config) {
+                self.avoid_source(peers, cx.now + cx.config.election_timeout);
+            } else if !peers.is_alive(download.source(), cx) {
+                self.download = None;
+            }
+        }
+        let room = branches.logs().room_for_history(cx).saturating_sub(self.snapshot.queued_bytes());
+        if room == 0 || self.snapshot.has_all_arrived() || cx.now < self.pacer.next_at() {
+            self.download.iter_mut().for_each(|download| download.hold(cx.now));
+            return;
+        }
+        if self.download.is_none()
+            && let Some(source) = self.choose_source(branches, peers, cx)
+        {
+            let mut download = Download::new(source.contact.id, rng.u64(1..), cx.now, &cx.config);
+            if source.supported_level == FIRST_LEVEL {
+                download.expect_one_piece_each();
+            }
+            self.source = Some(source.contact.id);
+            self.download = Some(download);
+        }
+        if let Some(download) = &mut self.download
+            && let Some(fetch) = download.request(self.pacer.limit(room), cx.now, &cx.config)
+        {
+            let fetch =
+                Fetch { after: branches.logs().trunk().slot, partial: self.snapshot.expected(), ..fetch };
+            outbox.send(download.source(), Message::Fetch(fetch));
+        }
+    }
+
+    /// Ends the download, and keeps its source from being chosen again before `until`.
+    fn avoid_source(&mut self, peers: &mut Peers, until: Micros) {
+        self.download = None;
+        if let Some(source) = self.source.take() {
+            peers.avoid(source, until);
+        }
+    }
+
+    /// Notes a piece of the log. Returns whether it may be copied: it was asked for, or there is room anyway.
+    pub fn on_history(
+        &mut self,
+        from: MemberId,
+        history: &History,
+        logs: &Logs,
+        peers: &mut Peers,
+        cx: &Context,
+    ) -> bool {
+        let slot = logs.trunk().slot;
+        let is_end = history.entries.is_empty();
+        let is_wanted = is_end || history.after + history.entries.len() as u64 > slot;
+        let Some(download) = self.download.as_mut().filter(|own| own.owns(from, history.stream, is_wanted))
+        else {
+            return logs.room_for_history(cx) > 0;
         };
-        let same_branch = furthest.trunk_branch == self.durable.ledger.branch.id;
-        self.transfer.mark.take_if(|(slot, _)| *slot <= self.durable.ledger.slot);
-        let (_, since) = *self.transfer.mark.get_or_insert((reach, self.now));
-        !(self.is_fed(self.durable.ledger.branch.id) && same_branch && self.now < since + self.config.retry())
-    }
-
-    /// Whether a leader feeds the trunk's branch, or a branch that its log leads to. While the old cohort
-    /// is down, only such a speculative branch may have a leader.
-    fn line_is_fed(&self) -> bool {
-        let mut line = std::iter::successors(Some(self.durable.trunk_log()), |log| {
-            self.durable.logs.get(&log.seal()?.id)
-        });
-        line.any(|log| self.is_fed(log.spec.id))
-    }
-
-    fn is_fed(&self, id: BranchId) -> bool {
-        let branch = &self.branches[&id];
-        branch.leader().is_some() || branch.following().is_some_and(|following| !following.gap)
-    }
-
-    pub(super) fn on_history(&mut self, from: MemberId, history: History) {
-        if history.for_vote {
-            return self.on_backfill(from, history);
+        let has_helped = download.has_received();
+        download.note_arrived(history.size(), cx.now, &cx.config);
+        if is_end && !has_helped {
+            self.avoid_source(peers, cx.now + cx.config.heartbeat());
+        } else if is_end || history.after > slot || history.stream == 0 {
+            // The stream has ended, or has lost a piece. The next turn opens another if need be.
+            self.download = None;
         }
-        let (bytes, count) = (history.size(), history.entries.len() as u64);
-        let History { after, entries, stream, .. } = history;
-        let (slot, position) = (self.durable.ledger.slot, self.durable.ledger.cursor.position);
-        let wanted = count == 0 || after + count > slot;
-        let download = self.transfer.download.as_mut().filter(|download| download.owns(from, stream, wanted));
-        let was_asked_for = download.is_some();
-        if let Some(download) = download {
-            let has_helped = download.has_received();
-            download.arrived(bytes, self.now, &self.config);
-            if count == 0 && !has_helped {
-                self.shun_source(self.config.heartbeat());
-            } else if count == 0 || after > slot || stream == 0 {
-                // The stream has ended, or has lost a piece. The next turn opens another if need be.
-                self.transfer.download = None;
-            }
-        }
-        if (was_asked_for || self.room_for_history() > 0) && self.extend_trunk(after, entries) {
-            self.transfer.fetched_bytes += bytes as u64;
-            if self.transfer.keeper == Some(from) {
-                self.transfer.kept_at = self.transfer.kept_at.max(self.now);
-            }
-            let commands = self.durable.ledger.cursor.position - position;
-            self.pace_log(from, count, bytes as u64, commands);
-        }
-    }
-
-    /// Copies those of the committed entries after a slot that continue the trunk. True if any did.
-    pub(super) fn extend_trunk(&mut self, after: Slot, mut entries: Vec<Entry>) -> bool {
-        let Some(known) = self.durable.ledger.slot.checked_sub(after) else { return false };
-        entries.drain(..entries.len().min(known as usize));
-        if entries.is_empty() {
-            return false;
-        }
-        self.transfer.meter.copied(entries.iter().map(Entry::size).sum(), self.now, &self.config);
-        self.copy(entries);
         true
+    }
+
+    /// The trunk has grown by this many bytes, from another member or from this member's backlog.
+    pub fn note_copied(&mut self, bytes: usize, cx: &Context) {
+        self.meter.note_copied(bytes, cx.now, &cx.config);
+    }
+
+    /// A piece of the log with this many entries and commands has moved the trunk.
+    pub fn note_log_fetched(&mut self, arrival: Arrival, entries: u64, commands: u64, cx: &Context) {
+        self.fetched_bytes += arrival.bytes;
+        if self.snapshot_source == Some(arrival.from) {
+            self.snapshot_fed_at = self.snapshot_fed_at.max(cx.now);
+        }
+        self.pacer.pace_log(arrival, entries, commands, cx.now, &cx.config);
     }
 }

@@ -1,13 +1,20 @@
 //! Taking in the chunks of a snapshot, and handing them to the store one at a time.
+//!
+//! This file owns the queue of chunks, and is the part of [`Transfer`] that decides which chunks fit.
 
 use std::collections::VecDeque;
 
-use crate::{Chunk, MemberId, Output, Partial, Received, Replica, replica::throttle::Meter};
+use super::{Arrival, Transfer};
+use crate::{
+    Chunk, Ledger, Output, Partial, Received, Slot,
+    output::Outbox,
+    replica::{context::Context, peers::Peers, throttle::Meter},
+};
 
 #[derive(Default)]
 pub(super) struct IncomingSnapshot {
-    /// How much of it the store holds.
-    pub stored: Option<Partial>,
+    /// How much of the snapshot the store holds.
+    stored: Option<Partial>,
     /// The chunks that follow. The store is writing the first of them.
     chunks: VecDeque<Chunk>,
 }
@@ -17,11 +24,15 @@ impl IncomingSnapshot {
         Self { stored, chunks: VecDeque::new() }
     }
 
+    pub fn stored(&self) -> Option<Partial> {
+        self.stored
+    }
+
     pub fn queued_bytes(&self) -> usize {
         self.chunks.iter().map(|chunk| chunk.data.len()).sum()
     }
 
-    /// The store has yet to write the last chunk, and nothing more need be asked for until then.
+    /// Whether the last chunk is waiting for the store, so that nothing more need be asked for.
     pub fn has_all_arrived(&self) -> bool {
         self.chunks.back().is_some_and(Chunk::is_last)
     }
@@ -30,68 +41,88 @@ impl IncomingSnapshot {
     pub fn expected(&self) -> Option<Partial> {
         self.chunks.back().map(Chunk::end).or(self.stored)
     }
+
+    /// A snapshot is of no use once the trunk has reached its slot by other means.
+    pub fn forget_if_overtaken(&mut self, trunk_slot: Slot) {
+        self.stored.take_if(|partial| partial.info.slot <= trunk_slot);
+    }
 }
 
-impl Replica {
-    pub(in crate::replica) fn on_chunk(&mut self, from: MemberId, chunk: Chunk) {
-        let (now, transfer) = (self.now, &mut self.transfer);
-        if transfer.source != Some(from) {
+impl Transfer {
+    /// Queues a chunk if it continues the snapshot that is arriving, or begins another that is worth having.
+    pub fn on_chunk(
+        &mut self,
+        arrival: Arrival,
+        chunk: Chunk,
+        trunk_slot: Slot,
+        peers: &mut Peers,
+        cx: &Context,
+        outbox: &mut Outbox,
+    ) {
+        let from = arrival.from;
+        if self.source != Some(from) {
             return;
         }
-        let expected = transfer.snapshot.expected();
+        let expected = self.snapshot.expected();
         let is_other = expected.is_none_or(|partial| partial.info != chunk.at.info);
-        let overtaken = chunk.at.info.slot <= self.durable.ledger.slot;
-        let fits = !overtaken && if is_other { chunk.at.offset == 0 } else { expected == Some(chunk.at) };
-        let repeated = !is_other && expected.is_some_and(|partial| chunk.at.offset < partial.offset);
-        if let Some(download) =
-            transfer.download.as_mut().filter(|download| download.owns(from, chunk.stream, !repeated))
+        let is_overtaken = chunk.at.info.slot <= trunk_slot;
+        let fits = !is_overtaken && if is_other { chunk.at.offset == 0 } else { expected == Some(chunk.at) };
+        let is_repeat = !is_other && expected.is_some_and(|partial| chunk.at.offset < partial.offset);
+        if let Some(download) = self.download.as_mut().filter(|own| own.owns(from, chunk.stream, !is_repeat))
         {
-            download.arrived(chunk.data.len(), now, &self.config);
-            let goes_on = if fits { chunk.stream != 0 && !chunk.is_last() } else { repeated && !overtaken };
+            download.note_arrived(chunk.data.len(), cx.now, &cx.config);
+            let goes_on =
+                if fits { chunk.stream != 0 && !chunk.is_last() } else { is_repeat && !is_overtaken };
             if !goes_on {
-                transfer.download = None;
+                self.download = None;
             }
         }
         if !fits {
             return;
         }
         if is_other {
-            // A keeper that offers another snapshot has lost the one that it began to send.
-            if transfer.keeper != Some(from) && transfer.is_worth_waiting(now, &self.config) {
-                return self.shun_source(self.config.election_timeout);
+            // If the snapshot's own source offers another, it has lost the first, and waiting is of no use.
+            if self.snapshot_source != Some(from) && self.is_worth_waiting(cx) {
+                return self.avoid_source(peers, cx.now + cx.config.election_timeout);
             }
-            transfer.began_at = now;
+            self.snapshot_began_at = cx.now;
         }
-        transfer.keeper = Some(from);
-        transfer.meter = Meter::default();
-        transfer.fetched_bytes += chunk.data.len() as u64;
-        if transfer.snapshot.chunks.is_empty() {
-            self.outputs.push(Output::Receive(chunk.clone()));
+        self.snapshot_source = Some(from);
+        self.meter = Meter::default();
+        self.fetched_bytes += arrival.bytes;
+        if self.snapshot.chunks.is_empty() {
+            outbox.emit(Output::Receive(chunk.clone()));
         }
-        let bytes = chunk.data.len() as u64;
-        transfer.snapshot.chunks.push_back(chunk);
-        self.pace_snapshot(from, bytes);
-        self.transfer.kept_at = now.max(self.transfer.pacer.next_at);
+        self.snapshot.chunks.push_back(chunk);
+        self.pacer.pace_snapshot(arrival, cx.now, &cx.config);
+        self.snapshot_fed_at = cx.now.max(self.pacer.next_at());
     }
 
-    /// The store's answer to an [`Output::Receive`].
-    pub fn received(&mut self, received: Received) {
-        let snapshot = &mut self.transfer.snapshot;
-        let written = snapshot.chunks.pop_front().map(|chunk| chunk.end());
+    /// Takes the store's answer to the first chunk in the queue. If that chunk completed the snapshot,
+    /// returns the snapshot's trunk state.
+    pub fn on_stored(&mut self, received: Received, peers: &mut Peers, cx: &Context) -> Option<Ledger> {
+        let written = self.snapshot.chunks.pop_front().map(|chunk| chunk.end());
         match received {
             Received::Partial(stored) => {
-                snapshot.stored = stored;
+                self.snapshot.stored = stored;
                 if stored != written {
                     // The chunk was refused or could not be written. Asking again at once would spin.
-                    snapshot.chunks.clear();
-                    self.shun_source(self.config.heartbeat());
+                    self.snapshot.chunks.clear();
+                    self.avoid_source(peers, cx.now + cx.config.heartbeat());
                 }
+                None
             }
-            Received::Complete(ledger) => {
-                snapshot.stored = None;
-                self.install(*ledger);
+            Received::Complete(trunk) => {
+                self.snapshot.stored = None;
+                Some(*trunk)
             }
         }
-        self.outputs.extend(self.transfer.snapshot.chunks.front().cloned().map(Output::Receive));
+    }
+
+    /// Hands the store the next chunk in the queue, after it has answered the one before.
+    pub fn store_next_chunk(&self, outbox: &mut Outbox) {
+        if let Some(chunk) = self.snapshot.chunks.front() {
+            outbox.emit(Output::Receive(chunk.clone()));
+        }
     }
 }

@@ -1,106 +1,118 @@
 //! Choosing the member to fetch from, and deciding whether to wait for one that is lost.
+//!
+//! This file only reads: the transfer, the branches and the peers.
 
 use std::cmp::Reverse;
 
 use super::Transfer;
 use crate::{
-    Config, MemberId, Micros, Replica, Slot,
+    Micros, Slot,
     mutants::{Mutant, broken},
-    replica::gossip::Peer,
+    replica::{
+        branches::{Branch, Branches},
+        context::Context,
+        logs::Logs,
+        peers::{Peer, Peers},
+    },
 };
 
-/// The longest wait for a lost source to return, in election timeouts.
-const LONGEST_WAIT_FOR_SOURCE: u64 = 80;
+/// The shortest and the longest wait for a lost source to return, in election timeouts.
+const SHORTEST_WAIT: u64 = 2;
+const LONGEST_WAIT: u64 = 80;
 
 /// How good a source a peer is. The fields are compared in order, and greater is better.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Merit {
+struct SourceRank {
     available_at: Reverse<Micros>,
-    keeps_the_log: bool,
+    /// It sent the last snapshot, so it keeps the log that follows.
+    sent_snapshot: bool,
     has_same_snapshot: bool,
-    /// The leader has enough to do.
-    follows: bool,
+    /// The leader has enough to do, so any follower comes before it.
+    is_follower: bool,
     /// Staying with one source lets it read its log straight through.
     was_last_source: bool,
     in_old_cohort: bool,
     holds_state: bool,
-    /// Spreads newcomers over equally good sources.
-    lot: u64,
+    /// This differs for each pair of members, which spreads newcomers over equally good sources.
+    tie_break: u64,
+}
+
+/// The live peers that can extend this member's trunk, each with the last slot that it can give.
+pub(super) fn peers_ahead<'a>(
+    branches: &Branches,
+    peers: &'a Peers,
+    cx: &Context,
+) -> impl Iterator<Item = (&'a Peer, Slot)> {
+    let Branch { log, state } = branches.trunk();
+    let passed_over = state.following().filter(|following| following.has_gap());
+    let last_slot = move |peer: &Peer| match passed_over {
+        // A leader without the state has what it chose in its backlog, and not on its trunk.
+        Some(following) if peer.contact.id == log.promised.member => {
+            peer.trunk_slot.max(following.leader_chosen())
+        }
+        _ => peer.trunk_slot,
+    };
+    let own_slot = branches.logs().trunk().slot;
+    let alive = peers.iter().filter(move |peer| peer.is_alive(cx));
+    alive.map(move |peer| (peer, last_slot(peer))).filter(move |(_, slot)| *slot > own_slot)
 }
 
 impl Transfer {
     /// Whether to turn down a new snapshot, and wait for a source that can go on with what has arrived.
     /// The wait lasts as long as the transfer has so far, so it costs no more than starting again would.
-    pub(super) fn is_worth_waiting(&self, now: Micros, config: &Config) -> bool {
-        let timeout = config.election_timeout;
-        let patience = (self.kept_at - self.began_at).clamp(2 * timeout, LONGEST_WAIT_FOR_SOURCE * timeout);
-        let has_begun = self.keeper.is_some() || self.snapshot.expected().is_some();
-        has_begun && now < self.kept_at + patience && !broken(Mutant::PartialSnapshotDropped)
-    }
-}
-
-impl Replica {
-    /// The live peers that can extend this member's trunk, each with the last slot that it can give.
-    pub(super) fn peers_ahead(&self) -> impl Iterator<Item = (&Peer, Slot)> {
-        let log = self.durable.trunk_log();
-        let passed_over = self.branches[&log.spec.id].following().filter(|following| following.gap);
-        let reach = move |peer: &Peer| match passed_over {
-            // A leader without the state has what it chose in its backlog, and not on its trunk.
-            Some(following) if peer.contact.id == log.promised.member => {
-                peer.trunk_slot.max(following.leader_chosen)
-            }
-            _ => peer.trunk_slot,
-        };
-        let alive = self.peers.values().filter(|peer| peer.is_alive(self.now, &self.config));
-        alive.map(move |peer| (peer, reach(peer))).filter(|(_, reach)| *reach > self.durable.ledger.slot)
+    pub(super) fn is_worth_waiting(&self, cx: &Context) -> bool {
+        if broken(Mutant::PartialSnapshotDropped) {
+            return false;
+        }
+        let timeout = cx.config.election_timeout;
+        let lasted = self.snapshot_fed_at - self.snapshot_began_at;
+        let patience = lasted.clamp(SHORTEST_WAIT * timeout, LONGEST_WAIT * timeout);
+        let has_begun = self.snapshot_source.is_some() || self.snapshot.expected().is_some();
+        has_begun && cx.now < self.snapshot_fed_at + patience
     }
 
-    fn leads_newest(&self, member: MemberId) -> bool {
-        self.durable.logs[&self.newest_branch().id].promised.member == member
-    }
-
-    pub(super) fn choose_source(&self) -> Option<MemberId> {
-        let (now, transfer) = (self.now, &self.transfer);
-        let waits_for_keeper = transfer.keeper.is_some()
-            && transfer.snapshot.expected().is_some()
-            && transfer.is_worth_waiting(now, &self.config);
-        let may_resume =
-            |peer: &&Peer| transfer.keeper == Some(peer.contact.id) || self.has_same_snapshot(peer);
-        let candidates =
-            self.peers_ahead().map(|(peer, _)| peer).filter(|peer| !waits_for_keeper || may_resume(peer));
-        let best = candidates.max_by_key(|peer| self.merit_as_source(peer))?;
+    /// The best peer to fetch from, unless it is better to wait.
+    pub(super) fn choose_source<'a>(
+        &self,
+        branches: &Branches,
+        peers: &'a Peers,
+        cx: &Context,
+    ) -> Option<&'a Peer> {
+        let logs = branches.logs();
+        let must_resume =
+            self.snapshot_source.is_some() && self.snapshot.expected().is_some() && self.is_worth_waiting(cx);
+        let can_resume =
+            |peer: &Peer| self.snapshot_source == Some(peer.contact.id) || self.has_same_snapshot(peer);
+        let ahead = peers_ahead(branches, peers, cx).map(|(peer, _)| peer);
+        let candidates = ahead.filter(|peer| !must_resume || can_resume(peer));
+        let best = candidates.max_by_key(|peer| self.rank(peer, logs, cx))?;
         // A member that has just started hears the leader first, and gives the others a moment.
-        let waits_for_others = self.leads_newest(best.contact.id)
-            && !transfer.holds_state(now, &self.config)
-            && transfer.mark.is_some_and(|(_, since)| now < since + self.config.heartbeat())
-            && transfer.source.is_none()
-            && self.peers.values().any(|peer| !peer.is_alive(now, &self.config));
-        (now >= best.shunned_until && !waits_for_others).then_some(best.contact.id)
+        let waits_for_others = best.contact.id == logs.newest().promised.member
+            && !self.holds_state(cx)
+            && self.lag.is_some_and(|lag| cx.now < lag.since + cx.config.heartbeat())
+            && self.source.is_none()
+            && peers.iter().any(|peer| !peer.is_alive(cx));
+        (cx.now >= best.avoided_until && !waits_for_others).then_some(best)
     }
 
     fn has_same_snapshot(&self, peer: &Peer) -> bool {
-        self.transfer.snapshot.expected().is_some_and(|partial| peer.health.snapshot == Some(partial.info))
+        self.snapshot.expected().is_some_and(|partial| peer.health.snapshot == Some(partial.info))
     }
 
-    fn merit_as_source(&self, peer: &Peer) -> Merit {
-        let (id, newest) = (peer.contact.id, self.newest_branch().id);
-        Merit {
-            available_at: Reverse(peer.shunned_until.max(self.now)),
-            keeps_the_log: self.transfer.keeper == Some(id),
+    fn rank(&self, peer: &Peer, logs: &Logs, cx: &Context) -> SourceRank {
+        let id = peer.contact.id;
+        let newest = logs.newest();
+        SourceRank {
+            available_at: Reverse(peer.avoided_until.max(cx.now)),
+            sent_snapshot: self.snapshot_source == Some(id),
             has_same_snapshot: self.has_same_snapshot(peer),
-            follows: !self.leads_newest(id),
-            was_last_source: self.transfer.source == Some(id),
-            in_old_cohort: (self.durable.logs.values())
-                .any(|log| log.spec.id != newest && log.spec.voters.contains(&id)),
-            holds_state: peer.trunk_branch == self.valid,
-            lot: (id ^ self.me).wrapping_mul(self.me | 1),
-        }
-    }
-
-    pub(super) fn shun_source(&mut self, span: Micros) {
-        self.transfer.download = None;
-        if let Some(peer) = self.transfer.source.take().and_then(|source| self.peers.get_mut(&source)) {
-            peer.shunned_until = self.now + span;
+            is_follower: id != newest.promised.member,
+            was_last_source: self.source == Some(id),
+            in_old_cohort: logs
+                .iter()
+                .any(|log| log.spec.id != newest.spec.id && log.spec.voters.contains(&id)),
+            holds_state: peer.trunk_branch == logs.valid().id,
+            tie_break: (id ^ cx.me).wrapping_mul(cx.me | 1),
         }
     }
 }

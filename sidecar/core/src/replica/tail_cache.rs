@@ -1,4 +1,6 @@
 //! A cache of the latest committed entries, so that a member that lags a little needs no disk read.
+//!
+//! `logs.rs` holds the caches and fills them. This file touches nothing else.
 
 use std::collections::VecDeque;
 
@@ -6,16 +8,20 @@ use crate::{Entry, Slot};
 
 /// Committed entries at consecutive slots.
 #[derive(Default)]
-pub(super) struct Tail {
+pub(super) struct TailCache {
     /// The slot before the first entry.
     base: Slot,
     entries: VecDeque<Entry>,
     bytes: usize,
 }
 
-impl Tail {
+impl TailCache {
     pub fn entry(&self, slot: Slot) -> Option<&Entry> {
         self.entries.get(usize::try_from(slot.checked_sub(self.base + 1)?).ok()?)
+    }
+
+    pub fn clear(&mut self) {
+        *self = Self::default();
     }
 
     /// Adds an entry, and evicts the oldest ones beyond `limit` bytes. After a gap the cache starts anew.
@@ -40,13 +46,13 @@ impl Tail {
 
 /// The committed entries that a member has in memory.
 #[derive(Default)]
-pub(super) struct Tails {
-    pub trunk: Tail,
+pub(super) struct TailCaches {
+    pub trunk: TailCache,
     /// It is empty unless the member has a backlog.
-    pub backlog: Tail,
+    pub backlog: TailCache,
 }
 
-impl Tails {
+impl TailCaches {
     pub fn entry(&self, slot: Slot) -> Option<&Entry> {
         self.trunk.entry(slot).or_else(|| self.backlog.entry(slot))
     }
@@ -61,13 +67,14 @@ impl Tails {
 mod tests {
     use super::*;
 
-    fn held(tail: &Tail) -> Vec<Slot> {
+    fn held(tail: &TailCache) -> Vec<Slot> {
         (0..20).filter(|&slot| tail.entry(slot).is_some_and(|entry| entry.time == slot)).collect()
     }
 
     #[test]
-    fn it_keeps_the_latest_unbroken_run_that_fits() {
-        let (mut tail, limit) = (Tail::default(), 3 * Entry::default().size());
+    fn it_keeps_the_latest_consecutive_entries_that_fit() {
+        let mut tail = TailCache::default();
+        let limit = 3 * Entry::default().size();
         let mut push = |slots: &[Slot]| {
             slots.iter().for_each(|&slot| tail.push(slot, Entry { time: slot, ..Entry::default() }, limit));
             held(&tail)

@@ -1,0 +1,173 @@
+//! The replica's inputs from the network: envelopes, links that open and close, and addresses.
+//!
+//! This file owns no state. It sees the whole replica, looks up the branch that a message names, and
+//! passes the message to the part that it is for.
+
+use super::{Replica, acceptor, election, gossip::News, leader, peers::Sender};
+use crate::{Contact, Envelope, MemberId, Message, Output, message::Gossip};
+
+impl Replica {
+    pub fn receive(&mut self, from: MemberId, envelope: Envelope) {
+        if self.damaged || from == self.cx.me || !self.hear(from, &envelope) {
+            return;
+        }
+        for message in envelope.packets.into_iter().filter_map(|packet| packet.message) {
+            self.handle(from, message);
+        }
+        self.branches.learn_valid(envelope.trunk_branch);
+    }
+
+    /// Acts on what an envelope says about its sender. Returns false if its messages must be ignored.
+    fn hear(&mut self, from: MemberId, envelope: &Envelope) -> bool {
+        if envelope.level() < self.level() {
+            return false;
+        }
+        if !self.peers.has_room_for(from) {
+            self.forget(|_| true);
+        }
+        match self.peers.hear(from, envelope, &self.cx) {
+            Sender::Steady => {}
+            Sender::Returned => self.connected(from),
+            Sender::Restarted => {
+                self.branches
+                    .give_up_on(|ballot| ballot.member == from && ballot.run != envelope.run, self.cx.now);
+                self.connected(from);
+            }
+            Sender::Behind(seen) => {
+                self.outbox.send(from, Message::Seen(seen));
+                return false;
+            }
+        }
+        true
+    }
+
+    /// Handles one message. Returns `None` if it is for a branch that is not live, and so was dropped.
+    pub(super) fn handle(&mut self, from: MemberId, message: Message) -> Option<()> {
+        let Self { cx, branches, outbox, .. } = self;
+        if matches!(message, Message::Submit(_) | Message::ReadAsk(_)) {
+            branches.leaders_mut().for_each(|leader| leader.followers_mut().note_clients_at(from, cx));
+        }
+        match message {
+            // Requests within a branch. The sender is told if this member lacks the branch.
+            Message::Append(append) => acceptor::on_append(
+                branches.get_or_ask(append.branch, from, outbox)?,
+                from,
+                append,
+                cx,
+                outbox,
+            ),
+            Message::Submit(forward) => leader::on_forward(
+                branches.get_or_ask(forward.branch, from, outbox)?,
+                from,
+                forward,
+                cx,
+                outbox,
+            ),
+            Message::ReadAsk(read) => {
+                leader::on_read_index(branches.get_or_ask(read.branch, from, outbox)?, from, read, cx, outbox)
+            }
+            Message::Probe(request) => election::on_pre_vote(
+                branches.get_or_ask(request.branch, from, outbox)?,
+                from,
+                request,
+                cx,
+                outbox,
+            ),
+            Message::Prepare(prepare) => election::on_prepare(
+                branches.get_or_ask(prepare.branch, from, outbox)?,
+                from,
+                prepare,
+                cx,
+                outbox,
+            ),
+
+            // Their answers.
+            Message::Ack(ack) => leader::on_ack(branches.get_mut(ack.branch)?, from, ack, cx),
+            Message::Taken(ack) => self.proposer.on_forward_ack(ack, cx),
+            Message::ReadGrant(reply) => self.reader.on_reply(reply, cx),
+            Message::Support(grant) => {
+                let is_fit = self.is_fit_to_lead();
+                let Self { cx, rng, branches, outbox, .. } = self;
+                let mut branch = branches.get_mut(grant.branch)?;
+                if election::on_pre_vote_grant(&mut branch, from, grant, rng, cx) && is_fit {
+                    election::campaign_if_due(&mut branch, rng, cx, outbox);
+                }
+            }
+            Message::Promise(promise) => {
+                election::on_promise(branches.get_mut(promise.branch)?, from, promise.ballot, cx)
+            }
+            Message::Reject(promise) => {
+                election::on_reject(branches.get_mut(promise.branch)?, promise.ballot, cx)
+            }
+
+            // News of branches and members.
+            Message::Join(join) => branches.on_join(from, join, cx, outbox),
+            Message::AskJoin(id) => branches.logs().send_join(from, id, cx, outbox),
+            Message::Gossip(gossip) => self.on_gossip(from, gossip),
+            Message::Seen(seen) => self.on_seen(from, seen),
+
+            // State transfer.
+            Message::Fetch(fetch) => self.source.on_fetch(from, fetch, cx, outbox),
+            Message::History(history) if history.for_vote => {
+                self.backfiller.on_history(from, history, branches, cx)
+            }
+            Message::History(history) => self.on_history(from, history),
+            Message::Chunk(chunk) => self.on_chunk(from, chunk),
+        }
+        Some(())
+    }
+
+    fn on_gossip(&mut self, from: MemberId, gossip: Gossip) {
+        self.peers.note_gossip(from, &gossip);
+        for id in gossip.branches.into_iter().filter(|&id| self.branches.is_unknown(id)) {
+            self.outbox.send(from, Message::AskJoin(id));
+        }
+        gossip.contacts.into_iter().for_each(|contact| self.learn_contact(contact, false));
+    }
+
+    /// A peer has seen an earlier incarnation of this member. If that one had synced more than this one
+    /// started from, the volume may have forgotten promises, and the member must never vote again.
+    fn on_seen(&mut self, from: MemberId, seen: Contact) {
+        if seen.run != self.cx.incarnation && seen.write_number > self.boot_write_number {
+            self.damaged = true;
+            self.outbox.emit(Output::Damaged(format!(
+                "the volume is an old copy or was cut short: it ended at write {}, but {} has seen write {}",
+                self.boot_write_number,
+                self.peers.name_of(from),
+                seen.write_number
+            )));
+        }
+    }
+
+    /// The link to the member has just come up. What was sent before may be lost.
+    pub fn connected(&mut self, member: MemberId) {
+        let news = News { branches: &self.branches, peers: &self.peers, catch_up_rate: self.catch_up_rate() };
+        self.gossiper.greet(member, &news, &self.cx, &mut self.outbox);
+        self.branches.hurry_heartbeats();
+        self.proposer.resend_to(member);
+    }
+
+    /// The member's link to this one has closed, so it has most likely stopped.
+    pub fn disconnected(&mut self, member: MemberId) {
+        self.peers.note_link_closed(member);
+        if self.cx.now >= self.waking_until {
+            self.branches.give_up_on(|ballot| ballot.member == member, self.cx.now);
+        }
+        self.transfer.note_link_closed(member);
+        self.backfiller.note_link_closed(member);
+    }
+
+    /// Takes a member's name and address. `first_hand` says that they come from that member itself.
+    pub fn learn_contact(&mut self, contact: Contact, first_hand: bool) {
+        if self.peers.learn_contact(contact, first_hand, &self.cx) {
+            self.save_contacts();
+        }
+    }
+
+    /// Forgets those of the picked members that are silent and hold no vote.
+    pub fn forget(&mut self, is_picked: impl Fn(MemberId) -> bool) {
+        if self.peers.forget(is_picked, self.branches.logs(), &self.cx) {
+            self.save_contacts();
+        }
+    }
+}

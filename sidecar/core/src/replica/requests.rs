@@ -1,0 +1,55 @@
+//! The replica's inputs from its app and from the operator: proposals, reads and RECONs.
+//!
+//! This file owns no state. It sees the whole replica, and passes each request to the parts that it is for.
+
+use super::{Recon, ReconError, Replica, branches::Parts, leader, reconfigure};
+use crate::{
+    Body, BranchId, Command, Ticket,
+    mutants::{Mutant, broken},
+};
+
+impl Replica {
+    /// Proposes a command. [`crate::Output::Answered`] says what became of it. The replica takes any
+    /// number of commands, so the driver must bound them by [`Self::waiting_bytes`].
+    pub fn propose(&mut self, command: Command) -> Ticket {
+        self.proposer.propose(command)
+    }
+
+    /// Begins a read. [`crate::Output::ReadsReady`] ends it.
+    pub fn read(&mut self) -> Ticket {
+        self.reader.begin()
+    }
+
+    /// The speculative view costs a second reading of each entry, so it is kept only while it is wanted.
+    pub fn want_speculation(&mut self, wanted: bool) {
+        self.speculation.set_wanted(wanted);
+    }
+
+    /// Seals the branch and opens its child, which orders commands from this moment on.
+    pub fn reconfigure(&mut self, mut recon: Recon) -> Result<BranchId, ReconError> {
+        if broken(Mutant::ReconEndsAnyBranch) {
+            recon.branch = self.newest_branch().id;
+        }
+        let Self { cx, branches, peers, throttle, outbox, .. } = self;
+        let mut branch = branches.get_mut(recon.branch).ok_or(ReconError::NotLeader)?;
+        branch.parts().state.leader().ok_or(ReconError::NotLeader)?;
+        // Batches that have arrived go before the RECON, so that nobody must wait to send them again.
+        leader::lead(&mut branch, peers, throttle, cx, outbox);
+        let Parts { log, logs, .. } = branch.parts();
+        let child = recon.into_child(log, logs, peers, cx)?;
+        leader::append(&mut branch, [Body::Recon(Box::new(child.clone()))], cx);
+        branch.hurry_all_heartbeats();
+        leader::lead(&mut branch, peers, throttle, cx, outbox);
+        // The RECON reaches only the members that keep up with this branch, and a new voter may not.
+        child.voters.iter().for_each(|&voter| branches.logs().send_join(voter, child.id, cx, outbox));
+        Ok(child.id)
+    }
+
+    /// Passes the lead to another voter, if this member has it and there is a fit one.
+    pub(super) fn hand_over(&mut self) {
+        if let Some(recon) = reconfigure::hand_over(&self.branches, &self.peers, &self.cx) {
+            // A refusal leaves this member in the lead, and the next turn tries again.
+            let _ = self.reconfigure(recon);
+        }
+    }
+}

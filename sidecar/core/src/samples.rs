@@ -1,0 +1,62 @@
+//! Small values for the unit tests. Member 2 proposes every entry, so a round names its ballot.
+
+use std::ops::Range;
+
+use crate::{Ballot, Birth, Body, BranchSpec, Durable, Entry, Log, Slot, message::Append};
+
+/// Members 1 to 3 vote, and member 2 leads first.
+pub fn first_epoch() -> Birth {
+    Birth { epoch: 1, voters: vec![1, 2, 3], leader: 2, leader_run: 2, heir_of: 0 }
+}
+
+pub fn empty_state() -> Durable {
+    Durable::new(first_epoch(), Vec::new())
+}
+
+pub fn ballot(round: u64) -> Ballot {
+    Ballot { round, member: 2, run: 2 }
+}
+
+pub fn no_op(round: u64) -> Entry {
+    Entry { ballot: ballot(round), time: 0, body: Some(Body::Noop(())) }
+}
+
+/// The branch that a RECON in this slot and round opens. It has the same voters as its parent.
+pub fn child(parent: &BranchSpec, root: Slot, round: u64) -> BranchSpec {
+    BranchSpec {
+        id: parent.child_id(root, ballot(round)),
+        parent: parent.id,
+        root,
+        proposed_in: ballot(round),
+        generation: parent.generation + 1,
+        ..parent.clone()
+    }
+}
+
+pub fn recon(child: &BranchSpec) -> Entry {
+    Entry { ballot: child.proposed_in, time: 0, body: Some(Body::Recon(Box::new(child.clone()))) }
+}
+
+/// A log of the first branch with a no-op of each of these rounds, accepted in the last of them.
+pub fn log_of(rounds: &[u64]) -> Log {
+    let mut log = Log::new(first_epoch().origin());
+    for &round in rounds {
+        log.push(no_op(round));
+        log.promised = ballot(round);
+        log.accepted = ballot(round);
+    }
+    log
+}
+
+/// An append in the first branch from the leader of `round`, whose log has a no-op of each of `rounds`.
+/// It carries the entries with these indexes.
+pub fn append(round: u64, rounds: &[u64], indexes: Range<usize>) -> Append {
+    Append {
+        branch: first_epoch().origin().id,
+        ballot: ballot(round),
+        after: indexes.start as Slot,
+        after_ballot: rounds[..indexes.start].last().map_or(Ballot::default(), |&round| ballot(round)),
+        entries: rounds[indexes].iter().copied().map(no_op).collect(),
+        ..Append::default()
+    }
+}
