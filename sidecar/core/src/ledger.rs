@@ -12,8 +12,10 @@ use std::collections::BTreeMap;
 use prost::Message;
 
 use crate::{
-    Ballot, Batch, Body, BranchSpec, Command, Cursor, Entry, MAX_SESSIONS, Slot,
+    Ballot, Batch, Body, BranchSpec, Command, Cursor, Entry, MAX_SESSIONS, Malformed, Slot,
+    entry::MAX_COUNT,
     mutants::{Mutant, broken},
+    require,
 };
 
 /// This is four times the largest group. The carrier that was unused for longest makes way for a new one.
@@ -146,6 +148,19 @@ pub struct Applied {
 impl Ledger {
     pub fn new(epoch: u64, origin: BranchSpec) -> Self {
         Self { epoch, slot: origin.root, branch: origin, ..Self::default() }
+    }
+
+    /// Checks a state that was read from a snapshot, so that no entry can make one of its counts overflow.
+    pub fn validate(&self) -> Result<(), Malformed> {
+        self.branch.validate()?;
+        require(self.slot >= self.branch.root, "the trunk ends before its branch begins")?;
+        let sessions = self.sessions.values().map(|session| (session.last, &session.spans));
+        let carriers = self.carriers.values().map(|carrier| (carrier.last, &carrier.spans));
+        let is_in_range = sessions.chain(carriers).all(|(last, spans)| {
+            last < MAX_COUNT
+                && spans.iter().all(|span| span.sequence <= last && span.cursor.position < MAX_COUNT)
+        });
+        require(is_in_range && self.slot.max(self.cursor.position) < MAX_COUNT, "a count is out of range")
     }
 
     /// The timestamp of the last entry.

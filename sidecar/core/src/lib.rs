@@ -32,6 +32,7 @@ mod replica;
 mod salvage;
 #[cfg(test)]
 mod samples;
+mod well_formed;
 
 pub use config::{COMMAND_COST_BYTES, Config, MAX_MEMBERS, MAX_PENDING_BRANCHES, MAX_SESSIONS, MAX_VOTERS};
 pub use durable::{Change, Chosen, Committed, Durable, Extent, Record};
@@ -63,7 +64,7 @@ pub type Micros = u64;
 /// Numbers an incarnation's proposals, and separately its reads, from 0.
 pub type Ticket = u64;
 
-/// Bytes from a disk or a peer that no correct member writes.
+/// Something from a disk or a peer that no correct member writes. It holds the reason.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct Malformed(pub String);

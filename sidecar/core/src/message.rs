@@ -6,10 +6,8 @@ use bytes::Bytes;
 use prost::{Message as Encoded, Oneof};
 
 use crate::{
-    Ballot, Batch, BranchId, Cursor, Entry, FIRST_LEVEL, Level, MAX_MEMBERS, Malformed, MemberId, Run, Slot,
+    Ballot, Batch, BranchId, Cursor, Entry, FIRST_LEVEL, Level, Malformed, MemberId, Run, Slot,
     durable::{Join, Promise},
-    entry::MAX_COUNT,
-    require,
 };
 
 /// One turn's messages to one member. Even an empty one is news of the sender's trunk.
@@ -117,6 +115,21 @@ pub struct Append {
     /// The leader knows that the branch is valid. A follower without the state may hear it from nobody else.
     #[prost(bool, tag = "11")]
     pub valid: bool,
+}
+
+impl Append {
+    /// The last slot that it carries, or `after` if it carries none.
+    pub(crate) fn end(&self) -> Slot {
+        self.after + self.entries.len() as u64
+    }
+
+    /// The first-proposal ballot of the leader's entry in a slot, if this message shows it.
+    pub(crate) fn ballot_at(&self, slot: Slot) -> Option<Ballot> {
+        match usize::try_from(slot.checked_sub(self.after)?).ok()? {
+            0 => Some(self.after_ballot),
+            count => self.entries.get(count - 1).map(|entry| entry.ballot),
+        }
+    }
 }
 
 /// A follower's whole state towards one leader, so any ack makes up for those that were lost.
@@ -369,32 +382,6 @@ impl Message {
     pub(crate) fn is_bulk(&self) -> bool {
         matches!(self, Self::History(_) | Self::Chunk(_))
     }
-
-    fn validate(&self) -> Result<(), Malformed> {
-        let in_range = |count: u64| require(count < MAX_COUNT, "a slot or round is out of range");
-        let entries = |after: Slot, entries: &[Entry]| {
-            in_range(after)?;
-            entries.iter().zip(after + 1..).try_for_each(|(entry, slot)| entry.validate(slot))
-        };
-        match self {
-            Self::Append(append) => {
-                in_range(append.ballot.round)?;
-                entries(append.after, &append.entries)
-            }
-            Self::History(history) => entries(history.after, &history.entries),
-            Self::Join(join) => join.validate(),
-            Self::Submit(submit) => in_range(submit.floor.max(submit.batch.sequence)),
-            Self::Support(Candidacy { ballot, .. })
-            | Self::Prepare(Candidacy { ballot, .. })
-            | Self::Reject(Promise { ballot, .. }) => in_range(ballot.round),
-            Self::Fetch(fetch) => in_range(
-                fetch.after.max(fetch.received).max(fetch.partial.map_or(0, |partial| partial.offset)),
-            ),
-            Self::Chunk(chunk) => in_range(chunk.at.offset),
-            Self::Gossip(gossip) => require(gossip.contacts.len() <= 4 * MAX_MEMBERS, "too many contacts"),
-            _ => Ok(()),
-        }
-    }
 }
 
 impl Envelope {
@@ -418,7 +405,7 @@ impl Envelope {
 
     pub fn from_bytes(bytes: Bytes) -> Result<Self, Malformed> {
         let envelope = Self::decode(bytes)?;
-        envelope.messages().try_for_each(Message::validate)?;
+        envelope.validate()?;
         Ok(envelope)
     }
 }

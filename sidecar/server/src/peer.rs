@@ -126,23 +126,22 @@ async fn receive(
         while let Ok(Some(frame)) = frames.message().await {
             let Some(Content::Envelope(bytes)) = frame.content else { continue };
             let bytes = if bytes.len() < COPY_BELOW_BYTES { Bytes::copy_from_slice(&bytes) } else { bytes };
-            let envelope = match Envelope::from_bytes(bytes) {
-                Ok(envelope) => envelope,
-                Err(error) => {
-                    return tracing::warn!(
-                        from = contact.name,
-                        "closing a link that sent a malformed message: {error}"
-                    );
-                }
-            };
-            node.input(|state| {
-                // Not at the hello: a caller that was looking for another member hangs up after
-                // that, and must not be taken for dead.
-                if !bulk && serial.is_none() {
-                    serial = Some(state.links.note_incoming(id));
-                }
-                state.replica.receive(id, envelope);
+            let received = Envelope::from_bytes(bytes).and_then(|envelope| {
+                node.input(|state| {
+                    // Not at the hello: a caller that was looking for another member hangs up after
+                    // that, and must not be taken for dead.
+                    if !bulk && serial.is_none() {
+                        serial = Some(state.links.note_incoming(id));
+                    }
+                    state.replica.receive(id, envelope)
+                })
             });
+            if let Err(error) = received {
+                return tracing::warn!(
+                    from = contact.name,
+                    "closing a link that sent a malformed message: {error}"
+                );
+            }
         }
     };
     // On a timer, since one large frame may take long over a slow link.

@@ -98,7 +98,7 @@ impl Snapshot {
 
     pub(crate) fn ledger(&self) -> Result<Ledger> {
         let ledger = Ledger::decode(self.read(self.info.app_bytes, u64::MAX)?);
-        let fits = |ledger: &Ledger| ledger.slot == self.info.slot && ledger.branch.validate().is_ok();
+        let fits = |ledger: &Ledger| ledger.slot == self.info.slot && ledger.validate().is_ok();
         ledger.ok().filter(fits).ok_or_else(|| Error::damaged(&self.name, "its ledger makes no sense"))
     }
 }

@@ -206,7 +206,9 @@ impl Cluster {
                 };
                 process.replica.learn_contact(contact, true);
             }
-            process.replica.receive(sender, envelope);
+            if let Err(why) = process.replica.receive(sender, envelope) {
+                panic!("well-formed messages: {} refused one from {}: {why}", name(to), name(from));
+            }
         });
     }
 

@@ -2,6 +2,11 @@
 //! accepted. They are the bodies of the targets in `tests/fuzz`, and of the seeded tests.
 //!
 //! A file's checksums are made right first. Otherwise no mutation would get past them.
+//!
+//! [`replica()`] goes deeper: it changes the messages of a running group.
+
+mod fields;
+mod replica;
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -10,7 +15,26 @@ use crc32c::{crc32c, crc32c_append};
 use frappe_core::{Birth, Envelope};
 use frappe_store::{Contents, Volume};
 
+pub use self::replica::{Outcome, replica};
 use crate::{SimDisk, Tuning, storage::history_after};
+
+/// Makes choices from a fuzzer's bytes, so that a small change in the input is a small change in the run.
+struct Choices<'a>(&'a [u8]);
+
+impl Choices<'_> {
+    fn is_spent(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// A number below `count` and below 256. It is 0 if `count` is, or if the bytes are spent.
+    fn below(&mut self, count: usize) -> usize {
+        self.0.split_off_first().map_or(0, |&byte| usize::from(byte) % count.max(1))
+    }
+
+    fn pick<'t, T>(&mut self, options: &'t [T]) -> Option<&'t T> {
+        options.get(self.below(options.len()))
+    }
+}
 
 pub fn envelope(bytes: &[u8]) -> bool {
     let Ok(envelope) = Envelope::from_bytes(Bytes::copy_from_slice(bytes)) else { return false };

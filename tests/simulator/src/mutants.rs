@@ -61,6 +61,7 @@ const CHECKS: &[&str] = &[
     "true status",
     "true tolerance",
     "voting needs no state",
+    "well-formed messages",
     "whole logs",
 ];
 
@@ -123,6 +124,7 @@ fn rule(mutant: Mutant) -> &'static str {
 fn assertion(mutant: Mutant) -> Option<&'static str> {
     match mutant {
         Mutant::AppendAfterSeal => Some("the replica broke its own log: an entry follows a RECON"),
+        Mutant::UndercutStagingKept => Some("the replica broke its own log: an accept leaves a gap"),
         _ => None,
     }
 }

@@ -102,3 +102,21 @@ fn timestamps_never_go_back() {
     });
     assert_eq!(times, [50, 50, 70]);
 }
+
+#[test]
+fn a_state_whose_counts_could_overflow_is_refused() {
+    let mut sound = ledger();
+    next(&mut sound, 0, vec![open(7, 60), in_session(7, 1)]);
+    assert_eq!(sound.validate(), Ok(()));
+    let faults: [fn(&mut Ledger); 4] = [
+        |state| state.slot = u64::MAX,
+        |state| state.branch.root = state.slot + 1,
+        |state| state.sessions.get_mut(&7).unwrap().last = u64::MAX,
+        |state| state.carriers.get_mut(&1).unwrap().spans[0].cursor.position = u64::MAX,
+    ];
+    for fault in faults {
+        let mut faulty = sound.clone();
+        fault(&mut faulty);
+        assert!(faulty.validate().is_err());
+    }
+}

@@ -9,7 +9,7 @@ use super::{
     role::Role,
 };
 use crate::{
-    Ballot, Entry, Log, MemberId, Message, Micros, Slot,
+    Ballot, BranchSpec, Entry, Log, MemberId, Message, Micros, Slot,
     durable::{Accept, Promise},
     message::{Ack, Append},
     mutants::{Mutant, broken},
@@ -95,6 +95,12 @@ impl Following {
     /// Whether the last append could not be taken.
     pub fn has_gap(&self) -> bool {
         self.gap
+    }
+
+    /// The RECON in which the staged entries end, or at which they begin if there are none yet.
+    pub fn staged_seal<'a>(&'a self, log: &'a Log) -> Option<&'a BranchSpec> {
+        let staged = self.staged.as_ref().filter(|staged| staged.rests_on(log))?;
+        staged.entries.last().or(log.entry(staged.keep))?.recon()
     }
 
     /// Makes this turn or the next send an ack.
@@ -201,8 +207,10 @@ pub(super) fn on_append(
     if is_full {
         append.entries.clear();
     }
-    let accept = following.fit(log, append);
-    following.gap |= is_full;
+    let mut accept = following.fit(log, append);
+    // A deposed leader may lack an entry that was chosen after it. The ack shows it that entry, and it steps down.
+    let is_deposed = accept.take_if(|accept| !keeps_chosen(accept, log, state.chosen)).is_some();
+    following.gap |= is_full || is_deposed;
     following.ack_due |= following.gap;
     state.role = Role::Follower(Some(following));
     if let Some(accept) = accept {
@@ -218,6 +226,12 @@ pub(super) fn on_append(
     if is_leaders_log {
         state.chosen = state.chosen.max(chosen.min(log.end()));
     }
+}
+
+/// Whether the log would still be the same through the slot `chosen` after the accept.
+fn keeps_chosen(accept: &Accept, log: &Log, chosen: Slot) -> bool {
+    let Some(index) = chosen.checked_sub(accept.keep + 1) else { return true };
+    accept.entries.get(index as usize).map(|entry| entry.ballot) == log.ballot_at(chosen)
 }
 
 /// A follower allows itself more room than a leader, so that it can hold all that its leader does.

@@ -54,6 +54,11 @@ impl Backfiller {
         self.meter.rate()
     }
 
+    /// The branch whose backlog is being fetched.
+    pub fn branch(&self) -> Option<BranchId> {
+        self.download.as_ref().map(|(branch, _)| *branch)
+    }
+
     pub fn fetched_bytes(&self) -> u64 {
         self.fetched_bytes
     }

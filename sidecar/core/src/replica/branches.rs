@@ -346,7 +346,8 @@ impl Branches {
             if let Some(following) = state.following_mut().filter(|following| following.has_gap()) {
                 following.ack_soon();
             }
-            state.chosen = state.chosen.max(log.base);
+            // The log can end before `chosen` only if a peer has passed off two rival branches as valid.
+            state.chosen = state.chosen.clamp(log.base, log.end());
         }
     }
 }

@@ -3,18 +3,29 @@
 //! This file owns no state. It sees the whole replica, looks up the branch that a message names, and
 //! passes the message to the part that it is for.
 
-use super::{Replica, acceptor, election, gossip::News, leader, peers::Sender};
-use crate::{Contact, Envelope, MemberId, Message, Output, message::Gossip};
+use super::{Replica, acceptor, election, gossip::News, leader, peers::Sender, validation::Validator};
+use crate::{Contact, Envelope, Malformed, MemberId, Message, Output, message::Gossip};
 
 impl Replica {
-    pub fn receive(&mut self, from: MemberId, envelope: Envelope) {
+    /// Takes an envelope from another member.
+    ///
+    /// It fails at a message that no correct member sends. Nothing of that message or of those after it is
+    /// acted on, and the replica stays usable. The driver should close the link.
+    pub fn receive(&mut self, from: MemberId, envelope: Envelope) -> Result<(), Malformed> {
+        envelope.validate()?;
         if self.damaged || from == self.cx.me || !self.hear(from, &envelope) {
-            return;
+            return Ok(());
         }
         for message in envelope.packets.into_iter().filter_map(|packet| packet.message) {
+            self.validator().check(from, &message)?;
             self.handle(from, message);
         }
         self.branches.learn_valid(envelope.trunk_branch);
+        Ok(())
+    }
+
+    pub(super) fn validator(&self) -> Validator<'_> {
+        Validator { me: self.cx.me, branches: &self.branches, backfilling: self.backfiller.branch() }
     }
 
     /// Acts on what an envelope says about its sender. Returns false if its messages must be ignored.

@@ -23,6 +23,7 @@
 //! | `proposer`, `reads`, `speculation`                         | what this member's app waits for and sees |
 //! | `peers`, `gossip`                                          | what is known of the other members     |
 //! | `transfer`, `download`, `backfill`, `backlog`, `throttle`  | catching up                            |
+//! | `reconfigure`, `validation`, `context`                     | nothing that they can change |
 //! | `source`                                                   | helping others to catch up             |
 
 mod acceptor;
@@ -49,9 +50,12 @@ mod role;
 mod source;
 mod speculation;
 mod tail_cache;
+#[cfg(test)]
+mod tests;
 mod throttle;
 mod transfer;
 mod trunk;
+mod validation;
 mod view;
 
 pub use counts::Counts;

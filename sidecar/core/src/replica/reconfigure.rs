@@ -12,6 +12,7 @@ use super::{
 use crate::{
     Ballot, BranchId, BranchSpec, Level, Log, MAX_MEMBERS, MAX_PENDING_BRANCHES, Malformed, MemberId, Run,
     mutants::{Mutant, broken},
+    require,
 };
 
 /// How many retired members a branch lists. Each of them also records its own retirement.
@@ -84,6 +85,7 @@ impl Recon {
             raised_level: level.or(parent.raised_level),
         };
         child.validate()?;
+        require(logs.get(child.id).is_none_or(|known| known.spec.root == root), "one id names two branches")?;
         Ok(child)
     }
 

@@ -103,7 +103,11 @@ impl Replica {
     }
 
     /// The store's answer to an [`Output::Receive`].
-    pub fn received(&mut self, received: Received) {
+    pub fn received(&mut self, mut received: Received) {
+        // A snapshot that does not fit this member's branches counts as one that the store has refused.
+        if matches!(&received, Received::Complete(trunk) if self.validator().check_snapshot(trunk).is_err()) {
+            received = Received::Partial(None);
+        }
         if let Some(trunk) = self.transfer.on_stored(received, &mut self.peers, &self.cx) {
             self.install(trunk);
         }

@@ -1,3 +1,4 @@
 mod formats;
 mod parsers;
+mod peers;
 mod seeds;

@@ -1,0 +1,158 @@
+//! One replica, member 1, against messages that are written by hand. The simulator tests whole groups.
+
+use super::*;
+use crate::{
+    Ballot, BranchSpec, Chunk, Contact, Entry, History, LATEST_LEVEL, Message, Received,
+    durable::{Join, Promise},
+    message::{Ack, Append, Packet},
+    samples::{append, ballot, child, empty_state, first_epoch, no_op, recon},
+};
+
+fn replica() -> Replica {
+    let state = empty_state();
+    let boot = Boot { member: 1, run: 1, state, write_number: 0, since_checkpoint: 0, partial: None };
+    Replica::new(boot, Config::default(), 0)
+}
+
+fn envelope(from: MemberId, message: Message) -> Envelope {
+    Envelope { run: from, packets: vec![Packet { message: Some(message) }], ..Envelope::default() }
+}
+
+fn give(replica: &mut Replica, append: Append) {
+    replica.receive(append.ballot.member, envelope(append.ballot.member, Message::Append(append))).unwrap();
+}
+
+/// The message must be refused for this reason, change nothing durable, and leave the replica working.
+#[track_caller]
+fn assert_refused(replica: &mut Replica, from: MemberId, message: Message, why: &str) {
+    let before = replica.state().clone();
+    assert_eq!(replica.receive(from, envelope(from, message)).unwrap_err().to_string(), why);
+    assert_eq!(*replica.state(), before);
+    replica.flush();
+}
+
+fn history(entries: Vec<Entry>) -> Message {
+    Message::History(History { entries, ..History::default() })
+}
+
+fn join(spec: BranchSpec) -> Message {
+    Message::Join(Join { chain: vec![spec] })
+}
+
+#[test]
+fn an_entry_after_a_recon_is_refused_in_one_append_in_the_log_and_among_staged_entries() {
+    const WHY: &str = "an entry follows a RECON";
+    let seal = recon(&child(&first_epoch().origin(), 1, 1));
+    let both = Append { entries: vec![seal.clone(), no_op(1)], ..append(1, &[], 0..0) };
+    assert_refused(&mut replica(), 2, Message::Append(both), WHY);
+
+    for adopted in [0, 5] {
+        let replica = &mut replica();
+        give(replica, Append { entries: vec![seal.clone()], adopted, ..append(1, &[], 0..0) });
+        assert_eq!(replica.state().trunk_log().seal().is_some(), adopted == 0);
+        assert_refused(replica, 2, Message::Append(append(1, &[1, 1], 1..2)), WHY);
+    }
+}
+
+#[test]
+fn a_new_leader_may_replace_a_recon_and_go_on() {
+    let replica = &mut replica();
+    let seal = recon(&child(&first_epoch().origin(), 1, 1));
+    give(replica, Append { entries: vec![seal], ..append(1, &[], 0..0) });
+    give(replica, append(2, &[2, 2], 0..2));
+    assert_eq!(replica.state().trunk_log().rank(), (ballot(2), 2));
+}
+
+#[test]
+fn a_recon_of_another_parent_is_refused_in_an_append_and_in_history() {
+    let stranger = recon(&BranchSpec { parent: 77, ..child(&first_epoch().origin(), 1, 1) });
+    let append = Append { entries: vec![stranger.clone()], ..append(1, &[], 0..0) };
+    for message in [Message::Append(append), history(vec![stranger])] {
+        assert_refused(&mut replica(), 2, message, "a RECON has another parent");
+    }
+}
+
+#[test]
+fn a_branch_that_could_not_exist_is_refused() {
+    let replica = &mut replica();
+    let known = child(&first_epoch().origin(), 5, 0);
+    replica.receive(2, envelope(2, join(known.clone()))).unwrap();
+    let next = child(&known, 6, 0);
+    let refusals = [
+        (BranchSpec { root: 6, ..known.clone() }, "one id names two branches"),
+        (BranchSpec { root: 5, ..next.clone() }, "a branch does not descend from its parent"),
+        (BranchSpec { parent: next.id, ..next.clone() }, "a branch is its own parent"),
+        (BranchSpec { voters: Vec::new(), ..next.clone() }, "a cohort has 1 to 9 voters"),
+        (
+            BranchSpec { raised_level: Some(LATEST_LEVEL + 1), ..next },
+            "a branch has a feature level that this release does not support",
+        ),
+    ];
+    for (spec, why) in refusals {
+        assert_refused(replica, 2, join(spec), why);
+    }
+}
+
+#[test]
+fn only_a_voter_takes_part_in_a_ballot_and_only_in_its_own_name() {
+    let promise = Message::Promise(Promise { branch: first_epoch().origin().id, ballot: ballot(1) });
+    assert_refused(&mut replica(), 4, promise, "a member without a vote takes part in a ballot");
+    let borrowed = Message::Append(append(1, &[1], 0..1));
+    assert_refused(&mut replica(), 3, borrowed, "a member uses another member's ballot");
+}
+
+#[test]
+fn a_count_that_could_overflow_is_refused() {
+    let messages = [
+        Message::Append(Append { after: u64::MAX, ..append(1, &[1], 0..1) }),
+        Message::Ack(Ack { stream: u64::MAX, ..Ack::default() }),
+        Message::Seen(Contact { id: 1, write_number: u64::MAX, ..Contact::default() }),
+    ];
+    for message in messages {
+        assert_refused(&mut replica(), 2, message, "a slot, round or count is out of range");
+    }
+    let chunk = Message::Chunk(Chunk { data: "x".into(), ..Chunk::default() });
+    assert_refused(&mut replica(), 2, chunk, "a part of a snapshot lies past its end");
+}
+
+#[test]
+fn history_that_contradicts_a_chosen_entry_is_refused() {
+    let replica = &mut replica();
+    give(replica, Append { chosen: 2, ..append(1, &[1, 1], 0..2) });
+    assert_refused(
+        replica,
+        3,
+        history(vec![no_op(2)]),
+        "an entry contradicts one that is known to be chosen",
+    );
+    assert_eq!(replica.state().ledger.slot, 2);
+}
+
+#[test]
+fn a_snapshot_of_another_epoch_is_not_installed() {
+    let slot_after_snapshot_of = |epoch| {
+        let mut replica = replica();
+        let mut trunk = crate::Ledger::new(epoch, first_epoch().origin());
+        trunk.apply(&no_op(1));
+        replica.received(Received::Complete(Box::new(trunk)));
+        replica.state().ledger.slot
+    };
+    assert_eq!([1, 2].map(slot_after_snapshot_of), [1, 0]);
+}
+
+/// The leader of round 1 can know that its entry is chosen, in round 3, from a copy. The leader of round 2
+/// lacks that entry, and has not heard of round 3.
+#[test]
+fn a_deposed_leader_cannot_replace_an_entry_that_is_known_to_be_chosen() {
+    let replica = &mut replica();
+    give(replica, Append { chosen: 1, ..append(1, &[1], 0..1) });
+    let deposed = Ballot { round: 2, member: 3, run: 3 };
+    let entries = vec![Entry { ballot: deposed, ..no_op(0) }];
+    give(replica, Append { ballot: deposed, entries, ..append(2, &[], 0..0) });
+
+    let outputs = replica.flush();
+    assert_eq!((replica.state().ledger.slot, replica.state().ledger.ballot), (1, ballot(1)));
+    let shows_chosen_entry = |message: &Message| matches!(message, Message::Ack(ack) if ack.matched == 1 && ack.matched_ballot == ballot(1) && ack.synced == 0);
+    let tells_leader = |output: &Output| matches!(output, Output::Send { to: 3, envelope, .. } if envelope.messages().any(shows_chosen_entry));
+    assert!(outputs.iter().any(tells_leader), "the ack makes that leader step down");
+}
