@@ -1,4 +1,7 @@
 //! History at rest: reading it back, saving the app's snapshots, and clipping the log behind them.
+//!
+//! This file owns the snapshots' files, and decides which segments may go. It never writes to a segment.
+//! `source.rs`, `incoming.rs` and `export.rs` add the calls for transfers and backups.
 
 use std::{
     collections::BTreeMap,
@@ -33,19 +36,20 @@ pub struct Archive {
     pub(crate) incoming: Mutex<Option<Draft>>,
     /// For each export, the position after which it still needs the log.
     pub(crate) holds: Mutex<BTreeMap<u64, u64>>,
+    /// It is held while a draft becomes the newest snapshot.
     publishing: Mutex<()>,
-    /// Numbers uploads and holds.
-    serial: AtomicU64,
+    /// The number of the next upload or hold.
+    next_number: AtomicU64,
 }
 
 /// What clipping spares of the log before the snapshot.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Keep {
-    /// For a disk that is nearly full.
+    /// Nothing is spared, because the disk is nearly full.
     Nothing,
-    /// What exports, and members that fetch from this one, still need.
+    /// The log stays that exports, and members that fetch from this one, still need.
     ForTransfers,
-    /// That, and the log after `position` if it costs no more than `bytes`.
+    /// In addition to that, the log after `position` stays if it costs no more than `bytes`.
     AlsoAfter { position: u64, bytes: u64 },
 }
 
@@ -61,12 +65,15 @@ impl Archive {
     pub(crate) fn new(shared: Arc<Shared>, incoming: Option<Draft>, superseded: Vec<Arc<Snapshot>>) -> Self {
         let index = shared.index.lock();
         let covered = index.snapshot.as_ref().map_or(0, |snapshot| snapshot.info.slot);
-        let log_was_kept =
+        // Segments behind the snapshot are still there only if a member was fetching them.
+        let mut log_was_kept =
             covered > 0 && index.trunk_segments().nth(1).is_some_and(|next| next.head.slot <= covered);
         drop(index);
+        if broken(Mutant::FetchedLogClippedAtStart) {
+            log_was_kept = false;
+        }
         let transfers = superseded.iter().cloned().map(Transfer::of_old_snapshot);
-        let transfers = transfers
-            .chain((log_was_kept && !broken(Mutant::FetchedLogClippedAtStart)).then(Transfer::of_old_log));
+        let transfers = transfers.chain(log_was_kept.then(Transfer::of_old_log));
         // Members' ids are random, so these small numbers are nobody's.
         let inherited = (0..).map(|member| TransferId { member, for_vote: false }).zip(transfers);
         Self {
@@ -76,7 +83,7 @@ impl Archive {
             incoming: Mutex::new(incoming),
             publishing: Mutex::default(),
             holds: Mutex::default(),
-            serial: AtomicU64::new(0),
+            next_number: AtomicU64::new(0),
         }
     }
 
@@ -88,7 +95,8 @@ impl Archive {
     /// The newest snapshot, and the number of a hold on the log after it.
     pub(crate) fn hold_snapshot(&self) -> (u64, Option<Arc<Snapshot>>) {
         let _no_clipping = self.transfers.lock();
-        let (hold, snapshot) = (self.serial.fetch_add(1, Ordering::Relaxed), self.snapshot());
+        let hold = self.next_number.fetch_add(1, Ordering::Relaxed);
+        let snapshot = self.snapshot();
         self.holds.lock().insert(hold, snapshot.as_ref().map_or(0, |snapshot| snapshot.info.cursor.position));
         (hold, snapshot)
     }
@@ -139,7 +147,7 @@ impl Archive {
         if cursor.line != 0 && cursor != found {
             return Err(Error::NotOnTrunk);
         }
-        let name = format!("upload-{}{DRAFT}", self.serial.fetch_add(1, Ordering::Relaxed));
+        let name = format!("upload-{}{DRAFT}", self.next_number.fetch_add(1, Ordering::Relaxed));
         let draft = Draft::create(
             &*self.shared.disk,
             &name,
@@ -152,14 +160,14 @@ impl Archive {
     /// Makes a finished draft the newest snapshot, unless there is one as new. Returns the newest.
     pub(crate) fn adopt(&self, draft: &Draft) -> Result<SnapshotInfo> {
         let _one_at_a_time = self.publishing.lock();
-        let (disk, new) = (&*self.shared.disk, draft.snapshot.info);
+        let new = draft.snapshot.info;
         let old = self.snapshot().map(|snapshot| snapshot.info);
         if let Some(old) =
             old.filter(|old| (old.cursor.position, old.slot) >= (new.cursor.position, new.slot))
         {
             return Ok(old);
         }
-        let published = Arc::new(draft.publish(disk)?);
+        let published = Arc::new(draft.publish(&*self.shared.disk)?);
         let old = self.shared.index.lock().snapshot.replace(published);
         // A snapshot at the same position had the same name, so its file is gone already.
         self.superseded.lock().extend(old.filter(|old| old.info.cursor.position != new.cursor.position));
@@ -169,8 +177,11 @@ impl Archive {
 
     fn remove_superseded(&self, transfers: &BTreeMap<TransferId, Transfer>) -> Result<()> {
         let is_used = |old: &Arc<Snapshot>| {
+            if broken(Mutant::FetchedSnapshotRemoved) {
+                return false;
+            }
             let mut pinned = transfers.values().filter_map(|transfer| transfer.snapshot.as_ref());
-            pinned.any(|snapshot| Arc::ptr_eq(snapshot, old)) && !broken(Mutant::FetchedSnapshotRemoved)
+            pinned.any(|snapshot| Arc::ptr_eq(snapshot, old))
         };
         let unused: Vec<_> = self.superseded.lock().extract_if(.., |old| !is_used(old)).collect();
         unused
@@ -185,7 +196,10 @@ impl Archive {
         transfers.retain(|_, transfer| transfer.is_active(now));
         self.remove_superseded(&transfers)?;
         let Some(snapshot) = self.snapshot() else { return Ok(()) };
-        let covered = if broken(Mutant::ClipPastSnapshot) { u64::MAX } else { snapshot.info.slot };
+        let mut covered = snapshot.info.slot;
+        if broken(Mutant::ClipPastSnapshot) {
+            covered = Slot::MAX;
+        }
         let fetched = transfers.values().filter(|_| keep != Keep::Nothing);
         let slot = fetched.map(|transfer| transfer.needs_after).fold(covered, u64::min);
         let position = match keep {
@@ -194,8 +208,12 @@ impl Archive {
             }
             _ => u64::MAX,
         };
-        let exporting = keep != Keep::Nothing && !broken(Mutant::ExportClipped);
-        let position = self.holds.lock().values().filter(|_| exporting).copied().fold(position, u64::min);
+        let mut spares_exports = keep != Keep::Nothing;
+        if broken(Mutant::ExportClipped) {
+            spares_exports = false;
+        }
+        let position =
+            self.holds.lock().values().filter(|_| spares_exports).copied().fold(position, u64::min);
         self.shared.remove_segments(|next| next.slot <= slot && next.position <= position)
     }
 
@@ -215,7 +233,7 @@ impl Upload {
         self.draft.append(data)
     }
 
-    /// Returns the member's newest snapshot.
+    /// Makes the snapshot durable. Returns the member's newest snapshot, which may be a later one.
     pub fn finish(mut self) -> Result<SnapshotInfo> {
         self.draft.finish_with(self.cursor, &self.ledger)?;
         self.archive.adopt(&self.draft)

@@ -1,4 +1,6 @@
 //! Reading a branch's backlog back from the disk, by replaying the segments in which it was spilled.
+//!
+//! This file owns the place of one such reader. It reads the index and the segments, and writes nothing.
 
 use std::{collections::VecDeque, sync::Arc};
 
@@ -23,7 +25,7 @@ impl BacklogReader {
         Ok(Self { shared: shared.clone(), branch, slot: after, reader, ready: VecDeque::new() })
     }
 
-    /// `None` if the next entry is not synced yet, or went onto the trunk without being spilled.
+    /// Returns `None` if the next entry is not synced yet, or if it went onto the trunk without being spilled.
     pub fn next_entry(&mut self) -> Result<Option<Entry>> {
         loop {
             // What is spilled in other branches has other slots, since all of it is one history.

@@ -10,6 +10,8 @@
 //! ```
 //!
 //! Each CRC goes on from the one before, so a frame that is missing or out of place fails too.
+//!
+//! This file owns that format. It turns parts into bytes and back, and touches no disk.
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use crc32c::crc32c_append;
@@ -37,13 +39,13 @@ pub struct Head {
     pub group: String,
     #[prost(uint64, tag = "2")]
     pub epoch: u64,
-    /// Times are in microseconds since 1970.
+    /// When the backup was taken. Times are in microseconds since 1970.
     #[prost(uint64, tag = "3")]
     pub taken_at: u64,
-    /// Of the last command.
+    /// The position of the backup's last command.
     #[prost(uint64, tag = "4")]
     pub position: u64,
-    /// 0 if there is no snapshot.
+    /// The position of the last command in the snapshot, or 0 if there is no snapshot.
     #[prost(uint64, tag = "5")]
     pub snapshot_position: u64,
     #[prost(uint64, tag = "6")]
@@ -105,7 +107,7 @@ impl Writer {
 pub enum Part {
     Head(Head),
     Snapshot(Bytes),
-    /// The first is at `position`.
+    /// Commands with one timestamp. The first of them is at `position`.
     Commands {
         position: u64,
         time: u64,
@@ -117,7 +119,7 @@ pub enum Part {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Summary {
     pub head: Head,
-    /// Of its last command.
+    /// The timestamp of the backup's last command.
     pub time: u64,
     /// The size of the file.
     pub bytes: u64,
@@ -129,9 +131,10 @@ pub struct Reader {
     input: BytesMut,
     head: Option<Head>,
     checksum: u32,
-    /// How far it has got: in the file, the snapshot, the log, and time.
+    /// How many bytes of the file have been read, and how many of the snapshot.
     offset: u64,
     snapshot_bytes: u64,
+    /// The position and the timestamp of the last command that was read.
     position: u64,
     time: u64,
     ended: bool,
@@ -146,21 +149,22 @@ impl Reader {
         self.input.extend_from_slice(data);
     }
 
-    /// Feeds, and drops the parts.
+    /// Takes the backup's next bytes only to verify them.
     pub fn check(&mut self, data: &[u8]) -> Result<()> {
         self.feed(data);
         while self.next_part()?.is_some() {}
         Ok(())
     }
 
-    /// `None` until more is fed.
+    /// The next whole part, or `None` until more is fed.
     pub fn next_part(&mut self) -> Result<Option<Part>> {
         let Some(head) = &self.head else { return self.read_head() };
         if self.ended && !self.input.is_empty() {
             return Err(damaged(format!("it goes on after its end at byte {}", self.offset)));
         }
-        let (at, snapshot_left, last) =
-            (self.offset, head.snapshot_bytes - self.snapshot_bytes, head.position);
+        let at = self.offset;
+        let snapshot_left = head.snapshot_bytes - self.snapshot_bytes;
+        let last = head.position;
         let Some((kind, mut content)) = self.read_frame()? else { return Ok(None) };
         let senseless = || damaged(format!("what it has at byte {at} makes no sense there"));
         match kind {
@@ -173,7 +177,8 @@ impl Reader {
                 let fit = |commands: &Vec<_>| (1..=last - self.position).contains(&(commands.len() as u64));
                 let (time, commands) = time.zip(split_commands(content).filter(fit)).ok_or_else(senseless)?;
                 let position = self.position + 1;
-                (self.position, self.time) = (self.position + commands.len() as u64, time);
+                self.position += commands.len() as u64;
+                self.time = time;
                 Ok(Some(Part::Commands { position, time, commands }))
             }
             END if snapshot_left == 0 && self.position == last => {
@@ -196,15 +201,18 @@ impl Reader {
         if stateless || head.snapshot_position > head.position || head.position.max(head.epoch) >= 1 << 56 {
             return Err(damaged("its head makes no sense"));
         }
-        (self.checksum, self.offset) = (head_checksum(bytes), length as u64);
-        (self.position, self.time) = (head.snapshot_position, head.snapshot_time);
+        self.checksum = head_checksum(bytes);
+        self.offset = length as u64;
+        self.position = head.snapshot_position;
+        self.time = head.snapshot_time;
         self.input.advance(length);
         Ok(Some(Part::Head(self.head.insert(head).clone())))
     }
 
     fn read_frame(&mut self) -> Result<Option<(u8, Bytes)>> {
         let Some(&[a, b, c, d, kind]) = self.input.first_chunk() else { return Ok(None) };
-        let (length, at) = (u32::from_le_bytes([a, b, c, d]) as usize, self.offset);
+        let length = u32::from_le_bytes([a, b, c, d]) as usize;
+        let at = self.offset;
         let fails = || damaged(format!("what it has at byte {at} fails its checksum"));
         if length > MAX_CONTENT_BYTES {
             return Err(fails());
@@ -214,14 +222,18 @@ impl Reader {
         }
         let frame = self.input.split_to(PREFIX_BYTES + length).freeze();
         self.checksum = crc32c_append(self.checksum, &frame);
-        if self.checksum != self.input.get_u32_le() && !broken(Mutant::BackupUnchecked) {
+        let mut is_intact = self.checksum == self.input.get_u32_le();
+        if broken(Mutant::BackupUnchecked) {
+            is_intact = true;
+        }
+        if !is_intact {
             return Err(fails());
         }
         self.offset += frame.len() as u64 + 4;
         Ok(Some((kind, frame.slice(PREFIX_BYTES..))))
     }
 
-    /// To be called when there is no more. Fails unless the backup was whole.
+    /// Call this after the last bytes. It fails unless the backup was whole.
     pub fn finish(&self) -> Result<Summary> {
         let bytes = self.offset + self.input.len() as u64;
         match &self.head {
@@ -241,4 +253,42 @@ fn split_commands(mut content: Bytes) -> Option<Vec<Command>> {
         commands.push(Command { payload, tag, ..Command::default() });
     }
     content.is_empty().then_some(commands)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A snapshot of four bytes at position 5, then one command for each timestamp. The head promises two.
+    fn backup(times: &[u64]) -> Vec<u8> {
+        let head = Head { position: 7, snapshot_position: 5, snapshot_bytes: 4, ..Head::default() };
+        let mut writer = Writer::new(&head);
+        writer.snapshot(b"snap");
+        for &time in times {
+            writer
+                .commands(time, &[Command { payload: "set".into(), tag: "t".into(), ..Command::default() }]);
+        }
+        writer.end();
+        writer.output
+    }
+
+    fn verify(bytes: &[u8]) -> Result<Summary> {
+        let mut reader = Reader::default();
+        bytes.chunks(3).try_for_each(|piece| reader.check(piece))?;
+        reader.finish()
+    }
+
+    #[test]
+    fn a_backup_is_read_in_pieces_of_any_size() {
+        let bytes = backup(&[10, 20]);
+        let summary = verify(&bytes).unwrap();
+        assert_eq!((summary.time, summary.bytes), (20, bytes.len() as u64));
+    }
+
+    #[test]
+    fn right_checksums_do_not_excuse_a_wrong_count_or_time_that_goes_back() {
+        for times in [&[10][..], &[10, 20, 30], &[20, 10]] {
+            assert!(matches!(verify(&backup(times)), Err(Error::Damaged { .. })), "{times:?}");
+        }
+    }
 }

@@ -2,6 +2,8 @@
 //!
 //! The store assumes no more than this of a crash: a sector of 512 bytes is written whole or not
 //! at all; unsynced sectors, lengths and names may be lost in any combination; a rename is atomic.
+//!
+//! This file owns the traits through which all I/O goes, and is the only one that calls the operating system.
 
 use std::{
     fs::{self, TryLockError},
@@ -13,7 +15,7 @@ use std::{
 
 pub trait Disk: Send + Sync {
     fn list(&self) -> io::Result<Vec<String>>;
-    /// A new, empty file, in place of any with that name.
+    /// Makes a new, empty file, in place of any with that name.
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>>;
     /// The file stays readable after it is removed.
     fn open(&self, name: &str) -> io::Result<Arc<dyn File>>;

@@ -1,4 +1,6 @@
 //! Making a backup from a member's files, a piece at a time, while the member goes on.
+//!
+//! This file owns the progress of one export, and its hold on the log. It only reads the files.
 
 use std::sync::Arc;
 
@@ -14,11 +16,12 @@ use crate::{
 pub struct Export {
     archive: Arc<Archive>,
     hold: u64,
-    /// `None` once the end is written.
+    /// It is `None` once the end is written.
     writer: Option<Writer>,
-    /// With the offset of what is still to be written.
+    /// The snapshot and the offset of its next byte, until all of it is written.
     snapshot: Option<(Arc<Snapshot>, u64)>,
     replay: Option<Replay>,
+    /// What follows the trunk, once the replay has reached its end.
     unsettled: Option<std::vec::IntoIter<Delivery>>,
     written: Cursor,
     through: Cursor,
@@ -75,7 +78,7 @@ impl Archive {
 }
 
 impl Export {
-    /// `None` after the last. After an error it must be dropped.
+    /// The backup's next bytes, or `None` after the last. After an error the export must be dropped.
     pub fn next_piece(&mut self) -> Result<Option<Bytes>> {
         let Some(mut writer) = self.writer.take() else { return Ok(None) };
         let piece_bytes = self.archive.shared.config.chunk_bytes / 4;

@@ -6,6 +6,8 @@
 //!
 //! Numbers are little-endian. The first 16 bytes never change their meaning, so any release can
 //! tell a format that it does not know from damage.
+//!
+//! This file owns the heads and the format versions. It touches only the files that it is handed.
 
 use bytes::{Buf, BufMut};
 use crc32c::crc32c;
@@ -25,7 +27,7 @@ const FIRST_VERSION: u32 = 1;
 pub(crate) const DRAFT: &str = ".draft";
 const MAX_HEAD_BYTES: u32 = 64 << 10;
 
-/// For a file whose format has not changed since the first version.
+/// Encodes the head of a file whose format has not changed since the first version.
 pub(crate) fn encode_head(magic: &[u8; 8], message: &impl Message) -> Vec<u8> {
     encode_versioned_head(magic, FIRST_VERSION, message)
 }
@@ -60,12 +62,13 @@ fn checks_out(bytes: &[u8]) -> bool {
     bytes.split_last_chunk().is_some_and(|(body, sum)| crc32c(body) == u32::from_le_bytes(*sum))
 }
 
-/// How long the head is that begins so.
+/// The length of the head that begins with these bytes.
 pub(crate) fn head_length(start: &[u8; 20], name: &str, magic: &[u8; 8]) -> Result<usize> {
     if !start.starts_with(magic) || !checks_out(&start[..16]) {
         return Err(Error::damaged(name, "it does not begin as it should"));
     }
-    let (found, length) = ((&start[8..]).get_u32_le(), (&start[16..]).get_u32_le());
+    let found = (&start[8..]).get_u32_le();
+    let length = (&start[16..]).get_u32_le();
     let newest = if magic == segment::MAGIC { FORMAT_VERSION } else { FIRST_VERSION };
     if !(FIRST_VERSION..=newest).contains(&found) {
         return Err(Error::UnknownVersion { file: name.into(), found, newest });
@@ -96,7 +99,10 @@ pub(crate) fn read_head<M: Message + Default>(
 pub(crate) fn publish(disk: &dyn Disk, file: &dyn File, draft: &str, name: &str) -> Result<()> {
     file.sync().map_err(Error::unsynced)?;
     disk.rename(draft, name)?;
-    if broken(Mutant::FolderNotSynced) { Ok(()) } else { disk.sync().map_err(Error::unsynced) }
+    if broken(Mutant::FolderNotSynced) {
+        return Ok(());
+    }
+    disk.sync().map_err(Error::unsynced)
 }
 
 /// The numbers of the files named `prefix` and a number, in order.
@@ -105,4 +111,37 @@ pub(crate) fn numbered(names: &[String], prefix: &str) -> Vec<u64> {
         names.iter().filter_map(|name| name.strip_prefix(prefix)?.parse().ok()).collect();
     numbers.sort_unstable();
     numbers
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn decode(head: &[u8]) -> Result<String> {
+        let length = head_length(head.first_chunk().unwrap(), "file", segment::MAGIC)?;
+        decode_head(head.get(..length).ok_or(Error::damaged("file", "it is cut short"))?, "file")
+    }
+
+    #[test]
+    fn a_flipped_bit_anywhere_in_a_head_is_damage() {
+        let head = encode_head(segment::MAGIC, &"content".to_owned());
+        assert_eq!(decode(&head).unwrap(), "content");
+        for bit in 0..8 * head.len() {
+            let mut flipped = head.clone();
+            flipped[bit / 8] ^= 1 << (bit % 8);
+            assert!(matches!(decode(&flipped), Err(Error::Damaged { .. })), "bit {bit}");
+        }
+    }
+
+    #[test]
+    fn a_later_version_is_not_taken_for_damage() {
+        let head = encode_versioned_head(segment::MAGIC, FORMAT_VERSION + 1, &String::new());
+        assert!(matches!(decode(&head), Err(Error::UnknownVersion { newest: FORMAT_VERSION, .. })));
+    }
+
+    #[test]
+    fn files_are_ordered_by_number_and_drafts_are_left_out() {
+        let names = ["log-10", "log-9", "log-11.draft", "snapshot-1"].map(String::from);
+        assert_eq!(numbered(&names, "log-"), [9, 10]);
+    }
 }

@@ -1,4 +1,6 @@
 //! Turning a backup into the files of a new epoch, beside those that the member is using.
+//!
+//! This file owns the progress of one import, and writes only the new epoch's files.
 
 use std::sync::Arc;
 
@@ -18,14 +20,15 @@ use crate::{
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Until {
     pub position: Option<u64>,
-    /// In microseconds since 1970.
+    /// The latest timestamp to keep, in microseconds since 1970.
     pub time: Option<u64>,
 }
 
 impl Until {
     /// Fails if a backup with this head cannot stop there.
     pub fn check(&self, head: &Head) -> Result<()> {
-        let (first, last) = (head.snapshot_position, head.position);
+        let first = head.snapshot_position;
+        let last = head.position;
         let why = match *self {
             Self { position: Some(position), .. } if position > last => {
                 format!("the backup ends at position {last}, before {position}")
@@ -50,14 +53,15 @@ impl Until {
     }
 }
 
-/// After an error it must be dropped. Its files count only once the volume has accepted it.
+/// A backup that is being written as an epoch. After an error it must be dropped. Its files count only
+/// once the volume has staged it.
 pub struct Import {
     shared: Arc<Shared>,
     salt: u64,
     until: Until,
     reader: Reader,
-    heir: Inheritance,
-    /// With the length of the app's bytes.
+    prehistory: Inheritance,
+    /// The snapshot that is being written, and how many of the app's bytes it is to have.
     snapshot: Option<(Draft, u64)>,
     wal: Option<Wal>,
     batch: WriteBatch,
@@ -69,7 +73,7 @@ impl Import {
     pub(crate) fn new(shared: Arc<Shared>, birth: Birth, until: Until, run: Run) -> Self {
         Self {
             salt: run ^ birth.epoch,
-            heir: Inheritance::new(birth),
+            prehistory: Inheritance::new(birth),
             reader: Reader::default(),
             snapshot: None,
             wal: None,
@@ -103,26 +107,27 @@ impl Import {
 
     fn begin(&mut self, head: &Head) -> Result<()> {
         self.until.check(head)?;
-        if head.epoch >= self.heir.state().birth.epoch {
+        if head.epoch >= self.prehistory.state().birth.epoch {
             return Err(Error::Refused(format!(
                 "the backup is of epoch {}, which is not earlier",
                 head.epoch
             )));
         }
         if head.snapshot_position > 0 {
-            self.heir.skip_to(head.snapshot_position, head.snapshot_time);
-            let (name, block_bytes) = (format!("upload{DRAFT}"), self.shared.config.block_bytes);
+            self.prehistory.skip_to(head.snapshot_position, head.snapshot_time);
+            let name = format!("upload{DRAFT}");
+            let block_bytes = self.shared.config.block_bytes;
             let draft = Draft::create(&*self.shared.disk, &name, block_bytes, SnapshotInfo::default())?;
             self.snapshot = Some((draft, head.snapshot_bytes));
         }
         let first = segment::Head { number: 1, salt: self.salt, ..segment::Head::default() };
-        self.wal = Some(Wal::create(self.shared.clone(), first, self.heir.state().clone(), 0)?);
+        self.wal = Some(Wal::create(self.shared.clone(), first, self.prehistory.state().clone(), 0)?);
         Ok(())
     }
 
     fn end_snapshot_if_whole(&mut self) -> Result<()> {
         if let Some((mut draft, _)) = self.snapshot.take_if(|(draft, length)| draft.length == *length) {
-            let ledger = &self.heir.state().ledger;
+            let ledger = &self.prehistory.state().ledger;
             draft.finish_with(ledger.cursor, ledger)?;
             draft.publish(&*self.shared.disk)?;
         }
@@ -134,19 +139,19 @@ impl Import {
         if commands.is_empty() {
             return Ok(());
         }
-        let record = self.heir.append(time, commands);
+        let record = self.prehistory.append(time, commands);
         self.push(record);
         if self.unwritten_bytes >= self.shared.config.chunk_bytes { self.write() } else { Ok(()) }
     }
 
     fn push(&mut self, record: Record) {
         let bytes = record.encoded_len();
-        (self.unwritten_bytes, self.since_checkpoint) =
-            (self.unwritten_bytes + bytes, self.since_checkpoint + bytes);
+        self.unwritten_bytes += bytes;
+        self.since_checkpoint += bytes;
         self.batch.writes.push(Write::Record(record));
         if self.since_checkpoint as u64 >= self.shared.config.segment_bytes {
             self.since_checkpoint = 0;
-            let state = Box::new(self.heir.state().clone());
+            let state = Box::new(self.prehistory.state().clone());
             self.batch.writes.push(Write::Checkpoint { state, follows: true });
         }
     }
@@ -160,10 +165,32 @@ impl Import {
     /// Fails unless the whole backup came. Returns the birth, and the last position that was kept.
     pub(crate) fn finish(mut self) -> Result<(Birth, u64)> {
         self.reader.finish()?;
-        let record = self.heir.hand_over();
+        let record = self.prehistory.hand_over();
         self.push(record);
         self.write()?;
-        let state = self.heir.state();
+        let state = self.prehistory.state();
         Ok((state.birth.clone(), state.ledger.cursor.position))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_bounds_include_their_command() {
+        let until = Until { position: Some(12), time: Some(100) };
+        let kept = [until.keeps(10, 100, 5), until.keeps(13, 100, 5), until.keeps(10, 101, 5)];
+        assert_eq!(kept, [3, 0, 0]);
+        assert_eq!(Until::default().keeps(10, 100, 5), 5);
+    }
+
+    #[test]
+    fn a_restore_stops_only_between_the_snapshot_and_the_end() {
+        let head = Head { position: 9, snapshot_position: 5, snapshot_time: 50, ..Head::default() };
+        let at_position = |position| Until { position: Some(position), time: None }.check(&head).is_ok();
+        assert_eq!([4, 5, 9, 10].map(at_position), [false, true, true, false]);
+        let at_time = |time| Until { position: None, time: Some(time) }.check(&head).is_ok();
+        assert_eq!([49, 50, 999].map(at_time), [false, true, true]);
     }
 }

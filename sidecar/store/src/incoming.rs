@@ -1,4 +1,6 @@
 //! Taking in a snapshot from another member, a chunk at a time.
+//!
+//! This file owns the `incoming` file, until it is whole and becomes the newest snapshot.
 
 use crc32c::crc32c;
 use frappe_core::{Chunk, Partial, Received, Slot};
@@ -11,7 +13,8 @@ pub(crate) const INCOMING: &str = "incoming";
 impl Archive {
     /// Writes a chunk. After an error the transfer starts again from nothing.
     pub fn receive(&self, chunk: &Chunk) -> Result<Received> {
-        let (mut incoming, disk) = (self.incoming.lock(), &*self.shared.disk);
+        let mut incoming = self.incoming.lock();
+        let disk = &*self.shared.disk;
         let fits = chunk.at.offset == 0 || incoming.as_ref().map(progress) == Some(chunk.at);
         if !fits || crc32c(&chunk.data) != chunk.checksum {
             return Ok(Received::Partial(incoming.as_ref().map(progress)));

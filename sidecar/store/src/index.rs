@@ -1,4 +1,6 @@
 //! Which files there are: all that the log's writer and its readers share.
+//!
+//! This file owns the list of segments, and is the only one that removes a segment while the member runs.
 
 use std::{collections::VecDeque, sync::Arc};
 
@@ -13,27 +15,27 @@ use crate::{Config, Disk, Error, Result, Snapshot, segment};
 pub(crate) struct Shared {
     pub disk: Arc<dyn Disk>,
     pub config: Config,
-    /// Never held across a call to the disk.
+    /// This lock is never held across a call to the disk.
     pub index: Mutex<Index>,
 }
 
 #[derive(Default)]
 pub(crate) struct Index {
-    /// With consecutive numbers. Those before the last installed snapshot are there only for a backlog.
-    pub segments: VecDeque<Listed>,
+    /// Their numbers are consecutive. Those before the last installed snapshot are there only for a backlog.
+    pub segments: VecDeque<ListedSegment>,
     pub snapshot: Option<Arc<Snapshot>>,
 }
 
 #[derive(Clone)]
-pub(crate) struct Listed {
+pub(crate) struct ListedSegment {
     pub head: segment::Head,
-    /// How much of it is synced, and so may be read.
+    /// How much of the segment is synced, and so may be read.
     pub bytes: u64,
 }
 
 impl Index {
     /// The segments from which the trunk can be replayed. Each leads up to the next.
-    pub fn trunk_segments(&self) -> impl DoubleEndedIterator<Item = &Listed> + Clone {
+    pub fn trunk_segments(&self) -> impl DoubleEndedIterator<Item = &ListedSegment> + Clone {
         self.segments.range(self.trunk_start()..)
     }
 
@@ -41,7 +43,7 @@ impl Index {
         self.segments.iter().rposition(|listed| !listed.head.follows).unwrap_or(0)
     }
 
-    pub fn segment_and_next(&self, number: u64) -> Result<(Listed, Option<Listed>)> {
+    pub fn segment_and_next(&self, number: u64) -> Result<(ListedSegment, Option<ListedSegment>)> {
         let mut from_here = self.segments.iter().skip_while(|listed| listed.head.number != number).cloned();
         Ok((from_here.next().ok_or(Error::Clipped)?, from_here.next()))
     }
@@ -52,7 +54,7 @@ impl Index {
         start.map(|listed| listed.head.number)
     }
 
-    /// The first segment that the backlogs in the last checkpoint need. `None` if it is not listed.
+    /// The first segment that the backlogs in the last checkpoint need, or `None` if it is not listed.
     pub fn first_needed_for_backlogs(&self) -> Option<u64> {
         let last = &self.segments.back()?.head;
         let mut starts = last.backlogs.iter().map(|extent| self.backlog_start(extent.branch, extent.after));
@@ -65,15 +67,44 @@ impl Shared {
     /// longer passes through them. A segment that holds part of a backlog always stays.
     pub fn remove_segments(&self, needless: impl Fn(&segment::Head) -> bool) -> Result<()> {
         let mut index = self.index.lock();
-        let first_needed = index.first_needed_for_backlogs().unwrap_or(0);
+        let mut first_needed = index.first_needed_for_backlogs().unwrap_or(0);
+        if broken(Mutant::BacklogClipped) {
+            first_needed = u64::MAX;
+        }
         let trunk_start = index.trunk_start();
-        let may_go = |(position, next): &(usize, &Listed)| {
-            let holds_backlog = next.head.number > first_needed && !broken(Mutant::BacklogClipped);
+        let may_go = |(position, next): &(usize, &ListedSegment)| {
+            let holds_backlog = next.head.number > first_needed;
             !holds_backlog && (*position <= trunk_start || needless(&next.head))
         };
         let count = index.segments.iter().enumerate().skip(1).take_while(may_go).count();
         let gone: Vec<_> = index.segments.drain(..count).collect();
         drop(index);
         gone.iter().try_for_each(|listed| Ok(self.disk.remove(&segment::name(listed.head.number))?))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use frappe_core::Extent;
+
+    use super::*;
+
+    /// A segment whose checkpoint has a backlog of branch 7 from slot 100 through `backlog_end`, if not 0.
+    fn segment(number: u64, follows: bool, backlog_end: Slot) -> ListedSegment {
+        let backlog = (backlog_end > 0).then_some(Extent { branch: 7, after: 100, through: backlog_end });
+        let backlogs = backlog.into_iter().collect();
+        ListedSegment { head: segment::Head { number, follows, backlogs, ..Default::default() }, bytes: 0 }
+    }
+
+    #[test]
+    fn a_snapshot_cuts_the_trunks_segments_short_but_not_a_backlogs() {
+        let segments =
+            [segment(1, false, 0), segment(2, true, 0), segment(3, true, 110), segment(4, false, 120)];
+        let mut index = Index { segments: segments.into(), snapshot: None };
+        assert_eq!(index.trunk_segments().map(|listed| listed.head.number).collect::<Vec<_>>(), [4]);
+        assert_eq!([109, 110].map(|after| index.backlog_start(7, after)), [Some(2), Some(3)]);
+        assert_eq!(index.first_needed_for_backlogs(), Some(2));
+        index.segments.drain(..2);
+        assert_eq!(index.first_needed_for_backlogs(), None);
     }
 }

@@ -14,6 +14,7 @@ mod archive;
 mod backlog;
 pub mod backup;
 mod disk;
+mod epoch_files;
 mod export;
 mod format;
 mod import;
@@ -22,7 +23,6 @@ mod index;
 mod recovery;
 mod replay;
 mod segment;
-mod shelf;
 mod snapshot;
 mod source;
 mod volume;
@@ -41,10 +41,10 @@ pub use snapshot::Snapshot;
 pub use volume::{Contents, Volume};
 pub use wal::Wal;
 
-/// Members may differ in any of these. The simulator shrinks them.
+/// The sizes of the store's files and reads. Members may differ in any of them. The simulator shrinks them.
 #[derive(Clone, Copy, Debug)]
 pub struct Config {
-    /// How much a new segment is sized for.
+    /// How many bytes of records a new segment has room for.
     pub segment_bytes: u64,
     /// How much of a snapshot one checksum covers.
     pub block_bytes: u32,

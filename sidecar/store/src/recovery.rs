@@ -1,4 +1,7 @@
 //! Opening one epoch's files after a stop or a crash.
+//!
+//! This file builds the index, and removes the files that nothing needs. It runs before anything else
+//! uses that epoch's files, and keeps no state.
 
 use std::sync::Arc;
 
@@ -8,10 +11,10 @@ use crate::{
     Archive, Error, Result, Snapshot, Wal,
     format::{self, DRAFT},
     incoming::{self, INCOMING},
-    index::{Index, Listed, Shared},
+    index::{Index, ListedSegment, Shared},
     segment::{self, Segment},
     snapshot::{self, Draft},
-    wal::Tail,
+    wal::Replayed,
 };
 
 pub struct Recovered {
@@ -20,10 +23,10 @@ pub struct Recovered {
     pub archive: Arc<Archive>,
 }
 
-/// Repairs what a crash left, and replays the last segment. `None` if there is no log.
+/// Repairs what a crash left, and replays the last segment. Returns `None` if there is no log.
 pub(crate) fn recover(shared: Arc<Shared>, member: MemberId, run: Run) -> Result<Option<Recovered>> {
-    let shelf = shared.disk.clone();
-    let (disk, names) = (&*shelf, shelf.list()?);
+    let disk = &*shared.disk.clone();
+    let names = disk.list()?;
     let mut needless: Vec<_> = names.iter().filter(|name| name.ends_with(DRAFT)).cloned().collect();
     let mut numbers = format::numbered(&names, segment::PREFIX);
     let Some(last) = numbers.pop() else {
@@ -32,15 +35,15 @@ pub(crate) fn recover(shared: Arc<Shared>, member: MemberId, run: Run) -> Result
 
     let mut index = Index::default();
     let last = Segment::open(disk, last)?;
-    index.segments.push_front(Listed { head: last.head.clone(), bytes: 0 });
+    index.segments.push_front(ListedSegment { head: last.head.clone(), bytes: 0 });
     loop {
-        let (first, lacks_backlog) =
-            (index.segments[0].head.number, index.first_needed_for_backlogs().is_none());
+        let first = index.segments[0].head.number;
+        let lacks_backlog = index.first_needed_for_backlogs().is_none();
         let trunk_goes_back = index.segments.iter().all(|listed| listed.head.follows);
         match numbers.pop_if(|number| (trunk_goes_back || lacks_backlog) && *number + 1 == first) {
             Some(number) => {
                 let segment = Segment::open(disk, number)?;
-                index.segments.push_front(Listed { bytes: segment.file.size()?, head: segment.head });
+                index.segments.push_front(ListedSegment { bytes: segment.file.size()?, head: segment.head });
             }
             None if lacks_backlog => {
                 return Err(Error::damaged(&segment::name(first), "the segment before it is missing"));
@@ -72,7 +75,8 @@ pub(crate) fn recover(shared: Arc<Shared>, member: MemberId, run: Run) -> Result
 
     let snapshot = index.snapshot.clone();
     *shared.index.lock() = index;
-    let Tail { mut wal, mut state, write_number, mut since_checkpoint } = Wal::recover(shared.clone(), last)?;
+    let Replayed { mut wal, mut state, write_number, mut since_checkpoint } =
+        Wal::recover(shared.clone(), last)?;
     needless.iter().try_for_each(|name| disk.remove(name))?;
     if let Some(snapshot) = snapshot.filter(|snapshot| snapshot.info.slot > state.ledger.slot) {
         // The crash came between receiving a snapshot and turning the log to it.

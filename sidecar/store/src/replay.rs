@@ -1,4 +1,6 @@
 //! Reading the trunk back from the disk, by replaying segments.
+//!
+//! This file owns the place of one such reader. It reads the index and the segments, and writes nothing.
 
 use std::{io, sync::Arc};
 
@@ -34,7 +36,7 @@ impl SegmentReader {
 
     /// The caller knows that another frame was synced, so the lack of one is damage.
     pub fn read_frame(&mut self) -> Result<Chosen> {
-        let (segment, offset) = (&self.segment, self.offset);
+        let Self { ref segment, offset, .. } = *self;
         let frame = segment.frame_at(offset)?.filter(|frame| frame.kind == Kind::Records);
         let frame =
             frame.ok_or_else(|| segment.damaged(format!("the write at byte {offset} fails its checksum")))?;
@@ -71,12 +73,13 @@ impl Replay {
         self.state().ledger.slot - self.ready.len() as u64
     }
 
-    /// It matches what was returned only before the first entry and after the last.
+    /// The state that the replay has reached. That can be ahead of the entries returned, except before the
+    /// first and after the last.
     pub(crate) fn state(&self) -> &Durable {
         &self.reader.state
     }
 
-    /// `None` at the end of what is synced so far. A later call may find more.
+    /// Returns `None` at the end of what is synced so far. A later call may find more.
     pub fn next_entry(&mut self) -> Result<Option<Committed>> {
         loop {
             if let Some(committed) = self.ready.next() {

@@ -9,6 +9,8 @@
 //!
 //! Two habits of the writer let recovery tell a crash from damage. A frame is written only after
 //! the one before is synced. And a file is first grown, durably, so that zeros follow the frame.
+//!
+//! This file owns that format, and judges what a crash left. It only reads: `wal.rs` does the writing.
 
 use std::sync::Arc;
 
@@ -53,9 +55,9 @@ pub(crate) struct Head {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
     Checkpoint = 1,
-    /// Length-delimited records.
+    /// The payload is length-delimited records.
     Records = 2,
-    /// Says that a next segment exists, so that its loss is noticed.
+    /// This frame says that a next segment exists, so that its loss is noticed.
     Closed = 3,
 }
 
@@ -131,7 +133,8 @@ impl Segment {
     }
 
     pub fn open(disk: &dyn Disk, number: u64) -> Result<Self> {
-        let (name, file) = (name(number), disk.open(&name(number))?);
+        let name = name(number);
+        let file = disk.open(&name)?;
         let (head, head_bytes) = format::read_head::<Head>(&*file, &name, MAGIC)?;
         if head.number != number {
             return Err(Error::damaged(&name, "it has another segment's content"));
@@ -143,13 +146,16 @@ impl Segment {
         Error::damaged(&self.name, why)
     }
 
-    /// `None` if there is no whole frame here.
+    /// Returns `None` if there is no whole frame at the offset.
     pub fn frame_at(&self, offset: u64) -> Result<Option<Frame>> {
         let bytes = format::read(&*self.file, &self.name, offset, HEADER_BYTES)?;
         let Some(header) = self.head.decode_header(offset, &bytes) else { return Ok(None) };
         let payload = format::read(&*self.file, &self.name, offset + HEADER_BYTES, header.length)?;
         let end = (offset + HEADER_BYTES + header.length).next_multiple_of(8);
-        let whole = crc32c(&payload) == header.checksum || broken(Mutant::ChecksumUnchecked);
+        let mut whole = crc32c(&payload) == header.checksum;
+        if broken(Mutant::ChecksumUnchecked) {
+            whole = true;
+        }
         Ok(whole.then(|| Frame {
             kind: header.kind,
             write_number: header.write_number,
@@ -174,7 +180,7 @@ impl Segment {
         Ok(())
     }
 
-    /// The usual case at a start, so it is found without holding a whole segment in memory.
+    /// Whether only zeros follow. That is the usual case at a start, so it is checked a block at a time.
     fn is_blank_from(&self, offset: u64) -> Result<bool> {
         const STEP: u64 = 64 << 10;
         let size = self.file.size()?;
@@ -219,5 +225,22 @@ impl Segment {
         } else {
             Err(self.damaged(format!("the write at byte {offset} fails its checksum")))
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_frames_header_counts_only_at_its_own_offset_in_its_own_segment() {
+        let head = Head { salt: 1, ..Head::default() };
+        let mut frame = Vec::new();
+        head.encode_frame(&mut frame, 64, (Kind::Records, 9), |payload| payload.extend(b"abc"));
+        assert_eq!(frame.len(), 32, "frames are padded to a multiple of 8");
+        let header = head.decode_header(64, &frame).unwrap();
+        assert_eq!((header.length, header.write_number), (3, 9));
+        assert!(head.decode_header(72, &frame).is_none());
+        assert!(Head { salt: 2, ..head }.decode_header(64, &frame).is_none());
     }
 }

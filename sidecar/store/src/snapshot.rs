@@ -2,6 +2,8 @@
 //!
 //! The content is the app's bytes and then the ledger's. It is written and read a block at a
 //! time, and no byte is handed out before its block's checksum is verified.
+//!
+//! This file owns that format. It reads and writes only the one file that a value stands for.
 
 use std::sync::Arc;
 
@@ -33,7 +35,7 @@ struct Head {
     info: SnapshotInfo,
 }
 
-/// Seeded by the block's number, so that a block in the wrong place fails too.
+/// The checksum is seeded by the block's number, so that a block in the wrong place fails too.
 fn block_checksum(number: u64, block: &[u8]) -> u32 {
     crc32c_append(!(number as u32), block)
 }
@@ -64,17 +66,17 @@ impl Snapshot {
         Ok(snapshot)
     }
 
-    /// For an offset in the content that is a block's start, or the content's end.
+    /// Where an offset of the content lies in the file. It must be a block's start, or the content's end.
     fn file_offset(&self, offset: u64) -> u64 {
         HEAD_BYTES + offset + 4 * offset.div_ceil(self.block_bytes)
     }
 
-    /// Up to `length` bytes of the app's state. Empty at its end.
+    /// Reads up to `length` bytes of the app's state. At its end, the result is empty.
     pub fn read_app(&self, offset: u64, length: usize) -> Result<Bytes> {
         self.read(offset, (length as u64).min(self.info.app_bytes.saturating_sub(offset)))
     }
 
-    /// Up to `length` bytes of the whole content.
+    /// Reads up to `length` bytes of the whole content.
     pub(crate) fn read(&self, offset: u64, length: u64) -> Result<Bytes> {
         let end = offset.saturating_add(length).min(self.info.total_bytes);
         if offset >= end {
@@ -87,7 +89,11 @@ impl Snapshot {
         let mut content = Vec::with_capacity(stored.len());
         for (block, number) in stored.chunks(self.block_bytes as usize + 4).zip(first..) {
             let (block, sum) = block.split_at(block.len() - 4);
-            if block_checksum(number, block).to_le_bytes() != sum && !broken(Mutant::SnapshotUnchecked) {
+            let mut is_intact = block_checksum(number, block).to_le_bytes() == sum;
+            if broken(Mutant::SnapshotUnchecked) {
+                is_intact = true;
+            }
+            if !is_intact {
                 return Err(Error::damaged(&self.name, format!("block {number} fails its checksum")));
             }
             content.extend_from_slice(block);
@@ -107,7 +113,7 @@ impl Snapshot {
 pub(crate) struct Draft {
     /// Its `info` is the one that is expected, if that is known in advance.
     pub snapshot: Snapshot,
-    /// Of the content so far.
+    /// The length and the checksum of the content so far.
     pub length: u64,
     pub checksum: u32,
     /// The end of the content, which does not fill a block yet.
@@ -126,7 +132,7 @@ impl Draft {
         Ok(Self::at_start(Snapshot { name: name.into(), file, block_bytes: block_bytes.into(), info }))
     }
 
-    /// Goes on after the whole blocks that an earlier run left.
+    /// Goes on after the whole blocks that an earlier incarnation left.
     pub fn resume(disk: &dyn Disk, name: &str) -> Result<Self> {
         let mut draft = Self::at_start(Snapshot::open_unfinished(disk, name)?);
         let block_bytes = draft.snapshot.block_bytes;
@@ -137,10 +143,8 @@ impl Draft {
             draft.checksum = crc32c_append(draft.checksum, &block);
         }
         // After a failed sync the end may be only in the page cache, where no later sync would save it.
-        let (file, end) = (
-            &*draft.snapshot.file,
-            draft.snapshot.file_offset(draft.length).min(draft.snapshot.file.size()?),
-        );
+        let file = &*draft.snapshot.file;
+        let end = draft.snapshot.file_offset(draft.length).min(file.size()?);
         let start = end.saturating_sub(2 * SYNC_EVERY_BYTES);
         if !broken(Mutant::ResumedTransferNotRewritten) {
             file.write_at(&format::read(file, name, start, end - start)?, start)?;
@@ -161,7 +165,8 @@ impl Draft {
     }
 
     fn write_blocks(&mut self, bytes: usize) -> Result<()> {
-        let (offset, block_bytes) = (self.length - self.block.len() as u64, self.snapshot.block_bytes);
+        let offset = self.length - self.block.len() as u64;
+        let block_bytes = self.snapshot.block_bytes;
         let mut stored = Vec::with_capacity(bytes + bytes / 1024 + 4);
         for (block, number) in self.block[..bytes].chunks(block_bytes as usize).zip(offset / block_bytes..) {
             stored.extend_from_slice(block);
@@ -183,7 +188,7 @@ impl Draft {
     pub fn finish_with(&mut self, cursor: Cursor, ledger: &Ledger) -> Result<()> {
         let app_bytes = self.length;
         self.append(&ledger.encode_to_vec())?;
-        let (total_bytes, checksum) = (self.length, self.checksum);
+        let Self { length: total_bytes, checksum, .. } = *self;
         self.finish(SnapshotInfo { cursor, slot: ledger.slot, app_bytes, total_bytes, checksum })
     }
 
@@ -194,7 +199,7 @@ impl Draft {
         Ok(Snapshot { name, file: file.clone(), block_bytes: *block_bytes, info: *info })
     }
 
-    /// Harmless after it was published. What cannot be removed now is removed at the next start.
+    /// Removes the draft, which does nothing once it is published. What cannot be removed now is removed at the next start.
     pub fn discard(&self, disk: &dyn Disk) {
         let _ = disk.remove(&self.snapshot.name);
     }

@@ -1,4 +1,7 @@
 //! The disk's part in being a source: reading history for other members, and keeping what they need.
+//!
+//! This file owns what is kept for each member that fetches. It only reads the files, and clipping asks it
+//! what must stay.
 
 use std::sync::Arc;
 
@@ -10,9 +13,9 @@ use frappe_core::{
 
 use crate::{Archive, Error, Replay, Result, Snapshot, backlog::BacklogReader};
 
-/// How long a member may pause before the log that it is fetching is let go.
+/// How long a member may pause before the log that it is fetching may be clipped.
 const LOG_KEPT: Micros = 10_000_000;
-/// The same for a snapshot and the log after it. It allows for a pod that moves to another node.
+/// How long a member may pause in the middle of a snapshot. This allows for a pod that moves to another node.
 const SNAPSHOT_KEPT: Micros = 60_000_000;
 /// How many readers stay open between requests. Each holds a frame or two in memory.
 const OPEN_READERS: usize = 4;
@@ -22,7 +25,7 @@ const OPEN_READERS: usize = 4;
 pub(crate) struct Transfer {
     /// The log after this slot is kept, or a slow transfer would never converge.
     pub needs_after: Slot,
-    /// Unset for a transfer that was inherited from an earlier run, until the time is first known.
+    /// It is unset for a transfer that was inherited from an earlier incarnation, until the time is first known.
     asked_at: Option<Micros>,
     reader: Option<Reader>,
     /// Some of `snapshot` has yet to be read.
@@ -36,12 +39,12 @@ enum Reader {
 }
 
 impl Transfer {
-    /// Stands in for whoever was fetching the log behind the newest snapshot when the last run ended.
+    /// Stands in for whoever was fetching the log behind the newest snapshot before the restart.
     pub fn of_old_log() -> Self {
         Self::default()
     }
 
-    /// The same for whoever was fetching this older snapshot.
+    /// Stands in for whoever was fetching this older snapshot.
     pub fn of_old_snapshot(snapshot: Arc<Snapshot>) -> Self {
         Self {
             needs_after: snapshot.info.slot,
@@ -123,7 +126,10 @@ impl Archive {
         let at =
             partial.filter(|_| is_wanted(&snapshot)).unwrap_or(Partial { info: snapshot.info, offset: 0 });
         let data = snapshot.read(at.offset, bytes as u64)?;
-        transfer.needs_after = if broken(Mutant::TransferLogClipped) { Slot::MAX } else { at.info.slot };
+        transfer.needs_after = at.info.slot;
+        if broken(Mutant::TransferLogClipped) {
+            transfer.needs_after = Slot::MAX;
+        }
         transfer.snapshot = Some(snapshot);
         transfer.unfinished = at.offset + (data.len() as u64) < at.info.total_bytes;
         Ok(Piece::Snapshot(Chunk { at, checksum: crc32c(&data), data, stream: 0 }))
@@ -142,7 +148,8 @@ impl Archive {
             (None, Some(branch)) => Reader::Backlog(BacklogReader::open(&self.shared, branch, after)?),
             (None, None) => Reader::Trunk(Replay::open(&self.shared, |head| head.slot <= after)?),
         };
-        let (mut entries, mut total) = (Vec::new(), 0);
+        let mut entries = Vec::new();
+        let mut total = 0;
         while total < bytes {
             match reader.next_after(after) {
                 Ok(Some(entry)) => {
@@ -156,5 +163,18 @@ impl Archive {
             }
         }
         Ok((entries, reader))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_transfer_from_before_a_restart_is_timed_from_the_first_look_at_it() {
+        let first_look = 5 * SNAPSHOT_KEPT;
+        let mut transfer = Transfer::of_old_log();
+        let is_active = [0, LOG_KEPT - 1, LOG_KEPT].map(|later| transfer.is_active(first_look + later));
+        assert_eq!(is_active, [true, true, false]);
     }
 }

@@ -1,4 +1,7 @@
 //! A member's identity: who it is, which epoch it is in, and whether it may still take part.
+//!
+//! This file owns the `identity` file, and with it the switch from one epoch to the next. It creates and
+//! removes whole epochs' files, and leaves what is in them to `recovery.rs` and `import.rs`.
 
 use std::{io, sync::Arc};
 
@@ -11,11 +14,11 @@ use prost::Message;
 
 use crate::{
     Archive, Config, Disk, Error, Import, Recovered, Result, Until, Wal,
+    epoch_files::{self, EpochFiles, UNPREFIXED},
     format::{self, DRAFT},
     index::Shared,
     recovery,
     segment::Head,
-    shelf::{self, Shelf},
 };
 
 const IDENTITY: &str = "identity";
@@ -27,22 +30,22 @@ struct Identity {
     group: String,
     #[prost(fixed64, tag = "2")]
     member: MemberId,
-    /// Of the claim that the volume was made in.
+    /// The id of the claim that the volume was made in.
     #[prost(string, tag = "3")]
     volume_id: String,
-    /// 0 while it is blank. After that, a member without a log is damaged.
+    /// It is 0 while the member is blank. After that, a member without a log is damaged.
     #[prost(uint64, tag = "4")]
     epoch: u64,
-    /// Why it must never vote again, if so.
+    /// Why the member must never vote again. It is empty for a member that may.
     #[prost(string, tag = "5")]
     damage: String,
-    /// Where its epoch's files are.
+    /// The number in the prefix of its epoch's files.
     #[prost(uint64, tag = "6")]
-    shelf: u64,
-    /// A later epoch that it has heard of, or 0.
+    prefix: u64,
+    /// A later epoch that the member has heard of, or 0.
     #[prost(uint64, tag = "7")]
     fenced_by: u64,
-    /// A later epoch whose history is whole on the shelf of that number.
+    /// A later epoch whose whole history is here, in the files that have that epoch's prefix.
     #[prost(message, optional, tag = "8")]
     staged: Option<Birth>,
 }
@@ -56,12 +59,12 @@ pub struct Volume {
 }
 
 pub enum Contents {
-    /// It has never been part of a group.
+    /// The member has never been part of a group.
     Blank,
     Member(Box<Recovered>),
     /// This later epoch has begun.
     Fenced(u64),
-    /// The reason.
+    /// The member must never vote again, for this reason.
     Damaged(String),
 }
 
@@ -86,7 +89,7 @@ impl Volume {
         let mut volume = Self { disk, config, identity: fresh, importing: None };
         let found = if names.iter().any(|name| name == IDENTITY) {
             format::read_head::<Identity>(&*volume.disk.open(IDENTITY)?, IDENTITY, MAGIC)
-        } else if names.iter().all(|name| shelf::place_of(name).is_none()) {
+        } else if names.iter().all(|name| epoch_files::split_name(name).is_none()) {
             volume.amend(|_| {})?;
             return Ok(volume);
         } else {
@@ -103,7 +106,7 @@ impl Volume {
             Err(error) => return Err(error),
         };
         if volume.identity.damage.is_empty() && volume.identity.volume_id != volume_id {
-            // Not recorded: it is the same volume again as soon as it is back in its own claim.
+            // This is not written down, because it is the same volume again as soon as it is back in its own claim.
             volume.identity.damage = format!(
                 "the volume was made in the claim {:?} and is now in {volume_id:?}: as a copy, it may have forgotten promises",
                 volume.identity.volume_id
@@ -112,7 +115,7 @@ impl Volume {
         Ok(volume)
     }
 
-    /// 0 if the identity cannot be read.
+    /// The member's id, or 0 if the identity cannot be read.
     pub fn member(&self) -> MemberId {
         self.identity.member
     }
@@ -122,9 +125,10 @@ impl Volume {
         self.identity.staged.as_ref()
     }
 
-    /// Changes the identity, in one atomic step. So this is what switches between epochs.
+    /// Changes the identity in one atomic step, which is what makes a switch between epochs atomic.
     fn amend(&mut self, change: impl FnOnce(&mut Identity)) -> Result<()> {
-        let (mut identity, draft) = (self.identity.clone(), format!("{IDENTITY}{DRAFT}"));
+        let draft = format!("{IDENTITY}{DRAFT}");
+        let mut identity = self.identity.clone();
         change(&mut identity);
         let file = self.disk.create(&draft)?;
         file.write_at(&format::encode_head(MAGIC, &identity), 0)?;
@@ -144,19 +148,19 @@ impl Volume {
         if epoch > self.identity.epoch { self.amend(|identity| identity.fenced_by = epoch) } else { Ok(()) }
     }
 
-    fn shelf(&self, number: u64) -> Arc<Shared> {
-        let disk = Arc::new(Shelf::new(self.disk.clone(), number));
+    fn files(&self, number: u64) -> Arc<Shared> {
+        let disk = Arc::new(EpochFiles::new(self.disk.clone(), number));
         Arc::new(Shared { disk, config: self.config, index: Mutex::default() })
     }
 
     /// Removes the files of every epoch but the member's own, and one that is staged or about to be.
-    fn sweep(&self) -> Result<()> {
+    fn remove_other_epochs(&self) -> Result<()> {
         if !self.identity.damage.is_empty() {
             return Ok(());
         }
-        let kept = [Some(self.identity.shelf), self.staged().map(|birth| birth.epoch), self.importing];
+        let kept = [Some(self.identity.prefix), self.staged().map(|birth| birth.epoch), self.importing];
         for name in self.disk.list()? {
-            if shelf::place_of(&name).is_some_and(|(number, _)| !kept.contains(&Some(number))) {
+            if epoch_files::split_name(&name).is_some_and(|(number, _)| !kept.contains(&Some(number))) {
                 match self.disk.remove(&name) {
                     // The last chores of an epoch that has just ended may have removed it.
                     Err(error) if error.kind() == io::ErrorKind::NotFound => {}
@@ -173,7 +177,7 @@ impl Volume {
         if self.identity.staged.is_some() {
             self.amend(|identity| identity.staged = None)?;
         }
-        self.sweep()
+        self.remove_other_epochs()
     }
 
     /// Begins to write the history of a later epoch, in place of any that is staged.
@@ -181,7 +185,7 @@ impl Volume {
         self.check_ahead(&birth)?;
         self.unstage()?;
         self.importing = Some(birth.epoch);
-        Ok(Import::new(self.shelf(birth.epoch), birth, until, run))
+        Ok(Import::new(self.files(birth.epoch), birth, until, run))
     }
 
     /// Keeps a whole import for [`Self::join`], and returns its last position.
@@ -212,13 +216,13 @@ impl Volume {
     }
 
     /// Fails unless [`Self::join`] may go ahead. It must not delete one history for the sake of
-    /// another that may be nowhere, so an inherited one is staged here or `in_use` on another member.
+    /// another that may be nowhere, so an inherited one must be staged here, or `in_use` on another member.
     pub fn check_join(&self, birth: &Birth, in_use: bool) -> Result<()> {
         self.check_ahead(birth)?;
-        let at_hand = !birth.inherits()
-            || in_use
-            || self.staged() == Some(birth)
-            || broken(Mutant::JoinsWithoutHistory);
+        let mut at_hand = !birth.inherits() || in_use || self.staged() == Some(birth);
+        if broken(Mutant::JoinsWithoutHistory) {
+            at_hand = true;
+        }
         if !at_hand || self.importing == Some(birth.epoch) {
             return Err(Error::Refused("this member lacks the history of that epoch".into()));
         }
@@ -234,30 +238,39 @@ impl Volume {
         run: Run,
     ) -> Result<Contents> {
         self.check_join(birth, in_use)?;
-        let shelf = if birth.inherits() { birth.epoch } else { shelf::FIRST };
+        let prefix = if birth.inherits() { birth.epoch } else { UNPREFIXED };
         if self.staged() != Some(birth) {
             if self.staged().is_some_and(|staged| staged.epoch <= birth.epoch) {
                 self.unstage()?;
             }
             let head = Head { number: 1, salt: run, ..Head::default() };
-            Wal::create(self.shelf(shelf), head, Durable::new(birth.clone(), contacts), 0)?;
-        } else if let Err(error) = self.open_log(shelf, run)
-            && !broken(Mutant::StagedUnchecked)
-        {
-            if matches!(error, Error::Damaged { .. }) {
-                self.unstage()?;
-            }
-            return Err(error);
+            Wal::create(self.files(prefix), head, Durable::new(birth.clone(), contacts), 0)?;
+        } else {
+            self.check_staged(prefix, run)?;
         }
         if broken(Mutant::OldEpochDeletedFirst) {
-            let old = self.shelf(self.identity.shelf).disk.clone();
-            old.list()?.iter().filter(|_| shelf != shelf::FIRST).try_for_each(|name| old.remove(name))?;
+            let old = self.files(self.identity.prefix).disk.clone();
+            old.list()?.iter().filter(|_| prefix != UNPREFIXED).try_for_each(|name| old.remove(name))?;
         }
         self.amend(|identity| {
-            (identity.epoch, identity.shelf, identity.fenced_by) = (birth.epoch, shelf, 0);
+            identity.epoch = birth.epoch;
+            identity.prefix = prefix;
+            identity.fenced_by = 0;
             identity.staged.take_if(|staged| staged == birth);
         })?;
         self.recover(run)
+    }
+
+    /// Fails unless the staged history opens. One that is damaged is dropped.
+    fn check_staged(&mut self, prefix: u64, run: Run) -> Result<()> {
+        let Err(error) = self.open_log(prefix, run) else { return Ok(()) };
+        if broken(Mutant::StagedUnchecked) {
+            return Ok(());
+        }
+        if matches!(error, Error::Damaged { .. }) {
+            self.unstage()?;
+        }
+        Err(error)
     }
 
     /// Repairs what a crash left, and says what the member is.
@@ -265,31 +278,35 @@ impl Volume {
         if !self.identity.damage.is_empty() {
             return Ok(Contents::Damaged(self.identity.damage.clone()));
         }
-        self.sweep()?;
-        if self.identity.fenced_by != 0 && !broken(Mutant::FenceForgotten) {
+        self.remove_other_epochs()?;
+        let mut is_fenced = self.identity.fenced_by != 0;
+        if broken(Mutant::FenceForgotten) {
+            is_fenced = false;
+        }
+        if is_fenced {
             return Ok(Contents::Fenced(self.identity.fenced_by));
         }
         if self.identity.epoch == 0 {
             // Any log is that of a first `join` which did not finish.
             return Ok(Contents::Blank);
         }
-        match self.open_log(self.identity.shelf, run) {
+        match self.open_log(self.identity.prefix, run) {
             Ok(recovered) => Ok(Contents::Member(Box::new(recovered))),
             Err(error @ Error::Damaged { .. }) => Ok(Contents::Damaged(error.to_string())),
             Err(error) => Err(error),
         }
     }
 
-    fn open_log(&self, shelf: u64, run: Run) -> Result<Recovered> {
-        let recovered = recovery::recover(self.shelf(shelf), self.identity.member, run)?;
+    fn open_log(&self, prefix: u64, run: Run) -> Result<Recovered> {
+        let recovered = recovery::recover(self.files(prefix), self.identity.member, run)?;
         recovered.ok_or_else(|| Error::damaged("the log", "it is missing"))
     }
 
-    /// The history of a member that is damaged or fenced, as far as its files are sound.
+    /// The history of a member that is damaged or fenced, as far as its files are intact.
     pub fn salvage(&self, run: Run) -> Result<Arc<Archive>> {
         match self.identity.member {
             0 => Err(Error::damaged(IDENTITY, "it cannot be read")),
-            _ => self.open_log(self.identity.shelf, run).map(|recovered| recovered.archive),
+            _ => self.open_log(self.identity.prefix, run).map(|recovered| recovered.archive),
         }
     }
 }

@@ -3,6 +3,8 @@
 //! Each segment begins with a checkpoint of the replica's whole durable state. So a restart reads
 //! only the last one, any one can be replayed alone, and clipping is deleting files. The exception is a
 //! backlog: a checkpoint only says where it ends, and its entries stay in the segments before.
+//!
+//! This file owns the last segment, and is the only one that writes to any. It tells the index what is synced.
 
 use std::sync::Arc;
 
@@ -15,7 +17,7 @@ use prost::Message;
 use crate::{
     Error, Result,
     format::{self, DRAFT},
-    index::{Listed, Shared},
+    index::{ListedSegment, Shared},
     segment::{self, HEADER_BYTES, Head, Kind, Segment},
 };
 
@@ -29,14 +31,16 @@ const BUFFER_KEPT_BYTES: usize = 2 << 20;
 pub struct Wal {
     shared: Arc<Shared>,
     segment: Segment,
-    /// Where the next frame goes, how far blocks have been written, and the file's size.
+    /// Where the next frame goes.
     end: u64,
+    /// How far the file's blocks have been written, with frames or with zeros.
     written: u64,
     size: u64,
     buffer: Vec<u8>,
 }
 
-pub(crate) struct Tail {
+/// What replaying the last segment has found.
+pub(crate) struct Replayed {
     pub wal: Wal,
     pub state: Durable,
     pub write_number: u64,
@@ -45,7 +49,8 @@ pub(crate) struct Tail {
 
 impl Wal {
     pub(crate) fn create(shared: Arc<Shared>, head: Head, state: Durable, write_number: u64) -> Result<Self> {
-        let (slot, position) = (state.ledger.slot, state.ledger.cursor.position);
+        let slot = state.ledger.slot;
+        let position = state.ledger.cursor.position;
         let head = Head { slot, position, backlogs: state.backlogs().collect(), ..head };
         let mut bytes =
             format::encode_versioned_head(segment::MAGIC, format::segment_version(state.level), &head);
@@ -54,30 +59,37 @@ impl Wal {
         let kind = (Kind::Checkpoint, write_number);
         head.encode_frame(&mut bytes, head_bytes as u64, kind, |frame| frame.extend(state.encode()));
 
-        let (name, end) = (segment::name(head.number), bytes.len() as u64);
+        let name = segment::name(head.number);
+        let end = bytes.len() as u64;
         // Recovery reads all of a segment's room, and a volume's first is recovered at once. So that one
         // begins small, which spares a new member most of the work of its start.
         let room = shared.config.segment_bytes / if head.number == 1 { 64 } else { 1 };
-        let (draft, size) = (format!("{name}{DRAFT}"), end + room + HEADER_BYTES);
+        let draft = format!("{name}{DRAFT}");
+        let size = end + room + HEADER_BYTES;
         let file = shared.disk.create(&draft)?;
         file.write_at(&bytes, 0)?;
         file.resize(size)?;
         format::publish(&*shared.disk, &*file, &draft, &name)?;
-        shared.index.lock().segments.push_back(Listed { head: head.clone(), bytes: end });
+        shared.index.lock().segments.push_back(ListedSegment { head: head.clone(), bytes: end });
         let segment = Segment::new(head, file, head_bytes as u64);
         Ok(Self { shared, segment, end, written: end, size, buffer: Vec::new() })
     }
 
     /// Replays the last segment and repairs a torn tail.
-    pub(crate) fn recover(shared: Arc<Shared>, segment: Segment) -> Result<Tail> {
+    pub(crate) fn recover(shared: Arc<Shared>, segment: Segment) -> Result<Replayed> {
         let (mut state, checkpoint) = segment.checkpoint()?;
-        let (mut write_number, mut last, mut end) = (checkpoint.write_number, checkpoint.end, checkpoint.end);
+        let mut write_number = checkpoint.write_number;
+        // The last whole frame lies between these two offsets.
+        let mut last = checkpoint.end;
+        let mut end = checkpoint.end;
         while let Some(frame) = segment.frame_at(end)? {
             if frame.kind != Kind::Records {
                 return Err(segment.damaged("the segment after it is missing"));
             }
             segment.apply(frame.payload, &mut state, &mut Chosen::default())?;
-            (write_number, last, end) = (frame.write_number, end, frame.end);
+            write_number = frame.write_number;
+            last = end;
+            end = frame.end;
         }
         // The last frame may be whole only in the page cache, after a kill or a failed sync. The
         // replica will vote with it, so it is written again.
@@ -90,7 +102,7 @@ impl Wal {
         let size = segment.file.size()?;
         let wal = Self { shared, segment, end, written: end, size, buffer: Vec::new() };
         wal.list_end();
-        Ok(Tail { wal, state, write_number, since_checkpoint: (end - checkpoint.end) as usize })
+        Ok(Replayed { wal, state, write_number, since_checkpoint: (end - checkpoint.end) as usize })
     }
 
     /// Makes the batch durable, removing from it what is done. After [`Error::Full`], call it
@@ -116,7 +128,9 @@ impl Wal {
     }
 
     fn append(&mut self, kind: (Kind, u64), payload: impl FnOnce(&mut Vec<u8>)) -> Result<()> {
-        let (file, buffer, config) = (&self.segment.file, &mut self.buffer, &self.shared.config);
+        let file = &self.segment.file;
+        let buffer = &mut self.buffer;
+        let config = &self.shared.config;
         buffer.clear();
         self.segment.head.encode_frame(buffer, self.end, kind, payload);
         let end = self.end + buffer.len() as u64;
@@ -129,7 +143,7 @@ impl Wal {
         file.write_at(buffer, self.end)?;
         if end > self.written && buffer.len() < SMALL_WRITE_BYTES && kind.0 == Kind::Records {
             let zeros = (config.segment_bytes / 64).min(self.size - end);
-            // Only for speed, so a full disk is no reason to fail.
+            // The zeros are only for speed, so a full disk is no reason to fail.
             if file.write_at(&vec![0; zeros as usize], end).is_ok() {
                 self.written = end + zeros;
             }
@@ -143,12 +157,14 @@ impl Wal {
         Ok(())
     }
 
+    /// Lets the readers see all that is synced.
     fn list_end(&self) {
         if let Some(last) = self.shared.index.lock().segments.back_mut() {
             last.bytes = self.end;
         }
     }
 
+    /// Begins a new segment with a checkpoint of `state`, and closes the present one.
     pub(crate) fn roll(&mut self, state: &Durable, follows: bool, write_number: u64) -> Result<()> {
         let old = &self.segment.head;
         let salt = fastrand::Rng::with_seed(old.salt).u64(..);
