@@ -249,11 +249,11 @@ impl Command {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::samples::{ballot, child, first_epoch, no_op};
+    use crate::samples::{ballot, child, no_op, three_voters};
 
     #[test]
     fn cousins_with_one_root_and_ballot_have_different_ids() {
-        let origin = first_epoch().origin();
+        let origin = three_voters().origin();
         let cousins = [1, 2].map(|round| child(&origin, 1, round).child_id(5, ballot(0)));
         assert_ne!(cousins[0], cousins[1]);
     }
@@ -261,7 +261,7 @@ mod tests {
     #[test]
     fn a_cohort_has_one_to_nine_distinct_voters_and_its_leader_among_them() {
         let is_valid =
-            |voters: Vec<MemberId>| BranchSpec { voters, ..first_epoch().origin() }.validate().is_ok();
+            |voters: Vec<MemberId>| BranchSpec { voters, ..three_voters().origin() }.validate().is_ok();
         assert!(is_valid(vec![2]) && is_valid((1..=9).collect()));
         for voters in [vec![], vec![2, 2], vec![2, 0], vec![1, 3], (1..=10).collect()] {
             assert!(!is_valid(voters.clone()), "{voters:?}");

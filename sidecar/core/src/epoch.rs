@@ -130,17 +130,17 @@ impl Inheritance {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::samples::first_epoch;
+    use crate::samples::three_voters;
 
     #[test]
     fn a_prehistory_numbers_on_from_its_snapshot_and_hands_over_to_the_first_voters() {
-        let mut heir = Inheritance::new(Birth { epoch: 2, heir_of: 1, ..first_epoch() });
+        let mut heir = Inheritance::new(Birth { epoch: 2, heir_of: 1, ..three_voters() });
         assert_eq!(heir.state().ledger.branch.voters, [NOBODY]);
         heir.skip_to(40, 5);
         heir.append(6, vec![Command::default(); 2]);
         heir.hand_over();
         let trunk = &heir.state().ledger;
         assert_eq!((trunk.cursor.position, trunk.time()), (42, 6));
-        assert_eq!(trunk.branch.voters, first_epoch().voters);
+        assert_eq!(trunk.branch.voters, three_voters().voters);
     }
 }

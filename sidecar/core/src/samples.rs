@@ -5,12 +5,12 @@ use std::ops::Range;
 use crate::{Ballot, Birth, Body, BranchSpec, Durable, Entry, Log, Slot, message::Append};
 
 /// Members 1 to 3 vote, and member 2 leads first.
-pub fn first_epoch() -> Birth {
+pub fn three_voters() -> Birth {
     Birth { epoch: 1, voters: vec![1, 2, 3], leader: 2, leader_run: 2, heir_of: 0 }
 }
 
 pub fn empty_state() -> Durable {
-    Durable::new(first_epoch(), Vec::new())
+    Durable::new(three_voters(), Vec::new())
 }
 
 pub fn ballot(round: u64) -> Ballot {
@@ -39,7 +39,7 @@ pub fn recon(child: &BranchSpec) -> Entry {
 
 /// A log of the first branch with a no-op of each of these rounds, accepted in the last of them.
 pub fn log_of(rounds: &[u64]) -> Log {
-    let mut log = Log::new(first_epoch().origin());
+    let mut log = Log::new(three_voters().origin());
     for &round in rounds {
         log.push(no_op(round));
         log.promised = ballot(round);
@@ -52,7 +52,7 @@ pub fn log_of(rounds: &[u64]) -> Log {
 /// It carries the entries with these indexes.
 pub fn append(round: u64, rounds: &[u64], indexes: Range<usize>) -> Append {
     Append {
-        branch: first_epoch().origin().id,
+        branch: three_voters().origin().id,
         ballot: ballot(round),
         after: indexes.start as Slot,
         after_ballot: rounds[..indexes.start].last().map_or(Ballot::default(), |&round| ballot(round)),

@@ -5,7 +5,7 @@ use crate::{
     Ballot, BranchSpec, Chunk, Contact, Entry, History, LATEST_LEVEL, Message, Received,
     durable::{Join, Promise},
     message::{Ack, Append, Packet},
-    samples::{append, ballot, child, empty_state, first_epoch, no_op, recon},
+    samples::{append, ballot, child, empty_state, no_op, recon, three_voters},
 };
 
 fn replica() -> Replica {
@@ -42,7 +42,7 @@ fn join(spec: BranchSpec) -> Message {
 #[test]
 fn an_entry_after_a_recon_is_refused_in_one_append_in_the_log_and_among_staged_entries() {
     const WHY: &str = "an entry follows a RECON";
-    let seal = recon(&child(&first_epoch().origin(), 1, 1));
+    let seal = recon(&child(&three_voters().origin(), 1, 1));
     let both = Append { entries: vec![seal.clone(), no_op(1)], ..append(1, &[], 0..0) };
     assert_refused(&mut replica(), 2, Message::Append(both), WHY);
 
@@ -57,7 +57,7 @@ fn an_entry_after_a_recon_is_refused_in_one_append_in_the_log_and_among_staged_e
 #[test]
 fn a_new_leader_may_replace_a_recon_and_go_on() {
     let replica = &mut replica();
-    let seal = recon(&child(&first_epoch().origin(), 1, 1));
+    let seal = recon(&child(&three_voters().origin(), 1, 1));
     give(replica, Append { entries: vec![seal], ..append(1, &[], 0..0) });
     give(replica, append(2, &[2, 2], 0..2));
     assert_eq!(replica.state().trunk_log().rank(), (ballot(2), 2));
@@ -65,7 +65,7 @@ fn a_new_leader_may_replace_a_recon_and_go_on() {
 
 #[test]
 fn a_recon_of_another_parent_is_refused_in_an_append_and_in_history() {
-    let stranger = recon(&BranchSpec { parent: 77, ..child(&first_epoch().origin(), 1, 1) });
+    let stranger = recon(&BranchSpec { parent: 77, ..child(&three_voters().origin(), 1, 1) });
     let append = Append { entries: vec![stranger.clone()], ..append(1, &[], 0..0) };
     for message in [Message::Append(append), history(vec![stranger])] {
         assert_refused(&mut replica(), 2, message, "a RECON has another parent");
@@ -75,7 +75,7 @@ fn a_recon_of_another_parent_is_refused_in_an_append_and_in_history() {
 #[test]
 fn a_branch_that_could_not_exist_is_refused() {
     let replica = &mut replica();
-    let known = child(&first_epoch().origin(), 5, 0);
+    let known = child(&three_voters().origin(), 5, 0);
     replica.receive(2, envelope(2, join(known.clone()))).unwrap();
     let next = child(&known, 6, 0);
     let refusals = [
@@ -95,7 +95,7 @@ fn a_branch_that_could_not_exist_is_refused() {
 
 #[test]
 fn only_a_voter_takes_part_in_a_ballot_and_only_in_its_own_name() {
-    let promise = Message::Promise(Promise { branch: first_epoch().origin().id, ballot: ballot(1) });
+    let promise = Message::Promise(Promise { branch: three_voters().origin().id, ballot: ballot(1) });
     assert_refused(&mut replica(), 4, promise, "a member without a vote takes part in a ballot");
     let borrowed = Message::Append(append(1, &[1], 0..1));
     assert_refused(&mut replica(), 3, borrowed, "a member uses another member's ballot");
@@ -132,7 +132,7 @@ fn history_that_contradicts_a_chosen_entry_is_refused() {
 fn a_snapshot_of_another_epoch_is_not_installed() {
     let slot_after_snapshot_of = |epoch| {
         let mut replica = replica();
-        let mut trunk = crate::Ledger::new(epoch, first_epoch().origin());
+        let mut trunk = crate::Ledger::new(epoch, three_voters().origin());
         trunk.apply(&no_op(1));
         replica.received(Received::Complete(Box::new(trunk)));
         replica.state().ledger.slot
