@@ -14,6 +14,10 @@ use crate::{
 /// Gossip lists no more contacts than a member keeps.
 const MAX_CONTACTS: usize = 4 * MAX_MEMBERS;
 
+/// Rule 8 drops a branch once the trunk shows a higher ballot than its RECON's. If ballots could fall
+/// along a log, the trunk could then turn into a branch that it has just dropped.
+pub(crate) const BALLOTS_FALL: &str = "an entry has a lower ballot than the one before it";
+
 impl Envelope {
     pub(crate) fn validate(&self) -> Result<(), Malformed> {
         in_range(&[self.boot_write_number, self.write_number, self.trunk_slot])?;
@@ -62,6 +66,8 @@ fn check_message(message: &Message) -> Result<(), Malformed> {
 fn check_append(append: &Append) -> Result<(), Malformed> {
     in_range(&[append.ballot.round, append.stream, append.adopted, append.chosen, append.heartbeat])?;
     check_entries(append.after, &append.entries)?;
+    let ballots = append.entries.iter().map(|entry| entry.ballot);
+    require(std::iter::once(append.after_ballot).chain(ballots).is_sorted(), BALLOTS_FALL)?;
     let Some((last, others)) = append.entries.split_last() else { return Ok(()) };
     require(others.iter().all(|entry| entry.recon().is_none()), "an entry follows a RECON")?;
     require(last.recon().is_none_or(|child| child.parent == append.branch), "a RECON has another parent")

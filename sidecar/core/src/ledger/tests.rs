@@ -112,7 +112,7 @@ fn a_state_whose_counts_could_overflow_is_refused() {
         |state| state.slot = u64::MAX,
         |state| state.branch.root = state.slot + 1,
         |state| state.sessions.get_mut(&7).unwrap().last = u64::MAX,
-        |state| state.carriers.get_mut(&1).unwrap().spans[0].cursor.position = u64::MAX,
+        |state| state.sessions.get_mut(&7).unwrap().spans[0].cursor.position = u64::MAX,
     ];
     for fault in faults {
         let mut faulty = sound.clone();

@@ -97,6 +97,11 @@ impl Following {
         self.gap
     }
 
+    /// The last slot that is staged, with the ballot of the leader's entry there.
+    pub fn staged_end(&self) -> Option<(Slot, Ballot)> {
+        self.staged.as_ref().map(|staged| (staged.end(), staged.end_ballot()))
+    }
+
     /// The RECON in which the staged entries end, or at which they begin if there are none yet.
     pub fn staged_seal<'a>(&'a self, log: &'a Log) -> Option<&'a BranchSpec> {
         let staged = self.staged.as_ref().filter(|staged| staged.rests_on(log))?;

@@ -73,6 +73,17 @@ fn a_recon_of_another_parent_is_refused_in_an_append_and_in_history() {
 }
 
 #[test]
+fn ballots_that_fall_along_a_log_are_refused() {
+    for message in [Message::Append(append(2, &[2, 1], 0..2)), history(vec![no_op(2), no_op(1)])] {
+        assert_refused(&mut replica(), 2, message, "an entry has a lower ballot than the one before it");
+    }
+    let replica = &mut replica();
+    give(replica, Append { adopted: 5, ..append(3, &[2], 0..1) });
+    let rest = Message::Append(append(3, &[1, 1], 1..2));
+    assert_refused(replica, 2, rest, "a leader has sent two entries for one slot");
+}
+
+#[test]
 fn a_branch_that_could_not_exist_is_refused() {
     let replica = &mut replica();
     let known = child(&three_voters().origin(), 5, 0);

@@ -72,6 +72,10 @@ impl Validator<'_> {
         // The sender's log has this member's RECON if it has an entry of the same ballot in that slot.
         let shares_seal = log.seal().is_some() && append.ballot_at(log.end()) == log.ballot_at(log.end());
         let following = state.following().filter(|_| append.ballot == log.promised);
+        if let Some((slot, ballot)) = following.and_then(|following| following.staged_end()) {
+            let continues = append.ballot_at(slot).is_none_or(|sent| sent == ballot);
+            require(continues, "a leader has sent two entries for one slot")?;
+        }
         let staged_seal = following.and_then(|following| following.staged_seal(log)).map(|child| child.root);
         let sealed_at = shares_seal.then_some(log.end()).into_iter().chain(staged_seal).min();
         require(sealed_at.is_none_or(|slot| append.end() <= slot), "an entry follows a RECON")
@@ -99,20 +103,23 @@ impl Validator<'_> {
     /// Follows the entries that would be taken, through each branch that they turn into.
     fn check_history(&self, history: &History) -> Result<(), Malformed> {
         let logs = self.branches.logs();
-        let (mut id, known) = match self.backfilling.and_then(|id| logs.get(id)) {
-            Some(log) if history.for_vote => (log.spec.id, log.base),
-            _ => (logs.trunk().branch.id, logs.trunk().slot),
-        };
+        let backlog = self.backfilling.and_then(|id| logs.get(id)).filter(|_| history.for_vote);
+        let known = backlog.map_or(logs.trunk().slot, |log| log.base);
+        let mut id = backlog.map_or(logs.trunk().branch.id, |log| log.spec.id);
+        let mut last_ballot = backlog.map_or(logs.trunk().ballot, |log| log.base_ballot);
         if history.after > known {
             return Ok(());
         }
         for (entry, slot) in history.entries.iter().zip(history.after + 1..).filter(|(_, slot)| *slot > known)
         {
             self.check_chosen(id, slot, entry.ballot)?;
+            require(entry.ballot >= last_ballot, well_formed::BALLOTS_FALL)?;
+            last_ballot = entry.ballot;
             if let Some(child) = entry.recon() {
                 require(child.parent == id, "a RECON has another parent")?;
                 self.check_branch(child)?;
                 id = child.id;
+                last_ballot = Ballot::default();
             }
         }
         Ok(())
