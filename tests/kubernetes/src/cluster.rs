@@ -18,6 +18,9 @@ use tokio::{
 
 pub const IMAGE: &str = concat!("localhost/frappe:", env!("CARGO_PKG_VERSION"));
 
+/// The tag that tests/run gives to the last release's image.
+pub const RELEASED_TAG: &str = "released";
+
 /// Held for reading by every test, and for writing by those that touch nodes or every namespace.
 pub static TURNS: RwLock<()> = RwLock::const_new(());
 
@@ -32,6 +35,22 @@ pub fn repository() -> &'static Path {
 /// The `frappe` that was built along with the tests.
 pub fn binary() -> PathBuf {
     env::current_exe().unwrap().parent().unwrap().with_file_name("frappe")
+}
+
+/// Says that a test is skipped, which in CI is a failure.
+pub fn skip(why: &str) {
+    assert!(env::var_os("CI").is_none(), "{why}");
+    // Unlike eprintln!, this is shown although the test passes.
+    std::io::Write::write_all(&mut std::io::stderr(), format!("SKIPPED: {why}\n").as_bytes()).unwrap();
+}
+
+/// The last release's source tree. tests/run names it once the release's image is on the nodes.
+pub fn released_source() -> Option<PathBuf> {
+    let source = env::var_os("FRAPPE_RELEASED_SOURCE").map(PathBuf::from);
+    if source.is_none() {
+        skip("the upgrade test needs the git history of the last release");
+    }
+    source
 }
 
 /// On kind, pods can be reached from here only through a port-forward.

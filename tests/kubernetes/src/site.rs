@@ -1,6 +1,6 @@
 //! One test's namespace, its operator, and the ways to look at its group, which is named `kv`.
 
-use std::{any::Any, collections::BTreeMap, fmt::Debug, fs, process::Stdio};
+use std::{any::Any, collections::BTreeMap, fmt::Debug, fs, path::Path, process::Stdio};
 
 use frappe_kubernetes::resource::{GroupStatus, ReplicationGroup};
 use k8s_openapi::{
@@ -143,14 +143,37 @@ impl Site {
 
     /// Installs or upgrades the operator, for this namespace only, and waits until it is up.
     pub async fn install(&self, flags: &str) {
+        self.install_chart(Path::new("charts/frappe"), flags).await;
+    }
+
+    /// The same, from any release's chart.
+    pub async fn install_chart(&self, chart: &Path, flags: &str) {
         let scope = format!("-n {0} --set watchNamespaces={{{0}}} --set crds.install=false", self.namespace);
-        cluster::helm(&format!("upgrade --install frappe charts/frappe {scope} {flags}")).await;
+        let mut helm = command("helm");
+        helm.args(["upgrade", "--install", "frappe"]).arg(chart);
+        run(helm.args(scope.split_whitespace()).args(flags.split_whitespace())).await;
         self.kubectl(&format!("rollout status deployment/frappe --timeout={}s", crate::DEADLINE.as_secs()))
             .await;
     }
 
     pub async fn operators(&self) -> Vec<Pod> {
         self.list("app.kubernetes.io/name=frappe-operator").await.into_values().collect()
+    }
+
+    /// Waits until the operator has made so many whole passes over the group. A test that shows that
+    /// nothing happens waits for these, because on a busy machine a fixed time may hold no pass at all.
+    pub async fn passes(&self, count: u32) {
+        let operators: Vec<_> = self.operators().await.iter().map(ResourceExt::name_any).collect();
+        let made = async || {
+            let mut sum = 0.0;
+            for operator in &operators {
+                sum += self.metric(operator, "frappe_operator_pass_duration_seconds_count").await;
+            }
+            sum
+        };
+        // The first pass that ends may have begun before this call.
+        let goal = made().await + f64::from(count + 1);
+        until(&format!("the operator has made {count} passes"), async || made().await >= goal).await;
     }
 
     pub async fn stop_operator(&self) {

@@ -3,6 +3,7 @@
 mod alone;
 mod backup;
 mod healing;
+mod last_release;
 mod ledger;
 mod lifecycle;
 mod lookup;

@@ -87,11 +87,8 @@ async fn upgrading_and_uninstalling_the_operator_leave_groups_untouched() {
 
 /// The faulty operator runs here, so it must reach the pods.
 fn can_run_an_operator() -> bool {
-    let why = "SKIPPED: on kind, an operator outside the cluster cannot reach the pods";
     if !cluster::reaches_pods() {
-        assert!(std::env::var_os("CI").is_none(), "{why}");
-        // Unlike eprintln!, this is shown although the test passes.
-        std::io::Write::write_all(&mut std::io::stderr(), format!("{why}\n").as_bytes()).unwrap();
+        cluster::skip("on kind, an operator outside the cluster cannot reach the pods");
     }
     cluster::reaches_pods()
 }

@@ -1,6 +1,5 @@
 //! The feature level of a local group, and the flag that holds it.
 
-use frappe_process_tests::{frappe_binary, released_binary};
 use serde_json::Value;
 
 use crate::dev::*;
@@ -30,20 +29,4 @@ async fn a_held_level_stays_until_the_hold_is_lifted_and_then_never_falls() {
     }
     let refusal = dev.try_run("dev --feature-level 0").await;
     assert!(String::from_utf8_lossy(&refusal.stderr).contains("give a whole number from 1, or auto"));
-}
-
-#[tokio::test]
-async fn a_folder_of_the_last_release_opens_and_can_go_back_while_its_level_is_held() {
-    let Some(released) = released_binary() else { return };
-    let mut dev = Dev::spawn_release(&released, &[]);
-    let upgrades =
-        [(frappe_binary(), &["--feature-level", "1"][..]), (released, &[]), (frappe_binary(), &[])];
-    for (count, (binary, args)) in (1..).zip(upgrades) {
-        let status = dev.ready().await;
-        assert_eq!(kv(&status.members[count % 3]).await.run::<usize>("INCR count").await, count);
-        dev.stop().await;
-        dev.resume_release(&binary, args);
-    }
-    let status = dev.ready().await;
-    assert_eq!(kv(&status.members[0]).await.run::<usize>("GET count").await, 3);
 }

@@ -13,3 +13,4 @@ mod lifecycle;
 mod planned;
 mod screens;
 mod speculation;
+mod upgrades;

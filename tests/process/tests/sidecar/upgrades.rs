@@ -57,6 +57,41 @@ async fn a_group_rolls_forward_and_back_under_load_until_its_level_rises() {
 }
 
 #[tokio::test]
+async fn the_volumes_of_a_crashed_release_open_and_its_app_starts_from_them() {
+    let Some(released) = released_binary() else { return };
+    let mut group = Setup::voters(3).short_log().binary(&released).start().await;
+    group.start_kv(&[]).await;
+    let mut client = group[0].kv().await;
+    for member in &group.members {
+        until("a snapshot is saved", async || {
+            client.run::<()>(&format!("APPEND filler {}", "x".repeat(10_000))).await;
+            member.status().await.snapshot.is_some()
+        })
+        .await;
+    }
+    // This write is in the log, after the snapshots.
+    client.run::<()>("SET last write").await;
+    let digest: String = client.run("DEBUG DIGEST").await;
+
+    for member in &mut group.members {
+        member.kv = None;
+        member.kill();
+        member.binary = frappe_binary();
+    }
+    group.restart_all().await;
+    group.raise_level().await;
+    for member in &mut group.members {
+        member.binary.clone_from(&released);
+    }
+    group.start_kv(&[]).await;
+    assert_all_reach(&group, "GET last", "write").await;
+    assert_eq!(group[1].kv().await.run::<String>("DEBUG DIGEST").await, digest);
+    group[2].kv().await.run::<()>("SET last upgraded").await;
+    assert_all_reach(&group, "GET last", "upgraded").await;
+    group.assert_sound().await;
+}
+
+#[tokio::test]
 async fn the_level_waits_for_a_released_member_and_afterwards_one_is_refused_by_name() {
     let Some(released) = released_binary() else { return };
     let mut group = Setup::voters(1).start().await;
