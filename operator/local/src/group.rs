@@ -130,6 +130,8 @@ impl Group {
             }
             last_phase = Some(status.phase);
             observe(&status, &events);
+            // Tests count these lines, to show that passes were made and changed nothing.
+            tracing::trace!("a pass has ended");
             self.pause(again_in).await;
         }
     }

@@ -15,6 +15,14 @@ use crate::{leader, names, with_role};
 
 const WIPE: &str = "rm -rf /volume/frappe";
 
+/// Gives the operator every chance to replace the members that have failed. Its timers start in a pass
+/// and run on the clock, so this waits for a pass, then for `replaceAfter`, and then for more passes.
+async fn passes_beyond(site: &Site, replace_after: Duration) {
+    site.passes(1).await;
+    tokio::time::sleep(replace_after).await;
+    site.passes(3).await;
+}
+
 #[tokio::test]
 async fn a_wiped_a_damaged_and_a_deleted_volume_are_each_replaced_at_once() {
     let site = Site::new("volumes").await;
@@ -96,8 +104,7 @@ async fn a_cut_off_voter_loses_its_vote_and_a_lost_quorum_loses_nothing() {
     let without = site.status_where("the quorum is lost", |status| status.phase == "QuorumLost").await;
     assert!(!without.holds("Available") && without.failures_tolerated == 0);
     let mut journal = Journal::start(&site).await;
-    // That nothing happens can only be shown by waiting: here, for longer than `replaceAfter`.
-    tokio::time::sleep(Duration::from_secs(10)).await;
+    passes_beyond(&site, Duration::from_secs(8)).await;
     assert!(journal.statuses().iter().all(|status| status.phase == "QuorumLost"));
     assert_eq!((site.claims().await, site.lives().await), (claims.clone(), lives));
 
@@ -120,8 +127,7 @@ async fn a_group_whose_volumes_are_all_wiped_is_never_born_again() {
     site.start_operator().await;
     site.blocked_by("cannot be replaced without a quorum").await;
     let mut journal = Journal::start(&site).await;
-    // That nothing happens can only be shown by waiting: here, for longer than `replaceAfter`.
-    tokio::time::sleep(Duration::from_secs(8)).await;
+    passes_beyond(&site, Duration::from_secs(5)).await;
     assert!(journal.statuses().iter().all(|status| !status.holds("Available") && status.leader.is_none()));
     assert_eq!((birth().await, site.claims().await), (record, claims));
 }

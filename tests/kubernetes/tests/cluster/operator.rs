@@ -34,10 +34,9 @@ async fn one_of_two_replicas_acts_and_at_rest_it_writes_nothing() {
             site.kubectl(&format!("get {kinds} -o jsonpath={{.items[*].metadata.resourceVersion}}")).await;
         (versions, site.metric(&active, "frappe_operator_api_writes_total").await)
     };
-    let passes = async || site.metric(&active, "frappe_operator_pass_duration_seconds_count").await;
     until("a dozen passes in a row write nothing", async || {
-        let (before, from) = (versions().await, passes().await);
-        until("a dozen passes are made", async || passes().await >= from + 12.0).await;
+        let before = versions().await;
+        site.passes(12).await;
         versions().await == before
     })
     .await;

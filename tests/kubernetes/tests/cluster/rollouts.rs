@@ -62,8 +62,8 @@ async fn the_sick_member_is_updated_first_and_the_next_waits_until_its_app_is_re
     let waits = |note: &Option<String>| note.as_deref() == Some("its app is not ready");
     site.status_where("only its app is missing", |status| status.members.iter().any(|m| waits(&m.note)))
         .await;
-    // That nobody follows can only be shown by waiting: here, for several of the operator's passes.
-    tokio::time::sleep(std::time::Duration::from_secs(4)).await;
+    // A rollout that went on would add a spare or move a vote first, and each of those steps takes a pass.
+    site.passes(12).await;
     assert_eq!(journal.deletions().iter().map(|pod| pod.name_any()).collect::<Vec<_>>(), [sick]);
 
     site.shell(sick, "rm /volume/app/sick").await.unwrap();

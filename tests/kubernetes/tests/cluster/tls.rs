@@ -103,6 +103,7 @@ async fn short_certificates_are_renewed_and_a_group_wakes_after_they_expire() {
     let load = Load::start(&site).await;
     site.stop_operator().await;
     site.kubectl("delete pod -l frappe.dev/group=kv --wait=false").await;
+    // Certificates expire by the clock, and no operator is there to renew them.
     tokio::time::sleep(std::time::Duration::from_secs(LIFETIME)).await;
     site.start_operator().await;
     load.goes_on().await;

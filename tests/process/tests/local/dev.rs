@@ -49,6 +49,22 @@ impl Dev {
         self.process = spawn(binary, self.scratch.path(), args);
     }
 
+    /// Resumes with a line in the log for each pass, which [`Dev::passes`] counts.
+    pub fn resume_logging_passes(&mut self) {
+        let mut command = dev_command(&frappe_binary(), self.scratch.path());
+        command.env("RUST_LOG", "info,frappe_local=trace");
+        self.process = Process::spawn(&mut command, &self.scratch.path().join("dev.log"));
+    }
+
+    /// Waits until `frappe dev` has made so many whole passes over the group. A test that shows that
+    /// nothing happens waits for these, because on a busy machine a fixed time may hold no pass at all.
+    pub async fn passes(&self, count: usize) {
+        let made = || self.process.output().matches("a pass has ended").count();
+        // The first pass that ends may have begun before this call.
+        let goal = made() + count + 1;
+        until(&format!("{count} passes are made"), async || made() >= goal).await;
+    }
+
     pub async fn stop(&mut self) {
         ctrl_c(&self.process);
         assert!(self.process.exited().await.success());
@@ -89,10 +105,14 @@ impl Drop for Dev {
     }
 }
 
-fn spawn(binary: &Path, scratch: &Path, args: &[&str]) -> Process {
+fn dev_command(binary: &Path, scratch: &Path) -> Command {
     let mut command = Command::new(binary);
-    command.args(["dev", "--dir", "group"]).args(args).current_dir(scratch).process_group(0);
-    Process::spawn(&mut command, &scratch.join("dev.log"))
+    command.args(["dev", "--dir", "group"]).current_dir(scratch).process_group(0);
+    command
+}
+
+fn spawn(binary: &Path, scratch: &Path, args: &[&str]) -> Process {
+    Process::spawn(dev_command(binary, scratch).args(args), &scratch.join("dev.log"))
 }
 
 pub async fn frappe<'a>(args: impl IntoIterator<Item = &'a str>) -> Output {

@@ -1,6 +1,6 @@
 //! What a local group mends unaided, and what it must never try to.
 
-use std::{fs, path::Path, process::Command, time::Duration};
+use std::{fs, path::Path, process::Command};
 
 use frappe_driver::{
     Status,
@@ -99,13 +99,12 @@ async fn a_group_is_never_born_twice() {
 
     // Without its members, the record does.
     before.members.iter().for_each(|member| fs::rename(store(member), away(member)).unwrap());
-    dev.resume(&[]);
+    dev.resume_logging_passes();
     let wiped = |status: &Status| {
         status.members.iter().all(|m| m.note.as_ref().is_some_and(|note| note.contains("wiped")))
     };
     dev.until("it sees the blank volumes", |status| status.phase == Phase::QuorumLost && wiped(status)).await;
-    // Nothing is to happen, so there is nothing to wait for but more passes.
-    tokio::time::sleep(Duration::from_secs(2)).await;
+    dev.passes(20).await;
     let stuck = dev.until("it says so", |status| status.blocked.is_some()).await;
     assert_eq!((stuck.phase, stuck.epoch, names(&stuck)), (Phase::QuorumLost, before.epoch, names(&before)));
     dev.stop().await;
