@@ -4,7 +4,7 @@
 //! wait for conditions and panic at a deadline, so a test reads as a list of steps. If a test
 //! panics, the ends of the processes' logs are printed and the group's folder is kept.
 //!
-//! It needs Linux: all of 127.0.0.0/8, and `/proc`.
+//! It needs Linux: all of 127.0.0.0/8, `/proc`, and sock_diag(7).
 
 mod app;
 mod authority;
@@ -15,6 +15,7 @@ mod member;
 pub mod nemesis;
 mod network;
 mod process;
+mod sockets;
 
 use std::{path::PathBuf, sync::OnceLock, time::Duration};
 

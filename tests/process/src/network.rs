@@ -2,11 +2,11 @@
 //!
 //! Each member has an address to itself, so ports are fixed and tests cannot collide. In a proxied
 //! group a member advertises a second address, where a proxy relays to it. The proxy finds the
-//! process behind each connection in `/proc`, so it can treat every ordered pair differently.
+//! process behind each connection, so it can treat every ordered pair differently.
 
 use std::{
     collections::{HashMap, HashSet},
-    fs, io,
+    io,
     net::{Ipv4Addr, SocketAddr},
     sync::Arc,
     time::Duration,
@@ -23,6 +23,8 @@ use tokio::{
     task::JoinSet,
     time::{Instant, sleep, sleep_until},
 };
+
+use crate::sockets;
 
 // Below the ephemeral ports, and not the defaults, which something else may hold on every address.
 const CLAIM_PORT: u16 = 17069;
@@ -134,9 +136,9 @@ async fn relay(
 ) -> io::Result<()> {
     let era = faults.borrow().era;
     let server = TcpStream::connect(back).await?;
-    let ends = (client.peer_addr()?, client.local_addr()?);
-    let from =
-        tokio::task::spawn_blocking(move || owner(ends, &pids)).await?.ok_or(io::ErrorKind::NotFound)?;
+    let dialler = client.peer_addr()?;
+    let front = client.local_addr()?;
+    let from = tokio::task::spawn_blocking(move || owner(dialler, front, &pids)).await??;
     client.set_nodelay(true)?;
     server.set_nodelay(true)?;
     let open = move |faults: &Faults| faults.era == era && !faults.cut.contains(&(from, to));
@@ -182,20 +184,11 @@ async fn pump(
 }
 
 /// The member whose process holds the socket with these local and remote addresses.
-fn owner((local, remote): (SocketAddr, SocketAddr), pids: &HashMap<usize, u32>) -> Option<usize> {
-    let hex = |address| match address {
-        SocketAddr::V4(v4) => format!("{:08X}:{:04X}", u32::from_ne_bytes(v4.ip().octets()), v4.port()),
-        SocketAddr::V6(_) => unreachable!("the subnet is IPv4"),
+fn owner(local: SocketAddr, remote: SocketAddr, pids: &HashMap<usize, u32>) -> io::Result<usize> {
+    let (SocketAddr::V4(local), SocketAddr::V4(remote)) = (local, remote) else {
+        unreachable!("the subnet is IPv4")
     };
-    let (ends, table) =
-        (format!("{} {}", hex(local), hex(remote)), fs::read_to_string("/proc/net/tcp").ok()?);
-    let inode = table.lines().find(|line| line.contains(&ends))?.split_whitespace().nth(9)?;
-    let socket = format!("socket:[{inode}]");
-    let holds = |pid: u32| {
-        let descriptors = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
-        descriptors
-            .filter_map(|entry| fs::read_link(entry.path()).ok())
-            .any(|link| link.as_os_str() == &*socket)
-    };
-    pids.iter().find(|&(_, &pid)| holds(pid)).map(|(&member, _)| member)
+    let inode = sockets::inode(local, remote)?;
+    let holder = pids.iter().find(|&(_, &pid)| sockets::holds(pid, inode));
+    holder.map(|(&member, _)| member).ok_or(io::ErrorKind::NotFound.into())
 }
