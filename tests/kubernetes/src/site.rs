@@ -222,6 +222,12 @@ impl Site {
         self.at_sidecar(pod, &format!("kill -STOP $pid; {first}; kill -KILL $pid")).await;
     }
 
+    /// Deletes pods at once, without waiting for their processes. kubectl must not wait either: the
+    /// operator soon makes new pods with the same names, and kubectl can take those for the old ones.
+    pub async fn force_delete(&self, arguments: &str) {
+        self.kubectl(&format!("delete pod {arguments} --force --grace-period=0 --wait=false")).await;
+    }
+
     pub async fn apply(&self, manifest: &Value) {
         self.try_kubectl("apply -f -", &manifest.to_string()).await.unwrap();
     }

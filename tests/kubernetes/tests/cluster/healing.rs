@@ -66,7 +66,7 @@ async fn failed_and_force_deleted_pods_return_on_their_volumes() {
 
     // The new pod starts while the old one may still have the volume open.
     let pod = site.pod("kv-1").await;
-    site.kubectl("delete pod kv-1 --force --grace-period=0").await;
+    site.force_delete("kv-1").await;
     replaced(&pod).await;
 
     assert_eq!(site.claims().await, claims);

@@ -47,14 +47,9 @@ async fn killing_pods_while_shrinking_deletes_no_volume_too_early() {
 
     // The two that would stay, if nothing happened to them, and then the leader of whoever is left.
     site.change(json!({"replicas": 3})).await;
-    site.kubectl("delete pod kv-0 kv-1 --force --grace-period=0").await;
+    site.force_delete("kv-0 kv-1").await;
     let status = site.status_where("someone leads", |status| status.leader.is_some()).await;
-    // If the pod is gone already, kubectl would wait for its successor of the same name to go too.
-    site.kubectl(&format!(
-        "delete pod {} --force --grace-period=0 --ignore-not-found --wait=false",
-        leader(&status)
-    ))
-    .await;
+    site.force_delete(&format!("{} --ignore-not-found", leader(&status))).await;
 
     until("three members are ready", async || site.ready().await.members.len() == 3).await;
     load.goes_on().await;
