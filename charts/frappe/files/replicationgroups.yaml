@@ -4203,7 +4203,7 @@ spec:
                 items:
                   properties:
                     advice:
-                      description: What to do about it, unless the message already names what to mend.
+                      description: What to do about it, unless the message already names what to fix.
                       type: string
                     kind:
                       description: What sort of problem it is, such as MemberFailing. Later releases may add kinds.

@@ -67,7 +67,7 @@ pub fn draft(group: &str, spec: &Spec, view: &View, answers: &Answers, report: &
     Draft { details, findings }
 }
 
-/// The conditions of a sidecar that the planner cannot mend, so that someone has to be told.
+/// The conditions of a sidecar that the planner cannot fix, so that someone has to be told.
 fn warnings(member: &MemberStatus) -> Vec<Problem> {
     let warning = |raised: &Condition| {
         let (kind, advice) = match raised.r#type.as_str() {

@@ -83,7 +83,7 @@ impl Group {
         let Self { name, namespace, .. } = self;
         match self.api().get_opt(name).await.map_err(plain)? {
             Some(found) => {
-                found.0.with_context(|| format!("cannot read the spec; mend it with: kubectl edit rg/{name}"))
+                found.0.with_context(|| format!("cannot read the spec; fix it with: kubectl edit rg/{name}"))
             }
             None => bail!(
                 "there is no ReplicationGroup {name} in the namespace {namespace}; see: kubectl get rg -A"

@@ -222,7 +222,7 @@ pub fn read_text(path: &Path) -> Result<Option<String>> {
 
 pub fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
     let Some(text) = read_text(path)? else { return Ok(None) };
-    let damaged = || format!("{} is damaged; mend it or put back a copy", path.display());
+    let damaged = || format!("{} is damaged; fix it or put back a copy", path.display());
     let Versioned { version, content } = serde_json::from_str(&text).with_context(damaged)?;
     ensure!(
         version == VERSION,

@@ -18,7 +18,7 @@ pub struct Problem {
     pub member: Option<String>,
     /// What is wrong. It quotes the error of Kubernetes or of the process, if there is one.
     pub message: String,
-    /// What to do about it, unless the message already names what to mend.
+    /// What to do about it, unless the message already names what to fix.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub advice: Option<String>,
 }

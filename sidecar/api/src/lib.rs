@@ -3,6 +3,7 @@
 #[cfg(feature = "core")]
 mod convert;
 mod failure;
+mod lookup;
 mod proposals;
 
 /// What apps use.

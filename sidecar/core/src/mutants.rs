@@ -103,6 +103,18 @@ mutants! {
     OldEpochDeletedFirst,
     BackupUnchecked,
     ExportClipped,
+    NoEpochCheckAtStart,
+    NoEpochCheckAfterFreeze,
+    EpochCheckOutlivesFreeze,
+    AnyAnswerConfirmsEpoch,
+    UncheckedMemberConfirmsEpoch,
+    LaterEpochIgnored,
+    StrangerFences,
+    FencedMemberRuns,
+    ResumesOnAnyLine,
+    CaughtUpWithoutRead,
+    RollbackByPositionAlone,
+    ValidatedPastTheTrunk,
 }
 
 #[cfg(feature = "mutants")]

@@ -1,33 +1,32 @@
-//! The sidecar: drives the replica and its store, and serves gRPC.
+//! The sidecar: a thin shell that connects a [`frappe_member::Member`] to sockets, a disk and a clock.
 //!
-//! All of it runs on one thread, apart from calls that block on the disk. A handler locks the
-//! [`node::Node`], gives the replica its input and wakes the [`turn`] loop, which sends and writes
-//! for all the inputs at once. So batches grow with the load, and no queue stands before the replica.
+//! All of it runs on one thread, apart from calls that block on the disk. A handler locks the member,
+//! gives it an input and wakes the `turn` loop, which sends and writes for all the inputs at once. So
+//! batches grow with the load, and no queue stands before the member.
+//!
+//! Each module uses only those in the lines below its own:
+//!
+//! - `app`, `admin` and `probes` serve the app, the operator and the kubelet;
+//! - `sidecar` owns the volume, and starts and ends the member;
+//! - `turn` carries out the member's effects, and `status` describes the member;
+//! - `peer` holds the links to other members;
+//! - `active` is the shared handle on the member;
+//! - `process` is what never changes;
+//! - `options`, `metrics`, `cursors` and `disk` use nothing of this crate.
 
+mod active;
 mod admin;
-mod api;
 mod app;
-mod backup;
-mod discovery;
+mod cursors;
 mod disk;
-mod feed;
-mod health;
-mod intake;
-mod links;
 mod metrics;
-mod newcomers;
-mod node;
 mod options;
 mod peer;
-mod proposals;
-mod propose;
+mod probes;
+mod process;
 mod sidecar;
-mod snapshots;
-mod staging;
 mod status;
-mod subscribe;
 mod turn;
-mod upkeep;
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
@@ -43,7 +42,11 @@ use tokio::{
     task::JoinSet,
 };
 
-use crate::sidecar::Sidecar;
+use crate::{
+    admin::{backup, staging::Staging},
+    probes::Probes,
+    sidecar::Sidecar,
+};
 
 /// How long calls in progress get to say that the sidecar is stopping.
 const FAREWELL: Duration = Duration::from_millis(200);
@@ -77,25 +80,28 @@ fn share_heaps() {
 async fn serve(options: Options) -> anyhow::Result<()> {
     let stop = stop_requested(options.stop_with_stdin)?;
     let sidecar = Sidecar::open(options)?;
-    let options = &sidecar.options;
+    let process = &sidecar.process;
+    let options = &process.options;
     let mut servers = JoinSet::new();
 
     // Probes are answered while the log is still being replayed.
     if let Some(address) = options.health_listen {
-        tokio::spawn(serve_probes(bind(address, "--health-listen").await?, sidecar.clone()));
+        let probes = Arc::new(Probes { process: process.clone(), state: sidecar.watch_state() });
+        tokio::spawn(serve_probes(bind(address, "--health-listen").await?, probes));
     }
     sidecar.recover().await?;
+    let staging = Staging::new(sidecar.clone());
+    tokio::spawn(staging.clone().expire_staged());
 
-    let peers = incoming(bind(options.peer_listen, "--peer-listen").await?, sidecar.security.clone());
+    let peers = incoming(bind(options.peer_listen, "--peer-listen").await?, process.security.clone());
+    let links = peer::Service { member_name: options.member.clone(), state: sidecar.watch_state() };
     let router = frappe_transport::peer_server()
-        .add_service(
-            PeerServer::new(peer::Service(sidecar.clone())).max_decoding_message_size(peer::MAX_FRAME_BYTES),
-        )
-        .add_service(BackupServer::new(backup::Service::new(&sidecar, true)))
-        .add_service(AdminServer::new(admin::Service(sidecar.clone())));
-    servers.spawn(router.serve_with_incoming_shutdown(peers, sidecar.stopped.clone().cancelled_owned()));
-    serve_app(&sidecar, &mut servers).await?;
-    tracing::info!(app = options.app_listen, peers = sidecar.address, "listening");
+        .add_service(PeerServer::new(links).max_decoding_message_size(peer::MAX_FRAME_BYTES))
+        .add_service(BackupServer::new(backup::Service::new(&sidecar, &staging, true)))
+        .add_service(AdminServer::new(admin::Service { sidecar: sidecar.clone(), staging: staging.clone() }));
+    servers.spawn(router.serve_with_incoming_shutdown(peers, process.stopped.clone().cancelled_owned()));
+    serve_app(&sidecar, &staging, &mut servers).await?;
+    tracing::info!(app = options.app_listen, peers = process.identity.address, "listening");
 
     tokio::select! {
         () = stop => {}
@@ -104,17 +110,20 @@ async fn serve(options: Options) -> anyhow::Result<()> {
     }
     sidecar.stop().await;
     let _ = tokio::time::timeout(FAREWELL, servers.join_all()).await;
+    let _ = tokio::time::timeout(FAREWELL, sidecar.flush_volume()).await;
     Ok(())
 }
 
 async fn serve_app(
     sidecar: &Arc<Sidecar>,
+    staging: &Arc<Staging>,
     servers: &mut JoinSet<Result<(), tonic::transport::Error>>,
 ) -> anyhow::Result<()> {
     let router = frappe_transport::server()
-        .add_routes(api::routes(sidecar)?)
-        .add_service(BackupServer::new(backup::Service::new(sidecar, false)));
-    let (listen, stopped) = (&sidecar.options.app_listen, sidecar.stopped.clone().cancelled_owned());
+        .add_routes(app::routes(sidecar)?)
+        .add_service(BackupServer::new(backup::Service::new(sidecar, staging, false)));
+    let listen = &sidecar.process.options.app_listen;
+    let stopped = sidecar.process.stopped.clone().cancelled_owned();
     if let Some(path) = listen.strip_prefix("unix:") {
         let listener =
             bind_unix(path).with_context(|| format!("cannot listen on {listen} (--app-listen)"))?;

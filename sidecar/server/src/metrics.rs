@@ -16,12 +16,10 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use crate::sidecar::{Phase, Sidecar};
-
 pub struct Metrics {
     pub commit_seconds: Histogram,
     pub sync_seconds: Histogram,
-    /// Noted by the upkeep, so that a scrape never waits for a disk that hangs.
+    /// Noted each time that the log is clipped, so that a scrape never waits for a disk that hangs.
     pub disk_free_bytes: Gauge,
     pub disk_size_bytes: Gauge,
 }
@@ -113,22 +111,24 @@ fn register_status(registry: &mut Registry, status: &StatusResponse) {
     registry.register("condition", "Whether this member's status has the condition", conditions);
 }
 
-impl Sidecar {
-    pub async fn scrape(&self) -> String {
+impl Metrics {
+    /// The answer to a scrape.
+    pub fn render(
+        &self,
+        status: &StatusResponse,
+        counts: &Counts,
+        certificate_expiry: Option<i64>,
+    ) -> String {
         let mut registry = Registry::with_prefix("frappe");
-        if let Some(expiry) = self.security.expiry().await {
+        if let Some(expiry) = certificate_expiry {
             let help = "When this member's certificate, or one that it rests on, expires";
             registry.register("certificate_expiry_timestamp_seconds", help, ConstGauge::new(expiry));
         }
-        let counts = match self.phase() {
-            Phase::Active(node) => node.lock().replica.counts().clone(),
-            _ => Counts::default(),
-        };
-        self.metrics.register(&mut registry);
-        register_counts(&mut registry, &counts);
-        register_status(&mut registry, &self.status());
+        self.register(&mut registry);
+        register_counts(&mut registry, counts);
+        register_status(&mut registry, status);
         let mut text = String::new();
-        prometheus_text::encode(&mut text, &registry).expect("a string grows");
+        prometheus_text::encode(&mut text, &registry).expect("writing to a string cannot fail");
         text
     }
 }

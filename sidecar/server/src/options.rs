@@ -86,7 +86,15 @@ impl Options {
         (self.log_limit_bytes / 4).min(16 << 20)
     }
 
-    pub(crate) fn replica_config(&self) -> frappe_core::Config {
+    pub(crate) fn member_config(&self) -> frappe_member::Config {
+        frappe_member::Config {
+            replica: self.replica_config(),
+            log_limit_bytes: self.log_limit_bytes,
+            ..frappe_member::Config::default()
+        }
+    }
+
+    fn replica_config(&self) -> frappe_core::Config {
         let defaults = frappe_core::Config::default();
         let segment_bytes = self.segment_bytes() as usize;
         frappe_core::Config {

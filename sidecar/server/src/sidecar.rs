@@ -1,5 +1,5 @@
-//! The process's life: a member is blank until it is introduced, then active until it is damaged,
-//! or fenced by a later epoch. It may be introduced to that one in turn.
+//! The process and its volume. It starts and ends the active member, and records each move of the
+//! member's [`Lifecycle`] on the volume. Nothing else may change the lifecycle or open the volume.
 
 use std::{
     fs,
@@ -12,76 +12,38 @@ use std::{
 };
 
 use anyhow::{Context, anyhow, ensure};
-use frappe_api::{
-    admin::State,
-    v1::{Failure, Outcome, Reason},
-};
-use frappe_core::{Birth, Contact, MemberId, Run};
-use frappe_store::{Archive, Contents, Error, OsDisk, Volume};
+use frappe_api::v1::{Failure, Outcome, Reason};
+use frappe_core::{Birth, Contact};
+use frappe_member::{Halt, Identity, Introduction, Lifecycle};
+use frappe_store::{Archive, Contents, Error, OsDisk, Recovered, Volume};
 use frappe_transport::Security;
 use tokio::sync::{Mutex, watch};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Options, discovery,
+    active::{Active, End, State, halted},
     disk::blocking,
     metrics::Metrics,
-    node::{Node, Vetting},
-    staging::Staging,
-    turn, upkeep,
+    options::Options,
+    peer,
+    process::{Process, join_host_port, random_id},
+    turn,
 };
 
 /// How long a member that is told to stop waits to hand over and to answer what is under way.
 const HAND_OVER: Duration = Duration::from_secs(3);
 
-#[derive(Clone)]
-pub enum Phase {
-    Blank,
-    Active(Arc<Node>),
-    /// By this epoch.
-    Fenced(u64),
-    Damaged(String),
-}
-
-impl Phase {
-    pub fn state(&self) -> State {
-        match self {
-            Self::Blank => State::Blank,
-            Self::Active(_) => State::Active,
-            Self::Fenced(_) => State::Fenced,
-            Self::Damaged(_) => State::Damaged,
-        }
-    }
-
-    fn awaits_introduction(&self) -> bool {
-        matches!(self, Self::Blank | Self::Fenced(_))
-    }
-}
-
 pub struct Sidecar {
-    pub options: Options,
-    pub security: Security,
-    /// Where others reach the peer port.
-    pub address: String,
-    pub id: MemberId,
-    pub run: Run,
-    pub metrics: Metrics,
-    pub stopped: CancellationToken,
-    pub staging: Staging,
+    pub process: Arc<Process>,
+    state: watch::Sender<State>,
     volume: Arc<Mutex<Volume>>,
-    /// As the volume has it, for those who must not wait for the disk.
+    /// A copy of what the volume says, for callers who must not wait for the disk.
     staged_epoch: Arc<AtomicU64>,
-    /// Of the last epoch that it was in.
+    /// The history of the last epoch that the member was in.
     archive: parking_lot::Mutex<Option<Arc<Archive>>>,
     joining: Mutex<()>,
-    phase: watch::Sender<Phase>,
     failure: OnceLock<String>,
     has_failed: CancellationToken,
-}
-
-/// Never 0, which stands for "none" wherever an id is optional.
-pub fn random_id() -> u64 {
-    getrandom::u64().expect("the system has randomness").max(1)
 }
 
 impl Sidecar {
@@ -97,25 +59,30 @@ impl Sidecar {
             options.advertise_host.is_some() || !listen.ip().is_unspecified(),
             "others cannot reach this member at {listen}: give --advertise-host"
         );
-        let address = discovery::join_host_port(&host, listen.port().into());
         let volume = open_volume(&options)
             .with_context(|| format!("cannot use the volume {}", options.volume.display()))?;
-        Ok(Arc::new(Self {
+        let process = Process {
+            identity: Identity {
+                group: options.group.clone(),
+                name: options.member.clone(),
+                address: join_host_port(&host, listen.port().into()),
+            },
             id: volume.member(),
             run: random_id(),
+            metrics: Metrics::default(),
+            stopped: CancellationToken::new(),
+            options,
+            security,
+        };
+        Ok(Arc::new(Self {
+            process: Arc::new(process),
+            state: watch::Sender::new(Lifecycle::Blank),
             volume: Arc::new(Mutex::new(volume)),
-            staging: Staging::default(),
             staged_epoch: Arc::default(),
             archive: Default::default(),
             joining: Mutex::default(),
-            phase: watch::Sender::new(Phase::Blank),
-            metrics: Metrics::default(),
-            stopped: CancellationToken::new(),
             failure: OnceLock::new(),
             has_failed: CancellationToken::new(),
-            options,
-            security,
-            address,
         }))
     }
 
@@ -124,103 +91,130 @@ impl Sidecar {
         &self,
         call: impl FnOnce(&mut Volume) -> frappe_store::Result<T> + Send + 'static,
     ) -> frappe_store::Result<T> {
-        let (mut volume, staged) = (self.volume.clone().lock_owned().await, self.staged_epoch.clone());
+        let mut volume = self.volume.clone().lock_owned().await;
+        let staged_epoch = self.staged_epoch.clone();
         blocking(move || {
             let outcome = call(&mut volume);
-            staged.store(volume.staged().map_or(0, |birth| birth.epoch), Ordering::Relaxed);
+            staged_epoch.store(volume.staged().map_or(0, |birth| birth.epoch), Ordering::Relaxed);
             outcome
         })
         .await
     }
 
+    /// 0 if no epoch is staged.
     pub fn staged_epoch(&self) -> u64 {
         self.staged_epoch.load(Ordering::Relaxed)
     }
 
+    /// Reads the volume, and enters the state that it calls for.
     pub async fn recover(self: &Arc<Self>) -> anyhow::Result<()> {
-        let (sidecar, run) = (self.clone(), self.run);
+        let run = self.process.run;
         let contents = self.with_volume(move |volume| volume.recover(run)).await;
-        let contents =
-            contents.with_context(|| format!("cannot use the volume {}", self.options.volume.display()))?;
-        self.enter(contents, false);
-        tokio::spawn(async move { sidecar.expire_staged().await });
+        let path = self.process.options.volume.display();
+        self.enter(contents.with_context(|| format!("cannot use the volume {path}"))?, false);
         Ok(())
     }
 
-    /// Makes a member part of an epoch, unless it is in it.
+    /// Makes the member part of an epoch, unless it is in that epoch already.
     pub async fn join(
         self: &Arc<Self>,
         birth: Birth,
         in_use: bool,
         contacts: Vec<Contact>,
     ) -> frappe_store::Result<()> {
-        let (sidecar, run) = (self.clone(), self.run);
-        // In a task, so that a caller who gives up cannot leave it half done.
+        let (sidecar, run) = (self.clone(), self.process.run);
+        // It runs in a task, so that a caller who gives up cannot leave it half done.
         let join = tokio::spawn(async move {
             let _one_at_a_time = sidecar.joining.lock().await;
-            match sidecar.phase() {
-                Phase::Active(node) if node.epoch == birth.epoch => return Ok(()),
-                Phase::Damaged(why) => return Err(Error::Refused(format!("this member is damaged: {why}"))),
-                _ => {}
+            match sidecar.state().on_introduction(birth.epoch) {
+                Introduction::AlreadyJoined => return Ok(()),
+                Introduction::Refused { why } => return Err(Error::Refused(why)),
+                Introduction::Join => {}
             }
             let checked = birth.clone();
             sidecar.with_volume(move |volume| volume.check_join(&checked, in_use)).await?;
-            sidecar.leave_for(birth.epoch);
+            sidecar.halt(Halt::Fenced { by_epoch: birth.epoch });
             let joined = sidecar.with_volume(move |volume| volume.join(&birth, in_use, contacts, run)).await;
-            if let Err(error @ Error::Io(_)) = &joined {
-                sidecar.fail(format!("cannot begin the log: {error}"));
+            match &joined {
+                Ok(_) => {}
+                Err(error @ Error::Io(_)) => sidecar.fail(format!("cannot begin the log: {error}")),
+                // The later epoch has begun all the same, so a restart must not revive the old one.
+                Err(_) => {
+                    if let Lifecycle::Fenced { by_epoch } = sidecar.state() {
+                        sidecar.record(Halt::Fenced { by_epoch }).await;
+                    }
+                }
             }
             joined.map(|contents| sidecar.enter(contents, true))
         });
         join.await.unwrap_or_else(|error| Err(Error::Io(error.into())))
     }
 
-    /// A member that was `introduced` just now knows that its epoch is the latest.
     fn enter(self: &Arc<Self>, contents: Contents, introduced: bool) {
-        match contents {
-            Contents::Blank => {
-                tracing::info!(id = format!("{:016x}", self.id), "blank: waiting to be introduced")
+        self.state
+            .send_replace(Lifecycle::from_volume(contents, |recovered| self.activate(recovered, introduced)));
+        self.log_state();
+    }
+
+    fn activate(self: &Arc<Self>, recovered: Recovered, introduced: bool) -> Arc<Active> {
+        let Recovered { boot, wal, archive } = recovered;
+        *self.archive.lock() = Some(archive.clone());
+        let active = Active::new(self.process.clone(), boot, archive, introduced);
+        active.spawn(turn::run(active.clone(), wal));
+        active.spawn(peer::find_lost_members(active.clone()));
+        tokio::spawn(self.clone().supervise(active.clone()));
+        active
+    }
+
+    /// Waits for the member to end by itself, and makes that outlast a restart.
+    async fn supervise(self: Arc<Self>, active: Arc<Active>) {
+        let halt = match active.ended().await {
+            Some(End::Halted(halt)) => halt,
+            Some(End::Failed(why)) => return self.fail(why),
+            None => return,
+        };
+        // An introduction to a later epoch may have got there first.
+        if self.state().running_in(active.epoch).is_err() {
+            return;
+        }
+        self.halt(halt.clone());
+        self.record(halt).await;
+    }
+
+    async fn record(&self, halt: Halt) {
+        let recorded = self.with_volume(move |volume| match halt {
+            Halt::Fenced { by_epoch } => volume.fence(by_epoch),
+            Halt::Damaged { why } => volume.condemn(&why),
+        });
+        if let Err(error) = recorded.await {
+            tracing::error!("cannot record on the volume that this member has stopped: {error}");
+        }
+    }
+
+    /// Stops the active member, if there is one and the reason applies to it.
+    fn halt(&self, reason: Halt) {
+        let end_it = |state: &mut State| {
+            state.halt(reason.clone()).inspect(|active| active.end(End::Halted(reason))).is_some()
+        };
+        if self.state.send_if_modified(end_it) {
+            self.log_state();
+        }
+    }
+
+    fn log_state(&self) {
+        match self.state() {
+            Lifecycle::Blank => {
+                tracing::info!(id = format!("{:016x}", self.process.id), "blank: waiting to be introduced");
             }
-            Contents::Fenced(epoch) => self.enter_fenced(epoch),
-            Contents::Damaged(why) => self.enter_damaged(why),
-            Contents::Member(recovered) => {
-                *self.archive.lock() = Some(recovered.archive.clone());
-                let (node, wal) = Node::new(self.clone(), *recovered);
-                tracing::info!(epoch = node.epoch, position = node.lock().feed.committed.position, "active");
-                node.lock().vetting = if introduced { Vetting::Done } else { Vetting::Due };
-                node.spawn(turn::run(node.clone(), wal));
-                node.spawn(upkeep::run(node.clone()));
-                node.spawn(discovery::run(node.clone()));
-                self.phase.send_replace(Phase::Active(node));
+            Lifecycle::Active { epoch, running } => {
+                tracing::info!(epoch, position = running.member().committed().position, "active");
             }
-        }
-    }
-
-    fn enter_fenced(&self, epoch: u64) {
-        tracing::warn!("epoch {epoch} has begun: this member takes no further part in its own");
-        if let Phase::Active(node) = self.phase.send_replace(Phase::Fenced(epoch)) {
-            node.stopped.cancel();
-        }
-    }
-
-    /// Stops an active member for the sake of a later epoch. True if there was one to stop.
-    fn leave_for(&self, epoch: u64) -> bool {
-        let behind = matches!(self.phase(), Phase::Active(node) if node.epoch < epoch);
-        if behind {
-            self.enter_fenced(epoch);
-        }
-        behind
-    }
-
-    /// Stops the member's part in its epoch, in this run and in all later ones.
-    pub fn fence(self: &Arc<Self>, epoch: u64) {
-        if self.leave_for(epoch) {
-            let sidecar = self.clone();
-            tokio::spawn(async move {
-                if let Err(error) = sidecar.with_volume(move |volume| volume.fence(epoch)).await {
-                    tracing::error!("cannot record the later epoch on the volume: {error}");
-                }
-            });
+            Lifecycle::Fenced { by_epoch } => {
+                tracing::warn!("epoch {by_epoch} has begun: this member takes no further part in its own");
+            }
+            Lifecycle::Damaged { why } => {
+                tracing::error!("this member will not vote again and must be replaced: {why}");
+            }
         }
     }
 
@@ -230,81 +224,45 @@ impl Sidecar {
         if let Some(archive) = self.archive.lock().clone() {
             return Ok(archive);
         }
-        if matches!(self.phase(), Phase::Blank) {
+        if matches!(self.state(), Lifecycle::Blank) {
             return Err(Error::Refused("its volume is empty".into()));
         }
-        let run = self.run;
+        let run = self.process.run;
         let archive = self.with_volume(move |volume| volume.salvage(run)).await?;
         Ok(self.archive.lock().insert(archive).clone())
     }
 
-    /// Stops the member if `error` shows damage to the files that it is using.
-    pub fn note_damage(&self, archive: &Arc<Archive>, error: &Error) {
-        let in_use = matches!(self.phase(), Phase::Active(node) if Arc::ptr_eq(&node.archive, archive));
-        if in_use && matches!(error, Error::Damaged { .. }) {
-            self.condemn(error.to_string());
-        }
+    pub fn state(&self) -> State {
+        self.state.borrow().clone()
     }
 
-    pub fn phase(&self) -> Phase {
-        self.phase.borrow().clone()
+    pub fn watch_state(&self) -> watch::Receiver<State> {
+        self.state.subscribe()
     }
 
-    /// The node, as soon as there is one. An app may start before its sidecar is introduced.
-    pub async fn node(&self) -> Result<Arc<Node>, Failure> {
-        if self.phase().awaits_introduction() {
-            let mut phase = self.phase.subscribe();
-            let joined = phase.wait_for(|phase| !phase.awaits_introduction());
-            let _ =
-                tokio::time::timeout(self.request_timeout(), self.stopped.run_until_cancelled(joined)).await;
+    /// The active member, as soon as there is one. An app may start before its sidecar is introduced.
+    pub async fn active(&self) -> Result<Arc<Active>, Failure> {
+        if self.state.borrow().awaits_introduction() {
+            let mut state = self.watch_state();
+            let joined = self
+                .process
+                .stopped
+                .run_until_cancelled(state.wait_for(|state| !state.awaits_introduction()));
+            let _ = tokio::time::timeout(self.process.request_timeout(), joined).await;
         }
-        match self.phase() {
-            Phase::Active(node) if !self.stopped.is_cancelled() => Ok(node),
-            _ => Err(self.why_unavailable(Outcome::NotCommitted)),
-        }
-    }
-
-    pub fn why_unavailable(&self, outcome: Outcome) -> Failure {
-        let (reason, message) = match self.phase() {
-            Phase::Blank => (Reason::Unavailable, "this member has not joined its group yet".into()),
-            Phase::Active(_) if self.stopped.is_cancelled() => {
-                (Reason::Unavailable, "this member is stopping".into())
+        Err(match self.state() {
+            Lifecycle::Active { running, .. } if !running.stopped.is_cancelled() => return Ok(running),
+            Lifecycle::Active { running, .. } => running.why_stopped(Outcome::NotCommitted),
+            Lifecycle::Blank => {
+                Failure::refused(Reason::Unavailable, "this member has not joined its group yet")
             }
-            Phase::Active(_) | Phase::Fenced(_) => {
-                (Reason::Unavailable, "a restore or a recovery has begun a new epoch".into())
-            }
-            Phase::Damaged(why) => (Reason::Damaged, format!("this member must be replaced: {why}")),
-        };
-        Failure::new(reason, outcome, message)
-    }
-
-    pub fn request_timeout(&self) -> Duration {
-        Duration::from_millis(self.options.request_timeout_ms)
-    }
-
-    fn enter_damaged(&self, why: String) {
-        tracing::error!("this member will not vote again and must be replaced: {why}");
-        if let Phase::Active(node) = self.phase.send_replace(Phase::Damaged(why)) {
-            node.stopped.cancel();
-        }
-    }
-
-    /// Stops the member for good, in this run and in all later ones.
-    pub fn condemn(&self, why: String) {
-        if matches!(self.phase(), Phase::Damaged(_)) {
-            return;
-        }
-        self.enter_damaged(why.clone());
-        let volume = self.volume.clone();
-        tokio::task::spawn_blocking(move || {
-            if let Err(error) = volume.blocking_lock().condemn(&why) {
-                tracing::error!("cannot record the damage on the volume: {error}");
-            }
-        });
+            Lifecycle::Fenced { by_epoch } => halted(&Halt::Fenced { by_epoch }, Outcome::NotCommitted),
+            Lifecycle::Damaged { why } => halted(&Halt::Damaged { why }, Outcome::NotCommitted),
+        })
     }
 
     /// Ends the process with an error. Only a restart can tell what the disk really holds.
-    pub fn fail(&self, why: String) {
+    fn fail(&self, why: String) {
         let _ = self.failure.set(why);
         self.has_failed.cancel();
     }
@@ -316,10 +274,20 @@ impl Sidecar {
 
     pub async fn stop(&self) {
         tracing::info!("stopping");
-        if let Phase::Active(node) = self.phase() {
-            let _ = tokio::time::timeout(HAND_OVER, node.stopped.run_until_cancelled(node.wind_down())).await;
+        if let Some(active) = self.state().running() {
+            let _ =
+                tokio::time::timeout(HAND_OVER, active.stopped.run_until_cancelled(active.wind_down())).await;
         }
-        self.stopped.cancel();
+        self.process.stopped.cancel();
+    }
+
+    /// No turn runs once the process has stopped, but its last calls may still halt the member. This
+    /// records that, or else waits for any record that is being written.
+    pub async fn flush_volume(&self) {
+        match self.state().running().and_then(|active| active.member().halt().cloned()) {
+            Some(halt) => self.record(halt).await,
+            None => drop(self.volume.lock().await),
+        }
     }
 }
 

@@ -1,129 +1,190 @@
-//! The loop that carries out what the replica asks for, and the thread that writes the log.
+//! The loop that takes a member's turns and carries out their effects, and the thread that writes the log.
+//!
+//! It decides nothing. Work that waits for a disk or a peer runs in a task of its own, and comes back
+//! to the member as an input.
 
 use std::{
-    sync::{Arc, mpsc},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+        mpsc,
+    },
     time::{Duration, Instant},
 };
 
-use frappe_core::{Chunk, HistoryRequest, Output, Piece, Received, WriteBatch};
+use frappe_core::{Chunk, Piece, Received, WriteBatch};
+use frappe_member::{Clip, Effect, HistoryChange, Member, MemberView, Role, Serve};
 use frappe_store::{Error, Wal};
-use tokio::time::MissedTickBehavior;
+use tokio::{sync::watch, time::MissedTickBehavior};
 
 use crate::{
-    discovery, newcomers,
-    node::{Node, State, Vetting},
+    active::{Active, End, ReadsReady, callers::Caller, link_table::LinkId},
+    peer,
 };
 
 const FULL_DISK_RETRY: Duration = Duration::from_millis(100);
 
-pub async fn run(node: Arc<Node>, wal: Wal) {
+struct Turns {
+    active: Arc<Active>,
+    batches: mpsc::SyncSender<WriteBatch>,
+    /// The last attempt to clip failed, so another failure is not logged.
+    clipping_fails: Arc<AtomicBool>,
+}
+
+pub async fn run(active: Arc<Active>, wal: Wal) {
     let (batches, inbox) = mpsc::sync_channel(1);
-    let writer = node.clone();
-    if let Err(error) =
-        std::thread::Builder::new().name("log".into()).spawn(move || write(&writer, wal, inbox))
-    {
-        return node.sidecar.fail(format!("cannot start the log's thread: {error}"));
+    let writer = active.clone();
+    let thread = std::thread::Builder::new().name("log".into());
+    if let Err(error) = thread.spawn(move || write_log(&writer, wal, inbox)) {
+        return active.end(End::Failed(format!("cannot start the log's thread: {error}")));
     }
-    let mut ticks = tokio::time::interval(Duration::from_micros(node.lock().replica.config().tick()));
+    let mut ticks = tokio::time::interval(Duration::from_micros(active.member().config().replica.tick()));
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    loop {
+    let turns = Turns { active, batches, clipping_fails: Arc::default() };
+    while !turns.active.stopped.is_cancelled() {
+        turns.take_one();
         tokio::select! {
             biased;
-            () = node.wake.notified() => {}
+            () = turns.active.events.input.notified() => {}
             _ = ticks.tick() => {}
-        }
-        // A freeze during the look makes another due.
-        while node.lock().vetting == Vetting::Due {
-            node.lock().vetting = Vetting::UnderWay;
-            discovery::look_for_later_epoch(&node).await;
-            let mut state = node.lock();
-            if state.vetting == Vetting::UnderWay {
-                state.vetting = Vetting::Done;
-            }
-        }
-        let mut state = node.lock();
-        state.turn(&node);
-        if let Some(batch) = state.replica.take_write() {
-            // The replica has one batch out at a time, so this never blocks. It fails only after
-            // the writer has failed, and then the process is ending.
-            let _ = batches.send(batch);
         }
     }
 }
 
-fn write(node: &Node, mut wal: Wal, inbox: mpsc::Receiver<WriteBatch>) {
+impl Turns {
+    fn take_one(&self) {
+        let (mut member, events) = (self.active.member_now(), &self.active.events);
+        let mut addresses_changed = false;
+        member.turn(|effect| match effect {
+            Effect::AddressesChanged => addresses_changed = true,
+            other => self.carry_out(other),
+        });
+        if addresses_changed {
+            let is_known = |id| member.replica().peers().any(|peer| peer.contact.id == id);
+            self.active.links.lock().keep_only(is_known);
+            events.addresses_changed.send_replace(());
+        }
+        publish(&events.durable_slot, member.replica().durable_slot());
+        publish(&events.is_ready, member.is_ready());
+        publish(&events.has_handed_over, member.has_handed_over());
+    }
+
+    /// The member is locked meanwhile.
+    fn carry_out(&self, effect: Effect<'_, Caller>) {
+        let active = &self.active;
+        match effect {
+            Effect::Send { to, bulk, envelope } => peer::send(active, LinkId { peer: to, bulk }, &envelope),
+            Effect::CheckEpoch(check) => active.spawn(peer::check_epoch(active.clone(), check)),
+            // The member has one batch out at a time, so this never blocks. It fails only after the
+            // writer has failed, and then the process is ending.
+            Effect::Write(batch) => drop(self.batches.send(batch)),
+            Effect::Serve(serve) => active.spawn(read_history(active.clone(), serve)),
+            Effect::Receive(chunk) => active.spawn(receive(active.clone(), chunk)),
+            Effect::Clip(request) => active.spawn(clip(active.clone(), request, self.clipping_fails.clone())),
+            Effect::Answer { caller, answers } => caller.answer(active.epoch, answers),
+            Effect::Settled { caller, waited } => {
+                active.process.metrics.commit_seconds.observe(Duration::from_micros(waited).as_secs_f64());
+                caller.settle();
+            }
+            Effect::ReadsReady { before, cursor } => {
+                active.events.reads_ready.send_replace(ReadsReady { before, cursor });
+            }
+            Effect::WakeSubscribers => active.events.news_for_subscribers.send_replace(()),
+            Effect::History(HistoryChange::Reset(cursor)) => {
+                tracing::info!(position = cursor.position, "installed a snapshot");
+            }
+            Effect::RolesChanged(members) => log_roles(members),
+            Effect::Halt(halt) => active.end(End::Halted(halt)),
+            Effect::History(_) | Effect::AddressesChanged => {}
+        }
+    }
+}
+
+/// Wakes those who wait on the channel only if the value is new.
+fn publish<T: PartialEq + Copy>(channel: &watch::Sender<T>, value: T) {
+    channel.send_if_modified(|last| std::mem::replace(last, value) != value);
+}
+
+fn log_roles(members: &[MemberView]) {
+    let list = |role| {
+        let in_role = members.iter().filter(|member| member.role == role);
+        in_role.map(|member| member.name.as_str()).collect::<Vec<_>>().join(",")
+    };
+    tracing::info!(
+        leader = list(Role::Leader),
+        voters = list(Role::Voter),
+        idle = list(Role::Idle),
+        "members"
+    );
+}
+
+fn write_log(active: &Active, mut wal: Wal, inbox: mpsc::Receiver<WriteBatch>) {
     for mut batch in inbox {
         let started = Instant::now();
+        let mut was_refused = false;
         while let Err(error) = wal.write(&mut batch) {
             // The files of an epoch that has ended may be gone.
-            if node.stopped.is_cancelled() {
+            if active.stopped.is_cancelled() {
                 return;
             }
             if !matches!(error, Error::Full) {
-                return node.sidecar.fail(format!("cannot write the log: {error}"));
+                return active.end(End::Failed(format!("cannot write the log: {error}")));
             }
-            if !std::mem::replace(&mut node.lock().disk_full, true) {
+            if !std::mem::replace(&mut was_refused, true) {
                 tracing::error!("the disk is full: this member writes nothing until there is room");
+                active.input(Member::write_refused);
             }
             std::thread::sleep(FULL_DISK_RETRY);
         }
-        node.sidecar.metrics.sync_seconds.observe(started.elapsed().as_secs_f64());
-        node.input(|state| {
-            state.disk_full = false;
-            state.replica.synced();
-        });
+        active.process.metrics.sync_seconds.observe(started.elapsed().as_secs_f64());
+        active.input(Member::synced);
     }
 }
 
-impl State {
-    pub fn turn(&mut self, node: &Arc<Node>) {
-        if self.vetting != Vetting::Done || node.stopped.is_cancelled() {
-            return;
-        }
-        let mut news = false;
-        for output in self.replica.flush() {
-            news |=
-                !matches!(output, Output::Send { .. } | Output::Answered { .. } | Output::ReadsReady { .. });
-            match output {
-                Output::Send { to, bulk, envelope } => self.links.send(node, to, bulk, &envelope),
-                Output::Committed(delivery) => self.feed.commit(delivery),
-                Output::Speculated { branch, delivery } => self.feed.speculate(branch, delivery),
-                Output::Invalidated => self.feed.invalidate(),
-                Output::Reset(cursor) => {
-                    tracing::info!(position = cursor.position, "installed a snapshot");
-                    self.feed.reset(cursor);
-                }
-                Output::Answered { first, verdicts, speculative } => {
-                    self.proposals.answer(node, first, &verdicts, speculative);
-                }
-                Output::ReadsReady { before, cursor } => {
-                    node.reads_ready.send_replace((before, cursor));
-                }
-                Output::Serve(request) => node.spawn(serve(node.clone(), request)),
-                Output::Receive(chunk) => node.spawn(receive(node.clone(), chunk)),
-                Output::Damaged(why) => node.sidecar.condemn(why),
+async fn read_history(active: Arc<Active>, serve: Serve) {
+    let now = active.now();
+    let piece =
+        active.with_archive(move |archive| archive.serve(serve.request, now)).await.unwrap_or_else(|error| {
+            tracing::warn!("cannot read the history for a transfer: {error}");
+            Piece::Entries(Vec::new())
+        });
+    active.input(|member| member.served(serve, piece));
+}
+
+async fn receive(active: Arc<Active>, chunk: Chunk) {
+    let received =
+        active.with_archive(move |archive| archive.receive(&chunk)).await.unwrap_or_else(|error| {
+            tracing::warn!("cannot store the snapshot that is being fetched: {error}");
+            Received::Partial(None)
+        });
+    active.input(|member| member.received(received));
+}
+
+async fn clip(active: Arc<Active>, request: Clip, failed_before: Arc<AtomicBool>) {
+    let now = active.now();
+    let clipped = active.with_archive(move |archive| {
+        archive.abandon_incoming(request.durable_slot);
+        archive.clip(request.keep, now)?;
+        archive.space()
+    });
+    let clipped = clipped.await;
+    let is_first_failure = !failed_before.swap(clipped.is_err(), Ordering::Relaxed);
+    let mut member = active.member();
+    let was_low = member.is_disk_low();
+    member.clipped(clipped.as_ref().ok().copied());
+    match clipped {
+        Ok(space) => {
+            active.process.metrics.disk_free_bytes.set(space.free_bytes as i64);
+            active.process.metrics.disk_size_bytes.set(space.total_bytes as i64);
+            if member.is_disk_low() != was_low {
+                let change = match was_low {
+                    true => "the disk has room again",
+                    false => "the disk is nearly full: writes are refused",
+                };
+                tracing::warn!(free_bytes = space.free_bytes, "{change}");
             }
         }
-        if news {
-            node.news.send_replace(());
-        }
+        Err(error) if is_first_failure => tracing::warn!("cannot clip the log: {error}"),
+        Err(_) => {}
     }
-}
-
-async fn serve(node: Arc<Node>, request: HistoryRequest) {
-    let partial = newcomers::first_snapshot(&node, &request).await.or(request.partial);
-    let (to_read, now) = (HistoryRequest { partial, ..request }, node.now());
-    let piece = node.with_archive(move |archive| archive.serve(to_read, now)).await.unwrap_or_else(|error| {
-        tracing::warn!("cannot read the history for a transfer: {error}");
-        Piece::Entries(Vec::new())
-    });
-    node.input(|state| state.replica.served(request, piece));
-}
-
-async fn receive(node: Arc<Node>, chunk: Chunk) {
-    let received = node.with_archive(move |archive| archive.receive(&chunk)).await.unwrap_or_else(|error| {
-        tracing::warn!("cannot store the snapshot that is being fetched: {error}");
-        Received::Partial(None)
-    });
-    node.input(|state| state.replica.received(received));
 }

@@ -1,13 +1,15 @@
-//! The app beside one run of one member. Its state is a hash of the history that it has applied.
+//! The app that proposes and reads at one run of one member. It is shown every change of that member's
+//! history at once, and so tells the checker what the member has committed.
 
 use std::{collections::VecDeque, sync::Arc};
 
 use frappe_core::{Cursor, Delivery, Ticket, Verdict};
+use frappe_member::Answers;
 use frappe_store::Archive;
 
 use crate::checker::{Checker, Op, Point, Rare};
 
-/// What a ticket was given for.
+/// What a proposal was made for.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Asked {
     Command(Op),
@@ -18,7 +20,10 @@ pub enum Asked {
 pub struct App {
     pub committed: Point,
     pub speculative: VecDeque<Point>,
-    pub proposals: VecDeque<(Ticket, Asked)>,
+    /// The proposals that lack a final answer, each with its number.
+    pub proposals: VecDeque<(u64, Asked)>,
+    /// How many it has made. A batch's caller is known by the number of its first proposal.
+    pub proposed: u64,
     /// Each read, with how many commands were committed anywhere when it began.
     pub reads: VecDeque<(Ticket, u64)>,
     /// A snapshot was installed in this turn.
@@ -63,21 +68,16 @@ impl App {
     }
 
     /// Returns what was answered for good.
-    pub fn on_answered(
-        &mut self,
-        checker: &mut Checker,
-        first: Ticket,
-        verdicts: &[Verdict],
-        early: bool,
-    ) -> Vec<Asked> {
+    pub fn on_answered(&mut self, checker: &mut Checker, first: u64, answers: Answers) -> Vec<Asked> {
         let mut settled = Vec::new();
-        for (ticket, &verdict) in (first..).zip(verdicts) {
-            if early {
+        for (index, verdict) in answers.iter() {
+            let number = first + index;
+            if answers.speculative {
                 let (_, asked) = self
                     .proposals
                     .iter()
-                    .find(|(own, _)| *own == ticket)
-                    .expect("honest answers: no such ticket");
+                    .find(|(own, _)| *own == number)
+                    .expect("honest answers: no such proposal");
                 if let Verdict::Delivered(cursor) = verdict {
                     let shown = self.speculative.iter().find(|point| point.cursor == cursor);
                     assert_eq!(
@@ -89,7 +89,7 @@ impl App {
                 continue;
             }
             let (expected, asked) = self.proposals.pop_front().expect("honest answers: an answer too many");
-            assert_eq!(ticket, expected, "in order: an answer overtook another");
+            assert_eq!(number, expected, "in order: an answer overtook another");
             match asked {
                 Asked::Command(op) => checker.on_verdict(op, verdict),
                 Asked::Session(_) => assert!(
@@ -108,6 +108,11 @@ impl App {
             settled.extend((verdict != Verdict::Unknown).then_some(asked));
         }
         settled
+    }
+
+    pub fn on_settled(&self, first: u64) {
+        let still_waits = self.proposals.front().is_some_and(|(number, _)| *number <= first);
+        assert!(!still_waits, "honest answers: a caller was let go without its answers");
     }
 
     pub fn on_reads_ready(&mut self, before: Ticket, cursor: Cursor) {

@@ -39,6 +39,11 @@ crate::listed! {
         Backfilled,
         RestartedWithBacklog,
         ToleranceTried,
+        FencedByEpochCheck,
+        SubscriberRolledBack,
+        SubscriberReset,
+        SubscriberReadTheDisk,
+        SnapshotAskedFor,
     }
 }
 

@@ -1,10 +1,11 @@
-//! The event loop. It does for each simulated member what the sidecar's turn loop does for a real one.
+//! The event loop. It gives each simulated member its inputs, as the server does for a real one.
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use fastrand::Rng;
-use frappe_core::{Chunk, Command, Envelope, HistoryRequest, MemberId, Micros, Output, Piece, Received, Run};
+use frappe_core::{Chunk, Command, Envelope, MemberId, Micros, Piece, Received, Run};
+use frappe_member::{CheckId, Clip, EarlyAnswers, Hello, Serve};
 use frappe_store::Error;
 
 use crate::{
@@ -12,7 +13,7 @@ use crate::{
     app::{App, Asked},
     checker::{Checker, Op, Rare, promises_in},
     member::{EPOCH, Member, Process, name},
-    network::{Connection, Network},
+    network::Network,
 };
 
 /// Coarser than a real sidecar's, since most of a run is ticks.
@@ -21,6 +22,8 @@ const TICK: Micros = TIMEOUT / 12;
 #[derive(Clone)]
 pub struct Tuning {
     pub replica: frappe_core::Config,
+    /// Its `replica` is ignored.
+    pub member: frappe_member::Config,
     pub store: frappe_store::Config,
     /// The longest that a write takes on a healthy disk.
     pub disk_latency: Micros,
@@ -29,6 +32,8 @@ pub struct Tuning {
     pub turn_delay: Micros,
     /// Whether the planner is told that the apps speculate. They are shown the view in any case.
     pub apps_speculate: bool,
+    /// Each member that is added gets up to so many readers, of kinds and paces drawn at random.
+    pub most_readers: usize,
 }
 
 impl Default for Tuning {
@@ -47,7 +52,23 @@ impl Default for Tuning {
             ..frappe_core::Config::default()
         };
         let store = frappe_store::Config { segment_bytes: 2048, block_bytes: 256, chunk_bytes: 512 };
-        Self { replica, store, disk_latency: 2000, clock_skew: 0, turn_delay: 0, apps_speculate: false }
+        let member = frappe_member::Config {
+            freeze: TIMEOUT * 4 / 3,
+            epoch_check_timeout: TIMEOUT * 8 / 3,
+            maintenance_period: TIMEOUT / 3,
+            event_bytes: 1000,
+            ..frappe_member::Config::default()
+        };
+        Self {
+            replica,
+            member,
+            store,
+            disk_latency: 2000,
+            clock_skew: 0,
+            turn_delay: 0,
+            apps_speculate: false,
+            most_readers: 0,
+        }
     }
 }
 
@@ -68,9 +89,13 @@ pub(crate) enum Event {
     Turn,
     Deliver { from: usize, sender: MemberId, receiver: MemberId, epoch: u64, bytes: Bytes },
     Closed(MemberId),
+    Hello { from: usize, check: Option<CheckId>, hello: Box<Hello> },
+    HelloAnswer { check: Option<CheckId>, hello: Option<Box<Hello>> },
+    StepReader(usize),
     Write,
-    Serve(HistoryRequest),
+    Serve(Serve),
     Receive(Chunk),
+    Clip(Clip),
 }
 
 /// The member, its run and epoch at that time, and the event.
@@ -136,8 +161,10 @@ impl Cluster {
         while let Some(next) = self.queue.first_entry().filter(|next| next.key().0 <= end) {
             let ((time, _), (m, run, event)) = next.remove_entry();
             self.now = time;
-            // An envelope may outlive the run that it was sent to. All else dies with its run.
-            if run == (self.members[m].run, self.members[m].epoch) || matches!(event, Event::Deliver { .. }) {
+            // An envelope or a hello may outlive the run that it was sent to. All else dies with its run.
+            if run == (self.members[m].run, self.members[m].epoch)
+                || matches!(event, Event::Deliver { .. } | Event::Hello { .. })
+            {
                 match self.members[m].frozen_until.checked_sub(time).filter(|&left| left > 0) {
                     Some(left) => self.schedule(left, m, event),
                     None => self.in_epoch(self.members[m].epoch, |cluster| cluster.happen(m, event)),
@@ -156,12 +183,7 @@ impl Cluster {
             }
             Event::Turn => self.take_turn(m),
             // A link joins only members of one epoch, and its hellos tell each of the other's.
-            Event::Deliver { from, epoch, .. } if epoch != self.members[m].epoch => {
-                self.fence(m, epoch);
-                if self.members[m].process().is_some() && !self.network.cuts.contains(&(m, from)) {
-                    self.fence(from, self.members[m].epoch);
-                }
-            }
+            Event::Deliver { from, epoch, .. } if epoch != self.members[m].epoch => self.dial(from, m, None),
             Event::Deliver { from, sender, receiver, bytes, .. } if receiver == self.members[m].id => {
                 self.deliver(
                     from,
@@ -172,41 +194,55 @@ impl Cluster {
             }
             Event::Deliver { .. } => {}
             Event::Closed(peer) => {
-                self.act(m, |process| process.replica.disconnected(peer));
+                self.act(m, |process| process.member.disconnected(peer));
             }
+            Event::Hello { from, check, hello } => self.answer_hello(m, from, check, &hello),
+            Event::HelloAnswer { check, hello } => self.hear_answer(m, check, hello),
+            Event::StepReader(r) => _ = self.step_reader(m, r),
             disk_work if self.members[m].disk_hung_until > self.now => self.schedule(TICK, m, disk_work),
             Event::Write => self.write(m),
-            Event::Serve(request) => {
+            Event::Serve(serve) => {
                 let now = self.now;
-                let piece = self.with_store(m, |process| process.archive.serve(request, now));
+                let piece = self.with_store(m, |process| process.archive.serve(serve.request, now));
                 self.act(m, |process| {
-                    process.replica.served(request, piece.unwrap_or(Piece::Entries(Vec::new())))
+                    process.member.served(serve, piece.unwrap_or(Piece::Entries(Vec::new())))
                 });
             }
             Event::Receive(chunk) => {
                 let received = self.with_store(m, |process| process.archive.receive(&chunk));
-                self.act(m, |process| process.replica.received(received.unwrap_or(Received::Partial(None))));
+                self.act(m, |process| process.member.received(received.unwrap_or(Received::Partial(None))));
+            }
+            Event::Clip(clip) => {
+                let space = self.clip(m, clip);
+                if let Some(process) = self.members[m].process_mut() {
+                    process.member.clipped(space);
+                }
             }
         }
+    }
+
+    fn clip(&mut self, m: usize, clip: Clip) -> Option<frappe_store::Space> {
+        let now = self.now;
+        self.with_store(m, |process| {
+            process.archive.abandon_incoming(clip.durable_slot);
+            process.archive.clip(clip.keep, now)?;
+            process.archive.space()
+        })
     }
 
     pub(crate) fn deliver(&mut self, from: usize, sender: MemberId, to: usize, envelope: Envelope) {
         self.act(to, |process| {
             // As a link's hello does.
-            if !process
-                .replica
-                .peers()
-                .any(|peer| peer.contact.id == sender && !peer.contact.address.is_empty())
-            {
+            if !process.knows_address_of(sender) {
                 let contact = frappe_core::Contact {
                     id: sender,
                     name: name(from),
                     address: name(from),
                     ..Default::default()
                 };
-                process.replica.learn_contact(contact, true);
+                process.member.learn_contact(contact, true);
             }
-            if let Err(why) = process.replica.receive(sender, envelope) {
+            if let Err(why) = process.member.receive(sender, envelope) {
                 panic!("well-formed messages: {} refused one from {}: {why}", name(to), name(from));
             }
         });
@@ -222,7 +258,7 @@ impl Cluster {
             Ok(value) => return Some(value),
             Err(Error::Full) => self.checker.note(Rare::DiskFull),
             Err(Error::Clipped | Error::NotOnTrunk) => {}
-            Err(error @ Error::Damaged { .. }) => self.condemn(m, &error.to_string()),
+            Err(error @ Error::Damaged { .. }) => self.found_damage(m, &error),
             Err(error) => {
                 tell!(self, m, "dies: {error}");
                 self.checker.note(Rare::DiedInsideAWrite);
@@ -242,9 +278,10 @@ impl Cluster {
         self.checker.on_synced(id, promises);
         if let Some(process) = self.members[m].process().filter(|_| written.is_some()) {
             self.checker.on_trunk_synced(id, process.writing_slot);
-            self.act(m, |process| process.replica.synced());
+            self.act(m, |process| process.member.synced());
         } else if let Some(process) = self.members[m].process_mut() {
             process.writing = Some(batch);
+            process.member.write_refused();
             self.schedule(TICK, m, Event::Write);
         }
     }
@@ -264,142 +301,72 @@ impl Cluster {
     }
 
     /// The member's process with its clock set, if it runs.
-    fn wake(&mut self, m: usize) -> Option<&mut Process> {
+    pub(crate) fn wake(&mut self, m: usize) -> Option<&mut Process> {
         let member = Some(&mut self.members[m]).filter(|member| member.frozen_until <= self.now)?;
         let wall_clock = self.now + member.skew;
         let process = member.process_mut()?;
-        process.replica.set_time(self.now, wall_clock);
+        process.member.set_time(self.now, wall_clock);
+        process.epoch_watch.on_running(self.now, self.tuning.member.freeze);
         Some(process)
     }
 
-    fn take_turn(&mut self, m: usize) {
-        self.wake(m);
-        let id = self.members[m].id;
-        let Some(process) = self.members[m].process_mut() else { return };
-        process.turn_due = false;
-        let outputs = process.replica.flush();
-        self.checker.on_state(id, process.replica.state());
-        let (level, supported) = (process.replica.state().level, process.replica.config().supported_level);
-        assert!(level <= supported, "levels: a member holds a branch that its release could not read");
-        if let Some(batch) = process.replica.take_write() {
-            process.writing = Some(batch);
-            process.writing_slot = process.replica.state().ledger.slot;
-            let delay = self.rng.u64(..=self.tuning.disk_latency);
-            self.schedule(delay, m, Event::Write);
-        }
-        outputs.into_iter().for_each(|output| self.carry_out(m, output));
-        let Some(process) = self.members[m].process_mut() else { return };
-        process.app.jumped = false;
-        if self.story {
-            let description = describe(process).replace(&format!("{id:016x}"), &name(m));
-            if std::mem::replace(&mut process.description, description.clone()) != description {
-                tell!(self, m, "{description}");
-            }
-        }
-    }
-
-    fn carry_out(&mut self, m: usize, output: Output) {
-        let (checker, Some(Process { app, .. })) = (&mut self.checker, self.members[m].process_mut()) else {
-            return;
-        };
-        match output {
-            Output::Send { to, bulk, envelope } => self.send(m, to, bulk, envelope),
-            Output::Committed(delivery) => app.on_committed(checker, &delivery),
-            Output::Speculated { branch, delivery } => {
-                app.on_speculated(checker, &delivery);
-                let root = checker.specs[&branch].root;
-                if delivery.first.line == branch && root > checker.furthest_slot() {
-                    checker.note(Rare::ChosenBeforeItsRecon);
-                }
-            }
-            Output::Invalidated => app.on_invalidated(checker),
-            Output::Reset(cursor) => {
-                app.jump_to(checker, cursor);
-                app.jumped = true;
-                checker.note(Rare::SnapshotInstalled);
-                tell!(self, m, "installs a snapshot at position {}", cursor.position);
-            }
-            Output::Answered { first, verdicts, speculative } => {
-                let (epoch, settled) =
-                    (checker.epoch, app.on_answered(checker, first, &verdicts, speculative));
-                self.settled.extend(settled.into_iter().map(|asked| (epoch, asked)));
-            }
-            Output::ReadsReady { before, cursor } => app.on_reads_ready(before, cursor),
-            Output::Serve(request) => {
-                match (request.backlog_of, request.transfer.member == self.members[m].id) {
-                    (Some(_), true) => self.checker.note(Rare::BacklogReadBack),
-                    (Some(_), false) => self.checker.note(Rare::BacklogServed),
-                    (None, _) => {}
-                }
-                self.schedule(self.tuning.disk_latency, m, Event::Serve(request));
-            }
-            Output::Receive(chunk) => self.schedule(self.tuning.disk_latency, m, Event::Receive(chunk)),
-            Output::Damaged(why) => self.condemn(m, &why),
-        }
-    }
-
-    fn send(&mut self, from: usize, receiver: MemberId, bulk: bool, mut envelope: Envelope) {
-        let (sender, epoch) = (self.members[from].id, self.members[from].epoch);
-        self.checker.on_sent(sender, &envelope);
-        let knows_address = self.members[from].process().is_some_and(|process| {
-            process
-                .replica
-                .peers()
-                .any(|peer| peer.contact.id == receiver && !peer.contact.address.is_empty())
-        });
-        let Some(to) = self.index_of(receiver).filter(|_| knows_address) else { return };
-        let delays =
-            self.network.route(Connection { from, to, bulk }, &mut envelope, self.now, &mut self.rng);
-        for delay in delays.into_iter().flatten() {
-            self.schedule(
-                delay,
-                to,
-                Event::Deliver { from, sender, receiver, epoch, bytes: envelope.to_bytes() },
-            );
-        }
+    fn found_damage(&mut self, m: usize, error: &Error) {
+        self.act(m, |process| process.member.found_damage(error.to_string()));
     }
 
     pub(crate) fn index_of(&self, id: MemberId) -> Option<usize> {
         self.members.iter().position(|member| member.id == id)
     }
 
-    pub(crate) fn submit(&mut self, m: usize, asked: Asked, command: Command) {
-        self.act(m, |process| process.app.proposals.push_back((process.replica.propose(command), asked)));
+    /// Proposes the commands together, unless the member refuses them for the state of the disks.
+    pub(crate) fn submit(&mut self, m: usize, proposals: Vec<(Asked, Command)>) {
+        self.act(m, |Process { member, app, .. }| {
+            let (asked, commands): (Vec<_>, Vec<_>) = proposals.into_iter().unzip();
+            if member.propose(commands, EarlyAnswers::All, app.proposed).is_ok() {
+                app.proposals.extend((app.proposed..).zip(asked.iter().copied()));
+                app.proposed += asked.len() as u64;
+            }
+        });
     }
 
-    /// Proposes a new command, if the member runs.
+    /// Proposes a new command, if the member runs and takes proposals.
     pub fn propose_sized(&mut self, m: usize, bytes: usize) -> Option<Op> {
+        self.wake(m)?.member.check_writable().ok()?;
         let member = &self.members[m];
-        member.process().filter(|_| member.frozen_until <= self.now)?;
         let run = member.run;
         let (op, command) = self.in_epoch(member.epoch, |cluster| cluster.checker.new_command(run, bytes));
         tell!(self, m, "proposes command {op}");
-        self.submit(m, Asked::Command(op), command);
+        self.submit(m, vec![(Asked::Command(op), command)]);
         Some(op)
     }
 
     pub fn read(&mut self, m: usize) {
         let committed = self.in_epoch(self.members[m].epoch, |cluster| cluster.checker.committed());
         tell!(self, m, "begins a read that must see {committed} commands");
-        self.act(m, |process| process.app.reads.push_back((process.replica.read(), committed)));
+        self.act(m, |process| process.app.reads.push_back((process.member.read(), committed)));
     }
 
     /// Saves a snapshot, if that position is on the member's disk, and clips the log.
     pub fn snapshot(&mut self, m: usize, position: u64) {
-        let (point, now) =
-            (self.in_epoch(self.members[m].epoch, |cluster| cluster.checker.point(position)), self.now);
-        if position > 0 && self.with_store(m, |process| App::save(&process.archive, point)).is_some() {
+        let point = self.in_epoch(self.members[m].epoch, |cluster| cluster.checker.point(position));
+        let save = |Process { member, archive, .. }: &mut Process| {
+            member.snapshot_upload_began();
+            let outcome = App::save(archive, point);
+            member.snapshot_upload_ended(outcome.is_ok());
+            outcome
+        };
+        if position > 0 && self.with_store(m, save).is_some() {
             tell!(self, m, "saves a snapshot at position {position}");
         }
-        self.with_store(m, |process| {
-            process.archive.abandon_incoming(process.replica.durable_slot());
-            process.archive.clip(frappe_store::Keep::ForTransfers, now)
-        });
+        if let Some(clip) = self.members[m].process().map(|process| process.member.clip()) {
+            self.clip(m, clip);
+        }
     }
 
     /// What keeps a member from being at rest with the whole history, if anything.
     pub(crate) fn unrest(&self, m: usize) -> Option<&'static str> {
-        let Process { replica, app, writing, turn_due, .. } = self.members[m].process()?;
+        let Process { member, app, streams, writing, turn_due, .. } = self.members[m].process()?;
+        let (replica, readers) = (member.replica(), &self.members[m].readers);
         let state = replica.state();
         let reasons = [
             (state.birth.epoch != self.checker.epoch, "it is in another epoch"),
@@ -410,7 +377,12 @@ impl Cluster {
             (state.trunk_has_backlog(), "its backlog is not read back"),
             (state.trunk_log().bytes() > 0, "its log holds unchosen entries"),
             (writing.is_some() || replica.durable_slot() < state.ledger.slot, "its trunk is not synced"),
-            (!replica.is_ready(), "it is not ready"),
+            (!member.is_ready(), "it is not ready"),
+            (member.check_writable().is_err(), "it takes no proposals"),
+            (
+                streams.iter().any(|(&r, stream)| !readers[r].is_at_rest(stream, &self.checker)),
+                "a reader is behind",
+            ),
             (*turn_due && app.committed.cursor != state.ledger.cursor, "its app has yet to be told"),
         ];
         reasons.into_iter().find_map(|(holds, reason)| holds.then_some(reason))
@@ -424,7 +396,7 @@ impl Cluster {
                 Ok(end) => {
                     assert_eq!(end, self.checker.committed(), "durability: {} cannot read back all", name(m))
                 }
-                Err(error @ Error::Damaged { .. }) => self.condemn(m, &error.to_string()),
+                Err(error @ Error::Damaged { .. }) => self.found_damage(m, &error),
                 Err(error) => panic!("durability: {} cannot read its history: {error}", name(m)),
             }
         }
@@ -439,8 +411,9 @@ impl Cluster {
     }
 }
 
-fn describe(process: &Process) -> String {
-    let (replica, ledger) = (&process.replica, &process.replica.state().ledger);
+pub(crate) fn describe(process: &Process) -> String {
+    let replica = process.replica();
+    let ledger = &replica.state().ledger;
     let branches = replica.branches().into_iter().map(|view| {
         let (log, spec) = (view.log, &view.log.spec);
         let voters: Vec<_> = spec.voters.iter().map(|&voter| replica.name_of(voter)).collect();

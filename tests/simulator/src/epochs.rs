@@ -4,11 +4,11 @@
 //! which begins with the history that it should have inherited.
 
 use frappe_core::{Birth, Cursor, Holding};
+use frappe_member::Lifecycle;
 use frappe_store::{Archive, Until};
 
 use crate::{
     Checker, Cluster,
-    checker::Rare,
     cluster::tell,
     member::{Life, name},
 };
@@ -39,25 +39,11 @@ impl Cluster {
         }
     }
 
-    /// As a hello from a later epoch does.
-    pub(crate) fn fence(&mut self, m: usize, epoch: u64) {
-        if self.members[m].epoch < epoch
-            && self.members[m].frozen_until <= self.now
-            && let Some(mut volume) = self.members[m].take_volume_if(|life| matches!(life, Life::Active(_)))
-        {
-            tell!(self, m, "is fenced by epoch {epoch}");
-            self.checker.note(Rare::Fenced);
-            // If the disk refuses, the next run hears of that epoch again.
-            let _ = volume.fence(epoch);
-            self.members[m].life = Life::Fenced(volume);
-        }
-    }
-
     fn history(&self, m: usize) -> Option<std::sync::Arc<Archive>> {
         let member = Some(&self.members[m]).filter(|member| member.frozen_until <= self.now)?;
         match &member.life {
-            Life::Active(process) => Some(process.archive.clone()),
-            Life::Fenced(volume) => volume.salvage(member.run).ok(),
+            Life::Running { state: Lifecycle::Active { running, .. }, .. } => Some(running.archive.clone()),
+            Life::Running { state: Lifecycle::Fenced { .. }, volume } => volume.salvage(member.run).ok(),
             _ => None,
         }
     }

@@ -1,7 +1,7 @@
-//! A deterministic simulator that runs the shipped core, store and planner.
+//! A deterministic simulator that runs the shipped core, store, member and planner.
 //!
 //! A [`Cluster`] is members on a virtual clock, with a network and disks that misbehave on request.
-//! Its [`Checker`] sees every output and panics, naming the promise, when one is broken. A run is
+//! Its [`Checker`] sees every effect and panics, naming the promise, when one is broken. A run is
 //! driven either by a seed ([`random`]) or by hand ([`schedules`]).
 
 mod app;
@@ -11,6 +11,7 @@ mod disk;
 mod epochs;
 pub mod fixtures;
 pub mod fuzz;
+mod hellos;
 mod member;
 #[cfg(feature = "mutants")]
 pub mod mutants;
@@ -18,10 +19,12 @@ mod network;
 mod operators;
 mod plan_checks;
 pub mod random;
+mod reader;
 mod rescuer;
 pub mod schedules;
 mod script;
 pub mod storage;
+mod turn;
 mod under_load;
 
 use std::panic::{self, UnwindSafe};

@@ -1,17 +1,23 @@
-//! One member's life: starting on its volume, joining, crashing.
+//! One simulated member: its machine, its volume and its process. The shipped [`Lifecycle`] decides
+//! what the process is; this file starts it, kills it, and records its moves on the volume.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use frappe_core::{Birth, Contact, FIRST_LEVEL, MemberId, Micros, Replica, Run, Slot, WriteBatch};
+use frappe_member::{AppReport, Halt, Identity, Introduction, Lifecycle, Start};
 use frappe_store::{Archive, Contents, Recovered, Volume, Wal};
 
 use crate::{
-    Cluster, SimDisk,
+    Cluster, SimDisk, TIMEOUT,
     app::App,
     checker::Rare,
     cluster::{Event, tell},
+    hellos::EpochWatch,
+    random::pick,
+    reader::{Reader, ReaderKind, Stream},
 };
 
+const GROUP: &str = "simulated";
 pub const EPOCH: u64 = 1;
 
 #[derive(Default)]
@@ -25,6 +31,7 @@ pub struct Member {
     pub offer: Option<frappe_planner::PreparedRestore>,
     pub disk: SimDisk,
     pub life: Life,
+    pub readers: Vec<Reader>,
     pub frozen_until: Micros,
     pub disk_hung_until: Micros,
     /// How far its wall clock is ahead.
@@ -39,17 +46,23 @@ pub struct Member {
 pub enum Life {
     #[default]
     Down,
-    Blank(Volume),
-    Active(Box<Process>),
-    Fenced(Volume),
-    Damaged,
+    Running {
+        volume: Box<Volume>,
+        state: State,
+    },
     Deleted,
 }
 
+pub type State = Lifecycle<Box<Process>>;
+
+/// What runs while a member is active.
 pub struct Process {
-    pub replica: Replica,
+    /// A caller is known by the number of its first proposal.
+    pub member: frappe_member::Member<u64>,
     pub app: App,
-    pub volume: Volume,
+    /// The stream of each of the member's readers.
+    pub streams: BTreeMap<usize, Stream>,
+    pub epoch_watch: EpochWatch,
     pub wal: Wal,
     pub archive: Arc<Archive>,
     pub writing: Option<WriteBatch>,
@@ -61,37 +74,42 @@ pub struct Process {
     pub description: String,
 }
 
-impl Member {
-    pub fn volume(&mut self) -> Option<&mut Volume> {
-        match &mut self.life {
-            Life::Blank(volume) | Life::Fenced(volume) => Some(volume),
-            Life::Active(process) => Some(&mut process.volume),
-            _ => None,
-        }
+impl Process {
+    pub fn replica(&self) -> &Replica {
+        self.member.replica()
     }
 
-    /// Leaves the member down, if it takes the volume.
-    pub fn take_volume_if(&mut self, wanted: impl FnOnce(&Life) -> bool) -> Option<Volume> {
-        (self.volume().is_some() && wanted(&self.life)).then_some(())?;
-        match std::mem::take(&mut self.life) {
-            Life::Blank(volume) | Life::Fenced(volume) => Some(volume),
-            Life::Active(process) => Some(process.volume),
-            _ => None,
+    pub fn knows_address_of(&self, id: MemberId) -> bool {
+        self.replica().peers().any(|peer| peer.contact.id == id && !peer.contact.address.is_empty())
+    }
+}
+
+impl Member {
+    /// `None` unless its process runs.
+    pub fn state(&self) -> Option<&State> {
+        if let Life::Running { state, .. } = &self.life { Some(state) } else { None }
+    }
+
+    /// The volume of a member that runs and is not damaged.
+    pub fn volume(&mut self) -> Option<&mut Volume> {
+        match &mut self.life {
+            Life::Running { state: Lifecycle::Damaged { .. }, .. } | Life::Down | Life::Deleted => None,
+            Life::Running { volume, .. } => Some(volume),
         }
     }
 
     pub fn process(&self) -> Option<&Process> {
-        match &self.life {
-            Life::Active(process) => Some(process),
-            _ => None,
-        }
+        Some(self.state()?.running()?)
     }
 
     pub fn process_mut(&mut self) -> Option<&mut Process> {
-        match &mut self.life {
-            Life::Active(process) => Some(process),
-            _ => None,
-        }
+        let Life::Running { state, .. } = &mut self.life else { return None };
+        Some(state.running_mut()?)
+    }
+
+    pub fn reader_and_stream(&mut self, r: usize) -> Option<(&mut Reader, &mut Stream)> {
+        let Life::Running { state, .. } = &mut self.life else { return None };
+        Some((&mut self.readers[r], state.running_mut()?.streams.get_mut(&r)?))
     }
 }
 
@@ -105,7 +123,11 @@ impl Cluster {
     pub fn add(&mut self) -> usize {
         let (skew, old_release) = (self.rng.u64(..=self.tuning.clock_skew), self.old_releases > 0);
         self.old_releases = self.old_releases.saturating_sub(1);
-        self.members.push(Member { skew, old_release, ..Member::default() });
+        let kinds = [ReaderKind::Committed, ReaderKind::Speculative, ReaderKind::SpeculativeWithOneCursor];
+        let readers = (0..self.rng.usize(..=self.tuning.most_readers))
+            .map(|_| Reader::new(pick(&mut self.rng, &kinds), pick(&mut self.rng, &[0, 3000, TIMEOUT / 4])))
+            .collect();
+        self.members.push(Member { skew, old_release, readers, ..Member::default() });
         self.members.len() - 1
     }
 
@@ -114,11 +136,12 @@ impl Cluster {
             return;
         }
         let (run, disk) = (self.rng.u64(1..), Arc::new(self.members[m].disk.clone()));
-        let opened = Volume::open(disk, self.tuning.store, "simulated", "", self.rng.u64(1..));
+        let opened = Volume::open(disk, self.tuning.store, GROUP, "", self.rng.u64(1..));
         let Ok(mut volume) = opened else { return tell!(self, m, "cannot open its volume") };
         (self.members[m].id, self.members[m].run) = (volume.member(), run);
         let contents = volume.recover(run);
-        self.enter(m, volume, contents);
+        self.members[m].life = Life::Running { volume: Box::new(volume), state: Lifecycle::Blank };
+        self.enter(m, contents, false);
     }
 
     /// What the operator's `Introduce` does.
@@ -128,14 +151,17 @@ impl Cluster {
 
     pub fn introduce_if(&mut self, m: usize, birth: &Birth, history_in_use: bool) {
         let contacts: Vec<_> = (0..self.members.len()).filter_map(|other| self.contact(other)).collect();
-        let member = &mut self.members[m];
-        let ahead = member.volume().is_some_and(|volume| volume.check_join(birth, history_in_use).is_ok());
-        if let Some(mut volume) = member.take_volume_if(|_| ahead) {
-            let contents = volume.join(birth, history_in_use, contacts.clone(), member.run);
-            self.enter(m, volume, contents);
+        let run = self.members[m].run;
+        if let Life::Running { volume, state } = &mut self.members[m].life
+            && state.on_introduction(birth.epoch) == Introduction::Join
+            && volume.check_join(birth, history_in_use).is_ok()
+        {
+            state.halt(Halt::Fenced { by_epoch: birth.epoch });
+            let contents = volume.join(birth, history_in_use, contacts.clone(), run);
+            self.enter(m, contents, true);
         }
         self.act(m, |process| {
-            contacts.into_iter().for_each(|contact| process.replica.learn_contact(contact, false))
+            contacts.into_iter().for_each(|contact| process.member.learn_contact(contact, false))
         });
     }
 
@@ -144,14 +170,27 @@ impl Cluster {
         Some(Contact { id: member.id, name: name(m), address: name(m), ..Contact::default() })
     }
 
-    fn enter(&mut self, m: usize, volume: Volume, contents: frappe_store::Result<Contents>) {
-        let Recovered { boot, wal, archive } = match contents {
-            Ok(Contents::Member(recovered)) => *recovered,
-            Ok(Contents::Blank) => return self.members[m].life = Life::Blank(volume),
-            Ok(Contents::Fenced(_)) => return self.members[m].life = Life::Fenced(volume),
-            Ok(Contents::Damaged(why)) => return self.condemn(m, &why),
-            Err(error) => return tell!(self, m, "cannot start: {error}"),
+    fn enter(&mut self, m: usize, contents: frappe_store::Result<Contents>, introduced: bool) {
+        let entered = match contents {
+            Ok(contents) => {
+                Lifecycle::from_volume(contents, |recovered| self.activate(m, recovered, introduced))
+            }
+            Err(error) => {
+                tell!(self, m, "cannot start: {error}");
+                return self.members[m].life = Life::Down;
+            }
         };
+        if let Lifecycle::Damaged { why } = &entered {
+            self.expect_damage(m, why);
+        }
+        if let Life::Running { state, .. } = &mut self.members[m].life {
+            *state = entered;
+        }
+        (0..self.members[m].readers.len()).for_each(|r| self.subscribe(m, r));
+    }
+
+    fn activate(&mut self, m: usize, recovered: Recovered, introduced: bool) -> Box<Process> {
+        let Recovered { boot, wal, archive } = recovered;
         self.members[m].epoch = boot.state.birth.epoch;
         if boot.partial.is_some_and(|partial| partial.offset > 0) {
             self.checker.note(Rare::TransferResumedAfterCrash);
@@ -165,38 +204,59 @@ impl Cluster {
             app.jump_to(&cluster.checker, boot.state.ledger.cursor);
         });
         tell!(self, m, "starts at slot {}", boot.state.ledger.slot);
-        let mut config = self.tuning.replica.clone();
+        let mut config = frappe_member::Config { replica: self.tuning.replica.clone(), ..self.tuning.member };
         if self.members[m].old_release {
-            config.supported_level = FIRST_LEVEL;
+            config.replica.supported_level = FIRST_LEVEL;
         }
-        let mut replica = Replica::new(boot, config, self.now);
-        replica.want_speculation(true);
-        self.members[m].life = Life::Active(Box::new(Process {
-            replica,
+        let identity = Identity { group: GROUP.into(), name: name(m), address: name(m) };
+        let start = Start { identity, boot, store: archive.clone(), introduced };
+        let mut member = frappe_member::Member::new(start, config, self.now);
+        member.add_speculator();
+        // The apps keep no state of their own, so they need no log before a snapshot.
+        member.app_reported(AppReport::default());
+        self.schedule(0, m, Event::Tick);
+        Box::new(Process {
+            member,
             app,
-            volume,
+            streams: BTreeMap::new(),
+            epoch_watch: EpochWatch::new(self.now, introduced),
             wal,
             archive,
             writing: None,
             writing_slot: 0,
             turn_due: false,
             description: String::new(),
-        }));
-        self.schedule(0, m, Event::Tick);
+        })
     }
 
-    pub(crate) fn condemn(&mut self, m: usize, why: &str) {
+    fn expect_damage(&self, m: usize, why: &str) {
         assert!(self.members[m].harmed, "recovery: a sound volume was taken for damaged: {why}");
         tell!(self, m, "is damaged: {why}");
-        if let Life::Active(mut process) = std::mem::replace(&mut self.members[m].life, Life::Damaged) {
-            // If the disk refuses, the next run finds the damage again.
-            let _ = process.volume.condemn(why);
+    }
+
+    /// Carries out the member's `Effect::Halt`.
+    pub(crate) fn halt(&mut self, m: usize, reason: Halt) {
+        match &reason {
+            Halt::Fenced { by_epoch } => {
+                tell!(self, m, "is fenced by epoch {by_epoch}");
+                self.checker.note(Rare::Fenced);
+            }
+            Halt::Damaged { why } => self.expect_damage(m, why),
+        }
+        if let Life::Running { volume, state } = &mut self.members[m].life
+            && state.halt(reason.clone()).is_some()
+        {
+            // If the disk refuses, the next run finds the damage or hears of the later epoch again.
+            let _ = match reason {
+                Halt::Fenced { by_epoch } => volume.fence(by_epoch),
+                Halt::Damaged { why } => volume.condemn(&why),
+            };
         }
     }
 
     /// kill -9: the kernel keeps what was written, and closes the connections.
     pub fn kill(&mut self, m: usize) {
-        if self.halt(m) {
+        if self.end_process(m) {
             tell!(self, m, "is killed");
             let peers: Vec<_> =
                 (0..self.members.len()).filter(|&to| !self.network.cuts.contains(&(m, to))).collect();
@@ -206,14 +266,14 @@ impl Cluster {
 
     /// What was not synced may be lost, and the others hear only silence.
     pub fn cut_power(&mut self, m: usize) {
-        self.halt(m);
+        self.end_process(m);
         tell!(self, m, "loses power");
         if self.members[m].disk.cut_power(&mut self.rng) {
             self.checker.note(Rare::UnsyncedLost);
         }
     }
 
-    fn halt(&mut self, m: usize) -> bool {
+    fn end_process(&mut self, m: usize) -> bool {
         let member = &mut self.members[m];
         let running = !matches!(member.life, Life::Down | Life::Deleted);
         if running {

@@ -25,12 +25,14 @@ const CHECKS: &[&str] = &[
     "branch ids",
     "calm elections",
     "catch-up converges",
+    "clipping",
     "copies",
     "damage",
     "dead branches",
     "dense positions",
     "durability",
     "durable first",
+    "epoch check",
     "fencing",
     "flat memory",
     "honest answers",
@@ -56,6 +58,7 @@ const CHECKS: &[&str] = &[
     "retire late",
     "retirement",
     "sources stay",
+    "subscribers",
     "the figure",
     "timestamps",
     "true status",
@@ -104,6 +107,13 @@ fn rule(mutant: Mutant) -> &'static str {
         LevelUnchecked | BacklogBeforeItsLevel | LevelInOldFormat | LevelRaisedEarly => "16",
         PlannedChangeHurries | ToleranceCountsLaggards | SourceDeleted => "plan",
         SpeculationAlwaysValidated => "view",
+        NoEpochCheckAtStart
+        | NoEpochCheckAfterFreeze
+        | EpochCheckOutlivesFreeze
+        | AnyAnswerConfirmsEpoch
+        | UncheckedMemberConfirmsEpoch => "check",
+        LaterEpochIgnored | StrangerFences | FencedMemberRuns => "fence",
+        ResumesOnAnyLine | CaughtUpWithoutRead | RollbackByPositionAlone | ValidatedPastTheTrunk => "app",
         OldCopyVotes
         | LogNotSynced
         | FolderNotSynced

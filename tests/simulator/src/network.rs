@@ -79,6 +79,11 @@ impl Network {
         })
     }
 
+    /// How long a hello takes, unless it never arrives. Its connection repairs any other loss.
+    pub fn connect(&self, from: usize, to: usize) -> Option<Micros> {
+        (!self.cuts.contains(&(from, to))).then_some(LATENCY + self.distance)
+    }
+
     /// Cuts both ways between each of one side and each of the other.
     pub fn separate(&mut self, one: &[usize], other: &[usize]) {
         self.cuts.extend(one.iter().flat_map(|&a| other.iter().flat_map(move |&b| [(a, b), (b, a)])));

@@ -4,6 +4,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use frappe_core::{FIRST_LEVEL, LATEST_LEVEL, Micros};
+use frappe_member::Lifecycle;
 use frappe_planner::{
     self as planner, Action, Birth, BirthRecord, Observation, Phase, Planner, Spec, SpreadOverZones, View,
 };
@@ -12,7 +13,7 @@ use crate::{
     Cluster, TIMEOUT,
     checker::Rare,
     cluster::tell,
-    member::{EPOCH, Life, name},
+    member::{EPOCH, name},
     plan_checks,
 };
 
@@ -217,20 +218,20 @@ fn observe(cluster: &mut Cluster, m: usize) -> Option<Observation> {
         supported_level: if member.old_release { FIRST_LEVEL } else { LATEST_LEVEL },
         ..Observation::default()
     };
-    let replica = match &member.life {
-        Life::Down | Life::Deleted => return None,
-        Life::Blank(_) => return Some(blank),
-        Life::Fenced(_) => return Some(Observation { state: planner::State::Fenced, ..blank }),
-        Life::Damaged => return Some(Observation { state: planner::State::Damaged, ..blank }),
-        Life::Active(process) => &process.replica,
+    let active = match member.state()? {
+        Lifecycle::Blank => return Some(blank),
+        Lifecycle::Fenced { .. } => return Some(Observation { state: planner::State::Fenced, ..blank }),
+        Lifecycle::Damaged { .. } => return Some(Observation { state: planner::State::Damaged, ..blank }),
+        Lifecycle::Active { running, .. } => &running.member,
     };
+    let replica = active.replica();
     Some(Observation {
         state: planner::State::Active,
         birth: Some(replica.state().birth.clone()),
         branches: replica.branch_reports(),
         durable_slot: replica.durable_slot(),
         reaches: replica.peers().filter(|peer| peer.alive).map(|peer| peer.contact.id).collect(),
-        ready: replica.is_ready(),
+        ready: active.is_ready(),
         retired: replica.state().retired,
         impaired: replica.is_disk_stalled(),
         source: replica.transfer().map(|transfer| transfer.source),

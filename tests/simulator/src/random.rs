@@ -10,7 +10,7 @@ use std::{
 };
 
 use fastrand::Rng;
-use frappe_core::{Command, Health, LATEST_LEVEL, Micros, Recon};
+use frappe_core::{Command, LATEST_LEVEL, Micros, Recon};
 
 use frappe_planner::Phase;
 
@@ -146,6 +146,9 @@ impl Run {
             (pick(rng, &[500, 5000, 40_000]), pick(rng, &[0, TIMEOUT]));
         tuning.turn_delay = pick(rng, &[0, 0, 5000]);
         tuning.apps_speculate = rng.u8(..4) == 0;
+        tuning.most_readers = pick(rng, &[0, 1, 2]);
+        tuning.member.log_limit_bytes = pick(rng, &[4000, 1 << 30]);
+        tuning.member.commands_worth_a_snapshot = pick(rng, &[4, 1 << 30]);
         let limits = &mut tuning.replica;
         limits.message_bytes = pick(rng, &[1, 400, 4000]);
         limits.link_window_bytes = pick(rng, &[400, 4000]);
@@ -207,7 +210,7 @@ impl Run {
     /// Some member that leads some unsealed branch, with or without a majority.
     fn any_leader(&mut self) -> Option<(usize, u64)> {
         let leads = |m: usize| {
-            let replica = &self.cluster.members[m].process()?.replica;
+            let replica = self.cluster.members[m].process()?.replica();
             let views = replica.branches().into_iter().rev();
             let mut led =
                 views.filter(|view| view.leader == Some(replica.member()) && view.log.seal().is_none());
@@ -289,7 +292,7 @@ impl Run {
         }
         if let Some(m) = self.anyone().filter(|&m| self.cluster.members[m].epoch == self.client.epoch) {
             let (asked, command) = self.client.current.clone();
-            self.cluster.submit(m, asked, command);
+            self.cluster.submit(m, vec![(asked, command)]);
         }
     }
 
@@ -349,7 +352,7 @@ impl Run {
             Fault::HungDisk => cluster.members[m].disk_hung_until = until,
             Fault::FullDisk => cluster.members[m].disk.set_full(true),
             Fault::Stopping => {
-                cluster.act(m, |p| p.replica.set_health(Health { stopping: true, ..Health::default() }));
+                cluster.act(m, |process| process.member.set_stopping(true));
             }
             Fault::Partition => {
                 let (one, other): (Vec<_>, Vec<_>) = everyone.iter().partition(|_| cluster.rng.bool());
@@ -359,7 +362,7 @@ impl Run {
             Fault::IsolateLeader => {
                 let voters = cluster.members[m]
                     .process()
-                    .map(|process| process.replica.newest_branch().voters.clone());
+                    .map(|process| process.replica().newest_branch().voters.clone());
                 let voters: Vec<_> =
                     voters.into_iter().flatten().filter_map(|id| cluster.index_of(id)).collect();
                 cluster.network.separate(&[m], &voters);
@@ -406,7 +409,7 @@ impl Run {
 
     fn heal(&mut self, m: usize) {
         self.cluster.members[m].disk.set_full(false);
-        self.cluster.act(m, |process| process.replica.set_health(Health::default()));
+        self.cluster.act(m, |process| process.member.set_stopping(false));
         if self.operators.as_ref().is_none_or(|operators| operators.wants_running(m)) {
             // A member that is down may come back upgraded.
             let member = &mut self.cluster.members[m];
@@ -436,7 +439,7 @@ impl Run {
         self.settle();
         self.cluster.check_volumes();
         let last = self.cluster.members.iter().find_map(|member| member.process());
-        let last = last.expect("progress: no member is left").replica.state().ledger.branch.clone();
+        let last = last.expect("progress: no member is left").replica().state().ledger.branch.clone();
         self.cluster.checker.note_invalid_branches(&last);
     }
 

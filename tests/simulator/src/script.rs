@@ -90,7 +90,7 @@ impl Cluster {
     }
 
     pub fn replica(&self, m: usize) -> &Replica {
-        &self.members[m].process().expect("the member runs").replica
+        self.members[m].process().expect("the member runs").replica()
     }
 
     pub fn knows(&self, m: usize, branch: BranchId) -> bool {
@@ -166,10 +166,7 @@ impl Cluster {
     pub fn request(&mut self, via: usize, recon: Recon) -> Result<BranchId, ReconError> {
         let voters: Vec<_> = recon.voters.iter().filter_map(|&id| self.index_of(id)).collect();
         let contacts: Vec<_> = voters.iter().filter_map(|&voter| self.contact(voter)).collect();
-        let outcome = self.act(via, |process| {
-            contacts.into_iter().for_each(|contact| process.replica.learn_contact(contact, false));
-            process.replica.reconfigure(recon)
-        });
+        let outcome = self.act(via, |process| process.member.reconfigure(recon, contacts));
         let names = || voters.iter().map(|&voter| name(voter)).collect::<Vec<_>>();
         tell!(self, via, "is asked for the voters {:?}: {outcome:x?}", names());
         outcome.unwrap_or(Err(ReconError::NotLeader))

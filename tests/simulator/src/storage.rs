@@ -26,16 +26,19 @@ pub fn history_after(after: Slot, partial: Option<Partial>) -> HistoryRequest {
     HistoryRequest { transfer, after, partial, backlog_of: None, keep_after: after, bytes: usize::MAX }
 }
 
-/// Commands of several sizes, across several segments, snapshots and clips.
-fn workload(cluster: &mut Cluster, mut before_each: impl FnMut(&mut Cluster, usize)) {
+/// Commands of several sizes, across several segments, snapshots and clips. Returns how many of them
+/// the member took, since it refuses proposals once it has noticed that its disk is full.
+fn workload(cluster: &mut Cluster, mut before_each: impl FnMut(&mut Cluster, usize)) -> u64 {
+    let mut taken = 0;
     for (step, bytes) in [8, 700, 8, 1500, 40, 700, 3000, 8, 700, 700, 8, 40].into_iter().enumerate() {
         before_each(cluster, step);
-        cluster.propose_sized(0, bytes);
+        taken += u64::from(cluster.propose_sized(0, bytes).is_some());
         cluster.run_for(PAUSE);
         if step % 4 == 2 {
             cluster.snapshot(0, cluster.checker.committed().saturating_sub(1));
         }
     }
+    taken
 }
 
 fn group_of_one(seed: u64) -> Cluster {
@@ -47,10 +50,10 @@ fn group_of_one(seed: u64) -> Cluster {
 /// A kill keeps the cache. So what a restart reads may still be lost to a later power cut.
 fn restart_twice(cluster: &mut Cluster, m: usize) {
     cluster.start(m);
-    let seen = cluster.members[m].process().map(|process| process.replica.state().clone());
+    let seen = cluster.members[m].process().map(|process| process.replica().state().clone());
     cluster.cut_power(m);
     cluster.start(m);
-    let found = cluster.members[m].process().map(|process| process.replica.state().clone());
+    let found = cluster.members[m].process().map(|process| process.replica().state().clone());
     let vote = |state: frappe_core::Durable| (state.ledger.slot, state.trunk_log().end());
     assert_eq!(seen.map(vote), found.map(vote), "durability: a start relied on what was not synced");
 }
@@ -118,12 +121,13 @@ pub fn a_transfer_that_resumes_after_a_failed_sync_survives_a_power_cut() {
 pub fn a_full_disk_at_any_time_loses_nothing() {
     for full_from in 0..12 {
         let cluster = &mut group_of_one(0);
-        workload(cluster, |cluster, step| {
+        let taken = workload(cluster, |cluster, step| {
             cluster.members[0].disk.set_full((full_from..full_from + 3).contains(&step))
         });
         cluster.members[0].disk.set_full(false);
         cluster.settle();
-        assert_eq!(cluster.checker.committed(), 12);
+        assert_eq!(cluster.checker.committed(), taken, "durability: a full disk cost a command");
+        assert!(taken > full_from as u64, "the schedule: no command met the full disk");
     }
 }
 

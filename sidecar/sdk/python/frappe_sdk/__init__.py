@@ -9,7 +9,7 @@ state linearizably.
 # Inside, the tasks share one `Shared`: `_follow` applies the log, `_propose` sends commands, `_barrier`
 # serves readers and `_report` tells the sidecar how far the app has come. Each reconnects by itself.
 # What they must remember is in two plain values, `Machine` and `Commands`. Each module has a twin of the
-# same name in the Rust SDK: mend a fault in both.
+# same name in the Rust SDK: fix a fault in both.
 
 from ._app import Cursor, Entry, Frozen, Snapshot, StateMachine
 from ._commands import MAX_COMMAND_BYTES

@@ -37,7 +37,7 @@ class Error(Exception):
 
 
 class Failed(Error):
-    """The request was refused or could not be served, for a reason that retrying would not mend."""
+    """The request was refused or could not be served, for a reason that retrying would not fix."""
 
     def __init__(self, reason: Reason, outcome: Outcome, message: str) -> None:
         super().__init__(message)

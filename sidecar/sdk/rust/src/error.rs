@@ -6,7 +6,7 @@ use crate::{Failure, Outcome};
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The request was refused or could not be served, for a reason that retrying would not mend.
+    /// The request was refused or could not be served, for a reason that retrying would not fix.
     #[error("{0}")]
     Failed(Failure),
     /// Nothing came of the request within [`Options::timeout`](crate::Options::timeout).

@@ -12,7 +12,7 @@
 // Inside, the tasks share one `Shared`: `follow` applies the log, `propose` sends commands,
 // `barrier` serves readers and `report` tells the sidecar how far the app has come. Each reconnects
 // by itself. What they must remember is in two plain values, `Machine` and `Commands`. Each module has
-// a twin of the same name in the Python SDK: mend a fault in both.
+// a twin of the same name in the Python SDK: fix a fault in both.
 
 mod app;
 mod barrier;

@@ -46,7 +46,7 @@ pub fn the_papers_figure() {
 }
 
 /// B and C are gone. A, without a majority, hands the group to D and E, who order a command.
-fn old_cohort_down() -> (Cluster, BranchId, usize) {
+pub(super) fn old_cohort_down() -> (Cluster, BranchId, usize) {
     let mut cluster = Cluster::scripted(5, 3);
     cluster.kill(B);
     cluster.kill(C);

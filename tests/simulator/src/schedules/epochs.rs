@@ -1,9 +1,10 @@
 //! Backups, restores and recoveries.
 
+use frappe_member::Lifecycle;
 use frappe_store::{Disk, Error};
 
 use super::*;
-use crate::{Cluster, TIMEOUT, epochs::Backup, member::Life};
+use crate::{Cluster, TIMEOUT, app::Asked, epochs::Backup};
 
 /// Several segments, and a snapshot from the middle of an entry.
 fn group_with_a_past(members: usize, voters: usize) -> Cluster {
@@ -12,14 +13,7 @@ fn group_with_a_past(members: usize, voters: usize) -> Cluster {
         cluster.commit(A, bytes);
     }
     let together: Vec<_> = (0..3).map(|_| cluster.checker.new_command(cluster.members[A].run, 8)).collect();
-    cluster.act(A, |process| {
-        for (op, command) in together {
-            process
-                .app
-                .proposals
-                .push_back((process.replica.propose(command), crate::app::Asked::Command(op)));
-        }
-    });
+    cluster.submit(A, together.into_iter().map(|(op, command)| (Asked::Command(op), command)).collect());
     for bytes in [700, 40] {
         cluster.commit(A, bytes);
     }
@@ -183,7 +177,7 @@ pub fn members_that_return_after_a_recovery_are_fenced_for_good() {
         [A, B].into_iter().for_each(|m| cluster.start(m));
         cluster.run_for(TIMEOUT);
         assert!(
-            [A, B].iter().all(|&m| matches!(cluster.members[m].life, Life::Fenced(_))),
+            [A, B].iter().all(|&m| matches!(cluster.members[m].state(), Some(Lifecycle::Fenced { .. }))),
             "fencing: an old member runs"
         );
         [A, B].into_iter().for_each(|m| cluster.cut_power(m));

@@ -1,6 +1,6 @@
 //! Leaders that are stale, restart, or should be left in peace.
 
-use frappe_core::{Health, Message};
+use frappe_core::Message;
 
 use super::*;
 use crate::{Cluster, TIMEOUT};
@@ -231,7 +231,7 @@ fn assert_handed_over(cluster: &mut Cluster) {
 
 pub fn a_stopping_leader_hands_over() {
     let cluster = &mut Cluster::scripted(3, 3);
-    cluster.act(A, |process| process.replica.set_health(Health { stopping: true, ..Health::default() }));
+    cluster.act(A, |process| process.member.set_stopping(true));
     assert!(cluster.replica(A).is_handing_over());
     cluster.until("A may stop", |c| !c.replica(A).is_handing_over());
     cluster.kill(A);

@@ -6,15 +6,18 @@ mod backlogs;
 mod branches;
 mod catching_up;
 mod epochs;
+mod fencing;
 mod leaders;
 mod levels;
 mod reads;
+mod subscribers;
 mod volumes;
 
 use frappe_core::Message;
 
 use self::{
-    backlogs::*, branches::*, catching_up::*, epochs::*, leaders::*, levels::*, reads::*, volumes::*,
+    backlogs::*, branches::*, catching_up::*, epochs::*, fencing::*, leaders::*, levels::*, reads::*,
+    subscribers::*, volumes::*,
 };
 
 const A: usize = 0;
@@ -103,4 +106,14 @@ crate::stories! {
     recovery_keeps_a_speculative_branch_only_if_asked,
     members_that_return_after_a_recovery_are_fenced_for_good,
     voters_without_the_inherited_history_choose_nothing_in_its_place,
+    a_majority_that_restarts_after_a_recovery_commits_nothing,
+    a_majority_that_thaws_after_a_recovery_commits_nothing,
+    a_freeze_during_the_epoch_check_makes_another_due,
+    one_member_with_a_quorum_ends_the_epoch_check,
+    a_stranger_with_the_groups_name_and_a_later_epoch_fences_nobody,
+    a_subscriber_rolls_back_only_if_its_branch_dies,
+    a_slow_subscriber_rolls_back_after_the_trunk_has_passed_it,
+    a_subscriber_whose_branch_died_while_it_was_away_rolls_back_or_is_reset,
+    a_subscriber_on_a_member_that_lags_has_not_caught_up,
+    an_app_is_asked_for_snapshots_that_keep_the_log_short,
 }

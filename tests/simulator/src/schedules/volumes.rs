@@ -2,8 +2,10 @@
 
 use frappe_core::{Command, Message};
 
+use frappe_member::Lifecycle;
+
 use super::*;
-use crate::{Cluster, Rare, TIMEOUT, app::Asked, member::Life};
+use crate::{Cluster, Rare, TIMEOUT, app::Asked};
 
 /// The voters A, B and C commit and clip, out of the hearing of all the others.
 pub fn clipped(members: usize) -> Cluster {
@@ -57,13 +59,17 @@ pub fn an_old_copy_does_not_vote() {
     (cluster.members[B].disk, cluster.members[B].harmed) = (copy, true);
     cluster.start(A);
     cluster.start(B);
-    cluster.run_for(TIMEOUT);
-    assert!(matches!(cluster.members[B].life, Life::Damaged), "old copies: one went unnoticed");
+    // Both first wait for C to answer their epoch checks.
+    cluster.run_for(cluster.tuning.member.epoch_check_timeout + TIMEOUT);
+    assert!(
+        matches!(cluster.members[B].state(), Some(Lifecycle::Damaged { .. })),
+        "old copies: one went unnoticed"
+    );
 
     cluster.kill(B);
     cluster.separate(&[A], &[B]);
     cluster.start(B);
-    assert!(matches!(cluster.members[B].life, Life::Damaged), "it remembers");
+    assert!(matches!(cluster.members[B].state(), Some(Lifecycle::Damaged { .. })), "it remembers");
     cluster.settle();
     assert_eq!(cluster.position_of(op), 1);
 }
@@ -148,7 +154,10 @@ pub fn a_member_that_cannot_write_does_not_keep_others_from_clipping() {
 pub fn retry_across_failover_and_snapshot() {
     let cluster = &mut Cluster::scripted(5, 3);
     let (root, session) = (cluster.trunk_branch(A), 7);
-    cluster.submit(A, Asked::Session(session), Command { session, open_seconds: 60, ..Command::default() });
+    cluster.submit(
+        A,
+        vec![(Asked::Session(session), Command { session, open_seconds: 60, ..Command::default() })],
+    );
     cluster.run_for(TIMEOUT / 2);
     let (op, command) = cluster.checker.new_command(session, 8);
     let command = Command { session, sequence: 1, ..command };
@@ -157,13 +166,13 @@ pub fn retry_across_failover_and_snapshot() {
     cluster.separate(&[A, D], &[B, C]);
     cluster.separate(&[E], &[A, B, C, D]);
     cluster.reconfigure(A, &[A, D]);
-    cluster.submit(D, Asked::Command(op), command.clone());
+    cluster.submit(D, vec![(Asked::Command(op), command.clone())]);
     cluster.until("the doomed branch has ordered it", |c| c.speculates(D, op));
     cluster.elect(B, root);
-    cluster.submit(C, Asked::Command(op), command.clone());
+    cluster.submit(C, vec![(Asked::Command(op), command.clone())]);
     grow_and_clip(cluster, &[B, C]);
     cluster.settle();
-    cluster.submit(E, Asked::Command(op), command);
+    cluster.submit(E, vec![(Asked::Command(op), command)]);
     cluster.settle();
     assert_eq!(cluster.settled.iter().filter(|(_, asked)| *asked == Asked::Command(op)).count(), 3);
     assert!(

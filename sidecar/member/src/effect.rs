@@ -1,0 +1,73 @@
+//! What a member asks of its driver, and what it tells it.
+
+use frappe_core::{BranchId, Chunk, Cursor, Delivery, Envelope, MemberId, Micros, Slot, Ticket, WriteBatch};
+use frappe_store::Keep;
+
+use crate::{epoch_check::CheckId, newcomers::Serve, proposals::Answers, roles::MemberView};
+
+/// The driver handles the effects of a turn in order. `C` is its own record of a caller who waits
+/// for answers to proposals.
+pub enum Effect<'a, C> {
+    /// Send the envelope, or drop it if the link is down or full. `bulk` picks the state-transfer link.
+    Send { to: MemberId, bulk: bool, envelope: Envelope },
+    /// Exchange hellos with every address at which a member may be. Pass each answer to
+    /// [`crate::Member::answered_epoch_check`], and then call [`crate::Member::asked_everyone`].
+    CheckEpoch(CheckId),
+
+    /// Write the batch to the log, and call [`crate::Member::synced`] once it is durable.
+    Write(WriteBatch),
+    /// Read this from the store, and pass the piece to [`crate::Member::served`].
+    Serve(Serve),
+    /// Give this to the store, and pass the result to [`crate::Member::received`].
+    Receive(Chunk),
+    /// Clip the log, and pass the disk's free space to [`crate::Member::clipped`].
+    Clip(Clip),
+
+    /// Give these answers to the caller.
+    Answer { caller: &'a mut C, answers: Answers<'a> },
+    /// The caller has had all of its final answers.
+    Settled { caller: C, waited: Micros },
+    /// The reads with tickets below `before` may be served from state that has applied `cursor`.
+    ReadsReady { before: Ticket, cursor: Cursor },
+    /// Step the subscribers that wait, since some of them may have an event to send.
+    WakeSubscribers,
+
+    /// The history has changed. The driver need not act on this.
+    History(HistoryChange<'a>),
+    /// The members or their roles have changed. The driver need not act on this.
+    RolesChanged(&'a [MemberView]),
+    /// A peer has appeared, has moved to another address, or is forgotten.
+    AddressesChanged,
+
+    /// The member has stopped, and every later turn has only this effect. Move the
+    /// [`crate::Lifecycle`] on, and record the reason on the volume.
+    Halt(Halt),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Clip {
+    /// What to spare of the log before the snapshot.
+    pub keep: Keep,
+    /// A snapshot that is being fetched is of no use if it ends at or before this slot.
+    pub durable_slot: Slot,
+}
+
+pub enum HistoryChange<'a> {
+    /// The trunk has delivered these commands.
+    Committed(&'a Delivery),
+    /// The speculative view has grown, because of `branch`.
+    Speculated { branch: BranchId, delivery: &'a Delivery },
+    /// The speculative view is empty again.
+    Invalidated,
+    /// The member has installed a snapshot, and its trunk has jumped to this cursor.
+    Reset(Cursor),
+}
+
+/// Why a member takes no further part in its epoch.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Halt {
+    /// A restore or a recovery has begun this later epoch.
+    Fenced { by_epoch: u64 },
+    /// Its volume has lost synced writes, so it may have forgotten promises.
+    Damaged { why: String },
+}

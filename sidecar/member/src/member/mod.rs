@@ -1,0 +1,295 @@
+//! An active member. It owns the replica and the other parts of this crate, and only it may change them.
+//!
+//! This file holds its state and routes each input to its part. `turn.rs` acts on the inputs, and
+//! `view.rs` answers questions.
+
+mod turn;
+mod view;
+
+use std::sync::Arc;
+
+use frappe_core::{
+    Boot, BranchId, Command, Contact, Cursor, Envelope, Malformed, MemberId, Micros, Piece, Received, Recon,
+    ReconError, Replica, Ticket,
+    mutants::{Mutant, broken},
+};
+use frappe_store::Space;
+
+use crate::{
+    app::{App, AppReport},
+    config::Config,
+    effect::Halt,
+    epoch_check::{CheckId, EpochCheck},
+    hello::{Hello, Identity, Refusal},
+    newcomers::{Newcomers, Serve},
+    proposals::{EarlyAnswers, Proposals, Unwritable, Waiting},
+    roles::Role,
+    snapshots::SnapshotRequests,
+    speculation::OrderingBranch,
+    state_hashes::StateHashes,
+    store_index::StoreIndex,
+    tail_cache::TailCache,
+};
+
+/// What a member starts from.
+pub struct Start {
+    pub identity: Identity,
+    pub boot: Boot,
+    pub store: Arc<dyn StoreIndex>,
+    /// The operator has introduced the member just now, so its epoch is known to be the latest.
+    pub introduced: bool,
+}
+
+/// `C` is the driver's record of a caller who waits for answers to proposals.
+pub struct Member<C> {
+    identity: Identity,
+    config: Config,
+    now: Micros,
+    replica: Replica,
+    store: Arc<dyn StoreIndex>,
+
+    epoch_check: EpochCheck,
+    halt: Option<Halt>,
+    stopping: bool,
+
+    proposals: Proposals<C>,
+    published: Published,
+    /// How many callers want the speculative view.
+    speculators: usize,
+    /// The last read that a subscriber has asked for, until it is ready.
+    subscribers_read: Option<Ticket>,
+    subscribers_have_news: bool,
+
+    app: App,
+    state_hashes: StateHashes,
+    snapshot_requests: SnapshotRequests,
+    newcomers: Newcomers,
+
+    disk: DiskState,
+    maintenance_at: Micros,
+    /// The roles and the addresses as the last maintenance found them, so that it can tell a change.
+    roles: Vec<(MemberId, Role)>,
+    addresses: Vec<(MemberId, String)>,
+}
+
+/// What subscribers may read. It changes only in a turn, so its parts always agree with each other.
+pub(crate) struct Published {
+    pub tail: TailCache,
+    /// The reads with tickets below `reads_before` may be served at `read_cursor`.
+    pub reads_before: Ticket,
+    pub read_cursor: Cursor,
+    /// Somebody wants the speculative view, and a turn has put it into `tail`.
+    pub has_speculative_view: bool,
+    pub ordering_branch: Option<OrderingBranch>,
+    /// Grows whenever the members or their roles change.
+    pub roles_version: u64,
+}
+
+#[derive(Default)]
+struct DiskState {
+    /// Less than the reserve is free.
+    low: bool,
+    /// A write has failed for lack of space, and the driver is trying it again.
+    write_refused: bool,
+    /// The driver has not finished the last [`crate::Effect::Clip`].
+    clipping: bool,
+}
+
+impl DiskState {
+    fn is_full(&self) -> bool {
+        self.low || self.write_refused
+    }
+}
+
+impl<C> Member<C> {
+    pub fn new(start: Start, config: Config, now: Micros) -> Self {
+        let committed = start.boot.state.ledger.cursor;
+        let knows_its_epoch = start.introduced || broken(Mutant::NoEpochCheckAtStart);
+        Self {
+            identity: start.identity,
+            now,
+            replica: Replica::new(start.boot, config.replica.clone(), now),
+            store: start.store,
+            epoch_check: if knows_its_epoch { EpochCheck::passed(now) } else { EpochCheck::due(now) },
+            halt: None,
+            stopping: false,
+            proposals: Proposals::new(),
+            published: Published {
+                tail: TailCache::new(committed, config.replica.recent_bytes),
+                reads_before: 0,
+                read_cursor: committed,
+                has_speculative_view: false,
+                ordering_branch: None,
+                roles_version: 0,
+            },
+            speculators: 0,
+            subscribers_read: None,
+            subscribers_have_news: false,
+            app: App::default(),
+            state_hashes: StateHashes::default(),
+            snapshot_requests: SnapshotRequests::default(),
+            newcomers: Newcomers::default(),
+            disk: DiskState::default(),
+            maintenance_at: now,
+            roles: Vec::new(),
+            addresses: Vec::new(),
+            config,
+        }
+    }
+
+    /// `now` is monotonic. `wall_clock`, in microseconds since 1970, only stamps entries.
+    pub fn set_time(&mut self, now: Micros, wall_clock: u64) {
+        self.now = self.now.max(now);
+        self.epoch_check.set_time(now, &self.config);
+        self.replica.set_time(now, wall_clock);
+    }
+
+    /// Decides whether to link with the sender. A hello from a later epoch halts this member.
+    pub fn hear_hello(&mut self, theirs: &Hello) -> Result<(), Refusal> {
+        self.hello().accepts(theirs).inspect_err(|refusal| {
+            if let Some(by_epoch) = refusal.fenced_by {
+                self.halt.get_or_insert(Halt::Fenced { by_epoch });
+            }
+        })
+    }
+
+    /// Takes a hello that answers an [`crate::Effect::CheckEpoch`]. True if the check needs more answers.
+    pub fn answered_epoch_check(&mut self, check: CheckId, theirs: &Hello) -> bool {
+        let confirms = theirs.confirms_epoch || broken(Mutant::AnyAnswerConfirmsEpoch);
+        if self.hear_hello(theirs).is_ok() && confirms {
+            self.epoch_check.pass(check);
+        }
+        self.epoch_check.is_under_way(check)
+    }
+
+    /// Every address of an [`crate::Effect::CheckEpoch`] has answered, or has refused the connection.
+    pub fn asked_everyone(&mut self, check: CheckId) {
+        self.epoch_check.pass(check);
+    }
+
+    /// After an error the driver must close the link that the envelope came by.
+    pub fn receive(&mut self, from: MemberId, envelope: Envelope) -> Result<(), Malformed> {
+        self.replica.receive(from, envelope)
+    }
+
+    /// `first_hand` says that the contact comes from that member's own hello.
+    pub fn learn_contact(&mut self, contact: Contact, first_hand: bool) {
+        self.replica.learn_contact(contact, first_hand);
+    }
+
+    /// Takes the operator's list of all members, and forgets the peers that it leaves out.
+    pub fn set_contacts(&mut self, contacts: Vec<Contact>) {
+        self.replica.forget(|id| contacts.iter().all(|contact| contact.id != id));
+        contacts.into_iter().for_each(|contact| self.replica.learn_contact(contact, false));
+    }
+
+    /// This member's link to the peer has come up.
+    pub fn connected(&mut self, peer: MemberId) {
+        self.replica.connected(peer);
+    }
+
+    /// The peer's link to this member has closed.
+    pub fn disconnected(&mut self, peer: MemberId) {
+        self.replica.disconnected(peer);
+    }
+
+    /// Proposes a change of members. `contacts` says where the new ones are.
+    pub fn reconfigure(&mut self, recon: Recon, contacts: Vec<Contact>) -> Result<BranchId, ReconError> {
+        contacts.into_iter().for_each(|contact| self.replica.learn_contact(contact, false));
+        self.replica.reconfigure(recon)
+    }
+
+    /// A member that is stopping gives the lead away, and is not ready.
+    pub fn set_stopping(&mut self, stopping: bool) {
+        self.stopping = stopping;
+        self.publish_health();
+    }
+
+    /// Proposes the commands in order. Their answers come as effects that name the caller.
+    pub fn propose(
+        &mut self,
+        commands: impl IntoIterator<Item = Command>,
+        early: EarlyAnswers,
+        caller: C,
+    ) -> Result<(), Unwritable> {
+        self.check_writable()?;
+        let mut tickets = commands.into_iter().map(|command| self.replica.propose(command));
+        if let Some(first) = tickets.next() {
+            let tickets = first..first + 1 + tickets.count() as u64;
+            self.proposals.push(Waiting { tickets, early, since: self.now, caller });
+        }
+        Ok(())
+    }
+
+    /// Begins a linearizable read, which an [`crate::Effect::ReadsReady`] ends.
+    pub fn read(&mut self) -> Ticket {
+        self.replica.read()
+    }
+
+    /// The member keeps the speculative view until each such call is matched by [`Self::remove_speculator`].
+    pub fn add_speculator(&mut self) {
+        self.speculators += 1;
+        self.replica.want_speculation(true);
+    }
+
+    pub fn remove_speculator(&mut self) {
+        self.speculators -= 1;
+        if self.speculators == 0 {
+            self.replica.want_speculation(false);
+            self.published.has_speculative_view = false;
+            self.published.ordering_branch = None;
+        }
+    }
+
+    pub fn app_reported(&mut self, report: AppReport) {
+        self.app.note_report(&report, self.epoch());
+        self.state_hashes.record(report.version, self.app.applied, report.state_hash);
+    }
+
+    pub fn snapshot_upload_began(&mut self) {
+        self.snapshot_requests.upload_began();
+    }
+
+    pub fn snapshot_upload_ended(&mut self, saved: bool) {
+        self.snapshot_requests.upload_ended(saved);
+        if saved {
+            self.app.note_snapshot();
+        }
+    }
+
+    /// The batch of the last [`crate::Effect::Write`] is durable.
+    pub fn synced(&mut self) {
+        self.disk.write_refused = false;
+        self.replica.synced();
+    }
+
+    /// The disk has no room for the batch of the last [`crate::Effect::Write`], which the driver tries again.
+    pub fn write_refused(&mut self) {
+        self.disk.write_refused = true;
+    }
+
+    pub fn served(&mut self, serve: Serve, piece: Piece) {
+        self.replica.served(serve.asked, piece);
+    }
+
+    pub fn received(&mut self, received: Received) {
+        self.replica.received(received);
+    }
+
+    /// Ends an [`crate::Effect::Clip`]. `space` is `None` if the store failed.
+    pub fn clipped(&mut self, space: Option<Space>) {
+        self.disk.clipping = false;
+        if let Some(space) = space {
+            self.disk.low = space.free_bytes < space.reserve_bytes();
+        }
+    }
+
+    /// The store has found that what was synced is no longer what was written.
+    pub fn found_damage(&mut self, why: String) {
+        self.halt.get_or_insert(Halt::Damaged { why });
+    }
+
+    pub(crate) fn read_for_subscriber(&mut self) -> Ticket {
+        *self.subscribers_read.insert(self.replica.read())
+    }
+}

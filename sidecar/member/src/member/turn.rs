@@ -1,0 +1,180 @@
+//! A member's turn: it turns the replica's outputs into effects, and does the work that is due by time.
+//!
+//! This is the only place where effects are made, and where what subscribers read is changed.
+
+use frappe_core::{Health, Output};
+
+use super::Member;
+use crate::{
+    effect::{Effect, HistoryChange},
+    newcomers::{self, Serve},
+    roles::MemberView,
+    snapshots::Pressure,
+    speculation::OrderingBranch,
+    tail_cache::TailCache,
+};
+
+impl<C> Member<C> {
+    /// Does all that the inputs and the time call for.
+    pub fn turn(&mut self, mut effect: impl FnMut(Effect<'_, C>)) {
+        if self.halt.is_none() {
+            if let Some(check) = self.epoch_check.begin_if_due() {
+                effect(Effect::CheckEpoch(check));
+            }
+            if self.now >= self.maintenance_at {
+                self.maintenance_at = self.now + self.config.maintenance_period;
+                self.maintain(&mut effect);
+            }
+            // Until the check has passed, the replica takes inputs but nothing leaves it.
+            if self.epoch_check.has_passed() {
+                self.run_replica(&mut effect);
+            }
+            if std::mem::take(&mut self.subscribers_have_news) {
+                effect(Effect::WakeSubscribers);
+            }
+        }
+        if let Some(halt) = &self.halt {
+            effect(Effect::Halt(halt.clone()));
+        }
+    }
+
+    fn run_replica(&mut self, effect: &mut impl FnMut(Effect<'_, C>)) {
+        for output in self.replica.flush() {
+            self.carry_out(output, effect);
+        }
+        if let Some(batch) = self.replica.take_write() {
+            effect(Effect::Write(batch));
+        }
+        if !self.newcomers.is_empty() {
+            let newest = self.newest_snapshot().unwrap_or_default();
+            let is_saving = self.snapshot_requests.is_uploading();
+            for serve in self.newcomers.release(newest, is_saving, self.now, &self.config) {
+                effect(Effect::Serve(serve));
+            }
+        }
+        if self.speculators > 0 {
+            // A branch can gain a leader without delivering anything, so this is news of its own.
+            let branch = OrderingBranch::of(&self.replica);
+            let published = &mut self.published;
+            self.subscribers_have_news |=
+                !published.has_speculative_view || published.ordering_branch != branch;
+            published.has_speculative_view = true;
+            published.ordering_branch = branch;
+        }
+    }
+
+    fn carry_out(&mut self, output: Output, effect: &mut impl FnMut(Effect<'_, C>)) {
+        match output {
+            Output::Send { to, bulk, envelope } => effect(Effect::Send { to, bulk, envelope }),
+            Output::Committed(delivery) => {
+                effect(Effect::History(HistoryChange::Committed(&delivery)));
+                self.change_tail().commit(delivery);
+            }
+            Output::Speculated { branch, delivery } => {
+                effect(Effect::History(HistoryChange::Speculated { branch, delivery: &delivery }));
+                self.change_tail().speculate(branch, delivery);
+            }
+            Output::Invalidated => {
+                effect(Effect::History(HistoryChange::Invalidated));
+                self.change_tail().invalidate();
+            }
+            Output::Reset(cursor) => {
+                effect(Effect::History(HistoryChange::Reset(cursor)));
+                self.change_tail().reset(cursor);
+            }
+            Output::Answered { first, verdicts, speculative } => {
+                for (caller, answers) in self.proposals.share_out(first, &verdicts, speculative) {
+                    effect(Effect::Answer { caller, answers });
+                }
+                let end = first + verdicts.len() as u64;
+                while !speculative && let Some(settled) = self.proposals.pop_settled(end) {
+                    effect(Effect::Settled { caller: settled.caller, waited: self.now - settled.since });
+                }
+            }
+            Output::ReadsReady { before, cursor } => {
+                self.published.reads_before = before;
+                self.published.read_cursor = cursor;
+                self.subscribers_have_news |= self.subscribers_read.is_some();
+                self.subscribers_read.take_if(|ticket| *ticket < before);
+                effect(Effect::ReadsReady { before, cursor });
+            }
+            Output::Serve(request) if newcomers::is_first_request(&request) => {
+                let newest = self.newest_snapshot().unwrap_or_default();
+                if self.newcomers.hold(request, newest, self.committed().position, self.now, &self.config) {
+                    self.ask_for_snapshot();
+                }
+            }
+            Output::Serve(request) => effect(Effect::Serve(Serve { request, asked: request })),
+            Output::Receive(chunk) => effect(Effect::Receive(chunk)),
+            Output::Damaged(why) => self.found_damage(why),
+        }
+    }
+
+    fn change_tail(&mut self) -> &mut TailCache {
+        self.subscribers_have_news = true;
+        &mut self.published.tail
+    }
+
+    fn ask_for_snapshot(&mut self) {
+        self.subscribers_have_news |= self.snapshot_requests.ask(self.now);
+    }
+
+    /// The work that is due by time, and not after each input.
+    fn maintain(&mut self, effect: &mut impl FnMut(Effect<'_, C>)) {
+        let alive = self.replica.peers().filter(|peer| peer.alive);
+        self.state_hashes.compare(&alive.map(|peer| (peer.contact.id, peer.health)).collect());
+
+        let members = self.members();
+        if replace_if_changed(&mut self.roles, members.iter().map(|member| (member.id, member.role))) {
+            self.published.roles_version += 1;
+            self.subscribers_have_news = true;
+            effect(Effect::RolesChanged(&members));
+        }
+        let addresses = self.replica.peers().map(|peer| (peer.contact.id, peer.contact.address.clone()));
+        if replace_if_changed(&mut self.addresses, addresses) {
+            effect(Effect::AddressesChanged);
+        }
+
+        if self.is_snapshot_due(&members) {
+            self.ask_for_snapshot();
+        }
+        self.publish_health();
+        if !std::mem::replace(&mut self.disk.clipping, true) {
+            effect(Effect::Clip(self.clip()));
+        }
+    }
+
+    fn is_snapshot_due(&self, members: &[MemberView]) -> bool {
+        // Its log is mostly backlog then, and its app has nothing to save that would let any be clipped.
+        if !self.replica.holds_state() && self.replica.state().backlogs().next().is_some() {
+            return false;
+        }
+        let place = members.iter().position(|member| member.id == self.replica.member()).unwrap_or(0);
+        let has_a_segment = self.store.log_bytes_since_snapshot() >= self.config.replica.segment_bytes as u64;
+        let pressure = Pressure {
+            log_fullness: self.log_fullness(),
+            rank: place as f64 / members.len() as f64,
+            another_member_is_saving: self.replica.peers().any(|peer| peer.alive && peer.health.snapshotting),
+            needs_room: self.disk.low && has_a_segment,
+        };
+        pressure.calls_for_snapshot()
+    }
+
+    pub(super) fn publish_health(&mut self) {
+        self.replica.set_health(Health {
+            stopping: self.stopping,
+            disk_low: self.disk.is_full(),
+            snapshotting: self.snapshot_requests.is_busy(self.now),
+            snapshot: self.newest_snapshot(),
+            applied: self.app.applied,
+            app_version: self.app.version,
+            hashes: self.state_hashes.to_gossip(),
+        });
+    }
+}
+
+/// True if the items differ from those that `last` held.
+fn replace_if_changed<T: PartialEq>(last: &mut Vec<T>, items: impl Iterator<Item = T>) -> bool {
+    let before = std::mem::replace(last, items.collect());
+    before != *last
+}

@@ -1,0 +1,126 @@
+//! What a member tells about itself, as of its last [`Member::set_time`]. Nothing here changes it.
+
+use frappe_core::{
+    Cursor, MemberId, Replica, SnapshotInfo,
+    mutants::{Mutant, broken},
+};
+
+use super::{Member, Published};
+use crate::{
+    config::Config,
+    effect::{Clip, Halt},
+    hello::Hello,
+    proposals::{self, Unwritable},
+    roles::{self, MemberView},
+    snapshots::{self, SnapshotRequests},
+    state_hashes::StateHashes,
+};
+
+impl<C> Member<C> {
+    pub fn replica(&self) -> &Replica {
+        &self.replica
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    pub fn epoch(&self) -> u64 {
+        self.replica.state().birth.epoch
+    }
+
+    /// The end of the trunk as subscribers can see it.
+    pub fn committed(&self) -> Cursor {
+        self.published.tail.committed()
+    }
+
+    pub fn newest_snapshot(&self) -> Option<SnapshotInfo> {
+        self.store.newest_snapshot()
+    }
+
+    /// The time must be set first, or a member that has just thawed would confirm its epoch.
+    pub fn hello(&self) -> Hello {
+        let has_checked = self.epoch_check.has_passed() || broken(Mutant::UncheckedMemberConfirmsEpoch);
+        Hello {
+            identity: self.identity.clone(),
+            id: self.replica.member(),
+            epoch: self.epoch(),
+            first_epoch: self.replica.state().birth.lineage(),
+            level: self.replica.level(),
+            supported_level: self.config.replica.supported_level,
+            confirms_epoch: has_checked && self.halt.is_none() && self.replica.has_quorum(),
+        }
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.replica.is_ready() && !self.stopping
+    }
+
+    /// Why the member has halted, if it has.
+    pub fn halt(&self) -> Option<&Halt> {
+        self.halt.as_ref()
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.stopping
+    }
+
+    /// Whether a stopping member has given the lead away, and has no proposal that could still commit.
+    pub fn has_handed_over(&self) -> bool {
+        let proposals_may_commit = || self.replica.waiting_bytes() > 0 && self.replica.leader().is_some();
+        self.stopping && !self.replica.is_handing_over() && !proposals_may_commit()
+    }
+
+    pub fn has_speculators(&self) -> bool {
+        self.speculators > 0
+    }
+
+    pub fn is_disk_low(&self) -> bool {
+        self.disk.low
+    }
+
+    pub fn check_writable(&self) -> Result<(), Unwritable> {
+        proposals::check_disks(&self.replica, self.disk.is_full())
+    }
+
+    /// How the log may be clipped now.
+    pub fn clip(&self) -> Clip {
+        let keep = snapshots::log_to_keep(self.app.resumes_after(), self.disk.low, &self.config);
+        Clip { keep, durable_slot: self.replica.durable_slot() }
+    }
+
+    /// A member's name, or its id while the name is unknown.
+    pub fn name_of(&self, id: MemberId) -> String {
+        if id == self.replica.member() { self.identity.name.clone() } else { self.replica.name_of(id) }
+    }
+
+    /// The voters of the newest branch and whoever else is heard, sorted by name.
+    pub fn members(&self) -> Vec<MemberView> {
+        let own = MemberView {
+            id: self.replica.member(),
+            name: self.identity.name.clone(),
+            reachable: true,
+            committed: self.committed().position,
+            applied: self.app.applied,
+            app_version: self.app.version,
+            ..MemberView::default()
+        };
+        roles::list_members(&self.replica, own)
+    }
+
+    pub(crate) fn published(&self) -> &Published {
+        &self.published
+    }
+
+    pub(crate) fn snapshot_requests(&self) -> &SnapshotRequests {
+        &self.snapshot_requests
+    }
+
+    pub(crate) fn state_hashes(&self) -> &StateHashes {
+        &self.state_hashes
+    }
+
+    pub(crate) fn log_fullness(&self) -> f64 {
+        snapshots::log_fullness(&*self.store, &self.config)
+    }
+}

@@ -1,0 +1,237 @@
+//! The handle on an active member that all handlers share.
+//!
+//! It owns the lock around the [`Member`], and the channels on which handlers wait for what a turn
+//! publishes. It knows nothing of the handlers, nor of what becomes of the process when the member ends.
+
+pub mod callers;
+pub mod limits;
+pub mod link_table;
+
+use std::{
+    sync::{Arc, OnceLock},
+    time::Instant,
+};
+
+use frappe_api::v1::{Failure, Outcome, Reason};
+use frappe_core::{Boot, Cursor, Micros, Slot, Ticket};
+use frappe_member::{Halt, Lifecycle, Member, Start};
+use frappe_store::{Archive, Error};
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::{Notify, watch};
+use tokio_util::sync::CancellationToken;
+
+use self::{callers::Caller, limits::Limits, link_table::LinkTable};
+use crate::{
+    disk::blocking,
+    process::{Process, wall_clock},
+};
+
+pub type State = Lifecycle<Arc<Active>>;
+
+pub struct Active {
+    pub process: Arc<Process>,
+    pub epoch: u64,
+    pub archive: Arc<Archive>,
+    pub limits: Limits,
+    /// Lock it after the member, if both are needed.
+    pub links: Mutex<LinkTable>,
+    pub events: Events,
+    /// Cancelled when the member ends or the process stops.
+    pub stopped: CancellationToken,
+    end: OnceLock<End>,
+    started: Instant,
+    member: Mutex<Member<Caller>>,
+}
+
+/// What handlers wait for. The turn loop sends on the channels.
+#[derive(Default)]
+pub struct Events {
+    /// The member has had an input. This one wakes the turn loop.
+    pub input: Notify,
+    pub news_for_subscribers: watch::Sender<()>,
+    pub addresses_changed: watch::Sender<()>,
+    pub reads_ready: watch::Sender<ReadsReady>,
+    /// The last slot of the trunk that is on the disk.
+    pub durable_slot: watch::Sender<Slot>,
+    pub is_ready: watch::Sender<bool>,
+    pub has_handed_over: watch::Sender<bool>,
+}
+
+/// The reads with tickets below `before` may be served at `cursor`.
+#[derive(Clone, Copy, Default)]
+pub struct ReadsReady {
+    pub before: Ticket,
+    pub cursor: Cursor,
+}
+
+/// Why an active member has ended before its process.
+#[derive(Clone)]
+pub enum End {
+    Halted(Halt),
+    /// The process must end too, since only a restart can tell what the disk really holds.
+    Failed(String),
+}
+
+/// Keeps the speculative view up to date while it lives.
+pub struct Speculator(Arc<Active>);
+
+impl Drop for Speculator {
+    fn drop(&mut self) {
+        self.0.input(Member::remove_speculator);
+    }
+}
+
+impl Active {
+    /// The member does nothing until a turn loop runs for it.
+    pub fn new(process: Arc<Process>, boot: Boot, archive: Arc<Archive>, introduced: bool) -> Arc<Self> {
+        let start = Start { identity: process.identity.clone(), boot, store: archive.clone(), introduced };
+        let member = Member::new(start, process.options.member_config(), 0);
+        Arc::new(Self {
+            epoch: member.epoch(),
+            limits: Limits::default(),
+            links: Mutex::default(),
+            events: Events::default(),
+            stopped: process.stopped.child_token(),
+            end: OnceLock::new(),
+            started: Instant::now(),
+            member: Mutex::new(member),
+            process,
+            archive,
+        })
+    }
+
+    pub fn now(&self) -> Micros {
+        self.started.elapsed().as_micros() as Micros
+    }
+
+    /// The member as its last input or turn left it. Never hold it across an await or a call to the disk.
+    pub fn member(&self) -> MutexGuard<'_, Member<Caller>> {
+        self.member.lock()
+    }
+
+    /// The member with its clock set, for inputs and for answers on which others decide.
+    pub fn member_now(&self) -> MutexGuard<'_, Member<Caller>> {
+        let mut member = self.member.lock();
+        member.set_time(self.now(), wall_clock());
+        member
+    }
+
+    /// Gives the member an input, and has a turn follow.
+    pub fn input<T>(&self, input: impl FnOnce(&mut Member<Caller>) -> T) -> T {
+        let result = input(&mut self.member_now());
+        self.events.input.notify_one();
+        result
+    }
+
+    /// Runs a task for as long as the member is active.
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        tokio::spawn(self.stopped.clone().run_until_cancelled_owned(task));
+    }
+
+    /// Stops the member's tasks and fails its calls. The first reason given stands.
+    pub fn end(&self, reason: End) {
+        let _ = self.end.set(reason);
+        self.stopped.cancel();
+    }
+
+    /// Waits until the member has stopped. Returns `None` if that was only because the process stops.
+    pub async fn ended(&self) -> Option<End> {
+        self.stopped.cancelled().await;
+        self.end.get().cloned()
+    }
+
+    /// What a call is told when the member has stopped. `outcome` is what that means for its command.
+    pub fn why_stopped(&self, outcome: Outcome) -> Failure {
+        match self.end.get() {
+            Some(End::Halted(halt)) => halted(halt, outcome),
+            Some(End::Failed(_)) | None => {
+                Failure::new(Reason::Unavailable, outcome, "this member is stopping")
+            }
+        }
+    }
+
+    pub fn speculate(self: &Arc<Self>) -> Speculator {
+        self.input(Member::add_speculator);
+        Speculator(self.clone())
+    }
+
+    /// Bounds a wait for the group. `outcome` is what a failure means for the caller's command.
+    pub async fn in_time<T>(&self, outcome: Outcome, wait: impl Future<Output = T>) -> Result<T, Failure> {
+        match tokio::time::timeout(self.process.request_timeout(), self.stopped.run_until_cancelled(wait))
+            .await
+        {
+            Ok(Some(value)) => Ok(value),
+            Ok(None) => Err(self.why_stopped(outcome)),
+            Err(_) => Err(self.timed_out(outcome)),
+        }
+    }
+
+    pub fn timed_out(&self, outcome: Outcome) -> Failure {
+        let timeout = self.process.request_timeout();
+        let maybe = if outcome == Outcome::Unknown { "; the command may still commit" } else { "" };
+        let message = format!("no answer in {timeout:?}: this member lags, or reaches no quorum{maybe}");
+        Failure::new(Reason::Unavailable, outcome, message)
+    }
+
+    /// A cursor at or after all that was committed before the call.
+    pub async fn barrier(&self) -> Result<Cursor, Failure> {
+        let ticket = self.input(Member::read);
+        let ready = wait_for(&self.events.reads_ready, |ready| ticket < ready.before);
+        Ok(self.in_time(Outcome::NotCommitted, ready).await?.cursor)
+    }
+
+    pub async fn synced_through(&self, slot: Slot) {
+        wait_for(&self.events.durable_slot, |durable| *durable >= slot).await;
+    }
+
+    /// Waits until what is on the trunk now can be read from the disk.
+    pub async fn trunk_synced(&self) {
+        let slot = self.member().replica().state().ledger.slot;
+        self.synced_through(slot).await;
+    }
+
+    /// Runs a call that blocks on the disk. Any damage that it finds halts the member.
+    pub async fn with_archive<T: Send + 'static>(
+        &self,
+        call: impl FnOnce(&Arc<Archive>) -> frappe_store::Result<T> + Send + 'static,
+    ) -> frappe_store::Result<T> {
+        let archive = self.archive.clone();
+        blocking(move || call(&archive)).await.inspect_err(|error| self.note_damage(error))
+    }
+
+    /// Halts the member if `error`, which came from its own files, shows damage.
+    pub fn note_damage(&self, error: &Error) {
+        if matches!(error, Error::Damaged { .. }) {
+            self.input(|member| member.found_damage(error.to_string()));
+        }
+    }
+
+    /// Gives the lead away, lets the proposals in hand commit, and syncs the trunk.
+    pub async fn wind_down(&self) {
+        self.input(|member| member.set_stopping(true));
+        wait_for(&self.events.has_handed_over, |done| *done).await;
+        self.trunk_synced().await;
+    }
+}
+
+async fn wait_for<T: Copy>(channel: &watch::Sender<T>, holds: impl FnMut(&T) -> bool) -> T {
+    *channel.subscribe().wait_for(holds).await.expect("the sender is borrowed, so it is still there")
+}
+
+/// What a call to a member that has halted is told.
+pub fn halted(halt: &Halt, outcome: Outcome) -> Failure {
+    match halt {
+        Halt::Fenced { .. } => {
+            Failure::new(Reason::Unavailable, outcome, "a restore or a recovery has begun a new epoch")
+        }
+        Halt::Damaged { why } => {
+            Failure::new(Reason::Damaged, outcome, format!("this member must be replaced: {why}"))
+        }
+    }
+}
+
+/// The refusal of a cursor that lies past the end of the group's log.
+pub fn past_the_end(position: u64, log_end: u64) -> Failure {
+    let message = format!("the cursor is at position {position}, but the log ends at {log_end}");
+    Failure::refused(Reason::BadCursor, message)
+}

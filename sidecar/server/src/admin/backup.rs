@@ -1,0 +1,158 @@
+//! `frappe.backup.v1.Backup`: telling what a member holds, and reading it out.
+
+use std::{sync::Arc, time::Duration};
+
+use frappe_api::{
+    backup::{backup_server::Backup, *},
+    v1::{self, Outcome},
+};
+use frappe_core::Cursor;
+use frappe_member::Lifecycle;
+use frappe_store::{Archive, Export};
+use futures::StreamExt;
+use prost::Message;
+use tokio::{sync::mpsc, task::spawn_blocking, time::timeout};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Request, Response, Status, Streaming, codegen::BoxStream};
+
+use super::{
+    requests::from_operator,
+    staging::{STALL, Staging},
+};
+use crate::{
+    active::limits::CallLimit,
+    disk::{blocking, store_status},
+    process::wall_clock,
+    sidecar::Sidecar,
+    status::describe_state,
+};
+
+/// How many surveys and reads run at once. Each holds a few MiB, and a read keeps the log from being clipped.
+const MAX_CALLS: usize = 4;
+/// A survey counts only what is synced, but does not wait long for a failing disk.
+const SYNC_PATIENCE: Duration = Duration::from_secs(2);
+
+pub struct Service {
+    sidecar: Arc<Sidecar>,
+    staging: Arc<Staging>,
+    on_peer_port: bool,
+    calls: CallLimit,
+}
+
+impl Service {
+    pub fn new(sidecar: &Arc<Sidecar>, staging: &Arc<Staging>, on_peer_port: bool) -> Self {
+        let calls = CallLimit::new(MAX_CALLS, |most| {
+            format!("{most} backups are being read from this member already")
+        });
+        Self { sidecar: sidecar.clone(), staging: staging.clone(), on_peer_port, calls }
+    }
+
+    fn admit<T>(&self, request: Request<T>) -> Result<T, Status> {
+        if self.on_peer_port { from_operator(request) } else { Ok(request.into_inner()) }
+    }
+
+    async fn end_of_backup(&self, through: Option<v1::Cursor>) -> Result<(Arc<Archive>, Cursor), Status> {
+        let Some(v1::Cursor { position, branch: line, .. }) = through else {
+            let active = self.sidecar.active().await?;
+            let cursor = active.barrier().await?;
+            active.in_time(Outcome::NotCommitted, active.trunk_synced()).await?;
+            return Ok((active.archive.clone(), cursor));
+        };
+        Ok((self.sidecar.history().await.map_err(store_status)?, Cursor { position, line }))
+    }
+}
+
+#[tonic::async_trait]
+impl Backup for Service {
+    async fn survey(&self, request: Request<SurveyRequest>) -> Result<Response<SurveyResponse>, Status> {
+        self.admit(request)?;
+        let _permit = self.calls.admit()?;
+        let (sidecar, state) = (&self.sidecar, self.sidecar.state());
+        let mut survey = SurveyResponse {
+            id: sidecar.process.id,
+            run: sidecar.process.run,
+            state: describe_state(&state).into(),
+            // Milliseconds keep an epoch exact in any language's JSON.
+            fresh_epoch: wall_clock() / 1000,
+            ..SurveyResponse::default()
+        };
+        match &state {
+            Lifecycle::Active { running: active, .. } => {
+                let _ = timeout(SYNC_PATIENCE, active.trunk_synced()).await;
+                survey.quorum = active.member_now().replica().has_quorum();
+            }
+            Lifecycle::Fenced { by_epoch } => survey.fresh_epoch = survey.fresh_epoch.max(by_epoch + 1),
+            Lifecycle::Blank | Lifecycle::Damaged { .. } => {}
+        }
+        let read = async {
+            let archive = sidecar.history().await?;
+            blocking(move || archive.synced_state()).await
+        };
+        match read.await {
+            Ok(state) => {
+                survey.lineage = state.birth.lineage();
+                let backlog_end = state.backlogs().map(|extent| extent.through).max();
+                survey.backlog = backlog_end.map(|through| Backlog { epoch: state.birth.epoch, through });
+                survey.fresh_epoch = survey.fresh_epoch.max(state.birth.epoch + 1);
+                match state.holding(sidecar.process.id) {
+                    Some(holding) => survey.holding = holding.encode_to_vec().into(),
+                    None => survey.problem = "it has yet to receive the history".into(),
+                }
+            }
+            Err(error) => survey.problem = error.to_string(),
+        }
+        Ok(Response::new(survey))
+    }
+
+    type ReadStream = BoxStream<ReadResponse>;
+
+    async fn read(&self, request: Request<ReadRequest>) -> Result<Response<Self::ReadStream>, Status> {
+        let request = self.admit(request)?;
+        let permit = self.calls.admit()?;
+        let (archive, through) = self.end_of_backup(request.through).await?;
+        let (sidecar, group) = (self.sidecar.clone(), self.sidecar.process.options.group.clone());
+        let (pieces, stream) = mpsc::channel(1);
+        tokio::spawn(async move {
+            let _permit = permit;
+            let source = archive.clone();
+            let export = blocking(move || source.export(&group, wall_clock(), through));
+            if let Err(error) = async { send(export.await?, &pieces).await }.await {
+                // The files may be those of an epoch that the member has left since.
+                if let Some(active) =
+                    sidecar.state().running().filter(|active| Arc::ptr_eq(&active.archive, &archive))
+                {
+                    active.note_damage(&error);
+                }
+                let _ = timeout(STALL, pieces.send(Err(store_status(error)))).await;
+            }
+        });
+        Ok(Response::new(ReceiverStream::new(stream).boxed()))
+    }
+
+    type StageStream = BoxStream<StageResponse>;
+
+    async fn stage(
+        &self,
+        request: Request<Streaming<StageRequest>>,
+    ) -> Result<Response<Self::StageStream>, Status> {
+        Ok(Response::new(self.staging.clone().stage(self.admit(request)?)?.boxed()))
+    }
+}
+
+/// A reader that is given up gets a backup without its end, which no check accepts.
+async fn send(
+    mut export: Export,
+    pieces: &mpsc::Sender<Result<ReadResponse, Status>>,
+) -> frappe_store::Result<()> {
+    loop {
+        let piece;
+        (piece, export) = blocking(move || Ok((export.next_piece()?, export))).await?;
+        let Some(data) = piece else { return Ok(()) };
+        let piece = ReadResponse { data, expected_bytes: export.expected_bytes };
+        if pieces.send_timeout(Ok(piece), STALL).await.is_err() {
+            // It may hold the last handle on a large file, which takes long to close.
+            spawn_blocking(move || drop(export));
+            return Ok(());
+        }
+    }
+}

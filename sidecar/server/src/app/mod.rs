@@ -1,0 +1,172 @@
+//! The app's port: `frappe.v1.Log`, with gRPC health and reflection.
+//!
+//! Each call finds the active member, gives it inputs, and waits for what its turns publish.
+
+mod admission;
+mod bad_input;
+mod propose;
+mod snapshots;
+mod subscribe;
+
+use std::{sync::Arc, time::Duration};
+
+use frappe_api::{
+    MAX_TAG_BYTES,
+    v1::{
+        log_server::{Log, LogServer},
+        *,
+    },
+};
+use frappe_member::{AppReport, EarlyAnswers};
+use futures::{StreamExt, stream};
+use tokio::sync::watch;
+use tonic::{
+    Request, Response, Status, Streaming,
+    codegen::BoxStream,
+    server::NamedService,
+    service::{LayerExt, Routes},
+};
+use tonic_health::{ServingStatus, server::HealthReporter};
+
+use self::bad_input::{check_length, explain, is_too_long};
+use crate::{
+    active::State,
+    cursors::{from_api, to_api},
+    sidecar::Sidecar,
+    status::status,
+};
+
+/// The status changes with every commit, so `WatchStatus` samples it at this rate.
+const STATUS_PERIOD: Duration = Duration::from_millis(100);
+
+type Reply<T> = Result<Response<T>, Status>;
+
+struct Service(Arc<Sidecar>);
+
+pub fn routes(sidecar: &Arc<Sidecar>) -> anyhow::Result<Routes> {
+    let (reporter, health) = tonic_health::server::health_reporter();
+    tokio::spawn(report_health(reporter, sidecar.watch_state()));
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(frappe_api::DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+            .register_encoded_file_descriptor_set(tonic_types::pb::FILE_DESCRIPTOR_SET)
+            .with_service_name(LogServer::<Service>::NAME)
+            .with_service_name("grpc.health.v1.Health")
+    };
+    // tonic refuses a message that is too long before any handler sees it.
+    let explained = tower::util::MapResponseLayer::new(|response: http::Response<tonic::body::Body>| {
+        match Status::from_header_map(response.headers()) {
+            Some(status) if is_too_long(&status) => explain(status).into_http(),
+            _ => response,
+        }
+    });
+    let metered = tower::util::MapRequestLayer::new(admission::meter());
+    let log = metered.named_layer(LogServer::new(Service(sidecar.clone())));
+    Ok(Routes::new(explained.named_layer(log))
+        .add_service(health)
+        .add_service(reflection().build_v1()?)
+        .add_service(reflection().build_v1alpha()?))
+}
+
+/// Keeps the health service in step with the readiness of whichever member is active.
+async fn report_health(reporter: HealthReporter, mut state: watch::Receiver<State>) {
+    let mut reported = None;
+    loop {
+        let mut readiness =
+            state.borrow_and_update().running().map(|active| active.events.is_ready.subscribe());
+        let is_ready = readiness.as_mut().is_some_and(|readiness| *readiness.borrow_and_update());
+        let status = if is_ready { ServingStatus::Serving } else { ServingStatus::NotServing };
+        if reported.replace(status) != Some(status) {
+            reporter.set_service_status("", status).await;
+            reporter.set_service_status(LogServer::<Service>::NAME, status).await;
+        }
+        tokio::select! {
+            Ok(()) = state.changed() => {}
+            Some(()) = async { readiness.as_mut()?.changed().await.ok() } => {}
+            else => return,
+        }
+    }
+}
+
+#[tonic::async_trait]
+impl Log for Service {
+    async fn propose(&self, request: Request<ProposeRequest>) -> Reply<ProposeResponse> {
+        let command = propose::check(request.into_inner())?;
+        let Answer { cursor, duplicate, .. } =
+            propose::commit(&*self.0.active().await?, command, EarlyAnswers::None).await?;
+        Ok(Response::new(ProposeResponse { cursor, duplicate }))
+    }
+
+    type ProposeStreamStream = BoxStream<ProposeStreamResponse>;
+
+    async fn propose_stream(
+        &self,
+        request: Request<Streaming<ProposeStreamRequest>>,
+    ) -> Reply<Self::ProposeStreamStream> {
+        Ok(Response::new(propose::stream(self.0.active().await?, request.into_inner())?.boxed()))
+    }
+
+    async fn open_session(&self, request: Request<OpenSessionRequest>) -> Reply<OpenSessionResponse> {
+        Ok(Response::new(propose::open_session(&self.0.active().await?, request.into_inner()).await?))
+    }
+
+    type SubscribeStream = BoxStream<SubscribeResponse>;
+
+    async fn subscribe(&self, request: Request<SubscribeRequest>) -> Reply<Self::SubscribeStream> {
+        Ok(Response::new(subscribe::stream(self.0.active().await?, request.into_inner())?.boxed()))
+    }
+
+    async fn read_barrier(&self, _: Request<ReadBarrierRequest>) -> Reply<ReadBarrierResponse> {
+        let active = self.0.active().await?;
+        Ok(Response::new(ReadBarrierResponse { cursor: Some(to_api(active.epoch, active.barrier().await?)) }))
+    }
+
+    async fn save_snapshot(
+        &self,
+        request: Request<Streaming<SaveSnapshotRequest>>,
+    ) -> Reply<SaveSnapshotResponse> {
+        let snapshot = snapshots::save(&*self.0.active().await?, request.into_inner()).await?;
+        Ok(Response::new(SaveSnapshotResponse { snapshot: Some(snapshot) }))
+    }
+
+    type LoadSnapshotStream = BoxStream<LoadSnapshotResponse>;
+
+    async fn load_snapshot(&self, request: Request<LoadSnapshotRequest>) -> Reply<Self::LoadSnapshotStream> {
+        Ok(Response::new(snapshots::load(self.0.active().await?, request.into_inner())?.boxed()))
+    }
+
+    async fn report_applied(&self, request: Request<ReportAppliedRequest>) -> Reply<ReportAppliedResponse> {
+        let active = self.0.active().await?;
+        let request = request.into_inner();
+        check_length("state hash", &request.state_hash, MAX_TAG_BYTES)?;
+        active.member().app_reported(AppReport {
+            applied: request.applied.map(from_api),
+            durable: request.durable.map(from_api),
+            version: request.version,
+            state_hash: request.state_hash.to_vec(),
+        });
+        Ok(Response::new(ReportAppliedResponse {}))
+    }
+
+    async fn status(&self, _: Request<StatusRequest>) -> Reply<StatusResponse> {
+        Ok(Response::new(status(&self.0.process.identity, &self.0.state())))
+    }
+
+    type WatchStatusStream = BoxStream<StatusResponse>;
+
+    async fn watch_status(&self, _: Request<StatusRequest>) -> Reply<Self::WatchStatusStream> {
+        let changes = stream::unfold((self.0.clone(), None), async |(sidecar, last)| {
+            loop {
+                if last.is_some() {
+                    sidecar.process.stopped.run_until_cancelled(tokio::time::sleep(STATUS_PERIOD)).await?;
+                }
+                let status = status(&sidecar.process.identity, &sidecar.state());
+                if last.as_ref() != Some(&status) {
+                    return Some((Ok(status.clone()), (sidecar, Some(status))));
+                }
+            }
+        });
+        Ok(Response::new(changes.boxed()))
+    }
+}

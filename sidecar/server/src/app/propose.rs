@@ -1,0 +1,194 @@
+//! `Propose`, `ProposeStream` and `OpenSession`: checking commands, and bounding the bytes that wait.
+
+use std::sync::Arc;
+
+use frappe_api::{
+    MAX_COMMAND_BYTES, MAX_PROPOSALS, MAX_TAG_BYTES,
+    v1::{
+        Answer, Failure, OpenSessionRequest, OpenSessionResponse, Outcome, ProposeRequest,
+        ProposeStreamRequest, ProposeStreamResponse, Reason,
+    },
+};
+use frappe_core::Command;
+use frappe_member::{EarlyAnswers, Unwritable};
+use futures::{Stream, stream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio_util::sync::CancellationToken;
+use tonic::{Status, Streaming};
+
+use super::bad_input::{check_length, explain};
+use crate::{
+    active::{
+        Active,
+        callers::{AnswerQueue, Call, Caller},
+        limits::{MAX_STREAM_BYTES, MAX_WAITING_BYTES, acquire},
+    },
+    process::random_id,
+};
+
+/// A stream's proposals go to the member in batches of about this size.
+const BATCH_BYTES: usize = 1 << 20;
+const DEFAULT_IDLE_SECONDS: u32 = 600;
+const MAX_IDLE_SECONDS: u32 = 86_400;
+
+pub fn check(request: ProposeRequest) -> Result<Command, Failure> {
+    let ProposeRequest { command: payload, tag, session, sequence } = request;
+    check_length("command", &payload, MAX_COMMAND_BYTES)?;
+    check_length("tag", &tag, MAX_TAG_BYTES)?;
+    if (session == 0) != (sequence == 0) {
+        let message = "give both a session and a sequence number, which counts from 1, or neither";
+        return Err(Failure::refused(Reason::InvalidRequest, message));
+    }
+    Ok(Command { payload, tag, session, sequence, open_seconds: 0 })
+}
+
+fn refusal(why: Unwritable) -> Failure {
+    let reason = match why {
+        Unwritable::OwnDiskFull | Unwritable::VotersDisksFull => Reason::DiskFull,
+        Unwritable::OwnDiskStalled => Reason::Unavailable,
+    };
+    Failure::refused(reason, why.to_string())
+}
+
+/// Proposes one command, and waits for the first answer of a kind that the caller wants.
+pub async fn commit(active: &Active, command: Command, early: EarlyAnswers) -> Result<Answer, Failure> {
+    let bytes = active.limits.waiting_bytes.clone().try_acquire_many_owned(command.size() as u32);
+    let bytes = bytes.map_err(|_| {
+        let message =
+            format!("{} MiB of commands are waiting to commit: retry later", MAX_WAITING_BYTES >> 20);
+        Failure::refused(Reason::Overloaded, message)
+    })?;
+    let (reply, answer) = oneshot::channel();
+    let caller = Caller { call: Call::Unary(Some(reply)), _waiting_bytes: bytes };
+    active.input(|member| member.propose([command], early, caller)).map_err(refusal)?;
+    let answer = active.in_time(Outcome::Unknown, answer).await?;
+    let mut answer = answer.map_err(|_| active.why_stopped(Outcome::Unknown))?;
+    answer.failure.take().map_or(Ok(answer), Err)
+}
+
+pub async fn open_session(
+    active: &Arc<Active>,
+    request: OpenSessionRequest,
+) -> Result<OpenSessionResponse, Failure> {
+    let OpenSessionRequest { idle_seconds, early_answer } = request;
+    if idle_seconds > MAX_IDLE_SECONDS {
+        let message = format!("idle_seconds is {idle_seconds}, and the limit is {MAX_IDLE_SECONDS}");
+        return Err(Failure::refused(Reason::InvalidRequest, message));
+    }
+    let open_seconds = if idle_seconds == 0 { DEFAULT_IDLE_SECONDS } else { idle_seconds };
+    let session = random_id();
+    let _speculator = early_answer.then(|| active.speculate());
+    // The call has only one answer, so that is not spent on a refusal that may be undone.
+    let early = if early_answer { EarlyAnswers::Successes } else { EarlyAnswers::None };
+    let answer = commit(active, Command { session, open_seconds, ..Command::default() }, early).await?;
+    Ok(OpenSessionResponse { session, speculative: answer.speculative })
+}
+
+pub fn stream(
+    active: Arc<Active>,
+    requests: Streaming<ProposeStreamRequest>,
+) -> Result<impl Stream<Item = Result<ProposeStreamResponse, Status>>, Failure> {
+    let permit = active.limits.streams.admit()?;
+    let answers = Arc::new(AnswerQueue::default());
+    let app_has_gone = CancellationToken::new();
+    let mut reader = StreamReader {
+        active: active.clone(),
+        answers: answers.clone(),
+        budget: Arc::new(Semaphore::new(MAX_STREAM_BYTES)),
+        next_index: 0,
+    };
+    tokio::spawn(app_has_gone.clone().run_until_cancelled_owned(async move {
+        let end = active.stopped.run_until_cancelled(reader.run(requests)).await;
+        reader.answers.end(end.unwrap_or_else(|| Err(active.why_stopped(Outcome::Unknown).into())));
+    }));
+    let held_by_the_stream = (permit, app_has_gone.drop_guard());
+    Ok(stream::unfold((answers, held_by_the_stream), async |(answers, held)| {
+        Some((answers.next().await?, (answers, held)))
+    }))
+}
+
+/// Reads one stream's proposals no faster than its byte budget allows.
+struct StreamReader {
+    active: Arc<Active>,
+    answers: Arc<AnswerQueue>,
+    budget: Arc<Semaphore>,
+    /// The stream's index of the next proposal.
+    next_index: u64,
+}
+
+impl StreamReader {
+    async fn run(&mut self, mut requests: Streaming<ProposeStreamRequest>) -> Result<(), Status> {
+        let mut speculator = None;
+        let end = loop {
+            match requests.message().await {
+                Ok(Some(request)) if request.proposals.len() > MAX_PROPOSALS => {
+                    let message = format!("the limit is {MAX_PROPOSALS} proposals in a message");
+                    break Err(Failure::refused(Reason::TooLarge, message).into());
+                }
+                Ok(Some(request)) => {
+                    if request.early_answers {
+                        speculator.get_or_insert_with(|| self.active.speculate());
+                    }
+                    self.take(request).await;
+                }
+                Ok(None) => break Ok(()),
+                Err(status) => break Err(explain(status)),
+            }
+        };
+        drop(self.all_answered().await);
+        end
+    }
+
+    /// The whole budget is free only when every proposal has been answered.
+    async fn all_answered(&self) -> OwnedSemaphorePermit {
+        acquire(&self.budget, MAX_STREAM_BYTES).await
+    }
+
+    async fn take(&mut self, request: ProposeStreamRequest) {
+        let early = match (request.early_answers, request.early_refusals) {
+            (false, _) => EarlyAnswers::None,
+            (true, false) => EarlyAnswers::Successes,
+            (true, true) => EarlyAnswers::All,
+        };
+        let mut batch = Vec::with_capacity(request.proposals.len().min(1024));
+        let mut bytes = 0;
+        for proposal in request.proposals {
+            let checked = check(proposal).map(|command| {
+                bytes += command.size();
+                batch.push(command);
+            });
+            if checked.is_err() || bytes >= BATCH_BYTES {
+                self.propose(&mut batch, std::mem::take(&mut bytes), early).await;
+            }
+            if let Err(failure) = checked {
+                self.refuse(1, &failure).await;
+            }
+        }
+        self.propose(&mut batch, bytes, early).await;
+    }
+
+    async fn propose(&mut self, batch: &mut Vec<Command>, bytes: usize, early: EarlyAnswers) {
+        let count = batch.len() as u64;
+        if count == 0 {
+            return;
+        }
+        let budget = acquire(&self.budget, bytes).await;
+        let caller = Caller {
+            call: Call::Stream { queue: self.answers.clone(), first_index: self.next_index, budget },
+            _waiting_bytes: acquire(&self.active.limits.waiting_bytes, bytes).await,
+        };
+        match self.active.input(|member| member.propose(batch.drain(..), early, caller)) {
+            Ok(()) => self.next_index += count,
+            Err(why) => self.refuse(count, &refusal(why)).await,
+        }
+    }
+
+    /// Final answers come in order, so a refusal waits for those before it.
+    async fn refuse(&mut self, count: u64, failure: &Failure) {
+        let budget = self.all_answered().await;
+        let refusal = |index| Answer { index, failure: Some(failure.clone()), ..Answer::default() };
+        self.answers.push((self.next_index..self.next_index + count).map(refusal), false);
+        self.answers.release_when_sent(budget);
+        self.next_index += count;
+    }
+}

@@ -1,0 +1,140 @@
+//! `SaveSnapshot` and `LoadSnapshot`. The bytes pass through a piece at a time.
+
+use std::sync::Arc;
+
+use frappe_api::v1::{
+    self, Failure, LoadSnapshotRequest, LoadSnapshotResponse, Outcome, Reason, SaveSnapshotRequest,
+    load_snapshot_response, save_snapshot_request::Part,
+};
+use frappe_core::{Cursor, SnapshotInfo};
+use frappe_store::Error;
+use futures::{Stream, StreamExt, stream};
+use tonic::{Status, Streaming};
+
+use super::bad_input::explain;
+use crate::{
+    active::{Active, past_the_end},
+    cursors::{describe_snapshot, from_api},
+    disk::{OffThread, store_failure},
+};
+
+const PIECE_BYTES: usize = 256 << 10;
+
+fn invalid(message: impl Into<String>) -> Status {
+    Failure::refused(Reason::InvalidRequest, message).into()
+}
+
+/// Tells the member of an upload for as long as it lives, even if the call is dropped halfway.
+struct Uploading<'a> {
+    active: &'a Active,
+    saved: bool,
+}
+
+impl Drop for Uploading<'_> {
+    fn drop(&mut self) {
+        self.active.input(|member| member.snapshot_upload_ended(self.saved));
+    }
+}
+
+pub async fn save(
+    active: &Active,
+    mut parts: Streaming<SaveSnapshotRequest>,
+) -> Result<v1::Snapshot, Status> {
+    let _permit = active.limits.snapshot_calls.admit()?;
+    active.member().snapshot_upload_began();
+    let mut uploading = Uploading { active, saved: false };
+    let mut next = async || match active.stopped.run_until_cancelled(parts.message()).await {
+        Some(message) => Ok(message.map_err(explain)?.and_then(|message| message.part)),
+        None => Err(Status::from(active.why_stopped(Outcome::NotCommitted))),
+    };
+    let Some(Part::Cursor(cursor)) = next().await? else {
+        return Err(invalid("the first message must hold the cursor"));
+    };
+    let cursor = committed(active, cursor).await?;
+    let mut upload = match active.with_archive(move |archive| archive.upload(cursor)).await {
+        Ok(upload) => OffThread(Some(upload)),
+        // The log there is clipped, so there is a later snapshot and these bytes are not needed.
+        Err(Error::Clipped) => OffThread(None),
+        Err(error) => return Err(store_failure(error).into()),
+    };
+    let mut received = 0;
+    loop {
+        match next().await? {
+            Some(Part::Data(data)) => {
+                received += data.len() as u64;
+                if let Some(mut open) = upload.0.take() {
+                    let appended = active.with_archive(move |_| open.append(&data).map(|()| open)).await;
+                    upload.0 = Some(appended.map_err(store_failure)?);
+                }
+            }
+            Some(Part::Length(length)) if length == received => break,
+            Some(Part::Length(length)) => {
+                return Err(invalid(format!(
+                    "the length is {length}, but {received} bytes came: nothing was kept"
+                )));
+            }
+            Some(Part::Cursor(_)) => return Err(invalid("only the first message may hold a cursor")),
+            None => return Err(invalid("the stream ended without the snapshot's length: nothing was kept")),
+        }
+    }
+    let newest = active.with_archive(move |archive| match upload.0.take() {
+        Some(upload) => upload.finish(),
+        None => archive.snapshot().map(|snapshot| snapshot.info).ok_or(Error::Clipped),
+    });
+    let newest = newest.await.map_err(store_failure)?;
+    tracing::info!(position = newest.cursor.position, bytes = newest.app_bytes, "saved a snapshot");
+    uploading.saved = true;
+    Ok(describe_snapshot(active.epoch, newest))
+}
+
+/// Waits until the cursor's position is on this member's disk.
+async fn committed(active: &Active, cursor: v1::Cursor) -> Result<Cursor, Status> {
+    let other_epoch =
+        || Failure::refused(Reason::BadCursor, format!("the cursor is not of this epoch, {}", active.epoch));
+    let cursor = from_api(cursor).within(active.epoch).ok_or_else(other_epoch)?;
+    if cursor.position == 0 {
+        return Err(invalid("a snapshot at position 0 would hold nothing"));
+    }
+    if cursor.position > active.member().committed().position {
+        let log_end = active.barrier().await?.position;
+        if cursor.position > log_end {
+            return Err(past_the_end(cursor.position, log_end).into());
+        }
+    }
+    active.in_time(Outcome::NotCommitted, active.trunk_synced()).await?;
+    Ok(cursor)
+}
+
+pub fn load(
+    active: Arc<Active>,
+    request: LoadSnapshotRequest,
+) -> Result<impl Stream<Item = Result<LoadSnapshotResponse, Status>>, Status> {
+    let permit = active.limits.snapshot_calls.admit()?;
+    let none = |why| Failure::refused(Reason::NoSnapshot, why);
+    let snapshot = active.archive.snapshot().ok_or(none("this member has no snapshot"))?;
+    let SnapshotInfo { cursor, app_bytes, .. } = snapshot.info;
+    let is_this = |asked: Cursor| asked.position == cursor.position && [0, cursor.line].contains(&asked.line);
+    if request.cursor.is_some_and(|asked| !from_api(asked).within(active.epoch).is_some_and(is_this)) {
+        return Err(none("this member's snapshot is no longer the one at that cursor").into());
+    }
+    if request.offset > app_bytes {
+        return Err(invalid(format!(
+            "the offset is {}, but the snapshot has {app_bytes} bytes",
+            request.offset
+        )));
+    }
+    let head = load_snapshot_response::Part::Snapshot(describe_snapshot(active.epoch, snapshot.info));
+    let held = (permit, OffThread(Some(snapshot)));
+    let pieces = stream::iter((request.offset..app_bytes).step_by(PIECE_BYTES)).then(move |offset| {
+        let (active, snapshot) =
+            (active.clone(), held.1.0.clone().expect("it is held until the stream ends"));
+        let _held_until_the_stream_ends = &held;
+        async move {
+            let data = active.with_archive(move |_| snapshot.read_app(offset, PIECE_BYTES)).await;
+            Ok(load_snapshot_response::Part::Data(data.map_err(store_failure)?))
+        }
+    });
+    Ok(stream::iter([Ok(head)])
+        .chain(pieces)
+        .map(|part| part.map(|part| LoadSnapshotResponse { part: Some(part) })))
+}

@@ -1,0 +1,32 @@
+//! What the kubelet and Prometheus are told. Liveness never depends on a quorum. It only reads the member.
+
+use std::sync::Arc;
+
+use frappe_transport::Probed;
+use tokio::sync::watch;
+
+use crate::{active::State, process::Process, status::status};
+
+pub struct Probes {
+    pub process: Arc<Process>,
+    pub state: watch::Receiver<State>,
+}
+
+impl Probed for Probes {
+    fn readiness(&self) -> Result<(), String> {
+        let status = status(&self.process.identity, &self.state.borrow());
+        if status.ready {
+            return Ok(());
+        }
+        let why = status.conditions.into_iter().next().map(|condition| condition.message);
+        Err(why.unwrap_or("catching up, or stopping".into()))
+    }
+
+    async fn metrics(&self) -> String {
+        let certificate_expiry = self.process.security.expiry().await;
+        let state = self.state.borrow();
+        let counts = state.running().map(|active| active.member().replica().counts().clone());
+        let status = status(&self.process.identity, &state);
+        self.process.metrics.render(&status, &counts.unwrap_or_default(), certificate_expiry)
+    }
+}

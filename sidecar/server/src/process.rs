@@ -1,0 +1,45 @@
+//! What is fixed for the life of the process. Every other part may read it.
+
+use std::time::{Duration, SystemTime};
+
+use frappe_core::{MemberId, Run};
+use frappe_member::Identity;
+use frappe_transport::Security;
+use tokio_util::sync::CancellationToken;
+
+use crate::{metrics::Metrics, options::Options};
+
+pub struct Process {
+    pub options: Options,
+    pub security: Security,
+    pub identity: Identity,
+    pub id: MemberId,
+    pub run: Run,
+    pub metrics: Metrics,
+    /// Cancelled when the process is about to end.
+    pub stopped: CancellationToken,
+}
+
+impl Process {
+    pub fn request_timeout(&self) -> Duration {
+        Duration::from_millis(self.options.request_timeout_ms)
+    }
+}
+
+/// Microseconds since 1970.
+pub fn wall_clock() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64
+}
+
+/// Never 0, which stands for "none" wherever an id is optional.
+pub fn random_id() -> u64 {
+    getrandom::u64().expect("the system has randomness").max(1)
+}
+
+pub fn join_host_port(host: &str, port: u32) -> String {
+    if host.contains(':') && !host.starts_with('[') {
+        format!("[{host}]:{port}")
+    } else {
+        format!("{host}:{port}")
+    }
+}
