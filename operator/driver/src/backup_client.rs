@@ -127,7 +127,7 @@ impl GroupBackupClient {
         }
     }
 
-    /// There is no birth record, and all the wanted members answer that they are blank.
+    /// There is no bootstrap record, and all the wanted members answer that they are blank.
     pub fn is_unborn(&self) -> bool {
         self.unborn
     }

@@ -248,27 +248,31 @@ impl Driver {
         let hosted = |ordinal: &Ordinal| {
             inventory.members.iter().find(|hosted| hosted.member.ordinal == *ordinal).ok_or(HostError::Stale)
         };
-        let birth = || view.birth().ok_or(HostError::Stale);
+        let bootstrap = || view.bootstrap().ok_or(HostError::Stale);
         match action {
             Action::Create(ordinal) => host.create(*ordinal).await,
             Action::Start(ordinal) => host.start(hosted(ordinal)?).await,
             Action::Stop(ordinal) => host.stop(hosted(ordinal)?).await,
             Action::RecordId(ordinal, id) => host.record_id(hosted(ordinal)?, *id).await,
-            Action::RecordBirth { record, replaces: 0, claims } => host.record_birth(record, claims).await,
-            Action::RecordBirth { record, replaces, .. } => host.replace_birth(record, *replaces).await,
+            Action::RecordBootstrap { record, replaces: 0, claims } => {
+                host.record_bootstrap(record, claims).await
+            }
+            Action::RecordBootstrap { record, replaces, .. } => {
+                host.replace_bootstrap(record, *replaces).await
+            }
             Action::MarkRetiring(ordinal) => host.mark_retiring(hosted(ordinal)?).await,
             Action::Delete(ordinal, _) => host.delete(hosted(ordinal)?).await,
             Action::Introduce(ordinal, id) => {
-                let birth = Some(birth()?.clone().into());
+                let bootstrap = Some(bootstrap()?.clone().into());
                 let request = IntroduceRequest {
                     id: *id,
-                    birth,
+                    birth: bootstrap,
                     contacts: contacts(inventory),
                     history_in_use: view.history_in_use(),
                 };
                 self.admin.introduce(*ordinal, request).await.map_err(refusal)
             }
-            Action::Reconfigure(via, Recon { branch, voters, leader, leader_run, retire, level }) => {
+            Action::Reconfigure(via, Recon { branch, voters, leader, leader_incarnation, retire, level }) => {
                 // The marks are read again after the branch was observed, so that a member that was
                 // marked as retiring meanwhile is not given a vote.
                 let fresh = host.inventory().await?;
@@ -276,11 +280,11 @@ impl Driver {
                     return Err(HostError::Stale);
                 }
                 let request = ReconfigureRequest {
-                    epoch: birth()?.epoch,
+                    epoch: bootstrap()?.epoch,
                     branch: *branch,
                     voters: voters.clone(),
                     leader: *leader,
-                    leader_run: *leader_run,
+                    leader_run: *leader_incarnation,
                     retire: retire.clone(),
                     contacts: contacts(&fresh),
                     level: level.unwrap_or(0),
@@ -308,7 +312,7 @@ fn key(action: &Action) -> Key {
         Action::Start(ordinal) => (START, Some(ordinal)),
         Action::Stop(ordinal) => ("Stop", Some(ordinal)),
         Action::RecordId(ordinal, _) => ("RecordId", Some(ordinal)),
-        Action::RecordBirth { .. } => ("RecordBirth", None),
+        Action::RecordBootstrap { .. } => ("RecordBirth", None),
         Action::Introduce(ordinal, _) => ("Introduce", Some(ordinal)),
         Action::Reconfigure(via, _) => ("Reconfigure", Some(via)),
         Action::MarkRetiring(ordinal) => ("Retire", Some(ordinal)),

@@ -1,11 +1,11 @@
 //! What the driver needs from a place where members run.
 //!
-//! A host keeps four durable things: the counter, the birth record, the authority, and one claim for
+//! A host keeps four durable things: the counter, the bootstrap record, the authority, and one claim for
 //! each member. It decides nothing. Its inventory may be stale and another driver may be at work, so
 //! each write checks its own condition against the truth, and answers [`HostError::Stale`] if that
 //! no longer holds. No call waits for a process to start or end.
 
-use frappe_planner::{BirthRecord, Budget, Id, Member, Ordinal};
+use frappe_planner::{BootstrapRecord, Budget, Id, Member, Ordinal};
 
 use crate::Credentials;
 
@@ -22,7 +22,7 @@ pub enum HostError {
 pub type HostResult<T = ()> = Result<T, HostError>;
 
 pub struct Inventory<Handle> {
-    pub record: Option<BirthRecord>,
+    pub record: Option<BootstrapRecord>,
     /// The counter that members' ordinals come from. It starts at 0.
     pub next_ordinal: Ordinal,
     /// The text last given to [`Host::store_authority`].
@@ -71,16 +71,20 @@ pub trait Host: Sync {
     /// `None`, the check and the deletion must be one step: the member may be about to join.
     fn delete(&self, hosted: &HostedMember<Self::Handle>) -> impl Future<Output = HostResult> + Send;
 
-    /// Creates the birth record. Stale if there is one, or if a read that bypasses every cache shows
+    /// Creates the bootstrap record. Stale if there is one, or if a read that bypasses every cache shows
     /// a claim that is neither among `claims` nor being deleted.
-    fn record_birth(
+    fn record_bootstrap(
         &self,
-        record: &BirthRecord,
+        record: &BootstrapRecord,
         claims: &[Ordinal],
     ) -> impl Future<Output = HostResult> + Send;
 
-    /// Rewrites the birth record. Stale unless it is still that of the epoch `replaces`.
-    fn replace_birth(&self, record: &BirthRecord, replaces: u64) -> impl Future<Output = HostResult> + Send;
+    /// Rewrites the bootstrap record. Stale unless it is still that of the epoch `replaces`.
+    fn replace_bootstrap(
+        &self,
+        record: &BootstrapRecord,
+        replaces: u64,
+    ) -> impl Future<Output = HostResult> + Send;
 
     /// Puts the disruption budget in force. Called on every pass: write only what differs.
     fn protect(&self, budget: &Budget) -> impl Future<Output = HostResult> + Send;

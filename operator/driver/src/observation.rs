@@ -37,9 +37,9 @@ pub fn for_planner(observation: &admin::Observation) -> Option<Observation> {
     }
     Some(Observation {
         id: observation.id,
-        run: observation.run,
+        incarnation: observation.run,
         state,
-        birth: observation.birth.clone().map(Into::into),
+        bootstrap: observation.birth.clone().map(Into::into),
         staged_epoch: observation.staged_epoch,
         prepared_restore: observation.offer.as_ref().and_then(prepared_restore),
         branches: observation.branches.iter().cloned().map(Into::into).collect(),
@@ -63,8 +63,8 @@ pub fn for_planner(observation: &admin::Observation) -> Option<Observation> {
 }
 
 fn prepared_restore(offer: &admin::Offer) -> Option<PreparedRestore> {
-    let admin::Offer { birth, replaces, only_without_quorum, given_up } = offer.clone();
-    Some(PreparedRestore { birth: birth?.into(), replaces, only_without_quorum, given_up })
+    let admin::Offer { birth: bootstrap, replaces, only_without_quorum, given_up } = offer.clone();
+    Some(PreparedRestore { bootstrap: bootstrap?.into(), replaces, only_without_quorum, given_up })
 }
 
 #[cfg(test)]

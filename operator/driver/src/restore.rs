@@ -71,14 +71,14 @@ impl RestoreHandle {
         let until = frappe_store::Until::from(until);
         let (start, head) = read_head(&mut content).await?;
         until.check(&head)?;
-        let (voters, birth) = choose_voters(
+        let (voters, bootstrap) = choose_voters(
             backup_client.survey().await,
             backup_client.epoch.max(head.epoch),
             &*backup_client.policy,
         )?;
-        let epoch = birth.epoch;
+        let epoch = bootstrap.epoch;
         let offer = admin::Offer {
-            birth: Some(birth),
+            birth: Some(bootstrap),
             replaces: backup_client.epoch,
             only_without_quorum,
             given_up: backup_client.given_up.clone(),
@@ -157,8 +157,8 @@ fn choose_voters(
     let none = "no member with an intact volume answers; `frappe status` shows whether one is on its way";
     let leader = &members.first().ok_or(BackupError::Group(none.into()))?.survey;
     let voters = members.iter().map(|member| member.survey.id).collect();
-    let birth = admin::Birth { epoch, voters, leader: leader.id, leader_run: leader.run, heir_of };
-    Ok((members, birth))
+    let bootstrap = admin::Birth { epoch, voters, leader: leader.id, leader_run: leader.run, heir_of };
+    Ok((members, bootstrap))
 }
 
 async fn position(member: &str, answer: &mut Streaming<StageResponse>) -> Result<u64, BackupError> {

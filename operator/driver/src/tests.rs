@@ -187,11 +187,11 @@ impl Host for FakeHost {
         panic!("nobody is to leave")
     }
 
-    async fn replace_birth(&self, _: &planner::BirthRecord, _: u64) -> HostResult {
+    async fn replace_bootstrap(&self, _: &planner::BootstrapRecord, _: u64) -> HostResult {
         panic!("there has been no birth")
     }
 
-    async fn record_birth(&self, _: &planner::BirthRecord, _: &[Ordinal]) -> HostResult {
+    async fn record_bootstrap(&self, _: &planner::BootstrapRecord, _: &[Ordinal]) -> HostResult {
         panic!("a member is missing")
     }
 

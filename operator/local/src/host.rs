@@ -13,7 +13,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use frappe_driver::{Credentials, Host, HostError, HostResult, HostedMember, Inventory};
-use frappe_planner::{Birth, BirthRecord, Budget, Id, Ordinal};
+use frappe_planner::{Bootstrap, BootstrapRecord, Budget, Id, Ordinal};
 use frappe_status::LocalMember;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -48,7 +48,7 @@ pub struct LocalHost {
 }
 
 struct State {
-    birth: Option<BirthRecord>,
+    bootstrap: Option<BootstrapRecord>,
     next_ordinal: Ordinal,
     authority: Option<String>,
     members: BTreeMap<Ordinal, Entry>,
@@ -59,7 +59,7 @@ struct State {
 impl State {
     fn may_start_newcomer(&mut self) -> bool {
         let is_turn = self.newcomer_started_at.is_none_or(|at| at.elapsed() >= BETWEEN_NEWCOMERS);
-        if is_turn && self.birth.is_some() {
+        if is_turn && self.bootstrap.is_some() {
             self.newcomer_started_at = Some(Instant::now());
         }
         is_turn
@@ -85,12 +85,15 @@ struct BirthFile {
 }
 
 impl LocalHost {
-    fn write_birth(&self, state: &mut State, birth: &BirthRecord) -> HostResult {
-        let BirthRecord { birth: Birth { epoch, voters, leader, leader_run, heir_of }, left_behind } =
-            birth.clone();
-        let record = BirthFile { epoch, voters, leader, leader_run, heir_of, left_behind };
+    fn write_bootstrap(&self, state: &mut State, bootstrap: &BootstrapRecord) -> HostResult {
+        let BootstrapRecord {
+            bootstrap: Bootstrap { epoch, voters, leader, leader_incarnation, heir_of },
+            left_behind,
+        } = bootstrap.clone();
+        let record =
+            BirthFile { epoch, voters, leader, leader_run: leader_incarnation, heir_of, left_behind };
         write(&self.root.join("birth.json"), &record).map_err(failed)?;
-        state.birth = Some(birth.clone());
+        state.bootstrap = Some(bootstrap.clone());
         Ok(())
     }
 
@@ -115,11 +118,23 @@ impl LocalHost {
                 );
             }
         }
-        let birth = read(&root.join("birth.json"))?;
+        let bootstrap = read(&root.join("birth.json"))?;
         let state = State {
-            birth: birth.map(|BirthFile { epoch, voters, leader, leader_run, heir_of, left_behind }| {
-                BirthRecord { birth: Birth { epoch, voters, leader, leader_run, heir_of }, left_behind }
-            }),
+            bootstrap: bootstrap.map(
+                |BirthFile {
+                     epoch,
+                     voters,
+                     leader,
+                     leader_run: leader_incarnation,
+                     heir_of,
+                     left_behind,
+                 }| {
+                    BootstrapRecord {
+                        bootstrap: Bootstrap { epoch, voters, leader, leader_incarnation, heir_of },
+                        left_behind,
+                    }
+                },
+            ),
             next_ordinal: read::<Counter>(&root.join("counter.json"))?.unwrap_or_default().next,
             authority: read_text(&root.join("authority.json"))?,
             members,
@@ -199,10 +214,10 @@ impl Host for LocalHost {
     type Handle = ();
 
     async fn inventory(&self) -> HostResult<Inventory<()>> {
-        let State { birth, next_ordinal, authority, members, apps_listen, .. } = &mut *self.state.lock();
+        let State { bootstrap, next_ordinal, authority, members, apps_listen, .. } = &mut *self.state.lock();
         let hosted = members.values_mut().map(|entry| entry.describe(apps_listen)).collect();
         Ok(Inventory {
-            record: birth.clone(),
+            record: bootstrap.clone(),
             next_ordinal: *next_ordinal,
             authority: authority.clone(),
             members: hosted,
@@ -272,20 +287,20 @@ impl Host for LocalHost {
         self.end(hosted, delay, Some(self.root.join("scratch").join(&hosted.member.name)))
     }
 
-    async fn record_birth(&self, birth: &BirthRecord, claims: &[Ordinal]) -> HostResult {
+    async fn record_bootstrap(&self, bootstrap: &BootstrapRecord, claims: &[Ordinal]) -> HostResult {
         let mut state = self.state.lock();
-        if state.birth.is_some() || state.members.keys().any(|ordinal| !claims.contains(ordinal)) {
+        if state.bootstrap.is_some() || state.members.keys().any(|ordinal| !claims.contains(ordinal)) {
             return Err(HostError::Stale);
         }
-        self.write_birth(&mut state, birth)
+        self.write_bootstrap(&mut state, bootstrap)
     }
 
-    async fn replace_birth(&self, birth: &BirthRecord, replaces: u64) -> HostResult {
+    async fn replace_bootstrap(&self, bootstrap: &BootstrapRecord, replaces: u64) -> HostResult {
         let mut state = self.state.lock();
-        if state.birth.as_ref().is_none_or(|old| old.birth.epoch != replaces) {
+        if state.bootstrap.as_ref().is_none_or(|old| old.bootstrap.epoch != replaces) {
             return Err(HostError::Stale);
         }
-        self.write_birth(&mut state, birth)
+        self.write_bootstrap(&mut state, bootstrap)
     }
 
     /// Nothing evicts a local process.

@@ -84,7 +84,7 @@ pub fn plan(
         branch: leadership.branch.id,
         voters: ids(&chosen),
         leader: leader.id?,
-        leader_run: leader.observation?.run,
+        leader_incarnation: leader.observation?.incarnation,
         retire: ids(&retire),
         level: None,
     };

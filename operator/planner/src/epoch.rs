@@ -5,7 +5,7 @@
 //! an abandoned restore can never take effect later.
 
 use crate::{
-    Action, BirthRecord, PreparedRestore, State, Step, birth,
+    Action, BootstrapRecord, PreparedRestore, State, Step, bootstrap,
     state::{GroupState, MemberState, names},
 };
 
@@ -19,7 +19,7 @@ pub fn asked<'a>(group: &'a GroupState) -> Option<Result<&'a PreparedRestore, &'
     let epoch = wanted(group)?;
     let mut prepared =
         group.members.iter().filter_map(|member| member.observation?.prepared_restore.as_ref());
-    let prepared_restore = prepared.find(|prepared_restore| prepared_restore.birth.epoch == epoch)?;
+    let prepared_restore = prepared.find(|prepared_restore| prepared_restore.bootstrap.epoch == epoch)?;
     Some(match () {
         () if prepared_restore.replaces != group.view.epoch() => Err("another epoch has begun meanwhile"),
         () if prepared_restore.only_without_quorum && group.quorum => Err("the quorum is back"),
@@ -34,34 +34,36 @@ pub fn plan(group: &GroupState, steps: &mut Vec<Step>) {
             && member.observation.is_some_and(|h| h.prepared_restore.as_ref() == Some(prepared_restore))
     };
     let voters: Vec<&MemberState> = group.members.iter().filter(prepared).collect();
-    if voters.len() < prepared_restore.birth.voters.len() || birth::record_ids(&voters, steps) {
+    if voters.len() < prepared_restore.bootstrap.voters.len() || bootstrap::record_ids(&voters, steps) {
         return;
     }
     let silent = group.members.iter().filter(|member| {
         member.left_behind
             || (member.observation.is_none() && prepared_restore.given_up.contains(&member.host.name))
     });
-    let record = BirthRecord {
-        birth: prepared_restore.birth.clone(),
+    let record = BootstrapRecord {
+        bootstrap: prepared_restore.bootstrap.clone(),
         left_behind: silent.filter_map(|member| member.id).collect(),
     };
     let reason =
-        format!("beginning epoch {} with the history on {}", prepared_restore.birth.epoch, names(voters));
+        format!("beginning epoch {} with the history on {}", prepared_restore.bootstrap.epoch, names(voters));
     let claims = group.members.iter().map(MemberState::ordinal).collect();
-    steps
-        .push(Step::new(Action::RecordBirth { record, replaces: prepared_restore.replaces, claims }, reason));
+    steps.push(Step::new(
+        Action::RecordBootstrap { record, replaces: prepared_restore.replaces, claims },
+        reason,
+    ));
 }
 
 /// Whether a member that is blank, or of an earlier epoch, is to join this one now. Joining deletes the
 /// member's own history. So the history that the epoch inherits must be on its volume already, or in use
 /// on another member.
 pub fn may_join(group: &GroupState, member: &MemberState) -> bool {
-    let (Some(birth), Some(observation)) = (group.view.birth(), member.usable_observation()) else {
+    let (Some(bootstrap), Some(observation)) = (group.view.bootstrap(), member.usable_observation()) else {
         return false;
     };
-    if !birth.inherits() {
+    if !bootstrap.inherits() {
         return observation.state == State::Blank;
     }
-    let outside = observation.state != State::Active || observation.epoch() < birth.epoch;
-    outside && (observation.staged_epoch == birth.epoch || group.view.history_in_use())
+    let outside = observation.state != State::Active || observation.epoch() < bootstrap.epoch;
+    outside && (observation.staged_epoch == bootstrap.epoch || group.view.history_in_use())
 }

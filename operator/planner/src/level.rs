@@ -27,7 +27,7 @@ pub fn plan(group: &GroupState, membership: &MembershipPlan) -> Option<Step> {
         branch: leadership.branch.id,
         voters: voters.clone(),
         leader: leadership.observation.id,
-        leader_run: leadership.observation.run,
+        leader_incarnation: leadership.observation.incarnation,
         retire: Vec::new(),
         level: Some(level),
     };

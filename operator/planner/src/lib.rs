@@ -13,7 +13,7 @@
 //! true: either its id was never recorded, which the host checks as it deletes, or the trunk has
 //! retired that id and a majority of the cohort durably holds the history.
 
-mod birth;
+mod bootstrap;
 mod cohort;
 mod epoch;
 mod fitness;
@@ -66,7 +66,7 @@ impl Planner {
 
         let restart = rollout::next(&group, &membership);
         if view.record.is_none() {
-            birth::plan(&group, &membership, policy, &mut steps);
+            bootstrap::plan(&group, &membership, policy, &mut steps);
         } else {
             self.admit(&group, &membership, &mut steps);
             let change = cohort::plan(&group, &membership, policy, restart);
@@ -93,7 +93,7 @@ impl Planner {
             let name = member.name();
             if member.host.id.is_none() {
                 if member.host.volume != Volume::Lost && (member.active || !membership.leaves(member)) {
-                    steps.push(birth::record_id(member, observation));
+                    steps.push(bootstrap::record_id(member, observation));
                 }
             } else if epoch::may_join(group, member) {
                 steps.push(Step::new(

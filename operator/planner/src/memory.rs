@@ -100,7 +100,7 @@ pub struct Timing {
 
 impl Memory {
     pub fn forget_gone(&mut self, view: &View) {
-        let epoch = view.birth().map(|birth| birth.epoch);
+        let epoch = view.bootstrap().map(|bootstrap| bootstrap.epoch);
         if std::mem::replace(&mut self.epoch, epoch).is_some_and(|before| Some(before) != epoch) {
             *self = Self { epoch, ..Self::default() };
         }

@@ -48,7 +48,7 @@ fn classify(group: &GroupState) -> Outage {
     let founding = group.trunk.as_ref().is_none_or(|trunk| trunk.generation == 0)
         && group.members.iter().any(|member| member.votes && blank(member));
     if group.view.record.is_none() || founding {
-        return before_birth(group);
+        return before_bootstrap(group);
     }
     let moves = |member: &MemberState| {
         let has_history = member
@@ -73,7 +73,7 @@ fn classify(group: &GroupState) -> Outage {
     }
 }
 
-fn before_birth(group: &GroupState) -> Outage {
+fn before_bootstrap(group: &GroupState) -> Outage {
     let damaged = |member: &MemberState| {
         member.observation.is_some_and(|observation| observation.state == State::Damaged)
     };

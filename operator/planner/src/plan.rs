@@ -3,7 +3,7 @@
 pub use frappe_core::Recon;
 pub use frappe_status::{Activity, Findings, Headline, Phase, Problem, ProblemKind, Role, Severity};
 
-use crate::{BirthRecord, Id, Level, Ordinal};
+use crate::{BootstrapRecord, Id, Level, Ordinal};
 
 /// No step depends on another of the same plan, so any of them may fail, be late or be left out.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -33,10 +33,10 @@ pub enum Action {
     Stop(Ordinal),
     /// Record the id on the member's claim, if the claim is there and has none.
     RecordId(Ordinal, Id),
-    /// Write the birth record, if it is still that of the epoch `replaces`. For 0: if there is none,
+    /// Write the bootstrap record, if it is still that of the epoch `replaces`. For 0: if there is none,
     /// and no claim exists besides `claims`.
-    RecordBirth { record: BirthRecord, replaces: u64, claims: Vec<Ordinal> },
-    /// Give the member with this id the recorded birth and everyone's address.
+    RecordBootstrap { record: BootstrapRecord, replaces: u64, claims: Vec<Ordinal> },
+    /// Give the member with this id the recorded bootstrap and everyone's address.
     Introduce(Ordinal, Id),
     /// Ask this member, which leads the branch that is to end, for a RECON.
     Reconfigure(Ordinal, Recon),

@@ -42,7 +42,7 @@ pub fn plan(group: &GroupState, membership: &MembershipPlan, next: Option<Ordina
             _ if steps.iter().any(deleted) => false,
             // It is down already, and the quorum may be waiting for the very update that mends it.
             Process::Unschedulable | Process::Starting if member.observation.is_none() => true,
-            // Before the birth there is nothing to disrupt.
+            // Before the bootstrap there is nothing to disrupt.
             _ if group.view.record.is_none() => member.id.is_none() && !membership.leaves(member),
             _ => {
                 next == Some(member.ordinal())

@@ -197,10 +197,10 @@ impl<'a> GroupState<'a> {
 
     /// The voters of the newest branch.
     pub fn voters(&self) -> &[Id] {
-        match (&self.leadership, &self.trunk, self.view.birth()) {
+        match (&self.leadership, &self.trunk, self.view.bootstrap()) {
             (Some(leadership), ..) => &leadership.branch.voters,
             (None, Some(trunk), _) => &trunk.voters,
-            (None, None, Some(birth)) => &birth.voters,
+            (None, None, Some(bootstrap)) => &bootstrap.voters,
             (None, None, None) => &[],
         }
     }
@@ -287,7 +287,7 @@ pub fn names<'a>(members: impl IntoIterator<Item = &'a MemberState<'a>>) -> Stri
 }
 
 fn active_observation<'a>(view: &'a View, member: &Member) -> Option<&'a Observation> {
-    let epoch = view.birth()?.epoch;
+    let epoch = view.bootstrap()?.epoch;
     view.observations.get(&member.ordinal).filter(|observation| {
         observation.state == State::Active
             && member.id.is_none_or(|id| id == observation.id)

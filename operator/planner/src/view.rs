@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 pub use frappe_core::{
-    Birth, BranchReport as Branch, FIRST_LEVEL, Level, MAX_MEMBERS, MAX_VOTERS, MemberId as Id,
+    Bootstrap, BranchReport as Branch, FIRST_LEVEL, Level, MAX_MEMBERS, MAX_VOTERS, MemberId as Id,
 };
 
 /// The number in a member's name. It comes from a counter that never goes back.
@@ -30,7 +30,7 @@ pub struct Spec {
     /// A later epoch to begin once its restore is prepared. If no member could hold it, new ones are
     /// added.
     pub begin_epoch: Option<u64>,
-    /// With no birth record, wait for a restore instead of starting an empty group.
+    /// With no bootstrap record, wait for a restore instead of starting an empty group.
     pub born_from_backup: bool,
 }
 
@@ -62,8 +62,8 @@ impl Spec {
 pub struct View {
     /// The time since any fixed moment.
     pub now: Duration,
-    pub record: Option<BirthRecord>,
-    /// The epoch that a birth would begin now: above every earlier one.
+    pub record: Option<BootstrapRecord>,
+    /// The epoch that a bootstrap would begin now: above every earlier one.
     pub fresh_epoch: u64,
     /// No member has ever had this ordinal or a higher one.
     pub next_ordinal: Ordinal,
@@ -76,13 +76,13 @@ pub struct View {
 
 impl View {
     /// How the present epoch began, as the host has recorded it.
-    pub fn birth(&self) -> Option<&Birth> {
-        self.record.as_ref().map(|record| &record.birth)
+    pub fn bootstrap(&self) -> Option<&Bootstrap> {
+        self.record.as_ref().map(|record| &record.bootstrap)
     }
 
-    /// 0 while there is no birth record.
+    /// 0 while there is no bootstrap record.
     pub fn epoch(&self) -> u64 {
-        self.birth().map_or(0, |birth| birth.epoch)
+        self.bootstrap().map_or(0, |bootstrap| bootstrap.epoch)
     }
 
     /// Some member is past the history that the epoch inherited, so others can fetch it.
@@ -96,23 +96,23 @@ impl View {
 
 /// How the present epoch began. The host keeps it.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct BirthRecord {
-    pub birth: Birth,
+pub struct BootstrapRecord {
+    pub bootstrap: Bootstrap,
     /// Members that were silent as it began. They never run again.
     pub left_behind: Vec<Id>,
 }
 
-impl From<Birth> for BirthRecord {
-    fn from(birth: Birth) -> Self {
-        Self { birth, left_behind: Vec::new() }
+impl From<Bootstrap> for BootstrapRecord {
+    fn from(bootstrap: Bootstrap) -> Self {
+        Self { bootstrap, left_behind: Vec::new() }
     }
 }
 
 /// A restore or a recovery whose epoch could begin now, because its voters hold its history.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PreparedRestore {
-    pub birth: Birth,
-    /// The epoch that it is to end, or 0 if there is no birth record.
+    pub bootstrap: Bootstrap,
+    /// The epoch that it is to end, or 0 if there is no bootstrap record.
     pub replaces: u64,
     pub only_without_quorum: bool,
     /// The members that are left behind if they are still silent.
@@ -182,10 +182,10 @@ pub enum Node {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Observation {
     pub id: Id,
-    pub run: u64,
+    pub incarnation: u64,
     pub state: State,
-    /// The birth that it was introduced with.
-    pub birth: Option<Birth>,
+    /// The bootstrap that it was introduced with.
+    pub bootstrap: Option<Bootstrap>,
     /// The live branches that it knows, parents first. The first is its trunk's.
     pub branches: Vec<Branch>,
     /// The last slot of its trunk that is synced.
@@ -224,7 +224,7 @@ pub struct Observation {
 impl Observation {
     /// The member's epoch, or 0 unless it is active.
     pub fn epoch(&self) -> u64 {
-        self.birth.as_ref().map_or(0, |birth| birth.epoch)
+        self.bootstrap.as_ref().map_or(0, |bootstrap| bootstrap.epoch)
     }
 }
 

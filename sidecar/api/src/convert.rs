@@ -1,19 +1,21 @@
 //! The core's types in the admin calls, both ways. Nothing is lost on the way, so the simulator,
 //! which hands them straight to the planner, shows it what a sidecar would.
 
-use frappe_core::{Birth, BranchReport, FIRST_LEVEL};
+use frappe_core::{Bootstrap, BranchReport, FIRST_LEVEL};
 
 use crate::admin;
 
-impl From<Birth> for admin::Birth {
-    fn from(Birth { epoch, voters, leader, leader_run, heir_of }: Birth) -> Self {
-        Self { epoch, voters, leader, leader_run, heir_of }
+impl From<Bootstrap> for admin::Birth {
+    fn from(Bootstrap { epoch, voters, leader, leader_incarnation, heir_of }: Bootstrap) -> Self {
+        Self { epoch, voters, leader, leader_run: leader_incarnation, heir_of }
     }
 }
 
-impl From<admin::Birth> for Birth {
-    fn from(admin::Birth { epoch, voters, leader, leader_run, heir_of }: admin::Birth) -> Self {
-        Self { epoch, voters, leader, leader_run, heir_of }
+impl From<admin::Birth> for Bootstrap {
+    fn from(
+        admin::Birth { epoch, voters, leader, leader_run: leader_incarnation, heir_of }: admin::Birth,
+    ) -> Self {
+        Self { epoch, voters, leader, leader_incarnation, heir_of }
     }
 }
 

@@ -8,16 +8,16 @@ use bytes::Bytes;
 use prost::Message;
 
 use crate::{
-    Ballot, Birth, BranchSpec, Contact, Durable, Entry, FIRST_LEVEL, Ledger, Level, Log, Malformed, Slot,
-    entry::MAX_COUNT, require,
+    Ballot, Bootstrap, BranchSpec, Contact, Durable, Entry, FIRST_LEVEL, Level, Log, Malformed, Slot,
+    TrunkState, entry::MAX_COUNT, require,
 };
 
 #[derive(Message)]
 struct Stored {
     #[prost(message, required, tag = "1")]
-    birth: Birth,
+    bootstrap: Bootstrap,
     #[prost(message, required, tag = "2")]
-    ledger: Ledger,
+    trunk_state: TrunkState,
     #[prost(message, repeated, tag = "3")]
     logs: Vec<StoredLog>,
     #[prost(message, repeated, tag = "4")]
@@ -65,7 +65,7 @@ impl StoredLog {
         }
     }
 
-    fn into_log(self, trunk: &Ledger) -> Result<Log, Malformed> {
+    fn into_log(self, trunk: &TrunkState) -> Result<Log, Malformed> {
         self.spec.validate()?;
         let mut log = Log::new(self.spec);
         log.promised = self.promised;
@@ -89,21 +89,25 @@ impl StoredLog {
 
 impl Durable {
     pub fn encode(self) -> Vec<u8> {
-        let Self { birth, ledger, logs, contacts, retired, level } = self;
-        let logs = logs.into_values().map(|log| StoredLog::new(log, ledger.slot)).collect();
+        let Self { bootstrap, trunk_state, logs, contacts, retired, level } = self;
+        let logs = logs.into_values().map(|log| StoredLog::new(log, trunk_state.slot)).collect();
         let level = (level > FIRST_LEVEL).then_some(level);
-        Stored { birth, ledger, logs, contacts, retired, level }.encode_to_vec()
+        Stored { bootstrap, trunk_state, logs, contacts, retired, level }.encode_to_vec()
     }
 
     pub fn decode(bytes: Bytes) -> Result<Self, Malformed> {
-        let Stored { birth, ledger, logs: stored, contacts, retired, level } = Stored::decode(bytes)?;
-        require(ledger.slot.max(ledger.cursor.position) < MAX_COUNT, "a checkpoint's slot is out of range")?;
+        let Stored { bootstrap, trunk_state, logs: stored, contacts, retired, level } =
+            Stored::decode(bytes)?;
+        require(
+            trunk_state.slot.max(trunk_state.cursor.position) < MAX_COUNT,
+            "a checkpoint's slot is out of range",
+        )?;
         let mut logs = BTreeMap::new();
         for log in stored {
-            logs.insert(log.spec.id, log.into_log(&ledger)?);
+            logs.insert(log.spec.id, log.into_log(&trunk_state)?);
         }
-        require(logs.contains_key(&ledger.branch.id), "a checkpoint lacks the trunk's branch")?;
-        Ok(Self { birth, ledger, logs, contacts, retired, level: level.unwrap_or(FIRST_LEVEL) })
+        require(logs.contains_key(&trunk_state.branch.id), "a checkpoint lacks the trunk's branch")?;
+        Ok(Self { bootstrap, trunk_state, logs, contacts, retired, level: level.unwrap_or(FIRST_LEVEL) })
     }
 }
 
@@ -119,7 +123,7 @@ mod tests {
     #[test]
     fn a_checkpoint_keeps_a_sealed_log_and_the_end_of_its_childs_backlog() {
         let mut state = empty_state();
-        let next = child(&state.ledger.branch, 2, 1);
+        let next = child(&state.trunk_state.branch, 2, 1);
         let accept =
             |branch, keep, entries| Change::Accept(Accept { branch, ballot: ballot(1), keep, entries });
         let changes = [

@@ -11,16 +11,17 @@ use std::collections::BTreeMap;
 use prost::{Message, Oneof};
 
 use crate::{
-    Ballot, Birth, BranchId, BranchSpec, Contact, Entry, FIRST_LEVEL, Ledger, Level, Log, Malformed, Slot,
-    ledger::Applied,
+    Ballot, Bootstrap, BranchId, BranchSpec, Contact, Entry, FIRST_LEVEL, Level, Log, Malformed, Slot,
+    TrunkState,
     mutants::{Mutant, broken},
     require,
+    trunk_state::Applied,
 };
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Durable {
-    pub birth: Birth,
-    pub ledger: Ledger,
+    pub bootstrap: Bootstrap,
+    pub trunk_state: TrunkState,
     /// The log of every live branch. A branch is live until the trunk shows it to be invalid or finished.
     pub logs: BTreeMap<BranchId, Log>,
     pub contacts: Vec<Contact>,
@@ -184,12 +185,12 @@ impl Change {
 impl Durable {
     /// The state of a member that has just entered an epoch. It has contacts from the start, because
     /// members that all lost power before saving any could not find each other.
-    pub fn new(birth: Birth, contacts: Vec<Contact>) -> Self {
-        let origin = birth.origin();
+    pub fn new(bootstrap: Bootstrap, contacts: Vec<Contact>) -> Self {
+        let origin = bootstrap.origin();
         Self {
-            ledger: Ledger::new(birth.epoch, origin.clone()),
+            trunk_state: TrunkState::new(bootstrap.epoch, origin.clone()),
             logs: BTreeMap::from([(origin.id, Log::new(origin))]),
-            birth,
+            bootstrap,
             contacts,
             retired: false,
             level: FIRST_LEVEL,
@@ -197,14 +198,14 @@ impl Durable {
     }
 
     pub fn trunk_log(&self) -> &Log {
-        &self.logs[&self.ledger.branch.id]
+        &self.logs[&self.trunk_state.branch.id]
     }
 
     /// Every backlog that holds an entry.
     pub fn backlogs(&self) -> impl Iterator<Item = Extent> {
         let extent = |log: &Log| Extent {
             branch: log.spec.id,
-            after: log.spec.root.max(self.ledger.slot),
+            after: log.spec.root.max(self.trunk_state.slot),
             through: log.base,
         };
         self.logs.values().map(extent).filter(|extent| extent.after < extent.through)
@@ -219,7 +220,7 @@ impl Durable {
 
     /// Whether the trunk's next entries are on this member's disk, waiting to be read back.
     pub fn trunk_has_backlog(&self) -> bool {
-        self.trunk_log().base > self.ledger.slot
+        self.trunk_log().base > self.trunk_state.slot
     }
 
     /// Applies one record, and appends to `chosen` the entries that it takes out of the logs.
@@ -237,11 +238,11 @@ impl Durable {
             }
             Change::Accept(accept) => self.accept(accept)?,
             &Change::Advance(slot) => {
-                let branch = self.ledger.branch.id;
+                let branch = self.trunk_state.branch.id;
                 require(slot <= self.trunk_log().end(), "the trunk advances past its log")?;
                 require(!self.trunk_has_backlog(), "the trunk advances past its backlog")?;
-                while self.ledger.slot < slot
-                    && self.ledger.branch.id == branch
+                while self.trunk_state.slot < slot
+                    && self.trunk_state.branch.id == branch
                     && let Some(entry) = self.log_mut(branch)?.pop_chosen()
                 {
                     chosen.committed.push(self.commit(entry));
@@ -249,8 +250,8 @@ impl Durable {
             }
             Change::Copy(copied) => {
                 for entry in &copied.entries {
-                    let branch = self.ledger.branch.id;
-                    let slot = self.ledger.slot + 1;
+                    let branch = self.trunk_state.branch.id;
+                    let slot = self.trunk_state.slot + 1;
                     entry.validate(slot)?;
                     require(
                         entry.recon().is_none_or(|child| child.parent == branch),
@@ -288,11 +289,12 @@ impl Durable {
     }
 
     /// Jumps to a snapshot's trunk state, which must be ahead of this one.
-    pub fn install(&mut self, ledger: Ledger) {
-        let log = self.logs.entry(ledger.branch.id).or_insert_with(|| Log::new(ledger.branch.clone()));
-        log.rebase_on_copy(ledger.slot, ledger.ballot);
-        self.level = self.level.max(ledger.branch.level());
-        self.ledger = ledger;
+    pub fn install(&mut self, trunk_state: TrunkState) {
+        let log =
+            self.logs.entry(trunk_state.branch.id).or_insert_with(|| Log::new(trunk_state.branch.clone()));
+        log.rebase_on_copy(trunk_state.slot, trunk_state.ballot);
+        self.level = self.level.max(trunk_state.branch.level());
+        self.trunk_state = trunk_state;
         self.prune();
     }
 
@@ -302,7 +304,7 @@ impl Durable {
 
     /// Opens a log for the branch. One that is already open stays as it is (rule 6).
     fn join(&mut self, spec: &BranchSpec) {
-        if broken(Mutant::JoinResets) && spec.id != self.ledger.branch.id {
+        if broken(Mutant::JoinResets) && spec.id != self.trunk_state.branch.id {
             self.logs.remove(&spec.id);
         }
         self.level = self.level.max(spec.level());
@@ -337,16 +339,16 @@ impl Durable {
     }
 
     fn commit(&mut self, entry: Entry) -> Committed {
-        let branch = self.ledger.branch.id;
-        let ballot = self.ledger.ballot;
-        let applied = self.ledger.apply(&entry);
+        let branch = self.trunk_state.branch.id;
+        let ballot = self.trunk_state.ballot;
+        let applied = self.trunk_state.apply(&entry);
         if let Some(child) = entry.recon() {
             // Rule 7: the trunk turns whether or not this member had heard of the branch.
             self.join(child);
         }
-        let slot = self.ledger.slot;
+        let slot = self.trunk_state.slot;
         let passed_a_root = || self.logs.values().any(|log| log.spec.root == slot);
-        if self.logs.len() > 1 && (ballot != self.ledger.ballot || passed_a_root()) {
+        if self.logs.len() > 1 && (ballot != self.trunk_state.ballot || passed_a_root()) {
             self.prune();
         }
         Committed { slot, branch, entry, applied }
@@ -369,8 +371,8 @@ impl Durable {
             if broken(Mutant::OrphanKept) {
                 is_orphan = false;
             }
-            let is_passed = spec.root <= self.ledger.slot;
-            if spec.id != self.ledger.branch.id && (is_passed || self.is_outvoted(spec) || is_orphan) {
+            let is_passed = spec.root <= self.trunk_state.slot;
+            if spec.id != self.trunk_state.branch.id && (is_passed || self.is_outvoted(spec) || is_orphan) {
                 dead.push(spec.id);
             }
         }
@@ -383,9 +385,9 @@ impl Durable {
             return false;
         }
         if broken(Mutant::BallotsComparedAcrossBranches) {
-            return self.ledger.ballot > spec.proposed_in;
+            return self.trunk_state.ballot > spec.proposed_in;
         }
-        spec.parent == self.ledger.branch.id && self.ledger.ballot > spec.proposed_in
+        spec.parent == self.trunk_state.branch.id && self.trunk_state.ballot > spec.proposed_in
     }
 }
 
@@ -400,25 +402,25 @@ mod tests {
     }
 
     fn accept(state: &Durable, round: u64, keep: Slot, entries: Vec<Entry>) -> Change {
-        Change::Accept(Accept { branch: state.ledger.branch.id, ballot: ballot(round), keep, entries })
+        Change::Accept(Accept { branch: state.trunk_state.branch.id, ballot: ballot(round), keep, entries })
     }
 
     #[test]
     fn the_trunk_stops_at_a_recon_and_turns_into_its_branch() {
         let mut state = empty_state();
-        let next = child(&state.ledger.branch, 2, 0);
+        let next = child(&state.trunk_state.branch, 2, 0);
         let sealing = accept(&state, 0, 0, vec![no_op(0), recon(&next)]);
         apply(&mut state, sealing).unwrap();
         assert_eq!(state.logs.len(), 2);
         assert_eq!(apply(&mut state, Change::Advance(2)).unwrap().committed.len(), 2);
         assert_eq!(state.logs.keys().collect::<Vec<_>>(), [&next.id]);
-        assert_eq!(state.ledger.branch, next);
+        assert_eq!(state.trunk_state.branch, next);
     }
 
     #[test]
     fn an_entry_of_a_higher_ballot_kills_a_branch_and_its_descendants_for_good() {
         let mut state = empty_state();
-        let doomed = child(&state.ledger.branch, 5, 0);
+        let doomed = child(&state.trunk_state.branch, 5, 0);
         let join = Change::Join(Join { chain: vec![doomed.clone(), child(&doomed, 9, 3)] });
         apply(&mut state, join.clone()).unwrap();
         apply(&mut state, Change::Copy(Copied { entries: vec![no_op(0)] })).unwrap();
@@ -434,7 +436,7 @@ mod tests {
         let mut state = empty_state();
         let first = accept(&state, 2, 0, vec![no_op(2)]);
         apply(&mut state, first).unwrap();
-        let seal = recon(&child(&state.ledger.branch, 2, 2));
+        let seal = recon(&child(&state.trunk_state.branch, 2, 2));
         let refusals = [
             (accept(&state, 1, 1, vec![]), "an accept breaks a promise"),
             (accept(&state, 2, 2, vec![]), "an accept leaves a gap"),

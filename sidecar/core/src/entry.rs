@@ -7,7 +7,7 @@ use bytes::Bytes;
 use prost::{Message, Oneof};
 
 use crate::{
-    BranchId, FIRST_LEVEL, Level, MAX_VOTERS, Malformed, MemberId, Run, Slot,
+    BranchId, FIRST_LEVEL, Incarnation, Level, MAX_VOTERS, Malformed, MemberId, Slot,
     mutants::{Mutant, broken},
     quorum, require,
 };
@@ -23,7 +23,7 @@ pub struct Ballot {
     #[prost(fixed64, tag = "2")]
     pub member: MemberId,
     #[prost(fixed64, tag = "3")]
-    pub run: Run,
+    pub incarnation: Incarnation,
 }
 
 /// The place just after one delivered command.
@@ -66,9 +66,14 @@ pub struct BranchSpec {
 
 impl BranchSpec {
     /// An epoch's first branch, which has no parent.
-    pub(crate) fn origin(epoch: u64, voters: Vec<MemberId>, leader: MemberId, run: Run) -> Self {
-        let first_ballot = Ballot { round: 0, member: leader, run };
-        Self { id: hash(&[epoch, leader, run]), voters, first_ballot, ..Self::default() }
+    pub(crate) fn origin(
+        epoch: u64,
+        voters: Vec<MemberId>,
+        leader: MemberId,
+        incarnation: Incarnation,
+    ) -> Self {
+        let first_ballot = Ballot { round: 0, member: leader, incarnation };
+        Self { id: hash(&[epoch, leader, incarnation]), voters, first_ballot, ..Self::default() }
     }
 
     /// The id covers the parent (rule 4). Otherwise cousins with one root and ballot would share an id.
@@ -77,13 +82,17 @@ impl BranchSpec {
         if broken(Mutant::IdWithoutParent) {
             parent = 0;
         }
-        hash(&[parent, root, ballot.round, ballot.member, ballot.run])
+        hash(&[parent, root, ballot.round, ballot.member, ballot.incarnation])
     }
 
     /// Names what one leader appended to this branch in one ballot. That is a single sequence on a
     /// fixed prefix, so a line and a position identify a whole history, whether or not it is chosen.
     pub fn line(&self, ballot: Ballot) -> u64 {
-        if ballot.round == 0 { self.id } else { hash(&[self.id, ballot.round, ballot.member, ballot.run]) }
+        if ballot.round == 0 {
+            self.id
+        } else {
+            hash(&[self.id, ballot.round, ballot.member, ballot.incarnation])
+        }
     }
 
     /// The feature level in force in this branch.
@@ -191,8 +200,8 @@ pub(crate) fn fill<'a>(entries: impl Iterator<Item = &'a Entry>, bytes: usize) -
 pub struct Batch {
     /// The producer: the sidecar's own session, in which it numbers its batches from 1 (rule 12).
     #[prost(fixed64, tag = "1")]
-    pub carrier: u64,
-    /// A slot that was committed before the producer began. See [`crate::Ledger`].
+    pub producer: u64,
+    /// A slot that was committed before the producer began. See [`crate::TrunkState`].
     #[prost(uint64, tag = "2")]
     pub since: Slot,
     #[prost(uint64, tag = "3")]

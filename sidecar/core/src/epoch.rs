@@ -9,8 +9,8 @@
 use prost::Message;
 
 use crate::{
-    Ballot, Batch, Body, BranchSpec, Change, Chosen, Command, Cursor, Durable, Entry, Ledger, Malformed,
-    MemberId, Record, Run,
+    Ballot, Batch, Body, BranchSpec, Change, Chosen, Command, Cursor, Durable, Entry, Incarnation, Malformed,
+    MemberId, Record, TrunkState,
     durable::Copied,
     mutants::{Mutant, broken},
     require,
@@ -21,7 +21,7 @@ const NOBODY: MemberId = MemberId::MAX;
 
 /// The record that begins an epoch. Every member of the epoch is given the same one, whenever it joins.
 #[derive(Clone, PartialEq, Eq, Message)]
-pub struct Birth {
+pub struct Bootstrap {
     #[prost(uint64, tag = "1")]
     pub epoch: u64,
     #[prost(fixed64, repeated, tag = "2")]
@@ -30,15 +30,15 @@ pub struct Birth {
     #[prost(fixed64, tag = "3")]
     pub leader: MemberId,
     #[prost(fixed64, tag = "4")]
-    pub leader_run: Run,
+    pub leader_incarnation: Incarnation,
     /// It is 0 if the epoch begins empty. Otherwise it is the group's first epoch, which may be this one.
     #[prost(uint64, tag = "5")]
     pub heir_of: u64,
 }
 
-impl Birth {
+impl Bootstrap {
     /// The group's first epoch. It tells a successor from a stranger that has the same name.
-    pub fn lineage(&self) -> u64 {
+    pub fn first_epoch(&self) -> u64 {
         if self.inherits() { self.heir_of } else { self.epoch }
     }
 
@@ -66,19 +66,19 @@ impl Birth {
     }
 
     fn branch_of(&self, voters: Vec<MemberId>, leader: MemberId) -> BranchSpec {
-        BranchSpec::origin(self.epoch, voters, leader, self.leader_run)
+        BranchSpec::origin(self.epoch, voters, leader, self.leader_incarnation)
     }
 }
 
-/// Writes a prehistory. The same birth and commands give the same log on every member.
+/// Writes a prehistory. The same bootstrap and commands give the same log on every member.
 pub struct Inheritance {
     state: Durable,
     batches: u64,
 }
 
 impl Inheritance {
-    pub fn new(birth: Birth) -> Self {
-        Self { state: Durable::new(birth, Vec::new()), batches: 0 }
+    pub fn new(bootstrap: Bootstrap) -> Self {
+        Self { state: Durable::new(bootstrap, Vec::new()), batches: 0 }
     }
 
     pub fn state(&self) -> &Durable {
@@ -87,42 +87,51 @@ impl Inheritance {
 
     /// Lets the first slot stand for the commands through `position`, which are in a snapshot.
     pub fn skip_to(&mut self, position: u64, time: u64) {
-        let mut ledger = Ledger::new(self.state.birth.epoch, self.state.ledger.branch.clone());
-        ledger.apply(&Entry { ballot: ledger.branch.first_ballot, time, body: Some(Body::Noop(())) });
-        ledger.cursor = Cursor { position, line: ledger.branch.id };
-        self.state.install(ledger);
+        let mut trunk_state =
+            TrunkState::new(self.state.bootstrap.epoch, self.state.trunk_state.branch.clone());
+        trunk_state.apply(&Entry {
+            ballot: trunk_state.branch.first_ballot,
+            time,
+            body: Some(Body::Noop(())),
+        });
+        trunk_state.cursor = Cursor { position, line: trunk_state.branch.id };
+        self.state.install(trunk_state);
     }
 
     /// Appends commands. They belong to no session.
     pub fn append(&mut self, time: u64, commands: Vec<Command>) -> Record {
         self.batches += 1;
         let commands = Batch::encode_commands(commands);
-        self.commit(time, Body::Batch(Batch { carrier: NOBODY, since: 0, sequence: self.batches, commands }))
+        self.commit(time, Body::Batch(Batch { producer: NOBODY, since: 0, sequence: self.batches, commands }))
     }
 
     /// Ends the prehistory with a RECON to the epoch's first voters.
     pub fn hand_over(&mut self) -> Record {
-        let Durable { birth, ledger, .. } = &self.state;
-        let root = ledger.slot + 1;
-        let proposed_in = ledger.branch.first_ballot;
+        let Durable { bootstrap, trunk_state, .. } = &self.state;
+        let root = trunk_state.slot + 1;
+        let proposed_in = trunk_state.branch.first_ballot;
         let first = BranchSpec {
-            id: ledger.branch.child_id(root, proposed_in),
-            parent: ledger.branch.id,
+            id: trunk_state.branch.child_id(root, proposed_in),
+            parent: trunk_state.branch.id,
             root,
             proposed_in,
             generation: 1,
-            voters: birth.voters.clone(),
-            first_ballot: Ballot { round: 0, member: birth.leader, run: birth.leader_run },
+            voters: bootstrap.voters.clone(),
+            first_ballot: Ballot {
+                round: 0,
+                member: bootstrap.leader,
+                incarnation: bootstrap.leader_incarnation,
+            },
             retired: Vec::new(),
             raised_level: None,
         };
-        self.commit(ledger.time(), Body::Recon(Box::new(first)))
+        self.commit(trunk_state.time(), Body::Recon(Box::new(first)))
     }
 
     fn commit(&mut self, time: u64, body: Body) -> Record {
-        let entry = Entry { ballot: self.state.ledger.branch.first_ballot, time, body: Some(body) };
+        let entry = Entry { ballot: self.state.trunk_state.branch.first_ballot, time, body: Some(body) };
         let record = Record { change: Some(Change::Copy(Copied { entries: vec![entry] })) };
-        self.state.apply(&record, &mut Chosen::default()).expect("the birth was validated");
+        self.state.apply(&record, &mut Chosen::default()).expect("the bootstrap was validated");
         record
     }
 }
@@ -134,12 +143,12 @@ mod tests {
 
     #[test]
     fn a_prehistory_numbers_on_from_its_snapshot_and_hands_over_to_the_first_voters() {
-        let mut heir = Inheritance::new(Birth { epoch: 2, heir_of: 1, ..three_voters() });
-        assert_eq!(heir.state().ledger.branch.voters, [NOBODY]);
+        let mut heir = Inheritance::new(Bootstrap { epoch: 2, heir_of: 1, ..three_voters() });
+        assert_eq!(heir.state().trunk_state.branch.voters, [NOBODY]);
         heir.skip_to(40, 5);
         heir.append(6, vec![Command::default(); 2]);
         heir.hand_over();
-        let trunk = &heir.state().ledger;
+        let trunk = &heir.state().trunk_state;
         assert_eq!((trunk.cursor.position, trunk.time()), (42, 6));
         assert_eq!(trunk.branch.voters, three_voters().voters);
     }

@@ -125,7 +125,7 @@ impl Journal {
     pub fn checkpoint(&mut self, state: &Durable, follows: bool, now: Micros) {
         self.since_checkpoint = 0;
         self.checkpoint_bytes =
-            state.logs.values().map(Log::bytes).sum::<usize>() + state.ledger.encoded_len();
+            state.logs.values().map(Log::bytes).sum::<usize>() + state.trunk_state.encoded_len();
         self.push(Write::Checkpoint { state: Box::new(state.clone()), follows }, 0, now);
         self.hurry();
     }
@@ -158,7 +158,7 @@ impl Journal {
             self.checkpoint(state, true, now);
         }
         let bytes = std::mem::take(&mut self.bytes);
-        self.in_flight = Some(InFlight { since: now, bytes, trunk_slot: state.ledger.slot });
+        self.in_flight = Some(InFlight { since: now, bytes, trunk_slot: state.trunk_state.slot });
         self.urgent = false;
         WriteBatch { write_number: self.synced_write + 1, writes: std::mem::take(&mut self.writes) }
     }

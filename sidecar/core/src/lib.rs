@@ -21,7 +21,6 @@ mod durable;
 mod entry;
 mod epoch;
 mod journal;
-mod ledger;
 mod level;
 mod log;
 mod message;
@@ -32,14 +31,14 @@ mod replica;
 mod salvage;
 #[cfg(test)]
 mod samples;
+mod trunk_state;
 mod well_formed;
 
 pub use config::{COMMAND_COST_BYTES, Config, MAX_MEMBERS, MAX_PENDING_BRANCHES, MAX_SESSIONS, MAX_VOTERS};
 pub use durable::{Change, Chosen, Committed, Durable, Extent, Record};
 pub use entry::{Ballot, Batch, Body, BranchSpec, Command, Cursor, Entry};
-pub use epoch::{Birth, Inheritance};
+pub use epoch::{Bootstrap, Inheritance};
 pub use journal::{Write, WriteBatch};
-pub use ledger::{Delivery, Ledger, Verdict};
 pub use level::{BACKLOG_LEVEL, FIRST_LEVEL, LATEST_LEVEL, Level};
 pub use log::Log;
 pub use message::{
@@ -50,11 +49,12 @@ pub use replica::{
     Boot, BranchReport, BranchView, Counts, PeerView, Recon, ReconError, Replica, TransferView,
 };
 pub use salvage::Holding;
+pub use trunk_state::{Delivery, TrunkState, Verdict};
 
 /// Identifies a member. It is drawn at random when a volume is first used.
 pub type MemberId = u64;
 /// Identifies one start of a member's process. It is drawn at random.
-pub type Run = u64;
+pub type Incarnation = u64;
 /// Identifies a branch. It is a hash that covers the branch's whole ancestry.
 pub type BranchId = u64;
 /// Numbers the entries of every kind, from 1. A branch's slots continue from its root.

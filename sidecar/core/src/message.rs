@@ -6,7 +6,7 @@ use bytes::Bytes;
 use prost::{Message as Encoded, Oneof};
 
 use crate::{
-    Ballot, Batch, BranchId, Cursor, Entry, FIRST_LEVEL, Level, Malformed, MemberId, Run, Slot,
+    Ballot, Batch, BranchId, Cursor, Entry, FIRST_LEVEL, Incarnation, Level, Malformed, MemberId, Slot,
     durable::{Join, Promise},
 };
 
@@ -14,7 +14,7 @@ use crate::{
 #[derive(Clone, PartialEq, Encoded)]
 pub struct Envelope {
     #[prost(fixed64, tag = "1")]
-    pub run: Run,
+    pub incarnation: Incarnation,
     /// The number of the sender's last synced write when its incarnation began.
     #[prost(uint64, tag = "2")]
     pub boot_write_number: u64,
@@ -46,19 +46,19 @@ pub enum Message {
     #[prost(message, tag = "2")]
     Ack(Ack),
     #[prost(message, tag = "3")]
-    Submit(Forward),
+    Forward(Forward),
     #[prost(message, tag = "4")]
-    Taken(ForwardAck),
+    ForwardAck(ForwardAck),
     #[prost(message, tag = "5")]
-    ReadAsk(Read),
+    ReadIndex(Read),
     #[prost(message, tag = "6")]
-    ReadGrant(Read),
+    ReadIndexReply(Read),
     /// Asks a voter whether it has lost the leader too. It raises no ballot (rule 14).
     #[prost(message, tag = "7")]
-    Probe(Candidacy),
+    PreVote(Candidacy),
     /// The sender has lost the leader too. It repeats the request's attempt, and gives its own promised ballot.
     #[prost(message, tag = "8")]
-    Support(Candidacy),
+    PreVoteGrant(Candidacy),
     #[prost(message, tag = "9")]
     Prepare(Candidacy),
     #[prost(message, tag = "10")]
@@ -168,14 +168,14 @@ pub struct Forward {
     pub branch: BranchId,
     #[prost(message, required, tag = "2")]
     pub ballot: Ballot,
-    /// The number of the carrier's first batch that the sender's trunk has not delivered.
+    /// The number of the producer's first batch that the sender's trunk has not delivered.
     #[prost(uint64, tag = "3")]
     pub floor: u64,
     #[prost(message, required, tag = "4")]
     pub batch: Batch,
 }
 
-/// The leader's log holds the carrier's undelivered batches before `next`. This commits nothing.
+/// The leader's log holds the producer's undelivered batches before `next`. This commits nothing.
 #[derive(Clone, PartialEq, Encoded)]
 pub struct ForwardAck {
     #[prost(fixed64, tag = "1")]
@@ -195,7 +195,7 @@ pub struct Read {
     pub branch: BranchId,
     /// With `number`, the reader's incarnation makes an id that never repeats (rule 13).
     #[prost(fixed64, tag = "2")]
-    pub incarnation: Run,
+    pub incarnation: Incarnation,
     #[prost(uint64, tag = "3")]
     pub number: u64,
     /// In a reply, the slot that the reader's trunk must reach.
@@ -278,7 +278,7 @@ pub struct Contact {
     pub address: String,
     /// The incarnation that was last heard, and the highest write number that the member had synced.
     #[prost(fixed64, tag = "4")]
-    pub run: Run,
+    pub incarnation: Incarnation,
     #[prost(uint64, tag = "5")]
     pub write_number: u64,
 }
@@ -292,7 +292,7 @@ pub struct SnapshotInfo {
     /// The slot of its trunk state: the last slot whose commands are all at or before `cursor`.
     #[prost(uint64, tag = "2")]
     pub slot: Slot,
-    /// The content is the app's bytes, then the ledger's.
+    /// The content is the app's bytes, then the trunk state's.
     #[prost(uint64, tag = "3")]
     pub app_bytes: u64,
     #[prost(uint64, tag = "4")]

@@ -41,7 +41,7 @@ mutants! {
     AppendAfterSeal,
     NoResubmission,
     IdWithoutParent,
-    FirstLeaderInAnyRun,
+    FirstLeaderInAnyIncarnation,
     ReconEndsAnyBranch,
     JoinResets,
     ReconValidWhenChildChooses,

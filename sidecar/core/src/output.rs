@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 
 use crate::{
-    BranchId, Chunk, Cursor, Delivery, Entry, Envelope, Ledger, MemberId, Message, Partial, Slot, Ticket,
+    BranchId, Chunk, Cursor, Delivery, Entry, Envelope, MemberId, Message, Partial, Slot, Ticket, TrunkState,
     Verdict, message::Packet,
 };
 
@@ -71,7 +71,7 @@ pub enum Received {
     /// How much of the snapshot the store holds now. The transfer goes on from there.
     Partial(Option<Partial>),
     /// The snapshot is whole and durable.
-    Complete(Box<Ledger>),
+    Complete(Box<TrunkState>),
 }
 
 /// Gathers a turn's outputs, and packs its messages into as few envelopes as their size allows.

@@ -83,11 +83,11 @@ impl Holding {
 impl Durable {
     /// Sums up the member's history. One that has yet to receive anything cannot speak for the group.
     pub fn holding(&self, member: u64) -> Option<Holding> {
-        let in_origin = self.ledger.branch.generation == 0;
-        let empty = self.trunk_log().end() == 0 && !self.birth.voters.contains(&member);
-        (!in_origin || !(self.birth.inherits() || empty)).then(|| Holding {
-            epoch: self.birth.epoch,
-            committed: self.ledger.cursor,
+        let in_origin = self.trunk_state.branch.generation == 0;
+        let empty = self.trunk_log().end() == 0 && !self.bootstrap.voters.contains(&member);
+        (!in_origin || !(self.bootstrap.inherits() || empty)).then(|| Holding {
+            epoch: self.bootstrap.epoch,
+            committed: self.trunk_state.cursor,
             accepted: self.read_on(false, drop),
             speculative: self.read_on(true, drop),
         })
@@ -101,15 +101,15 @@ impl Durable {
     }
 
     fn read_on(&self, speculative: bool, mut deliver: impl FnMut(Delivery)) -> Reach {
-        let mut ledger = self.ledger.clone();
+        let mut trunk_state = self.trunk_state.clone();
         let mut log = self.trunk_log();
         let mut lines: Vec<Cursor> = Vec::new();
         // A backlog is not in memory, so the history ends where one begins.
-        while log.base == ledger.slot {
+        while log.base == trunk_state.slot {
             if broken(Mutant::SalvageDropsAccepted) {
                 break;
             }
-            for delivery in log.entries.iter().filter_map(|entry| ledger.apply(entry).delivery) {
+            for delivery in log.entries.iter().filter_map(|entry| trunk_state.apply(entry).delivery) {
                 lines.pop_if(|last| last.line == delivery.first.line);
                 lines.push(delivery.last());
                 deliver(delivery);
@@ -119,7 +119,7 @@ impl Durable {
                 _ => break,
             }
         }
-        Reach { generation: log.spec.generation, accepted: log.accepted, end: ledger.slot, lines }
+        Reach { generation: log.spec.generation, accepted: log.accepted, end: trunk_state.slot, lines }
     }
 }
 

@@ -2,11 +2,11 @@
 
 use std::ops::Range;
 
-use crate::{Ballot, Birth, Body, BranchSpec, Durable, Entry, Log, Slot, message::Append};
+use crate::{Ballot, Body, Bootstrap, BranchSpec, Durable, Entry, Log, Slot, message::Append};
 
 /// Members 1 to 3 vote, and member 2 leads first.
-pub fn three_voters() -> Birth {
-    Birth { epoch: 1, voters: vec![1, 2, 3], leader: 2, leader_run: 2, heir_of: 0 }
+pub fn three_voters() -> Bootstrap {
+    Bootstrap { epoch: 1, voters: vec![1, 2, 3], leader: 2, leader_incarnation: 2, heir_of: 0 }
 }
 
 pub fn empty_state() -> Durable {
@@ -14,7 +14,7 @@ pub fn empty_state() -> Durable {
 }
 
 pub fn ballot(round: u64) -> Ballot {
-    Ballot { round, member: 2, run: 2 }
+    Ballot { round, member: 2, incarnation: 2 }
 }
 
 pub fn no_op(round: u64) -> Entry {

@@ -33,11 +33,11 @@ fn check_message(message: &Message) -> Result<(), Malformed> {
     match message {
         Message::Append(append) => check_append(append),
         Message::Ack(ack) => in_range(&[ack.stream, ack.heartbeat, ack.matched, ack.synced]),
-        Message::Submit(forward) => in_range(&[forward.floor, forward.batch.sequence]),
-        Message::Taken(ack) => in_range(&[ack.next]),
-        Message::ReadAsk(read) | Message::ReadGrant(read) => in_range(&[read.slot]),
-        Message::Probe(Candidacy { ballot, .. })
-        | Message::Support(Candidacy { ballot, .. })
+        Message::Forward(forward) => in_range(&[forward.floor, forward.batch.sequence]),
+        Message::ForwardAck(ack) => in_range(&[ack.next]),
+        Message::ReadIndex(read) | Message::ReadIndexReply(read) => in_range(&[read.slot]),
+        Message::PreVote(Candidacy { ballot, .. })
+        | Message::PreVoteGrant(Candidacy { ballot, .. })
         | Message::Prepare(Candidacy { ballot, .. })
         | Message::Promise(Promise { ballot, .. })
         | Message::Reject(Promise { ballot, .. }) => in_range(&[ballot.round]),

@@ -51,7 +51,7 @@ fn as_leader<C>(member: &Member<C>) -> Vec<Condition> {
         let lagging: Vec<_> = branch.lagging.iter().map(|&voter| describe_lagging(member, voter)).collect();
         let why = if !lagging.is_empty() {
             lagging.join("; ")
-        } else if branch.id != member.replica().state().ledger.branch.id {
+        } else if branch.id != member.replica().state().trunk_state.branch.id {
             "the leader's memory is full of entries that it cannot commit yet".into()
         } else {
             "the voters are slow to write".into()

@@ -40,7 +40,7 @@ impl<A> Lifecycle<A> {
             Contents::Fenced(by_epoch) => Self::Fenced { by_epoch },
             Contents::Damaged(why) => Self::Damaged { why },
             Contents::Member(recovered) => {
-                Self::Active { epoch: recovered.boot.state.birth.epoch, running: activate(*recovered) }
+                Self::Active { epoch: recovered.boot.state.bootstrap.epoch, running: activate(*recovered) }
             }
         }
     }

@@ -14,7 +14,7 @@ pub struct OrderingBranch {
 
 impl OrderingBranch {
     pub fn of(replica: &Replica) -> Option<Self> {
-        let trunk = replica.state().ledger.branch.id;
+        let trunk = replica.state().trunk_state.branch.id;
         let newest = replica.newest_branch().id;
         if newest == trunk {
             return None;

@@ -1,7 +1,7 @@
 //! The two facts that a member reads from its store. The store has both in memory.
 
 use frappe_core::SnapshotInfo;
-use frappe_store::Archive;
+use frappe_store::HistoryStore;
 
 pub trait StoreIndex: Send + Sync {
     fn newest_snapshot(&self) -> Option<SnapshotInfo>;
@@ -9,12 +9,12 @@ pub trait StoreIndex: Send + Sync {
     fn log_bytes_since_snapshot(&self) -> u64;
 }
 
-impl StoreIndex for Archive {
+impl StoreIndex for HistoryStore {
     fn newest_snapshot(&self) -> Option<SnapshotInfo> {
         self.snapshot().map(|snapshot| snapshot.info)
     }
 
     fn log_bytes_since_snapshot(&self) -> u64 {
-        Archive::log_bytes_since_snapshot(self)
+        HistoryStore::log_bytes_since_snapshot(self)
     }
 }

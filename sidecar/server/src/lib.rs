@@ -144,7 +144,7 @@ async fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
     TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address} ({flag})"))
 }
 
-/// Takes the place of a socket that an earlier run left, but of nothing else.
+/// Takes the place of a socket that an earlier incarnation left, but of nothing else.
 fn bind_unix(path: &str) -> std::io::Result<UnixListener> {
     use std::os::unix::{fs::FileTypeExt, net::UnixStream};
     let is_socket = std::fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket());

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use frappe_core::{MemberId, Run};
+use frappe_core::{Incarnation, MemberId};
 use frappe_member::Identity;
 use frappe_transport::Security;
 use tokio_util::sync::CancellationToken;
@@ -14,7 +14,7 @@ pub struct Process {
     pub security: Security,
     pub identity: Identity,
     pub id: MemberId,
-    pub run: Run,
+    pub incarnation: Incarnation,
     pub metrics: Metrics,
     /// Cancelled when the process is about to end.
     pub stopped: CancellationToken,

@@ -13,9 +13,9 @@ use std::{
 
 use anyhow::{Context, anyhow, ensure};
 use frappe_api::v1::{Failure, Outcome, Reason};
-use frappe_core::{Birth, Contact};
+use frappe_core::{Bootstrap, Contact};
 use frappe_member::{Halt, Identity, Introduction, Lifecycle};
-use frappe_store::{Archive, Contents, Error, OsDisk, Recovered, Volume};
+use frappe_store::{Contents, Error, HistoryStore, OsDisk, Recovered, Volume};
 use frappe_transport::Security;
 use tokio::sync::{Mutex, watch};
 use tokio_util::sync::CancellationToken;
@@ -40,7 +40,7 @@ pub struct Sidecar {
     /// A copy of what the volume says, for callers who must not wait for the disk.
     staged_epoch: Arc<AtomicU64>,
     /// The history of the last epoch that the member was in.
-    archive: parking_lot::Mutex<Option<Arc<Archive>>>,
+    history_store: parking_lot::Mutex<Option<Arc<HistoryStore>>>,
     joining: Mutex<()>,
     failure: OnceLock<String>,
     has_failed: CancellationToken,
@@ -68,7 +68,7 @@ impl Sidecar {
                 address: join_host_port(&host, listen.port().into()),
             },
             id: volume.member(),
-            run: random_id(),
+            incarnation: random_id(),
             metrics: Metrics::default(),
             stopped: CancellationToken::new(),
             options,
@@ -79,7 +79,7 @@ impl Sidecar {
             state: watch::Sender::new(Lifecycle::Blank),
             volume: Arc::new(Mutex::new(volume)),
             staged_epoch: Arc::default(),
-            archive: Default::default(),
+            history_store: Default::default(),
             joining: Mutex::default(),
             failure: OnceLock::new(),
             has_failed: CancellationToken::new(),
@@ -95,7 +95,7 @@ impl Sidecar {
         let staged_epoch = self.staged_epoch.clone();
         blocking(move || {
             let outcome = call(&mut volume);
-            staged_epoch.store(volume.staged().map_or(0, |birth| birth.epoch), Ordering::Relaxed);
+            staged_epoch.store(volume.staged().map_or(0, |bootstrap| bootstrap.epoch), Ordering::Relaxed);
             outcome
         })
         .await
@@ -108,8 +108,8 @@ impl Sidecar {
 
     /// Reads the volume, and enters the state that it calls for.
     pub async fn recover(self: &Arc<Self>) -> anyhow::Result<()> {
-        let run = self.process.run;
-        let contents = self.with_volume(move |volume| volume.recover(run)).await;
+        let incarnation = self.process.incarnation;
+        let contents = self.with_volume(move |volume| volume.recover(incarnation)).await;
         let path = self.process.options.volume.display();
         self.enter(contents.with_context(|| format!("cannot use the volume {path}"))?, false);
         Ok(())
@@ -118,23 +118,25 @@ impl Sidecar {
     /// Makes the member part of an epoch, unless it is in that epoch already.
     pub async fn join(
         self: &Arc<Self>,
-        birth: Birth,
+        bootstrap: Bootstrap,
         in_use: bool,
         contacts: Vec<Contact>,
     ) -> frappe_store::Result<()> {
-        let (sidecar, run) = (self.clone(), self.process.run);
+        let (sidecar, incarnation) = (self.clone(), self.process.incarnation);
         // It runs in a task, so that a caller who gives up cannot leave it half done.
         let join = tokio::spawn(async move {
             let _one_at_a_time = sidecar.joining.lock().await;
-            match sidecar.state().on_introduction(birth.epoch) {
+            match sidecar.state().on_introduction(bootstrap.epoch) {
                 Introduction::AlreadyJoined => return Ok(()),
                 Introduction::Refused { why } => return Err(Error::Refused(why)),
                 Introduction::Join => {}
             }
-            let checked = birth.clone();
+            let checked = bootstrap.clone();
             sidecar.with_volume(move |volume| volume.check_join(&checked, in_use)).await?;
-            sidecar.halt(Halt::Fenced { by_epoch: birth.epoch });
-            let joined = sidecar.with_volume(move |volume| volume.join(&birth, in_use, contacts, run)).await;
+            sidecar.halt(Halt::Fenced { by_epoch: bootstrap.epoch });
+            let joined = sidecar
+                .with_volume(move |volume| volume.join(&bootstrap, in_use, contacts, incarnation))
+                .await;
             match &joined {
                 Ok(_) => {}
                 Err(error @ Error::Io(_)) => sidecar.fail(format!("cannot begin the log: {error}")),
@@ -157,9 +159,9 @@ impl Sidecar {
     }
 
     fn activate(self: &Arc<Self>, recovered: Recovered, introduced: bool) -> Arc<Active> {
-        let Recovered { boot, wal, archive } = recovered;
-        *self.archive.lock() = Some(archive.clone());
-        let active = Active::new(self.process.clone(), boot, archive, introduced);
+        let Recovered { boot, wal, history_store } = recovered;
+        *self.history_store.lock() = Some(history_store.clone());
+        let active = Active::new(self.process.clone(), boot, history_store, introduced);
         active.spawn(turn::run(active.clone(), wal));
         active.spawn(peer::find_lost_members(active.clone()));
         tokio::spawn(self.clone().supervise(active.clone()));
@@ -219,17 +221,17 @@ impl Sidecar {
     }
 
     /// What the member holds, even if it may no longer vote with it.
-    pub async fn history(&self) -> frappe_store::Result<Arc<Archive>> {
+    pub async fn history(&self) -> frappe_store::Result<Arc<HistoryStore>> {
         let _no_joining = self.joining.lock().await;
-        if let Some(archive) = self.archive.lock().clone() {
-            return Ok(archive);
+        if let Some(history_store) = self.history_store.lock().clone() {
+            return Ok(history_store);
         }
         if matches!(self.state(), Lifecycle::Blank) {
             return Err(Error::Refused("its volume is empty".into()));
         }
-        let run = self.process.run;
-        let archive = self.with_volume(move |volume| volume.salvage(run)).await?;
-        Ok(self.archive.lock().insert(archive).clone())
+        let incarnation = self.process.incarnation;
+        let history_store = self.with_volume(move |volume| volume.salvage(incarnation)).await?;
+        Ok(self.history_store.lock().insert(history_store).clone())
     }
 
     pub fn state(&self) -> State {

@@ -18,9 +18,10 @@ pub fn status(identity: &Identity, state: &State) -> StatusResponse {
         ..StatusResponse::default()
     };
     let status = match state {
-        Lifecycle::Active { running, .. } => {
-            StatusResponse { log_bytes: running.archive.log_bytes(), ..of_active(&running.member_now()) }
-        }
+        Lifecycle::Active { running, .. } => StatusResponse {
+            log_bytes: running.history_store.log_bytes(),
+            ..of_active(&running.member_now())
+        },
         Lifecycle::Blank => only(
             condition::NOT_JOINED,
             "this member waits for the operator to introduce it to its group".into(),

@@ -143,8 +143,10 @@ fn write_log(active: &Active, mut wal: Wal, inbox: mpsc::Receiver<WriteBatch>) {
 
 async fn read_history(active: Arc<Active>, serve: Serve) {
     let now = active.now();
-    let piece =
-        active.with_archive(move |archive| archive.serve(serve.request, now)).await.unwrap_or_else(|error| {
+    let piece = active
+        .with_history_store(move |history_store| history_store.serve(serve.request, now))
+        .await
+        .unwrap_or_else(|error| {
             tracing::warn!("cannot read the history for a transfer: {error}");
             Piece::Entries(Vec::new())
         });
@@ -152,8 +154,10 @@ async fn read_history(active: Arc<Active>, serve: Serve) {
 }
 
 async fn receive(active: Arc<Active>, chunk: Chunk) {
-    let received =
-        active.with_archive(move |archive| archive.receive(&chunk)).await.unwrap_or_else(|error| {
+    let received = active
+        .with_history_store(move |history_store| history_store.receive(&chunk))
+        .await
+        .unwrap_or_else(|error| {
             tracing::warn!("cannot store the snapshot that is being fetched: {error}");
             Received::Partial(None)
         });
@@ -162,10 +166,10 @@ async fn receive(active: Arc<Active>, chunk: Chunk) {
 
 async fn clip(active: Arc<Active>, request: Clip, failed_before: Arc<AtomicBool>) {
     let now = active.now();
-    let clipped = active.with_archive(move |archive| {
-        archive.abandon_incoming(request.durable_slot);
-        archive.clip(request.keep, now)?;
-        archive.space()
+    let clipped = active.with_history_store(move |history_store| {
+        history_store.abandon_incoming(request.durable_slot);
+        history_store.clip(request.keep, now)?;
+        history_store.space()
     });
     let clipped = clipped.await;
     let is_first_failure = !failed_before.swap(clipped.is_err(), Ordering::Relaxed);

@@ -8,13 +8,13 @@ use bytes::Bytes;
 use frappe_core::{Cursor, Delivery, Durable};
 
 use crate::{
-    Archive, Error, Replay, Result, Snapshot,
+    Error, HistoryStore, Replay, Result, Snapshot,
     backup::{Head, Writer},
 };
 
 /// While it lives, the log that it has yet to read is not clipped, unless the disk is nearly full.
 pub struct Export {
-    archive: Arc<Archive>,
+    history_store: Arc<HistoryStore>,
     hold: u64,
     /// It is `None` once the end is written.
     writer: Option<Writer>,
@@ -29,7 +29,7 @@ pub struct Export {
     pub expected_bytes: u64,
 }
 
-impl Archive {
+impl HistoryStore {
     /// The member's state as far as it is synced.
     pub fn synced_state(&self) -> Result<Durable> {
         let mut replay = Replay::open(&self.shared, |_| true)?;
@@ -43,7 +43,7 @@ impl Archive {
         let (hold, snapshot) = self.hold_snapshot();
         let info = snapshot.as_ref().map(|snapshot| snapshot.info).unwrap_or_default();
         let mut export = Export {
-            archive: self.clone(),
+            history_store: self.clone(),
             hold,
             writer: None,
             snapshot: snapshot.clone().map(|snapshot| (snapshot, 0)),
@@ -54,19 +54,19 @@ impl Archive {
             expected_bytes: info.app_bytes + self.log_bytes_since_snapshot(),
         };
         let mut replay = self.replay(info.cursor.position)?;
-        let ledger =
-            snapshot.map_or_else(|| Ok(replay.state().ledger.clone()), |snapshot| snapshot.ledger())?;
-        let mut snapshot_time = if info.cursor.position == 0 { 0 } else { ledger.time() };
-        // A snapshot from the middle of an entry carries the ledger from before that entry.
-        while ledger.cursor.position < info.cursor.position
+        let trunk_state = snapshot
+            .map_or_else(|| Ok(replay.state().trunk_state.clone()), |snapshot| snapshot.trunk_state())?;
+        let mut snapshot_time = if info.cursor.position == 0 { 0 } else { trunk_state.time() };
+        // A snapshot from the middle of an entry carries the trunk state from before that entry.
+        while trunk_state.cursor.position < info.cursor.position
             && let Some(committed) = replay.next_entry()?
-            && committed.slot <= ledger.slot + 1
+            && committed.slot <= trunk_state.slot + 1
         {
             snapshot_time = snapshot_time.max(committed.entry.time);
         }
         export.writer = Some(Writer::new(&Head {
             group: group.into(),
-            epoch: ledger.epoch,
+            epoch: trunk_state.epoch,
             taken_at: now,
             position: export.through.position,
             snapshot_position: info.cursor.position,
@@ -81,7 +81,7 @@ impl Export {
     /// The backup's next bytes, or `None` after the last. After an error the export must be dropped.
     pub fn next_piece(&mut self) -> Result<Option<Bytes>> {
         let Some(mut writer) = self.writer.take() else { return Ok(None) };
-        let piece_bytes = self.archive.shared.config.chunk_bytes / 4;
+        let piece_bytes = self.history_store.shared.config.chunk_bytes / 4;
         while writer.output.len() < piece_bytes {
             if let Some((snapshot, offset)) = self.snapshot.take() {
                 let data = snapshot.read_app(offset, piece_bytes)?;
@@ -104,7 +104,7 @@ impl Export {
                 return Err(Error::NotOnTrunk);
             }
         }
-        self.archive.holds.lock().insert(self.hold, self.written.position);
+        self.history_store.holds.lock().insert(self.hold, self.written.position);
         let piece = std::mem::take(&mut writer.output);
         self.writer = Some(writer);
         Ok(Some(piece.into()))
@@ -117,7 +117,7 @@ impl Export {
             }
             let resumed = self.replay.is_some();
             let mut replay =
-                self.replay.take().map_or_else(|| self.archive.replay(self.written.position), Ok)?;
+                self.replay.take().map_or_else(|| self.history_store.replay(self.written.position), Ok)?;
             match replay.next_entry() {
                 Ok(Some(committed)) => {
                     self.replay = Some(replay);
@@ -136,6 +136,6 @@ impl Export {
 
 impl Drop for Export {
     fn drop(&mut self) {
-        self.archive.holds.lock().remove(&self.hold);
+        self.history_store.holds.lock().remove(&self.hold);
     }
 }

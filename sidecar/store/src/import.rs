@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use frappe_core::{Birth, Command, Inheritance, Record, Run, SnapshotInfo, Write, WriteBatch};
+use frappe_core::{Bootstrap, Command, Incarnation, Inheritance, Record, SnapshotInfo, Write, WriteBatch};
 use prost::Message;
 
 use crate::{
@@ -70,10 +70,15 @@ pub struct Import {
 }
 
 impl Import {
-    pub(crate) fn new(shared: Arc<Shared>, birth: Birth, until: Until, run: Run) -> Self {
+    pub(crate) fn new(
+        shared: Arc<Shared>,
+        bootstrap: Bootstrap,
+        until: Until,
+        incarnation: Incarnation,
+    ) -> Self {
         Self {
-            salt: run ^ birth.epoch,
-            prehistory: Inheritance::new(birth),
+            salt: incarnation ^ bootstrap.epoch,
+            prehistory: Inheritance::new(bootstrap),
             reader: Reader::default(),
             snapshot: None,
             wal: None,
@@ -107,7 +112,7 @@ impl Import {
 
     fn begin(&mut self, head: &Head) -> Result<()> {
         self.until.check(head)?;
-        if head.epoch >= self.prehistory.state().birth.epoch {
+        if head.epoch >= self.prehistory.state().bootstrap.epoch {
             return Err(Error::Refused(format!(
                 "the backup is of epoch {}, which is not earlier",
                 head.epoch
@@ -127,8 +132,8 @@ impl Import {
 
     fn end_snapshot_if_whole(&mut self) -> Result<()> {
         if let Some((mut draft, _)) = self.snapshot.take_if(|(draft, length)| draft.length == *length) {
-            let ledger = &self.prehistory.state().ledger;
-            draft.finish_with(ledger.cursor, ledger)?;
+            let trunk_state = &self.prehistory.state().trunk_state;
+            draft.finish_with(trunk_state.cursor, trunk_state)?;
             draft.publish(&*self.shared.disk)?;
         }
         Ok(())
@@ -162,14 +167,14 @@ impl Import {
         self.wal.as_mut().map_or(Ok(()), |wal| wal.write(&mut self.batch))
     }
 
-    /// Fails unless the whole backup came. Returns the birth, and the last position that was kept.
-    pub(crate) fn finish(mut self) -> Result<(Birth, u64)> {
+    /// Fails unless the whole backup came. Returns the bootstrap, and the last position that was kept.
+    pub(crate) fn finish(mut self) -> Result<(Bootstrap, u64)> {
         self.reader.finish()?;
         let record = self.prehistory.hand_over();
         self.push(record);
         self.write()?;
         let state = self.prehistory.state();
-        Ok((state.birth.clone(), state.ledger.cursor.position))
+        Ok((state.bootstrap.clone(), state.trunk_state.cursor.position))
     }
 }
 

@@ -5,12 +5,12 @@
 use crc32c::crc32c;
 use frappe_core::{Chunk, Partial, Received, Slot};
 
-use crate::{Archive, Result, snapshot::Draft};
+use crate::{HistoryStore, Result, snapshot::Draft};
 
 /// The snapshot that is being fetched. It outlives a restart, so that the transfer resumes.
 pub(crate) const INCOMING: &str = "incoming";
 
-impl Archive {
+impl HistoryStore {
     /// Writes a chunk. After an error the transfer starts again from nothing.
     pub fn receive(&self, chunk: &Chunk) -> Result<Received> {
         let mut incoming = self.incoming.lock();
@@ -41,10 +41,10 @@ impl Archive {
             return Ok(Received::Partial(None));
         }
         draft.finish(info)?;
-        // A ledger that makes no sense is the sender's fault, and no damage to this volume.
-        let Ok(ledger) = draft.snapshot.ledger() else { return Ok(Received::Partial(None)) };
+        // A trunk state that makes no sense is the sender's fault, and no damage to this volume.
+        let Ok(trunk_state) = draft.snapshot.trunk_state() else { return Ok(Received::Partial(None)) };
         self.adopt(draft)?;
-        Ok(Received::Complete(Box::new(ledger)))
+        Ok(Received::Complete(Box::new(trunk_state)))
     }
 
     /// Frees the space of a half-fetched snapshot that the trunk has overtaken.

@@ -4,19 +4,19 @@
 //! in two, so that a slow transfer never delays a commit:
 //!
 //! - the [`Wal`] makes the replica's batches durable;
-//! - the [`Archive`] reads history back, and keeps, sends and receives snapshots.
+//! - the [`HistoryStore`] reads history back, and keeps, sends and receives snapshots.
 //!
-//! An [`Export`] makes a [`backup`] from an archive, and an [`Import`] a new epoch from a backup.
+//! An [`Export`] makes a [`backup`] from a history store, and an [`Import`] a new epoch from a backup.
 //!
 //! Every call blocks.
 
-mod archive;
 mod backlog;
 pub mod backup;
 mod disk;
 mod epoch_files;
 mod export;
 mod format;
+mod history_store;
 mod import;
 mod incoming;
 mod index;
@@ -30,10 +30,10 @@ mod wal;
 
 use std::io;
 
-pub use archive::{Archive, Keep, Upload};
 pub use disk::{Disk, File, OsDisk, Space};
 pub use export::Export;
 pub use format::FORMAT_VERSION;
+pub use history_store::{HistoryStore, Keep, Upload};
 pub use import::{Import, Until};
 pub use recovery::Recovered;
 pub use replay::Replay;

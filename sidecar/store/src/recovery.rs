@@ -5,10 +5,10 @@
 
 use std::sync::Arc;
 
-use frappe_core::{Boot, MemberId, Run};
+use frappe_core::{Boot, Incarnation, MemberId};
 
 use crate::{
-    Archive, Error, Result, Snapshot, Wal,
+    Error, HistoryStore, Result, Snapshot, Wal,
     format::{self, DRAFT},
     incoming::{self, INCOMING},
     index::{Index, ListedSegment, Shared},
@@ -20,11 +20,15 @@ use crate::{
 pub struct Recovered {
     pub boot: Boot,
     pub wal: Wal,
-    pub archive: Arc<Archive>,
+    pub history_store: Arc<HistoryStore>,
 }
 
 /// Repairs what a crash left, and replays the last segment. Returns `None` if there is no log.
-pub(crate) fn recover(shared: Arc<Shared>, member: MemberId, run: Run) -> Result<Option<Recovered>> {
+pub(crate) fn recover(
+    shared: Arc<Shared>,
+    member: MemberId,
+    incarnation: Incarnation,
+) -> Result<Option<Recovered>> {
     let disk = &*shared.disk.clone();
     let names = disk.list()?;
     let mut needless: Vec<_> = names.iter().filter(|name| name.ends_with(DRAFT)).cloned().collect();
@@ -78,9 +82,9 @@ pub(crate) fn recover(shared: Arc<Shared>, member: MemberId, run: Run) -> Result
     let Replayed { mut wal, mut state, write_number, mut since_checkpoint } =
         Wal::recover(shared.clone(), last)?;
     needless.iter().try_for_each(|name| disk.remove(name))?;
-    if let Some(snapshot) = snapshot.filter(|snapshot| snapshot.info.slot > state.ledger.slot) {
+    if let Some(snapshot) = snapshot.filter(|snapshot| snapshot.info.slot > state.trunk_state.slot) {
         // The crash came between receiving a snapshot and turning the log to it.
-        state.install(snapshot.ledger()?);
+        state.install(snapshot.trunk_state()?);
         wal.roll(&state, false, write_number)?;
         since_checkpoint = 0;
     }
@@ -92,6 +96,10 @@ pub(crate) fn recover(shared: Arc<Shared>, member: MemberId, run: Run) -> Result
         }
     }
     let partial = incoming.as_ref().map(incoming::progress);
-    let boot = Boot { member, run, state, write_number, since_checkpoint, partial };
-    Ok(Some(Recovered { boot, wal, archive: Arc::new(Archive::new(shared, incoming, superseded)) }))
+    let boot = Boot { member, incarnation, state, write_number, since_checkpoint, partial };
+    Ok(Some(Recovered {
+        boot,
+        wal,
+        history_store: Arc::new(HistoryStore::new(shared, incoming, superseded)),
+    }))
 }

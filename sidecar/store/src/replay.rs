@@ -70,7 +70,7 @@ impl Replay {
 
     /// The last slot that was returned.
     pub(crate) fn slot(&self) -> Slot {
-        self.state().ledger.slot - self.ready.len() as u64
+        self.state().trunk_state.slot - self.ready.len() as u64
     }
 
     /// The state that the replay has reached. That can be ahead of the entries returned, except before the
@@ -88,7 +88,7 @@ impl Replay {
             let (this, next) = self.shared.index.lock().segment_and_next(self.reader.number())?;
             match next {
                 Some(next) if !next.head.follows => return Err(Error::Clipped),
-                Some(next) if next.head.slot == self.state().ledger.slot => {
+                Some(next) if next.head.slot == self.state().trunk_state.slot => {
                     self.reader = SegmentReader::open(&self.shared, next.head.number)?;
                 }
                 None if self.reader.offset >= this.bytes => return Ok(None),

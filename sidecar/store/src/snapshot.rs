@@ -1,6 +1,6 @@
 //! A snapshot's file: a head of 256 bytes, then the content in blocks, each followed by its CRC.
 //!
-//! The content is the app's bytes and then the ledger's. It is written and read a block at a
+//! The content is the app's bytes and then the trunk state's. It is written and read a block at a
 //! time, and no byte is handed out before its block's checksum is verified.
 //!
 //! This file owns that format. It reads and writes only the one file that a value stands for.
@@ -10,7 +10,7 @@ use std::sync::Arc;
 use bytes::{BufMut, Bytes};
 use crc32c::crc32c_append;
 use frappe_core::{
-    Cursor, Ledger, SnapshotInfo,
+    Cursor, SnapshotInfo, TrunkState,
     mutants::{Mutant, broken},
 };
 use prost::Message;
@@ -102,10 +102,14 @@ impl Snapshot {
         Ok(Bytes::from(content).slice(skip..skip + (end - offset) as usize))
     }
 
-    pub(crate) fn ledger(&self) -> Result<Ledger> {
-        let ledger = Ledger::decode(self.read(self.info.app_bytes, u64::MAX)?);
-        let fits = |ledger: &Ledger| ledger.slot == self.info.slot && ledger.validate().is_ok();
-        ledger.ok().filter(fits).ok_or_else(|| Error::damaged(&self.name, "its ledger makes no sense"))
+    pub(crate) fn trunk_state(&self) -> Result<TrunkState> {
+        let trunk_state = TrunkState::decode(self.read(self.info.app_bytes, u64::MAX)?);
+        let fits =
+            |trunk_state: &TrunkState| trunk_state.slot == self.info.slot && trunk_state.validate().is_ok();
+        trunk_state
+            .ok()
+            .filter(fits)
+            .ok_or_else(|| Error::damaged(&self.name, "its trunk state makes no sense"))
     }
 }
 
@@ -184,12 +188,12 @@ impl Draft {
         Ok(self.snapshot.file.write_at(&format::encode_head(MAGIC, &head), 0)?)
     }
 
-    /// Completes the file with the ledger, after the app's state at `cursor`.
-    pub fn finish_with(&mut self, cursor: Cursor, ledger: &Ledger) -> Result<()> {
+    /// Completes the file with the trunk state, after the app's state at `cursor`.
+    pub fn finish_with(&mut self, cursor: Cursor, trunk_state: &TrunkState) -> Result<()> {
         let app_bytes = self.length;
-        self.append(&ledger.encode_to_vec())?;
+        self.append(&trunk_state.encode_to_vec())?;
         let Self { length: total_bytes, checksum, .. } = *self;
-        self.finish(SnapshotInfo { cursor, slot: ledger.slot, app_bytes, total_bytes, checksum })
+        self.finish(SnapshotInfo { cursor, slot: trunk_state.slot, app_bytes, total_bytes, checksum })
     }
 
     pub fn publish(&self, disk: &dyn Disk) -> Result<Snapshot> {

@@ -11,7 +11,7 @@ use frappe_core::{
     mutants::{Mutant, broken},
 };
 
-use crate::{Archive, Error, Replay, Result, Snapshot, backlog::BacklogReader};
+use crate::{Error, HistoryStore, Replay, Result, Snapshot, backlog::BacklogReader};
 
 /// How long a member may pause before the log that it is fetching may be clipped.
 const LOG_KEPT: Micros = 10_000_000;
@@ -84,7 +84,7 @@ impl Reader {
     }
 }
 
-impl Archive {
+impl HistoryStore {
     /// The next piece of the snapshot that the request names, if the store has that one. Otherwise the
     /// entries that it asks for or, if they are clipped, the first piece of the newest snapshot.
     pub fn serve(&self, request: HistoryRequest, now: Micros) -> Result<Piece> {

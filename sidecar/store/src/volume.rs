@@ -6,14 +6,14 @@
 use std::{io, sync::Arc};
 
 use frappe_core::{
-    Birth, Contact, Durable, MemberId, Run,
+    Bootstrap, Contact, Durable, Incarnation, MemberId,
     mutants::{Mutant, broken},
 };
 use parking_lot::Mutex;
 use prost::Message;
 
 use crate::{
-    Archive, Config, Disk, Error, Import, Recovered, Result, Until, Wal,
+    Config, Disk, Error, HistoryStore, Import, Recovered, Result, Until, Wal,
     epoch_files::{self, EpochFiles, UNPREFIXED},
     format::{self, DRAFT},
     index::Shared,
@@ -47,7 +47,7 @@ struct Identity {
     fenced_by: u64,
     /// A later epoch whose whole history is here, in the files that have that epoch's prefix.
     #[prost(message, optional, tag = "8")]
-    staged: Option<Birth>,
+    staged: Option<Bootstrap>,
 }
 
 pub struct Volume {
@@ -120,8 +120,8 @@ impl Volume {
         self.identity.member
     }
 
-    /// The birth of the epoch whose history lies ready, if any.
-    pub fn staged(&self) -> Option<&Birth> {
+    /// The bootstrap of the epoch whose history lies ready, if any.
+    pub fn staged(&self) -> Option<&Bootstrap> {
         self.identity.staged.as_ref()
     }
 
@@ -158,7 +158,8 @@ impl Volume {
         if !self.identity.damage.is_empty() {
             return Ok(());
         }
-        let kept = [Some(self.identity.prefix), self.staged().map(|birth| birth.epoch), self.importing];
+        let kept =
+            [Some(self.identity.prefix), self.staged().map(|bootstrap| bootstrap.epoch), self.importing];
         for name in self.disk.list()? {
             if epoch_files::split_name(&name).is_some_and(|(number, _)| !kept.contains(&Some(number))) {
                 match self.disk.remove(&name) {
@@ -181,34 +182,34 @@ impl Volume {
     }
 
     /// Begins to write the history of a later epoch, in place of any that is staged.
-    pub fn import(&mut self, birth: Birth, until: Until, run: Run) -> Result<Import> {
-        self.check_ahead(&birth)?;
+    pub fn import(&mut self, bootstrap: Bootstrap, until: Until, incarnation: Incarnation) -> Result<Import> {
+        self.check_ahead(&bootstrap)?;
         self.unstage()?;
-        self.importing = Some(birth.epoch);
-        Ok(Import::new(self.files(birth.epoch), birth, until, run))
+        self.importing = Some(bootstrap.epoch);
+        Ok(Import::new(self.files(bootstrap.epoch), bootstrap, until, incarnation))
     }
 
     /// Keeps a whole import for [`Self::join`], and returns its last position.
     pub fn stage(&mut self, import: Import) -> Result<u64> {
-        let (birth, position) = import.finish()?;
-        self.check_ahead(&birth)?;
-        if self.importing.take() != Some(birth.epoch) {
+        let (bootstrap, position) = import.finish()?;
+        self.check_ahead(&bootstrap)?;
+        if self.importing.take() != Some(bootstrap.epoch) {
             return Err(Error::Refused("the import was given up meanwhile".into()));
         }
-        self.amend(|identity| identity.staged = Some(birth)).map(|()| position)
+        self.amend(|identity| identity.staged = Some(bootstrap)).map(|()| position)
     }
 
     /// Fails unless this member may move on to the epoch.
-    fn check_ahead(&self, birth: &Birth) -> Result<()> {
+    fn check_ahead(&self, bootstrap: &Bootstrap) -> Result<()> {
         let Identity { epoch, fenced_by, damage, .. } = &self.identity;
-        let why = match birth.validate() {
+        let why = match bootstrap.validate() {
             Err(error) => error.to_string(),
             Ok(()) if !damage.is_empty() => format!("this member is damaged: {damage}"),
-            Ok(()) if birth.epoch <= *epoch || (*epoch != 0 && !birth.inherits()) => {
-                format!("this member belongs to epoch {epoch}, not {}", birth.epoch)
+            Ok(()) if bootstrap.epoch <= *epoch || (*epoch != 0 && !bootstrap.inherits()) => {
+                format!("this member belongs to epoch {epoch}, not {}", bootstrap.epoch)
             }
-            Ok(()) if birth.epoch < *fenced_by => {
-                format!("epoch {fenced_by} has begun since {}", birth.epoch)
+            Ok(()) if bootstrap.epoch < *fenced_by => {
+                format!("epoch {fenced_by} has begun since {}", bootstrap.epoch)
             }
             Ok(()) => return Ok(()),
         };
@@ -217,13 +218,13 @@ impl Volume {
 
     /// Fails unless [`Self::join`] may go ahead. It must not delete one history for the sake of
     /// another that may be nowhere, so an inherited one must be staged here, or `in_use` on another member.
-    pub fn check_join(&self, birth: &Birth, in_use: bool) -> Result<()> {
-        self.check_ahead(birth)?;
-        let mut at_hand = !birth.inherits() || in_use || self.staged() == Some(birth);
+    pub fn check_join(&self, bootstrap: &Bootstrap, in_use: bool) -> Result<()> {
+        self.check_ahead(bootstrap)?;
+        let mut at_hand = !bootstrap.inherits() || in_use || self.staged() == Some(bootstrap);
         if broken(Mutant::JoinsWithoutHistory) {
             at_hand = true;
         }
-        if !at_hand || self.importing == Some(birth.epoch) {
+        if !at_hand || self.importing == Some(bootstrap.epoch) {
             return Err(Error::Refused("this member lacks the history of that epoch".into()));
         }
         Ok(())
@@ -232,38 +233,38 @@ impl Volume {
     /// Enters an epoch, with its history if that is staged, and deletes all that came before.
     pub fn join(
         &mut self,
-        birth: &Birth,
+        bootstrap: &Bootstrap,
         in_use: bool,
         contacts: Vec<Contact>,
-        run: Run,
+        incarnation: Incarnation,
     ) -> Result<Contents> {
-        self.check_join(birth, in_use)?;
-        let prefix = if birth.inherits() { birth.epoch } else { UNPREFIXED };
-        if self.staged() != Some(birth) {
-            if self.staged().is_some_and(|staged| staged.epoch <= birth.epoch) {
+        self.check_join(bootstrap, in_use)?;
+        let prefix = if bootstrap.inherits() { bootstrap.epoch } else { UNPREFIXED };
+        if self.staged() != Some(bootstrap) {
+            if self.staged().is_some_and(|staged| staged.epoch <= bootstrap.epoch) {
                 self.unstage()?;
             }
-            let head = Head { number: 1, salt: run, ..Head::default() };
-            Wal::create(self.files(prefix), head, Durable::new(birth.clone(), contacts), 0)?;
+            let head = Head { number: 1, salt: incarnation, ..Head::default() };
+            Wal::create(self.files(prefix), head, Durable::new(bootstrap.clone(), contacts), 0)?;
         } else {
-            self.check_staged(prefix, run)?;
+            self.check_staged(prefix, incarnation)?;
         }
         if broken(Mutant::OldEpochDeletedFirst) {
             let old = self.files(self.identity.prefix).disk.clone();
             old.list()?.iter().filter(|_| prefix != UNPREFIXED).try_for_each(|name| old.remove(name))?;
         }
         self.amend(|identity| {
-            identity.epoch = birth.epoch;
+            identity.epoch = bootstrap.epoch;
             identity.prefix = prefix;
             identity.fenced_by = 0;
-            identity.staged.take_if(|staged| staged == birth);
+            identity.staged.take_if(|staged| staged == bootstrap);
         })?;
-        self.recover(run)
+        self.recover(incarnation)
     }
 
     /// Fails unless the staged history opens. One that is damaged is dropped.
-    fn check_staged(&mut self, prefix: u64, run: Run) -> Result<()> {
-        let Err(error) = self.open_log(prefix, run) else { return Ok(()) };
+    fn check_staged(&mut self, prefix: u64, incarnation: Incarnation) -> Result<()> {
+        let Err(error) = self.open_log(prefix, incarnation) else { return Ok(()) };
         if broken(Mutant::StagedUnchecked) {
             return Ok(());
         }
@@ -274,7 +275,7 @@ impl Volume {
     }
 
     /// Repairs what a crash left, and says what the member is.
-    pub fn recover(&mut self, run: Run) -> Result<Contents> {
+    pub fn recover(&mut self, incarnation: Incarnation) -> Result<Contents> {
         if !self.identity.damage.is_empty() {
             return Ok(Contents::Damaged(self.identity.damage.clone()));
         }
@@ -290,23 +291,23 @@ impl Volume {
             // Any log is that of a first `join` which did not finish.
             return Ok(Contents::Blank);
         }
-        match self.open_log(self.identity.prefix, run) {
+        match self.open_log(self.identity.prefix, incarnation) {
             Ok(recovered) => Ok(Contents::Member(Box::new(recovered))),
             Err(error @ Error::Damaged { .. }) => Ok(Contents::Damaged(error.to_string())),
             Err(error) => Err(error),
         }
     }
 
-    fn open_log(&self, prefix: u64, run: Run) -> Result<Recovered> {
-        let recovered = recovery::recover(self.files(prefix), self.identity.member, run)?;
+    fn open_log(&self, prefix: u64, incarnation: Incarnation) -> Result<Recovered> {
+        let recovered = recovery::recover(self.files(prefix), self.identity.member, incarnation)?;
         recovered.ok_or_else(|| Error::damaged("the log", "it is missing"))
     }
 
     /// The history of a member that is damaged or fenced, as far as its files are intact.
-    pub fn salvage(&self, run: Run) -> Result<Arc<Archive>> {
+    pub fn salvage(&self, incarnation: Incarnation) -> Result<Arc<HistoryStore>> {
         match self.identity.member {
             0 => Err(Error::damaged(IDENTITY, "it cannot be read")),
-            _ => self.open_log(self.identity.prefix, run).map(|recovered| recovered.archive),
+            _ => self.open_log(self.identity.prefix, incarnation).map(|recovered| recovered.history_store),
         }
     }
 }

@@ -49,8 +49,8 @@ pub(crate) struct Replayed {
 
 impl Wal {
     pub(crate) fn create(shared: Arc<Shared>, head: Head, state: Durable, write_number: u64) -> Result<Self> {
-        let slot = state.ledger.slot;
-        let position = state.ledger.cursor.position;
+        let slot = state.trunk_state.slot;
+        let position = state.trunk_state.cursor.position;
         let head = Head { slot, position, backlogs: state.backlogs().collect(), ..head };
         let mut bytes =
             format::encode_versioned_head(segment::MAGIC, format::segment_version(state.level), &head);

@@ -5,7 +5,7 @@ use std::{collections::VecDeque, sync::Arc};
 
 use frappe_core::{Cursor, Delivery, Ticket, Verdict};
 use frappe_member::Answers;
-use frappe_store::Archive;
+use frappe_store::HistoryStore;
 
 use crate::checker::{Checker, Op, Point, Rare};
 
@@ -130,22 +130,22 @@ impl App {
     }
 
     /// Saves the state at a position, as an app that lags would.
-    pub fn save(archive: &Arc<Archive>, point: Point) -> frappe_store::Result<()> {
-        let mut upload = archive.upload(point.cursor)?;
+    pub fn save(history_store: &Arc<HistoryStore>, point: Point) -> frappe_store::Result<()> {
+        let mut upload = history_store.upload(point.cursor)?;
         snapshot_of(point).chunks(700).try_for_each(|piece| upload.append(piece))?;
         upload.finish().map(drop)
     }
 
     /// Reads all that the volume holds, as a new subscriber would, and returns how far that goes.
-    pub fn read_back(checker: &mut Checker, archive: &Archive) -> frappe_store::Result<u64> {
+    pub fn read_back(checker: &mut Checker, history_store: &HistoryStore) -> frappe_store::Result<u64> {
         let mut last = Point::default();
-        if let Some(snapshot) = archive.snapshot() {
+        if let Some(snapshot) = history_store.snapshot() {
             last = checker.point(snapshot.info.cursor.position);
             let whole =
                 snapshot.read_app(0, usize::MAX)? == snapshot_of(last) && snapshot.info.cursor == last.cursor;
             assert!(whole, "durability: the snapshot at {} is not what was saved", last.cursor.position);
         }
-        let (mut replay, mut end) = (archive.replay(last.cursor.position)?, last.cursor.position);
+        let (mut replay, mut end) = (history_store.replay(last.cursor.position)?, last.cursor.position);
         while let Some(committed) = replay.next_entry()? {
             let Some(delivery) = committed.applied.delivery else { continue };
             assert!(delivery.first.position <= end + 1, "durability: the log on disk has a gap after {end}");

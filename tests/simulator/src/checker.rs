@@ -4,8 +4,8 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use frappe_core::{
-    BACKLOG_LEVEL, Ballot, Birth, BranchId, BranchSpec, Change, Command, Cursor, Delivery, Durable, Envelope,
-    Extent, Log, MemberId, Message, Slot, Verdict, Write, WriteBatch,
+    BACKLOG_LEVEL, Ballot, Bootstrap, BranchId, BranchSpec, Change, Command, Cursor, Delivery, Durable,
+    Envelope, Extent, Log, MemberId, Message, Slot, Verdict, Write, WriteBatch,
 };
 
 crate::listed! {
@@ -110,7 +110,7 @@ impl Checker {
 
     /// A checker that knows only a member's history through `end`, committed or not.
     pub fn through(&mut self, state: &Durable, end: u64) -> Self {
-        let mut trunk = self.trunk[..state.ledger.cursor.position as usize].to_vec();
+        let mut trunk = self.trunk[..state.trunk_state.cursor.position as usize].to_vec();
         for delivery in state.unsettled() {
             trunk.extend(self.extend(trunk.last().copied().unwrap_or_default(), &delivery));
         }
@@ -123,10 +123,10 @@ impl Checker {
     }
 
     /// The checker of an epoch that inherits this history.
-    pub fn heir(&self, birth: &Birth, until: Option<u64>) -> Self {
-        let (kept, line) = (until.unwrap_or(self.committed()) as usize, birth.origin().id);
+    pub fn heir(&self, bootstrap: &Bootstrap, until: Option<u64>) -> Self {
+        let (kept, line) = (until.unwrap_or(self.committed()) as usize, bootstrap.origin().id);
         let moved = |point: &Point| Point { cursor: Cursor { line, ..point.cursor }, ..*point };
-        Self::holding(birth.epoch, self.trunk[..kept].iter().map(moved).collect(), self.proposals.clone())
+        Self::holding(bootstrap.epoch, self.trunk[..kept].iter().map(moved).collect(), self.proposals.clone())
     }
 
     fn holding(epoch: u64, trunk: Vec<Point>, mut proposals: Vec<Proposal>) -> Self {
@@ -246,7 +246,7 @@ impl Checker {
             let promised = self.synced.get(&(member, *id)).map(|synced| synced.0).unwrap_or_default();
             assert!(log.promised >= promised, "durability: a synced promise is gone after a restart");
         }
-        self.on_trunk_synced(member, state.ledger.slot);
+        self.on_trunk_synced(member, state.trunk_state.slot);
         self.on_synced(
             member,
             state.logs.values().map(|log| (log.spec.id, log.promised, log.end())).collect(),
@@ -278,35 +278,37 @@ impl Checker {
     /// Looks at a member's state after a turn.
     pub fn on_state(&mut self, member: MemberId, state: &Durable) {
         let summary = |log: &Log| {
-            log.spec.id ^ log.spec.parent.rotate_left(1) ^ log.promised.run.wrapping_add(log.promised.round)
+            log.spec.id
+                ^ log.spec.parent.rotate_left(1)
+                ^ log.promised.incarnation.wrapping_add(log.promised.round)
         };
         let digest = state.logs.values().map(summary).fold(0, u64::wrapping_add);
         if self.digests.insert(member, digest) != Some(digest) {
             self.on_branches_changed(member, state);
         }
-        let ledger = &state.ledger;
-        if !self.slots.contains_key(&ledger.slot) && ledger.slot > 0 {
-            let at_root = ledger.slot == ledger.branch.root;
+        let trunk_state = &state.trunk_state;
+        if !self.slots.contains_key(&trunk_state.slot) && trunk_state.slot > 0 {
+            let at_root = trunk_state.slot == trunk_state.branch.root;
             if let Some(spec) =
-                self.specs.get(if at_root { &ledger.branch.parent } else { &ledger.branch.id })
-                && !(state.birth.inherits() && spec.generation == 0)
+                self.specs.get(if at_root { &trunk_state.branch.parent } else { &trunk_state.branch.id })
+                && !(state.bootstrap.inherits() && spec.generation == 0)
             {
                 assert!(
-                    self.is_synced_by_majority(spec, ledger.slot),
+                    self.is_synced_by_majority(spec, trunk_state.slot),
                     "durable first: slot {} is on a trunk, but no majority synced it",
-                    ledger.slot
+                    trunk_state.slot
                 );
             }
         }
-        let here = (ledger.branch.id, ledger.ballot);
+        let here = (trunk_state.branch.id, trunk_state.ballot);
         assert_eq!(
-            *self.slots.entry(ledger.slot).or_insert(here),
+            *self.slots.entry(trunk_state.slot).or_insert(here),
             here,
             "agreement: trunks differ at slot {}",
-            ledger.slot
+            trunk_state.slot
         );
-        if ledger.branch.generation > self.trunk_branch.generation {
-            self.trunk_branch = ledger.branch.clone();
+        if trunk_state.branch.generation > self.trunk_branch.generation {
+            self.trunk_branch = trunk_state.branch.clone();
         }
         self.check_backlogs(state);
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use fastrand::Rng;
-use frappe_core::{Chunk, Command, Envelope, MemberId, Micros, Piece, Received, Run};
+use frappe_core::{Chunk, Command, Envelope, Incarnation, MemberId, Micros, Piece, Received};
 use frappe_member::{CheckId, Clip, EarlyAnswers, Hello, Serve};
 use frappe_store::Error;
 
@@ -99,7 +99,7 @@ pub(crate) enum Event {
 }
 
 /// The member, its run and epoch at that time, and the event.
-type Scheduled = (usize, (Run, u64), Event);
+type Scheduled = (usize, (Incarnation, u64), Event);
 
 pub struct Cluster {
     pub now: Micros,
@@ -152,17 +152,17 @@ impl Cluster {
         self.scheduled += 1;
         self.queue.insert(
             (self.now + delay, self.scheduled),
-            (m, (self.members[m].run, self.members[m].epoch), event),
+            (m, (self.members[m].incarnation, self.members[m].epoch), event),
         );
     }
 
     pub fn run_for(&mut self, span: Micros) {
         let end = self.now + span;
         while let Some(next) = self.queue.first_entry().filter(|next| next.key().0 <= end) {
-            let ((time, _), (m, run, event)) = next.remove_entry();
+            let ((time, _), (m, incarnation, event)) = next.remove_entry();
             self.now = time;
             // An envelope or a hello may outlive the run that it was sent to. All else dies with its run.
-            if run == (self.members[m].run, self.members[m].epoch)
+            if incarnation == (self.members[m].incarnation, self.members[m].epoch)
                 || matches!(event, Event::Deliver { .. } | Event::Hello { .. })
             {
                 match self.members[m].frozen_until.checked_sub(time).filter(|&left| left > 0) {
@@ -203,13 +203,13 @@ impl Cluster {
             Event::Write => self.write(m),
             Event::Serve(serve) => {
                 let now = self.now;
-                let piece = self.with_store(m, |process| process.archive.serve(serve.request, now));
+                let piece = self.with_store(m, |process| process.history_store.serve(serve.request, now));
                 self.act(m, |process| {
                     process.member.served(serve, piece.unwrap_or(Piece::Entries(Vec::new())))
                 });
             }
             Event::Receive(chunk) => {
-                let received = self.with_store(m, |process| process.archive.receive(&chunk));
+                let received = self.with_store(m, |process| process.history_store.receive(&chunk));
                 self.act(m, |process| process.member.received(received.unwrap_or(Received::Partial(None))));
             }
             Event::Clip(clip) => {
@@ -224,9 +224,9 @@ impl Cluster {
     fn clip(&mut self, m: usize, clip: Clip) -> Option<frappe_store::Space> {
         let now = self.now;
         self.with_store(m, |process| {
-            process.archive.abandon_incoming(clip.durable_slot);
-            process.archive.clip(clip.keep, now)?;
-            process.archive.space()
+            process.history_store.abandon_incoming(clip.durable_slot);
+            process.history_store.clip(clip.keep, now)?;
+            process.history_store.space()
         })
     }
 
@@ -333,8 +333,9 @@ impl Cluster {
     pub fn propose_sized(&mut self, m: usize, bytes: usize) -> Option<Op> {
         self.wake(m)?.member.check_writable().ok()?;
         let member = &self.members[m];
-        let run = member.run;
-        let (op, command) = self.in_epoch(member.epoch, |cluster| cluster.checker.new_command(run, bytes));
+        let incarnation = member.incarnation;
+        let (op, command) =
+            self.in_epoch(member.epoch, |cluster| cluster.checker.new_command(incarnation, bytes));
         tell!(self, m, "proposes command {op}");
         self.submit(m, vec![(Asked::Command(op), command)]);
         Some(op)
@@ -349,9 +350,9 @@ impl Cluster {
     /// Saves a snapshot, if that position is on the member's disk, and clips the log.
     pub fn snapshot(&mut self, m: usize, position: u64) {
         let point = self.in_epoch(self.members[m].epoch, |cluster| cluster.checker.point(position));
-        let save = |Process { member, archive, .. }: &mut Process| {
+        let save = |Process { member, history_store, .. }: &mut Process| {
             member.snapshot_upload_began();
-            let outcome = App::save(archive, point);
+            let outcome = App::save(history_store, point);
             member.snapshot_upload_ended(outcome.is_ok());
             outcome
         };
@@ -369,21 +370,21 @@ impl Cluster {
         let (replica, readers) = (member.replica(), &self.members[m].readers);
         let state = replica.state();
         let reasons = [
-            (state.birth.epoch != self.checker.epoch, "it is in another epoch"),
+            (state.bootstrap.epoch != self.checker.epoch, "it is in another epoch"),
             (!app.proposals.is_empty() || replica.waiting_bytes() > 0, "a command waits"),
             (!app.reads.is_empty(), "a read waits"),
             (state.logs.len() > 1 || !app.speculative.is_empty(), "a branch is unresolved"),
-            (state.ledger.slot < self.checker.committed_slot(), "its trunk is short"),
+            (state.trunk_state.slot < self.checker.committed_slot(), "its trunk is short"),
             (state.trunk_has_backlog(), "its backlog is not read back"),
             (state.trunk_log().bytes() > 0, "its log holds unchosen entries"),
-            (writing.is_some() || replica.durable_slot() < state.ledger.slot, "its trunk is not synced"),
+            (writing.is_some() || replica.durable_slot() < state.trunk_state.slot, "its trunk is not synced"),
             (!member.is_ready(), "it is not ready"),
             (member.check_writable().is_err(), "it takes no proposals"),
             (
                 streams.iter().any(|(&r, stream)| !readers[r].is_at_rest(stream, &self.checker)),
                 "a reader is behind",
             ),
-            (*turn_due && app.committed.cursor != state.ledger.cursor, "its app has yet to be told"),
+            (*turn_due && app.committed.cursor != state.trunk_state.cursor, "its app has yet to be told"),
         ];
         reasons.into_iter().find_map(|(holds, reason)| holds.then_some(reason))
     }
@@ -392,7 +393,7 @@ impl Cluster {
     pub(crate) fn check_volumes(&mut self) {
         for m in 0..self.members.len() {
             let Some(process) = self.members[m].process() else { continue };
-            match App::read_back(&mut self.checker, &process.archive) {
+            match App::read_back(&mut self.checker, &process.history_store) {
                 Ok(end) => {
                     assert_eq!(end, self.checker.committed(), "durability: {} cannot read back all", name(m))
                 }
@@ -413,7 +414,7 @@ impl Cluster {
 
 pub(crate) fn describe(process: &Process) -> String {
     let replica = process.replica();
-    let ledger = &replica.state().ledger;
+    let trunk_state = &replica.state().trunk_state;
     let branches = replica.branches().into_iter().map(|view| {
         let (log, spec) = (view.log, &view.log.spec);
         let voters: Vec<_> = spec.voters.iter().map(|&voter| replica.name_of(voter)).collect();
@@ -425,8 +426,8 @@ pub(crate) fn describe(process: &Process) -> String {
     });
     format!(
         "trunk at slot {}, position {}{}",
-        ledger.slot,
-        ledger.cursor.position,
+        trunk_state.slot,
+        trunk_state.cursor.position,
         branches.collect::<String>()
     )
 }

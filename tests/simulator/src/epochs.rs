@@ -3,9 +3,9 @@
 //! Epochs may overlap, as when a recovery leaves a quorum behind. So each has a checker of its own,
 //! which begins with the history that it should have inherited.
 
-use frappe_core::{Birth, Cursor, Holding};
+use frappe_core::{Bootstrap, Cursor, Holding};
 use frappe_member::Lifecycle;
-use frappe_store::{Archive, Until};
+use frappe_store::{HistoryStore, Until};
 
 use crate::{
     Checker, Cluster,
@@ -39,11 +39,15 @@ impl Cluster {
         }
     }
 
-    fn history(&self, m: usize) -> Option<std::sync::Arc<Archive>> {
+    fn history(&self, m: usize) -> Option<std::sync::Arc<HistoryStore>> {
         let member = Some(&self.members[m]).filter(|member| member.frozen_until <= self.now)?;
         match &member.life {
-            Life::Running { state: Lifecycle::Active { running, .. }, .. } => Some(running.archive.clone()),
-            Life::Running { state: Lifecycle::Fenced { .. }, volume } => volume.salvage(member.run).ok(),
+            Life::Running { state: Lifecycle::Active { running, .. }, .. } => {
+                Some(running.history_store.clone())
+            }
+            Life::Running { state: Lifecycle::Fenced { .. }, volume } => {
+                volume.salvage(member.incarnation).ok()
+            }
             _ => None,
         }
     }
@@ -59,16 +63,19 @@ impl Cluster {
         through: Cursor,
         mut between: impl FnMut(&mut Self),
     ) -> Option<Backup> {
-        let archive = self.history(m)?;
-        let state = archive.synced_state().ok()?;
-        let end =
-            archive.snapshot().map_or(0, |snapshot| snapshot.info.cursor.position).max(through.position);
-        let (mut export, mut bytes) = (archive.export("simulated", self.now, through).ok()?, Vec::new());
+        let history_store = self.history(m)?;
+        let state = history_store.synced_state().ok()?;
+        let end = history_store
+            .snapshot()
+            .map_or(0, |snapshot| snapshot.info.cursor.position)
+            .max(through.position);
+        let (mut export, mut bytes) =
+            (history_store.export("simulated", self.now, through).ok()?, Vec::new());
         while let Some(piece) = export.next_piece().ok()? {
             bytes.extend(piece);
             between(self);
         }
-        let expected = self.in_epoch(state.birth.epoch, |cluster| cluster.checker.through(&state, end));
+        let expected = self.in_epoch(state.bootstrap.epoch, |cluster| cluster.checker.through(&state, end));
         tell!(self, m, "is backed up through position {end}");
         Some(Backup { bytes, expected })
     }
@@ -87,55 +94,55 @@ impl Cluster {
         Some(backup)
     }
 
-    /// A new epoch's birth, and its checker.
-    pub fn conceive(&mut self, voters: &[usize], backup: &Backup, until: Option<u64>) -> Birth {
+    /// A new epoch's bootstrap, and its checker.
+    pub fn conceive(&mut self, voters: &[usize], backup: &Backup, until: Option<u64>) -> Bootstrap {
         let leader = &self.members[voters[0]];
-        let birth = Birth {
+        let bootstrap = Bootstrap {
             epoch: self.other_epochs.keys().copied().fold(self.checker.epoch, u64::max) + 1,
             voters: voters.iter().map(|&m| self.members[m].id).collect(),
             leader: leader.id,
-            leader_run: leader.run,
+            leader_incarnation: leader.incarnation,
             heir_of: crate::member::EPOCH,
         };
-        self.other_epochs.insert(birth.epoch, backup.expected.heir(&birth, until));
-        birth
+        self.other_epochs.insert(bootstrap.epoch, backup.expected.heir(&bootstrap, until));
+        bootstrap
     }
 
     /// What the call `Stage` does. Returns the last position that was kept.
     pub fn stage(
         &mut self,
         m: usize,
-        birth: &Birth,
+        bootstrap: &Bootstrap,
         bytes: &[u8],
         until: Option<u64>,
     ) -> frappe_store::Result<u64> {
-        let (piece_bytes, run) = (self.rng.usize(1..2000), self.members[m].run);
+        let (piece_bytes, incarnation) = (self.rng.usize(1..2000), self.members[m].incarnation);
         let volume = self.members[m].volume().ok_or(frappe_store::Error::Refused("it is down".into()))?;
-        let staged = volume.import(birth.clone(), Until { position: until, time: None }, run).and_then(
-            |mut import| {
+        let staged = volume
+            .import(bootstrap.clone(), Until { position: until, time: None }, incarnation)
+            .and_then(|mut import| {
                 bytes.chunks(piece_bytes).try_for_each(|piece| import.feed(piece))?;
                 volume.stage(import)
-            },
-        );
+            });
         if staged.is_err() && volume.staged().is_none() {
             let _ = volume.unstage();
         }
-        tell!(self, m, "stages epoch {}: {staged:?}", birth.epoch);
+        tell!(self, m, "stages epoch {}: {staged:?}", bootstrap.epoch);
         if let Ok(position) = staged {
-            let expected = self.in_epoch(birth.epoch, |cluster| cluster.checker.inherited);
+            let expected = self.in_epoch(bootstrap.epoch, |cluster| cluster.checker.inherited);
             assert_eq!(position, expected, "restore: the history ends elsewhere than asked");
         }
         staged
     }
 
     /// All the steps of a restore, by hand. Nobody is introduced but `voters`.
-    pub fn restore(&mut self, voters: &[usize], backup: &Backup, until: Option<u64>) -> Birth {
-        let birth = self.conceive(voters, backup, until);
+    pub fn restore(&mut self, voters: &[usize], backup: &Backup, until: Option<u64>) -> Bootstrap {
+        let bootstrap = self.conceive(voters, backup, until);
         for &m in voters {
-            self.stage(m, &birth, &backup.bytes, until).expect("restore: a sound backup was refused");
+            self.stage(m, &bootstrap, &backup.bytes, until).expect("restore: a sound backup was refused");
         }
-        self.enter_epoch(birth.epoch);
-        voters.iter().for_each(|&m| self.introduce(m, &birth));
-        birth
+        self.enter_epoch(bootstrap.epoch);
+        voters.iter().for_each(|&m| self.introduce(m, &bootstrap));
+        bootstrap
     }
 }

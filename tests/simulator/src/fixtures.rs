@@ -48,10 +48,10 @@ fn story() -> Cluster {
     let cursor = cluster.checker.point(7).cursor;
     for m in [A, B] {
         cluster.with_store(m, |process| {
-            let mut upload = process.archive.upload(cursor)?;
+            let mut upload = process.history_store.upload(cursor)?;
             upload.append(&b"the state after seven commands. ".repeat(20))?;
             upload.finish()?;
-            process.archive.clip(frappe_store::Keep::ForTransfers, 0)
+            process.history_store.clip(frappe_store::Keep::ForTransfers, 0)
         });
     }
     cluster.allow(|_, _, message| !matches!(message, Message::History(history) if !history.for_vote));

@@ -12,7 +12,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
 use crc32c::{crc32c, crc32c_append};
-use frappe_core::{Birth, Envelope};
+use frappe_core::{Bootstrap, Envelope};
 use frappe_store::{Contents, Volume};
 
 pub use self::replica::{Outcome, replica};
@@ -89,10 +89,10 @@ fn open_with(prefix: &str, bytes: Vec<u8>) -> bool {
     let Ok(Contents::Member(recovered)) = volume.and_then(|mut volume| volume.recover(1)) else {
         return false;
     };
-    let (archive, end) = (&recovered.archive, recovered.boot.state.ledger.cursor.position);
-    let served = [0, 5, 10].map(|after| archive.serve(history_after(after, None), 0).is_ok());
-    let read = archive.snapshot().is_some_and(|snapshot| snapshot.read_app(1, 1 << 20).is_ok());
-    served == [true; 3] && read && archive.locate(end).is_ok()
+    let (history_store, end) = (&recovered.history_store, recovered.boot.state.trunk_state.cursor.position);
+    let served = [0, 5, 10].map(|after| history_store.serve(history_after(after, None), 0).is_ok());
+    let read = history_store.snapshot().is_some_and(|snapshot| snapshot.read_app(1, 1 << 20).is_ok());
+    served == [true; 3] && read && history_store.locate(end).is_ok()
 }
 
 pub fn segment(bytes: &[u8]) -> bool {
@@ -126,13 +126,14 @@ fn mend_backup(bytes: &mut [u8]) -> Option<()> {
 pub fn backup(bytes: &[u8]) -> bool {
     let mut bytes = bytes.to_vec();
     mend_backup(&mut bytes);
-    let birth = Birth { epoch: 1 << 57, voters: vec![1], leader: 1, leader_run: 1, heir_of: 1 };
+    let bootstrap =
+        Bootstrap { epoch: 1 << 57, voters: vec![1], leader: 1, leader_incarnation: 1, heir_of: 1 };
     let mut volume = Volume::open(Arc::new(SimDisk::default()), Tuning::default().store, "", "", 1).unwrap();
-    let mut import = volume.import(birth.clone(), Default::default(), 1).unwrap();
+    let mut import = volume.import(bootstrap.clone(), Default::default(), 1).unwrap();
     let Ok(position) = import.feed(&bytes).and_then(|()| volume.stage(import)) else { return false };
-    let Ok(Contents::Member(recovered)) = volume.join(&birth, false, Vec::new(), 1) else {
+    let Ok(Contents::Member(recovered)) = volume.join(&bootstrap, false, Vec::new(), 1) else {
         panic!("it does not open")
     };
-    assert_eq!(recovered.archive.locate(position).unwrap().0.position, position);
+    assert_eq!(recovered.history_store.locate(position).unwrap().0.position, position);
     true
 }

@@ -3,9 +3,11 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use frappe_core::{Birth, Contact, FIRST_LEVEL, MemberId, Micros, Replica, Run, Slot, WriteBatch};
+use frappe_core::{
+    Bootstrap, Contact, FIRST_LEVEL, Incarnation, MemberId, Micros, Replica, Slot, WriteBatch,
+};
 use frappe_member::{AppReport, Halt, Identity, Introduction, Lifecycle, Start};
-use frappe_store::{Archive, Contents, Recovered, Volume, Wal};
+use frappe_store::{Contents, HistoryStore, Recovered, Volume, Wal};
 
 use crate::{
     Cluster, SimDisk, TIMEOUT,
@@ -24,7 +26,7 @@ pub const EPOCH: u64 = 1;
 pub struct Member {
     /// 0 until its volume is first used.
     pub id: MemberId,
-    pub run: Run,
+    pub incarnation: Incarnation,
     /// The last that it was active in.
     pub epoch: u64,
     /// It ends with the run.
@@ -64,7 +66,7 @@ pub struct Process {
     pub streams: BTreeMap<usize, Stream>,
     pub epoch_watch: EpochWatch,
     pub wal: Wal,
-    pub archive: Arc<Archive>,
+    pub history_store: Arc<HistoryStore>,
     pub writing: Option<WriteBatch>,
     /// Where the trunk stood when that batch was taken.
     pub writing_slot: Slot,
@@ -135,29 +137,29 @@ impl Cluster {
         if !matches!(self.members[m].life, Life::Down) {
             return;
         }
-        let (run, disk) = (self.rng.u64(1..), Arc::new(self.members[m].disk.clone()));
+        let (incarnation, disk) = (self.rng.u64(1..), Arc::new(self.members[m].disk.clone()));
         let opened = Volume::open(disk, self.tuning.store, GROUP, "", self.rng.u64(1..));
         let Ok(mut volume) = opened else { return tell!(self, m, "cannot open its volume") };
-        (self.members[m].id, self.members[m].run) = (volume.member(), run);
-        let contents = volume.recover(run);
+        (self.members[m].id, self.members[m].incarnation) = (volume.member(), incarnation);
+        let contents = volume.recover(incarnation);
         self.members[m].life = Life::Running { volume: Box::new(volume), state: Lifecycle::Blank };
         self.enter(m, contents, false);
     }
 
     /// What the operator's `Introduce` does.
-    pub fn introduce(&mut self, m: usize, birth: &Birth) {
-        self.introduce_if(m, birth, true);
+    pub fn introduce(&mut self, m: usize, bootstrap: &Bootstrap) {
+        self.introduce_if(m, bootstrap, true);
     }
 
-    pub fn introduce_if(&mut self, m: usize, birth: &Birth, history_in_use: bool) {
+    pub fn introduce_if(&mut self, m: usize, bootstrap: &Bootstrap, history_in_use: bool) {
         let contacts: Vec<_> = (0..self.members.len()).filter_map(|other| self.contact(other)).collect();
-        let run = self.members[m].run;
+        let incarnation = self.members[m].incarnation;
         if let Life::Running { volume, state } = &mut self.members[m].life
-            && state.on_introduction(birth.epoch) == Introduction::Join
-            && volume.check_join(birth, history_in_use).is_ok()
+            && state.on_introduction(bootstrap.epoch) == Introduction::Join
+            && volume.check_join(bootstrap, history_in_use).is_ok()
         {
-            state.halt(Halt::Fenced { by_epoch: birth.epoch });
-            let contents = volume.join(birth, history_in_use, contacts.clone(), run);
+            state.halt(Halt::Fenced { by_epoch: bootstrap.epoch });
+            let contents = volume.join(bootstrap, history_in_use, contacts.clone(), incarnation);
             self.enter(m, contents, true);
         }
         self.act(m, |process| {
@@ -190,8 +192,8 @@ impl Cluster {
     }
 
     fn activate(&mut self, m: usize, recovered: Recovered, introduced: bool) -> Box<Process> {
-        let Recovered { boot, wal, archive } = recovered;
-        self.members[m].epoch = boot.state.birth.epoch;
+        let Recovered { boot, wal, history_store } = recovered;
+        self.members[m].epoch = boot.state.bootstrap.epoch;
         if boot.partial.is_some_and(|partial| partial.offset > 0) {
             self.checker.note(Rare::TransferResumedAfterCrash);
         }
@@ -199,17 +201,17 @@ impl Cluster {
             self.checker.note(Rare::RestartedWithBacklog);
         }
         let mut app = App::default();
-        self.in_epoch(boot.state.birth.epoch, |cluster| {
+        self.in_epoch(boot.state.bootstrap.epoch, |cluster| {
             cluster.checker.on_recovered(boot.member, &boot.state);
-            app.jump_to(&cluster.checker, boot.state.ledger.cursor);
+            app.jump_to(&cluster.checker, boot.state.trunk_state.cursor);
         });
-        tell!(self, m, "starts at slot {}", boot.state.ledger.slot);
+        tell!(self, m, "starts at slot {}", boot.state.trunk_state.slot);
         let mut config = frappe_member::Config { replica: self.tuning.replica.clone(), ..self.tuning.member };
         if self.members[m].old_release {
             config.replica.supported_level = FIRST_LEVEL;
         }
         let identity = Identity { group: GROUP.into(), name: name(m), address: name(m) };
-        let start = Start { identity, boot, store: archive.clone(), introduced };
+        let start = Start { identity, boot, store: history_store.clone(), introduced };
         let mut member = frappe_member::Member::new(start, config, self.now);
         member.add_speculator();
         // The apps keep no state of their own, so they need no log before a snapshot.
@@ -221,7 +223,7 @@ impl Cluster {
             streams: BTreeMap::new(),
             epoch_watch: EpochWatch::new(self.now, introduced),
             wal,
-            archive,
+            history_store,
             writing: None,
             writing_slot: 0,
             turn_due: false,
@@ -277,7 +279,7 @@ impl Cluster {
         let member = &mut self.members[m];
         let running = !matches!(member.life, Life::Down | Life::Deleted);
         if running {
-            (member.life, member.run, member.frozen_until) = (Life::Down, 0, 0);
+            (member.life, member.incarnation, member.frozen_until) = (Life::Down, 0, 0);
         }
         member.offer = None;
         member.disk.fail_after(None);

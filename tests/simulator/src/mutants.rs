@@ -79,7 +79,7 @@ fn rule(mutant: Mutant) -> &'static str {
         AckBeforeSync | PromiseBeforeSync | LeaderCountsUnsynced | BallotsComparedAcrossBranches => "2",
         AppendAfterSeal | NoResubmission => "3",
         IdWithoutParent => "4",
-        FirstLeaderInAnyRun | ReconEndsAnyBranch => "5",
+        FirstLeaderInAnyIncarnation | ReconEndsAnyBranch => "5",
         JoinResets => "6",
         ReconValidWhenChildChooses => "7",
         NoNoop | OutvotedBranchKept | OrphanKept => "8",

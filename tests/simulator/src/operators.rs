@@ -6,7 +6,8 @@ use std::{collections::BTreeMap, time::Duration};
 use frappe_core::{FIRST_LEVEL, LATEST_LEVEL, Micros};
 use frappe_member::Lifecycle;
 use frappe_planner::{
-    self as planner, Action, Birth, BirthRecord, Observation, Phase, Planner, Spec, SpreadOverZones, View,
+    self as planner, Action, Bootstrap, BootstrapRecord, Observation, Phase, Planner, Spec, SpreadOverZones,
+    View,
 };
 
 use crate::{
@@ -30,9 +31,9 @@ pub struct Operators {
     planners: [Planner; 2],
     /// By serial, which is also the member's index.
     claims: BTreeMap<usize, Claim>,
-    record: Option<BirthRecord>,
-    /// Each with the birth that its planner saw, and whether that history was in use.
-    delayed: Vec<(Micros, Action, (Option<Birth>, bool))>,
+    record: Option<BootstrapRecord>,
+    /// Each with the bootstrap that its planner saw, and whether that history was in use.
+    delayed: Vec<(Micros, Action, (Option<Bootstrap>, bool))>,
     pub phase: Phase,
     pub message: String,
     pub failures_tolerated: usize,
@@ -58,9 +59,9 @@ impl Operators {
         self.claims.get(&m).is_some_and(|claim| claim.started)
     }
 
-    /// 0 before the birth.
+    /// 0 before the bootstrap.
     pub fn epoch(&self) -> u64 {
-        self.record.as_ref().map_or(0, |record| record.birth.epoch)
+        self.record.as_ref().map_or(0, |record| record.bootstrap.epoch)
     }
 
     /// Those that a history may be staged on.
@@ -103,7 +104,7 @@ impl Operators {
             self.delayed.push((
                 cluster.now + delay,
                 step.action,
-                (view.birth().cloned(), view.history_in_use()),
+                (view.bootstrap().cloned(), view.history_in_use()),
             ));
         }
         let now = cluster.now;
@@ -135,7 +136,12 @@ impl Operators {
         view
     }
 
-    fn apply(&mut self, cluster: &mut Cluster, action: Action, (birth, in_use): (Option<Birth>, bool)) {
+    fn apply(
+        &mut self,
+        cluster: &mut Cluster,
+        action: Action,
+        (bootstrap, in_use): (Option<Bootstrap>, bool),
+    ) {
         match action {
             Action::Create(serial) => {
                 while cluster.members.len() <= serial as usize {
@@ -153,7 +159,7 @@ impl Operators {
             Action::RecordId(serial, id) => {
                 self.claims.entry(serial as usize).and_modify(|claim| claim.id = claim.id.or(Some(id)));
             }
-            Action::RecordBirth { record, replaces: replaces @ 1.., .. } => {
+            Action::RecordBootstrap { record, replaces: replaces @ 1.., .. } => {
                 if self.epoch() == replaces {
                     let forced = cluster
                         .members
@@ -163,18 +169,18 @@ impl Operators {
                     if !record.left_behind.is_empty() {
                         cluster.checker.note(Rare::LeftBehind);
                     }
-                    cluster.enter_epoch(record.birth.epoch);
+                    cluster.enter_epoch(record.bootstrap.epoch);
                     self.record = Some(record);
                 }
             }
-            Action::RecordBirth { record, claims, .. } => {
+            Action::RecordBootstrap { record, claims, .. } => {
                 if self.record.is_none() && self.claims.keys().all(|&m| claims.contains(&(m as u64))) {
                     self.record = Some(record);
                 }
             }
             Action::Introduce(serial, id) => {
-                if let Some(birth) = birth.filter(|_| cluster.members[serial as usize].id == id) {
-                    cluster.introduce_if(serial as usize, &birth, in_use);
+                if let Some(bootstrap) = bootstrap.filter(|_| cluster.members[serial as usize].id == id) {
+                    cluster.introduce_if(serial as usize, &bootstrap, in_use);
                 }
             }
             Action::Reconfigure(via, recon) => {
@@ -209,10 +215,10 @@ impl Operators {
 fn observe(cluster: &mut Cluster, m: usize) -> Option<Observation> {
     let member = Some(&mut cluster.members[m]).filter(|member| member.frozen_until <= cluster.now)?;
     let staged_epoch = member.volume().and_then(|volume| Some(volume.staged()?.epoch)).unwrap_or(0);
-    let offer = member.offer.clone().filter(|offer| offer.birth.epoch == staged_epoch);
+    let offer = member.offer.clone().filter(|offer| offer.bootstrap.epoch == staged_epoch);
     let blank = Observation {
         id: member.id,
-        run: member.run,
+        incarnation: member.incarnation,
         staged_epoch,
         prepared_restore: offer,
         supported_level: if member.old_release { FIRST_LEVEL } else { LATEST_LEVEL },
@@ -227,7 +233,7 @@ fn observe(cluster: &mut Cluster, m: usize) -> Option<Observation> {
     let replica = active.replica();
     Some(Observation {
         state: planner::State::Active,
-        birth: Some(replica.state().birth.clone()),
+        bootstrap: Some(replica.state().bootstrap.clone()),
         branches: replica.branch_reports(),
         durable_slot: replica.durable_slot(),
         reaches: replica.peers().filter(|peer| peer.alive).map(|peer| peer.contact.id).collect(),
@@ -235,8 +241,8 @@ fn observe(cluster: &mut Cluster, m: usize) -> Option<Observation> {
         retired: replica.state().retired,
         impaired: replica.is_disk_stalled(),
         source: replica.transfer().map(|transfer| transfer.source),
-        committed: replica.state().ledger.cursor.position,
-        applied: replica.state().ledger.cursor.position,
+        committed: replica.state().trunk_state.cursor.position,
+        applied: replica.state().trunk_state.cursor.position,
         speculating: cluster.tuning.apps_speculate,
         fetched_bytes: replica.fetched_bytes(),
         silences: (replica.peers().filter(|peer| !peer.alive))

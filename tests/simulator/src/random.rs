@@ -27,7 +27,7 @@ use crate::{
 };
 
 const STEP: Micros = TIMEOUT / 20;
-/// How long the calm may last. It covers the planner's own waits, and the archive's.
+/// How long the calm may last. It covers the planner's own waits, and the history store's.
 const PATIENCE: Micros = 300 * TIMEOUT;
 
 /// One seed in so many is a run without faults, in which the planner changes a busy group.
@@ -439,7 +439,7 @@ impl Run {
         self.settle();
         self.cluster.check_volumes();
         let last = self.cluster.members.iter().find_map(|member| member.process());
-        let last = last.expect("progress: no member is left").replica().state().ledger.branch.clone();
+        let last = last.expect("progress: no member is left").replica().state().trunk_state.branch.clone();
         self.cluster.checker.note_invalid_branches(&last);
     }
 

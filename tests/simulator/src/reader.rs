@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use frappe_core::{Command, Cursor, Delivery, Micros, Slot};
 use frappe_member::{AppCursor, Entry, EntryBatch, Event, Step, Subscriber, Subscription};
-use frappe_store::{Archive, Error};
+use frappe_store::{Error, HistoryStore};
 
 use crate::{
     Cluster,
@@ -235,7 +235,8 @@ impl Cluster {
                 return None;
             }
             Step::Locate(position) => {
-                let found = self.with_store(m, |process| unless_clipped(process.archive.locate(position)));
+                let found =
+                    self.with_store(m, |process| unless_clipped(process.history_store.locate(position)));
                 if let Some(found) = found {
                     self.stream(m, r)?.subscriber.located(found.map(|(cursor, _)| cursor));
                 }
@@ -252,7 +253,7 @@ impl Cluster {
 
     fn read_log(&mut self, m: usize, r: usize, batch: EntryBatch) -> Option<Event> {
         self.checker.note(Rare::SubscriberReadTheDisk);
-        let filled = self.with_store(m, |process| unless_clipped(fill(batch, &process.archive)))?;
+        let filled = self.with_store(m, |process| unless_clipped(fill(batch, &process.history_store)))?;
         let process = self.members[m].process_mut()?;
         let subscriber = &mut process.streams.get_mut(&r)?.subscriber;
         match filled {
@@ -291,8 +292,8 @@ fn unless_clipped<T>(result: frappe_store::Result<T>) -> frappe_store::Result<Op
     }
 }
 
-fn fill(mut batch: EntryBatch, archive: &Archive) -> frappe_store::Result<EntryBatch> {
-    let mut replay = archive.replay(batch.last().position)?;
+fn fill(mut batch: EntryBatch, history_store: &HistoryStore) -> frappe_store::Result<EntryBatch> {
+    let mut replay = history_store.replay(batch.last().position)?;
     while !batch.is_full()
         && let Some(committed) = replay.next_entry()?
     {

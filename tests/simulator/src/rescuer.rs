@@ -76,16 +76,16 @@ impl Rescuer {
         if voters.is_empty() {
             return operators.spec.begin_epoch = Some(operators.epoch() + 1);
         }
-        let birth = cluster.conceive(&voters, backup, until);
+        let bootstrap = cluster.conceive(&voters, backup, until);
         let given_up = (0..cluster.members.len()).filter(|_| cluster.rng.u8(..4) > 0).map(name).collect();
         let offer = PreparedRestore {
             given_up,
-            birth: birth.clone(),
+            bootstrap: bootstrap.clone(),
             replaces: operators.epoch(),
             only_without_quorum,
         };
         for m in voters {
-            match cluster.stage(m, &birth, &backup.bytes, until) {
+            match cluster.stage(m, &bootstrap, &backup.bytes, until) {
                 Ok(_) => cluster.members[m].offer = Some(offer.clone()),
                 Err(frappe_store::Error::Full) => return,
                 Err(frappe_store::Error::Io(_)) => {
@@ -95,6 +95,6 @@ impl Rescuer {
                 Err(error) => panic!("restore: a sound backup was refused: {error}"),
             }
         }
-        operators.spec.begin_epoch = Some(birth.epoch);
+        operators.spec.begin_epoch = Some(bootstrap.epoch);
     }
 }

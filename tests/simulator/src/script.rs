@@ -1,7 +1,8 @@
 //! The words that scripted schedules are written in.
 
 use frappe_core::{
-    Birth, BranchId, BranchReport, Envelope, LATEST_LEVEL, Log, Message, Micros, Recon, ReconError, Replica,
+    Bootstrap, BranchId, BranchReport, Envelope, LATEST_LEVEL, Log, Message, Micros, Recon, ReconError,
+    Replica,
 };
 
 use crate::{Cluster, TIMEOUT, Tuning, checker::Op, cluster::tell, member::name, network::Network};
@@ -14,9 +15,10 @@ impl Cluster {
             self.start(m);
         }
         let ids = self.members[..voters].iter().map(|member| member.id).collect();
-        let (leader, leader_run) = (self.members[0].id, self.members[0].run);
-        let birth = Birth { epoch: crate::member::EPOCH, voters: ids, leader, leader_run, heir_of: 0 };
-        (0..members).for_each(|m| self.introduce(m, &birth));
+        let (leader, leader_incarnation) = (self.members[0].id, self.members[0].incarnation);
+        let bootstrap =
+            Bootstrap { epoch: crate::member::EPOCH, voters: ids, leader, leader_incarnation, heir_of: 0 };
+        (0..members).for_each(|m| self.introduce(m, &bootstrap));
     }
 
     /// A group at rest on a perfect network, in which nobody stands for election until told to.
@@ -36,7 +38,7 @@ impl Cluster {
     /// Lets through only these messages, and no probes.
     pub fn allow(&mut self, mut filter: impl FnMut(usize, usize, &Message) -> bool + 'static) {
         self.network.filter = Some(Box::new(move |from, to, message| {
-            !matches!(message, Message::Probe(_)) && filter(from, to, message)
+            !matches!(message, Message::PreVote(_)) && filter(from, to, message)
         }));
     }
 
@@ -80,7 +82,7 @@ impl Cluster {
         let usual = std::rc::Rc::new(std::cell::RefCell::new(self.network.filter.take()));
         let during = usual.clone();
         self.network.filter = Some(Box::new(move |from, to, message| match message {
-            Message::Probe(_) => from == m,
+            Message::PreVote(_) => from == m,
             _ => during.borrow_mut().as_mut().is_none_or(|filter| filter(from, to, message)),
         }));
         self.until("it was elected", |cluster| {
@@ -110,16 +112,16 @@ impl Cluster {
     }
 
     pub fn trunk_branch(&self, m: usize) -> BranchId {
-        self.replica(m).state().ledger.branch.id
+        self.replica(m).state().trunk_state.branch.id
     }
 
     pub fn trunk_slot(&self, m: usize) -> u64 {
-        self.replica(m).state().ledger.slot
+        self.replica(m).state().trunk_state.slot
     }
 
     /// How many commands are on the member's trunk.
     pub fn position(&self, m: usize) -> u64 {
-        self.replica(m).state().ledger.cursor.position
+        self.replica(m).state().trunk_state.cursor.position
     }
 
     pub fn propose(&mut self, m: usize) -> Op {
@@ -156,7 +158,7 @@ impl Cluster {
             branch: self.replica(via).newest_branch().id,
             voters: voters.iter().map(|&voter| self.members[voter].id).collect(),
             leader: leader.id,
-            leader_run: leader.run,
+            leader_incarnation: leader.incarnation,
             retire: Vec::new(),
             level: None,
         }

@@ -54,7 +54,7 @@ fn restart_twice(cluster: &mut Cluster, m: usize) {
     cluster.cut_power(m);
     cluster.start(m);
     let found = cluster.members[m].process().map(|process| process.replica().state().clone());
-    let vote = |state: frappe_core::Durable| (state.ledger.slot, state.trunk_log().end());
+    let vote = |state: frappe_core::Durable| (state.trunk_state.slot, state.trunk_log().end());
     assert_eq!(seen.map(vote), found.map(vote), "durability: a start relied on what was not synced");
 }
 
@@ -81,15 +81,15 @@ pub fn a_crash_at_every_write_of_a_transfer_recovers() {
     for write in 0.. {
         let cluster = &mut group_of_one(write);
         workload(cluster, |_, _| {});
-        let (birth, new) = (cluster.replica(0).state().birth.clone(), cluster.add());
+        let (bootstrap, new) = (cluster.replica(0).state().bootstrap.clone(), cluster.add());
         cluster.members[new].disk.fail_after(Some(write));
         cluster.start(new);
-        cluster.introduce(new, &birth);
+        cluster.introduce(new, &bootstrap);
         cluster.run_for(2 * TIMEOUT);
         let unharmed = cluster.members[new].disk.changes() <= write;
         cluster.cut_power(new);
         cluster.start(new);
-        cluster.introduce(new, &birth);
+        cluster.introduce(new, &bootstrap);
         cluster.settle();
         assert_eq!(cluster.trunk_slot(new), cluster.trunk_slot(0));
         if unharmed {
@@ -104,14 +104,14 @@ pub fn a_transfer_that_resumes_after_a_failed_sync_survives_a_power_cut() {
         // Other timestamps make a snapshot of another size.
         cluster.run_for(1000 * seed);
         workload(cluster, |_, _| {});
-        let (birth, new) = (cluster.replica(0).state().birth.clone(), cluster.add());
+        let (bootstrap, new) = (cluster.replica(0).state().bootstrap.clone(), cluster.add());
         cluster.members[new].disk.fail_after(Some(write));
         cluster.start(new);
-        cluster.introduce(new, &birth);
+        cluster.introduce(new, &bootstrap);
         cluster.run_for(TIMEOUT);
         cluster.kill(new);
         cluster.start(new);
-        cluster.introduce(new, &birth);
+        cluster.introduce(new, &bootstrap);
         cluster.settle();
         cluster.cut_power(new);
         cluster.settle();
@@ -135,7 +135,7 @@ pub fn a_snapshot_that_changes_on_its_way_is_not_taken() {
     let (source, receiver) = (&mut group_of_one(0), &mut group_of_one(1));
     workload(source, |_, _| {});
     let [source, receiver] =
-        [source, receiver].map(|cluster| cluster.members[0].process().unwrap().archive.clone());
+        [source, receiver].map(|cluster| cluster.members[0].process().unwrap().history_store.clone());
     let chunk_after = |partial| match source.serve(history_after(0, partial), 0) {
         Ok(Piece::Snapshot(chunk)) => chunk,
         _ => panic!("the schedule: the log is not clipped"),
@@ -172,13 +172,15 @@ fn judge(harm: impl Fn(&Files, &mut dyn FnMut(Files))) -> usize {
         match contents.expect("damage: it was taken for another error") {
             Contents::Damaged(_) => noticed += 1,
             Contents::Blank | Contents::Fenced(_) => panic!("damage: the volume was taken for blank"),
-            Contents::Member(recovered) => match App::read_back(&mut cluster.checker, &recovered.archive) {
-                Err(Error::Damaged { .. }) => noticed += 1,
-                end => assert!(
-                    end.ok() == Some(cluster.checker.committed()) && recovered.boot.state == state,
-                    "damage: data was lost or changed, unnoticed"
-                ),
-            },
+            Contents::Member(recovered) => {
+                match App::read_back(&mut cluster.checker, &recovered.history_store) {
+                    Err(Error::Damaged { .. }) => noticed += 1,
+                    end => assert!(
+                        end.ok() == Some(cluster.checker.committed()) && recovered.boot.state == state,
+                        "damage: data was lost or changed, unnoticed"
+                    ),
+                }
+            }
         }
     });
     noticed

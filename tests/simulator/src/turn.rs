@@ -63,7 +63,7 @@ impl Cluster {
         }
         if let (Some(batch), Some(process)) = (deferred.write, self.members[m].process_mut()) {
             process.writing = Some(batch);
-            process.writing_slot = process.replica().state().ledger.slot;
+            process.writing_slot = process.replica().state().trunk_state.slot;
             let delay = self.rng.u64(..=self.tuning.disk_latency);
             self.schedule(delay, m, Event::Write);
         }

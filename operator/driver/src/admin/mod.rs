@@ -72,7 +72,7 @@ enum Patience {
 impl Admin {
     /// Asks every member at once. Returns each answer, or why there was none.
     pub async fn observe<H>(&mut self, inventory: &Inventory<H>, security: &Security) -> Answers {
-        let epoch = inventory.record.as_ref().map_or(0, |record| record.birth.epoch);
+        let epoch = inventory.record.as_ref().map_or(0, |record| record.bootstrap.epoch);
         self.follow(&inventory.members);
         while let Some(finished) = self.calls.try_join_next_with_id() {
             if let Some((ordinal, Ok(_))) = self.finish(finished) {

@@ -12,7 +12,7 @@ pub mod writes;
 use std::{collections::BTreeSet, sync::Arc};
 
 use frappe_driver::{Credentials, HostError, HostResult, HostedMember, Inventory, Signer, Tls, Wanted};
-use frappe_planner::{BirthRecord, Budget, Id, Ordinal};
+use frappe_planner::{BootstrapRecord, Budget, Id, Ordinal};
 use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Secret};
 use kube::ResourceExt;
 use parking_lot::{Mutex, RwLock};
@@ -222,11 +222,12 @@ impl frappe_driver::Host for Host<'_> {
                 handle,
             });
         }
-        let birth = objects.records.get(&group.part("birth")).map(|record| records::read_birth(record));
+        let bootstrap =
+            objects.records.get(&group.part("birth")).map(|record| records::read_bootstrap(record));
         let authority = self.own_secret(&group.part("authority")).await?;
         self.authority.lock().clone_from(&authority);
         Ok(Inventory {
-            record: birth.transpose().map_err(HostError::Failed)?,
+            record: bootstrap.transpose().map_err(HostError::Failed)?,
             next_ordinal: self.state.next_ordinal,
             authority: authority.and_then(|secret| records::read_authority(&secret)),
             members,
@@ -291,24 +292,24 @@ impl frappe_driver::Host for Host<'_> {
         self.stop(hosted).await
     }
 
-    async fn record_birth(&self, birth: &BirthRecord, claims: &[Ordinal]) -> HostResult {
+    async fn record_bootstrap(&self, bootstrap: &BootstrapRecord, claims: &[Ordinal]) -> HostResult {
         let found = self.writer.list::<PersistentVolumeClaim>().await?;
         let live = found.iter().filter(|(_, claim)| !is_deleting(&***claim));
         let mut ordinals = live.filter_map(|(name, _)| self.group.ordinal(name));
         if ordinals.any(|ordinal| !claims.contains(&ordinal)) {
             return Err(HostError::Stale);
         }
-        self.writer.create(&self.group.birth_record(birth)).await.map(drop)
+        self.writer.create(&self.group.bootstrap_record(bootstrap)).await.map(drop)
     }
 
-    async fn replace_birth(&self, birth: &BirthRecord, replaces: u64) -> HostResult {
+    async fn replace_bootstrap(&self, bootstrap: &BootstrapRecord, replaces: u64) -> HostResult {
         let records = self.writer.list::<ConfigMap>().await?;
         let is_it = |record: &&Arc<ConfigMap>| {
-            records::read_birth(record).is_ok_and(|old| old.birth.epoch == replaces)
+            records::read_bootstrap(record).is_ok_and(|old| old.bootstrap.epoch == replaces)
         };
         let seen = records.get(&self.group.part("birth")).filter(is_it).ok_or(HostError::Stale)?;
         self.writer
-            .patch_if_unchanged(&**seen, json!({"data": self.group.birth_record(birth).data}))
+            .patch_if_unchanged(&**seen, json!({"data": self.group.bootstrap_record(bootstrap).data}))
             .await
             .map(drop)
     }

@@ -7,7 +7,7 @@
 use std::str::FromStr;
 
 use frappe_driver::Credentials;
-use frappe_planner::{Birth, BirthRecord, Id, Ordinal};
+use frappe_planner::{Bootstrap, BootstrapRecord, Id, Ordinal};
 use frappe_transport::{CERTIFICATE_FILE, KEY_FILE, ROOTS_FILE};
 use k8s_openapi::{
     ByteString,
@@ -56,13 +56,13 @@ fn plain<T: FromStr>(text: &str) -> Option<T> {
     text.parse().ok()
 }
 
-pub fn read_birth(record: &ConfigMap) -> Result<BirthRecord, String> {
-    Ok(BirthRecord {
-        birth: Birth {
+pub fn read_bootstrap(record: &ConfigMap) -> Result<BootstrapRecord, String> {
+    Ok(BootstrapRecord {
+        bootstrap: Bootstrap {
             epoch: field(record, "epoch", plain)?,
             voters: field(record, "voters", |text| text.split(',').map(parse_id).collect())?,
             leader: field(record, "leader", parse_id)?,
-            leader_run: field(record, "leaderRun", parse_id)?,
+            leader_incarnation: field(record, "leaderRun", parse_id)?,
             heir_of: field(record, "heirOf", plain)?,
         },
         left_behind: field(record, "leftBehind", |text| text.split_terminator(',').map(parse_id).collect())?,
@@ -102,16 +102,19 @@ fn secret(metadata: ObjectMeta, files: &[(&str, &str)]) -> Secret {
 }
 
 impl Group {
-    pub fn birth_record(&self, BirthRecord { birth, left_behind }: &BirthRecord) -> ConfigMap {
+    pub fn bootstrap_record(
+        &self,
+        BootstrapRecord { bootstrap, left_behind }: &BootstrapRecord,
+    ) -> ConfigMap {
         typed(json!({
             "metadata": self.metadata(&self.part("birth"), self.data_owner()),
             "data": {
                 "format": FORMAT,
-                "epoch": birth.epoch.to_string(),
-                "voters": format_ids(&birth.voters),
-                "leader": format_id(birth.leader),
-                "leaderRun": format_id(birth.leader_run),
-                "heirOf": birth.heir_of.to_string(),
+                "epoch": bootstrap.epoch.to_string(),
+                "voters": format_ids(&bootstrap.voters),
+                "leader": format_id(bootstrap.leader),
+                "leaderRun": format_id(bootstrap.leader_incarnation),
+                "heirOf": bootstrap.heir_of.to_string(),
                 "leftBehind": format_ids(left_behind),
             },
         }))
@@ -148,12 +151,18 @@ mod tests {
     use crate::objects::tests::group;
 
     #[test]
-    fn the_stored_form_of_a_birth_is_fixed() {
-        let birth = BirthRecord {
-            birth: Birth { epoch: 17, voters: vec![1, u64::MAX], leader: 1, leader_run: 255, heir_of: 9 },
+    fn the_stored_form_of_a_bootstrap_is_fixed() {
+        let bootstrap = BootstrapRecord {
+            bootstrap: Bootstrap {
+                epoch: 17,
+                voters: vec![1, u64::MAX],
+                leader: 1,
+                leader_incarnation: 255,
+                heir_of: 9,
+            },
             left_behind: vec![2],
         };
-        let record = group(json!({})).birth_record(&birth);
+        let record = group(json!({})).bootstrap_record(&bootstrap);
         let stored = json!({
             "format": "1",
             "epoch": "17",
@@ -164,12 +173,12 @@ mod tests {
             "leftBehind": "0000000000000002",
         });
         assert_eq!(json!(record.data), stored);
-        assert_eq!(read_birth(&record), Ok(birth));
+        assert_eq!(read_bootstrap(&record), Ok(bootstrap));
     }
 
     #[test]
     fn a_record_of_another_format_or_a_damaged_one_is_refused_by_name() {
-        let read = |data| read_birth(&typed(json!({"metadata": {"name": "kv-birth"}, "data": data})));
+        let read = |data| read_bootstrap(&typed(json!({"metadata": {"name": "kv-birth"}, "data": data})));
         assert!(read(json!({"format": "2"})).unwrap_err().contains("kv-birth has format 2"));
         assert!(
             read(json!({"format": "1", "epoch": "1", "voters": ""})).unwrap_err().contains("no valid voters")

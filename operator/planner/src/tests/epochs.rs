@@ -20,10 +20,11 @@ fn offering() -> (Spec, View) {
     let mut view = world.view();
     let voters = vec![view.observations[&0].id, view.observations[&1].id];
     let replaces = view.epoch();
-    let birth = Birth { epoch: EPOCH, leader: voters[0], voters, heir_of: replaces, ..Birth::default() };
+    let bootstrap =
+        Bootstrap { epoch: EPOCH, leader: voters[0], voters, heir_of: replaces, ..Bootstrap::default() };
     for observation in view.observations.values_mut().take(2) {
         observation.prepared_restore = Some(PreparedRestore {
-            birth: birth.clone(),
+            bootstrap: bootstrap.clone(),
             replaces,
             only_without_quorum: false,
             given_up: vec![],
@@ -37,9 +38,9 @@ fn plan(spec: &Spec, view: &View) -> Plan {
     Planner::default().plan(spec, &SpreadOverZones, view)
 }
 
-fn recorded(spec: &Spec, view: &View) -> Option<BirthRecord> {
+fn recorded(spec: &Spec, view: &View) -> Option<BootstrapRecord> {
     plan(spec, view).steps.into_iter().find_map(|step| match step.action {
-        Action::RecordBirth { record, .. } => Some(record),
+        Action::RecordBootstrap { record, .. } => Some(record),
         _ => None,
     })
 }
@@ -56,7 +57,7 @@ fn with_offers(view: &View, change: impl Fn(&mut PreparedRestore)) -> View {
 #[test]
 fn an_epoch_begins_only_if_the_spec_names_it_and_all_its_voters_offer_it() {
     let (spec, mut view) = offering();
-    assert_eq!(recorded(&spec, &view).unwrap().birth.epoch, EPOCH);
+    assert_eq!(recorded(&spec, &view).unwrap().bootstrap.epoch, EPOCH);
     for begin_epoch in [None, Some(EPOCH + 1)] {
         assert_eq!(recorded(&Spec { begin_epoch, ..spec.clone() }, &view), None);
     }
@@ -88,9 +89,9 @@ fn a_member_drops_its_history_only_once_the_new_one_is_on_its_volume_or_in_use()
     };
     view.record = recorded(&spec, &view);
     assert_eq!(introduced(&view), [0, 1]);
-    let birth = view.birth().cloned();
+    let bootstrap = view.bootstrap().cloned();
     let first = view.observations.get_mut(&0).unwrap();
-    (first.birth, first.branches[0].generation) = (birth, 1);
+    (first.bootstrap, first.branches[0].generation) = (bootstrap, 1);
     assert_eq!(introduced(&view), [1, 2]);
 }
 

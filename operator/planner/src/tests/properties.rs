@@ -105,7 +105,7 @@ fn heal(pod: &mut Pod) {
 fn volume_failure(world: &mut World, ordinal: Ordinal, rng: &mut Rng) {
     let pod = world.pod(ordinal);
     match (rng.u8(..4), &mut pod.disk) {
-        (0, Some(disk)) if disk.birth.is_some() => disk.damaged = true,
+        (0, Some(disk)) if disk.bootstrap.is_some() => disk.damaged = true,
         (1, _) => (pod.disk, pod.member.process) = (None, Process::Absent),
         (2, _) => (pod.disk, pod.member.volume, pod.member.process) = (None, Volume::Lost, Process::Absent),
         (3, _) => drop(world.pods.remove(&ordinal)),
@@ -168,7 +168,7 @@ fn converge(world: &mut World, planner: &mut Planner, policy: &dyn Policy) -> Ph
 fn from_any_view_no_step_is_unsafe() {
     for_seeds(20_000, |rng| {
         let ids = |rng: &mut Rng, odds: u8| (1..=6).filter(|_| rng.u8(..4) < odds).collect::<Vec<Id>>();
-        let birth = Birth { epoch: 1, voters: vec![1, 2, 3], leader: 1, ..Birth::default() };
+        let bootstrap = Bootstrap { epoch: 1, voters: vec![1, 2, 3], leader: 1, ..Bootstrap::default() };
         let branch = |n: u64| Branch {
             id: n + 1,
             parent: n,
@@ -182,7 +182,7 @@ fn from_any_view_no_step_is_unsafe() {
         };
         let chain: Vec<Branch> = (0..3).map(branch).collect();
         let mut view = View {
-            record: (rng.u8(..5) > 0).then(|| birth.clone().into()),
+            record: (rng.u8(..5) > 0).then(|| bootstrap.clone().into()),
             next_ordinal: 7,
             ..View::default()
         };
@@ -236,13 +236,13 @@ fn from_any_view_no_step_is_unsafe() {
                 ..branch.clone()
             };
             let branches = known.iter().map(account).collect();
-            let birth = (!blank).then(|| birth.clone());
+            let bootstrap = (!blank).then(|| bootstrap.clone());
             let durable_slot = rng.u64(..4);
             let reaches = ids(rng, 4);
             let observation = Observation {
                 id,
                 state,
-                birth,
+                bootstrap,
                 branches,
                 durable_slot,
                 reaches,
@@ -299,17 +299,19 @@ fn check_against_view(spec: &Spec, view: &View, plan: &Plan) {
             Action::RecordId(ordinal, id) => {
                 assert_eq!((member(ordinal).id, view.observations[&ordinal].id), (None, id))
             }
-            Action::RecordBirth { record: BirthRecord { ref birth, .. }, .. } => {
+            Action::RecordBootstrap { record: BootstrapRecord { ref bootstrap, .. }, .. } => {
                 let blank = |m: &Member| {
                     view.observations
                         .get(&m.ordinal)
                         .map_or(m.volume == Volume::Lost, |h| h.state == State::Blank)
                 };
-                let restored =
-                    view.observations.values().any(|observation| observation.birth.as_ref() == Some(birth));
+                let restored = view
+                    .observations
+                    .values()
+                    .any(|observation| observation.bootstrap.as_ref() == Some(bootstrap));
                 let new = || {
                     view.members.iter().all(blank)
-                        && birth.voters.iter().all(|id| answer(holder(*id)).is_some())
+                        && bootstrap.voters.iter().all(|id| answer(holder(*id)).is_some())
                 };
                 assert!(view.record.is_none() && (restored || new()));
             }

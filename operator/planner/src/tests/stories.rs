@@ -41,7 +41,7 @@ fn each_new_member_has_a_reason_of_its_own() {
 }
 
 #[test]
-fn birth_waits_until_every_claim_has_answered() {
+fn bootstrap_waits_until_every_claim_has_answered() {
     let mut story = Story::new(World::new(3), SpreadOverZones);
     story.world.room = 2;
     story.run(600);
@@ -53,20 +53,20 @@ fn birth_waits_until_every_claim_has_answered() {
 }
 
 #[test]
-fn a_lost_birth_record_is_restored_from_the_members() {
+fn a_lost_bootstrap_record_is_restored_from_the_members() {
     let mut story = Story::ready(3, |_| {});
-    let birth = story.world.record.take();
+    let bootstrap = story.world.record.take();
     story.world.pods.values_mut().for_each(|pod| pod.frozen = true);
     story.world.spec.replicas = 6;
     story.run(600);
     assert_eq!(story.world.record, None);
     story.world.pods.values_mut().for_each(|pod| pod.frozen = false);
     story.settle();
-    assert_eq!(story.world.record, birth);
+    assert_eq!(story.world.record, bootstrap);
 }
 
 #[test]
-fn wiping_every_volume_never_brings_a_second_birth() {
+fn wiping_every_volume_never_brings_a_second_bootstrap() {
     let mut story = Story::ready(3, |_| {});
     for pod in story.world.pods.values_mut() {
         pod.disk = None;

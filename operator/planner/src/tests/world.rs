@@ -15,7 +15,7 @@ pub const TICK: Duration = Duration::from_millis(500);
 pub struct Pod {
     pub member: Member,
     pub disk: Option<Disk>,
-    pub run: u64,
+    pub incarnation: u64,
     pub template: u32,
     pub storage: u32,
     /// It runs, but nobody hears it.
@@ -40,7 +40,7 @@ pub struct Pod {
 #[derive(Clone, Debug, Default)]
 pub struct Disk {
     pub id: Id,
-    pub birth: Option<Birth>,
+    pub bootstrap: Option<Bootstrap>,
     pub damaged: bool,
     /// The generation through which it holds the trunk.
     pub holds: usize,
@@ -53,7 +53,7 @@ pub struct World {
     pub spec: Spec,
     pub now: Duration,
     pub pods: BTreeMap<Ordinal, Pod>,
-    pub record: Option<Birth>,
+    pub record: Option<Bootstrap>,
     /// The trunk's branches, then the speculative ones.
     pub chain: Vec<Branch>,
     pub committed: usize,
@@ -92,7 +92,7 @@ impl Pod {
 
     /// Its id, if it takes part in the protocol now.
     pub fn up(&self) -> Option<Id> {
-        let disk = self.disk.as_ref().filter(|disk| disk.birth.is_some() && !disk.damaged)?;
+        let disk = self.disk.as_ref().filter(|disk| disk.bootstrap.is_some() && !disk.damaged)?;
         (self.answers() && !self.cut_off).then_some(disk.id)
     }
 }
@@ -232,7 +232,7 @@ impl World {
             Process::Unschedulable => (pod.member.process, pod.member.node) = (Process::Starting, Node::Up),
             Process::Starting if bad_sidecar != Some(pod.template) => {
                 pod.member.process = Process::Running;
-                pod.run = draw;
+                pod.incarnation = draw;
                 pod.disk.get_or_insert(Disk { id: 1000 + draw, ..Disk::default() });
             }
             Process::Stopping => (pod.member.process, pod.frozen) = (Process::Absent, false),
@@ -278,7 +278,7 @@ impl World {
 
     fn observation(&self, pod: &Pod) -> Option<Observation> {
         let disk = pod.disk.as_ref()?;
-        let state = match &disk.birth {
+        let state = match &disk.bootstrap {
             _ if disk.damaged => State::Damaged,
             Some(_) => State::Active,
             None => State::Blank,
@@ -313,9 +313,9 @@ impl World {
         let supported_level = self.supported_level(pod);
         Some(Observation {
             id: disk.id,
-            run: pod.run,
+            incarnation: pod.incarnation,
             state,
-            birth: disk.birth.clone(),
+            bootstrap: disk.bootstrap.clone(),
             durable_slot: disk.holds.saturating_sub(1) as u64,
             ready: disk.holds > 0 && branches.iter().any(|branch| branch.leader.is_some()),
             retired: branches.first().is_some_and(|branch| branch.retired.contains(&disk.id)),
@@ -368,15 +368,15 @@ impl World {
                 holds(member.id.is_none() && member.volume != Volume::Lost)?;
                 member.id = Some(id);
             }
-            Action::RecordBirth { record: BirthRecord { ref birth, .. }, ref claims, .. } => {
+            Action::RecordBootstrap { record: BootstrapRecord { ref bootstrap, .. }, ref claims, .. } => {
                 let seen = |m: &Pod| claims.contains(&m.member.ordinal) || m.member.volume == Volume::Lost;
                 holds(self.record.is_none() && self.pods.values().all(seen))?;
-                let mut births = self.pods.values().filter_map(|m| m.disk.as_ref()?.birth.as_ref());
-                assert!(births.all(|earlier| earlier == birth), "a second birth");
-                assert!(!birth.voters.iter().any(|id| self.deleted.contains(id)), "a deleted founder");
+                let mut bootstraps = self.pods.values().filter_map(|m| m.disk.as_ref()?.bootstrap.as_ref());
+                assert!(bootstraps.all(|earlier| earlier == bootstrap), "a second birth");
+                assert!(!bootstrap.voters.iter().any(|id| self.deleted.contains(id)), "a deleted founder");
                 if self.chain.is_empty() {
-                    let voters = birth.voters.clone();
-                    let leader = Some(birth.leader);
+                    let voters = bootstrap.voters.clone();
+                    let leader = Some(bootstrap.leader);
                     self.chain.push(Branch {
                         id: 1,
                         voters,
@@ -385,13 +385,13 @@ impl World {
                         ..Branch::default()
                     });
                 }
-                self.record = Some(birth.clone());
+                self.record = Some(bootstrap.clone());
             }
             Action::Introduce(ordinal, id) => {
                 let pod = self.pods.get_mut(&ordinal).filter(|pod| pod.answers())?;
                 assert_eq!(pod.member.id, Some(id), "introduced before its id was recorded");
-                let disk = pod.disk.as_mut().filter(|disk| disk.id == id && disk.birth.is_none())?;
-                disk.birth = Some(view.birth().unwrap().clone());
+                let disk = pod.disk.as_mut().filter(|disk| disk.id == id && disk.bootstrap.is_none())?;
+                disk.bootstrap = Some(view.bootstrap().unwrap().clone());
             }
             Action::Reconfigure(via, ref recon) => self.reconfigure(via, recon)?,
             Action::MarkRetiring(ordinal) => self.pods.get_mut(&ordinal)?.member.retiring = true,
@@ -402,7 +402,9 @@ impl World {
                     Some(id) => {
                         assert!(self.released.contains(&id), "m{ordinal} was deleted against rule 11")
                     }
-                    None => assert!(disk.is_none_or(|disk| disk.birth.is_none()), "m{ordinal} had joined"),
+                    None => {
+                        assert!(disk.is_none_or(|disk| disk.bootstrap.is_none()), "m{ordinal} had joined")
+                    }
                 }
                 self.deleted.extend(id);
             }

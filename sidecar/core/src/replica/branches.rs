@@ -17,8 +17,8 @@ use super::{
     role::{BranchState, Vote},
 };
 use crate::{
-    Ballot, BranchId, BranchSpec, Change, Committed, Contact, Entry, Ledger, Log, MemberId, Message, Micros,
-    Slot, WriteBatch,
+    Ballot, BranchId, BranchSpec, Change, Committed, Contact, Entry, Log, MemberId, Message, Micros, Slot,
+    TrunkState, WriteBatch,
     durable::{Accept, Backfill, Contacts, Copied, Join, Promise, Spill},
     mutants::{Mutant, broken},
     output::Outbox,
@@ -239,7 +239,7 @@ impl Branches {
         for (&id, log) in &durable.logs {
             self.states.entry(id).or_insert_with(|| BranchState::open(log, cx));
         }
-        self.logs.learn_valid(durable.ledger.branch.id);
+        self.logs.learn_valid(durable.trunk_state.branch.id);
     }
 
     /// Opens those branches of a JOIN that are new and not dead (rule 6).
@@ -296,7 +296,7 @@ impl Branches {
     }
 
     /// Moves the trunk forward to where a snapshot has it.
-    pub fn install(&mut self, trunk: Ledger, cx: &Context) {
+    pub fn install(&mut self, trunk: TrunkState, cx: &Context) {
         self.step_down_unless_agreed(trunk.branch.id, trunk.slot, trunk.ballot, cx);
         self.logs.install(trunk, cx);
         self.counts.note_snapshot(self.logs.durable());

@@ -1,10 +1,10 @@
 //! What every role may read and none may change: who this member is, its limits, and the time.
 
-use crate::{Config, MemberId, Micros, Run};
+use crate::{Config, Incarnation, MemberId, Micros};
 
 pub(super) struct Context {
     pub me: MemberId,
-    pub incarnation: Run,
+    pub incarnation: Incarnation,
     pub config: Config,
     /// The driver's monotonic clock.
     pub now: Micros,

@@ -30,13 +30,13 @@ impl Counts {
     pub(super) fn note_branches(&mut self, state: &Durable) {
         let dead = self.undecided.extract_if(.., |id| !state.logs.contains_key(id));
         self.branches_invalidated += dead.count() as u64;
-        for &id in state.logs.keys().filter(|&&id| id != state.ledger.branch.id) {
+        for &id in state.logs.keys().filter(|&&id| id != state.trunk_state.branch.id) {
             self.branches_opened += u64::from(self.undecided.insert(id));
         }
     }
 
     pub(super) fn note_snapshot(&mut self, state: &Durable) {
-        self.branches_validated += u64::from(self.undecided.remove(&state.ledger.branch.id));
+        self.branches_validated += u64::from(self.undecided.remove(&state.trunk_state.branch.id));
         self.undecided.retain(|id| state.logs.contains_key(id));
     }
 }

@@ -120,7 +120,7 @@ pub(super) fn campaign_if_due(branch: &mut BranchMut, rng: &mut Rng, cx: &Contex
             granted_by: BTreeSet::new(),
             highest_round: 0,
         });
-        Message::Probe(candidacy(log, pre_vote.attempt))
+        Message::PreVote(candidacy(log, pre_vote.attempt))
     } else {
         Message::Prepare(candidacy(log, 0))
     };
@@ -143,7 +143,7 @@ pub(super) fn on_pre_vote(
         is_leader_lost = true;
     }
     if is_leader_lost && is_up_to_date(&request, log) {
-        outbox.send(from, Message::Support(candidacy(log, request.attempt)));
+        outbox.send(from, Message::PreVoteGrant(candidacy(log, request.attempt)));
     }
 }
 
@@ -166,7 +166,7 @@ pub(super) fn on_pre_vote_grant(
         return false;
     }
     let round = pre_vote.highest_round.max(log.promised.round) + 1;
-    let ballot = Ballot { round, member: cx.me, run: cx.incarnation };
+    let ballot = Ballot { round, member: cx.me, incarnation: cx.incarnation };
     // Each promise takes a sync, so the voters get time. The random part separates two colliding candidates.
     let timeout = cx.config.election_timeout;
     state.timer.reset(cx.now + timeout + rng.u64(..=timeout));

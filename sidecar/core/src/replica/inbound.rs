@@ -40,8 +40,10 @@ impl Replica {
             Sender::Steady => {}
             Sender::Returned => self.connected(from),
             Sender::Restarted => {
-                self.branches
-                    .give_up_on(|ballot| ballot.member == from && ballot.run != envelope.run, self.cx.now);
+                self.branches.give_up_on(
+                    |ballot| ballot.member == from && ballot.incarnation != envelope.incarnation,
+                    self.cx.now,
+                );
                 self.connected(from);
             }
             Sender::Behind(seen) => {
@@ -55,7 +57,7 @@ impl Replica {
     /// Handles one message. Returns `None` if it is for a branch that is not live, and so was dropped.
     pub(super) fn handle(&mut self, from: MemberId, message: Message) -> Option<()> {
         let Self { cx, branches, outbox, .. } = self;
-        if matches!(message, Message::Submit(_) | Message::ReadAsk(_)) {
+        if matches!(message, Message::Forward(_) | Message::ReadIndex(_)) {
             branches.leaders_mut().for_each(|leader| leader.followers_mut().note_clients_at(from, cx));
         }
         match message {
@@ -67,17 +69,17 @@ impl Replica {
                 cx,
                 outbox,
             ),
-            Message::Submit(forward) => leader::on_forward(
+            Message::Forward(forward) => leader::on_forward(
                 branches.get_or_ask(forward.branch, from, outbox)?,
                 from,
                 forward,
                 cx,
                 outbox,
             ),
-            Message::ReadAsk(read) => {
+            Message::ReadIndex(read) => {
                 leader::on_read_index(branches.get_or_ask(read.branch, from, outbox)?, from, read, cx, outbox)
             }
-            Message::Probe(request) => election::on_pre_vote(
+            Message::PreVote(request) => election::on_pre_vote(
                 branches.get_or_ask(request.branch, from, outbox)?,
                 from,
                 request,
@@ -94,9 +96,9 @@ impl Replica {
 
             // Their answers.
             Message::Ack(ack) => leader::on_ack(branches.get_mut(ack.branch)?, from, ack, cx),
-            Message::Taken(ack) => self.proposer.on_forward_ack(ack, cx),
-            Message::ReadGrant(reply) => self.reader.on_reply(reply, cx),
-            Message::Support(grant) => {
+            Message::ForwardAck(ack) => self.proposer.on_forward_ack(ack, cx),
+            Message::ReadIndexReply(reply) => self.reader.on_reply(reply, cx),
+            Message::PreVoteGrant(grant) => {
                 let is_fit = self.is_fit_to_lead();
                 let Self { cx, rng, branches, outbox, .. } = self;
                 let mut branch = branches.get_mut(grant.branch)?;
@@ -139,7 +141,7 @@ impl Replica {
     /// A peer has seen an earlier incarnation of this member. If that one had synced more than this one
     /// started from, the volume may have forgotten promises, and the member must never vote again.
     fn on_seen(&mut self, from: MemberId, seen: Contact) {
-        if seen.run != self.cx.incarnation && seen.write_number > self.boot_write_number {
+        if seen.incarnation != self.cx.incarnation && seen.write_number > self.boot_write_number {
             self.damaged = true;
             self.outbox.emit(Output::Damaged(format!(
                 "the volume is an old copy or was cut short: it ended at write {}, but {} has seen write {}",

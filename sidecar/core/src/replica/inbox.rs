@@ -36,7 +36,7 @@ impl Inbox {
         if self.expected.len() > PRODUCERS_KEPT {
             self.expected.clear();
         }
-        let expected = self.expected.entry(batch.carrier).or_default();
+        let expected = self.expected.entry(batch.producer).or_default();
         *expected = floor.max(*expected);
         if broken(Mutant::GapsDelivered) {
             *expected = batch.sequence.max(*expected);
@@ -68,7 +68,7 @@ mod tests {
     use super::*;
 
     fn batch(sequence: u64) -> Batch {
-        Batch { carrier: 7, sequence, ..Batch::default() }
+        Batch { producer: 7, sequence, ..Batch::default() }
     }
 
     #[test]

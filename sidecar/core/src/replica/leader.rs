@@ -111,13 +111,13 @@ impl Leader {
             && let Some((from, batch)) = self.inbox.pop()
         {
             room = room.saturating_sub(batch.size());
-            next_batches.insert((from, batch.carrier), batch.sequence + 1);
+            next_batches.insert((from, batch.producer), batch.sequence + 1);
             bodies.push(Body::Batch(batch));
         }
         throttle.charge(waiting_bytes - self.inbox.bytes(), !self.inbox.is_empty(), cx.now);
         for ((to, producer), next) in next_batches {
             let ack = ForwardAck { branch: log.spec.id, ballot: self.ballot, producer, next };
-            outbox.send(to, Message::Taken(ack));
+            outbox.send(to, Message::ForwardAck(ack));
         }
         bodies
     }
@@ -203,12 +203,12 @@ pub(super) fn on_forward(
     if leader.ballot != ballot || leader.inbox.bytes() >= 2 * cx.config.unchosen_bytes {
         return;
     }
-    let producer = batch.carrier;
+    let producer = batch.producer;
     if let Err(next) = leader.inbox.admit(from, floor, batch)
         && leader.inbox.is_empty()
     {
         // The first ack may have been lost.
-        outbox.send(from, Message::Taken(ForwardAck { branch: id, ballot, producer, next }));
+        outbox.send(from, Message::ForwardAck(ForwardAck { branch: id, ballot, producer, next }));
     }
 }
 

@@ -5,8 +5,8 @@
 
 use super::{context::Context, tail_cache::TailCaches};
 use crate::{
-    BACKLOG_LEVEL, BranchId, BranchSpec, Change, Chosen, Committed, Durable, Ledger, Log, MemberId, Message,
-    Record, WriteBatch,
+    BACKLOG_LEVEL, BranchId, BranchSpec, Change, Chosen, Committed, Durable, Log, MemberId, Message, Record,
+    TrunkState, WriteBatch,
     durable::Join,
     journal::Journal,
     mutants::{Mutant, broken},
@@ -24,7 +24,7 @@ pub(super) struct Logs {
 impl Logs {
     pub fn new(durable: Durable, journal: Journal) -> Self {
         let with_backlog: Vec<_> = durable.backlogs().map(|extent| extent.branch).collect();
-        let valid = durable.ledger.branch.id;
+        let valid = durable.trunk_state.branch.id;
         let mut logs = Self { durable, journal, caches: TailCaches::default(), valid };
         // Only a valid branch is ever given a backlog.
         with_backlog.into_iter().for_each(|id| logs.learn_valid(id));
@@ -35,8 +35,8 @@ impl Logs {
         &self.durable
     }
 
-    pub fn trunk(&self) -> &Ledger {
-        &self.durable.ledger
+    pub fn trunk(&self) -> &TrunkState {
+        &self.durable.trunk_state
     }
 
     pub fn journal(&self) -> &Journal {
@@ -185,7 +185,7 @@ impl Logs {
     }
 
     /// Moves the trunk to where a snapshot has it.
-    pub fn install(&mut self, trunk: Ledger, cx: &Context) {
+    pub fn install(&mut self, trunk: TrunkState, cx: &Context) {
         self.durable.install(trunk);
         self.journal.checkpoint(&self.durable, false, cx.now);
     }

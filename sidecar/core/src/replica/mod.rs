@@ -78,15 +78,15 @@ use self::{
     transfer::Transfer,
 };
 use crate::{
-    Config, Durable, Envelope, Health, MemberId, Micros, Output, Partial, Run, WriteBatch, journal::Journal,
-    output::Outbox,
+    Config, Durable, Envelope, Health, Incarnation, MemberId, Micros, Output, Partial, WriteBatch,
+    journal::Journal, output::Outbox,
 };
 
 /// What a member starts from.
 pub struct Boot {
     pub member: MemberId,
     /// It must never have been used before. It also seeds the replica's randomness.
-    pub run: Run,
+    pub incarnation: Incarnation,
     /// The state that the store has recovered. All of it must be synced.
     pub state: Durable,
     /// The number of the last write that the store holds.
@@ -124,10 +124,10 @@ pub struct Replica {
 
 impl Replica {
     pub fn new(boot: Boot, config: Config, now: Micros) -> Self {
-        let cx = Context { me: boot.member, incarnation: boot.run, config, now, wall_clock: 0 };
-        let journal = Journal::new(boot.write_number, boot.state.ledger.slot, boot.since_checkpoint);
+        let cx = Context { me: boot.member, incarnation: boot.incarnation, config, now, wall_clock: 0 };
+        let journal = Journal::new(boot.write_number, boot.state.trunk_state.slot, boot.since_checkpoint);
         Self {
-            rng: fastrand::Rng::with_seed(boot.run),
+            rng: fastrand::Rng::with_seed(boot.incarnation),
             boot_write_number: boot.write_number,
             waking_until: 0,
             contacts_saved_at: 0,
@@ -236,7 +236,7 @@ impl Replica {
     fn empty_envelope(&self) -> Envelope {
         let logs = self.branches.logs();
         Envelope {
-            run: self.cx.incarnation,
+            incarnation: self.cx.incarnation,
             boot_write_number: self.boot_write_number,
             write_number: logs.journal().synced_write(),
             trunk_slot: logs.trunk().slot,

@@ -140,7 +140,7 @@ impl Peers {
         if broken(Mutant::OldCopyVotes) {
             has_lost_writes = false;
         }
-        let sender = if peer.contact.run == envelope.run {
+        let sender = if peer.contact.incarnation == envelope.incarnation {
             if peer.is_alive(cx) { Sender::Steady } else { Sender::Returned }
         } else if has_lost_writes {
             return Sender::Behind(peer.contact.clone());
@@ -151,7 +151,7 @@ impl Peers {
         peer.supported_level = envelope.level();
         peer.heard_at = cx.now;
         peer.linked = true;
-        peer.contact.run = envelope.run;
+        peer.contact.incarnation = envelope.incarnation;
         peer.contact.write_number = peer.contact.write_number.max(envelope.write_number);
         if envelope.trunk_slot >= peer.trunk_slot {
             peer.trunk_slot = envelope.trunk_slot;
@@ -220,7 +220,7 @@ mod tests {
     }
 
     fn envelope(incarnation: u64, boot_write_number: u64, write_number: u64) -> Envelope {
-        Envelope { run: incarnation, boot_write_number, write_number, ..Envelope::default() }
+        Envelope { incarnation, boot_write_number, write_number, ..Envelope::default() }
     }
 
     #[test]
@@ -230,7 +230,7 @@ mod tests {
         assert_eq!(peers.hear(2, &envelope(7, 0, 5), &at(0)), Sender::Restarted);
         assert_eq!(peers.hear(2, &envelope(7, 0, 9), &at(1)), Sender::Steady);
         assert_eq!(peers.hear(2, &envelope(7, 0, 6), &late), Sender::Returned);
-        let seen = Contact { id: 2, run: 7, write_number: 9, ..Contact::default() };
+        let seen = Contact { id: 2, incarnation: 7, write_number: 9, ..Contact::default() };
         assert_eq!(peers.hear(2, &envelope(8, 8, 20), &late), Sender::Behind(seen));
         assert_eq!(peers.hear(2, &envelope(8, 9, 9), &late), Sender::Restarted);
     }

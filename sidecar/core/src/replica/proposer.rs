@@ -16,7 +16,7 @@ use super::{
     peers::Peers,
 };
 use crate::{
-    Batch, Command, Cursor, Ledger, MemberId, Message, Micros, Output, Slot, Ticket, Verdict,
+    Batch, Command, Cursor, MemberId, Message, Micros, Output, Slot, Ticket, TrunkState, Verdict,
     message::{Forward, ForwardAck},
     mutants::{Mutant, broken},
     output::Outbox,
@@ -61,7 +61,7 @@ struct Pending {
 impl Producer {
     fn next_batch(&mut self, commands: bytes::Bytes) -> Batch {
         self.last += 1;
-        Batch { carrier: self.id, since: self.since, sequence: self.last, commands }
+        Batch { producer: self.id, since: self.since, sequence: self.last, commands }
     }
 }
 
@@ -120,7 +120,7 @@ impl Proposer {
             let floor = self.pending[0].batch.sequence;
             let next = &self.pending[self.sent];
             let forward = Forward { branch, ballot, floor, batch: next.batch.clone() };
-            outbox.send(ballot.member, Message::Submit(forward));
+            outbox.send(ballot.member, Message::Forward(forward));
             in_flight += next.bytes;
             self.sent += 1;
         }
@@ -177,7 +177,7 @@ impl Proposer {
 
     /// Where a batch is or would be in `pending`, if it is of this producer and not delivered.
     fn index_of(&self, producer: u64, sequence: u64) -> Option<usize> {
-        let front = &self.pending.front().filter(|front| front.batch.carrier == producer)?.batch;
+        let front = &self.pending.front().filter(|front| front.batch.producer == producer)?.batch;
         usize::try_from(sequence.checked_sub(front.sequence)?).ok()
     }
 
@@ -194,7 +194,7 @@ impl Proposer {
 
     /// Passes on the verdicts of a batch, if it is one of this member's and was not dropped as a duplicate.
     pub fn answer(&mut self, batch: &Batch, verdicts: Vec<Verdict>, speculative: bool, outbox: &mut Outbox) {
-        let index = self.index_of(batch.carrier, batch.sequence).filter(|_| !verdicts.is_empty());
+        let index = self.index_of(batch.producer, batch.sequence).filter(|_| !verdicts.is_empty());
         let Some(&Pending { first, .. }) = index.and_then(|index| self.pending.get(index)) else { return };
         if !speculative {
             self.pop_delivered();
@@ -203,7 +203,7 @@ impl Proposer {
     }
 
     /// Answers the batches whose delivery a snapshot has skipped.
-    pub fn answer_from_snapshot(&mut self, trunk: &Ledger, outbox: &mut Outbox) {
+    pub fn answer_from_snapshot(&mut self, trunk: &TrunkState, outbox: &mut Outbox) {
         let Some(producer) = self.producer else { return };
         // If the trunk has evicted the producer, any of its batches may have been delivered.
         let last = trunk.last_batch(producer.id, producer.since).unwrap_or(u64::MAX);

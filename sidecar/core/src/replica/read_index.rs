@@ -44,7 +44,7 @@ impl PendingReads {
     /// A majority has answered the heartbeat with this number, so the replies that waited for it go out.
     pub fn confirm(&mut self, heartbeat: u64, outbox: &mut Outbox) {
         for (to, pending) in self.0.extract_if(.., |_, pending| pending.heartbeat <= heartbeat) {
-            outbox.send(to, Message::ReadGrant(pending.reply));
+            outbox.send(to, Message::ReadIndexReply(pending.reply));
         }
     }
 }
@@ -63,6 +63,6 @@ mod tests {
         reads.confirm(4, &mut outbox);
         assert_eq!((outbox.take_messages_to(2), reads.awaited_heartbeat()), (vec![], 5));
         reads.confirm(5, &mut outbox);
-        assert_eq!(outbox.take_messages_to(2), [Message::ReadGrant(first)]);
+        assert_eq!(outbox.take_messages_to(2), [Message::ReadIndexReply(first)]);
     }
 }

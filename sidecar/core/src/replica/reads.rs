@@ -14,7 +14,7 @@ use super::{
     logs::Logs,
 };
 use crate::{
-    BranchId, Ledger, Message, Micros, Output, Slot, Ticket,
+    BranchId, Message, Micros, Output, Slot, Ticket, TrunkState,
     message::Read,
     mutants::{Mutant, broken},
     output::Outbox,
@@ -70,7 +70,7 @@ impl Reader {
         }
     }
 
-    fn is_reached(&self, index: &ReadIndex, trunk: &Ledger) -> bool {
+    fn is_reached(&self, index: &ReadIndex, trunk: &TrunkState) -> bool {
         if broken(Mutant::ReadInAnyBranch) && trunk.slot >= index.slot {
             return true;
         }
@@ -114,7 +114,7 @@ impl Reader {
             branches.logs().send_join(ballot.member, branch, cx, outbox);
         }
         let request = Read { branch, incarnation: cx.incarnation, number: self.request, slot: 0 };
-        outbox.send(ballot.member, Message::ReadAsk(request));
+        outbox.send(ballot.member, Message::ReadIndex(request));
     }
 
     pub fn on_reply(&mut self, mut reply: Read, cx: &Context) {

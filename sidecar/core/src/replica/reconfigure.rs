@@ -10,7 +10,8 @@ use super::{
     peers::Peers,
 };
 use crate::{
-    Ballot, BranchId, BranchSpec, Level, Log, MAX_MEMBERS, MAX_PENDING_BRANCHES, Malformed, MemberId, Run,
+    Ballot, BranchId, BranchSpec, Incarnation, Level, Log, MAX_MEMBERS, MAX_PENDING_BRANCHES, Malformed,
+    MemberId,
     mutants::{Mutant, broken},
     require,
 };
@@ -26,7 +27,7 @@ pub struct Recon {
     pub voters: Vec<MemberId>,
     /// The voter that is to lead first. It does so without an election if it is still in that incarnation.
     pub leader: MemberId,
-    pub leader_run: Run,
+    pub leader_incarnation: Incarnation,
     /// The members that are never to vote again.
     pub retire: Vec<MemberId>,
     /// The feature level to rise to. With `None`, or a lower level, the level stays.
@@ -80,7 +81,7 @@ impl Recon {
             proposed_in: log.promised,
             generation: parent.generation + 1,
             voters: self.voters,
-            first_ballot: Ballot { round: 0, member: self.leader, run: self.leader_run },
+            first_ballot: Ballot { round: 0, member: self.leader, incarnation: self.leader_incarnation },
             retired,
             raised_level: level.or(parent.raised_level),
         };
@@ -134,7 +135,7 @@ pub(super) fn hand_over(branches: &Branches, peers: &Peers, cx: &Context) -> Opt
         branch: log.spec.id,
         voters: log.spec.voters.clone(),
         leader: successor.contact.id,
-        leader_run: successor.contact.run,
+        leader_incarnation: successor.contact.incarnation,
         retire: Vec::new(),
         level: None,
     })
@@ -149,7 +150,7 @@ mod tests {
             branch: 1,
             voters: voters.into(),
             leader: 1,
-            leader_run: 1,
+            leader_incarnation: 1,
             retire: retire.into(),
             level: None,
         }

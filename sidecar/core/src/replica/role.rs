@@ -58,8 +58,8 @@ impl BranchState {
         };
         // Rule 5. An earlier incarnation may have sent entries in the first ballot that it never synced.
         let first = log.spec.first_ballot;
-        let mut is_named = first.member == cx.me && first.run == cx.incarnation;
-        if broken(Mutant::FirstLeaderInAnyRun) {
+        let mut is_named = first.member == cx.me && first.incarnation == cx.incarnation;
+        if broken(Mutant::FirstLeaderInAnyIncarnation) {
             is_named = first.member == cx.me;
         }
         if is_named && log.promised == first && log.end() == log.spec.root {

@@ -13,7 +13,7 @@ use super::{
     proposer::Proposer,
 };
 use crate::{
-    Ballot, BranchId, Committed, Ledger, Log, Output, Slot,
+    Ballot, BranchId, Committed, Log, Output, Slot, TrunkState,
     mutants::{Mutant, broken},
     output::Outbox,
 };
@@ -22,7 +22,7 @@ use crate::{
 pub(super) struct Speculation {
     wanted: bool,
     /// The trunk state as it would be after the last entry that was shown.
-    overlay: Option<Ledger>,
+    overlay: Option<TrunkState>,
     shown: VecDeque<Shown>,
 }
 

@@ -10,12 +10,12 @@ use crate::{
 
 fn replica() -> Replica {
     let state = empty_state();
-    let boot = Boot { member: 1, run: 1, state, write_number: 0, since_checkpoint: 0, partial: None };
+    let boot = Boot { member: 1, incarnation: 1, state, write_number: 0, since_checkpoint: 0, partial: None };
     Replica::new(boot, Config::default(), 0)
 }
 
 fn envelope(from: MemberId, message: Message) -> Envelope {
-    Envelope { run: from, packets: vec![Packet { message: Some(message) }], ..Envelope::default() }
+    Envelope { incarnation: from, packets: vec![Packet { message: Some(message) }], ..Envelope::default() }
 }
 
 fn give(replica: &mut Replica, append: Append) {
@@ -136,17 +136,17 @@ fn history_that_contradicts_a_chosen_entry_is_refused() {
         history(vec![no_op(2)]),
         "an entry contradicts one that is known to be chosen",
     );
-    assert_eq!(replica.state().ledger.slot, 2);
+    assert_eq!(replica.state().trunk_state.slot, 2);
 }
 
 #[test]
 fn a_snapshot_of_another_epoch_is_not_installed() {
     let slot_after_snapshot_of = |epoch| {
         let mut replica = replica();
-        let mut trunk = crate::Ledger::new(epoch, three_voters().origin());
+        let mut trunk = crate::TrunkState::new(epoch, three_voters().origin());
         trunk.apply(&no_op(1));
         replica.received(Received::Complete(Box::new(trunk)));
-        replica.state().ledger.slot
+        replica.state().trunk_state.slot
     };
     assert_eq!([1, 2].map(slot_after_snapshot_of), [1, 0]);
 }
@@ -157,12 +157,12 @@ fn a_snapshot_of_another_epoch_is_not_installed() {
 fn a_deposed_leader_cannot_replace_an_entry_that_is_known_to_be_chosen() {
     let replica = &mut replica();
     give(replica, Append { chosen: 1, ..append(1, &[1], 0..1) });
-    let deposed = Ballot { round: 2, member: 3, run: 3 };
+    let deposed = Ballot { round: 2, member: 3, incarnation: 3 };
     let entries = vec![Entry { ballot: deposed, ..no_op(0) }];
     give(replica, Append { ballot: deposed, entries, ..append(2, &[], 0..0) });
 
     let outputs = replica.flush();
-    assert_eq!((replica.state().ledger.slot, replica.state().ledger.ballot), (1, ballot(1)));
+    assert_eq!((replica.state().trunk_state.slot, replica.state().trunk_state.ballot), (1, ballot(1)));
     let shows_chosen_entry = |message: &Message| matches!(message, Message::Ack(ack) if ack.matched == 1 && ack.matched_ballot == ballot(1) && ack.synced == 0);
     let tells_leader = |output: &Output| matches!(output, Output::Send { to: 3, envelope, .. } if envelope.messages().any(shows_chosen_entry));
     assert!(outputs.iter().any(tells_leader), "the ack makes that leader step down");

@@ -5,7 +5,7 @@
 
 use super::{Replica, transfer::Arrival};
 use crate::{
-    Chunk, Committed, Entry, History, HistoryRequest, Ledger, MemberId, Output, Piece, Received, Slot,
+    Chunk, Committed, Entry, History, HistoryRequest, MemberId, Output, Piece, Received, Slot, TrunkState,
 };
 
 impl Replica {
@@ -36,7 +36,7 @@ impl Replica {
 
     /// Copies those of the committed entries after a slot that continue the trunk. Returns whether any did.
     fn extend_trunk(&mut self, after: Slot, mut entries: Vec<Entry>) -> bool {
-        let Some(known) = self.state().ledger.slot.checked_sub(after) else { return false };
+        let Some(known) = self.state().trunk_state.slot.checked_sub(after) else { return false };
         entries.drain(..entries.len().min(known as usize));
         if entries.is_empty() {
             return false;
@@ -50,13 +50,13 @@ impl Replica {
     /// Moves the trunk on through the backlog of its own branch. Returns whether it moved.
     pub(super) fn drain_backlog(&mut self) -> bool {
         let piece = self.backlog.next_piece(self.branches.logs(), &self.cx, &mut self.outbox);
-        piece.is_some_and(|entries| self.commit_from_backlog(self.state().ledger.slot, entries))
+        piece.is_some_and(|entries| self.commit_from_backlog(self.state().trunk_state.slot, entries))
     }
 
     fn commit_from_backlog(&mut self, after: Slot, entries: Vec<Entry>) -> bool {
         let has_moved = self.extend_trunk(after, entries);
         if has_moved {
-            self.backlog.note_committed(self.state().ledger.slot);
+            self.backlog.note_committed(self.state().trunk_state.slot);
             self.branches.hurry_write();
         }
         has_moved
@@ -77,18 +77,18 @@ impl Replica {
     pub(super) fn on_history(&mut self, from: MemberId, history: History) {
         let bytes = history.size();
         let count = history.entries.len() as u64;
-        let position = self.state().ledger.cursor.position;
+        let position = self.state().trunk_state.cursor.position;
         let may_copy =
             self.transfer.on_history(from, &history, self.branches.logs(), &mut self.peers, &self.cx);
         if may_copy && self.extend_trunk(history.after, history.entries) {
-            let commands = self.state().ledger.cursor.position - position;
+            let commands = self.state().trunk_state.cursor.position - position;
             self.transfer.note_log_fetched(self.arrival(from, bytes), count, commands, &self.cx);
         }
     }
 
     pub(super) fn on_chunk(&mut self, from: MemberId, chunk: Chunk) {
         let arrival = self.arrival(from, chunk.data.len());
-        let trunk_slot = self.state().ledger.slot;
+        let trunk_slot = self.state().trunk_state.slot;
         self.transfer.on_chunk(arrival, chunk, trunk_slot, &mut self.peers, &self.cx, &mut self.outbox);
     }
 
@@ -115,8 +115,8 @@ impl Replica {
     }
 
     /// Moves the trunk to where a whole snapshot has it, unless the trunk has got there meanwhile.
-    fn install(&mut self, trunk: Ledger) {
-        if trunk.slot <= self.state().ledger.slot {
+    fn install(&mut self, trunk: TrunkState) {
+        if trunk.slot <= self.state().trunk_state.slot {
             return;
         }
         self.speculation.invalidate(&mut self.outbox);

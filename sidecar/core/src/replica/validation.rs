@@ -6,7 +6,7 @@
 
 use super::branches::{Branch, Branches};
 use crate::{
-    Ballot, BranchId, BranchSpec, History, Ledger, Malformed, MemberId, Message, Slot,
+    Ballot, BranchId, BranchSpec, History, Malformed, MemberId, Message, Slot, TrunkState,
     durable::Promise,
     message::{Ack, Append, Candidacy},
     require, well_formed,
@@ -28,18 +28,18 @@ impl Validator<'_> {
                 self.check_append(append)
             }
             Message::Prepare(prepare) => self.check_own_ballot(from, prepare.branch, prepare.ballot),
-            Message::Probe(Candidacy { branch, .. })
-            | Message::Support(Candidacy { branch, .. })
+            Message::PreVote(Candidacy { branch, .. })
+            | Message::PreVoteGrant(Candidacy { branch, .. })
             | Message::Promise(Promise { branch, .. }) => self.check_voter(from, *branch),
             Message::Reject(promise) => self.check_voter(promise.ballot.member, promise.branch),
             Message::Ack(ack) => self.check_ack(ack),
             Message::Join(join) => join.chain.iter().try_for_each(|spec| self.check_branch(spec)),
             Message::History(history) => self.check_history(history),
             Message::Seen(contact) => require(contact.id == self.me, "a warning is about another member"),
-            Message::Submit(_)
-            | Message::Taken(_)
-            | Message::ReadAsk(_)
-            | Message::ReadGrant(_)
+            Message::Forward(_)
+            | Message::ForwardAck(_)
+            | Message::ReadIndex(_)
+            | Message::ReadIndexReply(_)
             | Message::AskJoin(_)
             | Message::Gossip(_)
             | Message::Fetch(_)
@@ -48,7 +48,7 @@ impl Validator<'_> {
     }
 
     /// Checks the trunk state that a peer's snapshot has brought.
-    pub fn check_snapshot(&self, trunk: &Ledger) -> Result<(), Malformed> {
+    pub fn check_snapshot(&self, trunk: &TrunkState) -> Result<(), Malformed> {
         require(trunk.epoch == self.branches.logs().trunk().epoch, "a snapshot is of another epoch")?;
         well_formed::check_branch(&trunk.branch)?;
         self.check_branch(&trunk.branch)?;

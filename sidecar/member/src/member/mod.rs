@@ -103,7 +103,7 @@ impl DiskState {
 
 impl<C> Member<C> {
     pub fn new(start: Start, config: Config, now: Micros) -> Self {
-        let committed = start.boot.state.ledger.cursor;
+        let committed = start.boot.state.trunk_state.cursor;
         let knows_its_epoch = start.introduced || broken(Mutant::NoEpochCheckAtStart);
         Self {
             identity: start.identity,

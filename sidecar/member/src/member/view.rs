@@ -26,7 +26,7 @@ impl<C> Member<C> {
     }
 
     pub fn epoch(&self) -> u64 {
-        self.replica.state().birth.epoch
+        self.replica.state().bootstrap.epoch
     }
 
     /// The end of the trunk as subscribers can see it.
@@ -45,7 +45,7 @@ impl<C> Member<C> {
             identity: self.identity.clone(),
             id: self.replica.member(),
             epoch: self.epoch(),
-            first_epoch: self.replica.state().birth.lineage(),
+            first_epoch: self.replica.state().bootstrap.first_epoch(),
             level: self.replica.level(),
             supported_level: self.config.replica.supported_level,
             confirms_epoch: has_checked && self.halt.is_none() && self.replica.has_quorum(),

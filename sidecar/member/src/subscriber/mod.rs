@@ -152,7 +152,7 @@ impl Subscriber {
                 Some(found) => self.located(Some(found)),
                 None => {
                     self.stage = Stage::Locating;
-                    self.needs_synced = member.replica().state().ledger.slot;
+                    self.needs_synced = member.replica().state().trunk_state.slot;
                 }
             }
         } else if self.speculative && tail.holds(self.validated) {
@@ -303,7 +303,7 @@ impl Subscriber {
     /// Ends a [`Step::ReadLog`], and returns the event to send unless the disk had nothing new.
     pub fn read_from_log<C>(&mut self, batch: EntryBatch, member: &Member<C>) -> Option<Event> {
         if batch.is_empty() {
-            self.needs_synced = member.replica().state().ledger.slot;
+            self.needs_synced = member.replica().state().trunk_state.slot;
             return None;
         }
         Some(self.advance(batch, false))

@@ -95,7 +95,7 @@ fn a_subscriber_behind_the_cache_uses_the_disk_and_is_reset_if_that_is_clipped()
     while let Step::WaitForSync(_) = subscriber.step(member) {
         member.set_time(member.config().freeze / 2, 0);
         come_to_rest(member);
-        assert_eq!(member.replica().durable_slot(), member.replica().state().ledger.slot);
+        assert_eq!(member.replica().durable_slot(), member.replica().state().trunk_state.slot);
     }
     assert_eq!(subscriber.step(member), Step::Locate(1));
     subscriber.located(Some(after.cursor));

@@ -15,7 +15,7 @@ use std::{
 use frappe_api::v1::{Failure, Outcome, Reason};
 use frappe_core::{Boot, Cursor, Micros, Slot, Ticket};
 use frappe_member::{Halt, Lifecycle, Member, Start};
-use frappe_store::{Archive, Error};
+use frappe_store::{Error, HistoryStore};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
@@ -31,7 +31,7 @@ pub type State = Lifecycle<Arc<Active>>;
 pub struct Active {
     pub process: Arc<Process>,
     pub epoch: u64,
-    pub archive: Arc<Archive>,
+    pub history_store: Arc<HistoryStore>,
     pub limits: Limits,
     /// Lock it after the member, if both are needed.
     pub links: Mutex<LinkTable>,
@@ -83,8 +83,14 @@ impl Drop for Speculator {
 
 impl Active {
     /// The member does nothing until a turn loop runs for it.
-    pub fn new(process: Arc<Process>, boot: Boot, archive: Arc<Archive>, introduced: bool) -> Arc<Self> {
-        let start = Start { identity: process.identity.clone(), boot, store: archive.clone(), introduced };
+    pub fn new(
+        process: Arc<Process>,
+        boot: Boot,
+        history_store: Arc<HistoryStore>,
+        introduced: bool,
+    ) -> Arc<Self> {
+        let start =
+            Start { identity: process.identity.clone(), boot, store: history_store.clone(), introduced };
         let member = Member::new(start, process.options.member_config(), 0);
         Arc::new(Self {
             epoch: member.epoch(),
@@ -96,7 +102,7 @@ impl Active {
             started: Instant::now(),
             member: Mutex::new(member),
             process,
-            archive,
+            history_store,
         })
     }
 
@@ -186,17 +192,17 @@ impl Active {
 
     /// Waits until what is on the trunk now can be read from the disk.
     pub async fn trunk_synced(&self) {
-        let slot = self.member().replica().state().ledger.slot;
+        let slot = self.member().replica().state().trunk_state.slot;
         self.synced_through(slot).await;
     }
 
     /// Runs a call that blocks on the disk. Any damage that it finds halts the member.
-    pub async fn with_archive<T: Send + 'static>(
+    pub async fn with_history_store<T: Send + 'static>(
         &self,
-        call: impl FnOnce(&Arc<Archive>) -> frappe_store::Result<T> + Send + 'static,
+        call: impl FnOnce(&Arc<HistoryStore>) -> frappe_store::Result<T> + Send + 'static,
     ) -> frappe_store::Result<T> {
-        let archive = self.archive.clone();
-        blocking(move || call(&archive)).await.inspect_err(|error| self.note_damage(error))
+        let history_store = self.history_store.clone();
+        blocking(move || call(&history_store)).await.inspect_err(|error| self.note_damage(error))
     }
 
     /// Halts the member if `error`, which came from its own files, shows damage.

@@ -8,7 +8,7 @@ use frappe_api::{
 };
 use frappe_core::Cursor;
 use frappe_member::Lifecycle;
-use frappe_store::{Archive, Export};
+use frappe_store::{Export, HistoryStore};
 use futures::StreamExt;
 use prost::Message;
 use tokio::{sync::mpsc, task::spawn_blocking, time::timeout};
@@ -51,12 +51,15 @@ impl Service {
         if self.on_peer_port { from_operator(request) } else { Ok(request.into_inner()) }
     }
 
-    async fn end_of_backup(&self, through: Option<v1::Cursor>) -> Result<(Arc<Archive>, Cursor), Status> {
+    async fn end_of_backup(
+        &self,
+        through: Option<v1::Cursor>,
+    ) -> Result<(Arc<HistoryStore>, Cursor), Status> {
         let Some(v1::Cursor { position, branch: line, .. }) = through else {
             let active = self.sidecar.active().await?;
             let cursor = active.barrier().await?;
             active.in_time(Outcome::NotCommitted, active.trunk_synced()).await?;
-            return Ok((active.archive.clone(), cursor));
+            return Ok((active.history_store.clone(), cursor));
         };
         Ok((self.sidecar.history().await.map_err(store_status)?, Cursor { position, line }))
     }
@@ -70,7 +73,7 @@ impl Backup for Service {
         let (sidecar, state) = (&self.sidecar, self.sidecar.state());
         let mut survey = SurveyResponse {
             id: sidecar.process.id,
-            run: sidecar.process.run,
+            run: sidecar.process.incarnation,
             state: describe_state(&state).into(),
             // Milliseconds keep an epoch exact in any language's JSON.
             fresh_epoch: wall_clock() / 1000,
@@ -85,15 +88,15 @@ impl Backup for Service {
             Lifecycle::Blank | Lifecycle::Damaged { .. } => {}
         }
         let read = async {
-            let archive = sidecar.history().await?;
-            blocking(move || archive.synced_state()).await
+            let history_store = sidecar.history().await?;
+            blocking(move || history_store.synced_state()).await
         };
         match read.await {
             Ok(state) => {
-                survey.lineage = state.birth.lineage();
+                survey.lineage = state.bootstrap.first_epoch();
                 let backlog_end = state.backlogs().map(|extent| extent.through).max();
-                survey.backlog = backlog_end.map(|through| Backlog { epoch: state.birth.epoch, through });
-                survey.fresh_epoch = survey.fresh_epoch.max(state.birth.epoch + 1);
+                survey.backlog = backlog_end.map(|through| Backlog { epoch: state.bootstrap.epoch, through });
+                survey.fresh_epoch = survey.fresh_epoch.max(state.bootstrap.epoch + 1);
                 match state.holding(sidecar.process.id) {
                     Some(holding) => survey.holding = holding.encode_to_vec().into(),
                     None => survey.problem = "it has yet to receive the history".into(),
@@ -109,17 +112,19 @@ impl Backup for Service {
     async fn read(&self, request: Request<ReadRequest>) -> Result<Response<Self::ReadStream>, Status> {
         let request = self.admit(request)?;
         let permit = self.calls.admit()?;
-        let (archive, through) = self.end_of_backup(request.through).await?;
+        let (history_store, through) = self.end_of_backup(request.through).await?;
         let (sidecar, group) = (self.sidecar.clone(), self.sidecar.process.options.group.clone());
         let (pieces, stream) = mpsc::channel(1);
         tokio::spawn(async move {
             let _permit = permit;
-            let source = archive.clone();
+            let source = history_store.clone();
             let export = blocking(move || source.export(&group, wall_clock(), through));
             if let Err(error) = async { send(export.await?, &pieces).await }.await {
                 // The files may be those of an epoch that the member has left since.
-                if let Some(active) =
-                    sidecar.state().running().filter(|active| Arc::ptr_eq(&active.archive, &archive))
+                if let Some(active) = sidecar
+                    .state()
+                    .running()
+                    .filter(|active| Arc::ptr_eq(&active.history_store, &history_store))
                 {
                     active.note_damage(&error);
                 }

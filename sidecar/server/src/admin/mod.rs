@@ -12,7 +12,7 @@ use frappe_member::Member;
 use tonic::{Request, Response, Status};
 
 use self::{
-    requests::{from_operator, read_birth, read_contacts},
+    requests::{from_operator, read_bootstrap, read_contacts},
     staging::Staging,
 };
 use crate::{
@@ -41,11 +41,11 @@ fn observe<C>(member: &Member<C>) -> Observation {
         epoch: member.epoch(),
         branches: replica.branch_reports().into_iter().map(Into::into).collect(),
         newest_branch: replica.newest_branch().id,
-        trunk_slot: durable.ledger.slot,
+        trunk_slot: durable.trunk_state.slot,
         durable_slot: replica.durable_slot(),
         retired: durable.retired,
         stopping: member.is_stopping(),
-        birth: Some(durable.birth.clone().into()),
+        birth: Some(durable.bootstrap.clone().into()),
         source: replica.transfer().map_or(0, |transfer| transfer.source),
         fetched_bytes: replica.fetched_bytes(),
         speculating: member.has_speculators(),
@@ -67,7 +67,7 @@ impl Admin for Service {
             staged_epoch: self.sidecar.staged_epoch(),
             offer: self.staging.offer(),
             id: process.id,
-            run: process.run,
+            run: process.incarnation,
             version: env!("CARGO_PKG_VERSION").into(),
             supported_level: LATEST_LEVEL,
             status: Some(status(&process.identity, &state)),
@@ -79,17 +79,17 @@ impl Admin for Service {
         &self,
         request: Request<IntroduceRequest>,
     ) -> Result<Response<IntroduceResponse>, Status> {
-        let IntroduceRequest { id, birth, contacts, history_in_use } = from_operator(request)?;
+        let IntroduceRequest { id, birth: bootstrap, contacts, history_in_use } = from_operator(request)?;
         if id != self.sidecar.process.id {
             return Err(Status::failed_precondition(format!(
                 "this is member {:016x}, not {id:016x}",
                 self.sidecar.process.id
             )));
         }
-        let (birth, contacts) = (read_birth(birth)?, read_contacts(contacts)?);
-        self.sidecar.join(birth.clone(), history_in_use, contacts.clone()).await.map_err(store_status)?;
-        self.active_in(birth.epoch)?.input(|member| {
-            if member.replica().state().birth != birth {
+        let (bootstrap, contacts) = (read_bootstrap(bootstrap)?, read_contacts(contacts)?);
+        self.sidecar.join(bootstrap.clone(), history_in_use, contacts.clone()).await.map_err(store_status)?;
+        self.active_in(bootstrap.epoch)?.input(|member| {
+            if member.replica().state().bootstrap != bootstrap {
                 return Err(Status::failed_precondition("this member's epoch began with other members"));
             }
             member.set_contacts(contacts);
@@ -101,11 +101,19 @@ impl Admin for Service {
         &self,
         request: Request<ReconfigureRequest>,
     ) -> Result<Response<ReconfigureResponse>, Status> {
-        let ReconfigureRequest { epoch, branch, voters, leader, leader_run, retire, contacts, level } =
-            from_operator(request)?;
+        let ReconfigureRequest {
+            epoch,
+            branch,
+            voters,
+            leader,
+            leader_run: leader_incarnation,
+            retire,
+            contacts,
+            level,
+        } = from_operator(request)?;
         let contacts = read_contacts(contacts)?;
         let level = (level != 0).then_some(level);
-        let recon = Recon { branch, voters, leader, leader_run, retire, level };
+        let recon = Recon { branch, voters, leader, leader_incarnation, retire, level };
         let opened = self.active_in(epoch)?.input(|member| member.reconfigure(recon, contacts));
         let branch = opened.map_err(|error| match error {
             ReconError::Invalid(_) => Status::invalid_argument(error.to_string()),

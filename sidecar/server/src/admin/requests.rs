@@ -24,8 +24,9 @@ pub fn read_contacts(contacts: Vec<Contact>) -> Result<Vec<frappe_core::Contact>
     Ok(contacts.into_iter().map(convert).collect())
 }
 
-pub fn read_birth(birth: Option<Birth>) -> Result<frappe_core::Birth, Status> {
-    let birth = frappe_core::Birth::from(birth.ok_or(Status::invalid_argument("the birth is missing"))?);
-    birth.validate().map_err(|error| Status::invalid_argument(error.to_string()))?;
-    Ok(birth)
+pub fn read_bootstrap(bootstrap: Option<Birth>) -> Result<frappe_core::Bootstrap, Status> {
+    let bootstrap =
+        frappe_core::Bootstrap::from(bootstrap.ok_or(Status::invalid_argument("the birth is missing"))?);
+    bootstrap.validate().map_err(|error| Status::invalid_argument(error.to_string()))?;
+    Ok(bootstrap)
 }

@@ -19,7 +19,7 @@ use tokio::{
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
 
-use super::requests::read_birth;
+use super::requests::read_bootstrap;
 use crate::{
     disk::{blocking, store_status},
     sidecar::Sidecar,
@@ -125,7 +125,7 @@ impl Staging {
             return;
         }
         let unstaged = self.sidecar.with_volume(move |volume| match volume.staged() {
-            Some(birth) if birth.epoch == epoch => volume.unstage(),
+            Some(bootstrap) if bootstrap.epoch == epoch => volume.unstage(),
             _ => Ok(()),
         });
         if let Err(error) = unstaged.await {
@@ -150,17 +150,19 @@ async fn import(sidecar: &Sidecar, parts: &mut Streaming<StageRequest>) -> Resul
     let out_of_order = || Status::invalid_argument("only the first message may, and must, be `begin`");
     let Part::Begin(begin) = next().await? else { return Err(out_of_order()) };
     let offer = begin.offer.unwrap_or_default();
-    let birth = read_birth(offer.birth.clone())?;
-    if !birth.inherits() || !birth.voters.contains(&sidecar.process.id) {
+    let bootstrap = read_bootstrap(offer.birth.clone())?;
+    if !bootstrap.inherits() || !bootstrap.voters.contains(&sidecar.process.id) {
         return Err(Status::invalid_argument("the birth must inherit a history, and name this member"));
     }
     if let Lifecycle::Damaged { why } = sidecar.state() {
         return Err(Status::failed_precondition(format!("this member is damaged: {why}")));
     }
-    let (until, run) =
-        (Until { position: begin.until_position, time: begin.until_time }, sidecar.process.run);
-    let mut import =
-        sidecar.with_volume(move |volume| volume.import(birth, until, run)).await.map_err(store_status)?;
+    let (until, incarnation) =
+        (Until { position: begin.until_position, time: begin.until_time }, sidecar.process.incarnation);
+    let mut import = sidecar
+        .with_volume(move |volume| volume.import(bootstrap, until, incarnation))
+        .await
+        .map_err(store_status)?;
     loop {
         match next().await? {
             Part::Data(data) => {

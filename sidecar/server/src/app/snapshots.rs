@@ -51,7 +51,8 @@ pub async fn save(
         return Err(invalid("the first message must hold the cursor"));
     };
     let cursor = committed(active, cursor).await?;
-    let mut upload = match active.with_archive(move |archive| archive.upload(cursor)).await {
+    let mut upload = match active.with_history_store(move |history_store| history_store.upload(cursor)).await
+    {
         Ok(upload) => OffThread(Some(upload)),
         // The log there is clipped, so there is a later snapshot and these bytes are not needed.
         Err(Error::Clipped) => OffThread(None),
@@ -63,7 +64,8 @@ pub async fn save(
             Some(Part::Data(data)) => {
                 received += data.len() as u64;
                 if let Some(mut open) = upload.0.take() {
-                    let appended = active.with_archive(move |_| open.append(&data).map(|()| open)).await;
+                    let appended =
+                        active.with_history_store(move |_| open.append(&data).map(|()| open)).await;
                     upload.0 = Some(appended.map_err(store_failure)?);
                 }
             }
@@ -77,9 +79,9 @@ pub async fn save(
             None => return Err(invalid("the stream ended without the snapshot's length: nothing was kept")),
         }
     }
-    let newest = active.with_archive(move |archive| match upload.0.take() {
+    let newest = active.with_history_store(move |history_store| match upload.0.take() {
         Some(upload) => upload.finish(),
-        None => archive.snapshot().map(|snapshot| snapshot.info).ok_or(Error::Clipped),
+        None => history_store.snapshot().map(|snapshot| snapshot.info).ok_or(Error::Clipped),
     });
     let newest = newest.await.map_err(store_failure)?;
     tracing::info!(position = newest.cursor.position, bytes = newest.app_bytes, "saved a snapshot");
@@ -111,7 +113,7 @@ pub fn load(
 ) -> Result<impl Stream<Item = Result<LoadSnapshotResponse, Status>>, Status> {
     let permit = active.limits.snapshot_calls.admit()?;
     let none = |why| Failure::refused(Reason::NoSnapshot, why);
-    let snapshot = active.archive.snapshot().ok_or(none("this member has no snapshot"))?;
+    let snapshot = active.history_store.snapshot().ok_or(none("this member has no snapshot"))?;
     let SnapshotInfo { cursor, app_bytes, .. } = snapshot.info;
     let is_this = |asked: Cursor| asked.position == cursor.position && [0, cursor.line].contains(&asked.line);
     if request.cursor.is_some_and(|asked| !from_api(asked).within(active.epoch).is_some_and(is_this)) {
@@ -130,7 +132,7 @@ pub fn load(
             (active.clone(), held.1.0.clone().expect("it is held until the stream ends"));
         let _held_until_the_stream_ends = &held;
         async move {
-            let data = active.with_archive(move |_| snapshot.read_app(offset, PIECE_BYTES)).await;
+            let data = active.with_history_store(move |_| snapshot.read_app(offset, PIECE_BYTES)).await;
             Ok(load_snapshot_response::Part::Data(data.map_err(store_failure)?))
         }
     });

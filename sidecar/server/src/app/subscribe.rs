@@ -112,7 +112,7 @@ impl Task<'_> {
 
     async fn locate(&mut self, position: u64) -> Result<(), Failure> {
         let _permit = Self::replay_permit(self.active).await;
-        match self.active.with_archive(move |archive| archive.locate(position)).await {
+        match self.active.with_history_store(move |history_store| history_store.locate(position)).await {
             Ok((cursor, _)) => self.subscriber.located(Some(cursor)),
             Err(Error::Clipped) => self.subscriber.located(None),
             Err(error) => return Err(store_failure(error)),
@@ -129,8 +129,8 @@ impl Task<'_> {
             None => (None, Self::replay_permit(self.active).await),
         };
         let was_open = open.is_some();
-        let read = self.active.with_archive(move |archive| {
-            let mut replay = open.map_or_else(|| archive.replay(batch.last().position), Ok)?;
+        let read = self.active.with_history_store(move |history_store| {
+            let mut replay = open.map_or_else(|| history_store.replay(batch.last().position), Ok)?;
             while !batch.is_full()
                 && let Some(committed) = replay.next_entry()?
             {

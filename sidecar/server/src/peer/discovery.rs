@@ -46,7 +46,7 @@ pub async fn find_lost_members(active: Arc<Active>) {
                 }
             };
             stream::iter(candidates)
-                .for_each_concurrent(SEARCHED_AT_ONCE, |address| search(address))
+                .for_each_concurrent(SEARCHED_AT_ONCE, search)
                 .boxed()
                 .await;
         }

@@ -7,9 +7,9 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use frappe_core::{
-    Birth, Command, Envelope, LATEST_LEVEL, MemberId, Micros, Output, Piece, Received, Recon, Replica,
+    Bootstrap, Command, Envelope, LATEST_LEVEL, MemberId, Micros, Output, Piece, Received, Recon, Replica,
 };
-use frappe_store::{Archive, Contents, Keep, Recovered, Volume, Wal};
+use frappe_store::{Contents, HistoryStore, Keep, Recovered, Volume, Wal};
 
 use super::{
     Choices,
@@ -32,7 +32,7 @@ pub struct Outcome {
 struct Process {
     replica: Replica,
     wal: Wal,
-    archive: Arc<Archive>,
+    history_store: Arc<HistoryStore>,
     incarnation: u64,
 }
 
@@ -94,19 +94,20 @@ impl Group {
         let incarnation = 100 + self.starts;
         let tuning = Tuning::default();
         let mut volume = Volume::open(Arc::new(self.disks[m].clone()), tuning.store, "", "", id(m)).unwrap();
-        let birth = Birth { epoch: 1, voters: vec![1, 2, 3], leader: 1, leader_run: 101, heir_of: 0 };
+        let bootstrap =
+            Bootstrap { epoch: 1, voters: vec![1, 2, 3], leader: 1, leader_incarnation: 101, heir_of: 0 };
         let contents = match volume.recover(incarnation).unwrap() {
-            Contents::Blank => volume.join(&birth, false, Vec::new(), incarnation).unwrap(),
+            Contents::Blank => volume.join(&bootstrap, false, Vec::new(), incarnation).unwrap(),
             other => other,
         };
-        let Recovered { boot, wal, archive } = match contents {
+        let Recovered { boot, wal, history_store } = match contents {
             Contents::Member(recovered) => *recovered,
             Contents::Damaged(why) => panic!("a peer's message has damaged a volume: {why}"),
             Contents::Blank | Contents::Fenced(_) => unreachable!("the member has joined the only epoch"),
         };
         let mut replica = Replica::new(boot, tuning.replica, self.now);
         replica.want_speculation(true);
-        Process { replica, wal, archive, incarnation }
+        Process { replica, wal, history_store, incarnation }
     }
 
     /// Does one thing that a client, the operator or the network might do.
@@ -114,7 +115,7 @@ impl Group {
         self.now += TIMEOUT / 10;
         self.processes.iter_mut().for_each(|process| process.replica.set_time(self.now, self.now));
         let m = choices.below(MEMBERS);
-        let Process { replica, archive, .. } = &mut self.processes[m];
+        let Process { replica, history_store, .. } = &mut self.processes[m];
         match choices.below(32) {
             0..=13 => {
                 let payload = vec![7; [8, 700][choices.below(2)]].into();
@@ -127,9 +128,9 @@ impl Group {
             22 => self.processes[m] = self.start(m),
             23..=26 => {
                 // The store refuses a snapshot of what is not synced yet, and then there is none.
-                if let Ok(mut upload) = archive.upload(replica.state().ledger.cursor) {
+                if let Ok(mut upload) = history_store.upload(replica.state().trunk_state.cursor) {
                     upload.append(&[1; 600]).and_then(|()| upload.finish()).unwrap();
-                    archive.clip(Keep::Nothing, self.now).unwrap();
+                    history_store.clip(Keep::Nothing, self.now).unwrap();
                 }
             }
             _ => {}
@@ -139,13 +140,13 @@ impl Group {
     /// Asks every member for a cohort that `leader` leads. All but the present leader refuse.
     fn reconfigure(&mut self, leader: usize, choices: &mut Choices) {
         let voters: Vec<_> = (0..MEMBERS).filter(|&m| m == leader || choices.below(3) > 0).map(id).collect();
-        let leader_run = self.processes[leader].incarnation;
+        let leader_incarnation = self.processes[leader].incarnation;
         for Process { replica, .. } in &mut self.processes {
             let _refusal = replica.reconfigure(Recon {
                 branch: replica.newest_branch().id,
                 voters: voters.clone(),
                 leader: id(leader),
-                leader_run,
+                leader_incarnation,
                 retire: Vec::new(),
                 level: Some(LATEST_LEVEL),
             });
@@ -153,7 +154,7 @@ impl Group {
     }
 
     fn take_turn(&mut self, m: usize) {
-        let Process { replica, wal, archive, .. } = &mut self.processes[m];
+        let Process { replica, wal, history_store, .. } = &mut self.processes[m];
         let outputs = replica.flush();
         if let Some(mut batch) = replica.take_write() {
             wal.write(&mut batch).unwrap();
@@ -162,10 +163,12 @@ impl Group {
         for output in outputs {
             match output {
                 Output::Send { to, envelope, .. } => self.under_way.push(Sent { from: id(m), to, envelope }),
-                Output::Serve(request) => replica
-                    .served(request, archive.serve(request, self.now).unwrap_or(Piece::Entries(Vec::new()))),
+                Output::Serve(request) => replica.served(
+                    request,
+                    history_store.serve(request, self.now).unwrap_or(Piece::Entries(Vec::new())),
+                ),
                 Output::Receive(chunk) => {
-                    replica.received(archive.receive(&chunk).unwrap_or(Received::Partial(None)))
+                    replica.received(history_store.receive(&chunk).unwrap_or(Received::Partial(None)))
                 }
                 _ => {}
             }

@@ -85,7 +85,7 @@ pub fn second_command_overtakes() {
     let second = cluster.propose(D);
     cluster.reconnect();
     cluster.allow(
-        |from, _, message| !matches!(message, Message::Submit(s) if from == D && s.batch.sequence == 1),
+        |from, _, message| !matches!(message, Message::Forward(s) if from == D && s.batch.sequence == 1),
     );
     cluster.until("the winner is valid", |c| c.trunk_branch(D) == winner);
     cluster.run_for(2 * TIMEOUT);
@@ -219,7 +219,7 @@ pub fn high_ballot_root() {
         cluster.settle();
         cluster.allow(|_, _, _| true);
     }
-    assert_eq!(cluster.replica(C).state().ledger.ballot.round, 5);
+    assert_eq!(cluster.replica(C).state().trunk_state.ballot.round, 5);
     cluster.separate(&[C, D], &[A, B]);
     cluster.reconfigure(C, &[C, D]);
     let grandchild = cluster.reconfigure(C, &[D, C]);

@@ -92,7 +92,7 @@ pub fn a_transfer_waits_for_its_source_to_restart() {
         cluster.settle();
         let is_first = |message: &Message| matches!(message, Message::Chunk(chunk) if chunk.at.offset == 0);
         let began = cluster.recorded(D, is_first).into_iter().filter(|(from, _)| *from == source).count();
-        let kept = cluster.members[D].process().and_then(|process| process.archive.snapshot());
+        let kept = cluster.members[D].process().and_then(|process| process.history_store.snapshot());
         let is_the_first = kept.is_some_and(|snapshot| snapshot.info.cursor.position < cluster.position(D));
         assert!(began == 1 && is_the_first, "a transfer keeps what it has: it began again");
     }

@@ -12,7 +12,8 @@ fn group_with_a_past(members: usize, voters: usize) -> Cluster {
     for bytes in [700, 8, 1500] {
         cluster.commit(A, bytes);
     }
-    let together: Vec<_> = (0..3).map(|_| cluster.checker.new_command(cluster.members[A].run, 8)).collect();
+    let together: Vec<_> =
+        (0..3).map(|_| cluster.checker.new_command(cluster.members[A].incarnation, 8)).collect();
     cluster.submit(A, together.into_iter().map(|(op, command)| (Asked::Command(op), command)).collect());
     for bytes in [700, 40] {
         cluster.commit(A, bytes);
@@ -33,17 +34,17 @@ pub fn a_restore_stops_at_any_position_and_the_others_fetch_it() {
         let cluster = &mut group_with_a_past(3, 3);
         let backup = back_up(cluster, B);
         cluster.commit(A, 8);
-        let birth = cluster.restore(&[C], &backup, Some(until));
-        [A, B].into_iter().for_each(|m| cluster.introduce(m, &birth));
+        let bootstrap = cluster.restore(&[C], &backup, Some(until));
+        [A, B].into_iter().for_each(|m| cluster.introduce(m, &bootstrap));
         let next = cluster.commit(B, 8);
         cluster.settle();
         assert_eq!(cluster.position_of(next), until + 1);
     }
     let cluster = &mut group_with_a_past(1, 1);
     let backup = back_up(cluster, A);
-    let birth = cluster.conceive(&[A], &backup, None);
+    let bootstrap = cluster.conceive(&[A], &backup, None);
     for until in [4, 9] {
-        assert!(matches!(cluster.stage(A, &birth, &backup.bytes, Some(until)), Err(Error::Refused(_))));
+        assert!(matches!(cluster.stage(A, &bootstrap, &backup.bytes, Some(until)), Err(Error::Refused(_))));
     }
 }
 
@@ -67,14 +68,14 @@ pub fn a_slow_backup_outlasts_snapshots_and_clipping() {
 pub fn a_backup_that_is_flipped_or_cut_anywhere_is_refused() {
     let cluster = &mut group_with_a_past(1, 1);
     let backup = back_up(cluster, A);
-    let (birth, files) = (cluster.conceive(&[A], &backup, None), cluster.members[A].disk.files());
+    let (bootstrap, files) = (cluster.conceive(&[A], &backup, None), cluster.members[A].disk.files());
     cluster.story = false;
     for at in 0..backup.bytes.len() {
         let mut flipped = backup.bytes.clone();
         flipped[at] ^= 1 << (at % 8);
         for bytes in [&flipped, &backup.bytes[..at]] {
             let refused = matches!(
-                cluster.stage(A, &birth, bytes, None),
+                cluster.stage(A, &bootstrap, bytes, None),
                 Err(Error::Damaged { .. } | Error::Refused(_))
             );
             assert!(refused, "damage: a backup that was harmed at byte {at} was taken");
@@ -90,17 +91,18 @@ pub fn a_crash_at_every_write_of_a_restore_recovers() {
         cluster.story = false;
         cluster.rng.seed(write);
         let backup = back_up(cluster, A);
-        let (birth, before) = (cluster.conceive(&[A], &backup, Some(7)), cluster.members[A].disk.changes());
+        let (bootstrap, before) =
+            (cluster.conceive(&[A], &backup, Some(7)), cluster.members[A].disk.changes());
         cluster.members[A].disk.fail_after(Some(write));
-        if cluster.stage(A, &birth, &backup.bytes, Some(7)).is_ok() {
-            cluster.introduce(A, &birth);
+        if cluster.stage(A, &bootstrap, &backup.bytes, Some(7)).is_ok() {
+            cluster.introduce(A, &bootstrap);
         }
         let unharmed = cluster.members[A].disk.changes() - before <= write;
         cluster.cut_power(A);
         cluster.start(A);
         cluster.enter_epoch(cluster.members[A].epoch);
         cluster.settle();
-        assert_eq!(cluster.checker.committed(), if cluster.checker.epoch == birth.epoch { 7 } else { 8 });
+        assert_eq!(cluster.checker.committed(), if cluster.checker.epoch == bootstrap.epoch { 7 } else { 8 });
         cluster.restore(&[A], &backup, Some(6));
         cluster.settle();
         let files = cluster.members[A].disk.files();
@@ -171,7 +173,7 @@ pub fn members_that_return_after_a_recovery_are_fenced_for_good() {
     let cluster = &mut group_with_a_past(3, 3);
     [A, B].into_iter().for_each(|m| cluster.cut_power(m));
     let backup = cluster.salvage(&[C], false).unwrap();
-    let birth = cluster.restore(&[C], &backup, None);
+    let bootstrap = cluster.restore(&[C], &backup, None);
     cluster.commit(C, 8);
     for _ in 0..2 {
         [A, B].into_iter().for_each(|m| cluster.start(m));
@@ -185,7 +187,7 @@ pub fn members_that_return_after_a_recovery_are_fenced_for_good() {
     }
     for m in [A, B] {
         cluster.start(m);
-        cluster.introduce(m, &birth);
+        cluster.introduce(m, &bootstrap);
     }
     cluster.settle();
 }
@@ -193,11 +195,11 @@ pub fn members_that_return_after_a_recovery_are_fenced_for_good() {
 pub fn voters_without_the_inherited_history_choose_nothing_in_its_place() {
     let cluster = &mut group_with_a_past(3, 3);
     let backup = back_up(cluster, A);
-    let birth = cluster.conceive(&[B, C, A], &backup, None);
-    cluster.stage(A, &birth, &backup.bytes, None).unwrap();
-    cluster.enter_epoch(birth.epoch);
+    let bootstrap = cluster.conceive(&[B, C, A], &backup, None);
+    cluster.stage(A, &bootstrap, &backup.bytes, None).unwrap();
+    cluster.enter_epoch(bootstrap.epoch);
     cluster.separate(&[A], &[B, C]);
-    [A, B, C].into_iter().for_each(|m| cluster.introduce(m, &birth));
+    [A, B, C].into_iter().for_each(|m| cluster.introduce(m, &bootstrap));
     let op = cluster.propose(B);
     cluster.run_for(4 * TIMEOUT);
     cluster.settle();
@@ -208,14 +210,14 @@ pub fn a_member_keeps_its_history_if_the_staged_one_is_gone_or_damaged() {
     for gone in [true, false] {
         let cluster = &mut group_with_a_past(1, 1);
         let backup = back_up(cluster, A);
-        let birth = cluster.conceive(&[A], &backup, Some(6));
-        cluster.stage(A, &birth, &backup.bytes, Some(6)).unwrap();
+        let bootstrap = cluster.conceive(&[A], &backup, Some(6));
+        cluster.stage(A, &bootstrap, &backup.bytes, Some(6)).unwrap();
         if gone {
             cluster.members[A].volume().unwrap().unstage().unwrap();
         } else {
             cluster.members[A].disk.open("epoch-2.log-0000000001").unwrap().write_at(b"rot", 0).unwrap();
         }
-        cluster.introduce_if(A, &birth, false);
+        cluster.introduce_if(A, &bootstrap, false);
         cluster.start(A);
         assert_eq!(
             cluster.holding(A).map(|holding| holding.committed.position),

@@ -170,7 +170,7 @@ pub fn a_longer_log_of_an_older_ballot_loses() {
     cluster.reconnect();
     cluster.start(A);
     cluster.network.filter = Some(Box::new(|from, _, message| {
-        !is_fetch(message) && (from == A || !matches!(message, Message::Probe(_)))
+        !is_fetch(message) && (from == A || !matches!(message, Message::PreVote(_)))
     }));
     cluster.run_for(5 * TIMEOUT);
     assert_eq!(cluster.log(C, root).promised.round, 1, "best log: C supported a worse one");
@@ -222,7 +222,7 @@ pub fn nobody_deposes_a_working_leader() {
 }
 
 fn assert_handed_over(cluster: &mut Cluster) {
-    cluster.until("the lead has moved", |c| c.replica(B).state().ledger.branch.generation == 1);
+    cluster.until("the lead has moved", |c| c.replica(B).state().trunk_state.branch.generation == 1);
     let branch = cluster.trunk_branch(B);
     cluster.commit(C, 8);
     let ballot = cluster.log(B, branch).promised;

@@ -55,10 +55,10 @@ pub fn the_volume_keeps_the_first_format_until_the_level_rises() {
 pub fn an_older_release_is_ignored_once_the_level_has_risen() {
     let cluster = &mut Cluster::scripted(3, 3);
     cluster.raise_level(A);
-    let (birth, late) = (cluster.replica(A).state().birth.clone(), cluster.add());
+    let (bootstrap, late) = (cluster.replica(A).state().bootstrap.clone(), cluster.add());
     cluster.members[late].old_release = true;
     cluster.start(late);
-    cluster.introduce(late, &birth);
+    cluster.introduce(late, &bootstrap);
     cluster.commit(A, 8);
     cluster.run_for(3 * TIMEOUT);
     assert_eq!(cluster.trunk_slot(late), 0);

@@ -70,7 +70,7 @@ crate::stories! {
     read_straight_after_an_election,
     read_at_a_sealed_leader,
     read_at_a_deposed_leader,
-    grant_from_an_earlier_run,
+    grant_from_an_earlier_incarnation,
     voting_needs_no_state,
     a_cohort_without_the_state_commits_on_with_flat_memory,
     a_voter_without_the_state_makes_the_quorum_when_another_freezes,

@@ -29,7 +29,7 @@ pub fn read_in_a_doomed_branch() {
     cluster.network.cuts.retain(|cut| ![(B, D), (D, B)].contains(cut));
     cluster.allow(|from, _, message| match message {
         Message::History(history) => history.after == 0,
-        Message::Append(_) | Message::ReadGrant(_) => from != B,
+        Message::Append(_) | Message::ReadIndexReply(_) => from != B,
         _ => true,
     });
     cluster.until("D has passed the root", |c| c.trunk_slot(D) >= 1);
@@ -91,12 +91,12 @@ pub fn read_at_a_deposed_leader() {
     assert_waits_then_succeeds(cluster, A);
 }
 
-pub fn grant_from_an_earlier_run() {
+pub fn grant_from_an_earlier_incarnation() {
     let cluster = &mut Cluster::scripted(4, 3);
     cluster.record();
     cluster.read(D);
     cluster.settle();
-    let grants = cluster.recorded(D, |message| matches!(message, Message::ReadGrant(_)));
+    let grants = cluster.recorded(D, |message| matches!(message, Message::ReadIndexReply(_)));
     cluster.kill(D);
     cluster.separate(&[D], &[A, B, C]);
     cluster.commit(A, 8);

@@ -79,7 +79,7 @@ pub fn an_app_is_asked_for_snapshots_that_keep_the_log_short() {
     cluster.add_reader(A, ReaderKind::Committed, TIMEOUT / 10);
     let written = cluster.write_for(A, 2000, 200 * TIMEOUT);
     cluster.settle();
-    let kept = cluster.members[A].process().unwrap().archive.log_bytes();
+    let kept = cluster.members[A].process().unwrap().history_store.log_bytes();
     assert!(kept < written / 3, "clipping: {kept} of {written} bytes are still in the log");
     cluster.add_reader(A, ReaderKind::Committed, 0);
     cluster.settle();

@@ -145,8 +145,8 @@ pub fn a_member_that_cannot_write_does_not_keep_others_from_clipping() {
         cluster.run_for(6 * TIMEOUT);
     }
     for m in [A, B] {
-        let archive = &cluster.members[m].process().unwrap().archive;
-        assert!(archive.log_bytes() < 10_000, "{} bytes of log are kept", archive.log_bytes());
+        let history_store = &cluster.members[m].process().unwrap().history_store;
+        assert!(history_store.log_bytes() < 10_000, "{} bytes of log are kept", history_store.log_bytes());
     }
     cluster.settle();
 }

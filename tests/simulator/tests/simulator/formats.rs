@@ -25,19 +25,23 @@ fn a_volume_of_version_1_opens_whole() {
     let Ok(Contents::Member(recovered)) = open(fixture("volume-1"), "simulated", "") else {
         panic!("refused")
     };
-    let Recovered { boot, archive, .. } = *recovered;
-    let ledger = &boot.state.ledger;
-    assert_eq!((ledger.epoch, ledger.branch.generation, ledger.branch.retired.len()), (1, 1, 1));
-    assert_eq!(ledger.cursor.position, 12);
+    let Recovered { boot, history_store, .. } = *recovered;
+    let trunk_state = &boot.state.trunk_state;
+    assert_eq!(
+        (trunk_state.epoch, trunk_state.branch.generation, trunk_state.branch.retired.len()),
+        (1, 1, 1)
+    );
+    assert_eq!(trunk_state.cursor.position, 12);
     let pending = boot.state.trunk_log().seal().expect("a RECON is pending");
     assert!(boot.state.logs[&pending.id].entry(pending.root + 1).unwrap().batch().is_some());
     assert_eq!(boot.state.contacts.iter().map(|contact| &contact.name).max().unwrap(), "D");
 
-    let snapshot = archive.snapshot().unwrap();
+    let snapshot = history_store.snapshot().unwrap();
     assert_eq!(snapshot.info.cursor.position, 7);
     assert_eq!(snapshot.read_app(0, 10_000).unwrap(), b"the state after seven commands. ".repeat(20));
 
-    let (mut replay, mut commands, mut kinds) = (archive.replay(6).unwrap(), BTreeMap::new(), [false; 2]);
+    let (mut replay, mut commands, mut kinds) =
+        (history_store.replay(6).unwrap(), BTreeMap::new(), [false; 2]);
     while let Some(committed) = replay.next_entry().unwrap() {
         kinds[0] |= matches!(committed.entry.body, Some(Body::Noop(())));
         kinds[1] |= committed.entry.recon().is_some();
@@ -57,12 +61,14 @@ fn a_volume_of_version_2_opens_whole_with_its_backlog() {
     let Ok(Contents::Member(recovered)) = open(fixture("volume-2"), "simulated", "") else {
         panic!("refused")
     };
-    let Recovered { boot: Boot { state, .. }, archive, .. } = *recovered;
-    assert_eq!((state.level, state.ledger.cursor.position), (2, 7));
-    assert_eq!(archive.snapshot().unwrap().info.cursor.position, 7);
+    let Recovered { boot: Boot { state, .. }, history_store, .. } = *recovered;
+    assert_eq!((state.level, state.trunk_state.cursor.position), (2, 7));
+    assert_eq!(history_store.snapshot().unwrap().info.cursor.position, 7);
     let [backlog] = state.backlogs().collect::<Vec<_>>()[..] else { panic!("it has one backlog") };
     let request = HistoryRequest { backlog_of: Some(backlog.branch), ..history_after(backlog.after, None) };
-    let Ok(Piece::Entries(entries)) = archive.serve(request, 0) else { panic!("the backlog cannot be read") };
+    let Ok(Piece::Entries(entries)) = history_store.serve(request, 0) else {
+        panic!("the backlog cannot be read")
+    };
     let commands = entries.iter().flat_map(|entry| entry.batch().unwrap().decode_commands());
     assert_eq!(commands.map(|command| command.payload[0]).collect::<Vec<_>>(), (8..18).collect::<Vec<u8>>());
 }
@@ -149,27 +155,31 @@ fn a_backup_of_version_1_opens_whole() {
 fn a_volume_of_version_1_opens_whole_with_a_staged_epoch_and_in_it() {
     let disk = Arc::new(SimDisk::with_files(fixture("staged-1")));
     let mut volume = Volume::open(disk, Default::default(), "simulated", "", 1).unwrap();
-    let birth = volume.staged().expect("an epoch is staged").clone();
+    let bootstrap = volume.staged().expect("an epoch is staged").clone();
     let place = |contents| match contents {
         Ok(Contents::Member(recovered)) => {
-            let ledger = &recovered.boot.state.ledger;
-            (ledger.epoch, ledger.cursor.position, recovered.archive.snapshot().unwrap().info.cursor.position)
+            let trunk_state = &recovered.boot.state.trunk_state;
+            (
+                trunk_state.epoch,
+                trunk_state.cursor.position,
+                recovered.history_store.snapshot().unwrap().info.cursor.position,
+            )
         }
         _ => panic!("refused"),
     };
     assert_eq!(place(volume.recover(1)), (2, 11, 7));
-    assert_eq!(place(volume.join(&birth, false, Vec::new(), 1)), (3, 9, 7));
+    assert_eq!(place(volume.join(&bootstrap, false, Vec::new(), 1)), (3, 9, 7));
 }
 
 #[test]
 fn a_member_keeps_its_history_if_the_staged_one_cannot_be_opened() {
     let disk = SimDisk::with_files(fixture("staged-1"));
     let mut volume = Volume::open(Arc::new(disk.clone()), Default::default(), "simulated", "", 1).unwrap();
-    let birth = volume.staged().unwrap().clone();
+    let bootstrap = volume.staged().unwrap().clone();
     let mut files = disk.files();
     let head = raise_version(files.get_mut("epoch-3.log-0000000001").unwrap());
     disk.open("epoch-3.log-0000000001").unwrap().write_at(head, 0).unwrap();
-    assert!(matches!(volume.join(&birth, false, Vec::new(), 1), Err(Error::UnknownVersion { .. })));
+    assert!(matches!(volume.join(&bootstrap, false, Vec::new(), 1), Err(Error::UnknownVersion { .. })));
     assert!(disk.files() == files);
 }
 

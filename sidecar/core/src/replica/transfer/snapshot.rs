@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 
 use super::{Arrival, Transfer};
 use crate::{
-    Chunk, Ledger, Output, Partial, Received, Slot,
+    Chunk, Output, Partial, Received, Slot, TrunkState,
     output::Outbox,
     replica::{context::Context, peers::Peers, throttle::Meter},
 };
@@ -100,7 +100,7 @@ impl Transfer {
 
     /// Takes the store's answer to the first chunk in the queue. If that chunk completed the snapshot,
     /// returns the snapshot's trunk state.
-    pub fn on_stored(&mut self, received: Received, peers: &mut Peers, cx: &Context) -> Option<Ledger> {
+    pub fn on_stored(&mut self, received: Received, peers: &mut Peers, cx: &Context) -> Option<TrunkState> {
         let written = self.snapshot.chunks.pop_front().map(|chunk| chunk.end());
         match received {
             Received::Partial(stored) => {

@@ -2,20 +2,25 @@
 //! before, because a second empty start would hide the data of the first.
 
 use crate::{
-    Action, Birth, Observation, Policy, State, Step, Volume, cohort,
+    Action, Bootstrap, Observation, Policy, State, Step, Volume, cohort,
     membership::MembershipPlan,
     state::{GroupState, MemberState, names},
 };
 
-/// Plans for a group with no birth record.
+/// Plans for a group with no bootstrap record.
 pub fn plan(group: &GroupState, membership: &MembershipPlan, policy: &dyn Policy, steps: &mut Vec<Step>) {
     let claims = group.members.iter().map(MemberState::ordinal).collect();
-    let remembered =
-        group.members.iter().filter_map(|member| member.observation?.birth.as_ref()).max_by_key(|b| b.epoch);
-    if let Some(birth) = remembered.cloned() {
+    let remembered = group
+        .members
+        .iter()
+        .filter_map(|member| member.observation?.bootstrap.as_ref())
+        .max_by_key(|b| b.epoch);
+    if let Some(bootstrap) = remembered.cloned() {
         let reason = "restoring the birth record, which is missing, from the members";
-        return steps
-            .push(Step::new(Action::RecordBirth { record: birth.into(), replaces: 0, claims }, reason));
+        return steps.push(Step::new(
+            Action::RecordBootstrap { record: bootstrap.into(), replaces: 0, claims },
+            reason,
+        ));
     }
 
     // A silent claim may hold the whole history of a group whose record was lost.
@@ -42,15 +47,15 @@ pub fn plan(group: &GroupState, membership: &MembershipPlan, policy: &dyn Policy
     else {
         return;
     };
-    let birth = Birth {
+    let bootstrap = Bootstrap {
         epoch: group.view.fresh_epoch,
         voters: voters.iter().filter_map(|member| member.id).collect(),
         leader: leader.id,
-        leader_run: leader.run,
+        leader_incarnation: leader.incarnation,
         heir_of: 0,
     };
     let reason = format!("bootstrapping the group with the voters {}", names(voters));
-    steps.push(Step::new(Action::RecordBirth { record: birth.into(), replaces: 0, claims }, reason));
+    steps.push(Step::new(Action::RecordBootstrap { record: bootstrap.into(), replaces: 0, claims }, reason));
 }
 
 pub fn record_id(member: &MemberState, observation: &Observation) -> Step {

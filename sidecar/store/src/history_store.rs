@@ -12,7 +12,7 @@ use std::{
 };
 
 use frappe_core::{
-    Cursor, Ledger, Micros, Slot, SnapshotInfo, TransferId,
+    Cursor, Micros, Slot, SnapshotInfo, TransferId, TrunkState,
     mutants::{Mutant, broken},
 };
 use parking_lot::Mutex;
@@ -26,7 +26,7 @@ use crate::{
 };
 
 /// Any thread may use it. Only the calls that return a `Result` touch the disk.
-pub struct Archive {
+pub struct HistoryStore {
     pub(crate) shared: Arc<Shared>,
     /// The members that have lately fetched from this one.
     pub(crate) transfers: Mutex<BTreeMap<TransferId, Transfer>>,
@@ -55,13 +55,13 @@ pub enum Keep {
 
 /// A snapshot that the app is sending. Unless it is finished, it leaves nothing behind.
 pub struct Upload {
-    archive: Arc<Archive>,
+    history_store: Arc<HistoryStore>,
     draft: Draft,
     cursor: Cursor,
-    ledger: Ledger,
+    trunk_state: TrunkState,
 }
 
-impl Archive {
+impl HistoryStore {
     pub(crate) fn new(shared: Arc<Shared>, incoming: Option<Draft>, superseded: Vec<Arc<Snapshot>>) -> Self {
         let index = shared.index.lock();
         let covered = index.snapshot.as_ref().map_or(0, |snapshot| snapshot.info.slot);
@@ -125,25 +125,25 @@ impl Archive {
         Replay::open(&self.shared, |head| head.position <= position)
     }
 
-    /// The cursor of the committed command at `position`, and the last ledger that is not past it.
-    pub fn locate(&self, position: u64) -> Result<(Cursor, Ledger)> {
+    /// The cursor of the committed command at `position`, and the last trunk state that is not past it.
+    pub fn locate(&self, position: u64) -> Result<(Cursor, TrunkState)> {
         let mut replay = self.replay(position)?;
-        let mut ledger = replay.state().ledger.clone();
-        while ledger.cursor.position < position {
+        let mut trunk_state = replay.state().trunk_state.clone();
+        while trunk_state.cursor.position < position {
             let committed = replay.next_entry()?.ok_or(Error::NotOnTrunk)?;
             match committed.applied.delivery {
                 Some(delivery) if delivery.last().position > position => {
-                    return Ok((Cursor { position, ..delivery.first }, ledger));
+                    return Ok((Cursor { position, ..delivery.first }, trunk_state));
                 }
-                _ => ledger.apply(&committed.entry),
+                _ => trunk_state.apply(&committed.entry),
             };
         }
-        Ok((ledger.cursor, ledger))
+        Ok((trunk_state.cursor, trunk_state))
     }
 
     /// Begins a snapshot of the state at `cursor`, which must be synced here. A line of 0 matches any.
     pub fn upload(self: &Arc<Self>, cursor: Cursor) -> Result<Upload> {
-        let (found, ledger) = self.locate(cursor.position)?;
+        let (found, trunk_state) = self.locate(cursor.position)?;
         if cursor.line != 0 && cursor != found {
             return Err(Error::NotOnTrunk);
         }
@@ -154,7 +154,7 @@ impl Archive {
             self.shared.config.block_bytes,
             SnapshotInfo::default(),
         )?;
-        Ok(Upload { archive: self.clone(), draft, cursor: found, ledger })
+        Ok(Upload { history_store: self.clone(), draft, cursor: found, trunk_state })
     }
 
     /// Makes a finished draft the newest snapshot, unless there is one as new. Returns the newest.
@@ -235,13 +235,13 @@ impl Upload {
 
     /// Makes the snapshot durable. Returns the member's newest snapshot, which may be a later one.
     pub fn finish(mut self) -> Result<SnapshotInfo> {
-        self.draft.finish_with(self.cursor, &self.ledger)?;
-        self.archive.adopt(&self.draft)
+        self.draft.finish_with(self.cursor, &self.trunk_state)?;
+        self.history_store.adopt(&self.draft)
     }
 }
 
 impl Drop for Upload {
     fn drop(&mut self) {
-        self.draft.discard(&*self.archive.shared.disk);
+        self.draft.discard(&*self.history_store.shared.disk);
     }
 }

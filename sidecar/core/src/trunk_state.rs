@@ -1,10 +1,10 @@
 //! What reading the trunk produces: positions, timestamps and the session tables (rule 12).
 //!
-//! A ledger is a pure function of the entries applied to it, so it is the same on every member at
+//! A trunk state is a pure function of the entries applied to it, so it is the same on every member at
 //! the same slot. Every constant here is therefore part of the format. This file owns that state,
 //! and reads nothing but the entries.
 //!
-//! There are two kinds of session. A *carrier* belongs to one incarnation of one sidecar, and makes
+//! There are two kinds of session. A *producer* belongs to one incarnation of one sidecar, and makes
 //! it harmless to forward a batch again. An app's *session* rides inside, and makes the app's retries harmless.
 
 use std::collections::BTreeMap;
@@ -18,14 +18,14 @@ use crate::{
     require,
 };
 
-/// This is four times the largest group. The carrier that was unused for longest makes way for a new one.
-const MAX_CARRIERS: usize = 256;
-/// A session or carrier remembers at least this many of its latest spans, and at most twice that.
+/// This is four times the largest group. The producer that was unused for longest makes way for a new one.
+const MAX_PRODUCERS: usize = 256;
+/// A session or producer remembers at least this many of its latest spans, and at most twice that.
 const SPANS_KEPT: usize = 128;
 const SECOND: u64 = 1_000_000;
 
 #[derive(Clone, PartialEq, Message)]
-pub struct Ledger {
+pub struct TrunkState {
     #[prost(uint64, tag = "1")]
     pub epoch: u64,
     /// The trunk's newest branch.
@@ -44,11 +44,11 @@ pub struct Ledger {
     #[prost(btree_map = "fixed64, message", tag = "7")]
     sessions: BTreeMap<u64, Session>,
     #[prost(btree_map = "fixed64, message", tag = "8")]
-    carriers: BTreeMap<u64, Carrier>,
-    /// A carrier opens with its first batch. So that a late copy of that batch cannot reopen one
-    /// that was evicted, only carriers whose `since` is at least this may open.
+    producers: BTreeMap<u64, Producer>,
+    /// A producer opens with its first batch. So that a late copy of that batch cannot reopen one
+    /// that was evicted, only producers whose `since` is at least this may open.
     #[prost(uint64, tag = "9")]
-    carrier_horizon: Slot,
+    producer_horizon: Slot,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -65,7 +65,7 @@ struct Session {
 }
 
 #[derive(Clone, PartialEq, Message)]
-struct Carrier {
+struct Producer {
     /// The number of the last batch that was delivered.
     #[prost(uint64, tag = "1")]
     last: u64,
@@ -141,11 +141,11 @@ impl Delivery {
 #[derive(Debug, Default)]
 pub struct Applied {
     pub delivery: Option<Delivery>,
-    /// There is one verdict for each command if the entry was its carrier's next batch, and otherwise none.
+    /// There is one verdict for each command if the entry was its producer's next batch, and otherwise none.
     pub verdicts: Vec<Verdict>,
 }
 
-impl Ledger {
+impl TrunkState {
     pub fn new(epoch: u64, origin: BranchSpec) -> Self {
         Self { epoch, slot: origin.root, branch: origin, ..Self::default() }
     }
@@ -155,8 +155,8 @@ impl Ledger {
         self.branch.validate()?;
         require(self.slot >= self.branch.root, "the trunk ends before its branch begins")?;
         let sessions = self.sessions.values().map(|session| (session.last, &session.spans));
-        let carriers = self.carriers.values().map(|carrier| (carrier.last, &carrier.spans));
-        let is_in_range = sessions.chain(carriers).all(|(last, spans)| {
+        let producers = self.producers.values().map(|producer| (producer.last, &producer.spans));
+        let is_in_range = sessions.chain(producers).all(|(last, spans)| {
             last < MAX_COUNT
                 && spans.iter().all(|span| span.sequence <= last && span.cursor.position < MAX_COUNT)
         });
@@ -191,9 +191,9 @@ impl Ledger {
         Applied::default()
     }
 
-    /// Takes the batch if it is its carrier's next. Any other changes nothing.
+    /// Takes the batch if it is its producer's next. Any other changes nothing.
     fn admit(&mut self, batch: &Batch) -> bool {
-        let Some(last) = self.last_batch(batch.carrier, batch.since) else { return false };
+        let Some(last) = self.last_batch(batch.producer, batch.since) else { return false };
         let mut is_next = batch.sequence == last + 1;
         if broken(Mutant::NoDeduplication) {
             is_next |= batch.sequence <= last;
@@ -204,15 +204,15 @@ impl Ledger {
         if !is_next {
             return false;
         }
-        let carrier = self.carriers.entry(batch.carrier).or_default();
-        carrier.last = last.max(batch.sequence);
-        carrier.since = batch.since;
-        carrier.used_in = self.slot;
-        if self.carriers.len() > MAX_CARRIERS
-            && let Some((&id, oldest)) = self.carriers.iter().min_by_key(|(_, carrier)| carrier.used_in)
+        let producer = self.producers.entry(batch.producer).or_default();
+        producer.last = last.max(batch.sequence);
+        producer.since = batch.since;
+        producer.used_in = self.slot;
+        if self.producers.len() > MAX_PRODUCERS
+            && let Some((&id, oldest)) = self.producers.iter().min_by_key(|(_, producer)| producer.used_in)
         {
-            self.carrier_horizon = self.carrier_horizon.max(oldest.since.saturating_add(1));
-            self.carriers.remove(&id);
+            self.producer_horizon = self.producer_horizon.max(oldest.since.saturating_add(1));
+            self.producers.remove(&id);
         }
         true
     }
@@ -232,9 +232,9 @@ impl Ledger {
             delivered
         });
         if commands.len() == verdicts.len()
-            && let Some(carrier) = self.carriers.get_mut(&batch.carrier)
+            && let Some(producer) = self.producers.get_mut(&batch.producer)
         {
-            remember(&mut carrier.spans, Span { sequence: batch.sequence, cursor: first });
+            remember(&mut producer.spans, Span { sequence: batch.sequence, cursor: first });
         }
         let delivery = (!commands.is_empty()).then_some(Delivery { first, time: self.time, commands });
         Applied { delivery, verdicts }
@@ -275,14 +275,17 @@ impl Ledger {
         Verdict::Delivered(next)
     }
 
-    /// The number of a carrier's last delivered batch, or `None` if it can never deliver another.
-    pub(crate) fn last_batch(&self, carrier: u64, since: Slot) -> Option<u64> {
-        self.carriers.get(&carrier).map(|known| known.last).or((since >= self.carrier_horizon).then_some(0))
+    /// The number of a producer's last delivered batch, or `None` if it can never deliver another.
+    pub(crate) fn last_batch(&self, producer: u64, since: Slot) -> Option<u64> {
+        self.producers
+            .get(&producer)
+            .map(|known| known.last)
+            .or((since >= self.producer_horizon).then_some(0))
     }
 
     /// Where a batch begins, if all its commands were delivered and it is still remembered.
-    pub(crate) fn batch_cursor(&self, carrier: u64, sequence: u64) -> Option<Cursor> {
-        let spans = &self.carriers.get(&carrier)?.spans;
+    pub(crate) fn batch_cursor(&self, producer: u64, sequence: u64) -> Option<Cursor> {
+        let spans = &self.producers.get(&producer)?.spans;
         spans.iter().find(|span| span.sequence == sequence).map(|span| span.cursor)
     }
 }
