@@ -290,6 +290,8 @@ impl Durable {
 
     /// Jumps to a snapshot's trunk state, which must be ahead of this one.
     pub fn install(&mut self, trunk_state: TrunkState) {
+        // If a peer has passed off another branch under the same id, the snapshot's is the one that counts.
+        self.logs.retain(|&id, log| id != trunk_state.branch.id || log.spec == trunk_state.branch);
         let log =
             self.logs.entry(trunk_state.branch.id).or_insert_with(|| Log::new(trunk_state.branch.clone()));
         log.rebase_on_copy(trunk_state.slot, trunk_state.ballot);

@@ -14,9 +14,8 @@ use crate::{
 /// Gossip lists no more contacts than a member keeps.
 const MAX_CONTACTS: usize = 4 * MAX_MEMBERS;
 
-/// Rule 8 drops a branch once the trunk shows a higher ballot than its RECON's. If ballots could fall
-/// along a log, the trunk could then turn into a branch that it has just dropped.
-pub(crate) const BALLOTS_FALL: &str = "an entry has a lower ballot than the one before it";
+/// The bound on a peer's counts. It is below what a volume may hold, so that a count can still grow.
+const MAX_PEER_COUNT: u64 = MAX_COUNT / 2;
 
 impl Envelope {
     pub(crate) fn validate(&self) -> Result<(), Malformed> {
@@ -26,7 +25,7 @@ impl Envelope {
 }
 
 fn in_range(counts: &[u64]) -> Result<(), Malformed> {
-    require(counts.iter().all(|&count| count < MAX_COUNT), "a slot, round or count is out of range")
+    require(counts.iter().all(|&count| count < MAX_PEER_COUNT), "a slot, round or count is out of range")
 }
 
 fn check_message(message: &Message) -> Result<(), Malformed> {
@@ -66,8 +65,6 @@ fn check_message(message: &Message) -> Result<(), Malformed> {
 fn check_append(append: &Append) -> Result<(), Malformed> {
     in_range(&[append.ballot.round, append.stream, append.adopted, append.chosen, append.heartbeat])?;
     check_entries(append.after, &append.entries)?;
-    let ballots = append.entries.iter().map(|entry| entry.ballot);
-    require(std::iter::once(append.after_ballot).chain(ballots).is_sorted(), BALLOTS_FALL)?;
     let Some((last, others)) = append.entries.split_last() else { return Ok(()) };
     require(others.iter().all(|entry| entry.recon().is_none()), "an entry follows a RECON")?;
     require(last.recon().is_none_or(|child| child.parent == append.branch), "a RECON has another parent")
@@ -84,6 +81,7 @@ fn check_entries(after: Slot, entries: &[Entry]) -> Result<(), Malformed> {
 
 /// What a branch from a peer must satisfy, beyond [`BranchSpec::validate`].
 pub(crate) fn check_branch(spec: &BranchSpec) -> Result<(), Malformed> {
+    in_range(&[spec.root, spec.generation])?;
     require(spec.id != spec.parent, "a branch is its own parent")?;
     require(spec.level() <= LATEST_LEVEL, "a branch has a feature level that this release does not support")
 }

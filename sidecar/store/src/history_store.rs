@@ -162,9 +162,11 @@ impl HistoryStore {
         let _one_at_a_time = self.publishing.lock();
         let new = draft.snapshot.info;
         let old = self.snapshot().map(|snapshot| snapshot.info);
-        if let Some(old) =
-            old.filter(|old| (old.cursor.position, old.slot) >= (new.cursor.position, new.slot))
-        {
+        // The log may be clipped up to the old slot, so a lower one will not do, whatever its position.
+        let is_as_new = |old: &SnapshotInfo| {
+            old.slot > new.slot || (old.cursor.position, old.slot) >= (new.cursor.position, new.slot)
+        };
+        if let Some(old) = old.filter(is_as_new) {
             return Ok(old);
         }
         let published = Arc::new(draft.publish(&*self.shared.disk)?);

@@ -43,7 +43,10 @@ impl HistoryStore {
         draft.finish(info)?;
         // A trunk state that makes no sense is the sender's fault, and no damage to this volume.
         let Ok(trunk_state) = draft.snapshot.trunk_state() else { return Ok(Received::Partial(None)) };
-        self.adopt(draft)?;
+        if self.adopt(draft)?.slot < info.slot {
+            // The log must not turn to a snapshot that was not kept.
+            return Ok(Received::Partial(None));
+        }
         Ok(Received::Complete(Box::new(trunk_state)))
     }
 

@@ -215,6 +215,10 @@ impl Branches {
             if child.retired.contains(&cx.me) {
                 self.record_retirement(cx);
             }
+            // If a peer has sent a log whose ballots fall, this record has dropped the child and opened it anew.
+            if let Some((log, state)) = self.logs.get(child.id).zip(self.states.get_mut(&child.id)) {
+                state.chosen = state.chosen.min(log.end());
+            }
         }
         self.match_states_to_logs(cx);
         committed

@@ -73,10 +73,23 @@ fn a_recon_of_another_parent_is_refused_in_an_append_and_in_history() {
 }
 
 #[test]
-fn ballots_that_fall_along_a_log_are_refused() {
-    for message in [Message::Append(append(2, &[2, 1], 0..2)), history(vec![no_op(2), no_op(1)])] {
-        assert_refused(&mut replica(), 2, message, "an entry has a lower ballot than the one before it");
-    }
+fn ballots_that_fall_along_committed_history_are_refused() {
+    let falling = history(vec![no_op(2), no_op(1)]);
+    assert_refused(&mut replica(), 2, falling, "an entry has a lower ballot than the one before it");
+}
+
+#[test]
+fn a_trunk_that_drops_a_branch_and_then_turns_into_it_goes_on() {
+    let replica = &mut replica();
+    let next = child(&three_voters().origin(), 2, 1);
+    give(replica, Append { entries: vec![no_op(2), recon(&next)], chosen: 2, ..append(2, &[], 0..0) });
+    give(replica, Append { branch: next.id, after: 2, chosen: 3, ..append(0, &[0], 0..1) });
+    replica.flush();
+    assert_eq!((replica.state().trunk_state.branch.id, replica.state().trunk_state.slot), (next.id, 2));
+}
+
+#[test]
+fn a_leader_that_contradicts_its_staged_entries_is_refused() {
     let replica = &mut replica();
     give(replica, Append { adopted: 5, ..append(3, &[2], 0..1) });
     let rest = Message::Append(append(3, &[1, 1], 1..2));

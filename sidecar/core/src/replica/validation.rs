@@ -113,7 +113,7 @@ impl Validator<'_> {
         for (entry, slot) in history.entries.iter().zip(history.after + 1..).filter(|(_, slot)| *slot > known)
         {
             self.check_chosen(id, slot, entry.ballot)?;
-            require(entry.ballot >= last_ballot, well_formed::BALLOTS_FALL)?;
+            require(entry.ballot >= last_ballot, "an entry has a lower ballot than the one before it")?;
             last_ballot = entry.ballot;
             if let Some(child) = entry.recon() {
                 require(child.parent == id, "a RECON has another parent")?;

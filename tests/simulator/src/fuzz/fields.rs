@@ -21,7 +21,7 @@ enum Value {
 }
 
 /// Numbers at which a bound is likely to be wrong or missing.
-const EDGES: [u64; 7] = [0, 1, 2, u32::MAX as u64, (1 << 62) - 1, 1 << 62, u64::MAX];
+const EDGES: [u64; 7] = [0, 1, 2, u32::MAX as u64, (1 << 61) - 1, 1 << 61, u64::MAX];
 
 fn read_varint(bytes: &mut &[u8]) -> Option<u64> {
     let mut value = 0;

@@ -63,7 +63,10 @@ fn is_fed(Branch { state, .. }: Branch) -> bool {
 /// Whether a leader feeds the trunk's branch, or a branch that its log leads to. While the old cohort
 /// is down, only such a speculative branch may have a leader.
 fn is_line_fed(branches: &Branches) -> bool {
-    std::iter::successors(Some(branches.trunk()), |branch| branches.get(branch.log.seal()?.id)).any(is_fed)
+    std::iter::successors(Some(branches.trunk()), |Branch { log, .. }| {
+        branches.get(log.seal()?.id).filter(|child| child.log.spec.root > log.spec.root)
+    })
+    .any(is_fed)
 }
 
 impl Transfer {
