@@ -1,4 +1,7 @@
-//! The limits and timers of a replica. This file owns their defaults, and how the timers derive from one another.
+//! The limits and timers of a replica, and the fixed limits of a group.
+//!
+//! This file owns the defaults, and how the timers derive from one another. Members may differ in their
+//! [`Config`], but [`MAX_SESSIONS`] is part of the format.
 
 use crate::{LATEST_LEVEL, Level, Micros};
 

@@ -1,10 +1,9 @@
 //! Everything that a member must not forget, and the records that change it.
 //!
-//! The replica changes this state only by applying a record, and hands the same record to the
-//! store. So recovery is a checkpoint and the records after it, through the same code.
-//!
-//! This file owns [`Durable`], the encoding of its records, and the rule by which dead branches are dropped.
-//! It knows nothing of roles, peers or time.
+//! The replica applies a record here and hands the same record to the store, so recovery is a checkpoint and
+//! the records after it, through the same code. Installing a snapshot or raising the format writes a
+//! checkpoint instead. This file owns [`Durable`], the encoding of its records, and the rule by which dead
+//! branches are dropped. It knows nothing of roles or time.
 
 use std::collections::BTreeMap;
 

@@ -12,8 +12,9 @@
 //! held back here until its write is reported synced, and envelopes may be lost, repeated or
 //! reordered. A turn is due at least every [`Config::tick`].
 //!
-//! Only the `replica` folder takes decisions, and its `mod.rs` says which file owns what. The files beside
-//! this one are the values that it works on: what is stored, what is sent, and what the driver is asked.
+//! The `replica` folder runs the protocol, and its `mod.rs` says which file owns what. The files beside this
+//! one are the values that it works on, with their own rules: `durable` drops dead branches, `trunk_state`
+//! drops duplicates, `well_formed` refuses bad envelopes, and `salvage` picks the history for a recovery.
 
 mod checkpoint;
 mod config;

@@ -10,6 +10,9 @@
 //!
 //! A turn is due after inputs, and at least every [`frappe_core::Config::tick`]. Each app that follows
 //! the log has a [`Subscriber`], which the driver steps as fast as that app reads.
+//!
+//! The `member` folder holds the [`Member`] and its turn. The driver holds the values of `lifecycle` and
+//! `subscriber`. The other files are the member's parts, and the values that it takes and gives.
 
 mod app;
 mod conditions;

@@ -1,4 +1,5 @@
-//! The two facts that a member reads from its store. The store has both in memory.
+//! A member reads two facts from its store: the newest snapshot, and the size of the log since that snapshot.
+//! The store has both in memory, so reading them does no I/O.
 
 use frappe_core::SnapshotInfo;
 use frappe_store::HistoryStore;

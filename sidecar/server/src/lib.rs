@@ -4,6 +4,8 @@
 //! gives it an input and wakes the `turn` loop, which sends and writes for all the inputs at once. So
 //! batches grow with the load, and no queue stands before the member.
 //!
+//! This file starts the runtime, opens the ports, puts the services on them, and stops on a signal.
+//!
 //! Each module uses only those in the lines below its own:
 //!
 //! - `app`, `admin` and `probes` serve the app, the operator and the kubelet;
@@ -11,7 +13,7 @@
 //! - `turn` carries out the member's effects, and `status` describes the member;
 //! - `peer` holds the links to other members;
 //! - `active` is the shared handle on the member;
-//! - `process` is what never changes;
+//! - `process` is what lasts as long as the process;
 //! - `options`, `metrics`, `cursors` and `disk` use nothing of this crate.
 
 mod active;
@@ -144,7 +146,7 @@ async fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
     TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address} ({flag})"))
 }
 
-/// Takes the place of a socket that an earlier incarnation left, but of nothing else.
+/// Takes the place of a socket that an earlier process left, but of nothing else.
 fn bind_unix(path: &str) -> std::io::Result<UnixListener> {
     use std::os::unix::{fs::FileTypeExt, net::UnixStream};
     let is_socket = std::fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket());

@@ -1,7 +1,8 @@
 //! The sidecar's Prometheus metrics.
 //!
-//! Only what cannot be read afterwards is recorded as it happens. The rest is taken from the status
-//! at each scrape, so it costs nothing in between and always agrees with `frappe status`.
+//! Latencies are recorded as they happen, and the disk's space at each clip. The rest is taken at each scrape
+//! from the status, the replica's counts and the certificate, so it costs nothing in between and always
+//! agrees with `frappe status`.
 
 use frappe_api::{condition, v1::StatusResponse};
 use frappe_core::Counts;

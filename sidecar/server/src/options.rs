@@ -1,4 +1,6 @@
-//! The flags of `frappe sidecar`.
+//! The flags of `frappe sidecar`, and the configuration of the member and its replica that follows from them.
+//!
+//! This file derives the sizes of a segment and of the tail caches from `--log-limit-bytes`.
 
 use std::{net::SocketAddr, path::PathBuf};
 

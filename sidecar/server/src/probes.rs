@@ -1,4 +1,6 @@
-//! What the kubelet and Prometheus are told. Liveness never depends on a quorum. It only reads the member.
+//! What the kubelet and Prometheus are told: readiness and metrics, both taken through `status.rs`.
+//!
+//! `frappe_transport` serves the HTTP and answers for liveness, which never depends on a quorum.
 
 use std::sync::Arc;
 

@@ -1,4 +1,6 @@
-//! What is fixed for the life of the process. Every other part may read it.
+//! What lasts as long as the process: its options, identity, certificates, metrics and signal to stop.
+//!
+//! Every other part may read it and record metrics in it. The wall clock and random ids come from here too.
 
 use std::time::{Duration, SystemTime};
 

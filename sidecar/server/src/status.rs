@@ -1,4 +1,4 @@
-//! A member's status in the API's words. It only reads the member.
+//! A member's status in the API's words. This file sets the member's clock, and otherwise only reads it.
 
 use frappe_api::{
     admin, condition,

@@ -1,7 +1,8 @@
 //! The loop that takes a member's turns and carries out their effects, and the thread that writes the log.
 //!
-//! It decides nothing. Work that waits for a disk or a peer runs in a task of its own, and comes back
-//! to the member as an input.
+//! Work that waits for a disk or a peer runs in a task of its own, and comes back to the member as an input.
+//! This file decides only what a failure of the disk means: a write of the log is tried again while the disk
+//! is full, and any other error of that write ends the process.
 
 use std::{
     sync::{

@@ -52,7 +52,7 @@ impl Member {
 pub struct Dev {
     process: Process,
     pub dir: PathBuf,
-    /// The members that it was born with.
+    /// The members that it was bootstrapped with.
     pub old: Vec<Member>,
     _scratch: TempDir,
 }

@@ -172,7 +172,7 @@ impl Group {
         index
     }
 
-    /// Starts the prepared members and gives birth to the group.
+    /// Starts the prepared members and bootstraps the group.
     pub async fn start(&mut self) {
         self.restart_all().await;
         self.birth = Birth {

@@ -1,5 +1,5 @@
-//! The app that proposes and reads at one run of one member. It is shown every change of that member's
-//! history at once, and so tells the checker what the member has committed.
+//! The app that proposes and reads at one incarnation of one member. It is shown every change of that
+//! member's history at once, and so tells the checker what the member has committed.
 
 use std::{collections::VecDeque, sync::Arc};
 

@@ -13,7 +13,7 @@ use crate::{
     member::Life,
 };
 
-/// Follows one run of a member from the outside, to tell when it has no right to send.
+/// Follows one incarnation of a member from the outside, to tell when it has no right to send.
 pub struct EpochWatch {
     last_ran_at: Micros,
     /// It has restarted or thawed, and has not asked anyone about later epochs since.

@@ -36,7 +36,7 @@ pub struct Reader {
     pub resets: usize,
 }
 
-/// A reader's subscription to one run of its member.
+/// A reader's subscription to one incarnation of its member.
 pub struct Stream {
     subscriber: Subscriber,
     waits_for: Wait,

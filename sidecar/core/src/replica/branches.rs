@@ -1,11 +1,9 @@
 //! The one place where the live branches are kept, and through which all durable state is changed.
 //!
-//! A branch has two halves: its [`Log`], which is durable, and its [`BranchState`], which is not. This file
-//! owns both, and gives a branch its state or drops it in the same call that opens or drops its log. So a
-//! caller looks a branch up once, and gets both halves or nothing:
-//!
-//! - a [`Branch`] reads one branch;
-//! - a [`BranchMut`] changes one branch, and can only read the others. The roles work through it.
+//! This file owns each branch's durable [`Log`] and volatile [`BranchState`], and opens or drops both in one
+//! call. It takes JOINs and asks for missing ones (rule 6), and deposes a leader that lacks a chosen entry. A
+//! [`Branch`] reads one branch. The roles change one through a [`BranchMut`], which keeps that branch live,
+//! though accepting a RECON through it opens the child.
 
 use std::collections::{BTreeMap, VecDeque};
 

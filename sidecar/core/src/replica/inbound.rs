@@ -1,7 +1,8 @@
 //! The replica's inputs from the network: envelopes, links that open and close, and addresses.
 //!
-//! This file owns no state. It sees the whole replica, looks up the branch that a message names, and
-//! passes the message to the part that it is for.
+//! This file owns no state. It sees the whole replica, and passes each message to the part that it is for. It
+//! ignores a sender below the group's feature level, and gives up on a leader that has restarted or hung up.
+//! It stops the replica for good if a peer shows that this member's volume has lost synced writes.
 
 use super::{Replica, acceptor, election, gossip::News, leader, peers::Sender, validation::Validator};
 use crate::{Contact, Envelope, Malformed, MemberId, Message, Output, message::Gossip};

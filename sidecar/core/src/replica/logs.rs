@@ -1,7 +1,8 @@
 //! The logs of the live branches, the trunk, and their way to the disk.
 //!
-//! [`Logs`] owns the durable state, the journal and the tail caches, and keeps the three in step. Every
-//! role may read it. Only [`super::branches`] holds it mutably, because a write can open or drop a branch.
+//! [`Logs`] owns the durable state, the journal and the tail caches, and keeps the three in step. It also
+//! knows which branch is valid and which is newest, says which logs may spill, and sends JOINs. Every role
+//! may read it. Only [`super::branches`] holds it mutably, because a write can open or drop a branch.
 
 use super::{context::Context, tail_cache::TailCaches};
 use crate::{

@@ -7,10 +7,10 @@
 //!
 //! | file       | takes                                                        |
 //! | ---------- | ------------------------------------------------------------ |
-//! | this one   | the time, the turn and the disk's answers                    |
+//! | this one   | the time, the turn and finished writes                       |
 //! | `inbound`  | envelopes, and news of links and addresses                   |
 //! | `requests` | proposals, reads and RECONs                                  |
-//! | `trunk`    | committed entries and snapshots, which several parts wait for |
+//! | `trunk`    | committed entries, snapshots and the history store's answers |
 //! | `view`     | questions, which change nothing                              |
 //!
 //! No other file names `Replica`. Each owns its own state:

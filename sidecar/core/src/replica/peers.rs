@@ -1,7 +1,8 @@
 //! The table of other members: where each is, when it was last heard, and what it last said of itself.
 //!
-//! Only this file changes a [`Peer`]. It reads the logs to see who votes, and sends nothing.
-//! Addresses are hints: a member's own word beats hearsay, and hearsay is taken only about the silent.
+//! Only this file changes a [`Peer`]. It reads the logs to see who votes, and sends nothing. Addresses are
+//! hints: a member's own word beats hearsay, and hearsay is taken only about the silent. Write numbers are
+//! more than hints: by them this file notices a peer that has restarted from an old copy of its volume.
 
 use std::collections::BTreeMap;
 

@@ -1,7 +1,7 @@
-//! What goes into a RECON, and when one is refused (rules 3 to 5, 11 and 16).
+//! What goes into a RECON, when one is refused (rules 3 to 5, 11 and 16), and whom a leader hands over to.
 //!
-//! This file holds no state and changes nothing: it reads the branches and the peers. The RECON is
-//! appended in `requests.rs`.
+//! This file holds no state and changes nothing: it reads the branches and the peers. The RECON is appended
+//! in `requests.rs`.
 
 use super::{
     branches::{Branch, Branches},

@@ -1,6 +1,7 @@
 //! The replica's inputs from its app and from the operator: proposals, reads and RECONs.
 //!
-//! This file owns no state. It sees the whole replica, and passes each request to the parts that it is for.
+//! This file owns no state, and sees the whole replica. It passes proposals and reads on. It appends each
+//! RECON itself and sends the new voters their JOIN, also when an unfit leader hands over.
 
 use super::{Recon, ReconError, Replica, branches::Parts, leader, reconfigure};
 use crate::{

@@ -1,6 +1,7 @@
 //! What a replica tells about itself and its group.
 //!
-//! This file owns no state. It reads the whole replica, and changes nothing.
+//! This file owns no state. It reads the whole replica, and changes nothing. Some of its answers steer the
+//! protocol: whether this member is fit to lead, and whether it may slow the writers (rule 15).
 
 use super::{Counts, Replica, branches::Branch, reconfigure};
 use crate::{

@@ -1,3 +1,5 @@
+//! These tests apply entries to one trunk state, and check its producers, sessions, timestamps and bounds.
+
 use super::*;
 
 fn trunk_state() -> TrunkState {

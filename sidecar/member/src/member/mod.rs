@@ -1,7 +1,8 @@
-//! An active member. It owns the replica and the other parts of this crate, and only it may change them.
+//! An active member. It owns the replica and the parts beside it, and only this folder changes them. The
+//! driver owns the lifecycle and the subscribers.
 //!
-//! This file holds its state and routes each input to its part. `turn.rs` acts on the inputs, and
-//! `view.rs` answers questions.
+//! This file holds its state and routes each input to its part. `turn.rs` acts on the inputs, and `view.rs`
+//! answers questions.
 
 mod turn;
 mod view;
@@ -72,7 +73,7 @@ pub struct Member<C> {
     addresses: Vec<(MemberId, String)>,
 }
 
-/// What subscribers may read. It changes only in a turn, so its parts always agree with each other.
+/// What subscribers may read. Only a turn fills it, so its parts always agree with each other.
 pub(crate) struct Published {
     pub tail: TailCache,
     /// The reads with tickets below `reads_before` may be served at `read_cursor`.

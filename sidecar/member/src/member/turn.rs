@@ -1,6 +1,7 @@
 //! A member's turn: it turns the replica's outputs into effects, and does the work that is due by time.
 //!
-//! This is the only place where effects are made, and where what subscribers read is changed.
+//! This is the only place where effects are made, and where the tail cache is changed. Nothing leaves the
+//! replica until the epoch check has passed, or once the member has halted.
 
 use frappe_core::{Health, Output};
 

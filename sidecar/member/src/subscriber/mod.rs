@@ -1,10 +1,9 @@
 //! One app that follows the log: where it resumes, what it is sent next, and when it must roll back.
 //!
-//! A subscriber remembers two cursors: the last that it was sent, and the last of those that is
-//! committed. A cursor identifies its whole history, so one comparison with the tail cache tells
-//! whether all that lies between the two still stands.
-//!
-//! A subscriber reads what the member has published. It changes the member only by starting a read.
+//! A subscriber remembers two cursors: the last that it was sent, and the last of those that is committed. A
+//! cursor identifies its whole history, so one comparison with the tail cache tells whether all that lies
+//! between the two still stands. It reads what the member has published, and also its list of members, its
+//! snapshots and how far its trunk is synced. It changes the member only by starting a read.
 
 mod events;
 #[cfg(test)]

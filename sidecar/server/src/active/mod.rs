@@ -1,7 +1,8 @@
 //! The handle on an active member that all handlers share.
 //!
-//! It owns the lock around the [`Member`], and the channels on which handlers wait for what a turn
-//! publishes. It knows nothing of the handlers, nor of what becomes of the process when the member ends.
+//! It owns the lock around the [`Member`], the channels on which handlers wait for what a turn publishes, the
+//! links and the limits. Handlers give inputs, bound their waits and call the history store through it. It
+//! knows nothing of the handlers, nor of what becomes of the process when the member ends.
 
 pub mod callers;
 pub mod limits;

@@ -1,4 +1,8 @@
-//! `frappe.backup.v1.Backup`: telling what a member holds, and reading it out.
+//! This file serves `frappe.backup.v1.Backup`: it tells what a member holds, and reads that out, even from a
+//! fenced or damaged member. It passes `Stage` on to `staging.rs`.
+//!
+//! On the peer port only the operator may call it. On the app's port, which has no authentication, anyone
+//! may.
 
 use std::{sync::Arc, time::Duration};
 

@@ -1,6 +1,7 @@
-//! The app's port: `frappe.v1.Log`, with gRPC health and reflection.
+//! This folder serves `frappe.v1.Log` on the app's port, with gRPC health and reflection. The crate's
+//! `lib.rs` puts the backup service on the same port.
 //!
-//! Each call finds the active member, gives it inputs, and waits for what its turns publish.
+//! The status calls answer in any state. Every other call finds the active member, and works through it.
 
 mod admission;
 mod bad_input;

@@ -45,10 +45,7 @@ pub async fn find_lost_members(active: Arc<Active>) {
                     tracing::debug!("found no member to link with: {refusal}");
                 }
             };
-            stream::iter(candidates)
-                .for_each_concurrent(SEARCHED_AT_ONCE, search)
-                .boxed()
-                .await;
+            stream::iter(candidates).for_each_concurrent(SEARCHED_AT_ONCE, search).boxed().await;
         }
         tokio::time::sleep(SEARCH_PERIOD).await;
     }

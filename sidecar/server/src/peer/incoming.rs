@@ -1,4 +1,7 @@
 //! The accepting end of a link: it answers the hello, and passes the envelopes to the member.
+//!
+//! This file checks that the caller's certificate bears the name in its hello, and sends receipts. It tells
+//! the member the caller's address, and when the link closes, which may start an election.
 
 use std::sync::Arc;
 

@@ -171,7 +171,7 @@ async fn a_group_under_load_is_backed_up_lost_with_its_namespace_and_restored_in
 
     let source = json!({"url": restored.restored_from, "untilPosition": position});
     apply_small(&site, &s3, "by-position", source).await;
-    // To a group that has been born, the field means nothing.
+    // To a group that has been bootstrapped, the field means nothing.
     site.redis("kv-0", "SET release later").await;
     site.change(json!({"restoreFrom": {"untilPosition": position}})).await;
     for name in ["by-time", "by-position"] {

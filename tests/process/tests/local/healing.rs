@@ -10,7 +10,7 @@ use rustix::process::Signal;
 
 use crate::dev::*;
 
-/// Changes a member's volume between two runs of its sidecar.
+/// Changes a member's volume between two incarnations of its sidecar.
 fn tamper(member: &MemberStatus, change: impl FnOnce()) {
     signal(member, Signal::STOP);
     change();

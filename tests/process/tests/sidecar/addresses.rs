@@ -1,4 +1,4 @@
-//! Addresses are hints. After the birth, no test here introduces anyone to a member that is lost.
+//! Addresses are hints. After the bootstrap, no test here introduces anyone to a member that is lost.
 
 use std::{io::Error, net::SocketAddr};
 

@@ -4,8 +4,9 @@
 //! every piece that fits, whichever stream it belongs to. So either end may crash, and any member can
 //! take over as the source.
 //!
-//! The files of this folder own [`Transfer`]. They read the branches, mark sources to avoid in the peer
-//! table, and send requests. They change no log: `trunk.rs` commits what they hand back.
+//! The files of this folder own [`Transfer`], which also judges whether the member holds the state, as it
+//! must to be ready. They read the branches, mark sources to avoid in the peer table, send requests, and hand
+//! chunks to the store. They change no log: `trunk.rs` commits what they hand back.
 
 mod pacing;
 mod snapshot;
