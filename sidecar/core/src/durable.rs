@@ -290,9 +290,11 @@ impl Durable {
     /// Jumps to a snapshot's trunk state, which must be ahead of this one.
     pub fn install(&mut self, trunk_state: TrunkState) {
         // If a peer has passed off another branch under the same id, the snapshot's is the one that counts.
-        self.logs.retain(|&id, log| id != trunk_state.branch.id || log.spec == trunk_state.branch);
+        self.logs
+            .retain(|&id, log| id != trunk_state.branch.id || log.spec.is_same_branch(&trunk_state.branch));
         let log =
             self.logs.entry(trunk_state.branch.id).or_insert_with(|| Log::new(trunk_state.branch.clone()));
+        log.spec.raised_level = log.spec.raised_level.max(trunk_state.branch.raised_level);
         log.rebase_on_copy(trunk_state.slot, trunk_state.ballot);
         self.level = self.level.max(trunk_state.branch.level());
         self.trunk_state = trunk_state;
@@ -430,6 +432,22 @@ mod tests {
         assert_eq!(state.logs.len(), 1);
         apply(&mut state, join).unwrap();
         assert_eq!(state.logs.len(), 1);
+    }
+
+    #[test]
+    fn a_snapshot_keeps_the_votes_in_a_branch_that_the_first_release_stored_without_its_level() {
+        let mut state = empty_state();
+        let stored = child(&state.trunk_state.branch, 2, 0);
+        apply(&mut state, Change::Join(Join { chain: vec![stored.clone()] })).unwrap();
+        let votes = Accept { branch: stored.id, ballot: ballot(1), keep: 2, entries: vec![no_op(1)] };
+        apply(&mut state, Change::Accept(votes)).unwrap();
+
+        state.install(TrunkState::new(
+            state.trunk_state.epoch,
+            BranchSpec { raised_level: Some(2), ..stored },
+        ));
+        let log = state.trunk_log();
+        assert_eq!((log.promised, log.end(), log.spec.level()), (ballot(1), 3, 2));
     }
 
     #[test]

@@ -100,6 +100,12 @@ impl BranchSpec {
         self.raised_level.unwrap_or(FIRST_LEVEL)
     }
 
+    /// Whether both describe one branch. The first release drops the level from a branch that it stores
+    /// or passes on, so two honest copies may differ in that.
+    pub(crate) fn is_same_branch(&self, other: &Self) -> bool {
+        *self == Self { raised_level: self.raised_level, ..other.clone() }
+    }
+
     /// How many of the voters make a quorum.
     pub fn majority(&self) -> usize {
         quorum::majority(self.voters.len())

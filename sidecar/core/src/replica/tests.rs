@@ -118,6 +118,15 @@ fn a_branch_that_could_not_exist_is_refused() {
 }
 
 #[test]
+fn a_branch_that_the_first_release_stored_without_its_level_is_the_same_branch() {
+    let (replica, stored) = (&mut replica(), child(&three_voters().origin(), 2, 0));
+    let with_level = BranchSpec { raised_level: Some(LATEST_LEVEL), ..stored.clone() };
+    for spec in [stored, with_level] {
+        assert_eq!(replica.receive(2, envelope(2, join(spec))), Ok(()));
+    }
+}
+
+#[test]
 fn only_a_voter_takes_part_in_a_ballot_and_only_in_its_own_name() {
     let promise = Message::Promise(Promise { branch: three_voters().origin().id, ballot: ballot(1) });
     assert_refused(&mut replica(), 4, promise, "a member without a vote takes part in a ballot");

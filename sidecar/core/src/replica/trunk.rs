@@ -104,7 +104,8 @@ impl Replica {
 
     /// The store's answer to an [`Output::Receive`].
     pub fn received(&mut self, mut received: Received) {
-        // A snapshot that does not fit this member's branches counts as one that the store has refused.
+        // A snapshot that does not fit this member's branches is not installed now. The store has
+        // kept it all the same, so the next start installs it.
         if matches!(&received, Received::Complete(trunk) if self.validator().check_snapshot(trunk).is_err()) {
             received = Received::Partial(None);
         }

@@ -93,7 +93,10 @@ impl Validator<'_> {
         for Branch { log, state } in self.branches.iter() {
             let staged = state.following().and_then(|following| following.staged_seal(log));
             let mut known = [Some(&log.spec), log.seal(), staged].into_iter().flatten();
-            require(known.all(|known| known.id != spec.id || known == spec), "one id names two branches")?;
+            require(
+                known.all(|known| known.id != spec.id || known.is_same_branch(spec)),
+                "one id names two branches",
+            )?;
             let descends = spec.root > log.spec.root && spec.generation == log.spec.generation + 1;
             require(spec.parent != log.spec.id || descends, "a branch does not descend from its parent")?;
         }
