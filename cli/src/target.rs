@@ -33,14 +33,16 @@ pub struct Options {
 
 pub enum Target {
     Local(Folder),
-    Cluster(client::Group),
+    Cluster(Box<client::Group>),
 }
 
 impl Target {
     pub async fn open(options: &Options) -> Result<Self> {
         match (&options.dir, &options.group) {
             (Some(dir), _) => Folder::open(dir).map(Self::Local),
-            (None, Some(name)) => client::Group::open(name, &options.kubernetes).await.map(Self::Cluster),
+            (None, Some(name)) => {
+                client::Group::open(name, &options.kubernetes).await.map(Box::new).map(Self::Cluster)
+            }
             (None, None) => bail!("say which group, with --dir DIR or --group NAME"),
         }
     }

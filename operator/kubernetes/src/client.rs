@@ -46,6 +46,9 @@ pub struct Options {
 
 pub struct Group {
     client: Client,
+    /// The API server closes a connection on which a port-forward has failed, and the next request to
+    /// take it from the pool fails too. So port-forwards have a pool of their own.
+    forwarding_client: Client,
     namespace: String,
     name: String,
 }
@@ -70,7 +73,12 @@ impl Group {
         let config =
             config.await.context("cannot find a cluster; pass --kubeconfig, or --dir for a local group")?;
         let namespace = options.namespace.clone().unwrap_or_else(|| config.default_namespace.clone());
-        let group = Self { client: Client::try_from(config)?, namespace, name: name.into() };
+        let group = Self {
+            client: Client::try_from(config.clone())?,
+            forwarding_client: Client::try_from(config)?,
+            namespace,
+            name: name.into(),
+        };
         group.get().await?;
         Ok(group)
     }
@@ -183,7 +191,7 @@ impl Group {
 
     /// A connection to the app's port of a member's sidecar, through a port-forward.
     pub async fn connect(&self, member: &str) -> anyhow::Result<Channel> {
-        let pods = Api::<Pod>::namespaced(self.client.clone(), &self.namespace);
+        let pods = Api::<Pod>::namespaced(self.forwarding_client.clone(), &self.namespace);
         let name = member.to_owned();
         let forward = tower::service_fn(move |_| {
             let pods = pods.clone();
