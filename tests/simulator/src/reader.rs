@@ -247,7 +247,9 @@ impl Cluster {
                 panic!("subscribers: the sound cursor at {position} was refused")
             }
         };
-        self.schedule(self.members[m].readers[r].pace, m, cluster::Event::StepReader(r));
+        // A read that brings nothing must take time too, or a mutant could stop the clock by repeating it.
+        let delay = if event.is_some() { self.members[m].readers[r].pace } else { self.tuning.disk_latency };
+        self.schedule(delay, m, cluster::Event::StepReader(r));
         event.and_then(|event| self.send_to_reader(m, r, event))
     }
 
