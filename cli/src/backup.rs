@@ -131,7 +131,7 @@ pub fn check(mut file: &File, until: Until) -> Result<(Summary, u64)> {
         reader.feed(&piece[..length]);
         while let Some(part) = reader.next_part()? {
             match part {
-                Part::Head(head) => kept = until.check(&head).map(|()| head.snapshot_position)?,
+                Part::Head(head) => kept = until.check(&head).map(|()| head.snapshot_position.0)?,
                 Part::Snapshot(_) => {}
                 Part::Commands { position, time, commands } => {
                     kept += until.keeps(position, time, commands.len()) as u64
@@ -145,7 +145,7 @@ pub fn check(mut file: &File, until: Until) -> Result<(Summary, u64)> {
 
 pub fn describe(Summary { head, time, bytes }: &Summary) -> String {
     let at = |micros| humantime::format_rfc3339_micros(printable_time(Duration::from_micros(micros)));
-    let snapshot = match head.snapshot_position {
+    let snapshot = match head.snapshot_position.0 {
         0 => "none".into(),
         position => {
             format!("{} at position {position}, {}", HumanBytes(head.snapshot_bytes), at(head.snapshot_time))

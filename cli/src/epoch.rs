@@ -76,8 +76,8 @@ pub async fn restore(Restore { file: path, until_position, until_time, yes, wait
     let status = target.running().await?;
     target.check_rights(true).await?;
     let survivors = target.backup_client(&status).await.survey().await;
-    let held =
-        Survivor::best(&survivors, false).map_or(status.committed, |(_, holding)| holding.committed.position);
+    let held = Survivor::best(&survivors, false)
+        .map_or(status.committed, |(_, holding)| holding.committed.position.0);
     print(&format!(
         "{}\n{}This replaces all that {} holds, now {held} commands, with the first {kept} of the backup.\n{}",
         path.display(),

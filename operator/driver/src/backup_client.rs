@@ -14,7 +14,7 @@ use frappe_api::{
     },
     v1,
 };
-use frappe_core::Holding;
+use frappe_core::{Holding, Slot};
 use frappe_planner::{Policy, SpreadOverZones};
 use frappe_status::{MemberStatus, Role, Status};
 use frappe_store::backup::{Reader, Summary};
@@ -89,15 +89,16 @@ impl Survivor {
 
     /// Whether it holds committed entries in a backlog that go beyond the end of this history.
     pub fn has_backlog_beyond(&self, kept: &Holding, speculative: bool) -> bool {
-        let beyond =
-            |backlog: &Backlog| backlog.epoch == kept.epoch && backlog.through > kept.end_slot(speculative);
+        let beyond = |backlog: &Backlog| {
+            backlog.epoch == kept.epoch && Slot(backlog.through) > kept.end_slot(speculative)
+        };
         self.survey.backlog.as_ref().is_some_and(beyond)
     }
 
     /// A backup of its own history, which needs no quorum.
     pub async fn salvage(&self, speculative: bool) -> Result<Download, BackupError> {
         let end = self.holding.as_ref().map(|holding| holding.end(speculative)).unwrap_or_default();
-        let through = v1::Cursor { epoch: 0, position: end.position, branch: end.line };
+        let through = v1::Cursor { epoch: 0, position: end.position.0, branch: end.line };
         Download::begin(&self.status.name, self.client.clone(), Some(through)).await
     }
 

@@ -8,7 +8,7 @@ use std::{
 
 use frappe_api::admin::{Contact, IntroduceRequest, Observation, ReconfigureRequest};
 use frappe_planner::{
-    Action, Id, Ordinal, Plan, Planner, Policy, Recon, Role, Spec, State, Step, View, Volume,
+    Action, MemberId, Ordinal, Plan, Planner, Policy, Recon, Role, Spec, State, Step, View, Volume,
 };
 use frappe_status::{Draft, Phase, Problem, ProblemKind};
 use frappe_transport::Security;
@@ -265,7 +265,7 @@ impl Driver {
             Action::Introduce(ordinal, id) => {
                 let bootstrap = Some(bootstrap()?.clone().into());
                 let request = IntroduceRequest {
-                    id: *id,
+                    id: id.0,
                     birth: bootstrap,
                     contacts: contacts(inventory),
                     history_in_use: view.history_in_use(),
@@ -281,11 +281,11 @@ impl Driver {
                 }
                 let request = ReconfigureRequest {
                     epoch: bootstrap()?.epoch,
-                    branch: *branch,
-                    voters: voters.clone(),
-                    leader: *leader,
+                    branch: branch.0,
+                    voters: voters.clone().iter().map(|id| id.0).collect(),
+                    leader: leader.0,
                     leader_run: *leader_incarnation,
-                    retire: retire.clone(),
+                    retire: retire.clone().iter().map(|id| id.0).collect(),
                     contacts: contacts(&fresh),
                     level: level.unwrap_or(0),
                 };
@@ -320,7 +320,7 @@ fn key(action: &Action) -> Key {
     }
 }
 
-fn is_unmarked<H>(inventory: &Inventory<H>, id: Id) -> bool {
+fn is_unmarked<H>(inventory: &Inventory<H>, id: MemberId) -> bool {
     let mut members = inventory.members.iter().map(|hosted| &hosted.member);
     members.any(|member| member.id == Some(id) && !member.retiring && member.volume != Volume::Lost)
 }
@@ -328,7 +328,7 @@ fn is_unmarked<H>(inventory: &Inventory<H>, id: Id) -> bool {
 fn contacts<H>(inventory: &Inventory<H>) -> Vec<Contact> {
     let contacts = inventory.members.iter().filter_map(|hosted| {
         Some(Contact {
-            id: hosted.member.id?,
+            id: hosted.member.id?.0,
             name: hosted.member.name.clone(),
             address: hosted.address.clone()?,
         })

@@ -5,7 +5,7 @@
 //! each write checks its own condition against the truth, and answers [`HostError::Stale`] if that
 //! no longer holds. No call waits for a process to start or end.
 
-use frappe_planner::{BootstrapRecord, Budget, Id, Member, Ordinal};
+use frappe_planner::{BootstrapRecord, Budget, Member, MemberId, Ordinal};
 
 use crate::Credentials;
 
@@ -61,7 +61,7 @@ pub trait Host: Sync {
     fn record_id(
         &self,
         hosted: &HostedMember<Self::Handle>,
-        id: Id,
+        id: MemberId,
     ) -> impl Future<Output = HostResult> + Send;
 
     fn mark_retiring(&self, hosted: &HostedMember<Self::Handle>) -> impl Future<Output = HostResult> + Send;

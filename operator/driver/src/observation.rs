@@ -8,6 +8,7 @@ use frappe_api::{
     admin,
     condition::{DISK_FULL, DISK_STALLED},
 };
+use frappe_core::{MemberId, Position, Slot};
 use frappe_planner::{FIRST_LEVEL, Observation, PreparedRestore, State};
 
 const FIRST_RELEASE: &str = "0.1.0";
@@ -36,28 +37,33 @@ pub fn for_planner(observation: &admin::Observation) -> Option<Observation> {
         }
     }
     Some(Observation {
-        id: observation.id,
+        id: MemberId(observation.id),
         incarnation: observation.run,
         state,
         bootstrap: observation.birth.clone().map(Into::into),
         staged_epoch: observation.staged_epoch,
         prepared_restore: observation.offer.as_ref().and_then(prepared_restore),
         branches: observation.branches.iter().cloned().map(Into::into).collect(),
-        durable_slot: observation.durable_slot,
-        reaches: status.members.iter().filter(|member| member.reachable).map(|member| member.id).collect(),
+        durable_slot: Slot(observation.durable_slot),
+        reaches: status
+            .members
+            .iter()
+            .filter(|member| member.reachable)
+            .map(|member| MemberId(member.id))
+            .collect(),
         ready: status.ready,
         retired: observation.retired,
         impaired: observation.stopping || failing_disk,
         stopping: observation.stopping,
         version,
         supported_level: observation.supported_level.max(FIRST_LEVEL),
-        source: (source != 0).then_some(source),
+        source: (source != 0).then_some(MemberId(source)),
         fetched_bytes,
-        committed: status.committed.as_ref().map_or(0, |cursor| cursor.position),
-        applied: named(&status.member).map_or(0, |own| own.applied),
+        committed: status.committed.as_ref().map_or(Position::ZERO, |cursor| Position(cursor.position)),
+        applied: named(&status.member).map_or(Position::ZERO, |own| Position(own.applied)),
         speculating: observation.speculating,
         silences: (observation.silences.iter())
-            .map(|silence| (silence.id, Duration::from_millis(silence.millis)))
+            .map(|silence| (MemberId(silence.id), Duration::from_millis(silence.millis)))
             .collect(),
     })
 }
@@ -85,6 +91,6 @@ mod tests {
             for_planner(&admin::Observation { state, status: Some(status), ..admin::Observation::default() })
                 .unwrap();
         assert_eq!((&*observed.version, observed.supported_level), ("0.1.0", 1));
-        assert_eq!((observed.source, observed.fetched_bytes), (Some(7), 5));
+        assert_eq!((observed.source, observed.fetched_bytes), (Some(MemberId(7)), 5));
     }
 }

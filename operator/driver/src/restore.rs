@@ -11,6 +11,7 @@ use frappe_api::{
         stage_request::{Begin, End, Part},
     },
 };
+use frappe_core::{MemberId, Position};
 use frappe_planner::{Member, Policy, first_voters};
 use frappe_store::backup::{self, Reader};
 use futures::{
@@ -42,7 +43,10 @@ impl From<Until> for frappe_store::Until {
     fn from(Until { position, time }: Until) -> Self {
         let micros =
             |time: SystemTime| time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_micros();
-        Self { position, time: time.map(|time| micros(time).try_into().unwrap_or(u64::MAX)) }
+        Self {
+            position: position.map(Position),
+            time: time.map(|time| micros(time).try_into().unwrap_or(u64::MAX)),
+        }
     }
 }
 
@@ -83,7 +87,11 @@ impl RestoreHandle {
             only_without_quorum,
             given_up: backup_client.given_up.clone(),
         };
-        let begin = Begin { offer: Some(offer), until_position: until.position, until_time: until.time };
+        let begin = Begin {
+            offer: Some(offer),
+            until_position: until.position.map(|position| position.0),
+            until_time: until.time,
+        };
 
         let mut senders = Vec::new();
         let mut answers = Vec::new();
@@ -147,7 +155,7 @@ fn choose_voters(
     }
     let describe = |survivor: &Survivor| Member {
         name: survivor.status.name.clone(),
-        id: Some(survivor.survey.id),
+        id: Some(MemberId(survivor.survey.id)),
         zone: survivor.status.zone.clone(),
         ..Member::default()
     };

@@ -16,7 +16,7 @@ use frappe_api::{
     },
     v1::StatusResponse,
 };
-use frappe_planner::{self as planner, Budget, Id, Member, Ordinal, Process, Spec, SpreadOverZones};
+use frappe_planner::{self as planner, Budget, Member, MemberId, Ordinal, Process, Spec, SpreadOverZones};
 use frappe_transport::{CERTIFICATE_FILE, Expect, KEY_FILE, ROOTS_FILE, Security, dial, incoming, server};
 use tempfile::TempDir;
 use time::OffsetDateTime;
@@ -175,7 +175,7 @@ impl Host for FakeHost {
         panic!("certificates must restart nobody")
     }
 
-    async fn record_id(&self, _: &HostedMember<()>, _: Id) -> HostResult {
+    async fn record_id(&self, _: &HostedMember<()>, _: MemberId) -> HostResult {
         panic!("a member is missing")
     }
 

@@ -11,7 +11,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use frappe_driver::{Credentials, HostedMember};
-use frappe_planner::{Id, Member, Ordinal, Process, Volume};
+use frappe_planner::{Member, MemberId, Ordinal, Process, Volume};
 use frappe_transport::{CERTIFICATE_FILE, KEY_FILE, ROOTS_FILE};
 use serde::{Deserialize, Serialize};
 
@@ -48,7 +48,7 @@ pub struct Claim {
     pub ordinal: Ordinal,
     pub name: String,
     pub volume_id: String,
-    pub id: Option<Id>,
+    pub id: Option<u64>,
     pub retiring: bool,
     pub ports: Ports,
 }
@@ -94,7 +94,8 @@ impl Entry {
         let Claim { ordinal, name, id, retiring, ports, .. } = self.claim.clone();
         let volume =
             if matches!(fs::exists(self.volume()), Ok(false)) { Volume::Lost } else { Volume::Current };
-        let mut member = Member { ordinal, name, id, retiring, volume, ..Member::default() };
+        let mut member =
+            Member { ordinal, name, id: id.map(MemberId), retiring, volume, ..Member::default() };
         if let Some(processes) = &self.processes {
             let sidecar = processes.sidecar.state();
             let app = processes.app.state();

@@ -13,7 +13,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use frappe_driver::{Credentials, Host, HostError, HostResult, HostedMember, Inventory};
-use frappe_planner::{Bootstrap, BootstrapRecord, Budget, Id, Ordinal};
+use frappe_planner::{Bootstrap, BootstrapRecord, Budget, MemberId, Ordinal};
 use frappe_status::LocalMember;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -75,13 +75,13 @@ struct Counter {
 #[serde(rename_all = "camelCase")]
 struct BirthFile {
     epoch: u64,
-    voters: Vec<Id>,
-    leader: Id,
+    voters: Vec<u64>,
+    leader: u64,
     leader_run: u64,
     #[serde(default)]
     heir_of: u64,
     #[serde(default)]
-    left_behind: Vec<Id>,
+    left_behind: Vec<u64>,
 }
 
 impl LocalHost {
@@ -90,8 +90,14 @@ impl LocalHost {
             bootstrap: Bootstrap { epoch, voters, leader, leader_incarnation, heir_of },
             left_behind,
         } = bootstrap.clone();
-        let record =
-            BirthFile { epoch, voters, leader, leader_run: leader_incarnation, heir_of, left_behind };
+        let record = BirthFile {
+            epoch,
+            voters: voters.iter().map(|id| id.0).collect(),
+            leader: leader.0,
+            leader_run: leader_incarnation,
+            heir_of,
+            left_behind: left_behind.iter().map(|id| id.0).collect(),
+        };
         write(&self.root.join("birth.json"), &record).map_err(failed)?;
         state.bootstrap = Some(bootstrap.clone());
         Ok(())
@@ -130,8 +136,14 @@ impl LocalHost {
                      left_behind,
                  }| {
                     BootstrapRecord {
-                        bootstrap: Bootstrap { epoch, voters, leader, leader_incarnation, heir_of },
-                        left_behind,
+                        bootstrap: Bootstrap {
+                            epoch,
+                            voters: voters.into_iter().map(MemberId).collect(),
+                            leader: MemberId(leader),
+                            leader_incarnation,
+                            heir_of,
+                        },
+                        left_behind: left_behind.into_iter().map(MemberId).collect(),
                     }
                 },
             ),
@@ -271,8 +283,8 @@ impl Host for LocalHost {
         self.end(hosted, Duration::ZERO, None)
     }
 
-    async fn record_id(&self, hosted: &HostedMember<()>, id: Id) -> HostResult {
-        self.with(hosted, |entry| entry.amend(|claim| claim.id = claim.id.or(Some(id))))
+    async fn record_id(&self, hosted: &HostedMember<()>, id: MemberId) -> HostResult {
+        self.with(hosted, |entry| entry.amend(|claim| claim.id = claim.id.or(Some(id.0))))
     }
 
     async fn mark_retiring(&self, hosted: &HostedMember<()>) -> HostResult {
@@ -280,7 +292,7 @@ impl Host for LocalHost {
     }
 
     async fn delete(&self, hosted: &HostedMember<()>) -> HostResult {
-        if self.with(hosted, |entry| Ok(entry.claim.id))? != hosted.member.id {
+        if self.with(hosted, |entry| Ok(entry.claim.id.map(MemberId)))? != hosted.member.id {
             return Err(HostError::Stale);
         }
         let delay = if hosted.member.app_ready { LINGER } else { Duration::ZERO };

@@ -4,7 +4,7 @@
 //! among equals. If it differs from the present one in any way, one RECON makes the whole change.
 
 use crate::{
-    Action, Id, Member, Ordinal, Policy, Recon, Step,
+    Action, Member, MemberId, Ordinal, Policy, Recon, Step,
     fitness::{Fitness, Ranking},
     majority,
     membership::MembershipPlan,
@@ -70,7 +70,8 @@ pub fn plan(
         return None;
     }
 
-    let ids = |members: &[&MemberState]| members.iter().filter_map(|member| member.id).collect::<Vec<Id>>();
+    let ids =
+        |members: &[&MemberState]| members.iter().filter_map(|member| member.id).collect::<Vec<MemberId>>();
     let why = explain(leadership, &voters, &chosen, leader, |member| ranking.trouble(member));
     let why = why.unwrap_or_else(|| match () {
         () if !retire.is_empty() => format!("{} must be retired", names(retire.iter().copied())),

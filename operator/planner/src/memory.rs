@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use crate::{Branch, Id, Observation, Ordinal, View, progress::Progress};
+use crate::{Branch, MemberId, Observation, Ordinal, View, progress::Progress};
 
 /// How long a member that was out of touch must be back before it is preferred for anything. Each further
 /// lapse doubles this time, so a flapping member cannot keep the group reconfiguring.
@@ -53,7 +53,7 @@ struct MemberMemory {
     behind: Stopwatch,
     has_served: bool,
     progress: Progress,
-    source: Option<Id>,
+    source: Option<MemberId>,
     slowed_at: Option<Duration>,
     lapses: u32,
     introduced_at: Option<Duration>,
@@ -89,7 +89,7 @@ pub struct Timing {
     /// It has been seen to serve.
     pub has_served: bool,
     /// The member that it was fetching history from when it last answered.
-    pub source: Option<Id>,
+    pub source: Option<MemberId>,
     /// The leader is slowing the writers for its sake, or did a moment ago and it has yet to catch up.
     pub slows_writers: bool,
     /// It was in touch, and then was not.

@@ -3,7 +3,7 @@
 pub use frappe_core::Recon;
 pub use frappe_status::{Activity, Findings, Headline, Phase, Problem, ProblemKind, Role, Severity};
 
-use crate::{BootstrapRecord, Id, Level, Ordinal};
+use crate::{BootstrapRecord, Level, MemberId, Ordinal};
 
 /// No step depends on another of the same plan, so any of them may fail, be late or be left out.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -32,18 +32,18 @@ pub enum Action {
     /// End the processes that were seen, and keep the volume.
     Stop(Ordinal),
     /// Record the id on the member's claim, if the claim is there and has none.
-    RecordId(Ordinal, Id),
+    RecordId(Ordinal, MemberId),
     /// Write the bootstrap record, if it is still that of the epoch `replaces`. For 0: if there is none,
     /// and no claim exists besides `claims`.
     RecordBootstrap { record: BootstrapRecord, replaces: u64, claims: Vec<Ordinal> },
     /// Give the member with this id the recorded bootstrap and everyone's address.
-    Introduce(Ordinal, Id),
+    Introduce(Ordinal, MemberId),
     /// Ask this member, which leads the branch that is to end, for a RECON.
     Reconfigure(Ordinal, Recon),
     /// Mark the member's claim as retiring. The mark is never removed.
     MarkRetiring(Ordinal),
     /// Delete the member's processes and its claim, if the id recorded there is still this one.
-    Delete(Ordinal, Option<Id>),
+    Delete(Ordinal, Option<MemberId>),
 }
 
 /// Voluntary disruptions must leave `min_available` of `members` running.

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use crate::Observation;
+use crate::{Observation, Position, Slot};
 
 /// An app that applies commands within this time of their commit is not catching up any more. If it
 /// is still not ready, further commands will not make it so, and they do not count as progress.
@@ -17,10 +17,10 @@ pub struct Progress {
     advanced_at: Option<Duration>,
     has_held_state: bool,
     fetched_bytes: u64,
-    durable_slot: u64,
-    applied: u64,
+    durable_slot: Slot,
+    applied: Position,
     /// A committed position that the app has yet to reach, and when it was seen.
-    goal: u64,
+    goal: Position,
     goal_set_at: Duration,
 }
 

@@ -3,7 +3,7 @@
 use frappe_core::mutants::{Mutant, broken};
 
 use crate::{
-    Action, Id, MAX_MEMBERS, Node, State, Step, Volume, majority,
+    Action, MAX_MEMBERS, MemberId, Node, State, Step, Volume, majority,
     membership::{Cause, MembershipPlan, PROGRESS_TIMEOUT, has_no_place},
     state::{GroupState, MemberState},
 };
@@ -69,7 +69,7 @@ pub fn deletions(group: &GroupState, membership: &MembershipPlan) -> Vec<Step> {
 }
 
 /// Rule 11: the log no longer depends on the volume of the member with this id.
-fn may_forget(group: &GroupState, id: Id) -> bool {
+fn may_forget(group: &GroupState, id: MemberId) -> bool {
     let Some(trunk) = &group.trunk else { return false };
     let holds = |member: &&MemberState| {
         member.active

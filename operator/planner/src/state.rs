@@ -6,7 +6,8 @@ use std::time::Duration;
 use frappe_core::BACKLOG_LEVEL;
 
 use crate::{
-    Branch, FIRST_LEVEL, Id, Level, Member, Observation, Ordinal, Process, Spec, State, View, Volume,
+    Branch, BranchId, FIRST_LEVEL, Level, Member, MemberId, Observation, Ordinal, Process, Spec, State, View,
+    Volume,
     memory::{Memory, Sample, Timing},
 };
 
@@ -48,7 +49,7 @@ pub struct MemberState<'a> {
     /// What it says of itself, if it answered in this pass.
     pub observation: Option<&'a Observation>,
     /// The id by which the group may know it.
-    pub id: Option<Id>,
+    pub id: Option<MemberId>,
     /// It answers as the member that it is recorded to be, in this epoch.
     pub active: bool,
     /// The leader hears it, or there is no leader to ask.
@@ -131,7 +132,7 @@ impl<'a> GroupState<'a> {
         let id = member.id.or(observation
             .filter(|observation| observation.state == State::Active)
             .map(|observation| observation.id));
-        let among = |ids: &[Id]| id.is_some_and(|id| ids.contains(&id));
+        let among = |ids: &[MemberId]| id.is_some_and(|id| ids.contains(&id));
         let leads = self.leadership.as_ref().is_some_and(|leadership| leadership.ordinal == member.ordinal);
         let reached =
             leads || self.leadership.as_ref().is_none_or(|leadership| among(&leadership.observation.reaches));
@@ -196,7 +197,7 @@ impl<'a> GroupState<'a> {
     }
 
     /// The voters of the newest branch.
-    pub fn voters(&self) -> &[Id] {
+    pub fn voters(&self) -> &[MemberId] {
         match (&self.leadership, &self.trunk, self.view.bootstrap()) {
             (Some(leadership), ..) => &leadership.branch.voters,
             (None, Some(trunk), _) => &trunk.voters,
@@ -206,7 +207,7 @@ impl<'a> GroupState<'a> {
     }
 
     /// The voters without a majority of whom nothing commits.
-    pub fn trunk_voters(&self) -> &[Id] {
+    pub fn trunk_voters(&self) -> &[MemberId] {
         self.cohorts().next().unwrap_or(self.voters())
     }
 
@@ -216,7 +217,7 @@ impl<'a> GroupState<'a> {
     }
 
     /// The voters of each live branch.
-    pub fn cohorts(&self) -> impl Iterator<Item = &[Id]> {
+    pub fn cohorts(&self) -> impl Iterator<Item = &[MemberId]> {
         let pending = self.leadership.iter().flat_map(|leadership| leadership.pending.iter().copied());
         self.trunk.iter().chain(pending).map(|branch| &branch.voters[..])
     }
@@ -250,7 +251,7 @@ impl<'a> MemberState<'a> {
         &self.host.name
     }
 
-    pub fn is_among(&self, ids: &[Id]) -> bool {
+    pub fn is_among(&self, ids: &[MemberId]) -> bool {
         self.id.is_some_and(|id| ids.contains(&id))
     }
 
@@ -296,12 +297,15 @@ fn active_observation<'a>(view: &'a View, member: &Member) -> Option<&'a Observa
 }
 
 /// What each member says of one branch.
-fn branch_reports<'a>(active: &[(Ordinal, &'a Observation)], id: u64) -> impl Iterator<Item = &'a Branch> {
+fn branch_reports<'a>(
+    active: &[(Ordinal, &'a Observation)],
+    id: BranchId,
+) -> impl Iterator<Item = &'a Branch> {
     active.iter().flat_map(|(_, observation)| &observation.branches).filter(move |branch| branch.id == id)
 }
 
 /// What the latest leader of one branch says of it.
-fn leaders_report<'a>(active: &[(Ordinal, &'a Observation)], id: u64) -> Option<&'a Branch> {
+fn leaders_report<'a>(active: &[(Ordinal, &'a Observation)], id: BranchId) -> Option<&'a Branch> {
     let claims = active.iter().filter_map(|&(_, observation)| {
         observation.branches.iter().find(|branch| branch.id == id && branch.leader == Some(observation.id))
     });

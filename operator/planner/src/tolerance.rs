@@ -5,12 +5,12 @@
 use frappe_core::mutants::{Mutant, broken};
 
 use crate::{
-    Id, majority,
+    MemberId, majority,
     state::{GroupState, MemberState},
 };
 
 /// How many more of these voters may fail.
-pub fn of(group: &GroupState, voters: &[Id]) -> usize {
+pub fn of(group: &GroupState, voters: &[MemberId]) -> usize {
     let in_touch = || group.members.iter().filter(|member| member.in_touch);
     if broken(Mutant::ToleranceCountsLaggards) {
         return in_touch()

@@ -3,7 +3,8 @@
 use std::{collections::BTreeMap, time::Duration};
 
 pub use frappe_core::{
-    Bootstrap, BranchReport as Branch, FIRST_LEVEL, Level, MAX_MEMBERS, MAX_VOTERS, MemberId as Id,
+    Bootstrap, BranchId, BranchReport as Branch, FIRST_LEVEL, Level, MAX_MEMBERS, MAX_VOTERS, MemberId,
+    Position, Slot,
 };
 
 /// The number in a member's name. It comes from a counter that never goes back.
@@ -99,7 +100,7 @@ impl View {
 pub struct BootstrapRecord {
     pub bootstrap: Bootstrap,
     /// Members that were silent as it began. They never run again.
-    pub left_behind: Vec<Id>,
+    pub left_behind: Vec<MemberId>,
 }
 
 impl From<Bootstrap> for BootstrapRecord {
@@ -125,7 +126,7 @@ pub struct Member {
     pub ordinal: Ordinal,
     pub name: String,
     /// The id recorded on its claim. Until there is one, the group has not been told of it.
-    pub id: Option<Id>,
+    pub id: Option<MemberId>,
     /// Its claim bears the mark that it is never to be named again.
     pub retiring: bool,
     pub volume: Volume,
@@ -181,7 +182,7 @@ pub enum Node {
 /// What a member says of itself.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Observation {
-    pub id: Id,
+    pub id: MemberId,
     pub incarnation: u64,
     pub state: State,
     /// The bootstrap that it was introduced with.
@@ -189,9 +190,9 @@ pub struct Observation {
     /// The live branches that it knows, parents first. The first is its trunk's.
     pub branches: Vec<Branch>,
     /// The last slot of its trunk that is synced.
-    pub durable_slot: u64,
+    pub durable_slot: Slot,
     /// The other members that it has heard from lately.
-    pub reaches: Vec<Id>,
+    pub reaches: Vec<MemberId>,
     /// It holds the state and hears a leader.
     pub ready: bool,
     /// A committed RECON has retired it.
@@ -205,17 +206,17 @@ pub struct Observation {
     /// The highest feature level that its sidecar supports.
     pub supported_level: Level,
     /// The member that it is fetching history from.
-    pub source: Option<Id>,
+    pub source: Option<MemberId>,
     /// A count that grows while its transfer makes progress.
     pub fetched_bytes: u64,
     /// The position of the last command that it has committed.
-    pub committed: u64,
+    pub committed: Position,
     /// The position of the last command that its app has reported as applied.
-    pub applied: u64,
+    pub applied: Position,
     /// Its app subscribes speculatively, or asks for early answers.
     pub speculating: bool,
     /// The members that it knows and does not hear, with how long each has been silent.
-    pub silences: BTreeMap<Id, Duration>,
+    pub silences: BTreeMap<MemberId, Duration>,
     /// A later epoch whose history it holds, or 0.
     pub staged_epoch: u64,
     pub prepared_restore: Option<PreparedRestore>,

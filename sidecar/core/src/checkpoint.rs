@@ -46,8 +46,9 @@ struct StoredLog {
 }
 
 #[derive(Message)]
+#[prost(prost_path = "crate::wire")]
 struct BacklogEnd {
-    #[prost(uint64, tag = "1")]
+    #[prost(message, required, tag = "1")]
     slot: Slot,
     #[prost(message, required, tag = "2")]
     ballot: Ballot,
@@ -76,7 +77,7 @@ impl StoredLog {
             require(log.spec.root > trunk.slot, "a checkpoint holds a finished branch")?;
         }
         if let Some(BacklogEnd { slot, ballot }) = self.backlog_end {
-            require((log.base + 1..MAX_COUNT).contains(&slot), "a backlog ends before it begins")?;
+            require((log.base + 1..Slot(MAX_COUNT)).contains(&slot), "a backlog ends before it begins")?;
             log.rebase(slot, ballot);
         }
         for entry in self.entries {
@@ -99,7 +100,7 @@ impl Durable {
         let Stored { bootstrap, trunk_state, logs: stored, contacts, retired, level } =
             Stored::decode(bytes)?;
         require(
-            trunk_state.slot.max(trunk_state.cursor.position) < MAX_COUNT,
+            trunk_state.slot.0.max(trunk_state.cursor.position.0) < MAX_COUNT,
             "a checkpoint's slot is out of range",
         )?;
         let mut logs = BTreeMap::new();
@@ -123,14 +124,14 @@ mod tests {
     #[test]
     fn a_checkpoint_keeps_a_sealed_log_and_the_end_of_its_childs_backlog() {
         let mut state = empty_state();
-        let next = child(&state.trunk_state.branch, 2, 1);
+        let next = child(&state.trunk_state.branch, Slot(2), 1);
         let accept =
             |branch, keep, entries| Change::Accept(Accept { branch, ballot: ballot(1), keep, entries });
         let changes = [
-            accept(next.parent, 0, vec![no_op(1), recon(&next)]),
+            accept(next.parent, Slot::ZERO, vec![no_op(1), recon(&next)]),
             Change::Advance(1),
-            accept(next.id, 2, vec![no_op(1); 3]),
-            Change::Spill(Spill { branch: next.id, through: 4 }),
+            accept(next.id, Slot(2), vec![no_op(1); 3]),
+            Change::Spill(Spill { branch: next.id, through: Slot(4) }),
         ];
         for change in changes {
             state.apply(&Record { change: Some(change) }, &mut Chosen::default()).unwrap();

@@ -46,7 +46,7 @@ pub enum Change {
     Accept(Accept),
     /// The log of the trunk's branch is chosen through this slot.
     #[prost(uint64, tag = "4")]
-    Advance(Slot),
+    Advance(u64),
     /// These entries continue the trunk. They come from another member, or from this member's backlog.
     #[prost(message, tag = "5")]
     Copy(Copied),
@@ -63,17 +63,19 @@ pub enum Change {
 
 /// A valid branch's log is chosen through a slot, and those entries move to its backlog.
 #[derive(Clone, PartialEq, Message)]
+#[prost(prost_path = "crate::wire")]
 pub struct Spill {
-    #[prost(fixed64, tag = "1")]
+    #[prost(message, required, tag = "1")]
     pub branch: BranchId,
-    #[prost(uint64, tag = "2")]
+    #[prost(message, required, tag = "2")]
     pub through: Slot,
 }
 
 /// The next entries of a valid branch's backlog, from another member.
 #[derive(Clone, PartialEq, Message)]
+#[prost(prost_path = "crate::wire")]
 pub struct Backfill {
-    #[prost(fixed64, tag = "1")]
+    #[prost(message, required, tag = "1")]
     pub branch: BranchId,
     #[prost(message, repeated, tag = "2")]
     pub entries: Vec<Entry>,
@@ -81,12 +83,13 @@ pub struct Backfill {
 
 /// The slots of one branch's backlog. It is also stored in the head of a segment.
 #[derive(Clone, Copy, PartialEq, Eq, Message)]
+#[prost(prost_path = "crate::wire")]
 pub struct Extent {
-    #[prost(fixed64, tag = "1")]
+    #[prost(message, required, tag = "1")]
     pub branch: BranchId,
-    #[prost(uint64, tag = "2")]
+    #[prost(message, required, tag = "2")]
     pub after: Slot,
-    #[prost(uint64, tag = "3")]
+    #[prost(message, required, tag = "3")]
     pub through: Slot,
 }
 
@@ -108,8 +111,9 @@ pub struct Join {
 
 /// The member takes part in no lower ballot of the branch.
 #[derive(Clone, PartialEq, Message)]
+#[prost(prost_path = "crate::wire")]
 pub struct Promise {
-    #[prost(fixed64, tag = "1")]
+    #[prost(message, required, tag = "1")]
     pub branch: BranchId,
     #[prost(message, required, tag = "2")]
     pub ballot: Ballot,
@@ -117,12 +121,13 @@ pub struct Promise {
 
 /// In one step: drop what follows `keep`, append `entries`, and count the log as accepted in `ballot`.
 #[derive(Clone, PartialEq, Message)]
+#[prost(prost_path = "crate::wire")]
 pub struct Accept {
-    #[prost(fixed64, tag = "1")]
+    #[prost(message, required, tag = "1")]
     pub branch: BranchId,
     #[prost(message, required, tag = "2")]
     pub ballot: Ballot,
-    #[prost(uint64, tag = "3")]
+    #[prost(message, required, tag = "3")]
     pub keep: Slot,
     #[prost(message, repeated, tag = "4")]
     pub entries: Vec<Entry>,
@@ -238,6 +243,7 @@ impl Durable {
             Change::Accept(accept) => self.accept(accept)?,
             &Change::Advance(slot) => {
                 let branch = self.trunk_state.branch.id;
+                let slot = Slot(slot);
                 require(slot <= self.trunk_log().end(), "the trunk advances past its log")?;
                 require(!self.trunk_has_backlog(), "the trunk advances past its backlog")?;
                 while self.trunk_state.slot < slot
@@ -411,8 +417,8 @@ mod tests {
     #[test]
     fn the_trunk_stops_at_a_recon_and_turns_into_its_branch() {
         let mut state = empty_state();
-        let next = child(&state.trunk_state.branch, 2, 0);
-        let sealing = accept(&state, 0, 0, vec![no_op(0), recon(&next)]);
+        let next = child(&state.trunk_state.branch, Slot(2), 0);
+        let sealing = accept(&state, 0, Slot::ZERO, vec![no_op(0), recon(&next)]);
         apply(&mut state, sealing).unwrap();
         assert_eq!(state.logs.len(), 2);
         assert_eq!(apply(&mut state, Change::Advance(2)).unwrap().committed.len(), 2);
@@ -423,8 +429,8 @@ mod tests {
     #[test]
     fn an_entry_of_a_higher_ballot_kills_a_branch_and_its_descendants_for_good() {
         let mut state = empty_state();
-        let doomed = child(&state.trunk_state.branch, 5, 0);
-        let join = Change::Join(Join { chain: vec![doomed.clone(), child(&doomed, 9, 3)] });
+        let doomed = child(&state.trunk_state.branch, Slot(5), 0);
+        let join = Change::Join(Join { chain: vec![doomed.clone(), child(&doomed, Slot(9), 3)] });
         apply(&mut state, join.clone()).unwrap();
         apply(&mut state, Change::Copy(Copied { entries: vec![no_op(0)] })).unwrap();
         assert_eq!(state.logs.len(), 3);
@@ -437,9 +443,9 @@ mod tests {
     #[test]
     fn a_snapshot_keeps_the_votes_in_a_branch_that_the_first_release_stored_without_its_level() {
         let mut state = empty_state();
-        let stored = child(&state.trunk_state.branch, 2, 0);
+        let stored = child(&state.trunk_state.branch, Slot(2), 0);
         apply(&mut state, Change::Join(Join { chain: vec![stored.clone()] })).unwrap();
-        let votes = Accept { branch: stored.id, ballot: ballot(1), keep: 2, entries: vec![no_op(1)] };
+        let votes = Accept { branch: stored.id, ballot: ballot(1), keep: Slot(2), entries: vec![no_op(1)] };
         apply(&mut state, Change::Accept(votes)).unwrap();
 
         state.install(TrunkState::new(
@@ -447,21 +453,24 @@ mod tests {
             BranchSpec { raised_level: Some(2), ..stored },
         ));
         let log = state.trunk_log();
-        assert_eq!((log.promised, log.end(), log.spec.level()), (ballot(1), 3, 2));
+        assert_eq!((log.promised, log.end(), log.spec.level()), (ballot(1), Slot(3), 2));
     }
 
     #[test]
     fn records_that_no_replica_writes_are_refused() {
         let mut state = empty_state();
-        let first = accept(&state, 2, 0, vec![no_op(2)]);
+        let first = accept(&state, 2, Slot::ZERO, vec![no_op(2)]);
         apply(&mut state, first).unwrap();
-        let seal = recon(&child(&state.trunk_state.branch, 2, 2));
+        let seal = recon(&child(&state.trunk_state.branch, Slot(2), 2));
         let refusals = [
-            (accept(&state, 1, 1, vec![]), "an accept breaks a promise"),
-            (accept(&state, 2, 2, vec![]), "an accept leaves a gap"),
-            (accept(&state, 2, 1, vec![seal, no_op(2)]), "an entry follows a RECON"),
+            (accept(&state, 1, Slot(1), vec![]), "an accept breaks a promise"),
+            (accept(&state, 2, Slot(2), vec![]), "an accept leaves a gap"),
+            (accept(&state, 2, Slot(1), vec![seal, no_op(2)]), "an entry follows a RECON"),
             (Change::Advance(2), "the trunk advances past its log"),
-            (Change::Promise(Promise { branch: 7, ballot: ballot(3) }), "a record names an unknown branch"),
+            (
+                Change::Promise(Promise { branch: BranchId(7), ballot: ballot(3) }),
+                "a record names an unknown branch",
+            ),
         ];
         for (change, why) in refusals {
             assert_eq!(apply(&mut state.clone(), change).unwrap_err().0, why);

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use prost::{Message, Oneof};
 
 use crate::{
-    BranchId, FIRST_LEVEL, Incarnation, Level, MAX_VOTERS, Malformed, MemberId, Slot,
+    BranchId, FIRST_LEVEL, Incarnation, Level, MAX_VOTERS, Malformed, MemberId, Position, Slot,
     mutants::{Mutant, broken},
     quorum, require,
 };
@@ -17,10 +17,11 @@ pub(crate) const MAX_COUNT: u64 = 1 << 62;
 
 /// Ballots are ordered by round first. They include the incarnation, so a restart reuses none (rule 2).
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Message)]
+#[prost(prost_path = "crate::wire")]
 pub struct Ballot {
     #[prost(uint64, tag = "1")]
     pub round: u64,
-    #[prost(fixed64, tag = "2")]
+    #[prost(message, required, tag = "2")]
     pub member: MemberId,
     #[prost(fixed64, tag = "3")]
     pub incarnation: Incarnation,
@@ -28,9 +29,10 @@ pub struct Ballot {
 
 /// The place just after one delivered command.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Message)]
+#[prost(prost_path = "crate::wire")]
 pub struct Cursor {
-    #[prost(uint64, tag = "1")]
-    pub position: u64,
+    #[prost(message, required, tag = "1")]
+    pub position: Position,
     /// See [`BranchSpec::line`]. The API calls it the cursor's branch.
     #[prost(fixed64, tag = "2")]
     pub line: u64,
@@ -38,12 +40,13 @@ pub struct Cursor {
 
 /// All that is fixed about a branch. It is the content of a RECON and of a JOIN.
 #[derive(Clone, PartialEq, Eq, Message)]
+#[prost(prost_path = "crate::wire")]
 pub struct BranchSpec {
-    #[prost(fixed64, tag = "1")]
+    #[prost(message, required, tag = "1")]
     pub id: BranchId,
-    #[prost(fixed64, tag = "2")]
+    #[prost(message, required, tag = "2")]
     pub parent: BranchId,
-    #[prost(uint64, tag = "3")]
+    #[prost(message, required, tag = "3")]
     pub root: Slot,
     /// The parent's ballot in which the RECON was first proposed.
     #[prost(message, required, tag = "4")]
@@ -51,13 +54,13 @@ pub struct BranchSpec {
     /// How many RECONs lie between the epoch's first branch and this branch.
     #[prost(uint64, tag = "5")]
     pub generation: u64,
-    #[prost(fixed64, repeated, tag = "6")]
+    #[prost(message, required, tag = "6")]
     pub voters: Vec<MemberId>,
     /// The lowest ballot of the branch, which names its first leader and that leader's incarnation (rule 5).
     #[prost(message, required, tag = "7")]
     pub first_ballot: Ballot,
     /// The latest members that this RECON and its ancestors retired, oldest first (rule 11).
-    #[prost(fixed64, repeated, tag = "8")]
+    #[prost(message, required, tag = "8")]
     pub retired: Vec<MemberId>,
     /// It is unset at the first level, so that such a branch is encoded as the first release encodes it.
     #[prost(uint32, optional, tag = "9")]
@@ -73,25 +76,25 @@ impl BranchSpec {
         incarnation: Incarnation,
     ) -> Self {
         let first_ballot = Ballot { round: 0, member: leader, incarnation };
-        Self { id: hash(&[epoch, leader, incarnation]), voters, first_ballot, ..Self::default() }
+        Self { id: BranchId(hash(&[epoch, leader.0, incarnation])), voters, first_ballot, ..Self::default() }
     }
 
     /// The id covers the parent (rule 4). Otherwise cousins with one root and ballot would share an id.
     pub(crate) fn child_id(&self, root: Slot, ballot: Ballot) -> BranchId {
         let mut parent = self.id;
         if broken(Mutant::IdWithoutParent) {
-            parent = 0;
+            parent = BranchId::NONE;
         }
-        hash(&[parent, root, ballot.round, ballot.member, ballot.incarnation])
+        BranchId(hash(&[parent.0, root.0, ballot.round, ballot.member.0, ballot.incarnation]))
     }
 
     /// Names what one leader appended to this branch in one ballot. That is a single sequence on a
     /// fixed prefix, so a line and a position identify a whole history, whether or not it is chosen.
     pub fn line(&self, ballot: Ballot) -> u64 {
         if ballot.round == 0 {
-            self.id
+            self.id.0
         } else {
-            hash(&[self.id, ballot.round, ballot.member, ballot.incarnation])
+            hash(&[self.id.0, ballot.round, ballot.member.0, ballot.incarnation])
         }
     }
 
@@ -114,11 +117,12 @@ impl BranchSpec {
     pub fn validate(&self) -> Result<(), Malformed> {
         let voters = &self.voters;
         require((1..=MAX_VOTERS).contains(&voters.len()), "a cohort has 1 to 9 voters")?;
-        let distinct = voters.iter().enumerate().all(|(i, id)| *id != 0 && !voters[..i].contains(id));
+        let distinct =
+            voters.iter().enumerate().all(|(i, id)| *id != MemberId::NONE && !voters[..i].contains(id));
         require(distinct, "a voter is named twice, or has the id 0")?;
         require(voters.contains(&self.first_ballot.member), "the leader is not one of the voters")?;
         require(self.first_ballot.round == 0, "a branch's first ballot is not in round 0")?;
-        require(self.root.max(self.generation) < MAX_COUNT, "a branch's root is out of range")
+        require(self.root.0.max(self.generation) < MAX_COUNT, "a branch's root is out of range")
     }
 }
 
@@ -203,12 +207,13 @@ pub(crate) fn fill<'a>(entries: impl Iterator<Item = &'a Entry>, bytes: usize) -
 
 /// Commands that one sidecar submitted together. A batch never changes once it is sent.
 #[derive(Clone, PartialEq, Message)]
+#[prost(prost_path = "crate::wire")]
 pub struct Batch {
     /// The producer: the sidecar's own session, in which it numbers its batches from 1 (rule 12).
     #[prost(fixed64, tag = "1")]
     pub producer: u64,
     /// A slot that was committed before the producer began. See [`crate::TrunkState`].
-    #[prost(uint64, tag = "2")]
+    #[prost(message, required, tag = "2")]
     pub since: Slot,
     #[prost(uint64, tag = "3")]
     pub sequence: u64,
@@ -269,7 +274,7 @@ mod tests {
     #[test]
     fn cousins_with_one_root_and_ballot_have_different_ids() {
         let origin = three_voters().origin();
-        let cousins = [1, 2].map(|round| child(&origin, 1, round).child_id(5, ballot(0)));
+        let cousins = [1, 2].map(|round| child(&origin, Slot(1), round).child_id(Slot(5), ballot(0)));
         assert_ne!(cousins[0], cousins[1]);
     }
 
@@ -277,9 +282,9 @@ mod tests {
     fn a_cohort_has_one_to_nine_distinct_voters_and_its_leader_among_them() {
         let is_valid =
             |voters: Vec<MemberId>| BranchSpec { voters, ..three_voters().origin() }.validate().is_ok();
-        assert!(is_valid(vec![2]) && is_valid((1..=9).collect()));
+        assert!(is_valid(vec![MemberId(2)]) && is_valid((1..=9).map(MemberId).collect()));
         for voters in [vec![], vec![2, 2], vec![2, 0], vec![1, 3], (1..=10).collect()] {
-            assert!(!is_valid(voters.clone()), "{voters:?}");
+            assert!(!is_valid(voters.iter().copied().map(MemberId).collect()), "{voters:?}");
         }
     }
 

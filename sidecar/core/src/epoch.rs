@@ -10,24 +10,25 @@ use prost::Message;
 
 use crate::{
     Ballot, Batch, Body, BranchSpec, Change, Chosen, Command, Cursor, Durable, Entry, Incarnation, Malformed,
-    MemberId, Record, TrunkState,
+    MemberId, Position, Record, Slot, TrunkState,
     durable::Copied,
     mutants::{Mutant, broken},
     require,
 };
 
 /// The voter of every prehistory.
-const NOBODY: MemberId = MemberId::MAX;
+const NOBODY: MemberId = MemberId(u64::MAX);
 
 /// The record that begins an epoch. Every member of the epoch is given the same one, whenever it joins.
 #[derive(Clone, PartialEq, Eq, Message)]
+#[prost(prost_path = "crate::wire")]
 pub struct Bootstrap {
     #[prost(uint64, tag = "1")]
     pub epoch: u64,
-    #[prost(fixed64, repeated, tag = "2")]
+    #[prost(message, required, tag = "2")]
     pub voters: Vec<MemberId>,
     /// This voter leads without an election if it is still in the incarnation that is named below.
-    #[prost(fixed64, tag = "3")]
+    #[prost(message, required, tag = "3")]
     pub leader: MemberId,
     #[prost(fixed64, tag = "4")]
     pub leader_incarnation: Incarnation,
@@ -86,7 +87,7 @@ impl Inheritance {
     }
 
     /// Lets the first slot stand for the commands through `position`, which are in a snapshot.
-    pub fn skip_to(&mut self, position: u64, time: u64) {
+    pub fn skip_to(&mut self, position: Position, time: u64) {
         let mut trunk_state =
             TrunkState::new(self.state.bootstrap.epoch, self.state.trunk_state.branch.clone());
         trunk_state.apply(&Entry {
@@ -94,7 +95,7 @@ impl Inheritance {
             time,
             body: Some(Body::Noop(())),
         });
-        trunk_state.cursor = Cursor { position, line: trunk_state.branch.id };
+        trunk_state.cursor = Cursor { position, line: trunk_state.branch.id.0 };
         self.state.install(trunk_state);
     }
 
@@ -102,7 +103,10 @@ impl Inheritance {
     pub fn append(&mut self, time: u64, commands: Vec<Command>) -> Record {
         self.batches += 1;
         let commands = Batch::encode_commands(commands);
-        self.commit(time, Body::Batch(Batch { producer: NOBODY, since: 0, sequence: self.batches, commands }))
+        self.commit(
+            time,
+            Body::Batch(Batch { producer: NOBODY.0, since: Slot::ZERO, sequence: self.batches, commands }),
+        )
     }
 
     /// Ends the prehistory with a RECON to the epoch's first voters.
@@ -145,11 +149,11 @@ mod tests {
     fn a_prehistory_numbers_on_from_its_snapshot_and_hands_over_to_the_first_voters() {
         let mut heir = Inheritance::new(Bootstrap { epoch: 2, heir_of: 1, ..three_voters() });
         assert_eq!(heir.state().trunk_state.branch.voters, [NOBODY]);
-        heir.skip_to(40, 5);
+        heir.skip_to(Position(40), 5);
         heir.append(6, vec![Command::default(); 2]);
         heir.hand_over();
         let trunk = &heir.state().trunk_state;
-        assert_eq!((trunk.cursor.position, trunk.time()), (42, 6));
+        assert_eq!((trunk.cursor.position, trunk.time()), (Position(42), 6));
         assert_eq!(trunk.branch.voters, three_voters().voters);
     }
 }

@@ -184,18 +184,18 @@ mod tests {
     #[test]
     fn a_held_message_leaves_once_and_only_after_all_that_was_recorded_before_it_is_synced() {
         let config = &Config::default();
-        let mut journal = Journal::new(10, 0, 0);
+        let mut journal = Journal::new(10, Slot::ZERO, 0);
         journal.record(record(), 0);
         assert_eq!(journal.take(&empty_state(), 0, config).write_number, 11);
         journal.record(record(), 0);
-        journal.hold(2, Message::AskJoin(1));
-        journal.hold(2, Message::AskJoin(1));
+        journal.hold(MemberId(2), Message::AskJoin(1));
+        journal.hold(MemberId(2), Message::AskJoin(1));
         assert!(!journal.is_due(0, config), "only one batch is written at a time");
         journal.finish();
         assert_eq!(journal.release(), None);
         journal.take(&empty_state(), 0, config);
         journal.finish();
-        assert_eq!([journal.release(), journal.release()], [Some((2, Message::AskJoin(1))), None]);
+        assert_eq!([journal.release(), journal.release()], [Some((MemberId(2), Message::AskJoin(1))), None]);
     }
 
     #[test]

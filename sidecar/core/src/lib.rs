@@ -15,6 +15,7 @@
 //! The `replica` folder runs the protocol, and its `mod.rs` says which file owns what. The files beside this
 //! one are the values that it works on, with their own rules: `durable` drops dead branches, `trunk_state`
 //! drops duplicates, `well_formed` refuses bad envelopes, and `salvage` picks the history for a recovery.
+//! `numbers` makes slots, positions and ids distinct types, and `wire` encodes them.
 
 mod checkpoint;
 mod config;
@@ -26,6 +27,7 @@ mod level;
 mod log;
 mod message;
 pub mod mutants;
+mod numbers;
 mod output;
 pub mod quorum;
 mod replica;
@@ -34,6 +36,7 @@ mod salvage;
 mod samples;
 mod trunk_state;
 mod well_formed;
+pub mod wire;
 
 pub use config::{COMMAND_COST_BYTES, Config, MAX_MEMBERS, MAX_PENDING_BRANCHES, MAX_SESSIONS, MAX_VOTERS};
 pub use durable::{Change, Chosen, Committed, Durable, Extent, Record};
@@ -45,6 +48,7 @@ pub use log::Log;
 pub use message::{
     Chunk, Contact, Envelope, Fetch, Health, History, Message, Partial, SnapshotInfo, StateHash,
 };
+pub use numbers::{BranchId, MemberId, Position, Slot};
 pub use output::{HistoryRequest, Output, Piece, Received, TransferId};
 pub use replica::{
     Boot, BranchReport, BranchView, Counts, PeerView, Recon, ReconError, Replica, TransferView,
@@ -52,14 +56,8 @@ pub use replica::{
 pub use salvage::Holding;
 pub use trunk_state::{Delivery, TrunkState, Verdict};
 
-/// Identifies a member. It is drawn at random when a volume is first used.
-pub type MemberId = u64;
 /// Identifies one start of a member's process. It is drawn at random.
 pub type Incarnation = u64;
-/// Identifies a branch. It is a hash that covers the branch's whole ancestry.
-pub type BranchId = u64;
-/// Numbers the entries of every kind, from 1. A branch's slots continue from its root.
-pub type Slot = u64;
 /// Microseconds, as a span or on the driver's monotonic clock.
 pub type Micros = u64;
 /// Numbers an incarnation's proposals, and separately its reads, from 0.

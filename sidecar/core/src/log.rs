@@ -58,7 +58,7 @@ impl Log {
     }
 
     pub fn entry(&self, slot: Slot) -> Option<&Entry> {
-        self.entries.get(usize::try_from(slot.checked_sub(self.base + 1)?).ok()?)
+        self.entries.get(usize::try_from(slot.offset_from(self.base + 1)?).ok()?)
     }
 
     pub(crate) fn ballot_at(&self, slot: Slot) -> Option<Ballot> {
@@ -139,7 +139,10 @@ impl Log {
 
 #[cfg(test)]
 mod tests {
-    use crate::samples::{ballot, log_of, no_op};
+    use crate::{
+        Slot,
+        samples::{ballot, log_of, no_op},
+    };
 
     #[test]
     fn a_copy_keeps_a_suffix_that_agrees_with_it_and_drops_one_that_does_not() {
@@ -149,15 +152,15 @@ mod tests {
             assert_eq!((log.base, log.promised), (slot, ballot(1)));
             log.bytes() / no_op(1).size()
         };
-        assert_eq!([after_copy(1, 1), after_copy(1, 2), after_copy(9, 1)], [2, 0, 0]);
+        assert_eq!([after_copy(Slot(1), 1), after_copy(Slot(1), 2), after_copy(Slot(9), 1)], [2, 0, 0]);
     }
 
     #[test]
     fn a_copy_from_before_the_base_changes_nothing() {
         let mut log = log_of(&[1, 1, 1]);
-        log.rebase(2, ballot(1));
+        log.rebase(Slot(2), ballot(1));
         let before = log.clone();
-        log.rebase_on_copy(1, ballot(1));
+        log.rebase_on_copy(Slot(1), ballot(1));
         assert_eq!(log, before);
     }
 }

@@ -6,12 +6,14 @@ use bytes::Bytes;
 use prost::{Message as Encoded, Oneof};
 
 use crate::{
-    Ballot, Batch, BranchId, Cursor, Entry, FIRST_LEVEL, Incarnation, Level, Malformed, MemberId, Slot,
+    Ballot, Batch, BranchId, Cursor, Entry, FIRST_LEVEL, Incarnation, Level, Malformed, MemberId, Position,
+    Slot,
     durable::{Join, Promise},
 };
 
 /// One turn's messages to one member. Even an empty one is news of the sender's trunk.
 #[derive(Clone, PartialEq, Encoded)]
+#[prost(prost_path = "crate::wire")]
 pub struct Envelope {
     #[prost(fixed64, tag = "1")]
     pub incarnation: Incarnation,
@@ -21,9 +23,9 @@ pub struct Envelope {
     /// The number of its last synced write now.
     #[prost(uint64, tag = "3")]
     pub write_number: u64,
-    #[prost(uint64, tag = "4")]
+    #[prost(message, required, tag = "4")]
     pub trunk_slot: Slot,
-    #[prost(fixed64, tag = "5")]
+    #[prost(message, required, tag = "5")]
     pub trunk_branch: BranchId,
     #[prost(message, repeated, tag = "6")]
     pub(crate) packets: Vec<Packet>,
@@ -68,8 +70,9 @@ pub enum Message {
     Reject(Promise),
     #[prost(message, tag = "12")]
     Join(Join),
+    /// Asks for the JOIN of the branch with this id.
     #[prost(fixed64, tag = "13")]
-    AskJoin(BranchId),
+    AskJoin(u64),
     #[prost(message, tag = "14")]
     Gossip(Gossip),
     /// The sender has seen the receiver further along than the volume that the receiver started from.
@@ -85,8 +88,9 @@ pub enum Message {
 
 /// A leader's phase 2 message. Without entries it is a heartbeat, or news of what is chosen.
 #[derive(Clone, PartialEq, Encoded)]
+#[prost(prost_path = "crate::wire")]
 pub struct Append {
-    #[prost(fixed64, tag = "1")]
+    #[prost(message, required, tag = "1")]
     pub branch: BranchId,
     #[prost(message, required, tag = "2")]
     pub ballot: Ballot,
@@ -94,17 +98,17 @@ pub struct Append {
     #[prost(uint64, tag = "3")]
     pub stream: u64,
     /// The slot before `entries`, and the first-proposal ballot of its entry.
-    #[prost(uint64, tag = "4")]
+    #[prost(message, required, tag = "4")]
     pub after: Slot,
     #[prost(message, required, tag = "5")]
     pub after_ballot: Ballot,
     #[prost(message, repeated, tag = "6")]
     pub entries: Vec<Entry>,
     /// The end of the log that the leader adopted.
-    #[prost(uint64, tag = "7")]
+    #[prost(message, required, tag = "7")]
     pub adopted: Slot,
     /// The leader's log is chosen through this slot.
-    #[prost(uint64, tag = "8")]
+    #[prost(message, required, tag = "8")]
     pub chosen: Slot,
     /// The number of the leader's latest heartbeat. A follower answers a new number at once.
     #[prost(uint64, tag = "9")]
@@ -125,7 +129,7 @@ impl Append {
 
     /// The first-proposal ballot of the leader's entry in a slot, if this message shows it.
     pub(crate) fn ballot_at(&self, slot: Slot) -> Option<Ballot> {
-        match usize::try_from(slot.checked_sub(self.after)?).ok()? {
+        match usize::try_from(slot.offset_from(self.after)?).ok()? {
             0 => Some(self.after_ballot),
             count => self.entries.get(count - 1).map(|entry| entry.ballot),
         }
@@ -134,8 +138,9 @@ impl Append {
 
 /// A follower's whole state towards one leader, so any ack makes up for those that were lost.
 #[derive(Clone, PartialEq, Encoded)]
+#[prost(prost_path = "crate::wire")]
 pub struct Ack {
-    #[prost(fixed64, tag = "1")]
+    #[prost(message, required, tag = "1")]
     pub branch: BranchId,
     #[prost(message, required, tag = "2")]
     pub ballot: Ballot,
@@ -145,13 +150,13 @@ pub struct Ack {
     #[prost(uint64, tag = "4")]
     pub heartbeat: u64,
     /// The follower needs nothing through this slot, which is either chosen or from this leader.
-    #[prost(uint64, tag = "5")]
+    #[prost(message, required, tag = "5")]
     pub matched: Slot,
     /// The first-proposal ballot of its entry in that slot.
     #[prost(message, required, tag = "6")]
     pub matched_ballot: Ballot,
     /// The follower's vote: it has accepted the log in `ballot` through this slot, and synced it.
-    #[prost(uint64, tag = "7")]
+    #[prost(message, required, tag = "7")]
     pub synced: Slot,
     /// The follower could not take the last append, and needs what follows `matched`.
     #[prost(bool, tag = "8")]
@@ -163,8 +168,9 @@ pub struct Ack {
 
 /// A batch of commands, forwarded to the leader of this branch and ballot.
 #[derive(Clone, PartialEq, Encoded)]
+#[prost(prost_path = "crate::wire")]
 pub struct Forward {
-    #[prost(fixed64, tag = "1")]
+    #[prost(message, required, tag = "1")]
     pub branch: BranchId,
     #[prost(message, required, tag = "2")]
     pub ballot: Ballot,
@@ -177,8 +183,9 @@ pub struct Forward {
 
 /// The leader's log holds the producer's undelivered batches before `next`. This commits nothing.
 #[derive(Clone, PartialEq, Encoded)]
+#[prost(prost_path = "crate::wire")]
 pub struct ForwardAck {
-    #[prost(fixed64, tag = "1")]
+    #[prost(message, required, tag = "1")]
     pub branch: BranchId,
     #[prost(message, required, tag = "2")]
     pub ballot: Ballot,
@@ -190,8 +197,9 @@ pub struct ForwardAck {
 
 /// A request for a read index, or its reply.
 #[derive(Clone, Copy, PartialEq, Encoded)]
+#[prost(prost_path = "crate::wire")]
 pub struct Read {
-    #[prost(fixed64, tag = "1")]
+    #[prost(message, required, tag = "1")]
     pub branch: BranchId,
     /// With `number`, the reader's incarnation makes an id that never repeats (rule 13).
     #[prost(fixed64, tag = "2")]
@@ -199,21 +207,22 @@ pub struct Read {
     #[prost(uint64, tag = "3")]
     pub number: u64,
     /// In a reply, the slot that the reader's trunk must reach.
-    #[prost(uint64, tag = "4")]
+    #[prost(message, required, tag = "4")]
     pub slot: Slot,
 }
 
 /// The content of a pre-vote, of its grant and of a prepare.
 #[derive(Clone, Copy, PartialEq, Encoded)]
+#[prost(prost_path = "crate::wire")]
 pub struct Candidacy {
-    #[prost(fixed64, tag = "1")]
+    #[prost(message, required, tag = "1")]
     pub branch: BranchId,
     #[prost(message, required, tag = "2")]
     pub ballot: Ballot,
     /// This ballot and `end` describe the sender's log. A voter with a better log does not answer.
     #[prost(message, required, tag = "3")]
     pub accepted: Ballot,
-    #[prost(uint64, tag = "4")]
+    #[prost(message, required, tag = "4")]
     pub end: Slot,
     /// A random number that ties a grant to its pre-vote.
     #[prost(fixed64, tag = "5")]
@@ -221,12 +230,13 @@ pub struct Candidacy {
 }
 
 #[derive(Clone, PartialEq, Encoded)]
+#[prost(prost_path = "crate::wire")]
 pub struct Gossip {
     /// The sender's live branches.
-    #[prost(fixed64, repeated, tag = "1")]
+    #[prost(message, required, tag = "1")]
     pub branches: Vec<BranchId>,
-    #[prost(uint64, tag = "2")]
-    pub position: u64,
+    #[prost(message, required, tag = "2")]
+    pub position: Position,
     #[prost(message, required, tag = "3")]
     pub health: Health,
     #[prost(bool, tag = "4")]
@@ -241,6 +251,7 @@ pub struct Gossip {
 
 /// What the driver knows about a member and its app, spread by gossip.
 #[derive(Clone, PartialEq, Encoded)]
+#[prost(prost_path = "crate::wire")]
 pub struct Health {
     #[prost(bool, tag = "1")]
     pub stopping: bool,
@@ -251,8 +262,8 @@ pub struct Health {
     pub snapshotting: bool,
     #[prost(message, optional, tag = "4")]
     pub snapshot: Option<SnapshotInfo>,
-    #[prost(uint64, tag = "5")]
-    pub applied: u64,
+    #[prost(message, required, tag = "5")]
+    pub applied: Position,
     #[prost(uint64, tag = "6")]
     pub app_version: u64,
     #[prost(message, repeated, tag = "7")]
@@ -260,17 +271,19 @@ pub struct Health {
 }
 
 #[derive(Clone, PartialEq, Encoded)]
+#[prost(prost_path = "crate::wire")]
 pub struct StateHash {
-    #[prost(uint64, tag = "1")]
-    pub position: u64,
+    #[prost(message, required, tag = "1")]
+    pub position: Position,
     #[prost(bytes = "vec", tag = "2")]
     pub hash: Vec<u8>,
 }
 
 /// A hint of where a member is. It is never part of the agreed configuration.
 #[derive(Clone, PartialEq, Eq, Encoded)]
+#[prost(prost_path = "crate::wire")]
 pub struct Contact {
-    #[prost(fixed64, tag = "1")]
+    #[prost(message, required, tag = "1")]
     pub id: MemberId,
     #[prost(string, tag = "2")]
     pub name: String,
@@ -285,12 +298,13 @@ pub struct Contact {
 
 /// Identifies a snapshot by its content, so a transfer can go on from any member that has the same.
 #[derive(Clone, Copy, PartialEq, Eq, Encoded)]
+#[prost(prost_path = "crate::wire")]
 pub struct SnapshotInfo {
     /// The last command that the app's state includes.
     #[prost(message, required, tag = "1")]
     pub cursor: Cursor,
     /// The slot of its trunk state: the last slot whose commands are all at or before `cursor`.
-    #[prost(uint64, tag = "2")]
+    #[prost(message, required, tag = "2")]
     pub slot: Slot,
     /// The content is the app's bytes, then the trunk state's.
     #[prost(uint64, tag = "3")]
@@ -313,8 +327,9 @@ pub struct Partial {
 /// Asks for a stream of the committed entries after a slot, or lets that stream go on. Its pieces are
 /// [`History`] messages or, if those entries are clipped, the [`Chunk`]s of a snapshot.
 #[derive(Clone, Copy, PartialEq, Encoded)]
+#[prost(prost_path = "crate::wire")]
 pub struct Fetch {
-    #[prost(uint64, tag = "1")]
+    #[prost(message, required, tag = "1")]
     pub after: Slot,
     #[prost(message, optional, tag = "2")]
     pub partial: Option<Partial>,
@@ -333,8 +348,9 @@ pub struct Fetch {
 
 /// Committed entries. One without any ends its stream: the sender has no more to give now.
 #[derive(Clone, PartialEq, Encoded)]
+#[prost(prost_path = "crate::wire")]
 pub struct History {
-    #[prost(uint64, tag = "1")]
+    #[prost(message, required, tag = "1")]
     pub after: Slot,
     #[prost(message, repeated, tag = "2")]
     pub entries: Vec<Entry>,

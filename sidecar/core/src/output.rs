@@ -134,9 +134,9 @@ mod tests {
     fn envelopes_are_split_by_member_by_link_and_by_size() {
         let small = Message::AskJoin(1);
         let mut outbox = Outbox::default();
-        (0..3).for_each(|_| outbox.send(2, small.clone()));
-        outbox.send(2, Message::History(History::default()));
-        outbox.touch(3);
+        (0..3).for_each(|_| outbox.send(MemberId(2), small.clone()));
+        outbox.send(MemberId(2), Message::History(History::default()));
+        outbox.touch(MemberId(3));
         outbox.pack(&Envelope::default(), 2 * small.encoded_len());
         let describe = |output| match output {
             Output::Send { to, bulk, envelope } => format!("{to} {bulk} {}", envelope.messages().count()),

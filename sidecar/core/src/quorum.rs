@@ -14,9 +14,12 @@ pub fn majority(voters: usize) -> usize {
 }
 
 /// The highest value that a majority of the voters has reached. There must be 1 to [`MAX_VOTERS`] of them.
-pub(crate) fn reached_by_majority(voters: &[MemberId], value_of: impl Fn(MemberId) -> u64) -> u64 {
+pub(crate) fn reached_by_majority<T: Copy + Default + Ord>(
+    voters: &[MemberId],
+    value_of: impl Fn(MemberId) -> T,
+) -> T {
     // This runs in every turn, so it sorts on the stack. The unused places stay 0 and sort first.
-    let mut values = [0; MAX_VOTERS];
+    let mut values = [T::default(); MAX_VOTERS];
     for (value, &voter) in values.iter_mut().zip(voters) {
         *value = value_of(voter);
     }
@@ -37,7 +40,10 @@ mod tests {
 
     #[test]
     fn a_value_counts_once_a_majority_has_reached_it() {
-        let reached = |values: &[u64]| reached_by_majority(values, |value| value);
+        let reached = |values: &[u64]| {
+            let voters: Vec<_> = (0..values.len() as u64).map(MemberId).collect();
+            reached_by_majority(&voters, |voter| values[voter.0 as usize])
+        };
         assert_eq!(reached(&[7]), 7);
         assert_eq!(reached(&[7, 3]), 3);
         assert_eq!(reached(&[3, 9, 7]), 7);

@@ -9,7 +9,7 @@
 use prost::Message;
 
 use crate::{
-    Ballot, Cursor, Delivery, Durable, Slot,
+    Ballot, Cursor, Delivery, Durable, MemberId, Slot,
     mutants::{Mutant, broken},
 };
 
@@ -29,13 +29,14 @@ pub struct Holding {
 }
 
 #[derive(Clone, PartialEq, Message)]
+#[prost(prost_path = "crate::wire")]
 struct Reach {
     /// The generation of the last branch on the way, and the ballot in which its log was accepted.
     #[prost(uint64, tag = "1")]
     generation: u64,
     #[prost(message, required, tag = "2")]
     accepted: Ballot,
-    #[prost(uint64, tag = "3")]
+    #[prost(message, required, tag = "3")]
     end: Slot,
     /// The last cursor of each line after the trunk.
     #[prost(message, repeated, tag = "4")]
@@ -82,9 +83,9 @@ impl Holding {
 
 impl Durable {
     /// Sums up the member's history. One that has yet to receive anything cannot speak for the group.
-    pub fn holding(&self, member: u64) -> Option<Holding> {
+    pub fn holding(&self, member: MemberId) -> Option<Holding> {
         let in_origin = self.trunk_state.branch.generation == 0;
-        let empty = self.trunk_log().end() == 0 && !self.bootstrap.voters.contains(&member);
+        let empty = self.trunk_log().end() == Slot::ZERO && !self.bootstrap.voters.contains(&member);
         (!in_origin || !(self.bootstrap.inherits() || empty)).then(|| Holding {
             epoch: self.bootstrap.epoch,
             committed: self.trunk_state.cursor,
@@ -126,12 +127,13 @@ impl Durable {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::Position;
     use crate::samples::ballot;
 
     /// It has committed through `position`, and has accepted a log through `end` in `round`, all on one line.
-    fn holding(position: u64, round: u64, end: u64) -> Holding {
-        let lines = vec![Cursor { position: end, line: 1 }];
-        let reach = Reach { generation: 0, accepted: ballot(round), end, lines };
+    fn holding(position: Position, round: u64, end: u64) -> Holding {
+        let lines = vec![Cursor { position: Position(end), line: 1 }];
+        let reach = Reach { generation: 0, accepted: ballot(round), end: Slot(end), lines };
         Holding {
             epoch: 1,
             committed: Cursor { position, line: 1 },
@@ -142,13 +144,19 @@ mod tests {
 
     #[test]
     fn the_highest_ballot_wins_only_if_it_holds_all_that_is_committed() {
-        assert_eq!(Holding::best(&[&holding(5, 1, 9), &holding(3, 2, 5)], false), Some(1));
-        assert_eq!(Holding::best(&[&holding(5, 1, 9), &holding(3, 2, 4)], false), Some(0));
+        assert_eq!(
+            Holding::best(&[&holding(Position(5), 1, 9), &holding(Position(3), 2, 5)], false),
+            Some(1)
+        );
+        assert_eq!(
+            Holding::best(&[&holding(Position(5), 1, 9), &holding(Position(3), 2, 4)], false),
+            Some(0)
+        );
     }
 
     #[test]
     fn a_later_epoch_beats_a_longer_history() {
-        let later = Holding { epoch: 2, ..holding(1, 0, 1) };
-        assert_eq!(Holding::best(&[&later, &holding(5, 1, 9)], false), Some(0));
+        let later = Holding { epoch: 2, ..holding(Position(1), 0, 1) };
+        assert_eq!(Holding::best(&[&later, &holding(Position(5), 1, 9)], false), Some(0));
     }
 }

@@ -2,11 +2,17 @@
 
 use std::ops::Range;
 
-use crate::{Ballot, Body, Bootstrap, BranchSpec, Durable, Entry, Log, Slot, message::Append};
+use crate::{Ballot, Body, Bootstrap, BranchSpec, Durable, Entry, Log, MemberId, Slot, message::Append};
 
 /// Members 1 to 3 vote, and member 2 leads first.
 pub fn three_voters() -> Bootstrap {
-    Bootstrap { epoch: 1, voters: vec![1, 2, 3], leader: 2, leader_incarnation: 2, heir_of: 0 }
+    Bootstrap {
+        epoch: 1,
+        voters: vec![MemberId(1), MemberId(2), MemberId(3)],
+        leader: MemberId(2),
+        leader_incarnation: 2,
+        heir_of: 0,
+    }
 }
 
 pub fn empty_state() -> Durable {
@@ -14,7 +20,7 @@ pub fn empty_state() -> Durable {
 }
 
 pub fn ballot(round: u64) -> Ballot {
-    Ballot { round, member: 2, incarnation: 2 }
+    Ballot { round, member: MemberId(2), incarnation: 2 }
 }
 
 pub fn no_op(round: u64) -> Entry {
@@ -54,7 +60,7 @@ pub fn append(round: u64, rounds: &[u64], indexes: Range<usize>) -> Append {
     Append {
         branch: three_voters().origin().id,
         ballot: ballot(round),
-        after: indexes.start as Slot,
+        after: Slot(indexes.start as u64),
         after_ballot: rounds[..indexes.start].last().map_or(Ballot::default(), |&round| ballot(round)),
         entries: rounds[indexes].iter().copied().map(no_op).collect(),
         ..Append::default()

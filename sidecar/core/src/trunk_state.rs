@@ -25,13 +25,14 @@ const SPANS_KEPT: usize = 128;
 const SECOND: u64 = 1_000_000;
 
 #[derive(Clone, PartialEq, Message)]
+#[prost(prost_path = "crate::wire")]
 pub struct TrunkState {
     #[prost(uint64, tag = "1")]
     pub epoch: u64,
     /// The trunk's newest branch.
     #[prost(message, required, tag = "2")]
     pub branch: BranchSpec,
-    #[prost(uint64, tag = "3")]
+    #[prost(message, required, tag = "3")]
     pub slot: Slot,
     /// The last, and so the highest, first-proposal ballot within `branch`. Rule 8 judges branches by it.
     #[prost(message, required, tag = "4")]
@@ -47,7 +48,7 @@ pub struct TrunkState {
     producers: BTreeMap<u64, Producer>,
     /// A producer opens with its first batch. So that a late copy of that batch cannot reopen one
     /// that was evicted, only producers whose `since` is at least this may open.
-    #[prost(uint64, tag = "9")]
+    #[prost(message, required, tag = "9")]
     producer_horizon: Slot,
 }
 
@@ -65,13 +66,14 @@ struct Session {
 }
 
 #[derive(Clone, PartialEq, Message)]
+#[prost(prost_path = "crate::wire")]
 struct Producer {
     /// The number of the last batch that was delivered.
     #[prost(uint64, tag = "1")]
     last: u64,
-    #[prost(uint64, tag = "2")]
+    #[prost(message, required, tag = "2")]
     since: Slot,
-    #[prost(uint64, tag = "3")]
+    #[prost(message, required, tag = "3")]
     used_in: Slot,
     /// Where its wholly delivered batches begin. A sidecar that skips them by a snapshot answers from this.
     #[prost(message, repeated, tag = "4")]
@@ -158,9 +160,9 @@ impl TrunkState {
         let producers = self.producers.values().map(|producer| (producer.last, &producer.spans));
         let is_in_range = sessions.chain(producers).all(|(last, spans)| {
             last < MAX_COUNT
-                && spans.iter().all(|span| span.sequence <= last && span.cursor.position < MAX_COUNT)
+                && spans.iter().all(|span| span.sequence <= last && span.cursor.position.0 < MAX_COUNT)
         });
-        require(is_in_range && self.slot.max(self.cursor.position) < MAX_COUNT, "a count is out of range")
+        require(is_in_range && self.slot.0.max(self.cursor.position.0) < MAX_COUNT, "a count is out of range")
     }
 
     /// The timestamp of the last entry.
@@ -211,7 +213,7 @@ impl TrunkState {
         if self.producers.len() > MAX_PRODUCERS
             && let Some((&id, oldest)) = self.producers.iter().min_by_key(|(_, producer)| producer.used_in)
         {
-            self.producer_horizon = self.producer_horizon.max(oldest.since.saturating_add(1));
+            self.producer_horizon = self.producer_horizon.max(Slot(oldest.since.0.saturating_add(1)));
             self.producers.remove(&id);
         }
         true

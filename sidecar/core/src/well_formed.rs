@@ -19,7 +19,7 @@ const MAX_PEER_COUNT: u64 = MAX_COUNT / 2;
 
 impl Envelope {
     pub(crate) fn validate(&self) -> Result<(), Malformed> {
-        in_range(&[self.boot_write_number, self.write_number, self.trunk_slot])?;
+        in_range(&[self.boot_write_number, self.write_number, self.trunk_slot.0])?;
         self.messages().try_for_each(check_message)
     }
 }
@@ -31,10 +31,10 @@ fn in_range(counts: &[u64]) -> Result<(), Malformed> {
 fn check_message(message: &Message) -> Result<(), Malformed> {
     match message {
         Message::Append(append) => check_append(append),
-        Message::Ack(ack) => in_range(&[ack.stream, ack.heartbeat, ack.matched, ack.synced]),
+        Message::Ack(ack) => in_range(&[ack.stream, ack.heartbeat, ack.matched.0, ack.synced.0]),
         Message::Forward(forward) => in_range(&[forward.floor, forward.batch.sequence]),
         Message::ForwardAck(ack) => in_range(&[ack.next]),
-        Message::ReadIndex(read) | Message::ReadIndexReply(read) => in_range(&[read.slot]),
+        Message::ReadIndex(read) | Message::ReadIndexReply(read) => in_range(&[read.slot.0]),
         Message::PreVote(Candidacy { ballot, .. })
         | Message::PreVoteGrant(Candidacy { ballot, .. })
         | Message::Prepare(Candidacy { ballot, .. })
@@ -46,12 +46,12 @@ fn check_message(message: &Message) -> Result<(), Malformed> {
         }
         Message::AskJoin(_) => Ok(()),
         Message::Gossip(gossip) => {
-            in_range(&[gossip.position])?;
+            in_range(&[gossip.position.0])?;
             require(gossip.contacts.len() <= MAX_CONTACTS, "gossip lists too many contacts")
         }
         Message::Seen(contact) => in_range(&[contact.write_number]),
         Message::Fetch(fetch) => {
-            in_range(&[fetch.after, fetch.received])?;
+            in_range(&[fetch.after.0, fetch.received])?;
             fetch.partial.map_or(Ok(()), check_partial)
         }
         Message::History(history) => check_entries(history.after, &history.entries),
@@ -63,7 +63,7 @@ fn check_message(message: &Message) -> Result<(), Malformed> {
 }
 
 fn check_append(append: &Append) -> Result<(), Malformed> {
-    in_range(&[append.ballot.round, append.stream, append.adopted, append.chosen, append.heartbeat])?;
+    in_range(&[append.ballot.round, append.stream, append.adopted.0, append.chosen.0, append.heartbeat])?;
     check_entries(append.after, &append.entries)?;
     let Some((last, others)) = append.entries.split_last() else { return Ok(()) };
     require(others.iter().all(|entry| entry.recon().is_none()), "an entry follows a RECON")?;
@@ -71,8 +71,8 @@ fn check_append(append: &Append) -> Result<(), Malformed> {
 }
 
 fn check_entries(after: Slot, entries: &[Entry]) -> Result<(), Malformed> {
-    in_range(&[after])?;
-    for (entry, slot) in entries.iter().zip(after + 1..) {
+    in_range(&[after.0])?;
+    for (entry, slot) in entries.iter().zip(after.following()) {
         entry.validate(slot)?;
         entry.recon().map_or(Ok(()), check_branch)?;
     }
@@ -81,12 +81,12 @@ fn check_entries(after: Slot, entries: &[Entry]) -> Result<(), Malformed> {
 
 /// What a branch from a peer must satisfy, beyond [`BranchSpec::validate`].
 pub(crate) fn check_branch(spec: &BranchSpec) -> Result<(), Malformed> {
-    in_range(&[spec.root, spec.generation])?;
+    in_range(&[spec.root.0, spec.generation])?;
     require(spec.id != spec.parent, "a branch is its own parent")?;
     require(spec.level() <= LATEST_LEVEL, "a branch has a feature level that this release does not support")
 }
 
 fn check_partial(Partial { info, offset }: Partial) -> Result<(), Malformed> {
-    in_range(&[info.slot, info.cursor.position, info.total_bytes])?;
+    in_range(&[info.slot.0, info.cursor.position.0, info.total_bytes])?;
     require(offset.max(info.app_bytes) <= info.total_bytes, "a part of a snapshot lies past its end")
 }

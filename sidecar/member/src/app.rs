@@ -1,6 +1,6 @@
 //! What a member knows of the app beside it: how far it has got, and which log it still needs.
 
-use frappe_core::Cursor;
+use frappe_core::{Cursor, Position};
 
 /// A cursor as apps hold it. They may keep one across a restore, so it names its epoch.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -30,9 +30,9 @@ pub struct AppReport {
 
 #[derive(Default)]
 pub struct App {
-    pub applied: u64,
+    pub applied: Position,
     pub version: u64,
-    durable: Option<u64>,
+    durable: Option<Position>,
     /// It has reported, or saved a snapshot, since the member started.
     heard: bool,
 }
@@ -41,7 +41,7 @@ impl App {
     pub fn note_report(&mut self, report: &AppReport, epoch: u64) {
         // A cursor of another epoch is from an app that has not acted on its reset yet.
         let position = |cursor: Option<AppCursor>| Some(cursor?.within(epoch)?.position);
-        self.applied = position(report.applied).unwrap_or(0);
+        self.applied = position(report.applied).unwrap_or(Position::ZERO);
         self.durable = position(report.durable);
         self.version = report.version;
         self.heard = true;
@@ -53,8 +53,8 @@ impl App {
 
     /// The position after which the app still needs the log, if it keeps state of its own. A sidecar
     /// starts before its app, and until it hears from the app it must assume that all is needed.
-    pub fn resumes_after(&self) -> Option<u64> {
-        if self.heard { self.durable } else { Some(0) }
+    pub fn resumes_after(&self) -> Option<Position> {
+        if self.heard { self.durable } else { Some(Position::ZERO) }
     }
 }
 
@@ -62,7 +62,7 @@ impl App {
 mod tests {
     use super::*;
 
-    fn durable_at(epoch: u64, position: u64) -> AppReport {
+    fn durable_at(epoch: u64, position: Position) -> AppReport {
         let cursor = Some(AppCursor { epoch, cursor: Cursor { position, line: 1 } });
         AppReport { applied: cursor, durable: cursor, ..AppReport::default() }
     }
@@ -70,17 +70,17 @@ mod tests {
     #[test]
     fn all_of_the_log_is_needed_until_the_app_is_heard() {
         let mut app = App::default();
-        assert_eq!(app.resumes_after(), Some(0));
+        assert_eq!(app.resumes_after(), Some(Position::ZERO));
         app.note_snapshot();
         assert_eq!(app.resumes_after(), None);
-        app.note_report(&durable_at(7, 40), 7);
-        assert_eq!(app.resumes_after(), Some(40));
+        app.note_report(&durable_at(7, Position(40)), 7);
+        assert_eq!(app.resumes_after(), Some(Position(40)));
     }
 
     #[test]
     fn positions_of_another_epoch_do_not_count() {
         let mut app = App::default();
-        app.note_report(&durable_at(6, 40), 7);
-        assert_eq!((app.applied, app.resumes_after()), (0, None));
+        app.note_report(&durable_at(6, Position(40)), 7);
+        assert_eq!((app.applied, app.resumes_after()), (Position::ZERO, None));
     }
 }

@@ -64,7 +64,7 @@ impl Hello {
         } else if theirs.epoch != self.epoch {
             fenced_by = self.is_superseded_by(theirs).then_some(theirs.epoch);
             format!("{name} is in epoch {}, and {me} is in epoch {}", theirs.epoch, self.epoch)
-        } else if [0, self.id].contains(&theirs.id) {
+        } else if [MemberId::NONE, self.id].contains(&theirs.id) {
             format!("{name} has no id of its own")
         } else {
             return Ok(());
@@ -93,20 +93,23 @@ mod tests {
     }
 
     fn refusal_of(theirs: Hello) -> Refusal {
-        hello("store-0", 10).accepts(&theirs).unwrap_err()
+        hello("store-0", MemberId(10)).accepts(&theirs).unwrap_err()
     }
 
     #[test]
     fn another_member_of_the_group_and_epoch_is_accepted() {
-        assert_eq!(hello("store-0", 10).accepts(&hello("store-1", 11)), Ok(()));
+        assert_eq!(hello("store-0", MemberId(10)).accepts(&hello("store-1", MemberId(11))), Ok(()));
         for id in [0, 10] {
-            assert_eq!(refusal_of(hello("store-1", id)).to_string(), "store-1 has no id of its own");
+            assert_eq!(
+                refusal_of(hello("store-1", MemberId(id))).to_string(),
+                "store-1 has no id of its own"
+            );
         }
     }
 
     #[test]
     fn only_a_later_epoch_of_the_same_group_fences() {
-        let peer = hello("store-1", 11);
+        let peer = hello("store-1", MemberId(11));
         assert_eq!(refusal_of(Hello { epoch: 8, ..peer.clone() }).fenced_by, Some(8));
         assert_eq!(refusal_of(Hello { epoch: 6, ..peer.clone() }).fenced_by, None);
         assert_eq!(refusal_of(Hello { epoch: 8, first_epoch: 8, ..peer.clone() }).fenced_by, None);
@@ -116,9 +119,9 @@ mod tests {
 
     #[test]
     fn the_member_that_needs_a_newer_sidecar_is_named() {
-        let older = Hello { level: 1, supported_level: 1, ..hello("store-1", 11) };
+        let older = Hello { level: 1, supported_level: 1, ..hello("store-1", MemberId(11)) };
         assert!(refusal_of(older).to_string().ends_with("run a newer sidecar on store-1"));
-        let newer = Hello { level: 3, supported_level: 3, ..hello("store-1", 11) };
+        let newer = Hello { level: 3, supported_level: 3, ..hello("store-1", MemberId(11)) };
         assert!(refusal_of(newer).to_string().ends_with("run a newer sidecar on store-0"));
     }
 }

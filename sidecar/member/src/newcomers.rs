@@ -5,7 +5,7 @@
 //!
 //! This file owns the newcomers' first requests while they wait for the app to save that snapshot.
 
-use frappe_core::{COMMAND_COST_BYTES, HistoryRequest, Micros, Partial, SnapshotInfo};
+use frappe_core::{COMMAND_COST_BYTES, HistoryRequest, Micros, Partial, Position, Slot, SnapshotInfo};
 
 use crate::config::Config;
 
@@ -33,7 +33,7 @@ struct HeldRequest {
 
 /// Whether the request comes from a member that has nothing yet.
 pub fn is_first_request(request: &HistoryRequest) -> bool {
-    request.after == 0 && request.partial.is_none() && request.backlog_of.is_none()
+    request.after == Slot::ZERO && request.partial.is_none() && request.backlog_of.is_none()
 }
 
 /// Whether replaying so many commands costs over twice as much as loading a snapshot of this size.
@@ -47,11 +47,11 @@ impl Newcomers {
         &mut self,
         request: HistoryRequest,
         newest: SnapshotInfo,
-        committed: u64,
+        committed: Position,
         now: Micros,
         config: &Config,
     ) -> bool {
-        let waits = is_long(committed.saturating_sub(newest.cursor.position), newest.total_bytes, config);
+        let waits = is_long(committed.lead_over(newest.cursor.position), newest.total_bytes, config);
         self.0.push(HeldRequest { request, since: now, outdated: waits.then_some(newest) });
         waits
     }
@@ -76,7 +76,7 @@ impl Newcomers {
                 && (waited < APP_BEGINS_WITHIN || app_is_saving)
                 && waited < longest_wait
         };
-        let partial = is_long(newest.cursor.position, newest.total_bytes, config)
+        let partial = is_long(newest.cursor.position.0, newest.total_bytes, config)
             .then_some(Partial { info: newest, offset: 0 });
         let released = self.0.extract_if(.., move |held| !still_waits(held));
         released.map(move |held| Serve {
@@ -91,13 +91,20 @@ mod tests {
     use frappe_core::{Cursor, TransferId};
 
     use super::*;
+    use frappe_core::MemberId;
 
     const LONG_LOG: u64 = 100_000;
 
-    fn holding_a_request_at(committed: u64) -> Newcomers {
-        let transfer = TransferId { member: 9, for_vote: false };
-        let request =
-            HistoryRequest { transfer, after: 0, partial: None, backlog_of: None, keep_after: 0, bytes: 1 };
+    fn holding_a_request_at(committed: Position) -> Newcomers {
+        let transfer = TransferId { member: MemberId(9), for_vote: false };
+        let request = HistoryRequest {
+            transfer,
+            after: Slot::ZERO,
+            partial: None,
+            backlog_of: None,
+            keep_after: Slot::ZERO,
+            bytes: 1,
+        };
         let mut newcomers = Newcomers::default();
         newcomers.hold(request, SnapshotInfo::default(), committed, 0, &Config::default());
         newcomers
@@ -115,14 +122,17 @@ mod tests {
 
     #[test]
     fn a_short_log_is_served_at_once() {
-        assert_eq!(release(&mut holding_a_request_at(100), SnapshotInfo::default(), false, 0), [None]);
+        assert_eq!(
+            release(&mut holding_a_request_at(Position(100)), SnapshotInfo::default(), false, 0),
+            [None]
+        );
     }
 
     #[test]
     fn a_long_log_waits_for_the_snapshot_that_the_app_is_saving() {
-        let newcomers = &mut holding_a_request_at(LONG_LOG);
+        let newcomers = &mut holding_a_request_at(Position(LONG_LOG));
         assert_eq!(release(newcomers, SnapshotInfo::default(), true, APP_BEGINS_WITHIN), []);
-        let cursor = Cursor { position: LONG_LOG, line: 1 };
+        let cursor = Cursor { position: Position(LONG_LOG), line: 1 };
         let info = SnapshotInfo { cursor, total_bytes: 1000, ..SnapshotInfo::default() };
         assert_eq!(release(newcomers, info, false, APP_BEGINS_WITHIN), [Some(Partial { info, offset: 0 })]);
     }
@@ -131,7 +141,7 @@ mod tests {
     fn the_log_is_served_if_the_app_does_not_begin_or_does_not_finish() {
         let too_long = 2 * Config::default().replica.election_timeout;
         for (saving, now) in [(false, APP_BEGINS_WITHIN), (true, too_long)] {
-            let newcomers = &mut holding_a_request_at(LONG_LOG);
+            let newcomers = &mut holding_a_request_at(Position(LONG_LOG));
             assert_eq!(release(newcomers, SnapshotInfo::default(), saving, now - 1), []);
             assert_eq!(release(newcomers, SnapshotInfo::default(), saving, now), [None]);
         }

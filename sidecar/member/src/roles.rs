@@ -1,6 +1,6 @@
 //! The list of members as one of them sees it. It only reads the replica.
 
-use frappe_core::{MemberId, Replica};
+use frappe_core::{MemberId, Position, Replica};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Role {
@@ -16,8 +16,8 @@ pub struct MemberView {
     pub name: String,
     pub role: Role,
     pub reachable: bool,
-    pub committed: u64,
-    pub applied: u64,
+    pub committed: Position,
+    pub applied: Position,
     pub app_version: u64,
 }
 

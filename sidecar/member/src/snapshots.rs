@@ -3,7 +3,7 @@
 //! This file owns the open request and the count of uploads. Its decisions are functions of figures
 //! that the member passes in.
 
-use frappe_core::Micros;
+use frappe_core::{Micros, Position};
 use frappe_store::Keep;
 
 use crate::{config::Config, store_index::StoreIndex};
@@ -86,7 +86,7 @@ impl Pressure {
 }
 
 /// What clipping must spare of the log before the snapshot.
-pub fn log_to_keep(app_resumes_after: Option<u64>, disk_is_low: bool, config: &Config) -> Keep {
+pub fn log_to_keep(app_resumes_after: Option<Position>, disk_is_low: bool, config: &Config) -> Keep {
     match app_resumes_after {
         _ if disk_is_low => Keep::Nothing,
         Some(position) => Keep::AlsoAfter { position, bytes: APP_LOG_FACTOR * config.log_limit_bytes },
@@ -128,8 +128,11 @@ mod tests {
     #[test]
     fn a_durable_app_keeps_its_log_unless_the_disk_is_low() {
         let config = Config { log_limit_bytes: 100, ..Config::default() };
-        assert_eq!(log_to_keep(Some(7), false, &config), Keep::AlsoAfter { position: 7, bytes: 400 });
-        assert_eq!(log_to_keep(Some(7), true, &config), Keep::Nothing);
+        assert_eq!(
+            log_to_keep(Some(Position(7)), false, &config),
+            Keep::AlsoAfter { position: Position(7), bytes: 400 }
+        );
+        assert_eq!(log_to_keep(Some(Position(7)), true, &config), Keep::Nothing);
         assert_eq!(log_to_keep(None, false, &config), Keep::ForTransfers);
     }
 }

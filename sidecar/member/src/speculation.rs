@@ -55,9 +55,9 @@ mod tests {
     #[test]
     fn the_goal_does_not_move_with_a_busy_log_but_does_with_the_branch() {
         let mut watch = ViewWatch::default();
-        assert!(!watch.is_complete(OrderingBranch { id: 1, chosen: 5, log_end: 10 }));
-        assert!(watch.is_complete(OrderingBranch { id: 1, chosen: 10, log_end: 15 }));
-        assert!(!watch.is_complete(OrderingBranch { id: 2, chosen: 16, log_end: 20 }));
-        assert!(watch.is_complete(OrderingBranch { id: 2, chosen: 18, log_end: 18 }));
+        assert!(!watch.is_complete(OrderingBranch { id: BranchId(1), chosen: Slot(5), log_end: Slot(10) }));
+        assert!(watch.is_complete(OrderingBranch { id: BranchId(1), chosen: Slot(10), log_end: Slot(15) }));
+        assert!(!watch.is_complete(OrderingBranch { id: BranchId(2), chosen: Slot(16), log_end: Slot(20) }));
+        assert!(watch.is_complete(OrderingBranch { id: BranchId(2), chosen: Slot(18), log_end: Slot(18) }));
     }
 }

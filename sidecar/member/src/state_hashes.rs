@@ -4,7 +4,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use frappe_core::{Health, MemberId, StateHash};
+use frappe_core::{Health, MemberId, Position, StateHash};
 
 /// A member keeps many hashes and gossips few, so that it still has its own for the positions that
 /// a lagging peer gossips.
@@ -20,16 +20,16 @@ pub struct StateHashes {
 
 #[derive(Default)]
 struct Comparison {
-    position: u64,
+    position: Position,
     differs: bool,
 }
 
 impl StateHashes {
-    pub fn record(&mut self, app_version: u64, position: u64, hash: Vec<u8>) {
+    pub fn record(&mut self, app_version: u64, position: Position, hash: Vec<u8>) {
         if std::mem::replace(&mut self.app_version, app_version) != app_version {
             self.own.clear();
         }
-        if position > 0 && !hash.is_empty() {
+        if position > Position::ZERO && !hash.is_empty() {
             // An app that has restarted, and replays the log, reports old positions again.
             self.own.truncate(self.own.partition_point(|own| own.position < position));
             self.own.push_back(StateHash { position, hash });
@@ -59,7 +59,7 @@ impl StateHashes {
     }
 
     /// The peers whose state differs from this member's, each with the position at which it does.
-    pub fn disagreements(&self) -> impl Iterator<Item = (MemberId, u64)> {
+    pub fn disagreements(&self) -> impl Iterator<Item = (MemberId, Position)> {
         self.compared.iter().filter(|(_, last)| last.differs).map(|(&peer, last)| (peer, last.position))
     }
 
@@ -74,30 +74,36 @@ impl StateHashes {
 mod tests {
     use super::*;
 
-    fn gossip(app_version: u64, position: u64, hash: &[u8]) -> Health {
+    fn gossip(app_version: u64, position: Position, hash: &[u8]) -> Health {
         Health { app_version, hashes: vec![StateHash { position, hash: hash.into() }], ..Health::default() }
     }
 
     #[test]
     fn the_member_that_differs_from_both_peers_is_outvoted() {
-        let (mut hashes, other) = (StateHashes::default(), gossip(1, 10, b"theirs"));
-        hashes.record(1, 10, b"mine".into());
-        hashes.compare(&[(2, &other)].into());
+        let (mut hashes, other) = (StateHashes::default(), gossip(1, Position(10), b"theirs"));
+        hashes.record(1, Position(10), b"mine".into());
+        hashes.compare(&[(MemberId(2), &other)].into());
         assert!(!hashes.is_outvoted());
-        hashes.compare(&[(2, &other), (3, &other)].into());
+        hashes.compare(&[(MemberId(2), &other), (MemberId(3), &other)].into());
         assert!(hashes.is_outvoted());
-        hashes.compare(&[(3, &other)].into());
-        assert_eq!(hashes.disagreements().collect::<Vec<_>>(), [(3, 10)]);
+        hashes.compare(&[(MemberId(3), &other)].into());
+        assert_eq!(hashes.disagreements().collect::<Vec<_>>(), [(MemberId(3), Position(10))]);
     }
 
     #[test]
     fn a_later_match_ends_a_disagreement_and_other_versions_are_not_compared() {
         let mut hashes = StateHashes::default();
-        hashes.record(1, 10, b"mine".into());
-        hashes.record(1, 20, b"same".into());
-        hashes.compare(&[(2, &gossip(1, 10, b"theirs")), (3, &gossip(2, 10, b"theirs"))].into());
-        assert_eq!(hashes.disagreements().collect::<Vec<_>>(), [(2, 10)]);
-        hashes.compare(&[(2, &gossip(1, 20, b"same"))].into());
+        hashes.record(1, Position(10), b"mine".into());
+        hashes.record(1, Position(20), b"same".into());
+        hashes.compare(
+            &[
+                (MemberId(2), &gossip(1, Position(10), b"theirs")),
+                (MemberId(3), &gossip(2, Position(10), b"theirs")),
+            ]
+            .into(),
+        );
+        assert_eq!(hashes.disagreements().collect::<Vec<_>>(), [(MemberId(2), Position(10))]);
+        hashes.compare(&[(MemberId(2), &gossip(1, Position(20), b"same"))].into());
         assert_eq!(hashes.disagreements().count(), 0);
     }
 }

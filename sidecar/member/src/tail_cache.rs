@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use frappe_core::{BranchId, Cursor, Delivery};
+use frappe_core::{BranchId, Cursor, Delivery, Position};
 
 pub struct TailCache {
     committed: Cursor,
@@ -86,17 +86,17 @@ impl TailCache {
     }
 
     /// The deliveries that hold commands after `position`, or `None` if some are only on the disk.
-    pub fn after(&self, position: u64) -> Option<impl Iterator<Item = &Cached>> {
+    pub fn after(&self, position: Position) -> Option<impl Iterator<Item = &Cached>> {
         let start = self.deliveries.partition_point(|cached| cached.delivery.last().position <= position);
         (position >= self.floor.position).then(|| self.deliveries.range(start..))
     }
 
     /// The cursor at `position` on the present line of history, if that is in memory.
-    pub fn cursor_at(&self, position: u64) -> Option<Cursor> {
+    pub fn cursor_at(&self, position: Position) -> Option<Cursor> {
         if position == self.floor.position {
             return Some(self.floor);
         }
-        let cached = self.after(position.checked_sub(1)?)?.next()?;
+        let cached = self.after(Position(position.0.checked_sub(1)?))?.next()?;
         Some(Cursor { position, ..cached.delivery.first })
     }
 }
@@ -107,7 +107,7 @@ mod tests {
 
     use super::*;
 
-    fn at(position: u64, line: u64) -> Cursor {
+    fn at(position: Position, line: u64) -> Cursor {
         Cursor { position, line }
     }
 
@@ -118,25 +118,28 @@ mod tests {
     #[test]
     fn old_deliveries_leave_but_the_newest_stays() {
         let mut cache = TailCache::new(Cursor::default(), 0);
-        cache.commit(two_commands(at(1, 7)));
-        cache.commit(two_commands(at(3, 7)));
-        assert!(cache.after(1).is_none());
-        assert_eq!(cache.after(2).unwrap().count(), 1);
-        let cursors = [1, 2, 3, 4, 5].map(|position| cache.cursor_at(position));
-        assert_eq!(cursors, [None, Some(at(2, 7)), Some(at(3, 7)), Some(at(4, 7)), None]);
+        cache.commit(two_commands(at(Position(1), 7)));
+        cache.commit(two_commands(at(Position(3), 7)));
+        assert!(cache.after(Position(1)).is_none());
+        assert_eq!(cache.after(Position(2)).unwrap().count(), 1);
+        let cursors = [1, 2, 3, 4, 5].map(Position).map(|position| cache.cursor_at(position));
+        assert_eq!(
+            cursors,
+            [None, Some(at(Position(2), 7)), Some(at(Position(3), 7)), Some(at(Position(4), 7)), None]
+        );
     }
 
     #[test]
     fn a_commit_validates_the_start_of_the_view_and_an_invalidation_drops_the_rest() {
         let mut cache = TailCache::new(Cursor::default(), 1 << 20);
-        cache.speculate(9, two_commands(at(1, 9)));
-        cache.speculate(9, two_commands(at(3, 9)));
-        cache.commit(two_commands(at(1, 9)));
-        let branches: Vec<_> = cache.after(0).unwrap().map(|cached| cached.branch).collect();
-        assert_eq!(branches, [None, Some(9)]);
-        assert!(cache.holds(at(4, 9)) && !cache.holds(at(4, 8)));
+        cache.speculate(BranchId(9), two_commands(at(Position(1), 9)));
+        cache.speculate(BranchId(9), two_commands(at(Position(3), 9)));
+        cache.commit(two_commands(at(Position(1), 9)));
+        let branches: Vec<_> = cache.after(Position::ZERO).unwrap().map(|cached| cached.branch).collect();
+        assert_eq!(branches, [None, Some(BranchId(9))]);
+        assert!(cache.holds(at(Position(4), 9)) && !cache.holds(at(Position(4), 8)));
         cache.invalidate();
-        assert_eq!(cache.end(), at(2, 9));
-        assert!(!cache.holds(at(3, 9)));
+        assert_eq!(cache.end(), at(Position(2), 9));
+        assert!(!cache.holds(at(Position(3), 9)));
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
-use frappe_core::{Boot, Bootstrap, Command, Durable, SnapshotInfo};
+use frappe_core::{Boot, Bootstrap, Command, Durable, MemberId, SnapshotInfo};
 
 use crate::{Config, EarlyAnswers, Effect, Identity, Member, Start, StoreIndex};
 
@@ -24,9 +24,22 @@ impl StoreIndex for FakeStore {
 
 /// A member that leads its own group, and has committed so many commands, one at a time.
 pub fn sole_member(commands: usize, config: Config, store: Arc<FakeStore>) -> Member<()> {
-    let bootstrap = Bootstrap { epoch: EPOCH, voters: vec![1], leader: 1, leader_incarnation: 1, heir_of: 0 };
+    let bootstrap = Bootstrap {
+        epoch: EPOCH,
+        voters: vec![MemberId(1)],
+        leader: MemberId(1),
+        leader_incarnation: 1,
+        heir_of: 0,
+    };
     let state = Durable::new(bootstrap, Vec::new());
-    let boot = Boot { member: 1, incarnation: 1, state, write_number: 0, since_checkpoint: 0, partial: None };
+    let boot = Boot {
+        member: MemberId(1),
+        incarnation: 1,
+        state,
+        write_number: 0,
+        since_checkpoint: 0,
+        partial: None,
+    };
     let start = Start { identity: Identity::default(), boot, store, introduced: true };
     let mut member = Member::new(start, config, 0);
     come_to_rest(&mut member);

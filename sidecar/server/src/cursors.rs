@@ -1,15 +1,18 @@
 //! Cursors and snapshots in the API's words, which name the epoch.
 
 use frappe_api::v1;
-use frappe_core::{Cursor, SnapshotInfo};
+use frappe_core::{Cursor, Position, SnapshotInfo};
 use frappe_member::AppCursor;
 
 pub fn to_api(epoch: u64, cursor: Cursor) -> v1::Cursor {
-    v1::Cursor { epoch, position: cursor.position, branch: cursor.line }
+    v1::Cursor { epoch, position: cursor.position.0, branch: cursor.line }
 }
 
 pub fn from_api(cursor: v1::Cursor) -> AppCursor {
-    AppCursor { epoch: cursor.epoch, cursor: Cursor { position: cursor.position, line: cursor.branch } }
+    AppCursor {
+        epoch: cursor.epoch,
+        cursor: Cursor { position: Position(cursor.position), line: cursor.branch },
+    }
 }
 
 pub fn describe_snapshot(epoch: u64, info: SnapshotInfo) -> v1::Snapshot {

@@ -13,7 +13,7 @@ use std::{
 
 use anyhow::{Context, anyhow, ensure};
 use frappe_api::v1::{Failure, Outcome, Reason};
-use frappe_core::{Bootstrap, Contact};
+use frappe_core::{Bootstrap, Contact, MemberId};
 use frappe_member::{Halt, Identity, Introduction, Lifecycle};
 use frappe_store::{Contents, Error, HistoryStore, OsDisk, Recovered, Volume};
 use frappe_transport::Security;
@@ -209,7 +209,7 @@ impl Sidecar {
                 tracing::info!(id = format!("{:016x}", self.process.id), "blank: waiting to be introduced");
             }
             Lifecycle::Active { epoch, running } => {
-                tracing::info!(epoch, position = running.member().committed().position, "active");
+                tracing::info!(epoch, position = running.member().committed().position.0, "active");
             }
             Lifecycle::Fenced { by_epoch } => {
                 tracing::warn!("epoch {by_epoch} has begun: this member takes no further part in its own");
@@ -296,7 +296,8 @@ impl Sidecar {
 fn open_volume(options: &Options) -> anyhow::Result<Volume> {
     let disk = OsDisk::lock(&options.volume.join("frappe"))?;
     let config = frappe_store::Config { segment_bytes: options.segment_bytes(), ..Default::default() };
-    let volume = Volume::open(Arc::new(disk), config, &options.group, &options.volume_id, random_id())?;
+    let volume =
+        Volume::open(Arc::new(disk), config, &options.group, &options.volume_id, MemberId(random_id()))?;
     let app = options.volume.join("app");
     if !app.exists() {
         fs::create_dir(&app)?;

@@ -38,8 +38,8 @@ fn of_active<C>(member: &Member<C>) -> StatusResponse {
     let replica = member.replica();
     let name = |id: Option<MemberId>| id.map(|id| member.name_of(id)).unwrap_or_default();
     let branches = replica.branches().into_iter().map(|view| Branch {
-        id: view.log.spec.id,
-        parent: view.log.spec.parent,
+        id: view.log.spec.id.0,
+        parent: view.log.spec.parent.0,
         speculative: view.speculative,
         voters: view.log.spec.voters.iter().map(|&id| member.name_of(id)).collect(),
         leader: name(view.leader),
@@ -83,7 +83,15 @@ pub fn describe_member(member: MemberView) -> v1::Member {
         Role::Idle => v1::Role::Idle,
     };
     let MemberView { id, name, reachable, committed, applied, app_version, .. } = member;
-    v1::Member { id, name, role: role.into(), reachable, committed, applied, app_version }
+    v1::Member {
+        id: id.0,
+        name,
+        role: role.into(),
+        reachable,
+        committed: committed.0,
+        applied: applied.0,
+        app_version,
+    }
 }
 
 fn type_of(kind: ConditionKind) -> &'static str {

@@ -92,7 +92,7 @@ impl Turns {
             }
             Effect::WakeSubscribers => active.events.news_for_subscribers.send_replace(()),
             Effect::History(HistoryChange::Reset(cursor)) => {
-                tracing::info!(position = cursor.position, "installed a snapshot");
+                tracing::info!(position = cursor.position.0, "installed a snapshot");
             }
             Effect::RolesChanged(members) => log_roles(members),
             Effect::Halt(halt) => active.end(End::Halted(halt)),

@@ -16,7 +16,7 @@
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use crc32c::crc32c_append;
 use frappe_core::{
-    Command,
+    Command, Position,
     mutants::{Mutant, broken},
 };
 use prost::Message;
@@ -34,6 +34,7 @@ const MAX_CONTENT_BYTES: usize = 4 << 20;
 const MAX_COMMANDS: usize = 1 << 14;
 
 #[derive(Clone, PartialEq, Eq, Message)]
+#[prost(prost_path = "frappe_core::wire")]
 pub struct Head {
     #[prost(string, tag = "1")]
     pub group: String,
@@ -43,11 +44,11 @@ pub struct Head {
     #[prost(uint64, tag = "3")]
     pub taken_at: u64,
     /// The position of the backup's last command.
-    #[prost(uint64, tag = "4")]
-    pub position: u64,
+    #[prost(message, required, tag = "4")]
+    pub position: Position,
     /// The position of the last command in the snapshot, or 0 if there is no snapshot.
-    #[prost(uint64, tag = "5")]
-    pub snapshot_position: u64,
+    #[prost(message, required, tag = "5")]
+    pub snapshot_position: Position,
     #[prost(uint64, tag = "6")]
     pub snapshot_time: u64,
     #[prost(uint64, tag = "7")]
@@ -109,7 +110,7 @@ pub enum Part {
     Snapshot(Bytes),
     /// Commands with one timestamp. The first of them is at `position`.
     Commands {
-        position: u64,
+        position: Position,
         time: u64,
         commands: Vec<Command>,
     },
@@ -135,7 +136,7 @@ pub struct Reader {
     offset: u64,
     snapshot_bytes: u64,
     /// The position and the timestamp of the last command that was read.
-    position: u64,
+    position: Position,
     time: u64,
     ended: bool,
 }
@@ -197,8 +198,8 @@ impl Reader {
         let length = format::head_length(start, NAME, MAGIC)?;
         let Some(bytes) = self.input.get(..length) else { return Ok(None) };
         let head: Head = format::decode_head(bytes, NAME)?;
-        let stateless = head.snapshot_position == 0 && head.snapshot_bytes > 0;
-        if stateless || head.snapshot_position > head.position || head.position.max(head.epoch) >= 1 << 56 {
+        let stateless = head.snapshot_position == Position::ZERO && head.snapshot_bytes > 0;
+        if stateless || head.snapshot_position > head.position || head.position.0.max(head.epoch) >= 1 << 56 {
             return Err(damaged("its head makes no sense"));
         }
         self.checksum = head_checksum(bytes);
@@ -261,7 +262,12 @@ mod tests {
 
     /// A snapshot of four bytes at position 5, then one command for each timestamp. The head promises two.
     fn backup(times: &[u64]) -> Vec<u8> {
-        let head = Head { position: 7, snapshot_position: 5, snapshot_bytes: 4, ..Head::default() };
+        let head = Head {
+            position: Position(7),
+            snapshot_position: Position(5),
+            snapshot_bytes: 4,
+            ..Head::default()
+        };
         let mut writer = Writer::new(&head);
         writer.snapshot(b"snap");
         for &time in times {

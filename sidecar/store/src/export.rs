@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use frappe_core::{Cursor, Delivery, Durable};
+use frappe_core::{Cursor, Delivery, Durable, Position};
 
 use crate::{
     Error, HistoryStore, Replay, Result, Snapshot,
@@ -56,7 +56,7 @@ impl HistoryStore {
         let mut replay = self.replay(info.cursor.position)?;
         let trunk_state = snapshot
             .map_or_else(|| Ok(replay.state().trunk_state.clone()), |snapshot| snapshot.trunk_state())?;
-        let mut snapshot_time = if info.cursor.position == 0 { 0 } else { trunk_state.time() };
+        let mut snapshot_time = if info.cursor.position == Position::ZERO { 0 } else { trunk_state.time() };
         // A snapshot from the middle of an entry carries the trunk state from before that entry.
         while trunk_state.cursor.position < info.cursor.position
             && let Some(committed) = replay.next_entry()?
@@ -91,7 +91,7 @@ impl Export {
                 }
             } else if self.written.position < self.through.position {
                 let Delivery { first, time, commands } = self.next_delivery()?;
-                let index = |position: u64| (position + 1).saturating_sub(first.position) as usize;
+                let index = |position: Position| (position + 1).lead_over(first.position) as usize;
                 let wanted = index(self.written.position)..index(self.through.position).min(commands.len());
                 if !wanted.is_empty() {
                     self.written = Cursor { position: self.written.position + wanted.len() as u64, ..first };

@@ -12,7 +12,7 @@ use std::{
 };
 
 use frappe_core::{
-    Cursor, Micros, Slot, SnapshotInfo, TransferId, TrunkState,
+    Cursor, MemberId, Micros, Position, Slot, SnapshotInfo, TransferId, TrunkState,
     mutants::{Mutant, broken},
 };
 use parking_lot::Mutex;
@@ -35,7 +35,7 @@ pub struct HistoryStore {
     /// The snapshot that this member is fetching.
     pub(crate) incoming: Mutex<Option<Draft>>,
     /// For each export, the position after which it still needs the log.
-    pub(crate) holds: Mutex<BTreeMap<u64, u64>>,
+    pub(crate) holds: Mutex<BTreeMap<u64, Position>>,
     /// It is held while a draft becomes the newest snapshot.
     publishing: Mutex<()>,
     /// The number of the next upload or hold.
@@ -50,7 +50,7 @@ pub enum Keep {
     /// The log stays that exports, and members that fetch from this one, still need.
     ForTransfers,
     /// In addition to that, the log after `position` stays if it costs no more than `bytes`.
-    AlsoAfter { position: u64, bytes: u64 },
+    AlsoAfter { position: Position, bytes: u64 },
 }
 
 /// A snapshot that the app is sending. Unless it is finished, it leaves nothing behind.
@@ -64,10 +64,10 @@ pub struct Upload {
 impl HistoryStore {
     pub(crate) fn new(shared: Arc<Shared>, incoming: Option<Draft>, superseded: Vec<Arc<Snapshot>>) -> Self {
         let index = shared.index.lock();
-        let covered = index.snapshot.as_ref().map_or(0, |snapshot| snapshot.info.slot);
+        let covered = index.snapshot.as_ref().map_or(Slot::ZERO, |snapshot| snapshot.info.slot);
         // Segments behind the snapshot are still there only if a member was fetching them.
-        let mut log_was_kept =
-            covered > 0 && index.trunk_segments().nth(1).is_some_and(|next| next.head.slot <= covered);
+        let mut log_was_kept = covered > Slot::ZERO
+            && index.trunk_segments().nth(1).is_some_and(|next| next.head.slot <= covered);
         drop(index);
         if broken(Mutant::FetchedLogClippedAtStart) {
             log_was_kept = false;
@@ -75,7 +75,8 @@ impl HistoryStore {
         let transfers = superseded.iter().cloned().map(Transfer::of_old_snapshot);
         let transfers = transfers.chain(log_was_kept.then(Transfer::of_old_log));
         // Members' ids are random, so these small numbers are nobody's.
-        let inherited = (0..).map(|member| TransferId { member, for_vote: false }).zip(transfers);
+        let inherited =
+            (0..).map(|number| TransferId { member: MemberId(number), for_vote: false }).zip(transfers);
         Self {
             shared,
             transfers: Mutex::new(inherited.collect()),
@@ -97,7 +98,9 @@ impl HistoryStore {
         let _no_clipping = self.transfers.lock();
         let hold = self.next_number.fetch_add(1, Ordering::Relaxed);
         let snapshot = self.snapshot();
-        self.holds.lock().insert(hold, snapshot.as_ref().map_or(0, |snapshot| snapshot.info.cursor.position));
+        self.holds
+            .lock()
+            .insert(hold, snapshot.as_ref().map_or(Position::ZERO, |snapshot| snapshot.info.cursor.position));
         (hold, snapshot)
     }
 
@@ -112,7 +115,8 @@ impl HistoryStore {
     /// The size of the segments that began after the newest snapshot, or of all if there is none.
     pub fn log_bytes_since_snapshot(&self) -> u64 {
         let index = self.shared.index.lock();
-        let covered = index.snapshot.as_ref().map_or(0, |snapshot| snapshot.info.cursor.position);
+        let covered =
+            index.snapshot.as_ref().map_or(Position::ZERO, |snapshot| snapshot.info.cursor.position);
         index
             .trunk_segments()
             .filter(|listed| listed.head.position >= covered)
@@ -121,12 +125,12 @@ impl HistoryStore {
     }
 
     /// A replay that begins at or before `position`, and so yields every command after it.
-    pub fn replay(&self, position: u64) -> Result<Replay> {
+    pub fn replay(&self, position: Position) -> Result<Replay> {
         Replay::open(&self.shared, |head| head.position <= position)
     }
 
     /// The cursor of the committed command at `position`, and the last trunk state that is not past it.
-    pub fn locate(&self, position: u64) -> Result<(Cursor, TrunkState)> {
+    pub fn locate(&self, position: Position) -> Result<(Cursor, TrunkState)> {
         let mut replay = self.replay(position)?;
         let mut trunk_state = replay.state().trunk_state.clone();
         while trunk_state.cursor.position < position {
@@ -203,24 +207,24 @@ impl HistoryStore {
             covered = Slot::MAX;
         }
         let fetched = transfers.values().filter(|_| keep != Keep::Nothing);
-        let slot = fetched.map(|transfer| transfer.needs_after).fold(covered, u64::min);
+        let slot = fetched.map(|transfer| transfer.needs_after).fold(covered, Slot::min);
         let position = match keep {
             Keep::AlsoAfter { position, bytes } if self.log_bytes_between(position, slot) <= bytes => {
                 position
             }
-            _ => u64::MAX,
+            _ => Position::MAX,
         };
         let mut spares_exports = keep != Keep::Nothing;
         if broken(Mutant::ExportClipped) {
             spares_exports = false;
         }
         let position =
-            self.holds.lock().values().filter(|_| spares_exports).copied().fold(position, u64::min);
+            self.holds.lock().values().filter(|_| spares_exports).copied().fold(position, Position::min);
         self.shared.remove_segments(|next| next.slot <= slot && next.position <= position)
     }
 
     /// The size of the segments that end after `position` and at or before `slot`.
-    fn log_bytes_between(&self, position: u64, slot: Slot) -> u64 {
+    fn log_bytes_between(&self, position: Position, slot: Slot) -> u64 {
         let index = self.shared.index.lock();
         let pairs = index.trunk_segments().zip(index.trunk_segments().skip(1));
         pairs

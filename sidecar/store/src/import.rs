@@ -4,7 +4,9 @@
 
 use std::sync::Arc;
 
-use frappe_core::{Bootstrap, Command, Incarnation, Inheritance, Record, SnapshotInfo, Write, WriteBatch};
+use frappe_core::{
+    Bootstrap, Command, Incarnation, Inheritance, Position, Record, SnapshotInfo, Write, WriteBatch,
+};
 use prost::Message;
 
 use crate::{
@@ -19,7 +21,7 @@ use crate::{
 /// Where a restore stops. Both bounds apply, and both include their command.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Until {
-    pub position: Option<u64>,
+    pub position: Option<Position>,
     /// The latest timestamp to keep, in microseconds since 1970.
     pub time: Option<u64>,
 }
@@ -47,8 +49,8 @@ impl Until {
     }
 
     /// How many of `count` commands with this time, of which the first is at `position`, are kept.
-    pub fn keeps(&self, position: u64, time: u64, count: usize) -> usize {
-        let room = self.position.map_or(u64::MAX, |last| last.saturating_add(1).saturating_sub(position));
+    pub fn keeps(&self, position: Position, time: u64, count: usize) -> usize {
+        let room = self.position.map_or(u64::MAX, |last| last.0.saturating_add(1).saturating_sub(position.0));
         if self.time.is_some_and(|last| time > last) { 0 } else { room.min(count as u64) as usize }
     }
 }
@@ -118,7 +120,7 @@ impl Import {
                 head.epoch
             )));
         }
-        if head.snapshot_position > 0 {
+        if head.snapshot_position > Position::ZERO {
             self.prehistory.skip_to(head.snapshot_position, head.snapshot_time);
             let name = format!("upload{DRAFT}");
             let block_bytes = self.shared.config.block_bytes;
@@ -139,7 +141,7 @@ impl Import {
         Ok(())
     }
 
-    fn append(&mut self, position: u64, time: u64, mut commands: Vec<Command>) -> Result<()> {
+    fn append(&mut self, position: Position, time: u64, mut commands: Vec<Command>) -> Result<()> {
         commands.truncate(self.until.keeps(position, time, commands.len()));
         if commands.is_empty() {
             return Ok(());
@@ -168,7 +170,7 @@ impl Import {
     }
 
     /// Fails unless the whole backup came. Returns the bootstrap, and the last position that was kept.
-    pub(crate) fn finish(mut self) -> Result<(Bootstrap, u64)> {
+    pub(crate) fn finish(mut self) -> Result<(Bootstrap, Position)> {
         self.reader.finish()?;
         let record = self.prehistory.hand_over();
         self.push(record);
@@ -184,17 +186,26 @@ mod tests {
 
     #[test]
     fn both_bounds_include_their_command() {
-        let until = Until { position: Some(12), time: Some(100) };
-        let kept = [until.keeps(10, 100, 5), until.keeps(13, 100, 5), until.keeps(10, 101, 5)];
+        let until = Until { position: Some(Position(12)), time: Some(100) };
+        let kept = [
+            until.keeps(Position(10), 100, 5),
+            until.keeps(Position(13), 100, 5),
+            until.keeps(Position(10), 101, 5),
+        ];
         assert_eq!(kept, [3, 0, 0]);
-        assert_eq!(Until::default().keeps(10, 100, 5), 5);
+        assert_eq!(Until::default().keeps(Position(10), 100, 5), 5);
     }
 
     #[test]
     fn a_restore_stops_only_between_the_snapshot_and_the_end() {
-        let head = Head { position: 9, snapshot_position: 5, snapshot_time: 50, ..Head::default() };
+        let head = Head {
+            position: Position(9),
+            snapshot_position: Position(5),
+            snapshot_time: 50,
+            ..Head::default()
+        };
         let at_position = |position| Until { position: Some(position), time: None }.check(&head).is_ok();
-        assert_eq!([4, 5, 9, 10].map(at_position), [false, true, true, false]);
+        assert_eq!([4, 5, 9, 10].map(Position).map(at_position), [false, true, true, false]);
         let at_time = |time| Until { position: None, time: Some(time) }.check(&head).is_ok();
         assert_eq!([49, 50, 999].map(at_time), [false, true, true]);
     }

@@ -91,18 +91,26 @@ mod tests {
 
     /// A segment whose checkpoint has a backlog of branch 7 from slot 100 through `backlog_end`, if not 0.
     fn segment(number: u64, follows: bool, backlog_end: Slot) -> ListedSegment {
-        let backlog = (backlog_end > 0).then_some(Extent { branch: 7, after: 100, through: backlog_end });
+        let backlog = (backlog_end > Slot::ZERO).then_some(Extent {
+            branch: BranchId(7),
+            after: Slot(100),
+            through: backlog_end,
+        });
         let backlogs = backlog.into_iter().collect();
         ListedSegment { head: segment::Head { number, follows, backlogs, ..Default::default() }, bytes: 0 }
     }
 
     #[test]
     fn a_snapshot_cuts_the_trunks_segments_short_but_not_a_backlogs() {
-        let segments =
-            [segment(1, false, 0), segment(2, true, 0), segment(3, true, 110), segment(4, false, 120)];
+        let segments = [
+            segment(1, false, Slot::ZERO),
+            segment(2, true, Slot::ZERO),
+            segment(3, true, Slot(110)),
+            segment(4, false, Slot(120)),
+        ];
         let mut index = Index { segments: segments.into(), snapshot: None };
         assert_eq!(index.trunk_segments().map(|listed| listed.head.number).collect::<Vec<_>>(), [4]);
-        assert_eq!([109, 110].map(|after| index.backlog_start(7, after)), [Some(2), Some(3)]);
+        assert_eq!([109, 110].map(|after| index.backlog_start(BranchId(7), Slot(after))), [Some(2), Some(3)]);
         assert_eq!(index.first_needed_for_backlogs(), Some(2));
         index.segments.drain(..2);
         assert_eq!(index.first_needed_for_backlogs(), None);

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use frappe_core::{Boot, Incarnation, MemberId};
+use frappe_core::{Boot, Incarnation, MemberId, Position, Slot};
 
 use crate::{
     Error, HistoryStore, Result, Snapshot, Wal,
@@ -57,11 +57,12 @@ pub(crate) fn recover(
     }
     needless.extend(numbers.into_iter().map(segment::name));
 
-    let mut positions = format::numbered(&names, snapshot::PREFIX);
+    let mut positions: Vec<_> =
+        format::numbered(&names, snapshot::PREFIX).into_iter().map(Position).collect();
     let snapshot =
         positions.pop().map(|position| Snapshot::open(disk, &snapshot::name(position))).transpose()?;
     let first = index.trunk_segments().next().map_or(&last.head, |listed| &listed.head);
-    if first.slot > snapshot.as_ref().map_or(0, |snapshot| snapshot.info.slot) {
+    if first.slot > snapshot.as_ref().map_or(Slot::ZERO, |snapshot| snapshot.info.slot) {
         return Err(Error::damaged(
             &segment::name(first.number),
             "the log or the snapshot before it is missing",

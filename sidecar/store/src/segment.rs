@@ -17,7 +17,7 @@ use std::sync::Arc;
 use bytes::{Buf, BufMut, Bytes};
 use crc32c::{crc32c, crc32c_append};
 use frappe_core::{
-    BranchId, Chosen, Durable, Extent, Record, Slot,
+    BranchId, Chosen, Durable, Extent, Position, Record, Slot,
     mutants::{Mutant, broken},
 };
 use prost::Message;
@@ -34,16 +34,17 @@ pub(crate) fn name(number: u64) -> String {
 }
 
 #[derive(Clone, PartialEq, Message)]
+#[prost(prost_path = "frappe_core::wire")]
 pub(crate) struct Head {
     #[prost(uint64, tag = "1")]
     pub number: u64,
     #[prost(fixed64, tag = "2")]
     pub salt: u64,
     /// Where the trunk stood at the checkpoint.
-    #[prost(uint64, tag = "3")]
+    #[prost(message, required, tag = "3")]
     pub slot: Slot,
-    #[prost(uint64, tag = "4")]
-    pub position: u64,
+    #[prost(message, required, tag = "4")]
+    pub position: Position,
     /// The segment before leads up to this one's checkpoint.
     #[prost(bool, tag = "5")]
     pub follows: bool,
@@ -79,7 +80,10 @@ struct Header {
 impl Head {
     /// The last slot of the branch's backlog at the checkpoint, or 0 if it had none.
     pub fn backlog_end(&self, branch: BranchId) -> Slot {
-        self.backlogs.iter().find(|extent| extent.branch == branch).map_or(0, |extent| extent.through)
+        self.backlogs
+            .iter()
+            .find(|extent| extent.branch == branch)
+            .map_or(Slot::ZERO, |extent| extent.through)
     }
 
     fn header_checksum(&self, offset: u64, fields: &[u8]) -> u32 {

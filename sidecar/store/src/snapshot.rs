@@ -10,7 +10,7 @@ use std::sync::Arc;
 use bytes::{BufMut, Bytes};
 use crc32c::crc32c_append;
 use frappe_core::{
-    Cursor, SnapshotInfo, TrunkState,
+    Cursor, Position, SnapshotInfo, TrunkState,
     mutants::{Mutant, broken},
 };
 use prost::Message;
@@ -23,7 +23,7 @@ const HEAD_BYTES: u64 = 256;
 /// Syncing as it goes keeps one huge write-back from stalling the log's syncs.
 const SYNC_EVERY_BYTES: u64 = 4 << 20;
 
-pub(crate) fn name(position: u64) -> String {
+pub(crate) fn name(position: Position) -> String {
     format!("{PREFIX}{position:020}")
 }
 

@@ -6,7 +6,7 @@
 use std::{io, sync::Arc};
 
 use frappe_core::{
-    Bootstrap, Contact, Durable, Incarnation, MemberId,
+    Bootstrap, Contact, Durable, Incarnation, MemberId, Position,
     mutants::{Mutant, broken},
 };
 use parking_lot::Mutex;
@@ -25,10 +25,11 @@ const IDENTITY: &str = "identity";
 const MAGIC: &[u8; 8] = b"FRAPPEID";
 
 #[derive(Clone, Message)]
+#[prost(prost_path = "frappe_core::wire")]
 struct Identity {
     #[prost(string, tag = "1")]
     group: String,
-    #[prost(fixed64, tag = "2")]
+    #[prost(message, required, tag = "2")]
     member: MemberId,
     /// The id of the claim that the volume was made in.
     #[prost(string, tag = "3")]
@@ -190,7 +191,7 @@ impl Volume {
     }
 
     /// Keeps a whole import for [`Self::join`], and returns its last position.
-    pub fn stage(&mut self, import: Import) -> Result<u64> {
+    pub fn stage(&mut self, import: Import) -> Result<Position> {
         let (bootstrap, position) = import.finish()?;
         self.check_ahead(&bootstrap)?;
         if self.importing.take() != Some(bootstrap.epoch) {
@@ -306,7 +307,7 @@ impl Volume {
     /// The history of a member that is damaged or fenced, as far as its files are intact.
     pub fn salvage(&self, incarnation: Incarnation) -> Result<Arc<HistoryStore>> {
         match self.identity.member {
-            0 => Err(Error::damaged(IDENTITY, "it cannot be read")),
+            MemberId::NONE => Err(Error::damaged(IDENTITY, "it cannot be read")),
             _ => self.open_log(self.identity.prefix, incarnation).map(|recovered| recovered.history_store),
         }
     }

@@ -3,7 +3,7 @@
 
 use std::{collections::VecDeque, sync::Arc};
 
-use frappe_core::{Cursor, Delivery, Ticket, Verdict};
+use frappe_core::{Cursor, Delivery, Position, Ticket, Verdict};
 use frappe_member::Answers;
 use frappe_store::HistoryStore;
 
@@ -25,7 +25,7 @@ pub struct App {
     /// How many it has made. A batch's caller is known by the number of its first proposal.
     pub proposed: u64,
     /// Each read, with how many commands were committed anywhere when it began.
-    pub reads: VecDeque<(Ticket, u64)>,
+    pub reads: VecDeque<(Ticket, Position)>,
     /// A snapshot was installed in this turn.
     pub jumped: bool,
 }
@@ -137,7 +137,7 @@ impl App {
     }
 
     /// Reads all that the volume holds, as a new subscriber would, and returns how far that goes.
-    pub fn read_back(checker: &mut Checker, history_store: &HistoryStore) -> frappe_store::Result<u64> {
+    pub fn read_back(checker: &mut Checker, history_store: &HistoryStore) -> frappe_store::Result<Position> {
         let mut last = Point::default();
         if let Some(snapshot) = history_store.snapshot() {
             last = checker.point(snapshot.info.cursor.position);

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use frappe_core::{
     BACKLOG_LEVEL, Ballot, Bootstrap, BranchId, BranchSpec, Change, Command, Cursor, Delivery, Durable,
-    Envelope, Extent, Log, MemberId, Message, Slot, Verdict, Write, WriteBatch,
+    Envelope, Extent, Log, MemberId, Message, Position, Slot, Verdict, Write, WriteBatch,
 };
 
 crate::listed! {
@@ -81,7 +81,7 @@ struct Proposal {
 pub struct Checker {
     pub epoch: u64,
     /// How many commands the epoch began with.
-    pub inherited: u64,
+    pub inherited: Position,
     pub reached: Reached,
     /// The one history. Position 1 is first.
     trunk: Vec<Point>,
@@ -109,22 +109,22 @@ impl Checker {
     }
 
     /// A checker that knows only a member's history through `end`, committed or not.
-    pub fn through(&mut self, state: &Durable, end: u64) -> Self {
-        let mut trunk = self.trunk[..state.trunk_state.cursor.position as usize].to_vec();
+    pub fn through(&mut self, state: &Durable, end: Position) -> Self {
+        let mut trunk = self.trunk[..state.trunk_state.cursor.position.0 as usize].to_vec();
         for delivery in state.unsettled() {
             trunk.extend(self.extend(trunk.last().copied().unwrap_or_default(), &delivery));
         }
-        if end > trunk.len() as u64 {
+        if end.0 > trunk.len() as u64 {
             // The member has a snapshot that is ahead of its log.
             trunk.clone_from(&self.trunk);
         }
-        trunk.truncate(end as usize);
+        trunk.truncate(end.0 as usize);
         Self::holding(self.epoch, trunk, self.proposals.clone())
     }
 
     /// The checker of an epoch that inherits this history.
-    pub fn heir(&self, bootstrap: &Bootstrap, until: Option<u64>) -> Self {
-        let (kept, line) = (until.unwrap_or(self.committed()) as usize, bootstrap.origin().id);
+    pub fn heir(&self, bootstrap: &Bootstrap, until: Option<Position>) -> Self {
+        let (kept, line) = (until.unwrap_or(self.committed()).0 as usize, bootstrap.origin().id.0);
         let moved = |point: &Point| Point { cursor: Cursor { line, ..point.cursor }, ..*point };
         Self::holding(bootstrap.epoch, self.trunk[..kept].iter().map(moved).collect(), self.proposals.clone())
     }
@@ -138,7 +138,7 @@ impl Checker {
                 "once: a backup repeats a command"
             );
         }
-        Self { epoch, inherited: trunk.len() as u64, trunk, proposals, ..Self::default() }
+        Self { epoch, inherited: Position(trunk.len() as u64), trunk, proposals, ..Self::default() }
     }
 
     pub fn note(&mut self, rare: Rare) {
@@ -146,13 +146,13 @@ impl Checker {
     }
 
     /// How many commands some member has committed.
-    pub fn committed(&self) -> u64 {
-        self.trunk.len() as u64
+    pub fn committed(&self) -> Position {
+        Position(self.trunk.len() as u64)
     }
 
-    pub fn point(&self, position: u64) -> Point {
+    pub fn point(&self, position: Position) -> Point {
         assert!(position <= self.committed(), "agreement: position {position} was never committed");
-        position.checked_sub(1).map_or(Point::default(), |index| self.trunk[index as usize])
+        position.offset_from(Position(1)).map_or(Point::default(), |index| self.trunk[index as usize])
     }
 
     pub fn delivered(&self, op: Op) -> Option<Cursor> {
@@ -179,15 +179,18 @@ impl Checker {
     pub fn extend(&mut self, mut last: Point, delivery: &Delivery) -> Vec<Point> {
         assert_eq!(delivery.first.position, last.cursor.position + 1, "dense positions: a gap or an overlap");
         assert!(delivery.time >= last.time, "timestamps: time went back at {:?}", delivery.first);
-        let each = delivery.commands.iter().zip(delivery.first.position..).map(|(command, position)| {
-            let op = command.payload.first_chunk().map_or(Op::MAX, |op| u64::from_le_bytes(*op) as Op);
-            let proposed = self.proposals.get(op).is_some_and(|proposal| proposal.payload == command.payload);
-            assert!(proposed, "no invention: the command at {position} was never proposed");
-            last = last.then(Cursor { position, ..delivery.first }, delivery.time, op);
-            let known = *self.histories.entry(last.cursor).or_insert(last.hash);
-            assert_eq!(known, last.hash, "honest cursors: {:?} stands for two histories", last.cursor);
-            last
-        });
+        let each = delivery.commands.iter().zip(delivery.first.position.through(Position::MAX)).map(
+            |(command, position)| {
+                let op = command.payload.first_chunk().map_or(Op::MAX, |op| u64::from_le_bytes(*op) as Op);
+                let proposed =
+                    self.proposals.get(op).is_some_and(|proposal| proposal.payload == command.payload);
+                assert!(proposed, "no invention: the command at {position} was never proposed");
+                last = last.then(Cursor { position, ..delivery.first }, delivery.time, op);
+                let known = *self.histories.entry(last.cursor).or_insert(last.hash);
+                assert_eq!(known, last.hash, "honest cursors: {:?} stands for two histories", last.cursor);
+                last
+            },
+        );
         each.collect()
     }
 
@@ -278,8 +281,8 @@ impl Checker {
     /// Looks at a member's state after a turn.
     pub fn on_state(&mut self, member: MemberId, state: &Durable) {
         let summary = |log: &Log| {
-            log.spec.id
-                ^ log.spec.parent.rotate_left(1)
+            log.spec.id.0
+                ^ log.spec.parent.0.rotate_left(1)
                 ^ log.promised.incarnation.wrapping_add(log.promised.round)
         };
         let digest = state.logs.values().map(summary).fold(0, u64::wrapping_add);
@@ -287,7 +290,7 @@ impl Checker {
             self.on_branches_changed(member, state);
         }
         let trunk_state = &state.trunk_state;
-        if !self.slots.contains_key(&trunk_state.slot) && trunk_state.slot > 0 {
+        if !self.slots.contains_key(&trunk_state.slot) && trunk_state.slot > Slot::ZERO {
             let at_root = trunk_state.slot == trunk_state.branch.root;
             if let Some(spec) =
                 self.specs.get(if at_root { &trunk_state.branch.parent } else { &trunk_state.branch.id })
@@ -360,7 +363,7 @@ impl Checker {
 
     /// The last slot that is on any member's trunk.
     pub fn furthest_slot(&self) -> Slot {
-        self.slots.last_key_value().map_or(0, |(slot, _)| *slot)
+        self.slots.last_key_value().map_or(Slot::ZERO, |(slot, _)| *slot)
     }
 
     /// The last slot that some member knows to be committed, on its trunk or in a backlog.
@@ -383,7 +386,7 @@ pub fn promises_in(batch: &WriteBatch) -> Vec<(BranchId, Ballot, Slot)> {
         Write::Checkpoint { .. } => None,
     });
     let each = changes.filter_map(|change| match change {
-        Change::Promise(promise) => Some((promise.branch, promise.ballot, 0)),
+        Change::Promise(promise) => Some((promise.branch, promise.ballot, Slot::ZERO)),
         Change::Accept(accept) => {
             Some((accept.branch, accept.ballot, accept.keep + accept.entries.len() as u64))
         }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use fastrand::Rng;
-use frappe_core::{Chunk, Command, Envelope, Incarnation, MemberId, Micros, Piece, Received};
+use frappe_core::{Chunk, Command, Envelope, Incarnation, MemberId, Micros, Piece, Position, Received};
 use frappe_member::{CheckId, Clip, EarlyAnswers, Hello, Serve};
 use frappe_store::Error;
 
@@ -348,7 +348,7 @@ impl Cluster {
     }
 
     /// Saves a snapshot, if that position is on the member's disk, and clips the log.
-    pub fn snapshot(&mut self, m: usize, position: u64) {
+    pub fn snapshot(&mut self, m: usize, position: Position) {
         let point = self.in_epoch(self.members[m].epoch, |cluster| cluster.checker.point(position));
         let save = |Process { member, history_store, .. }: &mut Process| {
             member.snapshot_upload_began();
@@ -356,7 +356,7 @@ impl Cluster {
             member.snapshot_upload_ended(outcome.is_ok());
             outcome
         };
-        if position > 0 && self.with_store(m, save).is_some() {
+        if position > Position::ZERO && self.with_store(m, save).is_some() {
             tell!(self, m, "saves a snapshot at position {position}");
         }
         if let Some(clip) = self.members[m].process().map(|process| process.member.clip()) {
@@ -419,7 +419,7 @@ pub(crate) fn describe(process: &Process) -> String {
         let (log, spec) = (view.log, &view.log.spec);
         let voters: Vec<_> = spec.voters.iter().map(|&voter| replica.name_of(voter)).collect();
         let leader = view.leader.map_or("nobody".into(), |leader| replica.name_of(leader));
-        let (id, round, accepted) = (spec.id >> 48, log.promised.round, log.accepted.round);
+        let (id, round, accepted) = (spec.id.0 >> 48, log.promised.round, log.accepted.round);
         let slots =
             format!("root {} base {} chosen {} end {}", spec.root, log.base(), view.chosen, log.end());
         format!(" | {id:04x} {{{}}} led by {leader} in round {round}/{accepted}, {slots}", voters.join(" "))

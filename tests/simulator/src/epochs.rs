@@ -3,7 +3,7 @@
 //! Epochs may overlap, as when a recovery leaves a quorum behind. So each has a checker of its own,
 //! which begins with the history that it should have inherited.
 
-use frappe_core::{Bootstrap, Cursor, Holding};
+use frappe_core::{Bootstrap, Cursor, Holding, Position};
 use frappe_member::Lifecycle;
 use frappe_store::{HistoryStore, Until};
 
@@ -67,7 +67,7 @@ impl Cluster {
         let state = history_store.synced_state().ok()?;
         let end = history_store
             .snapshot()
-            .map_or(0, |snapshot| snapshot.info.cursor.position)
+            .map_or(Position::ZERO, |snapshot| snapshot.info.cursor.position)
             .max(through.position);
         let (mut export, mut bytes) =
             (history_store.export("simulated", self.now, through).ok()?, Vec::new());
@@ -95,7 +95,7 @@ impl Cluster {
     }
 
     /// A new epoch's bootstrap, and its checker.
-    pub fn conceive(&mut self, voters: &[usize], backup: &Backup, until: Option<u64>) -> Bootstrap {
+    pub fn conceive(&mut self, voters: &[usize], backup: &Backup, until: Option<Position>) -> Bootstrap {
         let leader = &self.members[voters[0]];
         let bootstrap = Bootstrap {
             epoch: self.other_epochs.keys().copied().fold(self.checker.epoch, u64::max) + 1,
@@ -114,8 +114,8 @@ impl Cluster {
         m: usize,
         bootstrap: &Bootstrap,
         bytes: &[u8],
-        until: Option<u64>,
-    ) -> frappe_store::Result<u64> {
+        until: Option<Position>,
+    ) -> frappe_store::Result<Position> {
         let (piece_bytes, incarnation) = (self.rng.usize(1..2000), self.members[m].incarnation);
         let volume = self.members[m].volume().ok_or(frappe_store::Error::Refused("it is down".into()))?;
         let staged = volume
@@ -136,7 +136,7 @@ impl Cluster {
     }
 
     /// All the steps of a restore, by hand. Nobody is introduced but `voters`.
-    pub fn restore(&mut self, voters: &[usize], backup: &Backup, until: Option<u64>) -> Bootstrap {
+    pub fn restore(&mut self, voters: &[usize], backup: &Backup, until: Option<Position>) -> Bootstrap {
         let bootstrap = self.conceive(voters, backup, until);
         for &m in voters {
             self.stage(m, &bootstrap, &backup.bytes, until).expect("restore: a sound backup was refused");

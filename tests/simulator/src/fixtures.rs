@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, fs, io, mem::discriminant, path::Path};
 
-use frappe_core::Message;
+use frappe_core::{Message, Position};
 use frappe_store::FORMAT_VERSION;
 
 use crate::{Cluster, TIMEOUT};
@@ -45,7 +45,7 @@ fn story() -> Cluster {
     cluster.separate(&[C], &[A, B]);
     (0..8).for_each(|_| _ = cluster.commit(A, 700));
     cluster.run_for(TIMEOUT);
-    let cursor = cluster.checker.point(7).cursor;
+    let cursor = cluster.checker.point(Position(7)).cursor;
     for m in [A, B] {
         cluster.with_store(m, |process| {
             let mut upload = process.history_store.upload(cursor)?;
@@ -58,7 +58,7 @@ fn story() -> Cluster {
     cluster.reconfigure(A, &[A, B, C]);
     (0..6).for_each(|_| _ = cluster.commit(A, 700));
     cluster.reconnect();
-    cluster.until("C has the snapshot", |cluster| cluster.position(C) == 7);
+    cluster.until("C has the snapshot", |cluster| cluster.position(C) == Position(7));
     cluster.run_for(2 * TIMEOUT);
     (0..4).for_each(|_| _ = cluster.commit(A, 700));
     cluster.read(B);

@@ -12,7 +12,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
 use crc32c::{crc32c, crc32c_append};
-use frappe_core::{Bootstrap, Envelope};
+use frappe_core::{Bootstrap, Envelope, MemberId, Slot};
 use frappe_store::{Contents, Volume};
 
 pub use self::replica::{Outcome, replica};
@@ -85,12 +85,13 @@ fn open_with(prefix: &str, bytes: Vec<u8>) -> bool {
     });
     let mut files = FIXTURE.clone();
     *files.iter_mut().rfind(|(name, _)| name.starts_with(prefix)).expect("the fixture has one").1 = bytes;
-    let volume = Volume::open(Arc::new(SimDisk::with_files(files)), Default::default(), "simulated", "", 1);
+    let volume =
+        Volume::open(Arc::new(SimDisk::with_files(files)), Default::default(), "simulated", "", MemberId(1));
     let Ok(Contents::Member(recovered)) = volume.and_then(|mut volume| volume.recover(1)) else {
         return false;
     };
     let (history_store, end) = (&recovered.history_store, recovered.boot.state.trunk_state.cursor.position);
-    let served = [0, 5, 10].map(|after| history_store.serve(history_after(after, None), 0).is_ok());
+    let served = [0, 5, 10].map(|after| history_store.serve(history_after(Slot(after), None), 0).is_ok());
     let read = history_store.snapshot().is_some_and(|snapshot| snapshot.read_app(1, 1 << 20).is_ok());
     served == [true; 3] && read && history_store.locate(end).is_ok()
 }
@@ -126,9 +127,15 @@ fn mend_backup(bytes: &mut [u8]) -> Option<()> {
 pub fn backup(bytes: &[u8]) -> bool {
     let mut bytes = bytes.to_vec();
     mend_backup(&mut bytes);
-    let bootstrap =
-        Bootstrap { epoch: 1 << 57, voters: vec![1], leader: 1, leader_incarnation: 1, heir_of: 1 };
-    let mut volume = Volume::open(Arc::new(SimDisk::default()), Tuning::default().store, "", "", 1).unwrap();
+    let bootstrap = Bootstrap {
+        epoch: 1 << 57,
+        voters: vec![MemberId(1)],
+        leader: MemberId(1),
+        leader_incarnation: 1,
+        heir_of: 1,
+    };
+    let mut volume =
+        Volume::open(Arc::new(SimDisk::default()), Tuning::default().store, "", "", MemberId(1)).unwrap();
     let mut import = volume.import(bootstrap.clone(), Default::default(), 1).unwrap();
     let Ok(position) = import.feed(&bytes).and_then(|()| volume.stage(import)) else { return false };
     let Ok(Contents::Member(recovered)) = volume.join(&bootstrap, false, Vec::new(), 1) else {

@@ -138,7 +138,7 @@ impl Cluster {
             return;
         }
         let (incarnation, disk) = (self.rng.u64(1..), Arc::new(self.members[m].disk.clone()));
-        let opened = Volume::open(disk, self.tuning.store, GROUP, "", self.rng.u64(1..));
+        let opened = Volume::open(disk, self.tuning.store, GROUP, "", MemberId(self.rng.u64(1..)));
         let Ok(mut volume) = opened else { return tell!(self, m, "cannot open its volume") };
         (self.members[m].id, self.members[m].incarnation) = (volume.member(), incarnation);
         let contents = volume.recover(incarnation);
@@ -225,7 +225,7 @@ impl Cluster {
             wal,
             history_store,
             writing: None,
-            writing_slot: 0,
+            writing_slot: Slot::ZERO,
             turn_due: false,
             description: String::new(),
         })

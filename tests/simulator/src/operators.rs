@@ -3,7 +3,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use frappe_core::{FIRST_LEVEL, LATEST_LEVEL, Micros};
+use frappe_core::{FIRST_LEVEL, LATEST_LEVEL, MemberId, Micros};
 use frappe_member::Lifecycle;
 use frappe_planner::{
     self as planner, Action, Bootstrap, BootstrapRecord, Observation, Phase, Planner, Spec, SpreadOverZones,
@@ -20,7 +20,7 @@ use crate::{
 
 #[derive(Default)]
 struct Claim {
-    id: Option<u64>,
+    id: Option<MemberId>,
     retiring: bool,
     /// Its pod exists, so the member is started again whenever it dies.
     started: bool,

@@ -10,7 +10,7 @@ use std::{
 };
 
 use fastrand::Rng;
-use frappe_core::{Command, LATEST_LEVEL, Micros, Recon};
+use frappe_core::{BranchId, Command, LATEST_LEVEL, Micros, Position, Recon};
 
 use frappe_planner::Phase;
 
@@ -208,7 +208,7 @@ impl Run {
     }
 
     /// Some member that leads some unsealed branch, with or without a majority.
-    fn any_leader(&mut self) -> Option<(usize, u64)> {
+    fn any_leader(&mut self) -> Option<(usize, BranchId)> {
         let leads = |m: usize| {
             let replica = self.cluster.members[m].process()?.replica();
             let views = replica.branches().into_iter().rev();
@@ -241,7 +241,7 @@ impl Run {
                 self.cluster.members[m].process().map(|process| process.app.committed.cursor.position)
         {
             // At multiples of 4, so that members often hold the same snapshot.
-            self.cluster.snapshot(m, applied / 4 * 4);
+            self.cluster.snapshot(m, Position(applied.0 / 4 * 4));
         }
         if self.chance(self.change_rate) {
             self.change_members();
@@ -381,7 +381,7 @@ impl Run {
         let small = cluster.checker.specs.values().any(|spec| spec.voters.len() < 3);
         if self.smallest_cohort < 3
             || small
-            || cluster.checker.committed() == 0
+            || cluster.checker.committed() == Position::ZERO
             || cluster.checker.reached.contains(&Rare::VolumeLost)
         {
             return;

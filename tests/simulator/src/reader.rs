@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use frappe_core::{Command, Cursor, Delivery, Micros, Slot};
+use frappe_core::{Command, Cursor, Delivery, Micros, Position, Slot};
 use frappe_member::{AppCursor, Entry, EntryBatch, Event, Step, Subscriber, Subscription};
 use frappe_store::{Error, HistoryStore};
 
@@ -41,7 +41,7 @@ pub struct Stream {
     subscriber: Subscriber,
     waits_for: Wait,
     /// How many commands were committed anywhere when it began. `None` once it has caught up.
-    must_see: Option<u64>,
+    must_see: Option<Position>,
     /// The last cursor that the stream has named as validated.
     validated: Option<Cursor>,
 }
@@ -109,7 +109,7 @@ impl Reader {
             }
             Event::Invalidated(cursor) => return self.roll_back(cursor, stream, checker),
             Event::CaughtUp(cursor) => {
-                let needed = stream.must_see.take().unwrap_or(0);
+                let needed = stream.must_see.take().unwrap_or(Position::ZERO);
                 assert!(cursor.position >= needed, "linearizability: a subscriber caught up too early");
                 self.validate_through(cursor.position, checker);
             }
@@ -140,7 +140,7 @@ impl Reader {
         }
     }
 
-    fn validate_through(&mut self, position: u64, checker: &Checker) {
+    fn validate_through(&mut self, position: Position, checker: &Checker) {
         while let Some(point) = self.speculative.pop_front_if(|point| point.cursor.position <= position) {
             let is_committed =
                 position <= checker.committed() && point == checker.point(point.cursor.position);

@@ -1,7 +1,7 @@
 //! The person on call in a random run: takes backups, restores them, and recovers a lost quorum,
 //! rightly or too hastily. Each command may be interrupted.
 
-use frappe_core::Micros;
+use frappe_core::{Micros, Position};
 use frappe_planner::{Phase, PreparedRestore};
 use frappe_store::backup::Reader;
 
@@ -35,7 +35,8 @@ impl Rescuer {
         let mut reader = Reader::default();
         let head =
             reader.check(&backup.bytes).and_then(|()| reader.finish()).expect("backup: it is refused").head;
-        let until = cluster.rng.bool().then(|| cluster.rng.u64(head.snapshot_position..=head.position));
+        let until =
+            cluster.rng.bool().then(|| Position(cluster.rng.u64(head.snapshot_position.0..=head.position.0)));
         self.offer(cluster, operators, &backup, until, false);
         self.backup = Some(backup);
     }
@@ -65,7 +66,7 @@ impl Rescuer {
         cluster: &mut Cluster,
         operators: &mut Operators,
         backup: &Backup,
-        until: Option<u64>,
+        until: Option<Position>,
         only_without_quorum: bool,
     ) {
         self.interrupt(cluster);

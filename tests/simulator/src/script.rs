@@ -1,8 +1,8 @@
 //! The words that scripted schedules are written in.
 
 use frappe_core::{
-    Bootstrap, BranchId, BranchReport, Envelope, LATEST_LEVEL, Log, Message, Micros, Recon, ReconError,
-    Replica,
+    Bootstrap, BranchId, BranchReport, Envelope, LATEST_LEVEL, Log, Message, Micros, Position, Recon,
+    ReconError, Replica, Slot,
 };
 
 use crate::{Cluster, TIMEOUT, Tuning, checker::Op, cluster::tell, member::name, network::Network};
@@ -115,12 +115,12 @@ impl Cluster {
         self.replica(m).state().trunk_state.branch.id
     }
 
-    pub fn trunk_slot(&self, m: usize) -> u64 {
+    pub fn trunk_slot(&self, m: usize) -> Slot {
         self.replica(m).state().trunk_state.slot
     }
 
     /// How many commands are on the member's trunk.
-    pub fn position(&self, m: usize) -> u64 {
+    pub fn position(&self, m: usize) -> Position {
         self.replica(m).state().trunk_state.cursor.position
     }
 
@@ -136,7 +136,7 @@ impl Cluster {
     }
 
     #[track_caller]
-    pub fn position_of(&self, op: Op) -> u64 {
+    pub fn position_of(&self, op: Op) -> Position {
         self.checker.delivered(op).expect("progress: a command was never committed").position
     }
 

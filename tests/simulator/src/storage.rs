@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use frappe_core::{HistoryRequest, Partial, Piece, Received, Slot, TransferId};
+use frappe_core::{HistoryRequest, MemberId, Partial, Piece, Position, Received, Slot, TransferId};
 use frappe_store::{Contents, Error, Volume};
 
 use crate::{Cluster, SimDisk, TIMEOUT, Tuning, app::App, member::Life};
@@ -22,7 +22,7 @@ const PAUSE: u64 = TIMEOUT / 4;
 
 /// What a member that lags would ask of a store.
 pub fn history_after(after: Slot, partial: Option<Partial>) -> HistoryRequest {
-    let transfer = TransferId { member: 9, for_vote: false };
+    let transfer = TransferId { member: MemberId(9), for_vote: false };
     HistoryRequest { transfer, after, partial, backlog_of: None, keep_after: after, bytes: usize::MAX }
 }
 
@@ -35,7 +35,7 @@ fn workload(cluster: &mut Cluster, mut before_each: impl FnMut(&mut Cluster, usi
         taken += u64::from(cluster.propose_sized(0, bytes).is_some());
         cluster.run_for(PAUSE);
         if step % 4 == 2 {
-            cluster.snapshot(0, cluster.checker.committed().saturating_sub(1));
+            cluster.snapshot(0, cluster.checker.committed().back(1));
         }
     }
     taken
@@ -126,7 +126,7 @@ pub fn a_full_disk_at_any_time_loses_nothing() {
         });
         cluster.members[0].disk.set_full(false);
         cluster.settle();
-        assert_eq!(cluster.checker.committed(), taken, "durability: a full disk cost a command");
+        assert_eq!(cluster.checker.committed(), Position(taken), "durability: a full disk cost a command");
         assert!(taken > full_from as u64, "the schedule: no command met the full disk");
     }
 }
@@ -136,7 +136,7 @@ pub fn a_snapshot_that_changes_on_its_way_is_not_taken() {
     workload(source, |_, _| {});
     let [source, receiver] =
         [source, receiver].map(|cluster| cluster.members[0].process().unwrap().history_store.clone());
-    let chunk_after = |partial| match source.serve(history_after(0, partial), 0) {
+    let chunk_after = |partial| match source.serve(history_after(Slot::ZERO, partial), 0) {
         Ok(Piece::Snapshot(chunk)) => chunk,
         _ => panic!("the schedule: the log is not clipped"),
     };
@@ -167,7 +167,7 @@ fn judge(harm: impl Fn(&Files, &mut dyn FnMut(Files))) -> usize {
     let mut noticed = 0;
     harm(&files, &mut |harmed| {
         let disk = Arc::new(SimDisk::with_files(harmed));
-        let contents = Volume::open(disk, cluster.tuning.store, "simulated", "", 1)
+        let contents = Volume::open(disk, cluster.tuning.store, "simulated", "", MemberId(1))
             .and_then(|mut volume| volume.recover(1));
         match contents.expect("damage: it was taken for another error") {
             Contents::Damaged(_) => noticed += 1,

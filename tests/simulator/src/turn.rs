@@ -1,6 +1,6 @@
 //! A simulated member's turn: it shows each effect to the checks, and schedules the work that it asks for.
 
-use frappe_core::{Envelope, MemberId, WriteBatch};
+use frappe_core::{BranchId, Envelope, MemberId, Position, WriteBatch};
 use frappe_member::{CheckId, Effect, Halt, HistoryChange};
 
 use crate::{
@@ -22,8 +22,8 @@ struct Deferred {
     wakes_subscribers: bool,
     halt: Option<Halt>,
     /// The speculative branches that have delivered commands of their own.
-    ordering_branches: Vec<u64>,
-    installed_snapshot: Option<u64>,
+    ordering_branches: Vec<BranchId>,
+    installed_snapshot: Option<Position>,
 }
 
 struct Outgoing {
@@ -38,7 +38,7 @@ impl Deferred {
             HistoryChange::Committed(delivery) => app.on_committed(checker, delivery),
             HistoryChange::Speculated { branch, delivery } => {
                 app.on_speculated(checker, delivery);
-                self.ordering_branches.extend((delivery.first.line == branch).then_some(branch));
+                self.ordering_branches.extend((delivery.first.line == branch.0).then_some(branch));
             }
             HistoryChange::Invalidated => app.on_invalidated(checker),
             HistoryChange::Reset(cursor) => {

@@ -3,7 +3,7 @@
 //! stop, that every change ends under load, and that the group survives what its status says it would.
 
 use fastrand::Rng;
-use frappe_core::{Message, Micros};
+use frappe_core::{Message, Micros, Position};
 use frappe_planner::Phase;
 
 use crate::{Cluster, Rare, Reached, TIMEOUT, Tuning, member::name, operators::Operators, random::pick};
@@ -31,7 +31,7 @@ struct Run {
     operators: Operators,
     steps: u64,
     /// How many commands were committed when that number last grew, and when that was.
-    committed: u64,
+    committed: Position,
     committed_at: Micros,
 }
 
@@ -60,7 +60,7 @@ impl Run {
         cluster.network.bandwidth = pick(rng, &[None, Some(100_000)]);
         let mut operators = Operators::new(pick(rng, &[1, 3, 3, 3, 5]));
         operators.spec.replace_after *= 100;
-        Self { cluster, operators, steps: 0, committed: 0, committed_at: 0 }
+        Self { cluster, operators, steps: 0, committed: Position::ZERO, committed_at: 0 }
     }
 
     fn running(&self) -> Vec<usize> {
@@ -83,7 +83,7 @@ impl Run {
             cluster.propose_sized(m, COMMAND_BYTES);
         }
         for m in running.into_iter().filter(|&m| (self.steps + 7 * m as u64).is_multiple_of(60)) {
-            cluster.snapshot(m, cluster.position(m).saturating_sub(4));
+            cluster.snapshot(m, cluster.position(m).back(4));
         }
         cluster.run_for(STEP);
     }
@@ -94,7 +94,7 @@ impl Run {
             self.operators.pass(&mut self.cluster, false);
         }
         let (now, committed) = (self.cluster.now, self.cluster.checker.committed());
-        if committed > self.committed || committed == 0 {
+        if committed > self.committed || committed == Position::ZERO {
             self.committed = committed;
             self.committed_at = now;
         }

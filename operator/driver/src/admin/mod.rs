@@ -13,7 +13,7 @@ mod tests;
 use std::{collections::BTreeMap, time::Duration};
 
 use frappe_api::admin::{self, Observation, admin_client::AdminClient};
-use frappe_planner::{Id, Ordinal};
+use frappe_planner::{MemberId, Ordinal};
 use frappe_transport::{Expect, Security, dial};
 use tokio::{
     task::{self, AbortHandle, JoinError, JoinSet},
@@ -208,10 +208,10 @@ impl Link {
 }
 
 /// Whether some of these members have lost touch with the member with this id, and none of them hears it.
-fn is_silent_to_all(id: Id, witnesses: &[&Observation]) -> bool {
-    let has_lost = |witness: &&Observation| witness.silences.iter().any(|silence| silence.id == id);
+fn is_silent_to_all(id: MemberId, witnesses: &[&Observation]) -> bool {
+    let has_lost = |witness: &&Observation| witness.silences.iter().any(|silence| silence.id == id.0);
     let mut known = witnesses.iter().flat_map(|witness| &witness.status).flat_map(|status| &status.members);
-    witnesses.iter().any(has_lost) && !known.any(|member| member.id == id && member.reachable)
+    witnesses.iter().any(has_lost) && !known.any(|member| member.id == id.0 && member.reachable)
 }
 
 async fn bounded<T>(call: impl Future<Output = Result<T, tonic::Status>>) -> Result<(), tonic::Status> {

@@ -8,6 +8,7 @@ use frappe_api::{
     },
     v1::StatusResponse,
 };
+use frappe_core::MemberId;
 use frappe_planner::Member;
 use frappe_transport::{Security, incoming, server};
 use tokio::{net::TcpListener, sync::watch};
@@ -68,7 +69,8 @@ async fn start(silent_from: u64, answers_from: u64) -> Inventory<()> {
         let stand_in = StandIn { id, witness_calls: witness_calls.clone(), silent_from, answers_from };
         let connections = incoming(listener, Security::plaintext());
         tokio::spawn(server().add_service(AdminServer::new(stand_in)).serve_with_incoming(connections));
-        let member = Member { ordinal: id, name: format!("kv-{id}"), id: Some(id), ..Member::default() };
+        let member =
+            Member { ordinal: id, name: format!("kv-{id}"), id: Some(MemberId(id)), ..Member::default() };
         members.push(HostedMember { member, address, credentials: None, handle: () });
     }
     Inventory { record: None, next_ordinal: 3, authority: None, members }

@@ -5,7 +5,7 @@ use std::{
     sync::Arc,
 };
 
-use frappe_planner::{Id, Member, Node, Ordinal, Process, Volume};
+use frappe_planner::{Member, MemberId, Node, Ordinal, Process, Volume};
 use k8s_openapi::{
     api::core::v1::{ContainerStatus, PersistentVolumeClaim, Pod, PodCondition},
     jiff::{SignedDuration, Timestamp},
@@ -111,7 +111,7 @@ impl Handle {
         }
     }
 
-    pub fn id(&self) -> Option<Id> {
+    pub fn id(&self) -> Option<MemberId> {
         records::parse_id(self.mark(annotation::ID)?)
     }
 

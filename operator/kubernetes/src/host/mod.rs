@@ -12,7 +12,7 @@ pub mod writes;
 use std::{collections::BTreeSet, sync::Arc};
 
 use frappe_driver::{Credentials, HostError, HostResult, HostedMember, Inventory, Signer, Tls, Wanted};
-use frappe_planner::{BootstrapRecord, Budget, Id, Ordinal};
+use frappe_planner::{BootstrapRecord, Budget, MemberId, Ordinal};
 use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Secret};
 use kube::ResourceExt;
 use parking_lot::{Mutex, RwLock};
@@ -266,7 +266,7 @@ impl frappe_driver::Host for Host<'_> {
         }
     }
 
-    async fn record_id(&self, hosted: &HostedMember<Handle>, id: Id) -> HostResult {
+    async fn record_id(&self, hosted: &HostedMember<Handle>, id: MemberId) -> HostResult {
         let claim =
             hosted.handle.live_claim().filter(|_| hosted.member.id.is_none()).ok_or(HostError::Stale)?;
         let patch = json!({"metadata": {"annotations": {annotation::ID: records::format_id(id)}}});

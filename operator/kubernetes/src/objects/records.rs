@@ -7,7 +7,7 @@
 use std::str::FromStr;
 
 use frappe_driver::Credentials;
-use frappe_planner::{Bootstrap, BootstrapRecord, Id, Ordinal};
+use frappe_planner::{Bootstrap, BootstrapRecord, MemberId, Ordinal};
 use frappe_transport::{CERTIFICATE_FILE, KEY_FILE, ROOTS_FILE};
 use k8s_openapi::{
     ByteString,
@@ -27,16 +27,19 @@ pub struct State {
     pub sidecar_image: String,
 }
 
-pub fn format_id(id: Id) -> String {
+pub fn format_id(id: MemberId) -> String {
     format!("{id:016x}")
 }
 
-fn format_ids(ids: &[Id]) -> String {
+fn format_ids(ids: &[MemberId]) -> String {
     ids.iter().copied().map(format_id).collect::<Vec<_>>().join(",")
 }
 
-pub fn parse_id(text: &str) -> Option<Id> {
-    Id::from_str_radix(text, 16).ok()
+pub fn parse_id(text: &str) -> Option<MemberId> {
+    parse_hex(text).map(MemberId)
+}
+fn parse_hex(text: &str) -> Option<u64> {
+    u64::from_str_radix(text, 16).ok()
 }
 
 fn field<T>(record: &ConfigMap, key: &str, parse: impl Fn(&str) -> Option<T>) -> Result<T, String> {
@@ -62,7 +65,7 @@ pub fn read_bootstrap(record: &ConfigMap) -> Result<BootstrapRecord, String> {
             epoch: field(record, "epoch", plain)?,
             voters: field(record, "voters", |text| text.split(',').map(parse_id).collect())?,
             leader: field(record, "leader", parse_id)?,
-            leader_incarnation: field(record, "leaderRun", parse_id)?,
+            leader_incarnation: field(record, "leaderRun", parse_hex)?,
             heir_of: field(record, "heirOf", plain)?,
         },
         left_behind: field(record, "leftBehind", |text| text.split_terminator(',').map(parse_id).collect())?,
@@ -113,7 +116,7 @@ impl Group {
                 "epoch": bootstrap.epoch.to_string(),
                 "voters": format_ids(&bootstrap.voters),
                 "leader": format_id(bootstrap.leader),
-                "leaderRun": format_id(bootstrap.leader_incarnation),
+                "leaderRun": format!("{:016x}", bootstrap.leader_incarnation),
                 "heirOf": bootstrap.heir_of.to_string(),
                 "leftBehind": format_ids(left_behind),
             },
@@ -155,12 +158,12 @@ mod tests {
         let bootstrap = BootstrapRecord {
             bootstrap: Bootstrap {
                 epoch: 17,
-                voters: vec![1, u64::MAX],
-                leader: 1,
+                voters: vec![MemberId(1), MemberId(u64::MAX)],
+                leader: MemberId(1),
                 leader_incarnation: 255,
                 heir_of: 9,
             },
-            left_behind: vec![2],
+            left_behind: vec![MemberId(2)],
         };
         let record = group(json!({})).bootstrap_record(&bootstrap);
         let stored = json!({

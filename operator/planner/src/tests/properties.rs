@@ -139,7 +139,7 @@ fn converge(world: &mut World, planner: &mut Planner, policy: &dyn Policy) -> Ph
     }
     assert!(quiet > 25, "it never comes to rest: {report:#?}");
     if world.live().iter().any(|branch| world.margin(&branch.voters) < 0) {
-        let intact = |id: &&Id| {
+        let intact = |id: &&MemberId| {
             world.pods.values().any(|m| m.disk.as_ref().is_some_and(|d| d.id == **id && !d.damaged))
         };
         let none_usable =
@@ -167,12 +167,19 @@ fn converge(world: &mut World, planner: &mut Planner, policy: &dyn Policy) -> Ph
 #[test]
 fn from_any_view_no_step_is_unsafe() {
     for_seeds(20_000, |rng| {
-        let ids = |rng: &mut Rng, odds: u8| (1..=6).filter(|_| rng.u8(..4) < odds).collect::<Vec<Id>>();
-        let bootstrap = Bootstrap { epoch: 1, voters: vec![1, 2, 3], leader: 1, ..Bootstrap::default() };
+        let ids = |rng: &mut Rng, odds: u8| {
+            (1..=6).filter(|_| rng.u8(..4) < odds).map(MemberId).collect::<Vec<MemberId>>()
+        };
+        let bootstrap = Bootstrap {
+            epoch: 1,
+            voters: vec![MemberId(1), MemberId(2), MemberId(3)],
+            leader: MemberId(1),
+            ..Bootstrap::default()
+        };
         let branch = |n: u64| Branch {
-            id: n + 1,
-            parent: n,
-            root: n,
+            id: BranchId(n + 1),
+            parent: BranchId(n),
+            root: Slot(n),
             generation: n,
             voters: ids(rng, 2),
             retired: ids(rng, 1),
@@ -189,7 +196,7 @@ fn from_any_view_no_step_is_unsafe() {
         for ordinal in 1..=rng.u64(..=6) {
             let mut rarely = || rng.u8(..8) == 0;
             let mut member = Member { ordinal, name: format!("m{ordinal}"), ..Member::default() };
-            member.id = (!rarely()).then_some(ordinal);
+            member.id = (!rarely()).then_some(MemberId(ordinal));
             member.retiring = rarely();
             member.outdated = rarely();
             member.app_ready = !rarely();
@@ -225,7 +232,7 @@ fn from_any_view_no_step_is_unsafe() {
                 State::Active
             };
             let silent = rarely();
-            let id = if rarely() { ordinal + 10 } else { ordinal };
+            let id = MemberId(if rarely() { ordinal + 10 } else { ordinal });
             let impaired = rarely();
             let known = &chain[rng.usize(..3)..];
             let account = |branch: &Branch| Branch {
@@ -244,12 +251,12 @@ fn from_any_view_no_step_is_unsafe() {
                 state,
                 bootstrap,
                 branches,
-                durable_slot,
+                durable_slot: Slot(durable_slot),
                 reaches,
                 impaired,
                 ready: rng.u8(..6) > 0,
                 supported_level: if rng.u8(..12) == 0 { 1 } else { 2 },
-                source: (rng.u8(..4) == 0).then(|| rng.u64(1..=6)),
+                source: (rng.u8(..4) == 0).then(|| MemberId(rng.u64(1..=6))),
                 speculating: rng.bool(),
                 ..Observation::default()
             };
@@ -270,7 +277,7 @@ fn check_against_view(spec: &Spec, view: &View, plan: &Plan) {
     let answer = |member: &Member| {
         view.observations.get(&member.ordinal).filter(|observation| Some(observation.id) == member.id)
     };
-    let holder = |id: Id| view.members.iter().find(|member| member.id == Some(id)).unwrap();
+    let holder = |id: MemberId| view.members.iter().find(|member| member.id == Some(id)).unwrap();
     let is_source = |ordinal: Ordinal| {
         let staying = plan.report.members.iter().filter(|report_of_member| !report_of_member.leaving);
         let answers = staying.filter_map(|report_of_member| answer(member(report_of_member.ordinal)));
@@ -349,11 +356,11 @@ fn check_against_view(spec: &Spec, view: &View, plan: &Plan) {
 /// No vote goes to a member without the state while every voter is well, and no level shuts a member out.
 fn check_recon(spec: &Spec, view: &View, leader: &Observation, recon: &Recon) {
     let ending = leader.branches.iter().find(|branch| branch.id == recon.branch).unwrap();
-    let answer = |id: Id| {
+    let answer = |id: MemberId| {
         let member = view.members.iter().find(|member| member.id == Some(id))?;
         Some((member, view.observations.get(&member.ordinal).filter(|observation| observation.id == id)?))
     };
-    let is_well = |id: &Id| {
+    let is_well = |id: &MemberId| {
         answer(*id).is_some_and(|(member, observation)| {
             let reached = observation.id == leader.id || leader.reaches.contains(id);
             let evacuated = spec.replace_now.contains(&member.name) || member.volume == Volume::Lost;

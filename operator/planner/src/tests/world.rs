@@ -7,6 +7,7 @@ use std::{
     time::Duration,
 };
 
+use crate::BranchId;
 use crate::*;
 
 pub const TICK: Duration = Duration::from_millis(500);
@@ -26,20 +27,20 @@ pub struct Pod {
     /// The leader says that it could not vote for the next entry.
     pub lagging: bool,
     /// The member that it is fetching the state from.
-    pub source: Option<Id>,
+    pub source: Option<MemberId>,
     /// How many ticks its transfer needs, if not [`World::transfer_ticks`].
     pub transfer_ticks: Option<u64>,
     /// Its app is not ready, whatever its template.
     pub app_sick: bool,
     /// How far its app is. The group has committed one command for each tick.
-    pub applied: u64,
+    pub applied: Position,
     /// When it last took part in the protocol.
     pub up_at: Duration,
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct Disk {
-    pub id: Id,
+    pub id: MemberId,
     pub bootstrap: Option<Bootstrap>,
     pub damaged: bool,
     /// The generation through which it holds the trunk.
@@ -75,14 +76,14 @@ pub struct World {
     pub speculating: bool,
     /// What the leader reports of its commits.
     pub stalled: bool,
-    pub slowed_for: Option<Id>,
+    pub slowed_for: Option<MemberId>,
     /// Every step that took effect.
     pub history: Vec<Action>,
     counter: Ordinal,
     draws: u64,
     /// Ids that rule 11 has let go of, and ids that the planner has deleted.
-    released: BTreeSet<Id>,
-    deleted: BTreeSet<Id>,
+    released: BTreeSet<MemberId>,
+    deleted: BTreeSet<MemberId>,
 }
 
 impl Pod {
@@ -91,7 +92,7 @@ impl Pod {
     }
 
     /// Its id, if it takes part in the protocol now.
-    pub fn up(&self) -> Option<Id> {
+    pub fn up(&self) -> Option<MemberId> {
         let disk = self.disk.as_ref().filter(|disk| disk.bootstrap.is_some() && !disk.damaged)?;
         (self.answers() && !self.cut_off).then_some(disk.id)
     }
@@ -130,12 +131,12 @@ impl World {
         self.pods.get_mut(&ordinal).unwrap()
     }
 
-    pub fn up(&self) -> Vec<Id> {
+    pub fn up(&self) -> Vec<MemberId> {
         self.pods.values().filter_map(Pod::up).collect()
     }
 
     /// How many more of these voters may fail; negative if too many have.
-    pub fn margin(&self, voters: &[Id]) -> isize {
+    pub fn margin(&self, voters: &[MemberId]) -> isize {
         self.up().iter().filter(|id| voters.contains(id)).count() as isize - majority(voters.len()) as isize
     }
 
@@ -143,7 +144,7 @@ impl World {
         &self.chain[self.committed..]
     }
 
-    pub fn ordinals(&self, ids: &[Id]) -> Vec<Ordinal> {
+    pub fn ordinals(&self, ids: &[MemberId]) -> Vec<Ordinal> {
         let named = self.pods.values().filter(|pod| pod.member.id.is_some_and(|id| ids.contains(&id)));
         named.map(|pod| pod.member.ordinal).collect()
     }
@@ -192,7 +193,7 @@ impl World {
     /// Moves each transfer on. One whose source is gone begins again.
     fn fetch(&mut self, mut happens: impl FnMut() -> bool) {
         let holds_state = |pod: &&Pod| pod.disk.as_ref().is_some_and(|disk| disk.holds > 0);
-        let holders: Vec<Id> = self.pods.values().filter(holds_state).filter_map(Pod::up).collect();
+        let holders: Vec<MemberId> = self.pods.values().filter(holds_state).filter_map(Pod::up).collect();
         for pod in self.pods.values_mut().filter(|pod| pod.up().is_some()) {
             pod.up_at = self.now;
             let disk = pod.disk.as_mut().unwrap();
@@ -233,7 +234,7 @@ impl World {
             Process::Starting if bad_sidecar != Some(pod.template) => {
                 pod.member.process = Process::Running;
                 pod.incarnation = draw;
-                pod.disk.get_or_insert(Disk { id: 1000 + draw, ..Disk::default() });
+                pod.disk.get_or_insert(Disk { id: MemberId(1000 + draw), ..Disk::default() });
             }
             Process::Stopping => (pod.member.process, pod.frozen) = (Process::Absent, false),
             _ => {}
@@ -290,7 +291,7 @@ impl World {
             let sealed = generation + 1 < self.chain.len();
             let mut account = Branch { leader, quorum, sealed, ..branch.clone() };
             if leader == Some(disk.id) {
-                let keeping_up: Vec<Id> =
+                let keeping_up: Vec<MemberId> =
                     self.pods.values().filter(|other| !other.lagging).filter_map(Pod::up).collect();
                 account.lagging =
                     branch.voters.iter().copied().filter(|id| !keeping_up.contains(id)).collect();
@@ -316,7 +317,7 @@ impl World {
             incarnation: pod.incarnation,
             state,
             bootstrap: disk.bootstrap.clone(),
-            durable_slot: disk.holds.saturating_sub(1) as u64,
+            durable_slot: Slot(disk.holds.saturating_sub(1) as u64),
             ready: disk.holds > 0 && branches.iter().any(|branch| branch.leader.is_some()),
             retired: branches.first().is_some_and(|branch| branch.retired.contains(&disk.id)),
             impaired: pod.impaired,
@@ -324,7 +325,7 @@ impl World {
             supported_level,
             source: pod.source,
             fetched_bytes: disk.fetched,
-            committed: self.now.div_duration_f64(TICK) as u64,
+            committed: Position(self.now.div_duration_f64(TICK) as u64),
             applied: pod.applied,
             speculating: self.speculating,
             silences: self.pods.values().filter_map(silence).collect(),
@@ -378,7 +379,7 @@ impl World {
                     let voters = bootstrap.voters.clone();
                     let leader = Some(bootstrap.leader);
                     self.chain.push(Branch {
-                        id: 1,
+                        id: BranchId(1),
                         voters,
                         leader,
                         level: FIRST_LEVEL,
@@ -423,9 +424,9 @@ impl World {
         self.draws += 1;
         let generation = self.chain.len() as u64;
         self.chain.push(Branch {
-            id: 1000 + self.draws,
+            id: BranchId(1000 + self.draws),
             parent: parent.id,
-            root: generation,
+            root: Slot(generation),
             generation,
             voters: recon.voters.clone(),
             retired: [&parent.retired[..], &recon.retire].concat(),

@@ -63,7 +63,7 @@ impl Staged {
 
 /// Drops the entries through `slot` from the front of an append. Returns false if it ends before `slot`.
 fn skip_through(append: &mut Append, slot: Slot) -> bool {
-    let count = usize::try_from(slot.saturating_sub(append.after)).unwrap_or(usize::MAX);
+    let count = usize::try_from(slot.lead_over(append.after)).unwrap_or(usize::MAX);
     if count > append.entries.len() {
         return false;
     }
@@ -156,7 +156,7 @@ impl Following {
             staged.entries.append(&mut append.entries);
         }
         if broken(Mutant::BallotRaisedEarly) {
-            append.adopted = 0;
+            append.adopted = Slot::ZERO;
         }
         let Staged { keep, entries, .. } = self.staged.take_if(|staged| staged.end() >= append.adopted)?;
         Some(Accept { branch: append.branch, ballot: append.ballot, keep, entries })
@@ -235,7 +235,7 @@ pub(super) fn on_append(
 
 /// Whether the log would still be the same through the slot `chosen` after the accept.
 fn keeps_chosen(accept: &Accept, log: &Log, chosen: Slot) -> bool {
-    let Some(index) = chosen.checked_sub(accept.keep + 1) else { return true };
+    let Some(index) = chosen.offset_from(accept.keep + 1) else { return true };
     accept.entries.get(index as usize).map(|entry| entry.ballot) == log.ballot_at(chosen)
 }
 
@@ -288,7 +288,7 @@ mod tests {
     fn an_append_that_overlaps_the_log_adds_only_what_is_new() {
         let log = log_of(&[1, 1]);
         let accept = Following::default().fit(&log, append(1, &[1, 1, 1], 1..3)).unwrap();
-        assert_eq!((accept.keep, accept.entries.len()), (2, 1));
+        assert_eq!((accept.keep, accept.entries.len()), (Slot(2), 1));
     }
 
     #[test]
@@ -301,11 +301,11 @@ mod tests {
     #[test]
     fn a_new_leaders_entries_are_accepted_only_once_they_cover_what_it_adopted() {
         let log = log_of(&[1, 1]);
-        let from_leader = |slots| Append { adopted: 3, ..append(3, &[1, 2, 2, 3], slots) };
+        let from_leader = |slots| Append { adopted: Slot(3), ..append(3, &[1, 2, 2, 3], slots) };
         let mut following = Following::default();
         assert_eq!(following.fit(&log, from_leader(1..2)), None);
         let accept = following.fit(&log, from_leader(2..4)).unwrap();
-        assert_eq!((accept.ballot, accept.keep, rounds(&accept)), (ballot(3), 1, vec![2, 2, 3]));
+        assert_eq!((accept.ballot, accept.keep, rounds(&accept)), (ballot(3), Slot(1), vec![2, 2, 3]));
     }
 
     #[test]

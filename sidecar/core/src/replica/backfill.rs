@@ -109,7 +109,7 @@ impl Backfiller {
                 self.download = None;
             }
         }
-        let Some(known) = log.base.checked_sub(history.after) else { return };
+        let Some(known) = log.base.offset_from(history.after) else { return };
         // The branch ends at a RECON, which comes by the leader's stream and stays in memory.
         let new = history.entries.into_iter().skip(known as usize);
         let entries: Vec<_> = new.take_while(|entry| entry.recon().is_none()).collect();

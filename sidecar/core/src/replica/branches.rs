@@ -129,7 +129,7 @@ impl Branches {
     /// JOIN. If it was dropped, the member is sent the trunk's position, which shows why (rule 6).
     pub fn get_or_ask(&mut self, id: BranchId, from: MemberId, outbox: &mut Outbox) -> Option<BranchMut<'_>> {
         if self.is_unknown(id) {
-            outbox.send(from, Message::AskJoin(id));
+            outbox.send(from, Message::AskJoin(id.0));
         } else if !self.states.contains_key(&id) {
             outbox.touch(from);
         }
@@ -282,13 +282,13 @@ impl Branches {
         if chosen <= self.logs.trunk().slot || self.logs.durable().trunk_has_backlog() {
             return Vec::new();
         }
-        self.record(Change::Advance(chosen), cx)
+        self.record(Change::Advance(chosen.0), cx)
     }
 
     /// Commits entries that were chosen elsewhere, and returns them. They begin at the trunk's next slot.
     pub fn copy(&mut self, entries: Vec<Entry>, cx: &Context) -> Vec<Committed> {
         let mut id = self.logs.trunk().branch.id;
-        for (entry, slot) in entries.iter().zip(self.logs.trunk().slot + 1..) {
+        for (entry, slot) in entries.iter().zip(self.logs.trunk().slot.following()) {
             self.step_down_unless_agreed(id, slot, entry.ballot, cx);
             id = entry.recon().map_or(id, |child| child.id);
         }
@@ -316,7 +316,7 @@ impl Branches {
 
     /// Extends a branch's backlog, which ends at `base`, with entries that were chosen elsewhere.
     pub fn backfill(&mut self, base: Slot, backfill: Backfill, cx: &Context) {
-        for (entry, slot) in backfill.entries.iter().zip(base + 1..) {
+        for (entry, slot) in backfill.entries.iter().zip(base.following()) {
             self.step_down_unless_agreed(backfill.branch, slot, entry.ballot, cx);
         }
         self.record(Change::Backfill(backfill), cx);

@@ -117,7 +117,7 @@ mod tests {
     /// The window after ten seconds on a link that carries `bytes_per_round_trip`, with 50 ms each.
     fn settled_window(bytes_per_round_trip: usize) -> usize {
         let config = &Config::default();
-        let mut download = Download::new(1, 1, 0, config);
+        let mut download = Download::new(MemberId(1), 1, 0, config);
         let mut window = 0;
         for now in (0..200).map(|round_trip| round_trip * 50 * MILLISECOND) {
             window = download.request(usize::MAX, now, config).unwrap().window as usize;
@@ -136,7 +136,7 @@ mod tests {
     #[test]
     fn a_request_is_repeated_only_after_a_while_and_a_silent_source_becomes_overdue() {
         let config = &Config::default();
-        let mut download = Download::new(1, 1, 0, config);
+        let mut download = Download::new(MemberId(1), 1, 0, config);
         assert!(download.request(0, 0, config).is_some());
         assert!(download.request(0, config.retry() - 1, config).is_none());
         assert!(download.request(0, config.retry(), config).is_some());
@@ -149,9 +149,9 @@ mod tests {
     #[test]
     fn a_source_of_the_first_release_is_asked_once_and_its_late_pieces_prompt_nothing() {
         let config = &Config::default();
-        let mut download = Download { one_piece_each: true, ..Download::new(1, 1, 0, config) };
+        let mut download = Download { one_piece_each: true, ..Download::new(MemberId(1), 1, 0, config) };
         assert!(download.request(0, 0, config).is_some());
         assert!(download.request(0, 3 * config.retry(), config).is_none());
-        assert!(download.owns(1, 0, true) && !download.owns(1, 0, false));
+        assert!(download.owns(MemberId(1), 0, true) && !download.owns(MemberId(1), 0, false));
     }
 }

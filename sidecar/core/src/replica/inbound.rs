@@ -5,7 +5,7 @@
 //! It stops the replica for good if a peer shows that this member's volume has lost synced writes.
 
 use super::{Replica, acceptor, election, gossip::News, leader, peers::Sender, validation::Validator};
-use crate::{Contact, Envelope, Malformed, MemberId, Message, Output, message::Gossip};
+use crate::{BranchId, Contact, Envelope, Malformed, MemberId, Message, Output, message::Gossip};
 
 impl Replica {
     /// Takes an envelope from another member.
@@ -116,7 +116,7 @@ impl Replica {
 
             // News of branches and members.
             Message::Join(join) => branches.on_join(from, join, cx, outbox),
-            Message::AskJoin(id) => branches.logs().send_join(from, id, cx, outbox),
+            Message::AskJoin(id) => branches.logs().send_join(from, BranchId(id), cx, outbox),
             Message::Gossip(gossip) => self.on_gossip(from, gossip),
             Message::Seen(seen) => self.on_seen(from, seen),
 
@@ -134,7 +134,7 @@ impl Replica {
     fn on_gossip(&mut self, from: MemberId, gossip: Gossip) {
         self.peers.note_gossip(from, &gossip);
         for id in gossip.branches.into_iter().filter(|&id| self.branches.is_unknown(id)) {
-            self.outbox.send(from, Message::AskJoin(id));
+            self.outbox.send(from, Message::AskJoin(id.0));
         }
         gossip.contacts.into_iter().for_each(|contact| self.learn_contact(contact, false));
     }

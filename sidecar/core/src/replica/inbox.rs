@@ -74,7 +74,7 @@ mod tests {
     #[test]
     fn a_producers_batches_are_admitted_once_and_in_order_from_its_floor() {
         let mut inbox = Inbox::default();
-        let answers = [6, 5, 5, 7, 6].map(|sequence| inbox.admit(1, 5, batch(sequence)));
+        let answers = [6, 5, 5, 7, 6].map(|sequence| inbox.admit(MemberId(1), 5, batch(sequence)));
         assert_eq!(answers, [Err(5), Ok(()), Err(6), Err(6), Ok(())]);
         let popped: Vec<_> = std::iter::from_fn(|| inbox.pop()).map(|(_, batch)| batch.sequence).collect();
         assert_eq!((popped, inbox.bytes()), (vec![5, 6], 0));

@@ -124,12 +124,14 @@ impl Leader {
 
     /// The slot through which a majority of the voters has synced the log in this ballot.
     fn count_votes(&self, own_vote: Slot, log: &Log, cx: &Context) -> Slot {
-        let vote = |voter| if voter == cx.me { own_vote } else { self.followers.vote_of(voter).unwrap_or(0) };
+        let vote = |voter| {
+            if voter == cx.me { own_vote } else { self.followers.vote_of(voter).unwrap_or(Slot::ZERO) }
+        };
         let mut chosen = quorum::reached_by_majority(&log.spec.voters, vote);
         if broken(Mutant::IdleMembersVote) {
             let mut all: Vec<_> = self.followers.all_votes().collect();
             all.sort_unstable();
-            chosen = chosen.max(all.into_iter().nth_back(log.spec.majority() - 1).unwrap_or(0));
+            chosen = chosen.max(all.into_iter().nth_back(log.spec.majority() - 1).unwrap_or(Slot::ZERO));
         }
         chosen.min(log.end())
     }

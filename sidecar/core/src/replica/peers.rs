@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use super::{context::Context, logs::Logs};
 use crate::{
-    BranchId, Contact, Envelope, FIRST_LEVEL, Health, Level, MAX_MEMBERS, MemberId, Micros, Slot,
+    BranchId, Contact, Envelope, FIRST_LEVEL, Health, Level, MAX_MEMBERS, MemberId, Micros, Position, Slot,
     message::Gossip,
     mutants::{Mutant, broken},
 };
@@ -27,7 +27,7 @@ pub(super) struct Peer {
     /// How far its trunk has come.
     pub trunk_slot: Slot,
     pub trunk_branch: BranchId,
-    pub position: u64,
+    pub position: Position,
     pub health: Health,
     pub disk_stalled: bool,
     /// The highest feature level that it supports, as its latest envelope said.
@@ -60,9 +60,9 @@ impl Peer {
     fn new(contact: Contact, now: Micros) -> Self {
         Self {
             contact,
-            trunk_slot: 0,
-            trunk_branch: 0,
-            position: 0,
+            trunk_slot: Slot::ZERO,
+            trunk_branch: BranchId::NONE,
+            position: Position::ZERO,
             health: Health::default(),
             disk_stalled: false,
             supported_level: FIRST_LEVEL,
@@ -80,7 +80,7 @@ impl Peer {
 
 impl Peers {
     pub fn new(contacts: &[Contact], cx: &Context) -> Self {
-        let others = contacts.iter().filter(|contact| ![0, cx.me].contains(&contact.id));
+        let others = contacts.iter().filter(|contact| ![MemberId::NONE, cx.me].contains(&contact.id));
         Self { table: others.map(|contact| (contact.id, Peer::new(contact.clone(), cx.now))).collect() }
     }
 
@@ -187,7 +187,7 @@ impl Peers {
     /// Takes a name and an address, and returns whether they replace others.
     pub fn learn_contact(&mut self, contact: Contact, first_hand: bool, cx: &Context) -> bool {
         let Contact { id, name, address, .. } = contact;
-        if id == cx.me || id == 0 || !self.has_room_for(id) {
+        if id == cx.me || id == MemberId::NONE || !self.has_room_for(id) {
             return false;
         }
         let peer = self.get_or_add(id, cx.now);
@@ -217,7 +217,7 @@ mod tests {
     use crate::Config;
 
     fn at(now: Micros) -> Context {
-        Context { me: 1, incarnation: 1, config: Config::default(), now, wall_clock: 0 }
+        Context { me: MemberId(1), incarnation: 1, config: Config::default(), now, wall_clock: 0 }
     }
 
     fn envelope(incarnation: u64, boot_write_number: u64, write_number: u64) -> Envelope {
@@ -228,23 +228,24 @@ mod tests {
     fn an_envelope_shows_a_return_a_restart_and_a_volume_that_went_back() {
         let late = at(2 * Config::default().silence());
         let mut peers = Peers::new(&[], &at(0));
-        assert_eq!(peers.hear(2, &envelope(7, 0, 5), &at(0)), Sender::Restarted);
-        assert_eq!(peers.hear(2, &envelope(7, 0, 9), &at(1)), Sender::Steady);
-        assert_eq!(peers.hear(2, &envelope(7, 0, 6), &late), Sender::Returned);
-        let seen = Contact { id: 2, incarnation: 7, write_number: 9, ..Contact::default() };
-        assert_eq!(peers.hear(2, &envelope(8, 8, 20), &late), Sender::Behind(seen));
-        assert_eq!(peers.hear(2, &envelope(8, 9, 9), &late), Sender::Restarted);
+        assert_eq!(peers.hear(MemberId(2), &envelope(7, 0, 5), &at(0)), Sender::Restarted);
+        assert_eq!(peers.hear(MemberId(2), &envelope(7, 0, 9), &at(1)), Sender::Steady);
+        assert_eq!(peers.hear(MemberId(2), &envelope(7, 0, 6), &late), Sender::Returned);
+        let seen = Contact { id: MemberId(2), incarnation: 7, write_number: 9, ..Contact::default() };
+        assert_eq!(peers.hear(MemberId(2), &envelope(8, 8, 20), &late), Sender::Behind(seen));
+        assert_eq!(peers.hear(MemberId(2), &envelope(8, 9, 9), &late), Sender::Restarted);
     }
 
     #[test]
     fn hearsay_moves_only_a_silent_member() {
-        let contact = |address: &str| Contact { id: 2, address: address.into(), ..Contact::default() };
+        let contact =
+            |address: &str| Contact { id: MemberId(2), address: address.into(), ..Contact::default() };
         let cx = &at(0);
         let mut peers = Peers::new(&[contact("old")], cx);
-        peers.hear(2, &envelope(7, 0, 0), cx);
+        peers.hear(MemberId(2), &envelope(7, 0, 0), cx);
         assert!(!peers.learn_contact(contact("rumoured"), false, cx));
         assert!(peers.learn_contact(contact("own word"), true, cx));
-        peers.note_link_closed(2);
+        peers.note_link_closed(MemberId(2));
         assert!(peers.learn_contact(contact("rumoured"), false, cx));
         assert_eq!(peers.contacts()[0].address, "rumoured");
     }

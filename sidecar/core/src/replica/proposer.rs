@@ -98,7 +98,7 @@ impl Proposer {
         }
         let trunk = branches.logs().trunk();
         if self.producer.is_none_or(|producer| trunk.last_batch(producer.id, producer.since).is_none()) {
-            let since = peers.iter().map(|peer| peer.trunk_slot).fold(trunk.slot, u64::max);
+            let since = peers.iter().map(|peer| peer.trunk_slot).fold(trunk.slot, Slot::max);
             self.renew_producer(rng.u64(..), since);
         }
         let has_moved = self.retarget(branches.target());
@@ -228,7 +228,7 @@ mod tests {
     /// A proposer with five empty commands in batches of two, two and one.
     fn with_three_batches() -> Proposer {
         let mut proposer = Proposer::default();
-        proposer.renew_producer(7, 0);
+        proposer.renew_producer(7, Slot::ZERO);
         (0..5).for_each(|_| _ = proposer.propose(Command::default()));
         while proposer.seal(2 * Command::default().size()) {}
         proposer
@@ -238,7 +238,7 @@ mod tests {
     fn a_new_producer_numbers_the_undelivered_batches_from_one_and_keeps_their_tickets() {
         let mut proposer = with_three_batches();
         proposer.pop_delivered();
-        proposer.renew_producer(8, 40);
+        proposer.renew_producer(8, Slot(40));
         let numbers: Vec<_> = proposer.pending.iter().map(|next| (next.batch.sequence, next.first)).collect();
         assert_eq!(numbers, [(1, 2), (2, 4)]);
         assert_eq!((proposer.index_of(7, 2), proposer.index_of(8, 2)), (None, Some(1)));

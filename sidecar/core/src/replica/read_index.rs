@@ -52,17 +52,18 @@ impl PendingReads {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::Slot;
 
     #[test]
     fn a_reply_waits_for_its_heartbeat_and_a_repeated_request_does_not_delay_it() {
-        let first = Read { number: 1, slot: 10, ..Read::default() };
+        let first = Read { number: 1, slot: Slot(10), ..Read::default() };
         let mut reads = PendingReads::default();
         let mut outbox = Outbox::default();
-        reads.add(2, first, 5);
-        reads.add(2, Read { slot: 11, ..first }, 6);
+        reads.add(MemberId(2), first, 5);
+        reads.add(MemberId(2), Read { slot: Slot(11), ..first }, 6);
         reads.confirm(4, &mut outbox);
-        assert_eq!((outbox.take_messages_to(2), reads.awaited_heartbeat()), (vec![], 5));
+        assert_eq!((outbox.take_messages_to(MemberId(2)), reads.awaited_heartbeat()), (vec![], 5));
         reads.confirm(5, &mut outbox);
-        assert_eq!(outbox.take_messages_to(2), [Message::ReadIndexReply(first)]);
+        assert_eq!(outbox.take_messages_to(MemberId(2)), [Message::ReadIndexReply(first)]);
     }
 }

@@ -113,7 +113,7 @@ impl Reader {
         if ballot.round == 0 && branches.newest().state.following().is_none() {
             branches.logs().send_join(ballot.member, branch, cx, outbox);
         }
-        let request = Read { branch, incarnation: cx.incarnation, number: self.request, slot: 0 };
+        let request = Read { branch, incarnation: cx.incarnation, number: self.request, slot: Slot::ZERO };
         outbox.send(ballot.member, Message::ReadIndex(request));
     }
 

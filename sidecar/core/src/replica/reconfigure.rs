@@ -147,9 +147,9 @@ mod tests {
 
     fn recon(voters: &[MemberId], retire: &[MemberId]) -> Recon {
         Recon {
-            branch: 1,
+            branch: BranchId(1),
             voters: voters.into(),
-            leader: 1,
+            leader: MemberId(1),
             leader_incarnation: 1,
             retire: retire.into(),
             level: None,
@@ -158,14 +158,26 @@ mod tests {
 
     #[test]
     fn no_voter_may_be_retired_now_or_earlier() {
-        assert_eq!(recon(&[1, 2], &[2]).retired_after(&[]), Err(ReconError::Retired(2)));
-        assert_eq!(recon(&[1, 2], &[]).retired_after(&[2]), Err(ReconError::Retired(2)));
-        assert_eq!(recon(&[1], &[2]).retired_after(&[2, 3]), Ok(vec![3, 2]));
+        assert_eq!(
+            recon(&[MemberId(1), MemberId(2)], &[MemberId(2)]).retired_after(&[]),
+            Err(ReconError::Retired(MemberId(2)))
+        );
+        assert_eq!(
+            recon(&[MemberId(1), MemberId(2)], &[]).retired_after(&[MemberId(2)]),
+            Err(ReconError::Retired(MemberId(2)))
+        );
+        assert_eq!(
+            recon(&[MemberId(1)], &[MemberId(2)]).retired_after(&[MemberId(2), MemberId(3)]),
+            Ok(vec![MemberId(3), MemberId(2)])
+        );
     }
 
     #[test]
     fn a_full_list_of_retired_members_drops_its_oldest() {
-        let full: Vec<_> = (100..).take(RETIRED_KEPT).collect();
-        assert_eq!(recon(&[1], &[2]).retired_after(&full), Ok([&full[1..], &[2]].concat()));
+        let full: Vec<_> = (100..).take(RETIRED_KEPT).map(MemberId).collect();
+        assert_eq!(
+            recon(&[MemberId(1)], &[MemberId(2)]).retired_after(&full),
+            Ok([&full[1..], &[MemberId(2)]].concat())
+        );
     }
 }

@@ -78,7 +78,7 @@ impl Stream<'_> {
     }
 
     fn ballot_at(&self, slot: Slot) -> Option<Ballot> {
-        match slot.checked_sub(self.log.spec.root)? {
+        match slot.offset_from(self.log.spec.root)? {
             0 => Some(Ballot::default()),
             _ => self.log.ballot_at(slot).or_else(|| self.entry(slot).map(|entry| entry.ballot)),
         }
@@ -92,7 +92,7 @@ impl Stream<'_> {
 impl Progress {
     fn new(sent: Slot, now: Micros) -> Self {
         Self {
-            synced: 0,
+            synced: Slot::ZERO,
             answered_heartbeat: 0,
             heard_at: now,
             sent,
@@ -101,7 +101,7 @@ impl Progress {
             streaming_at: now,
             in_flight: VecDeque::new(),
             in_flight_bytes: 0,
-            told_chosen: 0,
+            told_chosen: Slot::ZERO,
             told_heartbeat: 0,
             has_clients_until: now + IDLE_BURST * IDLE_INTERVAL,
             idle_paid_at: 0,
@@ -123,7 +123,7 @@ impl Progress {
     fn rewind(&mut self, matched: Slot) {
         self.in_flight.clear();
         self.in_flight_bytes = 0;
-        self.told_chosen = 0;
+        self.told_chosen = Slot::ZERO;
         self.sent = matched;
         self.stream += 1;
     }
@@ -268,7 +268,7 @@ impl Followers {
                 let after = if progress.paused { log.end() } else { progress.sent };
                 let has_window =
                     progress.in_flight_bytes < cx.config.link_window_bytes && (is_voter || idle_budget > 0);
-                let waiting = (after + 1..=log.end()).map_while(|slot| stream.entry(slot));
+                let waiting = (after + 1).through(log.end()).map_while(|slot| stream.entry(slot));
                 let entries = if has_window { fill(waiting, cx.config.message_bytes) } else { Vec::new() };
                 let more_is_chosen = !progress.paused && chosen.min(after) > progress.told_chosen;
                 if entries.is_empty() && !more_is_chosen && heartbeat == progress.told_heartbeat {
@@ -341,20 +341,20 @@ mod tests {
 
     #[test]
     fn an_append_leaves_the_window_only_when_all_of_it_has_arrived() {
-        let mut progress = Progress::new(10, 0);
+        let mut progress = Progress::new(Slot(10), 0);
         let first = progress.note_sent(&[no_op(1), no_op(1)]);
         let second = progress.note_sent(&[no_op(1)]);
-        progress.note_arrived(11);
+        progress.note_arrived(Slot(11));
         assert_eq!(progress.in_flight_bytes, first + second);
-        progress.note_arrived(12);
-        assert_eq!((progress.in_flight_bytes, progress.sent), (second, 13));
-        progress.rewind(12);
-        assert_eq!((progress.in_flight_bytes, progress.sent, progress.stream), (0, 12, 1));
+        progress.note_arrived(Slot(12));
+        assert_eq!((progress.in_flight_bytes, progress.sent), (second, Slot(13)));
+        progress.rewind(Slot(12));
+        assert_eq!((progress.in_flight_bytes, progress.sent, progress.stream), (0, Slot(12), 1));
     }
 
     #[test]
     fn an_idle_member_gets_a_burst_of_appends_and_then_one_in_each_interval() {
-        let mut progress = Progress::new(0, 0);
+        let mut progress = Progress::new(Slot::ZERO, 0);
         let mut appends_at = |now| {
             let mut count = 0;
             while !progress.has_used_idle_burst(now) {

@@ -46,7 +46,7 @@ impl BranchState {
     pub fn open(log: &Log, cx: &Context) -> Self {
         // Only a log from the disk has entries here. One that is all on the trunk may have been extended
         // by copies, so it is no vote for its ballot's leader.
-        let through = if log.entries.is_empty() { 0 } else { log.end() };
+        let through = if log.entries.is_empty() { Slot::ZERO } else { log.end() };
         let led_before = log.promised.member == cx.me;
         let patience = if led_before { 0 } else { cx.config.election_timeout };
         let mut state = Self {
@@ -114,7 +114,7 @@ impl BranchState {
 
     /// The slot through which this member has accepted the log in this ballot and synced it, or 0.
     pub fn vote_in(&self, ballot: Ballot) -> Slot {
-        if self.vote.ballot == ballot { self.vote.through } else { 0 }
+        if self.vote.ballot == ballot { self.vote.through } else { Slot::ZERO }
     }
 
     /// Keeps a vote until the write with this number is synced.

@@ -85,7 +85,7 @@ impl Speculation {
         }
         for Stretch { log, end, cause } in line {
             let last_shown = self.shown.back().map_or(trunk.slot, |last| last.slot);
-            for slot in last_shown + 1..=end {
+            for slot in (last_shown + 1).through(end) {
                 let entry = log.entry(slot).expect("the line lies within the logs");
                 let applied = self.overlay.get_or_insert_with(|| trunk.clone()).apply(entry);
                 self.shown.push_back(Shown { branch: log.spec.id, slot, ballot: entry.ballot });

@@ -17,7 +17,7 @@ pub(super) struct TailCache {
 
 impl TailCache {
     pub fn entry(&self, slot: Slot) -> Option<&Entry> {
-        self.entries.get(usize::try_from(slot.checked_sub(self.base + 1)?).ok()?)
+        self.entries.get(usize::try_from(slot.offset_from(self.base + 1)?).ok()?)
     }
 
     pub fn clear(&mut self) {
@@ -59,7 +59,7 @@ impl TailCaches {
 
     /// The entries after a slot, up to the first that is not in memory.
     pub fn after(&self, slot: Slot) -> impl Iterator<Item = &Entry> {
-        (slot + 1..).map_while(|slot| self.entry(slot))
+        slot.following().map_while(|slot| self.entry(slot))
     }
 }
 
@@ -68,7 +68,10 @@ mod tests {
     use super::*;
 
     fn held(tail: &TailCache) -> Vec<Slot> {
-        (0..20).filter(|&slot| tail.entry(slot).is_some_and(|entry| entry.time == slot)).collect()
+        (0..20)
+            .filter(|&slot| tail.entry(Slot(slot)).is_some_and(|entry| entry.time == slot))
+            .map(Slot)
+            .collect()
     }
 
     #[test]
@@ -76,11 +79,11 @@ mod tests {
         let mut tail = TailCache::default();
         let limit = 3 * Entry::default().size();
         let mut push = |slots: &[Slot]| {
-            slots.iter().for_each(|&slot| tail.push(slot, Entry { time: slot, ..Entry::default() }, limit));
+            slots.iter().for_each(|&slot| tail.push(slot, Entry { time: slot.0, ..Entry::default() }, limit));
             held(&tail)
         };
-        assert_eq!(push(&[1, 2, 3, 4]), [2, 3, 4]);
-        assert_eq!(push(&[9, 10]), [9, 10]);
-        assert_eq!(push(&[5]), [9, 10]);
+        assert_eq!(push(&[Slot(1), Slot(2), Slot(3), Slot(4)]), [Slot(2), Slot(3), Slot(4)]);
+        assert_eq!(push(&[Slot(9), Slot(10)]), [Slot(9), Slot(10)]);
+        assert_eq!(push(&[Slot(5)]), [Slot(9), Slot(10)]);
     }
 }

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::{
-    Ballot, BranchSpec, Chunk, Contact, Entry, History, LATEST_LEVEL, Message, Received,
+    Ballot, BranchId, BranchSpec, Chunk, Contact, Entry, History, LATEST_LEVEL, Message, Received, Slot,
     durable::{Join, Promise},
     message::{Ack, Append, Packet},
     samples::{append, ballot, child, empty_state, no_op, recon, three_voters},
@@ -10,12 +10,19 @@ use crate::{
 
 fn replica() -> Replica {
     let state = empty_state();
-    let boot = Boot { member: 1, incarnation: 1, state, write_number: 0, since_checkpoint: 0, partial: None };
+    let boot = Boot {
+        member: MemberId(1),
+        incarnation: 1,
+        state,
+        write_number: 0,
+        since_checkpoint: 0,
+        partial: None,
+    };
     Replica::new(boot, Config::default(), 0)
 }
 
 fn envelope(from: MemberId, message: Message) -> Envelope {
-    Envelope { incarnation: from, packets: vec![Packet { message: Some(message) }], ..Envelope::default() }
+    Envelope { incarnation: from.0, packets: vec![Packet { message: Some(message) }], ..Envelope::default() }
 }
 
 fn give(replica: &mut Replica, append: Append) {
@@ -42,69 +49,74 @@ fn join(spec: BranchSpec) -> Message {
 #[test]
 fn an_entry_after_a_recon_is_refused_in_one_append_in_the_log_and_among_staged_entries() {
     const WHY: &str = "an entry follows a RECON";
-    let seal = recon(&child(&three_voters().origin(), 1, 1));
+    let seal = recon(&child(&three_voters().origin(), Slot(1), 1));
     let both = Append { entries: vec![seal.clone(), no_op(1)], ..append(1, &[], 0..0) };
-    assert_refused(&mut replica(), 2, Message::Append(both), WHY);
+    assert_refused(&mut replica(), MemberId(2), Message::Append(both), WHY);
 
     for adopted in [0, 5] {
         let replica = &mut replica();
-        give(replica, Append { entries: vec![seal.clone()], adopted, ..append(1, &[], 0..0) });
+        give(replica, Append { entries: vec![seal.clone()], adopted: Slot(adopted), ..append(1, &[], 0..0) });
         assert_eq!(replica.state().trunk_log().seal().is_some(), adopted == 0);
-        assert_refused(replica, 2, Message::Append(append(1, &[1, 1], 1..2)), WHY);
+        assert_refused(replica, MemberId(2), Message::Append(append(1, &[1, 1], 1..2)), WHY);
     }
 }
 
 #[test]
 fn a_new_leader_may_replace_a_recon_and_go_on() {
     let replica = &mut replica();
-    let seal = recon(&child(&three_voters().origin(), 1, 1));
+    let seal = recon(&child(&three_voters().origin(), Slot(1), 1));
     give(replica, Append { entries: vec![seal], ..append(1, &[], 0..0) });
     give(replica, append(2, &[2, 2], 0..2));
-    assert_eq!(replica.state().trunk_log().rank(), (ballot(2), 2));
+    assert_eq!(replica.state().trunk_log().rank(), (ballot(2), Slot(2)));
 }
 
 #[test]
 fn a_recon_of_another_parent_is_refused_in_an_append_and_in_history() {
-    let stranger = recon(&BranchSpec { parent: 77, ..child(&three_voters().origin(), 1, 1) });
+    let stranger = recon(&BranchSpec { parent: BranchId(77), ..child(&three_voters().origin(), Slot(1), 1) });
     let append = Append { entries: vec![stranger.clone()], ..append(1, &[], 0..0) };
     for message in [Message::Append(append), history(vec![stranger])] {
-        assert_refused(&mut replica(), 2, message, "a RECON has another parent");
+        assert_refused(&mut replica(), MemberId(2), message, "a RECON has another parent");
     }
 }
 
 #[test]
 fn ballots_that_fall_along_committed_history_are_refused() {
     let falling = history(vec![no_op(2), no_op(1)]);
-    assert_refused(&mut replica(), 2, falling, "an entry has a lower ballot than the one before it");
+    assert_refused(
+        &mut replica(),
+        MemberId(2),
+        falling,
+        "an entry has a lower ballot than the one before it",
+    );
 }
 
 #[test]
 fn a_trunk_that_drops_a_branch_and_then_turns_into_it_goes_on() {
     let replica = &mut replica();
-    let next = child(&three_voters().origin(), 2, 1);
-    give(replica, Append { entries: vec![no_op(2), recon(&next)], chosen: 2, ..append(2, &[], 0..0) });
-    give(replica, Append { branch: next.id, after: 2, chosen: 3, ..append(0, &[0], 0..1) });
+    let next = child(&three_voters().origin(), Slot(2), 1);
+    give(replica, Append { entries: vec![no_op(2), recon(&next)], chosen: Slot(2), ..append(2, &[], 0..0) });
+    give(replica, Append { branch: next.id, after: Slot(2), chosen: Slot(3), ..append(0, &[0], 0..1) });
     replica.flush();
-    assert_eq!((replica.state().trunk_state.branch.id, replica.state().trunk_state.slot), (next.id, 2));
+    assert_eq!((replica.state().trunk_state.branch.id, replica.state().trunk_state.slot), (next.id, Slot(2)));
 }
 
 #[test]
 fn a_leader_that_contradicts_its_staged_entries_is_refused() {
     let replica = &mut replica();
-    give(replica, Append { adopted: 5, ..append(3, &[2], 0..1) });
+    give(replica, Append { adopted: Slot(5), ..append(3, &[2], 0..1) });
     let rest = Message::Append(append(3, &[1, 1], 1..2));
-    assert_refused(replica, 2, rest, "a leader has sent two entries for one slot");
+    assert_refused(replica, MemberId(2), rest, "a leader has sent two entries for one slot");
 }
 
 #[test]
 fn a_branch_that_could_not_exist_is_refused() {
     let replica = &mut replica();
-    let known = child(&three_voters().origin(), 5, 0);
-    replica.receive(2, envelope(2, join(known.clone()))).unwrap();
-    let next = child(&known, 6, 0);
+    let known = child(&three_voters().origin(), Slot(5), 0);
+    replica.receive(MemberId(2), envelope(MemberId(2), join(known.clone()))).unwrap();
+    let next = child(&known, Slot(6), 0);
     let refusals = [
-        (BranchSpec { root: 6, ..known.clone() }, "one id names two branches"),
-        (BranchSpec { root: 5, ..next.clone() }, "a branch does not descend from its parent"),
+        (BranchSpec { root: Slot(6), ..known.clone() }, "one id names two branches"),
+        (BranchSpec { root: Slot(5), ..next.clone() }, "a branch does not descend from its parent"),
         (BranchSpec { parent: next.id, ..next.clone() }, "a branch is its own parent"),
         (BranchSpec { voters: Vec::new(), ..next.clone() }, "a cohort has 1 to 9 voters"),
         (
@@ -113,52 +125,52 @@ fn a_branch_that_could_not_exist_is_refused() {
         ),
     ];
     for (spec, why) in refusals {
-        assert_refused(replica, 2, join(spec), why);
+        assert_refused(replica, MemberId(2), join(spec), why);
     }
 }
 
 #[test]
 fn a_branch_that_the_first_release_stored_without_its_level_is_the_same_branch() {
-    let (replica, stored) = (&mut replica(), child(&three_voters().origin(), 2, 0));
+    let (replica, stored) = (&mut replica(), child(&three_voters().origin(), Slot(2), 0));
     let with_level = BranchSpec { raised_level: Some(LATEST_LEVEL), ..stored.clone() };
     for spec in [stored, with_level] {
-        assert_eq!(replica.receive(2, envelope(2, join(spec))), Ok(()));
+        assert_eq!(replica.receive(MemberId(2), envelope(MemberId(2), join(spec))), Ok(()));
     }
 }
 
 #[test]
 fn only_a_voter_takes_part_in_a_ballot_and_only_in_its_own_name() {
     let promise = Message::Promise(Promise { branch: three_voters().origin().id, ballot: ballot(1) });
-    assert_refused(&mut replica(), 4, promise, "a member without a vote takes part in a ballot");
+    assert_refused(&mut replica(), MemberId(4), promise, "a member without a vote takes part in a ballot");
     let borrowed = Message::Append(append(1, &[1], 0..1));
-    assert_refused(&mut replica(), 3, borrowed, "a member uses another member's ballot");
+    assert_refused(&mut replica(), MemberId(3), borrowed, "a member uses another member's ballot");
 }
 
 #[test]
 fn a_count_that_could_overflow_is_refused() {
     let messages = [
-        Message::Append(Append { after: u64::MAX, ..append(1, &[1], 0..1) }),
+        Message::Append(Append { after: Slot::MAX, ..append(1, &[1], 0..1) }),
         Message::Ack(Ack { stream: u64::MAX, ..Ack::default() }),
-        Message::Seen(Contact { id: 1, write_number: u64::MAX, ..Contact::default() }),
+        Message::Seen(Contact { id: MemberId(1), write_number: u64::MAX, ..Contact::default() }),
     ];
     for message in messages {
-        assert_refused(&mut replica(), 2, message, "a slot, round or count is out of range");
+        assert_refused(&mut replica(), MemberId(2), message, "a slot, round or count is out of range");
     }
     let chunk = Message::Chunk(Chunk { data: "x".into(), ..Chunk::default() });
-    assert_refused(&mut replica(), 2, chunk, "a part of a snapshot lies past its end");
+    assert_refused(&mut replica(), MemberId(2), chunk, "a part of a snapshot lies past its end");
 }
 
 #[test]
 fn history_that_contradicts_a_chosen_entry_is_refused() {
     let replica = &mut replica();
-    give(replica, Append { chosen: 2, ..append(1, &[1, 1], 0..2) });
+    give(replica, Append { chosen: Slot(2), ..append(1, &[1, 1], 0..2) });
     assert_refused(
         replica,
-        3,
+        MemberId(3),
         history(vec![no_op(2)]),
         "an entry contradicts one that is known to be chosen",
     );
-    assert_eq!(replica.state().trunk_state.slot, 2);
+    assert_eq!(replica.state().trunk_state.slot, Slot(2));
 }
 
 #[test]
@@ -170,7 +182,7 @@ fn a_snapshot_of_another_epoch_is_not_installed() {
         replica.received(Received::Complete(Box::new(trunk)));
         replica.state().trunk_state.slot
     };
-    assert_eq!([1, 2].map(slot_after_snapshot_of), [1, 0]);
+    assert_eq!([1, 2].map(slot_after_snapshot_of), [Slot(1), Slot::ZERO]);
 }
 
 /// The leader of round 1 can know that its entry is chosen, in round 3, from a copy. The leader of round 2
@@ -178,14 +190,14 @@ fn a_snapshot_of_another_epoch_is_not_installed() {
 #[test]
 fn a_deposed_leader_cannot_replace_an_entry_that_is_known_to_be_chosen() {
     let replica = &mut replica();
-    give(replica, Append { chosen: 1, ..append(1, &[1], 0..1) });
-    let deposed = Ballot { round: 2, member: 3, incarnation: 3 };
+    give(replica, Append { chosen: Slot(1), ..append(1, &[1], 0..1) });
+    let deposed = Ballot { round: 2, member: MemberId(3), incarnation: 3 };
     let entries = vec![Entry { ballot: deposed, ..no_op(0) }];
     give(replica, Append { ballot: deposed, entries, ..append(2, &[], 0..0) });
 
     let outputs = replica.flush();
-    assert_eq!((replica.state().trunk_state.slot, replica.state().trunk_state.ballot), (1, ballot(1)));
-    let shows_chosen_entry = |message: &Message| matches!(message, Message::Ack(ack) if ack.matched == 1 && ack.matched_ballot == ballot(1) && ack.synced == 0);
-    let tells_leader = |output: &Output| matches!(output, Output::Send { to: 3, envelope, .. } if envelope.messages().any(shows_chosen_entry));
+    assert_eq!((replica.state().trunk_state.slot, replica.state().trunk_state.ballot), (Slot(1), ballot(1)));
+    let shows_chosen_entry = |message: &Message| matches!(message, Message::Ack(ack) if ack.matched == Slot(1) && ack.matched_ballot == ballot(1) && ack.synced == Slot::ZERO);
+    let tells_leader = |output: &Output| matches!(output, Output::Send { to: MemberId(3), envelope, .. } if envelope.messages().any(shows_chosen_entry));
     assert!(outputs.iter().any(tells_leader), "the ack makes that leader step down");
 }

@@ -197,17 +197,17 @@ mod tests {
     #[test]
     fn a_throttle_admits_three_quarters_of_the_copy_rate() {
         let config = &Config::default();
-        let mut throttle = Limit::new(7, 0);
+        let mut throttle = Limit::new(MemberId(7), 0);
         let mut admitted = 0;
         for now in (0..10 * SECOND).step_by(1000) {
-            throttle.follow(7, 4_000_000, now, config);
+            throttle.follow(MemberId(7), 4_000_000, now, config);
             throttle.refill(now, config);
             let bytes = if throttle.room() > 0 { 100_000 } else { 0 };
             throttle.charge(bytes, true, now);
             admitted += bytes;
         }
         assert!((29_900_000..=30_100_000).contains(&admitted), "{admitted}");
-        assert_eq!(throttle.slowing_for(10 * SECOND, config), Some(7));
+        assert_eq!(throttle.slowing_for(10 * SECOND, config), Some(MemberId(7)));
         assert_eq!(throttle.slowing_for(20 * SECOND, config), None);
     }
 }

@@ -36,7 +36,7 @@ impl Replica {
 
     /// Copies those of the committed entries after a slot that continue the trunk. Returns whether any did.
     fn extend_trunk(&mut self, after: Slot, mut entries: Vec<Entry>) -> bool {
-        let Some(known) = self.state().trunk_state.slot.checked_sub(after) else { return false };
+        let Some(known) = self.state().trunk_state.slot.offset_from(after) else { return false };
         entries.drain(..entries.len().min(known as usize));
         if entries.is_empty() {
             return false;
@@ -97,7 +97,7 @@ impl Replica {
         Arrival {
             from,
             bytes: bytes as u64,
-            source_slot: self.peers.get(from).map_or(0, |peer| peer.trunk_slot),
+            source_slot: self.peers.get(from).map_or(Slot::ZERO, |peer| peer.trunk_slot),
             may_yield: self.transfer.is_joining() && !is_awaited,
         }
     }

@@ -113,7 +113,8 @@ impl Validator<'_> {
         if history.after > known {
             return Ok(());
         }
-        for (entry, slot) in history.entries.iter().zip(history.after + 1..).filter(|(_, slot)| *slot > known)
+        for (entry, slot) in
+            history.entries.iter().zip(history.after.following()).filter(|(_, slot)| *slot > known)
         {
             self.check_chosen(id, slot, entry.ballot)?;
             require(entry.ballot >= last_ballot, "an entry has a lower ballot than the one before it")?;

@@ -5,7 +5,8 @@
 
 use super::{Counts, Replica, branches::Branch, reconfigure};
 use crate::{
-    BranchId, BranchSpec, Config, Contact, Durable, Health, Level, Log, MemberId, Micros, Partial, Slot,
+    BranchId, BranchSpec, Config, Contact, Durable, Health, Level, Log, MemberId, Micros, Partial, Position,
+    Slot,
     mutants::{Mutant, broken},
 };
 
@@ -56,7 +57,7 @@ pub struct BranchReport {
 pub struct PeerView<'a> {
     pub contact: &'a Contact,
     pub alive: bool,
-    pub position: u64,
+    pub position: Position,
     pub health: &'a Health,
     pub disk_stalled: bool,
     /// How long ago it was last heard or, if it never was, first heard of.

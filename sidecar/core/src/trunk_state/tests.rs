@@ -1,9 +1,10 @@
 //! These tests apply entries to one trunk state, and check its producers, sessions, timestamps and bounds.
 
 use super::*;
+use crate::{MemberId, Position};
 
 fn trunk_state() -> TrunkState {
-    TrunkState::new(1, BranchSpec::origin(1, vec![1], 1, 1))
+    TrunkState::new(1, BranchSpec::origin(1, vec![MemberId(1)], MemberId(1), 1))
 }
 
 fn entry(producer: u64, since: Slot, sequence: u64, time: u64, commands: Vec<Command>) -> Entry {
@@ -25,21 +26,21 @@ fn open(session: u64, open_seconds: u32) -> Command {
 
 /// Applies the commands as producer 1's next batch.
 fn next(trunk_state: &mut TrunkState, time: u64, commands: Vec<Command>) -> Vec<Verdict> {
-    let sequence = trunk_state.last_batch(1, 0).unwrap() + 1;
-    trunk_state.apply(&entry(1, 0, sequence, time, commands)).verdicts
+    let sequence = trunk_state.last_batch(1, Slot::ZERO).unwrap() + 1;
+    trunk_state.apply(&entry(1, Slot::ZERO, sequence, time, commands)).verdicts
 }
 
-fn at(trunk_state: &TrunkState, position: u64) -> Cursor {
-    Cursor { position, line: trunk_state.branch.id }
+fn at(trunk_state: &TrunkState, position: Position) -> Cursor {
+    Cursor { position, line: trunk_state.branch.id.0 }
 }
 
 #[test]
 fn only_a_producers_next_batch_is_delivered() {
     let mut trunk_state = trunk_state();
-    let delivered =
-        [2, 1, 1, 3, 2, 3].map(|n| trunk_state.apply(&entry(1, 0, n, 0, vec![plain()])).delivery.is_some());
+    let delivered = [2, 1, 1, 3, 2, 3]
+        .map(|n| trunk_state.apply(&entry(1, Slot::ZERO, n, 0, vec![plain()])).delivery.is_some());
     assert_eq!(delivered, [false, true, false, false, true, true]);
-    assert_eq!((trunk_state.slot, trunk_state.cursor.position), (6, 3));
+    assert_eq!((trunk_state.slot, trunk_state.cursor.position), (Slot(6), Position(3)));
 }
 
 #[test]
@@ -52,10 +53,10 @@ fn a_retry_in_a_session_gets_the_first_cursor_and_takes_no_position() {
     );
     let verdicts = next(&mut trunk_state, 0, [2, 3, 5, 4].map(|n| in_session(7, n)).into());
     let expected = [
-        Verdict::Duplicate(at(&trunk_state, 2)),
-        Verdict::Duplicate(at(&trunk_state, 4)),
+        Verdict::Duplicate(at(&trunk_state, Position(2))),
+        Verdict::Duplicate(at(&trunk_state, Position(4))),
         Verdict::Skipped { expected: 4 },
-        Verdict::Delivered(at(&trunk_state, 5)),
+        Verdict::Delivered(at(&trunk_state, Position(5))),
     ];
     assert_eq!(verdicts, expected);
 }
@@ -68,7 +69,7 @@ fn a_very_old_retry_is_known_to_have_committed() {
         next(&mut trunk_state, 0, vec![in_session(7, sequence), plain()]);
     }
     let verdicts = next(&mut trunk_state, 0, vec![in_session(7, 1), in_session(7, 173)]);
-    assert_eq!(verdicts, [Verdict::Forgotten, Verdict::Duplicate(at(&trunk_state, 345))]);
+    assert_eq!(verdicts, [Verdict::Forgotten, Verdict::Duplicate(at(&trunk_state, Position(345)))]);
 }
 
 #[test]
@@ -77,7 +78,7 @@ fn a_session_expires_by_the_trunks_clock_and_use_keeps_it() {
     next(&mut trunk_state, 0, vec![open(7, 10), open(8, 10)]);
     next(&mut trunk_state, 9 * SECOND, vec![in_session(7, 1)]);
     let verdicts = next(&mut trunk_state, 12 * SECOND, vec![in_session(7, 2), in_session(8, 1)]);
-    assert_eq!(verdicts, [Verdict::Delivered(at(&trunk_state, 2)), Verdict::SessionExpired]);
+    assert_eq!(verdicts, [Verdict::Delivered(at(&trunk_state, Position(2))), Verdict::SessionExpired]);
 }
 
 #[test]
@@ -91,14 +92,14 @@ fn a_full_session_table_refuses_until_one_expires() {
 #[test]
 fn an_evicted_producer_cannot_be_reopened_by_a_late_copy() {
     let mut trunk_state = trunk_state();
-    let first = entry(1, 0, 1, 0, vec![plain()]);
+    let first = entry(1, Slot::ZERO, 1, 0, vec![plain()]);
     assert!(trunk_state.apply(&first).delivery.is_some());
     for producer in 2..=MAX_PRODUCERS as u64 + 1 {
         assert!(
             trunk_state.apply(&entry(producer, trunk_state.slot, 1, 0, vec![plain()])).delivery.is_some()
         );
     }
-    assert_eq!(trunk_state.last_batch(1, 0), None);
+    assert_eq!(trunk_state.last_batch(1, Slot::ZERO), None);
     assert!(trunk_state.apply(&first).delivery.is_none());
 }
 
@@ -106,7 +107,7 @@ fn an_evicted_producer_cannot_be_reopened_by_a_late_copy() {
 fn timestamps_never_go_back() {
     let mut trunk_state = trunk_state();
     let times = [(1, 50), (2, 20), (3, 70)].map(|(sequence, time)| {
-        trunk_state.apply(&entry(1, 0, sequence, time, vec![plain()])).delivery.unwrap().time
+        trunk_state.apply(&entry(1, Slot::ZERO, sequence, time, vec![plain()])).delivery.unwrap().time
     });
     assert_eq!(times, [50, 50, 70]);
 }
@@ -117,10 +118,10 @@ fn a_state_whose_counts_could_overflow_is_refused() {
     next(&mut sound, 0, vec![open(7, 60), in_session(7, 1)]);
     assert_eq!(sound.validate(), Ok(()));
     let faults: [fn(&mut TrunkState); 4] = [
-        |state| state.slot = u64::MAX,
+        |state| state.slot = Slot::MAX,
         |state| state.branch.root = state.slot + 1,
         |state| state.sessions.get_mut(&7).unwrap().last = u64::MAX,
-        |state| state.sessions.get_mut(&7).unwrap().spans[0].cursor.position = u64::MAX,
+        |state| state.sessions.get_mut(&7).unwrap().spans[0].cursor.position = Position::MAX,
     ];
     for fault in faults {
         let mut faulty = sound.clone();

@@ -64,7 +64,7 @@ impl EntryBatch {
 
     /// Adds those of the delivery's commands that come after [`Self::last`].
     pub fn add(&mut self, delivery: &Delivery) {
-        let known = (self.last.position + 1).saturating_sub(delivery.first.position) as usize;
+        let known = (self.last.position + 1).lead_over(delivery.first.position) as usize;
         self.entries.reserve(delivery.commands.len().saturating_sub(known));
         for command in delivery.commands.iter().skip(known) {
             self.last = Cursor { position: self.last.position + 1, ..delivery.first };

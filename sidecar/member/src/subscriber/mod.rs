@@ -11,7 +11,7 @@ mod tests;
 
 pub use events::{Entry, EntryBatch, Event};
 use frappe_core::{
-    BranchId, Cursor, Slot, Ticket,
+    BranchId, Cursor, Position, Slot, Ticket,
     mutants::{Mutant, broken},
 };
 
@@ -37,14 +37,14 @@ pub enum Step {
     /// Wait until the trunk is synced through this slot.
     WaitForSync(Slot),
     /// Look up the cursor at this position in the log on disk, and call [`Subscriber::located`].
-    Locate(u64),
+    Locate(Position),
     /// Fill the batch from the log on disk and pass it to [`Subscriber::read_from_log`], or call
     /// [`Subscriber::log_was_clipped`].
     ReadLog(EntryBatch),
     /// End the subscription, because the app's cursor lies past the end of the group's log.
     Refuse {
-        position: u64,
-        log_end: u64,
+        position: Position,
+        log_end: Position,
     },
 }
 
@@ -82,7 +82,7 @@ enum CatchUp {
     /// This read will tell how far the group had committed.
     Asked(Ticket),
     /// The subscriber has caught up once it has this position.
-    At(u64),
+    At(Position),
     Told,
 }
 
@@ -102,7 +102,7 @@ impl Subscriber {
             open_branch: None,
             catch_up: CatchUp::Asked(member.read_for_subscriber()),
             view_watch: speculative.then(ViewWatch::default),
-            needs_synced: 0,
+            needs_synced: Slot::ZERO,
             roles_version: member.published().roles_version,
             snapshot_request: 0,
         }
@@ -144,7 +144,7 @@ impl Subscriber {
         {
             return Some(Step::Wait);
         }
-        if position == 0 {
+        if position == Position::ZERO {
             self.located(Some(Cursor::default()));
         } else if position <= tail.committed().position {
             match tail.cursor_at(position) {
@@ -181,7 +181,7 @@ impl Subscriber {
         let is_the_apps = |found: &Cursor| {
             *found == self.validated
                 || self.validated.line == 0
-                || found.position == 0
+                || found.position == Position::ZERO
                 || broken(Mutant::ResumesOnAnyLine)
         };
         self.stage = match found.filter(is_the_apps) {

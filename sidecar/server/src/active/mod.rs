@@ -14,7 +14,7 @@ use std::{
 };
 
 use frappe_api::v1::{Failure, Outcome, Reason};
-use frappe_core::{Boot, Cursor, Micros, Slot, Ticket};
+use frappe_core::{Boot, Cursor, Micros, Position, Slot, Ticket};
 use frappe_member::{Halt, Lifecycle, Member, Start};
 use frappe_store::{Error, HistoryStore};
 use parking_lot::{Mutex, MutexGuard};
@@ -238,7 +238,7 @@ pub fn halted(halt: &Halt, outcome: Outcome) -> Failure {
 }
 
 /// The refusal of a cursor that lies past the end of the group's log.
-pub fn past_the_end(position: u64, log_end: u64) -> Failure {
+pub fn past_the_end(position: Position, log_end: Position) -> Failure {
     let message = format!("the cursor is at position {position}, but the log ends at {log_end}");
     Failure::refused(Reason::BadCursor, message)
 }

@@ -10,7 +10,7 @@ use frappe_api::{
     backup::{backup_server::Backup, *},
     v1::{self, Outcome},
 };
-use frappe_core::Cursor;
+use frappe_core::{Cursor, Position};
 use frappe_member::Lifecycle;
 use frappe_store::{Export, HistoryStore};
 use futures::StreamExt;
@@ -65,7 +65,10 @@ impl Service {
             active.in_time(Outcome::NotCommitted, active.trunk_synced()).await?;
             return Ok((active.history_store.clone(), cursor));
         };
-        Ok((self.sidecar.history().await.map_err(store_status)?, Cursor { position, line }))
+        Ok((
+            self.sidecar.history().await.map_err(store_status)?,
+            Cursor { position: Position(position), line },
+        ))
     }
 }
 
@@ -76,7 +79,7 @@ impl Backup for Service {
         let _permit = self.calls.admit()?;
         let (sidecar, state) = (&self.sidecar, self.sidecar.state());
         let mut survey = SurveyResponse {
-            id: sidecar.process.id,
+            id: sidecar.process.id.0,
             run: sidecar.process.incarnation,
             state: describe_state(&state).into(),
             // Milliseconds keep an epoch exact in any language's JSON.
@@ -99,7 +102,8 @@ impl Backup for Service {
             Ok(state) => {
                 survey.lineage = state.bootstrap.first_epoch();
                 let backlog_end = state.backlogs().map(|extent| extent.through).max();
-                survey.backlog = backlog_end.map(|through| Backlog { epoch: state.bootstrap.epoch, through });
+                survey.backlog =
+                    backlog_end.map(|through| Backlog { epoch: state.bootstrap.epoch, through: through.0 });
                 survey.fresh_epoch = survey.fresh_epoch.max(state.bootstrap.epoch + 1);
                 match state.holding(sidecar.process.id) {
                     Some(holding) => survey.holding = holding.encode_to_vec().into(),

@@ -7,7 +7,7 @@ pub mod staging;
 use std::sync::Arc;
 
 use frappe_api::admin::{admin_server::Admin, *};
-use frappe_core::{LATEST_LEVEL, Recon, ReconError};
+use frappe_core::{BranchId, LATEST_LEVEL, MemberId, Recon, ReconError};
 use frappe_member::Member;
 use tonic::{Request, Response, Status};
 
@@ -40,17 +40,17 @@ fn observe<C>(member: &Member<C>) -> Observation {
     Observation {
         epoch: member.epoch(),
         branches: replica.branch_reports().into_iter().map(Into::into).collect(),
-        newest_branch: replica.newest_branch().id,
-        trunk_slot: durable.trunk_state.slot,
-        durable_slot: replica.durable_slot(),
+        newest_branch: replica.newest_branch().id.0,
+        trunk_slot: durable.trunk_state.slot.0,
+        durable_slot: replica.durable_slot().0,
         retired: durable.retired,
         stopping: member.is_stopping(),
         birth: Some(durable.bootstrap.clone().into()),
-        source: replica.transfer().map_or(0, |transfer| transfer.source),
+        source: replica.transfer().map_or(0, |transfer| transfer.source.0),
         fetched_bytes: replica.fetched_bytes(),
         speculating: member.has_speculators(),
         silences: silent
-            .map(|peer| Silence { id: peer.contact.id, millis: peer.silent_for / 1000 })
+            .map(|peer| Silence { id: peer.contact.id.0, millis: peer.silent_for / 1000 })
             .collect(),
         ..Observation::default()
     }
@@ -66,7 +66,7 @@ impl Admin for Service {
             state: describe_state(&state).into(),
             staged_epoch: self.sidecar.staged_epoch(),
             offer: self.staging.offer(),
-            id: process.id,
+            id: process.id.0,
             run: process.incarnation,
             version: env!("CARGO_PKG_VERSION").into(),
             supported_level: LATEST_LEVEL,
@@ -80,7 +80,7 @@ impl Admin for Service {
         request: Request<IntroduceRequest>,
     ) -> Result<Response<IntroduceResponse>, Status> {
         let IntroduceRequest { id, birth: bootstrap, contacts, history_in_use } = from_operator(request)?;
-        if id != self.sidecar.process.id {
+        if id != self.sidecar.process.id.0 {
             return Err(Status::failed_precondition(format!(
                 "this is member {:016x}, not {id:016x}",
                 self.sidecar.process.id
@@ -113,7 +113,14 @@ impl Admin for Service {
         } = from_operator(request)?;
         let contacts = read_contacts(contacts)?;
         let level = (level != 0).then_some(level);
-        let recon = Recon { branch, voters, leader, leader_incarnation, retire, level };
+        let recon = Recon {
+            branch: BranchId(branch),
+            voters: voters.into_iter().map(MemberId).collect(),
+            leader: MemberId(leader),
+            leader_incarnation,
+            retire: retire.into_iter().map(MemberId).collect(),
+            level,
+        };
         let opened = self.active_in(epoch)?.input(|member| member.reconfigure(recon, contacts));
         let branch = opened.map_err(|error| match error {
             ReconError::Invalid(_) => Status::invalid_argument(error.to_string()),
@@ -121,6 +128,6 @@ impl Admin for Service {
             _ => Status::failed_precondition(error.to_string()),
         })?;
         tracing::info!(branch = format!("{branch:016x}"), "proposed a change of members");
-        Ok(Response::new(ReconfigureResponse { branch }))
+        Ok(Response::new(ReconfigureResponse { branch: branch.0 }))
     }
 }

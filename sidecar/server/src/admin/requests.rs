@@ -1,7 +1,7 @@
 //! The checks that all of the operator's calls share: who calls, and whether the arguments make sense.
 
 use frappe_api::admin::{Birth, Contact};
-use frappe_core::MAX_MEMBERS;
+use frappe_core::{MAX_MEMBERS, MemberId};
 use frappe_transport::Caller;
 use tonic::{Request, Status};
 
@@ -19,8 +19,12 @@ pub fn read_contacts(contacts: Vec<Contact>) -> Result<Vec<frappe_core::Contact>
     if contacts.len() > MAX_CONTACTS {
         return Err(Status::invalid_argument(format!("a group has at most {MAX_MEMBERS} members")));
     }
-    let convert =
-        |Contact { id, name, address }| frappe_core::Contact { id, name, address, ..Default::default() };
+    let convert = |Contact { id, name, address }| frappe_core::Contact {
+        id: MemberId(id),
+        name,
+        address,
+        ..Default::default()
+    };
     Ok(contacts.into_iter().map(convert).collect())
 }
 

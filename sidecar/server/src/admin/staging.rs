@@ -9,6 +9,7 @@ use frappe_api::{
     admin::Offer,
     backup::{StageRequest, StageResponse, stage_request::Part},
 };
+use frappe_core::Position;
 use frappe_member::Lifecycle;
 use frappe_store::Until;
 use parking_lot::Mutex;
@@ -135,7 +136,7 @@ impl Staging {
 }
 
 fn committed(sidecar: &Sidecar) -> u64 {
-    sidecar.state().running().map_or(0, |active| active.member().committed().position)
+    sidecar.state().running().map_or(0, |active| active.member().committed().position.0)
 }
 
 async fn import(sidecar: &Sidecar, parts: &mut Streaming<StageRequest>) -> Result<OpenOffer, Status> {
@@ -157,8 +158,10 @@ async fn import(sidecar: &Sidecar, parts: &mut Streaming<StageRequest>) -> Resul
     if let Lifecycle::Damaged { why } = sidecar.state() {
         return Err(Status::failed_precondition(format!("this member is damaged: {why}")));
     }
-    let (until, incarnation) =
-        (Until { position: begin.until_position, time: begin.until_time }, sidecar.process.incarnation);
+    let (until, incarnation) = (
+        Until { position: begin.until_position.map(Position), time: begin.until_time },
+        sidecar.process.incarnation,
+    );
     let mut import = sidecar
         .with_volume(move |volume| volume.import(bootstrap, until, incarnation))
         .await
@@ -173,8 +176,8 @@ async fn import(sidecar: &Sidecar, parts: &mut Streaming<StageRequest>) -> Resul
         }
     }
     let position = sidecar.with_volume(move |volume| volume.stage(import)).await.map_err(store_status)?;
-    tracing::info!(epoch = sidecar.staged_epoch(), position, "holds the history of a new epoch");
-    Ok(OpenOffer { offer, position, committed_before })
+    tracing::info!(epoch = sidecar.staged_epoch(), position = position.0, "holds the history of a new epoch");
+    Ok(OpenOffer { offer, position: position.0, committed_before })
 }
 
 #[cfg(test)]

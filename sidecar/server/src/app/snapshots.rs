@@ -6,7 +6,7 @@ use frappe_api::v1::{
     self, Failure, LoadSnapshotRequest, LoadSnapshotResponse, Outcome, Reason, SaveSnapshotRequest,
     load_snapshot_response, save_snapshot_request::Part,
 };
-use frappe_core::{Cursor, SnapshotInfo};
+use frappe_core::{Cursor, Position, SnapshotInfo};
 use frappe_store::Error;
 use futures::{Stream, StreamExt, stream};
 use tonic::{Status, Streaming};
@@ -84,7 +84,7 @@ pub async fn save(
         None => history_store.snapshot().map(|snapshot| snapshot.info).ok_or(Error::Clipped),
     });
     let newest = newest.await.map_err(store_failure)?;
-    tracing::info!(position = newest.cursor.position, bytes = newest.app_bytes, "saved a snapshot");
+    tracing::info!(position = newest.cursor.position.0, bytes = newest.app_bytes, "saved a snapshot");
     uploading.saved = true;
     Ok(describe_snapshot(active.epoch, newest))
 }
@@ -94,7 +94,7 @@ async fn committed(active: &Active, cursor: v1::Cursor) -> Result<Cursor, Status
     let other_epoch =
         || Failure::refused(Reason::BadCursor, format!("the cursor is not of this epoch, {}", active.epoch));
     let cursor = from_api(cursor).within(active.epoch).ok_or_else(other_epoch)?;
-    if cursor.position == 0 {
+    if cursor.position == Position::ZERO {
         return Err(invalid("a snapshot at position 0 would hold nothing"));
     }
     if cursor.position > active.member().committed().position {

@@ -8,6 +8,7 @@ use std::{sync::Arc, time::Duration};
 use frappe_api::v1::{
     self, Failure, Outcome, Reason, SubscribeRequest, SubscribeResponse, subscribe_response,
 };
+use frappe_core::Position;
 use frappe_member::{EntryBatch, Event, Step, Subscriber, Subscription};
 use frappe_store::{Error, Replay};
 use tokio::{
@@ -110,7 +111,7 @@ impl Task<'_> {
         ReplayPermit { since: Instant::now(), _permit }
     }
 
-    async fn locate(&mut self, position: u64) -> Result<(), Failure> {
+    async fn locate(&mut self, position: Position) -> Result<(), Failure> {
         let _permit = Self::replay_permit(self.active).await;
         match self.active.with_history_store(move |history_store| history_store.locate(position)).await {
             Ok((cursor, _)) => self.subscriber.located(Some(cursor)),
@@ -179,7 +180,7 @@ fn describe(epoch: u64, event: Event) -> subscribe_response::Event {
             members: members.into_iter().map(describe_member).collect(),
         }),
         Event::BranchOpened { cursor, branch } => {
-            Api::BranchOpened(v1::BranchOpened { cursor: at(cursor), branch })
+            Api::BranchOpened(v1::BranchOpened { cursor: at(cursor), branch: branch.0 })
         }
         Event::Validated(cursor) => Api::Validated(v1::Validated { cursor: at(cursor) }),
         Event::Invalidated(cursor) => Api::Invalidated(v1::Invalidated { cursor: at(cursor) }),

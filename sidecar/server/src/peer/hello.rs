@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use frappe_api::peer::{self, Frame, frame::Content};
+use frappe_core::MemberId;
 use frappe_member::{Hello, Identity};
 use tonic::{Status, Streaming};
 
@@ -22,7 +23,7 @@ pub fn own_hello(active: &Active, bulk: bool) -> Frame {
         group: hello.identity.group,
         name: hello.identity.name,
         address: hello.identity.address,
-        id: hello.id,
+        id: hello.id.0,
         epoch: hello.epoch,
         lineage: hello.first_epoch,
         oldest_version: hello.level,
@@ -42,7 +43,7 @@ pub async fn read_hello(frames: &mut Streaming<Frame>) -> Result<Greeting, Statu
     };
     let hello = Hello {
         identity: Identity { group: sent.group, name: sent.name, address: sent.address },
-        id: sent.id,
+        id: MemberId(sent.id),
         epoch: sent.epoch,
         first_epoch: sent.lineage,
         level: sent.oldest_version,

@@ -85,7 +85,7 @@ pub fn replica(bytes: &[u8]) -> Outcome {
 }
 
 fn id(m: usize) -> MemberId {
-    m as MemberId + 1
+    MemberId(m as u64 + 1)
 }
 
 impl Group {
@@ -94,8 +94,13 @@ impl Group {
         let incarnation = 100 + self.starts;
         let tuning = Tuning::default();
         let mut volume = Volume::open(Arc::new(self.disks[m].clone()), tuning.store, "", "", id(m)).unwrap();
-        let bootstrap =
-            Bootstrap { epoch: 1, voters: vec![1, 2, 3], leader: 1, leader_incarnation: 101, heir_of: 0 };
+        let bootstrap = Bootstrap {
+            epoch: 1,
+            voters: vec![MemberId(1), MemberId(2), MemberId(3)],
+            leader: MemberId(1),
+            leader_incarnation: 101,
+            heir_of: 0,
+        };
         let contents = match volume.recover(incarnation).unwrap() {
             Contents::Blank => volume.join(&bootstrap, false, Vec::new(), incarnation).unwrap(),
             other => other,

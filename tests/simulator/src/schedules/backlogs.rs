@@ -1,6 +1,6 @@
 //! Voters without the state, whose chosen entries wait on disk for their trunk (rule 10).
 
-use frappe_core::Message;
+use frappe_core::{Message, Position, Slot};
 
 use super::*;
 use crate::{Cluster, Rare, TIMEOUT};
@@ -39,7 +39,7 @@ pub fn a_cohort_without_the_state_commits_on_with_flat_memory() {
         for m in [D, E, X] {
             let (held, config) = (cluster.replica(m).speculative_bytes(), &cluster.tuning.replica);
             assert!(held < config.unchosen_bytes + config.recent_bytes, "flat memory: {held} bytes are held");
-            assert_eq!(cluster.position(m), 0, "the schedule: the state has arrived");
+            assert_eq!(cluster.position(m), Position::ZERO, "the schedule: the state has arrived");
         }
     }
     cluster.settle();
@@ -63,7 +63,7 @@ pub fn a_voter_without_the_state_catches_up_and_votes_again() {
     cluster.start(X);
     cluster.kill(E);
     cluster.commit(A, 8);
-    assert_eq!(cluster.position(X), 0, "the schedule: the state has arrived");
+    assert_eq!(cluster.position(X), Position::ZERO, "the schedule: the state has arrived");
     cluster.settle();
 }
 
@@ -103,8 +103,10 @@ pub fn a_backlog_is_the_only_copy_and_survives_power_cuts_and_a_snapshot() {
     // The snapshot arrives, and the power fails again before the log that leads to the backlog does.
     cluster.allow(|_, _, message| !matches!(message, Message::History(_)));
     cluster.reconnect();
-    cluster.until("the snapshot is installed", |c| c.position(D) > 0 && c.replica(D).durable_slot() > 1);
-    cluster.snapshot(D, 0);
+    cluster.until("the snapshot is installed", |c| {
+        c.position(D) > Position::ZERO && c.replica(D).durable_slot() > Slot(1)
+    });
+    cluster.snapshot(D, Position::ZERO);
     cluster.cut_power(D);
     cluster.settle();
     assert!(ops.iter().all(|&op| cluster.checker.delivered(op).is_some()), "durability: a backlog was lost");

@@ -1,6 +1,6 @@
 //! Branches that rival, die and outlive their parents.
 
-use frappe_core::{BranchId, MAX_PENDING_BRANCHES, Message, Recon, ReconError};
+use frappe_core::{BranchId, MAX_PENDING_BRANCHES, Message, Position, Recon, ReconError, Slot};
 
 use super::*;
 use crate::{Cluster, Rare, TIMEOUT};
@@ -25,7 +25,7 @@ fn two_siblings(cluster: &mut Cluster, first: &[usize], second: &[usize]) -> (Br
     cluster.until("X is in both", |c| c.knows(X, doomed) && c.knows(X, winner));
     assert_eq!(
         [doomed, winner].map(|id| cluster.log(X, id).spec.root),
-        [3, 3],
+        [Slot(3), Slot(3)],
         "the figure: the roots differ"
     );
     (doomed, winner, op)
@@ -36,13 +36,17 @@ pub fn the_papers_figure() {
     let (pruned, merged, first) = two_siblings(cluster, &[A, D, X], &[B, E, X]);
     let second = cluster.propose(E);
     cluster.until("B's branch has ordered E's command", |c| c.speculates(X, second));
-    assert_eq!(cluster.checker.committed(), 1, "commands are chosen in both branches before either RECON is");
+    assert_eq!(
+        cluster.checker.committed(),
+        Position(1),
+        "commands are chosen in both branches before either RECON is"
+    );
 
     cluster.settle();
     assert_eq!(cluster.trunk_branch(X), merged);
     assert!(!cluster.knows(X, pruned));
-    assert!(cluster.position_of(first) > 1 && cluster.position_of(second) > 1);
-    assert_eq!(cluster.checker.committed(), 4);
+    assert!(cluster.position_of(first) > Position(1) && cluster.position_of(second) > Position(1));
+    assert_eq!(cluster.checker.committed(), Position(4));
 }
 
 /// B and C are gone. A, without a majority, hands the group to D and E, who order a command.
@@ -55,14 +59,14 @@ pub(super) fn old_cohort_down() -> (Cluster, BranchId, usize) {
     let spares = cluster.reconfigure(A, &[D, E, A]);
     let op = cluster.propose(E);
     cluster.until("every app sees the command", |c| [A, D, E].iter().all(|&m| c.speculates(m, op)));
-    assert_eq!(cluster.checker.committed(), 0);
+    assert_eq!(cluster.checker.committed(), Position::ZERO);
     (cluster, spares, op)
 }
 
 pub fn old_cohort_down_then_validates() {
     let (mut cluster, spares, op) = old_cohort_down();
     cluster.settle();
-    assert_eq!((cluster.trunk_branch(B), cluster.position_of(op)), (spares, 1));
+    assert_eq!((cluster.trunk_branch(B), cluster.position_of(op)), (spares, Position(1)));
     assert!(!cluster.checker.reached.contains(&Rare::RolledBack));
 }
 
@@ -75,7 +79,7 @@ pub fn old_cohort_down_then_invalidates() {
     let rival = cluster.commit(B, 8);
     cluster.settle();
     assert!(!cluster.knows(D, spares) && cluster.checker.reached.contains(&Rare::RolledBack));
-    assert_eq!([rival, op].map(|op| cluster.position_of(op)), [1, 2]);
+    assert_eq!([rival, op].map(|op| cluster.position_of(op)), [Position(1), Position(2)]);
 }
 
 pub fn second_command_overtakes() {
@@ -131,7 +135,7 @@ pub fn orphan_grandchild() {
     cluster.delete(A);
     cluster.elect(B, root);
     cluster.settle();
-    assert_eq!(cluster.trunk_slot(D), 1, "the trunk idles on the no-op, below both roots");
+    assert_eq!(cluster.trunk_slot(D), Slot(1), "the trunk idles on the no-op, below both roots");
     assert!(!cluster.knows(D, grandchild));
 }
 
@@ -150,7 +154,7 @@ pub fn compacted_no_op() {
         cluster.propose(A);
     }
     let late = cluster.reconfigure(A, &[A, D]);
-    assert_eq!(cluster.log(A, late).spec.root, 10);
+    assert_eq!(cluster.log(A, late).spec.root, Slot(10));
     cluster.delete(A);
 
     cluster.elect(B, root);
@@ -158,9 +162,9 @@ pub fn compacted_no_op() {
         cluster.commit(B, 2500);
     }
     cluster.run_for(TIMEOUT);
-    [B, C].into_iter().for_each(|m| cluster.snapshot(m, 6));
+    [B, C].into_iter().for_each(|m| cluster.snapshot(m, Position(6)));
     cluster.settle();
-    assert!(cluster.checker.reached.contains(&Rare::SnapshotInstalled) && cluster.trunk_slot(D) < 10);
+    assert!(cluster.checker.reached.contains(&Rare::SnapshotInstalled) && cluster.trunk_slot(D) < Slot(10));
     cluster.cut_power(D);
     cluster.settle();
 
@@ -182,7 +186,7 @@ pub fn join_replayed() {
     assert_eq!(*cluster.log(D, branch), voted, "idempotent JOINs: one reset a branch");
 
     cluster.elect(B, root);
-    cluster.until("the no-op is committed", |c| c.trunk_slot(B) == 1);
+    cluster.until("the no-op is committed", |c| c.trunk_slot(B) == Slot(1));
     cluster.settle();
     for restarted in [false, true] {
         if restarted {
@@ -234,11 +238,11 @@ pub fn parent_finishes_after_its_leader_dies() {
     cluster.allow(|_, to, message| !(to == A && matches!(message, Message::Ack(_))));
     let child = cluster.reconfigure(A, &[D, E, X]);
     cluster.run_for(TIMEOUT / 2);
-    assert_eq!(cluster.trunk_slot(B), 0);
+    assert_eq!(cluster.trunk_slot(B), Slot::ZERO);
     cluster.delete(A);
     let op = cluster.propose(D);
     cluster.settle();
-    assert_eq!((cluster.trunk_branch(B), cluster.position_of(op)), (child, 1));
+    assert_eq!((cluster.trunk_branch(B), cluster.position_of(op)), (child, Position(1)));
 }
 
 pub fn without_speculation_a_branch_waits_for_its_recon() {
@@ -251,9 +255,9 @@ pub fn without_speculation_a_branch_waits_for_its_recon() {
     let branch = cluster.reconfigure(A, &[D]);
     let op = cluster.propose(A);
     cluster.run_for(TIMEOUT / 2);
-    assert_eq!(cluster.log(D, branch).end(), 1);
+    assert_eq!(cluster.log(D, branch).end(), Slot(1));
     cluster.settle();
-    assert_eq!(cluster.position_of(op), 1);
+    assert_eq!(cluster.position_of(op), Position(1));
 }
 
 pub fn pending_branches_are_limited() {
@@ -291,5 +295,5 @@ pub fn speculative_bytes_are_limited() {
         assert!((limit..limit + 1000).contains(&cluster.replica(m).speculative_bytes()));
     }
     cluster.settle();
-    assert_eq!(cluster.checker.committed(), 101);
+    assert_eq!(cluster.checker.committed(), Position(101));
 }

@@ -1,6 +1,6 @@
 //! Members that have fallen behind under load, over long and slow links (rule 15).
 
-use frappe_core::{Message, Micros};
+use frappe_core::{Message, Micros, Position};
 
 use super::*;
 use crate::{Cluster, TIMEOUT, Tuning};
@@ -66,7 +66,7 @@ pub fn an_idle_member_on_a_slow_link_slows_nobody() {
 }
 
 pub fn a_transfer_waits_for_its_source_to_restart() {
-    let moments: [fn(&Cluster) -> bool; 2] = [|c| fetched(c, D) > 1024, |c| c.position(D) > 0];
+    let moments: [fn(&Cluster) -> bool; 2] = [|c| fetched(c, D) > 1024, |c| c.position(D) > Position::ZERO];
     for is_time in moments {
         let cluster = &mut clipped(4);
         pace_transfers(cluster, D, 500);
@@ -79,16 +79,16 @@ pub fn a_transfer_waits_for_its_source_to_restart() {
         // Now every member has a newer snapshot, and only the source can go on with the one that D began.
         grow_and_clip(cluster, &[A, B, C]);
         cluster.until("D is halfway through the snapshot, or has just installed it", is_time);
-        if cluster.position(D) > 0 {
+        if cluster.position(D) > Position::ZERO {
             // The source lets the older snapshot go once D has asked for the log after it.
             let installed = cluster.position(D);
             cluster.until("the log has begun to arrive", |c| c.position(D) > installed);
-            cluster.snapshot(source, 0);
+            cluster.snapshot(source, Position::ZERO);
         }
         cluster.kill(source);
         cluster.run_for(10 * TIMEOUT);
         cluster.start(source);
-        cluster.snapshot(source, 0);
+        cluster.snapshot(source, Position::ZERO);
         cluster.settle();
         let is_first = |message: &Message| matches!(message, Message::Chunk(chunk) if chunk.at.offset == 0);
         let began = cluster.recorded(D, is_first).into_iter().filter(|(from, _)| *from == source).count();

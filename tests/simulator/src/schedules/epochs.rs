@@ -1,5 +1,6 @@
 //! Backups, restores and recoveries.
 
+use frappe_core::Position;
 use frappe_member::Lifecycle;
 use frappe_store::{Disk, Error};
 
@@ -19,7 +20,7 @@ fn group_with_a_past(members: usize, voters: usize) -> Cluster {
         cluster.commit(A, bytes);
     }
     cluster.settle();
-    (0..members).for_each(|m| cluster.snapshot(m, 5));
+    (0..members).for_each(|m| cluster.snapshot(m, Position(5)));
     cluster.allow(|_, _, _| true);
     cluster
 }
@@ -30,7 +31,7 @@ fn back_up(cluster: &mut Cluster, m: usize) -> Backup {
 }
 
 pub fn a_restore_stops_at_any_position_and_the_others_fetch_it() {
-    for until in 5..=8 {
+    for until in Position(5).through(Position(8)) {
         let cluster = &mut group_with_a_past(3, 3);
         let backup = back_up(cluster, B);
         cluster.commit(A, 8);
@@ -43,7 +44,7 @@ pub fn a_restore_stops_at_any_position_and_the_others_fetch_it() {
     let cluster = &mut group_with_a_past(1, 1);
     let backup = back_up(cluster, A);
     let bootstrap = cluster.conceive(&[A], &backup, None);
-    for until in [4, 9] {
+    for until in [4, 9].map(Position) {
         assert!(matches!(cluster.stage(A, &bootstrap, &backup.bytes, Some(until)), Err(Error::Refused(_))));
     }
 }
@@ -54,7 +55,7 @@ pub fn a_slow_backup_outlasts_snapshots_and_clipping() {
         cluster.commit(A, 700);
     }
     cluster.settle();
-    let through = cluster.checker.point(14).cursor;
+    let through = cluster.checker.point(Position(14)).cursor;
     let backup = cluster.export(A, through, |cluster| {
         cluster.commit(A, 700);
         cluster.run_for(TIMEOUT);
@@ -62,7 +63,7 @@ pub fn a_slow_backup_outlasts_snapshots_and_clipping() {
     });
     cluster.restore(&[A], &backup.expect("backup: its log was clipped"), None);
     cluster.settle();
-    assert_eq!(cluster.checker.committed(), 14);
+    assert_eq!(cluster.checker.committed(), Position(14));
 }
 
 pub fn a_backup_that_is_flipped_or_cut_anywhere_is_refused() {
@@ -92,9 +93,9 @@ pub fn a_crash_at_every_write_of_a_restore_recovers() {
         cluster.rng.seed(write);
         let backup = back_up(cluster, A);
         let (bootstrap, before) =
-            (cluster.conceive(&[A], &backup, Some(7)), cluster.members[A].disk.changes());
+            (cluster.conceive(&[A], &backup, Some(Position(7))), cluster.members[A].disk.changes());
         cluster.members[A].disk.fail_after(Some(write));
-        if cluster.stage(A, &bootstrap, &backup.bytes, Some(7)).is_ok() {
+        if cluster.stage(A, &bootstrap, &backup.bytes, Some(Position(7))).is_ok() {
             cluster.introduce(A, &bootstrap);
         }
         let unharmed = cluster.members[A].disk.changes() - before <= write;
@@ -102,8 +103,11 @@ pub fn a_crash_at_every_write_of_a_restore_recovers() {
         cluster.start(A);
         cluster.enter_epoch(cluster.members[A].epoch);
         cluster.settle();
-        assert_eq!(cluster.checker.committed(), if cluster.checker.epoch == bootstrap.epoch { 7 } else { 8 });
-        cluster.restore(&[A], &backup, Some(6));
+        assert_eq!(
+            cluster.checker.committed(),
+            if cluster.checker.epoch == bootstrap.epoch { Position(7) } else { Position(8) }
+        );
+        cluster.restore(&[A], &backup, Some(Position(6)));
         cluster.settle();
         let files = cluster.members[A].disk.files();
         assert!(
@@ -127,13 +131,13 @@ pub fn recovery_keeps_a_command_that_the_survivor_only_voted_for() {
     cluster.cut_power(B);
     [A, C].into_iter().for_each(|m| cluster.delete(m));
     cluster.start(B);
-    assert_eq!(cluster.holding(B).unwrap().committed.position, 8, "the schedule: B knows too much");
+    assert_eq!(cluster.holding(B).unwrap().committed.position, Position(8), "the schedule: B knows too much");
     let backup = cluster.salvage(&[B], false).unwrap();
     cluster.restore(&[B], &backup, None);
     cluster.settle();
     assert_eq!(
         cluster.checker.delivered(op).map(|at| at.position),
-        Some(9),
+        Some(Position(9)),
         "recovery: an acknowledged command is lost"
     );
 }
@@ -148,7 +152,7 @@ pub fn recovery_prefers_what_is_committed_to_a_higher_ballot() {
     cluster.separate(&[B], &[A, C, D]);
     cluster.allow(|_, to, message| to != D || !is_append(message));
     let op = cluster.commit(C, 8);
-    cluster.until("D had copied it", |cluster| cluster.holding(D).unwrap().committed.position == 9);
+    cluster.until("D had copied it", |cluster| cluster.holding(D).unwrap().committed.position == Position(9));
     let accepted = |m| cluster.replica(m).state().trunk_log().accepted;
     assert!(accepted(B) > accepted(D), "the schedule: D has the later ballot");
     assert!(cluster.salvage(&[B, D], false).unwrap().expected.delivered(op).is_some());
@@ -203,15 +207,15 @@ pub fn voters_without_the_inherited_history_choose_nothing_in_its_place() {
     let op = cluster.propose(B);
     cluster.run_for(4 * TIMEOUT);
     cluster.settle();
-    assert_eq!(cluster.position_of(op), 9);
+    assert_eq!(cluster.position_of(op), Position(9));
 }
 
 pub fn a_member_keeps_its_history_if_the_staged_one_is_gone_or_damaged() {
     for gone in [true, false] {
         let cluster = &mut group_with_a_past(1, 1);
         let backup = back_up(cluster, A);
-        let bootstrap = cluster.conceive(&[A], &backup, Some(6));
-        cluster.stage(A, &bootstrap, &backup.bytes, Some(6)).unwrap();
+        let bootstrap = cluster.conceive(&[A], &backup, Some(Position(6)));
+        cluster.stage(A, &bootstrap, &backup.bytes, Some(Position(6))).unwrap();
         if gone {
             cluster.members[A].volume().unwrap().unstage().unwrap();
         } else {
@@ -221,7 +225,7 @@ pub fn a_member_keeps_its_history_if_the_staged_one_is_gone_or_damaged() {
         cluster.start(A);
         assert_eq!(
             cluster.holding(A).map(|holding| holding.committed.position),
-            Some(8),
+            Some(Position(8)),
             "restore: the only history is lost"
         );
     }

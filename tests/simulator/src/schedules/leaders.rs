@@ -1,6 +1,6 @@
 //! Leaders that are stale, restart, or should be left in peace.
 
-use frappe_core::Message;
+use frappe_core::{Message, Position, Slot};
 
 use super::*;
 use crate::{Cluster, TIMEOUT};
@@ -10,7 +10,7 @@ pub fn stale_leader_copies_chosen() {
     let root = cluster.trunk_branch(A);
     cluster.separate(&[A, B], &[C, D, E]);
     let x = cluster.propose(A);
-    cluster.until("B holds x", |c| c.log(B, root).end() == 1);
+    cluster.until("B holds x", |c| c.log(B, root).end() == Slot(1));
     cluster.elect(C, root);
     let y = cluster.commit(C, 8);
 
@@ -23,12 +23,12 @@ pub fn stale_leader_copies_chosen() {
         (A, _) | (_, A) => matches!(message, Message::Gossip(_) | Message::Fetch(_) | Message::History(_)),
         _ => true,
     });
-    cluster.until("A has copied y", |c| c.trunk_slot(A) == 2);
+    cluster.until("A has copied y", |c| c.trunk_slot(A) == Slot(2));
     cluster.run_for(TIMEOUT);
-    assert_eq!(cluster.trunk_slot(B), 0);
+    assert_eq!(cluster.trunk_slot(B), Slot::ZERO);
     assert!(!cluster.leads(A, root));
     cluster.settle();
-    assert_eq!([y, x].map(|op| cluster.position_of(op)), [1, 2]);
+    assert_eq!([y, x].map(|op| cluster.position_of(op)), [Position(1), Position(2)]);
 }
 
 pub fn overwritten_in_a_valid_branch() {
@@ -37,12 +37,12 @@ pub fn overwritten_in_a_valid_branch() {
     cluster.allow(|from, _, message| !(from == A && is_append(message)));
     let op = cluster.propose(D);
     cluster.run_for(TIMEOUT / 10);
-    assert_eq!(cluster.log(A, root).end(), 1);
+    assert_eq!(cluster.log(A, root).end(), Slot(1));
     cluster.kill(A);
     cluster.elect(B, root);
     cluster.settle();
-    assert_eq!((cluster.position_of(op), cluster.checker.committed()), (1, 1));
-    assert_eq!(cluster.trunk_slot(A), 2, "the no-op took the command's first slot");
+    assert_eq!((cluster.position_of(op), cluster.checker.committed()), (Position(1), Position(1)));
+    assert_eq!(cluster.trunk_slot(A), Slot(2), "the no-op took the command's first slot");
 }
 
 pub fn first_leader_restarts() {
@@ -52,7 +52,7 @@ pub fn first_leader_restarts() {
     let branch = cluster.reconfigure(A, &[D, E, X]);
     cluster.until("D leads", |c| c.leads(D, branch));
     cluster.propose(D);
-    cluster.until("E holds D's entry", |c| c.knows(E, branch) && c.log(E, branch).end() == 2);
+    cluster.until("E holds D's entry", |c| c.knows(E, branch) && c.log(E, branch).end() == Slot(2));
     cluster.cut_power(D);
     cluster.hang_disk(D, false);
     cluster.start(D);
@@ -62,7 +62,7 @@ pub fn first_leader_restarts() {
     assert!(!cluster.leads(D, branch), "one use of a ballot: the first leader took it up again");
     let op = cluster.propose(D);
     cluster.settle();
-    assert!(cluster.position_of(op) >= 1 && cluster.log(D, branch).promised.round > 0);
+    assert!(cluster.position_of(op) >= Position(1) && cluster.log(D, branch).promised.round > 0);
 }
 
 pub fn elected_leader_restarts() {
@@ -75,7 +75,7 @@ pub fn elected_leader_restarts() {
     cluster.elect(B, root);
     let first = cluster.log(B, root).promised;
     cluster.propose(B);
-    cluster.until("C holds B's entries", |c| c.log(C, root).end() == 2);
+    cluster.until("C holds B's entries", |c| c.log(C, root).end() == Slot(2));
     cluster.cut_power(B);
     cluster.hang_disk(B, false);
     cluster.start(B);
@@ -87,7 +87,7 @@ pub fn elected_leader_restarts() {
     assert!(cluster.log(B, root).promised > first, "one use of a ballot: it came again");
     let op = cluster.commit(B, 8);
     cluster.settle();
-    assert_eq!((cluster.position_of(op), cluster.checker.committed()), (1, 1));
+    assert_eq!((cluster.position_of(op), cluster.checker.committed()), (Position(1), Position(1)));
 }
 
 pub fn crash_in_mid_catch_up() {
@@ -100,11 +100,13 @@ pub fn crash_in_mid_catch_up() {
     for _ in 0..5 {
         cluster.propose_sized(A, 300);
     }
-    cluster.until("B holds all five", |c| c.log(B, root).end() == 5);
+    cluster.until("B holds all five", |c| c.log(B, root).end() == Slot(5));
     cluster.run_for(TIMEOUT / 10);
     cluster.kill(A);
 
-    cluster.allow(|_, _, message| !matches!(message, Message::Append(a) if a.after != 0 && a.after != 5));
+    cluster.allow(
+        |_, _, message| !matches!(message, Message::Append(a) if a.after != Slot::ZERO && a.after != Slot(5)),
+    );
     cluster.elect(B, root);
     cluster.run_for(TIMEOUT);
     cluster.kill(B);
@@ -113,7 +115,7 @@ pub fn crash_in_mid_catch_up() {
     let log = cluster.log(C, root);
     assert_eq!(
         (log.promised.round, log.accepted.round, log.end()),
-        (1, 0, 0),
+        (1, 0, Slot::ZERO),
         "whole logs: C kept half of one"
     );
 
@@ -121,14 +123,14 @@ pub fn crash_in_mid_catch_up() {
     cluster.allow(|_, _, _| true);
     cluster.elect(A, root);
     cluster.settle();
-    assert_eq!(cluster.checker.committed(), 5);
+    assert_eq!(cluster.checker.committed(), Position(5));
 }
 
 pub fn a_copy_undercuts_staged_entries() {
     let cluster = &mut Cluster::scripted(4, 3);
     let root = cluster.trunk_branch(A);
     // A appends six entries, of which only D gets any: two.
-    cluster.allow(|_, to, message| !matches!(message, Message::Append(a) if to != D || a.after >= 2));
+    cluster.allow(|_, to, message| !matches!(message, Message::Append(a) if to != D || a.after >= Slot(2)));
     for _ in 0..6 {
         cluster.propose_sized(A, 300);
     }
@@ -137,17 +139,17 @@ pub fn a_copy_undercuts_staged_entries() {
     cluster.start(A);
     // A is elected again and sends its log to D, which stages the third entry and gets no more.
     cluster.record();
-    cluster.allow(|_, to, message| !matches!(message, Message::Append(a) if to != D || a.after < 2 || (3..6).contains(&a.after)));
+    cluster.allow(|_, to, message| !matches!(message, Message::Append(a) if to != D || a.after < Slot(2) || (3..6).contains(&a.after.0)));
     cluster.elect(A, root);
     cluster.run_for(TIMEOUT / 2);
-    let rest = cluster.recorded(D, |message| matches!(message, Message::Append(a) if a.after >= 3));
+    let rest = cluster.recorded(D, |message| matches!(message, Message::Append(a) if a.after >= Slot(3)));
 
     cluster.separate(&[A], &[B, C, D]);
     cluster.allow(|_, to, message| to != D || !is_append(message));
     cluster.elect(B, root);
-    cluster.until("D has copied B's no-op", |c| c.trunk_slot(D) == 1);
+    cluster.until("D has copied B's no-op", |c| c.trunk_slot(D) == Slot(1));
     cluster.replay(D, &rest);
-    assert_eq!(cluster.log(D, root).end(), 1);
+    assert_eq!(cluster.log(D, root).end(), Slot(1));
     cluster.settle();
 }
 
@@ -161,8 +163,9 @@ pub fn a_longer_log_of_an_older_ballot_loses() {
     cluster.run_for(TIMEOUT / 10);
     cluster.kill(A);
     // B commits with C's vote, and C never hears that it did.
-    cluster
-        .allow(|_, _, message| !matches!(message, Message::Append(a) if a.chosen > 1) && !is_fetch(message));
+    cluster.allow(|_, _, message| {
+        !matches!(message, Message::Append(a) if a.chosen > Slot(1)) && !is_fetch(message)
+    });
     cluster.elect(B, root);
     let op = cluster.commit(B, 8);
     cluster.kill(B);
@@ -175,7 +178,7 @@ pub fn a_longer_log_of_an_older_ballot_loses() {
     cluster.run_for(5 * TIMEOUT);
     assert_eq!(cluster.log(C, root).promised.round, 1, "best log: C supported a worse one");
     cluster.settle();
-    assert_eq!(cluster.position_of(op), 1);
+    assert_eq!(cluster.position_of(op), Position(1));
 }
 
 pub fn a_copy_keeps_the_promise_and_the_votes_after_it() {
@@ -183,20 +186,25 @@ pub fn a_copy_keeps_the_promise_and_the_votes_after_it() {
     let root = cluster.trunk_branch(A);
     // C votes for five entries and promises B. It hears what is chosen only by one copy, of two entries.
     cluster.allow(|_, to, message| match message {
-        Message::Append(append) => to != C || append.chosen == 0,
+        Message::Append(append) => to != C || append.chosen == Slot::ZERO,
         other => !is_fetch(other),
     });
     for _ in 0..5 {
         cluster.propose_sized(A, 100);
     }
-    cluster.until("B has all five", |c| c.trunk_slot(B) == 5);
+    cluster.until("B has all five", |c| c.trunk_slot(B) == Slot(5));
     cluster.kill(A);
     cluster.elect(B, root);
-    cluster
-        .allow(|_, _, message| !is_append(message) && !matches!(message, Message::History(h) if h.after > 0));
-    cluster.until("C has copied", |c| c.trunk_slot(C) > 0);
+    cluster.allow(|_, _, message| {
+        !is_append(message) && !matches!(message, Message::History(h) if h.after > Slot::ZERO)
+    });
+    cluster.until("C has copied", |c| c.trunk_slot(C) > Slot::ZERO);
     let log = cluster.log(C, root);
-    assert_eq!((cluster.trunk_slot(C), log.end(), log.promised.round), (2, 5, 1), "copies: one undid a vote");
+    assert_eq!(
+        (cluster.trunk_slot(C), log.end(), log.promised.round),
+        (Slot(2), Slot(5), 1),
+        "copies: one undid a vote"
+    );
     cluster.settle();
 }
 

@@ -1,6 +1,6 @@
 //! Old and new releases in one group (rule 16).
 
-use frappe_core::{FIRST_LEVEL, LATEST_LEVEL, Recon, ReconError};
+use frappe_core::{FIRST_LEVEL, LATEST_LEVEL, Recon, ReconError, Slot};
 
 use super::*;
 use crate::{Cluster, TIMEOUT};
@@ -61,7 +61,7 @@ pub fn an_older_release_is_ignored_once_the_level_has_risen() {
     cluster.introduce(late, &bootstrap);
     cluster.commit(A, 8);
     cluster.run_for(3 * TIMEOUT);
-    assert_eq!(cluster.trunk_slot(late), 0);
+    assert_eq!(cluster.trunk_slot(late), Slot::ZERO);
     restart_as(cluster, late, false);
     cluster.settle();
 }

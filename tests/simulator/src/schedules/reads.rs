@@ -1,6 +1,6 @@
 //! Reads that a careless leader would answer from the past. The checker judges each answer.
 
-use frappe_core::Message;
+use frappe_core::{Message, Slot};
 
 use super::*;
 use crate::{Cluster, TIMEOUT};
@@ -28,11 +28,11 @@ pub fn read_in_a_doomed_branch() {
     // D's trunk passes the noted slot, in B's history, and stops short of its end.
     cluster.network.cuts.retain(|cut| ![(B, D), (D, B)].contains(cut));
     cluster.allow(|from, _, message| match message {
-        Message::History(history) => history.after == 0,
+        Message::History(history) => history.after == Slot::ZERO,
         Message::Append(_) | Message::ReadIndexReply(_) => from != B,
         _ => true,
     });
-    cluster.until("D has passed the root", |c| c.trunk_slot(D) >= 1);
+    cluster.until("D has passed the root", |c| c.trunk_slot(D) >= Slot(1));
     assert_waits_then_succeeds(cluster, D);
 }
 
@@ -41,8 +41,9 @@ pub fn read_straight_after_an_election() {
     let root = cluster.trunk_branch(A);
     // A commits with B's vote, and dies before anyone hears that it did.
     cluster.separate(&[A], &[C]);
-    cluster
-        .allow(|_, _, message| !matches!(message, Message::Append(a) if a.chosen > 0) && !is_fetch(message));
+    cluster.allow(|_, _, message| {
+        !matches!(message, Message::Append(a) if a.chosen > Slot::ZERO) && !is_fetch(message)
+    });
     cluster.commit(A, 8);
     cluster.kill(A);
     cluster.elect(B, root);
@@ -57,7 +58,9 @@ pub fn read_at_a_sealed_leader() {
     let root = cluster.trunk_branch(A);
     // Only D hears that the RECON is chosen, and E does not hear of it at all.
     let kept_dark = |to, message: &Message| match message {
-        Message::Append(append) => to == D || (append.chosen == 0 && (to != E || append.entries.is_empty())),
+        Message::Append(append) => {
+            to == D || (append.chosen == Slot::ZERO && (to != E || append.entries.is_empty()))
+        }
         other => to != E || !is_join(other),
     };
     cluster.allow(move |_, to, message| kept_dark(to, message) && !is_fetch(message));

@@ -1,6 +1,6 @@
 //! Members that lack state, fetch it, or have lost it.
 
-use frappe_core::{Command, Message};
+use frappe_core::{Command, Message, Position};
 
 use frappe_member::Lifecycle;
 
@@ -44,7 +44,11 @@ pub fn voting_needs_no_state() {
     cluster.reconnect();
     cluster.reconfigure(A, &[D, E, X]);
     cluster.commit(B, 8);
-    assert_eq!([D, E, X].map(|m| cluster.position(m)), [0; 3], "the new cohort committed with no state");
+    assert_eq!(
+        [D, E, X].map(|m| cluster.position(m)),
+        [Position::ZERO; 3],
+        "the new cohort committed with no state"
+    );
     cluster.settle();
 }
 
@@ -71,7 +75,7 @@ pub fn an_old_copy_does_not_vote() {
     cluster.start(B);
     assert!(matches!(cluster.members[B].state(), Some(Lifecycle::Damaged { .. })), "it remembers");
     cluster.settle();
-    assert_eq!(cluster.position_of(op), 1);
+    assert_eq!(cluster.position_of(op), Position(1));
 }
 
 pub fn a_transfer_spares_the_leader() {
@@ -94,8 +98,8 @@ pub fn transfer_survives_either_end_dying_at_each_chunk() {
         cluster.record();
         cluster.reconnect();
         let mut reached = 0;
-        while cluster.position(D) == 0 {
-            cluster.until("a chunk arrived", |c| fetched(c, D) > reached || c.position(D) > 0);
+        while cluster.position(D) == Position::ZERO {
+            cluster.until("a chunk arrived", |c| fetched(c, D) > reached || c.position(D) > Position::ZERO);
             reached = fetched(cluster, D);
             let Some(source) =
                 cluster.replica(D).transfer().and_then(|transfer| cluster.index_of(transfer.source))
@@ -106,7 +110,9 @@ pub fn transfer_survives_either_end_dying_at_each_chunk() {
             cluster.kill(victim);
             cluster.run_for(TIMEOUT / 50);
             if source_dies {
-                cluster.until("the transfer went on", |c| fetched(c, D) > reached || c.position(D) > 0);
+                cluster.until("the transfer went on", |c| {
+                    fetched(c, D) > reached || c.position(D) > Position::ZERO
+                });
             }
             cluster.start(victim);
         }

@@ -3,7 +3,7 @@
 
 use std::{collections::BTreeMap, fs, path::Path, sync::Arc};
 
-use frappe_core::{Body, Boot, Envelope, HistoryRequest, Message, Piece};
+use frappe_core::{Body, Boot, Envelope, HistoryRequest, MemberId, Message, Piece, Position};
 use frappe_simulator::{SimDisk, storage::history_after};
 use frappe_store::{
     Contents, Disk, Error, FORMAT_VERSION, Recovered, Volume,
@@ -17,7 +17,8 @@ pub fn fixture(folder: &str) -> BTreeMap<String, Vec<u8>> {
 }
 
 pub fn open(files: BTreeMap<String, Vec<u8>>, group: &str, claim: &str) -> Result<Contents, Error> {
-    Volume::open(Arc::new(SimDisk::with_files(files)), Default::default(), group, claim, 1)?.recover(1)
+    Volume::open(Arc::new(SimDisk::with_files(files)), Default::default(), group, claim, MemberId(1))?
+        .recover(1)
 }
 
 #[test]
@@ -31,22 +32,22 @@ fn a_volume_of_version_1_opens_whole() {
         (trunk_state.epoch, trunk_state.branch.generation, trunk_state.branch.retired.len()),
         (1, 1, 1)
     );
-    assert_eq!(trunk_state.cursor.position, 12);
+    assert_eq!(trunk_state.cursor.position, Position(12));
     let pending = boot.state.trunk_log().seal().expect("a RECON is pending");
     assert!(boot.state.logs[&pending.id].entry(pending.root + 1).unwrap().batch().is_some());
     assert_eq!(boot.state.contacts.iter().map(|contact| &contact.name).max().unwrap(), "D");
 
     let snapshot = history_store.snapshot().unwrap();
-    assert_eq!(snapshot.info.cursor.position, 7);
+    assert_eq!(snapshot.info.cursor.position, Position(7));
     assert_eq!(snapshot.read_app(0, 10_000).unwrap(), b"the state after seven commands. ".repeat(20));
 
     let (mut replay, mut commands, mut kinds) =
-        (history_store.replay(6).unwrap(), BTreeMap::new(), [false; 2]);
+        (history_store.replay(Position(6)).unwrap(), BTreeMap::new(), [false; 2]);
     while let Some(committed) = replay.next_entry().unwrap() {
         kinds[0] |= matches!(committed.entry.body, Some(Body::Noop(())));
         kinds[1] |= committed.entry.recon().is_some();
         if let Some(delivery) = committed.applied.delivery {
-            commands.extend((delivery.first.position..).zip(delivery.commands));
+            commands.extend((delivery.first.position.0..).zip(delivery.commands));
         }
     }
     assert_eq!(kinds, [true; 2]);
@@ -62,8 +63,8 @@ fn a_volume_of_version_2_opens_whole_with_its_backlog() {
         panic!("refused")
     };
     let Recovered { boot: Boot { state, .. }, history_store, .. } = *recovered;
-    assert_eq!((state.level, state.trunk_state.cursor.position), (2, 7));
-    assert_eq!(history_store.snapshot().unwrap().info.cursor.position, 7);
+    assert_eq!((state.level, state.trunk_state.cursor.position), (2, Position(7)));
+    assert_eq!(history_store.snapshot().unwrap().info.cursor.position, Position(7));
     let [backlog] = state.backlogs().collect::<Vec<_>>()[..] else { panic!("it has one backlog") };
     let request = HistoryRequest { backlog_of: Some(backlog.branch), ..history_after(backlog.after, None) };
     let Ok(Piece::Entries(entries)) = history_store.serve(request, 0) else {
@@ -136,7 +137,10 @@ fn read_backup(bytes: &[u8]) -> Result<(Vec<Part>, Summary), Error> {
 #[test]
 fn a_backup_of_version_1_opens_whole() {
     let (parts, Summary { head, .. }) = read_backup(&fixture("backup-1")["backup"]).unwrap();
-    assert_eq!((&head.group[..], head.epoch, head.snapshot_position, head.position), ("simulated", 1, 7, 12));
+    assert_eq!(
+        (&head.group[..], head.epoch, head.snapshot_position, head.position),
+        ("simulated", 1, Position(7), Position(12))
+    );
     let (mut state, mut log) = (Vec::new(), Vec::new());
     for part in parts {
         match part {
@@ -154,7 +158,7 @@ fn a_backup_of_version_1_opens_whole() {
 #[test]
 fn a_volume_of_version_1_opens_whole_with_a_staged_epoch_and_in_it() {
     let disk = Arc::new(SimDisk::with_files(fixture("staged-1")));
-    let mut volume = Volume::open(disk, Default::default(), "simulated", "", 1).unwrap();
+    let mut volume = Volume::open(disk, Default::default(), "simulated", "", MemberId(1)).unwrap();
     let bootstrap = volume.staged().expect("an epoch is staged").clone();
     let place = |contents| match contents {
         Ok(Contents::Member(recovered)) => {
@@ -167,14 +171,15 @@ fn a_volume_of_version_1_opens_whole_with_a_staged_epoch_and_in_it() {
         }
         _ => panic!("refused"),
     };
-    assert_eq!(place(volume.recover(1)), (2, 11, 7));
-    assert_eq!(place(volume.join(&bootstrap, false, Vec::new(), 1)), (3, 9, 7));
+    assert_eq!(place(volume.recover(1)), (2, Position(11), Position(7)));
+    assert_eq!(place(volume.join(&bootstrap, false, Vec::new(), 1)), (3, Position(9), Position(7)));
 }
 
 #[test]
 fn a_member_keeps_its_history_if_the_staged_one_cannot_be_opened() {
     let disk = SimDisk::with_files(fixture("staged-1"));
-    let mut volume = Volume::open(Arc::new(disk.clone()), Default::default(), "simulated", "", 1).unwrap();
+    let mut volume =
+        Volume::open(Arc::new(disk.clone()), Default::default(), "simulated", "", MemberId(1)).unwrap();
     let bootstrap = volume.staged().unwrap().clone();
     let mut files = disk.files();
     let head = raise_version(files.get_mut("epoch-3.log-0000000001").unwrap());
@@ -188,7 +193,8 @@ fn no_file_of_any_epoch_is_removed_from_a_volume_whose_identity_is_damaged() {
     let mut files = fixture("staged-1");
     files.get_mut("identity").unwrap()[30] ^= 1;
     let disk = SimDisk::with_files(files.clone());
-    let mut volume = Volume::open(Arc::new(disk.clone()), Default::default(), "simulated", "", 1).unwrap();
+    let mut volume =
+        Volume::open(Arc::new(disk.clone()), Default::default(), "simulated", "", MemberId(1)).unwrap();
     assert!(matches!(volume.recover(1), Ok(Contents::Damaged(_))));
     volume.unstage().unwrap();
     assert!(disk.files() == files);

@@ -48,8 +48,8 @@ impl Pacer {
     /// Notes how far the source has come, and returns whether to leave the machine and the link to the
     /// writers. A member does so if nobody waits for it and its source is committing.
     fn should_yield(&mut self, arrival: Arrival, now: Micros, config: &Config) -> bool {
-        let growth = arrival.source_slot.saturating_sub(self.source_slot);
-        if self.source_slot > 0 && growth > 0 {
+        let growth = arrival.source_slot.lead_over(self.source_slot);
+        if self.source_slot > Slot::ZERO && growth > 0 {
             self.source_moved_at = Some(now);
             // It may copy half as much again, so that a paced member is never the reason to slow the writers.
             self.free_entries += growth + growth.div_ceil(2);
@@ -98,9 +98,13 @@ mod tests {
     fn pause(growth: u64, may_yield: bool) -> Micros {
         let config = &Config::default();
         let mut pacer = Pacer::default();
-        let arrival = Arrival { from: 2, bytes: 0, source_slot: 10, may_yield };
+        let arrival = Arrival { from: MemberId(2), bytes: 0, source_slot: Slot(10), may_yield };
         pacer.pace_snapshot(arrival, 0, config);
-        pacer.pace_snapshot(Arrival { bytes: 256 << 20, source_slot: 10 + growth, ..arrival }, 0, config);
+        pacer.pace_snapshot(
+            Arrival { bytes: 256 << 20, source_slot: Slot(10 + growth), ..arrival },
+            0,
+            config,
+        );
         pacer.next_at()
     }
 
@@ -113,12 +117,13 @@ mod tests {
     fn copying_as_fast_as_the_log_grows_costs_no_pause() {
         let config = &Config::default();
         let mut pacer = Pacer::default();
-        let arrival = |source_slot| Arrival { from: 2, bytes: 1 << 20, source_slot, may_yield: true };
+        let arrival =
+            |source_slot| Arrival { from: MemberId(2), bytes: 1 << 20, source_slot, may_yield: true };
         for source_slot in [100, 200, 300] {
-            pacer.pace_log(arrival(source_slot), 100, 100, 0, config);
+            pacer.pace_log(arrival(Slot(source_slot)), 100, 100, 0, config);
         }
         assert_eq!(pacer.next_at(), 0);
-        pacer.pace_log(arrival(300), 1000, 1000, 0, config);
+        pacer.pace_log(arrival(Slot(300)), 1000, 1000, 0, config);
         assert!(pacer.next_at() > 0);
     }
 }

@@ -112,7 +112,7 @@ impl Transfer {
                 .iter()
                 .any(|log| log.spec.id != newest.spec.id && log.spec.voters.contains(&id)),
             holds_state: peer.trunk_branch == logs.valid().id,
-            tie_break: (id ^ cx.me).wrapping_mul(cx.me | 1),
+            tie_break: (id.0 ^ cx.me.0).wrapping_mul(cx.me.0 | 1),
         }
     }
 }
