@@ -49,7 +49,7 @@ pub use message::{
     Chunk, Contact, Envelope, Fetch, Health, History, Message, Partial, SnapshotInfo, StateHash,
 };
 pub use numbers::{BranchId, MemberId, Position, Slot};
-pub use output::{HistoryRequest, Output, Piece, Received, TransferId};
+pub use output::{HistoryRequest, Intake, Output, Piece, Received, TransferId};
 pub use replica::{
     Boot, BranchReport, BranchView, Counts, PeerView, Recon, ReconError, Replica, TransferView,
 };

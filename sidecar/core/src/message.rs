@@ -415,6 +415,10 @@ impl Envelope {
         self.packets.retain(|packet| packet.message.as_ref().is_some_and(&mut keep));
     }
 
+    pub fn push(&mut self, message: Message) {
+        self.packets.push(Packet { message: Some(message) });
+    }
+
     pub fn to_bytes(&self) -> Bytes {
         self.encode_to_vec().into()
     }

@@ -91,6 +91,7 @@ mutants! {
     RecoveryNotSynced,
     ChecksumUnchecked,
     SnapshotUnchecked,
+    SnapshotPublishedUnchecked,
     DamageTakenForTorn,
     ClipPastSnapshot,
     ResumedTransferNotRewritten,

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use crate::{
     BranchId, Chunk, Cursor, Delivery, Entry, Envelope, MemberId, Message, Partial, Slot, Ticket, TrunkState,
-    Verdict, message::Packet,
+    Verdict,
 };
 
 /// The driver must handle these in order.
@@ -29,7 +29,7 @@ pub enum Output {
     /// Read this from the store, and pass the piece to [`crate::Replica::served`].
     Serve(HistoryRequest),
     /// Give this to the store, and pass the result to [`crate::Replica::received`].
-    Receive(Chunk),
+    Receive(Intake),
     /// The volume has lost synced writes. The replica has stopped and must never start again.
     Damaged(String),
 }
@@ -65,13 +65,25 @@ pub enum Piece {
     Snapshot(Chunk),
 }
 
-/// What the store made of a chunk.
+/// The store's next step with the snapshot that is being fetched.
+#[derive(Debug)]
+pub enum Intake {
+    Chunk(Chunk),
+    /// The replica has checked the whole snapshot. Make it the newest, which a restart would install.
+    Publish,
+    /// The replica has refused the whole snapshot.
+    Discard,
+}
+
+/// What the store made of an [`Intake`].
 #[derive(Debug)]
 pub enum Received {
     /// How much of the snapshot the store holds now. The transfer goes on from there.
     Partial(Option<Partial>),
-    /// The snapshot is whole and durable.
-    Complete(Box<TrunkState>),
+    /// The snapshot is whole, but counts for nothing until the replica has it published.
+    Whole(Box<TrunkState>),
+    /// The snapshot is durable, and is the store's newest.
+    Published(Box<TrunkState>),
 }
 
 /// Gathers a turn's outputs, and packs its messages into as few envelopes as their size allows.
@@ -114,7 +126,7 @@ impl Outbox {
                     bytes = 0;
                 }
                 bytes += size;
-                envelope.packets.push(Packet { message: Some(message) });
+                envelope.push(message);
             }
             self.emit(Output::Send { to, bulk, envelope });
         }

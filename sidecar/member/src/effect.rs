@@ -1,6 +1,6 @@
 //! What a member asks of its driver, and what it tells it.
 
-use frappe_core::{BranchId, Chunk, Cursor, Delivery, Envelope, MemberId, Micros, Slot, Ticket, WriteBatch};
+use frappe_core::{BranchId, Cursor, Delivery, Envelope, Intake, MemberId, Micros, Slot, Ticket, WriteBatch};
 use frappe_store::Keep;
 
 use crate::{epoch_check::CheckId, newcomers::Serve, proposals::Answers, roles::MemberView};
@@ -19,7 +19,7 @@ pub enum Effect<'a, C> {
     /// Read this from the store, and pass the piece to [`crate::Member::served`].
     Serve(Serve),
     /// Give this to the store, and pass the result to [`crate::Member::received`].
-    Receive(Chunk),
+    Receive(Intake),
     /// Clip the log, and pass the disk's free space to [`crate::Member::clipped`].
     Clip(Clip),
 

@@ -13,7 +13,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use frappe_core::{Chunk, Piece, Received, WriteBatch};
+use frappe_core::{Intake, Piece, Received, WriteBatch};
 use frappe_member::{Clip, Effect, HistoryChange, Member, MemberView, Role, Serve};
 use frappe_store::{Error, Wal};
 use tokio::{sync::watch, time::MissedTickBehavior};
@@ -80,7 +80,7 @@ impl Turns {
             // writer has failed, and then the process is ending.
             Effect::Write(batch) => drop(self.batches.send(batch)),
             Effect::Serve(serve) => active.spawn(read_history(active.clone(), serve)),
-            Effect::Receive(chunk) => active.spawn(receive(active.clone(), chunk)),
+            Effect::Receive(intake) => active.spawn(receive(active.clone(), intake)),
             Effect::Clip(request) => active.spawn(clip(active.clone(), request, self.clipping_fails.clone())),
             Effect::Answer { caller, answers } => caller.answer(active.epoch, answers),
             Effect::Settled { caller, waited } => {
@@ -154,9 +154,9 @@ async fn read_history(active: Arc<Active>, serve: Serve) {
     active.input(|member| member.served(serve, piece));
 }
 
-async fn receive(active: Arc<Active>, chunk: Chunk) {
+async fn receive(active: Arc<Active>, intake: Intake) {
     let received = active
-        .with_history_store(move |history_store| history_store.receive(&chunk))
+        .with_history_store(move |history_store| history_store.receive(&intake))
         .await
         .unwrap_or_else(|error| {
             tracing::warn!("cannot store the snapshot that is being fetched: {error}");

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use fastrand::Rng;
-use frappe_core::{Chunk, Command, Envelope, Incarnation, MemberId, Micros, Piece, Position, Received};
+use frappe_core::{Command, Envelope, Incarnation, Intake, MemberId, Micros, Piece, Position, Received};
 use frappe_member::{CheckId, Clip, EarlyAnswers, Hello, Serve};
 use frappe_store::Error;
 
@@ -94,7 +94,7 @@ pub(crate) enum Event {
     StepReader(usize),
     Write,
     Serve(Serve),
-    Receive(Chunk),
+    Receive(Intake),
     Clip(Clip),
 }
 
@@ -208,8 +208,8 @@ impl Cluster {
                     process.member.served(serve, piece.unwrap_or(Piece::Entries(Vec::new())))
                 });
             }
-            Event::Receive(chunk) => {
-                let received = self.with_store(m, |process| process.history_store.receive(&chunk));
+            Event::Receive(intake) => {
+                let received = self.with_store(m, |process| process.history_store.receive(&intake));
                 self.act(m, |process| process.member.received(received.unwrap_or(Received::Partial(None))));
             }
             Event::Clip(clip) => {

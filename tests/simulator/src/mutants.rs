@@ -120,6 +120,7 @@ fn rule(mutant: Mutant) -> &'static str {
         | RecoveryNotSynced
         | ChecksumUnchecked
         | SnapshotUnchecked
+        | SnapshotPublishedUnchecked
         | DamageTakenForTorn
         | ClipPastSnapshot
         | ResumedTransferNotRewritten => "store",

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use frappe_core::{HistoryRequest, MemberId, Partial, Piece, Position, Received, Slot, TransferId};
+use frappe_core::{HistoryRequest, Intake, MemberId, Partial, Piece, Position, Received, Slot, TransferId};
 use frappe_store::{Contents, Error, Volume};
 
 use crate::{Cluster, SimDisk, TIMEOUT, Tuning, app::App, member::Life};
@@ -142,15 +142,20 @@ pub fn a_snapshot_that_changes_on_its_way_is_not_taken() {
     };
     let mut chunk = chunk_after(None);
     chunk.data = [&[!chunk.data[0]], &chunk.data[1..]].concat().into();
-    assert!(matches!(receiver.receive(&chunk), Ok(Received::Partial(None))), "damage: a bad chunk was taken");
+    assert!(
+        matches!(receiver.receive(&Intake::Chunk(chunk.clone())), Ok(Received::Partial(None))),
+        "damage: a bad chunk was taken"
+    );
 
     // Changed before its own checksum was made, it is caught by that of the whole.
     chunk.checksum = crc32c::crc32c(&chunk.data);
-    while let Received::Partial(Some(partial)) = receiver.receive(&chunk).unwrap() {
+    while let Received::Partial(Some(partial)) = receiver.receive(&Intake::Chunk(chunk.clone())).unwrap() {
         chunk = chunk_after(Some(partial));
     }
     assert_eq!(chunk.at.offset + chunk.data.len() as u64, chunk.at.info.total_bytes);
-    assert!(receiver.snapshot().is_none(), "damage: a bad snapshot was taken");
+    let published = receiver.receive(&Intake::Publish);
+    let is_refused = matches!(published, Ok(Received::Partial(None))) && receiver.snapshot().is_none();
+    assert!(is_refused, "damage: a bad snapshot was taken");
 }
 
 /// Opens harmed copies of a volume. Each must be called damaged, or else hold all and only the truth.

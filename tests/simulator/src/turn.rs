@@ -98,7 +98,7 @@ impl Cluster {
                 }
                 deferred.disk_work.push(Event::Serve(serve));
             }
-            Effect::Receive(chunk) => deferred.disk_work.push(Event::Receive(chunk)),
+            Effect::Receive(intake) => deferred.disk_work.push(Event::Receive(intake)),
             Effect::Clip(clip) => deferred.disk_work.push(Event::Clip(clip)),
             Effect::Answer { caller, answers } => {
                 let answered = app.on_answered(checker, *caller, answers);

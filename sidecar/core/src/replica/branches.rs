@@ -300,6 +300,11 @@ impl Branches {
     /// Moves the trunk forward to where a snapshot has it.
     pub fn install(&mut self, trunk: TrunkState, cx: &Context) {
         self.step_down_unless_agreed(trunk.branch.id, trunk.slot, trunk.ballot, cx);
+        // Since the snapshot was checked, a peer may have passed off another branch under its branch's id.
+        // The snapshot replaces that log, so the state that went with the log must go too.
+        if self.logs.get(trunk.branch.id).is_some_and(|log| !log.spec.is_same_branch(&trunk.branch)) {
+            self.states.remove(&trunk.branch.id);
+        }
         self.logs.install(trunk, cx);
         self.counts.note_snapshot(self.logs.durable());
         if self.logs.trunk().branch.retired.contains(&cx.me) {

@@ -2,7 +2,8 @@
 
 use super::*;
 use crate::{
-    Ballot, BranchId, BranchSpec, Chunk, Contact, Entry, History, LATEST_LEVEL, Message, Received, Slot,
+    Ballot, BranchId, BranchSpec, Chunk, Contact, Entry, History, Intake, LATEST_LEVEL, Message, Received,
+    Slot,
     durable::{Join, Promise},
     message::{Ack, Append, Packet},
     samples::{append, ballot, child, empty_state, no_op, recon, three_voters},
@@ -174,15 +175,20 @@ fn history_that_contradicts_a_chosen_entry_is_refused() {
 }
 
 #[test]
-fn a_snapshot_of_another_epoch_is_not_installed() {
-    let slot_after_snapshot_of = |epoch| {
-        let mut replica = replica();
+fn a_snapshot_is_published_only_if_it_is_of_this_epoch_and_installed_only_after_that() {
+    let snapshot_of = |epoch| {
         let mut trunk = crate::TrunkState::new(epoch, three_voters().origin());
         trunk.apply(&no_op(1));
-        replica.received(Received::Complete(Box::new(trunk)));
-        replica.state().trunk_state.slot
+        Box::new(trunk)
     };
-    assert_eq!([1, 2].map(slot_after_snapshot_of), [Slot(1), Slot::ZERO]);
+    let replica = &mut replica();
+    replica.received(Received::Whole(snapshot_of(2)));
+    assert!(matches!(replica.flush()[0], Output::Receive(Intake::Discard)));
+    replica.received(Received::Whole(snapshot_of(1)));
+    assert!(matches!(replica.flush()[0], Output::Receive(Intake::Publish)));
+    let before = replica.state().trunk_state.clone();
+    replica.received(Received::Published(snapshot_of(1)));
+    assert_eq!([&before, &replica.state().trunk_state].map(|trunk| *trunk == *snapshot_of(1)), [false, true]);
 }
 
 /// The leader of round 1 can know that its entry is chosen, in round 3, from a copy. The leader of round 2

@@ -5,7 +5,8 @@
 
 use super::{Replica, transfer::Arrival};
 use crate::{
-    Chunk, Committed, Entry, History, HistoryRequest, MemberId, Output, Piece, Received, Slot, TrunkState,
+    Chunk, Committed, Entry, History, HistoryRequest, Intake, MemberId, Output, Piece, Received, Slot,
+    TrunkState,
 };
 
 impl Replica {
@@ -103,14 +104,23 @@ impl Replica {
     }
 
     /// The store's answer to an [`Output::Receive`].
-    pub fn received(&mut self, mut received: Received) {
-        // A snapshot that does not fit this member's branches is not installed now. The store has
-        // kept it all the same, so the next start installs it.
-        if matches!(&received, Received::Complete(trunk) if self.validator().check_snapshot(trunk).is_err()) {
-            received = Received::Partial(None);
-        }
-        if let Some(trunk) = self.transfer.on_stored(received, &mut self.peers, &self.cx) {
-            self.install(trunk);
+    pub fn received(&mut self, received: Received) {
+        match received {
+            Received::Partial(stored) => self.transfer.on_stored(stored, &mut self.peers, &self.cx),
+            // A restart installs whatever is published, so this is the last moment to refuse a snapshot.
+            // Its last chunk stays in the queue meanwhile, so that nothing more is fetched.
+            Received::Whole(trunk) => {
+                let fits = self.validator().check_snapshot(&trunk).is_ok();
+                return self.outbox.emit(Output::Receive(if fits {
+                    Intake::Publish
+                } else {
+                    Intake::Discard
+                }));
+            }
+            Received::Published(trunk) => {
+                self.transfer.on_published();
+                self.install(*trunk);
+            }
         }
         self.transfer.store_next_chunk(&mut self.outbox);
     }

@@ -106,7 +106,7 @@ impl<C> Member<C> {
                 }
             }
             Output::Serve(request) => effect(Effect::Serve(Serve { request, asked: request })),
-            Output::Receive(chunk) => effect(Effect::Receive(chunk)),
+            Output::Receive(intake) => effect(Effect::Receive(intake)),
             Output::Damaged(why) => self.found_damage(why),
         }
     }

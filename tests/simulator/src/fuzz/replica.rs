@@ -172,8 +172,8 @@ impl Group {
                     request,
                     history_store.serve(request, self.now).unwrap_or(Piece::Entries(Vec::new())),
                 ),
-                Output::Receive(chunk) => {
-                    replica.received(history_store.receive(&chunk).unwrap_or(Received::Partial(None)))
+                Output::Receive(intake) => {
+                    replica.received(history_store.receive(&intake).unwrap_or(Received::Partial(None)))
                 }
                 _ => {}
             }

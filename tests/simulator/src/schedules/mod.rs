@@ -91,6 +91,7 @@ crate::stories! {
     the_volume_keeps_the_first_format_until_the_level_rises,
     an_older_release_is_ignored_once_the_level_has_risen,
     an_old_copy_does_not_vote,
+    a_refused_snapshot_is_not_installed_by_a_restart,
     a_transfer_spares_the_leader,
     transfer_survives_either_end_dying_at_each_chunk,
     a_slow_transfer_keeps_the_log_that_it_needs,

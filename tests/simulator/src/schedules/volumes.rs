@@ -1,11 +1,12 @@
 //! Members that lack state, fetch it, or have lost it.
 
-use frappe_core::{Command, Message, Position};
-
+use crc32c::crc32c;
+use frappe_core::{Chunk, Command, Message, Partial, Piece, Position, Slot, SnapshotInfo, TrunkState};
 use frappe_member::Lifecycle;
+use prost::Message as _;
 
 use super::*;
-use crate::{Cluster, Rare, TIMEOUT, app::Asked};
+use crate::{Cluster, Rare, TIMEOUT, app::Asked, storage::history_after};
 
 /// The voters A, B and C commit and clip, out of the hearing of all the others.
 pub fn clipped(members: usize) -> Cluster {
@@ -48,6 +49,53 @@ pub fn voting_needs_no_state() {
         [D, E, X].map(|m| cluster.position(m)),
         [Position::ZERO; 3],
         "the new cohort committed with no state"
+    );
+    cluster.settle();
+}
+
+/// The member's whole snapshot as one chunk, with sound checksums but the number of the next epoch.
+fn snapshot_of_another_epoch(cluster: &Cluster, m: usize) -> Chunk {
+    let store = &cluster.members[m].process().expect("the member runs").history_store;
+    let info = store.snapshot().expect("the member has a snapshot").info;
+    let mut content = Vec::new();
+    while (content.len() as u64) < info.total_bytes {
+        let at = Partial { info, offset: content.len() as u64 };
+        let piece = store.serve(history_after(Slot::ZERO, Some(at)), cluster.now);
+        let Ok(Piece::Snapshot(chunk)) = piece else { panic!("the schedule: the log is not clipped") };
+        content.extend(chunk.data);
+    }
+    let mut trunk_state = TrunkState::decode(&*content.split_off(info.app_bytes as usize)).unwrap();
+    trunk_state.epoch += 1;
+    content.extend(trunk_state.encode_to_vec());
+    let checksum = crc32c(&content);
+    let info = SnapshotInfo { total_bytes: content.len() as u64, checksum, ..info };
+    Chunk { at: Partial { info, offset: 0 }, data: content.into(), checksum, stream: 0 }
+}
+
+pub fn a_refused_snapshot_is_not_installed_by_a_restart() {
+    let cluster = &mut clipped(4);
+    let is_chunk = |message: &Message| matches!(message, Message::Chunk(_));
+    cluster.allow(move |_, _, message| !is_chunk(message));
+    cluster.record();
+    cluster.reconnect();
+    cluster.until("D has a source", |c| c.replica(D).transfer().is_some());
+    cluster.run_for(TIMEOUT / 10);
+    let (source, mut envelope) = cluster.recorded(D, is_chunk).remove(0);
+    envelope.retain(|_| false);
+    envelope.push(Message::Chunk(snapshot_of_another_epoch(cluster, source)));
+    cluster.replay(D, &[(source, envelope)]);
+    assert!(cluster.replica(D).fetched_bytes() > 2000, "the schedule: D did not take the chunk");
+    cluster.run_for(TIMEOUT / 10);
+
+    let files = cluster.members[D].disk.files();
+    let is_kept = files.keys().any(|name| name.starts_with("snapshot-") || name == "incoming");
+    assert!(!is_kept, "damage: a snapshot of another epoch is on the volume");
+    cluster.kill(D);
+    cluster.start(D);
+    assert_eq!(
+        cluster.position(D),
+        Position::ZERO,
+        "damage: a restart installed a snapshot that was refused"
     );
     cluster.settle();
 }

@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 
 use super::{Arrival, Transfer};
 use crate::{
-    Chunk, Output, Partial, Received, Slot, TrunkState,
+    Chunk, Intake, Output, Partial, Slot,
     output::Outbox,
     replica::{context::Context, peers::Peers, throttle::Meter},
 };
@@ -91,38 +91,34 @@ impl Transfer {
         self.meter = Meter::default();
         self.fetched_bytes += arrival.bytes;
         if self.snapshot.chunks.is_empty() {
-            outbox.emit(Output::Receive(chunk.clone()));
+            outbox.emit(Output::Receive(Intake::Chunk(chunk.clone())));
         }
         self.snapshot.chunks.push_back(chunk);
         self.pacer.pace_snapshot(arrival, cx.now, &cx.config);
         self.snapshot_fed_at = cx.now.max(self.pacer.next_at());
     }
 
-    /// Takes the store's answer to the first chunk in the queue. If that chunk completed the snapshot,
-    /// returns the snapshot's trunk state.
-    pub fn on_stored(&mut self, received: Received, peers: &mut Peers, cx: &Context) -> Option<TrunkState> {
+    /// The store is done with the first chunk in the queue, and holds this much of the snapshot.
+    pub fn on_stored(&mut self, stored: Option<Partial>, peers: &mut Peers, cx: &Context) {
         let written = self.snapshot.chunks.pop_front().map(|chunk| chunk.end());
-        match received {
-            Received::Partial(stored) => {
-                self.snapshot.stored = stored;
-                if stored != written {
-                    // The chunk was refused or could not be written. Asking again at once would spin.
-                    self.snapshot.chunks.clear();
-                    self.avoid_source(peers, cx.now + cx.config.heartbeat());
-                }
-                None
-            }
-            Received::Complete(trunk) => {
-                self.snapshot.stored = None;
-                Some(*trunk)
-            }
+        self.snapshot.stored = stored;
+        if stored != written {
+            // The chunk was refused or could not be written. Asking again at once would spin.
+            self.snapshot.chunks.clear();
+            self.avoid_source(peers, cx.now + cx.config.heartbeat());
         }
+    }
+
+    /// The store has published the snapshot that the first chunk in the queue completed.
+    pub fn on_published(&mut self) {
+        self.snapshot.chunks.pop_front();
+        self.snapshot.stored = None;
     }
 
     /// Hands the store the next chunk in the queue, after it has answered the one before.
     pub fn store_next_chunk(&self, outbox: &mut Outbox) {
         if let Some(chunk) = self.snapshot.chunks.front() {
-            outbox.emit(Output::Receive(chunk.clone()));
+            outbox.emit(Output::Receive(Intake::Chunk(chunk.clone())));
         }
     }
 }
