@@ -32,6 +32,7 @@ mutants! {
     BallotRaisedEarly,
     ChosenInAnyBallot,
     StaleLeaderStays,
+    ChosenEntryReplaced,
     CopyDropsSuffix,
     CopyLowersPromise,
     AckBeforeSync,

@@ -74,8 +74,8 @@ fn rule(mutant: Mutant) -> &'static str {
     use Mutant::*;
     match mutant {
         MinorityQuorum | IdleMembersVote | PromiseIgnored | PrefixUnchecked | UndercutStagingKept
-        | LongestLogWins | BallotRaisedEarly | ChosenInAnyBallot | StaleLeaderStays | CopyDropsSuffix
-        | CopyLowersPromise => "1",
+        | LongestLogWins | BallotRaisedEarly | ChosenInAnyBallot | StaleLeaderStays | ChosenEntryReplaced
+        | CopyDropsSuffix | CopyLowersPromise => "1",
         AckBeforeSync | PromiseBeforeSync | LeaderCountsUnsynced | BallotsComparedAcrossBranches => "2",
         AppendAfterSeal | NoResubmission => "3",
         IdWithoutParent => "4",

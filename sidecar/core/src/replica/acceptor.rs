@@ -235,6 +235,9 @@ pub(super) fn on_append(
 
 /// Whether the log would still be the same through the slot `chosen` after the accept.
 fn keeps_chosen(accept: &Accept, log: &Log, chosen: Slot) -> bool {
+    if broken(Mutant::ChosenEntryReplaced) {
+        return true;
+    }
     let Some(index) = chosen.offset_from(accept.keep + 1) else { return true };
     accept.entries.get(index as usize).map(|entry| entry.ballot) == log.ballot_at(chosen)
 }

@@ -31,6 +31,50 @@ pub fn stale_leader_copies_chosen() {
     assert_eq!([y, x].map(|op| cluster.position_of(op)), [Position(1), Position(2)]);
 }
 
+pub fn two_stale_leaders_reach_a_follower_in_one_turn() {
+    let cluster = &mut Cluster::scripted(6, 5);
+    let root = cluster.trunk_branch(A);
+    // Only D and the idle member X get x. It is large, so that it can be copied without what follows it.
+    cluster.allow(|_, to, message| [D, X].contains(&to) || !is_append(message));
+    let x = cluster.propose_sized(A, 700).unwrap();
+    cluster.until("D and X hold x", |c| [D, X].iter().all(|&m| c.log(m, root).bytes() > 0));
+    cluster.run_for(TIMEOUT / 10);
+
+    // B is elected without x, and nobody gets its no-op. Then D is elected, and has x chosen.
+    cluster.record();
+    cluster.separate(&[A], &[B, C, D, E]);
+    cluster.separate(&[B], &[D]);
+    cluster.allow(|from, to, message| match (from, to) {
+        (X, _) | (_, X) => matches!(message, Message::Gossip(_)),
+        (A, C | D | E) | (C | D | E, A) => match message {
+            Message::History(history) => history.after == Slot::ZERO,
+            other => matches!(other, Message::Gossip(_) | Message::Fetch(_)),
+        },
+        _ => from == D || !is_append(message),
+    });
+    cluster.elect(B, root);
+    cluster.separate(&[B], &[C, E]);
+    cluster.elect(D, root);
+    cluster.until("x is committed", |c| c.position(D) == Position(1));
+
+    // A copies x. That agrees with its log, so it goes on leading, and says that x is chosen.
+    cluster.network.cuts.retain(|&link| link != (A, D) && link != (D, A));
+    cluster.until("A has copied x", |c| c.position(A) == Position(1));
+    cluster.run_for(TIMEOUT / 2);
+    let x_is_chosen = cluster
+        .recorded(X, |m| matches!(m, Message::Append(a) if a.ballot.round == 0 && a.chosen == Slot(1)));
+    let no_op = cluster
+        .recorded(X, |m| matches!(m, Message::Append(a) if a.ballot.round == 1 && !a.entries.is_empty()));
+
+    cluster.tuning.turn_delay = 1000;
+    cluster.replay(X, &x_is_chosen);
+    cluster.replay(X, &no_op);
+    assert_eq!((cluster.position(X), cluster.log(X, root).promised.round), (Position::ZERO, 1));
+    cluster.until("X has committed x", |c| c.position(X) == Position(1));
+    cluster.settle();
+    assert_eq!(cluster.position_of(x), Position(1));
+}
+
 pub fn overwritten_in_a_valid_branch() {
     let cluster = &mut Cluster::scripted(4, 3);
     let root = cluster.trunk_branch(A);

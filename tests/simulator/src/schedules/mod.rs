@@ -56,6 +56,7 @@ crate::stories! {
     a_member_that_restarts_in_an_outage_is_ready_again,
     speculative_bytes_are_limited,
     stale_leader_copies_chosen,
+    two_stale_leaders_reach_a_follower_in_one_turn,
     overwritten_in_a_valid_branch,
     first_leader_restarts,
     elected_leader_restarts,
