@@ -1,7 +1,7 @@
 //! What a member asks of its driver, and what it tells it.
 
-use frappe_core::{BranchId, Cursor, Delivery, Envelope, Intake, MemberId, Micros, Slot, Ticket, WriteBatch};
-use frappe_store::Keep;
+use frappe_core::{BranchId, Cursor, Delivery, Envelope, Intake, MemberId, Micros, Ticket, WriteBatch};
+use frappe_store::{Clip, Halt};
 
 use crate::{epoch_check::CheckId, newcomers::Serve, proposals::Answers, roles::MemberView};
 
@@ -20,7 +20,7 @@ pub enum Effect<'a, C> {
     Serve(Serve),
     /// Give this to the store, and pass the result to [`crate::Member::received`].
     Receive(Intake),
-    /// Clip the log, and pass the disk's free space to [`crate::Member::clipped`].
+    /// Give this to the store, and pass the disk's free space to [`crate::Member::clipped`].
     Clip(Clip),
 
     /// Give these answers to the caller.
@@ -36,20 +36,10 @@ pub enum Effect<'a, C> {
     History(HistoryChange<'a>),
     /// The members or their roles have changed. The driver need not act on this.
     RolesChanged(&'a [MemberView]),
-    /// A peer has appeared, has moved to another address, or is forgotten.
-    AddressesChanged,
 
     /// The member has stopped, and every later turn has only this effect. Move the
     /// [`crate::Lifecycle`] on, and record the reason on the volume.
     Halt(Halt),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Clip {
-    /// What to spare of the log before the snapshot.
-    pub keep: Keep,
-    /// A snapshot that is being fetched is of no use if it ends at or before this slot.
-    pub durable_slot: Slot,
 }
 
 pub enum HistoryChange<'a> {
@@ -61,13 +51,4 @@ pub enum HistoryChange<'a> {
     Invalidated,
     /// The member has installed a snapshot, and its trunk has jumped to this cursor.
     Reset(Cursor),
-}
-
-/// Why a member takes no further part in its epoch.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Halt {
-    /// A restore or a recovery has begun this later epoch.
-    Fenced { by_epoch: u64 },
-    /// Its volume has lost synced writes, so it may have forgotten promises.
-    Damaged { why: String },
 }

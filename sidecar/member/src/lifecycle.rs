@@ -7,9 +7,7 @@
 //! This file decides the moves. The driver records them on the volume, so that they outlast a restart.
 
 use frappe_core::mutants::{Mutant, broken};
-use frappe_store::{Contents, Recovered};
-
-use crate::effect::Halt;
+use frappe_store::{Contents, Halt, Recovered};
 
 /// `A` is all that the driver runs for an active member.
 #[derive(Clone, Debug, PartialEq)]

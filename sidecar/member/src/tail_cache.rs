@@ -3,7 +3,7 @@
 //! Only the member's turn changes the cache. Subscribers pull from it, each at its own pace, and one
 //! that has fallen behind it reads from the disk. So a stalled subscriber holds nothing here.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, sync::Arc};
 
 use frappe_core::{BranchId, Cursor, Delivery, Position};
 
@@ -19,7 +19,8 @@ pub struct TailCache {
 }
 
 pub struct Cached {
-    pub delivery: Delivery,
+    /// The events that are on their way to subscribers share it.
+    pub delivery: Arc<Delivery>,
     /// The speculative branch for whose sake it is shown, or `None` once it is committed.
     pub branch: Option<BranchId>,
 }
@@ -45,7 +46,7 @@ impl TailCache {
     pub fn commit(&mut self, delivery: Delivery) {
         self.committed = delivery.last();
         self.committed_bytes += delivery.size();
-        let cached = Cached { delivery, branch: None };
+        let cached = Cached { delivery: Arc::new(delivery), branch: None };
         match self.deliveries.get_mut(self.committed_count) {
             Some(speculative) => *speculative = cached,
             None => self.deliveries.push_back(cached),
@@ -63,7 +64,7 @@ impl TailCache {
     }
 
     pub fn speculate(&mut self, branch: BranchId, delivery: Delivery) {
-        self.deliveries.push_back(Cached { delivery, branch: Some(branch) });
+        self.deliveries.push_back(Cached { delivery: Arc::new(delivery), branch: Some(branch) });
     }
 
     pub fn invalidate(&mut self) {

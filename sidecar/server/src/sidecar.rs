@@ -135,17 +135,10 @@ impl Sidecar {
             sidecar.with_volume(move |volume| volume.check_join(&checked, in_use)).await?;
             sidecar.halt(Halt::Fenced { by_epoch: bootstrap.epoch });
             let joined = sidecar
-                .with_volume(move |volume| volume.join(&bootstrap, in_use, contacts, incarnation))
+                .with_volume(move |volume| volume.join_or_fence(&bootstrap, in_use, contacts, incarnation))
                 .await;
-            match &joined {
-                Ok(_) => {}
-                Err(error @ Error::Io(_)) => sidecar.fail(format!("cannot begin the log: {error}")),
-                // The later epoch has begun all the same, so a restart must not revive the old one.
-                Err(_) => {
-                    if let Lifecycle::Fenced { by_epoch } = sidecar.state() {
-                        sidecar.record(Halt::Fenced { by_epoch }).await;
-                    }
-                }
+            if let Err(error @ Error::Io(_)) = &joined {
+                sidecar.fail(format!("cannot begin the log: {error}"));
             }
             joined.map(|contents| sidecar.enter(contents, true))
         });
@@ -184,11 +177,7 @@ impl Sidecar {
     }
 
     async fn record(&self, halt: Halt) {
-        let recorded = self.with_volume(move |volume| match halt {
-            Halt::Fenced { by_epoch } => volume.fence(by_epoch),
-            Halt::Damaged { why } => volume.condemn(&why),
-        });
-        if let Err(error) = recorded.await {
+        if let Err(error) = self.with_volume(move |volume| volume.record_halt(halt)).await {
             tracing::error!("cannot record on the volume that this member has stopped: {error}");
         }
     }

@@ -55,15 +55,10 @@ pub async fn run(active: Arc<Active>, wal: Wal) {
 impl Turns {
     fn take_one(&self) {
         let (mut member, events) = (self.active.member_now(), &self.active.events);
-        let mut addresses_changed = false;
-        member.turn(|effect| match effect {
-            Effect::AddressesChanged => addresses_changed = true,
-            other => self.carry_out(other),
-        });
-        if addresses_changed {
+        member.turn(|effect| self.carry_out(effect));
+        if publish(&events.addresses_version, member.replica().addresses_version()) {
             let is_known = |id| member.replica().peers().any(|peer| peer.contact.id == id);
             self.active.links.lock().keep_only(is_known);
-            events.addresses_changed.send_replace(());
         }
         publish(&events.durable_slot, member.replica().durable_slot());
         publish(&events.is_ready, member.is_ready());
@@ -96,14 +91,14 @@ impl Turns {
             }
             Effect::RolesChanged(members) => log_roles(members),
             Effect::Halt(halt) => active.end(End::Halted(halt)),
-            Effect::History(_) | Effect::AddressesChanged => {}
+            Effect::History(_) => {}
         }
     }
 }
 
-/// Wakes those who wait on the channel only if the value is new.
-fn publish<T: PartialEq + Copy>(channel: &watch::Sender<T>, value: T) {
-    channel.send_if_modified(|last| std::mem::replace(last, value) != value);
+/// Wakes those who wait on the channel only if the value is new, and returns whether it is.
+fn publish<T: PartialEq + Copy>(channel: &watch::Sender<T>, value: T) -> bool {
+    channel.send_if_modified(|last| std::mem::replace(last, value) != value)
 }
 
 fn log_roles(members: &[MemberView]) {
@@ -167,12 +162,7 @@ async fn receive(active: Arc<Active>, intake: Intake) {
 
 async fn clip(active: Arc<Active>, request: Clip, failed_before: Arc<AtomicBool>) {
     let now = active.now();
-    let clipped = active.with_history_store(move |history_store| {
-        history_store.abandon_incoming(request.durable_slot);
-        history_store.clip(request.keep, now)?;
-        history_store.space()
-    });
-    let clipped = clipped.await;
+    let clipped = active.with_history_store(move |history_store| history_store.reclaim(request, now)).await;
     let is_first_failure = !failed_before.swap(clipped.is_err(), Ordering::Relaxed);
     let mut member = active.member();
     let was_low = member.is_disk_low();

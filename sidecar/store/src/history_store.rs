@@ -42,6 +42,15 @@ pub struct HistoryStore {
     next_number: AtomicU64,
 }
 
+/// What a member no longer needs on its disk.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Clip {
+    /// What to spare of the log before the snapshot.
+    pub keep: Keep,
+    /// A snapshot that is being fetched is of no use if it ends at or before this slot.
+    pub durable_slot: Slot,
+}
+
 /// What clipping spares of the log before the snapshot.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Keep {
@@ -193,6 +202,13 @@ impl HistoryStore {
         unused
             .iter()
             .try_for_each(|old| Ok(self.shared.disk.remove(&snapshot::name(old.info.cursor.position))?))
+    }
+
+    /// Removes all that the member no longer needs, and returns the disk's space after that.
+    pub fn reclaim(&self, clip: Clip, now: Micros) -> Result<Space> {
+        self.abandon_incoming(clip.durable_slot);
+        self.clip(clip.keep, now)?;
+        self.space()
     }
 
     /// Removes the segments that the snapshot covers, apart from what is to be kept.

@@ -80,7 +80,7 @@ impl HistoryStore {
     }
 
     /// Frees the space of a half-fetched snapshot that the trunk has overtaken.
-    pub fn abandon_incoming(&self, trunk_slot: Slot) {
+    pub(crate) fn abandon_incoming(&self, trunk_slot: Slot) {
         if let Some(draft) = self.incoming.lock().take_if(|draft| draft.snapshot.info.slot <= trunk_slot) {
             draft.discard(&*self.shared.disk);
         }

@@ -33,12 +33,12 @@ use std::io;
 pub use disk::{Disk, File, OsDisk, Space};
 pub use export::Export;
 pub use format::FORMAT_VERSION;
-pub use history_store::{HistoryStore, Keep, Upload};
+pub use history_store::{Clip, HistoryStore, Keep, Upload};
 pub use import::{Import, Until};
 pub use recovery::Recovered;
 pub use replay::Replay;
 pub use snapshot::Snapshot;
-pub use volume::{Contents, Volume};
+pub use volume::{Contents, Halt, Volume};
 pub use wal::Wal;
 
 /// The sizes of the store's files and reads. Members may differ in any of them. The simulator shrinks them.

@@ -4,7 +4,7 @@
 
 use std::{io, sync::Arc};
 
-use frappe_core::{Chosen, Committed, Durable, Slot};
+use frappe_core::{Chosen, Committed, Delivery, Durable, Slot};
 
 use crate::{
     Error, Result,
@@ -77,6 +77,12 @@ impl Replay {
     /// first and after the last.
     pub(crate) fn state(&self) -> &Durable {
         &self.reader.state
+    }
+
+    /// The commands of the next entries, as far as they are synced. It reads only as it is asked.
+    pub fn deliveries(&mut self) -> impl Iterator<Item = Result<Delivery>> {
+        let entries = std::iter::from_fn(|| self.next_entry().transpose());
+        entries.filter_map(|entry| entry.map(|committed| committed.applied.delivery).transpose())
     }
 
     /// Returns `None` at the end of what is synced so far. A later call may find more.

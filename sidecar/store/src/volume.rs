@@ -69,6 +69,15 @@ pub enum Contents {
     Damaged(String),
 }
 
+/// Why a member takes no further part in its epoch.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Halt {
+    /// A restore or a recovery has begun this later epoch.
+    Fenced { by_epoch: u64 },
+    /// Its volume has lost synced writes, so it may have forgotten promises.
+    Damaged { why: String },
+}
+
 impl Volume {
     /// Reads the identity. On first use it writes one, with `fresh_id`, which must be random.
     pub fn open(
@@ -138,15 +147,17 @@ impl Volume {
         Ok(())
     }
 
-    /// Records that the member must never vote again. Its files stay as they are.
-    pub fn condemn(&mut self, reason: &str) -> Result<()> {
-        self.identity.damage = reason.into();
-        self.amend(|_| {})
-    }
-
-    /// Records that a later epoch has begun, so that the member takes no further part in its own.
-    pub fn fence(&mut self, epoch: u64) -> Result<()> {
-        if epoch > self.identity.epoch { self.amend(|identity| identity.fenced_by = epoch) } else { Ok(()) }
+    /// Makes a halt outlast a restart. The member's other files stay as they are.
+    pub fn record_halt(&mut self, halt: Halt) -> Result<()> {
+        match halt {
+            Halt::Fenced { by_epoch } if by_epoch <= self.identity.epoch => Ok(()),
+            Halt::Fenced { by_epoch } => self.amend(|identity| identity.fenced_by = by_epoch),
+            Halt::Damaged { why } => {
+                // It holds for this run even if the disk refuses it.
+                self.identity.damage = why;
+                self.amend(|_| {})
+            }
+        }
     }
 
     fn files(&self, number: u64) -> Arc<Shared> {
@@ -261,6 +272,24 @@ impl Volume {
             identity.staged.take_if(|staged| staged == bootstrap);
         })?;
         self.recover(incarnation)
+    }
+
+    /// Does [`Self::join`] for a member that has passed [`Self::check_join`], and has halted in any earlier
+    /// epoch. If that fails, the later epoch has begun all the same, so a restart must not revive the old one.
+    pub fn join_or_fence(
+        &mut self,
+        bootstrap: &Bootstrap,
+        in_use: bool,
+        contacts: Vec<Contact>,
+        incarnation: Incarnation,
+    ) -> Result<Contents> {
+        self.check_ahead(bootstrap)?;
+        let joined = self.join(bootstrap, in_use, contacts, incarnation);
+        // After an I/O error the process ends, since only a restart can tell what the disk really holds.
+        if !matches!(joined, Ok(_) | Err(Error::Io(_))) && self.identity.epoch != 0 {
+            self.record_halt(Halt::Fenced { by_epoch: bootstrap.epoch })?;
+        }
+        joined
     }
 
     /// Fails unless the staged history opens. One that is damaged is dropped.

@@ -223,11 +223,7 @@ impl Cluster {
 
     fn clip(&mut self, m: usize, clip: Clip) -> Option<frappe_store::Space> {
         let now = self.now;
-        self.with_store(m, |process| {
-            process.history_store.abandon_incoming(clip.durable_slot);
-            process.history_store.clip(clip.keep, now)?;
-            process.history_store.space()
-        })
+        self.with_store(m, |process| process.history_store.reclaim(clip, now))
     }
 
     pub(crate) fn deliver(&mut self, from: usize, sender: MemberId, to: usize, envelope: Envelope) {

@@ -159,7 +159,7 @@ impl Cluster {
             && volume.check_join(bootstrap, history_in_use).is_ok()
         {
             state.halt(Halt::Fenced { by_epoch: bootstrap.epoch });
-            let contents = volume.join(bootstrap, history_in_use, contacts.clone(), incarnation);
+            let contents = volume.join_or_fence(bootstrap, history_in_use, contacts.clone(), incarnation);
             self.enter(m, contents, true);
         }
         self.act(m, |process| {
@@ -249,10 +249,7 @@ impl Cluster {
             && state.halt(reason.clone()).is_some()
         {
             // If the disk refuses, the next run finds the damage or hears of the later epoch again.
-            let _ = match reason {
-                Halt::Fenced { by_epoch } => volume.fence(by_epoch),
-                Halt::Damaged { why } => volume.condemn(&why),
-            };
+            let _ = volume.record_halt(reason);
         }
     }
 

@@ -93,8 +93,8 @@ impl Reader {
         assert!(!keeps_other_epoch, "subscribers: one went on with the state of another epoch");
         self.epoch = checker.epoch;
         match event {
-            Event::Entries { entries, speculative } => {
-                entries.into_iter().for_each(|entry| self.apply(entry, speculative, checker));
+            Event::Entries { batch, speculative } => {
+                batch.map_entries(|entry| self.apply(entry, speculative, checker));
             }
             Event::Reset(cursor) => {
                 self.speculative.clear();
@@ -295,11 +295,6 @@ fn unless_clipped<T>(result: frappe_store::Result<T>) -> frappe_store::Result<Op
 }
 
 fn fill(mut batch: EntryBatch, history_store: &HistoryStore) -> frappe_store::Result<EntryBatch> {
-    let mut replay = history_store.replay(batch.last().position)?;
-    while !batch.is_full()
-        && let Some(committed) = replay.next_entry()?
-    {
-        committed.applied.delivery.inspect(|delivery| batch.add(delivery));
-    }
+    batch.fill(history_store.replay(batch.last().position)?.deliveries())?;
     Ok(batch)
 }

@@ -108,7 +108,7 @@ impl Cluster {
             Effect::ReadsReady { before, cursor } => app.on_reads_ready(before, cursor),
             Effect::WakeSubscribers => deferred.wakes_subscribers = true,
             Effect::History(change) => deferred.note_history(change, app, checker),
-            Effect::RolesChanged(_) | Effect::AddressesChanged => {}
+            Effect::RolesChanged(_) => {}
             Effect::Halt(halt) => deferred.halt = Some(halt),
         });
         app.jumped = false;

@@ -20,6 +20,8 @@ const FORGET_AFTER: u64 = 800;
 
 pub(super) struct Peers {
     table: BTreeMap<MemberId, Peer>,
+    /// It grows when a peer appears, gets another name or address, or is forgotten.
+    addresses_version: u64,
 }
 
 pub(super) struct Peer {
@@ -81,7 +83,12 @@ impl Peer {
 impl Peers {
     pub fn new(contacts: &[Contact], cx: &Context) -> Self {
         let others = contacts.iter().filter(|contact| ![MemberId::NONE, cx.me].contains(&contact.id));
-        Self { table: others.map(|contact| (contact.id, Peer::new(contact.clone(), cx.now))).collect() }
+        let table = others.map(|contact| (contact.id, Peer::new(contact.clone(), cx.now))).collect();
+        Self { table, addresses_version: 0 }
+    }
+
+    pub fn addresses_version(&self) -> u64 {
+        self.addresses_version
     }
 
     pub fn get(&self, member: MemberId) -> Option<&Peer> {
@@ -131,7 +138,10 @@ impl Peers {
     }
 
     fn get_or_add(&mut self, id: MemberId, now: Micros) -> &mut Peer {
-        self.table.entry(id).or_insert_with(|| Peer::new(Contact { id, ..Contact::default() }, now))
+        self.table.entry(id).or_insert_with(|| {
+            self.addresses_version += 1;
+            Peer::new(Contact { id, ..Contact::default() }, now)
+        })
     }
 
     /// Notes what the outside of an envelope says about its sender.
@@ -196,6 +206,7 @@ impl Peers {
         if replaces {
             peer.contact.name = name;
             peer.contact.address = address;
+            self.addresses_version += 1;
         }
         replaces
     }
@@ -207,7 +218,9 @@ impl Peers {
             let votes = logs.iter().any(|log| log.spec.voters.contains(id));
             votes || peer.is_alive(cx) || !is_picked(*id)
         });
-        self.table.len() != before
+        let has_forgotten = self.table.len() != before;
+        self.addresses_version += u64::from(has_forgotten);
+        has_forgotten
     }
 }
 
@@ -245,6 +258,8 @@ mod tests {
         peers.hear(MemberId(2), &envelope(7, 0, 0), cx);
         assert!(!peers.learn_contact(contact("rumoured"), false, cx));
         assert!(peers.learn_contact(contact("own word"), true, cx));
+        assert!(!peers.learn_contact(contact("own word"), true, cx));
+        assert_eq!(peers.addresses_version(), 1, "only the move counts");
         peers.note_link_closed(MemberId(2));
         assert!(peers.learn_contact(contact("rumoured"), false, cx));
         assert_eq!(peers.contacts()[0].address, "rumoured");

@@ -246,6 +246,11 @@ impl Replica {
         })
     }
 
+    /// A number that grows when a peer appears, moves to another address, or is forgotten.
+    pub fn addresses_version(&self) -> u64 {
+        self.peers.addresses_version()
+    }
+
     /// A member's name, or its id while the name is unknown.
     pub fn name_of(&self, member: MemberId) -> String {
         self.peers.name_of(member)

@@ -14,12 +14,11 @@ use frappe_core::{
     ReconError, Replica, Ticket,
     mutants::{Mutant, broken},
 };
-use frappe_store::Space;
+use frappe_store::{Halt, Space};
 
 use crate::{
     app::{App, AppReport},
     config::Config,
-    effect::Halt,
     epoch_check::{CheckId, EpochCheck},
     hello::{Hello, Identity, Refusal},
     newcomers::{Newcomers, Serve},
@@ -68,9 +67,8 @@ pub struct Member<C> {
 
     disk: DiskState,
     maintenance_at: Micros,
-    /// The roles and the addresses as the last maintenance found them, so that it can tell a change.
+    /// The roles as the last maintenance found them, so that it can tell a change.
     roles: Vec<(MemberId, Role)>,
-    addresses: Vec<(MemberId, String)>,
 }
 
 /// What subscribers may read. Only a turn fills it, so its parts always agree with each other.
@@ -133,7 +131,6 @@ impl<C> Member<C> {
             disk: DiskState::default(),
             maintenance_at: now,
             roles: Vec::new(),
-            addresses: Vec::new(),
             config,
         }
     }

@@ -126,14 +126,12 @@ impl<C> Member<C> {
         self.state_hashes.compare(&alive.map(|peer| (peer.contact.id, peer.health)).collect());
 
         let members = self.members();
-        if replace_if_changed(&mut self.roles, members.iter().map(|member| (member.id, member.role))) {
+        let roles = members.iter().map(|member| (member.id, member.role));
+        if !roles.clone().eq(self.roles.iter().copied()) {
+            self.roles = roles.collect();
             self.published.roles_version += 1;
             self.subscribers_have_news = true;
             effect(Effect::RolesChanged(&members));
-        }
-        let addresses = self.replica.peers().map(|peer| (peer.contact.id, peer.contact.address.clone()));
-        if replace_if_changed(&mut self.addresses, addresses) {
-            effect(Effect::AddressesChanged);
         }
 
         if self.is_snapshot_due(&members) {
@@ -172,10 +170,4 @@ impl<C> Member<C> {
             hashes: self.state_hashes.to_gossip(),
         });
     }
-}
-
-/// True if the items differ from those that `last` held.
-fn replace_if_changed<T: PartialEq>(last: &mut Vec<T>, items: impl Iterator<Item = T>) -> bool {
-    let before = std::mem::replace(last, items.collect());
-    before != *last
 }

@@ -4,11 +4,11 @@ use frappe_core::{
     Cursor, MemberId, Replica, SnapshotInfo,
     mutants::{Mutant, broken},
 };
+use frappe_store::{Clip, Halt};
 
 use super::{Member, Published};
 use crate::{
     config::Config,
-    effect::{Clip, Halt},
     hello::Hello,
     proposals::{self, Unwritable},
     roles::{self, MemberView},

@@ -1,7 +1,9 @@
 //! What a subscriber is sent. `log.proto` says what an app must do with each event.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
-use frappe_core::{BranchId, Cursor, Delivery};
+use frappe_core::{BranchId, Command, Cursor, Delivery};
 
 use crate::roles::MemberView;
 
@@ -9,7 +11,7 @@ use crate::roles::MemberView;
 pub enum Event {
     /// The next commands.
     Entries {
-        entries: Vec<Entry>,
+        batch: EntryBatch,
         speculative: bool,
     },
     /// The log cannot continue from the app's state, and goes on from the snapshot at this cursor.
@@ -40,17 +42,20 @@ pub struct Entry {
     pub tag: Bytes,
 }
 
-/// Gathers the commands after a cursor for one event.
+/// The commands after a cursor, for one event. It shares whole deliveries with the tail cache, so that the
+/// driver builds each entry only once, in the form that it sends.
 #[derive(Debug, PartialEq)]
 pub struct EntryBatch {
     last: Cursor,
-    entries: Vec<Entry>,
+    /// Each delivery, with the number of its commands that the subscriber has already.
+    deliveries: Vec<(Arc<Delivery>, usize)>,
+    count: usize,
     room_bytes: usize,
 }
 
 impl EntryBatch {
     pub(super) fn after(last: Cursor, limit_bytes: usize) -> Self {
-        Self { last, entries: Vec::new(), room_bytes: limit_bytes }
+        Self { last, deliveries: Vec::new(), count: 0, room_bytes: limit_bytes }
     }
 
     /// The cursor after which the batch needs more commands.
@@ -58,31 +63,48 @@ impl EntryBatch {
         self.last
     }
 
-    pub fn is_full(&self) -> bool {
+    /// Takes deliveries from the log until the batch is full, and leaves the rest unread.
+    pub fn fill<E>(&mut self, mut log: impl Iterator<Item = Result<Delivery, E>>) -> Result<(), E> {
+        while !self.is_full()
+            && let Some(delivery) = log.next()
+        {
+            self.add(Arc::new(delivery?));
+        }
+        Ok(())
+    }
+
+    /// Turns each entry into what the driver sends.
+    pub fn map_entries<T>(&self, mut convert: impl FnMut(Entry) -> T) -> Vec<T> {
+        let mut converted = Vec::with_capacity(self.count);
+        for (delivery, known) in &self.deliveries {
+            let commands = delivery.commands.iter().enumerate().skip(*known);
+            converted.extend(commands.map(|(index, command)| {
+                convert(Entry {
+                    cursor: Cursor { position: delivery.first.position + index as u64, ..delivery.first },
+                    time: delivery.time,
+                    command: command.payload.clone(),
+                    tag: command.tag.clone(),
+                })
+            }));
+        }
+        converted
+    }
+
+    pub(super) fn is_full(&self) -> bool {
         self.room_bytes == 0
     }
 
-    /// Adds those of the delivery's commands that come after [`Self::last`].
-    pub fn add(&mut self, delivery: &Delivery) {
-        let known = (self.last.position + 1).lead_over(delivery.first.position) as usize;
-        self.entries.reserve(delivery.commands.len().saturating_sub(known));
-        for command in delivery.commands.iter().skip(known) {
-            self.last = Cursor { position: self.last.position + 1, ..delivery.first };
-            self.room_bytes = self.room_bytes.saturating_sub(command.size());
-            self.entries.push(Entry {
-                cursor: self.last,
-                time: delivery.time,
-                command: command.payload.clone(),
-                tag: command.tag.clone(),
-            });
-        }
-    }
-
     pub(super) fn is_empty(&self) -> bool {
-        self.entries.is_empty()
+        self.count == 0
     }
 
-    pub(super) fn into_event(self, speculative: bool) -> Event {
-        Event::Entries { entries: self.entries, speculative }
+    /// Adds those of the delivery's commands that come after [`Self::last`].
+    pub(super) fn add(&mut self, delivery: Arc<Delivery>) {
+        let known = (self.last.position + 1).lead_over(delivery.first.position) as usize;
+        let Some(new @ [_, ..]) = delivery.commands.get(known..) else { return };
+        self.last = delivery.last();
+        self.count += new.len();
+        self.room_bytes = self.room_bytes.saturating_sub(new.iter().map(Command::size).sum());
+        self.deliveries.push((delivery, known));
     }
 }

@@ -272,7 +272,7 @@ impl Subscriber {
             }
         }
         while let Some(next) = cached.next_if(|next| next.branch == branch && !batch.is_full()) {
-            batch.add(&next.delivery);
+            batch.add(next.delivery.clone());
         }
         Step::Send(self.advance(batch, branch.is_some()))
     }
@@ -296,7 +296,7 @@ impl Subscriber {
             self.validated = self.sent;
             self.open_branch = None;
         }
-        batch.into_event(speculative)
+        Event::Entries { batch, speculative }
     }
 
     /// Ends a [`Step::ReadLog`], and returns the event to send unless the disk had nothing new.

@@ -32,8 +32,8 @@ fn events(member: &mut Member<()>, subscription: Subscription) -> Vec<String> {
     let mut subscriber = subscribe(member, subscription);
     let describe_next = || match subscriber.step(member) {
         Step::Wait => None,
-        Step::Send(Event::Entries { entries, .. }) => {
-            Some(format!("entries from {}", entries[0].cursor.position))
+        Step::Send(Event::Entries { batch, .. }) => {
+            Some(format!("entries from {}", batch.map_entries(|entry| entry.cursor)[0].position))
         }
         Step::Send(Event::Reset(cursor)) => Some(format!("reset to {}", cursor.position)),
         Step::Send(Event::Invalidated(cursor)) => Some(format!("roll back to {}", cursor.position)),

@@ -50,7 +50,8 @@ pub struct Events {
     /// The member has had an input. This one wakes the turn loop.
     pub input: Notify,
     pub news_for_subscribers: watch::Sender<()>,
-    pub addresses_changed: watch::Sender<()>,
+    /// It grows when a peer appears, moves to another address, or is forgotten.
+    pub addresses_version: watch::Sender<u64>,
     pub reads_ready: watch::Sender<ReadsReady>,
     /// The last slot of the trunk that is on the disk.
     pub durable_slot: watch::Sender<Slot>,

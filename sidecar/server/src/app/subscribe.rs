@@ -132,11 +132,7 @@ impl Task<'_> {
         let was_open = open.is_some();
         let read = self.active.with_history_store(move |history_store| {
             let mut replay = open.map_or_else(|| history_store.replay(batch.last().position), Ok)?;
-            while !batch.is_full()
-                && let Some(committed) = replay.next_entry()?
-            {
-                committed.applied.delivery.inspect(|delivery| batch.add(delivery));
-            }
+            batch.fill(replay.deliveries())?;
             Ok((replay, batch))
         });
         match read.await {
@@ -160,8 +156,8 @@ fn describe(epoch: u64, event: Event) -> subscribe_response::Event {
     use subscribe_response::Event as Api;
     let at = |cursor| Some(to_api(epoch, cursor));
     match event {
-        Event::Entries { entries, speculative } => {
-            let entries = entries.into_iter().map(|entry| v1::Entry {
+        Event::Entries { batch, speculative } => {
+            let entries = batch.map_entries(|entry| v1::Entry {
                 cursor: at(entry.cursor),
                 command: entry.command,
                 timestamp: Some(prost_types::Timestamp {
@@ -171,7 +167,7 @@ fn describe(epoch: u64, event: Event) -> subscribe_response::Event {
                 tag: entry.tag,
                 speculative,
             });
-            Api::Entries(v1::Entries { entries: entries.collect() })
+            Api::Entries(v1::Entries { entries })
         }
         Event::Reset(cursor) => Api::Reset(v1::Reset { cursor: at(cursor) }),
         Event::CaughtUp(cursor) => Api::CaughtUp(v1::CaughtUp { cursor: at(cursor) }),

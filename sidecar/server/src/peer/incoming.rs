@@ -66,7 +66,6 @@ async fn serve_link(active: Arc<Active>, theirs: Greeting, mut frames: Streaming
         ..Contact::default()
     };
     active.input(|member| member.learn_contact(contact.clone(), true));
-    active.events.addresses_changed.send_replace(());
     active.links.lock().dial_back(peer);
     let mut link_number = None;
     let envelopes = async {

@@ -87,7 +87,7 @@ async fn keep_connected(active: Arc<Active>, link: LinkId, queue: Arc<SendQueue>
 
 /// Returns once the peer has another address. Dialling one that a pod has left can hang for seconds.
 async fn moved(active: &Active, contact: &Contact) {
-    let mut changes = active.events.addresses_changed.subscribe();
+    let mut changes = active.events.addresses_version.subscribe();
     while contact_of(active, contact.id).is_none_or(|now| now.address == contact.address) {
         let _ = changes.changed().await;
     }
