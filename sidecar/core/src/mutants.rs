@@ -100,6 +100,7 @@ mutants! {
     SalvageDropsAccepted,
     SalvageByBallotAlone,
     FenceForgotten,
+    FailedJoinLeavesNoFence,
     JoinsWithoutHistory,
     StagedUnchecked,
     OldEpochDeletedFirst,

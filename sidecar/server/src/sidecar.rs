@@ -295,3 +295,64 @@ fn open_volume(options: &Options) -> anyhow::Result<Volume> {
     }
     Ok(volume)
 }
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    use clap::Parser;
+    use frappe_member::Hello;
+
+    use super::*;
+
+    #[derive(Parser)]
+    struct Flags {
+        #[command(flatten)]
+        options: Options,
+    }
+
+    /// It opens no port, and has no peer to dial.
+    async fn start(volume: &Path) -> Arc<Sidecar> {
+        let flags = ["", "--group=group", "--member=a", "--no-tls", "--volume", volume.to_str().unwrap()];
+        let sidecar = Sidecar::open(Flags::parse_from(flags).options).unwrap();
+        sidecar.recover().await.unwrap();
+        sidecar
+    }
+
+    /// Gives the member of a stopped sidecar one last input, and returns the state that a restart finds.
+    async fn restart_after(last_call: impl FnOnce(&Active)) -> State {
+        let [volume, copy] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+        let sidecar = start(volume.path()).await;
+        let (leader, leader_incarnation) = (sidecar.process.id, sidecar.process.incarnation);
+        let bootstrap = Bootstrap { epoch: 1, voters: vec![leader], leader, leader_incarnation, heir_of: 0 };
+        sidecar.join(bootstrap, false, Vec::new()).await.unwrap();
+        let active = sidecar.active().await.unwrap();
+        sidecar.stop().await;
+        last_call(&active);
+        sidecar.flush_volume().await;
+
+        // This process may still hold the volume's lock, so the restart runs on a copy.
+        fs::create_dir(copy.path().join("frappe")).unwrap();
+        for file in fs::read_dir(volume.path().join("frappe")).unwrap().map(Result::unwrap) {
+            fs::copy(file.path(), copy.path().join("frappe").join(file.file_name())).unwrap();
+        }
+        start(copy.path()).await.state()
+    }
+
+    #[tokio::test]
+    async fn a_fence_during_shutdown_outlasts_the_restart() {
+        let state = restart_after(|active| {
+            let later = Hello { epoch: 2, ..active.member().hello() };
+            active.input(|member| member.hear_hello(&later)).unwrap_err();
+        })
+        .await;
+        assert_eq!(state.describe(), "fenced by epoch 2");
+    }
+
+    #[tokio::test]
+    async fn damage_that_is_found_during_shutdown_outlasts_the_restart() {
+        let state =
+            restart_after(|active| active.input(|member| member.found_damage("a bit flipped".into()))).await;
+        assert_eq!(state.describe(), "damaged: a bit flipped");
+    }
+}

@@ -285,6 +285,9 @@ impl Volume {
     ) -> Result<Contents> {
         self.check_ahead(bootstrap)?;
         let joined = self.join(bootstrap, in_use, contacts, incarnation);
+        if broken(Mutant::FailedJoinLeavesNoFence) {
+            return joined;
+        }
         // After an I/O error the process ends, since only a restart can tell what the disk really holds.
         if !matches!(joined, Ok(_) | Err(Error::Io(_))) && self.identity.epoch != 0 {
             self.record_halt(Halt::Fenced { by_epoch: bootstrap.epoch })?;

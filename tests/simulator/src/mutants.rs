@@ -124,10 +124,16 @@ fn rule(mutant: Mutant) -> &'static str {
         | DamageTakenForTorn
         | ClipPastSnapshot
         | ResumedTransferNotRewritten => "store",
-        PrehistoryHasVoters | SalvageDropsAccepted | SalvageByBallotAlone | FenceForgotten
-        | JoinsWithoutHistory | StagedUnchecked | OldEpochDeletedFirst | BackupUnchecked | ExportClipped => {
-            "epoch"
-        }
+        PrehistoryHasVoters
+        | SalvageDropsAccepted
+        | SalvageByBallotAlone
+        | FenceForgotten
+        | FailedJoinLeavesNoFence
+        | JoinsWithoutHistory
+        | StagedUnchecked
+        | OldEpochDeletedFirst
+        | BackupUnchecked
+        | ExportClipped => "epoch",
     }
 }
 

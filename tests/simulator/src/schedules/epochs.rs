@@ -210,6 +210,23 @@ pub fn voters_without_the_inherited_history_choose_nothing_in_its_place() {
     assert_eq!(cluster.position_of(op), Position(9));
 }
 
+/// A is alone, so no hello could fence it again after the restart.
+pub fn a_member_that_fails_to_join_a_later_epoch_stays_fenced_after_a_restart() {
+    let cluster = &mut group_with_a_past(1, 1);
+    let backup = back_up(cluster, A);
+    let bootstrap = cluster.conceive(&[A], &backup, None);
+    cluster.stage(A, &bootstrap, &backup.bytes, None).unwrap();
+    cluster.members[A].disk.open("epoch-2.log-0000000001").unwrap().write_at(b"rot", 0).unwrap();
+    cluster.introduce(A, &bootstrap);
+    cluster.cut_power(A);
+    cluster.start(A);
+    let is_fenced = matches!(cluster.members[A].state(), Some(Lifecycle::Fenced { by_epoch: 2 }));
+    assert!(is_fenced, "fencing: a failed join and a restart revived the old epoch");
+
+    cluster.restore(&[A], &backup, None);
+    cluster.commit(A, 8);
+}
+
 pub fn a_member_keeps_its_history_if_the_staged_one_is_gone_or_damaged() {
     for gone in [true, false] {
         let cluster = &mut group_with_a_past(1, 1);

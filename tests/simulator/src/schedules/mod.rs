@@ -99,6 +99,7 @@ crate::stories! {
     a_member_that_cannot_write_does_not_keep_others_from_clipping,
     retry_across_failover_and_snapshot,
     a_member_keeps_its_history_if_the_staged_one_is_gone_or_damaged,
+    a_member_that_fails_to_join_a_later_epoch_stays_fenced_after_a_restart,
     a_restore_stops_at_any_position_and_the_others_fetch_it,
     a_slow_backup_outlasts_snapshots_and_clipping,
     a_backup_that_is_flipped_or_cut_anywhere_is_refused,
