@@ -53,6 +53,7 @@ const CHECKS: &[&str] = &[
     "planned changes",
     "progress",
     "promises stand",
+    "prompt elections",
     "recovery",
     "restore",
     "retire late",
@@ -80,7 +81,7 @@ fn rule(mutant: Mutant) -> &'static str {
         AppendAfterSeal | NoResubmission => "3",
         IdWithoutParent => "4",
         FirstLeaderInAnyIncarnation | ReconEndsAnyBranch => "5",
-        JoinResets => "6",
+        JoinResets | MissedJoinIgnored => "6",
         ReconValidWhenChildChooses => "7",
         NoNoop | OutvotedBranchKept | OrphanKept => "8",
         ParentAbandoned => "9",
@@ -97,7 +98,11 @@ fn rule(mutant: Mutant) -> &'static str {
         ReadWithoutRound | ReadIgnoresAdopted | ReadInAnyBranch | SealedLeaderServesReads | ReadIdsRepeat => {
             "13"
         }
-        ElectionsDisturb => "14",
+        ElectionsDisturb
+        | CampaignsAtStart
+        | CampaignsAfterFreeze
+        | ClosedLinkIgnored
+        | LeaderWithoutQuorumHeeded => "14",
         FetchStopsAndWaits
         | WritersNeverSlowed
         | TransferLogClipped

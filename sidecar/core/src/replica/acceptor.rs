@@ -201,7 +201,7 @@ pub(super) fn on_append(
         branch.learn_valid();
     }
     let Parts { log, state, logs } = branch.parts();
-    if append.has_quorum {
+    if append.has_quorum || broken(Mutant::LeaderWithoutQuorumHeeded) {
         state.timer.reset(cx.now + cx.config.election_timeout);
     }
     let mut following = state.following_mut().map(std::mem::take).unwrap_or_default();

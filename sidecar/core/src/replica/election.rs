@@ -69,6 +69,9 @@ impl ElectionTimer {
 
     /// Extends the timer by a pause of this process, unless it had expired before the pause.
     pub fn discount_pause(&mut self, pause: Micros, now: Micros) {
+        if broken(Mutant::CampaignsAfterFreeze) {
+            return;
+        }
         if !self.has_expired(now - pause) {
             self.lost_at += pause;
         }

@@ -5,7 +5,11 @@
 //! It stops the replica for good if a peer shows that this member's volume has lost synced writes.
 
 use super::{Replica, acceptor, election, gossip::News, leader, peers::Sender, validation::Validator};
-use crate::{BranchId, Contact, Envelope, Malformed, MemberId, Message, Output, message::Gossip};
+use crate::{
+    BranchId, Contact, Envelope, Malformed, MemberId, Message, Output,
+    message::Gossip,
+    mutants::{Mutant, broken},
+};
 
 impl Replica {
     /// Takes an envelope from another member.
@@ -131,8 +135,11 @@ impl Replica {
         Some(())
     }
 
-    fn on_gossip(&mut self, from: MemberId, gossip: Gossip) {
+    fn on_gossip(&mut self, from: MemberId, mut gossip: Gossip) {
         self.peers.note_gossip(from, &gossip);
+        if broken(Mutant::MissedJoinIgnored) {
+            gossip.branches.clear();
+        }
         for id in gossip.branches.into_iter().filter(|&id| self.branches.is_unknown(id)) {
             self.outbox.send(from, Message::AskJoin(id.0));
         }
@@ -164,7 +171,7 @@ impl Replica {
     /// The member's link to this one has closed, so it has most likely stopped.
     pub fn disconnected(&mut self, member: MemberId) {
         self.peers.note_link_closed(member);
-        if self.cx.now >= self.waking_until {
+        if self.cx.now >= self.waking_until && !broken(Mutant::ClosedLinkIgnored) {
             self.branches.give_up_on(|ballot| ballot.member == member, self.cx.now);
         }
         self.transfer.note_link_closed(member);

@@ -48,7 +48,8 @@ impl BranchState {
         // by copies, so it is no vote for its ballot's leader.
         let through = if log.entries.is_empty() { Slot::ZERO } else { log.end() };
         let led_before = log.promised.member == cx.me;
-        let patience = if led_before { 0 } else { cx.config.election_timeout };
+        let patience =
+            if led_before || broken(Mutant::CampaignsAtStart) { 0 } else { cx.config.election_timeout };
         let mut state = Self {
             role: Role::Follower(None),
             timer: ElectionTimer::until(cx.now + patience),

@@ -173,6 +173,24 @@ pub fn compacted_no_op() {
     assert!(!cluster.knows(D, late), "dead branches: a late JOIN was not resolved");
 }
 
+pub fn a_voter_that_missed_its_join_asks_for_it() {
+    let cluster = &mut Cluster::scripted(4, 3);
+    let root = cluster.trunk_branch(A);
+    // The RECON is not chosen and never reaches D, so nothing but a JOIN can tell D of the branch.
+    cluster.separate(&[A, D], &[B, C]);
+    cluster.allow(|_, _, message| !is_join(message) && !is_append(message));
+    let branch = cluster.reconfigure(A, &[A, D]);
+    let op = cluster.propose(A);
+    cluster.run_for(TIMEOUT / 2);
+    assert!(!cluster.knows(D, branch));
+
+    cluster.allow(|_, _, message| !is_append(message));
+    cluster.until("gossip has made D ask for the JOIN", |c| c.knows(D, branch));
+    cluster.allow(move |_, _, message| !matches!(message, Message::Append(a) if a.branch == root));
+    cluster.until("the branch has chosen the command with D's vote", |c| c.speculates(A, op));
+    cluster.settle();
+}
+
 pub fn join_replayed() {
     let cluster = &mut Cluster::scripted(5, 3);
     let root = cluster.trunk_branch(A);

@@ -1,6 +1,6 @@
 //! Leaders that are stale, restart, or should be left in peace.
 
-use frappe_core::{Message, Position, Slot};
+use frappe_core::{BranchId, Message, Position, Slot};
 
 use super::*;
 use crate::{Cluster, TIMEOUT};
@@ -271,6 +271,72 @@ pub fn nobody_deposes_a_working_leader() {
         "calm elections: A was deposed"
     );
     assert_eq!(cluster.trunk_branch(D), branch, "the removed member learns that it is out");
+}
+
+/// Whether the member has sent a pre-vote in the branch since the recording began.
+fn has_campaigned(cluster: &Cluster, m: usize, branch: BranchId) -> bool {
+    let sent = cluster.network.tape.iter().flatten().filter(|(from, ..)| *from == m);
+    sent.flat_map(|(_, _, envelope)| envelope.messages())
+        .any(|message| matches!(message, Message::PreVote(candidacy) if candidacy.branch == branch))
+}
+
+pub fn a_member_that_starts_or_thaws_listens_before_it_campaigns() {
+    for restarts in [true, false] {
+        let cluster = &mut Cluster::scripted(3, 3);
+        let root = cluster.trunk_branch(A);
+        cluster.allow(|_, to, message| to != B || !is_append(message));
+        // An append that is still on its way would reset B's timer afterwards.
+        cluster.run_for(TIMEOUT / 50);
+        cluster.record();
+        if restarts {
+            cluster.kill(B);
+            cluster.start(B);
+        } else {
+            cluster.members[B].frozen_until = cluster.now + 3 * TIMEOUT;
+            cluster.run_for(3 * TIMEOUT);
+        }
+        cluster.run_for(TIMEOUT / 2);
+        assert!(!has_campaigned(cluster, B, root), "calm elections: B did not listen first");
+        cluster.until("B has lost the leader", |c| has_campaigned(c, B, root));
+        cluster.settle();
+    }
+}
+
+pub fn a_closed_connection_counts_at_once_and_silence_does_not() {
+    let is_replaced_soon = |end: fn(&mut Cluster, usize)| {
+        let cluster = &mut Cluster::scripted(3, 3);
+        let root = cluster.trunk_branch(A);
+        cluster.network.filter = None;
+        end(cluster, A);
+        cluster.run_for(TIMEOUT / 2);
+        cluster.leads(B, root) || cluster.leads(C, root)
+    };
+    assert!(
+        is_replaced_soon(Cluster::kill),
+        "prompt elections: the voters waited for a leader that had hung up"
+    );
+    assert!(!is_replaced_soon(Cluster::cut_power), "calm elections: a short silence cost the lead");
+}
+
+pub fn a_leader_that_is_heard_but_hears_nobody_is_replaced() {
+    let cluster = &mut Cluster::scripted(3, 3);
+    cluster.network.filter = None;
+    cluster.network.cuts.extend([(B, A), (C, A)]);
+    cluster.commit(B, 8);
+    cluster.settle();
+}
+
+/// C is down, so A's RECON that hands over cannot be chosen, and A goes on leading the first branch.
+pub fn a_leader_with_a_hung_disk_no_longer_holds_off_an_election() {
+    let cluster = &mut Cluster::scripted(3, 3);
+    let root = cluster.trunk_branch(A);
+    cluster.kill(C);
+    cluster.record();
+    cluster.hang_disk(A, true);
+    cluster.propose(A);
+    cluster.until("B campaigns", |c| has_campaigned(c, B, root));
+    assert!(cluster.leads(A, root) && cluster.replica(B).branches()[0].leader.is_some(), "B still hears A");
+    cluster.settle();
 }
 
 fn assert_handed_over(cluster: &mut Cluster) {
