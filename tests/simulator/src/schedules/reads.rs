@@ -91,6 +91,8 @@ pub fn read_at_a_deposed_leader() {
     cluster.commit(B, 8);
     cluster.until("A is back", |c| c.now >= c.members[A].frozen_until);
     cluster.read(A);
+    // A answers nothing at all until its epoch check has given up on B and C.
+    cluster.run_for(cluster.tuning.member.epoch_check_timeout);
     assert_waits_then_succeeds(cluster, A);
 }
 
