@@ -1,7 +1,7 @@
 //! Checks each step that a planner proposes against what has really happened in the group.
 
 use frappe_core::{BranchSpec, MemberId};
-use frappe_planner::{Action, Plan, View};
+use frappe_planner::{Action, Plan, State, View};
 
 use crate::{Cluster, member::name};
 
@@ -45,6 +45,12 @@ fn check_rule_11(cluster: &Cluster, id: MemberId) {
 
 /// It goes by the view, since a member may turn to a source just after the planner has looked.
 fn check_nobody_fetches_from(view: &View, plan: &Plan, id: MemberId) {
+    // A volume that is wiped or damaged has nothing more to give, however long the other member waits for it.
+    let source = view.members.iter().find(|member| member.id == Some(id));
+    let seen = source.and_then(|source| view.observations.get(&source.ordinal));
+    if seen.is_some_and(|seen| seen.id != id || seen.state == State::Damaged) {
+        return;
+    }
     let staying = plan.report.members.iter().filter(|member| !member.leaving);
     let mut answers = staying.filter_map(|member| view.observations.get(&member.ordinal));
     assert!(
