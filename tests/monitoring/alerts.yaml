@@ -104,6 +104,19 @@ tests:
           - exp_labels: {severity: critical, group_namespace: shop, group: kv}
             exp_annotations: {summary: "The replicas of shop/kv hold different states."}
 
+  - name: damage that is not repaired
+    interval: 1m
+    input_series:
+      - {series: 'frappe_condition{group_namespace="shop",group="kv",pod="kv-0",type="HistoryDamaged"}', values: 0 1x9}
+      - {series: 'frappe_condition{group_namespace="shop",group="kv",pod="kv-1",type="HistoryDamaged"}', values: 0 1 0x8}
+    alert_rule_test:
+      - {alertname: FrappeHistoryDamaged, eval_time: 5m, exp_alerts: []}
+      - alertname: FrappeHistoryDamaged
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, group_namespace: shop, group: kv, pod: kv-0, type: HistoryDamaged}
+            exp_annotations: {summary: "shop/kv-0 finds no good copy of its damaged history."}
+
   - name: a disk that hangs
     interval: 1m
     input_series:

@@ -47,6 +47,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The replicas of {{ $labels.group_namespace }}/{{ $labels.group }} hold different states."
+      - alert: FrappeHistoryDamaged
+        expr: frappe_condition{type="HistoryDamaged"} == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.group_namespace }}/{{ $labels.pod }} finds no good copy of its damaged history."
       - alert: FrappeDiskFailing
         expr: frappe_condition{type=~"DiskFull|DiskStalled"} == 1
         for: 1m

@@ -45,6 +45,7 @@ pub fn for_planner(observation: &admin::Observation) -> Option<Observation> {
         prepared_restore: observation.offer.as_ref().and_then(prepared_restore),
         branches: observation.branches.iter().cloned().map(Into::into).collect(),
         durable_slot: Slot(observation.durable_slot),
+        unverified: observation.unverified,
         reaches: status
             .members
             .iter()

@@ -79,6 +79,10 @@ fn warnings(member: &MemberStatus) -> Vec<Problem> {
             }
             condition::DISK_FULL => (ProblemKind::DiskFull, "give the members larger volumes"),
             condition::DISK_STALLED => (ProblemKind::DiskStalled, "check its disk, or replace the member"),
+            condition::HISTORY_DAMAGED => (
+                ProblemKind::HistoryDamaged,
+                "if this lasts, start the members and apps that are down, and check its disk",
+            ),
             _ => return None,
         };
         Some(Problem::new(kind, &raised.message).of_member(&member.name).with_advice(advice))
@@ -121,7 +125,7 @@ mod tests {
         };
         let warnings = warnings(&member);
         let kinds: Vec<String> = warnings.iter().map(|problem| problem.kind.name()).collect();
-        assert_eq!(kinds, ["DiskFull", "DiskStalled", "SnapshotOverdue", "StateDiverged"]);
+        assert_eq!(kinds, ["DiskFull", "DiskStalled", "SnapshotOverdue", "StateDiverged", "HistoryDamaged"]);
         assert_eq!(warnings[3].summary(), "kv-0: at 1024");
     }
 }

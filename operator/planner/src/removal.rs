@@ -68,14 +68,17 @@ pub fn deletions(group: &GroupState, membership: &MembershipPlan) -> Vec<Step> {
     group.members.iter().filter_map(deletion).collect()
 }
 
-/// Rule 11: the log no longer depends on the volume of the member with this id.
+/// Rules 11 and 17: the log no longer depends on the volume of the member with this id.
 fn may_forget(group: &GroupState, id: MemberId) -> bool {
     let Some(trunk) = &group.trunk else { return false };
     let holds = |member: &&MemberState| {
         member.active
             && member.host.volume != Volume::Lost
             && member.is_among(&trunk.voters)
-            && member.observation.is_some_and(|observation| observation.durable_slot >= trunk.root)
+            && member.observation.is_some_and(|observation| {
+                observation.durable_slot >= trunk.root
+                    && (!observation.unverified || broken(Mutant::DeletedBeforeVerified))
+            })
     };
     let retired = trunk.retired.contains(&id);
     let history_moved = group.members.iter().filter(holds).count() >= majority(trunk.voters.len());

@@ -191,6 +191,8 @@ pub struct Observation {
     pub branches: Vec<Branch>,
     /// The last slot of its trunk that is synced.
     pub durable_slot: Slot,
+    /// Its history is damaged, or has not all been read since its trunk last retired a member.
+    pub unverified: bool,
     /// The other members that it has heard from lately.
     pub reaches: Vec<MemberId>,
     /// It holds the state and hears a leader.

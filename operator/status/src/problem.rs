@@ -60,6 +60,8 @@ pub enum ProblemKind {
     CommitsStalled,
     WritesSlowed,
     StateDiverged,
+    /// A file of a member is damaged, and the member has not repaired it yet.
+    HistoryDamaged,
     SnapshotOverdue,
     DiskFull,
     DiskStalled,
@@ -90,6 +92,7 @@ impl ProblemKind {
             | Self::RestoreFailed => Severity::Blocked,
             Self::QuorumLost | Self::CommitsStalled | Self::WritesSlowed => Severity::Degraded,
             Self::StateDiverged
+            | Self::HistoryDamaged
             | Self::SnapshotOverdue
             | Self::DiskFull
             | Self::DiskStalled

@@ -52,8 +52,9 @@ pub mod condition {
     pub const STATE_DIVERGED: &str = "StateDiverged";
     pub const COMMITS_STALLED: &str = "CommitsStalled";
     pub const WRITES_SLOWED: &str = "WritesSlowed";
+    pub const HISTORY_DAMAGED: &str = "HistoryDamaged";
 
-    pub const ALL: [&str; 10] = [
+    pub const ALL: [&str; 11] = [
         NOT_JOINED,
         FENCED,
         DAMAGED,
@@ -64,6 +65,7 @@ pub mod condition {
         STATE_DIVERGED,
         COMMITS_STALLED,
         WRITES_SLOWED,
+        HISTORY_DAMAGED,
     ];
 }
 

@@ -154,6 +154,13 @@ pub struct Committed {
     pub applied: Applied,
 }
 
+impl Record {
+    /// The record by which these committed entries continue the trunk.
+    pub fn copy(entries: Vec<Entry>) -> Self {
+        Self { change: Some(Change::Copy(Copied { entries })) }
+    }
+}
+
 impl Join {
     pub(crate) fn validate(&self) -> Result<(), Malformed> {
         self.chain.iter().try_for_each(BranchSpec::validate)?;
@@ -199,6 +206,15 @@ impl Durable {
             retired: false,
             level: FIRST_LEVEL,
         }
+    }
+
+    /// A state from which the trunk can be replayed. It holds no promises, so no member may start from it.
+    pub fn of_trunk(bootstrap: Bootstrap, trunk_state: TrunkState) -> Self {
+        let mut state = Self::new(bootstrap, Vec::new());
+        if trunk_state.slot > Slot::ZERO {
+            state.install(trunk_state);
+        }
+        state
     }
 
     pub fn trunk_log(&self) -> &Log {

@@ -9,9 +9,8 @@
 use prost::Message;
 
 use crate::{
-    Ballot, Batch, Body, BranchSpec, Change, Chosen, Command, Cursor, Durable, Entry, Incarnation, Malformed,
+    Ballot, Batch, Body, BranchSpec, Chosen, Command, Cursor, Durable, Entry, Incarnation, Malformed,
     MemberId, Position, Record, Slot, TrunkState,
-    durable::Copied,
     mutants::{Mutant, broken},
     require,
 };
@@ -134,7 +133,7 @@ impl Inheritance {
 
     fn commit(&mut self, time: u64, body: Body) -> Record {
         let entry = Entry { ballot: self.state.trunk_state.branch.first_ballot, time, body: Some(body) };
-        let record = Record { change: Some(Change::Copy(Copied { entries: vec![entry] })) };
+        let record = Record::copy(vec![entry]);
         self.state.apply(&record, &mut Chosen::default()).expect("the bootstrap was validated");
         record
     }

@@ -60,6 +60,8 @@ pub(crate) struct Journal {
     /// The size of the records since the last checkpoint, and the size of that checkpoint.
     since_checkpoint: usize,
     checkpoint_bytes: usize,
+    /// The number of the write that holds that checkpoint.
+    checkpoint_write: u64,
     synced_write: u64,
     synced_slot: Slot,
 }
@@ -127,7 +129,12 @@ impl Journal {
         self.checkpoint_bytes =
             state.logs.values().map(Log::bytes).sum::<usize>() + state.trunk_state.encoded_len();
         self.push(Write::Checkpoint { state: Box::new(state.clone()), follows }, 0, now);
+        self.checkpoint_write = self.covering_write();
         self.hurry();
+    }
+
+    pub fn has_unsynced_checkpoint(&self) -> bool {
+        self.checkpoint_write > self.synced_write
     }
 
     /// Keeps a message until all that is recorded so far is synced. A repeat of a kept message adds nothing.

@@ -39,14 +39,15 @@ mod well_formed;
 pub mod wire;
 
 pub use config::{COMMAND_COST_BYTES, Config, MAX_MEMBERS, MAX_PENDING_BRANCHES, MAX_SESSIONS, MAX_VOTERS};
-pub use durable::{Change, Chosen, Committed, Durable, Extent, Record};
+pub use durable::{Accept, Change, Chosen, Committed, Durable, Extent, Record};
 pub use entry::{Ballot, Batch, Body, BranchSpec, Command, Cursor, Entry};
 pub use epoch::{Bootstrap, Inheritance};
 pub use journal::{Write, WriteBatch};
 pub use level::{BACKLOG_LEVEL, FIRST_LEVEL, LATEST_LEVEL, Level};
 pub use log::Log;
 pub use message::{
-    Chunk, Contact, Envelope, Fetch, Health, History, Message, Partial, SnapshotInfo, StateHash,
+    Chunk, Contact, Envelope, Fetch, Health, History, Message, Partial, Patch, PatchRequest, SnapshotInfo,
+    StateHash,
 };
 pub use numbers::{BranchId, MemberId, Position, Slot};
 pub use output::{HistoryRequest, Intake, Output, Piece, Received, TransferId};

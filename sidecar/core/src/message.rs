@@ -37,7 +37,10 @@ pub struct Envelope {
 /// A message of a kind that this release does not know is `None`, and is ignored.
 #[derive(Clone, PartialEq, Encoded)]
 pub(crate) struct Packet {
-    #[prost(oneof = "Message", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18")]
+    #[prost(
+        oneof = "Message",
+        tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20"
+    )]
     pub message: Option<Message>,
 }
 
@@ -84,6 +87,10 @@ pub enum Message {
     History(History),
     #[prost(message, tag = "18")]
     Chunk(Chunk),
+    #[prost(message, tag = "19")]
+    AskPatch(PatchRequest),
+    #[prost(message, tag = "20")]
+    Patch(Patch),
 }
 
 /// A leader's phase 2 message. Without entries it is a heartbeat, or news of what is chosen.
@@ -268,6 +275,9 @@ pub struct Health {
     pub app_version: u64,
     #[prost(message, repeated, tag = "7")]
     pub hashes: Vec<StateHash>,
+    /// If not 0, its history is damaged, and a snapshot that reaches this slot would repair it.
+    #[prost(message, required, tag = "8")]
+    pub needs_snapshot_through: Slot,
 }
 
 #[derive(Clone, PartialEq, Encoded)]
@@ -393,10 +403,42 @@ impl Chunk {
     }
 }
 
+/// Asks for a part of the history that is damaged on the sender's disk (rule 17).
+#[derive(Clone, Copy, PartialEq, Eq, Encoded)]
+#[prost(prost_path = "crate::wire")]
+pub struct PatchRequest {
+    /// It wants the committed entries after this slot, unless `partial` is set.
+    #[prost(message, required, tag = "1")]
+    pub after: Slot,
+    /// It wants this snapshot's bytes from this offset on.
+    #[prost(message, optional, tag = "2")]
+    pub partial: Option<Partial>,
+}
+
+/// The answer to a request. It is empty if the sender cannot help.
+#[derive(Clone, PartialEq, Encoded)]
+pub struct Patch {
+    #[prost(message, required, tag = "1")]
+    pub request: PatchRequest,
+    #[prost(message, repeated, tag = "2")]
+    pub entries: Vec<Entry>,
+    #[prost(bytes = "bytes", tag = "3")]
+    pub data: Bytes,
+    /// The checksum of `data`.
+    #[prost(fixed32, tag = "4")]
+    pub checksum: u32,
+}
+
+impl Patch {
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty() && self.data.is_empty()
+    }
+}
+
 impl Message {
     /// State transfer travels on its own connection, so that commits never queue behind it.
     pub(crate) fn is_bulk(&self) -> bool {
-        matches!(self, Self::History(_) | Self::Chunk(_))
+        matches!(self, Self::History(_) | Self::Chunk(_) | Self::Patch(_))
     }
 }
 

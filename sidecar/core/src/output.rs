@@ -5,8 +5,8 @@
 use std::collections::BTreeMap;
 
 use crate::{
-    BranchId, Chunk, Cursor, Delivery, Entry, Envelope, MemberId, Message, Partial, Slot, Ticket, TrunkState,
-    Verdict,
+    BranchId, Chunk, Cursor, Delivery, Entry, Envelope, MemberId, Message, Partial, Patch, PatchRequest,
+    Slot, Ticket, TrunkState, Verdict,
 };
 
 /// The driver must handle these in order.
@@ -30,6 +30,10 @@ pub enum Output {
     Serve(HistoryRequest),
     /// Give this to the store, and pass the result to [`crate::Replica::received`].
     Receive(Intake),
+    /// A peer's history is damaged. Answer it with [`crate::Replica::send_patch`].
+    PatchAsked { from: MemberId, request: PatchRequest },
+    /// A peer has answered [`crate::Replica::ask_for_patch`].
+    PatchReceived { from: MemberId, patch: Patch },
     /// The volume has lost synced writes. The replica has stopped and must never start again.
     Damaged(String),
 }

@@ -4,7 +4,7 @@
 //! A failed check closes the link. So a check may refuse only what no release has ever sent.
 
 use crate::{
-    BranchSpec, Entry, Envelope, LATEST_LEVEL, MAX_MEMBERS, Malformed, Message, Partial, Slot,
+    BranchSpec, Entry, Envelope, LATEST_LEVEL, MAX_MEMBERS, Malformed, Message, Partial, PatchRequest, Slot,
     durable::Promise,
     entry::MAX_COUNT,
     message::{Append, Candidacy},
@@ -59,7 +59,16 @@ fn check_message(message: &Message) -> Result<(), Malformed> {
             check_partial(chunk.at)?;
             check_partial(chunk.end())
         }
+        Message::AskPatch(request) => check_patch(request, &[], 0),
+        Message::Patch(patch) => check_patch(&patch.request, &patch.entries, patch.data.len()),
     }
+}
+
+fn check_patch(request: &PatchRequest, entries: &[Entry], bytes: usize) -> Result<(), Malformed> {
+    check_entries(request.after, entries)?;
+    let Some(at) = request.partial else { return Ok(()) };
+    check_partial(at)?;
+    check_partial(Partial { offset: at.offset + bytes as u64, ..at })
 }
 
 fn check_append(append: &Append) -> Result<(), Malformed> {

@@ -13,6 +13,7 @@ pub enum ConditionKind {
     WritesSlowed,
     SnapshotOverdue,
     StateDiverged,
+    HistoryDamaged,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -40,6 +41,10 @@ pub fn conditions<C>(member: &Member<C>) -> Vec<Condition> {
     conditions.extend(as_leader(member));
     conditions.extend(snapshot_overdue(member));
     conditions.extend(divergences(member));
+    if let Some(damage) = member.history_damage() {
+        let message = format!("{damage}; the member keeps its vote, and looks for a good copy");
+        conditions.push(ConditionKind::HistoryDamaged.because(message));
+    }
     conditions
 }
 

@@ -17,6 +17,9 @@ pub struct Config {
     pub epoch_check_timeout: Micros,
     /// How often the member clips its log, compares state hashes and decides on a snapshot.
     pub maintenance_period: Micros,
+    /// How fast the member reads its history to look for damage, and how long it waits between two passes.
+    pub scrub_bytes_per_second: u64,
+    pub scrub_interval: Micros,
     /// An event for a subscriber takes no further delivery once it is this large.
     pub event_bytes: usize,
 }
@@ -30,6 +33,8 @@ impl Default for Config {
             freeze: 1_000_000,
             epoch_check_timeout: 2_000_000,
             maintenance_period: 100_000,
+            scrub_bytes_per_second: 8 << 20,
+            scrub_interval: 3_600_000_000,
             // A delivery is at most a little over 2 MiB, so an event stays within gRPC's 4 MiB.
             event_bytes: 256 << 10,
         }

@@ -1,7 +1,7 @@
 //! What a member asks of its driver, and what it tells it.
 
 use frappe_core::{BranchId, Cursor, Delivery, Envelope, Intake, MemberId, Micros, Ticket, WriteBatch};
-use frappe_store::{Clip, Halt};
+use frappe_store::{Chore, Clip, Halt};
 
 use crate::{epoch_check::CheckId, newcomers::Serve, proposals::Answers, roles::MemberView};
 
@@ -22,6 +22,8 @@ pub enum Effect<'a, C> {
     Receive(Intake),
     /// Give this to the store, and pass the disk's free space to [`crate::Member::clipped`].
     Clip(Clip),
+    /// Have the store run this, and pass the result to [`crate::Member::chore_done`].
+    Chore(Chore),
 
     /// Give these answers to the caller.
     Answer { caller: &'a mut C, answers: Answers<'a> },
@@ -36,6 +38,10 @@ pub enum Effect<'a, C> {
     History(HistoryChange<'a>),
     /// The members or their roles have changed. The driver need not act on this.
     RolesChanged(&'a [MemberView]),
+    /// A repair has begun, for this reason. The driver need not act on this.
+    DamageFound(&'a str),
+    /// No damage is left. The driver need not act on this.
+    Repaired,
 
     /// The member has stopped, and every later turn has only this effect. Move the
     /// [`crate::Lifecycle`] on, and record the reason on the volume.

@@ -1,5 +1,5 @@
-//! A member reads two facts from its store: the newest snapshot, and the size of the log since that snapshot.
-//! The store has both in memory, so reading them does no I/O.
+//! A member reads a few facts from its store: the newest snapshot, the size of the log since that snapshot,
+//! and any damage. The store has them in memory, so reading them does no I/O.
 
 use frappe_core::SnapshotInfo;
 use frappe_store::HistoryStore;
@@ -8,6 +8,8 @@ pub trait StoreIndex: Send + Sync {
     fn newest_snapshot(&self) -> Option<SnapshotInfo>;
 
     fn log_bytes_since_snapshot(&self) -> u64;
+
+    fn damage(&self) -> Option<String>;
 }
 
 impl StoreIndex for HistoryStore {
@@ -17,5 +19,9 @@ impl StoreIndex for HistoryStore {
 
     fn log_bytes_since_snapshot(&self) -> u64 {
         HistoryStore::log_bytes_since_snapshot(self)
+    }
+
+    fn damage(&self) -> Option<String> {
+        HistoryStore::damage(self)
     }
 }

@@ -20,6 +20,10 @@ impl StoreIndex for FakeStore {
     fn log_bytes_since_snapshot(&self) -> u64 {
         0
     }
+
+    fn damage(&self) -> Option<String> {
+        None
+    }
 }
 
 /// A member that leads its own group, and has committed so many commands, one at a time.

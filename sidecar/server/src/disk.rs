@@ -27,7 +27,9 @@ impl<T: Send + 'static> Drop for OffThread<T> {
 pub fn store_failure(error: Error) -> Failure {
     let reason = match error {
         Error::Full => Reason::DiskFull,
-        Error::Damaged { .. } => Reason::Damaged,
+        Error::Damaged { .. } => {
+            return Failure::refused(Reason::Unavailable, format!("{error}; try again once it is repaired"));
+        }
         Error::Clipped | Error::NotOnTrunk => Reason::BadCursor,
         _ => Reason::Unavailable,
     };

@@ -6,6 +6,7 @@
 
 use frappe_api::{condition, v1::StatusResponse};
 use frappe_core::Counts;
+use frappe_member::UpkeepCounts;
 use prometheus_client::{
     encoding::prometheus_text,
     metrics::{
@@ -52,12 +53,15 @@ impl Metrics {
     }
 }
 
-fn register_counts(registry: &mut Registry, counts: &Counts) {
+fn register_counts(registry: &mut Registry, counts: &Counts, upkeep: UpkeepCounts) {
     for (name, help, count) in [
         ("elections", "Elections that this member has stood in", counts.elections),
         ("branches_opened", "Branches that this member has learned of", counts.branches_opened),
         ("branches_validated", "Branches that its trunk has turned into", counts.branches_validated),
         ("branches_invalidated", "Branches that its trunk has shown to be dead", counts.branches_invalidated),
+        ("scrubbed_bytes", "History that this member has read to look for damage", upkeep.scrubbed_bytes),
+        ("scrub_passes", "Finished passes over all of its history", upkeep.scrub_passes),
+        ("repairs", "Times that it has repaired all the damage that it knew of", upkeep.repairs),
     ] {
         registry.register(name, help, ConstCounter::new(count));
     }
@@ -118,6 +122,7 @@ impl Metrics {
         &self,
         status: &StatusResponse,
         counts: &Counts,
+        upkeep: UpkeepCounts,
         certificate_expiry: Option<i64>,
     ) -> String {
         let mut registry = Registry::with_prefix("frappe");
@@ -126,7 +131,7 @@ impl Metrics {
             registry.register("certificate_expiry_timestamp_seconds", help, ConstGauge::new(expiry));
         }
         self.register(&mut registry);
-        register_counts(&mut registry, counts);
+        register_counts(&mut registry, counts, upkeep);
         register_status(&mut registry, status);
         let mut text = String::new();
         prometheus_text::encode(&mut text, &registry).expect("writing to a string cannot fail");

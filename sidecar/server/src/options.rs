@@ -73,6 +73,15 @@ pub struct Options {
     #[arg(long, default_value_t = 256 << 20, value_parser = clap::value_parser!(u64).range(flag::TRANSFER_RATE))]
     pub transfer_bytes_per_second: u64,
 
+    /// How fast this member reads its history to look for damage. It goes 16 times as fast after it has
+    /// found some, and while the deletion of a retired member waits for it.
+    #[arg(long, default_value_t = 8 << 20, value_parser = clap::value_parser!(u64).range(1 << 10..=1 << 40))]
+    pub scrub_bytes_per_second: u64,
+
+    /// How long this member waits between two such passes over its history.
+    #[arg(long, default_value_t = 3600, value_parser = clap::value_parser!(u64).range(1..=366 * 86_400))]
+    pub scrub_interval_seconds: u64,
+
     /// Stop when standard input closes, so as not to outlive the parent process.
     #[arg(long)]
     pub stop_with_stdin: bool,
@@ -92,6 +101,8 @@ impl Options {
         frappe_member::Config {
             replica: self.replica_config(),
             log_limit_bytes: self.log_limit_bytes,
+            scrub_bytes_per_second: self.scrub_bytes_per_second,
+            scrub_interval: self.scrub_interval_seconds * 1_000_000,
             ..frappe_member::Config::default()
         }
     }

@@ -103,5 +103,6 @@ fn type_of(kind: ConditionKind) -> &'static str {
         ConditionKind::WritesSlowed => condition::WRITES_SLOWED,
         ConditionKind::SnapshotOverdue => condition::SNAPSHOT_OVERDUE,
         ConditionKind::StateDiverged => condition::STATE_DIVERGED,
+        ConditionKind::HistoryDamaged => condition::HISTORY_DAMAGED,
     }
 }

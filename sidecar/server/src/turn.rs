@@ -14,7 +14,7 @@ use std::{
 };
 
 use frappe_core::{Intake, Piece, Received, WriteBatch};
-use frappe_member::{Clip, Effect, HistoryChange, Member, MemberView, Role, Serve};
+use frappe_member::{Chore, Clip, Effect, HistoryChange, Member, MemberView, Role, Serve};
 use frappe_store::{Error, Wal};
 use tokio::{sync::watch, time::MissedTickBehavior};
 
@@ -77,6 +77,7 @@ impl Turns {
             Effect::Serve(serve) => active.spawn(read_history(active.clone(), serve)),
             Effect::Receive(intake) => active.spawn(receive(active.clone(), intake)),
             Effect::Clip(request) => active.spawn(clip(active.clone(), request, self.clipping_fails.clone())),
+            Effect::Chore(chore) => active.spawn(run_chore(active.clone(), chore)),
             Effect::Answer { caller, answers } => caller.answer(active.epoch, answers),
             Effect::Settled { caller, waited } => {
                 active.process.metrics.commit_seconds.observe(Duration::from_micros(waited).as_secs_f64());
@@ -90,6 +91,8 @@ impl Turns {
                 tracing::info!(position = cursor.position.0, "installed a snapshot");
             }
             Effect::RolesChanged(members) => log_roles(members),
+            Effect::DamageFound(why) => tracing::error!("{why}; repairing it"),
+            Effect::Repaired => tracing::info!("the history is repaired"),
             Effect::Halt(halt) => active.end(End::Halted(halt)),
             Effect::History(_) => {}
         }
@@ -158,6 +161,18 @@ async fn receive(active: Arc<Active>, intake: Intake) {
             Received::Partial(None)
         });
     active.input(|member| member.received(received));
+}
+
+async fn run_chore(active: Arc<Active>, chore: Chore) {
+    let Ok(result) = active.with_history_store(move |history_store| Ok(history_store.run(chore))).await
+    else {
+        return active.end(End::Failed("scrubbing or repair has stopped unexpectedly".into()));
+    };
+    if let Some(error) = result.error() {
+        tracing::warn!("cannot scrub or repair the history: {error}");
+    }
+    active.input(|member| member.chore_done(result));
+    active.events.chore_done.send_replace(());
 }
 
 async fn clip(active: Arc<Active>, request: Clip, failed_before: Arc<AtomicBool>) {

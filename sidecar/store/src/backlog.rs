@@ -20,8 +20,10 @@ pub(crate) struct BacklogReader {
 
 impl BacklogReader {
     pub fn open(shared: &Arc<Shared>, branch: BranchId, after: Slot) -> Result<Self> {
-        let number = shared.index.lock().backlog_start(branch, after).ok_or(Error::Clipped)?;
-        let reader = SegmentReader::open(shared, number)?;
+        let index = shared.index.lock();
+        let (first, _) = index.segment_and_next(index.backlog_start(branch, after).ok_or(Error::Clipped)?)?;
+        drop(index);
+        let reader = SegmentReader::open(shared, &first.head)?;
         Ok(Self { shared: shared.clone(), branch, slot: after, reader, ready: VecDeque::new() })
     }
 
@@ -42,7 +44,7 @@ impl BacklogReader {
             let (this, next) = self.shared.index.lock().segment_and_next(self.reader.number())?;
             match next {
                 Some(next) if next.head.backlog_end(self.branch) <= self.slot => {
-                    self.reader = SegmentReader::open(&self.shared, next.head.number)?;
+                    self.reader = SegmentReader::open(&self.shared, &next.head)?;
                 }
                 None if self.reader.offset >= this.bytes => return Ok(None),
                 _ => self.ready = self.reader.read_frame()?.backlogged.into(),

@@ -35,6 +35,8 @@ pub trait File: Send + Sync {
     fn resize(&self, size: u64) -> io::Result<()>;
     /// Makes the content and the size durable.
     fn sync(&self) -> io::Result<()>;
+    /// Asks that what is synced be read from the device next time, and not from a cache.
+    fn forget_cached(&self) {}
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -140,5 +142,11 @@ impl File for fs::File {
 
     fn sync(&self) -> io::Result<()> {
         self.sync_data()
+    }
+
+    #[cfg(target_os = "linux")]
+    fn forget_cached(&self) {
+        // It is only advice, which some file systems do not take.
+        let _ = rustix::fs::fadvise(self, 0, None, rustix::fs::Advice::DontNeed);
     }
 }

@@ -78,16 +78,33 @@ impl HistoryStore {
 }
 
 impl Export {
-    /// The backup's next bytes, or `None` after the last. After an error the export must be dropped.
+    /// The backup's next bytes, or `None` after the last. After [`Error::Damaged`] it may be called again,
+    /// once the damage is repaired. After any other error the export must be dropped.
     pub fn next_piece(&mut self) -> Result<Option<Bytes>> {
         let Some(mut writer) = self.writer.take() else { return Ok(None) };
+        let has_ended = self.fill(&mut writer);
+        let piece = if has_ended.is_ok() { std::mem::take(&mut writer.output) } else { Vec::new() };
+        self.writer = (!matches!(has_ended, Ok(true))).then_some(writer);
+        has_ended.map(|_| Some(piece.into()))
+    }
+
+    /// Writes about one piece. Returns whether that was the end.
+    fn fill(&mut self, writer: &mut Writer) -> Result<bool> {
         let piece_bytes = self.history_store.shared.config.chunk_bytes / 4;
         while writer.output.len() < piece_bytes {
-            if let Some((snapshot, offset)) = self.snapshot.take() {
-                let data = snapshot.read_app(offset, piece_bytes)?;
-                if !data.is_empty() {
+            if let Some((snapshot, offset)) = &mut self.snapshot {
+                // A repair may have put a sound copy of the same snapshot in its place.
+                if let Some(newest) =
+                    self.history_store.snapshot().filter(|newest| newest.info == snapshot.info)
+                {
+                    *snapshot = newest;
+                }
+                let data = snapshot.read_app(*offset, piece_bytes)?;
+                *offset += data.len() as u64;
+                if data.is_empty() {
+                    self.snapshot = None;
+                } else {
                     writer.snapshot(&data);
-                    self.snapshot = Some((snapshot, offset + data.len() as u64));
                 }
             } else if self.written.position < self.through.position {
                 let Delivery { first, time, commands } = self.next_delivery()?;
@@ -99,15 +116,13 @@ impl Export {
                 }
             } else if self.written == self.through {
                 writer.end();
-                return Ok(Some(writer.output.into()));
+                return Ok(true);
             } else {
                 return Err(Error::NotOnTrunk);
             }
         }
         self.history_store.holds.lock().insert(self.hold, self.written.position);
-        let piece = std::mem::take(&mut writer.output);
-        self.writer = Some(writer);
-        Ok(Some(piece.into()))
+        Ok(false)
     }
 
     fn next_delivery(&mut self) -> Result<Delivery> {

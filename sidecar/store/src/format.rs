@@ -9,6 +9,8 @@
 //!
 //! This file owns the heads and the format versions. It touches only the files that it is handed.
 
+use std::io;
+
 use bytes::{Buf, BufMut};
 use crc32c::crc32c;
 use frappe_core::{
@@ -103,6 +105,14 @@ pub(crate) fn publish(disk: &dyn Disk, file: &dyn File, draft: &str, name: &str)
         return Ok(());
     }
     disk.sync().map_err(Error::unsynced)
+}
+
+/// Removes a file, unless it is missing already.
+pub(crate) fn remove(disk: &dyn Disk, name: &str) -> Result<()> {
+    match disk.remove(name) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error.into()),
+        _ => Ok(()),
+    }
 }
 
 /// The numbers of the files named `prefix` and a number, in order.

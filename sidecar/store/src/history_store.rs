@@ -1,7 +1,8 @@
 //! History at rest: reading it back, saving the app's snapshots, and clipping the log behind them.
 //!
 //! This file owns the snapshots' files, and decides which segments may go. It never writes to a segment.
-//! `source.rs`, `incoming.rs` and `export.rs` add the calls for transfers and backups.
+//! `source.rs`, `incoming.rs` and `export.rs` add the calls for transfers and backups, and `scrub.rs` and
+//! `repair` those that find and repair damage.
 
 use std::{
     collections::BTreeMap,
@@ -12,15 +13,17 @@ use std::{
 };
 
 use frappe_core::{
-    Cursor, MemberId, Micros, Position, Slot, SnapshotInfo, TransferId, TrunkState,
+    Bootstrap, Cursor, MemberId, Micros, Position, Slot, SnapshotInfo, TransferId, TrunkState,
     mutants::{Mutant, broken},
 };
 use parking_lot::Mutex;
 
 use crate::{
     Error, Replay, Result, Snapshot, Space,
-    format::DRAFT,
+    format::{self, DRAFT},
     index::Shared,
+    repair::Repairs,
+    scrub::{Pass, as_damage},
     snapshot::{self, Draft},
     source::Transfer,
 };
@@ -28,6 +31,9 @@ use crate::{
 /// Any thread may use it. Only the calls that return a `Result` touch the disk.
 pub struct HistoryStore {
     pub(crate) shared: Arc<Shared>,
+    pub(crate) bootstrap: Bootstrap,
+    pub(crate) pass: Mutex<Option<Pass>>,
+    pub(crate) repairs: Mutex<Repairs>,
     /// The members that have lately fetched from this one.
     pub(crate) transfers: Mutex<BTreeMap<TransferId, Transfer>>,
     /// Older snapshots whose files stay while a transfer uses them, so that it survives a restart here.
@@ -71,7 +77,12 @@ pub struct Upload {
 }
 
 impl HistoryStore {
-    pub(crate) fn new(shared: Arc<Shared>, incoming: Option<Draft>, superseded: Vec<Arc<Snapshot>>) -> Self {
+    pub(crate) fn new(
+        shared: Arc<Shared>,
+        bootstrap: Bootstrap,
+        incoming: Option<Draft>,
+        superseded: Vec<Arc<Snapshot>>,
+    ) -> Self {
         let index = shared.index.lock();
         let covered = index.snapshot.as_ref().map_or(Slot::ZERO, |snapshot| snapshot.info.slot);
         // Segments behind the snapshot are still there only if a member was fetching them.
@@ -88,6 +99,9 @@ impl HistoryStore {
             (0..).map(|number| TransferId { member: MemberId(number), for_vote: false }).zip(transfers);
         Self {
             shared,
+            bootstrap,
+            pass: Mutex::default(),
+            repairs: Mutex::default(),
             transfers: Mutex::new(inherited.collect()),
             superseded: Mutex::new(superseded),
             incoming: Mutex::new(incoming),
@@ -135,7 +149,12 @@ impl HistoryStore {
 
     /// A replay that begins at or before `position`, and so yields every command after it.
     pub fn replay(&self, position: Position) -> Result<Replay> {
-        Replay::open(&self.shared, |head| head.position <= position)
+        match Replay::open(&self.shared, |head| head.position <= position) {
+            Err(Error::Clipped) if self.lacks_snapshot() => {
+                Err(Error::damaged("the snapshot", "it is missing or unreadable"))
+            }
+            opened => opened,
+        }
     }
 
     /// The cursor of the committed command at `position`, and the last trunk state that is not past it.
@@ -170,11 +189,17 @@ impl HistoryStore {
         Ok(Upload { history_store: self.clone(), draft, cursor: found, trunk_state })
     }
 
-    /// Makes a finished draft the newest snapshot, unless there is one as new. Returns the newest.
+    /// Makes a finished draft the newest snapshot, unless there is a sound one as new. Returns the newest.
     pub(crate) fn adopt(&self, draft: &Draft) -> Result<SnapshotInfo> {
         let _one_at_a_time = self.publishing.lock();
         let new = draft.snapshot.info;
-        let old = self.snapshot().map(|snapshot| snapshot.info);
+        let old = {
+            let _no_clipping = self.transfers.lock();
+            let index = self.shared.index.lock();
+            // The log is not clipped behind a damaged snapshot, so an older one that reaches it will do.
+            let is_replaceable = index.snapshot_damage.is_some() && new.slot >= index.first_slot();
+            index.snapshot.as_ref().map(|snapshot| snapshot.info).filter(|_| !is_replaceable)
+        };
         // The log may be clipped up to the old slot, so a lower one will not do, whatever its position.
         let is_as_new = |old: &SnapshotInfo| {
             old.slot > new.slot || (old.cursor.position, old.slot) >= (new.cursor.position, new.slot)
@@ -183,14 +208,63 @@ impl HistoryStore {
             return Ok(old);
         }
         let published = Arc::new(draft.publish(&*self.shared.disk)?);
-        let old = self.shared.index.lock().snapshot.replace(published);
+        let mut index = self.shared.index.lock();
+        let old = index.snapshot.replace(published);
+        index.snapshot_damage = None;
+        drop(index);
+        let mut superseded = self.superseded.lock();
+        superseded.extend(old);
         // A snapshot at the same position had the same name, so its file is gone already.
-        self.superseded.lock().extend(old.filter(|old| old.info.cursor.position != new.cursor.position));
+        superseded.retain(|old| old.info.cursor.position != new.cursor.position);
+        drop(superseded);
         self.remove_superseded(&self.transfers.lock())?;
         Ok(new)
     }
 
+    /// Tries an older snapshot in place of a damaged one, if one was kept that the log still reaches back to.
+    /// Returns whether there was one to try.
+    pub(crate) fn fall_back_on_older_snapshot(&self) -> Result<bool> {
+        let _one_at_a_time = self.publishing.lock();
+        let no_clipping = self.transfers.lock();
+        let index = self.shared.index.lock();
+        let (is_needed, first_slot) = (index.snapshot_fault().is_some(), index.first_slot());
+        drop(index);
+        let older = self.superseded.lock().pop_if(|older| is_needed && older.info.slot >= first_slot);
+        drop(no_clipping);
+        let Some(older) = older else { return Ok(false) };
+        match older.verify_whole() {
+            Ok(()) => {
+                let mut index = self.shared.index.lock();
+                (index.snapshot, index.snapshot_damage) = (Some(older), None);
+            }
+            Err(error) => _ = as_damage(&snapshot::name(older.info.cursor.position), error)?,
+        }
+        Ok(true)
+    }
+
+    /// Removes the snapshots that could not be opened or were given up, unless some damage is left. Call it
+    /// only when the other files have just been verified.
+    pub(crate) fn remove_stray_snapshots(&self) -> Result<()> {
+        let _one_at_a_time = self.publishing.lock();
+        if self.damage().is_some() {
+            return Ok(());
+        }
+        let mut kept = self.superseded.lock().clone();
+        kept.extend(self.snapshot());
+        let positions =
+            format::numbered(&self.shared.disk.list()?, snapshot::PREFIX).into_iter().map(Position);
+        positions
+            .filter(|&position| kept.iter().all(|snapshot| snapshot.info.cursor.position != position))
+            .try_for_each(|position| {
+                format::remove(&*self.shared.disk, &snapshot::name(position))?;
+                self.shared.disk.sync().map_err(Error::unsynced)
+            })
+    }
+
     fn remove_superseded(&self, transfers: &BTreeMap<TransferId, Transfer>) -> Result<()> {
+        if self.shared.index.lock().snapshot_fault().is_some() {
+            return Ok(());
+        }
         let is_used = |old: &Arc<Snapshot>| {
             if broken(Mutant::FetchedSnapshotRemoved) {
                 return false;
@@ -201,7 +275,7 @@ impl HistoryStore {
         let unused: Vec<_> = self.superseded.lock().extract_if(.., |old| !is_used(old)).collect();
         unused
             .iter()
-            .try_for_each(|old| Ok(self.shared.disk.remove(&snapshot::name(old.info.cursor.position))?))
+            .try_for_each(|old| format::remove(&*self.shared.disk, &snapshot::name(old.info.cursor.position)))
     }
 
     /// Removes all that the member no longer needs, and returns the disk's space after that.
@@ -217,7 +291,10 @@ impl HistoryStore {
         let mut transfers = self.transfers.lock();
         transfers.retain(|_, transfer| transfer.is_active(now));
         self.remove_superseded(&transfers)?;
-        let Some(snapshot) = self.snapshot() else { return Ok(()) };
+        let index = self.shared.index.lock();
+        let sound = index.snapshot.clone().filter(|_| index.snapshot_damage.is_none());
+        drop(index);
+        let Some(snapshot) = sound else { return Ok(()) };
         let mut covered = snapshot.info.slot;
         if broken(Mutant::ClipPastSnapshot) {
             covered = Slot::MAX;

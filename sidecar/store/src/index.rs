@@ -1,6 +1,6 @@
 //! Which files there are: all that the log's writer and its readers share.
 //!
-//! This file owns the list of segments, and is the only one that removes a segment while the member runs.
+//! This file owns the list of segments and the marks of damage. It is the only one that clips a segment.
 
 use std::{collections::VecDeque, sync::Arc};
 
@@ -10,7 +10,7 @@ use frappe_core::{
 };
 use parking_lot::Mutex;
 
-use crate::{Config, Disk, Error, Result, Snapshot, segment};
+use crate::{Config, Disk, Error, Result, Snapshot, format, segment, snapshot};
 
 pub(crate) struct Shared {
     pub disk: Arc<dyn Disk>,
@@ -24,6 +24,8 @@ pub(crate) struct Index {
     /// Their numbers are consecutive. Those before the last installed snapshot are there only for a backlog.
     pub segments: VecDeque<ListedSegment>,
     pub snapshot: Option<Arc<Snapshot>>,
+    /// What is wrong with that snapshot, until another takes its place.
+    pub snapshot_damage: Option<String>,
 }
 
 #[derive(Clone)]
@@ -31,6 +33,14 @@ pub(crate) struct ListedSegment {
     pub head: segment::Head,
     /// How much of the segment is synced, and so may be read.
     pub bytes: u64,
+    /// What is wrong with the segment, until it is repaired.
+    pub damage: Option<String>,
+}
+
+impl ListedSegment {
+    pub fn new(head: segment::Head, bytes: u64) -> Self {
+        Self { head, bytes, damage: None }
+    }
 }
 
 impl Index {
@@ -41,6 +51,52 @@ impl Index {
 
     fn trunk_start(&self) -> usize {
         self.segments.iter().rposition(|listed| !listed.head.follows).unwrap_or(0)
+    }
+
+    /// The slot after which the trunk's segments begin.
+    pub fn first_slot(&self) -> Slot {
+        self.trunk_segments().next().map_or(Slot::ZERO, |listed| listed.head.slot)
+    }
+
+    /// Whether some of the history is in neither the snapshot nor the log.
+    pub fn lacks_snapshot(&self) -> bool {
+        self.first_slot() > self.snapshot.as_ref().map_or(Slot::ZERO, |snapshot| snapshot.info.slot)
+    }
+
+    pub fn snapshot_fault(&self) -> Option<String> {
+        let missing =
+            || self.lacks_snapshot().then(|| "the snapshot before the log is missing or unreadable".into());
+        self.snapshot_damage.clone().or_else(missing)
+    }
+
+    pub fn damage(&self) -> Option<String> {
+        self.snapshot_fault().or_else(|| self.segments.iter().find_map(|listed| listed.damage.clone()))
+    }
+
+    /// Whether the last segment is damaged, or one that holds a backlog.
+    pub fn has_damaged_votes(&self) -> bool {
+        let first = self.first_needed_for_backlogs().unwrap_or(0);
+        self.segments.iter().any(|listed| listed.head.number >= first && listed.damage.is_some())
+    }
+
+    /// Notes the damage, if the error names a file that is listed. Returns whether that is news.
+    pub fn mark(&mut self, error: &Error) -> bool {
+        let Error::Damaged { file, .. } = error else { return false };
+        let is_the_snapshot =
+            |snapshot: &Arc<Snapshot>| *file == snapshot::name(snapshot.info.cursor.position);
+        let damage = match self.segments.iter_mut().find(|listed| *file == segment::name(listed.head.number))
+        {
+            Some(listed) => &mut listed.damage,
+            None if self.snapshot.as_ref().is_some_and(is_the_snapshot) => &mut self.snapshot_damage,
+            None => return false,
+        };
+        damage.replace(error.to_string()).is_none()
+    }
+
+    /// Lists a segment in place of the one with its number. Returns false if that one has been clipped.
+    pub fn replace(&mut self, new: ListedSegment) -> bool {
+        let old = self.segments.iter_mut().find(|listed| listed.head.number == new.head.number);
+        old.map(|old| *old = new).is_some()
     }
 
     pub fn segment_and_next(&self, number: u64) -> Result<(ListedSegment, Option<ListedSegment>)> {
@@ -79,7 +135,7 @@ impl Shared {
         let count = index.segments.iter().enumerate().skip(1).take_while(may_go).count();
         let gone: Vec<_> = index.segments.drain(..count).collect();
         drop(index);
-        gone.iter().try_for_each(|listed| Ok(self.disk.remove(&segment::name(listed.head.number))?))
+        gone.iter().try_for_each(|listed| format::remove(&*self.disk, &segment::name(listed.head.number)))
     }
 }
 
@@ -97,7 +153,7 @@ mod tests {
             through: backlog_end,
         });
         let backlogs = backlog.into_iter().collect();
-        ListedSegment { head: segment::Head { number, follows, backlogs, ..Default::default() }, bytes: 0 }
+        ListedSegment::new(segment::Head { number, follows, backlogs, ..Default::default() }, 0)
     }
 
     #[test]
@@ -108,7 +164,7 @@ mod tests {
             segment(3, true, Slot(110)),
             segment(4, false, Slot(120)),
         ];
-        let mut index = Index { segments: segments.into(), snapshot: None };
+        let mut index = Index { segments: segments.into(), ..Index::default() };
         assert_eq!(index.trunk_segments().map(|listed| listed.head.number).collect::<Vec<_>>(), [4]);
         assert_eq!([109, 110].map(|after| index.backlog_start(BranchId(7), Slot(after))), [Some(2), Some(3)]);
         assert_eq!(index.first_needed_for_backlogs(), Some(2));

@@ -4,7 +4,8 @@
 //! in two, so that a slow transfer never delays a commit:
 //!
 //! - the [`Wal`] makes the replica's batches durable;
-//! - the [`HistoryStore`] reads history back, and keeps, sends and receives snapshots.
+//! - the [`HistoryStore`] reads history back, and keeps, sends and receives snapshots. It also finds and
+//!   repairs damage, a [`Chore`] at a time.
 //!
 //! An [`Export`] makes a [`backup`] from a history store, and an [`Import`] a new epoch from a backup.
 //!
@@ -12,6 +13,7 @@
 
 mod backlog;
 pub mod backup;
+mod chores;
 mod disk;
 mod epoch_files;
 mod export;
@@ -21,7 +23,9 @@ mod import;
 mod incoming;
 mod index;
 mod recovery;
+mod repair;
 mod replay;
+mod scrub;
 mod segment;
 mod snapshot;
 mod source;
@@ -30,13 +34,16 @@ mod wal;
 
 use std::io;
 
+pub use chores::{Chore, ChoreResult};
 pub use disk::{Disk, File, OsDisk, Space};
 pub use export::Export;
 pub use format::FORMAT_VERSION;
 pub use history_store::{Clip, HistoryStore, Keep, Upload};
 pub use import::{Import, Until};
 pub use recovery::Recovered;
+pub use repair::{Lack, Need};
 pub use replay::Replay;
+pub use scrub::Scrubbed;
 pub use snapshot::Snapshot;
 pub use volume::{Contents, Halt, Volume};
 pub use wal::Wal;
@@ -65,7 +72,8 @@ pub enum Error {
     Full,
     #[error("{0}")]
     Io(io::Error),
-    /// What was synced is no longer what was written. The member must never vote again.
+    /// What was synced is no longer what was written. If that keeps the volume from opening, the member must
+    /// never vote again. Later, pass it to [`HistoryStore::note_damage`], and the file is repaired.
     #[error("{file} is damaged: {why}")]
     Damaged { file: String, why: String },
     #[error(

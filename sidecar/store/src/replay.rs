@@ -4,12 +4,15 @@
 
 use std::{io, sync::Arc};
 
-use frappe_core::{Chosen, Committed, Delivery, Durable, Slot};
+use frappe_core::{
+    Chosen, Committed, Delivery, Durable, Slot,
+    mutants::{Mutant, broken},
+};
 
 use crate::{
     Error, Result,
     index::Shared,
-    segment::{Head, Kind, Segment},
+    segment::{self, Head, Kind, Segment},
 };
 
 /// Replays one segment from its checkpoint, a frame at a time.
@@ -21,11 +24,25 @@ pub(crate) struct SegmentReader {
 }
 
 impl SegmentReader {
-    pub fn open(shared: &Shared, number: u64) -> Result<Self> {
+    /// Opens the segment that the index listed with this head.
+    pub fn open(shared: &Shared, listed: &Head) -> Result<Self> {
+        let number = listed.number;
         let segment = match Segment::open(&*shared.disk, number) {
-            Err(Error::Io(error)) if error.kind() == io::ErrorKind::NotFound => Err(Error::Clipped),
+            // Clipping takes a segment off the list before it removes the file.
+            Err(Error::Io(error)) if error.kind() == io::ErrorKind::NotFound => {
+                shared.index.lock().segment_and_next(number)?;
+                Err(Error::damaged(&segment::name(number), "it is missing"))
+            }
             other => other,
         }?;
+        // A repair may have put a file in its place that begins later, at the snapshot.
+        if segment.head.slot != listed.slot && !broken(Mutant::ReplacedSegmentTrusted) {
+            return Err(Error::Clipped);
+        }
+        Self::new(segment)
+    }
+
+    pub fn new(segment: Segment) -> Result<Self> {
         let (state, frame) = segment.checkpoint()?;
         Ok(Self { segment, offset: frame.end, state })
     }
@@ -59,11 +76,11 @@ impl Replay {
     pub(crate) fn open(shared: &Arc<Shared>, early_enough: impl Fn(&Head) -> bool) -> Result<Self> {
         let index = shared.index.lock();
         let first = index.trunk_segments().rfind(|listed| early_enough(&listed.head));
-        let number = first.ok_or(Error::Clipped)?.head.number;
+        let head = first.ok_or(Error::Clipped)?.head.clone();
         drop(index);
         Ok(Self {
             shared: shared.clone(),
-            reader: SegmentReader::open(shared, number)?,
+            reader: SegmentReader::open(shared, &head)?,
             ready: Default::default(),
         })
     }
@@ -95,7 +112,7 @@ impl Replay {
             match next {
                 Some(next) if !next.head.follows => return Err(Error::Clipped),
                 Some(next) if next.head.slot == self.state().trunk_state.slot => {
-                    self.reader = SegmentReader::open(&self.shared, next.head.number)?;
+                    self.reader = SegmentReader::open(&self.shared, &next.head)?;
                 }
                 None if self.reader.offset >= this.bytes => return Ok(None),
                 _ => self.ready = self.reader.read_frame()?.committed.into_iter(),

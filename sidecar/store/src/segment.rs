@@ -10,7 +10,7 @@
 //! Two habits of the writer let recovery tell a crash from damage. A frame is written only after
 //! the one before is synced. And a file is first grown, durably, so that zeros follow the frame.
 //!
-//! This file owns that format, and judges what a crash left. It only reads: `wal.rs` does the writing.
+//! This file owns that format, and judges what a crash left. It only reads: `wal.rs` and `repair` write.
 
 use std::sync::Arc;
 
@@ -112,6 +112,16 @@ impl Head {
         buffer.resize(start + (buffer.len() - start).next_multiple_of(8), 0);
     }
 
+    /// The whole frame at this offset of a segment that has been read into memory, if there is one.
+    pub fn frame_in(&self, content: &Bytes, offset: u64) -> Option<Frame> {
+        let Header { length, kind, write_number, checksum } =
+            self.decode_header(offset, content.get(offset as usize..)?)?;
+        let start = (offset + HEADER_BYTES) as usize;
+        let payload = content.slice_ref(content.get(start..start + length as usize)?);
+        let end = (offset + HEADER_BYTES + length).next_multiple_of(8);
+        (crc32c(&payload) == checksum).then_some(Frame { kind, write_number, payload, end })
+    }
+
     fn decode_header(&self, offset: u64, bytes: &[u8]) -> Option<Header> {
         let mut rest = bytes.get(..HEADER_BYTES as usize)?;
         let length = u64::from(rest.get_u32_le());
@@ -124,16 +134,22 @@ impl Head {
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct Segment {
     pub head: Head,
     pub name: String,
     pub file: Arc<dyn File>,
-    first_frame: u64,
+    pub first_frame: u64,
 }
 
 impl Segment {
     pub fn new(head: Head, file: Arc<dyn File>, head_bytes: u64) -> Self {
         Self { name: name(head.number), head, file, first_frame: head_bytes.next_multiple_of(8) }
+    }
+
+    /// The same segment in a file with another name, such as a draft.
+    pub fn named(self, name: String) -> Self {
+        Self { name, ..self }
     }
 
     pub fn open(disk: &dyn Disk, number: u64) -> Result<Self> {

@@ -22,6 +22,7 @@ const MAGIC: &[u8; 8] = b"FRAPPESN";
 const HEAD_BYTES: u64 = 256;
 /// Syncing as it goes keeps one huge write-back from stalling the log's syncs.
 const SYNC_EVERY_BYTES: u64 = 4 << 20;
+const READ_BACK_BYTES: u64 = 1 << 20;
 
 pub(crate) fn name(position: Position) -> String {
     format!("{PREFIX}{position:020}")
@@ -40,6 +41,13 @@ fn block_checksum(number: u64, block: &[u8]) -> u32 {
     crc32c_append(!(number as u32), block)
 }
 
+/// How much of a snapshot has been verified, and the checksum of that much.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Verified {
+    pub offset: u64,
+    checksum: u32,
+}
+
 pub struct Snapshot {
     name: String,
     file: Arc<dyn File>,
@@ -49,7 +57,7 @@ pub struct Snapshot {
 
 impl Snapshot {
     /// Checks the head, but not that the content is all there.
-    fn open_unfinished(disk: &dyn Disk, name: &str) -> Result<Self> {
+    pub(crate) fn open_unfinished(disk: &dyn Disk, name: &str) -> Result<Self> {
         let file = disk.open(name)?;
         let (Head { block_bytes, info }, _) = format::read_head(&*file, name, MAGIC)?;
         if block_bytes == 0 || info.app_bytes > info.total_bytes || info.total_bytes >= 1 << 56 {
@@ -60,10 +68,14 @@ impl Snapshot {
 
     pub(crate) fn open(disk: &dyn Disk, name: &str) -> Result<Self> {
         let snapshot = Self::open_unfinished(disk, name)?;
-        if snapshot.file.size()? < snapshot.file_offset(snapshot.info.total_bytes) {
-            return Err(Error::damaged(name, "it is cut short"));
+        snapshot.check_size().map(|()| snapshot)
+    }
+
+    pub(crate) fn check_size(&self) -> Result<()> {
+        if self.file.size()? < self.file_offset(self.info.total_bytes) {
+            return Err(Error::damaged(&self.name, "it is cut short"));
         }
-        Ok(snapshot)
+        Ok(())
     }
 
     /// Where an offset of the content lies in the file. It must be a block's start, or the content's end.
@@ -100,6 +112,46 @@ impl Snapshot {
         }
         let skip = (offset % self.block_bytes) as usize;
         Ok(Bytes::from(content).slice(skip..skip + (end - offset) as usize))
+    }
+
+    /// Reads up to `length` bytes of the whole content, or as far as the first block that cannot be read.
+    pub(crate) fn read_until_damage(&self, offset: u64, length: u64) -> (Vec<u8>, Option<Error>) {
+        let end = offset.saturating_add(length).min(self.info.total_bytes);
+        let mut content = Vec::new();
+        let mut at = offset;
+        while at < end {
+            let block_end = (at + 1).next_multiple_of(self.block_bytes).min(end);
+            match self.read(at, block_end - at) {
+                Ok(block) => content.extend_from_slice(&block),
+                Err(error) => return (content, Some(error)),
+            }
+            at = block_end;
+        }
+        (content, None)
+    }
+
+    /// Verifies the next `length` bytes. Returns `None` once the whole content has its checksum too.
+    pub(crate) fn verify(&self, from: Verified, length: u64) -> Result<Option<Verified>> {
+        let data = self.read(from.offset, length)?;
+        let verified = Verified {
+            offset: from.offset + data.len() as u64,
+            checksum: crc32c_append(from.checksum, &data),
+        };
+        if verified.offset < self.info.total_bytes {
+            Ok(Some(verified))
+        } else if verified.checksum == self.info.checksum {
+            Ok(None)
+        } else {
+            Err(Error::damaged(&self.name, "its blocks fail the checksum of the whole"))
+        }
+    }
+
+    pub(crate) fn verify_whole(&self) -> Result<()> {
+        let mut verified = Verified::default();
+        while let Some(further) = self.verify(verified, READ_BACK_BYTES)? {
+            verified = further;
+        }
+        Ok(())
     }
 
     pub(crate) fn trunk_state(&self) -> Result<TrunkState> {
@@ -196,7 +248,18 @@ impl Draft {
         self.finish(SnapshotInfo { cursor, slot: trunk_state.slot, app_bytes, total_bytes, checksum })
     }
 
+    /// Fails unless the disk gives back what it was given. The log and the older snapshot are deleted on the
+    /// strength of this one (rule 17).
+    fn read_back(&self, disk: &dyn Disk) -> Result<()> {
+        self.snapshot.file.sync().map_err(Error::unsynced)?;
+        self.snapshot.file.forget_cached();
+        Snapshot::open(disk, &self.snapshot.name)?.verify_whole()
+    }
+
     pub fn publish(&self, disk: &dyn Disk) -> Result<Snapshot> {
+        if !broken(Mutant::SnapshotNotReadBack) {
+            self.read_back(disk)?;
+        }
         let Snapshot { name: draft, file, block_bytes, info } = &self.snapshot;
         let name = name(info.cursor.position);
         format::publish(disk, &**file, draft, &name)?;

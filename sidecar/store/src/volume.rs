@@ -208,6 +208,8 @@ impl Volume {
         if self.importing.take() != Some(bootstrap.epoch) {
             return Err(Error::Refused("the import was given up meanwhile".into()));
         }
+        // The history that this one is to replace will be deleted (rule 17).
+        self.open_log(bootstrap.epoch, 0)?.history_store.verify()?;
         self.amend(|identity| identity.staged = Some(bootstrap)).map(|()| position)
     }
 
@@ -295,9 +297,11 @@ impl Volume {
         joined
     }
 
-    /// Fails unless the staged history opens. One that is damaged is dropped.
+    /// Fails unless the staged history opens whole. One that is damaged is dropped.
     fn check_staged(&mut self, prefix: u64, incarnation: Incarnation) -> Result<()> {
-        let Err(error) = self.open_log(prefix, incarnation) else { return Ok(()) };
+        let verified =
+            self.open_log(prefix, incarnation).and_then(|staged| staged.history_store.check_undamaged());
+        let Err(error) = verified else { return Ok(()) };
         if broken(Mutant::StagedUnchecked) {
             return Ok(());
         }

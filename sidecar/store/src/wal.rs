@@ -4,7 +4,7 @@
 //! only the last one, any one can be replayed alone, and clipping is deleting files. The exception is a
 //! backlog: a checkpoint only says where it ends, and its entries stay in the segments before.
 //!
-//! This file owns the last segment, and is the only one that writes to any. It tells the index what is synced.
+//! This file owns the last segment, and is the only one that appends to any. It tells the index what is synced.
 
 use std::sync::Arc;
 
@@ -70,7 +70,7 @@ impl Wal {
         file.write_at(&bytes, 0)?;
         file.resize(size)?;
         format::publish(&*shared.disk, &*file, &draft, &name)?;
-        shared.index.lock().segments.push_back(ListedSegment { head: head.clone(), bytes: end });
+        shared.index.lock().segments.push_back(ListedSegment::new(head.clone(), end));
         let segment = Segment::new(head, file, head_bytes as u64);
         Ok(Self { shared, segment, end, written: end, size, buffer: Vec::new() })
     }

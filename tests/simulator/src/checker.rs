@@ -44,6 +44,10 @@ crate::listed! {
         SubscriberReset,
         SubscriberReadTheDisk,
         SnapshotAskedFor,
+        Repaired,
+        EntriesPatched,
+        SnapshotPatched,
+        AllDamagedAtOnce,
     }
 }
 
@@ -160,6 +164,10 @@ impl Checker {
     }
 
     /// The next command of a stream, of about `bytes`.
+    pub fn payload(&self, op: Op) -> bytes::Bytes {
+        self.proposals[op].payload.clone()
+    }
+
     pub fn new_command(&mut self, stream: u64, bytes: usize) -> (Op, Command) {
         let (op, (proposed, _)) = (self.proposals.len(), self.streams.entry(stream).or_default());
         *proposed += 1;

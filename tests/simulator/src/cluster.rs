@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use fastrand::Rng;
 use frappe_core::{Command, Envelope, Incarnation, Intake, MemberId, Micros, Piece, Position, Received};
-use frappe_member::{CheckId, Clip, EarlyAnswers, Hello, Serve};
+use frappe_member::{CheckId, Chore, Clip, EarlyAnswers, Hello, Serve};
 use frappe_store::Error;
 
 use crate::{
@@ -56,6 +56,7 @@ impl Default for Tuning {
             freeze: TIMEOUT * 4 / 3,
             epoch_check_timeout: TIMEOUT * 8 / 3,
             maintenance_period: TIMEOUT / 3,
+            scrub_interval: 40 * TIMEOUT,
             event_bytes: 1000,
             ..frappe_member::Config::default()
         };
@@ -96,6 +97,7 @@ pub(crate) enum Event {
     Serve(Serve),
     Receive(Intake),
     Clip(Clip),
+    Chore(Chore),
 }
 
 /// The member, its run and epoch at that time, and the event.
@@ -212,6 +214,7 @@ impl Cluster {
                 let received = self.with_store(m, |process| process.history_store.receive(&intake));
                 self.act(m, |process| process.member.received(received.unwrap_or(Received::Partial(None))));
             }
+            Event::Chore(chore) => self.run_chore(m, chore),
             Event::Clip(clip) => {
                 let space = self.clip(m, clip);
                 if let Some(process) = self.members[m].process_mut() {
@@ -307,7 +310,10 @@ impl Cluster {
     }
 
     fn found_damage(&mut self, m: usize, error: &Error) {
-        self.act(m, |process| process.member.found_damage(error.to_string()));
+        self.expect_damage(m, &error.to_string());
+        if let Some(process) = self.members[m].process() {
+            process.history_store.note_damage(error);
+        }
     }
 
     pub(crate) fn index_of(&self, id: MemberId) -> Option<usize> {
@@ -374,6 +380,7 @@ impl Cluster {
             (state.trunk_has_backlog(), "its backlog is not read back"),
             (state.trunk_log().bytes() > 0, "its log holds unchosen entries"),
             (writing.is_some() || replica.durable_slot() < state.trunk_state.slot, "its trunk is not synced"),
+            (member.history_damage().is_some(), "its history is damaged"),
             (!member.is_ready(), "it is not ready"),
             (member.check_writable().is_err(), "it takes no proposals"),
             (
@@ -385,18 +392,25 @@ impl Cluster {
         reasons.into_iter().find_map(|(holds, reason)| holds.then_some(reason))
     }
 
-    /// Every member that runs can read back all that was committed.
-    pub(crate) fn check_volumes(&mut self) {
+    /// Every member that runs can read back all that was committed. Returns false if a member has come upon
+    /// damage instead, which it must repair first.
+    pub(crate) fn check_volumes(&mut self) -> bool {
+        let mut are_sound = true;
         for m in 0..self.members.len() {
             let Some(process) = self.members[m].process() else { continue };
             match App::read_back(&mut self.checker, &process.history_store) {
                 Ok(end) => {
                     assert_eq!(end, self.checker.committed(), "durability: {} cannot read back all", name(m))
                 }
-                Err(error @ Error::Damaged { .. }) => self.found_damage(m, &error),
+                Err(error @ Error::Damaged { .. }) => {
+                    self.found_damage(m, &error);
+                    assert!(self.is_damaged(m), "repair: {} does not take note that {error}", name(m));
+                    are_sound = false;
+                }
                 Err(error) => panic!("durability: {} cannot read its history: {error}", name(m)),
             }
         }
+        are_sound
     }
 
     /// Every member's state in a line each, for a failure's message.

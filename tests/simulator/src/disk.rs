@@ -20,6 +20,8 @@ struct State {
     synced_names: BTreeMap<String, usize>,
     renames: Vec<Rename>,
     full: bool,
+    /// A write to a file whose name begins so arrives with a bit flipped, unless it is of the head.
+    garbles: Option<&'static str>,
     /// After this many more changes every call fails, as if the process had died in it.
     fails_after: Option<u64>,
     changes: u64,
@@ -108,6 +110,17 @@ impl SimDisk {
 
     pub fn set_full(&self, full: bool) {
         self.0.lock().full = full;
+    }
+
+    pub fn garble_writes_to(&self, prefix: Option<&'static str>) {
+        self.0.lock().garbles = prefix;
+    }
+
+    /// Changes the file under those who have it open.
+    pub fn flip_bit(&self, name: &str, offset: usize) {
+        let mut state = self.0.lock();
+        let inode = state.names[name];
+        state.inodes[inode].data[offset] ^= 1;
     }
 
     pub fn fail_after(&self, changes: Option<u64>) {
@@ -204,6 +217,11 @@ impl File for Handle {
         // A write that fails gets halfway, to the edge of a sector.
         let half = ((offset + bytes.len() / 2) / SECTOR * SECTOR).saturating_sub(offset);
         state.inodes[self.1].write(if outcome.is_ok() { bytes } else { &bytes[..half] }, offset);
+        if let Some(prefix) = state.garbles.filter(|_| outcome.is_ok() && offset > 0 && !bytes.is_empty())
+            && state.names.iter().any(|(name, &inode)| inode == self.1 && name.starts_with(prefix))
+        {
+            state.inodes[self.1].data[offset + bytes.len() - 1] ^= 1;
+        }
         outcome
     }
 

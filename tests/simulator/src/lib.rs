@@ -7,6 +7,7 @@
 mod app;
 mod checker;
 mod cluster;
+mod damage;
 mod disk;
 mod epochs;
 pub mod fixtures;

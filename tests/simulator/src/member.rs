@@ -40,6 +40,8 @@ pub struct Member {
     pub skew: Micros,
     /// Its volume was harmed on purpose, so it may be found damaged.
     pub harmed: bool,
+    /// It has held a backlog, so even its closed segments may hold votes.
+    pub had_backlog: bool,
     /// It starts as a release that supports only the first feature level.
     pub old_release: bool,
 }
@@ -231,7 +233,7 @@ impl Cluster {
         })
     }
 
-    fn expect_damage(&self, m: usize, why: &str) {
+    pub(crate) fn expect_damage(&self, m: usize, why: &str) {
         assert!(self.members[m].harmed, "recovery: a sound volume was taken for damaged: {why}");
         tell!(self, m, "is damaged: {why}");
     }

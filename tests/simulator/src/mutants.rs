@@ -55,6 +55,7 @@ const CHECKS: &[&str] = &[
     "promises stand",
     "prompt elections",
     "recovery",
+    "repair",
     "restore",
     "retire late",
     "retirement",
@@ -129,6 +130,14 @@ fn rule(mutant: Mutant) -> &'static str {
         | DamageTakenForTorn
         | ClipPastSnapshot
         | ResumedTransferNotRewritten => "store",
+        SnapshotNotScrubbed
+        | SnapshotNotReadBack
+        | RemnantsSpanDamage
+        | UnfinishedRepairNotShared
+        | RebuiltSegmentLeftOpen
+        | ReplacedSegmentTrusted
+        | DeletedBeforeVerified
+        | VerifiedBeforeRetirement => "17",
         PrehistoryHasVoters
         | SalvageDropsAccepted
         | SalvageByBallotAlone

@@ -237,6 +237,7 @@ fn observe(cluster: &mut Cluster, m: usize) -> Option<Observation> {
         branches: replica.branch_reports(),
         durable_slot: replica.durable_slot(),
         reaches: replica.peers().filter(|peer| peer.alive).map(|peer| peer.contact.id).collect(),
+        unverified: !active.has_verified_history(),
         ready: active.is_ready(),
         retired: replica.state().retired,
         impaired: replica.is_disk_stalled(),

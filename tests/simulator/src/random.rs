@@ -48,6 +48,7 @@ crate::listed! {
         HungDisk,
         Stopping,
         LoseVolume,
+        FlipBits,
     }
 }
 
@@ -372,6 +373,9 @@ impl Run {
                 cluster.network.cuts.extend(pairs.filter(|_| cluster.rng.u8(..4) == 0));
             }
             Fault::LoseVolume => self.lose_volume(m),
+            // A recovery needs a history that can be read without a quorum's help.
+            Fault::FlipBits if self.operators.is_some() && self.rescue_rate > 0.0 => {}
+            Fault::FlipBits => everyone.into_iter().for_each(|m| cluster.damage_at_random(m)),
         }
     }
 
@@ -437,7 +441,9 @@ impl Run {
             self.cluster.read(m);
         }
         self.settle();
-        self.cluster.check_volumes();
+        while !self.cluster.check_volumes() {
+            self.settle();
+        }
         let last = self.cluster.members.iter().find_map(|member| member.process());
         let last = last.expect("progress: no member is left").replica().state().trunk_state.branch.clone();
         self.cluster.checker.note_invalid_branches(&last);
@@ -451,6 +457,9 @@ impl Run {
             if let Some(operators) = &mut self.operators {
                 operators.pass(&mut self.cluster, false);
                 self.rescuer.watch(&mut self.cluster, operators);
+            }
+            if self.chance(0.05) {
+                self.cluster.let_apps_repair();
             }
             let at_rest = self.existing().into_iter().all(|m| self.cluster.unrest(m).is_none());
             if at_rest && self.operators.as_ref().is_none_or(Operators::is_idle) {

@@ -73,7 +73,9 @@ impl Cluster {
         self.until("the group settled", |cluster| {
             (0..cluster.members.len()).all(|m| cluster.unrest(m).is_none())
         });
-        self.check_volumes();
+        if !self.check_volumes() {
+            self.settle();
+        }
     }
 
     /// Lets this member's probes through until it has won the branch.

@@ -178,10 +178,14 @@ fn judge(harm: impl Fn(&Files, &mut dyn FnMut(Files))) -> usize {
             Contents::Damaged(_) => noticed += 1,
             Contents::Blank | Contents::Fenced(_) => panic!("damage: the volume was taken for blank"),
             Contents::Member(recovered) => {
+                assert!(
+                    recovered.boot.state == state,
+                    "damage: a member votes with another state than it had"
+                );
                 match App::read_back(&mut cluster.checker, &recovered.history_store) {
                     Err(Error::Damaged { .. }) => noticed += 1,
                     end => assert!(
-                        end.ok() == Some(cluster.checker.committed()) && recovered.boot.state == state,
+                        end.ok() == Some(cluster.checker.committed()),
                         "damage: data was lost or changed, unnoticed"
                     ),
                 }

@@ -21,6 +21,7 @@ struct Deferred {
     epoch_check: Option<CheckId>,
     wakes_subscribers: bool,
     halt: Option<Halt>,
+    damage: Option<String>,
     /// The speculative branches that have delivered commands of their own.
     ordering_branches: Vec<BranchId>,
     installed_snapshot: Option<Position>,
@@ -57,6 +58,12 @@ impl Cluster {
         let Some(deferred) = self.run_turn(m) else { return };
         if let Some(position) = deferred.installed_snapshot {
             tell!(self, m, "installs a snapshot at position {position}");
+        }
+        if let Some(why) = deferred.damage {
+            self.expect_damage(m, &why);
+            if self.members.len() >= 3 && (0..self.members.len()).all(|m| self.is_damaged(m)) {
+                self.checker.note(Rare::AllDamagedAtOnce);
+            }
         }
         if let Some(check) = deferred.epoch_check {
             self.begin_epoch_check(m, check);
@@ -100,6 +107,7 @@ impl Cluster {
             }
             Effect::Receive(intake) => deferred.disk_work.push(Event::Receive(intake)),
             Effect::Clip(clip) => deferred.disk_work.push(Event::Clip(clip)),
+            Effect::Chore(chore) => deferred.disk_work.push(Event::Chore(chore)),
             Effect::Answer { caller, answers } => {
                 let answered = app.on_answered(checker, *caller, answers);
                 settled.extend(answered.into_iter().map(|asked| (checker.epoch, asked)));
@@ -109,6 +117,8 @@ impl Cluster {
             Effect::WakeSubscribers => deferred.wakes_subscribers = true,
             Effect::History(change) => deferred.note_history(change, app, checker),
             Effect::RolesChanged(_) => {}
+            Effect::DamageFound(why) => deferred.damage = Some(why.into()),
+            Effect::Repaired => checker.note(Rare::Repaired),
             Effect::Halt(halt) => deferred.halt = Some(halt),
         });
         app.jumped = false;
@@ -124,6 +134,8 @@ impl Cluster {
         {
             checker.note(Rare::ChosenBeforeItsRecon);
         }
+        let has_backlog = replica.state().backlogs().next().is_some();
+        self.members[m].had_backlog |= has_backlog;
         Some(deferred)
     }
 

@@ -184,6 +184,10 @@ impl Branches {
         self.logs.take_write(cx)
     }
 
+    pub fn begin_segment(&mut self, cx: &Context) {
+        self.logs.begin_segment(cx);
+    }
+
     /// Makes the next write go out as soon as the disk is free.
     pub fn hurry_write(&mut self) {
         self.logs.journal_mut().hurry();

@@ -131,6 +131,10 @@ impl Replica {
             }
             Message::History(history) => self.on_history(from, history),
             Message::Chunk(chunk) => self.on_chunk(from, chunk),
+
+            // Repair, which is the business of the member and its store.
+            Message::AskPatch(request) => outbox.emit(Output::PatchAsked { from, request }),
+            Message::Patch(patch) => outbox.emit(Output::PatchReceived { from, patch }),
         }
         Some(())
     }

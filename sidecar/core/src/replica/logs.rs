@@ -191,6 +191,13 @@ impl Logs {
         self.journal.checkpoint(&self.durable, false, cx.now);
     }
 
+    /// Does nothing while an earlier checkpoint still waits for the disk.
+    pub fn begin_segment(&mut self, cx: &Context) {
+        if !self.journal.has_unsynced_checkpoint() {
+            self.journal.checkpoint(&self.durable, true, cx.now);
+        }
+    }
+
     pub fn take_write(&mut self, cx: &Context) -> WriteBatch {
         self.journal.take(&self.durable, cx.now, &cx.config)
     }

@@ -1,11 +1,11 @@
-//! The replica's inputs from its app and from the operator: proposals, reads and RECONs.
+//! The replica's inputs from its app, the operator and its member: proposals, reads, RECONs and repairs.
 //!
 //! This file owns no state, and sees the whole replica. It passes proposals and reads on. It appends each
 //! RECON itself and sends the new voters their JOIN, also when an unfit leader hands over.
 
 use super::{Recon, ReconError, Replica, branches::Parts, leader, reconfigure};
 use crate::{
-    Body, BranchId, Command, Ticket,
+    Body, BranchId, Command, MemberId, Message, Patch, PatchRequest, Ticket,
     mutants::{Mutant, broken},
 };
 
@@ -24,6 +24,19 @@ impl Replica {
     /// The speculative view costs a second reading of each entry, so it is kept only while it is wanted.
     pub fn want_speculation(&mut self, wanted: bool) {
         self.speculation.set_wanted(wanted);
+    }
+
+    pub fn ask_for_patch(&mut self, peer: MemberId, request: PatchRequest) {
+        self.outbox.send(peer, Message::AskPatch(request));
+    }
+
+    pub fn send_patch(&mut self, peer: MemberId, patch: Patch) {
+        self.outbox.send(peer, Message::Patch(patch));
+    }
+
+    /// Begins a new segment, whose checkpoint repeats every promise and vote from memory.
+    pub fn begin_segment(&mut self) {
+        self.branches.begin_segment(&self.cx);
     }
 
     /// Seals the branch and opens its child, which orders commands from this moment on.

@@ -43,7 +43,9 @@ impl Validator<'_> {
             | Message::AskJoin(_)
             | Message::Gossip(_)
             | Message::Fetch(_)
-            | Message::Chunk(_) => Ok(()),
+            | Message::Chunk(_)
+            | Message::AskPatch(_)
+            | Message::Patch(_) => Ok(()),
         }
     }
 

@@ -1,10 +1,11 @@
 //! An active member. It owns the replica and the parts beside it, and only this folder changes them. The
 //! driver owns the lifecycle and the subscribers.
 //!
-//! This file holds its state and routes each input to its part. `turn.rs` acts on the inputs, and `view.rs`
-//! answers questions.
+//! This file holds its state and routes each input to its part. `turn.rs` acts on the inputs, `view.rs`
+//! answers questions, and `upkeep.rs` does all three for scrubbing and repair.
 
 mod turn;
+mod upkeep;
 mod view;
 
 use std::sync::Arc;
@@ -16,6 +17,8 @@ use frappe_core::{
 };
 use frappe_store::{Halt, Space};
 
+use self::upkeep::Upkeep;
+pub use self::upkeep::UpkeepCounts;
 use crate::{
     app::{App, AppReport},
     config::Config,
@@ -66,6 +69,7 @@ pub struct Member<C> {
     newcomers: Newcomers,
 
     disk: DiskState,
+    upkeep: Upkeep,
     maintenance_at: Micros,
     /// The roles as the last maintenance found them, so that it can tell a change.
     roles: Vec<(MemberId, Role)>,
@@ -104,10 +108,12 @@ impl<C> Member<C> {
     pub fn new(start: Start, config: Config, now: Micros) -> Self {
         let committed = start.boot.state.trunk_state.cursor;
         let knows_its_epoch = start.introduced || broken(Mutant::NoEpochCheckAtStart);
+        let replica = Replica::new(start.boot, config.replica.clone(), now);
         Self {
             identity: start.identity,
             now,
-            replica: Replica::new(start.boot, config.replica.clone(), now),
+            upkeep: Upkeep::new(&replica),
+            replica,
             store: start.store,
             epoch_check: if knows_its_epoch { EpochCheck::passed(now) } else { EpochCheck::due(now) },
             halt: None,
@@ -252,6 +258,7 @@ impl<C> Member<C> {
         self.snapshot_requests.upload_ended(saved);
         if saved {
             self.app.note_snapshot();
+            self.upkeep.note_snapshot();
         }
     }
 
@@ -282,7 +289,7 @@ impl<C> Member<C> {
         }
     }
 
-    /// The store has found that what was synced is no longer what was written.
+    /// The volume may have forgotten a promise or a vote, so the member must never vote again.
     pub fn found_damage(&mut self, why: String) {
         self.halt.get_or_insert(Halt::Damaged { why });
     }

@@ -1,6 +1,6 @@
 //! A member's turn: it turns the replica's outputs into effects, and does the work that is due by time.
 //!
-//! This is the only place where effects are made, and where the tail cache is changed. Nothing leaves the
+//! Only this file changes the tail cache, and only it and `upkeep.rs` make effects. Nothing leaves the
 //! replica until the epoch check has passed, or once the member has halted.
 
 use frappe_core::{Health, Output};
@@ -29,6 +29,9 @@ impl<C> Member<C> {
             // Until the check has passed, the replica takes inputs but nothing leaves it.
             if self.epoch_check.has_passed() {
                 self.run_replica(&mut effect);
+                if self.keep_up_history(&mut effect) {
+                    self.run_replica(&mut effect);
+                }
             }
             if std::mem::take(&mut self.subscribers_have_news) {
                 effect(Effect::WakeSubscribers);
@@ -107,6 +110,12 @@ impl<C> Member<C> {
             }
             Output::Serve(request) => effect(Effect::Serve(Serve { request, asked: request })),
             Output::Receive(intake) => effect(Effect::Receive(intake)),
+            Output::PatchAsked { from, request } => {
+                if let Some(chore) = self.upkeep.answer(from, request) {
+                    effect(Effect::Chore(chore));
+                }
+            }
+            Output::PatchReceived { from, patch } => self.upkeep.note_patch(from, patch),
             Output::Damaged(why) => self.found_damage(why),
         }
     }
@@ -116,7 +125,7 @@ impl<C> Member<C> {
         &mut self.published.tail
     }
 
-    fn ask_for_snapshot(&mut self) {
+    pub(super) fn ask_for_snapshot(&mut self) {
         self.subscribers_have_news |= self.snapshot_requests.ask(self.now);
     }
 
@@ -134,7 +143,8 @@ impl<C> Member<C> {
             effect(Effect::RolesChanged(&members));
         }
 
-        if self.is_snapshot_due(&members) {
+        self.look_for_damage();
+        if self.is_snapshot_due(&members) || self.is_snapshot_needed_by_a_peer() {
             self.ask_for_snapshot();
         }
         self.publish_health();
@@ -168,6 +178,7 @@ impl<C> Member<C> {
             applied: self.app.applied,
             app_version: self.app.version,
             hashes: self.state_hashes.to_gossip(),
+            needs_snapshot_through: self.upkeep.repairer().needs_snapshot_through().unwrap_or_default(),
         });
     }
 }

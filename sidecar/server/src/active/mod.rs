@@ -52,6 +52,7 @@ pub struct Events {
     pub news_for_subscribers: watch::Sender<()>,
     /// It grows when a peer appears, moves to another address, or is forgotten.
     pub addresses_version: watch::Sender<u64>,
+    pub chore_done: watch::Sender<()>,
     pub reads_ready: watch::Sender<ReadsReady>,
     /// The last slot of the trunk that is on the disk.
     pub durable_slot: watch::Sender<Slot>,
@@ -198,20 +199,23 @@ impl Active {
         self.synced_through(slot).await;
     }
 
-    /// Runs a call that blocks on the disk. Any damage that it finds halts the member.
+    /// Runs a call that blocks on the disk. Any damage that it finds is then repaired.
     pub async fn with_history_store<T: Send + 'static>(
         &self,
         call: impl FnOnce(&Arc<HistoryStore>) -> frappe_store::Result<T> + Send + 'static,
     ) -> frappe_store::Result<T> {
         let history_store = self.history_store.clone();
-        blocking(move || call(&history_store)).await.inspect_err(|error| self.note_damage(error))
+        blocking(move || call(&history_store))
+            .await
+            .inspect_err(|error| self.history_store.note_damage(error))
     }
 
-    /// Halts the member if `error`, which came from its own files, shows damage.
-    pub fn note_damage(&self, error: &Error) {
-        if matches!(error, Error::Damaged { .. }) {
-            self.input(|member| member.found_damage(error.to_string()));
-        }
+    /// Has the damage repaired that `error` shows, and waits for that. Returns whether it came in time.
+    pub async fn repair(&self, error: &Error) -> bool {
+        self.history_store.note_damage(error);
+        let mut chores = self.events.chore_done.subscribe();
+        let repaired = async { chores.wait_for(|()| self.history_store.damage().is_none()).await.is_ok() };
+        self.in_time(Outcome::NotCommitted, repaired).await.is_ok()
     }
 
     /// Gives the lead away, lets the proposals in hand commit, and syncs the trunk.

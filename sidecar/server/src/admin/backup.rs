@@ -12,7 +12,7 @@ use frappe_api::{
 };
 use frappe_core::{Cursor, Position};
 use frappe_member::Lifecycle;
-use frappe_store::{Export, HistoryStore};
+use frappe_store::{Error, Export, HistoryStore};
 use futures::StreamExt;
 use prost::Message;
 use tokio::{sync::mpsc, task::spawn_blocking, time::timeout};
@@ -24,6 +24,7 @@ use super::{
     staging::{STALL, Staging},
 };
 use crate::{
+    active::Active,
     active::limits::CallLimit,
     disk::{blocking, store_status},
     process::wall_clock,
@@ -125,17 +126,18 @@ impl Backup for Service {
         let (pieces, stream) = mpsc::channel(1);
         tokio::spawn(async move {
             let _permit = permit;
-            let source = history_store.clone();
-            let export = blocking(move || source.export(&group, wall_clock(), through));
-            if let Err(error) = async { send(export.await?, &pieces).await }.await {
-                // The files may be those of an epoch that the member has left since.
-                if let Some(active) = sidecar
-                    .state()
-                    .running()
-                    .filter(|active| Arc::ptr_eq(&active.history_store, &history_store))
-                {
-                    active.note_damage(&error);
-                }
+            // The files may be those of an epoch that the member has left, which nobody repairs.
+            let active = sidecar.state().running().cloned();
+            let active = active.filter(|active| Arc::ptr_eq(&active.history_store, &history_store));
+            let begin = async || {
+                let (source, group) = (history_store.clone(), group.clone());
+                blocking(move || source.export(&group, wall_clock(), through)).await
+            };
+            let export = match begin().await {
+                Err(error) if is_repaired(active.as_deref(), &error).await => begin().await,
+                begun => begun,
+            };
+            if let Err(error) = async { send(export?, active.as_deref(), &pieces).await }.await {
                 let _ = timeout(STALL, pieces.send(Err(store_status(error)))).await;
             }
         });
@@ -152,15 +154,33 @@ impl Backup for Service {
     }
 }
 
+/// Waits for the repair, if the error is damage and the member is active.
+async fn is_repaired(active: Option<&Active>, error: &Error) -> bool {
+    match active {
+        Some(active) if matches!(error, Error::Damaged { .. }) => active.repair(error).await,
+        _ => false,
+    }
+}
+
 /// A reader that is given up gets a backup without its end, which no check accepts.
 async fn send(
     mut export: Export,
+    active: Option<&Active>,
     pieces: &mpsc::Sender<Result<ReadResponse, Status>>,
 ) -> frappe_store::Result<()> {
+    let mut follows_repair = false;
     loop {
         let piece;
-        (piece, export) = blocking(move || Ok((export.next_piece()?, export))).await?;
-        let Some(data) = piece else { return Ok(()) };
+        (piece, export) = blocking(move || Ok((export.next_piece(), export))).await?;
+        // A repair that has replaced the snapshot with another does not help an export of the old one.
+        follows_repair = match &piece {
+            Err(error) => !follows_repair && is_repaired(active, error).await,
+            Ok(_) => false,
+        };
+        if follows_repair {
+            continue;
+        }
+        let Some(data) = piece? else { return Ok(()) };
         let piece = ReadResponse { data, expected_bytes: export.expected_bytes };
         if pieces.send_timeout(Ok(piece), STALL).await.is_err() {
             // It may hold the last handle on a large file, which takes long to close.

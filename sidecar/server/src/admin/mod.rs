@@ -48,6 +48,7 @@ fn observe<C>(member: &Member<C>) -> Observation {
         birth: Some(durable.bootstrap.clone().into()),
         source: replica.transfer().map_or(0, |transfer| transfer.source.0),
         fetched_bytes: replica.fetched_bytes(),
+        unverified: !member.has_verified_history(),
         speculating: member.has_speculators(),
         silences: silent
             .map(|peer| Silence { id: peer.contact.id.0, millis: peer.silent_for / 1000 })

@@ -11,6 +11,7 @@ mod healing;
 mod levels;
 mod lifecycle;
 mod planned;
+mod repairs;
 mod screens;
 mod speculation;
 mod upgrades;

@@ -12,6 +12,7 @@ mod limits;
 mod membership;
 mod metrics;
 mod nemesis;
+mod repairs;
 mod sdk;
 mod sessions;
 mod snapshots;

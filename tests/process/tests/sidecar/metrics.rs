@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// The value of `frappe_SERIES`.
-async fn metric(member: &Member, series: &str) -> f64 {
+pub async fn metric(member: &Member, series: &str) -> f64 {
     let page = member.http("/metrics").await.1;
     let value = page.lines().find_map(|line| line.strip_prefix(&format!("frappe_{series} ")));
     value.unwrap_or_else(|| panic!("no {series} in:\n{page}")).parse().unwrap()

@@ -10,11 +10,9 @@ use std::{
 use bytes::Bytes;
 use frappe_api::{
     admin::State,
-    v1::{LoadSnapshotRequest, ProposeRequest, Reason},
+    v1::{ProposeRequest, Reason},
 };
 use frappe_process_tests::{Group, Member, Setup, noise};
-
-use crate::snapshots::clip;
 
 const COMMANDS: u64 = 20;
 
@@ -82,7 +80,7 @@ async fn assert_out_of_service(mut group: Group, commands: u64) {
 }
 
 #[tokio::test]
-async fn a_flipped_bit_in_the_log_takes_the_member_out() {
+async fn a_flipped_bit_in_the_last_segment_takes_the_member_out() {
     let mut group = start().await;
     let (path, offset) = find(&group[2], &command(5));
     open(&path).write_all_at(&[command(5)[0] ^ 1], offset).unwrap();
@@ -142,22 +140,4 @@ async fn a_wiped_volume_is_a_new_member_and_does_not_inherit_the_vote() {
     group[1].start().await;
     group.reconfigure(&[2, 0, 1]).await;
     assert!(group.history().await.into_iter().eq((0..COMMANDS).map(command)));
-}
-
-#[tokio::test]
-async fn a_damaged_snapshot_reaches_neither_the_app_nor_a_new_member() {
-    let mut group = Setup::voters(3).short_log().patient().start().await;
-    let state = noise(99, 3 << 20);
-    clip(&group, &state).await;
-    // A new member prefers these two to the leader.
-    for member in [1, 2] {
-        let (path, offset) = find(&group[member], &state);
-        open(&path).write_all_at(b"rot", offset + (2 << 20)).unwrap();
-    }
-    let failure = group[2].app().try_load(LoadSnapshotRequest::default()).await.map(drop).unwrap_err();
-    assert_eq!(failure.reason(), Reason::Damaged);
-    group[2].condition("Damaged").await;
-    let new = group.add().await;
-    group[new].status_until("it has a snapshot", |status| status.snapshot.is_some()).await;
-    assert!(group[new].app().load().await.1 == state);
 }

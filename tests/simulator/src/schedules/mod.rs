@@ -10,6 +10,7 @@ mod fencing;
 mod leaders;
 mod levels;
 mod reads;
+mod repairs;
 mod subscribers;
 mod volumes;
 
@@ -17,7 +18,7 @@ use frappe_core::Message;
 
 use self::{
     backlogs::*, branches::*, catching_up::*, epochs::*, fencing::*, leaders::*, levels::*, reads::*,
-    subscribers::*, volumes::*,
+    repairs::*, subscribers::*, volumes::*,
 };
 
 const A: usize = 0;
@@ -124,4 +125,20 @@ crate::stories! {
     a_subscriber_whose_branch_died_while_it_was_away_rolls_back_or_is_reset,
     a_subscriber_on_a_member_that_lags_has_not_caught_up,
     an_app_is_asked_for_snapshots_that_keep_the_log_short,
+    every_member_is_damaged_in_another_segment,
+    two_members_are_damaged_by_turns_in_one_segment,
+    a_repair_does_not_revive_an_entry_that_the_lost_write_replaced,
+    one_snapshot_is_pieced_together_from_three_damaged_copies,
+    a_peer_that_has_clipped_the_entries_gives_its_snapshot,
+    a_peer_whose_snapshot_is_too_old_asks_its_app_for_a_fresh_one,
+    a_group_of_one_is_repaired_by_its_app,
+    a_damaged_snapshot_is_given_up_if_the_log_is_still_whole,
+    a_running_member_keeps_its_vote_when_its_last_segment_is_damaged,
+    a_rebuilt_segment_is_never_taken_for_the_last,
+    a_segment_that_is_rebuilt_from_the_snapshot_is_not_read_from_its_old_start,
+    damage_to_the_last_segment_does_not_wait_for_a_repair_that_is_stuck,
+    a_member_that_restarts_with_any_closed_file_harmed_keeps_its_vote,
+    a_crash_at_every_write_of_a_repair_loses_nothing,
+    the_log_is_not_clipped_behind_a_snapshot_that_does_not_read_back,
+    a_retired_member_stays_until_the_voters_have_verified_their_history,
 }
