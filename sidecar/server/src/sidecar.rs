@@ -157,8 +157,21 @@ impl Sidecar {
         let active = Active::new(self.process.clone(), boot, history_store, introduced);
         active.spawn(turn::run(active.clone(), wal));
         active.spawn(peer::find_lost_members(active.clone()));
+        active.spawn(self.clone().scrub_identity());
         tokio::spawn(self.clone().supervise(active.clone()));
         active
+    }
+
+    /// The member scrubs its history, but the identity belongs to the volume.
+    async fn scrub_identity(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(Duration::from_secs(self.process.options.scrub_interval_seconds)).await;
+            match self.with_volume(Volume::scrub_identity).await {
+                Ok(None) => {}
+                Ok(Some(damage)) => tracing::error!("{damage}; it has been written again"),
+                Err(error) => tracing::warn!("cannot scrub or repair the identity: {error}"),
+            }
+        }
     }
 
     /// Waits for the member to end by itself, and makes that outlast a restart.

@@ -18,6 +18,7 @@ use crate::{
     format::{self, DRAFT},
     index::Shared,
     recovery,
+    scrub::as_damage,
     segment::Head,
 };
 
@@ -133,6 +134,17 @@ impl Volume {
     /// The bootstrap of the epoch whose history lies ready, if any.
     pub fn staged(&self) -> Option<&Bootstrap> {
         self.identity.staged.as_ref()
+    }
+
+    /// Writes the identity again from memory if its file is damaged. Returns what was wrong, if anything.
+    pub fn scrub_identity(&mut self) -> Result<Option<Error>> {
+        let read = self.disk.open(IDENTITY).map_err(Error::from).and_then(|file| {
+            file.forget_cached();
+            format::read_head::<Identity>(&*file, IDENTITY, MAGIC)
+        });
+        let Err(error) = read else { return Ok(None) };
+        let damage = as_damage(IDENTITY, error)?;
+        self.amend(|_| {}).map(|()| Some(damage))
     }
 
     /// Changes the identity in one atomic step, which is what makes a switch between epochs atomic.

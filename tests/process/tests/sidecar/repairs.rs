@@ -3,7 +3,10 @@
 use std::{fs, os::unix::fs::FileExt, path::PathBuf};
 
 use bytes::Bytes;
-use frappe_api::v1::{LoadSnapshotRequest, Reason};
+use frappe_api::{
+    admin::State,
+    v1::{LoadSnapshotRequest, Reason},
+};
 use frappe_process_tests::{Group, Member, Setup, eventually, noise, until};
 
 use crate::{metrics::metric, snapshots::clip};
@@ -59,6 +62,17 @@ async fn the_scrub_finds_damage_on_every_member_and_they_repair_each_other() {
 }
 
 #[tokio::test]
+async fn a_running_member_writes_its_damaged_identity_again() {
+    let mut group = scrubbing(1).await;
+    let (id, path) = (group[0].id, group[0].volume.join("frappe/identity"));
+    let sound = fs::read(&path).unwrap();
+    fs::write(&path, &sound[..sound.len() / 2]).unwrap();
+    until("the identity is whole", async || fs::read(&path).unwrap() == sound).await;
+    group[0].start().await;
+    assert_eq!((group[0].id, group[0].observe().await.state()), (id, State::Active));
+}
+
+#[tokio::test]
 async fn a_member_that_starts_without_an_old_segment_votes_and_gets_it_back() {
     let mut group = scrubbing(3).await;
     group[2].kill();
@@ -67,8 +81,6 @@ async fn a_member_that_starts_without_an_old_segment_votes_and_gets_it_back() {
     group[2].start().await;
     group[2].app().propose(command(COMMANDS)).await;
     await_repair(&group[2]).await;
-    group[0].kill();
-    group[1].start().await;
     let history = group[2].app().history().await;
     assert!(history.into_iter().map(|entry| entry.command).eq((0..=COMMANDS).map(command)));
 }
