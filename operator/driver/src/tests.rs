@@ -17,7 +17,9 @@ use frappe_api::{
     v1::StatusResponse,
 };
 use frappe_planner::{self as planner, Budget, Member, MemberId, Ordinal, Process, Spec, SpreadOverZones};
-use frappe_transport::{CERTIFICATE_FILE, Expect, KEY_FILE, ROOTS_FILE, Security, dial, incoming, server};
+use frappe_transport::{
+    CERTIFICATE_FILE, Expect, KEY_FILE, ROOTS_FILE, Seats, Security, dial, incoming, server,
+};
 use tempfile::TempDir;
 use time::OffsetDateTime;
 use tokio::{
@@ -72,7 +74,7 @@ impl FakeHost {
             let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
             host.running.push((listener.local_addr().unwrap().to_string(), TempDir::new().unwrap()));
             host.deliver(index);
-            let connections = incoming(listener, host.security(index));
+            let connections = incoming(listener, host.security(index), Seats::unlimited("peer"));
             tokio::spawn(
                 server().add_service(AdminServer::new(Blank(name))).serve_with_incoming(connections),
             );

@@ -124,7 +124,9 @@ async fn operate(options: Options) -> anyhow::Result<()> {
         cache: cache.clone(),
         client: client.clone(),
     });
-    let health = frappe_transport::serve_probes(options.listen(options.health_port).await?, context.clone());
+    let seats = frappe_transport::Seats::new("health", 64);
+    let health =
+        frappe_transport::serve_probes(options.listen(options.health_port).await?, context.clone(), seats);
     let lookup = lookup::serve(options.listen(options.lookup_port).await?, cache);
 
     let always = watch::Sender::new(true);

@@ -36,7 +36,8 @@ struct Lookup {
 pub async fn serve(listener: TcpListener, cache: Arc<Cache>) -> anyhow::Result<()> {
     let lookup = LookupServer::new(Lookup { cache, watchers: Arc::new(Semaphore::new(MAX_WATCHERS)) });
     let server = frappe_transport::server().add_service(lookup.max_decoding_message_size(MAX_REQUEST_BYTES));
-    Ok(server.serve_with_incoming(frappe_transport::incoming(listener, Security::plaintext())).await?)
+    let seats = frappe_transport::Seats::unlimited("lookup");
+    Ok(server.serve_with_incoming(frappe_transport::incoming(listener, Security::plaintext(), seats)).await?)
 }
 
 fn not_found() -> Status {

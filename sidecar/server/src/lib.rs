@@ -14,12 +14,14 @@
 //! - `peer` holds the links to other members;
 //! - `active` is the shared handle on the member;
 //! - `process` is what lasts as long as the process;
-//! - `options`, `metrics`, `cursors` and `disk` use nothing of this crate.
+//! - `options`, `metrics`, `calls`, `cursors`, `descriptors` and `disk` use nothing of this crate.
 
 mod active;
 mod admin;
 mod app;
+mod calls;
 mod cursors;
+mod descriptors;
 mod disk;
 mod metrics;
 mod options;
@@ -36,16 +38,18 @@ use anyhow::{Context, bail};
 use frappe_api::{
     admin::admin_server::AdminServer, backup::backup_server::BackupServer, peer::peer_server::PeerServer,
 };
-use frappe_transport::{incoming, serve_probes};
+use frappe_transport::{incoming, incoming_unix, serve_probes};
 pub use options::Options;
 use tokio::{
     net::{TcpListener, UnixListener},
     signal::unix::{SignalKind, signal},
     task::JoinSet,
 };
+use tower::layer::layer_fn;
 
 use crate::{
     admin::{backup, staging::Staging},
+    calls::Tracked,
     probes::Probes,
     sidecar::Sidecar,
 };
@@ -89,15 +93,21 @@ async fn serve(options: Options) -> anyhow::Result<()> {
     // Probes are answered while the log is still being replayed.
     if let Some(address) = options.health_listen {
         let probes = Arc::new(Probes { process: process.clone(), state: sidecar.watch_state() });
-        tokio::spawn(serve_probes(bind(address, "--health-listen").await?, probes));
+        tokio::spawn(serve_probes(
+            bind(address, "--health-listen").await?,
+            probes,
+            process.ports.health.clone(),
+        ));
     }
     sidecar.recover().await?;
     let staging = Staging::new(sidecar.clone());
     tokio::spawn(staging.clone().expire_staged());
 
-    let peers = incoming(bind(options.peer_listen, "--peer-listen").await?, process.security.clone());
+    let listener = bind(options.peer_listen, "--peer-listen").await?;
+    let peers = incoming(listener, process.security.clone(), process.ports.peer.clone());
     let links = peer::Service { member_name: options.member.clone(), state: sidecar.watch_state() };
     let router = frappe_transport::peer_server()
+        .layer(layer_fn(Tracked))
         .add_service(PeerServer::new(links).max_decoding_message_size(peer::MAX_FRAME_BYTES))
         .add_service(BackupServer::new(backup::Service::new(&sidecar, &staging, true)))
         .add_service(AdminServer::new(admin::Service { sidecar: sidecar.clone(), staging: staging.clone() }));
@@ -122,14 +132,16 @@ async fn serve_app(
     servers: &mut JoinSet<Result<(), tonic::transport::Error>>,
 ) -> anyhow::Result<()> {
     let router = frappe_transport::server()
+        .layer(layer_fn(Tracked))
         .add_routes(app::routes(sidecar)?)
         .add_service(BackupServer::new(backup::Service::new(sidecar, staging, false)));
     let listen = &sidecar.process.options.app_listen;
     let stopped = sidecar.process.stopped.clone().cancelled_owned();
+    let seats = sidecar.process.ports.app.clone();
     if let Some(path) = listen.strip_prefix("unix:") {
         let listener =
             bind_unix(path).with_context(|| format!("cannot listen on {listen} (--app-listen)"))?;
-        let connections = tokio_stream::wrappers::UnixListenerStream::new(listener);
+        let connections = incoming_unix(listener, seats);
         servers.spawn(router.serve_with_incoming_shutdown(connections, stopped));
         return Ok(());
     }
@@ -137,7 +149,8 @@ async fn serve_app(
     let address = address.with_context(|| {
         format!("--app-listen must be a loopback IP:PORT or unix:PATH, not {listen:?}: the app's port has no authentication")
     })?;
-    let connections = incoming(bind(address, "--app-listen").await?, frappe_transport::Security::plaintext());
+    let connections =
+        incoming(bind(address, "--app-listen").await?, frappe_transport::Security::plaintext(), seats);
     servers.spawn(router.serve_with_incoming_shutdown(connections, stopped));
     Ok(())
 }

@@ -7,10 +7,11 @@
 use frappe_api::{condition, v1::StatusResponse};
 use frappe_core::Counts;
 use frappe_member::UpkeepCounts;
+use frappe_transport::Seats;
 use prometheus_client::{
     encoding::prometheus_text,
     metrics::{
-        counter::ConstCounter,
+        counter::{ConstCounter, Counter},
         family::Family,
         gauge::{ConstGauge, Gauge},
         histogram::{Histogram, exponential_buckets},
@@ -65,6 +66,19 @@ fn register_counts(registry: &mut Registry, counts: &Counts, upkeep: UpkeepCount
     ] {
         registry.register(name, help, ConstCounter::new(count));
     }
+}
+
+fn register_ports(registry: &mut Registry, ports: &[&Seats]) {
+    let open = Family::<[(&str, &str); 1], Gauge>::default();
+    let turned_away = Family::<[(&str, &str); 1], Counter>::default();
+    for seats in ports {
+        let labels = [("port", seats.port())];
+        open.get_or_create(&labels).set(seats.taken() as i64);
+        turned_away.get_or_create(&labels).inc_by(seats.turned_away());
+    }
+    registry.register("connections", "Connections that the port holds", open);
+    let help = "Connections that were closed or refused because the port was full";
+    registry.register("connections_turned_away", help, turned_away);
 }
 
 fn register_status(registry: &mut Registry, status: &StatusResponse) {
@@ -124,6 +138,7 @@ impl Metrics {
         counts: &Counts,
         upkeep: UpkeepCounts,
         certificate_expiry: Option<i64>,
+        ports: &[&Seats],
     ) -> String {
         let mut registry = Registry::with_prefix("frappe");
         if let Some(expiry) = certificate_expiry {
@@ -132,6 +147,7 @@ impl Metrics {
         }
         self.register(&mut registry);
         register_counts(&mut registry, counts, upkeep);
+        register_ports(&mut registry, ports);
         register_status(&mut registry, status);
         let mut text = String::new();
         prometheus_text::encode(&mut text, &registry).expect("writing to a string cannot fail");

@@ -30,6 +30,12 @@ impl Probed for Probes {
         let counts = state.running().map(|active| active.member().replica().counts().clone());
         let upkeep = state.running().map(|active| active.member().upkeep_counts()).unwrap_or_default();
         let status = status(&self.process.identity, &state);
-        self.process.metrics.render(&status, &counts.unwrap_or_default(), upkeep, certificate_expiry)
+        self.process.metrics.render(
+            &status,
+            &counts.unwrap_or_default(),
+            upkeep,
+            certificate_expiry,
+            &self.process.ports.all(),
+        )
     }
 }

@@ -1,15 +1,18 @@
-//! What lasts as long as the process: its options, identity, certificates, metrics and signal to stop.
+//! What lasts as long as the process: its options, identity, certificates, limits, metrics and signal to stop.
 //!
 //! Every other part may read it and record metrics in it. The wall clock and random ids come from here too.
 
-use std::time::{Duration, SystemTime};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use frappe_core::{Incarnation, MemberId};
 use frappe_member::Identity;
-use frappe_transport::Security;
+use frappe_transport::{Seats, Security};
 use tokio_util::sync::CancellationToken;
 
-use crate::{metrics::Metrics, options::Options};
+use crate::{descriptors::Descriptors, metrics::Metrics, options::Options};
 
 pub struct Process {
     pub options: Options,
@@ -17,6 +20,8 @@ pub struct Process {
     pub identity: Identity,
     pub id: MemberId,
     pub incarnation: Incarnation,
+    pub descriptors: Descriptors,
+    pub ports: Ports,
     pub metrics: Metrics,
     /// Cancelled when the process is about to end.
     pub stopped: CancellationToken,
@@ -25,6 +30,27 @@ pub struct Process {
 impl Process {
     pub fn request_timeout(&self) -> Duration {
         Duration::from_millis(self.options.request_timeout_ms)
+    }
+}
+
+/// The connections that each port holds.
+pub struct Ports {
+    pub app: Arc<Seats>,
+    pub peer: Arc<Seats>,
+    pub health: Arc<Seats>,
+}
+
+impl Ports {
+    pub fn new(descriptors: Descriptors) -> Self {
+        Self {
+            app: Seats::new("app", descriptors.app_connections),
+            peer: Seats::new("peer", descriptors.peer_connections),
+            health: Seats::new("health", descriptors.probe_connections),
+        }
+    }
+
+    pub fn all(&self) -> [&Seats; 3] {
+        [&self.app, &self.peer, &self.health]
     }
 }
 

@@ -22,11 +22,12 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     active::{Active, End, State, halted},
+    descriptors::Descriptors,
     disk::blocking,
     metrics::Metrics,
     options::Options,
     peer,
-    process::{Process, join_host_port, random_id},
+    process::{Ports, Process, join_host_port, random_id},
     turn,
 };
 
@@ -59,6 +60,7 @@ impl Sidecar {
             options.advertise_host.is_some() || !listen.ip().is_unspecified(),
             "others cannot reach this member at {listen}: give --advertise-host"
         );
+        let descriptors = Descriptors::claim();
         let volume = open_volume(&options)
             .with_context(|| format!("cannot use the volume {}", options.volume.display()))?;
         let process = Process {
@@ -69,6 +71,8 @@ impl Sidecar {
             },
             id: volume.member(),
             incarnation: random_id(),
+            descriptors,
+            ports: Ports::new(descriptors),
             metrics: Metrics::default(),
             stopped: CancellationToken::new(),
             options,
@@ -137,7 +141,7 @@ impl Sidecar {
             let joined = sidecar
                 .with_volume(move |volume| volume.join_or_fence(&bootstrap, in_use, contacts, incarnation))
                 .await;
-            if let Err(error @ Error::Io(_)) = &joined {
+            if let Err(error @ (Error::Io(_) | Error::NoDescriptor)) = &joined {
                 sidecar.fail(format!("cannot begin the log: {error}"));
             }
             joined.map(|contents| sidecar.enter(contents, true))

@@ -2,7 +2,7 @@
 //!
 //! Work that waits for a disk or a peer runs in a task of its own, and comes back to the member as an input.
 //! This file decides only what a failure of the disk means: a write of the log is tried again while the disk
-//! is full, and any other error of that write ends the process.
+//! is full or no descriptor is free, and any other error of that write ends the process.
 
 use std::{
     sync::{
@@ -126,12 +126,17 @@ fn write_log(active: &Active, mut wal: Wal, inbox: mpsc::Receiver<WriteBatch>) {
             if active.stopped.is_cancelled() {
                 return;
             }
-            if !matches!(error, Error::Full) {
-                return active.end(End::Failed(format!("cannot write the log: {error}")));
-            }
+            let why = match error {
+                Error::Full => "the disk is full",
+                Error::NoDescriptor => "no file descriptor is free",
+                _ => return active.end(End::Failed(format!("cannot write the log: {error}"))),
+            };
             if !std::mem::replace(&mut was_refused, true) {
-                tracing::error!("the disk is full: this member writes nothing until there is room");
-                active.input(Member::write_refused);
+                tracing::error!("{why}: this member writes nothing until that changes");
+                // A wait for a descriptor shows as a disk that has stalled, if it lasts.
+                if matches!(error, Error::Full) {
+                    active.input(Member::write_refused);
+                }
             }
             std::thread::sleep(FULL_DISK_RETRY);
         }

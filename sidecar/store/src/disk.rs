@@ -13,6 +13,8 @@ use std::{
     sync::Arc,
 };
 
+use rustix::io::Errno;
+
 pub trait Disk: Send + Sync {
     fn list(&self) -> io::Result<Vec<String>>;
     /// Makes a new, empty file, in place of any with that name.
@@ -51,6 +53,10 @@ impl Space {
     pub fn reserve_bytes(&self) -> u64 {
         (self.total_bytes / 10).min(64 << 20)
     }
+}
+
+pub(crate) fn lacks_descriptor(error: &io::Error) -> bool {
+    matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE))
 }
 
 /// A real folder, locked against other processes for as long as this value lives.

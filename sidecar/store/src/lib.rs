@@ -70,6 +70,9 @@ pub enum Error {
     /// Nothing is lost, and the same call may be made again.
     #[error("the disk is full")]
     Full,
+    /// The process or the machine has too many open files. The same call may be made again.
+    #[error("no file descriptor is free")]
+    NoDescriptor,
     #[error("{0}")]
     Io(io::Error),
     /// What was synced is no longer what was written. If that keeps the volume from opening, the member must
@@ -95,6 +98,7 @@ impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
         match error.kind() {
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::Full,
+            _ if disk::lacks_descriptor(&error) => Self::NoDescriptor,
             _ => Self::Io(error),
         }
     }

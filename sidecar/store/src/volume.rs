@@ -303,7 +303,7 @@ impl Volume {
             return joined;
         }
         // After an I/O error the process ends, since only a restart can tell what the disk really holds.
-        if !matches!(joined, Ok(_) | Err(Error::Io(_))) && self.identity.epoch != 0 {
+        if !matches!(joined, Ok(_) | Err(Error::Io(_) | Error::NoDescriptor)) && self.identity.epoch != 0 {
             self.record_halt(Halt::Fenced { by_epoch: bootstrap.epoch })?;
         }
         joined

@@ -105,8 +105,8 @@ impl Wal {
         Ok(Replayed { wal, state, write_number, since_checkpoint: (end - checkpoint.end) as usize })
     }
 
-    /// Makes the batch durable, removing from it what is done. After [`Error::Full`], call it
-    /// again with the same batch. After any other error the process must stop.
+    /// Makes the batch durable, removing from it what is done. After [`Error::Full`] or
+    /// [`Error::NoDescriptor`], call it again with the same batch. After any other error the process must stop.
     pub fn write(&mut self, batch: &mut WriteBatch) -> Result<()> {
         while let Some(first) = batch.writes.first() {
             let records = batch.writes.iter().map_while(|write| match write {

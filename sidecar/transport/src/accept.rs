@@ -7,17 +7,16 @@ use std::{
     pin::Pin,
     sync::Arc,
     task::{Context, Poll},
-    time::Duration,
 };
 
 use frappe_api::{CONNECTION_WINDOW_BYTES, STREAM_WINDOW_BYTES};
 use rustls::pki_types::{CertificateDer, ServerName};
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
-    net::{TcpListener, TcpStream},
+    net::{TcpListener, TcpStream, UnixListener, UnixStream},
     sync::mpsc,
     task::JoinSet,
-    time::{sleep, timeout},
+    time::timeout,
 };
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 use tokio_stream::{Stream, wrappers::ReceiverStream};
@@ -31,13 +30,8 @@ use webpki::EndEntityCert;
 use crate::{
     HANDSHAKE_TIMEOUT, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, MAX_FRAME_BYTES, PEER_WINDOW_BYTES, Security,
     names,
+    seats::{Activity, CallInProgress, Seated, Seats},
 };
-
-/// Twice what 64 members with two links each would need if they all dialled at once.
-const MAX_HANDSHAKES: usize = 256;
-
-/// The wait after a failed accept, which most likely lacked a file descriptor.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// A server builder with Frappe's HTTP/2 windows and keepalive.
 pub fn server() -> Server {
@@ -59,32 +53,45 @@ pub fn peer_server() -> Server {
 
 /// The connections that pass the handshake, for `serve_with_incoming`. A slow or failed handshake
 /// holds up no other. The stream never fails, and dropping it closes the listener.
-pub fn incoming(listener: TcpListener, security: Security) -> impl Stream<Item = io::Result<Connection>> {
+pub fn incoming(
+    listener: TcpListener,
+    security: Security,
+    seats: Arc<Seats>,
+) -> impl Stream<Item = io::Result<Connection>> {
     let (ready, connections) = mpsc::channel(1);
     tokio::spawn(async move {
         let mut handshakes = JoinSet::new();
         loop {
-            let accepted = tokio::select! {
+            let (tcp, address) = tokio::select! {
                 () = ready.closed() => return,
-                Some(_) = handshakes.join_next() => continue,
-                accepted = listener.accept(), if handshakes.len() < MAX_HANDSHAKES => accepted,
+                accepted = seats.next(|| listener.accept()) => accepted,
             };
-            match accepted {
-                Ok((tcp, address)) => {
-                    handshakes.spawn(admit(tcp, address, security.clone(), ready.clone()));
-                }
-                Err(error) => {
-                    tracing::warn!(%error, "cannot accept a connection");
-                    sleep(ACCEPT_PAUSE).await;
-                }
-            }
+            while handshakes.try_join_next().is_some() {}
+            handshakes.spawn(admit(tcp, address, security.clone(), ready.clone()));
         }
     });
     ReceiverStream::new(connections)
 }
 
+/// The same for a Unix socket, which has no handshake and no [`Caller`].
+pub fn incoming_unix(
+    listener: UnixListener,
+    seats: Arc<Seats>,
+) -> impl Stream<Item = io::Result<Seated<UnixStream>>> {
+    futures::stream::unfold((listener, seats), |(listener, seats)| async move {
+        let (socket, _) = seats.next(|| listener.accept()).await;
+        Some((Ok(socket), (listener, seats)))
+    })
+}
+
+/// Marks the connection of the request with these extensions as in use.
+pub fn begin_call(extensions: &http::Extensions) -> Option<CallInProgress> {
+    let over_tcp = extensions.get::<Caller>().map(|caller| &caller.activity);
+    over_tcp.or_else(|| extensions.get()).map(Activity::begin_call)
+}
+
 async fn admit(
-    tcp: TcpStream,
+    tcp: Seated<TcpStream>,
     address: SocketAddr,
     security: Security,
     ready: mpsc::Sender<io::Result<Connection>>,
@@ -99,10 +106,15 @@ async fn admit(
     }
 }
 
-async fn handshake(tcp: TcpStream, address: SocketAddr, security: Security) -> io::Result<Connection> {
-    tcp.set_nodelay(true)?;
+async fn handshake(
+    tcp: Seated<TcpStream>,
+    address: SocketAddr,
+    security: Security,
+) -> io::Result<Connection> {
+    tcp.socket.set_nodelay(true)?;
+    let activity = tcp.activity.clone();
     let Some(tls) = security.0 else {
-        return Ok(Connection { io: Either::Left(tcp), caller: Caller { address, proof: None } });
+        return Ok(Connection { io: Either::Left(tcp), caller: Caller { address, proof: None, activity } });
     };
     let stream = TlsAcceptor::from(tls.configs().await.server.clone()).accept(tcp).await?;
     let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first).cloned();
@@ -119,7 +131,10 @@ async fn handshake(tcp: TcpStream, address: SocketAddr, security: Security) -> i
                 format!("its certificate is not for the group {group}"),
             )
         })?;
-    Ok(Connection { io: Either::Right(stream), caller: Caller { address, proof: Some(Arc::new(proof)) } })
+    Ok(Connection {
+        io: Either::Right(stream),
+        caller: Caller { address, proof: Some(Arc::new(proof)), activity },
+    })
 }
 
 /// Who is at the other end of a request. In plaintext, the caller is whoever it claims to be.
@@ -127,6 +142,7 @@ async fn handshake(tcp: TcpStream, address: SocketAddr, security: Security) -> i
 pub struct Caller {
     address: SocketAddr,
     proof: Option<Arc<Proof>>,
+    activity: Arc<Activity>,
 }
 
 impl Caller {
@@ -166,7 +182,7 @@ impl Proof {
 
 /// An accepted connection.
 pub struct Connection {
-    io: Either<TcpStream, TlsStream<TcpStream>>,
+    io: Either<Seated<TcpStream>, TlsStream<Seated<TcpStream>>>,
     caller: Caller,
 }
 

@@ -3,21 +3,25 @@
 //! A certificate's DNS names say who holds it: a member of a group, or that group's operator. They
 //! say nothing of where it runs, because addresses are only hints. So [`dial`] takes an address and,
 //! apart from it, whom to expect there, and a handler asks its [`Caller`] who is speaking.
+//!
+//! Each port has a number of [`Seats`], which bounds its connections.
 
 mod accept;
 mod dial;
 mod names;
 mod probes;
+mod seats;
 mod security;
 #[cfg(test)]
 mod tests;
 
 use std::{io, path::PathBuf, time::Duration};
 
-pub use accept::{Caller, Connection, incoming, peer_server, server};
+pub use accept::{Caller, Connection, begin_call, incoming, incoming_unix, peer_server, server};
 pub use dial::{Expect, dial};
 pub use names::{any_member_name, member_name, member_names, operator_name};
 pub use probes::{Probed, serve_probes};
+pub use seats::{CallInProgress, Seats};
 pub use security::{CERTIFICATE_FILE, KEY_FILE, Pem, ROOTS_FILE, Security};
 
 /// How long either end waits for a connection and its handshake.

@@ -5,9 +5,10 @@ use std::{convert::Infallible, sync::Arc, time::Duration};
 use http::{Response, StatusCode, header::CONTENT_TYPE};
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
-use tokio::{net::TcpListener, sync::Semaphore};
+use tokio::net::TcpListener;
 
-const MAX_CONNECTIONS: usize = 64;
+use crate::Seats;
+
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A process is alive as long as it answers at all.
@@ -33,15 +34,10 @@ async fn answer(process: &impl Probed, path: &str) -> Response<String> {
     Response::builder().status(status).header(CONTENT_TYPE, kind).body(body).expect("the header is valid")
 }
 
-/// Answers one request on each connection, for ever.
-pub async fn serve_probes(listener: TcpListener, process: Arc<impl Probed>) {
-    let seats = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(seat) = seats.clone().acquire_owned().await {
-        let Ok((socket, _)) = listener.accept().await else {
-            // Most likely out of descriptors, which may pass.
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            continue;
-        };
+/// Answers one request on each connection, for ever. A full port closes its oldest connection.
+pub async fn serve_probes(listener: TcpListener, process: Arc<impl Probed>, seats: Arc<Seats>) {
+    loop {
+        let (socket, _) = seats.next(|| listener.accept()).await;
         let process = process.clone();
         let service = service_fn(move |request| {
             let (process, uri) = (process.clone(), request.uri().clone());
@@ -51,7 +47,6 @@ pub async fn serve_probes(listener: TcpListener, process: Arc<impl Probed>) {
             let connection =
                 http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(socket), service);
             let _ = tokio::time::timeout(CONNECTION_TIMEOUT, connection).await;
-            drop(seat);
         });
     }
 }

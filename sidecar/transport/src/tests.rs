@@ -58,7 +58,7 @@ impl Served {
         };
         let health = tonic_health::server::health_reporter().1;
         let router = server().layer(InterceptorLayer::new(note)).add_service(health);
-        tokio::spawn(router.serve_with_incoming(incoming(listener, security)));
+        tokio::spawn(router.serve_with_incoming(incoming(listener, security, Seats::unlimited("test"))));
         served
     }
 

@@ -67,6 +67,10 @@ impl Member {
         format!("{}:{PEER_PORT}", self.host)
     }
 
+    pub fn health_address(&self) -> String {
+        format!("{}:{HEALTH_PORT}", self.host)
+    }
+
     pub fn kv_address(&self) -> SocketAddr {
         (self.host, KV_PORT).into()
     }

@@ -10,7 +10,7 @@ use frappe_api::{
 };
 use frappe_core::MemberId;
 use frappe_planner::Member;
-use frappe_transport::{Security, incoming, server};
+use frappe_transport::{Seats, Security, incoming, server};
 use tokio::{net::TcpListener, sync::watch};
 use tonic::{Request, Response, Status};
 
@@ -67,7 +67,7 @@ async fn start(silent_from: u64, answers_from: u64) -> Inventory<()> {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = Some(listener.local_addr().unwrap().to_string());
         let stand_in = StandIn { id, witness_calls: witness_calls.clone(), silent_from, answers_from };
-        let connections = incoming(listener, Security::plaintext());
+        let connections = incoming(listener, Security::plaintext(), Seats::unlimited("peer"));
         tokio::spawn(server().add_service(AdminServer::new(stand_in)).serve_with_incoming(connections));
         let member =
             Member { ordinal: id, name: format!("kv-{id}"), id: Some(MemberId(id)), ..Member::default() };

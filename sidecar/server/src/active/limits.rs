@@ -5,6 +5,8 @@ use std::sync::Arc;
 use frappe_api::v1::{Failure, Reason};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use crate::process::Process;
+
 /// What all of a member's callers may have waiting for a final answer.
 pub const MAX_WAITING_BYTES: usize = 32 << 20;
 /// What one stream may have, with its unread answers, so that one flood leaves room for the others.
@@ -21,8 +23,8 @@ pub struct Limits {
     pub snapshot_calls: CallLimit,
 }
 
-impl Default for Limits {
-    fn default() -> Self {
+impl Limits {
+    pub fn new(process: &Process) -> Self {
         Self {
             waiting_bytes: Arc::new(Semaphore::new(MAX_WAITING_BYTES)),
             streams: CallLimit::new(128, |most| {
@@ -30,7 +32,7 @@ impl Default for Limits {
             }),
             subscribers: CallLimit::new(256, |most| format!("this member has {most} subscribers already")),
             replays: Arc::new(Semaphore::new(8)),
-            snapshot_calls: CallLimit::new(16, |most| {
+            snapshot_calls: CallLimit::new(process.descriptors.snapshot_calls, |most| {
                 format!("{most} snapshots are being saved or loaded already")
             }),
         }

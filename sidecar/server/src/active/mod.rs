@@ -97,7 +97,7 @@ impl Active {
         let member = Member::new(start, process.options.member_config(), 0);
         Arc::new(Self {
             epoch: member.epoch(),
-            limits: Limits::default(),
+            limits: Limits::new(&process),
             links: Mutex::default(),
             events: Events::default(),
             stopped: process.stopped.child_token(),

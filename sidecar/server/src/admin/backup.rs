@@ -32,8 +32,6 @@ use crate::{
     status::describe_state,
 };
 
-/// How many surveys and reads run at once. Each holds a few MiB, and a read keeps the log from being clipped.
-const MAX_CALLS: usize = 4;
 /// A survey counts only what is synced, but does not wait long for a failing disk.
 const SYNC_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -41,12 +39,13 @@ pub struct Service {
     sidecar: Arc<Sidecar>,
     staging: Arc<Staging>,
     on_peer_port: bool,
+    /// Surveys and reads. Each holds a few MiB, and a read keeps the log from being clipped.
     calls: CallLimit,
 }
 
 impl Service {
     pub fn new(sidecar: &Arc<Sidecar>, staging: &Arc<Staging>, on_peer_port: bool) -> Self {
-        let calls = CallLimit::new(MAX_CALLS, |most| {
+        let calls = CallLimit::new(sidecar.process.descriptors.backup_calls, |most| {
             format!("{most} backups are being read from this member already")
         });
         Self { sidecar: sidecar.clone(), staging: staging.clone(), on_peer_port, calls }
