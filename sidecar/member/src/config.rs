@@ -24,6 +24,25 @@ pub struct Config {
     pub event_bytes: usize,
 }
 
+impl Config {
+    /// Shrinks the segments and the batches for a small volume. The log is written a batch at a time and
+    /// clipped a segment at a time, so both must be small beside its room. From 512 MiB on nothing changes.
+    pub fn fitted_to(mut self, volume_bytes: u64) -> Self {
+        // Some file systems do not tell their size.
+        if volume_bytes == 0 {
+            return self;
+        }
+        let share = |divisor| usize::try_from(volume_bytes / divisor).unwrap_or(usize::MAX);
+        let replica = &mut self.replica;
+        replica.segment_bytes = replica.segment_bytes.min(share(32));
+        replica.unsynced_bytes = replica.unsynced_bytes.min(share(32));
+        replica.unchosen_bytes = replica.unchosen_bytes.min(share(64));
+        replica.message_bytes = replica.message_bytes.min(share(64));
+        replica.recent_bytes = replica.recent_bytes.min(share(16));
+        self
+    }
+}
+
 impl Default for Config {
     fn default() -> Self {
         Self {

@@ -20,7 +20,7 @@ pub enum Effect<'a, C> {
     Serve(Serve),
     /// Give this to the store, and pass the result to [`crate::Member::received`].
     Receive(Intake),
-    /// Give this to the store, and pass the disk's free space to [`crate::Member::clipped`].
+    /// Give this to the store, and pass the volume's usage to [`crate::Member::clipped`].
     Clip(Clip),
     /// Have the store run this, and pass the result to [`crate::Member::chore_done`].
     Chore(Chore),

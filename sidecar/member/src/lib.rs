@@ -27,6 +27,7 @@ mod proposals;
 mod repairer;
 mod roles;
 mod scrubber;
+mod room;
 mod snapshots;
 mod speculation;
 mod state_hashes;

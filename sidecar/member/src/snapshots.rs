@@ -9,6 +9,9 @@ use frappe_store::Keep;
 use crate::{config::Config, store_index::StoreIndex};
 
 const ASK_AGAIN_AFTER: Micros = 5_000_000;
+/// An app ignores a request that comes while it is finishing its last snapshot. Paused writes cannot wait long
+/// for the next.
+const ASK_AGAIN_IN_A_PAUSE: Micros = 250_000;
 /// How long other members hold back their snapshots for an app that was asked and has not begun.
 const OTHERS_WAIT_FOR: Micros = 1_000_000;
 /// The log that a durable app still needs is kept, before the snapshot, up to this many times the log limit.
@@ -25,8 +28,9 @@ pub struct SnapshotRequests {
 
 impl SnapshotRequests {
     /// Opens a request, unless the app is saving or was asked lately. True if subscribers must be told.
-    pub fn ask(&mut self, now: Micros) -> bool {
-        let ask = self.uploads == 0 && self.asked_at.is_none_or(|at| now - at >= ASK_AGAIN_AFTER);
+    pub fn ask(&mut self, now: Micros, writes_are_paused: bool) -> bool {
+        let patience = if writes_are_paused { ASK_AGAIN_IN_A_PAUSE } else { ASK_AGAIN_AFTER };
+        let ask = self.uploads == 0 && self.asked_at.is_none_or(|at| now - at >= patience);
         if ask {
             self.requests += 1;
             self.asked_at = Some(now);
@@ -72,7 +76,7 @@ pub struct Pressure {
     /// The member's place in the list of members, as a fraction from 0 up to 1.
     pub rank: f64,
     pub another_member_is_saving: bool,
-    /// The disk is nearly full, and a snapshot would free at least one segment.
+    /// The volume calls for a snapshot, whatever the log's limit. See `room.rs`.
     pub needs_room: bool,
 }
 
@@ -85,13 +89,10 @@ impl Pressure {
     }
 }
 
-/// What clipping must spare of the log before the snapshot.
-pub fn log_to_keep(app_resumes_after: Option<Position>, disk_is_low: bool, config: &Config) -> Keep {
-    match app_resumes_after {
-        _ if disk_is_low => Keep::Nothing,
-        Some(position) => Keep::AlsoAfter { position, bytes: APP_LOG_FACTOR * config.log_limit_bytes },
-        None => Keep::ForTransfers,
-    }
+/// What clipping must spare of the log before the snapshot, if the volume has `room_bytes` for the app's part.
+pub fn log_to_keep(app_resumes_after: Option<Position>, room_bytes: u64, config: &Config) -> Keep {
+    let bytes = room_bytes.min(APP_LOG_FACTOR * config.log_limit_bytes);
+    app_resumes_after.map_or(Keep::ForTransfers, |position| Keep::AlsoAfter { position, bytes })
 }
 
 #[cfg(test)]
@@ -112,27 +113,25 @@ mod tests {
     #[test]
     fn a_request_is_repeated_until_a_snapshot_is_saved_but_not_during_an_upload() {
         let mut requests = SnapshotRequests::default();
-        assert!(requests.ask(0));
-        assert!(!requests.ask(ASK_AGAIN_AFTER - 1));
+        assert!(requests.ask(0, false));
+        assert!(!requests.ask(ASK_AGAIN_AFTER - 1, false));
         assert!(!requests.is_busy(OTHERS_WAIT_FOR));
         requests.upload_began();
-        assert!(!requests.ask(ASK_AGAIN_AFTER) && requests.is_busy(ASK_AGAIN_AFTER));
+        assert!(!requests.ask(ASK_AGAIN_AFTER, true) && requests.is_busy(ASK_AGAIN_AFTER));
         requests.upload_ended(false);
-        assert!(requests.ask(ASK_AGAIN_AFTER));
+        assert!(requests.ask(ASK_AGAIN_AFTER, false));
         assert_eq!(requests.open_request(), Some(2));
+        assert!(requests.ask(ASK_AGAIN_AFTER + ASK_AGAIN_IN_A_PAUSE, true));
         requests.upload_began();
         requests.upload_ended(true);
         assert_eq!(requests.open_request(), None);
     }
 
     #[test]
-    fn a_durable_app_keeps_its_log_unless_the_disk_is_low() {
-        let config = Config { log_limit_bytes: 100, ..Config::default() };
-        assert_eq!(
-            log_to_keep(Some(Position(7)), false, &config),
-            Keep::AlsoAfter { position: Position(7), bytes: 400 }
-        );
-        assert_eq!(log_to_keep(Some(Position(7)), true, &config), Keep::Nothing);
-        assert_eq!(log_to_keep(None, false, &config), Keep::ForTransfers);
+    fn a_durable_app_keeps_its_log_as_far_as_there_is_room() {
+        let (config, position) = (Config { log_limit_bytes: 100, ..Config::default() }, Position(7));
+        assert_eq!(log_to_keep(Some(position), 1000, &config), Keep::AlsoAfter { position, bytes: 400 });
+        assert_eq!(log_to_keep(Some(position), 50, &config), Keep::AlsoAfter { position, bytes: 50 });
+        assert_eq!(log_to_keep(None, 1000, &config), Keep::ForTransfers);
     }
 }

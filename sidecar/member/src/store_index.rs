@@ -1,11 +1,13 @@
-//! A member reads a few facts from its store: the newest snapshot, the size of the log since that snapshot,
-//! and any damage. The store has them in memory, so reading them does no I/O.
+//! What a member reads from its store: the newest snapshot, the sizes of the log, and any damage. The store
+//! has them in memory, so reading them does no I/O.
 
 use frappe_core::SnapshotInfo;
 use frappe_store::HistoryStore;
 
 pub trait StoreIndex: Send + Sync {
     fn newest_snapshot(&self) -> Option<SnapshotInfo>;
+
+    fn log_bytes(&self) -> u64;
 
     fn log_bytes_since_snapshot(&self) -> u64;
 
@@ -15,6 +17,10 @@ pub trait StoreIndex: Send + Sync {
 impl StoreIndex for HistoryStore {
     fn newest_snapshot(&self) -> Option<SnapshotInfo> {
         self.snapshot().map(|snapshot| snapshot.info)
+    }
+
+    fn log_bytes(&self) -> u64 {
+        HistoryStore::log_bytes(self)
     }
 
     fn log_bytes_since_snapshot(&self) -> u64 {

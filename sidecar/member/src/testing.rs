@@ -17,6 +17,10 @@ impl StoreIndex for FakeStore {
         *self.0.lock().unwrap()
     }
 
+    fn log_bytes(&self) -> u64 {
+        0
+    }
+
     fn log_bytes_since_snapshot(&self) -> u64 {
         0
     }

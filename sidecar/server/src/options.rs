@@ -1,6 +1,7 @@
 //! The flags of `frappe sidecar`, and the configuration of the member and its replica that follows from them.
 //!
-//! This file derives the sizes of a segment and of the tail caches from `--log-limit-bytes`.
+//! This file derives the sizes of a segment and of the tail caches from `--log-limit-bytes`. The member then fits
+//! them to the volume.
 
 use std::{net::SocketAddr, path::PathBuf};
 
@@ -57,6 +58,7 @@ pub struct Options {
     pub no_tls: bool,
 
     /// Ask the app for a snapshot once the log passes this size, or the last snapshot's if that is larger.
+    /// On a volume with little room it is asked sooner.
     #[arg(long, default_value_t = 64 << 20, value_parser = clap::value_parser!(u64).range(flag::LOG_LIMIT_BYTES))]
     pub log_limit_bytes: u64,
 
@@ -93,11 +95,11 @@ pub struct Options {
 
 impl Options {
     /// The log is clipped a segment at a time, so several must fit in its limit.
-    pub(crate) fn segment_bytes(&self) -> u64 {
+    fn segment_bytes(&self) -> u64 {
         (self.log_limit_bytes / 4).min(16 << 20)
     }
 
-    pub(crate) fn member_config(&self) -> frappe_member::Config {
+    pub(crate) fn member_config(&self, volume_bytes: u64) -> frappe_member::Config {
         frappe_member::Config {
             replica: self.replica_config(),
             log_limit_bytes: self.log_limit_bytes,
@@ -105,6 +107,7 @@ impl Options {
             scrub_interval: self.scrub_interval_seconds * 1_000_000,
             ..frappe_member::Config::default()
         }
+        .fitted_to(volume_bytes)
     }
 
     fn replica_config(&self) -> frappe_core::Config {

@@ -16,6 +16,7 @@ use crate::{descriptors::Descriptors, metrics::Metrics, options::Options};
 
 pub struct Process {
     pub options: Options,
+    pub member_config: frappe_member::Config,
     pub security: Security,
     pub identity: Identity,
     pub id: MemberId,

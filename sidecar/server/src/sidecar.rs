@@ -15,7 +15,7 @@ use anyhow::{Context, anyhow, ensure};
 use frappe_api::v1::{Failure, Outcome, Reason};
 use frappe_core::{Bootstrap, Contact, MemberId};
 use frappe_member::{Halt, Identity, Introduction, Lifecycle};
-use frappe_store::{Contents, Error, HistoryStore, OsDisk, Recovered, Volume};
+use frappe_store::{Contents, Disk, Error, HistoryStore, OsDisk, Recovered, Volume};
 use frappe_transport::Security;
 use tokio::sync::{Mutex, watch};
 use tokio_util::sync::CancellationToken;
@@ -61,7 +61,7 @@ impl Sidecar {
             "others cannot reach this member at {listen}: give --advertise-host"
         );
         let descriptors = Descriptors::claim();
-        let volume = open_volume(&options)
+        let (volume, member_config) = open_volume(&options)
             .with_context(|| format!("cannot use the volume {}", options.volume.display()))?;
         let process = Process {
             identity: Identity {
@@ -76,6 +76,7 @@ impl Sidecar {
             metrics: Metrics::default(),
             stopped: CancellationToken::new(),
             options,
+            member_config,
             security,
         };
         Ok(Arc::new(Self {
@@ -299,9 +300,11 @@ impl Sidecar {
     }
 }
 
-fn open_volume(options: &Options) -> anyhow::Result<Volume> {
+fn open_volume(options: &Options) -> anyhow::Result<(Volume, frappe_member::Config)> {
     let disk = OsDisk::lock(&options.volume.join("frappe"))?;
-    let config = frappe_store::Config { segment_bytes: options.segment_bytes(), ..Default::default() };
+    let member_config = options.member_config(disk.space()?.total_bytes);
+    let segment_bytes = member_config.replica.segment_bytes as u64;
+    let config = frappe_store::Config { segment_bytes, ..Default::default() };
     let volume =
         Volume::open(Arc::new(disk), config, &options.group, &options.volume_id, MemberId(random_id()))?;
     let app = options.volume.join("app");
@@ -310,7 +313,7 @@ fn open_volume(options: &Options) -> anyhow::Result<Volume> {
         // The app may run as any user.
         fs::set_permissions(&app, fs::Permissions::from_mode(0o777))?;
     }
-    Ok(volume)
+    Ok((volume, member_config))
 }
 
 #[cfg(test)]

@@ -15,7 +15,7 @@ use std::{
 
 use frappe_core::{Intake, Piece, Received, WriteBatch};
 use frappe_member::{Chore, Clip, Effect, HistoryChange, Member, MemberView, Role, Serve};
-use frappe_store::{Error, Wal};
+use frappe_store::{Error, Usage, Wal};
 use tokio::{sync::watch, time::MissedTickBehavior};
 
 use crate::{
@@ -30,6 +30,8 @@ struct Turns {
     batches: mpsc::SyncSender<WriteBatch>,
     /// The last attempt to clip failed, so another failure is not logged.
     clipping_fails: Arc<AtomicBool>,
+    /// What the log last said of the disk.
+    disk_is_low: AtomicBool,
 }
 
 pub async fn run(active: Arc<Active>, wal: Wal) {
@@ -41,7 +43,8 @@ pub async fn run(active: Arc<Active>, wal: Wal) {
     }
     let mut ticks = tokio::time::interval(Duration::from_micros(active.member().config().replica.tick()));
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let turns = Turns { active, batches, clipping_fails: Arc::default() };
+    let turns =
+        Turns { active, batches, clipping_fails: Arc::default(), disk_is_low: AtomicBool::new(false) };
     while !turns.active.stopped.is_cancelled() {
         turns.take_one();
         tokio::select! {
@@ -59,6 +62,11 @@ impl Turns {
         if publish(&events.addresses_version, member.replica().addresses_version()) {
             let is_known = |id| member.replica().peers().any(|peer| peer.contact.id == id);
             self.active.links.lock().keep_only(is_known);
+        }
+        match (self.disk_is_low.swap(member.is_disk_low(), Ordering::Relaxed), member.is_disk_low()) {
+            (false, true) => tracing::warn!("the disk is nearly full: writes are refused"),
+            (true, false) => tracing::warn!("the disk has room again"),
+            _ => {}
         }
         publish(&events.durable_slot, member.replica().durable_slot());
         publish(&events.is_ready, member.is_ready());
@@ -184,20 +192,12 @@ async fn clip(active: Arc<Active>, request: Clip, failed_before: Arc<AtomicBool>
     let now = active.now();
     let clipped = active.with_history_store(move |history_store| history_store.reclaim(request, now)).await;
     let is_first_failure = !failed_before.swap(clipped.is_err(), Ordering::Relaxed);
-    let mut member = active.member();
-    let was_low = member.is_disk_low();
-    member.clipped(clipped.as_ref().ok().copied());
+    // Writes may be paused until now, so a turn must follow.
+    active.input(|member| member.clipped(clipped.as_ref().ok().copied()));
     match clipped {
-        Ok(space) => {
+        Ok(Usage { space, .. }) => {
             active.process.metrics.disk_free_bytes.set(space.free_bytes as i64);
             active.process.metrics.disk_size_bytes.set(space.total_bytes as i64);
-            if member.is_disk_low() != was_low {
-                let change = match was_low {
-                    true => "the disk has room again",
-                    false => "the disk is nearly full: writes are refused",
-                };
-                tracing::warn!(free_bytes = space.free_bytes, "{change}");
-            }
         }
         Err(error) if is_first_failure => tracing::warn!("cannot clip the log: {error}"),
         Err(_) => {}

@@ -42,6 +42,8 @@ pub struct HistoryStore {
     pub(crate) incoming: Mutex<Option<Draft>>,
     /// For each export, the position after which it still needs the log.
     pub(crate) holds: Mutex<BTreeMap<u64, Position>>,
+    /// The length so far of each upload, by the name of its file.
+    uploads: Mutex<BTreeMap<String, u64>>,
     /// It is held while a draft becomes the newest snapshot.
     publishing: Mutex<()>,
     /// The number of the next upload or hold.
@@ -57,10 +59,20 @@ pub struct Clip {
     pub durable_slot: Slot,
 }
 
+/// The volume's space, and the member's part of it.
+#[derive(Clone, Copy, Debug)]
+pub struct Usage {
+    pub space: Space,
+    /// The log, the newest snapshot, and the snapshots that are being written.
+    pub history_bytes: u64,
+    /// The older log and snapshots that [`Keep::Nothing`] would free.
+    pub spared_bytes: u64,
+}
+
 /// What clipping spares of the log before the snapshot.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Keep {
-    /// Nothing is spared, because the disk is nearly full.
+    /// Nothing is spared, not even an older snapshot that is being fetched, because the disk is nearly full.
     Nothing,
     /// The log stays that exports, and members that fetch from this one, still need.
     ForTransfers,
@@ -105,6 +117,7 @@ impl HistoryStore {
             transfers: Mutex::new(inherited.collect()),
             superseded: Mutex::new(superseded),
             incoming: Mutex::new(incoming),
+            uploads: Mutex::default(),
             publishing: Mutex::default(),
             holds: Mutex::default(),
             next_number: AtomicU64::new(0),
@@ -127,8 +140,18 @@ impl HistoryStore {
         (hold, snapshot)
     }
 
-    pub fn space(&self) -> Result<Space> {
-        Ok(self.shared.disk.space()?)
+    fn usage(&self) -> Result<Usage> {
+        // No draft may take the newest snapshot's place meanwhile, or one of them would count twice.
+        let incoming = self.incoming.lock();
+        let _no_publishing = self.publishing.lock();
+        let newest = self.snapshot().map(|snapshot| snapshot.info).unwrap_or_default();
+        let drafts =
+            self.uploads.lock().values().sum::<u64>() + incoming.as_ref().map_or(0, |draft| draft.length);
+        let superseded: u64 = self.superseded.lock().iter().map(|old| old.info.total_bytes).sum();
+        let history_bytes = self.log_bytes() + newest.total_bytes + drafts;
+        let spared_bytes = superseded + self.log_bytes_between(Position::ZERO, newest.slot);
+        // The space is taken last, so that what is written meanwhile makes the room seem smaller, not larger.
+        Ok(Usage { space: self.shared.disk.space()?, history_bytes, spared_bytes })
     }
 
     pub fn log_bytes(&self) -> u64 {
@@ -208,6 +231,7 @@ impl HistoryStore {
             return Ok(old);
         }
         let published = Arc::new(draft.publish(&*self.shared.disk)?);
+        self.uploads.lock().remove(&draft.snapshot.name);
         let mut index = self.shared.index.lock();
         let old = index.snapshot.replace(published);
         index.snapshot_damage = None;
@@ -278,18 +302,22 @@ impl HistoryStore {
             .try_for_each(|old| format::remove(&*self.shared.disk, &snapshot::name(old.info.cursor.position)))
     }
 
-    /// Removes all that the member no longer needs, and returns the disk's space after that.
-    pub fn reclaim(&self, clip: Clip, now: Micros) -> Result<Space> {
+    /// Removes all that the member no longer needs, and returns the volume's usage after that.
+    pub fn reclaim(&self, clip: Clip, now: Micros) -> Result<Usage> {
         self.abandon_incoming(clip.durable_slot);
         self.clip(clip.keep, now)?;
-        self.space()
+        self.usage()
     }
 
     /// Removes the segments that the snapshot covers, apart from what is to be kept.
     pub fn clip(&self, keep: Keep, now: Micros) -> Result<()> {
         // Held throughout, so that no transfer begins on a snapshot whose log is about to go.
         let mut transfers = self.transfers.lock();
-        transfers.retain(|_, transfer| transfer.is_active(now));
+        let newest = self.snapshot().map(|snapshot| snapshot.info);
+        transfers.retain(|_, transfer| {
+            let pins_older = transfer.snapshot.as_ref().is_some_and(|pinned| Some(pinned.info) != newest);
+            transfer.is_active(now) && !(pins_older && keep == Keep::Nothing)
+        });
         self.remove_superseded(&transfers)?;
         let index = self.shared.index.lock();
         let sound = index.snapshot.clone().filter(|_| index.snapshot_damage.is_none());
@@ -329,7 +357,9 @@ impl HistoryStore {
 
 impl Upload {
     pub fn append(&mut self, data: &[u8]) -> Result<()> {
-        self.draft.append(data)
+        self.draft.append(data)?;
+        self.history_store.uploads.lock().insert(self.draft.snapshot.name.clone(), self.draft.length);
+        Ok(())
     }
 
     /// Makes the snapshot durable. Returns the member's newest snapshot, which may be a later one.
@@ -341,6 +371,7 @@ impl Upload {
 
 impl Drop for Upload {
     fn drop(&mut self) {
+        self.history_store.uploads.lock().remove(&self.draft.snapshot.name);
         self.draft.discard(&*self.history_store.shared.disk);
     }
 }

@@ -38,7 +38,7 @@ pub use chores::{Chore, ChoreResult};
 pub use disk::{Disk, File, OsDisk, Space};
 pub use export::Export;
 pub use format::FORMAT_VERSION;
-pub use history_store::{Clip, HistoryStore, Keep, Upload};
+pub use history_store::{Clip, HistoryStore, Keep, Upload, Usage};
 pub use import::{Import, Until};
 pub use recovery::Recovered;
 pub use repair::{Lack, Need};

@@ -49,7 +49,7 @@ pub(crate) struct Verified {
 }
 
 pub struct Snapshot {
-    name: String,
+    pub(crate) name: String,
     file: Arc<dyn File>,
     block_bytes: u64,
     pub info: SnapshotInfo,

@@ -224,7 +224,7 @@ impl Cluster {
         }
     }
 
-    fn clip(&mut self, m: usize, clip: Clip) -> Option<frappe_store::Space> {
+    fn clip(&mut self, m: usize, clip: Clip) -> Option<frappe_store::Usage> {
         let now = self.now;
         self.with_store(m, |process| process.history_store.reclaim(clip, now))
     }

@@ -22,6 +22,8 @@ struct State {
     full: bool,
     /// A write to a file whose name begins so arrives with a bit flipped, unless it is of the head.
     garbles: Option<&'static str>,
+    /// How much the files may hold together, if that is limited.
+    capacity: Option<u64>,
     /// After this many more changes every call fails, as if the process had died in it.
     fails_after: Option<u64>,
     changes: u64,
@@ -56,6 +58,14 @@ impl State {
         let change = (from.map(String::from), to.map(|(name, inode)| (name.to_string(), inode)));
         apply(&mut self.names, change.clone());
         self.renames.push(change);
+    }
+
+    fn space(&self) -> Space {
+        let Some(total_bytes) = self.capacity else {
+            return Space { free_bytes: if self.full { 0 } else { 1 << 30 }, total_bytes: 1 << 30 };
+        };
+        let used: usize = self.names.values().map(|&inode| self.inodes[inode].data.len()).sum();
+        Space { free_bytes: if self.full { 0 } else { total_bytes.saturating_sub(used as u64) }, total_bytes }
     }
 
     fn inode(&self, name: &str) -> io::Result<usize> {
@@ -121,6 +131,10 @@ impl SimDisk {
         let mut state = self.0.lock();
         let inode = state.names[name];
         state.inodes[inode].data[offset] ^= 1;
+    }
+
+    pub fn set_capacity(&self, bytes: u64) {
+        self.0.lock().capacity = Some(bytes);
     }
 
     pub fn fail_after(&self, changes: Option<u64>) {
@@ -198,7 +212,7 @@ impl Disk for SimDisk {
     }
 
     fn space(&self) -> io::Result<Space> {
-        Ok(Space { free_bytes: if self.0.lock().full { 0 } else { 1 << 30 }, total_bytes: 1 << 30 })
+        Ok(self.0.lock().space())
     }
 }
 
@@ -212,8 +226,10 @@ impl File for Handle {
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
         let (mut state, offset) = (self.0.0.lock(), offset as usize);
+        let growth = (offset + bytes.len()).saturating_sub(state.inodes[self.1].data.len());
+        let is_full = state.full || growth as u64 > state.space().free_bytes;
         let outcome =
-            state.change().and(if state.full { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) });
+            state.change().and(if is_full { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) });
         // A write that fails gets halfway, to the edge of a sector.
         let half = ((offset + bytes.len() / 2) / SECTOR * SECTOR).saturating_sub(offset);
         state.inodes[self.1].write(if outcome.is_ok() { bytes } else { &bytes[..half] }, offset);

@@ -204,7 +204,7 @@ impl Cluster {
             let is_over = match stream.waits_for {
                 Wait::Nothing => false,
                 Wait::News => news,
-                Wait::Sync(slot) => slot <= durable_slot,
+                Wait::Sync(slot) => news || slot <= durable_slot,
             };
             if is_over {
                 stream.waits_for = Wait::Nothing;

@@ -12,10 +12,10 @@ use std::sync::Arc;
 
 use frappe_core::{
     Boot, BranchId, Command, Contact, Cursor, Envelope, Malformed, MemberId, Micros, Piece, Received, Recon,
-    ReconError, Replica, Ticket,
+    ReconError, Replica, Slot, Ticket,
     mutants::{Mutant, broken},
 };
-use frappe_store::{Halt, Space};
+use frappe_store::{Halt, Usage};
 
 use self::upkeep::Upkeep;
 pub use self::upkeep::UpkeepCounts;
@@ -27,6 +27,7 @@ use crate::{
     newcomers::{Newcomers, Serve},
     proposals::{EarlyAnswers, Proposals, Unwritable, Waiting},
     roles::Role,
+    room::{Room, Stored},
     snapshots::SnapshotRequests,
     speculation::OrderingBranch,
     state_hashes::StateHashes,
@@ -70,6 +71,7 @@ pub struct Member<C> {
 
     disk: DiskState,
     upkeep: Upkeep,
+    room: Room,
     maintenance_at: Micros,
     /// The roles as the last maintenance found them, so that it can tell a change.
     roles: Vec<(MemberId, Role)>,
@@ -90,18 +92,10 @@ pub(crate) struct Published {
 
 #[derive(Default)]
 struct DiskState {
-    /// Less than the reserve is free.
-    low: bool,
     /// A write has failed for lack of space, and the driver is trying it again.
     write_refused: bool,
     /// The driver has not finished the last [`crate::Effect::Clip`].
     clipping: bool,
-}
-
-impl DiskState {
-    fn is_full(&self) -> bool {
-        self.low || self.write_refused
-    }
 }
 
 impl<C> Member<C> {
@@ -135,6 +129,7 @@ impl<C> Member<C> {
             snapshot_requests: SnapshotRequests::default(),
             newcomers: Newcomers::default(),
             disk: DiskState::default(),
+            room: Room::new(config.replica.segment_bytes as u64),
             maintenance_at: now,
             roles: Vec::new(),
             config,
@@ -254,6 +249,14 @@ impl<C> Member<C> {
         self.snapshot_requests.upload_began();
     }
 
+    /// Has the trunk synced as it is now, even if writes are paused for lack of room, since only a snapshot can
+    /// end that pause. Returns the slot that the upload must wait for.
+    pub fn sync_for_snapshot(&mut self) -> Slot {
+        let slot = self.replica.state().trunk_state.slot;
+        self.room.let_upload_await(slot);
+        slot
+    }
+
     pub fn snapshot_upload_ended(&mut self, saved: bool) {
         self.snapshot_requests.upload_ended(saved);
         if saved {
@@ -281,11 +284,11 @@ impl<C> Member<C> {
         self.replica.received(received);
     }
 
-    /// Ends an [`crate::Effect::Clip`]. `space` is `None` if the store failed.
-    pub fn clipped(&mut self, space: Option<Space>) {
+    /// Ends an [`crate::Effect::Clip`]. `usage` is `None` if the store failed.
+    pub fn clipped(&mut self, usage: Option<Usage>) {
         self.disk.clipping = false;
-        if let Some(space) = space {
-            self.disk.low = space.free_bytes < space.reserve_bytes();
+        if let Some(usage) = usage {
+            self.room.measured(usage, Stored::of(&*self.store, &self.replica), self.now);
         }
     }
 

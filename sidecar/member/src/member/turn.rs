@@ -10,6 +10,7 @@ use crate::{
     effect::{Effect, HistoryChange},
     newcomers::{self, Serve},
     roles::MemberView,
+    room::Stored,
     snapshots::Pressure,
     speculation::OrderingBranch,
     tail_cache::TailCache,
@@ -46,7 +47,10 @@ impl<C> Member<C> {
         for output in self.replica.flush() {
             self.carry_out(output, effect);
         }
-        if let Some(batch) = self.replica.take_write() {
+        let stored = || Stored::of(&*self.store, &self.replica);
+        if self.room.allows_write(stored, self.replica.durable_slot(), self.now)
+            && let Some(batch) = self.replica.take_write()
+        {
             effect(Effect::Write(batch));
         }
         if !self.newcomers.is_empty() {
@@ -126,7 +130,7 @@ impl<C> Member<C> {
     }
 
     pub(super) fn ask_for_snapshot(&mut self) {
-        self.subscribers_have_news |= self.snapshot_requests.ask(self.now);
+        self.subscribers_have_news |= self.snapshot_requests.ask(self.now, self.room.is_pausing(self.now));
     }
 
     /// The work that is due by time, and not after each input.
@@ -159,12 +163,12 @@ impl<C> Member<C> {
             return false;
         }
         let place = members.iter().position(|member| member.id == self.replica.member()).unwrap_or(0);
-        let has_a_segment = self.store.log_bytes_since_snapshot() >= self.config.replica.segment_bytes as u64;
+        let rank = place as f64 / members.len() as f64;
         let pressure = Pressure {
             log_fullness: self.log_fullness(),
-            rank: place as f64 / members.len() as f64,
+            rank,
             another_member_is_saving: self.replica.peers().any(|peer| peer.alive && peer.health.snapshotting),
-            needs_room: self.disk.low && has_a_segment,
+            needs_room: self.room.calls_for_snapshot(Stored::of(&*self.store, &self.replica), rank),
         };
         pressure.calls_for_snapshot()
     }
@@ -172,7 +176,7 @@ impl<C> Member<C> {
     pub(super) fn publish_health(&mut self) {
         self.replica.set_health(Health {
             stopping: self.stopping,
-            disk_low: self.disk.is_full(),
+            disk_low: self.is_disk_full(),
             snapshotting: self.snapshot_requests.is_busy(self.now),
             snapshot: self.newest_snapshot(),
             applied: self.app.applied,

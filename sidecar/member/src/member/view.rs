@@ -4,7 +4,7 @@ use frappe_core::{
     Cursor, MemberId, Replica, SnapshotInfo,
     mutants::{Mutant, broken},
 };
-use frappe_store::{Clip, Halt};
+use frappe_store::{Clip, Halt, Keep};
 
 use super::{Member, Published};
 use crate::{
@@ -12,6 +12,7 @@ use crate::{
     hello::Hello,
     proposals::{self, Unwritable},
     roles::{self, MemberView},
+    room::Stored,
     snapshots::{self, SnapshotRequests},
     state_hashes::StateHashes,
 };
@@ -76,16 +77,25 @@ impl<C> Member<C> {
     }
 
     pub fn is_disk_low(&self) -> bool {
-        self.disk.low
+        self.room.is_low(self.now)
+    }
+
+    pub(super) fn is_disk_full(&self) -> bool {
+        self.is_disk_low() || self.disk.write_refused
     }
 
     pub fn check_writable(&self) -> Result<(), Unwritable> {
-        proposals::check_disks(&self.replica, self.disk.is_full())
+        proposals::check_disks(&self.replica, self.is_disk_full())
     }
 
     /// How the log may be clipped now.
     pub fn clip(&self) -> Clip {
-        let keep = snapshots::log_to_keep(self.app.resumes_after(), self.disk.low, &self.config);
+        let keep = if self.room.must_clip_all(self.now) {
+            Keep::Nothing
+        } else {
+            let room_bytes = self.room.bytes_for_old_log(Stored::of(&*self.store, &self.replica));
+            snapshots::log_to_keep(self.app.resumes_after(), room_bytes, &self.config)
+        };
         Clip { keep, durable_slot: self.replica.durable_slot() }
     }
 

@@ -34,7 +34,7 @@ pub enum Step {
     Send(Event),
     /// Wait for an [`crate::Effect::WakeSubscribers`].
     Wait,
-    /// Wait until the trunk is synced through this slot.
+    /// Wait until the trunk is synced through this slot, or for an [`crate::Effect::WakeSubscribers`].
     WaitForSync(Slot),
     /// Look up the cursor at this position in the log on disk, and call [`Subscriber::located`].
     Locate(Position),
@@ -117,6 +117,13 @@ impl Subscriber {
     pub fn step<C>(&mut self, member: &mut Member<C>) -> Step {
         let published = member.published();
         if member.replica().durable_slot() < self.needs_synced {
+            // The member may have paused its writes until the app saves a snapshot. So the app must get as far
+            // as hearing the request.
+            if self.stage != Stage::Following {
+                member.sync_for_snapshot();
+            } else if let Some(request) = self.snapshot_wanted(member) {
+                return Step::Send(request);
+            }
             return Step::WaitForSync(self.needs_synced);
         }
         if matches!(self.catch_up, CatchUp::Asked(ticket) if ticket < published.reads_before) {
@@ -225,6 +232,10 @@ impl Subscriber {
         if std::mem::replace(&mut self.roles_version, roles_version) != roles_version {
             return Some(Event::MembersChanged(member.members()));
         }
+        self.snapshot_wanted(member)
+    }
+
+    fn snapshot_wanted<C>(&mut self, member: &Member<C>) -> Option<Event> {
         let request = member.snapshot_requests().open_request()?;
         (std::mem::replace(&mut self.snapshot_request, request) != request).then_some(Event::SnapshotWanted)
     }

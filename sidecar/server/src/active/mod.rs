@@ -94,7 +94,7 @@ impl Active {
     ) -> Arc<Self> {
         let start =
             Start { identity: process.identity.clone(), boot, store: history_store.clone(), introduced };
-        let member = Member::new(start, process.options.member_config(), 0);
+        let member = Member::new(start, process.member_config.clone(), 0);
         Arc::new(Self {
             epoch: member.epoch(),
             limits: Limits::new(&process),

@@ -7,6 +7,7 @@ use frappe_api::v1::{
     load_snapshot_response, save_snapshot_request::Part,
 };
 use frappe_core::{Cursor, Position, SnapshotInfo};
+use frappe_member::Member;
 use frappe_store::Error;
 use futures::{Stream, StreamExt, stream};
 use tonic::{Status, Streaming};
@@ -103,7 +104,8 @@ async fn committed(active: &Active, cursor: v1::Cursor) -> Result<Cursor, Status
             return Err(past_the_end(cursor.position, log_end).into());
         }
     }
-    active.in_time(Outcome::NotCommitted, active.trunk_synced()).await?;
+    let slot = active.input(Member::sync_for_snapshot);
+    active.in_time(Outcome::NotCommitted, active.synced_through(slot)).await?;
     Ok(cursor)
 }
 

@@ -89,7 +89,10 @@ impl Task<'_> {
                     self.replay = None;
                     let _ = news.changed().await;
                 }
-                Step::WaitForSync(slot) => self.active.synced_through(slot).await,
+                Step::WaitForSync(slot) => tokio::select! {
+                    () = self.active.synced_through(slot) => {}
+                    _ = news.changed() => {}
+                },
                 Step::Locate(position) => self.locate(position).await?,
                 Step::ReadLog(batch) => self.read_log(batch).await?,
                 Step::Refuse { position, log_end } => return Err(past_the_end(position, log_end)),

@@ -4,10 +4,11 @@ use std::{fs, io::Write, path::PathBuf, process::Command};
 
 use frappe_api::v1::{ProposeRequest, Reason, save_snapshot_request::Part};
 use frappe_process_tests::{Group, Load, Member, Process, Setup, eventually, noise, until, within};
+use futures::StreamExt;
 
 /// Gives a member a small disk, mounted where only its sidecar sees it and gone with the process.
-fn small_disk(member: &mut Member) {
-    let mount = r#"mount -t tmpfs -o size=128m tmpfs "$0" && exec "$@""#;
+fn disk_of(member: &mut Member, size: &str) {
+    let mount = &format!(r#"mount -t tmpfs -o size={size} tmpfs "$0" && exec "$@""#);
     let words = ["unshare", "--map-root-user", "--mount", "sh", "-c", mount, member.volume.to_str().unwrap()];
     member.wrapper = words.map(String::from).into();
 }
@@ -50,7 +51,7 @@ async fn assert_recovers(member: &Member) {
 #[tokio::test]
 async fn a_full_disk_refuses_writes_keeps_the_last_snapshot_and_recovers() {
     let mut group = Setup::voters(1).short_log().prepare().await;
-    small_disk(&mut group[0]);
+    disk_of(&mut group[0], "128m");
     group.start().await;
     let app = group[0].app();
     let saved = app.save(app.propose("first").await, &noise(1, 1000)).await;
@@ -75,7 +76,7 @@ async fn a_full_disk_refuses_writes_keeps_the_last_snapshot_and_recovers() {
 #[tokio::test]
 async fn a_leader_whose_disk_fills_hands_over_and_catches_up_when_there_is_room() {
     let mut group = Setup::voters(3).flag("--log-limit-bytes=16777216").prepare().await;
-    small_disk(&mut group[0]);
+    disk_of(&mut group[0], "128m");
     group.start().await;
     let mut load = Load::start(group[1].app(), 10_000);
     load.progress().await;
@@ -115,5 +116,44 @@ async fn the_only_voter_answers_no_write_until_its_hung_disk_has_synced_it() {
     assert!(!write.is_finished());
     drop(hung);
     assert_eq!(write.await.unwrap().position, 1);
+    assert_recovers(&group[0]).await;
+}
+
+#[tokio::test]
+async fn a_state_of_a_quarter_of_the_volume_is_overwritten_without_end_and_without_a_refusal() {
+    const VALUE_BYTES: usize = 256 << 10;
+    const KEYS: usize = 63;
+    let mut group = Setup::voters(1).prepare().await;
+    disk_of(&mut group[0], "64m");
+    group.start().await;
+    group[0].spawn_kv(&[]);
+    let (kv, value) = (group[0].kv().await, noise(1, VALUE_BYTES));
+    let set = async |n: usize| {
+        let mut set = redis::cmd("SET");
+        set.arg(n % KEYS).arg(&value[..]).query_async::<()>(&mut kv.0.clone()).await.unwrap();
+    };
+    futures::stream::iter(0..(192 << 20) / VALUE_BYTES).for_each_concurrent(16, set).await;
+    assert!(group[0].status().await.snapshot.unwrap().length >= (KEYS * VALUE_BYTES) as u64);
+    group.assert_sound().await;
+}
+
+#[tokio::test]
+async fn writes_are_refused_while_a_snapshot_still_fits_and_go_on_once_it_is_saved() {
+    let mut group = Setup::voters(1).prepare().await;
+    disk_of(&mut group[0], "64m");
+    group.start().await;
+    let (app, state) = (group[0].app(), noise(1, 16 << 20));
+    let mut end = app.propose("first").await;
+    app.save(end, &state).await;
+    let proposal = ProposeRequest { command: noise(2, 256 << 10), ..Default::default() };
+    let refusal = loop {
+        match app.try_propose(proposal.clone()).await {
+            Ok(response) => end = response.cursor.unwrap(),
+            refusal => break refusal,
+        }
+    };
+    crate::refused(refusal, Reason::DiskFull);
+    app.save(end, &state).await;
+    until("it takes writes again", async || app.try_propose(proposal.clone()).await.is_ok()).await;
     assert_recovers(&group[0]).await;
 }

@@ -11,6 +11,7 @@ mod leaders;
 mod levels;
 mod reads;
 mod repairs;
+mod room;
 mod subscribers;
 mod volumes;
 
@@ -18,7 +19,7 @@ use frappe_core::Message;
 
 use self::{
     backlogs::*, branches::*, catching_up::*, epochs::*, fencing::*, leaders::*, levels::*, reads::*,
-    repairs::*, subscribers::*, volumes::*,
+    repairs::*, room::*, subscribers::*, volumes::*,
 };
 
 const A: usize = 0;
@@ -141,4 +142,6 @@ crate::stories! {
     a_crash_at_every_write_of_a_repair_loses_nothing,
     the_log_is_not_clipped_behind_a_snapshot_that_does_not_read_back,
     a_retired_member_stays_until_the_voters_have_verified_their_history,
+    a_state_of_a_quarter_of_the_volume_runs_on_and_no_write_is_refused,
+    a_member_whose_app_is_away_keeps_room_for_its_snapshot,
 }
