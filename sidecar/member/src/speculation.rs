@@ -30,7 +30,7 @@ impl OrderingBranch {
 }
 
 /// Watches the view on behalf of one subscriber.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct ViewWatch {
     /// The branch as it was when it was first seen to order commands. The goal is fixed then, because
     /// the end of a busy log is always ahead of what is chosen.

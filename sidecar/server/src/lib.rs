@@ -14,15 +14,19 @@
 //! - `peer` holds the links to other members;
 //! - `active` is the shared handle on the member;
 //! - `process` is what lasts as long as the process;
-//! - `options`, `metrics`, `calls`, `cursors`, `descriptors` and `disk` use nothing of this crate.
+//! - `calls` admits each call, and `metrics` reports;
+//! - `memory` is the budget for what callers make the sidecar hold;
+//! - `options`, `bad_input`, `cursors`, `descriptors` and `disk` use nothing of this crate.
 
 mod active;
 mod admin;
 mod app;
+mod bad_input;
 mod calls;
 mod cursors;
 mod descriptors;
 mod disk;
+mod memory;
 mod metrics;
 mod options;
 mod peer;
@@ -45,11 +49,9 @@ use tokio::{
     signal::unix::{SignalKind, signal},
     task::JoinSet,
 };
-use tower::layer::layer_fn;
 
 use crate::{
     admin::{backup, staging::Staging},
-    calls::Tracked,
     probes::Probes,
     sidecar::Sidecar,
 };
@@ -66,21 +68,12 @@ pub fn run(options: Options) -> anyhow::Result<()> {
         std::process::abort();
     }));
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    share_heaps();
+    memory::heap::share_among_threads();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let result = runtime.block_on(serve(options));
     // A thread may be stuck on a hung disk.
     runtime.shutdown_background();
     result
-}
-
-/// glibc gives each thread a heap of its own, and keeps each at its peak. The threads that take turns
-/// at the disk would come to hold several times what the member uses.
-#[cfg(all(target_os = "linux", target_env = "gnu"))]
-#[expect(unsafe_code, reason = "the only other way to set it is the environment of whoever starts us")]
-fn share_heaps() {
-    // SAFETY: it takes two numbers, and no other thread has started.
-    unsafe { libc::mallopt(libc::M_ARENA_MAX, 2) };
 }
 
 async fn serve(options: Options) -> anyhow::Result<()> {
@@ -89,6 +82,8 @@ async fn serve(options: Options) -> anyhow::Result<()> {
     let process = &sidecar.process;
     let options = &process.options;
     let mut servers = JoinSet::new();
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    tokio::spawn(memory::heap::trim_under_pressure(process.budget.clone()));
 
     // Probes are answered while the log is still being replayed.
     if let Some(address) = options.health_listen {
@@ -107,7 +102,7 @@ async fn serve(options: Options) -> anyhow::Result<()> {
     let peers = incoming(listener, process.security.clone(), process.ports.peer.clone());
     let links = peer::Service { member_name: options.member.clone(), state: sidecar.watch_state() };
     let router = frappe_transport::peer_server()
-        .layer(layer_fn(Tracked))
+        .layer(calls::layer(process.budget.clone()))
         .add_service(PeerServer::new(links).max_decoding_message_size(peer::MAX_FRAME_BYTES))
         .add_service(BackupServer::new(backup::Service::new(&sidecar, &staging, true)))
         .add_service(AdminServer::new(admin::Service { sidecar: sidecar.clone(), staging: staging.clone() }));
@@ -132,7 +127,9 @@ async fn serve_app(
     servers: &mut JoinSet<Result<(), tonic::transport::Error>>,
 ) -> anyhow::Result<()> {
     let router = frappe_transport::server()
-        .layer(layer_fn(Tracked))
+        .initial_stream_window_size(memory::REQUEST_WINDOW_BYTES)
+        .max_frame_size(memory::REQUEST_FRAME_BYTES)
+        .layer(calls::layer(sidecar.process.budget.clone()))
         .add_routes(app::routes(sidecar)?)
         .add_service(BackupServer::new(backup::Service::new(sidecar, staging, false)));
     let listen = &sidecar.process.options.app_listen;

@@ -19,6 +19,8 @@ use prometheus_client::{
     registry::Registry,
 };
 
+use crate::memory::Share;
+
 pub struct Metrics {
     pub commit_seconds: Histogram,
     pub sync_seconds: Histogram,
@@ -81,6 +83,17 @@ fn register_ports(registry: &mut Registry, ports: &[&Seats]) {
     registry.register("connections_turned_away", help, turned_away);
 }
 
+fn register_memory(registry: &mut Registry, shares: &[&Share]) {
+    let [used, limit] = [(); 2].map(|()| Family::<[(&str, &str); 1], Gauge>::default());
+    for share in shares {
+        let labels = [("share", share.name())];
+        used.get_or_create(&labels).set(share.used() as i64);
+        limit.get_or_create(&labels).set(share.limit() as i64);
+    }
+    registry.register("caller_memory_bytes", "What callers hold of this share of the memory budget", used);
+    registry.register("caller_memory_limit_bytes", "The size of this share of the memory budget", limit);
+}
+
 fn register_status(registry: &mut Registry, status: &StatusResponse) {
     let committed = status.committed.unwrap_or_default();
     let own = status.members.iter().find(|member| member.name == status.member);
@@ -139,6 +152,7 @@ impl Metrics {
         upkeep: UpkeepCounts,
         certificate_expiry: Option<i64>,
         ports: &[&Seats],
+        shares: &[&Share],
     ) -> String {
         let mut registry = Registry::with_prefix("frappe");
         if let Some(expiry) = certificate_expiry {
@@ -148,6 +162,7 @@ impl Metrics {
         self.register(&mut registry);
         register_counts(&mut registry, counts, upkeep);
         register_ports(&mut registry, ports);
+        register_memory(&mut registry, shares);
         register_status(&mut registry, status);
         let mut text = String::new();
         prometheus_text::encode(&mut text, &registry).expect("writing to a string cannot fail");

@@ -84,6 +84,10 @@ pub struct Options {
     #[arg(long, default_value_t = 3600, value_parser = clap::value_parser!(u64).range(1..=366 * 86_400))]
     pub scrub_interval_seconds: u64,
 
+    /// The most memory that callers may make the sidecar hold. The sidecar itself needs up to 96 MiB more.
+    #[arg(long, default_value_t = 160 << 20, value_parser = clap::value_parser!(u64).range(64 << 20..=64 << 30))]
+    pub caller_memory_bytes: u64,
+
     /// Stop when standard input closes, so as not to outlive the parent process.
     #[arg(long)]
     pub stop_with_stdin: bool,

@@ -30,12 +30,17 @@ impl Probed for Probes {
         let counts = state.running().map(|active| active.member().replica().counts().clone());
         let upkeep = state.running().map(|active| active.member().upkeep_counts()).unwrap_or_default();
         let status = status(&self.process.identity, &state);
+        let Process { budget, .. } = &*self.process;
+        let commands = state
+            .running()
+            .map_or_else(|| budget.share_for_commands(), |active| active.limits.commands.clone());
         self.process.metrics.render(
             &status,
             &counts.unwrap_or_default(),
             upkeep,
             certificate_expiry,
             &self.process.ports.all(),
+            &budget.shares(&commands),
         )
     }
 }

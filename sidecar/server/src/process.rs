@@ -12,7 +12,7 @@ use frappe_member::Identity;
 use frappe_transport::{Seats, Security};
 use tokio_util::sync::CancellationToken;
 
-use crate::{descriptors::Descriptors, metrics::Metrics, options::Options};
+use crate::{descriptors::Descriptors, memory::Budget, metrics::Metrics, options::Options};
 
 pub struct Process {
     pub options: Options,
@@ -23,6 +23,7 @@ pub struct Process {
     pub incarnation: Incarnation,
     pub descriptors: Descriptors,
     pub ports: Ports,
+    pub budget: Arc<Budget>,
     pub metrics: Metrics,
     /// Cancelled when the process is about to end.
     pub stopped: CancellationToken,

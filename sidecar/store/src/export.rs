@@ -125,6 +125,11 @@ impl Export {
         Ok(false)
     }
 
+    /// Frees the memory and the file of its place in the log. The next piece finds that place again.
+    pub fn close_log(&mut self) {
+        self.replay = None;
+    }
+
     fn next_delivery(&mut self) -> Result<Delivery> {
         loop {
             if let Some(unsettled) = &mut self.unsettled {

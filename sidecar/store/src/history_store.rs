@@ -170,6 +170,11 @@ impl HistoryStore {
             .sum()
     }
 
+    /// About the most memory that a replay holds: one frame, and the one before, whose entries it commits.
+    pub fn reader_bytes(&self) -> usize {
+        2 * self.shared.largest_frame_bytes.load(Ordering::Relaxed) as usize
+    }
+
     /// A replay that begins at or before `position`, and so yields every command after it.
     pub fn replay(&self, position: Position) -> Result<Replay> {
         match Replay::open(&self.shared, |head| head.position <= position) {

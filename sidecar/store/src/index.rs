@@ -2,7 +2,13 @@
 //!
 //! This file owns the list of segments and the marks of damage. It is the only one that clips a segment.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{
+    collections::VecDeque,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+};
 
 use frappe_core::{
     BranchId, Slot,
@@ -17,6 +23,8 @@ pub(crate) struct Shared {
     pub config: Config,
     /// This lock is never held across a call to the disk.
     pub index: Mutex<Index>,
+    /// Of the frames that were written or replayed since the start.
+    pub largest_frame_bytes: AtomicU64,
 }
 
 #[derive(Default)]
@@ -119,6 +127,10 @@ impl Index {
 }
 
 impl Shared {
+    pub fn note_frame(&self, bytes: u64) {
+        self.largest_frame_bytes.fetch_max(bytes, Ordering::Relaxed);
+    }
+
     /// Removes the oldest segments for as long as `needless` says so of the one after, or the trunk no
     /// longer passes through them. A segment that holds part of a backlog always stays.
     pub fn remove_segments(&self, needless: impl Fn(&segment::Head) -> bool) -> Result<()> {

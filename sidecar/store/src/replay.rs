@@ -44,6 +44,7 @@ impl SegmentReader {
 
     pub fn new(segment: Segment) -> Result<Self> {
         let (state, frame) = segment.checkpoint()?;
+        shared.note_frame(frame.end);
         Ok(Self { segment, offset: frame.end, state })
     }
 
@@ -115,7 +116,11 @@ impl Replay {
                     self.reader = SegmentReader::open(&self.shared, &next.head)?;
                 }
                 None if self.reader.offset >= this.bytes => return Ok(None),
-                _ => self.ready = self.reader.read_frame()?.committed.into_iter(),
+                _ => {
+                    let start = self.reader.offset;
+                    self.ready = self.reader.read_frame()?.committed.into_iter();
+                    self.shared.note_frame(self.reader.offset - start);
+                }
             }
         }
     }

@@ -14,6 +14,7 @@ mod disk;
 mod etcd;
 mod frappe;
 mod growth;
+mod memory;
 mod replace;
 mod state;
 mod table;
@@ -57,6 +58,8 @@ enum Measure {
         #[arg(long, default_value_t = 2000, value_parser = clap::value_parser!(u64).range(2..))]
         megabytes: u64,
     },
+    /// Hundreds of callers that do not read, beside one that does.
+    Memory,
     /// Steady load across several snapshots, a restart and a join, with ten times the state and the log.
     History {
         #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
@@ -106,6 +109,7 @@ async fn main() -> anyhow::Result<()> {
         Measure::Join { megabytes } => state::join(megabytes).await,
         Measure::Overwrite { megabytes } => state::overwrite(megabytes).await,
         Measure::Backup { megabytes } => backup::run(megabytes).await,
+        Measure::Memory => memory::run().await,
         Measure::History { runs } => growth::history(runs).await,
         Measure::Growth(repeat) => growth::sizes(repeat).await,
         Measure::Speculation(repeat) => growth::speculation(repeat).await,

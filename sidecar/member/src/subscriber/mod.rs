@@ -48,6 +48,8 @@ pub enum Step {
     },
 }
 
+/// A driver that cannot send the entries of a step yet may go back to a clone from before that step.
+#[derive(Clone)]
 pub struct Subscriber {
     speculative: bool,
     stage: Stage,

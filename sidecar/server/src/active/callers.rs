@@ -10,15 +10,18 @@ use tokio::sync::{Notify, OwnedSemaphorePermit, oneshot};
 use tonic::Status;
 
 use super::limits::MAX_STREAM_BYTES;
-use crate::cursors::to_api;
+use crate::{
+    cursors::to_api,
+    memory::{Charge, outbox::PIECE_BYTES},
+};
 
-/// Keeps a response far below gRPC's 4 MiB even if each answer is a failure.
-const ANSWERS_PER_MESSAGE: usize = 8192;
+/// About what an answer takes in a response, without its failure's message.
+const ENCODED_ANSWER_BYTES: usize = 40;
 
 pub struct Caller {
     pub call: Call,
     /// The commands' share of what may wait on this member.
-    pub _waiting_bytes: OwnedSemaphorePermit,
+    pub charge: Charge,
 }
 
 pub enum Call {
@@ -28,6 +31,7 @@ pub enum Call {
         queue: Arc<AnswerQueue>,
         /// The stream's index of the first command.
         first_index: u64,
+        count: usize,
         /// The commands' share of the stream's byte budget.
         budget: OwnedSemaphorePermit,
     },
@@ -56,9 +60,10 @@ impl Caller {
     }
 
     /// The caller has had its last final answer.
-    pub fn settle(self) {
-        if let Call::Stream { queue, budget, .. } = self.call {
-            queue.release_when_sent(budget);
+    pub fn settle(mut self) {
+        if let Call::Stream { queue, budget, count, .. } = self.call {
+            self.charge.shrink_to(count * size_of::<Answer>());
+            queue.release_when_sent(budget, Some(self.charge));
         }
     }
 }
@@ -73,7 +78,10 @@ pub struct AnswerQueue {
 #[derive(Default)]
 struct Unsent {
     answers: VecDeque<Answer>,
-    budget: Vec<OwnedSemaphorePermit>,
+    budget: Vec<(OwnedSemaphorePermit, Option<Charge>)>,
+    responses_taken: u64,
+    /// The stream was cut off, and no further answer is kept.
+    is_abandoned: bool,
     /// How the stream ends, once every answer is sent.
     end: Option<Result<(), Status>>,
 }
@@ -82,16 +90,30 @@ impl AnswerQueue {
     pub fn push(&self, answers: impl Iterator<Item = Answer>, speculative: bool) {
         let mut unsent = self.unsent.lock();
         // The stream's byte budget bounds the final answers. Early ones repeat with each rollback.
-        if !speculative || unsent.answers.len() < MAX_STREAM_BYTES / size_of::<Command>() {
+        let has_room = !speculative || unsent.answers.len() < MAX_STREAM_BYTES / size_of::<Command>();
+        if has_room && !unsent.is_abandoned {
             unsent.answers.extend(answers);
             self.ready.notify_one();
         }
     }
 
     /// Holds part of the stream's budget until the app has read the answers that are queued now.
-    pub fn release_when_sent(&self, budget: OwnedSemaphorePermit) {
-        self.unsent.lock().budget.push(budget);
-        self.ready.notify_one();
+    pub fn release_when_sent(&self, budget: OwnedSemaphorePermit, charge: Option<Charge>) {
+        let mut unsent = self.unsent.lock();
+        if !unsent.answers.is_empty() {
+            unsent.budget.push((budget, charge));
+        }
+    }
+
+    /// While answers wait, a number that changes whenever the app reads some.
+    pub fn reading_progress(&self) -> Option<u64> {
+        let unsent = self.unsent.lock();
+        (!unsent.answers.is_empty()).then_some(unsent.responses_taken)
+    }
+
+    /// Drops the answers that wait, and those that are still to come.
+    pub fn abandon(&self) {
+        *self.unsent.lock() = Unsent { is_abandoned: true, ..Unsent::default() };
     }
 
     pub fn end(&self, end: Result<(), Status>) {
@@ -103,12 +125,22 @@ impl AnswerQueue {
         loop {
             {
                 let mut unsent = self.unsent.lock();
-                let count = unsent.answers.len().min(ANSWERS_PER_MESSAGE);
-                let answers: Vec<_> = unsent.answers.drain(..count).collect();
-                if unsent.answers.is_empty() {
-                    unsent.budget.clear();
-                }
+                let mut bytes = 0;
+                let fits = |answer: &&Answer| {
+                    bytes += ENCODED_ANSWER_BYTES
+                        + answer.failure.as_ref().map_or(0, |failure| failure.message.len());
+                    bytes <= PIECE_BYTES
+                };
+                let count = unsent.answers.iter().take_while(fits).count();
+                let answers = if count == unsent.answers.len() {
+                    // The queue goes too, or it would stay as large as it has ever been.
+                    unsent.budget = Vec::new();
+                    std::mem::take(&mut unsent.answers).into()
+                } else {
+                    unsent.answers.drain(..count).collect()
+                };
                 if count > 0 {
+                    unsent.responses_taken += 1;
                     return Some(Ok(ProposeStreamResponse { answers }));
                 }
                 if let Some(end) = &mut unsent.end {

@@ -5,36 +5,39 @@ use std::sync::Arc;
 use frappe_api::v1::{Failure, Reason};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::process::Process;
+use crate::{memory::Share, process::Process};
 
-/// What all of a member's callers may have waiting for a final answer.
-pub const MAX_WAITING_BYTES: usize = 32 << 20;
 /// What one stream may have, with its unread answers, so that one flood leaves room for the others.
 pub const MAX_STREAM_BYTES: usize = 8 << 20;
 
 pub struct Limits {
-    pub waiting_bytes: Arc<Semaphore>,
-    /// Each stream of proposals may hold a message of 4 MiB while it waits for its byte budget.
+    /// The commands that wait for a final answer, and the answers that wait to be read.
+    pub commands: Arc<Share>,
     pub streams: CallLimit,
     pub subscribers: CallLimit,
-    /// Subscribers that read from the disk. Each holds a checkpoint and a frame in memory.
-    pub replays: Arc<Semaphore>,
-    /// Each save or load holds a few MiB, and may pin a snapshot's space on the disk.
-    pub snapshot_calls: CallLimit,
+    /// Each holds a file. They are counted apart, so that loads which nobody reads cannot keep a save out.
+    pub snapshot_saves: CallLimit,
+    pub snapshot_loads: CallLimit,
+    /// A save begins by replaying part of a segment. One does so at a time, and never behind the subscribers.
+    pub snapshot_lookups: Arc<Semaphore>,
 }
 
 impl Limits {
     pub fn new(process: &Process) -> Self {
+        let snapshot_calls = |verb| {
+            CallLimit::new(process.descriptors.snapshot_calls, |most| {
+                format!("{most} snapshots are being {verb} already")
+            })
+        };
         Self {
-            waiting_bytes: Arc::new(Semaphore::new(MAX_WAITING_BYTES)),
+            commands: process.budget.share_for_commands(),
             streams: CallLimit::new(128, |most| {
                 format!("this member has {most} streams of proposals already")
             }),
             subscribers: CallLimit::new(256, |most| format!("this member has {most} subscribers already")),
-            replays: Arc::new(Semaphore::new(8)),
-            snapshot_calls: CallLimit::new(process.descriptors.snapshot_calls, |most| {
-                format!("{most} snapshots are being saved or loaded already")
-            }),
+            snapshot_saves: snapshot_calls("saved"),
+            snapshot_loads: snapshot_calls("loaded"),
+            snapshot_lookups: Arc::new(Semaphore::new(1)),
         }
     }
 }
@@ -48,6 +51,10 @@ pub struct CallLimit {
 impl CallLimit {
     pub fn new(most: usize, refusal: impl FnOnce(usize) -> String) -> Self {
         Self { permits: Arc::new(Semaphore::new(most)), refusal: refusal(most) }
+    }
+
+    pub fn is_reached(&self) -> bool {
+        self.permits.available_permits() == 0
     }
 
     pub fn admit(&self) -> Result<OwnedSemaphorePermit, Failure> {

@@ -5,6 +5,7 @@
 //! knows nothing of the handlers, nor of what becomes of the process when the member ends.
 
 pub mod callers;
+pub mod large_events;
 pub mod limits;
 pub mod link_table;
 
@@ -21,7 +22,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
-use self::{callers::Caller, limits::Limits, link_table::LinkTable};
+use self::{callers::Caller, large_events::LargeEvents, limits::Limits, link_table::LinkTable};
 use crate::{
     disk::blocking,
     process::{Process, wall_clock},
@@ -34,6 +35,7 @@ pub struct Active {
     pub epoch: u64,
     pub history_store: Arc<HistoryStore>,
     pub limits: Limits,
+    pub large_events: LargeEvents,
     /// Lock it after the member, if both are needed.
     pub links: Mutex<LinkTable>,
     pub events: Events,
@@ -98,6 +100,7 @@ impl Active {
         Arc::new(Self {
             epoch: member.epoch(),
             limits: Limits::new(&process),
+            large_events: LargeEvents::default(),
             links: Mutex::default(),
             events: Events::default(),
             stopped: process.stopped.child_token(),

@@ -4,7 +4,7 @@
 //! On the peer port only the operator may call it. On the app's port, which has no authentication, anyone
 //! may.
 
-use std::{sync::Arc, time::Duration};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use frappe_api::{
     backup::{backup_server::Backup, *},
@@ -12,10 +12,10 @@ use frappe_api::{
 };
 use frappe_core::{Cursor, Position};
 use frappe_member::Lifecycle;
-use frappe_store::{Error, Export, HistoryStore};
+use frappe_store::{Error, HistoryStore};
 use futures::StreamExt;
 use prost::Message;
-use tokio::{sync::mpsc, task::spawn_blocking, time::timeout};
+use tokio::{sync::mpsc, time::timeout};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming, codegen::BoxStream};
 
@@ -26,12 +26,15 @@ use super::{
 use crate::{
     active::Active,
     active::limits::CallLimit,
-    disk::{blocking, store_status},
+    disk::{OffThread, blocking, store_status},
+    memory::{Share, log_readers::ReadingTurn},
     process::wall_clock,
     sidecar::Sidecar,
     status::describe_state,
 };
 
+/// tonic keeps a buffer as large as the largest message, so a piece with a large command is sent in several.
+const MESSAGE_BYTES: usize = 256 << 10;
 /// A survey counts only what is synced, but does not wait long for a failing disk.
 const SYNC_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -96,6 +99,7 @@ impl Backup for Service {
         }
         let read = async {
             let history_store = sidecar.history().await?;
+            let _turn = ReadingTurn::take(&sidecar.process.budget.log_readers, &history_store).await;
             blocking(move || history_store.synced_state()).await
         };
         match read.await {
@@ -128,15 +132,10 @@ impl Backup for Service {
             // The files may be those of an epoch that the member has left, which nobody repairs.
             let active = sidecar.state().running().cloned();
             let active = active.filter(|active| Arc::ptr_eq(&active.history_store, &history_store));
-            let begin = async || {
-                let (source, group) = (history_store.clone(), group.clone());
-                blocking(move || source.export(&group, wall_clock(), through)).await
-            };
-            let export = match begin().await {
-                Err(error) if is_repaired(active.as_deref(), &error).await => begin().await,
-                begun => begun,
-            };
-            if let Err(error) = async { send(export?, active.as_deref(), &pieces).await }.await {
+            let readers = &sidecar.process.budget.log_readers;
+            if let Err(error) =
+                send(&history_store, active.as_deref(), group, through, readers, &pieces).await
+            {
                 let _ = timeout(STALL, pieces.send(Err(store_status(error)))).await;
             }
         });
@@ -163,12 +162,30 @@ async fn is_repaired(active: Option<&Active>, error: &Error) -> bool {
 
 /// A reader that is given up gets a backup without its end, which no check accepts.
 async fn send(
-    mut export: Export,
+    history_store: &Arc<HistoryStore>,
     active: Option<&Active>,
+    group: String,
+    through: Cursor,
+    readers: &Share,
     pieces: &mpsc::Sender<Result<ReadResponse, Status>>,
 ) -> frappe_store::Result<()> {
+    let mut turn = Some(ReadingTurn::take(readers, history_store).await);
+    let begin = || {
+        let (source, group) = (history_store.clone(), group.clone());
+        blocking(move || source.export(&group, wall_clock(), through))
+    };
+    let mut export = match begin().await {
+        Err(error) if is_repaired(active, &error).await => begin().await?,
+        begun => begun?,
+    };
     let mut follows_repair = false;
+    let expected_bytes = export.expected_bytes;
     loop {
+        if turn.as_ref().is_none_or(|turn| turn.is_over(readers, history_store)) {
+            export.close_log();
+            drop(turn);
+            turn = Some(ReadingTurn::take(readers, history_store).await);
+        }
         let piece;
         (piece, export) = blocking(move || Ok((export.next_piece(), export))).await?;
         // A repair that has replaced the snapshot with another does not help an export of the old one.
@@ -179,11 +196,25 @@ async fn send(
         if follows_repair {
             continue;
         }
-        let Some(data) = piece? else { return Ok(()) };
-        let piece = ReadResponse { data, expected_bytes: export.expected_bytes };
-        if pieces.send_timeout(Ok(piece), STALL).await.is_err() {
-            // It may hold the last handle on a large file, which takes long to close.
-            spawn_blocking(move || drop(export));
+        let Some(piece) = piece? else { return Ok(()) };
+        let mut sending = pin!(async {
+            for data in piece.chunks(MESSAGE_BYTES).map(|data| piece.slice_ref(data)) {
+                pieces.send_timeout(Ok(ReadResponse { data, expected_bytes }), STALL).await.ok()?;
+            }
+            Some(())
+        });
+        let sent = tokio::select! {
+            biased;
+            sent = &mut sending => sent,
+            () = ReadingTurn::forfeited(readers) => {
+                export.close_log();
+                turn = None;
+                sending.await
+            }
+        };
+        if sent.is_none() {
+            // It may hold the last handle on a large file.
+            drop(OffThread(Some(export)));
             return Ok(());
         }
     }

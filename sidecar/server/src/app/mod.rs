@@ -3,8 +3,7 @@
 //!
 //! The status calls answer in any state. Every other call finds the active member, and works through it.
 
-mod admission;
-mod bad_input;
+mod events;
 mod propose;
 mod snapshots;
 mod subscribe;
@@ -29,10 +28,14 @@ use tonic::{
 };
 use tonic_health::{ServingStatus, server::HealthReporter};
 
-use self::bad_input::{check_length, explain, is_too_long};
 use crate::{
     active::State,
+    bad_input::{check_length, explain, is_too_long},
     cursors::{from_api, to_api},
+    memory::{
+        inbox::Inbox,
+        outbox::{respond, respond_in_pieces},
+    },
     sidecar::Sidecar,
     status::status,
 };
@@ -62,8 +65,7 @@ pub fn routes(sidecar: &Arc<Sidecar>) -> anyhow::Result<Routes> {
             _ => response,
         }
     });
-    let metered = tower::util::MapRequestLayer::new(admission::meter());
-    let log = metered.named_layer(LogServer::new(Service(sidecar.clone())));
+    let log = LogServer::new(Service(sidecar.clone()));
     Ok(Routes::new(explained.named_layer(log))
         .add_service(health)
         .add_service(reflection().build_v1()?)
@@ -93,9 +95,12 @@ async fn report_health(reporter: HealthReporter, mut state: watch::Receiver<Stat
 #[tonic::async_trait]
 impl Log for Service {
     async fn propose(&self, request: Request<ProposeRequest>) -> Reply<ProposeResponse> {
-        let command = propose::check(request.into_inner())?;
-        let Answer { cursor, duplicate, .. } =
-            propose::commit(&*self.0.active().await?, command, EarlyAnswers::None).await?;
+        // The extensions hold the request's charge, which must last while the member has yet to join.
+        let (_, extensions, request) = request.into_parts();
+        let command = propose::check_unary(request)?;
+        let active = self.0.active().await?;
+        drop(extensions);
+        let Answer { cursor, duplicate, .. } = propose::commit(&active, command, EarlyAnswers::None).await?;
         Ok(Response::new(ProposeResponse { cursor, duplicate }))
     }
 
@@ -105,7 +110,9 @@ impl Log for Service {
         &self,
         request: Request<Streaming<ProposeStreamRequest>>,
     ) -> Reply<Self::ProposeStreamStream> {
-        Ok(Response::new(propose::stream(self.0.active().await?, request.into_inner())?.boxed()))
+        let requests = propose::inbox(request, &self.0.process.budget);
+        let answers = propose::stream(self.0.active().await?, requests)?;
+        Ok(respond(answers, self.0.process.budget.responses.clone()))
     }
 
     async fn open_session(&self, request: Request<OpenSessionRequest>) -> Reply<OpenSessionResponse> {
@@ -115,7 +122,7 @@ impl Log for Service {
     type SubscribeStream = BoxStream<SubscribeResponse>;
 
     async fn subscribe(&self, request: Request<SubscribeRequest>) -> Reply<Self::SubscribeStream> {
-        Ok(Response::new(subscribe::stream(self.0.active().await?, request.into_inner())?.boxed()))
+        Ok(respond_in_pieces(subscribe::stream(self.0.active().await?, request.into_inner())?))
     }
 
     async fn read_barrier(&self, _: Request<ReadBarrierRequest>) -> Reply<ReadBarrierResponse> {
@@ -127,7 +134,8 @@ impl Log for Service {
         &self,
         request: Request<Streaming<SaveSnapshotRequest>>,
     ) -> Reply<SaveSnapshotResponse> {
-        let snapshot = snapshots::save(&*self.0.active().await?, request.into_inner()).await?;
+        let parts = Inbox::of(request, self.0.process.budget.uploads.clone(), |length| length);
+        let snapshot = snapshots::save(&*self.0.active().await?, parts).await?;
         Ok(Response::new(SaveSnapshotResponse { snapshot: Some(snapshot) }))
     }
 
@@ -168,6 +176,6 @@ impl Log for Service {
                 }
             }
         });
-        Ok(Response::new(changes.boxed()))
+        Ok(respond(changes, self.0.process.budget.responses.clone()))
     }
 }

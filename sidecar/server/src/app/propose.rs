@@ -1,7 +1,8 @@
 //! `Propose`, `ProposeStream` and `OpenSession`: checking commands, and bounding the bytes that wait.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
+use bytes::Bytes;
 use frappe_api::{
     MAX_COMMAND_BYTES, MAX_PROPOSALS, MAX_TAG_BYTES,
     v1::{
@@ -14,24 +15,40 @@ use frappe_member::{EarlyAnswers, Unwritable};
 use futures::{Stream, stream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio_util::sync::CancellationToken;
-use tonic::{Status, Streaming};
+use tonic::{Request, Status};
 
-use super::bad_input::{check_length, explain};
 use crate::{
     active::{
         Active,
         callers::{AnswerQueue, Call, Caller},
-        limits::{MAX_STREAM_BYTES, MAX_WAITING_BYTES, acquire},
+        limits::{MAX_STREAM_BYTES, acquire},
     },
+    bad_input::check_length,
+    memory::{Budget, inbox::Inbox, unary},
     process::random_id,
 };
 
 /// A stream's proposals go to the member in batches of about this size.
 const BATCH_BYTES: usize = 1 << 20;
+/// What a member keeps for a call, or a batch of a stream, besides its commands.
+const CALLER_BYTES: usize = 256;
+/// No charge covers a refusal, so only this many of them wait to be read.
+const REFUSALS_AT_ONCE: u64 = 256;
+/// How long a stream may leave its answers unread while memory is scarce.
+const UNREAD_TIMEOUT: Duration = Duration::from_secs(1);
 const DEFAULT_IDLE_SECONDS: u32 = 600;
 const MAX_IDLE_SECONDS: u32 = 86_400;
 
-pub fn check(request: ProposeRequest) -> Result<Command, Failure> {
+pub fn check_unary(mut request: ProposeRequest) -> Result<Command, Failure> {
+    // A small command is copied, or it would keep tonic's whole receive buffer alive.
+    if request.command.len() < unary::FREE_BYTES {
+        request.command = Bytes::copy_from_slice(&request.command);
+        request.tag = Bytes::copy_from_slice(&request.tag);
+    }
+    check(request)
+}
+
+fn check(request: ProposeRequest) -> Result<Command, Failure> {
     let ProposeRequest { command: payload, tag, session, sequence } = request;
     check_length("command", &payload, MAX_COMMAND_BYTES)?;
     check_length("tag", &tag, MAX_TAG_BYTES)?;
@@ -52,14 +69,13 @@ fn refusal(why: Unwritable) -> Failure {
 
 /// Proposes one command, and waits for the first answer of a kind that the caller wants.
 pub async fn commit(active: &Active, command: Command, early: EarlyAnswers) -> Result<Answer, Failure> {
-    let bytes = active.limits.waiting_bytes.clone().try_acquire_many_owned(command.size() as u32);
-    let bytes = bytes.map_err(|_| {
-        let message =
-            format!("{} MiB of commands are waiting to commit: retry later", MAX_WAITING_BYTES >> 20);
+    let share = &active.limits.commands;
+    let charge = share.try_take(command.size() + CALLER_BYTES).ok_or_else(|| {
+        let message = format!("{} MiB of commands are waiting to commit: retry later", share.limit() >> 20);
         Failure::refused(Reason::Overloaded, message)
     })?;
     let (reply, answer) = oneshot::channel();
-    let caller = Caller { call: Call::Unary(Some(reply)), _waiting_bytes: bytes };
+    let caller = Caller { call: Call::Unary(Some(reply)), charge };
     active.input(|member| member.propose([command], early, caller)).map_err(refusal)?;
     let answer = active.in_time(Outcome::Unknown, answer).await?;
     let mut answer = answer.map_err(|_| active.why_stopped(Outcome::Unknown))?;
@@ -84,9 +100,16 @@ pub async fn open_session(
     Ok(OpenSessionResponse { session, speculative: answer.speculative })
 }
 
+pub fn inbox<T>(request: Request<T>, budget: &Budget) -> Inbox {
+    // An empty proposal takes two bytes in a message.
+    Inbox::of(request, budget.requests.clone(), |length| {
+        length + (length / 2).min(MAX_PROPOSALS + 1) * size_of::<ProposeRequest>()
+    })
+}
+
 pub fn stream(
     active: Arc<Active>,
-    requests: Streaming<ProposeStreamRequest>,
+    requests: Inbox,
 ) -> Result<impl Stream<Item = Result<ProposeStreamResponse, Status>>, Failure> {
     let permit = active.limits.streams.admit()?;
     let answers = Arc::new(AnswerQueue::default());
@@ -98,13 +121,34 @@ pub fn stream(
         next_index: 0,
     };
     tokio::spawn(app_has_gone.clone().run_until_cancelled_owned(async move {
-        let end = active.stopped.run_until_cancelled(reader.run(requests)).await;
-        reader.answers.end(end.unwrap_or_else(|| Err(active.why_stopped(Outcome::Unknown).into())));
+        let answers = reader.answers.clone();
+        let end = tokio::select! {
+            biased;
+            () = active.stopped.cancelled() => Err(active.why_stopped(Outcome::Unknown).into()),
+            end = reader.run(requests) => end,
+            failure = cut_off_if_unread(&active, &answers) => Err(failure.into()),
+        };
+        answers.end(end);
     }));
     let held_by_the_stream = (permit, app_has_gone.drop_guard());
     Ok(stream::unfold((answers, held_by_the_stream), async |(answers, held)| {
         Some((answers.next().await?, (answers, held)))
     }))
+}
+
+/// Returns if the app has stopped reading its answers while others need the memory that its stream holds.
+async fn cut_off_if_unread(active: &Active, answers: &AnswerQueue) -> Failure {
+    loop {
+        let before = answers.reading_progress();
+        tokio::time::sleep(UNREAD_TIMEOUT).await;
+        let is_scarce = active.limits.commands.is_scarce() || active.process.budget.requests.is_scarce();
+        if is_scarce && before.is_some() && before == answers.reading_progress() {
+            answers.abandon();
+            let message = "this stream's answers were not read, and other callers needed their memory; \
+                           the commands without an answer may have committed";
+            return Failure::new(Reason::Overloaded, Outcome::Unknown, message);
+        }
+    }
 }
 
 /// Reads one stream's proposals no faster than its byte budget allows.
@@ -117,22 +161,28 @@ struct StreamReader {
 }
 
 impl StreamReader {
-    async fn run(&mut self, mut requests: Streaming<ProposeStreamRequest>) -> Result<(), Status> {
+    async fn run(&mut self, mut requests: Inbox) -> Result<(), Status> {
         let mut speculator = None;
         let end = loop {
-            match requests.message().await {
-                Ok(Some(request)) if request.proposals.len() > MAX_PROPOSALS => {
+            match requests.next::<ProposeStreamRequest>().await {
+                Ok(Some((request, _))) if request.proposals.len() > MAX_PROPOSALS => {
                     let message = format!("the limit is {MAX_PROPOSALS} proposals in a message");
                     break Err(Failure::refused(Reason::TooLarge, message).into());
                 }
-                Ok(Some(request)) => {
+                Ok(Some((request, mut charge))) => {
+                    if let Some(charge) = &mut charge {
+                        let each = |proposal: &ProposeRequest| {
+                            size_of::<ProposeRequest>() + proposal.command.len() + proposal.tag.len()
+                        };
+                        charge.shrink_to(request.proposals.iter().map(each).sum());
+                    }
                     if request.early_answers {
                         speculator.get_or_insert_with(|| self.active.speculate());
                     }
                     self.take(request).await;
                 }
                 Ok(None) => break Ok(()),
-                Err(status) => break Err(explain(status)),
+                Err(status) => break Err(status),
             }
         };
         drop(self.all_answered().await);
@@ -174,8 +224,13 @@ impl StreamReader {
         }
         let budget = acquire(&self.budget, bytes).await;
         let caller = Caller {
-            call: Call::Stream { queue: self.answers.clone(), first_index: self.next_index, budget },
-            _waiting_bytes: acquire(&self.active.limits.waiting_bytes, bytes).await,
+            call: Call::Stream {
+                queue: self.answers.clone(),
+                first_index: self.next_index,
+                count: batch.len(),
+                budget,
+            },
+            charge: self.active.limits.commands.take(bytes + CALLER_BYTES).await,
         };
         match self.active.input(|member| member.propose(batch.drain(..), early, caller)) {
             Ok(()) => self.next_index += count,
@@ -185,10 +240,14 @@ impl StreamReader {
 
     /// Final answers come in order, so a refusal waits for those before it.
     async fn refuse(&mut self, count: u64, failure: &Failure) {
-        let budget = self.all_answered().await;
         let refusal = |index| Answer { index, failure: Some(failure.clone()), ..Answer::default() };
-        self.answers.push((self.next_index..self.next_index + count).map(refusal), false);
-        self.answers.release_when_sent(budget);
-        self.next_index += count;
+        let end = self.next_index + count;
+        while self.next_index < end {
+            let budget = self.all_answered().await;
+            let indexes = self.next_index..end.min(self.next_index + REFUSALS_AT_ONCE);
+            self.next_index = indexes.end;
+            self.answers.push(indexes.map(refusal), false);
+            self.answers.release_when_sent(budget, None);
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! `SaveSnapshot` and `LoadSnapshot`. The bytes pass through a piece at a time.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use frappe_api::v1::{
     self, Failure, LoadSnapshotRequest, LoadSnapshotResponse, Outcome, Reason, SaveSnapshotRequest,
@@ -8,18 +8,22 @@ use frappe_api::v1::{
 };
 use frappe_core::{Cursor, Position, SnapshotInfo};
 use frappe_member::Member;
-use frappe_store::Error;
-use futures::{Stream, StreamExt, stream};
-use tonic::{Status, Streaming};
+use frappe_store::{Error, Snapshot};
+use futures::{Stream, StreamExt};
+use tokio::{sync::mpsc, time::timeout};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::Status;
 
-use super::bad_input::explain;
 use crate::{
-    active::{Active, past_the_end},
+    active::{Active, limits::acquire, past_the_end},
     cursors::{describe_snapshot, from_api},
     disk::{OffThread, store_failure},
+    memory::inbox::Inbox,
 };
 
 const PIECE_BYTES: usize = 256 << 10;
+/// How long a load may go unread while it is in the way.
+const UNREAD_TIMEOUT: Duration = Duration::from_secs(5);
 
 fn invalid(message: impl Into<String>) -> Status {
     Failure::refused(Reason::InvalidRequest, message).into()
@@ -37,23 +41,25 @@ impl Drop for Uploading<'_> {
     }
 }
 
-pub async fn save(
-    active: &Active,
-    mut parts: Streaming<SaveSnapshotRequest>,
-) -> Result<v1::Snapshot, Status> {
-    let _permit = active.limits.snapshot_calls.admit()?;
+pub async fn save(active: &Active, mut parts: Inbox) -> Result<v1::Snapshot, Status> {
+    let _permit = active.limits.snapshot_saves.admit()?;
     active.member().snapshot_upload_began();
     let mut uploading = Uploading { active, saved: false };
-    let mut next = async || match active.stopped.run_until_cancelled(parts.message()).await {
-        Some(message) => Ok(message.map_err(explain)?.and_then(|message| message.part)),
-        None => Err(Status::from(active.why_stopped(Outcome::NotCommitted))),
-    };
-    let Some(Part::Cursor(cursor)) = next().await? else {
+    let mut next =
+        async || match active.stopped.run_until_cancelled(parts.next::<SaveSnapshotRequest>()).await {
+            Some(message) => Ok(message?.and_then(|(message, charge)| Some((message.part?, charge)))),
+            None => Err(Status::from(active.why_stopped(Outcome::NotCommitted))),
+        };
+    let Some((Part::Cursor(cursor), _)) = next().await? else {
         return Err(invalid("the first message must hold the cursor"));
     };
     let cursor = committed(active, cursor).await?;
-    let mut upload = match active.with_history_store(move |history_store| history_store.upload(cursor)).await
-    {
+    let lookup = acquire(&active.limits.snapshot_lookups, 1).await;
+    let begun = active.with_history_store(move |history_store| {
+        let _lookup = lookup;
+        history_store.upload(cursor)
+    });
+    let mut upload = match begun.await {
         Ok(upload) => OffThread(Some(upload)),
         // The log there is clipped, so there is a later snapshot and these bytes are not needed.
         Err(Error::Clipped) => OffThread(None),
@@ -62,21 +68,24 @@ pub async fn save(
     let mut received = 0;
     loop {
         match next().await? {
-            Some(Part::Data(data)) => {
+            Some((Part::Data(data), _charge)) => {
                 received += data.len() as u64;
                 if let Some(mut open) = upload.0.take() {
-                    let appended =
-                        active.with_history_store(move |_| open.append(&data).map(|()| open)).await;
+                    // The upload's buffer stays as large as the largest piece that it is given.
+                    let append = move |_: &_| {
+                        data.chunks(PIECE_BYTES).try_for_each(|piece| open.append(piece)).map(|()| open)
+                    };
+                    let appended = active.with_history_store(append).await;
                     upload.0 = Some(appended.map_err(store_failure)?);
                 }
             }
-            Some(Part::Length(length)) if length == received => break,
-            Some(Part::Length(length)) => {
+            Some((Part::Length(length), _)) if length == received => break,
+            Some((Part::Length(length), _)) => {
                 return Err(invalid(format!(
                     "the length is {length}, but {received} bytes came: nothing was kept"
                 )));
             }
-            Some(Part::Cursor(_)) => return Err(invalid("only the first message may hold a cursor")),
+            Some((Part::Cursor(_), _)) => return Err(invalid("only the first message may hold a cursor")),
             None => return Err(invalid("the stream ended without the snapshot's length: nothing was kept")),
         }
     }
@@ -113,7 +122,7 @@ pub fn load(
     active: Arc<Active>,
     request: LoadSnapshotRequest,
 ) -> Result<impl Stream<Item = Result<LoadSnapshotResponse, Status>>, Status> {
-    let permit = active.limits.snapshot_calls.admit()?;
+    let permit = active.limits.snapshot_loads.admit()?;
     let none = |why| Failure::refused(Reason::NoSnapshot, why);
     let snapshot = active.history_store.snapshot().ok_or(none("this member has no snapshot"))?;
     let SnapshotInfo { cursor, app_bytes, .. } = snapshot.info;
@@ -128,17 +137,45 @@ pub fn load(
         )));
     }
     let head = load_snapshot_response::Part::Snapshot(describe_snapshot(active.epoch, snapshot.info));
-    let held = (permit, OffThread(Some(snapshot)));
-    let pieces = stream::iter((request.offset..app_bytes).step_by(PIECE_BYTES)).then(move |offset| {
-        let (active, snapshot) =
-            (active.clone(), held.1.0.clone().expect("it is held until the stream ends"));
-        let _held_until_the_stream_ends = &held;
-        async move {
-            let data = active.with_history_store(move |_| snapshot.read_app(offset, PIECE_BYTES)).await;
-            Ok(load_snapshot_response::Part::Data(data.map_err(store_failure)?))
+    let (parts, stream) = mpsc::channel(1);
+    tokio::spawn(async move {
+        let held = (permit, OffThread(Some(snapshot.clone())));
+        let sent = send_pieces(active, snapshot, request.offset, &parts).await;
+        drop(held);
+        if let Err(failure) = sent {
+            let _ = parts.send(Err(failure.into())).await;
         }
     });
-    Ok(stream::iter([Ok(head)])
-        .chain(pieces)
-        .map(|part| part.map(|part| LoadSnapshotResponse { part: Some(part) })))
+    let parts = tokio_stream::once(Ok(head)).chain(ReceiverStream::new(stream));
+    Ok(parts.map(|part| part.map(|part| LoadSnapshotResponse { part: Some(part) })))
+}
+
+/// Gives up on an app that does not read, if the load keeps an older snapshot on the disk or another load out.
+async fn send_pieces(
+    active: Arc<Active>,
+    snapshot: Arc<Snapshot>,
+    from: u64,
+    parts: &mpsc::Sender<Result<load_snapshot_response::Part, Status>>,
+) -> Result<(), Failure> {
+    let is_in_the_way = || {
+        active.limits.snapshot_loads.is_reached()
+            || active.history_store.snapshot().is_none_or(|newest| newest.info != snapshot.info)
+    };
+    for offset in (from..snapshot.info.app_bytes).step_by(PIECE_BYTES) {
+        let room = loop {
+            match timeout(UNREAD_TIMEOUT, parts.reserve()).await {
+                Ok(Ok(room)) => break room,
+                Ok(Err(_)) => return Ok(()),
+                Err(_) if is_in_the_way() => {
+                    let message = "the snapshot was not read, and its room was needed: load it again";
+                    return Err(Failure::refused(Reason::Overloaded, message));
+                }
+                Err(_) => {}
+            }
+        };
+        let snapshot = snapshot.clone();
+        let data = active.with_history_store(move |_| snapshot.read_app(offset, PIECE_BYTES)).await;
+        room.send(Ok(load_snapshot_response::Part::Data(data.map_err(store_failure)?)));
+    }
+    Ok(())
 }

@@ -11,6 +11,7 @@ mod epochs;
 mod kv;
 mod limits;
 mod membership;
+mod memory;
 mod metrics;
 mod nemesis;
 mod repairs;

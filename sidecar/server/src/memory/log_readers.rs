@@ -1,0 +1,44 @@
+//! Turns at reading the log from the disk. A reader holds an open segment and its last frames, so only a few
+//! read at once, and one whose caller does not keep up gives its turn away.
+
+use std::time::Duration;
+
+use frappe_store::HistoryStore;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::{Charge, Share};
+
+/// However small the frames are, no more than this many read at once, since each needs a file descriptor.
+const MOST_READERS: usize = 4;
+/// How long a turn lasts while others wait. Each new one begins by replaying part of a segment.
+const TURN: Duration = Duration::from_millis(200);
+/// How long a reader may wait for its caller while others wait for a turn, and while none does.
+const PAUSE_IF_WANTED: Duration = Duration::from_millis(10);
+const PAUSE: Duration = Duration::from_millis(500);
+
+pub struct ReadingTurn {
+    charge: Charge,
+    since: Instant,
+}
+
+fn needed_bytes(share: &Share, history_store: &HistoryStore) -> usize {
+    history_store.reader_bytes().max(share.limit() / MOST_READERS)
+}
+
+impl ReadingTurn {
+    pub async fn take(share: &Share, history_store: &HistoryStore) -> Self {
+        Self { charge: share.take(needed_bytes(share, history_store)).await, since: Instant::now() }
+    }
+
+    /// It is also over if the log has turned out to have larger frames than were charged for.
+    pub fn is_over(&self, share: &Share, history_store: &HistoryStore) -> bool {
+        share.is_wanted() && self.since.elapsed() > TURN
+            || !share.is_covered_by(&self.charge, needed_bytes(share, history_store))
+    }
+
+    /// Returns when a reader that has waited for its caller since this call must give up its turn.
+    pub async fn forfeited(share: &Share) {
+        sleep(PAUSE_IF_WANTED).await;
+        let _ = timeout(PAUSE, share.wanted()).await;
+    }
+}
