@@ -16,7 +16,7 @@ use frappe_transport::{CERTIFICATE_FILE, KEY_FILE, ROOTS_FILE};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    folder::{read, read_text, write, write_text},
+    folder::{read, write, write_text},
     ports::{self, Ports},
     process::{State, Supervised},
 };
@@ -27,6 +27,7 @@ const SILENT_APP_READY: Duration = Duration::from_secs(2);
 pub struct Entry {
     pub dir: PathBuf,
     pub claim: Claim,
+    /// Those of an earlier run are never loaded, so the driver issues new ones before it starts the member.
     credentials: Option<Credentials>,
     pub processes: Option<Processes>,
     pub stopping: bool,
@@ -58,12 +59,7 @@ impl Entry {
         let missing =
             || format!("{} has no claim.json; move it elsewhere to have it replaced", dir.display());
         let claim = read(&dir.join("claim.json"))?.with_context(missing)?;
-        let file = |name| read_text(&dir.join("tls").join(name));
-        let credentials = match (file(ROOTS_FILE)?, file(CERTIFICATE_FILE)?, file(KEY_FILE)?) {
-            (Some(ca), Some(certificate), Some(key)) => Some(Credentials { ca, certificate, key }),
-            _ => None,
-        };
-        Ok(Self { dir, claim, credentials, processes: None, stopping: false, listened: None })
+        Ok(Self { dir, claim, credentials: None, processes: None, stopping: false, listened: None })
     }
 
     pub fn volume(&self) -> PathBuf {
@@ -81,7 +77,6 @@ impl Entry {
     pub fn store_credentials(&mut self, credentials: &Credentials) -> Result<()> {
         let (dir, Credentials { ca, certificate, key }) = (self.dir.join("tls"), credentials);
         fs::create_dir_all(&dir)?;
-        // The certificate goes last: after a crash, the old one is still due and all is done again.
         for (file, text) in [(ROOTS_FILE, ca), (KEY_FILE, key), (CERTIFICATE_FILE, certificate)] {
             write_text(&dir.join(file), text)?;
         }

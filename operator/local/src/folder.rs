@@ -1,17 +1,16 @@
 //! The files of a local group. Each is replaced as a whole, so a crash leaves the old or the new.
 //!
 //! ```text
-//! frappe.lock  spec.json  status.json  counter.json  birth.json  authority.json
+//! frappe.lock  spec.json  status.json  counter.json  birth.json  authority.json  home.json
 //! members/NAME/{claim.json, volume/, tls/, sidecar.log, app.log}
 //! ```
 
 use std::{
     fs::{self, File, OpenOptions, TryLockError},
     io::{ErrorKind, Write},
-    os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, bail, ensure};
@@ -19,10 +18,16 @@ use frappe_planner::{FIRST_LEVEL, Level, MAX_MEMBERS, MAX_VOTERS, Policy, Spread
 use frappe_status::Status;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
+use crate::owner::{Owner, create_private};
+
 const VERSION: u32 = 1;
 
-/// The process that runs the group holds a lock on this file. A folder holds a group if it has this file.
-const LOCK: &str = "frappe.lock";
+/// The process that runs the group holds a lock on this file. A folder holds a group if it has this file,
+/// and the group belongs to this file's owner.
+pub const LOCK: &str = "frappe.lock";
+
+/// An edit takes milliseconds, so an editor that holds the lock for this long is frozen.
+const EDIT_PATIENCE: Duration = Duration::from_secs(10);
 
 /// What is asked of a local group.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -75,7 +80,7 @@ impl Default for Spec {
 }
 
 impl Spec {
-    pub(crate) fn for_planner(&self) -> frappe_planner::Spec {
+    pub fn for_planner(&self) -> frappe_planner::Spec {
         frappe_planner::Spec {
             max_voters: self.max_voters,
             replace_after: Duration::from_millis(self.replace_after_ms),
@@ -122,7 +127,11 @@ impl Folder {
             );
         }
         let folder = Self(dir.canonicalize()?);
-        let lock = folder.lock_file(LOCK)?;
+        if dir.join(LOCK).is_file() {
+            folder.check_run_by_owner()?;
+        }
+        let lock = OpenOptions::new().create(true).append(true).open(dir.join(LOCK));
+        let lock = lock.with_context(|| format!("cannot write to {shown}"))?;
         fs::create_dir_all(dir.join("members")).with_context(|| format!("cannot write to {shown}"))?;
         // Readers of the status take the lock too, for an instant.
         for _ in 0..25 {
@@ -138,6 +147,23 @@ impl Folder {
         bail!("the group in {shown} is running already; see it with `frappe status --dir {shown}`")
     }
 
+    fn owner(&self) -> Result<Owner> {
+        Owner::of(&self.0.join(LOCK)).with_context(|| format!("cannot read {}", self.0.display()))
+    }
+
+    /// The sidecars and the apps make files of their own, which nobody could give to the owner.
+    fn check_run_by_owner(&self) -> Result<()> {
+        let shown = self.0.display();
+        let owner = self.owner()?;
+        let user = owner.user;
+        ensure!(
+            owner.is_this_process(&self.0).with_context(|| format!("cannot write to {shown}"))?,
+            "the group in {shown} belongs to the user with id {user}, who could not read the files that you \
+             would make; run this as that user, or take the folder over with `chown -R`"
+        );
+        Ok(())
+    }
+
     pub fn path(&self) -> &Path {
         &self.0
     }
@@ -150,14 +176,15 @@ impl Folder {
     /// The status as of the last second or so. Fails unless the group is running.
     pub fn status(&self) -> Result<Status> {
         let shown = self.0.display();
-        let running = matches!(self.lock_file(LOCK)?.try_lock_shared(), Err(TryLockError::WouldBlock));
+        let lock = File::open(self.0.join(LOCK)).with_context(|| format!("cannot open {shown}/{LOCK}"))?;
+        let running = matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock));
         ensure!(running, "the group in {shown} is not running; resume it with `frappe dev --dir {shown}`");
         let starting = || Status { message: "starting".into(), ..Status::default() };
         Ok(read(&self.0.join("status.json"))?.unwrap_or_else(starting))
     }
 
     pub(crate) fn publish_status(&self, status: &Status) -> Result<()> {
-        replace(&self.0.join("status.json"), &encode(status)?, false)
+        replace(&self.0.join("status.json"), &encode(status)?, false, None)
     }
 
     pub(crate) fn withdraw_status(&self) {
@@ -165,21 +192,22 @@ impl Folder {
         let _ = fs::remove_file(self.0.join("status.json"));
     }
 
-    pub(crate) fn spec(&self) -> Result<Option<Spec>> {
+    /// `None` if there is no spec yet.
+    pub fn spec(&self) -> Result<Option<Spec>> {
         let path = self.0.join("spec.json");
         let spec: Option<Spec> = read(&path)?;
         spec.iter().try_for_each(Spec::check).with_context(|| format!("{} is not valid", path.display()))?;
         Ok(spec)
     }
 
-    /// Changes the spec, one editor at a time.
+    /// Changes the spec, one editor at a time. The files stay the owner's, whoever the editor is.
     pub fn edit(&self, change: impl FnOnce(&mut Spec)) -> Result<Spec> {
-        let lock = self.lock_file("spec.lock")?;
-        lock.lock()?;
+        let owner = self.owner()?;
+        let _lock = self.lock_spec(owner)?;
         let mut spec = self.spec()?.unwrap_or_default();
         change(&mut spec);
         spec.check()?;
-        write(&self.0.join("spec.json"), &spec)?;
+        replace(&self.0.join("spec.json"), &encode(&spec)?, true, Some(owner))?;
         Ok(spec)
     }
 
@@ -198,10 +226,23 @@ impl Folder {
         list.extend_from_slice(names);
     }
 
-    fn lock_file(&self, name: &str) -> Result<File> {
-        let path = self.0.join(name);
-        let file = OpenOptions::new().create(true).append(true).open(&path);
-        file.with_context(|| format!("cannot open {}", path.display()))
+    fn lock_spec(&self, owner: Owner) -> Result<File> {
+        let path = self.0.join("spec.lock");
+        let shown = path.display();
+        let lock = match owner.create(&path) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => File::options().write(true).open(&path),
+            created => created,
+        };
+        let lock = lock.with_context(|| format!("cannot open {shown}"))?;
+        let started = Instant::now();
+        while started.elapsed() < EDIT_PATIENCE {
+            match lock.try_lock() {
+                Ok(()) => return Ok(lock),
+                Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(5)),
+                Err(TryLockError::Error(error)) => return Err(error).context(format!("cannot lock {shown}")),
+            }
+        }
+        bail!("another command holds {shown} and does not let go; end it, and try again")
     }
 }
 
@@ -213,7 +254,7 @@ struct Versioned<T> {
 }
 
 /// `None` if there is no such file.
-pub fn read_text(path: &Path) -> Result<Option<String>> {
+fn read_text(path: &Path) -> Result<Option<String>> {
     match fs::read_to_string(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
         text => text.map(Some).with_context(|| format!("cannot read {}", path.display())),
@@ -237,17 +278,20 @@ pub fn write(path: &Path, content: &impl Serialize) -> Result<()> {
 }
 
 pub fn write_text(path: &Path, text: &str) -> Result<()> {
-    replace(path, text, true)
+    replace(path, text, true, None)
 }
 
 fn encode(content: &impl Serialize) -> Result<String> {
     Ok(serde_json::to_string_pretty(&Versioned { version: VERSION, content })? + "\n")
 }
 
-fn replace(path: &Path, text: &str, durably: bool) -> Result<()> {
+/// The new file is this process's own, unless an `owner` is given.
+fn replace(path: &Path, text: &str, durably: bool, owner: Option<Owner>) -> Result<()> {
     let attempt = || {
         let fresh = path.with_added_extension("new");
-        let mut file = OpenOptions::new().create(true).write(true).truncate(true).mode(0o600).open(&fresh)?;
+        // A crash may have left one, perhaps of another user. If it stays, creating the new one says why.
+        let _ = fs::remove_file(&fresh);
+        let mut file = owner.map_or_else(|| create_private(&fresh), |owner| owner.create(&fresh))?;
         file.write_all(text.as_bytes())?;
         if !durably {
             return fs::rename(&fresh, path);

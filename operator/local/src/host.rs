@@ -21,9 +21,9 @@ use tokio::sync::Notify;
 use tokio_util::task::TaskTracker;
 
 use crate::{
-    Folder,
+    Folder, copies,
     entry::{Claim, Entry, Processes},
-    folder::{read, read_text, rename, write, write_text},
+    folder::{read, rename, write, write_text},
     ports::{self, Ports},
     process::Supervised,
     scratch,
@@ -124,6 +124,7 @@ impl LocalHost {
                 );
             }
         }
+        copies::set_apart(&root, members.values_mut())?;
         let bootstrap = read(&root.join("birth.json"))?;
         let state = State {
             bootstrap: bootstrap.map(
@@ -148,7 +149,8 @@ impl LocalHost {
                 },
             ),
             next_ordinal: read::<Counter>(&root.join("counter.json"))?.unwrap_or_default().next,
-            authority: read_text(&root.join("authority.json"))?,
+            // Each run makes its own, so that no copy of this folder shares it.
+            authority: None,
             members,
             apps_listen: template.app.is_none(),
             newcomer_started_at: None,

@@ -4,10 +4,12 @@
 //! for each member. One [`Group`] owns the folder, and runs the same driver as the operator does.
 //! Everyone else acts through the [`Folder`], by editing the spec and reading the status.
 
+mod copies;
 mod entry;
 mod folder;
 mod group;
 mod host;
+mod owner;
 mod ports;
 mod process;
 mod scratch;
