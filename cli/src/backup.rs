@@ -1,22 +1,23 @@
 //! `frappe backup`: writes a group's backup to a file, or checks one.
 
 use std::{
-    fs::File,
-    io::{self, Read, Write},
-    path::{Path, PathBuf},
-    time::Duration,
+    io::{self, Read},
+    path::PathBuf,
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use frappe_driver::{BackupError, Download, GroupBackupClient, Survivor, Until};
+use frappe_driver::{BackupError, Download, GroupBackupClient, Reach, Scan, Survivor, Until};
 use frappe_status::Phase;
-use frappe_store::backup::{Part, Reader, Summary};
+use frappe_store::backup::Summary;
 use indicatif::HumanBytes;
+use tokio::io::AsyncWriteExt;
 
 use crate::{
-    interruption, print, printable_time,
+    file::{Draft, Input, Output},
+    interruption, print,
     progress::{advance, bar},
     target::{self, Target},
+    time::show_micros,
 };
 
 /// How many members are tried when one fails in the middle.
@@ -25,12 +26,12 @@ pub const PIECE_BYTES: usize = 256 << 10;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// The file to write. It appears only once it is whole.
+    /// The file to write. It appears only once it is whole. With `-`, the backup goes to standard output.
     file: PathBuf,
-    /// Check FILE and describe it, with no group
+    /// Check FILE and describe it, with no group. With `-`, check standard input.
     #[arg(long, conflicts_with_all = ["dir", "group", "overwrite", "without_quorum"])]
     verify: bool,
-    /// Replace FILE if it exists
+    /// Replace FILE if it exists, or the file that it links to
     #[arg(long)]
     overwrite: bool,
     /// Take all that the best survivor holds. It may lack the latest writes.
@@ -41,14 +42,13 @@ pub struct Options {
 }
 
 pub async fn run(Options { file, verify, overwrite, without_quorum, target }: Options) -> Result<()> {
-    let shown = file.display();
     if verify {
-        let (summary, _) = check(&open(&file)?, Until::default()).with_context(|| shown.to_string())?;
-        return print(&format!("{shown} is whole.\n{}", describe(&summary)));
+        let input = Input::open(&file)?;
+        let (summary, _) = check(&input, Until::default()).with_context(|| input.name.clone())?;
+        return print(&format!("{} is whole.\n{}", input.name, describe(&summary)));
     }
-    ensure!(!file.is_dir(), "{shown} is a folder; name a file in it");
-    ensure!(overwrite || !file.exists(), "{shown} exists; choose another name, or pass --overwrite");
-    ensure!(file.is_file() || !file.exists(), "{shown} is not a regular file");
+    let output = Output::new(&file, overwrite)?;
+    let shown = output.name();
     let target = Target::open(&target).await?;
     let status = target.running().await?;
     ensure!(
@@ -57,24 +57,30 @@ pub async fn run(Options { file, verify, overwrite, without_quorum, target }: Op
     );
     target.check_rights(false).await?;
     let backup_client = target.backup_client(&status).await;
+    let is_stream = matches!(output, Output::Stream);
     let (source, summary) = tokio::select! {
-        saved = save(backup_client, &file, overwrite, without_quorum) => saved?,
-        () = interruption()? => bail!("interrupted; {shown} was not written"),
+        saved = save(backup_client, &output, without_quorum) => saved?,
+        () = interruption()? => match is_stream {
+            true => bail!("interrupted; the backup on {shown} is not whole"),
+            false => bail!("interrupted; {shown} was not written"),
+        },
     };
-    print(&format!("Wrote {shown}, from {source}.\n{}", describe(&summary)))
+    let report = format!("Wrote {shown}, from {source}.\n{}", describe(&summary));
+    if is_stream {
+        eprint!("{report}");
+        return Ok(());
+    }
+    print(&report)
 }
 
 async fn save(
     mut backup_client: GroupBackupClient,
-    file: &Path,
-    overwrite: bool,
+    output: &Output,
     salvage: bool,
 ) -> Result<(String, Summary)> {
-    let folder = file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let cannot_write = || format!("cannot write {}", file.display());
+    let cannot_write = || format!("cannot write {}", output.name());
     for attempt in 1.. {
-        let draft = tempfile::Builder::new().prefix(".frappe-backup-").tempfile_in(folder);
-        let mut draft = draft.with_context(cannot_write)?;
+        let draft = output.begin().with_context(cannot_write)?;
         let mut download = if salvage {
             let survivors = backup_client.survey().await;
             let (best, _) =
@@ -83,14 +89,15 @@ async fn save(
         } else {
             backup_client.backup().await?
         };
-        match copy(&mut download, draft.as_file_mut()).await.with_context(cannot_write)? {
+        let mut written = 0;
+        match copy(&mut download, &draft, &mut written).await.with_context(cannot_write)? {
             Ok(()) => {
-                let named = if overwrite { draft.persist(file) } else { draft.persist_noclobber(file) };
-                named
-                    .map_err(|error| error.error)
-                    .and_then(|_| File::open(folder)?.sync_all())
-                    .with_context(cannot_write)?;
+                draft.finish().with_context(cannot_write)?;
                 return Ok((download.source.clone(), download.summary().clone()));
+            }
+            // What has gone down a pipe cannot be taken back, and another member's backup would differ.
+            Err(error) if written > 0 && matches!(output, Output::Stream) => {
+                bail!("{error}; the backup on standard output is not whole, so run this again")
             }
             Err(error) if attempt == ATTEMPTS => return Err(error.into()),
             Err(error) => eprintln!("{error}; beginning again"),
@@ -101,65 +108,60 @@ async fn save(
 }
 
 /// The outer error is the file's, and the inner the member's.
-async fn copy(download: &mut Download, file: &mut File) -> io::Result<Result<(), BackupError>> {
+async fn copy(
+    download: &mut Download,
+    draft: &Draft<'_>,
+    written: &mut usize,
+) -> io::Result<Result<(), BackupError>> {
     let bar = bar(format!("reading from {}", download.source), 0);
+    // Another thread writes, so that a pipe that nobody reads cannot keep Ctrl-C from being noticed.
+    let mut file = tokio::fs::File::from_std(draft.file().try_clone()?);
     loop {
         match download.next().await {
             Ok(Some(data)) => {
-                file.write_all(&data)?;
+                file.write_all(&data).await?;
+                *written += data.len();
                 advance(&bar, data.len(), download.expected_bytes);
             }
-            Ok(None) => return file.sync_all().map(Ok),
+            Ok(None) => return file.flush().await.map(Ok),
             Err(error) => return Ok(Err(error)),
         }
     }
 }
 
-pub fn open(file: &Path) -> Result<File> {
-    let opened = File::open(file).with_context(|| format!("cannot open {}", file.display()))?;
-    ensure!(opened.metadata()?.is_file(), "{} is not a regular file", file.display());
-    Ok(opened)
-}
-
-/// Reads the whole file. Returns what it holds, and the last position that `until` keeps.
-pub fn check(mut file: &File, until: Until) -> Result<(Summary, u64)> {
-    let bar = bar("checking the backup".into(), file.metadata()?.len());
-    let (mut reader, mut piece, until) =
-        (Reader::default(), vec![0; PIECE_BYTES], frappe_store::Until::from(until));
-    let mut kept = 0;
-    while let length @ 1.. = file.read(&mut piece)? {
-        reader.feed(&piece[..length]);
-        while let Some(part) = reader.next_part()? {
-            match part {
-                Part::Head(head) => kept = until.check(&head).map(|()| head.snapshot_position.0)?,
-                Part::Snapshot(_) => {}
-                Part::Commands { position, time, commands } => {
-                    kept += until.keeps(position, time, commands.len()) as u64
-                }
-            }
-        }
-        bar.inc(length as u64);
+/// Reads the whole backup. Returns what it holds, and how far a restore that stops at `until` reaches.
+pub fn check(input: &Input, until: Until) -> Result<(Summary, Reach), BackupError> {
+    let expected = input.bytes.unwrap_or(0);
+    let bar = bar("checking the backup".into(), expected);
+    let mut scan = Scan::new(until);
+    let mut piece = vec![0; PIECE_BYTES];
+    while let length @ 1.. = (&input.file).read(&mut piece)? {
+        scan.feed(&piece[..length])?;
+        advance(&bar, length, expected);
     }
-    Ok((reader.finish()?, kept))
+    scan.finish()
 }
 
 pub fn describe(Summary { head, time, bytes }: &Summary) -> String {
-    let at = |micros| humantime::format_rfc3339_micros(printable_time(Duration::from_micros(micros)));
     let snapshot = match head.snapshot_position.0 {
         0 => "none".into(),
         position => {
-            format!("{} at position {position}, {}", HumanBytes(head.snapshot_bytes), at(head.snapshot_time))
+            format!(
+                "{} at position {position}, {}",
+                HumanBytes(head.snapshot_bytes),
+                show_micros(head.snapshot_time)
+            )
         }
     };
     let commands = match head.snapshot_position + 1 {
         first if first > head.position => "none".into(),
-        first => format!("{first} to {}, the last at {}", head.position, at(*time)),
+        first => format!("{first} to {}, the last at {}", head.position, show_micros(*time)),
     };
     format!(
         "  group     {}, epoch {}\n  taken     {}\n  snapshot  {snapshot}\n  commands  {commands}\n  size      {}\n",
         head.group.escape_debug(),
         head.epoch,
-        at(head.taken_at),
+        show_micros(head.taken_at),
         HumanBytes(*bytes),
     )
 }

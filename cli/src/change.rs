@@ -2,13 +2,14 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use frappe_planner::MAX_MEMBERS;
 use frappe_status::{MemberStatus, Phase, Status};
 
 use crate::{
     print,
     progress::Progress,
+    request::Request,
     status,
     target::{self, Target, member},
 };
@@ -17,6 +18,9 @@ pub const POLL: Duration = Duration::from_millis(100);
 
 /// Without `--timeout`, a command gives up once no member has caught up any further for this long.
 const PATIENCE: Duration = Duration::from_secs(600);
+
+/// However little of the timeout is left, a look at the status gets this long.
+const LAST_LOOK: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 pub struct Scale {
@@ -78,17 +82,7 @@ pub async fn scale(Scale { replicas, wait }: Scale) -> Result<()> {
         folder.status()?;
     }
     target.scale(replicas).await?;
-    let mut taken_up = false;
-    let done = |status: &Status| {
-        ensure!(
-            !taken_up || status.replicas == replicas,
-            "someone has asked for {} members meanwhile",
-            status.replicas
-        );
-        taken_up = status.replicas == replicas;
-        Ok(is_scaled(status, replicas))
-    };
-    wait.until(&target, done).await
+    wait.until(&target, Request::Scale(replicas), |status| Ok(is_scaled(status, replicas))).await
 }
 
 pub fn is_scaled(status: &Status, replicas: usize) -> bool {
@@ -105,7 +99,7 @@ pub async fn replace(Replace { members, all, now, wait }: Replace) -> Result<()>
     } else {
         target.replace(&names).await?;
     }
-    wait.until(&target, |status| Ok(is_replaced(status, &names))).await
+    wait.until(&target, Request::Replace(&names), |status| Ok(is_replaced(status, &names))).await
 }
 
 pub fn is_replaced(status: &Status, names: &[String]) -> bool {
@@ -128,19 +122,54 @@ pub async fn move_leader(MoveLeader { member: name, wait, .. }: MoveLeader) -> R
         may_lead(status)?;
         Ok(status.leader.as_ref() == Some(&name) && !status.branches.iter().any(|branch| branch.speculative))
     };
-    wait.until(&target, done).await
+    wait.until(&target, Request::Leader(&name), done).await
 }
 
 impl Wait {
-    pub async fn until(&self, target: &Target, mut done: impl FnMut(&Status) -> Result<bool>) -> Result<()> {
+    /// Fails if the status takes longer than what is left of the timeout, which began at `since`.
+    pub async fn look(
+        &self,
+        target: &Target,
+        request: &Request<'_>,
+        since: Instant,
+    ) -> Result<(Status, Option<String>)> {
+        let left = self.timeout.unwrap_or(PATIENCE).saturating_sub(since.elapsed());
+        let answer = tokio::time::timeout(left.max(LAST_LOOK), target.follow(request)).await.ok();
+        answer.context("the cluster does not answer, so it is not known whether the change is done")?
+    }
+
+    /// Whether the `--timeout` that began at `since` is over.
+    pub fn has_run_out(&self, since: Instant) -> bool {
+        self.timeout.is_some_and(|limit| since.elapsed() >= limit)
+    }
+
+    async fn until(
+        &self,
+        target: &Target,
+        request: Request<'_>,
+        done: impl Fn(&Status) -> Result<bool>,
+    ) -> Result<()> {
+        self.until_since(target, request, Instant::now(), done).await
+    }
+
+    /// Waits until `done`, as long as the request stands. The timeout began at `waiting_since`.
+    pub async fn until_since(
+        &self,
+        target: &Target,
+        request: Request<'_>,
+        mut waiting_since: Instant,
+        done: impl Fn(&Status) -> Result<bool>,
+    ) -> Result<()> {
         if self.no_wait {
             return print("The change was asked for. Follow it with `frappe status --watch`.\n");
         }
         let mut progress = Progress::new();
-        let mut waiting_since = Instant::now();
         let mut earlier = Status::default();
         loop {
-            let status = target.status().await?;
+            let (status, overtaken) = self.look(target, &request, waiting_since).await?;
+            if let Some(why) = overtaken {
+                bail!(why);
+            }
             if done(&status)? {
                 drop(progress);
                 return print(&status::render(&status));

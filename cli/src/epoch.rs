@@ -5,20 +5,24 @@ use std::{
     fmt::Write as _,
     io::{self, IsTerminal, Seek},
     path::PathBuf,
-    time::{Duration, Instant, SystemTime},
+    time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, bail, ensure};
-use frappe_driver::{GroupBackupClient, RestoreHandle, Survivor, Until};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use frappe_driver::{BackupError, GroupBackupClient, Reach, RestoreHandle, Survivor, Until};
 use frappe_status::{MemberStatus, Phase, Role, Status};
 use futures::TryStreamExt;
+use jiff::Timestamp;
 use tokio_util::io::ReaderStream;
 
 use crate::{
     backup,
     change::{POLL, Wait},
+    file::Input,
     print, progress,
+    request::Request,
     target::Target,
+    time,
 };
 
 /// How long the operator gets to begin an epoch whose restore is prepared.
@@ -28,14 +32,17 @@ const STATUS_DELAY: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct Restore {
-    /// A file that `frappe backup` or a scheduled backup wrote, of any group
+    /// A file that `frappe backup` or a scheduled backup wrote, of any group, or `-` for standard input
     file: PathBuf,
     /// Keep no command after this position
     #[arg(long, value_name = "POSITION")]
     until_position: Option<u64>,
-    /// Keep no command after this time in UTC, such as 2026-03-01T09:30:00Z
-    #[arg(long, value_name = "TIME", value_parser = humantime::parse_rfc3339_weak)]
-    until_time: Option<SystemTime>,
+    /// Keep no command after this time, such as 2026-03-01T11:30:00+02:00. With no zone, it is in UTC.
+    #[arg(long, value_name = "TIME", value_parser = time::parse)]
+    until_time: Option<Timestamp>,
+    /// Restore all of a backup that ends before that position or time, instead of refusing it
+    #[arg(long)]
+    accept_earlier_end: bool,
     /// Do not ask first
     #[arg(short, long)]
     yes: bool,
@@ -67,11 +74,24 @@ enum Speculative {
     Drop,
 }
 
-pub async fn restore(Restore { file: path, until_position, until_time, yes, wait }: Restore) -> Result<()> {
-    let mut file = backup::open(&path)?;
-    let until = Until { position: until_position, time: until_time };
-    let (summary, kept) =
-        backup::check(&file, until).with_context(|| format!("{} cannot be restored", path.display()))?;
+pub async fn restore(options: Restore) -> Result<()> {
+    let Restore { file, until_position, until_time, accept_earlier_end, yes, wait } = options;
+    let until = Until { position: until_position, time: until_time, accept_earlier_end };
+    let mut input = Input::open(&file)?;
+    // A stream can be read only once, so it is checked while the members stage it.
+    let is_stream = input.bytes.is_none();
+    ensure!(yes || !is_stream, "standard input carries the backup, so it cannot carry an answer; pass --yes");
+    let mut plan = format!("{}\n", input.name);
+    let mut kept = "the backup".to_owned();
+    let mut reached = String::new();
+    if !is_stream {
+        let checked = backup::check(&input, until).map_err(with_advice);
+        let (summary, reach) = checked.with_context(|| format!("{} cannot be restored", input.name))?;
+        input.file.rewind()?;
+        plan += &backup::describe(&summary);
+        kept = format!("the first {} of the backup", reach.position);
+        reached = describe(reach);
+    }
     let target = Target::open(&wait.target).await?;
     let status = target.running().await?;
     target.check_rights(true).await?;
@@ -79,26 +99,41 @@ pub async fn restore(Restore { file: path, until_position, until_time, yes, wait
     let held = Survivor::best(&survivors, false)
         .map_or(status.committed, |(_, holding)| holding.committed.position.0);
     print(&format!(
-        "{}\n{}This replaces all that {} holds, now {held} commands, with the first {kept} of the backup.\n{}",
-        path.display(),
-        backup::describe(&summary),
+        "{plan}This replaces all that {} holds, now {held} commands, with {kept}.\n{reached}{}",
         status.group,
         left_behind(&status, &survivors),
     ))?;
     confirm(yes, "Restore?").await?;
 
-    let backup_client = confirm_members(&target, &status, &survivors).await?;
-    file.rewind()?;
-    let bar = progress::bar("sending the backup".into(), summary.bytes);
-    let content = ReaderStream::with_capacity(tokio::fs::File::from_std(file), backup::PIECE_BYTES);
-    let content = content.inspect_ok(move |piece| bar.inc(piece.len() as u64));
-    begin(
-        &target,
-        backup_client.prepare_restore(content, until).await.context("nothing was changed")?,
-        false,
-        &wait,
-    )
-    .await
+    let backup_client = confirm_members(&target, &status, &survivors, &wait).await?;
+    let expected = input.bytes.unwrap_or(0);
+    let bar = progress::bar("sending the backup".into(), expected);
+    let content = ReaderStream::with_capacity(tokio::fs::File::from_std(input.file), backup::PIECE_BYTES);
+    let content = content.inspect_ok(move |piece| progress::advance(&bar, piece.len(), expected));
+    let prepared = backup_client.prepare_restore(content, until).await;
+    let prepared = prepared.map_err(with_advice).context("nothing was changed")?;
+    if is_stream {
+        print(&(backup::describe(&prepared.backup) + &describe(prepared.reach)))?;
+    }
+    begin(&target, prepared, false, &wait).await
+}
+
+fn with_advice(error: BackupError) -> anyhow::Error {
+    match error {
+        BackupError::EndsEarly(why) => {
+            anyhow!("{why}; use a later backup, or pass --accept-earlier-end to take what there is")
+        }
+        error => error.into(),
+    }
+}
+
+fn describe(Reach { position, time, is_short }: Reach) -> String {
+    let state = match position {
+        0 => "No command is kept.".into(),
+        _ => format!("The restored state is that of {}.", time::show(time)),
+    };
+    let short = if is_short { " The backup ends there, before the point that you asked for." } else { "" };
+    format!("{state}{short}\n")
 }
 
 pub async fn recover(Recover { speculative, drop_backlogs, dry_run, yes, wait }: Recover) -> Result<()> {
@@ -159,7 +194,7 @@ pub async fn recover(Recover { speculative, drop_backlogs, dry_run, yes, wait }:
     }
     confirm(yes, "Recover?").await?;
 
-    let backup_client = confirm_members(&target, &status, &survivors).await?;
+    let backup_client = confirm_members(&target, &status, &survivors, &wait).await?;
     let bar = progress::bar(format!("copying the history of {name}"), 0);
     let content = source.salvage(keep).await?.into_stream().map_ok(move |(piece, expected)| {
         progress::advance(&bar, piece.len(), expected);
@@ -179,6 +214,7 @@ async fn confirm_members(
     target: &Target,
     shown: &Status,
     survivors: &[Survivor],
+    wait: &Wait,
 ) -> Result<GroupBackupClient> {
     let silent = silent(shown, survivors);
     let started = Instant::now();
@@ -186,7 +222,7 @@ async fn confirm_members(
     if none_usable {
         eprintln!("no member with an intact volume answers; waiting for a new one");
         // Which epoch it is to be is known only once there are members to ask.
-        target.begin_epoch(Some(shown.epoch + 1)).await?;
+        target.begin_epoch(shown.epoch + 1).await?;
     }
     loop {
         let mut status = target.running().await?;
@@ -204,6 +240,13 @@ async fn confirm_members(
         {
             return Ok(backup_client);
         }
+        if let (_, Some(why)) = wait.look(target, &Request::MembersForEpoch, started).await? {
+            bail!("no new member will come: {why}");
+        }
+        ensure!(
+            !wait.has_run_out(started),
+            "no new member has started within the timeout; see `frappe status`"
+        );
         tokio::time::sleep(5 * POLL).await;
     }
 }
@@ -262,13 +305,14 @@ async fn confirm(yes: bool, question: &str) -> Result<()> {
 }
 
 async fn begin(target: &Target, prepared: RestoreHandle, recovery: bool, wait: &Wait) -> Result<()> {
-    target.begin_epoch(Some(prepared.epoch)).await?;
-    let begun = until_begun(target, &prepared, recovery).await;
     let epoch = prepared.epoch;
-    let position = prepared.position;
+    let position = prepared.reach.position;
+    target.begin_epoch(epoch).await?;
+    let asked = Instant::now();
+    let begun = until_begun(target, &prepared, recovery, wait, asked).await;
     drop(prepared);
     // Without a prepared restore the field has no effect, so it may stay if it cannot be removed.
-    let _ = target.begin_epoch(None).await;
+    let _ = tokio::time::timeout(STATUS_DELAY, target.withdraw_epoch(epoch)).await;
     begun?;
     print(&format!("Epoch {epoch} has begun after position {position}.\n"))?;
     // The apps may be failing for a reason that no history mends.
@@ -280,32 +324,46 @@ async fn begin(target: &Target, prepared: RestoreHandle, recovery: bool, wait: &
                 && status.leader.is_some()
                 && status.blocked.is_some())
     };
-    wait.until(target, |status| Ok(whole(status))).await
+    wait.until_since(target, Request::ServeEpoch(epoch), asked, |status| Ok(whole(status))).await
 }
 
-async fn until_begun(target: &Target, prepared: &RestoreHandle, recovery: bool) -> Result<()> {
-    let started = Instant::now();
+async fn until_begun(
+    target: &Target,
+    prepared: &RestoreHandle,
+    recovery: bool,
+    wait: &Wait,
+    asked: Instant,
+) -> Result<()> {
+    let epoch = prepared.epoch;
     let mut doubted = None;
     loop {
-        let status = target.status().await?;
-        if status.epoch == prepared.epoch {
+        let (status, overtaken) = wait.look(target, &Request::BeginEpoch(epoch), asked).await?;
+        if status.epoch == epoch {
             return Ok(());
         }
+        // The operator may have acted just before the spec was overwritten, so that too is only a doubt.
         let doubt = match () {
-            () if status.epoch > prepared.epoch => bail!("another epoch has begun meanwhile"),
+            () if status.epoch > epoch => bail!("another epoch has begun meanwhile"),
             () if recovery && !has_no_quorum(&status) && status.leader.is_some() => {
                 Some("the quorum is back")
             }
+            () if overtaken.is_some() => overtaken.as_deref(),
             () if !prepared.is_open() => Some("a member has restarted; run the command again"),
-            () if started.elapsed() > OPERATOR_PATIENCE => {
+            () if asked.elapsed() > OPERATOR_PATIENCE => {
                 Some("the operator has not acted; see `frappe status`")
             }
             () => None,
         };
         doubted = doubt.and(doubted.or(Some(Instant::now())));
         if let Some(why) = doubt.filter(|_| doubted.is_some_and(|since| since.elapsed() > STATUS_DELAY)) {
-            bail!("epoch {} has not begun: {why}", prepared.epoch);
+            bail!("epoch {epoch} has not begun: {why}");
         }
+        ensure!(
+            !wait.has_run_out(asked),
+            "epoch {epoch} was not seen to begin within the timeout: {}\nThe request is withdrawn. The operator \
+             may have acted on it at the last moment, so check the epoch in `frappe status -o json`.",
+            doubt.unwrap_or("the operator has not acted yet")
+        );
         tokio::time::sleep(POLL).await;
     }
 }

@@ -11,8 +11,9 @@ use tokio::time::timeout;
 use tonic::{Code, transport::Channel};
 
 use crate::{
-    print, printable_time,
+    print,
     target::{self, Target, member},
+    time,
 };
 
 /// How long a quorum gets to say where the log ends.
@@ -151,11 +152,10 @@ fn position(entry: &Entry) -> u64 {
 
 /// A command is bytes from anyone, and must not be able to drive the terminal or forge a line.
 fn line(entry: &Entry) -> String {
-    let time = entry.timestamp.and_then(|timestamp| SystemTime::try_from(timestamp).ok());
-    let time = printable_time(
-        time.and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok()).unwrap_or_default(),
-    );
-    let mut line = format!("{}\t{}\t", position(entry), humantime::format_rfc3339_millis(time));
+    let stamp = entry.timestamp.and_then(|timestamp| SystemTime::try_from(timestamp).ok());
+    let stamp = stamp.and_then(|stamp| stamp.duration_since(SystemTime::UNIX_EPOCH).ok()).unwrap_or_default();
+    let stamp = time::show_micros(stamp.as_micros().try_into().unwrap_or(u64::MAX));
+    let mut line = format!("{}\t{stamp}\t", position(entry));
     for &byte in &entry.command {
         match byte {
             b'"' | b'\'' => line.push(byte.into()),
@@ -174,9 +174,9 @@ mod tests {
         let entry = Entry {
             cursor: Some(Cursor { position: 7, ..Cursor::default() }),
             command: b"say \"hi\"\\\r\n\x1b[2J\xff"[..].into(),
-            timestamp: Some((SystemTime::UNIX_EPOCH + Duration::from_millis(1500)).into()),
+            timestamp: Some((SystemTime::UNIX_EPOCH + Duration::from_micros(1_500_001)).into()),
             ..Entry::default()
         };
-        assert_eq!(line(&entry), "7\t1970-01-01T00:00:01.500Z\tsay \"hi\"\\\\\\r\\n\\x1b[2J\\xff\n");
+        assert_eq!(line(&entry), "7\t1970-01-01T00:00:01.500001Z\tsay \"hi\"\\\\\\r\\n\\x1b[2J\\xff\n");
     }
 }

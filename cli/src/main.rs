@@ -6,10 +6,13 @@ mod completions;
 mod demo;
 mod dev;
 mod epoch;
+mod file;
 mod log;
 mod progress;
+mod request;
 mod status;
 mod target;
+mod time;
 
 use std::{
     io::{self, IsTerminal, Write},
@@ -139,7 +142,11 @@ fn run(command: Command) -> Result<()> {
 }
 
 fn block_on(task: impl Future<Output = Result<()>>) -> Result<()> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(task)
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(task);
+    // A thread may be stuck on a pipe whose other end neither moves nor closes.
+    runtime.shutdown_timeout(Duration::from_secs(1));
+    outcome
 }
 
 fn start_logging(cli: &Cli) {
@@ -169,11 +176,6 @@ impl FormatTime for TimeOfDay {
         let now = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
         writer.write_str(now.rsplit('T').next().unwrap_or_default())
     }
-}
-
-/// For a time that comes from a file or a member: humantime panics after the year 9999.
-fn printable_time(since_1970: Duration) -> SystemTime {
-    SystemTime::UNIX_EPOCH + since_1970.min(Duration::from_secs(253_402_300_799))
 }
 
 /// Standard output was closed, as by `| head`. That is no failure.

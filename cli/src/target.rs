@@ -9,11 +9,13 @@ use anyhow::{Context, Result, bail, ensure};
 use frappe_driver::GroupBackupClient;
 use frappe_kubernetes::client;
 use frappe_local::Folder;
-use frappe_planner::Policy;
+use frappe_planner::{Policy, Spec};
 use frappe_status::{MemberStatus, Phase, Status};
 use futures::future::join_all;
 use tokio::time::timeout;
 use tonic::transport::{Channel, Endpoint};
+
+use crate::request::Request;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -54,6 +56,21 @@ impl Target {
         }
     }
 
+    /// The status, and why `request` will not be carried out any more, if that is so.
+    pub async fn follow(&self, request: &Request<'_>) -> Result<(Status, Option<String>)> {
+        let (status, spec): (Status, Option<Spec>) = match self {
+            // A spec that cannot be read leaves the last one in force, and the status says so.
+            Self::Local(folder) => {
+                (folder.status()?, folder.spec().ok().flatten().map(|spec| spec.for_planner()))
+            }
+            Self::Cluster(group) => {
+                group.status_and_spec().await.map(|(status, spec)| (status, Some(spec)))?
+            }
+        };
+        let overtaken = spec.and_then(|spec| request.overtaken(&status, &spec));
+        Ok((status, overtaken))
+    }
+
     /// The status of a group that has members to act on.
     pub async fn running(&self) -> Result<Status> {
         let status = self.status().await?;
@@ -68,10 +85,20 @@ impl Target {
         Ok(status)
     }
 
-    pub async fn begin_epoch(&self, epoch: Option<u64>) -> Result<()> {
+    pub async fn begin_epoch(&self, epoch: u64) -> Result<()> {
         match self {
-            Self::Local(folder) => folder.edit(|spec| spec.begin_epoch = epoch).map(drop),
+            Self::Local(folder) => folder.edit(|spec| spec.begin_epoch = Some(epoch)).map(drop),
             Self::Cluster(group) => group.begin_epoch(epoch).await,
+        }
+    }
+
+    /// Takes `epoch` out of the spec. Another command's epoch, which may have taken its place, stays.
+    pub async fn withdraw_epoch(&self, epoch: u64) -> Result<()> {
+        match self {
+            Self::Local(folder) => folder
+                .edit(|spec| spec.begin_epoch = spec.begin_epoch.filter(|&named| named != epoch))
+                .map(drop),
+            Self::Cluster(group) => group.withdraw_epoch(epoch).await,
         }
     }
 

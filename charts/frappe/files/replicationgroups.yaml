@@ -45,6 +45,13 @@ spec:
               backup:
                 description: Scheduled backups to an S3 bucket.
                 properties:
+                  allowEpoch:
+                    description: >-
+                      A group that started empty is not backed up into a folder that holds only other
+                      groups' backups, because it may stand in for one that was lost. If the new start
+                      is meant, set this to status.epoch.
+                    format: int64
+                    type: integer
                   credentialsSecret:
                     description: >-
                       A Secret in this namespace with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. It
@@ -265,6 +272,11 @@ spec:
                   A backup that a new group starts from, instead of starting empty. It means
                   nothing to a group that has already started, so it may stay here.
                 properties:
+                  acceptEarlierEnd:
+                    description: >-
+                      Restore all of a backup that ends before untilPosition or untilTime. Otherwise
+                      it is refused.
+                    type: boolean
                   credentialsSecret:
                     description: >-
                       A Secret in this namespace with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. It
@@ -297,7 +309,8 @@ spec:
                     description: >-
                       s3://BUCKET/KEY of one backup. With a slash at its end, it means the newest
                       scheduled backup in that folder, or with untilTime the first one that began after
-                      that time, if any.
+                      that time, if any. If the folder holds more than one history, the status lists the
+                      backups to choose from.
                     maxLength: 1024
                     type: string
                     x-kubernetes-validations:
@@ -4240,6 +4253,21 @@ spec:
               restoredFrom:
                 description: The backup that the group started from, by spec.restoreFrom.
                 type: string
+              restoredThrough:
+                description: How far that restore reached.
+                properties:
+                  position:
+                    description: The position of the last command that was restored.
+                    format: int64
+                    type: integer
+                  time:
+                    description: The group started with the state that the backup's group had at this time.
+                    format: date-time
+                    type: string
+                required:
+                - position
+                - time
+                type: object
               selector:
                 description: The label selector of the group's pods, for autoscalers.
                 type: string

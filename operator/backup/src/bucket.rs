@@ -10,8 +10,8 @@ use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
 use futures::{Stream, TryStreamExt};
 use object_store::{
-    Certificate, ClientOptions, ObjectStore, ObjectStoreExt, RetryConfig, aws::AmazonS3Builder,
-    buffered::BufWriter, path::Path,
+    Attribute, Attributes, Certificate, ClientOptions, GetOptions, ObjectStore, ObjectStoreExt, RetryConfig,
+    aws::AmazonS3Builder, buffered::BufWriter, path::Path,
 };
 use reqwest::Url;
 use tokio::io::AsyncWriteExt;
@@ -20,6 +20,9 @@ use tokio::io::AsyncWriteExt;
 const PART_BYTES: usize = 16 << 20;
 /// How long to wait for one part to be sent, or for any sign of life in a download.
 const READ_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// The key of the metadata in which an object names its history.
+const HISTORY: &str = "frappe-history";
 
 /// How to reach a bucket.
 pub struct Settings {
@@ -120,11 +123,18 @@ impl Bucket {
     }
 
     /// The object appears only after `content` has ended without an error. Returns its size.
-    pub async fn upload(&self, path: &Path, content: impl Stream<Item = Result<Bytes>>) -> Result<u64> {
+    /// `history` is stored with it, as metadata.
+    pub async fn upload(
+        &self,
+        path: &Path,
+        history: u64,
+        content: impl Stream<Item = Result<Bytes>>,
+    ) -> Result<u64> {
         let failed = || format!("cannot write {}", self.url(path));
         let mut content = std::pin::pin!(content);
         let writer = BufWriter::with_capacity(self.store.clone(), path.clone(), PART_BYTES);
-        let mut upload = AbortOnDrop(Some(writer.with_max_concurrency(1)));
+        let metadata = Attributes::from_iter([(Attribute::Metadata(HISTORY.into()), history.to_string())]);
+        let mut upload = AbortOnDrop(Some(writer.with_attributes(metadata).with_max_concurrency(1)));
         let mut size = 0;
         while let Some(writer) = &mut upload.0
             && let Some(bytes) = content.try_next().await?
@@ -161,6 +171,16 @@ impl Bucket {
         Ok(object.into_stream().map_err(io::Error::from))
     }
 
+    /// The first bytes of an object that has at least that many, and the history that it was uploaded with.
+    pub(crate) async fn peek(&self, path: &Path, bytes: u64) -> Result<(Bytes, Option<u64>)> {
+        let failed = || format!("cannot read {}", self.url(path));
+        let options = GetOptions::new().with_range(Some(0..bytes));
+        let object = self.store.get_opts(path, options).await.with_context(failed)?;
+        let history = object.attributes.get(&Attribute::Metadata(HISTORY.into()));
+        let history = history.and_then(|history| history.parse().ok());
+        Ok((object.bytes().await.with_context(failed)?, history))
+    }
+
     pub async fn delete(&self, path: &Path) -> Result<()> {
         Ok(self.store.delete(path).await?)
     }
@@ -178,6 +198,11 @@ impl Drop for AbortOnDrop {
 }
 
 #[cfg(test)]
+pub fn in_memory() -> Bucket {
+    Bucket { name: "b".into(), store: Arc::new(object_store::memory::InMemory::new()) }
+}
+
+#[cfg(test)]
 mod tests {
     use super::*;
 
@@ -190,10 +215,6 @@ mod tests {
             credentials_source: "the Secret s3".into(),
         };
         Bucket::new("backups", &settings).err().map(|error| error.to_string())
-    }
-
-    fn in_memory() -> Bucket {
-        Bucket { name: "b".into(), store: Arc::new(object_store::memory::InMemory::new()) }
     }
 
     const ID: (&str, &str) = ("AWS_ACCESS_KEY_ID", "id\n");
@@ -224,10 +245,10 @@ mod tests {
             let path = Path::from(size.to_string());
             let pieces = || content.chunks(3 << 20).map(|piece| Ok(content.slice_ref(piece)));
             let broken = futures::stream::iter(pieces().chain([Err(anyhow::anyhow!("cut short"))]));
-            assert_eq!(bucket.upload(&path, broken).await.unwrap_err().to_string(), "cut short");
+            assert_eq!(bucket.upload(&path, 7, broken).await.unwrap_err().to_string(), "cut short");
             assert!(bucket.store.head(&path).await.is_err());
 
-            assert_eq!(bucket.upload(&path, futures::stream::iter(pieces())).await.unwrap(), size as u64);
+            assert_eq!(bucket.upload(&path, 7, futures::stream::iter(pieces())).await.unwrap(), size as u64);
             assert!(bucket.store.get(&path).await.unwrap().bytes().await.unwrap() == content);
         }
     }
@@ -236,7 +257,7 @@ mod tests {
     async fn an_object_of_another_size_than_was_sent_is_deleted() {
         let bucket = in_memory();
         let path = Path::from("a");
-        bucket.upload(&path, futures::stream::iter([Ok(Bytes::from("123"))])).await.unwrap();
+        bucket.upload(&path, 7, futures::stream::iter([Ok(Bytes::from("123"))])).await.unwrap();
         bucket.check_size(&path, 3).await.unwrap();
         assert!(bucket.check_size(&path, 4).await.unwrap_err().to_string().contains("3 of the 4 bytes"));
         assert!(

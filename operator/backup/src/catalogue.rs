@@ -1,16 +1,25 @@
-//! The scheduled backups in one folder. Their names are the whole catalogue: `TIME-EPOCH.frappe`.
+//! The scheduled backups in one folder. There is no index: each is named `TIME-EPOCH.frappe`, and its
+//! metadata names its history.
 //!
 //! Retention looks at one epoch alone. A group that was founded empty by mistake, or restored from
 //! the wrong file, or that has a namesake in another cluster, is in another epoch, so its backups
 //! never push out the ones that are needed.
 
 use anyhow::{Context, Result};
-use jiff::{Timestamp, civil::DateTime, tz::Offset};
+use futures::{StreamExt, TryStreamExt, stream};
+use jiff::{SignedDuration, Timestamp, civil::DateTime, tz::Offset};
 use object_store::{ObjectStore, path::Path};
 
 use crate::Bucket;
 
 const TIME: &str = "%Y%m%dT%H%M%SZ";
+
+/// A time that is further ahead than this came from a wrong clock. S3 allows its callers as much skew.
+const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_mins(15);
+
+/// The head of a backup fits in this many bytes.
+const HEAD_BYTES: u64 = 4096;
+const INSPECTED_AT_ONCE: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Name {
@@ -36,30 +45,91 @@ impl Name {
     }
 }
 
-/// The backups in a folder with their sizes, oldest first.
-/// Other objects, and folders below this one, are not looked at.
-pub async fn list(bucket: &Bucket, folder: &Path) -> Result<Vec<(Name, u64)>> {
+/// Whether `time` is too far ahead of `now` for both to have come from good clocks.
+pub fn is_in_future(time: Timestamp, now: Timestamp) -> bool {
+    time.duration_since(now) > CLOCK_TOLERANCE
+}
+
+/// An object that has the name of a scheduled backup.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Entry {
+    pub name: Name,
+    pub bytes: u64,
+    /// When it was written, by the storage service's clock.
+    pub stored_at: Timestamp,
+    /// This and the next field are known only after [`inspect`].
+    pub content: Content,
+    pub recorded_history: Option<u64>,
+}
+
+/// What the first bytes of an object show.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Content {
+    /// They have not been read, or are damaged, or are of a later format.
+    Unknown,
+    /// It is not a backup at all.
+    Foreign,
+    /// It is a backup whose last command is at this position.
+    Backup { epoch: u64, position: u64 },
+}
+
+impl Entry {
+    /// The epoch with which its history began. A backup that does not say is taken to begin its own.
+    pub fn history(&self) -> u64 {
+        self.recorded_history.unwrap_or(self.name.epoch)
+    }
+
+    /// Its name says that it began after it was stored, or that it has yet to begin.
+    pub fn is_misdated(&self, now: Timestamp) -> bool {
+        is_in_future(self.name.time, self.stored_at.min(now))
+    }
+}
+
+/// The backups in a folder, sorted by name. Other objects, and folders below this one, are not looked at.
+pub async fn list(bucket: &Bucket, folder: &Path) -> Result<Vec<Entry>> {
     let listed = bucket.store.list_with_delimiter(Some(folder)).await;
     let objects = listed.with_context(|| format!("cannot list {}/", bucket.url(folder)))?.objects;
-    let mut found: Vec<_> = objects
-        .iter()
-        .filter_map(|object| Some((Name::parse(object.location.filename()?)?, object.size)))
-        .collect();
-    found.sort();
+    let entry = |object: &object_store::ObjectMeta| {
+        Some(Entry {
+            name: Name::parse(object.location.filename()?)?,
+            bytes: object.size,
+            stored_at: Timestamp::from_second(object.last_modified.timestamp()).unwrap_or(Timestamp::MAX),
+            content: Content::Unknown,
+            recorded_history: None,
+        })
+    };
+    let mut found: Vec<Entry> = objects.iter().filter_map(entry).collect();
+    found.sort_by_key(|entry| entry.name);
     Ok(found)
 }
 
-/// The backup to restore, out of `found`, which is oldest first. The first one that began after `until`
-/// has every command up to that time, and the oldest snapshot. If there is none, the newest is chosen.
-pub fn choose(found: &[(Name, u64)], until: Option<Timestamp>) -> Option<Name> {
-    let covering = until.and_then(|until| found.iter().find(|(name, _)| name.time > until));
-    covering.or(found.last()).map(|&(name, _)| name)
+/// Reads the metadata and the first bytes of each entry. `read_head` says what those bytes show.
+pub async fn inspect(
+    bucket: &Bucket,
+    folder: &Path,
+    entries: Vec<Entry>,
+    read_head: fn(&[u8]) -> Content,
+) -> Result<Vec<Entry>> {
+    let inspect = |entry: Entry| async move {
+        if entry.bytes == 0 {
+            return Ok(entry);
+        }
+        let path = entry.name.within(folder);
+        let (start, recorded_history) = bucket.peek(&path, entry.bytes.min(HEAD_BYTES)).await?;
+        anyhow::Ok(Entry { content: read_head(&start), recorded_history, ..entry })
+    };
+    stream::iter(entries).map(inspect).buffered(INSPECTED_AT_ONCE).try_collect().await
 }
 
-/// The backups that may be deleted now that `newest` is known to be whole. `found` is oldest first.
-pub fn expired(found: &[(Name, u64)], newest: Name, keep: usize) -> Vec<Name> {
+/// Whether the folder holds backups, and all of them are of other epochs.
+pub fn holds_only_others(found: &[Entry], epoch: u64) -> bool {
+    !found.is_empty() && found.iter().all(|entry| entry.name.epoch != epoch)
+}
+
+/// The backups that may be deleted now that `newest` is known to be whole. `found` is sorted by name.
+pub fn expired(found: &[Entry], newest: Name, keep: usize) -> Vec<Name> {
     let older =
-        found.iter().map(|&(name, _)| name).filter(|name| name.epoch == newest.epoch && *name < newest);
+        found.iter().map(|entry| entry.name).filter(|name| name.epoch == newest.epoch && *name < newest);
     older.rev().skip(keep.saturating_sub(1)).collect()
 }
 
@@ -86,20 +156,38 @@ mod tests {
         }
     }
 
-    #[test]
-    fn a_restore_takes_the_first_backup_after_its_time_or_else_the_newest() {
-        let found = [(name(10, 7), 1), (name(20, 7), 1), (name(30, 7), 1)];
-        let until = |second| choose(&found, Timestamp::from_second(second).ok());
-        assert_eq!(until(10), Some(name(20, 7)));
-        assert_eq!(until(99), Some(name(30, 7)));
-        assert_eq!(choose(&found, None), Some(name(30, 7)));
-        assert_eq!(choose(&[], None), None);
+    #[tokio::test]
+    async fn a_folder_gives_back_the_history_and_the_head_of_each_backup() {
+        let bucket = crate::bucket::in_memory();
+        let folder = Path::from("shop/kv");
+        let in_2099 = name(4_070_908_800, 8);
+        for (name, length) in [(in_2099, 3), (name(1, 7), 10_000), (name(2, 7), 0)] {
+            let content = stream::iter([Ok(vec![0; length].into())]);
+            bucket.upload(&name.within(&folder), 5, content).await.unwrap();
+        }
+        let found = list(&bucket, &folder).await.unwrap();
+        let misdated: Vec<bool> = found.iter().map(|entry| entry.is_misdated(Timestamp::MAX)).collect();
+        assert_eq!(misdated, [false, false, true]);
+        assert!(holds_only_others(&found, 9) && !holds_only_others(&found, 7) && !holds_only_others(&[], 7));
+
+        let measure = |start: &[u8]| Content::Backup { epoch: 0, position: start.len() as u64 };
+        let found = inspect(&bucket, &folder, found, measure).await.unwrap();
+        let read = |position| Content::Backup { epoch: 0, position };
+        let found: Vec<_> = found.iter().map(|entry| (entry.history(), entry.content)).collect();
+        assert_eq!(found, [(5, read(HEAD_BYTES)), (7, Content::Unknown), (5, read(3))]);
     }
 
     #[test]
     fn retention_spares_the_newest_the_future_and_other_epochs() {
         let found = [name(1, 6), name(2, 7), name(3, 7), name(4, 8), name(5, 7), name(6, 7), name(99, 7)];
-        let expired = |keep| expired(&found.map(|name| (name, 1)), name(6, 7), keep);
+        let found = found.map(|name| Entry {
+            name,
+            bytes: 1,
+            stored_at: name.time,
+            content: Content::Unknown,
+            recorded_history: None,
+        });
+        let expired = |keep| expired(&found, name(6, 7), keep);
         assert_eq!(expired(4), []);
         assert_eq!(expired(2), [name(3, 7), name(2, 7)]);
         assert_eq!(expired(1), [name(5, 7), name(3, 7), name(2, 7)]);

@@ -14,7 +14,7 @@ use frappe_api::{
     },
     v1,
 };
-use frappe_core::{Holding, Slot};
+use frappe_core::{Bootstrap, Holding, Slot};
 use frappe_planner::{Policy, SpreadOverZones};
 use frappe_status::{MemberStatus, Role, Status};
 use frappe_store::backup::{Reader, Summary};
@@ -39,6 +39,9 @@ pub enum BackupError {
     /// The bytes are not a whole backup, or cannot be restored as asked.
     #[error(transparent)]
     Content(#[from] frappe_store::Error),
+    /// The backup is whole, but does not reach the point that the restore is to stop at.
+    #[error("{0}")]
+    EndsEarly(String),
     #[error("cannot read the backup: {0}")]
     Source(#[from] io::Error),
     #[error("{0}")]
@@ -66,6 +69,8 @@ pub struct GroupBackupClient {
     members: Vec<(MemberStatus, BackupClient<Channel>)>,
     pub(crate) epoch: u64,
     pub(crate) unborn: bool,
+    /// How the present epoch began. Only the driver knows it.
+    pub(crate) bootstrap: Option<Bootstrap>,
     /// The members that a new epoch may leave behind, if they are still silent.
     pub given_up: Vec<String>,
     /// Chooses the first voters and the first leader of a new epoch.
@@ -123,6 +128,7 @@ impl GroupBackupClient {
             members,
             epoch: status.epoch,
             unborn: false,
+            bootstrap: None,
             given_up: Vec::new(),
             policy: Arc::new(SpreadOverZones),
         }
@@ -131,6 +137,16 @@ impl GroupBackupClient {
     /// There is no bootstrap record, and all the wanted members answer that they are blank.
     pub fn is_unborn(&self) -> bool {
         self.unborn
+    }
+
+    /// The epoch with which the group first started, before any restore in place or recovery.
+    pub fn first_epoch(&self) -> Option<u64> {
+        self.bootstrap.as_ref().map(Bootstrap::first_epoch)
+    }
+
+    /// The present epoch began with no commands: it came from neither a restore nor a recovery.
+    pub fn began_empty(&self) -> bool {
+        self.bootstrap.as_ref().is_some_and(|bootstrap| !bootstrap.inherits())
     }
 
     /// Reads from this member only if no other will do.

@@ -115,6 +115,7 @@ impl Driver {
         let mut backup_client =
             GroupBackupClient::new(&draft.details, self.admin.channels(&inventory.members));
         backup_client.policy = wanted.policy.clone();
+        backup_client.bootstrap = view.bootstrap().cloned();
         let blank = view.observations.values().filter(|observed| observed.state == State::Blank).count();
         backup_client.unborn =
             view.record.is_none() && blank == view.members.len() && blank >= wanted.spec.replicas.max(1);

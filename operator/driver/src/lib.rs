@@ -19,6 +19,7 @@ mod summary;
 #[cfg(test)]
 mod tests;
 mod tls;
+mod until;
 
 pub use backoff::Backoff;
 pub use backup_client::{BackupError, Download, GroupBackupClient, Survivor};
@@ -27,5 +28,6 @@ pub use driver::{Driver, Event, Pass, Wanted};
 pub use frappe_status::{self as status, Status};
 pub use frappe_store::backup::Summary;
 pub use host::{Host, HostError, HostResult, HostedMember, Inventory};
-pub use restore::{RestoreHandle, Until};
+pub use restore::RestoreHandle;
 pub use tls::Tls;
+pub use until::{Reach, Scan, Until};

@@ -1,7 +1,7 @@
 //! Prepares a restore: it stages one backup on several members at once, and keeps those calls open. A
 //! member reports the prepared restore to the operator only while its call is open.
 
-use std::{io, pin::pin, time::SystemTime};
+use std::{io, pin::pin};
 
 use bytes::Bytes;
 use frappe_api::{
@@ -11,9 +11,9 @@ use frappe_api::{
         stage_request::{Begin, End, Part},
     },
 };
-use frappe_core::{MemberId, Position};
+use frappe_core::MemberId;
 use frappe_planner::{Member, Policy, first_voters};
-use frappe_store::backup::{self, Reader};
+use frappe_store::backup::{self, Reader, Summary};
 use futures::{
     Stream, StreamExt, TryStreamExt,
     future::{select_all, try_join_all},
@@ -24,7 +24,7 @@ use tokio_util::task::AbortOnDropHandle;
 use tonic::Streaming;
 
 use crate::{
-    BackupError, GroupBackupClient,
+    BackupError, GroupBackupClient, Reach, Scan, Until,
     backup_client::{STALL_TIMEOUT, Survivor, call},
 };
 
@@ -32,30 +32,14 @@ use crate::{
 const COPIES: usize = 3;
 const PIECE_BYTES: usize = 256 << 10;
 
-/// The last command that a restore keeps. Both bounds apply.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Until {
-    pub position: Option<u64>,
-    pub time: Option<SystemTime>,
-}
-
-impl From<Until> for frappe_store::Until {
-    fn from(Until { position, time }: Until) -> Self {
-        let micros =
-            |time: SystemTime| time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_micros();
-        Self {
-            position: position.map(Position),
-            time: time.map(|time| micros(time).try_into().unwrap_or(u64::MAX)),
-        }
-    }
-}
-
 /// Keeps a restore prepared. Its epoch can begin for as long as this value lives and the members that
 /// hold the history keep running.
 pub struct RestoreHandle {
     pub epoch: u64,
-    /// The position of the last command in its history.
-    pub position: u64,
+    /// The backup that it was prepared from.
+    pub backup: Summary,
+    /// Where its history ends.
+    pub reach: Reach,
     /// A task that ends when the call to any member ends.
     calls: AbortOnDropHandle<()>,
 }
@@ -72,9 +56,8 @@ impl RestoreHandle {
         only_without_quorum: bool,
     ) -> Result<Self, BackupError> {
         let mut content = pin!(content);
-        let until = frappe_store::Until::from(until);
         let (start, head) = read_head(&mut content).await?;
-        until.check(&head)?;
+        let bounds = until.bounds(&head)?;
         let (voters, bootstrap) = choose_voters(
             backup_client.survey().await,
             backup_client.epoch.max(head.epoch),
@@ -89,8 +72,8 @@ impl RestoreHandle {
         };
         let begin = Begin {
             offer: Some(offer),
-            until_position: until.position.map(|position| position.0),
-            until_time: until.time,
+            until_position: bounds.position.map(|position| position.0),
+            until_time: bounds.time,
         };
 
         let mut senders = Vec::new();
@@ -102,17 +85,22 @@ impl RestoreHandle {
             senders.push((status.name.clone(), sender));
             answers.push((status.name, answer.into_inner()));
         }
-        let staged = {
+        let content = stream::iter(start.into_iter().map(Ok)).chain(content);
+        let (backup, reach) = {
             let mut staged =
                 pin!(try_join_all(answers.iter_mut().map(|(name, answer)| position(name, answer))));
             tokio::select! {
                 biased;
                 // An answer that comes before the whole backup is sent can only be a refusal.
-                refused = &mut staged => refused?,
-                sent = send(&senders, begin, stream::iter(start.into_iter().map(Ok)).chain(content)) => {
-                    sent?;
+                refused = &mut staged => {
+                    refused?;
+                    return Err(BackupError::Group("the members answered before the backup's end".into()));
+                }
+                sent = send(&senders, begin, content, until) => {
+                    let (backup, reach) = sent?;
                     let late = |_| BackupError::Group("the members did not finish writing the history".into());
-                    timeout(STALL_TIMEOUT, staged).await.map_err(late)??
+                    let positions = timeout(STALL_TIMEOUT, staged).await.map_err(late)??;
+                    (backup, Reach { position: positions[0], ..reach })
                 }
             }
         };
@@ -120,7 +108,7 @@ impl RestoreHandle {
             let _open = senders;
             let _ = select_all(answers.iter_mut().map(|(_, answer)| Box::pin(answer.message()))).await;
         });
-        Ok(Self { epoch, position: staged[0], calls: AbortOnDropHandle::new(calls) })
+        Ok(Self { epoch, backup, reach, calls: AbortOnDropHandle::new(calls) })
     }
 }
 
@@ -178,19 +166,25 @@ async fn position(member: &str, answer: &mut Streaming<StageResponse>) -> Result
     Err(BackupError::Member { member: member.into(), why })
 }
 
+/// A member stages nothing without the last message, so that is sent only if the backup reaches `until`.
 async fn send(
     senders: &[(String, mpsc::Sender<StageRequest>)],
     begin: Begin,
     content: impl Stream<Item = io::Result<Bytes>>,
-) -> Result<(), BackupError> {
+    until: Until,
+) -> Result<(Summary, Reach), BackupError> {
     let mut content = pin!(content);
+    let mut scan = Scan::new(until);
     send_to_all(senders, Part::Begin(begin)).await?;
     while let Some(mut data) = content.try_next().await? {
+        scan.feed(&data)?;
         while !data.is_empty() {
             send_to_all(senders, Part::Data(data.split_to(data.len().min(PIECE_BYTES)))).await?;
         }
     }
-    send_to_all(senders, Part::End(End {})).await
+    let scanned = scan.finish()?;
+    send_to_all(senders, Part::End(End {})).await?;
+    Ok(scanned)
 }
 
 async fn send_to_all(

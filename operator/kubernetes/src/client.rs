@@ -6,7 +6,7 @@
 use std::{io, path::PathBuf, sync::Arc};
 
 use anyhow::{Context, anyhow, bail, ensure};
-use frappe_planner::Policy;
+use frappe_planner::{Policy, Spec};
 use frappe_status::Status;
 use hyper_util::rt::TokioIo;
 use k8s_openapi::api::{authorization::v1::SelfSubjectAccessReview, core::v1::Pod};
@@ -105,11 +105,22 @@ impl Group {
 
     /// Its phase is never `Ready` or `Stopped` before the operator has seen the latest spec.
     pub async fn status(&self) -> anyhow::Result<Status> {
-        let resource = self.get().await?;
-        let stored = resource.status.unwrap_or_default();
-        let status =
-            stored.to_status(full_name(&self.name, &self.namespace), resource.spec.replicas as usize);
-        Ok(status.for_latest_spec(Some(stored.observed_generation) == resource.metadata.generation))
+        Ok(self.status_and_spec().await?.0)
+    }
+
+    /// The status, and those parts of the spec that commands change.
+    pub async fn status_and_spec(&self) -> anyhow::Result<(Status, Spec)> {
+        let ReplicationGroup { metadata, spec, status } = self.get().await?;
+        let spec = Spec {
+            replace: spec.replace,
+            replace_now: spec.replace_now,
+            leader: spec.policy.leader,
+            begin_epoch: spec.begin_epoch.and_then(|epoch| epoch.try_into().ok()),
+            ..Spec::new(spec.replicas as usize)
+        };
+        let stored = status.unwrap_or_default();
+        let status = stored.to_status(full_name(&self.name, &self.namespace), spec.replicas);
+        Ok((status.for_latest_spec(Some(stored.observed_generation) == metadata.generation), spec))
     }
 
     pub async fn policy(&self) -> anyhow::Result<Arc<dyn Policy>> {
@@ -145,15 +156,22 @@ impl Group {
         listed: fn(&GroupSpec) -> &Vec<String>,
         names: &[String],
     ) -> anyhow::Result<()> {
-        for _ in 0..ATTEMPTS {
-            let resource = self.get().await?;
+        self.edit(|resource| {
             let members =
                 resource.status.iter().flat_map(|status| &status.members).map(|member| &member.name);
             let earlier =
                 members.filter(|name| listed(&resource.spec).contains(name) && !names.contains(name));
-            let list: Vec<_> = earlier.chain(names).collect();
-            let patch =
-                json!({"metadata": {"resourceVersion": resource.resource_version()}, "spec": {field: list}});
+            Some(json!({field: earlier.chain(names).collect::<Vec<_>>()}))
+        })
+        .await
+    }
+
+    /// Merges what `change` returns into the spec, provided that the resource is still as `change` saw it.
+    async fn edit(&self, change: impl Fn(&ReplicationGroup) -> Option<Value>) -> anyhow::Result<()> {
+        for _ in 0..ATTEMPTS {
+            let resource = self.get().await?;
+            let Some(spec) = change(&resource) else { return Ok(()) };
+            let patch = json!({"metadata": {"resourceVersion": resource.resource_version()}, "spec": spec});
             match self.patch(patch).await {
                 Err(kube::Error::Api(status)) if status.is_conflict() => {}
                 result => return result.map_err(plain),
@@ -166,8 +184,16 @@ impl Group {
         self.patch(json!({"spec": {"policy": {"leader": member}}})).await.map_err(plain)
     }
 
-    pub async fn begin_epoch(&self, epoch: Option<u64>) -> anyhow::Result<()> {
+    pub async fn begin_epoch(&self, epoch: u64) -> anyhow::Result<()> {
         self.patch(json!({"spec": {"beginEpoch": epoch}})).await.map_err(plain)
+    }
+
+    /// Removes `spec.beginEpoch`, unless it names another epoch by now.
+    pub async fn withdraw_epoch(&self, epoch: u64) -> anyhow::Result<()> {
+        self.edit(|resource| {
+            (resource.spec.begin_epoch == i64::try_from(epoch).ok()).then(|| json!({"beginEpoch": null}))
+        })
+        .await
     }
 
     /// Fails unless the user may forward ports to the members and, if they are to `change` it, patch

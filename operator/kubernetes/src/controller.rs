@@ -242,7 +242,10 @@ impl Task {
             &mut events,
         );
         let mut status = stored.after_pass(&group.name, generation, draft);
-        status.restored_from = restored.or(status.restored_from);
+        if let Some((url, through)) = restored {
+            status.restored_from = Some(url);
+            status.restored_through = Some(through);
+        }
         for event in &events {
             self.publisher.event(resource, event.kind, &event.message, event.failed).await;
         }

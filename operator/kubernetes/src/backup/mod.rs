@@ -10,7 +10,9 @@ mod schedule;
 
 use std::time::{Duration, Instant};
 
+use frappe_backup::catalogue::Content;
 use frappe_driver::Backoff;
+use frappe_store::backup::{Part, Reader};
 use futures::FutureExt;
 pub use restore::Restorer;
 pub use schedule::Scheduler;
@@ -61,6 +63,17 @@ impl<T: Send + 'static> Job<T> {
     }
 }
 
+/// What the first bytes of an object show.
+fn read_head(start: &[u8]) -> Content {
+    let mut reader = Reader::default();
+    reader.feed(start);
+    match reader.next_part() {
+        Ok(Some(Part::Head(head))) => Content::Backup { epoch: head.epoch, position: head.position.0 },
+        Err(frappe_store::Error::Refused(_)) => Content::Foreign,
+        _ => Content::Unknown,
+    }
+}
+
 /// The error with its causes, each said once, and short enough for a status: a service that is not
 /// S3 may answer with a whole web page.
 fn explain(error: &anyhow::Error) -> String {
@@ -73,4 +86,19 @@ fn explain(error: &anyhow::Error) -> String {
     }
     let text = text.split_whitespace().collect::<Vec<_>>().join(" ");
     text[..text.floor_char_boundary(MAX_BYTES)].into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_damaged_backup_is_not_mistaken_for_some_other_object() {
+        let backup = include_bytes!("../../../../tests/simulator/fixtures/backup-1/backup");
+        assert!(matches!(read_head(backup), Content::Backup { position: 1.., .. }));
+        let mut flipped = backup.to_vec();
+        flipped[24] ^= 1;
+        assert_eq!([read_head(&flipped), read_head(&backup[..10])], [Content::Unknown; 2]);
+        assert_eq!(read_head(b"not this epoch's backup"), Content::Foreign);
+    }
 }

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use croner::Cron;
 use frappe_backup::{
     Bucket, Path,
-    catalogue::{self, Name},
+    catalogue::{self, Entry, Name},
     split_url,
 };
 use frappe_driver::{Event, GroupBackupClient};
@@ -16,7 +16,7 @@ use k8s_openapi::{api::core::v1::Secret, jiff::Timestamp};
 use kube::Api;
 use tokio::sync::Semaphore;
 
-use super::{Job, access::open_bucket, explain};
+use super::{Job, access::open_bucket, explain, read_head};
 use crate::{
     objects::Group,
     resource::{Backup, GroupStatus, now},
@@ -42,6 +42,8 @@ struct Plan {
     /// The URL of the group's own folder, ending with a slash.
     folder: String,
     epoch: u64,
+    /// The URL of the backup that the group started from.
+    restored_from: Option<String>,
 }
 
 struct Outcome {
@@ -53,9 +55,38 @@ impl Plan {
     /// When the next backup is due. `None` means at once, also for an invalid schedule, because it is the
     /// attempt that reports the mistake.
     fn due(&self, last: Option<&BackupSuccess>) -> Option<Timestamp> {
-        let name =
-            Name::parse(last?.url.strip_prefix(&self.folder)?).filter(|name| name.epoch == self.epoch)?;
-        next_after(&self.spec.schedule, name.time).ok()
+        let name = self.name_in_folder(&last?.url).filter(|name| name.epoch == self.epoch)?;
+        next_after(&self.spec.schedule, name.time).ok().filter(|_| !catalogue::is_in_future(name.time, now()))
+    }
+
+    fn name_in_folder(&self, url: &str) -> Option<Name> {
+        Name::parse(url.strip_prefix(&self.folder)?)
+    }
+
+    /// A group that is lost, and whose manifest is applied again, starts empty. Its first backup would look
+    /// like the lost group's newest, to people and to the first release's restore.
+    fn check_not_held_back(&self, found: &[Entry], began_empty: bool) -> Result<()> {
+        let Self { folder, epoch, .. } = self;
+        let is_allowed = self.spec.allow_epoch == i64::try_from(*epoch).ok();
+        ensure!(
+            is_allowed || !began_empty || !catalogue::holds_only_others(found, *epoch),
+            "backups are held back, because this group started empty and {folder} holds those of an earlier \
+             one; to get that data back, delete this group and its volumes and create it with \
+             spec.restoreFrom, or to keep this group, set spec.backup.allowEpoch: {epoch}"
+        );
+        Ok(())
+    }
+
+    /// The epoch with which the group's history began. A group that started from a backup in its own folder
+    /// goes on with that backup's history.
+    async fn history(&self, bucket: &Bucket, folder: &Path, found: &[Entry], first_epoch: u64) -> u64 {
+        let Some(source) = self.restored_from.as_ref().and_then(|url| self.name_in_folder(url)) else {
+            return first_epoch;
+        };
+        let entries = found.iter().filter(|entry| entry.name == source).copied().collect();
+        // Without the answer a later restore may have to ask the user, which is no reason to fail a backup.
+        let inspected = catalogue::inspect(bucket, folder, entries, read_head).await.unwrap_or_default();
+        inspected.first().map_or(source.epoch, Entry::history)
     }
 
     async fn attempt(
@@ -71,12 +102,17 @@ impl Plan {
 
         let mut events = Vec::new();
         let listed = now();
-        let last = found.iter().rfind(|(name, _)| name.epoch == self.epoch && name.time <= listed);
+        let last = found.iter().rfind(|entry| {
+            entry.name.epoch == self.epoch && entry.name.time <= listed && !entry.is_misdated(listed)
+        });
         let (name, bytes) = match last {
-            Some(&(name, bytes)) if next_after(schedule, name.time)? > listed => (name, bytes),
+            Some(&Entry { name, bytes, .. }) if next_after(schedule, name.time)? > listed => (name, bytes),
             _ => {
                 let backup_client = backup_client.context("the operator cannot reach the members")?;
-                self.copy(&backup_client, &bucket, &folder, &mut events).await?
+                self.check_not_held_back(&found, backup_client.began_empty())?;
+                let first_epoch = backup_client.first_epoch().unwrap_or(self.epoch);
+                let history = self.history(&bucket, &folder, &found, first_epoch).await;
+                self.copy(&backup_client, &bucket, &folder, history, &mut events).await?
             }
         };
 
@@ -97,6 +133,7 @@ impl Plan {
         backup_client: &GroupBackupClient,
         bucket: &Bucket,
         folder: &Path,
+        history: u64,
         events: &mut Vec<Event>,
     ) -> Result<(Name, u64)> {
         let _permit = UPLOADS.acquire().await?;
@@ -108,7 +145,7 @@ impl Plan {
             Ok(piece.map(|piece| (piece, download)))
         });
         let path = name.within(folder);
-        let sent = bucket.upload(&path, content).await?;
+        let sent = bucket.upload(&path, history, content).await?;
         // Older backups are about to be deleted on the strength of this one.
         bucket.check_size(&path, sent).await?;
         let url = bucket.url(&path);
@@ -155,8 +192,10 @@ impl Scheduler {
         }
 
         let folder = format!("{}/{}/{}/", spec.url.trim_end_matches('/'), group.namespace, group.name);
-        let plan = Plan { spec: spec.clone(), folder, epoch };
-        if self.plan.as_ref() != Some(&plan) {
+        let plan = Plan { spec: spec.clone(), folder, epoch, restored_from: stored.restored_from.clone() };
+        // The clock was ahead when the last backup was made, so the next one would not be due for as long.
+        let misdated = status.last_success.take_if(|last| catalogue::is_in_future(last.time, now()));
+        if self.plan.as_ref() != Some(&plan) || misdated.is_some() {
             // A backup that is overdue keeps its due time, so that a change of the spec does not hide the
             // delay.
             let at_once = status.due.map_or(now(), |due| due.min(now()));
@@ -202,11 +241,16 @@ mod tests {
 
     use super::*;
 
-    fn due(schedule: &str, last: &str) -> Option<String> {
+    fn plan(schedule: &str) -> Plan {
         let spec = json!({"schedule": schedule, "url": "s3://b", "credentialsSecret": "s"});
-        let plan =
-            Plan { spec: serde_json::from_value(spec).unwrap(), folder: "s3://b/shop/kv/".into(), epoch: 7 };
-        plan.due(Some(&BackupSuccess { time: now(), url: last.into(), bytes: 1 })).map(|due| due.to_string())
+        let spec = serde_json::from_value(spec).unwrap();
+        Plan { spec, folder: "s3://b/shop/kv/".into(), epoch: 7, restored_from: None }
+    }
+
+    fn due(schedule: &str, last: &str) -> Option<String> {
+        plan(schedule)
+            .due(Some(&BackupSuccess { time: now(), url: last.into(), bytes: 1 }))
+            .map(|due| due.to_string())
     }
 
     #[test]
@@ -217,6 +261,30 @@ mod tests {
         assert_eq!(due("*/5 * * * * *", last).unwrap(), "2026-01-31T03:00:05Z");
         assert_eq!(due("0 3 * * *", &last.replace("-7", "-6")), None);
         assert_eq!(due("0 3 * * *", &last.replace("//b", "//c")), None);
+        assert_eq!(due("0 3 * * *", &last.replace("2026", "2999")), None);
+    }
+
+    #[test]
+    fn only_the_first_backup_of_an_empty_start_beside_another_groups_backups_is_held_back() {
+        let entry = |epoch| Entry {
+            name: Name { time: now(), epoch },
+            bytes: 1,
+            stored_at: now(),
+            content: catalogue::Content::Unknown,
+            recorded_history: None,
+        };
+        let mut plan = plan("@daily");
+        let refusal = plan.check_not_held_back(&[entry(6)], true).unwrap_err().to_string();
+        assert!(refusal.contains("spec.restoreFrom") && refusal.ends_with("allowEpoch: 7"), "{refusal}");
+        plan.check_not_held_back(&[], true).unwrap();
+        plan.check_not_held_back(&[entry(6)], false).unwrap();
+        plan.check_not_held_back(&[entry(6), entry(7)], true).unwrap();
+
+        // A permission that was left in the manifest does not cover the next loss.
+        plan.spec.allow_epoch = Some(6);
+        assert!(plan.check_not_held_back(&[entry(6)], true).is_err());
+        plan.spec.allow_epoch = Some(7);
+        plan.check_not_held_back(&[entry(6)], true).unwrap();
     }
 
     #[test]

@@ -9,7 +9,7 @@ pub(crate) mod units;
 
 use std::sync::Arc;
 
-pub use backup::{Access, Backup, RestoreFrom};
+pub use backup::{Access, Backup, RestoreFrom, RestoredThrough};
 use frappe_planner::{LeaderInZone, SpreadOverZones};
 pub use frappe_status::{BackupStatus, BackupSuccess, MemberStatus};
 use k8s_openapi::{

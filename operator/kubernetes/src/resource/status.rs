@@ -12,6 +12,7 @@ use k8s_openapi::{
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::RestoredThrough;
 use crate::objects::label;
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -55,6 +56,9 @@ pub struct GroupStatus {
     /// The backup that the group started from, by spec.restoreFrom.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub restored_from: Option<String>,
+    /// How far that restore reached.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub restored_through: Option<RestoredThrough>,
     /// Ready, Available, Reconciling and Stalled, BackupFailed while it is true, and any warning that a
     /// sidecar raises.
     pub conditions: Vec<Condition>,
