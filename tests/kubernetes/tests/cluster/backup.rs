@@ -100,6 +100,9 @@ async fn bad_backups_are_refused_by_name_and_found_no_group(site: &Site, s3: &S3
     s3.put("bad/1", good[..good.len() - 1].to_vec()).await;
     s3.put("bad/2", corrupt).await;
     s3.put("bad/3", newer).await;
+    for key in ["short", "two/20200101T000000Z-1.frappe", "two/20200102T000000Z-2.frappe"] {
+        s3.put(key, good.to_vec()).await;
+    }
 
     for (path, words) in [
         ("bad/0", "does not exist"),
@@ -107,9 +110,15 @@ async fn bad_backups_are_refused_by_name_and_found_no_group(site: &Site, s3: &S3
         ("bad/1", "cut short"),
         ("bad/2", "checksum"),
         ("bad/3", "has format version 2"),
+        ("two/", "more than one history"),
+        ("short", "acceptEarlierEnd"),
     ] {
         let url = format!("s3://{}/{path}", s3::BUCKET);
-        apply_small(site, s3, name, json!({"url": url})).await;
+        let mut source = json!({"url": url});
+        if path == "short" {
+            source["untilTime"] = json!("2099-01-01T02:00:00+02:00");
+        }
+        apply_small(site, s3, name, source).await;
         let status = eventually(words, async || {
             let status = site.api::<ReplicationGroup>().get(name).await.unwrap().status?;
             status
@@ -122,6 +131,23 @@ async fn bad_backups_are_refused_by_name_and_found_no_group(site: &Site, s3: &S3
         assert!(status.holds("Stalled") && status.epoch == 0, "{status:#?}");
     }
     assert_eq!(site.api::<ConfigMap>().get_opt(&format!("{name}-birth")).await.unwrap(), None);
+}
+
+async fn an_empty_group_is_not_backed_up_beside_an_earlier_ones_backups(site: &Site, s3: &S3, good: &[u8]) {
+    let folder = format!("frappe/{}/empty", site.namespace);
+    s3.put(&format!("{folder}/20200101T000000Z-1.frappe"), good.to_vec()).await;
+    let url = format!("s3://{}/frappe", s3::BUCKET);
+    let backup =
+        json!({"schedule": "@daily", "url": url, "endpoint": s3.endpoint, "credentialsSecret": "s3"});
+    let mut manifest = kv(json!({"replicas": 1, "backup": backup}));
+    manifest["metadata"]["name"] = json!("empty");
+    site.apply(&manifest).await;
+    eventually("the first backup is held back", async || {
+        let status = site.api::<ReplicationGroup>().get("empty").await.unwrap().status?;
+        status.backup?.last_failure.filter(|failure| failure.message.contains("held back"))
+    })
+    .await;
+    assert_eq!(s3.keys(&folder).await.len(), 1);
 }
 
 #[tokio::test]
@@ -156,12 +182,14 @@ async fn a_group_under_load_is_backed_up_lost_with_its_namespace_and_restored_in
     site.runbook("credentials").await;
     site.runbook("authority").await;
     let folder = small.url.rsplit_once('/').unwrap().0;
+    s3.put(&format!("{}/20990101T000000Z-{}.frappe", key(folder), born.epoch), small_file.clone()).await;
     apply_small(&site, &s3, "by-time", json!({"url": format!("{folder}/"), "untilTime": small.time})).await;
     let refusals = bad_backups_are_refused_by_name_and_found_no_group(&site, &s3, "by-position", &small_file);
     tokio::join!(site.runbook("restore-from"), refusals);
     let restored = site.ready().await;
     assert!(restored.epoch > born.epoch && restored.members.len() == 3);
     assert!(restored.restored_from.as_ref().unwrap().starts_with(folder));
+    assert!(restored.restored_through.as_ref().unwrap().time > small.time);
     for pod in ["kv-0", "kv-1", "kv-2"] {
         let value: u64 = site.redis(pod, &format!("GET {counter}")).await.parse().unwrap();
         assert!(value >= acknowledged, "{value} of {acknowledged} acknowledged writes");
@@ -180,4 +208,5 @@ async fn a_group_under_load_is_backed_up_lost_with_its_namespace_and_restored_in
     }
     assert_eq!(site.ready().await.epoch, restored.epoch);
     assert_eq!(site.redis("kv-1", "GET release").await, "later");
+    an_empty_group_is_not_backed_up_beside_an_earlier_ones_backups(&site, &s3, &small_file).await;
 }

@@ -1,6 +1,10 @@
 //! `frappe backup`, `restore` and `recover`, and the commands of docs/backup.md as they stand there.
 
-use std::{fs, process::Output, time::SystemTime};
+use std::{
+    fs,
+    process::Output,
+    time::{Duration, SystemTime},
+};
 
 use frappe_api::v1::{Reason, subscribe_response::Event};
 use frappe_driver::{
@@ -24,13 +28,13 @@ async fn shell(dev: &Dev, script: &str) -> Output {
     tokio::time::timeout(2 * PATIENCE, output).await.expect("waited in vain for a script").unwrap()
 }
 
-async fn succeeds(dev: &Dev, script: &str) -> String {
+pub async fn succeeds(dev: &Dev, script: &str) -> String {
     let output = shell(dev, script).await;
     assert!(output.status.success(), "{script}: {output:?}");
     String::from_utf8(output.stdout).unwrap()
 }
 
-async fn fails(dev: &Dev, script: &str, why: &str) {
+pub async fn fails(dev: &Dev, script: &str, why: &str) {
     let output = shell(dev, script).await;
     assert!(
         !output.status.success() && String::from_utf8_lossy(&output.stderr).contains(why),
@@ -38,7 +42,7 @@ async fn fails(dev: &Dev, script: &str, why: &str) {
     );
 }
 
-async fn runbook(dev: &Dev, step: &str) -> String {
+pub async fn runbook(dev: &Dev, step: &str) -> String {
     let mark = format!("<!-- tested locally: {step} -->\n```sh\n");
     let (_, rest) = include_str!("../../../../docs/backup.md").split_once(&mark).unwrap();
     succeeds(dev, rest.split_once("```").unwrap().0).await
@@ -55,7 +59,7 @@ async fn assert_everywhere(status: &Status, key: &str, value: Option<u64>) {
     }
 }
 
-async fn commands(member: &MemberStatus) -> Vec<bytes::Bytes> {
+pub async fn commands(member: &MemberStatus) -> Vec<bytes::Bytes> {
     app(member).history().await.into_iter().map(|entry| entry.command).collect()
 }
 
@@ -136,9 +140,28 @@ async fn a_restore_stops_at_a_position_or_a_time_while_every_app_is_crash_loopin
     }
     let first =
         humantime::format_rfc3339_micros(SystemTime::try_from(entries[0].timestamp.unwrap()).unwrap());
-    succeeds(&dev, &format!("frappe restore now.frappe --until-time {first} --dir group --yes")).await;
+    let logged = succeeds(&dev, "frappe log --dir group | head -1 | cut -f2").await;
+    assert_eq!(logged.trim(), first.to_string());
+    let two_hours_on =
+        SystemTime::try_from(entries[0].timestamp.unwrap()).unwrap() + Duration::from_secs(7200);
+    let in_helsinki = humantime::format_rfc3339_micros(two_hours_on).to_string().replace('Z', "+02:00");
+    let printed =
+        succeeds(&dev, &format!("frappe restore now.frappe --until-time {in_helsinki} --dir group --yes"))
+            .await;
+    assert!(printed.contains(&format!("The restored state is that of {first}.")), "{printed}");
     assert_eq!(app(member).propose("next").await.position, 2);
     assert_eq!(commands(member).await, ["one", "next"]);
+
+    let late = "--until-time 2999-01-01T00:00:00Z --dir group --yes";
+    fails(&dev, &format!("frappe restore now.frappe {late}"), "--accept-earlier-end").await;
+    fails(&dev, &format!("frappe restore - {late} < now.frappe"), "--accept-earlier-end").await;
+    assert_eq!(commands(member).await, ["one", "next"]);
+    let taken = succeeds(&dev, "frappe backup --verify now.frappe | awk '/taken/ { print $2 }'").await;
+    let printed =
+        succeeds(&dev, &format!("frappe restore now.frappe --until-position 9 --accept-earlier-end {late}"))
+            .await;
+    assert!(printed.contains(&format!("that of {}. The backup ends there", taken.trim())), "{printed}");
+    assert_eq!(commands(member).await, ["one", "two", "poison"]);
 }
 
 #[tokio::test]

@@ -40,6 +40,11 @@ impl Dev {
         Self { process: spawn(binary, scratch.path(), args), scratch }
     }
 
+    /// Runs the group that `scratch` holds already.
+    pub fn open(scratch: TempDir) -> Self {
+        Self { process: spawn(&frappe_binary(), scratch.path(), &[]), scratch }
+    }
+
     /// Runs `frappe dev` again on the same folder, once the last one has ended.
     pub fn resume(&mut self, args: &[&str]) {
         self.resume_release(&frappe_binary(), args);

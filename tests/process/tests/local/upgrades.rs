@@ -4,7 +4,10 @@ use std::process::Command;
 
 use frappe_process_tests::{Process, frappe_binary, noise, released_binary, until};
 
-use crate::dev::*;
+use crate::{
+    copies::{assert_separate, copy_of, set},
+    dev::*,
+};
 
 #[tokio::test]
 async fn a_folder_of_the_last_release_opens_and_can_go_back_while_its_level_is_held() {
@@ -20,6 +23,18 @@ async fn a_folder_of_the_last_release_opens_and_can_go_back_while_its_level_is_h
     }
     let status = dev.ready().await;
     assert_eq!(kv(&status.members[0]).await.run::<usize>("GET count").await, 3);
+}
+
+#[tokio::test]
+async fn a_copy_of_a_folder_of_the_last_release_runs_beside_it_and_harms_neither() {
+    let Some(released) = released_binary() else { return };
+    let mut original = Dev::spawn_release(&released, &[]);
+    set(&original, "shared").await;
+    original.stop().await;
+    let folder = copy_of(&original);
+    original.resume_release(&released, &[]);
+    set(&original, "original").await;
+    assert_separate(&original, &Dev::open(folder)).await;
 }
 
 #[tokio::test]
