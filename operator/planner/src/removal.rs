@@ -68,7 +68,7 @@ pub fn deletions(group: &GroupState, membership: &MembershipPlan) -> Vec<Step> {
     group.members.iter().filter_map(deletion).collect()
 }
 
-/// Rules 11 and 17: the log no longer depends on the volume of the member with this id.
+/// Rules 11 and 18: the log no longer depends on the volume of the member with this id.
 fn may_forget(group: &GroupState, id: MemberId) -> bool {
     let Some(trunk) = &group.trunk else { return false };
     let holds = |member: &&MemberState| {

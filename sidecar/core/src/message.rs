@@ -403,7 +403,7 @@ impl Chunk {
     }
 }
 
-/// Asks for a part of the history that is damaged on the sender's disk (rule 17).
+/// Asks for a part of the history that is damaged on the sender's disk (rule 18).
 #[derive(Clone, Copy, PartialEq, Eq, Encoded)]
 #[prost(prost_path = "crate::wire")]
 pub struct PatchRequest {

@@ -1,4 +1,4 @@
-//! Whom a member asks for what its store lacks, while it repairs damage (rule 17).
+//! Whom a member asks for what its store lacks, while it repairs damage (rule 18).
 //!
 //! It goes in rounds. A round asks each peer for each thing that would help, the smallest thing first. After
 //! a round in which nobody could help, the apps are asked for a fresh snapshot, and the member rests.

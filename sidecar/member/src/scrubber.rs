@@ -1,4 +1,4 @@
-//! When the store reads its history to look for damage, and whether the history counts as verified (rule 17).
+//! When the store reads its history to look for damage, and whether the history counts as verified (rule 18).
 //!
 //! This file owns the times of the passes, and what the last one vouches for. It decides from figures that
 //! the member passes in.

@@ -249,7 +249,7 @@ impl Draft {
     }
 
     /// Fails unless the disk gives back what it was given. The log and the older snapshot are deleted on the
-    /// strength of this one (rule 17).
+    /// strength of this one (rule 18).
     fn read_back(&self, disk: &dyn Disk) -> Result<()> {
         self.snapshot.file.sync().map_err(Error::unsynced)?;
         self.snapshot.file.forget_cached();

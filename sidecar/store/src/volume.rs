@@ -220,7 +220,7 @@ impl Volume {
         if self.importing.take() != Some(bootstrap.epoch) {
             return Err(Error::Refused("the import was given up meanwhile".into()));
         }
-        // The history that this one is to replace will be deleted (rule 17).
+        // The history that this one is to replace will be deleted (rule 18).
         self.open_log(bootstrap.epoch, 0)?.history_store.verify()?;
         self.amend(|identity| identity.staged = Some(bootstrap)).map(|()| position)
     }

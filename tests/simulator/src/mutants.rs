@@ -137,7 +137,7 @@ fn rule(mutant: Mutant) -> &'static str {
         | RebuiltSegmentLeftOpen
         | ReplacedSegmentTrusted
         | DeletedBeforeVerified
-        | VerifiedBeforeRetirement => "17",
+        | VerifiedBeforeRetirement => "18",
         PrehistoryHasVoters
         | SalvageDropsAccepted
         | SalvageByBallotAlone

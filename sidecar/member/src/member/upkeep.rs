@@ -1,4 +1,4 @@
-//! The member's part in keeping its history whole, and in helping its peers with theirs (rule 17).
+//! The member's part in keeping its history whole, and in helping its peers with theirs (rule 18).
 //!
 //! This file owns the scrubber and the repairer. It gives them what the replica knows, and turns their
 //! decisions into chores for the store, messages to peers and requests to the app.

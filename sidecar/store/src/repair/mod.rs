@@ -1,4 +1,4 @@
-//! Replacing the files that the index marks as damaged (rule 17).
+//! Replacing the files that the index marks as damaged (rule 18).
 //!
 //! A closed segment matters only for the committed entries in it, since the next checkpoint repeats every
 //! promise and vote. So a damaged file is written anew, from what is still readable in it and from the
