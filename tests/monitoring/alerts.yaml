@@ -130,6 +130,18 @@ tests:
           - exp_labels: {severity: critical, group_namespace: shop, group: kv, pod: kv-0, type: DiskStalled}
             exp_annotations: {summary: "shop/kv-0 refuses writes: DiskStalled."}
 
+  - name: a clock that is wrong
+    interval: 1m
+    input_series:
+      - {series: 'frappe_condition{group_namespace="shop",group="kv",pod="kv-0",type="ClockSkew"}', values: 0x4 1x5}
+    alert_rule_test:
+      - {alertname: FrappeClockSkew, eval_time: 5m, exp_alerts: []}
+      - alertname: FrappeClockSkew
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, group_namespace: shop, group: kv, pod: kv-0, type: ClockSkew}
+            exp_annotations: {summary: "The clock of shop/kv-0 disagrees with the log's time."}
+
   - name: a volume that fills
     interval: 1m
     input_series:

@@ -1,6 +1,7 @@
 """The SDK's bookkeeping, in orders of events that a real group produces too seldom."""
 
 import asyncio
+import time
 from datetime import UTC, datetime
 
 import pytest
@@ -218,3 +219,31 @@ def test_a_snapshot_is_cut_into_full_chunks_whatever_its_shape(tmp_path):
         for frozen in content, file, [b"", content[:9], b"", content[9:-1], content[-1:]]:
             assert list(_cut(frozen)) == expected
     assert list(_cut(b"")) == []
+
+
+async def test_a_timeout_names_the_sidecars_refusal_for_as_long_as_that_is_the_cause(commands):
+    def error_after(reason, later):
+        result = asyncio.get_running_loop().create_future()
+        commands.submit(b"a", result, early=False, deadline=0)
+        commands.note_setback(Failed(reason, Outcome.NOT_COMMITTED, "too many sessions"))
+        commands.expire(time.monotonic() + later)
+        return result.exception()
+
+    error = error_after(Reason.OVERLOADED, 0)
+    assert (error.reason, error.outcome, str(error)) == (
+        Reason.OVERLOADED,
+        Outcome.UNKNOWN,
+        "too many sessions",
+    )
+    assert isinstance(error_after(Reason.OVERLOADED, 2), Timeout)
+    assert isinstance(error_after(Reason.UNAVAILABLE, 0), Timeout)
+
+
+async def test_a_session_is_finished_only_once_every_command_that_was_sent_has_committed(commands):
+    submit(commands, early=True)
+    assert commands.finished_session() == 9
+    (sent,) = commands.next_batch()
+    commands.applied(sent.tag, 1, True, None)
+    assert commands.finished_session() == 0
+    commands.applied(sent.tag, 1, False, None)
+    assert commands.finished_session() == 9

@@ -6,6 +6,8 @@ import threading
 
 import pytest
 from frappe_sdk import MAX_COMMAND_BYTES, Cursor, Failed, Options, Outcome, Replica, Stopped, Timeout
+from frappe_sdk import _log_pb2 as pb
+from grpc import aio
 
 from harness import NO_APP, PATIENCE, SHORT_LOG, Line, eventually, send, within
 from letters import Durable, Letters, Undoable, text
@@ -217,3 +219,24 @@ async def test_mistakes_in_the_set_up_are_refused_at_once():
     for endpoint in "http://127.0.0.1:7070", "7070", "":
         with pytest.raises(Stopped, match="HOST:PORT or unix:PATH"):
             await Replica.start(Letters(), Options(endpoint=endpoint))
+
+
+async def test_closing_a_replica_closes_its_session(dev, start):
+    (member,) = await dev("--replicas", "1", *NO_APP).members()
+    replica = await start(Letters(), member)
+    await replica.execute(b"a")
+    retry = pb.ProposeRequest(command=b"a", session=replica._shared.commands.session, sequence=1)
+    async with aio.insecure_channel(member["endpoint"], [("grpc.enable_http_proxy", 0)]) as channel:
+        propose = channel.unary_unary(
+            "/frappe.v1.Log/Propose", pb.ProposeRequest.SerializeToString, pb.ProposeResponse.FromString
+        )
+        assert (await propose(retry)).duplicate
+        await replica.close()
+
+        async def is_refused():
+            try:
+                await propose(retry)
+            except aio.AioRpcError as error:
+                return "closed" in error.details()
+
+        await eventually("the session is gone", is_refused)

@@ -71,6 +71,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The app of {{ $labels.group_namespace }}/{{ $labels.pod }} saves no snapshot."
+      - alert: FrappeClockSkew
+        # It fires before timestamps follow a step of most clocks, which they do after five minutes.
+        expr: frappe_condition{type="ClockSkew"} == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The clock of {{ $labels.group_namespace }}/{{ $labels.pod }} disagrees with the log's time."
       - alert: FrappeAppStuck
         # An app that never reports is always at 0.
         expr: frappe_apply_lag_commands > 0 and changes(frappe_applied_position[5m]) == 0 and frappe_applied_position > 0

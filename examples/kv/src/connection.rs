@@ -4,10 +4,7 @@
 //! of writes is in flight together and a run of queries shares one barrier. Each run ends before the
 //! next begins, so a pipeline behaves as if its requests were sent one by one.
 
-use std::{
-    io,
-    time::{Duration, SystemTime},
-};
+use std::{io, time::Duration};
 
 use bytes::{Buf, Bytes, BytesMut};
 use frappe_sdk::{Error, Outcome, Pending, Replica};
@@ -21,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     command::{Command, Query},
     resp::{self, NoRequest, Reply},
-    store::{Store, milliseconds},
+    store::Store,
 };
 
 /// The least room that is offered to each read.
@@ -158,8 +155,8 @@ impl Connection {
     /// Answers the run of queries, or turns it into a run of writes if it must go through the log.
     async fn answer_queries(&mut self) -> io::Result<()> {
         let queries = std::mem::take(&mut self.queries);
-        let clock_ms = milliseconds(SystemTime::now());
         let read = |store: &Store| {
+            let clock_ms = store.guess_time_ms();
             let overdue = queries.iter().any(|(query, _)| store.is_overdue(query, clock_ms));
             (!overdue).then(|| queries.iter().map(|(query, _)| store.answer(query)).collect::<Vec<_>>())
         };

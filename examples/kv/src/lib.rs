@@ -110,5 +110,6 @@ async fn serve(options: Options, stop: CancellationToken) -> anyhow::Result<()> 
     if timeout(STOP_TIMEOUT, connections.wait()).await.is_err() {
         tracing::warn!(connections = connections.len(), "stopping with requests unanswered");
     }
+    replica.close().await;
     Ok(())
 }

@@ -8,7 +8,7 @@ use std::{
     collections::{BTreeSet, HashMap},
     io::{self, Read},
     sync::Arc,
-    time::{SystemTime, UNIX_EPOCH},
+    time::{Instant, SystemTime, UNIX_EPOCH},
 };
 
 use bytes::Bytes;
@@ -58,9 +58,11 @@ impl Default for Data {
 pub struct Store {
     pub data: Data,
     deadlines: BTreeSet<(u64, Bytes)>,
+    /// When this member last applied an entry or loaded a snapshot. It is no part of the replicated state.
+    changed_at: Option<Instant>,
 }
 
-pub fn milliseconds(time: SystemTime) -> u64 {
+fn milliseconds(time: SystemTime) -> u64 {
     time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
 }
 
@@ -69,6 +71,7 @@ impl StateMachine for Store {
 
     fn apply(&mut self, entry: &Entry) -> Reply {
         self.data.now_ms = milliseconds(entry.timestamp);
+        self.changed_at = Some(Instant::now());
         while let Some((_, key)) = self.deadlines.first().filter(|first| first.0 <= self.data.now_ms) {
             self.remove(&key.clone());
         }
@@ -84,7 +87,7 @@ impl StateMachine for Store {
     }
 
     fn restore(&mut self, snapshot: Option<Snapshot>) -> io::Result<()> {
-        *self = Self::default();
+        *self = Self { changed_at: Some(Instant::now()), ..Self::default() };
         snapshot.map_or(Ok(()), |snapshot| snapshot::decode(snapshot, self))
     }
 
@@ -93,12 +96,12 @@ impl StateMachine for Store {
     }
 
     fn checkpoint(&mut self) -> Option<Rollback<Self>> {
-        let data = self.data.clone();
+        let (data, changed_at) = (self.data.clone(), self.changed_at);
         Some(Box::new(move |store| {
             let items = data.shards.iter().flat_map(|shard| shard.iter());
             let expiring = items.filter(|(_, item)| item.deadline_ms != NEVER);
             let deadlines = expiring.map(|(key, item)| (item.deadline_ms, key.clone())).collect();
-            *store = Self { data, deadlines };
+            *store = Self { data, deadlines, changed_at };
             Ok(())
         }))
     }
@@ -116,8 +119,15 @@ impl Store {
         }
     }
 
-    /// Whether the answer rests on a key that is due by this member's clock. Such a query goes
-    /// through the log, which moves the store's time. The local clock never decides an answer.
+    /// A guess at the timestamp that an entry would get now. The wall clock alone would not do, because
+    /// it may be behind the log's time. A guess that is too late only sends a query through the log.
+    pub fn guess_time_ms(&self) -> u64 {
+        let passed_ms = self.changed_at.map_or(0, |at| at.elapsed().as_millis() as u64);
+        milliseconds(SystemTime::now()).max(self.data.now_ms + passed_ms)
+    }
+
+    /// Whether the answer rests on a key that is due by [`Self::guess_time_ms`]. Such a query goes
+    /// through the log, which moves the store's time. The guess never expires a key.
     pub fn is_overdue(&self, query: &Query, clock_ms: u64) -> bool {
         if self.deadlines.first().is_none_or(|first| first.0 > clock_ms) {
             return false;

@@ -83,6 +83,7 @@ fn warnings(member: &MemberStatus) -> Vec<Problem> {
                 ProblemKind::HistoryDamaged,
                 "if this lasts, start the members and apps that are down, and check its disk",
             ),
+            condition::CLOCK_SKEW => (ProblemKind::ClockSkew, "check the time on its machine"),
             _ => return None,
         };
         Some(Problem::new(kind, &raised.message).of_member(&member.name).with_advice(advice))
@@ -125,7 +126,10 @@ mod tests {
         };
         let warnings = warnings(&member);
         let kinds: Vec<String> = warnings.iter().map(|problem| problem.kind.name()).collect();
-        assert_eq!(kinds, ["DiskFull", "DiskStalled", "SnapshotOverdue", "StateDiverged", "HistoryDamaged"]);
+        assert_eq!(
+            kinds,
+            ["DiskFull", "DiskStalled", "SnapshotOverdue", "StateDiverged", "HistoryDamaged", "ClockSkew"]
+        );
         assert_eq!(warnings[3].summary(), "kv-0: at 1024");
     }
 }

@@ -65,6 +65,7 @@ pub enum ProblemKind {
     SnapshotOverdue,
     DiskFull,
     DiskStalled,
+    ClockSkew,
     BackupFailed,
     /// A kind that a later release wrote.
     #[serde(other)]
@@ -96,6 +97,7 @@ impl ProblemKind {
             | Self::SnapshotOverdue
             | Self::DiskFull
             | Self::DiskStalled
+            | Self::ClockSkew
             | Self::BackupFailed
             | Self::Unknown => Severity::Warning,
         }
@@ -154,7 +156,7 @@ mod tests {
 
     #[test]
     fn a_kind_from_a_later_release_is_read_with_its_severity() {
-        let later = json!({"kind": "ClockSkew", "severity": "Blocked", "message": "8 h ahead"});
+        let later = json!({"kind": "Overheated", "severity": "Blocked", "message": "at 90 degrees"});
         let problem: Problem = serde_json::from_value(later).unwrap();
         assert_eq!((problem.kind, problem.severity), (ProblemKind::Unknown, Severity::Blocked));
     }

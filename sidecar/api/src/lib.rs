@@ -53,8 +53,9 @@ pub mod condition {
     pub const COMMITS_STALLED: &str = "CommitsStalled";
     pub const WRITES_SLOWED: &str = "WritesSlowed";
     pub const HISTORY_DAMAGED: &str = "HistoryDamaged";
+    pub const CLOCK_SKEW: &str = "ClockSkew";
 
-    pub const ALL: [&str; 11] = [
+    pub const ALL: [&str; 12] = [
         NOT_JOINED,
         FENCED,
         DAMAGED,
@@ -66,6 +67,7 @@ pub mod condition {
         COMMITS_STALLED,
         WRITES_SLOWED,
         HISTORY_DAMAGED,
+        CLOCK_SKEW,
     ];
 }
 

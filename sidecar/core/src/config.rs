@@ -9,7 +9,7 @@ pub const MAX_MEMBERS: usize = 64;
 pub const MAX_VOTERS: usize = 9;
 /// How many RECONs may follow one another before the first is known to be chosen.
 pub const MAX_PENDING_BRANCHES: u64 = 16;
-/// How many sessions a group may have open. The trunk refuses more, so this number is part of the format.
+/// How many sessions a group may have open. The trunk keeps to it, so this number is part of the format.
 pub const MAX_SESSIONS: usize = 4096;
 /// Delivering a command is about as much work as moving this much of a snapshot.
 pub const COMMAND_COST_BYTES: u64 = 2048;
@@ -35,6 +35,10 @@ pub struct Config {
     pub segment_bytes: usize,
     /// How fast a member may fetch a snapshot.
     pub transfer_bytes_per_second: u64,
+    /// Clocks that differ by no more than this count as agreeing (rule 17).
+    pub clock_tolerance: Micros,
+    /// How long most voters' wall clocks must disagree with the group clock before it follows them.
+    pub clock_patience: Micros,
     /// A leader orders nothing in a branch until its RECON is known to be chosen, as in classic Paxos.
     /// This is there so that the benchmark can show what speculation buys.
     pub wait_for_recon: bool,
@@ -54,6 +58,8 @@ impl Default for Config {
             recent_bytes: 8 << 20,
             segment_bytes: 16 << 20,
             transfer_bytes_per_second: 256 << 20,
+            clock_tolerance: 1_000_000,
+            clock_patience: 300_000_000,
             wait_for_recon: false,
             supported_level: LATEST_LEVEL,
         }

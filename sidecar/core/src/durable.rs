@@ -180,12 +180,12 @@ impl Change {
         }
     }
 
-    /// The highest feature level of the branches that it introduces.
+    /// The highest feature level of the branches and entries that it introduces.
     pub(crate) fn level(&self) -> Level {
         let level = match self {
             Self::Join(join) => join.chain.iter().map(BranchSpec::level).max(),
             Self::Accept(Accept { entries, .. }) | Self::Copy(Copied { entries }) => {
-                entries.iter().filter_map(Entry::recon).map(BranchSpec::level).max()
+                entries.iter().map(Entry::level).max()
             }
             _ => None,
         };

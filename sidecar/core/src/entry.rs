@@ -7,7 +7,8 @@ use bytes::Bytes;
 use prost::{Message, Oneof};
 
 use crate::{
-    BranchId, FIRST_LEVEL, Incarnation, Level, MAX_VOTERS, Malformed, MemberId, Position, Slot,
+    BranchId, EVICTION_LEVEL, FIRST_LEVEL, Incarnation, Level, MAX_VOTERS, Malformed, MemberId, Position,
+    Slot,
     mutants::{Mutant, broken},
     quorum, require,
 };
@@ -144,10 +145,10 @@ pub struct Entry {
     /// ballot at a slot are the same through that slot.
     #[prost(message, required, tag = "1")]
     pub ballot: Ballot,
-    /// The leader's wall clock, in microseconds since 1970.
+    /// The leader's group clock (rule 17), in microseconds since 1970, or 0 if that had not been started.
     #[prost(uint64, tag = "2")]
     pub time: u64,
-    #[prost(oneof = "Body", tags = "3, 4, 5")]
+    #[prost(oneof = "Body", tags = "3, 4, 5, 6")]
     pub body: Option<Body>,
 }
 
@@ -159,6 +160,21 @@ pub enum Body {
     Recon(Box<BranchSpec>),
     #[prost(message, tag = "5")]
     Batch(Batch),
+    /// A batch whose commands may evict and close sessions. The entry itself says so, and not its branch,
+    /// because the first release drops a branch's level without noticing, but refuses this kind of entry.
+    #[prost(message, tag = "6")]
+    EvictingBatch(Batch),
+}
+
+impl Body {
+    /// The kind of batch that a branch of this feature level holds (rule 16).
+    pub(crate) fn of_batch(batch: Batch, level: Level) -> Self {
+        let mut may_evict = level >= EVICTION_LEVEL;
+        if broken(Mutant::EvictionBeforeItsLevel) {
+            may_evict = true;
+        }
+        if may_evict { Self::EvictingBatch(batch) } else { Self::Batch(batch) }
+    }
 }
 
 impl Entry {
@@ -171,8 +187,17 @@ impl Entry {
 
     pub fn batch(&self) -> Option<&Batch> {
         match &self.body {
-            Some(Body::Batch(batch)) => Some(batch),
+            Some(Body::Batch(batch) | Body::EvictingBatch(batch)) => Some(batch),
             _ => None,
+        }
+    }
+
+    /// The feature level that a member must support to hold this entry.
+    pub(crate) fn level(&self) -> Level {
+        match &self.body {
+            Some(Body::Recon(child)) => child.level(),
+            Some(Body::EvictingBatch(_)) => EVICTION_LEVEL,
+            _ => FIRST_LEVEL,
         }
     }
 
@@ -257,6 +282,10 @@ pub struct Command {
     /// If not 0, this is no command for the app: it opens `session`, with this idle time.
     #[prost(uint32, tag = "5")]
     pub open_seconds: u32,
+    /// This is no command for the app: it closes `session`. Its `sequence` is 0, so a release that does not
+    /// know this field refuses it as out of turn, and changes nothing.
+    #[prost(bool, tag = "6")]
+    pub closes: bool,
 }
 
 impl Command {

@@ -8,6 +8,7 @@
 //! | ----- | ------------- | ---------------------------------------------------------- |
 //! | 1     | 0.1.0         |                                                            |
 //! | 2     | 0.2.0         | the backlog, with which a member votes on without the state |
+//! | 3     | 0.2.0         | batches that may evict and close sessions                  |
 
 pub type Level = u32;
 
@@ -15,5 +16,7 @@ pub type Level = u32;
 pub const FIRST_LEVEL: Level = 1;
 /// The level from which a member without the state can vote for as long as its disk has room.
 pub const BACKLOG_LEVEL: Level = 2;
+/// The level from which a full table of sessions evicts one, and a session can be closed.
+pub const EVICTION_LEVEL: Level = 3;
 /// The highest level that this release supports.
-pub const LATEST_LEVEL: Level = 2;
+pub const LATEST_LEVEL: Level = 3;

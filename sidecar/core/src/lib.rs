@@ -43,7 +43,7 @@ pub use durable::{Accept, Change, Chosen, Committed, Durable, Extent, Record};
 pub use entry::{Ballot, Batch, Body, BranchSpec, Command, Cursor, Entry};
 pub use epoch::{Bootstrap, Inheritance};
 pub use journal::{Write, WriteBatch};
-pub use level::{BACKLOG_LEVEL, FIRST_LEVEL, LATEST_LEVEL, Level};
+pub use level::{BACKLOG_LEVEL, EVICTION_LEVEL, FIRST_LEVEL, LATEST_LEVEL, Level};
 pub use log::Log;
 pub use message::{
     Chunk, Contact, Envelope, Fetch, Health, History, Message, Partial, Patch, PatchRequest, SnapshotInfo,
@@ -52,7 +52,7 @@ pub use message::{
 pub use numbers::{BranchId, MemberId, Position, Slot};
 pub use output::{HistoryRequest, Intake, Output, Piece, Received, TransferId};
 pub use replica::{
-    Boot, BranchReport, BranchView, Counts, PeerView, Recon, ReconError, Replica, TransferView,
+    Boot, BranchReport, BranchView, ClockView, Counts, PeerView, Recon, ReconError, Replica, TransferView,
 };
 pub use salvage::Holding;
 pub use trunk_state::{Delivery, TrunkState, Verdict};

@@ -254,6 +254,22 @@ pub struct Gossip {
     /// The bytes a second at which the sender is catching up, if writers should stay under that (rule 15).
     #[prost(uint64, optional, tag = "6")]
     pub catch_up_rate: Option<u64>,
+    /// The first release tells none.
+    #[prost(message, optional, tag = "7")]
+    pub clocks: Option<Clocks>,
+}
+
+/// A member's clocks, each in microseconds since 1970 (rule 17).
+#[derive(Clone, Copy, PartialEq, Encoded)]
+pub struct Clocks {
+    #[prost(uint64, tag = "1")]
+    pub wall: u64,
+    /// Its copy of the group clock, if that has been started.
+    #[prost(uint64, optional, tag = "2")]
+    pub group: Option<u64>,
+    /// The latest timestamp that it knows to be committed. A leader without the state has no other word of it.
+    #[prost(uint64, tag = "3")]
+    pub trunk: u64,
 }
 
 /// What the driver knows about a member and its app, spread by gossip.

@@ -111,7 +111,13 @@ pub enum Verdict {
     /// An earlier attempt was delivered, too long ago to say where.
     Forgotten,
     Opened,
+    /// The table of sessions is full, and the feature level is too low to evict one.
     TooManySessions,
+    /// The session is gone, whether or not it was open.
+    Closed,
+    /// The feature level is too low to close a session.
+    CannotClose,
+    /// The session has expired, was evicted or closed, or never existed.
     SessionExpired,
     Skipped {
         expected: u64,
@@ -145,6 +151,8 @@ pub struct Applied {
     pub delivery: Option<Delivery>,
     /// There is one verdict for each command if the entry was its producer's next batch, and otherwise none.
     pub verdicts: Vec<Verdict>,
+    /// How many sessions made way for new ones.
+    pub evictions: u64,
 }
 
 impl TrunkState {
@@ -170,6 +178,10 @@ impl TrunkState {
         self.time
     }
 
+    pub fn open_sessions(&self) -> usize {
+        self.sessions.len()
+    }
+
     pub fn apply(&mut self, entry: &Entry) -> Applied {
         self.slot += 1;
         self.ballot = entry.ballot;
@@ -183,7 +195,8 @@ impl TrunkState {
             self.sessions.retain(|_, s| now.saturating_sub(s.used_at) <= u64::from(s.idle_seconds) * SECOND);
         }
         match &entry.body {
-            Some(Body::Batch(batch)) if self.admit(batch) => return self.deliver(batch),
+            Some(Body::Batch(batch)) if self.admit(batch) => return self.deliver(batch, false),
+            Some(Body::EvictingBatch(batch)) if self.admit(batch) => return self.deliver(batch, true),
             Some(Body::Recon(child)) => {
                 self.branch = (**child).clone();
                 self.ballot = Ballot::default();
@@ -219,13 +232,21 @@ impl TrunkState {
         true
     }
 
-    fn deliver(&mut self, batch: &Batch) -> Applied {
+    fn deliver(&mut self, batch: &Batch, may_evict: bool) -> Applied {
         let first = Cursor { position: self.cursor.position + 1, line: self.branch.line(self.ballot) };
         let mut commands = batch.decode_commands();
         let mut verdicts = Vec::with_capacity(commands.len());
+        let mut evictions = 0;
         commands.retain(|command| {
             let next = Cursor { position: self.cursor.position + 1, ..first };
-            let verdict = self.judge(command, next);
+            let verdict = if command.open_seconds != 0 {
+                evictions += u64::from(may_evict && self.evict_if_full());
+                self.open(command)
+            } else if command.closes {
+                if may_evict { self.close(command.session) } else { Verdict::CannotClose }
+            } else {
+                self.judge(command, next)
+            };
             verdicts.push(verdict);
             let delivered = matches!(verdict, Verdict::Delivered(_));
             if delivered {
@@ -239,19 +260,42 @@ impl TrunkState {
             remember(&mut producer.spans, Span { sequence: batch.sequence, cursor: first });
         }
         let delivery = (!commands.is_empty()).then_some(Delivery { first, time: self.time, commands });
-        Applied { delivery, verdicts }
+        Applied { delivery, verdicts, evictions }
     }
 
-    /// Decides what becomes of one command, which gets the cursor `next` if it is delivered.
+    /// Drops the session that was unused for longest, or the lowest id among equals. Returns whether it did.
+    fn evict_if_full(&mut self) -> bool {
+        if self.sessions.len() < MAX_SESSIONS || broken(Mutant::NoSessionEvicted) {
+            return false;
+        }
+        let mut unused = self.sessions.iter().map(|(&id, session)| (session.used_at, id)).min();
+        if broken(Mutant::BusySessionEvicted) {
+            unused = self.sessions.iter().map(|(&id, session)| (session.used_at, id)).max();
+        }
+        unused.is_some_and(|(_, id)| self.sessions.remove(&id).is_some())
+    }
+
+    /// Each opening has a fresh random id and is delivered once, so a session that has ended never returns.
+    fn open(&mut self, command: &Command) -> Verdict {
+        if self.sessions.len() >= MAX_SESSIONS {
+            return Verdict::TooManySessions;
+        }
+        let opened = Session { idle_seconds: command.open_seconds, used_at: self.time, ..Session::default() };
+        self.sessions.entry(command.session).or_insert(opened);
+        Verdict::Opened
+    }
+
+    fn close(&mut self, session: u64) -> Verdict {
+        if !broken(Mutant::ClosedSessionKept) {
+            self.sessions.remove(&session);
+        }
+        Verdict::Closed
+    }
+
+    /// Decides what becomes of one of the app's commands, which gets the cursor `next` if it is delivered.
     fn judge(&mut self, command: &Command, next: Cursor) -> Verdict {
-        if command.open_seconds != 0 {
-            if self.sessions.len() >= MAX_SESSIONS {
-                return Verdict::TooManySessions;
-            }
-            let opened =
-                Session { idle_seconds: command.open_seconds, used_at: self.time, ..Session::default() };
-            self.sessions.entry(command.session).or_insert(opened);
-            return Verdict::Opened;
+        if broken(Mutant::EndedSessionDelivers) && !self.sessions.contains_key(&command.session) {
+            return Verdict::Delivered(next);
         }
         if command.session == 0 {
             return Verdict::Delivered(next);

@@ -17,6 +17,9 @@ const MAX_CONTACTS: usize = 4 * MAX_MEMBERS;
 /// The bound on a peer's counts. It is below what a volume may hold, so that a count can still grow.
 const MAX_PEER_COUNT: u64 = MAX_COUNT / 2;
 
+/// In microseconds since 1970.
+const YEAR_10000: u64 = 253_402_300_800_000_000;
+
 impl Envelope {
     pub(crate) fn validate(&self) -> Result<(), Malformed> {
         in_range(&[self.boot_write_number, self.write_number, self.trunk_slot.0])?;
@@ -47,6 +50,9 @@ fn check_message(message: &Message) -> Result<(), Malformed> {
         Message::AskJoin(_) => Ok(()),
         Message::Gossip(gossip) => {
             in_range(&[gossip.position.0])?;
+            // Timestamps never go back, so an absurd one would stay for good.
+            let latest = gossip.clocks.map_or(0, |clocks| clocks.trunk.max(clocks.group.unwrap_or(0)));
+            require(latest < YEAR_10000, "gossip tells of a time after the year 9999")?;
             require(gossip.contacts.len() <= MAX_CONTACTS, "gossip lists too many contacts")
         }
         Message::Seen(contact) => in_range(&[contact.write_number]),

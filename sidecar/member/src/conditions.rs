@@ -1,6 +1,6 @@
 //! What is wrong with an active member, in sentences for its status. It only reads the member.
 
-use frappe_core::MemberId;
+use frappe_core::{ClockView, MemberId, Micros};
 
 use crate::{member::Member, proposals::Unwritable, snapshots::OVERDUE_FULLNESS};
 
@@ -14,6 +14,7 @@ pub enum ConditionKind {
     SnapshotOverdue,
     StateDiverged,
     HistoryDamaged,
+    ClockSkew,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -45,6 +46,8 @@ pub fn conditions<C>(member: &Member<C>) -> Vec<Condition> {
         let message = format!("{damage}; the member keeps its vote, and looks for a good copy");
         conditions.push(ConditionKind::HistoryDamaged.because(message));
     }
+    conditions
+        .extend(member.replica().clock().and_then(|clock| clock_skew(clock, member.replica().config())));
     conditions
 }
 
@@ -100,4 +103,51 @@ fn divergences<C>(member: &Member<C>) -> impl Iterator<Item = Condition> {
             member.name_of(other)
         ))
     })
+}
+
+/// The group clock may rest a whole tolerance away from a wall clock that is right, so twice that is allowed.
+fn clock_skew(clock: ClockView, config: &frappe_core::Config) -> Option<Condition> {
+    let (skew, is_ahead) = (clock.skew.unsigned_abs(), clock.skew > 0);
+    if skew <= 2 * config.clock_tolerance {
+        return None;
+    }
+    let outlook = match (clock.is_outvoted, is_ahead) {
+        (false, _) => "timestamps do not follow it".into(),
+        (true, true) => format!(
+            "most voters' clocks disagree with the log too, and if that lasts for {}, timestamps will jump to them",
+            roughly(config.clock_patience)
+        ),
+        (true, false) => "most voters' clocks disagree with the log too, and if that lasts, timestamps run 10% slow until they meet them".into(),
+    };
+    let side = if is_ahead { "ahead of" } else { "behind" };
+    let message = format!("this member's clock is {} {side} the log's time; {outlook}", roughly(skew));
+    Some(ConditionKind::ClockSkew.because(message))
+}
+
+/// It is coarse so that the message seldom changes, since each change rewrites the group's status.
+fn roughly(span: Micros) -> String {
+    let units = [(86_400_000_000, "days"), (3_600_000_000, "h"), (60_000_000, "min")];
+    let (unit, name) = units.into_iter().find(|(unit, _)| span >= 2 * unit).unwrap_or((1_000_000, "s"));
+    format!("{} {name}", (span + unit / 2) / unit)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn skew_is_named_with_its_size_its_side_and_what_will_come_of_it() {
+        let message = |seconds: i64, is_outvoted| {
+            let clock = ClockView { time: 0, skew: seconds * 1_000_000, is_outvoted };
+            clock_skew(clock, &frappe_core::Config::default()).map(|condition| condition.message)
+        };
+        assert_eq!([message(2, true), message(-2, false)], [None, None]);
+        assert_eq!(
+            message(-3, false).unwrap(),
+            "this member's clock is 3 s behind the log's time; timestamps do not follow it"
+        );
+        let ahead = message(8 * 3600 - 1, true).unwrap();
+        assert!(ahead.contains("is 8 h ahead of") && ahead.contains("lasts for 5 min"), "{ahead}");
+        assert!(message(-400_000, true).unwrap().contains("5 days behind"));
+    }
 }

@@ -1,12 +1,12 @@
 //! The sidecar's Prometheus metrics.
 //!
 //! Latencies are recorded as they happen, and the disk's space at each clip. The rest is taken at each scrape
-//! from the status, the replica's counts and the certificate, so it costs nothing in between and always
+//! from the status, the replica's figures and the certificate, so it costs nothing in between and always
 //! agrees with `frappe status`.
 
 use frappe_api::{condition, v1::StatusResponse};
-use frappe_core::Counts;
-use frappe_member::UpkeepCounts;
+use frappe_core::{ClockView, Counts};
+use frappe_member::{Member, UpkeepCounts};
 use frappe_transport::Seats;
 use prometheus_client::{
     encoding::prometheus_text,
@@ -56,12 +56,48 @@ impl Metrics {
     }
 }
 
+/// What a scrape takes from the member, besides the status.
+#[derive(Default)]
+pub struct MemberFigures {
+    counts: Counts,
+    upkeep: UpkeepCounts,
+    clock: Option<ClockView>,
+    open_sessions: usize,
+}
+
+impl MemberFigures {
+    pub fn of<C>(member: &Member<C>) -> Self {
+        let replica = member.replica();
+        let open_sessions = replica.state().trunk_state.open_sessions();
+        Self {
+            counts: replica.counts().clone(),
+            upkeep: member.upkeep_counts(),
+            clock: replica.clock(),
+            open_sessions,
+        }
+    }
+
+    fn register(&self, registry: &mut Registry) {
+        register_counts(registry, &self.counts, self.upkeep);
+        registry.register(
+            "open_sessions",
+            "Sessions that the group holds",
+            ConstGauge::new(self.open_sessions as u64),
+        );
+        if let Some(clock) = self.clock {
+            let help = "How far this member's clock is ahead of the log's time";
+            registry.register("clock_skew_seconds", help, ConstGauge::new(clock.skew as f64 / 1e6));
+        }
+    }
+}
+
 fn register_counts(registry: &mut Registry, counts: &Counts, upkeep: UpkeepCounts) {
     for (name, help, count) in [
         ("elections", "Elections that this member has stood in", counts.elections),
         ("branches_opened", "Branches that this member has learned of", counts.branches_opened),
         ("branches_validated", "Branches that its trunk has turned into", counts.branches_validated),
         ("branches_invalidated", "Branches that its trunk has shown to be dead", counts.branches_invalidated),
+        ("sessions_evicted", "Sessions that made way for new ones", counts.sessions_evicted),
         ("scrubbed_bytes", "History that this member has read to look for damage", upkeep.scrubbed_bytes),
         ("scrub_passes", "Finished passes over all of its history", upkeep.scrub_passes),
         ("repairs", "Times that it has repaired all the damage that it knew of", upkeep.repairs),
@@ -148,8 +184,7 @@ impl Metrics {
     pub fn render(
         &self,
         status: &StatusResponse,
-        counts: &Counts,
-        upkeep: UpkeepCounts,
+        figures: &MemberFigures,
         certificate_expiry: Option<i64>,
         ports: &[&Seats],
         shares: &[&Share],
@@ -160,7 +195,7 @@ impl Metrics {
             registry.register("certificate_expiry_timestamp_seconds", help, ConstGauge::new(expiry));
         }
         self.register(&mut registry);
-        register_counts(&mut registry, counts, upkeep);
+        figures.register(&mut registry);
         register_ports(&mut registry, ports);
         register_memory(&mut registry, shares);
         register_status(&mut registry, status);

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use frappe_transport::Probed;
 use tokio::sync::watch;
 
-use crate::{active::State, process::Process, status::status};
+use crate::{active::State, metrics::MemberFigures, process::Process, status::status};
 
 pub struct Probes {
     pub process: Arc<Process>,
@@ -27,8 +27,7 @@ impl Probed for Probes {
     async fn metrics(&self) -> String {
         let certificate_expiry = self.process.security.expiry().await;
         let state = self.state.borrow();
-        let counts = state.running().map(|active| active.member().replica().counts().clone());
-        let upkeep = state.running().map(|active| active.member().upkeep_counts()).unwrap_or_default();
+        let figures = state.running().map(|active| MemberFigures::of(&active.member_now()));
         let status = status(&self.process.identity, &state);
         let Process { budget, .. } = &*self.process;
         let commands = state
@@ -36,8 +35,7 @@ impl Probed for Probes {
             .map_or_else(|| budget.share_for_commands(), |active| active.limits.commands.clone());
         self.process.metrics.render(
             &status,
-            &counts.unwrap_or_default(),
-            upkeep,
+            &figures.unwrap_or_default(),
             certificate_expiry,
             &self.process.ports.all(),
             &budget.shares(&commands),

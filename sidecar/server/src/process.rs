@@ -73,3 +73,14 @@ pub fn join_host_port(host: &str, port: u32) -> String {
         format!("{host}:{port}")
     }
 }
+
+/// Microseconds on a clock that is never set. Unlike [`std::time::Instant`], it runs on while the machine is
+/// suspended, so that the time asleep counts for deadlines, and waking counts as the end of a freeze.
+pub fn monotonic_clock() -> u64 {
+    #[cfg(target_os = "linux")]
+    let clock = rustix::time::ClockId::Boottime;
+    #[cfg(not(target_os = "linux"))]
+    let clock = rustix::time::ClockId::Monotonic;
+    let time = rustix::time::clock_gettime(clock);
+    time.tv_sec as u64 * 1_000_000 + time.tv_nsec as u64 / 1000
+}

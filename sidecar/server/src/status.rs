@@ -104,5 +104,6 @@ fn type_of(kind: ConditionKind) -> &'static str {
         ConditionKind::SnapshotOverdue => condition::SNAPSHOT_OVERDUE,
         ConditionKind::StateDiverged => condition::STATE_DIVERGED,
         ConditionKind::HistoryDamaged => condition::HISTORY_DAMAGED,
+        ConditionKind::ClockSkew => condition::CLOCK_SKEW,
     }
 }

@@ -22,7 +22,8 @@ use prost::Message;
 use crate::{Disk, Error, File, Result, segment};
 
 /// The newest version of any file. Only segments have it, and only those of a member that has seen
-/// feature level 2, so an older release can use the volume until then.
+/// feature level 2, so an older release can use the volume until then. Levels 2 and 3 came in one release,
+/// so they share a version.
 pub const FORMAT_VERSION: u32 = 2;
 const FIRST_VERSION: u32 = 1;
 /// Files with this ending are unfinished, and are removed at start.

@@ -39,12 +39,11 @@ impl SegmentReader {
         if segment.head.slot != listed.slot && !broken(Mutant::ReplacedSegmentTrusted) {
             return Err(Error::Clipped);
         }
-        Self::new(segment)
+        Self::new(segment).inspect(|reader| shared.note_frame(reader.offset))
     }
 
     pub fn new(segment: Segment) -> Result<Self> {
         let (state, frame) = segment.checkpoint()?;
-        shared.note_frame(frame.end);
         Ok(Self { segment, offset: frame.end, state })
     }
 

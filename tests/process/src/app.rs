@@ -64,6 +64,11 @@ impl App {
         opened.unwrap().into_inner().session
     }
 
+    pub async fn try_close_session(&self, session: u64) -> Result<(), Failure> {
+        within("a session to close", self.log().close_session(CloseSessionRequest { session })).await?;
+        Ok(())
+    }
+
     pub async fn try_in_session(&self, session: u64, sequence: u64) -> Result<ProposeResponse, Failure> {
         let command = format!("number {sequence}").into();
         self.try_propose(ProposeRequest { command, session, sequence, ..Default::default() }).await

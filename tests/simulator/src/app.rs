@@ -14,6 +14,7 @@ use crate::checker::{Checker, Op, Point, Rare};
 pub enum Asked {
     Command(Op),
     Session(u64),
+    Close(u64),
 }
 
 #[derive(Default)]
@@ -92,12 +93,11 @@ impl App {
             assert_eq!(number, expected, "in order: an answer overtook another");
             match asked {
                 Asked::Command(op) => checker.on_verdict(op, verdict),
-                Asked::Session(_) => assert!(
-                    matches!(verdict, Verdict::Opened | Verdict::Unknown),
-                    "honest answers: {verdict:?}"
-                ),
+                Asked::Session(session) => checker.sessions.on_opening(session, verdict),
+                Asked::Close(session) => checker.sessions.on_closing(session, verdict),
             }
             match verdict {
+                Verdict::SessionExpired => checker.note(Rare::RetryInAnEndedSession),
                 Verdict::Duplicate(_) => checker.note(Rare::DuplicateRetry),
                 Verdict::Delivered(_) if self.jumped => checker.note(Rare::AnswerFromSnapshot),
                 Verdict::Unknown => {

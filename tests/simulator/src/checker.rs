@@ -8,6 +8,8 @@ use frappe_core::{
     Envelope, Extent, Log, MemberId, Message, Position, Slot, Verdict, Write, WriteBatch,
 };
 
+use crate::sessions::SessionWatch;
+
 crate::listed! {
     /// States that a useful run of many seeds must reach.
     #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -24,6 +26,7 @@ crate::listed! {
         TransferResumedAfterCrash,
         AnswerFromSnapshot,
         DuplicateRetry,
+        RetryInAnEndedSession,
         UnsyncedLost,
         DiedInsideAWrite,
         DiskFull,
@@ -48,6 +51,8 @@ crate::listed! {
         EntriesPatched,
         SnapshotPatched,
         AllDamagedAtOnce,
+        LedWithAWrongClock,
+        LogAhead,
     }
 }
 
@@ -87,6 +92,7 @@ pub struct Checker {
     /// How many commands the epoch began with.
     pub inherited: Position,
     pub reached: Reached,
+    pub sessions: SessionWatch,
     /// The one history. Position 1 is first.
     trunk: Vec<Point>,
     slots: BTreeMap<Slot, (BranchId, Ballot)>,
@@ -208,6 +214,7 @@ impl Checker {
         }
         let proposal = &mut self.proposals[point.op];
         assert_eq!(proposal.delivered.replace(point.cursor), None, "once: command {} came twice", point.op);
+        self.sessions.on_delivered(proposal.stream);
         let (_, delivered) = self.streams.entry(proposal.stream).or_default();
         *delivered += 1;
         assert_eq!(*delivered, proposal.sequence, "in order: command {} overtook another", point.op);
@@ -224,6 +231,7 @@ impl Checker {
                 );
             }
             Verdict::Unknown => {}
+            Verdict::SessionExpired if self.sessions.may_end.contains(&self.proposals[op].stream) => {}
             other => panic!("honest answers: command {op} was sound, and got {other:?}"),
         }
     }

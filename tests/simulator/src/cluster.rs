@@ -12,6 +12,7 @@ use crate::{
     TIMEOUT,
     app::{App, Asked},
     checker::{Checker, Op, Rare, promises_in},
+    clocks::{ClockWatch, true_time},
     member::{EPOCH, Member, Process, name},
     network::Network,
 };
@@ -112,6 +113,7 @@ pub struct Cluster {
     pub(crate) tuning: Tuning,
     pub(crate) members: Vec<Member>,
     pub(crate) network: Network,
+    pub(crate) clock_watch: ClockWatch,
     /// Final answers that nobody has looked at yet, each with its epoch.
     pub(crate) settled: Vec<(u64, Asked)>,
     /// So many of the next members to be added run a release that supports only the first feature level.
@@ -142,6 +144,7 @@ impl Cluster {
             tuning,
             members: Vec::new(),
             network: Network::default(),
+            clock_watch: ClockWatch::default(),
             settled: Vec::new(),
             old_releases: 0,
             story: false,
@@ -302,7 +305,7 @@ impl Cluster {
     /// The member's process with its clock set, if it runs.
     pub(crate) fn wake(&mut self, m: usize) -> Option<&mut Process> {
         let member = Some(&mut self.members[m]).filter(|member| member.frozen_until <= self.now)?;
-        let wall_clock = self.now + member.skew;
+        let wall_clock = (true_time(self.now) + member.skew).saturating_add_signed(member.clock_error);
         let process = member.process_mut()?;
         process.member.set_time(self.now, wall_clock);
         process.epoch_watch.on_running(self.now, self.tuning.member.freeze);

@@ -6,6 +6,7 @@
 
 mod app;
 mod checker;
+mod clocks;
 mod cluster;
 mod damage;
 mod disk;
@@ -24,6 +25,7 @@ mod reader;
 mod rescuer;
 pub mod schedules;
 mod script;
+mod sessions;
 pub mod storage;
 mod turn;
 mod under_load;

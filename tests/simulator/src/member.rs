@@ -36,8 +36,10 @@ pub struct Member {
     pub readers: Vec<Reader>,
     pub frozen_until: Micros,
     pub disk_hung_until: Micros,
-    /// How far its wall clock is ahead.
+    /// How far its wall clock is ahead while it counts as right.
     pub skew: Micros,
+    /// How far its wall clock has been stepped from there.
+    pub clock_error: i64,
     /// Its volume was harmed on purpose, so it may be found damaged.
     pub harmed: bool,
     /// It has held a backlog, so even its closed segments may hold votes.

@@ -59,7 +59,9 @@ const CHECKS: &[&str] = &[
     "restore",
     "retire late",
     "retirement",
+    "sessions",
     "sources stay",
+    "steady time",
     "subscribers",
     "the figure",
     "timestamps",
@@ -95,7 +97,14 @@ fn rule(mutant: Mutant) -> &'static str {
         | CopyDropsBacklog
         | BacklogClipped => "10",
         RetiredMemberNamed | HistoryClaimedEarly | DeletedBeforeRetired | DeletedBeforeHistoryMoved => "11",
-        NoDeduplication | GapsDelivered | SessionRetryDelivered | TimeGoesBack => "12",
+        NoDeduplication
+        | GapsDelivered
+        | SessionRetryDelivered
+        | NoSessionEvicted
+        | BusySessionEvicted
+        | ClosedSessionKept
+        | EndedSessionDelivers
+        | TimeGoesBack => "12",
         ReadWithoutRound | ReadIgnoresAdopted | ReadInAnyBranch | SealedLeaderServesReads | ReadIdsRepeat => {
             "13"
         }
@@ -110,7 +119,19 @@ fn rule(mutant: Mutant) -> &'static str {
         | PartialSnapshotDropped
         | FetchedSnapshotRemoved
         | FetchedLogClippedAtStart => "15",
-        LevelUnchecked | BacklogBeforeItsLevel | LevelInOldFormat | LevelRaisedEarly => "16",
+        LevelUnchecked
+        | BacklogBeforeItsLevel
+        | EvictionBeforeItsLevel
+        | LevelInOldFormat
+        | LevelRaisedEarly => "16",
+        WallClockStamps
+        | OneClockIsAMajority
+        | ClockStepFollowedAtOnce
+        | ClockNeverCorrected
+        | ClockIgnoresTheLog
+        | ClockNotInherited
+        | LeadersClockIgnored
+        | DowntimeNotCounted => "17",
         PlannedChangeHurries | ToleranceCountsLaggards | SourceDeleted => "plan",
         SpeculationAlwaysValidated => "view",
         NoEpochCheckAtStart

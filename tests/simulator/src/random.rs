@@ -10,19 +10,19 @@ use std::{
 };
 
 use fastrand::Rng;
-use frappe_core::{BranchId, Command, LATEST_LEVEL, Micros, Position, Recon};
+use frappe_core::{BranchId, LATEST_LEVEL, Micros, Position, Recon};
 
 use frappe_planner::Phase;
 
 use crate::{
-    Cluster, Rare, Reached, SimDisk, TIMEOUT, Tuning,
-    app::Asked,
-    attempt,
+    Cluster, Rare, Reached, SimDisk, TIMEOUT, Tuning, attempt,
+    clocks::{HOUR, MINUTE},
     cluster::tell,
     member::{Life, name},
     network::Network,
     operators::Operators,
     rescuer::Rescuer,
+    sessions::SessionClient,
     under_load,
 };
 
@@ -49,22 +49,8 @@ crate::listed! {
         Stopping,
         LoseVolume,
         FlipBits,
-    }
-}
-
-/// A client that retries each command on any member until one answers.
-struct SessionClient {
-    /// Also its session.
-    epoch: u64,
-    sequence: u64,
-    current: (Asked, Command),
-}
-
-impl SessionClient {
-    /// Sessions end with their epoch.
-    fn new(epoch: u64) -> Self {
-        let open = Command { session: epoch, open_seconds: 3600, ..Command::default() };
-        Self { epoch, sequence: 0, current: (Asked::Session(epoch), open) }
+        StepClock,
+        StepEveryClock,
     }
 }
 
@@ -184,7 +170,7 @@ impl Run {
             heal_rate: pick(rng, &[0.02, 0.05, 0.2]),
             change_rate: pick(rng, &[0.0, 0.03, 0.1, 0.3]),
             load: pick(rng, &[0.05, 0.3, 0.7]),
-            client: SessionClient::new(cluster.checker.epoch),
+            client: SessionClient::default(),
             rescue_rate: pick(rng, &[0.0, 0.02, 0.08]),
             rescuer: Rescuer::default(),
             cluster,
@@ -281,19 +267,8 @@ impl Run {
     }
 
     fn use_session(&mut self) {
-        let client = &mut self.client;
-        if client.epoch != self.cluster.checker.epoch {
-            *client = SessionClient::new(self.cluster.checker.epoch);
-        }
-        if self.cluster.settled.drain(..).any(|settled| settled == (client.epoch, client.current.0)) {
-            client.sequence += 1;
-            let (op, command) = self.cluster.checker.new_command(client.epoch, 8);
-            client.current =
-                (Asked::Command(op), Command { session: client.epoch, sequence: client.sequence, ..command });
-        }
-        if let Some(m) = self.anyone().filter(|&m| self.cluster.members[m].epoch == self.client.epoch) {
-            let (asked, command) = self.client.current.clone();
-            self.cluster.submit(m, vec![(asked, command)]);
+        if let Some(m) = self.anyone() {
+            self.client.step(&mut self.cluster, m);
         }
     }
 
@@ -376,6 +351,11 @@ impl Run {
             // A recovery needs a history that can be read without a quorum's help.
             Fault::FlipBits if self.operators.is_some() && self.rescue_rate > 0.0 => {}
             Fault::FlipBits => everyone.into_iter().for_each(|m| cluster.damage_at_random(m)),
+            Fault::StepClock | Fault::StepEveryClock => {
+                let error = pick(&mut cluster.rng, &[-8 * HOUR, -MINUTE, MINUTE, 8 * HOUR]);
+                cluster
+                    .step_clocks(&if matches!(fault, Fault::StepClock) { vec![m] } else { everyone }, error);
+            }
         }
     }
 
@@ -413,6 +393,10 @@ impl Run {
 
     fn heal(&mut self, m: usize) {
         self.cluster.members[m].disk.set_full(false);
+        // A clock stays wrong for longer than other faults last, so that members also start with it.
+        if self.cluster.members[m].clock_error != 0 && self.chance(0.3) {
+            self.cluster.step_clocks(&[m], 0);
+        }
         self.cluster.act(m, |process| process.member.set_stopping(false));
         if self.operators.as_ref().is_none_or(|operators| operators.wants_running(m)) {
             // A member that is down may come back upgraded.
@@ -426,7 +410,7 @@ impl Run {
         self.heal_network();
         self.cluster.network = Network::default();
         for member in &mut self.cluster.members {
-            (member.frozen_until, member.disk_hung_until) = (0, 0);
+            (member.frozen_until, member.disk_hung_until, member.clock_error) = (0, 0, 0);
             member.disk.fail_after(None);
         }
         // One that was added after the level rose is shut out until it is upgraded.
@@ -441,12 +425,28 @@ impl Run {
             self.cluster.read(m);
         }
         self.settle();
+        if self.cluster.clock_watch.has_seen_steps() {
+            self.check_that_time_passes();
+        }
         while !self.cluster.check_volumes() {
             self.settle();
         }
         let last = self.cluster.members.iter().find_map(|member| member.process());
         let last = last.expect("progress: no member is left").replica().state().trunk_state.branch.clone();
         self.cluster.checker.note_invalid_branches(&last);
+    }
+
+    /// Whatever the clocks have done, and even if the log is ahead, timestamps must not stand still.
+    fn check_that_time_passes(&mut self) {
+        let (epoch, span) = (self.cluster.checker.epoch, 2 * TIMEOUT);
+        let [first, second] = [0, span].map(|wait| {
+            self.cluster.run_for(wait);
+            self.existing().into_iter().for_each(|m| _ = self.cluster.propose_sized(m, 8));
+            self.settle();
+            self.cluster.last_timestamp()
+        });
+        let has_passed = second >= first + span / 2 || self.cluster.checker.epoch != epoch;
+        assert!(has_passed, "steady time: timestamps went from {first} to {second} in {span} microseconds");
     }
 
     fn settle(&mut self) {

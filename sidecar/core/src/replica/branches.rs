@@ -212,6 +212,8 @@ impl Branches {
     /// Records a change, and whatever follows from it. Returns the entries that it has committed.
     fn record(&mut self, change: Change, cx: &Context) -> Vec<Committed> {
         let committed = self.logs.record(change, cx);
+        self.counts.sessions_evicted +=
+            committed.iter().map(|committed| committed.applied.evictions).sum::<u64>();
         for child in committed.iter().filter_map(|committed| committed.entry.recon()) {
             self.counts.note_turn(child.id);
             if child.retired.contains(&cx.me) {

@@ -8,6 +8,6 @@ pub(super) struct Context {
     pub config: Config,
     /// The driver's monotonic clock.
     pub now: Micros,
-    /// Microseconds since 1970. This clock only stamps entries, and decides nothing.
-    pub wall_clock: u64,
+    /// The group clock, in microseconds since 1970, once it has been started. It only stamps entries.
+    pub timestamp: Option<u64>,
 }

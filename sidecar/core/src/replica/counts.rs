@@ -16,6 +16,8 @@ pub struct Counts {
     pub branches_opened: u64,
     pub branches_validated: u64,
     pub branches_invalidated: u64,
+    /// How many sessions this member's trunk has dropped to make room for new ones.
+    pub sessions_evicted: u64,
     /// The branches that were counted as opened, and whose fate is not known yet.
     undecided: BTreeSet<BranchId>,
 }

@@ -2,10 +2,10 @@
 //! JOINs (rule 6), spreads addresses, and is how failures are noticed.
 //!
 //! This file owns when gossip is due and what this member says of its own health. It only reads the
-//! branches and the peers. What is heard from others is kept in `peers.rs`.
+//! branches, the peers and the clock. What is heard from others is kept in `peers.rs`.
 
-use super::{branches::Branches, context::Context, peers::Peers};
-use crate::{Health, MemberId, Message, Micros, message::Gossip, output::Outbox};
+use super::{branches::Branches, clock::GroupClock, context::Context, peers::Peers};
+use crate::{FIRST_LEVEL, Health, MemberId, Message, Micros, message::Gossip, output::Outbox};
 
 #[derive(Default)]
 pub(super) struct Gossiper {
@@ -19,6 +19,7 @@ pub(super) struct Gossiper {
 pub(super) struct News<'a> {
     pub branches: &'a Branches,
     pub peers: &'a Peers,
+    pub clock: &'a GroupClock,
     pub catch_up_rate: Option<u64>,
 }
 
@@ -64,6 +65,8 @@ impl Gossiper {
             health: self.health.clone(),
             disk_stalled: logs.is_disk_stalled(cx),
             catch_up_rate: news.catch_up_rate,
+            // A member that plays the first release is as silent about its clocks as that release.
+            clocks: (cx.config.supported_level > FIRST_LEVEL).then(|| news.clock.to_gossip(cx.now)),
             contacts: heard.filter(|contact| with_contacts && !contact.address.is_empty()).cloned().collect(),
         })
     }

@@ -140,7 +140,11 @@ impl Replica {
     }
 
     fn on_gossip(&mut self, from: MemberId, mut gossip: Gossip) {
-        self.peers.note_gossip(from, &gossip);
+        self.peers.note_gossip(from, &gossip, self.cx.now);
+        if let Some(clocks) = &gossip.clocks {
+            self.clock.hear(clocks, self.leader() == Some(from), self.cx.now, &self.cx.config);
+            self.cx.timestamp = self.clock.read(self.cx.now);
+        }
         if broken(Mutant::MissedJoinIgnored) {
             gossip.branches.clear();
         }
@@ -166,7 +170,12 @@ impl Replica {
 
     /// The link to the member has just come up. What was sent before may be lost.
     pub fn connected(&mut self, member: MemberId) {
-        let news = News { branches: &self.branches, peers: &self.peers, catch_up_rate: self.catch_up_rate() };
+        let news = News {
+            branches: &self.branches,
+            peers: &self.peers,
+            clock: &self.clock,
+            catch_up_rate: self.catch_up_rate(),
+        };
         self.gossiper.greet(member, &news, &self.cx, &mut self.outbox);
         self.branches.hurry_heartbeats();
         self.proposer.resend_to(member);

@@ -100,7 +100,8 @@ impl Leader {
         if is_sealed {
             self.inbox.clear();
         }
-        if self.inbox.is_empty() {
+        // A command waits for the group clock, since a deadline that was set by a stale timestamp would fire early.
+        if self.inbox.is_empty() || cx.timestamp.is_none() {
             return Vec::new();
         }
         let mut room = room_in(log, logs, cx).min(throttle.room());
@@ -112,7 +113,7 @@ impl Leader {
         {
             room = room.saturating_sub(batch.size());
             next_batches.insert((from, batch.producer), batch.sequence + 1);
-            bodies.push(Body::Batch(batch));
+            bodies.push(Body::of_batch(batch, log.spec.level()));
         }
         throttle.charge(waiting_bytes - self.inbox.bytes(), !self.inbox.is_empty(), cx.now);
         for ((to, producer), next) in next_batches {
@@ -157,7 +158,8 @@ fn room_in(log: &Log, logs: &Logs, cx: &Context) -> usize {
 pub(super) fn append(branch: &mut BranchMut, bodies: impl IntoIterator<Item = Body>, cx: &Context) {
     let log = branch.parts().log;
     let ballot = log.promised;
-    let entries = bodies.into_iter().map(|body| Entry { ballot, time: cx.wall_clock, body: Some(body) });
+    let time = cx.timestamp.unwrap_or(0);
+    let entries = bodies.into_iter().map(|body| Entry { ballot, time, body: Some(body) });
     let accept = Accept { branch: log.spec.id, ballot, keep: log.end(), entries: entries.collect() };
     branch.accept(accept, cx);
 }

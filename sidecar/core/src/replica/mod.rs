@@ -22,6 +22,7 @@
 //! | `leader`, `inbox`, `replication`, `read_index`             | leading one branch                     |
 //! | `proposer`, `reads`, `speculation`                         | what this member's app waits for and sees |
 //! | `peers`, `gossip`                                          | what is known of the other members     |
+//! | `clock`                                                    | the time that entries are stamped with |
 //! | `transfer`, `download`, `backfill`, `backlog`, `throttle`  | catching up                            |
 //! | `reconfigure`, `validation`, `context`                     | nothing that they can change |
 //! | `source`                                                   | helping others to catch up             |
@@ -30,6 +31,7 @@ mod acceptor;
 mod backfill;
 mod backlog;
 mod branches;
+mod clock;
 mod context;
 mod counts;
 mod download;
@@ -58,6 +60,7 @@ mod trunk;
 mod validation;
 mod view;
 
+pub use clock::ClockView;
 pub use counts::Counts;
 pub use reconfigure::{Recon, ReconError};
 pub use view::{BranchReport, BranchView, PeerView, TransferView};
@@ -66,6 +69,7 @@ use self::{
     backfill::Backfiller,
     backlog::BacklogDrain,
     branches::Branches,
+    clock::GroupClock,
     context::Context,
     gossip::{Gossiper, News},
     logs::Logs,
@@ -111,6 +115,7 @@ pub struct Replica {
     branches: Branches,
     peers: Peers,
     gossiper: Gossiper,
+    clock: GroupClock,
     proposer: Proposer,
     reader: Reader,
     speculation: Speculation,
@@ -124,7 +129,7 @@ pub struct Replica {
 
 impl Replica {
     pub fn new(boot: Boot, config: Config, now: Micros) -> Self {
-        let cx = Context { me: boot.member, incarnation: boot.incarnation, config, now, wall_clock: 0 };
+        let cx = Context { me: boot.member, incarnation: boot.incarnation, config, now, timestamp: None };
         let journal = Journal::new(boot.write_number, boot.state.trunk_state.slot, boot.since_checkpoint);
         Self {
             rng: fastrand::Rng::with_seed(boot.incarnation),
@@ -135,6 +140,7 @@ impl Replica {
             peers: Peers::new(&boot.state.contacts, &cx),
             branches: Branches::new(Logs::new(boot.state, journal), &cx),
             gossiper: Gossiper::default(),
+            clock: GroupClock::default(),
             proposer: Proposer::default(),
             reader: Reader::default(),
             speculation: Speculation::default(),
@@ -148,11 +154,18 @@ impl Replica {
         }
     }
 
-    /// `now` is monotonic. `wall_clock`, in microseconds since 1970, only stamps entries.
+    /// `now` is monotonic. `wall_clock`, in microseconds since 1970, only starts and steers the group clock.
     pub fn set_time(&mut self, now: Micros, wall_clock: u64) {
         let elapsed = now.saturating_sub(self.cx.now);
         self.cx.now += elapsed;
-        self.cx.wall_clock = wall_clock;
+        self.clock.set_wall_clock(wall_clock, self.cx.now);
+        // This comes before any input, so that after a freeze the peers count as unheard.
+        if self.clock.is_steering_due(self.cx.now) {
+            let consensus =
+                self.peers.consensus(&self.newest_branch().voters, self.clock.wall_clock(), &self.cx);
+            self.clock.steer(consensus, self.cx.now, &self.cx.config);
+        }
+        self.cx.timestamp = self.clock.read(self.cx.now);
         // A member that was frozen could not have heard its leader. It listens before it judges.
         if elapsed > self.cx.config.election_timeout / 2 {
             self.waking_until = now + self.cx.config.election_timeout;
@@ -198,6 +211,7 @@ impl Replica {
 
     /// Makes one pass over the roles. Returns whether entries left the logs, which may give them more to do.
     fn step(&mut self) -> bool {
+        self.prepare_timestamp();
         self.proposer.forward(&self.branches, &self.peers, &mut self.rng, &self.cx, &mut self.outbox);
         let is_fit = self.is_fit_to_lead();
         if !is_fit {
@@ -219,11 +233,32 @@ impl Replica {
         has_drained || has_advanced || has_spilled
     }
 
+    /// Keeps the group clock up with the trunk, and starts it if this member leads without one (rule 17).
+    fn prepare_timestamp(&mut self) {
+        let Self { cx, branches, peers, clock, .. } = self;
+        clock.keep_up_with(branches.logs().trunk().time(), cx.now);
+        if clock.read(cx.now).is_none() {
+            let mut led = branches.iter().filter(|branch| branch.state.leader().is_some());
+            if let Some(consensus) =
+                led.find_map(|branch| peers.consensus(&branch.log.spec.voters, clock.wall_clock(), cx))
+            {
+                let misses_a_peer = peers.iter().any(|peer| peers.alive(peer.contact.id, cx).is_none());
+                clock.start(consensus, misses_a_peer, cx.now, &cx.config);
+            }
+        }
+        cx.timestamp = clock.read(cx.now);
+    }
+
     fn gossip_if_due(&mut self) {
         if !self.gossiper.is_due(self.cx.now) {
             return;
         }
-        let news = News { branches: &self.branches, peers: &self.peers, catch_up_rate: self.catch_up_rate() };
+        let news = News {
+            branches: &self.branches,
+            peers: &self.peers,
+            clock: &self.clock,
+            catch_up_rate: self.catch_up_rate(),
+        };
         self.gossiper.spread(&news, &self.cx, &mut self.outbox);
         // A member that is cut off keeps every address, because any of them may be its way back.
         if self.leader().is_some() {

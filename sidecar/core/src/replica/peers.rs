@@ -6,7 +6,11 @@
 
 use std::collections::BTreeMap;
 
-use super::{context::Context, logs::Logs};
+use super::{
+    clock::{self, Consensus, WallClock},
+    context::Context,
+    logs::Logs,
+};
 use crate::{
     BranchId, Contact, Envelope, FIRST_LEVEL, Health, Level, MAX_MEMBERS, MemberId, Micros, Position, Slot,
     message::Gossip,
@@ -36,6 +40,7 @@ pub(super) struct Peer {
     pub supported_level: Level,
     /// The bytes a second at which it is catching up, if the writers are to stay under that.
     pub catch_up_rate: Option<u64>,
+    wall_clock: WallClock,
     /// It is not to be asked for history before this time.
     pub avoided_until: Micros,
     /// When it was last heard or, if it never was, when this member first heard of it.
@@ -69,6 +74,7 @@ impl Peer {
             disk_stalled: false,
             supported_level: FIRST_LEVEL,
             catch_up_rate: None,
+            wall_clock: WallClock::Unheard,
             avoided_until: 0,
             heard_at: now,
             linked: false,
@@ -111,6 +117,15 @@ impl Peers {
 
     pub fn all_alive(&self, cx: &Context) -> impl Iterator<Item = &Peer> {
         self.iter().filter(move |peer| peer.is_alive(cx))
+    }
+
+    /// What the wall clocks of those of the voters that are alive say together. `own` is this member's.
+    pub fn consensus(&self, voters: &[MemberId], own: WallClock, cx: &Context) -> Option<Consensus> {
+        let wall_clock = |&voter: &MemberId| match voter == cx.me {
+            true => own,
+            false => self.alive(voter, cx).map_or(WallClock::Unheard, |peer| peer.wall_clock),
+        };
+        Consensus::of(&voters.iter().map(wall_clock).collect::<Vec<_>>())
     }
 
     pub fn contacts(&self) -> Vec<Contact> {
@@ -172,12 +187,15 @@ impl Peers {
     }
 
     /// Notes what a member's gossip says about that member.
-    pub fn note_gossip(&mut self, from: MemberId, gossip: &Gossip) {
+    pub fn note_gossip(&mut self, from: MemberId, gossip: &Gossip, now: Micros) {
         if let Some(peer) = self.table.get_mut(&from) {
             peer.position = gossip.position;
             peer.health.clone_from(&gossip.health);
             peer.disk_stalled = gossip.disk_stalled;
             peer.catch_up_rate = gossip.catch_up_rate;
+            peer.wall_clock = gossip
+                .clocks
+                .map_or(WallClock::Untold, |told| WallClock::At(clock::offset_of(told.wall, now)));
         }
     }
 
@@ -230,7 +248,7 @@ mod tests {
     use crate::Config;
 
     fn at(now: Micros) -> Context {
-        Context { me: MemberId(1), incarnation: 1, config: Config::default(), now, wall_clock: 0 }
+        Context { me: MemberId(1), incarnation: 1, config: Config::default(), now, timestamp: None }
     }
 
     fn envelope(incarnation: u64, boot_write_number: u64, write_number: u64) -> Envelope {

@@ -3,7 +3,7 @@
 //! This file owns no state. It reads the whole replica, and changes nothing. Some of its answers steer the
 //! protocol: whether this member is fit to lead, and whether it may slow the writers (rule 15).
 
-use super::{Counts, Replica, branches::Branch, reconfigure};
+use super::{ClockView, Counts, Replica, branches::Branch, reconfigure};
 use crate::{
     BranchId, BranchSpec, Config, Contact, Durable, Health, Level, Log, MemberId, Micros, Partial, Position,
     Slot,
@@ -82,6 +82,11 @@ impl Replica {
 
     pub fn counts(&self) -> &Counts {
         self.branches.counts()
+    }
+
+    /// This member's copy of the group clock, once that has been started.
+    pub fn clock(&self) -> Option<ClockView> {
+        self.clock.view(self.cx.now)
     }
 
     /// The durable state as it stands in memory. Some of it may not be synced yet.

@@ -89,6 +89,41 @@ fn a_full_session_table_refuses_until_one_expires() {
     assert_eq!(next(&mut trunk_state, 2 * SECOND, vec![open(9999, 1)]), [Verdict::Opened]);
 }
 
+/// Does the same as [`next`], in the kind of entry that feature level 3 adds.
+fn next_evicting(trunk_state: &mut TrunkState, time: u64, commands: Vec<Command>) -> Applied {
+    let sequence = trunk_state.last_batch(1, Slot::ZERO).unwrap() + 1;
+    let batch =
+        Batch { producer: 1, since: Slot::ZERO, sequence, commands: Batch::encode_commands(commands) };
+    trunk_state.apply(&Entry { time, body: Some(Body::EvictingBatch(batch)), ..Entry::default() })
+}
+
+#[test]
+fn an_evicting_batch_makes_room_by_the_last_use_and_then_by_the_id() {
+    let mut trunk_state = trunk_state();
+    let filled =
+        next_evicting(&mut trunk_state, 0, (1..=MAX_SESSIONS as u64).map(|id| open(id, 60)).collect());
+    next_evicting(&mut trunk_state, 1, vec![in_session(1, 1)]);
+    let opened = next_evicting(&mut trunk_state, 2, vec![open(9998, 60), open(9999, 60)]);
+    assert_eq!((filled.evictions, opened.evictions, opened.verdicts), (0, 2, vec![Verdict::Opened; 2]));
+    let verdicts =
+        next_evicting(&mut trunk_state, 3, [1, 2, 3, 4].map(|id| in_session(id, 1)).into()).verdicts;
+    let [first, second] = [1, 2].map(|position| at(&trunk_state, Position(position)));
+    let expired = Verdict::SessionExpired;
+    assert_eq!(verdicts, [Verdict::Duplicate(first), expired, expired, Verdict::Delivered(second)]);
+    assert_eq!(trunk_state.open_sessions(), MAX_SESSIONS);
+}
+
+#[test]
+fn only_an_evicting_batch_closes_a_session_and_closing_twice_is_harmless() {
+    let (mut trunk_state, close) =
+        (trunk_state(), Command { session: 7, closes: true, ..Command::default() });
+    let verdicts = next(&mut trunk_state, 0, vec![open(7, 60), close.clone(), in_session(7, 1)]);
+    assert_eq!(verdicts[1..], [Verdict::CannotClose, Verdict::Delivered(at(&trunk_state, Position(1)))]);
+    let closed = next_evicting(&mut trunk_state, 0, vec![close.clone(), close, in_session(7, 1)]);
+    assert_eq!(closed.verdicts, [Verdict::Closed, Verdict::Closed, Verdict::SessionExpired]);
+    assert_eq!((closed.delivery, trunk_state.open_sessions()), (None, 0));
+}
+
 #[test]
 fn an_evicted_producer_cannot_be_reopened_by_a_late_copy() {
     let mut trunk_state = trunk_state();

@@ -136,7 +136,7 @@ impl<C> Member<C> {
         }
     }
 
-    /// `now` is monotonic. `wall_clock`, in microseconds since 1970, only stamps entries.
+    /// `now` is monotonic. `wall_clock`, in microseconds since 1970, only starts and steers the group clock.
     pub fn set_time(&mut self, now: Micros, wall_clock: u64) {
         self.now = self.now.max(now);
         self.epoch_check.set_time(now, &self.config);

@@ -34,6 +34,9 @@ MAX_BATCH_BYTES = MAX_COMMAND_BYTES + OVERHEAD_BYTES
 # How much may be submitted and unfinished. Beyond it, submitting waits.
 MAX_PENDING_BYTES = 16 << 20
 
+# A refusal explains a timeout for this long. The sidecar is asked several times in that span.
+REFUSAL_STANDS_SECONDS = 2
+
 
 @dataclass(slots=True)
 class _Session:
@@ -80,6 +83,12 @@ class Commands:
         self._committed = Cursor()
         self._in_flight: deque[_Command] = deque()
         self._unsent: deque[_Command] = deque()
+        # The state holds the committed entries of all commands below this id that will ever have one.
+        self._applied_below = 0
+        # A command has been queued again behind later ones, so that id may have passed it.
+        self._was_overtaken = False
+        # The sidecar's latest refusal for lack of room, and when it came.
+        self._overload: tuple[Failed, float] | None = None
 
     def has_room(self, payload: bytes) -> bool:
         return self._pending_bytes + len(payload) + OVERHEAD_BYTES <= MAX_PENDING_BYTES
@@ -102,7 +111,24 @@ class Commands:
     def awaits_answers(self) -> bool:
         return bool(self._in_flight or (self._unsent and self._unsent[0].session))
 
+    def finished_session(self) -> int:
+        """The session, or 0 if there is none or a command that was sent may still need it to commit."""
+        queue = (*self._in_flight, *self._unsent)
+        is_needed = any(command.session and command.id >= self._applied_below for command in queue)
+        return 0 if is_needed or self._was_overtaken else self.session
+
+    def note_setback(self, failure: Failed) -> None:
+        """Takes a failure after which the commands are tried again."""
+        self._overload = (failure, time.monotonic()) if failure.reason == Reason.OVERLOADED else None
+
+    def overload(self, now: float) -> Failed | None:
+        """What the sidecar keeps refusing the commands for, if it has no room for their session or stream."""
+        if self._overload and now - self._overload[1] < REFUSAL_STANDS_SECONDS:
+            return self._overload[0]
+        return None
+
     def start_session(self, session: int, opened_early: bool = False) -> None:
+        self._overload = None
         self._session = _Session(session, opened_early, used_at=time.monotonic())
 
     def start_stream(self) -> None:
@@ -188,6 +214,7 @@ class Commands:
             else:
                 command.session = None
                 command.attempts = 0
+                self._was_overtaken |= overtaking > 0
                 self._unsent.insert(overtaking, command)
 
     def refuse_unsent(self, failure: Failed) -> None:
@@ -197,7 +224,12 @@ class Commands:
 
     def applied(self, tag: bytes, position: int, speculative: bool, output: object) -> None:
         """Takes the result of an entry, if that is one of ours."""
-        command = self._waiters.get(int.from_bytes(tag[8:])) if tag.startswith(self._proposer) else None
+        if not tag.startswith(self._proposer):
+            return
+        id = int.from_bytes(tag[8:])
+        if not speculative:
+            self._applied_below = max(self._applied_below, id + 1)
+        command = self._waiters.get(id)
         if command and speculative and not command.early:
             self._held.append((position, command.id, output))
         elif command:
@@ -216,8 +248,10 @@ class Commands:
 
     def expire(self, now: float) -> None:
         """Fails the waiters whose time is up. Their commands stay queued, to keep the numbers whole."""
+        refusal = self.overload(now)
         while (oldest := self._oldest_waiter()) and oldest.deadline <= now:
-            self._finish(oldest.id, error=Timeout())
+            error = Failed(refusal.reason, Outcome.UNKNOWN, str(refusal)) if refusal else Timeout()
+            self._finish(oldest.id, error=error)
 
     def stop(self, error: Error) -> None:
         while oldest := self._oldest_waiter():

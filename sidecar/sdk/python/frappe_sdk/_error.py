@@ -28,6 +28,7 @@ class Reason(Enum):
     UNAVAILABLE = 9
     NO_SNAPSHOT = 10
     DAMAGED = 11
+    LEVEL_TOO_LOW = 12
 
 
 class Error(Exception):
@@ -37,7 +38,7 @@ class Error(Exception):
 
 
 class Failed(Error):
-    """The request was refused or could not be served, for a reason that retrying would not fix."""
+    """The request was refused or could not be served, and retrying would not fix that, or did not in time."""
 
     def __init__(self, reason: Reason, outcome: Outcome, message: str) -> None:
         super().__init__(message)
@@ -48,7 +49,7 @@ class Timeout(Error):
     """Nothing came of the request within `Options.timeout`."""
 
     def __str__(self) -> str:
-        return "no answer in time: the sidecar is down or the group has no quorum"
+        return "no answer in time: the sidecar is down or cannot serve, or the group has no quorum"
 
 
 class ResultLost(Error):
@@ -64,7 +65,7 @@ class Interrupted(Error):
     """The group began a new epoch, or forgot the session, while the command was under way."""
 
     def __str__(self) -> str:
-        return "the command may have committed: a restore, a recovery or a long outage cut it off"
+        return "the command may have committed: a restore, a recovery or the loss of its session cut it off"
 
 
 class Stopped(Error):

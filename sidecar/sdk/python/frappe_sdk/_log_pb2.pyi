@@ -30,6 +30,7 @@ class Reason(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     REASON_UNAVAILABLE: _ClassVar[Reason]
     REASON_NO_SNAPSHOT: _ClassVar[Reason]
     REASON_DAMAGED: _ClassVar[Reason]
+    REASON_LEVEL_TOO_LOW: _ClassVar[Reason]
 
 class Role(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     __slots__ = ()
@@ -52,6 +53,7 @@ REASON_BAD_CURSOR: Reason
 REASON_UNAVAILABLE: Reason
 REASON_NO_SNAPSHOT: Reason
 REASON_DAMAGED: Reason
+REASON_LEVEL_TOO_LOW: Reason
 ROLE_UNSPECIFIED: Role
 ROLE_LEADER: Role
 ROLE_VOTER: Role
@@ -142,6 +144,16 @@ class OpenSessionResponse(_message.Message):
     session: int
     speculative: bool
     def __init__(self, session: _Optional[int] = ..., speculative: bool = ...) -> None: ...
+
+class CloseSessionRequest(_message.Message):
+    __slots__ = ("session",)
+    SESSION_FIELD_NUMBER: _ClassVar[int]
+    session: int
+    def __init__(self, session: _Optional[int] = ...) -> None: ...
+
+class CloseSessionResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
 
 class SubscribeRequest(_message.Message):
     __slots__ = ("after", "speculative", "validated")

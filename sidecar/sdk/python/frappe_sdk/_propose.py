@@ -13,6 +13,9 @@ from ._sidecar import Backoff, decode, failure_of_answer, failure_of_call, log, 
 
 Call: TypeAlias = "aio.StreamStreamCall[Any, pb.ProposeStreamResponse]"
 
+# Closing only tidies up, so it must not hold up an app that is stopping.
+CLOSE_TIMEOUT_SECONDS = 1
+
 
 async def run(shared: Shared) -> None:
     backoff = Backoff()
@@ -24,6 +27,17 @@ async def run(shared: Shared) -> None:
             await backoff.pause()
 
 
+async def close_session(shared: Shared) -> None:
+    """A session that is still needed, or cannot be closed now, expires later."""
+    if session := shared.commands.finished_session():
+        try:
+            await shared.client.close_session(
+                pb.CloseSessionRequest(session=session), timeout=CLOSE_TIMEOUT_SECONDS
+            )
+        except aio.AioRpcError as error:
+            log.debug("the session is left to expire: %s", failure_of_call(error))
+
+
 async def _open_session(shared: Shared) -> None:
     options = shared.options
     request = pb.OpenSessionRequest(
@@ -33,7 +47,9 @@ async def _open_session(shared: Shared) -> None:
         opened = await shared.client.open_session(request)
     except aio.AioRpcError as error:
         failure = failure_of_call(error)
-        if not passes(failure):
+        if passes(failure):
+            shared.commands.note_setback(failure)
+        else:
             shared.commands.refuse_unsent(failure)
         raise failure from None
     shared.commands.start_session(opened.session, opened.speculative)
@@ -73,7 +89,9 @@ async def _stream(shared: Shared, backoff: Backoff) -> None:
     if receiving not in done:
         return sending.result()
     failure = receiving.result()
-    if not passes(failure):
+    if passes(failure):
+        shared.commands.note_setback(failure)
+    else:
         if failure.reason != Reason.SESSION_EXPIRED:
             log.warning("the sidecar refuses commands: %s", failure)
         shared.commands.refuse(failure)

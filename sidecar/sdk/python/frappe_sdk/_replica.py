@@ -127,7 +127,11 @@ class Replica(Generic[State_co]):
         return await asyncio.shield(self._shared.stopped)
 
     async def close(self) -> None:
-        """Stops the replica. Afterwards no method of the state is running or will run."""
+        """Stops the replica. Afterwards no method of the state is running or will run.
+
+        It gives the session back to the group, which takes at most a second. If a command is still under
+        way, the session is left to expire.
+        """
         self._shared.stop(Stopped("it was closed"))
         await asyncio.shield(self._task)
 
@@ -159,9 +163,10 @@ class Replica(Generic[State_co]):
             async with asyncio.timeout(shared.options.timeout), self._turn:
                 await shared.until(lambda: shared.commands.has_room(command))
         except TimeoutError:
-            raise Failed(
-                Reason.OVERLOADED, Outcome.NOT_COMMITTED, "too many commands wait for a quorum"
-            ) from None
+            message = str(
+                shared.commands.overload(time.monotonic()) or "too many commands are waiting to commit"
+            )
+            raise Failed(Reason.OVERLOADED, Outcome.NOT_COMMITTED, message) from None
         result = asyncio.get_running_loop().create_future()
         shared.commands.submit(command, result, early, time.monotonic() + shared.options.timeout)
         shared.submitted.set()
@@ -206,7 +211,10 @@ class Replica(Generic[State_co]):
             for task in tasks:
                 task.cancel()
             await asyncio.wait(tasks)
-            await shared.client.channel.close(None)
+            try:
+                await _propose.close_session(shared)
+            finally:
+                await shared.client.channel.close(None)
 
 
 def _check_methods(state: StateMachine[object]) -> None:

@@ -26,8 +26,8 @@ class Options:
     session_idle_seconds: int = 600
     """The replica's session expires after this long without a command, and is replaced well before that.
 
-    Each start of the app leaves one behind for as long, and a group has room for 4,096. It must be from 1
-    to 86,400.
+    An app that ends without `close` leaves one behind for as long, and a group has room for 4,096. It must
+    be from 1 to 86,400.
     """
     timeout: float = 30
     """How many seconds a call waits for the sidecar and a quorum."""

@@ -44,6 +44,7 @@ class Client:
             return f"/frappe.v1.Log/{name}", lambda request: request.SerializeToString(), response.FromString
 
         self.open_session = channel.unary_unary(*method("OpenSession", pb.OpenSessionResponse))
+        self.close_session = channel.unary_unary(*method("CloseSession", pb.CloseSessionResponse))
         self.propose_stream = channel.stream_stream(*method("ProposeStream", pb.ProposeStreamResponse))
         self.subscribe = channel.unary_stream(*method("Subscribe", pb.SubscribeResponse))
         self.read_barrier = channel.unary_unary(*method("ReadBarrier", pb.ReadBarrierResponse))

@@ -28,6 +28,9 @@ pub(crate) const OVERHEAD_BYTES: usize = 256;
 /// Keeps each message well under gRPC's 4 MiB, and holds the largest command.
 const MAX_BATCH_BYTES: usize = MAX_COMMAND_BYTES + OVERHEAD_BYTES;
 
+/// A refusal explains a timeout for this long. The sidecar is asked several times in that span.
+const REFUSAL_STANDS: Duration = Duration::from_secs(2);
+
 pub(crate) struct Waiter<O> {
     pub result: oneshot::Sender<Result<O, Error>>,
     /// A speculative result will do.
@@ -76,6 +79,12 @@ pub(crate) struct Commands<O> {
     /// How many of the queue were sent on the current stream, and on earlier ones.
     sent: usize,
     sent_before: usize,
+    /// The state holds the committed entries of all commands below this id that will ever have one.
+    applied_below: u64,
+    /// A command has been queued again behind later ones, so `applied_below` may have passed it.
+    was_overtaken: bool,
+    /// The sidecar's latest refusal for lack of room, and when it came.
+    overload: Option<(Failure, Instant)>,
 }
 
 impl<O> Commands<O> {
@@ -91,6 +100,9 @@ impl<O> Commands<O> {
             session: None,
             sent: 0,
             sent_before: 0,
+            applied_below: 0,
+            was_overtaken: false,
+            overload: None,
         }
     }
 
@@ -114,7 +126,28 @@ impl<O> Commands<O> {
         self.session.as_ref().map(|session| session.used_at.elapsed())
     }
 
+    /// The session, unless a command that was sent may still need it in order to commit.
+    pub fn finished_session(&self) -> Option<u64> {
+        let is_needed = self.queue.range(..self.numbered()).any(|queued| queued.id >= self.applied_below);
+        self.session
+            .as_ref()
+            .filter(|_| !is_needed && !self.was_overtaken)
+            .map(|session| session.next.session)
+    }
+
+    /// Takes a failure after which the commands are tried again.
+    pub fn note_setback(&mut self, failure: &Failure) {
+        self.overload = (failure.reason() == Reason::Overloaded).then(|| (failure.clone(), Instant::now()));
+    }
+
+    /// What the sidecar keeps refusing the commands for, if it has no room for their session or their stream.
+    pub fn overload(&self, now: Instant) -> Option<&Failure> {
+        let (failure, at) = self.overload.as_ref()?;
+        (now.duration_since(*at) < REFUSAL_STANDS).then_some(failure)
+    }
+
     pub fn start_session(&mut self, session: u64, opened_early: bool) {
+        self.overload = None;
         let next = Number { session, sequence: 1, opened_early };
         self.session = Some(Session { next, used_at: Instant::now() });
     }
@@ -201,6 +234,7 @@ impl<O> Commands<O> {
             if overtaking > 0 && self.waiters.contains_key(&queued.id) {
                 finish(&mut self.waiters, queued.id, Err(Error::Failed(failure.clone())));
             } else {
+                self.was_overtaken |= overtaking > 0;
                 self.queue.insert(overtaking, Queued { number: None, ..queued });
             }
         }
@@ -220,6 +254,9 @@ impl<O> Commands<O> {
 
     /// Takes the result of our command `id`, whose entry is at `position`.
     pub fn applied(&mut self, id: u64, position: u64, speculative: bool, output: O) {
+        if !speculative {
+            self.applied_below = self.applied_below.max(id.saturating_add(1));
+        }
         if speculative && self.waiters.get(&id).is_some_and(|waiter| !waiter.early) {
             self.held.push_back((position, id, output));
         } else {
@@ -259,9 +296,12 @@ impl<O> Commands<O> {
 
     /// Fails the waiters whose time is up. Their commands stay queued, to keep the numbers whole.
     pub fn expire(&mut self, now: Instant, timeout: Duration) {
+        let error = self.overload(now).map_or(Error::Timeout, |refusal| {
+            Error::Failed(Failure::new(refusal.reason(), Outcome::Unknown, &refusal.message))
+        });
         let late = |waiter: &Waiter<O>| now.duration_since(waiter.submitted) >= timeout;
         while let Some(oldest) = self.waiters.first_entry().filter(|oldest| late(oldest.get())) {
-            drop(oldest.remove().result.send(Err(Error::Timeout)));
+            drop(oldest.remove().result.send(Err(error.clone())));
         }
     }
 

@@ -6,17 +6,18 @@ use crate::{Failure, Outcome};
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The request was refused or could not be served, for a reason that retrying would not fix.
+    /// The request was refused or could not be served, for a reason that retrying would not fix, or did not
+    /// fix in time.
     #[error("{0}")]
     Failed(Failure),
     /// Nothing came of the request within [`Options::timeout`](crate::Options::timeout).
-    #[error("no answer in time: the sidecar is down or the group has no quorum")]
+    #[error("no answer in time: the sidecar is down or cannot serve, or the group has no quorum")]
     Timeout,
     /// The command committed, but this member skipped over it by loading a snapshot.
     #[error("the command committed, but its result is not known on this member")]
     ResultLost,
     /// The group began a new epoch, or forgot the session, while the command was under way.
-    #[error("the command may have committed: a restore, a recovery or a long outage cut it off")]
+    #[error("the command may have committed: a restore, a recovery or the loss of its session cut it off")]
     Interrupted,
     /// The replica could not start, or cannot go on. The process should exit.
     #[error("the replica has stopped: {0}")]

@@ -2,10 +2,10 @@
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
-use frappe_api::v1::{OpenSessionRequest, OpenSessionResponse, ProposeStreamRequest};
+use frappe_api::v1::{CloseSessionRequest, OpenSessionRequest, OpenSessionResponse, ProposeStreamRequest};
 use tokio::{
     sync::mpsc,
-    time::{MissedTickBehavior, interval},
+    time::{MissedTickBehavior, interval, timeout},
 };
 use tokio_stream::wrappers::ReceiverStream;
 
@@ -15,12 +15,32 @@ use crate::{
     sidecar::{self, Backoff},
 };
 
+/// Closing only tidies up, so it must not hold up an app that is stopping.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
+
 pub(crate) async fn run<S: StateMachine>(shared: Arc<Shared<S>>) {
+    tokio::select! {
+        biased;
+        _ = shared.stopped.wait() => {}
+        never = keep_proposing(&shared) => match never {},
+    }
+}
+
+/// A session that cannot be closed now expires later.
+pub(crate) async fn close_session<S: StateMachine>(shared: &Shared<S>, session: u64) {
+    let mut client = shared.client.clone();
+    let closed = timeout(CLOSE_TIMEOUT, client.close_session(CloseSessionRequest { session })).await;
+    if !matches!(closed, Ok(Ok(_))) {
+        tracing::debug!(?closed, "the session is left to expire");
+    }
+}
+
+async fn keep_proposing<S: StateMachine>(shared: &Shared<S>) -> Infallible {
     let mut backoff = Backoff::default();
     loop {
         let has_session = shared.commands.lock().session_unused_for().is_some();
         let result =
-            if has_session { stream(&shared, &mut backoff).await } else { open_session(&shared).await };
+            if has_session { stream(shared, &mut backoff).await } else { open_session(shared).await };
         if let Err(failure) = result {
             tracing::debug!(%failure, "proposing was interrupted");
             backoff.pause().await;
@@ -38,7 +58,9 @@ async fn open_session<S: StateMachine>(shared: &Shared<S>) -> Result<(), Failure
             Ok(())
         }
         Err(failure) => {
-            if !sidecar::passes(&failure) {
+            if sidecar::passes(&failure) {
+                shared.commands.lock().note_setback(&failure);
+            } else {
                 shared.commands.lock().refuse_unsent(failure.clone());
             }
             Err(failure)
@@ -124,7 +146,9 @@ async fn receive<S: StateMachine>(
 
 /// Gives up on the commands in flight unless sending them again may help.
 fn judge<S: StateMachine>(shared: &Shared<S>, failure: Failure) -> Failure {
-    if !sidecar::passes(&failure) {
+    if sidecar::passes(&failure) {
+        shared.commands.lock().note_setback(&failure);
+    } else {
         if failure.reason() != Reason::SessionExpired {
             tracing::warn!(%failure, "the sidecar refuses commands");
         }

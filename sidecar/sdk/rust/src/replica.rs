@@ -20,7 +20,8 @@ use crate::{
     shared::Shared,
 };
 
-/// This member's copy of the state. Clones share it; it stops when the last is dropped.
+/// This member's copy of the state. Clones share it; it stops when the last is dropped, or at
+/// [`close`](Self::close).
 pub struct Replica<S: StateMachine> {
     shared: Arc<Shared<S>>,
     _tasks: Arc<JoinSet<()>>,
@@ -89,7 +90,12 @@ impl<S: StateMachine> Replica<S> {
                 .await
             {
                 Ok(Ok(room)) => room,
-                _ => return Err(refused(Reason::Overloaded, "too many commands wait for a quorum".into())),
+                _ => {
+                    let overload = shared.commands.lock().overload(Instant::now()).map(Failure::to_string);
+                    let message =
+                        overload.unwrap_or_else(|| "too many commands are waiting to commit".into());
+                    return Err(refused(Reason::Overloaded, message));
+                }
             },
         };
         let (result, pending) = oneshot::channel();
@@ -141,6 +147,17 @@ impl<S: StateMachine> Replica<S> {
         let mut client = self.shared.client.clone();
         let status = timeout(self.shared.options.timeout, client.status(StatusRequest {})).await;
         Ok(status.map_err(|_| Error::Timeout)??.into_inner())
+    }
+
+    /// Stops the replica and all its clones, and gives its session back to the group, which takes at most a
+    /// second. If a command is still under way, the session is left to expire, as it is after a drop.
+    pub async fn close(&self) {
+        let session =
+            self.shared.commands.lock().finished_session().filter(|_| self.shared.running().is_ok());
+        self.shared.stop(Error::Stopped("it was closed".into()));
+        if let Some(session) = session {
+            propose::close_session(&self.shared, session).await;
+        }
     }
 
     /// Waits until the replica cannot go on, and says why. A sidecar that is away is no such case.

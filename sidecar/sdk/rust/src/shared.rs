@@ -34,8 +34,8 @@ pub struct Options {
     /// Apply speculative entries too, and roll them back if their branch dies.
     pub speculative: bool,
     /// The replica's session expires after this many seconds without a command, and is replaced well
-    /// before that. Each start of the app leaves one behind for as long, and a group has room for
-    /// 4,096. The default is 600; it must be from 1 to 86,400.
+    /// before that. An app that ends without [`close`](crate::Replica::close) leaves one behind for as
+    /// long, and a group has room for 4,096. The default is 600; it must be from 1 to 86,400.
     pub session_idle_seconds: u32,
     /// How long a call waits for the sidecar and a quorum. The default is 30 seconds.
     pub timeout: Duration,

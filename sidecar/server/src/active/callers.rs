@@ -3,7 +3,7 @@
 use std::{collections::VecDeque, sync::Arc};
 
 use frappe_api::v1::{Answer, Failure, Outcome, ProposeStreamResponse, Reason};
-use frappe_core::{Command, MAX_SESSIONS, Verdict};
+use frappe_core::{Command, EVICTION_LEVEL, MAX_SESSIONS, Verdict};
 use frappe_member::Answers;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, oneshot};
@@ -167,7 +167,7 @@ fn to_answer(epoch: u64, verdict: Verdict) -> Answer {
             let duplicate = matches!(verdict, Verdict::Duplicate(_));
             return Answer { cursor: Some(to_api(epoch, cursor)), duplicate, ..Answer::default() };
         }
-        Verdict::Opened => return Answer::default(),
+        Verdict::Opened | Verdict::Closed => return Answer::default(),
         Verdict::Forgotten => Failure::new(
             Reason::CursorForgotten,
             Outcome::Committed,
@@ -175,11 +175,17 @@ fn to_answer(epoch: u64, verdict: Verdict) -> Answer {
         ),
         Verdict::TooManySessions => Failure::refused(
             Reason::Overloaded,
-            format!("the group has {MAX_SESSIONS} open sessions: reuse one, or wait for one to expire"),
+            format!(
+                "the group has {MAX_SESSIONS} open sessions, and evicts none below feature level {EVICTION_LEVEL}: reuse one, wait for one to expire, or let the level rise"
+            ),
+        ),
+        Verdict::CannotClose => Failure::refused(
+            Reason::LevelTooLow,
+            format!("closing a session needs feature level {EVICTION_LEVEL}, so this one is left to expire"),
         ),
         Verdict::SessionExpired => Failure::refused(
             Reason::SessionExpired,
-            "the session has expired or never existed: open a new one. An earlier attempt may have committed",
+            "the session has expired, was evicted or closed, or never existed: open a new one. An earlier attempt may have committed",
         ),
         Verdict::Skipped { expected } => Failure::refused(
             Reason::SequenceSkipped,

@@ -9,10 +9,7 @@ pub mod large_events;
 pub mod limits;
 pub mod link_table;
 
-use std::{
-    sync::{Arc, OnceLock},
-    time::Instant,
-};
+use std::sync::{Arc, OnceLock};
 
 use frappe_api::v1::{Failure, Outcome, Reason};
 use frappe_core::{Boot, Cursor, Micros, Position, Slot, Ticket};
@@ -25,7 +22,7 @@ use tokio_util::sync::CancellationToken;
 use self::{callers::Caller, large_events::LargeEvents, limits::Limits, link_table::LinkTable};
 use crate::{
     disk::blocking,
-    process::{Process, wall_clock},
+    process::{Process, monotonic_clock, wall_clock},
 };
 
 pub type State = Lifecycle<Arc<Active>>;
@@ -42,7 +39,7 @@ pub struct Active {
     /// Cancelled when the member ends or the process stops.
     pub stopped: CancellationToken,
     end: OnceLock<End>,
-    started: Instant,
+    started: Micros,
     member: Mutex<Member<Caller>>,
 }
 
@@ -105,7 +102,7 @@ impl Active {
             events: Events::default(),
             stopped: process.stopped.child_token(),
             end: OnceLock::new(),
-            started: Instant::now(),
+            started: monotonic_clock(),
             member: Mutex::new(member),
             process,
             history_store,
@@ -113,7 +110,7 @@ impl Active {
     }
 
     pub fn now(&self) -> Micros {
-        self.started.elapsed().as_micros() as Micros
+        monotonic_clock() - self.started
     }
 
     /// The member as its last input or turn left it. Never hold it across an await or a call to the disk.

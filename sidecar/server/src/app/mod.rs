@@ -119,6 +119,11 @@ impl Log for Service {
         Ok(Response::new(propose::open_session(&self.0.active().await?, request.into_inner()).await?))
     }
 
+    async fn close_session(&self, request: Request<CloseSessionRequest>) -> Reply<CloseSessionResponse> {
+        propose::close_session(&*self.0.active().await?, request.into_inner().session).await?;
+        Ok(Response::new(CloseSessionResponse {}))
+    }
+
     type SubscribeStream = BoxStream<SubscribeResponse>;
 
     async fn subscribe(&self, request: Request<SubscribeRequest>) -> Reply<Self::SubscribeStream> {

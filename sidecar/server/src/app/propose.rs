@@ -1,4 +1,4 @@
-//! `Propose`, `ProposeStream` and `OpenSession`: checking commands, and bounding the bytes that wait.
+//! `Propose`, `ProposeStream` and the calls on sessions: checking commands, and bounding the bytes that wait.
 
 use std::{sync::Arc, time::Duration};
 
@@ -56,7 +56,7 @@ fn check(request: ProposeRequest) -> Result<Command, Failure> {
         let message = "give both a session and a sequence number, which counts from 1, or neither";
         return Err(Failure::refused(Reason::InvalidRequest, message));
     }
-    Ok(Command { payload, tag, session, sequence, open_seconds: 0 })
+    Ok(Command { payload, tag, session, sequence, ..Command::default() })
 }
 
 fn refusal(why: Unwritable) -> Failure {
@@ -98,6 +98,15 @@ pub async fn open_session(
     let early = if early_answer { EarlyAnswers::Successes } else { EarlyAnswers::None };
     let answer = commit(active, Command { session, open_seconds, ..Command::default() }, early).await?;
     Ok(OpenSessionResponse { session, speculative: answer.speculative })
+}
+
+pub async fn close_session(active: &Active, session: u64) -> Result<(), Failure> {
+    if session == 0 {
+        return Err(Failure::refused(Reason::InvalidRequest, "give the id of the session to close"));
+    }
+    commit(active, Command { session, closes: true, ..Command::default() }, EarlyAnswers::None)
+        .await
+        .map(drop)
 }
 
 pub fn inbox<T>(request: Request<T>, budget: &Budget) -> Inbox {

@@ -13,7 +13,7 @@ use crate::{leader, names, recons, with_role};
 async fn growing_and_shrinking_are_one_recon_each_and_fail_no_write() {
     let site = Site::new("scale").await;
     let born = site.create(&kv(json!({}))).await;
-    assert_eq!(born.feature_level, Some(2));
+    assert_eq!(born.feature_level, Some(3));
     assert!(born.members.iter().all(|member| member.version.as_deref() == Some(env!("CARGO_PKG_VERSION"))));
     assert_eq!(site.redis("kv-0", "SET greeting hello").await, "OK");
     assert_eq!(site.redis("kv-1", "GET greeting").await, "hello");
@@ -138,7 +138,7 @@ async fn a_planned_replacement_moves_no_vote_before_the_state_and_can_be_called_
     }
 
     site.change(json!({"featureLevel": null})).await;
-    assert_eq!(site.ready().await.feature_level, Some(2));
+    assert_eq!(site.ready().await.feature_level, Some(3));
 }
 
 #[tokio::test]

@@ -5,6 +5,7 @@ mod addresses;
 mod backlogs;
 mod bad_input;
 mod calls;
+mod clocks;
 mod descriptors;
 mod disks;
 mod epochs;

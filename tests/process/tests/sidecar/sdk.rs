@@ -7,14 +7,18 @@ use std::{
     time::Duration,
 };
 
-use frappe_process_tests::{Member, Process, Setup, frappe_binary, until, within};
+use frappe_process_tests::{Member, Process, Setup, eventually, frappe_binary, until, within};
 use frappe_sdk::{
     Cursor, Entry, Error, MAX_COMMAND_BYTES, Options, Outcome, Replica, Snapshot, StateMachine,
 };
 use futures::future::join_all;
 use parking_lot::Mutex;
 
-use crate::{snapshots::clip, speculation};
+use crate::{
+    sessions::{MAX_SESSIONS, open_for_a_day},
+    snapshots::clip,
+    speculation,
+};
 
 /// Stands in for a database of the app's own.
 type Disk = Arc<Mutex<(String, Option<Cursor>)>>;
@@ -297,4 +301,25 @@ async fn each_error_says_what_became_of_the_command() {
     assert!(matches!(steady.execute("poison").await, Err(Error::Stopped(_))));
     assert!(matches!(within("the other replica to stop", replica.stopped()).await, Error::Stopped(_)));
     assert!(!replica.is_ready() && replica.read_local(|_| ()).await.is_err());
+}
+
+#[tokio::test]
+async fn below_level_3_a_full_table_of_sessions_is_named_as_the_cause_until_the_level_rises() {
+    let group = Setup::voters(1).start().await;
+    open_for_a_day(&group[0].app(), MAX_SESSIONS).await;
+    let mut hasty = options(&group[0]);
+    hasty.timeout = Duration::from_millis(500);
+    let replica = start(Letters::default(), hasty).await;
+    // On a busy machine, the first commands may time out before the sidecar has answered at all.
+    let refusal = eventually("a refusal", async || {
+        replica.execute("a").await.err().filter(|error| *error != Error::Timeout)
+    })
+    .await;
+    assert!(refusal.to_string().starts_with("the group has 4096 open sessions"), "{refusal}");
+    assert_eq!(refusal.outcome(), Outcome::Unknown);
+
+    group.raise_level().await;
+    until("a command commits", async || replica.execute("b").await.is_ok()).await;
+    replica.close().await;
+    assert_eq!(replica.execute("c").await, Err(Error::Stopped("it was closed".into())));
 }

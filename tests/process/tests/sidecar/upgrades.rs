@@ -109,7 +109,7 @@ async fn the_level_waits_for_a_released_member_and_afterwards_one_is_refused_by_
     group.raise_level().await;
     group[late].binary = released;
     group.join(late).await;
-    let why = "m0 speaks protocol versions 2 to 2, and m2 speaks 1 to 1";
+    let why = "m0 speaks protocol versions 3 to 3, and m2 speaks 1 to 1";
     until("the refused member says why", async || group[late].process().output().contains(why)).await;
     assert!(!group[late].status().await.ready);
 }

@@ -5,6 +5,7 @@
 mod backlogs;
 mod branches;
 mod catching_up;
+mod clocks;
 mod epochs;
 mod fencing;
 mod leaders;
@@ -12,14 +13,15 @@ mod levels;
 mod reads;
 mod repairs;
 mod room;
+mod sessions;
 mod subscribers;
 mod volumes;
 
 use frappe_core::Message;
 
 use self::{
-    backlogs::*, branches::*, catching_up::*, epochs::*, fencing::*, leaders::*, levels::*, reads::*,
-    repairs::*, room::*, subscribers::*, volumes::*,
+    backlogs::*, branches::*, catching_up::*, clocks::*, epochs::*, fencing::*, leaders::*, levels::*,
+    reads::*, repairs::*, room::*, sessions::*, subscribers::*, volumes::*,
 };
 
 const A: usize = 0;
@@ -98,6 +100,16 @@ crate::stories! {
     the_level_rises_only_once_every_member_supports_it,
     the_volume_keeps_the_first_format_until_the_level_rises,
     an_older_release_is_ignored_once_the_level_has_risen,
+    one_wrong_clock_moves_no_timestamp_however_long_it_lasts,
+    a_moment_in_which_every_clock_is_wrong_moves_no_timestamp,
+    a_leader_that_restarts_while_every_clock_is_wrong_takes_the_time_from_its_peers,
+    downtime_counts_as_time_though_one_clock_is_wrong,
+    a_lasting_step_forward_is_followed,
+    a_log_that_is_ahead_runs_on_and_converges,
+    a_follower_that_restarts_keeps_in_step_with_a_leader_that_is_slowing,
+    a_leader_without_the_state_runs_on_from_a_log_that_is_ahead,
+    a_leader_among_older_releases_keeps_time_alone,
+    an_adopted_entry_from_a_later_time_keeps_timestamps_from_going_back,
     an_old_copy_does_not_vote,
     a_refused_snapshot_is_not_installed_by_a_restart,
     a_transfer_spares_the_leader,
@@ -105,6 +117,9 @@ crate::stories! {
     a_slow_transfer_keeps_the_log_that_it_needs,
     a_member_that_cannot_write_does_not_keep_others_from_clipping,
     retry_across_failover_and_snapshot,
+    a_full_table_evicts_the_least_recently_used_session_on_every_member,
+    a_closed_session_commits_nothing_more,
+    below_level_3_no_session_is_evicted_or_closed,
     a_member_keeps_its_history_if_the_staged_one_is_gone_or_damaged,
     a_member_that_fails_to_join_a_later_epoch_stays_fenced_after_a_restart,
     a_restore_stops_at_any_position_and_the_others_fetch_it,

@@ -152,3 +152,31 @@ fn the_largest_commands_travel_one_to_a_message() {
     let _answers = [(); 2].map(|()| submit(&mut commands, vec![0; MAX_COMMAND_BYTES], false));
     assert_eq!([numbers(&mut commands), numbers(&mut commands)], [[(9, 1)], [(9, 2)]]);
 }
+
+#[test]
+fn a_timeout_names_the_sidecars_refusal_for_as_long_as_that_is_the_cause() {
+    let (mut commands, full) = (commands(), Failure::refused(Reason::Overloaded, "too many sessions"));
+    let mut error_after = |setback: &Failure, later: Duration| {
+        let mut answer = submit(&mut commands, "a", false);
+        commands.note_setback(setback);
+        commands.expire(Instant::now() + later, Duration::ZERO);
+        answer.try_recv().unwrap().unwrap_err()
+    };
+    let still_queued = Failure::new(Reason::Overloaded, Outcome::Unknown, "too many sessions");
+    assert_eq!(error_after(&full, Duration::ZERO), Error::Failed(still_queued));
+    assert_eq!(error_after(&full, REFUSAL_STANDS), Error::Timeout);
+    assert_eq!(error_after(&Failure::refused(Reason::Unavailable, ""), Duration::ZERO), Error::Timeout);
+}
+
+#[test]
+fn a_session_is_finished_only_once_every_command_that_was_sent_has_committed() {
+    let mut commands = commands();
+    let _answers = ["a", "b"].map(|command| submit(&mut commands, command, true));
+    assert_eq!(commands.finished_session(), Some(9));
+    commands.next_batch();
+    commands.confirm(Some(at(1)));
+    commands.applied(1, 2, true, 0);
+    assert_eq!(commands.finished_session(), None);
+    commands.applied(1, 2, false, 0);
+    assert_eq!(commands.finished_session(), Some(9));
+}
