@@ -56,6 +56,8 @@ pub(crate) struct Journal {
     /// Something waits for the next batch.
     urgent: bool,
     in_flight: Option<InFlight>,
+    /// The disk has no room for the next batch, and none is expected soon.
+    is_withheld: bool,
     held: VecDeque<Held>,
     /// The size of the records since the last checkpoint, and the size of that checkpoint.
     since_checkpoint: usize,
@@ -91,7 +93,12 @@ impl Journal {
     }
 
     pub fn is_stalled(&self, now: Micros, config: &Config) -> bool {
-        self.in_flight.as_ref().is_some_and(|write| now - write.since > config.disk_stall())
+        self.is_withheld && !self.writes.is_empty()
+            || self.in_flight.as_ref().is_some_and(|write| now - write.since > config.disk_stall())
+    }
+
+    pub fn set_withheld(&mut self, is_withheld: bool) {
+        self.is_withheld = is_withheld;
     }
 
     /// Time in which the process did not run says nothing about the disk.

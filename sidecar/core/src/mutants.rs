@@ -81,6 +81,7 @@ mutants! {
     CampaignsAfterFreeze,
     ClosedLinkIgnored,
     LeaderWithoutQuorumHeeded,
+    LeaderWithoutRoomStays,
     FetchStopsAndWaits,
     WritersNeverSlowed,
     TransferLogClipped,
@@ -144,6 +145,7 @@ mutants! {
     CaughtUpWithoutRead,
     RollbackByPositionAlone,
     ValidatedPastTheTrunk,
+    LogTakesSnapshotsRoom,
 }
 
 #[cfg(feature = "mutants")]

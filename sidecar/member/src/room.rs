@@ -9,7 +9,10 @@
 //!
 //! This file owns the last measurement of the volume, and the time since which the member has been short.
 
-use frappe_core::{Micros, Replica, Slot};
+use frappe_core::{
+    Micros, Replica, Slot,
+    mutants::{Mutant, broken},
+};
 use frappe_store::Usage;
 
 use crate::store_index::StoreIndex;
@@ -114,6 +117,9 @@ impl Room {
         let stored = stored();
         self.note_shortage(usage, stored, now);
         let Some(shortage) = self.shortage else { return true };
+        if broken(Mutant::LogTakesSnapshotsRoom) {
+            return true;
+        }
         // Once proposals are refused, the member must still be able to vote, and to be replaced.
         let has_allowance = stored.log_bytes < shortage.log_bytes + usage.space.reserve_bytes() / 2;
         durable_slot < self.upload_awaits || self.is_short_for(PAUSE, now) && has_allowance

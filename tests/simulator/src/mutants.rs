@@ -59,6 +59,7 @@ const CHECKS: &[&str] = &[
     "restore",
     "retire late",
     "retirement",
+    "room",
     "sessions",
     "sources stay",
     "steady time",
@@ -112,7 +113,8 @@ fn rule(mutant: Mutant) -> &'static str {
         | CampaignsAtStart
         | CampaignsAfterFreeze
         | ClosedLinkIgnored
-        | LeaderWithoutQuorumHeeded => "14",
+        | LeaderWithoutQuorumHeeded
+        | LeaderWithoutRoomStays => "14",
         FetchStopsAndWaits
         | WritersNeverSlowed
         | TransferLogClipped
@@ -134,6 +136,7 @@ fn rule(mutant: Mutant) -> &'static str {
         | DowntimeNotCounted => "17",
         PlannedChangeHurries | ToleranceCountsLaggards | SourceDeleted => "plan",
         SpeculationAlwaysValidated => "view",
+        LogTakesSnapshotsRoom => "room",
         NoEpochCheckAtStart
         | NoEpochCheckAfterFreeze
         | EpochCheckOutlivesFreeze

@@ -180,6 +180,10 @@ impl Branches {
         self.states.values_mut().for_each(|state| state.discount_pause(pause, now));
     }
 
+    pub fn set_writes_withheld(&mut self, are_withheld: bool) {
+        self.logs.journal_mut().set_withheld(are_withheld);
+    }
+
     pub fn take_write(&mut self, cx: &Context) -> WriteBatch {
         self.logs.take_write(cx)
     }

@@ -296,6 +296,12 @@ impl Replica {
         Some(self.branches.take_write(&self.cx))
     }
 
+    /// Says whether the caller has stopped taking writes for lack of room. While it has, a write that waits counts
+    /// as a stall of the disk, so this member does not lead.
+    pub fn set_writes_withheld(&mut self, are_withheld: bool) {
+        self.branches.set_writes_withheld(are_withheld);
+    }
+
     /// The batch from [`Self::take_write`] is durable.
     pub fn synced(&mut self) {
         self.branches.note_synced();

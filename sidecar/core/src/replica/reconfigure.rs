@@ -127,7 +127,9 @@ pub(super) fn hand_over(branches: &Branches, peers: &Peers, cx: &Context) -> Opt
     let Branch { log, state } = branches.newest();
     let followers = state.leader()?.followers();
     let fit = log.spec.voters.iter().filter_map(|&voter| {
-        let peer = peers.alive(voter, cx).filter(|peer| !peer.health.stopping && !peer.disk_stalled)?;
+        let peer = peers
+            .alive(voter, cx)
+            .filter(|peer| !peer.health.stopping && !peer.health.disk_low && !peer.disk_stalled)?;
         Some((followers.vote_of(voter)?, peer))
     });
     let (_, successor) = fit.max_by_key(|(vote, peer)| (*vote, peer.trunk_slot))?;

@@ -3,7 +3,10 @@
 //! Only this file changes the tail cache, and only it and `upkeep.rs` make effects. Nothing leaves the
 //! replica until the epoch check has passed, or once the member has halted.
 
-use frappe_core::{Health, Output};
+use frappe_core::{
+    Health, Output,
+    mutants::{Mutant, broken},
+};
 
 use super::Member;
 use crate::{
@@ -48,9 +51,13 @@ impl<C> Member<C> {
             self.carry_out(output, effect);
         }
         let stored = || Stored::of(&*self.store, &self.replica);
-        if self.room.allows_write(stored, self.replica.durable_slot(), self.now)
-            && let Some(batch) = self.replica.take_write()
-        {
+        let has_room = self.room.allows_write(stored, self.replica.durable_slot(), self.now);
+        // A short pause is no stall, or every pause would refuse proposals.
+        self.replica.set_writes_withheld(!has_room && self.is_disk_low());
+        if broken(Mutant::LeaderWithoutRoomStays) {
+            self.replica.set_writes_withheld(false);
+        }
+        if has_room && let Some(batch) = self.replica.take_write() {
             effect(Effect::Write(batch));
         }
         if !self.newcomers.is_empty() {

@@ -63,14 +63,14 @@ fn on_small_volumes(members: usize) -> Cluster {
     cluster
 }
 
-/// Writes at A until so many more bytes have committed. A never refuses a write meanwhile.
-fn write(cluster: &mut Cluster, apps: &mut [LargeApp], bytes: u64) {
+/// Writes at `m` until so many more bytes have committed. It never refuses a write meanwhile.
+fn write(cluster: &mut Cluster, m: usize, apps: &mut [LargeApp], bytes: u64) {
     let (mut written, deadline) = (0, cluster.now + 20 * bytes * 1_000_000 / WRITE_RATE);
     while written < bytes {
         assert!(cluster.now < deadline, "progress: only {written} bytes committed{}", cluster.describe());
-        written += cluster.write_for(A, WRITE_RATE, 1);
+        written += cluster.write_for(m, WRITE_RATE, 1);
         apps.iter_mut().for_each(|app| app.run(cluster));
-        assert_eq!(cluster.members[A].process().unwrap().member.check_writable(), Ok(()));
+        assert_eq!(cluster.members[m].process().unwrap().member.check_writable(), Ok(()));
     }
 }
 
@@ -98,7 +98,7 @@ pub fn a_state_of_a_quarter_of_the_volume_runs_on_and_no_write_is_refused() {
         // A's app claims to need all of the log, for ever.
         let report = AppReport { durable: Some(AppCursor::default()), ..AppReport::default() };
         cluster.act(A, |process| process.member.app_reported(report));
-        write(cluster, apps, 4 * VOLUME_BYTES);
+        write(cluster, A, apps, 4 * VOLUME_BYTES);
         finish(cluster, apps);
     }
 }
@@ -106,8 +106,19 @@ pub fn a_state_of_a_quarter_of_the_volume_runs_on_and_no_write_is_refused() {
 pub fn a_member_whose_app_is_away_keeps_room_for_its_snapshot() {
     let cluster = &mut on_small_volumes(3);
     let mut apps = Vec::from([A, B].map(|m| LargeApp::start(cluster, m)));
-    write(cluster, &mut apps, 2 * VOLUME_BYTES);
+    write(cluster, A, &mut apps, 2 * VOLUME_BYTES);
     assert!(cluster.members[C].process().unwrap().member.is_disk_low());
     apps.push(LargeApp::start(cluster, C));
+    finish(cluster, &mut apps);
+}
+
+pub fn a_leader_whose_app_is_away_gives_up_the_lead_when_it_has_no_room() {
+    let cluster = &mut on_small_volumes(3);
+    assert!(cluster.leads(A, cluster.trunk_branch(B)));
+    let mut apps = Vec::from([B, C].map(|m| LargeApp::start(cluster, m)));
+    write(cluster, B, &mut apps, 2 * VOLUME_BYTES);
+    assert!(cluster.members[A].process().unwrap().member.is_disk_low());
+    assert!([B, C].into_iter().any(|m| cluster.leads(m, cluster.trunk_branch(m))));
+    apps.push(LargeApp::start(cluster, A));
     finish(cluster, &mut apps);
 }
