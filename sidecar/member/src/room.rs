@@ -159,7 +159,7 @@ impl Room {
         let new_bytes = stored.log_bytes_since_snapshot;
         let is_due = |Outlook { spare_bytes, snapshot_fits }| {
             // A large state is not written again for the sake of a little log, until it must be.
-            let is_worth_it = new_bytes >= stored.snapshot_bytes / 8;
+            let is_worth_it = new_bytes >= stored.snapshot_bytes / 8 || spare_bytes <= new_bytes as i64;
             snapshot_fits && is_worth_it && spare_bytes as f64 <= new_bytes as f64 * (2.0 - rank)
         };
         let is_pressed = self.is_in_reserve() || self.shortage.is_some();
@@ -206,6 +206,16 @@ mod tests {
             assert!(asked_at >= 4 && paused_at >= asked_at * 3 / 2, "{state_mib}: {asked_at}, {paused_at}");
             assert!(state_mib + paused_at + 16 + 7 <= 64, "{state_mib}: paused at {paused_at}");
         }
+    }
+
+    #[test]
+    fn a_large_state_with_little_room_is_asked_for_before_the_pause() {
+        let space = Space { free_bytes: 2560 * MIB, total_bytes: 10240 * MIB };
+        let mut room = Room::new(16 * MIB);
+        room.measured(Usage { space, history_bytes: 2048 * MIB, spared_bytes: 0 }, stored(2048, 0), 0);
+        let asked_at = (0..).find(|&log_mib| room.calls_for_snapshot(stored(2048, log_mib), 0.0));
+        let paused_at = (0..).find(|&log_mib| !room.allows_write(|| stored(2048, log_mib), Slot::ZERO, 0));
+        assert_eq!((asked_at, paused_at), (Some(128), Some(193)));
     }
 
     #[test]
