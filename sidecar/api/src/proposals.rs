@@ -22,6 +22,19 @@ pub struct ProposeStreamRequest {
     pub early_refusals: bool,
 }
 
+impl ProposeStreamRequest {
+    /// How many proposals decoding this message would keep. It allocates nothing.
+    pub fn count_proposals(mut message: &[u8]) -> Result<usize, DecodeError> {
+        let mut count = 0;
+        while !message.is_empty() && count <= MAX_PROPOSALS {
+            let (tag, wire_type) = encoding::decode_key(&mut message)?;
+            encoding::skip_field(wire_type, tag, &mut message, DecodeContext::default())?;
+            count += usize::from(tag == PROPOSALS);
+        }
+        Ok(count)
+    }
+}
+
 impl Message for ProposeStreamRequest {
     fn encode_raw(&self, buffer: &mut impl BufMut) {
         encoding::message::encode_repeated(PROPOSALS, &self.proposals, buffer);

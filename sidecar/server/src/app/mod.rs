@@ -139,7 +139,7 @@ impl Log for Service {
         &self,
         request: Request<Streaming<SaveSnapshotRequest>>,
     ) -> Reply<SaveSnapshotResponse> {
-        let parts = Inbox::of(request, self.0.process.budget.uploads.clone(), |length| length);
+        let parts = Inbox::of(request, self.0.process.budget.uploads.clone());
         let snapshot = snapshots::save(&*self.0.active().await?, parts).await?;
         Ok(Response::new(SaveSnapshotResponse { snapshot: Some(snapshot) }))
     }

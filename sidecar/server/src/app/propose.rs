@@ -13,6 +13,7 @@ use frappe_api::{
 use frappe_core::Command;
 use frappe_member::{EarlyAnswers, Unwritable};
 use futures::{Stream, stream};
+use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Status};
@@ -24,7 +25,11 @@ use crate::{
         limits::{MAX_STREAM_BYTES, acquire},
     },
     bad_input::check_length,
-    memory::{Budget, inbox::Inbox, unary},
+    memory::{
+        Budget, Charge,
+        inbox::{Inbox, garbled},
+        unary,
+    },
     process::random_id,
 };
 
@@ -110,10 +115,27 @@ pub async fn close_session(active: &Active, session: u64) -> Result<(), Failure>
 }
 
 pub fn inbox<T>(request: Request<T>, budget: &Budget) -> Inbox {
-    // An empty proposal takes two bytes in a message.
-    Inbox::of(request, budget.requests.clone(), |length| {
-        length + (length / 2).min(MAX_PROPOSALS + 1) * size_of::<ProposeRequest>()
-    })
+    Inbox::of(request, budget.requests.clone())
+}
+
+/// The next message of a stream, with the charges for its bytes and for its decoded proposals.
+async fn next_request(
+    requests: &mut Inbox,
+    budget: &Budget,
+) -> Result<Option<(ProposeStreamRequest, Option<[Charge; 2]>)>, Status> {
+    let Some((bytes, charge)) = requests.next_encoded().await? else { return Ok(None) };
+    let count = ProposeStreamRequest::count_proposals(&bytes).map_err(garbled)?;
+    if count > MAX_PROPOSALS {
+        let message = format!("the limit is {MAX_PROPOSALS} proposals in a message");
+        return Err(Failure::refused(Reason::TooLarge, message).into());
+    }
+    let charges = match charge {
+        Some(charge) => Some([charge, budget.take_to_decode(count * size_of::<ProposeRequest>()).await]),
+        None => None,
+    };
+    let mut request = ProposeStreamRequest { proposals: Vec::with_capacity(count), ..Default::default() };
+    request.merge(bytes).map_err(garbled)?;
+    Ok(Some((request, charges)))
 }
 
 pub fn stream(
@@ -173,18 +195,8 @@ impl StreamReader {
     async fn run(&mut self, mut requests: Inbox) -> Result<(), Status> {
         let mut speculator = None;
         let end = loop {
-            match requests.next::<ProposeStreamRequest>().await {
-                Ok(Some((request, _))) if request.proposals.len() > MAX_PROPOSALS => {
-                    let message = format!("the limit is {MAX_PROPOSALS} proposals in a message");
-                    break Err(Failure::refused(Reason::TooLarge, message).into());
-                }
-                Ok(Some((request, mut charge))) => {
-                    if let Some(charge) = &mut charge {
-                        let each = |proposal: &ProposeRequest| {
-                            size_of::<ProposeRequest>() + proposal.command.len() + proposal.tag.len()
-                        };
-                        charge.shrink_to(request.proposals.iter().map(each).sum());
-                    }
+            match next_request(&mut requests, &self.active.process.budget).await {
+                Ok(Some((request, _charges))) => {
                     if request.early_answers {
                         speculator.get_or_insert_with(|| self.active.speculate());
                     }
@@ -257,6 +269,38 @@ impl StreamReader {
             self.next_index = indexes.end;
             self.answers.push(indexes.map(refusal), false);
             self.answers.release_when_sent(budget, None);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+
+    use super::*;
+    use crate::memory::{
+        inbox::Bypass,
+        outbox::{body_of, encode},
+    };
+
+    fn inbox_with(proposals: Vec<ProposeRequest>, budget: &Budget) -> (Inbox, usize) {
+        let message = ProposeStreamRequest { proposals, early_answers: true, early_refusals: false };
+        let mut request = Request::new(());
+        let body = body_of(stream::iter([Ok(Bytes::from(encode(&message)))]));
+        request.extensions_mut().insert(Bypass::new(body));
+        (inbox(request, budget), message.encoded_len())
+    }
+
+    #[test]
+    fn a_message_needs_only_its_length_and_its_proposals_and_a_full_share_does_not_stop_its_decoding() {
+        let budget = Budget::new(160 << 20);
+        let proposal = ProposeRequest { command: vec![1; 100 << 10].into(), ..Default::default() };
+        for decoded_bytes in [3 * size_of::<ProposeRequest>(), 0] {
+            let (mut inbox, length) = inbox_with(vec![proposal.clone(); 3], &budget);
+            let _others = budget.requests.try_take((32 << 20) - length - decoded_bytes).unwrap();
+            let next = next_request(&mut inbox, &budget).now_or_never().expect("it does not wait");
+            let (request, _charges) = next.unwrap().unwrap();
+            assert_eq!((request.proposals.len(), budget.requests.used()), (3, 32 << 20));
         }
     }
 }

@@ -6,7 +6,7 @@ use bytes::{Buf, Bytes};
 use frappe_api::v1::{Failure, Reason};
 use hyper::body::Body as _;
 use parking_lot::Mutex;
-use prost::Message;
+use prost::{DecodeError, Message};
 use tonic::{Code, Request, Status, body::Body};
 
 use super::{Charge, MAX_MESSAGE_BYTES, PREFIX_BYTES, Share};
@@ -43,24 +43,32 @@ pub async fn arrival_overdue(share: Arc<Share>) -> Status {
     }
 }
 
+pub fn garbled(error: DecodeError) -> Status {
+    Status::internal(error.to_string())
+}
+
 pub struct Inbox {
     body: Body,
     /// What is left of the last frame.
     unread: Bytes,
     share: Arc<Share>,
-    /// The most memory that a message of this length can take once it is decoded.
-    decoded_bytes: fn(usize) -> usize,
 }
 
 impl Inbox {
-    pub fn of<T>(mut request: Request<T>, share: Arc<Share>, decoded_bytes: fn(usize) -> usize) -> Self {
+    pub fn of<T>(mut request: Request<T>, share: Arc<Share>) -> Self {
         let bypass = request.extensions_mut().remove::<Bypass>();
         let body = bypass.expect("`calls.rs` names this method as one with an inbox").into_body();
-        Self { body, unread: Bytes::new(), share, decoded_bytes }
+        Self { body, unread: Bytes::new(), share }
     }
 
     /// The next message and its charge, or `None` at the end. If a call is cancelled, no other may follow.
     pub async fn next<T: Message + Default>(&mut self) -> Result<Option<(T, Option<Charge>)>, Status> {
+        let Some((bytes, charge)) = self.next_encoded().await? else { return Ok(None) };
+        Ok(Some((T::decode(bytes).map_err(garbled)?, charge)))
+    }
+
+    /// The same, for a message that may take more memory than its length once it is decoded.
+    pub async fn next_encoded(&mut self) -> Result<Option<(Bytes, Option<Charge>)>, Status> {
         if !self.fill().await? {
             return Ok(None);
         }
@@ -82,15 +90,14 @@ impl Inbox {
             (self.read(length).await?, None)
         } else {
             let share = self.share.clone();
-            let charge = share.take((self.decoded_bytes)(length)).await;
+            let charge = share.take(length).await;
             tokio::select! {
                 biased;
                 bytes = self.read(length) => (bytes?, Some(charge)),
                 overdue = arrival_overdue(share) => return Err(overdue),
             }
         };
-        let message = T::decode(bytes).map_err(|error| Status::internal(error.to_string()))?;
-        Ok(Some((message, charge)))
+        Ok(Some((bytes, charge)))
     }
 
     async fn read(&mut self, length: usize) -> Result<Bytes, Status> {
@@ -136,7 +143,7 @@ mod tests {
         let frames: Vec<_> = bytes.chunks(frame_bytes).map(Bytes::copy_from_slice).map(Ok).collect();
         let mut request = Request::new(());
         request.extensions_mut().insert(Bypass::new(body_of(stream::iter(frames))));
-        Inbox::of(request, Share::new("test", 1 << 20), |length| length)
+        Inbox::of(request, Share::new("test", 1 << 20))
     }
 
     #[tokio::test]
@@ -162,8 +169,7 @@ mod tests {
         let mut inbox = Inbox { body: stalled(), ..inbox(&[], 1) };
         let share = Share::new("test", 1 << 20);
         let body = unary::meter(http::Request::new(stalled()), share.clone()).into_body();
-        let mut metered =
-            Inbox { body, unread: Bytes::new(), share: Share::new("ample", 1 << 30), decoded_bytes: |_| 0 };
+        let mut metered = Inbox { body, unread: Bytes::new(), share: Share::new("ample", 1 << 30) };
         let ends = tokio::join!(inbox.next::<ProposeRequest>(), metered.next::<ProposeRequest>());
         for end in [ends.0, ends.1] {
             assert_eq!(Failure::from(end.err().unwrap()).reason(), Reason::Overloaded);

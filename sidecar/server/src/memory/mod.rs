@@ -43,6 +43,8 @@ pub struct Budget {
     /// The subscribers and backups that read the log from the disk.
     pub log_readers: Arc<Share>,
     commands_bytes: usize,
+    /// The right of one message to be decoded although `requests` is full.
+    overdraft: Arc<Share>,
 }
 
 impl Budget {
@@ -50,12 +52,26 @@ impl Budget {
         let fortieths = |count| bytes / 40 * count;
         Self {
             calls: Share::new("calls", fortieths(16)),
-            requests: Share::new("requests", fortieths(6)),
+            requests: Share::new("requests", fortieths(8)),
             uploads: Share::new("uploads", fortieths(1)),
-            events: Share::new("events", fortieths(3)),
+            events: Share::new("events", fortieths(2)),
             responses: Share::new("responses", fortieths(1)),
-            log_readers: Share::new("log_readers", fortieths(5)),
+            log_readers: Share::new("log_readers", fortieths(4)),
             commands_bytes: fortieths(8),
+            overdraft: Share::new("overdraft", 1),
+        }
+    }
+
+    /// Charges what decoding adds to a message that has arrived. If such messages filled `requests`, each would
+    /// wait for the others for ever, so one at a time may go beyond it.
+    pub async fn take_to_decode(&self, bytes: usize) -> Charge {
+        if let Some(charge) = self.requests.try_take(bytes) {
+            return charge;
+        }
+        tokio::select! {
+            biased;
+            charge = self.overdraft.take(1) => charge,
+            charge = self.requests.take(bytes) => charge,
         }
     }
 

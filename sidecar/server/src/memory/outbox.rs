@@ -94,7 +94,7 @@ pub fn respond_in_pieces<T: Send + 'static>(
     response
 }
 
-pub(super) fn body_of(pieces: impl Stream<Item = Result<Bytes, Status>> + Send + 'static) -> Body {
+pub fn body_of(pieces: impl Stream<Item = Result<Bytes, Status>> + Send + 'static) -> Body {
     Body::new(Pieces(Some(pieces.boxed())))
 }
 
