@@ -102,7 +102,7 @@ async fn serve(options: Options) -> anyhow::Result<()> {
     let peers = incoming(listener, process.security.clone(), process.ports.peer.clone());
     let links = peer::Service { member_name: options.member.clone(), state: sidecar.watch_state() };
     let router = frappe_transport::peer_server()
-        .layer(calls::layer(process.budget.clone()))
+        .layer(calls::layer(process.budget.clone(), calls::Port::Peer))
         .add_service(PeerServer::new(links).max_decoding_message_size(peer::MAX_FRAME_BYTES))
         .add_service(BackupServer::new(backup::Service::new(&sidecar, &staging, true)))
         .add_service(AdminServer::new(admin::Service { sidecar: sidecar.clone(), staging: staging.clone() }));
@@ -129,7 +129,7 @@ async fn serve_app(
     let router = frappe_transport::server()
         .initial_stream_window_size(memory::REQUEST_WINDOW_BYTES)
         .max_frame_size(memory::REQUEST_FRAME_BYTES)
-        .layer(calls::layer(sidecar.process.budget.clone()))
+        .layer(calls::layer(sidecar.process.budget.clone(), calls::Port::App))
         .add_routes(app::routes(sidecar)?)
         .add_service(BackupServer::new(backup::Service::new(sidecar, staging, false)));
     let listen = &sidecar.process.options.app_listen;

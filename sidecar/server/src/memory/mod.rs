@@ -42,6 +42,10 @@ pub struct Budget {
     pub responses: Arc<Share>,
     /// The subscribers and backups that read the log from the disk.
     pub log_readers: Arc<Share>,
+    /// Places for one call each, for when `calls` is full. The calls that fill it may be waiting for these.
+    pub spare_save: Arc<Share>,
+    pub spare_load: Arc<Share>,
+    pub spare_backup: Arc<Share>,
     commands_bytes: usize,
     /// The right of one message to be decoded although `requests` is full.
     overdraft: Arc<Share>,
@@ -57,6 +61,9 @@ impl Budget {
             events: Share::new("events", fortieths(2)),
             responses: Share::new("responses", fortieths(1)),
             log_readers: Share::new("log_readers", fortieths(4)),
+            spare_save: Share::new("spare_save", 1),
+            spare_load: Share::new("spare_load", 1),
+            spare_backup: Share::new("spare_backup", 1),
             commands_bytes: fortieths(8),
             overdraft: Share::new("overdraft", 1),
         }
