@@ -172,7 +172,7 @@ impl HistoryStore {
 
     /// About the most memory that a replay holds: one frame, and the one before, whose entries it commits.
     pub fn reader_bytes(&self) -> usize {
-        2 * self.shared.largest_frame_bytes.load(Ordering::Relaxed) as usize
+        2 * self.shared.index.lock().largest_frame_bytes() as usize
     }
 
     /// A replay that begins at or before `position`, and so yields every command after it.

@@ -2,13 +2,7 @@
 //!
 //! This file owns the list of segments and the marks of damage. It is the only one that clips a segment.
 
-use std::{
-    collections::VecDeque,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
-    },
-};
+use std::{collections::VecDeque, sync::Arc};
 
 use frappe_core::{
     BranchId, Slot,
@@ -23,8 +17,6 @@ pub(crate) struct Shared {
     pub config: Config,
     /// This lock is never held across a call to the disk.
     pub index: Mutex<Index>,
-    /// Of the frames that were written or replayed since the start.
-    pub largest_frame_bytes: AtomicU64,
 }
 
 #[derive(Default)]
@@ -41,13 +33,15 @@ pub(crate) struct ListedSegment {
     pub head: segment::Head,
     /// How much of the segment is synced, and so may be read.
     pub bytes: u64,
+    /// Of its frames that were written or replayed since the start.
+    pub largest_frame_bytes: u64,
     /// What is wrong with the segment, until it is repaired.
     pub damage: Option<String>,
 }
 
 impl ListedSegment {
     pub fn new(head: segment::Head, bytes: u64) -> Self {
-        Self { head, bytes, damage: None }
+        Self { head, bytes, largest_frame_bytes: 0, damage: None }
     }
 }
 
@@ -107,6 +101,16 @@ impl Index {
         old.map(|old| *old = new).is_some()
     }
 
+    pub fn note_frame(&mut self, segment_number: u64, bytes: u64) {
+        if let Some(listed) = self.segments.iter_mut().rfind(|listed| listed.head.number == segment_number) {
+            listed.largest_frame_bytes = listed.largest_frame_bytes.max(bytes);
+        }
+    }
+
+    pub fn largest_frame_bytes(&self) -> u64 {
+        self.trunk_segments().map(|listed| listed.largest_frame_bytes).max().unwrap_or(0)
+    }
+
     pub fn segment_and_next(&self, number: u64) -> Result<(ListedSegment, Option<ListedSegment>)> {
         let mut from_here = self.segments.iter().skip_while(|listed| listed.head.number != number).cloned();
         Ok((from_here.next().ok_or(Error::Clipped)?, from_here.next()))
@@ -127,10 +131,6 @@ impl Index {
 }
 
 impl Shared {
-    pub fn note_frame(&self, bytes: u64) {
-        self.largest_frame_bytes.fetch_max(bytes, Ordering::Relaxed);
-    }
-
     /// Removes the oldest segments for as long as `needless` says so of the one after, or the trunk no
     /// longer passes through them. A segment that holds part of a backlog always stays.
     pub fn remove_segments(&self, needless: impl Fn(&segment::Head) -> bool) -> Result<()> {
@@ -182,5 +182,17 @@ mod tests {
         assert_eq!(index.first_needed_for_backlogs(), Some(2));
         index.segments.drain(..2);
         assert_eq!(index.first_needed_for_backlogs(), None);
+    }
+
+    #[test]
+    fn a_large_frame_is_forgotten_with_its_segment() {
+        let segments = [1, 2].map(|number| segment(number, true, Slot::ZERO));
+        let mut index = Index { segments: segments.into(), ..Index::default() };
+        for (number, bytes) in [(1, 9000), (1, 10), (2, 500)] {
+            index.note_frame(number, bytes);
+        }
+        assert_eq!(index.largest_frame_bytes(), 9000);
+        index.segments.pop_front();
+        assert_eq!(index.largest_frame_bytes(), 500);
     }
 }

@@ -145,7 +145,7 @@ fn list_earlier_segments(disk: &dyn Disk, index: &mut Index, numbers: &mut Vec<u
                 };
                 let salt = !first.head.salt;
                 let head = Head { number, salt, slot, position, follows, backlogs: Vec::new() };
-                ListedSegment { head, bytes: 0, damage: Some(error.to_string()) }
+                ListedSegment { damage: Some(error.to_string()), ..ListedSegment::new(head, 0) }
             }
             Err(error) => return Err(error),
         };

@@ -39,7 +39,9 @@ impl SegmentReader {
         if segment.head.slot != listed.slot && !broken(Mutant::ReplacedSegmentTrusted) {
             return Err(Error::Clipped);
         }
-        Self::new(segment).inspect(|reader| shared.note_frame(reader.offset))
+        let reader = Self::new(segment)?;
+        shared.index.lock().note_frame(number, reader.offset);
+        Ok(reader)
     }
 
     pub fn new(segment: Segment) -> Result<Self> {
@@ -118,7 +120,7 @@ impl Replay {
                 _ => {
                     let start = self.reader.offset;
                     self.ready = self.reader.read_frame()?.committed.into_iter();
-                    self.shared.note_frame(self.reader.offset - start);
+                    self.shared.index.lock().note_frame(self.reader.number(), self.reader.offset - start);
                 }
             }
         }

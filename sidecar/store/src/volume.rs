@@ -174,7 +174,7 @@ impl Volume {
 
     fn files(&self, number: u64) -> Arc<Shared> {
         let disk = Arc::new(EpochFiles::new(self.disk.clone(), number));
-        Arc::new(Shared { disk, config: self.config, index: Mutex::default(), largest_frame_bytes: 0.into() })
+        Arc::new(Shared { disk, config: self.config, index: Mutex::default() })
     }
 
     /// Removes the files of every epoch but the member's own, and one that is staged or about to be.

@@ -151,7 +151,7 @@ impl Wal {
         if !broken(Mutant::LogNotSynced) {
             file.sync().map_err(Error::unsynced)?;
         }
-        self.shared.note_frame(end - self.end);
+        self.shared.index.lock().note_frame(self.segment.head.number, end - self.end);
         self.end = end;
         buffer.clear();
         buffer.shrink_to(BUFFER_KEPT_BYTES);

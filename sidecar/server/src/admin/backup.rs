@@ -181,11 +181,14 @@ async fn send(
     let mut follows_repair = false;
     let expected_bytes = export.expected_bytes;
     loop {
-        if turn.as_ref().is_none_or(|turn| turn.is_over(readers, history_store)) {
-            export.close_log();
-            drop(turn);
-            turn = Some(ReadingTurn::take(readers, history_store).await);
-        }
+        turn.take_if(|turn| turn.is_over(readers, history_store));
+        let forfeited = match &turn {
+            Some(turn) => turn.forfeited(readers),
+            None => {
+                export.close_log();
+                turn.insert(ReadingTurn::take(readers, history_store).await).forfeited(readers)
+            }
+        };
         let piece;
         (piece, export) = blocking(move || Ok((export.next_piece(), export))).await?;
         // A repair that has replaced the snapshot with another does not help an export of the old one.
@@ -206,7 +209,7 @@ async fn send(
         let sent = tokio::select! {
             biased;
             sent = &mut sending => sent,
-            () = ReadingTurn::forfeited(readers) => {
+            () = forfeited => {
                 export.close_log();
                 turn = None;
                 sending.await

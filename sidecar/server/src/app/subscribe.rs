@@ -185,11 +185,12 @@ impl<'a> Task<'a> {
             let gone = |_| Failure::refused(Reason::Unavailable, "the subscriber has gone");
             Ok(Room(pieces.reserve().await.map_err(gone)?, allowance.take(bytes).await))
         });
-        if self.replay.is_some() {
+        if let Some((_, turn)) = &self.replay {
+            let forfeited = turn.forfeited(&active.process.budget.log_readers);
             tokio::select! {
                 biased;
                 room = &mut room => return room,
-                () = ReadingTurn::forfeited(&active.process.budget.log_readers) => self.replay = None,
+                () = forfeited => self.replay = None,
             }
         }
         room.await

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use frappe_store::HistoryStore;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::{Charge, Share};
 
@@ -37,8 +37,29 @@ impl ReadingTurn {
     }
 
     /// Returns when a reader that has waited for its caller since this call must give up its turn.
-    pub async fn forfeited(share: &Share) {
-        sleep(PAUSE_IF_WANTED).await;
-        let _ = timeout(PAUSE, share.wanted()).await;
+    pub fn forfeited<'a>(&self, share: &'a Share) -> impl Future<Output = ()> + use<'a> {
+        let since = self.since;
+        async move {
+            sleep(PAUSE_IF_WANTED).await;
+            let _ = timeout(PAUSE, share.wanted()).await;
+            // Two readers must not evict each other at every short wait. But a long queue may be all of
+            // callers that do not read, and a whole turn for each would hold up one that does.
+            sleep_until(since + TURN / share.waiters().max(1) as u32).await;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_reader_keeps_its_whole_turn_against_one_other() {
+        let share = Share::new("test", 1);
+        let turn = ReadingTurn { charge: share.take(1).await, since: Instant::now() };
+        tokio::select! {
+            _ = share.take(1) => panic!("the turn is taken"),
+            () = turn.forfeited(&share) => assert!(turn.since.elapsed() >= TURN),
+        }
     }
 }

@@ -57,8 +57,12 @@ impl Share {
         self.used() > self.limit / 2
     }
 
+    pub fn waiters(&self) -> usize {
+        *self.waiters.borrow()
+    }
+
     pub fn is_wanted(&self) -> bool {
-        *self.waiters.borrow() > 0
+        self.waiters() > 0
     }
 
     /// Returns once somebody waits for this share.
