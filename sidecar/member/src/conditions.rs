@@ -77,8 +77,10 @@ fn as_leader<C>(member: &Member<C>) -> Vec<Condition> {
 fn describe_lagging<C>(member: &Member<C>, voter: MemberId) -> String {
     let peer = member.replica().peers().find(|peer| peer.contact.id == voter && peer.alive);
     let why = match peer {
+        None if voter == member.replica().member() && member.is_disk_low() => "has a full disk",
         None if voter == member.replica().member() => "has a disk that does not answer",
         None => "does not answer",
+        Some(peer) if peer.disk_stalled && peer.health.disk_low => "has a full disk",
         Some(peer) if peer.disk_stalled => "has a disk that does not answer",
         Some(_) => "is still catching up",
     };

@@ -159,5 +159,6 @@ crate::stories! {
     a_retired_member_stays_until_the_voters_have_verified_their_history,
     a_state_of_a_quarter_of_the_volume_runs_on_and_no_write_is_refused,
     a_member_whose_app_is_away_keeps_room_for_its_snapshot,
+    the_lead_is_not_passed_to_a_member_whose_disk_is_full,
     a_leader_whose_app_is_away_gives_up_the_lead_when_it_has_no_room,
 }

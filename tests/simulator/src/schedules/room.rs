@@ -122,3 +122,14 @@ pub fn a_leader_whose_app_is_away_gives_up_the_lead_when_it_has_no_room() {
     apps.push(LargeApp::start(cluster, A));
     finish(cluster, &mut apps);
 }
+
+pub fn the_lead_is_not_passed_to_a_member_whose_disk_is_full() {
+    let cluster = &mut Cluster::scripted(3, 3);
+    cluster.run_for(4 * TIMEOUT);
+    [B, C].into_iter().for_each(|m| cluster.members[m].disk.set_full(true));
+    cluster.until("A hears of the full disks", |c| c.replica(A).peers().all(|peer| peer.health.disk_low));
+    assert!(!cluster.replica(A).is_handing_over(), "room: a member with a full disk would get the lead");
+    [B, C].into_iter().for_each(|m| cluster.members[m].disk.set_full(false));
+    cluster.until("A has a successor again", |c| c.replica(A).is_handing_over());
+    cluster.settle();
+}
