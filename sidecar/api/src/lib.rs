@@ -75,6 +75,7 @@ pub mod condition {
 pub mod flag {
     use std::ops::RangeInclusive;
 
+    pub const CALLER_MEMORY_BYTES: RangeInclusive<u64> = 64 << 20..=64 << 30;
     pub const LOG_LIMIT_BYTES: RangeInclusive<u64> = 64 << 10..=1 << 40;
     pub const TRANSFER_RATE: RangeInclusive<u64> = 64 << 10..=1 << 40;
     pub const ELECTION_TIMEOUT_MS: RangeInclusive<u64> = 100..=600_000;

@@ -85,7 +85,7 @@ pub struct Options {
     pub scrub_interval_seconds: u64,
 
     /// The most memory that callers may make the sidecar hold. The sidecar itself needs up to 96 MiB more.
-    #[arg(long, default_value_t = 160 << 20, value_parser = clap::value_parser!(u64).range(64 << 20..=64 << 30))]
+    #[arg(long, default_value_t = 160 << 20, value_parser = clap::value_parser!(u64).range(flag::CALLER_MEMORY_BYTES))]
     pub caller_memory_bytes: u64,
 
     /// Stop when standard input closes, so as not to outlive the parent process.

@@ -25,7 +25,7 @@ const TLS_DIR: &str = "/etc/frappe/tls";
 const USER: i64 = 65532;
 
 pub(super) fn sidecar_flags(sidecar: &Sidecar) -> Result<Vec<String>, String> {
-    let Sidecar { log_limit, transfer_rate, election_timeout, request_timeout, .. } = sidecar;
+    let Sidecar { log_limit, transfer_rate, caller_memory, election_timeout, request_timeout, .. } = sidecar;
     let size = |field, name, size: &Option<_>, range| {
         let bytes = units::bytes(field, size.as_ref()?);
         Some(bytes.and_then(|bytes| checked_flag(field, name, bytes.into(), range, "bytes")))
@@ -39,6 +39,7 @@ pub(super) fn sidecar_flags(sidecar: &Sidecar) -> Result<Vec<String>, String> {
         size("spec.sidecar.transferRate", "transfer-bytes-per-second", transfer_rate, TRANSFER_RATE),
         time("spec.sidecar.electionTimeout", "election-timeout-ms", election_timeout, ELECTION_TIMEOUT_MS),
         time("spec.sidecar.requestTimeout", "request-timeout-ms", request_timeout, REQUEST_TIMEOUT_MS),
+        size("spec.sidecar.callerMemory", "caller-memory-bytes", caller_memory, CALLER_MEMORY_BYTES),
     ];
     flags.into_iter().flatten().collect()
 }
@@ -252,6 +253,7 @@ mod tests {
         for (field, value) in [
             ("logLimit", "1k"),
             ("transferRate", "2Ti"),
+            ("callerMemory", "1Mi"),
             ("electionTimeout", "50ms"),
             ("requestTimeout", "2d"),
         ] {
@@ -266,5 +268,13 @@ mod tests {
     fn settings_become_the_sidecars_flags() {
         let group = group(json!({"sidecar": {"logLimit": "1Mi", "electionTimeout": "2s"}}));
         assert_eq!(group.sidecar_flags, ["--log-limit-bytes=1048576", "--election-timeout-ms=2000"]);
+    }
+
+    #[test]
+    fn the_memory_budget_is_in_the_flags_and_the_revision_only_if_it_is_set() {
+        let flags = sidecar_flags(&typed(json!({"callerMemory": "1Gi"}))).unwrap();
+        assert_eq!(flags, ["--caller-memory-bytes=1073741824"]);
+        assert!(sidecar_flags(&Sidecar::default()).unwrap().is_empty());
+        assert_eq!(json!(Sidecar::default()), json!({}));
     }
 }

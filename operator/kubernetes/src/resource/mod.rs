@@ -187,6 +187,10 @@ pub struct Sidecar {
     /// The most that a member fetches of a snapshot in a second. From 64Ki to 1Ti; 256Mi if unset.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub transfer_rate: Option<Quantity>,
+    /// The most memory that callers may make the sidecar hold. The sidecar itself needs up to 96Mi more.
+    /// From 64Mi to 64Gi; 160Mi if unset. A sidecar of release 0.1.0 does not start with this set.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub caller_memory: Option<Quantity>,
     /// How long a leader may be silent before the others elect a new one. From 100ms to 10m; 750ms
     /// if unset.
     #[serde(skip_serializing_if = "Option::is_none")]
