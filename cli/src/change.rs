@@ -60,7 +60,8 @@ pub struct MoveLeader {
 
 #[derive(clap::Args)]
 pub struct Wait {
-    /// Stop waiting after this long. The change itself goes on. [default: after 10m without progress]
+    /// Stop waiting after this long. The change itself goes on, but a restore or a recovery that has
+    /// not begun by then is withdrawn. [default: after 10m without progress]
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
     timeout: Option<Duration>,
     /// Ask for the change and return at once

@@ -128,9 +128,11 @@ impl Draft<'_> {
             Self::Stream(file) if file.metadata()?.is_file() => file.sync_all(),
             Self::Stream(_) => Ok(()),
             Self::File { draft, path, overwrite } => {
-                if let Some(old) = existing(path)? {
-                    // Only its owner can read a backup, so root must not take it from another user. Anyone
-                    // else is not allowed to give a file away, and keeps it.
+                // Only its owner can read a backup, so root must not take it from another user. But in a
+                // shared folder anyone could have planted the old file in order to be given the new one.
+                let folder = fs::metadata(folder_of(path))?;
+                if let Some(old) = existing(path)?.filter(|old| old.uid() == folder.uid()) {
+                    // Only root is allowed to give a file away. Anyone else keeps it.
                     let _ = fchown(draft.as_file(), Some(old.uid()), Some(old.gid()));
                 }
                 draft.as_file().sync_all()?;
@@ -159,7 +161,15 @@ fn follow_links(path: &Path) -> io::Result<PathBuf> {
         if !path.is_symlink() {
             return Ok(path);
         }
-        path = path.with_file_name(fs::read_link(&path)?);
+        let target = path.with_file_name(fs::read_link(&path)?);
+        // Otherwise any user could have root overwrite any file.
+        let maker = fs::symlink_metadata(&path)?.uid();
+        let is_trusted = [0, rustix::process::geteuid().as_raw()].contains(&maker)
+            || fs::metadata(folder_of(&target))?.uid() == maker;
+        if !is_trusted {
+            return Err(io::Error::other("another user's symbolic link leads out of that user's folders"));
+        }
+        path = target;
     }
     Err(io::Error::other("it leads through too many symbolic links"))
 }

@@ -171,10 +171,10 @@ impl Bucket {
         Ok(object.into_stream().map_err(io::Error::from))
     }
 
-    /// The first bytes of an object that has at least that many, and the history that it was uploaded with.
-    pub(crate) async fn peek(&self, path: &Path, bytes: u64) -> Result<(Bytes, Option<u64>)> {
+    /// So many of the first bytes of an object, or else all of them, and the history that it was uploaded with.
+    pub(crate) async fn peek(&self, path: &Path, bytes: Option<u64>) -> Result<(Bytes, Option<u64>)> {
         let failed = || format!("cannot read {}", self.url(path));
-        let options = GetOptions::new().with_range(Some(0..bytes));
+        let options = GetOptions::new().with_range(bytes.map(|bytes| 0..bytes));
         let object = self.store.get_opts(path, options).await.with_context(failed)?;
         let history = object.attributes.get(&Attribute::Metadata(HISTORY.into()));
         let history = history.and_then(|history| history.parse().ok());

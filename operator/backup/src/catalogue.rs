@@ -115,7 +115,8 @@ pub async fn inspect(
             return Ok(entry);
         }
         let path = entry.name.within(folder);
-        let (start, recorded_history) = bucket.peek(&path, entry.bytes.min(HEAD_BYTES)).await?;
+        let (start, recorded_history) =
+            bucket.peek(&path, (entry.bytes > HEAD_BYTES).then_some(HEAD_BYTES)).await?;
         anyhow::Ok(Entry { content: read_head(&start), recorded_history, ..entry })
     };
     stream::iter(entries).map(inspect).buffered(INSPECTED_AT_ONCE).try_collect().await

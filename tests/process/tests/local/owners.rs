@@ -43,6 +43,11 @@ async fn root_leaves_no_file_that_the_groups_owner_cannot_use() {
          frappe replace dev-0 --no-wait --dir group"
     );
     succeeds(&dev, &script).await;
+    let through_their_link = format!(
+        "mkdir roots; touch roots/file; ln -s ../roots/file group/link; chown -h {NOBODY}:{NOBODY} group/link
+         frappe backup group/link --overwrite --dir group"
+    );
+    fails(&dev, &through_their_link, "another user's symbolic link").await;
     dev.stop().await;
     fails(&dev, "frappe dev --dir group", &format!("belongs to the user with id {NOBODY}")).await;
     assert_eq!(succeeds(&dev, &format!("find group ! -uid {NOBODY} -o ! -gid {NOBODY}")).await, "");
