@@ -206,7 +206,7 @@ pub fn damage_to_the_last_segment_does_not_wait_for_a_repair_that_is_stuck() {
 /// Three members with the same snapshot, and several segments after it.
 fn with_snapshot_and_log() -> (Cluster, Vec<Op>) {
     let mut cluster = clipped(3);
-    let ops = write(&mut cluster, 9);
+    let ops = write(&mut cluster, 14);
     (cluster, ops)
 }
 
