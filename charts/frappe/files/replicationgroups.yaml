@@ -324,6 +324,12 @@ spec:
                 default: {}
                 description: The sidecar's settings. A change restarts the members one at a time.
                 properties:
+                  callerMemory:
+                    description: >-
+                      The most memory that callers may make the sidecar hold. The sidecar itself
+                      needs up to 96Mi more. From 64Mi to 64Gi; 160Mi if unset. A sidecar of release 0.1.0
+                      does not start with this set.
+                    x-kubernetes-preserve-unknown-fields: true
                   electionTimeout:
                     description: >-
                       How long a leader may be silent before the others elect a new one. From 100ms
