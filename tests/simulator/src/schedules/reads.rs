@@ -106,6 +106,8 @@ pub fn grant_from_an_earlier_incarnation() {
     cluster.separate(&[D], &[A, B, C]);
     cluster.commit(A, 8);
     cluster.start(D);
+    // D asks nobody until its epoch check has ended, and would ignore any grant before that.
+    cluster.run_for(cluster.tuning.member.epoch_check_timeout + TIMEOUT);
     cluster.read(D);
     cluster.replay(D, &grants);
     assert_waits_then_succeeds(cluster, D);
