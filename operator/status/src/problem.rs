@@ -58,6 +58,10 @@ pub enum ProblemKind {
     StepFailed,
     RestoreFailed,
     CommitsStalled,
+    /// The log commits, but no member has an app that can serve clients.
+    NoAppServing,
+    /// A member's app is connected, but has stopped applying the log or answering.
+    AppUnresponsive,
     WritesSlowed,
     StateDiverged,
     /// A file of a member is damaged, and the member has not repaired it yet.
@@ -65,6 +69,8 @@ pub enum ProblemKind {
     SnapshotOverdue,
     DiskFull,
     DiskStalled,
+    /// A member's disk works, but takes so long to sync that the member should neither lead nor vote.
+    DiskSlow,
     ClockSkew,
     BackupFailed,
     /// A kind that a later release wrote.
@@ -91,12 +97,17 @@ impl ProblemKind {
             | Self::MemberStuck
             | Self::StepFailed
             | Self::RestoreFailed => Severity::Blocked,
-            Self::QuorumLost | Self::CommitsStalled | Self::WritesSlowed => Severity::Degraded,
+            Self::QuorumLost
+            | Self::CommitsStalled
+            | Self::NoAppServing
+            | Self::AppUnresponsive
+            | Self::WritesSlowed => Severity::Degraded,
             Self::StateDiverged
             | Self::HistoryDamaged
             | Self::SnapshotOverdue
             | Self::DiskFull
             | Self::DiskStalled
+            | Self::DiskSlow
             | Self::ClockSkew
             | Self::BackupFailed
             | Self::Unknown => Severity::Warning,
