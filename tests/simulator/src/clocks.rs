@@ -32,6 +32,13 @@ pub struct ClockWatch {
     pub may_be_behind: bool,
 }
 
+/// In which directions the wrong wall clocks of its voters may mislead a leader that starts the group clock.
+#[derive(Clone, Copy)]
+pub(crate) struct Excuses {
+    may_be_ahead: bool,
+    may_be_behind: bool,
+}
+
 impl ClockWatch {
     pub fn has_seen_steps(&self) -> bool {
         !self.stepped.is_empty()
@@ -53,15 +60,22 @@ impl Cluster {
         self.checker.point(self.checker.committed()).time
     }
 
-    /// Looks at a member after a turn. `had_clock` says whether its group clock ran before that turn.
-    pub(crate) fn check_clock(&mut self, m: usize, had_clock: bool) {
+    /// What would excuse the member if it started its group clock now, or `None` if that runs already.
+    pub(crate) fn excuses_if_clock_starts(&self, m: usize) -> Option<Excuses> {
+        let replica = self.members[m].process()?.replica();
+        replica.clock().is_none().then(|| self.excuses_for_start(replica))
+    }
+
+    /// Looks at a member after a turn. `before` is what [`Self::excuses_if_clock_starts`] said before that
+    /// turn, since a leader can start the clock and finish its branch in the same turn.
+    pub(crate) fn check_clock(&mut self, m: usize, before: Option<Excuses>) {
         self.clock_watch.has_seen_old_release |= self.members[m].old_release;
         let Some(replica) = self.members[m].process().map(|process| process.replica()) else { return };
         let Some(clock) = replica.clock() else { return };
-        if !had_clock {
-            let (may_be_ahead, may_be_behind) = self.excuses_for_start(replica);
-            self.clock_watch.may_be_ahead |= may_be_ahead;
-            self.clock_watch.may_be_behind |= may_be_behind;
+        if let Some(before) = before {
+            let after = self.excuses_for_start(replica);
+            self.clock_watch.may_be_ahead |= before.may_be_ahead || after.may_be_ahead;
+            self.clock_watch.may_be_behind |= before.may_be_behind || after.may_be_behind;
         }
         let (watch, truth) = (&self.clock_watch, true_time(self.now));
         let latest = clock.time.max(replica.state().trunk_state.time());
@@ -83,7 +97,7 @@ impl Cluster {
 
     /// A leader has started its group clock by the wall clocks. It takes a majority of wrong ones to put it
     /// ahead. One can put it behind, if some voters are down.
-    fn excuses_for_start(&self, replica: &Replica) -> (bool, bool) {
+    fn excuses_for_start(&self, replica: &Replica) -> Excuses {
         let watch = &self.clock_watch;
         let (mut may_be_ahead, mut may_be_behind) = (false, false);
         for branch in replica.branches().iter().filter(|branch| branch.leader == Some(replica.member())) {
@@ -92,6 +106,6 @@ impl Cluster {
             may_be_ahead |= wrong >= if watch.has_seen_old_release { 1 } else { branch.log.spec.majority() };
             may_be_behind |= wrong > 0;
         }
-        (may_be_ahead, may_be_behind)
+        Excuses { may_be_ahead, may_be_behind }
     }
 }

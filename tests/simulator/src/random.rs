@@ -413,7 +413,9 @@ impl Run {
             (member.frozen_until, member.disk_hung_until, member.clock_error) = (0, 0, 0);
             member.disk.fail_after(None);
         }
-        // One that was added after the level rose is shut out until it is upgraded.
+        // A member of the old release is shut out once the level has risen. So all are upgraded, also those
+        // that have yet to be added.
+        self.cluster.old_releases = 0;
         for m in self.existing() {
             if std::mem::take(&mut self.cluster.members[m].old_release) {
                 self.cluster.kill(m);

@@ -55,9 +55,9 @@ impl Deferred {
 impl Cluster {
     pub(crate) fn take_turn(&mut self, m: usize) {
         self.wake(m);
-        let had_clock = self.members[m].process().is_some_and(|process| process.replica().clock().is_some());
+        let excuses = self.excuses_if_clock_starts(m);
         let Some(deferred) = self.run_turn(m) else { return };
-        self.check_clock(m, had_clock);
+        self.check_clock(m, excuses);
         if let Some(position) = deferred.installed_snapshot {
             tell!(self, m, "installs a snapshot at position {position}");
         }
