@@ -1,8 +1,8 @@
 //! Damage to a simulated volume that leaves every promise intact, and the chores that repair it.
 
-use frappe_core::Position;
+use frappe_core::{PatchRequest, Position};
 use frappe_member::Chore;
-use frappe_store::Error;
+use frappe_store::{ChoreResult, Error};
 
 use crate::{Cluster, Rare, checker::Op, cluster::tell};
 
@@ -80,5 +80,25 @@ impl Cluster {
                 self.propose_sized(m, 700);
             }
         }
+    }
+
+    /// Whether the members that lag wait for an entry that is damaged on every member that has committed it.
+    /// If no command follows that entry, no app can save a state that covers it, so nothing can repair it.
+    pub(crate) fn is_beyond_repair(&self) -> bool {
+        let processes = || self.members.iter().filter_map(|member| member.process());
+        let trunks = || processes().map(|process| &process.replica().state().trunk_state);
+        let Some(shortest) = trunks().min_by_key(|trunk| trunk.slot) else { return false };
+        let mut ahead = processes()
+            .filter(|process| process.replica().state().trunk_state.slot > shortest.slot)
+            .peekable();
+        let request = PatchRequest { after: shortest.slot, partial: None };
+        ahead.peek().is_some()
+            && trunks().all(|trunk| trunk.cursor.position == shortest.cursor.position)
+            && ahead.all(|process| {
+                let read =
+                    process.history_store.run(Chore::ReadPatch { peer: process.replica().member(), request });
+                process.member.history_damage().is_some()
+                    && matches!(read, ChoreResult::ReadPatch { patch, .. } if patch.is_empty())
+            })
     }
 }

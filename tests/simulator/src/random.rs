@@ -71,6 +71,9 @@ struct Run {
     rescuer: Rescuer,
 }
 
+/// Random damage has left no good copy of a committed entry, so the promise of progress no longer applies.
+struct BeyondRepair;
+
 /// Panics if a check fails. With `story`, prints what happens.
 pub fn run(seed: u64, story: bool) -> Reached {
     if seed % UNDER_LOAD_EVERY == UNDER_LOAD_EVERY - 1 {
@@ -83,7 +86,11 @@ pub fn run(seed: u64, story: bool) -> Reached {
         run.work();
         run.cluster.run_for(STEP);
     }
-    run.calm();
+    if let Err(BeyondRepair) = run.calm()
+        && story
+    {
+        println!("the run ends here, because every committed copy of an entry is damaged");
+    }
     run.cluster.checker.reached
 }
 
@@ -406,7 +413,7 @@ impl Run {
         }
     }
 
-    fn calm(&mut self) {
+    fn calm(&mut self) -> Result<(), BeyondRepair> {
         self.heal_network();
         self.cluster.network = Network::default();
         for member in &mut self.cluster.members {
@@ -421,37 +428,40 @@ impl Run {
                 self.cluster.kill(m);
             }
         }
-        self.settle();
+        self.settle()?;
         for m in self.existing() {
             self.cluster.propose_sized(m, 8);
             self.cluster.read(m);
         }
-        self.settle();
+        self.settle()?;
         if self.cluster.clock_watch.has_seen_steps() {
-            self.check_that_time_passes();
+            self.check_that_time_passes()?;
         }
         while !self.cluster.check_volumes() {
-            self.settle();
+            self.settle()?;
         }
         let last = self.cluster.members.iter().find_map(|member| member.process());
         let last = last.expect("progress: no member is left").replica().state().trunk_state.branch.clone();
         self.cluster.checker.note_invalid_branches(&last);
+        Ok(())
     }
 
     /// Whatever the clocks have done, and even if the log is ahead, timestamps must not stand still.
-    fn check_that_time_passes(&mut self) {
+    fn check_that_time_passes(&mut self) -> Result<(), BeyondRepair> {
         let (epoch, span) = (self.cluster.checker.epoch, 2 * TIMEOUT);
-        let [first, second] = [0, span].map(|wait| {
+        let mut timestamp_after = |wait| {
             self.cluster.run_for(wait);
             self.existing().into_iter().for_each(|m| _ = self.cluster.propose_sized(m, 8));
-            self.settle();
-            self.cluster.last_timestamp()
-        });
+            self.settle()?;
+            Ok(self.cluster.last_timestamp())
+        };
+        let (first, second) = (timestamp_after(0)?, timestamp_after(span)?);
         let has_passed = second >= first + span / 2 || self.cluster.checker.epoch != epoch;
         assert!(has_passed, "steady time: timestamps went from {first} to {second} in {span} microseconds");
+        Ok(())
     }
 
-    fn settle(&mut self) {
+    fn settle(&mut self) -> Result<(), BeyondRepair> {
         let deadline = self.cluster.now + PATIENCE;
         loop {
             self.existing().into_iter().for_each(|m| self.heal(m));
@@ -465,7 +475,10 @@ impl Run {
             }
             let at_rest = self.existing().into_iter().all(|m| self.cluster.unrest(m).is_none());
             if at_rest && self.operators.as_ref().is_none_or(Operators::is_idle) {
-                return;
+                return Ok(());
+            }
+            if self.cluster.now >= deadline && self.cluster.is_beyond_repair() {
+                return Err(BeyondRepair);
             }
             let planner = self.operators.as_ref().map(|operators| (operators.phase, &operators.message));
             assert!(
