@@ -41,8 +41,10 @@ pub(super) enum WallClock {
 }
 
 /// What the voters' wall clocks say together. A minority cannot move either end past a clock that is right.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(super) struct Consensus {
+    /// The clocks that were heard, the earliest first.
+    told: Vec<Offset>,
     /// A majority of the clocks has reached this.
     earliest: Offset,
     /// A majority of the clocks has not passed this.
@@ -70,6 +72,7 @@ impl Consensus {
             earliest: told[told.len() - majority],
             latest: told[majority - 1],
             is_complete: unheard == 0,
+            told,
         })
     }
 
@@ -240,14 +243,15 @@ impl GroupClock {
         {
             return;
         }
-        // A clock that is behind the log is shown wrong by it, unless all are.
-        let is_refuted = |clock: Offset| clock + tolerance < floor;
+        // A clock that is behind the log is shown wrong by it, unless all are. Of the others the earliest is
+        // taken, because a start that is too early can be corrected before any deadline has fired.
+        let is_credible = |clock: &&Offset| {
+            (consensus.earliest..=consensus.latest).contains(*clock) && **clock + tolerance >= floor
+        };
         let mut offset = if consensus.vouches_for(self.wall, config) {
             self.wall
-        } else if is_refuted(consensus.earliest) && !is_refuted(consensus.latest) {
-            consensus.latest
         } else {
-            consensus.earliest
+            consensus.told.iter().find(is_credible).copied().unwrap_or(consensus.earliest)
         };
         if broken(Mutant::DowntimeNotCounted) && self.floor > 0 {
             offset = floor;

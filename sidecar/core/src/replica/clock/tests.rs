@@ -30,7 +30,7 @@ impl Alone {
     fn run_with(&mut self, span: Micros, consensus: Option<Consensus>) -> Offset {
         for _ in 0..span / SECOND {
             self.now += SECOND;
-            self.clock.steer(consensus, self.now, &Config::default());
+            self.clock.steer(consensus.clone(), self.now, &Config::default());
         }
         self.error()
     }
@@ -116,7 +116,7 @@ fn a_start_waits_a_moment_for_the_voter_that_could_settle_a_dispute() {
     let (mut clock, config) = (GroupClock::default(), Config::default());
     let disputed = Consensus::of(&[At(RIGHT), At(RIGHT + HOUR), Unheard]).unwrap();
     let readings = [0, config.silence()].map(|now| {
-        clock.start(disputed, false, now, &config);
+        clock.start(disputed.clone(), false, now, &config);
         clock.read(now).map(|time| offset_of(time, now))
     });
     assert_eq!(readings, [None, Some(RIGHT)]);
@@ -150,6 +150,13 @@ fn start_after_an_hour(
 fn a_clock_that_is_behind_the_log_does_not_decide_a_disputed_start() {
     let clock = &mut GroupClock { wall: RIGHT - 8 * HOUR, ..GroupClock::default() };
     let voters = [At(RIGHT), clock.wall_clock(), Unheard];
+    assert_eq!([0, MINUTE].map(|now| start_after_an_hour(clock, &voters, true, now)), [None, Some(0)]);
+}
+
+#[test]
+fn a_clock_that_is_behind_the_log_does_not_leave_the_start_to_one_that_is_ahead() {
+    let clock = &mut GroupClock { wall: RIGHT + 8 * HOUR, ..GroupClock::default() };
+    let voters = [At(RIGHT - 8 * HOUR), At(RIGHT), clock.wall_clock(), Unheard, Unheard];
     assert_eq!([0, MINUTE].map(|now| start_after_an_hour(clock, &voters, true, now)), [None, Some(0)]);
 }
 
