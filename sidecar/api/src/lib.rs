@@ -54,8 +54,9 @@ pub mod condition {
     pub const WRITES_SLOWED: &str = "WritesSlowed";
     pub const HISTORY_DAMAGED: &str = "HistoryDamaged";
     pub const CLOCK_SKEW: &str = "ClockSkew";
+    pub const WRITES_REFUSED: &str = "WritesRefused";
 
-    pub const ALL: [&str; 12] = [
+    pub const ALL: [&str; 13] = [
         NOT_JOINED,
         FENCED,
         DAMAGED,
@@ -68,6 +69,7 @@ pub mod condition {
         WRITES_SLOWED,
         HISTORY_DAMAGED,
         CLOCK_SKEW,
+        WRITES_REFUSED,
     ];
 }
 

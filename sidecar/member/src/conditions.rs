@@ -11,6 +11,7 @@ pub enum ConditionKind {
     DiskStalled,
     CommitsStalled,
     WritesSlowed,
+    WritesRefused,
     SnapshotOverdue,
     StateDiverged,
     HistoryDamaged,
@@ -40,6 +41,7 @@ pub fn conditions<C>(member: &Member<C>) -> Vec<Condition> {
         Err(why) => conditions.push(ConditionKind::DiskFull.because(why)),
     }
     conditions.extend(as_leader(member));
+    conditions.extend(member.refusal_of_writes().map(|how| ConditionKind::WritesRefused.because(how)));
     conditions.extend(snapshot_overdue(member));
     conditions.extend(divergences(member));
     if let Some(damage) = member.history_damage() {

@@ -24,6 +24,7 @@ mod lifecycle;
 mod member;
 mod newcomers;
 mod proposals;
+mod refusals;
 mod repairer;
 mod roles;
 mod room;

@@ -88,6 +88,11 @@ impl<C> Proposals<C> {
         self.0.push_back(waiting);
     }
 
+    /// When the oldest proposal that still waits was made.
+    pub fn waiting_since(&self) -> Option<Micros> {
+        self.0.front().map(|waiting| waiting.since)
+    }
+
     /// Shares out the verdicts for the tickets from `first` on among the callers that want them.
     pub fn share_out<'a>(
         &'a mut self,

@@ -4,15 +4,19 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use frappe_core::{Health, MemberId, Position, StateHash};
+use frappe_core::{Health, MemberId, Micros, Position, StateHash};
 
 /// A member keeps many hashes and gossips few, so that it still has its own for the positions that
 /// a lagging peer gossips.
 const HASHES_KEPT: usize = 1024;
 const HASHES_GOSSIPED: usize = 8;
+/// The SDKs report a hash within two seconds of coming to rest.
+const FIRST_HASH_WITHIN: Micros = 5_000_000;
 
 #[derive(Default)]
 pub struct StateHashes {
+    started: Micros,
+    app_has_hashed: bool,
     app_version: u64,
     own: VecDeque<StateHash>,
     compared: BTreeMap<MemberId, Comparison>,
@@ -21,14 +25,26 @@ pub struct StateHashes {
 #[derive(Default)]
 struct Comparison {
     position: Position,
-    differs: bool,
+    /// Where the two were first seen to differ. Each later position would rewrite the group's status.
+    differs_since: Option<Position>,
 }
 
 impl StateHashes {
+    pub fn new(now: Micros) -> Self {
+        Self { started: now, ..Self::default() }
+    }
+
+    pub fn are_missing(&self, now: Micros) -> bool {
+        !self.app_has_hashed && now - self.started >= FIRST_HASH_WITHIN
+    }
+
     pub fn record(&mut self, app_version: u64, position: Position, hash: Vec<u8>) {
         if std::mem::replace(&mut self.app_version, app_version) != app_version {
             self.own.clear();
+            self.compared.clear();
+            self.app_has_hashed = false;
         }
+        self.app_has_hashed |= !hash.is_empty();
         if position > Position::ZERO && !hash.is_empty() {
             // An app that has restarted, and replays the log, reports old positions again.
             self.own.truncate(self.own.partition_point(|own| own.position < position));
@@ -51,16 +67,17 @@ impl StateHashes {
                     let last = self.compared.entry(peer).or_default();
                     if theirs.position >= last.position {
                         let differs = self.own[index].hash != theirs.hash;
-                        *last = Comparison { position: theirs.position, differs };
+                        let differs_since = differs.then(|| last.differs_since.unwrap_or(theirs.position));
+                        *last = Comparison { position: theirs.position, differs_since };
                     }
                 }
             }
         }
     }
 
-    /// The peers whose state differs from this member's, each with the position at which it does.
+    /// The peers whose state differs from this member's, each with the first position at which it did.
     pub fn disagreements(&self) -> impl Iterator<Item = (MemberId, Position)> {
-        self.compared.iter().filter(|(_, last)| last.differs).map(|(&peer, last)| (peer, last.position))
+        self.compared.iter().filter_map(|(&peer, last)| Some((peer, last.differs_since?)))
     }
 
     /// Whether more members disagree with this one than agree, counting itself.
@@ -105,5 +122,26 @@ mod tests {
         assert_eq!(hashes.disagreements().collect::<Vec<_>>(), [(MemberId(2), Position(10))]);
         hashes.compare(&[(MemberId(2), &gossip(1, Position(20), b"same"))].into());
         assert_eq!(hashes.disagreements().count(), 0);
+    }
+
+    #[test]
+    fn a_disagreement_keeps_its_first_position_and_ends_with_the_apps_version() {
+        let mut hashes = StateHashes::default();
+        for position in [Position(10), Position(20)] {
+            hashes.record(1, position, b"mine".into());
+            hashes.compare(&[(MemberId(2), &gossip(1, position, b"theirs"))].into());
+        }
+        assert_eq!(hashes.disagreements().collect::<Vec<_>>(), [(MemberId(2), Position(10))]);
+        hashes.record(2, Position(20), Vec::new());
+        assert_eq!(hashes.disagreements().count(), 0);
+    }
+
+    #[test]
+    fn hashes_are_missing_only_once_the_app_has_had_time_for_one() {
+        let mut hashes = StateHashes::new(7);
+        hashes.record(1, Position(10), Vec::new());
+        assert!(!hashes.are_missing(FIRST_HASH_WITHIN) && hashes.are_missing(FIRST_HASH_WITHIN + 7));
+        hashes.record(1, Position::ZERO, b"empty".into());
+        assert!(!hashes.are_missing(FIRST_HASH_WITHIN + 7));
     }
 }

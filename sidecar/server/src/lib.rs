@@ -97,6 +97,7 @@ async fn serve(options: Options) -> anyhow::Result<()> {
     sidecar.recover().await?;
     let staging = Staging::new(sidecar.clone());
     tokio::spawn(staging.clone().expire_staged());
+    tokio::spawn(app::refusals::watch_connections(sidecar.clone()));
 
     let listener = bind(options.peer_listen, "--peer-listen").await?;
     let peers = incoming(listener, process.security.clone(), process.ports.peer.clone());
@@ -129,6 +130,7 @@ async fn serve_app(
     let router = frappe_transport::server()
         .initial_stream_window_size(memory::REQUEST_WINDOW_BYTES)
         .max_frame_size(memory::REQUEST_FRAME_BYTES)
+        .layer(app::refusals::layer(sidecar.clone()))
         .layer(calls::layer(sidecar.process.budget.clone(), calls::Port::App))
         .add_routes(app::routes(sidecar)?)
         .add_service(BackupServer::new(backup::Service::new(sidecar, staging, false)));

@@ -101,6 +101,7 @@ fn type_of(kind: ConditionKind) -> &'static str {
         ConditionKind::DiskStalled => condition::DISK_STALLED,
         ConditionKind::CommitsStalled => condition::COMMITS_STALLED,
         ConditionKind::WritesSlowed => condition::WRITES_SLOWED,
+        ConditionKind::WritesRefused => condition::WRITES_REFUSED,
         ConditionKind::SnapshotOverdue => condition::SNAPSHOT_OVERDUE,
         ConditionKind::StateDiverged => condition::STATE_DIVERGED,
         ConditionKind::HistoryDamaged => condition::HISTORY_DAMAGED,

@@ -37,6 +37,7 @@ pub struct Seats {
     free: Arc<Semaphore>,
     seated: Mutex<Vec<Weak<Activity>>>,
     turned_away: AtomicU64,
+    refused: AtomicU64,
     warned_at: Mutex<Option<Instant>>,
 }
 
@@ -50,6 +51,7 @@ impl Seats {
             free: Arc::new(Semaphore::new(most)),
             seated: Mutex::default(),
             turned_away: AtomicU64::new(0),
+            refused: AtomicU64::new(0),
             warned_at: Mutex::default(),
         })
     }
@@ -69,6 +71,11 @@ impl Seats {
     /// How many connections were closed or refused because the port was full.
     pub fn turned_away(&self) -> u64 {
         self.turned_away.load(Relaxed)
+    }
+
+    /// How many of those were new ones, refused because no connection was idle.
+    pub fn refused(&self) -> u64 {
+        self.refused.load(Relaxed)
     }
 
     /// The next connection that gets a seat, with its address. One more socket is open meanwhile.
@@ -125,6 +132,7 @@ impl Seats {
                 "turning connections away: the {port} port holds at most {most}; {action}"
             );
         }
+        self.refused.fetch_add(idlest.is_none().into(), Relaxed);
         let (_, activity) = idlest?;
         activity.evicted.store(true, Relaxed);
         activity.task.wake();

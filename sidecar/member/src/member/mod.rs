@@ -26,6 +26,7 @@ use crate::{
     hello::{Hello, Identity, Refusal},
     newcomers::{Newcomers, Serve},
     proposals::{EarlyAnswers, Proposals, Unwritable, Waiting},
+    refusals::Refusals,
     roles::Role,
     room::{Room, Stored},
     snapshots::SnapshotRequests,
@@ -57,6 +58,7 @@ pub struct Member<C> {
     stopping: bool,
 
     proposals: Proposals<C>,
+    refusals: Refusals,
     published: Published,
     /// How many callers want the speculative view.
     speculators: usize,
@@ -113,6 +115,7 @@ impl<C> Member<C> {
             halt: None,
             stopping: false,
             proposals: Proposals::new(),
+            refusals: Refusals::default(),
             published: Published {
                 tail: TailCache::new(committed, config.replica.recent_bytes),
                 reads_before: 0,
@@ -125,7 +128,7 @@ impl<C> Member<C> {
             subscribers_read: None,
             subscribers_have_news: false,
             app: App::default(),
-            state_hashes: StateHashes::default(),
+            state_hashes: StateHashes::new(now),
             snapshot_requests: SnapshotRequests::default(),
             newcomers: Newcomers::default(),
             disk: DiskState::default(),
@@ -218,6 +221,12 @@ impl<C> Member<C> {
             self.proposals.push(Waiting { tickets, early, since: self.now, caller });
         }
         Ok(())
+    }
+
+    /// A caller was told that its write is refused, through no fault of its own. `why` must not vary from
+    /// one such call to the next.
+    pub fn write_was_turned_away(&mut self, why: &str) {
+        self.refusals.note_refusal(why, self.now);
     }
 
     /// Begins a linearizable read, which an [`crate::Effect::ReadsReady`] ends.

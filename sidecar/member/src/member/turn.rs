@@ -101,6 +101,9 @@ impl<C> Member<C> {
                 for (caller, answers) in self.proposals.share_out(first, &verdicts, speculative) {
                     effect(Effect::Answer { caller, answers });
                 }
+                if !speculative {
+                    self.refusals.note_answer(self.now);
+                }
                 let end = first + verdicts.len() as u64;
                 while !speculative && let Some(settled) = self.proposals.pop_settled(end) {
                     effect(Effect::Settled { caller: settled.caller, waited: self.now - settled.since });
@@ -144,6 +147,8 @@ impl<C> Member<C> {
     fn maintain(&mut self, effect: &mut impl FnMut(Effect<'_, C>)) {
         let alive = self.replica.peers().filter(|peer| peer.alive);
         self.state_hashes.compare(&alive.map(|peer| (peer.contact.id, peer.health)).collect());
+
+        self.refusals.note_disks(self.check_writable(), self.now);
 
         let members = self.members();
         let roles = members.iter().map(|member| (member.id, member.role));

@@ -88,6 +88,16 @@ impl<C> Member<C> {
         proposals::check_disks(&self.replica, self.is_disk_full())
     }
 
+    /// Says how the member is failing its writers, if it is.
+    pub(crate) fn refusal_of_writes(&self) -> Option<String> {
+        self.refusals.describe(self.proposals.waiting_since(), self.now)
+    }
+
+    /// Whether the app has had time to report a hash of its state, and has not.
+    pub fn is_without_hashes(&self) -> bool {
+        self.state_hashes.are_missing(self.now)
+    }
+
     /// How the log may be clipped now.
     pub fn clip(&self) -> Clip {
         let keep = if self.room.must_clip_all(self.now) {

@@ -49,6 +49,7 @@ fn observe<C>(member: &Member<C>) -> Observation {
         source: replica.transfer().map_or(0, |transfer| transfer.source.0),
         fetched_bytes: replica.fetched_bytes(),
         unverified: !member.has_verified_history(),
+        without_hashes: member.is_without_hashes(),
         speculating: member.has_speculators(),
         silences: silent
             .map(|peer| Silence { id: peer.contact.id.0, millis: peer.silent_for / 1000 })

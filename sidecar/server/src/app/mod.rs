@@ -5,6 +5,7 @@
 
 mod events;
 mod propose;
+pub mod refusals;
 mod snapshots;
 mod subscribe;
 

@@ -255,7 +255,11 @@ impl StreamReader {
         };
         match self.active.input(|member| member.propose(batch.drain(..), early, caller)) {
             Ok(()) => self.next_index += count,
-            Err(why) => self.refuse(count, &refusal(why)).await,
+            Err(why) => {
+                let failure = refusal(why);
+                self.active.member_now().write_was_turned_away(&failure.message);
+                self.refuse(count, &failure).await;
+            }
         }
     }
 

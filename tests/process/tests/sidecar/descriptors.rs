@@ -71,6 +71,22 @@ async fn uploads_that_never_end_do_not_stop_the_log() {
 }
 
 #[tokio::test]
+async fn a_port_that_keeps_new_callers_out_is_a_condition() {
+    let group = start_with_128_descriptors(Setup::voters(1)).await;
+    let first = group[0].app();
+    let mut subscriptions = vec![first.subscribe(None).await];
+    until("the refusals are named", async || {
+        subscriptions.extend(group[0].app().try_subscribe(Default::default()).await);
+        let status = first.log().status(frappe_api::v1::StatusRequest {}).await.unwrap().into_inner();
+        status
+            .conditions
+            .iter()
+            .any(|c| c.r#type == "WritesRefused" && c.message.contains("every connection"))
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn the_log_waits_for_a_descriptor_if_there_is_none_after_all() {
     let mut group = Setup::voters(1).short_log().start().await;
     let (app, pid) = (group[0].app(), group[0].process().pid().to_string());

@@ -99,6 +99,7 @@ async fn a_leader_whose_disk_hangs_says_so_hands_over_and_recovers() {
     load.progress().await;
     let hung = hang_disk(&mut group, 0).await;
     group[0].condition("DiskStalled").await;
+    group[0].condition("WritesRefused").await;
     assert_eq!(group[0].http("/livez").await.0, 200);
     group.leader_among(&[1, 2]).await;
     load.progress().await;
