@@ -4094,8 +4094,8 @@ spec:
                 type: integer
               conditions:
                 description: >-
-                  Ready, Available, Reconciling and Stalled, BackupFailed while it is true, and
-                  any warning that a sidecar raises.
+                  Ready, Available, Reconciling and Stalled, and one for each kind of problem
+                  that the group has.
                 items:
                   properties:
                     lastTransitionTime:
@@ -4212,6 +4212,21 @@ spec:
                 description: The generation of the spec that this status is about.
                 format: int64
                 type: integer
+              operator:
+                description: >-
+                  The operator that wrote this status. The status is up to date only while that
+                  operator renews its Lease.
+                properties:
+                  identity:
+                    description: Its name as the Lease's holder.
+                    type: string
+                  lease:
+                    description: The name of its Lease.
+                    type: string
+                  namespace:
+                    description: The namespace of its Lease.
+                    type: string
+                type: object
               phase:
                 description: >-
                   Forming, Ready, Scaling, Replacing, Updating, Degraded, QuorumLost, Stopping or
@@ -4237,8 +4252,12 @@ spec:
                       type: string
                     severity:
                       description: >-
-                        Blocked if it needs your help, Degraded if it holds up writes but may pass, or
+                        Blocked if it needs your help, Degraded if clients suffer but it may pass, or
                         else Warning.
+                      type: string
+                    since:
+                      description: When the operator first saw the problem.
+                      format: date-time
                       type: string
                   required:
                   - kind
@@ -4277,6 +4296,11 @@ spec:
               selector:
                 description: The label selector of the group's pods, for autoscalers.
                 type: string
+              statesUncompared:
+                description: >-
+                  The apps report no hash of their state, so nobody would notice if the replicas
+                  diverged.
+                type: boolean
             type: object
         required:
         - spec

@@ -16,6 +16,11 @@ watchNamespaces: []
 # neither zones nor cordons.
 readNodes: true
 
+# Who may get the operator's Lease, as the subjects of a RoleBinding. `frappe status` reads it to tell whether
+# a status is stale. It holds the name of the operator's pod, and times.
+leaseReaders:
+  - {apiGroup: rbac.authorization.k8s.io, kind: Group, name: "system:authenticated"}
+
 crds:
   # Install and upgrade the CRD, unless someone else has installed it. Uninstalling keeps it.
   install: true

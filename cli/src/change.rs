@@ -78,33 +78,38 @@ pub fn replicas(text: &str) -> Result<usize, String> {
 
 pub async fn scale(Scale { replicas, wait }: Scale) -> Result<()> {
     let target = Target::open(&wait.target).await?;
-    if let Target::Local(folder) = &target {
-        // Nobody would act on the change if the group is not running.
-        folder.status()?;
-    }
+    // This fails for a local group that is not running, where nobody would act on the change.
+    let earlier = running_members(&target.status().await?);
     target.scale(replicas).await?;
-    wait.until(&target, Request::Scale(replicas), |status| Ok(is_scaled(status, replicas))).await
+    wait.until(&target, Request::Scale(replicas), |status| Ok(is_scaled(status, replicas, &earlier))).await
 }
 
-pub fn is_scaled(status: &Status, replicas: usize) -> bool {
-    status.replicas == replicas && status.phase.is_settled()
+/// The members whose problems, now or later, are not caused by a change that is about to be made.
+fn running_members(status: &Status) -> Vec<String> {
+    let runs = !matches!(status.phase, Phase::Forming | Phase::Stopping | Phase::Stopped);
+    status.members.iter().filter(|_| runs).map(|member| member.name.clone()).collect()
+}
+
+pub fn is_scaled(status: &Status, replicas: usize, earlier: &[String]) -> bool {
+    status.replicas == replicas && status.is_carried_out(earlier)
 }
 
 pub async fn replace(Replace { members, all, now, wait }: Replace) -> Result<()> {
     let target = Target::open(&wait.target).await?;
     let status = target.running().await?;
     members.iter().try_for_each(|name| member(&status, name).map(drop))?;
+    let earlier = running_members(&status);
     let names = if all { status.members.into_iter().map(|member| member.name).collect() } else { members };
     if now {
         target.replace_now(&names).await?;
     } else {
         target.replace(&names).await?;
     }
-    wait.until(&target, Request::Replace(&names), |status| Ok(is_replaced(status, &names))).await
+    wait.until(&target, Request::Replace(&names), |status| Ok(is_replaced(status, &names, &earlier))).await
 }
 
-pub fn is_replaced(status: &Status, names: &[String]) -> bool {
-    status.phase == Phase::Ready && !status.members.iter().any(|member| names.contains(&member.name))
+pub fn is_replaced(status: &Status, names: &[String], earlier: &[String]) -> bool {
+    status.is_carried_out(earlier) && !status.members.iter().any(|member| names.contains(&member.name))
 }
 
 pub async fn move_leader(MoveLeader { member: name, wait, .. }: MoveLeader) -> Result<()> {
@@ -175,8 +180,7 @@ impl Wait {
                 drop(progress);
                 return print(&status::render(&status));
             }
-            let doing =
-                status.blocked.as_ref().map_or(status.message.clone(), |why| format!("blocked: {why}"));
+            let doing = status.awaited();
             if self.timeout.is_none() && has_advanced(&earlier, &status) {
                 waiting_since = Instant::now();
             }
@@ -204,7 +208,7 @@ fn has_advanced(earlier: &Status, later: &Status) -> bool {
             return false;
         };
         // An app that will never be ready may still apply commands for ever. The status is then blocked.
-        let catches_up = later.blocked.is_none() || member.transfer.is_some();
+        let catches_up = !later.blocks(&member.name) || member.transfer.is_some();
         received(member) > received(before)
             || (catches_up && applied(later, member) > applied(earlier, before))
     })

@@ -6,7 +6,7 @@ use anyhow::Result;
 use frappe_driver::Event;
 use frappe_local::Group;
 use frappe_planner::{FIRST_LEVEL, Level, MAX_VOTERS};
-use frappe_status::{Phase, Problem, ProblemKind, Severity, Status};
+use frappe_status::{Change, Phase, Problem, ProblemKind, Status};
 
 use crate::{change, interruption, print, status};
 
@@ -72,8 +72,7 @@ pub async fn run(options: Options) -> Result<()> {
     tracing::info!("running {command} in {dir}; each member's logs are in members/NAME there");
 
     let mut shown = Vec::new();
-    let mut known_problems = Vec::new();
-    let observe = |status: &Status, events: &[Event]| {
+    let observe = |status: &Status, events: &[Event], changes: &[Change]| {
         for event in events {
             match event.kind {
                 _ if event.failed => tracing::warn!("{}", event.message),
@@ -83,21 +82,18 @@ pub async fn run(options: Options) -> Result<()> {
                 _ => tracing::info!("{}", event.message),
             }
         }
-        // Nobody answers at first when a group resumes, so a lost quorum counts only once it has been ready.
-        let is_serious = |problem: &&Problem| {
-            problem.severity == Severity::Blocked
-                || (problem.kind == ProblemKind::QuorumLost && !shown.is_empty())
-        };
-        let problems: Vec<Problem> = status.problems.iter().filter(is_serious).cloned().collect();
-        for problem in &problems {
-            if !known_problems.contains(problem) && !is_logged_already(problem, events) {
-                tracing::warn!("{problem}");
+        for change in changes {
+            match change {
+                Change::Began(problem) if is_logged_already(problem, events) => {}
+                Change::Began(problem) => tracing::warn!("{}: {problem}", problem.kind.name()),
+                Change::Ended(problem) => {
+                    tracing::info!("{} has ended: {}", problem.kind.name(), problem.summary())
+                }
             }
         }
-        known_problems = problems;
         let ports: Vec<u16> =
             status.members.iter().filter_map(|member| Some(member.local.as_ref()?.app_port)).collect();
-        if status.phase == Phase::Ready && ports != shown {
+        if status.phase != Phase::Stopped && status.is_carried_out(&[]) && ports != shown {
             let mut text = format!("\n{}\n", status::render(status));
             if let (true, None, Some(port)) = (shown.is_empty(), &app, ports.first()) {
                 let dir = dir.replace('\'', r"'\''");

@@ -147,6 +147,9 @@ pub async fn recover(Recover { speculative, drop_backlogs, dry_run, yes, wait }:
         survivor.survey.quorum
             && survivor.holding.as_ref().is_none_or(|holding| holding.epoch >= status.epoch)
     };
+    if !survivors.iter().any(led) && !has_no_quorum(&status) {
+        target.check_not_stale().await?;
+    }
     ensure!(!survivors.iter().any(led) && has_no_quorum(&status), "{alive}");
     print(&survey(&status, &survivors))?;
 
@@ -318,7 +321,7 @@ async fn begin(target: &Target, prepared: RestoreHandle, recovery: bool, wait: &
     // The apps may be failing for a reason that no history mends.
     let whole = |status: &Status| {
         let joined = status.members.iter().all(|member| member.lag.is_some() && member.transfer.is_none());
-        status.phase == Phase::Ready
+        status.is_carried_out(&[])
             || (status.phase == Phase::Degraded
                 && joined
                 && status.leader.is_some()

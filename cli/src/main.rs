@@ -97,13 +97,14 @@ fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if error.is::<ReaderGone>() => ExitCode::SUCCESS,
         Err(error) => {
+            let code = if error.is::<status::OnlyWarnings>() { status::WARNING_EXIT_CODE } else { 1 };
             match cli.log_format {
                 LogFormat::Text => {
                     eprintln!("{} {}", style("error:").for_stderr().red().bold(), explain(&error))
                 }
                 LogFormat::Json => tracing::error!("{error:#}"),
             }
-            ExitCode::FAILURE
+            ExitCode::from(code)
         }
     }
 }

@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use console::{Alignment, Style, Term, measure_text_width, pad_str, style};
 use frappe_status::{
-    BackupStatus, BranchStatus, Condition, MemberStatus, Phase, ProblemKind, Role, Severity, Status,
+    BackupStatus, BranchStatus, Condition, Freshness, MemberStatus, Phase, Problem, ProblemKind, Role,
+    Severity, Status,
 };
 use indicatif::HumanBytes;
 
@@ -15,6 +16,15 @@ use crate::{
 };
 
 const WATCH_EVERY: Duration = Duration::from_millis(250);
+/// After a step of the clock or a sleep of the machine, `frappe dev` refreshes its status within this time.
+const SECOND_LOOK_AFTER: Duration = Duration::from_millis(1500);
+
+/// `--check` exits with this for a group that is ready but has warnings. 2 is for a mistake in the arguments.
+pub const WARNING_EXIT_CODE: u8 = 3;
+
+#[derive(Debug, thiserror::Error)]
+#[error("the group has warnings: {0}")]
+pub struct OnlyWarnings(String);
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -24,6 +34,9 @@ pub struct Options {
     /// Print it again whenever it changes; in JSON, one line each time
     #[arg(short, long)]
     watch: bool,
+    /// Exit with 0 only if all is well, with 3 if there are only warnings, and otherwise with 1
+    #[arg(long, conflicts_with = "watch")]
+    check: bool,
     #[command(flatten)]
     target: target::Options,
 }
@@ -36,17 +49,43 @@ enum Output {
 
 pub async fn run(options: Options) -> Result<()> {
     let target = Target::open(&options.target).await?;
+    if options.watch {
+        return watch(&target, options.output).await;
+    }
+    let (mut status, mut freshness, _) = target.look().await?;
+    if matches!((&target, &freshness), (Target::Local(_), Freshness::Stale { .. })) {
+        tokio::time::sleep(SECOND_LOOK_AFTER).await;
+        (status, freshness, _) = target.look().await?;
+    }
+    let status = status.with_freshness(freshness);
+    let printed = match options.output {
+        Output::Text => print(&render(&status)),
+        Output::Json => print(&(serde_json::to_string_pretty(&status)? + "\n")),
+    };
+    // The verdict comes first, because a reader that has gone counts as success.
+    if options.check { check(&status).and(printed) } else { printed }
+}
+
+fn check(status: &Status) -> Result<()> {
+    let is_ready = status.phase.is_settled() && !status.problems.iter().any(Problem::is_serious);
+    ensure!(is_ready, "the group is not ready: {}", status.message);
+    let mut kinds: Vec<String> = status.problems.iter().map(|problem| problem.kind.name()).collect();
+    kinds.dedup();
+    ensure!(kinds.is_empty(), OnlyWarnings(kinds.join(", ")));
+    Ok(())
+}
+
+async fn watch(target: &Target, output: Output) -> Result<()> {
     let mut screen = Screen::default();
     let mut last = None;
     loop {
-        let status = target.status().await?;
-        match (options.output, options.watch) {
-            (Output::Text, false) => return print(&render(&status)),
-            (Output::Json, false) => return print(&(serde_json::to_string_pretty(&status)? + "\n")),
+        let (status, freshness, _) = target.look().await?;
+        let status = status.with_freshness(freshness);
+        match output {
             _ if last.as_ref() == Some(&status) => {}
-            (Output::Json, true) => print(&(serde_json::to_string(&status)? + "\n"))?,
-            (Output::Text, true) if Screen::is_available() => screen.draw(&render(&status))?,
-            (Output::Text, true) => print(&(render(&status) + "\n"))?,
+            Output::Json => print(&(serde_json::to_string(&status)? + "\n"))?,
+            Output::Text if Screen::is_available() => screen.draw(&render(&status))?,
+            Output::Text => print(&(render(&status) + "\n"))?,
         }
         last = Some(status);
         tokio::time::sleep(WATCH_EVERY).await;
@@ -88,14 +127,14 @@ impl Screen {
 
 pub fn render(status: &Status) -> String {
     let colour = match status.phase {
-        Phase::Ready => Style::new().green(),
-        Phase::QuorumLost => Style::new().red(),
+        Phase::Ready if status.problems.is_empty() => Style::new().green(),
+        Phase::QuorumLost | Phase::Unknown => Style::new().red(),
         _ => Style::new().yellow(),
     };
     let phase = colour.bold().apply_to(status.phase.name());
     let mut text = format!("{}  {phase}  {}\n", style(&status.group).bold(), status.message);
     text += &problems(status);
-    if status.epoch != 0 && !matches!(status.phase, Phase::Stopping | Phase::Stopped) {
+    if status.epoch != 0 && !matches!(status.phase, Phase::Stopping | Phase::Stopped | Phase::Unknown) {
         let margin = match (status.phase, status.failures_tolerated) {
             (Phase::QuorumLost, _) => "Nothing can commit".to_owned(),
             (_, 0) => "It can lose no voter now".to_owned(),
@@ -105,9 +144,12 @@ pub fn render(status: &Status) -> String {
         let level = status.feature_level.map(|level| format!(" Feature level: {level}.")).unwrap_or_default();
         text += &format!("{margin}. Commands committed: {}.{level}\n", status.committed);
     }
+    if status.states_uncompared {
+        text += "Nothing is being compared: the apps report no hash of their state.\n";
+    }
     text.extend(status.backup.as_ref().map(backups));
     if !status.members.is_empty() {
-        text += &format!("\n{}", members(&status.members));
+        text += &format!("\n{}", members(&status.members, status.phase == Phase::Unknown));
     }
     // Notes are sentences, which no column of an 80-column terminal has room for.
     let noted = status.members.iter().map(|member| (&member.name, notes(member, status)));
@@ -128,7 +170,7 @@ pub fn render(status: &Status) -> String {
     text
 }
 
-/// A line for each problem, except for those that the headline or the line about backups shows.
+/// A line for each problem, except for the one that the line about backups shows.
 fn problems(status: &Status) -> String {
     let line = |severity, text: &str| {
         let label = match severity {
@@ -142,21 +184,12 @@ fn problems(status: &Status) -> String {
         // The operator of the first release writes `blocked` alone.
         return status.blocked.iter().map(|why| line(Severity::Blocked, why)).collect();
     }
-    let mut lines = String::new();
-    for problem in &status.problems {
-        let text = problem.to_string();
-        let is_headline = problem.severity != Severity::Blocked && text == status.message;
-        if !is_headline && problem.kind != ProblemKind::BackupFailed {
-            // The kind of a warning is also the name of its condition, which people search for.
-            let kind = if problem.severity == Severity::Warning {
-                problem.kind.name() + ": "
-            } else {
-                String::new()
-            };
-            lines += &line(problem.severity, &(kind + &text));
-        }
-    }
-    lines
+    let describe = |problem: &Problem| {
+        let since = problem.since.map(|since| format!(" (since {since})")).unwrap_or_default();
+        // The kind is also the name of a condition and of an event, which people search for.
+        line(problem.severity, &format!("{}: {problem}{since}", problem.kind.name()))
+    };
+    status.problems.iter().filter(|problem| problem.kind != ProblemKind::BackupFailed).map(describe).collect()
 }
 
 fn backups(backup: &BackupStatus) -> String {
@@ -171,7 +204,7 @@ fn backups(backup: &BackupStatus) -> String {
 }
 
 /// A table without the columns that are empty.
-fn members(members: &[MemberStatus]) -> String {
+fn members(members: &[MemberStatus], is_stale: bool) -> String {
     let cells = |member: &MemberStatus| {
         let role = style(member.role.as_str());
         let role = match member.role {
@@ -179,7 +212,11 @@ fn members(members: &[MemberStatus]) -> String {
             Role::Voter => role,
             Role::Idle => role.dim(),
         };
-        let ready = if member.ready { style("yes").green() } else { style("no").red() };
+        let ready = match member.ready {
+            _ if is_stale => style("unknown").yellow(),
+            true => style("yes").green(),
+            false => style("no").red(),
+        };
         let local = member.local.as_ref().filter(|local| local.app_port != 0);
         [
             member.name.clone(),
@@ -216,8 +253,10 @@ fn notes(member: &MemberStatus, status: &Status) -> String {
         }
     });
     let has_own_line = |condition: &Condition| {
-        let mut own = status.problems.iter().filter(|problem| problem.member.as_ref() == Some(&member.name));
-        own.any(|problem| problem.message == condition.message)
+        status.problems.iter().any(|problem| match &problem.member {
+            Some(name) => *name == member.name && problem.message == condition.message,
+            None => problem.kind == ProblemKind::StateDiverged && condition.r#type == problem.kind.name(),
+        })
     };
     let conditions = member.conditions.iter().filter(|condition| !has_own_line(condition));
     let conditions = conditions.map(|condition| format!("{}: {}", condition.r#type, condition.message));
@@ -242,8 +281,6 @@ fn tree(all: &[BranchStatus], branch: &BranchStatus, lead_in: &str, indent: &str
 
 #[cfg(test)]
 mod tests {
-    use frappe_status::Problem;
-
     use super::*;
 
     fn plain(status: &Status) -> String {
@@ -251,7 +288,7 @@ mod tests {
     }
 
     #[test]
-    fn every_problem_is_shown_once() {
+    fn every_problem_has_a_line_with_its_kind_and_its_start() {
         let status = Status {
             group: "kv".into(),
             phase: Phase::Degraded,
@@ -261,15 +298,19 @@ mod tests {
                 Problem::new(ProblemKind::MemberFailing, "it crashes").of_member("kv-1"),
                 Problem::new(ProblemKind::NoRoom, "no room").with_advice("ask for fewer"),
                 Problem::new(ProblemKind::WritesSlowed, "writes are slowed"),
-                Problem::new(ProblemKind::DiskFull, "no space left").of_member("kv-2"),
+                Problem {
+                    since: Some(jiff::Timestamp::UNIX_EPOCH),
+                    ..Problem::new(ProblemKind::ClockSkew, "3 s ahead").of_member("kv-2")
+                },
             ],
             ..Status::default()
         };
         let expected = "\
 kv  Degraded  writes are slowed
-Blocked: kv-1: it crashes
-Blocked: no room; ask for fewer
-Warning: DiskFull: kv-2: no space left
+Blocked: MemberFailing: kv-1: it crashes
+Blocked: NoRoom: no room; ask for fewer
+Degraded: WritesSlowed: writes are slowed
+Warning: ClockSkew: kv-2: 3 s ahead (since 1970-01-01T00:00:00Z)
 ";
         assert_eq!(plain(&status), expected);
 
@@ -278,6 +319,19 @@ Warning: DiskFull: kv-2: no space left
             plain(&of_the_first_release),
             "kv  Degraded  writes are slowed\nBlocked: kv-1: it crashes\n"
         );
+    }
+
+    #[test]
+    fn the_check_passes_only_if_all_is_well_and_tells_warnings_from_worse() {
+        let verdict = |phase, kinds: &[ProblemKind]| {
+            let problems = kinds.iter().map(|&kind| Problem::new(kind, "")).collect();
+            check(&Status { phase, problems, ..Status::default() })
+                .map_err(|error| error.is::<OnlyWarnings>())
+        };
+        assert_eq!([verdict(Phase::Ready, &[]), verdict(Phase::Stopped, &[])], [Ok(()); 2]);
+        assert_eq!(verdict(Phase::Ready, &[ProblemKind::ClockSkew]), Err(true));
+        assert_eq!(verdict(Phase::Ready, &[ProblemKind::StateDiverged]), Err(false));
+        assert_eq!(verdict(Phase::Scaling, &[ProblemKind::ClockSkew]), Err(false));
     }
 
     #[test]

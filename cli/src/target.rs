@@ -10,7 +10,7 @@ use frappe_driver::GroupBackupClient;
 use frappe_kubernetes::client;
 use frappe_local::Folder;
 use frappe_planner::{Policy, Spec};
-use frappe_status::{MemberStatus, Phase, Status};
+use frappe_status::{Freshness, MemberStatus, Phase, Status};
 use futures::future::join_all;
 use tokio::time::timeout;
 use tonic::transport::{Channel, Endpoint};
@@ -49,6 +49,7 @@ impl Target {
         }
     }
 
+    /// The status as it was last written, for commands that go on to ask the members themselves.
     pub async fn status(&self) -> Result<Status> {
         match self {
             Self::Local(folder) => folder.status(),
@@ -56,19 +57,35 @@ impl Target {
         }
     }
 
-    /// The status, and why `request` will not be carried out any more, if that is so.
-    pub async fn follow(&self, request: &Request<'_>) -> Result<(Status, Option<String>)> {
-        let (status, spec): (Status, Option<Spec>) = match self {
-            // A spec that cannot be read leaves the last one in force, and the status says so.
+    /// The status, whether it is being kept up to date, and the spec if it can be read.
+    pub async fn look(&self) -> Result<(Status, Freshness, Option<Spec>)> {
+        match self {
             Self::Local(folder) => {
-                (folder.status()?, folder.spec().ok().flatten().map(|spec| spec.for_planner()))
+                let (status, freshness) = folder.status_and_freshness()?;
+                // A spec that cannot be read leaves the last one in force, and the status says so.
+                Ok((status, freshness, folder.spec().ok().flatten().map(|spec| spec.for_planner())))
             }
             Self::Cluster(group) => {
-                group.status_and_spec().await.map(|(status, spec)| (status, Some(spec)))?
+                group.look().await.map(|(status, freshness, spec)| (status, freshness, Some(spec)))
             }
-        };
+        }
+    }
+
+    /// Fails if the status is known to be stale.
+    pub async fn check_not_stale(&self) -> Result<()> {
+        match self.look().await?.1 {
+            Freshness::Stale { why, advice } => bail!("the status is stale: {why}; {advice}"),
+            Freshness::Fresh | Freshness::Unverified { .. } => Ok(()),
+        }
+    }
+
+    /// The status, and why `request` will not be carried out any more, if that is so.
+    pub async fn follow(&self, request: &Request<'_>) -> Result<(Status, Option<String>)> {
+        let (status, freshness, spec) = self.look().await?;
         let overtaken = spec.and_then(|spec| request.overtaken(&status, &spec));
-        Ok((status, overtaken))
+        // If the status comes to show the change, that is proof enough of an operator.
+        let is_stale = matches!(freshness, Freshness::Stale { .. });
+        Ok((if is_stale { status.with_freshness(freshness) } else { status }, overtaken))
     }
 
     /// The status of a group that has members to act on.

@@ -24,7 +24,7 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
 helm.sh/chart: {{ .Chart.Name }}-{{ .Chart.Version }}
 {{- end }}
 
-{{/* A role and its binding to the operator: in .namespace, or for the cluster if that is empty. */}}
+{{/* A role and its binding to .subjects, or else to the operator: in .namespace, or for the cluster if that is empty. */}}
 {{- define "frappe.grant" }}
 {{- $kind := .namespace | empty | ternary "ClusterRole" "Role" }}
 {{- $name := printf "%s.%s" (include "frappe.qualifiedName" .root) .purpose }}
@@ -49,5 +49,9 @@ metadata:
   labels: {{- include "frappe.labels" .root | nindent 4 }}
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: {{ $kind }}, name: {{ $name }}}
 subjects:
+  {{- with .subjects }}
+  {{- toYaml . | nindent 2 }}
+  {{- else }}
   - {kind: ServiceAccount, name: {{ include "frappe.name" .root }}, namespace: {{ .root.Release.Namespace | quote }}}
+  {{- end }}
 {{- end }}

@@ -15,6 +15,10 @@
 - {apiGroups: [""], resources: [persistentvolumes], verbs: [get]}
 {{- end }}
 
+{{- define "frappe.rules.freshness" -}}
+- {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [{{ include "frappe.name" . }}], verbs: [get]}
+{{- end }}
+
 {{- define "frappe.rules.lease" -}}
 - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
 - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [{{ include "frappe.name" . }}], verbs: [get, patch, update]}
@@ -32,4 +36,7 @@ metadata:
 {{- end }}
 {{- if .Values.readNodes }}
 {{- include "frappe.grant" (dict "root" . "purpose" "nodes" "namespace" "") }}
+{{- end }}
+{{- with .Values.leaseReaders }}
+{{- include "frappe.grant" (dict "root" $ "purpose" "freshness" "namespace" $.Release.Namespace "subjects" .) }}
 {{- end }}

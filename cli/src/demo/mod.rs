@@ -52,7 +52,7 @@ pub async fn run() -> Result<()> {
             }
         }
     };
-    group.run(show, |status, _| drop(publish.send_replace(status.clone()))).await?;
+    group.run(show, |status, _, _| drop(publish.send_replace(status.clone()))).await?;
     outcome
 }
 
@@ -83,18 +83,18 @@ impl Demo {
     }
 
     async fn script(&self) -> Result<()> {
-        self.step("start 3 members", |status| is_scaled(status, 3)).await?;
+        self.step("start 3 members", |status| is_scaled(status, 3, &[])).await?;
 
         self.folder.edit(|spec| spec.replicas = 5)?;
-        self.step("grow to 5", |status| is_scaled(status, 5)).await?;
+        self.step("grow to 5", |status| is_scaled(status, 5, &[])).await?;
 
         self.folder.edit(|spec| spec.replicas = 3)?;
-        self.step("shrink to 3", |status| is_scaled(status, 3)).await?;
+        self.step("shrink to 3", |status| is_scaled(status, 3, &[])).await?;
 
         let everyone: Vec<String> =
             self.status.borrow().members.iter().map(|member| member.name.clone()).collect();
         self.folder.request_replacement(&everyone)?;
-        self.step("replace every member at once", |status| is_replaced(status, &everyone)).await?;
+        self.step("replace every member at once", |status| is_replaced(status, &everyone, &[])).await?;
 
         let status = self.wait(|status| status.phase == Phase::Ready).await?;
         let leader = status.leader.clone().context("the group has no leader")?;

@@ -11,7 +11,7 @@ use frappe_api::{
 use frappe_core::{MemberId, Position, Slot};
 use frappe_planner::{FIRST_LEVEL, Observation, PreparedRestore, State};
 
-const FIRST_RELEASE: &str = "0.1.0";
+pub const FIRST_RELEASE: &str = "0.1.0";
 
 /// `None` for a member in a state that this version does not know.
 pub fn for_planner(observation: &admin::Observation) -> Option<Observation> {

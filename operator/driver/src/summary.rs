@@ -3,10 +3,10 @@
 use frappe_api::{admin::Observation, condition, v1};
 use frappe_planner::{MemberReport, Process, Report, Spec, View};
 use frappe_status::{
-    BranchStatus, Condition, Draft, MemberStatus, Problem, ProblemKind, Role, Status, Transfer,
+    BranchStatus, Condition, Draft, MemberStatus, Problem, ProblemKind, Role, Severity, Status, Transfer,
 };
 
-use crate::driver::Answers;
+use crate::{driver::Answers, observation::FIRST_RELEASE};
 
 pub fn draft(group: &str, spec: &Spec, view: &View, answers: &Answers, report: &Report) -> Draft {
     let epoch = view.epoch();
@@ -51,7 +51,8 @@ pub fn draft(group: &str, spec: &Spec, view: &View, answers: &Answers, report: &
     };
     let members: Vec<MemberStatus> = report.members.iter().filter_map(member).collect();
     let mut findings = report.findings.clone();
-    findings.problems.extend(members.iter().flat_map(warnings));
+    findings.problems.extend(members.iter().flat_map(problems_of));
+    findings.problems.extend(divergence(&members));
     let details = Status {
         group: group.to_owned(),
         replicas: spec.replicas,
@@ -60,6 +61,7 @@ pub fn draft(group: &str, spec: &Spec, view: &View, answers: &Answers, report: &
         feature_level: report.feature_level,
         epoch,
         committed,
+        states_uncompared: are_uncompared(report, answers),
         members,
         branches: branches.iter().map(branch).collect(),
         ..Status::default()
@@ -68,11 +70,13 @@ pub fn draft(group: &str, spec: &Spec, view: &View, answers: &Answers, report: &
 }
 
 /// The conditions of a sidecar that the planner cannot fix, so that someone has to be told.
-fn warnings(member: &MemberStatus) -> Vec<Problem> {
-    let warning = |raised: &Condition| {
+fn problems_of(member: &MemberStatus) -> Vec<Problem> {
+    let has_full_disk = member.conditions.iter().any(|raised| raised.r#type == condition::DISK_FULL);
+    let problem = |raised: &Condition| {
         let (kind, advice) = match raised.r#type.as_str() {
-            condition::STATE_DIVERGED => {
-                (ProblemKind::StateDiverged, "find what is not deterministic in the app")
+            // A member that is not ready has no clients, and a full disk is a problem of its own.
+            condition::WRITES_REFUSED if member.ready && !has_full_disk => {
+                (ProblemKind::WritesRefused, "see the log and the metrics of its sidecar")
             }
             condition::SNAPSHOT_OVERDUE => {
                 (ProblemKind::SnapshotOverdue, "check that the app saves snapshots")
@@ -86,9 +90,33 @@ fn warnings(member: &MemberStatus) -> Vec<Problem> {
             condition::CLOCK_SKEW => (ProblemKind::ClockSkew, "check the time on its machine"),
             _ => return None,
         };
-        Some(Problem::new(kind, &raised.message).of_member(&member.name).with_advice(advice))
+        let mut problem = Problem::new(kind, &raised.message).of_member(&member.name).with_advice(advice);
+        // Later releases raise WritesRefused if a stall lasts.
+        if kind == ProblemKind::DiskStalled && member.version.as_deref() == Some(FIRST_RELEASE) {
+            problem.severity = Severity::Degraded;
+        }
+        Some(problem)
     };
-    member.conditions.iter().filter_map(warning).collect()
+    member.conditions.iter().filter_map(problem).collect()
+}
+
+/// Both sides of a divergence report it, so it is one problem of the group. It is given in the words of the
+/// member that disagrees with the fewest others.
+fn divergence(members: &[MemberStatus]) -> Option<Problem> {
+    let reports = members.iter().map(|member| {
+        let diverged = member.conditions.iter().filter(|raised| raised.r#type == condition::STATE_DIVERGED);
+        diverged.map(|raised| raised.message.as_str()).collect::<Vec<_>>()
+    });
+    let report = reports.filter(|report| !report.is_empty()).min_by_key(Vec::len)?;
+    let advice = "fix the app, and then replace the member that differs";
+    Some(Problem::new(ProblemKind::StateDiverged, report.join("; ")).with_advice(advice))
+}
+
+/// Whether several members serve, and no two of their apps report hashes that could be compared.
+fn are_uncompared(report: &Report, answers: &Answers) -> bool {
+    let serving = report.members.iter().filter(|member| member.ready);
+    let serving: Vec<_> = serving.filter_map(|member| answers.get(&member.ordinal)?.as_ref().ok()).collect();
+    serving.len() >= 2 && serving.iter().filter(|observation| !observation.without_hashes).count() < 2
 }
 
 fn position(status: &v1::StatusResponse) -> u64 {
@@ -116,20 +144,41 @@ fn branch(branch: &v1::Branch) -> BranchStatus {
 mod tests {
     use super::*;
 
+    fn member(name: &str, conditions: &[(&str, &str)]) -> MemberStatus {
+        let raise =
+            |&(kind, message): &(&str, &str)| Condition { r#type: kind.into(), message: message.into() };
+        let conditions = conditions.iter().map(raise).collect();
+        MemberStatus { name: name.into(), ready: true, conditions, ..Default::default() }
+    }
+
     #[test]
-    fn only_conditions_that_need_a_person_become_warnings_and_they_keep_their_names() {
-        let raise = |kind: &str| Condition { r#type: kind.into(), message: "at 1024".into() };
-        let member = MemberStatus {
-            name: "kv-0".into(),
-            conditions: condition::ALL.map(raise).into(),
-            ..Default::default()
-        };
-        let warnings = warnings(&member);
-        let kinds: Vec<String> = warnings.iter().map(|problem| problem.kind.name()).collect();
-        assert_eq!(
-            kinds,
-            ["DiskFull", "DiskStalled", "SnapshotOverdue", "StateDiverged", "HistoryDamaged", "ClockSkew"]
-        );
-        assert_eq!(warnings[3].summary(), "kv-0: at 1024");
+    fn only_conditions_that_need_a_person_become_problems_and_they_keep_their_names() {
+        let problems = problems_of(&member("kv-0", &condition::ALL.map(|kind| (kind, "at 1024"))));
+        let kinds: Vec<String> = problems.iter().map(|problem| problem.kind.name()).collect();
+        assert_eq!(kinds, ["DiskFull", "DiskStalled", "SnapshotOverdue", "HistoryDamaged", "ClockSkew"]);
+        assert_eq!(problems[3].summary(), "kv-0: at 1024");
+    }
+
+    #[test]
+    fn a_serving_member_that_refuses_writes_has_a_serious_problem_in_either_release() {
+        let is_serious = |member: &MemberStatus| problems_of(member).iter().any(Problem::is_serious);
+        let refusing = member("kv-0", &[(condition::WRITES_REFUSED, "no memory")]);
+        assert!(is_serious(&refusing) && !is_serious(&MemberStatus { ready: false, ..refusing }));
+        assert!(is_serious(&member("kv-0", &[(condition::DISK_FULL, "full")])));
+        let stalled = member("kv-0", &[(condition::DISK_STALLED, "it hangs")]);
+        assert!(!is_serious(&stalled));
+        assert!(is_serious(&MemberStatus { version: Some(FIRST_RELEASE.into()), ..stalled }));
+    }
+
+    #[test]
+    fn a_divergence_is_one_problem_in_the_words_of_the_majority() {
+        let diverged = |message| (condition::STATE_DIVERGED, message);
+        let members = [
+            member("kv-0", &[diverged("0 against 1"), diverged("0 against 2")]),
+            member("kv-1", &[diverged("kv-0 differs")]),
+            member("kv-3", &[]),
+        ];
+        assert_eq!(divergence(&members).unwrap().summary(), "kv-0 differs");
+        assert_eq!(divergence(&members[2..]), None);
     }
 }

@@ -3,11 +3,16 @@
 //! It acts only through the resource, with the user's own kubeconfig, so RBAC decides who may do
 //! what and the operator never undoes it.
 
-use std::{io, path::PathBuf, sync::Arc};
+use std::{
+    io,
+    path::PathBuf,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use frappe_planner::{Policy, Spec};
-use frappe_status::Status;
+use frappe_status::{Freshness, Status};
 use hyper_util::rt::TokioIo;
 use k8s_openapi::api::{authorization::v1::SelfSubjectAccessReview, core::v1::Pod};
 use kube::{
@@ -15,18 +20,22 @@ use kube::{
     api::{Patch, PatchParams, PostParams},
     config::{KubeConfigOptions, Kubeconfig},
 };
+use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tonic::transport::{Channel, Endpoint};
 
 use crate::{
     cache::Guarded,
+    freshness,
     host::writes::describe,
     objects::{APP_PORT, full_name},
-    resource::{GroupSpec, ReplicationGroup},
+    resource::{GroupSpec, Operator, ReplicationGroup},
 };
 
 /// How often a change is tried while others keep changing the resource.
 const ATTEMPTS: usize = 20;
+/// A command that polls the status reads the operator's Lease only this often.
+const READ_LEASE_EVERY: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Debug, Default, clap::Args)]
 #[group(id = "kubernetes")]
@@ -51,6 +60,7 @@ pub struct Group {
     forwarding_client: Client,
     namespace: String,
     name: String,
+    last_freshness: Mutex<Option<(Instant, Freshness)>>,
 }
 
 fn plain(error: kube::Error) -> anyhow::Error {
@@ -78,6 +88,7 @@ impl Group {
             forwarding_client: Client::try_from(config)?,
             namespace,
             name: name.into(),
+            last_freshness: Mutex::default(),
         };
         group.get().await?;
         Ok(group)
@@ -105,11 +116,25 @@ impl Group {
 
     /// Its phase is never `Ready` or `Stopped` before the operator has seen the latest spec.
     pub async fn status(&self) -> anyhow::Result<Status> {
-        Ok(self.status_and_spec().await?.0)
+        Ok(self.read().await?.0)
     }
 
-    /// The status, and those parts of the spec that commands change.
-    pub async fn status_and_spec(&self) -> anyhow::Result<(Status, Spec)> {
+    /// The status, whether it is being kept up to date, and those parts of the spec that commands change.
+    pub async fn look(&self) -> anyhow::Result<(Status, Freshness, Spec)> {
+        let (status, operator, spec) = self.read().await?;
+        let recent = self.last_freshness.lock().clone().filter(|(at, _)| at.elapsed() < READ_LEASE_EVERY);
+        let freshness = match recent {
+            Some((_, freshness)) => freshness,
+            None => {
+                let freshness = freshness::check(&self.client, operator.as_ref()).await;
+                *self.last_freshness.lock() = Some((Instant::now(), freshness.clone()));
+                freshness
+            }
+        };
+        Ok((status, freshness, spec))
+    }
+
+    async fn read(&self) -> anyhow::Result<(Status, Option<Operator>, Spec)> {
         let ReplicationGroup { metadata, spec, status } = self.get().await?;
         let spec = Spec {
             replace: spec.replace,
@@ -120,7 +145,8 @@ impl Group {
         };
         let stored = status.unwrap_or_default();
         let status = stored.to_status(full_name(&self.name, &self.namespace), spec.replicas);
-        Ok((status.for_latest_spec(Some(stored.observed_generation) == metadata.generation), spec))
+        let status = status.for_latest_spec(Some(stored.observed_generation) == metadata.generation);
+        Ok((status, stored.operator, spec))
     }
 
     pub async fn policy(&self) -> anyhow::Result<Arc<dyn Policy>> {

@@ -49,6 +49,8 @@ pub struct Context {
     pub installation: Installation,
     /// This operator's name in events and in the Lease.
     pub identity: String,
+    /// The name of that Lease, if the operator has one.
+    pub lease: Option<String>,
 }
 
 /// Keeps a task running for each resource, until dropped. It returns only if a task panics.

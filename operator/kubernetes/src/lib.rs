@@ -14,6 +14,7 @@ mod backup;
 mod cache;
 pub mod client;
 mod controller;
+mod freshness;
 mod host;
 mod lookup;
 mod metrics;
@@ -120,6 +121,7 @@ async fn operate(options: Options) -> anyhow::Result<()> {
             ipv6: options.address.is_ipv6(),
         },
         identity: options.identity.clone(),
+        lease: options.lease.clone(),
         metrics: Arc::new(Metrics::new()),
         cache: cache.clone(),
         client: client.clone(),

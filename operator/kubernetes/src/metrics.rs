@@ -1,7 +1,13 @@
 //! What the operator tells Prometheus and the kubelet.
 
-use frappe_status::condition::{AVAILABLE, READY, STALLED};
+use std::collections::{BTreeSet, HashMap};
+
+use frappe_status::{
+    ProblemKind, Severity,
+    condition::{AVAILABLE, READY, STALLED},
+};
 use frappe_transport::Probed;
+use parking_lot::Mutex;
 use prometheus_client::{
     encoding::prometheus_text,
     metrics::{
@@ -16,14 +22,13 @@ use prometheus_client::{
 use crate::{cache::Key, controller::Context, resource::GroupStatus};
 
 type Labels = [(&'static str, String); 2];
+type ProblemLabels = [(&'static str, String); 4];
 /// `None` if the group has no such series.
 type Figure = fn(&GroupStatus) -> Option<i64>;
 
 const GROUP_GAUGES: [(&str, &str, Figure); 12] = [
     ("ready", "Whether the group is as its spec asks", |status| Some(status.holds(READY).into())),
-    ("available", "Whether a majority of the voters follows a leader", |status| {
-        Some(status.holds(AVAILABLE).into())
-    }),
+    ("available", "Whether writes commit and some app serves", |status| Some(status.holds(AVAILABLE).into())),
     ("stalled", "Whether the group needs someone's help", |status| Some(status.holds(STALLED).into())),
     ("failures_tolerated", "How many more voters may fail", |status| Some(status.failures_tolerated.into())),
     ("members", "Members, with those on their way in or out", |status| Some(status.replicas.into())),
@@ -53,10 +58,19 @@ pub struct Metrics {
     pub pass_failures: Counter,
     pub pass_seconds: Histogram,
     groups: [Family<Labels, Gauge>; GROUP_GAUGES.len()],
+    problems: Family<ProblemLabels, Gauge>,
+    /// The series of `problems` that each group has had. They stay, at 0, when their problems end.
+    problem_series: Mutex<HashMap<Labels, BTreeSet<(ProblemKind, Severity)>>>,
 }
 
 fn labels(key: &Key) -> Labels {
     [("group_namespace", key.namespace.clone()), ("group", key.name.clone())]
+}
+
+fn problem_labels(key: &Key, (kind, severity): (ProblemKind, Severity)) -> ProblemLabels {
+    let [namespace, group] = labels(key);
+    // Alerts have a label `severity` of their own, which would replace this one.
+    [namespace, group, ("kind", kind.name()), ("problem_severity", severity.name())]
 }
 
 impl Metrics {
@@ -68,6 +82,8 @@ impl Metrics {
             pass_failures: Counter::default(),
             pass_seconds: Histogram::new(exponential_buckets(0.001, 4.0, 8)),
             groups: Default::default(),
+            problems: Family::default(),
+            problem_series: Mutex::default(),
         };
         let operator = metrics.registry.sub_registry_with_prefix("operator");
         operator.register("active", "Whether this replica is the one that acts", metrics.active.clone());
@@ -86,6 +102,7 @@ impl Metrics {
         for ((name, help, _), family) in GROUP_GAUGES.iter().zip(&metrics.groups) {
             group.register(*name, *help, family.clone());
         }
+        group.register("problems", "Problems in the status, by kind and severity", metrics.problems.clone());
         metrics
     }
 
@@ -98,9 +115,20 @@ impl Metrics {
                 family.remove(&labels);
             }
         }
+        let present = || status.problems.iter().map(|problem| (problem.kind, problem.severity));
+        let mut series = self.problem_series.lock();
+        let series = series.entry(labels).or_default();
+        series.extend(present());
+        for &sort in &*series {
+            let count = present().filter(|other| *other == sort).count();
+            self.problems.get_or_create(&problem_labels(key, sort)).set(count as i64);
+        }
     }
 
     pub fn forget(&self, key: &Key) {
+        for sort in self.problem_series.lock().remove(&labels(key)).unwrap_or_default() {
+            self.problems.remove(&problem_labels(key, sort));
+        }
         for family in &self.groups {
             family.remove(&labels(key));
         }
@@ -116,5 +144,30 @@ impl Probed for Context {
         let mut text = String::new();
         prometheus_text::encode(&mut text, &self.metrics.registry).expect("a string grows");
         text
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use frappe_status::Problem;
+
+    use super::*;
+
+    #[test]
+    fn problems_are_counted_by_kind_fall_to_zero_and_go_with_their_group() {
+        let (metrics, key) = (Metrics::new(), Key { namespace: "shop".into(), name: "kv".into() });
+        let series = || {
+            let mut text = String::new();
+            prometheus_text::encode(&mut text, &metrics.registry).unwrap();
+            text.lines().filter(|line| line.starts_with("frappe_group_problems")).collect::<String>()
+        };
+        let name = r#"frappe_group_problems{group_namespace="shop",group="kv",kind="DiskFull",problem_severity="Degraded"}"#;
+        for count in [2, 0] {
+            let problems = vec![Problem::new(ProblemKind::DiskFull, "full"); count];
+            metrics.show(&key, &GroupStatus { problems, ..GroupStatus::default() });
+            assert_eq!(series(), format!("{name} {count}"));
+        }
+        metrics.forget(&key);
+        assert_eq!(series(), "");
     }
 }

@@ -11,7 +11,7 @@ use std::{
 };
 
 use frappe_driver::HostResult;
-use frappe_status::{Phase, Problem};
+use frappe_status::{Change, Phase, Problem, Tracker};
 use k8s_openapi::{
     api::events::v1::Event,
     apimachinery::pkg::apis::meta::v1::{MicroTime, ObjectMeta},
@@ -27,7 +27,7 @@ use crate::{
     cache::{Guarded, Key},
     controller::Context,
     host::writes::{describe, failed},
-    resource::GroupStatus,
+    resource::{GroupStatus, Operator},
 };
 
 const REFRESH: Duration = Duration::from_secs(10);
@@ -42,6 +42,8 @@ const MAX_NOTE_BYTES: usize = 1024;
 
 struct Written {
     status: GroupStatus,
+    /// What the API server kept of it. An older CRD drops fields, and writing them again would not help.
+    kept: Option<GroupStatus>,
     at: Instant,
     /// The version of the resource that the write made, until the cache has shown it.
     awaited: Option<String>,
@@ -51,12 +53,15 @@ pub struct Publisher {
     context: Arc<Context>,
     key: Key,
     written: Option<Written>,
-    warnings: VecDeque<(Instant, String)>,
+    /// The recent warnings: when each was given, its reason and its message.
+    warnings: VecDeque<(Instant, String, String)>,
+    /// It begins with the problems that the first pass finds stored.
+    tracker: Option<Tracker>,
 }
 
 impl Publisher {
     pub fn new(context: Arc<Context>, key: Key) -> Self {
-        Self { context, key, written: None, warnings: VecDeque::new() }
+        Self { context, key, written: None, warnings: VecDeque::new(), tracker: None }
     }
 
     /// The status that the API server has.
@@ -67,7 +72,8 @@ impl Publisher {
         if written.awaited == resource.meta().resource_version || written.at.elapsed() > REFRESH {
             written.awaited = None;
         }
-        cached.filter(|_| written.awaited.is_none()).unwrap_or_else(|| written.status.clone())
+        let is_news = written.awaited.is_none() && cached != written.kept;
+        cached.filter(|_| is_news).unwrap_or_else(|| written.status.clone())
     }
 
     /// Says that the group is not being looked after, and why.
@@ -77,9 +83,22 @@ impl Publisher {
         self.publish(resource, status).await
     }
 
-    pub async fn publish(&mut self, resource: &Guarded, status: GroupStatus) -> HostResult {
-        self.context.metrics.show(&self.key, &status);
+    pub async fn publish(&mut self, resource: &Guarded, mut status: GroupStatus) -> HostResult {
         let stored = self.stored(resource);
+        let Context { identity, lease, installation, .. } = &*self.context;
+        status.operator = lease.clone().map(|lease| Operator {
+            identity: identity.clone(),
+            namespace: installation.namespace.clone(),
+            lease,
+        });
+        let now = Timestamp::now();
+        let tracker = self.tracker.get_or_insert_with(|| Tracker::resume(&stored.problems, now));
+        let changes = tracker.update(&mut status.problems, now);
+        self.context.metrics.show(&self.key, &status);
+        for change in changes {
+            self.announce(resource, change).await;
+        }
+
         let transfer = status.members.iter().any(|member| member.transfer.is_some());
         let refresh = if transfer { REFRESH_IN_TRANSFER } else { REFRESH };
         let fresh = self.written.as_ref().is_some_and(|written| written.at.elapsed() < refresh);
@@ -92,7 +111,8 @@ impl Publisher {
         }
         if status.known_phase() != stored.known_phase() && status.blocked.is_none() {
             // The same trouble again after a recovery is news.
-            self.warnings.retain(|(_, earlier)| *earlier != status.message);
+            self.warnings
+                .retain(|(_, reason, earlier)| (reason, earlier) != (&status.phase, &status.message));
             let bad = matches!(status.known_phase(), Some(Phase::Degraded | Phase::QuorumLost));
             self.event(resource, &status.phase, &status.message, bad).await;
         }
@@ -101,14 +121,31 @@ impl Publisher {
         // A merge keeps what it does not mention.
         patch["status"]["leader"] = json!(status.leader);
         patch["status"]["blocked"] = json!(status.blocked);
+        patch["status"]["operator"] = json!(status.operator);
         self.context.metrics.api_writes.inc();
         let api = Api::<Guarded>::namespaced(self.context.client.clone(), &self.key.namespace);
         let result = api.patch_status(&self.key.name, &PatchParams::default(), &Patch::Merge(patch)).await;
         let patched =
             result.inspect_err(|error| tracing::warn!("cannot write the status: {}", describe(error)));
-        let awaited = patched.map_err(failed)?.meta().resource_version.clone();
-        self.written = Some(Written { status, at: Instant::now(), awaited });
+        let patched = patched.map_err(failed)?;
+        let awaited = patched.meta().resource_version.clone();
+        let kept = patched.0.ok().and_then(|resource| resource.status);
+        self.written = Some(Written { status, kept, at: Instant::now(), awaited });
         Ok(())
+    }
+
+    async fn announce(&mut self, resource: &Guarded, change: Change) {
+        match change {
+            Change::Began(problem) => {
+                self.event(resource, &problem.kind.name(), &problem.to_string(), true).await
+            }
+            Change::Ended(problem) => {
+                // The same trouble again after it has ended is news.
+                let kind = problem.kind.name();
+                self.warnings.retain(|(_, reason, _)| *reason != kind);
+                tracing::info!("{kind} has ended: {}", problem.summary());
+            }
+        }
     }
 
     /// An event that cannot be stored is only logged. kube's `Recorder` is not used, because it merges
@@ -116,12 +153,12 @@ impl Publisher {
     /// member.
     pub async fn event(&mut self, resource: &Guarded, reason: &str, message: &str, warning: bool) {
         if warning {
-            self.warnings.retain(|(at, _)| at.elapsed() < REPEAT_WARNING_AFTER);
-            if self.warnings.iter().any(|(_, earlier)| earlier == message) {
+            self.warnings.retain(|(at, ..)| at.elapsed() < REPEAT_WARNING_AFTER);
+            if self.warnings.iter().any(|(_, of, earlier)| of == reason && earlier == message) {
                 return;
             }
             self.warnings.truncate(MAX_WARNINGS_KEPT);
-            self.warnings.push_front((Instant::now(), message.into()));
+            self.warnings.push_front((Instant::now(), reason.into(), message.into()));
             tracing::warn!("{reason}: {message}");
         } else {
             tracing::info!("{reason}: {message}");

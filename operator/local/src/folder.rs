@@ -10,15 +10,18 @@ use std::{
     io::{ErrorKind, Write},
     path::{Path, PathBuf},
     sync::Arc,
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime},
 };
 
 use anyhow::{Context, Result, bail, ensure};
 use frappe_planner::{FIRST_LEVEL, Level, MAX_MEMBERS, MAX_VOTERS, Policy, SpreadOverZones};
-use frappe_status::Status;
+use frappe_status::{Freshness, Status};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use crate::owner::{Owner, create_private};
+use crate::{
+    heartbeat,
+    owner::{Owner, create_private},
+};
 
 const VERSION: u32 = 1;
 
@@ -101,6 +104,16 @@ impl Spec {
     }
 }
 
+/// What `status.json` holds.
+#[derive(Serialize, Deserialize)]
+struct Published {
+    /// Its writer gives a sign of life after each pass. Release 0.1.0 does not.
+    #[serde(default)]
+    heartbeat: bool,
+    #[serde(flatten)]
+    status: Status,
+}
+
 #[derive(Clone, Debug)]
 pub struct Folder(PathBuf);
 
@@ -173,18 +186,34 @@ impl Folder {
         Arc::new(SpreadOverZones)
     }
 
-    /// The status as of the last second or so. Fails unless the group is running.
+    /// The status as it was last written. Fails unless the group is running.
     pub fn status(&self) -> Result<Status> {
+        Ok(self.status_and_freshness()?.0)
+    }
+
+    /// The same, and whether it is still being kept up to date.
+    pub fn status_and_freshness(&self) -> Result<(Status, Freshness)> {
         let shown = self.0.display();
         let lock = File::open(self.0.join(LOCK)).with_context(|| format!("cannot open {shown}/{LOCK}"))?;
         let running = matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock));
         ensure!(running, "the group in {shown} is not running; resume it with `frappe dev --dir {shown}`");
         let starting = || Status { message: "starting".into(), ..Status::default() };
-        Ok(read(&self.0.join("status.json"))?.unwrap_or_else(starting))
+        // The beat is read first, so that it vouches for no status older than itself.
+        let last_beat = lock.metadata().and_then(|lock| lock.modified());
+        let last_beat = last_beat.with_context(|| format!("cannot read the time of {shown}/{LOCK}"))?;
+        let published: Option<Published> = read(&self.0.join("status.json"))?;
+        let writer_beats = published.as_ref().map(|published| published.heartbeat);
+        let freshness = heartbeat::judge(last_beat, writer_beats, SystemTime::now());
+        Ok((published.map_or_else(starting, |published| published.status), freshness))
     }
 
     pub(crate) fn publish_status(&self, status: &Status) -> Result<()> {
-        replace(&self.0.join("status.json"), &encode(status)?, false, None)
+        let published = Published { heartbeat: true, status: status.clone() };
+        replace(&self.0.join("status.json"), &encode(&published)?, false, None)
+    }
+
+    pub(crate) fn has_status(&self) -> bool {
+        self.0.join("status.json").is_file()
     }
 
     pub(crate) fn withdraw_status(&self) {

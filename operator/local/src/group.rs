@@ -11,9 +11,10 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use frappe_driver::{Driver, Event, Pass, Tls, Wanted};
 use frappe_planner::Level;
-use frappe_status::{Problem, ProblemKind, Status};
+use frappe_status::{Change, Phase, Problem, ProblemKind, Status, Tracker};
+use jiff::Timestamp;
 
-use crate::{App, Folder, Spec, host::LocalHost, template::Template};
+use crate::{App, Folder, Spec, heartbeat, host::LocalHost, template::Template};
 
 /// How often the spec is read between passes.
 const SPEC_POLL: Duration = Duration::from_millis(50);
@@ -41,7 +42,7 @@ pub struct Group {
     host: LocalHost,
     driver: Driver,
     spec: Spec,
-    _lock: File,
+    lock: File,
 }
 
 impl Group {
@@ -70,7 +71,9 @@ impl Group {
         let frappe = env::current_exe().context("cannot find the frappe binary")?;
         let template = Template { group: name.clone(), frappe, sidecar_args, app: spec.app.clone() };
         let host = LocalHost::load(&folder, template)?;
-        Ok(Self { folder, host, driver: Driver::new(name), spec, _lock: lock })
+        // Otherwise the last run's beat would be taken for this one's.
+        heartbeat::beat(&lock, true).with_context(|| format!("cannot write to {}", dir.display()))?;
+        Ok(Self { folder, host, driver: Driver::new(name), spec, lock })
     }
 
     pub fn folder(&self) -> &Folder {
@@ -85,7 +88,7 @@ impl Group {
     pub async fn run(
         mut self,
         stop: impl Future<Output = ()>,
-        observe: impl FnMut(&Status, &[Event]),
+        observe: impl FnMut(&Status, &[Event], &[Change]),
     ) -> Result<()> {
         let outcome = tokio::select! {
             () = stop => Ok(()),
@@ -96,9 +99,12 @@ impl Group {
         outcome
     }
 
-    async fn drive(&mut self, mut observe: impl FnMut(&Status, &[Event])) -> Result<()> {
+    async fn drive(&mut self, mut observe: impl FnMut(&Status, &[Event], &[Change])) -> Result<()> {
         let mut published = Status::default();
         let mut last_phase = None;
+        let mut tracker = Tracker::default();
+        let mut has_had_leader = false;
+        let mut cannot_publish = None;
         loop {
             let path = self.folder.path();
             ensure!(path.join("members").is_dir(), "{} has been removed", path.display());
@@ -116,20 +122,26 @@ impl Group {
             draft.details.members.retain(|member| member.local.is_some());
             let problem = |kind, error: anyhow::Error| Problem::new(kind, format!("{error:#}"));
             draft.findings.problems.extend(unreadable.map(|error| problem(ProblemKind::InvalidSpec, error)));
+            draft.findings.problems.extend(cannot_publish.take());
 
-            let (mut status, _) = draft.clone().finish(last_phase);
-            if status != published {
+            let (mut status, _) = draft.finish(last_phase);
+            has_had_leader |= status.leader.is_some();
+            // Nobody answers at first when a group resumes, which is no news unless it lasts.
+            let is_resuming =
+                !has_had_leader && status.blocked.is_none() && status.phase == Phase::QuorumLost;
+            let changes =
+                if is_resuming { Vec::new() } else { tracker.update(&mut status.problems, Timestamp::now()) };
+            if status != published || !self.folder.has_status() {
                 match self.folder.publish_status(&status) {
                     Ok(()) => published = status.clone(),
                     // The members can go on serving on a disk that is too full for the status.
-                    Err(error) => {
-                        draft.findings.problems.push(problem(ProblemKind::CannotProceed, error));
-                        (status, _) = draft.finish(last_phase);
-                    }
+                    Err(error) => cannot_publish = Some(problem(ProblemKind::CannotProceed, error)),
                 }
             }
+            // Without a beat, readers find the status stale, which is the safe side.
+            let _ = heartbeat::beat(&self.lock, cannot_publish.is_none());
             last_phase = Some(status.phase);
-            observe(&status, &events);
+            observe(&status, &events, &changes);
             // Tests count these lines, to show that passes were made and changed nothing.
             tracing::trace!("a pass has ended");
             self.pause(again_in).await;

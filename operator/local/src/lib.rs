@@ -8,6 +8,7 @@ mod copies;
 mod entry;
 mod folder;
 mod group;
+mod heartbeat;
 mod host;
 mod owner;
 mod ports;

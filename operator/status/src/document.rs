@@ -31,6 +31,9 @@ pub struct Status {
     pub epoch: u64,
     /// The position of the last committed command.
     pub committed: u64,
+    /// The apps report no hash of their state, so nobody would notice if the replicas diverged.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub states_uncompared: bool,
     pub members: Vec<MemberStatus>,
     /// The live branches, parents first.
     pub branches: Vec<BranchStatus>,

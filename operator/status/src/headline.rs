@@ -3,6 +3,8 @@
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeSet;
+
 use crate::{Phase, Problem, ProblemKind, Severity, Status};
 
 /// The types of the conditions that every group has.
@@ -75,32 +77,29 @@ impl Findings {
         let blocker = problems.first().filter(|problem| problem.severity == Severity::Blocked);
         let blocked = blocker.map(Problem::to_string);
         let activity = self.main_activity();
-
-        // Members and apps that have yet to be ready for the first time have not failed.
-        let still_forming = previous == Some(Phase::Forming)
-            && matches!(activity.phase, Phase::Degraded | Phase::Scaling | Phase::Updating)
-            && blocker.is_none();
-        let phase = if still_forming { Phase::Forming } else { activity.phase };
+        let outage = problems.iter().find(|problem| problem.kind.is_outage());
+        let phase = phase(activity.phase, previous, &problems);
 
         // While the spec is not being carried out, what the planner would do next is beside the point.
         let refusal = blocker
             .filter(|problem| matches!(problem.kind, ProblemKind::InvalidSpec | ProblemKind::CannotProceed));
         let reason = refusal.map_or(phase.name(), |problem| problem.kind.name());
-        let message = refusal.map_or(activity.message.clone(), Problem::to_string);
+        let message = refusal.map_or_else(|| message(&activity, &problems), Problem::to_string);
 
-        let can_commit =
-            !matches!(activity.phase, Phase::Forming | Phase::QuorumLost | Phase::Stopping | Phase::Stopped);
-        let available =
-            |holds, reason, message| GroupCondition::new(condition::AVAILABLE, holds, reason, message);
-        let phase_name = phase.name();
-        let available = match self.has_leader {
-            None => available(None, &reason, "the members are not being observed"),
-            Some(true) if can_commit => {
+        let available = |holds, reason: &str, message: &str| {
+            GroupCondition::new(condition::AVAILABLE, holds, reason, message)
+        };
+        let available = match (self.has_leader, outage) {
+            (None, _) => available(None, &reason, "the members are not being observed"),
+            (Some(true), None) if has_quorum(activity.phase) => {
                 available(Some(true), "Quorum", "a majority of the voters follows a leader")
             }
-            Some(_) => available(Some(false), &phase_name, &activity.message),
+            (_, Some(outage)) if has_quorum(activity.phase) => {
+                available(Some(false), &outage.kind.name(), &outage.summary())
+            }
+            _ => available(Some(false), &phase.name(), &activity.message),
         };
-        let ready = phase.is_settled() && blocked.is_none();
+        let ready = phase.is_settled() && !problems.iter().any(Problem::is_serious);
         let reconciling = !phase.is_settled() && blocked.is_none();
         let stalled_by = blocked.as_deref().unwrap_or_default();
         let mut conditions = vec![
@@ -109,22 +108,15 @@ impl Findings {
             GroupCondition::new(condition::RECONCILING, Some(reconciling), &reason, &message),
             GroupCondition::new(condition::STALLED, Some(blocked.is_some()), &reason, stalled_by),
         ];
-        conditions.extend(warning_conditions(&problems));
+        conditions.extend(problem_conditions(&problems));
         Headline { phase, message, blocked, problems, conditions }
     }
 
-    /// What holds up the writers matters more than what the operator is doing.
+    /// What the operator is doing, be it the planner or another stage.
     fn main_activity(&self) -> Activity {
         let planned = self.activity.phase;
-        let find = |kind| self.problems.iter().find(|problem| problem.kind == kind);
         if let Some(url) = &self.restoring_from {
             Activity::new(planned, format!("restoring from {url}"))
-        } else if let Some(stall) = find(ProblemKind::CommitsStalled) {
-            Activity::new(Phase::Degraded, stall.summary())
-        } else if let Some(slowed) = find(ProblemKind::WritesSlowed).filter(|_| planned != Phase::QuorumLost)
-        {
-            let phase = if planned == Phase::Ready { Phase::Degraded } else { planned };
-            Activity::new(phase, slowed.summary())
         } else if planned == Phase::Ready && self.replacing_authority {
             Activity::new(Phase::Updating, "replacing the certificate authority")
         } else {
@@ -133,16 +125,57 @@ impl Findings {
     }
 }
 
-/// Each kind of warning is a condition of its own, which quotes the first problem of that kind.
-fn warning_conditions(sorted: &[Problem]) -> Vec<GroupCondition> {
-    let mut warnings: Vec<&Problem> =
-        sorted.iter().filter(|problem| problem.severity == Severity::Warning).collect();
-    warnings.dedup_by_key(|problem| problem.kind);
+fn has_quorum(planned: Phase) -> bool {
+    !matches!(planned, Phase::Forming | Phase::QuorumLost | Phase::Stopping | Phase::Stopped)
+}
+
+fn phase(planned: Phase, previous: Option<Phase>, problems: &[Problem]) -> Phase {
+    // Members and apps that have yet to be ready for the first time have not failed.
+    let still_forming = previous == Some(Phase::Forming)
+        && matches!(planned, Phase::Degraded | Phase::Scaling | Phase::Updating)
+        && problems.iter().all(|problem| problem.severity != Severity::Blocked);
+    // A change that is under way keeps its phase, unless no client is served.
+    let degrades = |problem: &Problem| {
+        problem.is_serious() && (planned == Phase::Ready || (problem.kind.is_outage() && has_quorum(planned)))
+    };
+    if still_forming {
+        Phase::Forming
+    } else if problems.iter().any(degrades) {
+        Phase::Degraded
+    } else {
+        planned
+    }
+}
+
+/// Names what matters most: an outage, then any other serious problem, and a warning only if all else is well.
+fn message(activity: &Activity, sorted: &[Problem]) -> String {
+    let serious = || sorted.iter().filter(|problem| problem.is_serious());
+    let outage = serious().find(|problem| problem.kind.is_outage());
+    let obstacle = serious().find(|problem| !problem.kind.lets_members_change());
+    match (activity.phase, outage.or(obstacle), sorted.first()) {
+        // The planner's message names the outage, and what would end it.
+        (Phase::QuorumLost, ..) | (_, _, None) => activity.message.clone(),
+        (Phase::Ready, _, Some(first)) if first.is_serious() => outage.unwrap_or(first).summary(),
+        (Phase::Ready, _, Some(first)) => format!("serving, with a warning: {}", first.summary()),
+        // A group that cannot form may need a command that only the advice names.
+        (Phase::Forming, Some(problem), _) => problem.to_string(),
+        (_, Some(problem), _) => problem.summary(),
+        // This problem is not why the operator waits, so it does not take the place of the reason.
+        (_, None, Some(first)) if first.is_serious() => {
+            format!("{}; besides, {}", activity.message, first.summary())
+        }
+        _ => activity.message.clone(),
+    }
+}
+
+/// Each kind of problem is a condition of its own, which quotes the first problem of that kind.
+fn problem_conditions(sorted: &[Problem]) -> Vec<GroupCondition> {
+    let mut seen = BTreeSet::new();
     let condition = |problem: &Problem| {
         let kind = problem.kind.name();
         GroupCondition::new(&kind, Some(true), &kind, &problem.summary())
     };
-    warnings.into_iter().map(condition).collect()
+    sorted.iter().filter(|problem| seen.insert(problem.kind)).map(condition).collect()
 }
 
 /// A status on its way through the stages of a pass.
@@ -158,22 +191,5 @@ impl Draft {
     pub fn finish(self, previous: Option<Phase>) -> (Status, Vec<GroupCondition>) {
         let Headline { phase, message, blocked, problems, conditions } = self.findings.headline(previous);
         (Status { phase, message, blocked, problems, ..self.details }, conditions)
-    }
-}
-
-impl Status {
-    /// A stored status, as it is shown to someone who may have just changed the spec. It is never
-    /// `Ready` or `Stopped` until that spec has been carried out, because commands wait for those phases.
-    pub fn for_latest_spec(mut self, operator_has_seen_it: bool) -> Self {
-        if self.phase.is_settled() && (!operator_has_seen_it || self.blocked.is_some()) {
-            self.phase = Phase::Updating;
-        }
-        if !operator_has_seen_it {
-            self.message = "waiting for the operator to see the latest change".into();
-            // The change may be the one that mends them.
-            self.blocked = None;
-            self.problems.retain(|problem| problem.severity != Severity::Blocked);
-        }
-        self
     }
 }

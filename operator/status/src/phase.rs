@@ -16,12 +16,14 @@ pub enum Phase {
     Replacing,
     /// Members are being restarted, or votes moved.
     Updating,
-    /// A member is down or behind. The rest go on, unless the message says that commits are stalled.
+    /// A member is down or behind, or the group has a problem that is more than a warning.
     Degraded,
     /// No majority of the voters is in touch. Nothing commits, and nothing is deleted.
     QuorumLost,
     Stopping,
     Stopped,
+    /// The status is stale. This phase is never stored: a reader puts it in place of the stored one.
+    Unknown,
 }
 
 impl Phase {

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -10,7 +11,7 @@ pub struct Problem {
     /// What sort of problem it is, such as MemberFailing. Later releases may add kinds.
     #[cfg_attr(feature = "schema", schemars(with = "String"))]
     pub kind: ProblemKind,
-    /// Blocked if it needs your help, Degraded if it holds up writes but may pass, or else Warning.
+    /// Blocked if it needs your help, Degraded if clients suffer but it may pass, or else Warning.
     #[cfg_attr(feature = "schema", schemars(with = "String"))]
     pub severity: Severity,
     /// The member that has the problem, if it is one member's.
@@ -21,6 +22,9 @@ pub struct Problem {
     /// What to do about it, unless the message already names what to fix.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub advice: Option<String>,
+    /// When the operator first saw the problem.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub since: Option<Timestamp>,
 }
 
 /// The most serious comes first.
@@ -28,16 +32,25 @@ pub struct Problem {
 pub enum Severity {
     /// The problem will not pass without someone's help.
     Blocked,
-    /// Writes are held up, but the group may recover by itself.
+    /// Clients are not served as they should be, but the group may recover by itself.
     Degraded,
     /// The problem does not change the phase or the `Ready` condition.
     #[serde(other)]
     Warning,
 }
 
+impl Severity {
+    /// The severity as JSON spells it.
+    pub fn name(self) -> String {
+        format!("{self:?}")
+    }
+}
+
 /// Problems of one severity are listed in this order, which puts likely causes before their effects.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum ProblemKind {
+    /// Whoever runs the group has stopped refreshing its status. Only a reader can find this.
+    StatusStale,
     /// The spec cannot be read, or the host refuses the members that it describes.
     InvalidSpec,
     /// The host cannot read or write something that the group needs.
@@ -62,6 +75,8 @@ pub enum ProblemKind {
     NoAppServing,
     /// A member's app is connected, but has stopped applying the log or answering.
     AppUnresponsive,
+    /// A member keeps refusing writes, or holds them up, for any reason that is not the caller's own.
+    WritesRefused,
     WritesSlowed,
     StateDiverged,
     /// A file of a member is damaged, and the member has not repaired it yet.
@@ -73,6 +88,8 @@ pub enum ProblemKind {
     DiskSlow,
     ClockSkew,
     BackupFailed,
+    /// The reader cannot tell whether the status is still being refreshed.
+    StatusUnverified,
     /// A kind that a later release wrote.
     #[serde(other)]
     Unknown,
@@ -84,9 +101,24 @@ impl ProblemKind {
         format!("{self:?}")
     }
 
+    /// Whether the group as a whole serves no client while it has this problem.
+    pub(crate) fn is_outage(self) -> bool {
+        matches!(self, Self::QuorumLost | Self::CommitsStalled | Self::NoAppServing)
+    }
+
+    /// Whether members can be added, replaced and removed as usual in spite of this problem.
+    pub(crate) fn lets_members_change(self) -> bool {
+        matches!(
+            self,
+            Self::StateDiverged | Self::WritesRefused | Self::EpochRefused | Self::CertificatesFailed
+        )
+    }
+
     fn severity(self) -> Severity {
         match self {
-            Self::InvalidSpec
+            Self::StatusStale
+            | Self::StateDiverged
+            | Self::InvalidSpec
             | Self::CannotProceed
             | Self::CertificatesFailed
             | Self::EpochRefused
@@ -101,15 +133,16 @@ impl ProblemKind {
             | Self::CommitsStalled
             | Self::NoAppServing
             | Self::AppUnresponsive
-            | Self::WritesSlowed => Severity::Degraded,
-            Self::StateDiverged
-            | Self::HistoryDamaged
-            | Self::SnapshotOverdue
+            | Self::WritesRefused
             | Self::DiskFull
+            | Self::WritesSlowed => Severity::Degraded,
+            Self::HistoryDamaged
+            | Self::SnapshotOverdue
             | Self::DiskStalled
             | Self::DiskSlow
             | Self::ClockSkew
             | Self::BackupFailed
+            | Self::StatusUnverified
             | Self::Unknown => Severity::Warning,
         }
     }
@@ -118,7 +151,14 @@ impl ProblemKind {
 impl Problem {
     /// A problem of the whole group, with the usual severity of its kind.
     pub fn new(kind: ProblemKind, message: impl Into<String>) -> Self {
-        Self { kind, severity: kind.severity(), member: None, message: message.into(), advice: None }
+        Self {
+            kind,
+            severity: kind.severity(),
+            member: None,
+            message: message.into(),
+            advice: None,
+            since: None,
+        }
     }
 
     pub fn of_member(self, name: &str) -> Self {
@@ -127,6 +167,11 @@ impl Problem {
 
     pub fn with_advice(self, advice: impl Into<String>) -> Self {
         Self { advice: Some(advice.into()), ..self }
+    }
+
+    /// Whether it keeps the group from being ready.
+    pub fn is_serious(&self) -> bool {
+        self.severity != Severity::Warning
     }
 
     /// The member and the message, without the advice.

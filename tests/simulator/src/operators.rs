@@ -91,7 +91,10 @@ impl Operators {
         let which = if faults { cluster.rng.usize(..2) } else { 0 };
         let plan = self.planners[which].plan(&self.spec, &SpreadOverZones, &view);
         plan_checks::check(cluster, &view, &plan);
-        let headline = plan.report.headline();
+        let mut findings = plan.report.findings.clone();
+        // The real command withdraws an epoch that is refused. The rescuer leaves it, to tempt the planner.
+        findings.problems.retain(|problem| problem.kind != frappe_planner::ProblemKind::EpochRefused);
+        let headline = findings.headline(None);
         self.phase = headline.phase;
         self.message = headline.message;
         self.failures_tolerated = plan.report.failures_tolerated;

@@ -22,8 +22,8 @@ use k8s_openapi::{
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-pub use status::GroupStatus;
 pub(crate) use status::now;
+pub use status::{GroupStatus, Operator};
 
 #[derive(CustomResource, Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[kube(

@@ -3,7 +3,7 @@
 
 use frappe_status::{
     Activity, BackupStatus, BranchStatus, Draft, Findings, GroupCondition, Headline, MemberStatus, Phase,
-    Problem, Severity, Status,
+    Problem, ProblemKind, Status,
 };
 use k8s_openapi::{
     apimachinery::pkg::apis::meta::v1::{Condition, Time},
@@ -47,6 +47,8 @@ pub struct GroupStatus {
     pub epoch: i64,
     /// The position of the last committed command, refreshed every ten seconds.
     pub committed: i64,
+    /// The apps report no hash of their state, so nobody would notice if the replicas diverged.
+    pub states_uncompared: bool,
     /// The members, oldest first.
     pub members: Vec<MemberStatus>,
     /// The live branches of the log, parents first. There are several only during a change of voters.
@@ -59,9 +61,22 @@ pub struct GroupStatus {
     /// How far that restore reached.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub restored_through: Option<RestoredThrough>,
-    /// Ready, Available, Reconciling and Stalled, BackupFailed while it is true, and any warning that a
-    /// sidecar raises.
+    /// The operator that wrote this status. The status is up to date only while that operator renews its Lease.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub operator: Option<Operator>,
+    /// Ready, Available, Reconciling and Stalled, and one for each kind of problem that the group has.
     pub conditions: Vec<Condition>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+pub struct Operator {
+    /// Its name as the Lease's holder.
+    pub identity: String,
+    /// The namespace of its Lease.
+    pub namespace: String,
+    /// The name of its Lease.
+    pub lease: String,
 }
 
 /// The time in whole seconds, as the API server keeps it.
@@ -90,6 +105,7 @@ impl GroupStatus {
             selector: format!("{}={name}", label::GROUP),
             epoch: details.epoch as i64,
             committed: details.committed as i64,
+            states_uncompared: details.states_uncompared,
             members: details.members,
             branches: details.branches,
             backup: details.backup,
@@ -99,13 +115,14 @@ impl GroupStatus {
     }
 
     /// The status that follows `self` when `problem` has kept a pass from reaching the members.
-    /// What was last known of them stays, and so do the warnings about them.
+    /// What was last known of them stays, and so do the warnings about them and a divergence.
     pub(crate) fn after_failed_pass(&self, generation: i64, problem: Problem) -> Self {
-        let warnings = self.problems.iter().filter(|problem| problem.severity == Severity::Warning);
+        let lasting = (self.problems.iter())
+            .filter(|problem| !problem.is_serious() || problem.kind == ProblemKind::StateDiverged);
         let findings = Findings {
             activity: Activity::new(self.known_phase().unwrap_or_default(), &self.message),
             has_leader: None,
-            problems: warnings.cloned().chain([problem]).collect(),
+            problems: lasting.cloned().chain([problem]).collect(),
             ..Findings::default()
         };
         self.clone().with_headline(generation, findings.headline(self.known_phase()))
@@ -174,6 +191,7 @@ impl GroupStatus {
             feature_level: self.feature_level.map(|level| level as u32),
             epoch: self.epoch as u64,
             committed: self.committed as u64,
+            states_uncompared: self.states_uncompared,
             members: self.members.clone(),
             branches: self.branches.clone(),
             backup: self.backup.clone(),
@@ -183,7 +201,7 @@ impl GroupStatus {
 
 #[cfg(test)]
 mod tests {
-    use frappe_status::{self as status, ProblemKind, Role};
+    use frappe_status::{self as status, Role};
 
     use super::*;
 
@@ -196,6 +214,7 @@ mod tests {
             feature_level: Some(2),
             epoch: 7,
             committed: 9,
+            states_uncompared: true,
             members: vec![MemberStatus {
                 name: "kv-0".into(),
                 role: Role::Leader,
@@ -266,6 +285,7 @@ mod tests {
             "Available=Unknown InvalidSpec",
             "Reconciling=False InvalidSpec",
             "Stalled=True InvalidSpec",
+            "InvalidSpec=True InvalidSpec",
             "StateDiverged=True StateDiverged",
         ];
         assert_eq!(conditions(&failed), expected);
@@ -275,7 +295,7 @@ mod tests {
 
         let mended = failed.after_pass("kv", 3, draft());
         assert_eq!(conditions(&mended), conditions(&ready));
-        assert_eq!(mended.blocked, None);
+        assert_eq!(mended.blocked, ready.blocked);
     }
 
     #[test]

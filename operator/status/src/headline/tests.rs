@@ -37,10 +37,10 @@ fn conditions_follow_the_phase_and_what_blocks() {
     let blocker = [Problem::new(NoRoom, "quota")];
     assert_eq!(holding(&headline(Phase::Forming, &[])), ["Reconciling"]);
     assert_eq!(holding(&headline(Phase::Ready, &[])), ["Ready", "Available"]);
-    assert_eq!(holding(&headline(Phase::Ready, &blocker)), ["Available", "Stalled"]);
+    assert_eq!(holding(&headline(Phase::Ready, &blocker)), ["Available", "Stalled", "NoRoom"]);
     assert_eq!(holding(&headline(Phase::Scaling, &[])), ["Available", "Reconciling"]);
-    assert_eq!(holding(&headline(Phase::Scaling, &blocker)), ["Available", "Stalled"]);
-    assert_eq!(holding(&headline(Phase::QuorumLost, &blocker)), ["Stalled"]);
+    assert_eq!(holding(&headline(Phase::Scaling, &blocker)), ["Available", "Stalled", "NoRoom"]);
+    assert_eq!(holding(&headline(Phase::QuorumLost, &blocker)), ["Stalled", "NoRoom"]);
     assert_eq!(holding(&headline(Phase::Stopped, &[])), ["Ready"]);
     let leaderless = Findings { has_leader: Some(false), ..findings(Phase::Degraded, &[]) };
     assert_eq!(holding(&leaderless.headline(None)), ["Reconciling"]);
@@ -83,7 +83,10 @@ fn a_refused_spec_gives_the_reason_and_the_message_and_hides_no_other_problem() 
         [Problem::new(MemberFailing, "it crashes"), Problem::new(InvalidSpec, "1GB is no quantity")];
     let refused = headline(Phase::Degraded, &problems);
     let reasons: Vec<&str> = refused.conditions.iter().map(|condition| condition.reason.as_str()).collect();
-    assert_eq!(reasons, ["InvalidSpec", "Quorum", "InvalidSpec", "InvalidSpec"]);
+    assert_eq!(
+        reasons,
+        ["InvalidSpec", "Quorum", "InvalidSpec", "InvalidSpec", "InvalidSpec", "MemberFailing"]
+    );
     assert_eq!((refused.message.as_str(), refused.problems.len()), ("1GB is no quantity", 2));
 
     let unobserved = Findings { has_leader: None, ..findings(Phase::Ready, &problems) }.headline(None);
@@ -91,13 +94,45 @@ fn a_refused_spec_gives_the_reason_and_the_message_and_hides_no_other_problem() 
 }
 
 #[test]
-fn warnings_leave_a_group_ready_and_each_kind_is_one_condition() {
-    let diverged = |name| Problem::new(StateDiverged, "at 1024").of_member(name).with_advice("replace it");
-    let headline =
-        headline(Phase::Ready, &[diverged("kv-0"), Problem::new(BackupFailed, "403"), diverged("kv-1")]);
-    assert_eq!(holding(&headline), ["Ready", "Available", "StateDiverged", "BackupFailed"]);
-    assert_eq!(headline.conditions[4].message, "kv-0: at 1024");
-    assert_eq!(headline.problems.len(), 3);
+fn warnings_leave_a_group_ready_but_are_named_and_each_kind_is_one_condition() {
+    let skew = |name| Problem::new(ClockSkew, "3 s ahead").of_member(name).with_advice("set it");
+    let problems = [skew("kv-0"), Problem::new(BackupFailed, "403"), skew("kv-1")];
+    let ready = headline(Phase::Ready, &problems);
+    assert_eq!(holding(&ready), ["Ready", "Available", "ClockSkew", "BackupFailed"]);
+    assert_eq!((ready.phase, &*ready.message), (Phase::Ready, "serving, with a warning: kv-0: 3 s ahead"));
+    assert_eq!(ready.conditions[0].message, ready.message);
+    assert_eq!(ready.conditions[4].message, "kv-0: 3 s ahead");
+    assert_eq!(ready.problems.len(), 3);
+    assert_eq!(headline(Phase::Scaling, &problems).message, "planned");
+}
+
+#[test]
+fn no_serious_problem_leaves_a_group_ready_and_each_is_named() {
+    for kind in
+        [StateDiverged, WritesRefused, DiskFull, AppUnresponsive, NoAppServing, StepFailed, EpochRefused]
+    {
+        for planned in [Phase::Ready, Phase::Degraded, Phase::Replacing] {
+            for previous in [Phase::Forming, Phase::Ready] {
+                let problems = [Problem::new(ClockSkew, "3 s"), Problem::new(kind, "it is bad")];
+                let headline = findings(planned, &problems).headline(Some(previous));
+                let holding = holding(&headline);
+                assert!(headline.phase != Phase::Ready && !holding.contains(&"Ready"), "{headline:?}");
+                assert!(headline.message.contains("it is bad"), "{headline:?}");
+                assert!(holding.contains(&&*kind.name()), "{headline:?}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_group_that_serves_no_client_is_not_available_and_that_comes_before_any_members_problem() {
+    for kind in [NoAppServing, CommitsStalled] {
+        let problems = [Problem::new(MemberFailing, "it crashes"), Problem::new(kind, "nobody is served")];
+        let headline = headline(Phase::Replacing, &problems);
+        assert_eq!((headline.phase, &*headline.message), (Phase::Degraded, "nobody is served"));
+        let available = &headline.conditions[1];
+        assert_eq!((available.holds, &available.reason), (Some(false), &kind.name()));
+    }
 }
 
 #[test]
@@ -108,7 +143,9 @@ fn a_stored_status_is_settled_only_once_the_latest_spec_is_carried_out() {
     let refused = stored(&[Problem::new(InvalidSpec, "no")]);
     assert_eq!(stored(&[]).for_latest_spec(true).phase, Phase::Ready);
     assert_eq!(stored(&[]).for_latest_spec(false).phase, Phase::Updating);
-    assert_eq!(refused.clone().for_latest_spec(true).phase, Phase::Updating);
+    assert_eq!(refused.clone().for_latest_spec(true).phase, Phase::Degraded);
+    let of_the_first_release = Status { phase: Phase::Ready, ..refused.clone() };
+    assert_eq!(of_the_first_release.for_latest_spec(true).phase, Phase::Updating);
     let mended = refused.for_latest_spec(false);
     assert_eq!((mended.blocked, mended.problems), (None, Vec::new()));
 }

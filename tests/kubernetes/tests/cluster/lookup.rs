@@ -76,7 +76,13 @@ async fn members_find_each_other_on_new_addresses_with_the_operator_down() {
     let site = Site::new("addresses").await;
     let born = site.create(&kv(json!({}))).await;
     let (load, old) = (Load::start(&site).await, site.pods().await);
+    site.frappe("status --check").await;
+    site.kubectl("get lease/frappe --as=any-user").await;
     site.stop_operator().await;
+    until("the status is stale", async || {
+        site.frappe("status").await.contains("Unknown  the status is stale")
+    })
+    .await;
 
     site.kubectl("delete pod -l frappe.dev/group=kv").await;
     for pod in old.values() {

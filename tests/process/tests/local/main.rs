@@ -9,6 +9,7 @@ mod changes;
 mod copies;
 mod dev;
 mod files;
+mod headline;
 mod healing;
 mod levels;
 mod lifecycle;
