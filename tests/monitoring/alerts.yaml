@@ -20,7 +20,7 @@ tests:
         eval_time: 7m
         exp_alerts:
           - exp_labels: {severity: critical, group_namespace: shop, group: kv}
-            exp_annotations: {summary: "shop/kv commits nothing."}
+            exp_annotations: {summary: "shop/kv serves no client."}
 
   - name: a group that has lost its margin, but not one that never had any
     interval: 1m
@@ -72,12 +72,68 @@ tests:
       - {series: 'frappe_operator_active{pod="a"}', values: 1x4 stale}
       - {series: 'frappe_operator_active{pod="b"}', values: 0x25}
     alert_rule_test:
-      - {alertname: FrappeOperatorDown, eval_time: 14m, exp_alerts: []}
+      - {alertname: FrappeOperatorDown, eval_time: 6m, exp_alerts: []}
       - alertname: FrappeOperatorDown
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "No Frappe operator is acting."}
+
+  - name: a group whose own operator is gone, until no operator is left
+    interval: 1m
+    input_series:
+      - {series: 'frappe_operator_active{pod="other"}', values: 1x9 stale}
+      - {series: 'frappe_ready{group_namespace="shop",group="kv",pod="kv-0"}', values: 1x20}
+      - {series: 'frappe_group_ready{group_namespace="shop",group="kv"}', values: 1x4 stale}
+      - {series: 'frappe_ready{group_namespace="bank",group="kv",pod="kv-0"}', values: 1x20}
+      - {series: 'frappe_group_ready{group_namespace="bank",group="kv"}', values: 0x9 stale}
+    alert_rule_test:
+      - {alertname: FrappeGroupUnwatched, eval_time: 6m, exp_alerts: []}
+      - alertname: FrappeGroupUnwatched
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: critical, group_namespace: shop, group: kv}
+            exp_annotations: {summary: "No operator looks after shop/kv, so its status is stale."}
+      - {alertname: FrappeGroupUnwatched, eval_time: 15m, exp_alerts: []}
+
+  - name: problems that last, by their severity, but no warning that has an alert of its own
+    interval: 1m
+    input_series:
+      - {series: 'frappe_group_problems{group_namespace="shop",group="kv",kind="AppUnresponsive",problem_severity="Degraded"}', values: 0x4 2x20}
+      - {series: 'frappe_group_problems{group_namespace="shop",group="kv",kind="WritesSlowed",problem_severity="Degraded"}', values: 0x4 1 0x19}
+      - {series: 'frappe_group_problems{group_namespace="shop",group="kv",kind="DiskSlow",problem_severity="Warning"}', values: 0x4 1x20}
+      - {series: 'frappe_group_problems{group_namespace="shop",group="kv",kind="ClockSkew",problem_severity="Warning"}', values: 1x25}
+    alert_rule_test:
+      - {alertname: FrappeGroupDegraded, eval_time: 6m, exp_alerts: []}
+      - alertname: FrappeGroupDegraded
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, group_namespace: shop, group: kv, kind: AppUnresponsive, problem_severity: Degraded}
+            exp_annotations: {summary: "shop/kv is degraded: AppUnresponsive."}
+      - {alertname: FrappeGroupWarning, eval_time: 14m, exp_alerts: []}
+      - alertname: FrappeGroupWarning
         eval_time: 16m
         exp_alerts:
-          - exp_labels: {severity: warning}
-            exp_annotations: {summary: "No Frappe operator is acting."}
+          - exp_labels: {severity: warning, group_namespace: shop, group: kv, kind: DiskSlow, problem_severity: Warning}
+            exp_annotations: {summary: "shop/kv has the warning DiskSlow."}
+
+  - name: a member that refuses its clients, but not one without clients or with a full disk
+    interval: 1m
+    input_series:
+      - {series: 'frappe_condition{group_namespace="shop",group="kv",pod="kv-0",type="WritesRefused"}', values: 0x4 1x5}
+      - {series: 'frappe_ready{group_namespace="shop",group="kv",pod="kv-0"}', values: 1x10}
+      - {series: 'frappe_condition{group_namespace="shop",group="kv",pod="kv-1",type="WritesRefused"}', values: 1x10}
+      - {series: 'frappe_ready{group_namespace="shop",group="kv",pod="kv-1"}', values: 0x10}
+      - {series: 'frappe_condition{group_namespace="shop",group="kv",pod="kv-2",type="WritesRefused"}', values: 1x10}
+      - {series: 'frappe_condition{group_namespace="shop",group="kv",pod="kv-2",type="DiskFull"}', values: 1x10}
+      - {series: 'frappe_ready{group_namespace="shop",group="kv",pod="kv-2"}', values: 1x10}
+    alert_rule_test:
+      - {alertname: FrappeWritesRefused, eval_time: 5m, exp_alerts: []}
+      - alertname: FrappeWritesRefused
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: critical, group_namespace: shop, group: kv, pod: kv-0, type: WritesRefused}
+            exp_annotations: {summary: "shop/kv-0 refuses writes, or holds them up."}
 
   - name: a member that is cut off
     interval: 1m

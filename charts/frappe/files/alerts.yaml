@@ -8,7 +8,7 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.group_namespace }}/{{ $labels.group }} commits nothing."
+          summary: "{{ $labels.group_namespace }}/{{ $labels.group }} serves no client."
       - alert: FrappeGroupCannotLoseAVoter
         expr: frappe_group_failures_tolerated == 0 and frappe_group_members >= 3 and frappe_group_available == 1
           and frappe_group_ready == 0
@@ -22,17 +22,39 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.group_namespace }}/{{ $labels.group }} needs help."
+      - alert: FrappeGroupDegraded
+        expr: frappe_group_problems{problem_severity="Degraded"} > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.group_namespace }}/{{ $labels.group }} is degraded: {{ $labels.kind }}."
+      - alert: FrappeGroupWarning
+        # The kinds that are left out have alerts of their own.
+        expr: frappe_group_problems{problem_severity="Warning",kind!~"HistoryDamaged|SnapshotOverdue|DiskStalled|ClockSkew"} > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.group_namespace }}/{{ $labels.group }} has the warning {{ $labels.kind }}."
       - alert: FrappeBackupOverdue
         expr: time() - frappe_group_backup_due_timestamp_seconds > 3600
         labels: {severity: warning}
         annotations:
           summary: "A backup of {{ $labels.group_namespace }}/{{ $labels.group }} is over an hour late."
       - alert: FrappeOperatorDown
+        # It is critical because it silences the critical alerts above.
         expr: absent(frappe_operator_active == 1)
-        for: 10m
-        labels: {severity: warning}
+        for: 2m
+        labels: {severity: critical}
         annotations:
           summary: "No Frappe operator is acting."
+      - alert: FrappeGroupUnwatched
+        # Where there are several operators, one that acts hides one that is gone.
+        expr: group by (group_namespace, group) (frappe_ready) unless on (group_namespace, group) frappe_group_ready
+          and on () frappe_operator_active == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "No operator looks after {{ $labels.group_namespace }}/{{ $labels.group }}, so its status is stale."
 
   - name: frappe-members
     rules:
@@ -59,6 +81,14 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.group_namespace }}/{{ $labels.pod }} refuses writes: {{ $labels.type }}."
+      - alert: FrappeWritesRefused
+        # A member that is not ready has no clients, and a failing disk has the alert above.
+        expr: frappe_condition{type="WritesRefused"} == 1 and on (group_namespace, pod) frappe_ready == 1
+          unless on (group_namespace, pod) frappe_condition{type=~"DiskFull|DiskStalled"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.group_namespace }}/{{ $labels.pod }} refuses writes, or holds them up."
       - alert: FrappeDiskFillingUp
         expr: frappe_disk_free_bytes / frappe_disk_size_bytes < 0.2
         for: 10m
