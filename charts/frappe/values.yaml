@@ -17,9 +17,9 @@ watchNamespaces: []
 readNodes: true
 
 # Who may get the operator's Lease, as the subjects of a RoleBinding. `frappe status` reads it to tell whether
-# a status is stale. It holds the name of the operator's pod, and times.
-leaseReaders:
-  - {apiGroup: rbac.authorization.k8s.io, kind: Group, name: "system:authenticated"}
+# a status is stale. It holds only the name of the operator's pod, and times. For example:
+#   - {apiGroup: rbac.authorization.k8s.io, kind: Group, name: developers}
+leaseReaders: []
 
 crds:
   # Install and upgrade the CRD, unless someone else has installed it. Uninstalling keeps it.

@@ -73,11 +73,12 @@ async fn every_way_of_finding_the_leader_follows_it_when_it_is_moved() {
 
 #[tokio::test]
 async fn members_find_each_other_on_new_addresses_with_the_operator_down() {
-    let site = Site::new("addresses").await;
+    let site = Site::bare("addresses", false).await;
+    site.install("--set leaseReaders[0].kind=User,leaseReaders[0].name=watcher").await;
     let born = site.create(&kv(json!({}))).await;
     let (load, old) = (Load::start(&site).await, site.pods().await);
     site.frappe("status --check").await;
-    site.kubectl("get lease/frappe --as=any-user").await;
+    site.kubectl("get lease/frappe --as=watcher").await;
     site.stop_operator().await;
     until("the status is stale", async || {
         site.frappe("status").await.contains("Unknown  the status is stale")
