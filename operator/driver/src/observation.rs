@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use frappe_api::{
     admin,
-    condition::{DISK_FULL, DISK_STALLED},
+    condition::{DISK_FULL, DISK_SLOW, DISK_STALLED},
 };
 use frappe_core::{MemberId, Position, Slot};
 use frappe_planner::{FIRST_LEVEL, Observation, PreparedRestore, State};
@@ -23,8 +23,7 @@ pub fn for_planner(observation: &admin::Observation) -> Option<Observation> {
         admin::State::Unspecified => return None,
     };
     let status = observation.status.as_ref()?;
-    let failing_disk =
-        status.conditions.iter().any(|c| matches!(c.r#type.as_str(), DISK_FULL | DISK_STALLED));
+    let has = |kind: &str| status.conditions.iter().any(|condition| condition.r#type == kind);
     let named = |name: &str| status.members.iter().find(|member| member.name == name);
     let mut version = observation.version.clone();
     let mut source = observation.source;
@@ -54,8 +53,9 @@ pub fn for_planner(observation: &admin::Observation) -> Option<Observation> {
             .collect(),
         ready: status.ready,
         retired: observation.retired,
-        impaired: observation.stopping || failing_disk,
+        impaired: observation.stopping || has(DISK_FULL) || has(DISK_STALLED),
         stopping: observation.stopping,
+        disk_slow: has(DISK_SLOW),
         version,
         supported_level: observation.supported_level.max(FIRST_LEVEL),
         source: (source != 0).then_some(MemberId(source)),

@@ -22,8 +22,11 @@ pub fn plan(
     let leadership = group.leadership.as_ref()?;
     let present = &leadership.branch.voters;
     let ranking = Ranking { group, membership, restart };
+    // A slow disk counts against a leader only while some other member would do better.
+    let any_is_fit = group.members.iter().any(|member| ranking.as_leader(member) == Fitness::Fit);
+    let good_enough = if any_is_fit { Fitness::Fit } else { Fitness::SlowDisk };
     let asked = |member: &MemberState| {
-        spec.leader.as_deref() == Some(member.name()) && ranking.as_leader(member) == Fitness::Fit
+        spec.leader.as_deref() == Some(member.name()) && ranking.as_leader(member) <= good_enough
     };
 
     let voters: Vec<&MemberState> = group.members.iter().filter(|member| member.votes).collect();
@@ -36,7 +39,11 @@ pub fn plan(
     let more_to_come =
         membership.changing || (membership.preparing && !voters.iter().any(|member| member.marked));
     let new_leader_asked = group.members.iter().any(|member| asked(member) && !member.leads);
-    if !urgent && (in_doubt || (more_to_come && !new_leader_asked)) {
+    let leader_is_slow =
+        voters.iter().any(|member| member.leads && ranking.as_leader(member) == Fitness::SlowDisk);
+    let new_leader_due = new_leader_asked
+        || (leader_is_slow && voters.iter().any(|member| ranking.as_leader(member) == Fitness::Fit));
+    if !urgent && (in_doubt || (more_to_come && !new_leader_due)) {
         return None;
     }
 
@@ -50,6 +57,7 @@ pub fn plan(
     });
     let size = size(group, membership, &voters, &candidates)?;
     let chosen = choose(policy, &candidates, size, |member| (ranking.as_voter(member), !asked(member)));
+    let chosen = relieve_slow_voters(policy, &ranking, &candidates, chosen);
     if chosen.iter().filter(|member| member.in_touch).count() < majority(size) {
         return None;
     }
@@ -115,6 +123,38 @@ fn size(
     }
     let size = group.spec.cohort_size(most);
     (size >= group.spec.cohort_size(least).max(1)).then_some(size)
+}
+
+/// Gives the vote of each chosen member with a slow disk to a fit candidate, if there is one whose zone has
+/// no more of the other votes. A slow voter only delays commits, but a crowded zone can take the quorum.
+fn relieve_slow_voters<'a>(
+    policy: &dyn Policy,
+    ranking: &Ranking,
+    candidates: &[&'a MemberState<'a>],
+    mut chosen: Vec<&'a MemberState<'a>>,
+) -> Vec<&'a MemberState<'a>> {
+    for place in 0..chosen.len() {
+        let slow = chosen[place];
+        if !ranking.is_slow_voter(slow) {
+            continue;
+        }
+        let others: Vec<&Member> =
+            chosen.iter().map(|member| member.host).filter(|other| other.ordinal != slow.ordinal()).collect();
+        let crowd =
+            |member: &MemberState| others.iter().filter(|other| other.zone == member.host.zone).count();
+        let can_relieve = |member: &&MemberState| {
+            chosen.iter().all(|other| other.ordinal() != member.ordinal())
+                && ranking.as_voter(member) == Fitness::Fit
+                && member.can_vote
+                && !ranking.is_slow_voter(member)
+                && crowd(member) <= crowd(slow)
+        };
+        let reliefs: Vec<&MemberState> = candidates.iter().copied().filter(can_relieve).collect();
+        let relief = best(&reliefs, &|member| !member.votes, |equals| policy.pick_voter(&others, equals));
+        chosen[place] = relief.unwrap_or(slow);
+    }
+    chosen.sort_by_key(|member| member.ordinal());
+    chosen
 }
 
 /// Names the trouble with the first voter that loses its vote or the lead.

@@ -11,6 +11,9 @@ use crate::{
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Fitness {
     Fit,
+    /// It would be fit, but its disk is slow. Only a leader is ranked so: a slow voter still adds to the
+    /// failure tolerance and to the spread over zones, so [`crate::cohort`] weighs its vote against those.
+    SlowDisk,
     /// It is leaving, or was out of touch lately: good enough to fill a gap, but not to displace a fit one.
     Unproven,
     Cordoned,
@@ -37,7 +40,12 @@ impl Ranking<'_> {
     }
 
     pub fn as_leader(&self, member: &MemberState) -> Fitness {
-        self.fitness(member, member.leads)
+        let by_disk = if has_slow_disk(member, member.leads) { Fitness::SlowDisk } else { Fitness::Fit };
+        self.fitness(member, member.leads).max(by_disk)
+    }
+
+    pub fn is_slow_voter(&self, member: &MemberState) -> bool {
+        has_slow_disk(member, member.votes)
     }
 
     /// A member that holds the role already has less to prove, since moving a role costs a RECON.
@@ -72,7 +80,17 @@ impl Ranking<'_> {
             Fitness::Behind => Some("is too far behind to vote"),
             Fitness::AboutToRestart => Some("is about to restart"),
             Fitness::Cordoned => Some("is on a cordoned node"),
-            Fitness::Fit | Fitness::Unproven | Fitness::AppNotReady | Fitness::Stateless => None,
+            _ if self.is_slow_voter(voter) => Some("has a slow disk"),
+            Fitness::Fit
+            | Fitness::SlowDisk
+            | Fitness::Unproven
+            | Fitness::AppNotReady
+            | Fitness::Stateless => None,
         }
     }
+}
+
+/// A role is taken away only if the disk stays slow, and given only if it has been well for a while.
+fn has_slow_disk(member: &MemberState, holds_role: bool) -> bool {
+    if holds_role { member.timing.disk_stays_slow } else { member.timing.disk_slow_lately }
 }

@@ -12,6 +12,15 @@ const MAX_DOUBLINGS: u32 = 5;
 /// A member's earlier lapses are forgotten once it has been in touch for this long.
 const FORGET_LAPSES_AFTER: Duration = Duration::from_secs(600);
 
+/// How long a member must say that its disk is slow before it loses a role. Disks that slow down together
+/// say so a few syncs apart, and nothing is gained by a move between them.
+const SLOW_DISK_GRACE: Duration = Duration::from_secs(5);
+
+/// How long a disk that was slow must be well before its member is preferred for anything. This time
+/// doubles with each relapse too, and the relapses are forgotten only after the longest such wait.
+const DISK_TRUSTED_AFTER: Duration = Duration::from_secs(60);
+const FORGET_SLOW_DISK_AFTER: Duration = Duration::from_secs(3600);
+
 /// A group still counts as speculating this long after an app last did, so that a restart of the apps
 /// does not end it.
 const SPECULATION_LINGERS: Duration = Duration::from_secs(600);
@@ -46,16 +55,48 @@ impl Stopwatch {
     }
 }
 
+/// Measures how long something has been well, or has not, and counts how often it has stopped being so.
+#[derive(Clone, Copy, Debug, Default)]
+struct TrackRecord {
+    well: Stopwatch,
+    /// How long it had been so when it was last observed.
+    lasted: Duration,
+    lapses: u32,
+}
+
+impl TrackRecord {
+    fn observe(&mut self, is_well: bool, now: Duration, forget_after: Duration) {
+        if self.well.holds() && !is_well {
+            self.lapses = self.lapses.saturating_add(1);
+        }
+        self.lasted = self.well.observe(is_well, now);
+        if is_well && self.lasted >= forget_after {
+            self.lapses = 0;
+        }
+    }
+
+    /// Zero while it is well.
+    fn unwell_for(self) -> Duration {
+        if self.well.holds() { Duration::ZERO } else { self.lasted }
+    }
+
+    /// Whether it is well and, if it has lapsed, has been for `wait`, doubled for each further lapse.
+    fn is_trusted(self, wait: Duration) -> bool {
+        let wait = self.lapses.checked_sub(1).map_or(Duration::ZERO, |n| wait * (1 << n.min(MAX_DOUBLINGS)));
+        self.well.holds() && self.lasted >= wait
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 struct MemberMemory {
-    in_touch: Stopwatch,
+    in_touch: TrackRecord,
+    quick_disk: TrackRecord,
     serving: Stopwatch,
     behind: Stopwatch,
     has_served: bool,
     progress: Progress,
     source: Option<MemberId>,
     slowed_at: Option<Duration>,
-    lapses: u32,
     introduced_at: Option<Duration>,
 }
 
@@ -96,6 +137,10 @@ pub struct Timing {
     pub lapsed: bool,
     /// It is in touch, and has been for long enough since its last lapse.
     pub steady: bool,
+    /// It has said for a while that its disk is slow.
+    pub disk_stays_slow: bool,
+    /// Its disk is slow, or has not been well for long enough since it was.
+    pub disk_slow_lately: bool,
 }
 
 impl Memory {
@@ -131,13 +176,7 @@ impl Memory {
     pub fn member(&mut self, ordinal: Ordinal, now: Duration, sample: Sample) -> Timing {
         let Sample { answer, in_touch, silence, serving, absent, behind, slows_writers } = sample;
         let record = self.members.entry(ordinal).or_default();
-        if record.in_touch.holds() && !in_touch {
-            record.lapses = record.lapses.saturating_add(1);
-        }
-        let touch_lasted = record.in_touch.observe(in_touch, now);
-        if in_touch && touch_lasted >= FORGET_LAPSES_AFTER {
-            record.lapses = 0;
-        }
+        record.in_touch.observe(in_touch, now, FORGET_LAPSES_AFTER);
         if absent {
             record.serving = Stopwatch::default();
         }
@@ -148,25 +187,27 @@ impl Memory {
         if let Some(answer) = answer {
             record.progress.observe(answer, now);
             record.source = answer.source;
+            record.quick_disk.observe(!answer.disk_slow, now, FORGET_SLOW_DISK_AFTER);
+            // A disk that was slow when this planner first saw it has lapsed too.
+            record.quick_disk.lapses = record.quick_disk.lapses.max(answer.disk_slow.into());
         }
         if slows_writers {
             record.slowed_at = Some(now);
         }
         let slowed_lately = record.slowed_at.is_some_and(|at| now.saturating_sub(at) < SLOWING_LINGERS);
-        let settle = record
-            .lapses
-            .checked_sub(1)
-            .map_or(Duration::ZERO, |n| STEADY_AFTER * (1 << n.min(MAX_DOUBLINGS)));
         Timing {
-            out_of_touch: if in_touch { Duration::ZERO } else { touch_lasted.max(silence) },
+            out_of_touch: if in_touch { Duration::ZERO } else { record.in_touch.unwell_for().max(silence) },
             not_serving,
             no_progress: record.progress.age(now).map_or(not_serving, |age| age.min(not_serving)),
             behind: behind.then_some(behind_lasted),
             has_served: record.has_served,
             source: record.source,
             slows_writers: slows_writers || (slowed_lately && (behind || !serving)),
-            lapsed: record.lapses > 0,
-            steady: in_touch && touch_lasted >= settle,
+            lapsed: record.in_touch.lapses > 0,
+            steady: record.in_touch.is_trusted(STEADY_AFTER),
+            disk_stays_slow: record.quick_disk.unwell_for() >= SLOW_DISK_GRACE,
+            disk_slow_lately: record.quick_disk.lapses > 0
+                && !record.quick_disk.is_trusted(DISK_TRUSTED_AFTER),
         }
     }
 

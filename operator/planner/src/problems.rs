@@ -37,6 +37,7 @@ pub fn find(group: &GroupState, membership: &MembershipPlan) -> Vec<Problem> {
         problems.extend(own.map(|problem| problem.of_member(member.name())));
     }
     problems.extend(no_room(group, membership));
+    problems.extend(slow_disks(group));
 
     problems.extend(tolerance::stall(group).map(|why| Problem::new(ProblemKind::CommitsStalled, why)));
     if let Some(laggards) = group.names_where(|member| member.timing.slows_writers) {
@@ -70,6 +71,21 @@ fn stuck(group: &GroupState, member: &MemberState) -> Option<Problem> {
         Problem::new(ProblemKind::MemberStuck, message)
             .with_advice("see the logs of its sidecar and its app"),
     )
+}
+
+fn slow_disks(group: &GroupState) -> Vec<Problem> {
+    let is_slow = |member: &MemberState| member.observation.is_some_and(|observation| observation.disk_slow);
+    // A replacement would get the same kind of disk.
+    let advice = match group.members.iter().all(is_slow) {
+        true => "give the members faster volumes, or write less",
+        false => "check its disk, or replace the member",
+    };
+    let problem = |member: &MemberState| {
+        Problem::new(ProblemKind::DiskSlow, "its disk is slow to sync")
+            .of_member(member.name())
+            .with_advice(advice)
+    };
+    group.members.iter().filter(|member| is_slow(member)).map(problem).collect()
 }
 
 fn no_room(group: &GroupState, membership: &MembershipPlan) -> Option<Problem> {

@@ -203,6 +203,8 @@ pub struct Observation {
     pub impaired: bool,
     /// It is impaired because it was told to stop.
     pub stopping: bool,
+    /// Its disk works, but has been slow to sync for a while. Release 0.1.0 never says so.
+    pub disk_slow: bool,
     /// Its sidecar's release.
     pub version: String,
     /// The highest feature level that its sidecar supports.

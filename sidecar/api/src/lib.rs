@@ -48,6 +48,7 @@ pub mod condition {
     pub const NO_LEADER: &str = "NoLeader";
     pub const DISK_FULL: &str = "DiskFull";
     pub const DISK_STALLED: &str = "DiskStalled";
+    pub const DISK_SLOW: &str = "DiskSlow";
     pub const SNAPSHOT_OVERDUE: &str = "SnapshotOverdue";
     pub const STATE_DIVERGED: &str = "StateDiverged";
     pub const COMMITS_STALLED: &str = "CommitsStalled";
@@ -63,6 +64,7 @@ pub mod condition {
         NO_LEADER,
         DISK_FULL,
         DISK_STALLED,
+        DISK_SLOW,
         SNAPSHOT_OVERDUE,
         STATE_DIVERGED,
         COMMITS_STALLED,

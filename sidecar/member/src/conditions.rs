@@ -2,13 +2,14 @@
 
 use frappe_core::{ClockView, MemberId, Micros};
 
-use crate::{member::Member, proposals::Unwritable, snapshots::OVERDUE_FULLNESS};
+use crate::{disk_speed::LATE_AFTER, member::Member, proposals::Unwritable, snapshots::OVERDUE_FULLNESS};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ConditionKind {
     NoLeader,
     DiskFull,
     DiskStalled,
+    DiskSlow,
     CommitsStalled,
     WritesSlowed,
     WritesRefused,
@@ -39,6 +40,11 @@ pub fn conditions<C>(member: &Member<C>) -> Vec<Condition> {
         Ok(()) => {}
         Err(why @ Unwritable::OwnDiskStalled) => conditions.push(ConditionKind::DiskStalled.because(why)),
         Err(why) => conditions.push(ConditionKind::DiskFull.because(why)),
+    }
+    if member.is_disk_slow() {
+        // It names no measured time, since each change of a message rewrites the group's status.
+        let message = format!("this member's disk keeps taking over {} ms to sync", LATE_AFTER / 1000);
+        conditions.push(ConditionKind::DiskSlow.because(message));
     }
     conditions.extend(as_leader(member));
     conditions.extend(member.refusal_of_writes().map(|how| ConditionKind::WritesRefused.because(how)));

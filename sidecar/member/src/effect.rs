@@ -24,6 +24,8 @@ pub enum Effect<'a, C> {
     Clip(Clip),
     /// Have the store run this, and pass the result to [`crate::Member::chore_done`].
     Chore(Chore),
+    /// Have the store sync a scratch file, and call [`crate::Member::probed_disk`] once that has ended.
+    ProbeDisk,
 
     /// Give these answers to the caller.
     Answer { caller: &'a mut C, answers: Answers<'a> },

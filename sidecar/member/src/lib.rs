@@ -17,6 +17,7 @@
 mod app;
 mod conditions;
 mod config;
+mod disk_speed;
 mod effect;
 mod epoch_check;
 mod hello;

@@ -99,6 +99,7 @@ fn type_of(kind: ConditionKind) -> &'static str {
         ConditionKind::NoLeader => condition::NO_LEADER,
         ConditionKind::DiskFull => condition::DISK_FULL,
         ConditionKind::DiskStalled => condition::DISK_STALLED,
+        ConditionKind::DiskSlow => condition::DISK_SLOW,
         ConditionKind::CommitsStalled => condition::COMMITS_STALLED,
         ConditionKind::WritesSlowed => condition::WRITES_SLOWED,
         ConditionKind::WritesRefused => condition::WRITES_REFUSED,

@@ -32,6 +32,7 @@ struct Turns {
     clipping_fails: Arc<AtomicBool>,
     /// What the log last said of the disk.
     disk_is_low: AtomicBool,
+    disk_is_slow: AtomicBool,
 }
 
 pub async fn run(active: Arc<Active>, wal: Wal) {
@@ -43,8 +44,13 @@ pub async fn run(active: Arc<Active>, wal: Wal) {
     }
     let mut ticks = tokio::time::interval(Duration::from_micros(active.member().config().replica.tick()));
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let turns =
-        Turns { active, batches, clipping_fails: Arc::default(), disk_is_low: AtomicBool::new(false) };
+    let turns = Turns {
+        active,
+        batches,
+        clipping_fails: Arc::default(),
+        disk_is_low: AtomicBool::new(false),
+        disk_is_slow: AtomicBool::new(false),
+    };
     while !turns.active.stopped.is_cancelled() {
         turns.take_one();
         tokio::select! {
@@ -68,6 +74,11 @@ impl Turns {
             (true, false) => tracing::warn!("the disk has room again"),
             _ => {}
         }
+        match (self.disk_is_slow.swap(member.is_disk_slow(), Ordering::Relaxed), member.is_disk_slow()) {
+            (false, true) => tracing::warn!("the disk is slow to sync"),
+            (true, false) => tracing::warn!("the disk syncs in time again"),
+            _ => {}
+        }
         publish(&events.durable_slot, member.replica().durable_slot());
         publish(&events.is_ready, member.is_ready());
         publish(&events.has_handed_over, member.has_handed_over());
@@ -86,6 +97,7 @@ impl Turns {
             Effect::Receive(intake) => active.spawn(receive(active.clone(), intake)),
             Effect::Clip(request) => active.spawn(clip(active.clone(), request, self.clipping_fails.clone())),
             Effect::Chore(chore) => active.spawn(run_chore(active.clone(), chore)),
+            Effect::ProbeDisk => active.spawn(probe_disk(active.clone())),
             Effect::Answer { caller, answers } => caller.answer(active.epoch, answers),
             Effect::Settled { caller, waited } => {
                 active.process.metrics.commit_seconds.observe(Duration::from_micros(waited).as_secs_f64());
@@ -186,6 +198,14 @@ async fn run_chore(active: Arc<Active>, chore: Chore) {
     }
     active.input(|member| member.chore_done(result));
     active.events.chore_done.send_replace(());
+}
+
+async fn probe_disk(active: Arc<Active>) {
+    let probed = active.with_history_store(|history_store| history_store.probe_disk()).await;
+    if let Err(error) = &probed {
+        tracing::debug!("cannot probe the disk: {error}");
+    }
+    active.input(|member| member.probed_disk(probed.is_ok()));
 }
 
 async fn clip(active: Arc<Active>, request: Clip, failed_before: Arc<AtomicBool>) {

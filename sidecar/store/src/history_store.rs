@@ -1,8 +1,8 @@
 //! History at rest: reading it back, saving the app's snapshots, and clipping the log behind them.
 //!
-//! This file owns the snapshots' files, and decides which segments may go. It never writes to a segment.
-//! `source.rs`, `incoming.rs` and `export.rs` add the calls for transfers and backups, and `scrub.rs` and
-//! `repair` those that find and repair damage.
+//! This file owns the snapshots' files and the probe's, and decides which segments may go. It never writes
+//! to a segment. `source.rs`, `incoming.rs` and `export.rs` add the calls for transfers and backups, and
+//! `scrub.rs` and `repair` those that find and repair damage.
 
 use std::{
     collections::BTreeMap,
@@ -152,6 +152,15 @@ impl HistoryStore {
         let spared_bytes = superseded + self.log_bytes_between(Position::ZERO, newest.slot);
         // The space is taken last, so that what is written meanwhile makes the room seem smaller, not larger.
         Ok(Usage { space: self.shared.disk.space()?, history_bytes, spared_bytes })
+    }
+
+    /// Syncs a small scratch file, so that the caller can time the disk while the log has nothing to write.
+    pub fn probe_disk(&self) -> Result<()> {
+        let (disk, name) = (&*self.shared.disk, format!("probe{DRAFT}"));
+        let file = disk.create(&name)?;
+        let synced = file.write_at(&[1; 512], 0).and_then(|()| file.sync());
+        format::remove(disk, &name)?;
+        Ok(synced?)
     }
 
     pub fn log_bytes(&self) -> u64 {

@@ -8,6 +8,7 @@
 
 mod app;
 mod authority;
+mod disk;
 mod group;
 pub mod history;
 mod load;
@@ -21,6 +22,7 @@ use std::{path::PathBuf, sync::OnceLock, time::Duration};
 
 pub use app::{App, Subscription, noise};
 pub use authority::Authority;
+pub use disk::delay_syncs;
 pub use group::{Group, Setup};
 pub use load::Load;
 pub use member::{Kv, Member};

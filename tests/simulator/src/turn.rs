@@ -118,7 +118,8 @@ impl Cluster {
             Effect::ReadsReady { before, cursor } => app.on_reads_ready(before, cursor),
             Effect::WakeSubscribers => deferred.wakes_subscribers = true,
             Effect::History(change) => deferred.note_history(change, app, checker),
-            Effect::RolesChanged(_) => {}
+            // A probe only leads to a condition, on which no safety rests.
+            Effect::ProbeDisk | Effect::RolesChanged(_) => {}
             Effect::DamageFound(why) => deferred.damage = Some(why.into()),
             Effect::Repaired => checker.note(Rare::Repaired),
             Effect::Halt(halt) => deferred.halt = Some(halt),

@@ -3,6 +3,7 @@ mod levels;
 mod outages;
 mod planned;
 mod properties;
+mod slow_disks;
 mod stories;
 mod story;
 mod tolerance;

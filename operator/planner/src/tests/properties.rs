@@ -7,7 +7,7 @@ use fastrand::Rng;
 use super::world::{Pod, World};
 use crate::*;
 
-fn for_seeds<T>(seeds: u64, run: fn(&mut Rng) -> T) -> Vec<T> {
+pub fn for_seeds<T>(seeds: u64, run: fn(&mut Rng) -> T) -> Vec<T> {
     let attempt = |seed| panic::catch_unwind(|| run(&mut Rng::with_seed(seed)));
     (0..seeds).map(|seed| attempt(seed).unwrap_or_else(|_| panic!("seed {seed} fails"))).collect()
 }
@@ -71,7 +71,7 @@ fn disturb(world: &mut World, rng: &mut Rng) {
     let names: Vec<String> = world.pods.values().map(|pod| pod.member.name.clone()).collect();
     let Some(ordinal) = rng.choice(world.pods.keys().copied()) else { return };
     let pod = world.pod(ordinal);
-    match rng.u8(..24) {
+    match rng.u8(..26) {
         0..=2 => pod.frozen ^= true,
         3 => pod.cut_off ^= true,
         4 => pod.impaired ^= true,
@@ -90,10 +90,12 @@ fn disturb(world: &mut World, rng: &mut Rng) {
         18 => world.spec.replace.clear(),
         19 => pod.lagging ^= true,
         20 => world.spec.feature_level = rng.bool().then_some(FIRST_LEVEL),
+        21 | 22 => pod.disk_slow ^= true,
         _ => volume_failure(world, ordinal, rng),
     }
 }
 
+/// A slow disk stays slow, since the group must converge with it.
 fn heal(pod: &mut Pod) {
     pod.frozen = false;
     pod.cut_off = false;
@@ -131,7 +133,7 @@ fn converge(world: &mut World, planner: &mut Planner, policy: &dyn Policy) -> Ph
         report = plan.report;
         if quiet > 10 {
             // Long enough for every timer to run out.
-            world.now += Duration::from_secs(60);
+            world.now += Duration::from_secs(150);
         }
         if quiet > 25 {
             break;
@@ -154,11 +156,12 @@ fn converge(world: &mut World, planner: &mut Planner, policy: &dyn Policy) -> Ph
     assert_eq!((world.up().len(), world.pods.len()), (spec.replicas, spec.replicas));
     assert_eq!(world.ordinals(voters).len(), spec.cohort_size(spec.replicas));
     assert!(spec.feature_level.is_some() || report.feature_level == Some(2));
-    for Pod { member, template, storage, .. } in world.pods.values() {
+    for Pod { member, template, storage, disk_slow, .. } in world.pods.values() {
         assert_eq!((*template, *storage), (world.template, world.storage));
         assert!(!spec.replace.contains(&member.name) && !member.retiring);
         assert!(!spec.replace_now.contains(&member.name));
-        assert!(spec.leader.as_ref() != Some(&member.name) || report.leader == Some(member.ordinal));
+        let is_due_to_lead = spec.leader.as_ref() == Some(&member.name) && !disk_slow;
+        assert!(!is_due_to_lead || report.leader == Some(member.ordinal));
     }
     report.headline().phase
 }
@@ -254,6 +257,7 @@ fn from_any_view_no_step_is_unsafe() {
                 durable_slot: Slot(durable_slot),
                 reaches,
                 impaired,
+                disk_slow: rng.u8(..4) == 0,
                 ready: rng.u8(..6) > 0,
                 supported_level: if rng.u8(..12) == 0 { 1 } else { 2 },
                 source: (rng.u8(..4) == 0).then(|| MemberId(rng.u64(1..=6))),

@@ -24,6 +24,7 @@ pub struct Pod {
     /// Only the operator hears it.
     pub cut_off: bool,
     pub impaired: bool,
+    pub disk_slow: bool,
     /// The leader says that it could not vote for the next entry.
     pub lagging: bool,
     /// The member that it is fetching the state from.
@@ -321,6 +322,7 @@ impl World {
             ready: disk.holds > 0 && branches.iter().any(|branch| branch.leader.is_some()),
             retired: branches.first().is_some_and(|branch| branch.retired.contains(&disk.id)),
             impaired: pod.impaired,
+            disk_slow: pod.disk_slow && supported_level > 1,
             version: format!("0.{supported_level}.0"),
             supported_level,
             source: pod.source,

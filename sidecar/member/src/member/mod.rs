@@ -22,6 +22,7 @@ pub use self::upkeep::UpkeepCounts;
 use crate::{
     app::{App, AppReport},
     config::Config,
+    disk_speed::DiskSpeed,
     epoch_check::{CheckId, EpochCheck},
     hello::{Hello, Identity, Refusal},
     newcomers::{Newcomers, Serve},
@@ -98,6 +99,7 @@ struct DiskState {
     write_refused: bool,
     /// The driver has not finished the last [`crate::Effect::Clip`].
     clipping: bool,
+    speed: DiskSpeed,
 }
 
 impl<C> Member<C> {
@@ -141,6 +143,7 @@ impl<C> Member<C> {
 
     /// `now` is monotonic. `wall_clock`, in microseconds since 1970, only starts and steers the group clock.
     pub fn set_time(&mut self, now: Micros, wall_clock: u64) {
+        self.disk.speed.note_time_passed(now.saturating_sub(self.now));
         self.now = self.now.max(now);
         self.epoch_check.set_time(now, &self.config);
         self.replica.set_time(now, wall_clock);
@@ -277,12 +280,19 @@ impl<C> Member<C> {
     /// The batch of the last [`crate::Effect::Write`] is durable.
     pub fn synced(&mut self) {
         self.disk.write_refused = false;
+        self.disk.speed.write_ended(self.now);
         self.replica.synced();
     }
 
     /// The disk has no room for the batch of the last [`crate::Effect::Write`], which the driver tries again.
     pub fn write_refused(&mut self) {
         self.disk.write_refused = true;
+        self.disk.speed.write_refused();
+    }
+
+    /// Ends an [`crate::Effect::ProbeDisk`]. `has_synced` is false if the store failed.
+    pub fn probed_disk(&mut self, has_synced: bool) {
+        self.disk.speed.probe_ended(has_synced, self.now);
     }
 
     pub fn served(&mut self, serve: Serve, piece: Piece) {

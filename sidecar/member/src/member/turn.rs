@@ -58,6 +58,7 @@ impl<C> Member<C> {
             self.replica.set_writes_withheld(false);
         }
         if has_room && let Some(batch) = self.replica.take_write() {
+            self.disk.speed.write_began(&batch, self.now);
             effect(Effect::Write(batch));
         }
         if !self.newcomers.is_empty() {
@@ -166,6 +167,9 @@ impl<C> Member<C> {
         self.publish_health();
         if !std::mem::replace(&mut self.disk.clipping, true) {
             effect(Effect::Clip(self.clip()));
+        }
+        if self.disk.speed.begin_probe_if_due(self.now) {
+            effect(Effect::ProbeDisk);
         }
     }
 

@@ -80,6 +80,11 @@ impl<C> Member<C> {
         self.room.is_low(self.now)
     }
 
+    /// Whether the disk's syncs have been late for a while. The member still takes writes.
+    pub fn is_disk_slow(&self) -> bool {
+        self.disk.speed.is_slow()
+    }
+
     pub(super) fn is_disk_full(&self) -> bool {
         self.is_disk_low() || self.disk.write_refused
     }

@@ -18,5 +18,6 @@ mod planned;
 mod repairs;
 mod rivals;
 mod screens;
+mod slow_disks;
 mod speculation;
 mod upgrades;

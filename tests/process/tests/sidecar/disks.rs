@@ -1,9 +1,11 @@
 //! Disks that fill up or hang, and then recover.
 
-use std::{fs, io::Write, path::PathBuf, process::Command};
+use std::{fs, io::Write, path::PathBuf, time::Duration};
 
 use frappe_api::v1::{ProposeRequest, Reason, save_snapshot_request::Part};
-use frappe_process_tests::{Group, Load, Member, Process, Setup, eventually, noise, until, within};
+use frappe_process_tests::{
+    Group, Load, Member, Process, Setup, delay_syncs, eventually, noise, until, within,
+};
 use futures::StreamExt;
 
 /// Gives a member a small disk, mounted where only its sidecar sees it and gone with the process.
@@ -25,23 +27,7 @@ fn fill_disk(member: &mut Member) -> PathBuf {
 
 /// Holds up each sync of the sidecar until the returned process is dropped.
 pub async fn hang_disk(group: &mut Group, member: usize) -> Process {
-    let mut command = Command::new("strace");
-    command.args([
-        "-f",
-        "-e",
-        "trace=fsync,fdatasync",
-        "-e",
-        "inject=fsync,fdatasync:delay_enter=600s",
-        "-p",
-    ]);
-    let mut strace =
-        Process::spawn(command.arg(group[member].process().pid().to_string()), &group.dir().join("strace"));
-    until("strace has attached", async || {
-        assert_eq!(strace.exit_status(), None, "{}", strace.output());
-        strace.output().contains("attached")
-    })
-    .await;
-    strace
+    delay_syncs(group[member].process().pid(), Duration::from_secs(600), &group.dir().join("strace")).await
 }
 
 async fn assert_recovers(member: &Member) {
