@@ -8,6 +8,7 @@
 
 mod app;
 mod authority;
+mod clock;
 mod disk;
 mod group;
 pub mod history;

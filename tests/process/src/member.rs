@@ -225,6 +225,12 @@ impl Member {
         (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.to_owned())
     }
 
+    /// The value of `frappe_SERIES`, if the sidecar has one.
+    pub async fn metric(&self, series: &str) -> Option<f64> {
+        let (page, prefix) = (self.http("/metrics").await.1, format!("frappe_{series} "));
+        page.lines().find_map(|line| line.strip_prefix(&prefix)).map(|value| value.parse().unwrap())
+    }
+
     /// Every file on the volume, with its length.
     pub fn files(&self) -> Vec<(PathBuf, u64)> {
         let (mut files, mut dirs) = (Vec::new(), vec![self.volume.clone()]);

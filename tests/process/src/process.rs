@@ -9,7 +9,7 @@ use std::{
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::eventually;
+use crate::{clock, eventually};
 
 pub struct Process {
     child: Child,
@@ -95,5 +95,6 @@ impl Drop for Process {
     fn drop(&mut self) {
         drop(self.child.kill());
         drop(self.child.wait());
+        clock::remove_leftovers(self.child.id());
     }
 }

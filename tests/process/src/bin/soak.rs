@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use anyhow::ensure;
 use clap::Parser;
 use frappe_process_tests::nemesis::{self, Plan};
 
@@ -9,7 +10,7 @@ use frappe_process_tests::nemesis::{self, Plan};
 /// Prints, once a minute, what is used by the one sidecar that is never restarted.
 #[derive(Parser)]
 struct Options {
-    #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u64).range(3..=10_000))]
+    #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u64).range(1..=10_000))]
     minutes: u64,
     /// Chooses the faults [default: random].
     #[arg(long)]
@@ -19,9 +20,25 @@ struct Options {
     pause_ms: u64,
 }
 
-/// Each measure, with how far it may wander for reasons other than a leak.
-const MEASURES: [(&str, u64); 4] =
-    [("sidecar heap KiB", 4 << 10), ("app heap KiB", 4 << 10), ("volume KiB", 4 << 10), ("descriptors", 16)];
+/// How far a measure may wander for reasons other than a leak.
+struct Measure {
+    name: &'static str,
+    /// From the peak of the run's first third to that of its last.
+    peak_slack: u64,
+    /// From the median of the middle third to that of the last. The first third is left out, because the
+    /// tables of sessions and producers fill for ten minutes, until they shed as many as the restarts add.
+    median_slack: u64,
+}
+
+const MEASURES: [Measure; 4] = [
+    Measure { name: "sidecar heap KiB", peak_slack: 4 << 10, median_slack: 512 },
+    Measure { name: "app heap KiB", peak_slack: 4 << 10, median_slack: 512 },
+    Measure { name: "volume KiB", peak_slack: 4 << 10, median_slack: 512 },
+    Measure { name: "descriptors", peak_slack: 16, median_slack: 8 },
+];
+
+/// A value of each measure.
+type Sample = [u64; MEASURES.len()];
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> anyhow::Result<()> {
@@ -33,32 +50,57 @@ async fn main() -> anyhow::Result<()> {
         pause: Duration::from_millis(options.pause_ms),
         spare_first: true,
     };
-    println!("minute\t{}", MEASURES.map(|measure| measure.0).join("\t"));
-    let (began, mut minutes, mut peak) = (Instant::now(), Vec::new(), [0; MEASURES.len()]);
+    println!("minute\t{}", MEASURES.map(|measure| measure.name).join("\t"));
+    let (began, mut samples) = (Instant::now(), Vec::<Sample>::new());
+    let (mut minute, mut printed) = (0, 0);
     let report = nemesis::run(&plan, |group| {
         let [sidecar, app] =
             [&group[0].sidecar, &group[0].kv].map(|process| process.as_ref().unwrap().usage());
-        let now = [
+        samples.push([
             sidecar.anonymous_bytes >> 10,
             app.anonymous_bytes >> 10,
             group[0].volume_bytes() >> 10,
             sidecar.descriptors,
-        ];
-        peak = std::array::from_fn(|measure| peak[measure].max(now[measure]));
-        if began.elapsed().as_secs() / 60 > minutes.len() as u64 {
-            println!("{}\t{}", minutes.len() + 1, peak.map(|value| value.to_string()).join("\t"));
-            minutes.push(std::mem::take(&mut peak));
+        ]);
+        if began.elapsed().as_secs() / 60 > minute {
+            minute += 1;
+            let peaks = (0..MEASURES.len()).map(|index| peak(&samples[printed..], index).to_string());
+            println!("{minute}\t{}", peaks.collect::<Vec<_>>().join("\t"));
+            printed = samples.len();
         }
     })
     .await;
     println!("linearizable: {report:?}");
 
-    let third = minutes.len() / 3;
-    for (measure, (name, slack)) in MEASURES.into_iter().enumerate() {
-        let most = |minutes: &[[u64; 4]]| minutes.iter().map(|peak| peak[measure]).max().unwrap_or(0);
-        let (early, late) = (most(&minutes[..third]), most(&minutes[minutes.len() - third..]));
-        println!("{name}: at most {early} in the first third, {late} in the last");
-        anyhow::ensure!(late <= early + slack, "{name} grew by more than {slack}");
-    }
+    let grown = growing(&samples);
+    ensure!(grown.is_empty(), "not flat: {}", grown.join(", "));
+    let counts = report.counts;
+    ensure!(counts.flipped_bits > 0 && counts.repairs > 0, "no damage was done and repaired");
+    ensure!(counts.steps_of_one_clock > 0 && counts.steps_of_every_clock > 0, "too few clocks were stepped");
     Ok(())
+}
+
+/// Prints how each measure has changed, and returns the names of those that are not flat.
+fn growing(samples: &[Sample]) -> Vec<&'static str> {
+    let thirds = [0, 1, 2].map(|nth| &samples[nth * samples.len() / 3..(nth + 1) * samples.len() / 3]);
+    let mut grown = Vec::new();
+    for (index, Measure { name, peak_slack, median_slack }) in MEASURES.into_iter().enumerate() {
+        let peaks = thirds.map(|third| peak(third, index));
+        let medians = thirds.map(|third| median(third, index));
+        println!("{name}, in each third of the run: peaks {peaks:?}, medians {medians:?}");
+        if peaks[2] > peaks[0] + peak_slack || medians[2] > medians[1] + median_slack {
+            grown.push(name);
+        }
+    }
+    grown
+}
+
+fn peak(samples: &[Sample], index: usize) -> u64 {
+    samples.iter().map(|sample| sample[index]).max().unwrap_or(0)
+}
+
+fn median(samples: &[Sample], index: usize) -> u64 {
+    let mut values: Vec<u64> = samples.iter().map(|sample| sample[index]).collect();
+    values.sort_unstable();
+    values.get(values.len() / 2).copied().unwrap_or(0)
 }

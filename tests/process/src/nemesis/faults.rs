@@ -1,10 +1,12 @@
-//! Each fault is begun, held for a while and undone. None touches a volume, so none may lose a write.
+//! Each fault is begun, held for a while and undone. Each leaves a good copy of every byte, so none may lose
+//! a write.
 
 use std::time::Duration;
 
 use fastrand::Rng;
 use tokio::time::sleep;
 
+use super::{clocks, damage};
 use crate::{Group, Member};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -19,6 +21,21 @@ pub(super) enum Fault {
     IsolateLeader,
     /// Single directions between random pairs.
     CutLinks,
+    /// In the older log and the snapshots of any number of members but all.
+    FlipBits,
+    StepClock,
+    StepEveryClock,
+}
+
+/// What has come of the faults that may find nothing to do.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Counts {
+    pub flipped_bits: u64,
+    /// As the members' metrics tell them.
+    pub repairs: u64,
+    /// Half of the steps are forwards and half backwards. The metrics have shown each.
+    pub steps_of_one_clock: u64,
+    pub steps_of_every_clock: u64,
 }
 
 use Fault::*;
@@ -26,8 +43,20 @@ use Fault::*;
 /// Every kind in a random order, again and again, so that even a short run meets most.
 pub(super) fn schedule(mut random: Rng) -> impl Iterator<Item = Fault> {
     let round = move || {
-        let mut faults =
-            [Kill, KillEveryone, KillApp, Stop, Freeze, Partition, IsolateLeader, IsolateLeader, CutLinks];
+        let mut faults = [
+            Kill,
+            KillEveryone,
+            KillApp,
+            Stop,
+            Freeze,
+            Partition,
+            IsolateLeader,
+            IsolateLeader,
+            CutLinks,
+            FlipBits,
+            StepClock,
+            StepEveryClock,
+        ];
         random.shuffle(&mut faults);
         faults
     };
@@ -45,11 +74,14 @@ impl Fault {
             Partition => "partition",
             IsolateLeader => "isolated leader",
             CutLinks => "one-way cuts",
+            FlipBits => "flipped bits",
+            StepClock => "a wrong clock",
+            StepEveryClock => "wrong clocks everywhere",
         }
     }
 
     /// Members before `first_mortal` are not restarted.
-    pub async fn strike(self, group: &mut Group, random: &mut Rng, first_mortal: usize) {
+    pub async fn strike(self, group: &mut Group, random: &mut Rng, first_mortal: usize, counts: &mut Counts) {
         let mut order: Vec<_> = (0..group.members.len()).collect();
         random.shuffle(&mut order);
         let (some, others) = order.split_at(random.usize(1..=order.len().div_ceil(2)));
@@ -82,6 +114,24 @@ impl Fault {
                 for _ in 0..order.len() * 2 {
                     group.network.cut(random.usize(..order.len()), random.usize(..order.len()));
                 }
+            }
+            // A member alone has the only copy.
+            FlipBits if order.len() == 1 => return,
+            // These hold and undo themselves.
+            FlipBits => {
+                let victims = &order[1..=random.usize(1..order.len())];
+                let (flipped_bits, repairs) = damage::flip_bits(group, order[0], victims, random).await;
+                counts.flipped_bits += flipped_bits;
+                counts.repairs += repairs;
+                return;
+            }
+            StepClock => {
+                counts.steps_of_one_clock += clocks::step_both_ways(group, &order[..1], random).await;
+                return;
+            }
+            StepEveryClock => {
+                counts.steps_of_every_clock += clocks::step_both_ways(group, &order, random).await;
+                return;
             }
         }
         if matches!(self, KillApp | KillEveryone) {

@@ -5,6 +5,8 @@
 //! state and a linearizable history. The seed fixes the choice of faults, but not their timing.
 
 mod clients;
+mod clocks;
+mod damage;
 mod faults;
 
 use std::{
@@ -23,6 +25,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tonic::transport::Channel;
 
 use self::clients::Clients;
+pub use self::faults::Counts;
 use crate::{Group, Kv, PATIENCE, Setup, eventually, history, until};
 
 pub struct Plan {
@@ -45,6 +48,7 @@ pub struct Report {
     /// At least so many more were taken by a leader, and died.
     pub dead_branches: usize,
     pub faults: BTreeMap<&'static str, u64>,
+    pub counts: Counts,
 }
 
 /// On a busy machine a run goes on past its time, until it has this many writes and RECONs to judge.
@@ -55,7 +59,9 @@ const LEAST_RECONFIGURATIONS: usize = 10;
 pub async fn run(plan: &Plan, mut watch: impl FnMut(&Group)) -> Report {
     eprintln!("nemesis: {} members, seed {}", plan.members, plan.seed);
     let setup = Setup::voters(plan.members).tls().proxied().short_log().flag("--election-timeout-ms=300");
-    let mut group = setup.start().await;
+    let mut group = setup.flag("--scrub-interval-seconds=1").prepare().await;
+    group.members.iter_mut().for_each(|member| member.fake_clock(0));
+    group.start().await;
     group.start_kv(&[]).await;
     // An app with no clients, which follows every branch that member 0 sees, and must end up the same.
     let speculator = SocketAddr::from((group.network.host(100), group[0].kv_address().port()));
@@ -64,11 +70,11 @@ pub async fn run(plan: &Plan, mut watch: impl FnMut(&Group)) -> Report {
     let (mut random, end) = (Rng::with_seed(plan.seed), Instant::now() + plan.duration);
     let clients = Clients::start(&group, plan.pause, &mut random);
     let mut operator = Operator::new(&group, random.fork()).await;
-    let (ended, mut faults) = (RefCell::new(Vec::new()), BTreeMap::new());
+    let (ended, mut faults, mut counts) = (RefCell::new(Vec::new()), BTreeMap::new(), Counts::default());
     let strike = async {
         for fault in faults::schedule(random.fork()) {
             *faults.entry(fault.name()).or_default() += 1;
-            fault.strike(&mut group, &mut random, usize::from(plan.spare_first)).await;
+            fault.strike(&mut group, &mut random, usize::from(plan.spare_first), &mut counts).await;
             // Half the time the next fault meets a group that is still recovering.
             if random.bool() || Instant::now() >= end {
                 clients.progress().await;
@@ -93,7 +99,14 @@ pub async fn run(plan: &Plan, mut watch: impl FnMut(&Group)) -> Report {
     let answered = records.iter().filter(|record| record.returned.is_some()).count();
     let ended = ended.into_inner();
     let dead_branches = ended.len() - ended.iter().collect::<BTreeSet<_>>().len();
-    Report { answered, unanswered_writes: records.len() - answered, reconfigurations, dead_branches, faults }
+    Report {
+        answered,
+        unanswered_writes: records.len() - answered,
+        reconfigurations,
+        dead_branches,
+        faults,
+        counts,
+    }
 }
 
 /// Waits for one branch and one state everywhere, and returns that branch's generation.

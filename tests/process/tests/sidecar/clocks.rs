@@ -1,45 +1,17 @@
 //! Keys with a lifetime, while libfaketime steps the wall clocks of sidecars.
 
-use std::{
-    fs,
-    path::PathBuf,
-    process::Command,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
-use frappe_process_tests::{Group, Kv, Member, Setup, until};
+use frappe_process_tests::{Group, Kv, Setup, until};
 
 use crate::metrics::metric;
 
 const EIGHT_HOURS: i64 = 8 * 3600;
 
-/// The file from which the member's sidecar reads the error of its wall clock.
-fn clock_file(member: &Member) -> PathBuf {
-    member.volume.with_extension("clock")
-}
-
-fn step_clock(member: &Member, seconds: i64) {
-    let draft = member.volume.with_extension("draft");
-    fs::write(&draft, format!("{seconds:+}\n")).unwrap();
-    fs::rename(draft, clock_file(member)).unwrap();
-}
-
 /// Starts a group with the kv example, whose sidecars' clocks are off by `seconds`.
 async fn start(voters: usize, seconds: i64) -> Group {
-    // The `faketime` command would run the sidecar as a child, so it is only asked where its library is.
-    let asked = Command::new("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]).output();
-    let library = String::from_utf8(asked.expect("faketime, which tests/run installs").stdout).unwrap();
     let mut group = Setup::voters(voters).prepare().await;
-    for member in &mut group.members {
-        step_clock(member, seconds);
-        member.wrapper = vec![
-            "env".into(),
-            format!("LD_PRELOAD={}", library.trim()),
-            format!("FAKETIME_TIMESTAMP_FILE={}", clock_file(member).display()),
-            "FAKETIME_NO_CACHE=1".into(),
-            "FAKETIME_DONT_FAKE_MONOTONIC=1".into(),
-        ];
-    }
+    group.members.iter_mut().for_each(|member| member.fake_clock(seconds));
     group.start().await;
     group.start_kv(&[]).await;
     group
@@ -68,7 +40,7 @@ async fn a_write_while_clocks_are_eight_hours_off_neither_expires_keys_nor_stops
         for (sequence, (seconds, words)) in
             (1..).zip([(EIGHT_HOURS, "8 h ahead"), (-EIGHT_HOURS, "8 h behind")])
         {
-            group.members[..wrong].iter().for_each(|member| step_clock(member, seconds));
+            group.members[..wrong].iter().for_each(|member| member.step_clock(seconds));
             let message = group[0].condition("ClockSkew").await;
             assert!(message.contains(words), "{message}");
             assert!((metric(&group[0], "clock_skew_seconds").await - seconds as f64).abs() < 60.0);
@@ -76,7 +48,7 @@ async fn a_write_while_clocks_are_eight_hours_off_neither_expires_keys_nor_stops
             assert_the_lease_stands(&mut kv).await;
             app.try_in_session(session, sequence).await.unwrap();
         }
-        group.members.iter().for_each(|member| step_clock(member, 0));
+        group.members.iter().for_each(|member| member.step_clock(0));
         let is_clear = |status: &frappe_api::v1::StatusResponse| status.conditions.is_empty();
         group[0].status_until("the condition is gone", is_clear).await;
     }
@@ -87,7 +59,7 @@ async fn keys_and_sessions_expire_in_a_log_that_is_eight_hours_ahead() {
     let mut group = start(1, EIGHT_HOURS).await;
     let mut kv = group[0].kv().await;
     kv.run::<()>("SET lease 1 EX 3600").await;
-    step_clock(&group[0], 0);
+    group[0].step_clock(0);
     group[0].stop().await;
     group[0].start().await;
 

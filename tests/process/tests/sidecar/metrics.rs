@@ -14,9 +14,7 @@ use crate::{
 
 /// The value of `frappe_SERIES`.
 pub async fn metric(member: &Member, series: &str) -> f64 {
-    let page = member.http("/metrics").await.1;
-    let value = page.lines().find_map(|line| line.strip_prefix(&format!("frappe_{series} ")));
-    value.unwrap_or_else(|| panic!("no {series} in:\n{page}")).parse().unwrap()
+    member.metric(series).await.unwrap_or_else(|| panic!("{} has no {series}", member.name))
 }
 
 async fn becomes(member: &Member, series: &str, value: f64) {

@@ -14,25 +14,25 @@ async fn survives(members: usize, seconds: u64) {
 
 #[tokio::test]
 async fn one_member_stays_linearizable() {
-    survives(1, 8).await;
+    survives(1, 10).await;
 }
 
 #[tokio::test]
 async fn two_members_stay_linearizable() {
-    survives(2, 10).await;
+    survives(2, 13).await;
 }
 
 #[tokio::test]
 async fn three_members_stay_linearizable() {
-    survives(3, 12).await;
+    survives(3, 15).await;
 }
 
 #[tokio::test]
 async fn four_members_stay_linearizable() {
-    survives(4, 12).await;
+    survives(4, 15).await;
 }
 
 #[tokio::test]
 async fn five_members_stay_linearizable() {
-    survives(5, 18).await;
+    survives(5, 22).await;
 }
