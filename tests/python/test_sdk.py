@@ -3,7 +3,9 @@
 import asyncio
 import signal
 import threading
+import time
 
+import grpc
 import pytest
 from frappe_sdk import MAX_COMMAND_BYTES, Cursor, Failed, Options, Outcome, Replica, Stopped, Timeout
 from frappe_sdk import _log_pb2 as pb
@@ -240,3 +242,31 @@ async def test_closing_a_replica_closes_its_session(dev, start):
                 return "closed" in error.details()
 
         await eventually("the session is gone", is_refused)
+
+
+async def test_a_slow_batch_is_interrupted_for_a_report(dev, start):
+    (member,) = await dev("--replicas", "1", *NO_APP).members()
+    async with await start(Letters(), member) as writer:
+        await asyncio.gather(*(writer.execute(b"a") for _ in range(50)))
+
+    class Slow(Letters):
+        def apply(self, entry):
+            time.sleep(0.1)
+            return super().apply(entry)
+
+    def watch_reports():
+        """Runs on a thread, because the slow app keeps the event loop busy."""
+        seen, deadline = set(), time.monotonic() + PATIENCE
+        with grpc.insecure_channel(member["endpoint"]) as channel:
+            status = channel.unary_unary(
+                "/frappe.v1.Log/Status", pb.StatusRequest.SerializeToString, pb.StatusResponse.FromString
+            )
+            while 50 not in seen and time.monotonic() < deadline:
+                seen |= {own.applied for own in status(pb.StatusRequest()).members if own.app_version == 2}
+                time.sleep(0.05)
+        return seen
+
+    state = Slow()
+    seen, replica = await asyncio.gather(asyncio.to_thread(watch_reports), start(state, member, version=2))
+    assert seen - {0, 50}, "the app did not report midway"
+    assert await text(replica) == b"a" * 50 and state.applies == 50

@@ -56,6 +56,7 @@ pub mod condition {
     pub const HISTORY_DAMAGED: &str = "HistoryDamaged";
     pub const CLOCK_SKEW: &str = "ClockSkew";
     pub const WRITES_REFUSED: &str = "WritesRefused";
+    pub const APP_UNRESPONSIVE: &str = "AppUnresponsive";
 
     pub const ALL: [&str; 13] = [
         NOT_JOINED,
@@ -72,6 +73,7 @@ pub mod condition {
         HISTORY_DAMAGED,
         CLOCK_SKEW,
         WRITES_REFUSED,
+        APP_UNRESPONSIVE,
     ];
 }
 
@@ -84,6 +86,8 @@ pub mod flag {
     pub const TRANSFER_RATE: RangeInclusive<u64> = 64 << 10..=1 << 40;
     pub const ELECTION_TIMEOUT_MS: RangeInclusive<u64> = 100..=600_000;
     pub const REQUEST_TIMEOUT_MS: RangeInclusive<u64> = 1..=86_400_000;
+    /// Apps report once a second, so less would be too tight. The flag also takes 0, which turns the check off.
+    pub const APP_TIMEOUT_MS: RangeInclusive<u64> = 3000..=86_400_000;
 }
 
 /// Every definition above as a `FileDescriptorSet`, with comments, for reflection.

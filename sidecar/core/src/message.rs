@@ -294,6 +294,9 @@ pub struct Health {
     /// If not 0, its history is damaged, and a snapshot that reaches this slot would repair it.
     #[prost(message, required, tag = "8")]
     pub needs_snapshot_through: Slot,
+    /// It is ready and its app keeps up, so it can take the clients of a member whose app does not.
+    #[prost(bool, tag = "9")]
+    pub app_is_steady: bool,
 }
 
 #[derive(Clone, PartialEq, Encoded)]

@@ -26,11 +26,15 @@ pub struct AppReport {
     pub version: u64,
     /// The hash of its state at `applied`, or nothing.
     pub state_hash: Vec<u8>,
+    /// It promises to report once a second.
+    pub periodic: bool,
 }
 
 #[derive(Default)]
 pub struct App {
     pub applied: Position,
+    /// It has said how far it is. Until then `applied` is 0, and its lag is unknown.
+    pub has_reported: bool,
     pub version: u64,
     durable: Option<Position>,
     /// It has reported, or saved a snapshot, since the member started.
@@ -42,6 +46,7 @@ impl App {
         // A cursor of another epoch is from an app that has not acted on its reset yet.
         let position = |cursor: Option<AppCursor>| Some(cursor?.within(epoch)?.position);
         self.applied = position(report.applied).unwrap_or(Position::ZERO);
+        self.has_reported = report.applied.is_some();
         self.durable = position(report.durable);
         self.version = report.version;
         self.heard = true;

@@ -17,6 +17,7 @@ pub enum ConditionKind {
     StateDiverged,
     HistoryDamaged,
     ClockSkew,
+    AppUnresponsive,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -48,6 +49,10 @@ pub fn conditions<C>(member: &Member<C>) -> Vec<Condition> {
     }
     conditions.extend(as_leader(member));
     conditions.extend(member.refusal_of_writes().map(|how| ConditionKind::WritesRefused.because(how)));
+    let app = member.app_state();
+    if let Some(why) = app.trouble().filter(|_| app.is_unresponsive()) {
+        conditions.push(ConditionKind::AppUnresponsive.because(why));
+    }
     conditions.extend(snapshot_overdue(member));
     conditions.extend(divergences(member));
     if let Some(damage) = member.history_damage() {

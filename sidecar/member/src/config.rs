@@ -20,6 +20,8 @@ pub struct Config {
     /// How fast the member reads its history to look for damage, and how long it waits between two passes.
     pub scrub_bytes_per_second: u64,
     pub scrub_interval: Micros,
+    /// How long the app may be late before it is unresponsive. 0 means that it never is.
+    pub app_timeout: Micros,
     /// An event for a subscriber takes no further delivery once it is this large.
     pub event_bytes: usize,
 }
@@ -54,6 +56,7 @@ impl Default for Config {
             maintenance_period: 100_000,
             scrub_bytes_per_second: 8 << 20,
             scrub_interval: 3_600_000_000,
+            app_timeout: 10_000_000,
             // A delivery is at most a little over 2 MiB, so an event stays within gRPC's 4 MiB.
             event_bytes: 256 << 10,
         }

@@ -15,6 +15,7 @@
 //! `subscriber`. The other files are the member's parts, and the values that it takes and gives.
 
 mod app;
+mod app_watch;
 mod conditions;
 mod config;
 mod disk_speed;
@@ -40,6 +41,7 @@ mod tail_cache;
 mod testing;
 
 pub use app::{AppCursor, AppReport};
+pub use app_watch::AppState;
 pub use conditions::{Condition, ConditionKind, conditions};
 pub use config::Config;
 pub use effect::{Effect, HistoryChange};

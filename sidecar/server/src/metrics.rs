@@ -63,6 +63,7 @@ pub struct MemberFigures {
     upkeep: UpkeepCounts,
     clock: Option<ClockView>,
     open_sessions: usize,
+    app_has_reported: bool,
 }
 
 impl MemberFigures {
@@ -74,6 +75,7 @@ impl MemberFigures {
             upkeep: member.upkeep_counts(),
             clock: replica.clock(),
             open_sessions,
+            app_has_reported: member.app_has_reported(),
         }
     }
 
@@ -130,7 +132,7 @@ fn register_memory(registry: &mut Registry, shares: &[&Share]) {
     registry.register("caller_memory_limit_bytes", "The size of this share of the memory budget", limit);
 }
 
-fn register_status(registry: &mut Registry, status: &StatusResponse) {
+fn register_status(registry: &mut Registry, status: &StatusResponse, app_has_reported: bool) {
     let committed = status.committed.unwrap_or_default();
     let own = status.members.iter().find(|member| member.name == status.member);
     let applied = own.map_or(0, |member| member.applied);
@@ -151,11 +153,6 @@ fn register_status(registry: &mut Registry, status: &StatusResponse) {
             "Commands that another member has committed, and this one not yet",
             furthest.saturating_sub(committed.position),
         ),
-        (
-            "apply_lag_commands",
-            "Commands that this member has committed, and its app has not reported as applied",
-            committed.position.saturating_sub(applied),
-        ),
         ("speculative_branches", "Branches whose fate is unknown", speculative as u64),
         ("log_bytes", "The size of the log on disk", status.log_bytes),
         ("snapshot_bytes", "The size of the newest snapshot", snapshot.map_or(0, |snapshot| snapshot.length)),
@@ -168,6 +165,11 @@ fn register_status(registry: &mut Registry, status: &StatusResponse) {
         ("transfer_size_bytes", "The size of the snapshot being fetched", transfer.total_bytes),
     ] {
         registry.register(name, help, ConstGauge::new(value));
+    }
+    if app_has_reported {
+        let help = "Commands that this member has committed, and its app has not reported as applied";
+        let lag = committed.position.saturating_sub(applied);
+        registry.register("apply_lag_commands", help, ConstGauge::new(lag));
     }
 
     let conditions = Family::<[(&str, String); 1], Gauge>::default();
@@ -198,7 +200,7 @@ impl Metrics {
         figures.register(&mut registry);
         register_ports(&mut registry, ports);
         register_memory(&mut registry, shares);
-        register_status(&mut registry, status);
+        register_status(&mut registry, status, figures.app_has_reported);
         let mut text = String::new();
         prometheus_text::encode(&mut text, &registry).expect("writing to a string cannot fail");
         text

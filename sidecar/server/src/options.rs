@@ -70,6 +70,11 @@ pub struct Options {
     #[arg(long, default_value_t = 30_000, value_parser = clap::value_parser!(u64).range(flag::REQUEST_TIMEOUT_MS))]
     pub request_timeout_ms: u64,
 
+    /// How long the app may stop reporting, or applying the log, before its member turns unready.
+    /// 0 turns off every check of the app.
+    #[arg(long, default_value_t = 10_000, value_parser = parse_app_timeout)]
+    pub app_timeout_ms: u64,
+
     /// The most that this member fetches of a snapshot in a second. In a busy group, one without a
     /// vote takes a quarter of that, or 64 MiB if that lies between.
     #[arg(long, default_value_t = 256 << 20, value_parser = clap::value_parser!(u64).range(flag::TRANSFER_RATE))]
@@ -97,6 +102,12 @@ pub struct Options {
     pub wait_for_recon: bool,
 }
 
+fn parse_app_timeout(text: &str) -> Result<u64, String> {
+    let range = flag::APP_TIMEOUT_MS;
+    let valid = text.parse::<u64>().ok().filter(|millis| *millis == 0 || range.contains(millis));
+    valid.ok_or_else(|| format!("it must be 0, or from {} to {}", range.start(), range.end()))
+}
+
 impl Options {
     /// The log is clipped a segment at a time, so several must fit in its limit.
     fn segment_bytes(&self) -> u64 {
@@ -107,6 +118,7 @@ impl Options {
         frappe_member::Config {
             replica: self.replica_config(),
             log_limit_bytes: self.log_limit_bytes,
+            app_timeout: self.app_timeout_ms * 1000,
             scrub_bytes_per_second: self.scrub_bytes_per_second,
             scrub_interval: self.scrub_interval_seconds * 1_000_000,
             ..frappe_member::Config::default()

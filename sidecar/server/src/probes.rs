@@ -16,9 +16,12 @@ pub struct Probes {
 
 impl Probed for Probes {
     fn readiness(&self) -> Result<(), String> {
-        let status = status(&self.process.identity, &self.state.borrow());
+        let state = self.state.borrow();
+        let status = status(&self.process.identity, &state);
         if status.ready {
-            return Ok(());
+            // `status.ready` leaves the app out, because apps wait for it before they subscribe.
+            let why = state.running().and_then(|active| active.member().why_app_makes_way());
+            return why.map_or(Ok(()), |why| Err(why.into()));
         }
         let why = status.conditions.into_iter().next().map(|condition| condition.message);
         Err(why.unwrap_or("catching up, or stopping".into()))

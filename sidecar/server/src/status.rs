@@ -5,7 +5,7 @@ use frappe_api::{
     v1::{self, Branch, Condition, StatusResponse, Transfer},
 };
 use frappe_core::MemberId;
-use frappe_member::{ConditionKind, Identity, Lifecycle, Member, MemberView, Role};
+use frappe_member::{AppState, ConditionKind, Identity, Lifecycle, Member, MemberView, Role};
 
 use crate::{
     active::State,
@@ -76,6 +76,16 @@ pub fn describe_state(state: &State) -> admin::State {
     }
 }
 
+pub fn describe_app(app: AppState) -> admin::AppState {
+    match app {
+        AppState::Following => admin::AppState::Following,
+        AppState::Absent => admin::AppState::Absent,
+        AppState::Loading => admin::AppState::Loading,
+        AppState::Silent => admin::AppState::Silent,
+        AppState::Stuck => admin::AppState::Stuck,
+    }
+}
+
 pub fn describe_member(member: MemberView) -> v1::Member {
     let role = match member.role {
         Role::Leader => v1::Role::Leader,
@@ -107,5 +117,6 @@ fn type_of(kind: ConditionKind) -> &'static str {
         ConditionKind::StateDiverged => condition::STATE_DIVERGED,
         ConditionKind::HistoryDamaged => condition::HISTORY_DAMAGED,
         ConditionKind::ClockSkew => condition::CLOCK_SKEW,
+        ConditionKind::AppUnresponsive => condition::APP_UNRESPONSIVE,
     }
 }

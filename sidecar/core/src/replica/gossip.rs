@@ -30,7 +30,8 @@ impl Gossiper {
 
     /// Others act on whether this member is stopping or saving a snapshot, so they hear that at once.
     pub fn set_health(&mut self, health: Health) {
-        if health.stopping != self.health.stopping || health.snapshotting != self.health.snapshotting {
+        let urgent = |health: &Health| (health.stopping, health.snapshotting, health.app_is_steady);
+        if urgent(&health) != urgent(&self.health) {
             self.next_at = 0;
         }
         self.health = health;

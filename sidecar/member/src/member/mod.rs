@@ -21,6 +21,7 @@ use self::upkeep::Upkeep;
 pub use self::upkeep::UpkeepCounts;
 use crate::{
     app::{App, AppReport},
+    app_watch::AppWatch,
     config::Config,
     disk_speed::DiskSpeed,
     epoch_check::{CheckId, EpochCheck},
@@ -68,6 +69,7 @@ pub struct Member<C> {
     subscribers_have_news: bool,
 
     app: App,
+    app_watch: AppWatch,
     state_hashes: StateHashes,
     snapshot_requests: SnapshotRequests,
     newcomers: Newcomers,
@@ -131,6 +133,7 @@ impl<C> Member<C> {
             subscribers_have_news: false,
             app: App::default(),
             state_hashes: StateHashes::new(now),
+            app_watch: AppWatch::new(config.app_timeout, now),
             snapshot_requests: SnapshotRequests::default(),
             newcomers: Newcomers::default(),
             disk: DiskState::default(),
@@ -252,8 +255,26 @@ impl<C> Member<C> {
         }
     }
 
+    /// Each such call is matched by [`Self::app_unsubscribed`] when that subscription ends.
+    pub fn app_subscribed(&mut self) {
+        self.app_watch.subscribed();
+    }
+
+    pub fn app_unsubscribed(&mut self) {
+        self.app_watch.unsubscribed();
+    }
+
+    pub fn app_saved_piece(&mut self) {
+        self.app_watch.saved_piece();
+    }
+
+    pub fn app_loaded_piece(&mut self) {
+        self.app_watch.loaded_piece();
+    }
+
     pub fn app_reported(&mut self, report: AppReport) {
         self.app.note_report(&report, self.epoch());
+        self.app_watch.reported(self.app.has_reported.then_some(self.app.applied), report.periodic);
         self.state_hashes.record(report.version, self.app.applied, report.state_hash);
     }
 
@@ -273,6 +294,7 @@ impl<C> Member<C> {
         self.snapshot_requests.upload_ended(saved);
         if saved {
             self.app.note_snapshot();
+            self.app_watch.saved_piece();
             self.upkeep.note_snapshot();
         }
     }

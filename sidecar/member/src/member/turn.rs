@@ -10,6 +10,7 @@ use frappe_core::{
 
 use super::Member;
 use crate::{
+    app_watch::Demands,
     effect::{Effect, HistoryChange},
     newcomers::{self, Serve},
     roles::MemberView,
@@ -164,6 +165,7 @@ impl<C> Member<C> {
         if self.is_snapshot_due(&members) || self.is_snapshot_needed_by_a_peer() {
             self.ask_for_snapshot();
         }
+        self.watch_app();
         self.publish_health();
         if !std::mem::replace(&mut self.disk.clipping, true) {
             effect(Effect::Clip(self.clip()));
@@ -171,6 +173,20 @@ impl<C> Member<C> {
         if self.disk.speed.begin_probe_if_due(self.now) {
             effect(Effect::ProbeDisk);
         }
+    }
+
+    fn watch_app(&mut self) {
+        // A subscriber that reads from the disk waits while the member cannot write to it, or repairs it.
+        let delivers = self.replica.is_ready()
+            && !self.is_disk_full()
+            && !self.replica.is_disk_stalled()
+            && !self.upkeep.repairer().is_at_work();
+        let requests = &self.snapshot_requests;
+        let demands = Demands {
+            committed: delivers.then(|| self.committed().position),
+            snapshot: requests.open_request().is_some() || requests.is_uploading(),
+        };
+        self.app_watch.tick(self.now, demands);
     }
 
     fn is_snapshot_due(&self, members: &[MemberView]) -> bool {
@@ -199,6 +215,7 @@ impl<C> Member<C> {
             app_version: self.app.version,
             hashes: self.state_hashes.to_gossip(),
             needs_snapshot_through: self.upkeep.repairer().needs_snapshot_through().unwrap_or_default(),
+            app_is_steady: self.is_ready() && self.app_watch.is_steady(),
         });
     }
 }

@@ -8,6 +8,7 @@ use frappe_store::{Clip, Halt, Keep};
 
 use super::{Member, Published};
 use crate::{
+    app_watch::AppState,
     config::Config,
     hello::Hello,
     proposals::{self, Unwritable},
@@ -55,6 +56,22 @@ impl<C> Member<C> {
 
     pub fn is_ready(&self) -> bool {
         self.replica.is_ready() && !self.stopping
+    }
+
+    pub fn app_state(&self) -> AppState {
+        self.app_watch.state()
+    }
+
+    /// Whether the app has said how far it is. If not, its lag is unknown.
+    pub fn app_has_reported(&self) -> bool {
+        self.app.has_reported
+    }
+
+    /// Why clients should go to other members, as far as the app is concerned. They are sent away only while
+    /// another member's app is known to be well. So a mistake about every app at once causes no outage.
+    pub fn why_app_makes_way(&self) -> Option<&'static str> {
+        let another_is_well = || self.replica.peers().any(|peer| peer.alive && peer.health.app_is_steady);
+        self.app_state().trouble().filter(|_| another_is_well())
     }
 
     /// Why the member has halted, if it has.

@@ -5,6 +5,7 @@ committed cursor if need be, and subscribe again from where it is.
 """
 
 import asyncio
+import time
 from datetime import UTC
 
 from . import _log_pb2 as pb
@@ -16,6 +17,10 @@ from ._sidecar import Backoff, decode, encode, log, receive, stream_ended
 
 # About every ten seconds, at the longest pause.
 FAILURES_PER_WARNING = 32
+
+# How long applying pauses for a report that is overdue, and how long it then goes on at least.
+PAUSE_SECONDS = 0.005
+SECONDS_BETWEEN_PAUSES = 0.25
 
 
 class Follower:
@@ -64,24 +69,29 @@ class Follower:
                         return
                     await _snapshot.run_restore(machine.state.restore, None)
                     self._restored(decode(event.reset.cursor))
+                elif event.HasField("entries"):
+                    await self._apply(event.entries)
                 elif not self._handle(event):
                     return
             raise stream_ended()
         finally:
             call.cancel()
 
+    async def _apply(self, batch: pb.Entries) -> None:
+        shared, machine = self._shared, self._machine
+        for sent in batch.entries:
+            entry = Entry(decode(sent.cursor), sent.command, sent.timestamp.ToDatetime(UTC), sent.speculative)
+            self._commands.applied(sent.tag, entry.cursor.position, entry.speculative, machine.apply(entry))
+            if time.monotonic() >= shared.pause_at:
+                self._publish()
+                shared.pause_at = time.monotonic() + SECONDS_BETWEEN_PAUSES
+                await asyncio.sleep(PAUSE_SECONDS)
+        self._publish()
+
     def _handle(self, event: pb.SubscribeResponse) -> bool:
         """Returns whether the subscription can go on."""
         machine, goes_on = self._machine, True
         match event.WhichOneof("event"):
-            case "entries":
-                for sent in event.entries.entries:
-                    entry = Entry(
-                        decode(sent.cursor), sent.command, sent.timestamp.ToDatetime(UTC), sent.speculative
-                    )
-                    self._commands.applied(
-                        sent.tag, entry.cursor.position, entry.speculative, machine.apply(entry)
-                    )
             case "caught_up":
                 machine.caught_up(decode(event.caught_up.cursor))
                 self._shared.report_due.set()
@@ -103,6 +113,12 @@ class Follower:
                     self._take_away()
                     return False
                 goes_on = machine.applied.position == position
+        self._publish()
+        return goes_on
+
+    def _publish(self) -> None:
+        """Does what is due once the state has changed, before any other task sees it."""
+        machine = self._machine
         self._commands.advance(machine.committed)
         if machine.hashes:
             self._shared.report_due.set()
@@ -113,7 +129,6 @@ class Follower:
             if self._snapshot_wanted and machine.committed.position > 0:
                 self._save()
         self._shared.notify()
-        return goes_on
 
     def _save(self) -> None:
         self._snapshot_wanted = False

@@ -306,16 +306,18 @@ class LoadSnapshotResponse(_message.Message):
     def __init__(self, snapshot: _Optional[_Union[Snapshot, _Mapping]] = ..., data: _Optional[bytes] = ...) -> None: ...
 
 class ReportAppliedRequest(_message.Message):
-    __slots__ = ("applied", "durable", "version", "state_hash")
+    __slots__ = ("applied", "durable", "version", "state_hash", "periodic")
     APPLIED_FIELD_NUMBER: _ClassVar[int]
     DURABLE_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
     STATE_HASH_FIELD_NUMBER: _ClassVar[int]
+    PERIODIC_FIELD_NUMBER: _ClassVar[int]
     applied: Cursor
     durable: Cursor
     version: int
     state_hash: bytes
-    def __init__(self, applied: _Optional[_Union[Cursor, _Mapping]] = ..., durable: _Optional[_Union[Cursor, _Mapping]] = ..., version: _Optional[int] = ..., state_hash: _Optional[bytes] = ...) -> None: ...
+    periodic: bool
+    def __init__(self, applied: _Optional[_Union[Cursor, _Mapping]] = ..., durable: _Optional[_Union[Cursor, _Mapping]] = ..., version: _Optional[int] = ..., state_hash: _Optional[bytes] = ..., periodic: bool = ...) -> None: ...
 
 class ReportAppliedResponse(_message.Message):
     __slots__ = ()

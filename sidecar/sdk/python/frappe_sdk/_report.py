@@ -7,7 +7,7 @@ import time
 from grpc import aio
 
 from . import _log_pb2 as pb
-from ._shared import Shared
+from ._shared import REPORT_OVERDUE_SECONDS, Shared
 from ._sidecar import decode, encode, failure_of_call, log, passes
 
 REPORT_SECONDS = 1
@@ -34,6 +34,7 @@ async def run(shared: Shared) -> None:
         except aio.AioRpcError as error:
             failure = failure_of_call(error)
             log.log(logging.DEBUG if passes(failure) else logging.WARNING, "a report failed: %s", failure)
+        shared.pause_at = time.monotonic() + REPORT_OVERDUE_SECONDS
 
 
 def _next_report(shared: Shared, last: pb.ReportAppliedRequest, quiet: bool) -> pb.ReportAppliedRequest:
@@ -55,6 +56,7 @@ def _next_report(shared: Shared, last: pb.ReportAppliedRequest, quiet: bool) -> 
         durable=encode(durable) if durable else None,
         version=shared.options.version,
         state_hash=digest,
+        periodic=True,
     )
 
 

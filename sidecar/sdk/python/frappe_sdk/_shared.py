@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -13,6 +14,9 @@ from ._sidecar import Client
 
 # The sidecar's limit.
 MAX_SESSION_IDLE_SECONDS = 86_400
+
+# If no report has been made for this long, applying has kept the event loop too busy.
+REPORT_OVERDUE_SECONDS = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +54,8 @@ class Shared:
         self.client = Client(options.endpoint)
         self.submitted = asyncio.Event()
         self.report_due = asyncio.Event()
+        # When applying must pause, so that a report gets out and the app is not taken for frozen.
+        self.pause_at = time.monotonic() + REPORT_OVERDUE_SECONDS
         self.stopped: asyncio.Future[Stopped] = asyncio.get_running_loop().create_future()
 
     def notify(self) -> None:

@@ -3,7 +3,10 @@
 //! The machine always knows its own cursor, so every upset has the same remedy: put the state at
 //! some committed cursor if need be, and subscribe again from where it is.
 
-use std::sync::Arc;
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use frappe_api::v1::{self, SubscribeRequest, subscribe_response::Event};
 use tokio::task::{JoinSet, spawn_blocking};
@@ -20,9 +23,15 @@ use crate::{
 /// About every ten seconds, at the longest pause.
 const FAILURES_PER_WARNING: u32 = 32;
 
+/// How long applying pauses for a report that is overdue, and how long it then goes on at least.
+const PAUSE: Duration = Duration::from_millis(5);
+const BETWEEN_PAUSES: Duration = Duration::from_millis(250);
+
 /// What must happen before the next event can be applied.
 enum Step {
     Continue,
+    /// These entries of the batch are left for after the pause.
+    Pause(Vec<v1::Entry>),
     Resubscribe,
     Empty(Cursor),
     LoadSnapshot,
@@ -87,14 +96,22 @@ impl<S: StateMachine> Follower<S> {
             SubscribeRequest { after: Some(machine.applied), speculative, validated }
         };
         let mut events = self.shared.client.clone().subscribe(request).await?.into_inner();
+        let mut rest_of_batch = None;
         loop {
-            let response = events.message().await?.ok_or_else(|| Error::Failed(sidecar::stream_ended()))?;
+            let event = match rest_of_batch.take() {
+                Some(entries) => Some(Event::Entries(v1::Entries { entries })),
+                None => events.message().await?.ok_or_else(|| Error::Failed(sidecar::stream_ended()))?.event,
+            };
             self.backoff.failures = 0;
-            let Some(event) = response.event else { continue };
+            let Some(event) = event else { continue };
             let step = self.shared.clone().call_app(|machine| self.handle(machine, event))?;
             self.shared.changed.notify_waiters();
             match step {
                 Step::Continue => {}
+                Step::Pause(rest) => {
+                    tokio::time::sleep(PAUSE).await;
+                    rest_of_batch = Some(rest);
+                }
                 Step::Resubscribe => return Ok(()),
                 Step::Empty(cursor) => self.restore(Some(cursor)).await?,
                 Step::LoadSnapshot => {
@@ -109,7 +126,7 @@ impl<S: StateMachine> Follower<S> {
         let shared = self.shared.clone();
         let mut step = Step::Continue;
         match event {
-            Event::Entries(batch) => self.apply(machine, batch.entries)?,
+            Event::Entries(batch) => step = self.apply(machine, batch.entries)?,
             Event::Reset(reset) => {
                 let cursor = reset.cursor.unwrap_or_default();
                 return Ok(if cursor.position == 0 { Step::Empty(cursor) } else { Step::LoadSnapshot });
@@ -155,16 +172,22 @@ impl<S: StateMachine> Follower<S> {
         Ok(step)
     }
 
-    fn apply(&self, machine: &mut Machine<S>, entries: Vec<v1::Entry>) -> Result<(), Error> {
-        for entry in entries {
+    fn apply(&self, machine: &mut Machine<S>, entries: Vec<v1::Entry>) -> Result<Step, Error> {
+        let mut entries = entries.into_iter();
+        while let Some(entry) = entries.next() {
             let id = Commands::<S::Output>::id_of(self.shared.proposer, &entry.tag);
             let speculative = entry.speculative;
             let output = machine.apply(entry)?;
             if let Some(id) = id {
                 self.shared.commands.lock().applied(id, machine.applied.position, speculative, output);
             }
+            let now = Instant::now();
+            if now >= machine.pause_at {
+                machine.pause_at = now + BETWEEN_PAUSES;
+                return Ok(Step::Pause(entries.collect()));
+            }
         }
-        Ok(())
+        Ok(Step::Continue)
     }
 
     fn save(&mut self, state: &mut S, cursor: Cursor) {

@@ -5,7 +5,7 @@
 
 use std::{
     collections::VecDeque,
-    time::{SystemTime, UNIX_EPOCH},
+    time::{Instant, SystemTime, UNIX_EPOCH},
 };
 
 use frappe_api::v1;
@@ -32,6 +32,8 @@ pub(crate) struct Machine<S> {
     /// A checkpoint is due before the next speculative entry.
     pub branch_opened: bool,
     pub hashes: VecDeque<(Cursor, Vec<u8>)>,
+    /// When applying must pause, so that a report gets out and the app is not taken for frozen.
+    pub pause_at: Instant,
     hash_every: u64,
     checkpoints: VecDeque<(Cursor, Rollback<S>)>,
 }
@@ -47,6 +49,7 @@ impl<S: StateMachine> Machine<S> {
             ready: false,
             branch_opened: false,
             hashes: VecDeque::new(),
+            pause_at: Instant::now() + crate::report::OVERDUE_AFTER,
             hash_every,
             checkpoints: VecDeque::new(),
         }

@@ -13,6 +13,9 @@ use crate::{Cursor, Failure, StateMachine, machine::Machine, shared::Shared, sid
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 
+/// If no report has been made for this long, applying has kept the runtime or the machine too busy.
+pub(crate) const OVERDUE_AFTER: Duration = Duration::from_secs(2);
+
 /// One sweep for all deadlines is cheaper than a timer for each command.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -31,6 +34,7 @@ pub(crate) async fn run<S: StateMachine>(shared: Arc<Shared<S>>) {
             Err(failure) if sidecar::passes(&failure) => tracing::debug!(%failure, "a report failed"),
             Err(failure) => tracing::warn!(%failure, "a report failed"),
         }
+        shared.machine.lock().pause_at = Instant::now() + OVERDUE_AFTER;
     }
 }
 
@@ -60,6 +64,7 @@ fn next_report<S: StateMachine>(
         durable,
         version: shared.options.version,
         state_hash,
+        periodic: true,
     })
 }
 

@@ -19,7 +19,7 @@ use crate::{
     active::Active,
     disk::store_status,
     sidecar::Sidecar,
-    status::{describe_state, status},
+    status::{describe_app, describe_state, status},
 };
 
 pub struct Service {
@@ -50,6 +50,8 @@ fn observe<C>(member: &Member<C>) -> Observation {
         fetched_bytes: replica.fetched_bytes(),
         unverified: !member.has_verified_history(),
         without_hashes: member.is_without_hashes(),
+        app: describe_app(member.app_state()).into(),
+        app_has_reported: member.app_has_reported(),
         speculating: member.has_speculators(),
         silences: silent
             .map(|peer| Silence { id: peer.contact.id.0, millis: peer.silent_for / 1000 })

@@ -160,6 +160,7 @@ impl Log for Service {
             durable: request.durable.map(from_api),
             version: request.version,
             state_hash: request.state_hash.to_vec(),
+            periodic: request.periodic,
         });
         Ok(Response::new(ReportAppliedResponse {}))
     }

@@ -70,6 +70,7 @@ pub async fn save(active: &Active, mut parts: Inbox) -> Result<v1::Snapshot, Sta
         match next().await? {
             Some((Part::Data(data), _charge)) => {
                 received += data.len() as u64;
+                active.member().app_saved_piece();
                 if let Some(mut open) = upload.0.take() {
                     // The upload's buffer stays as large as the largest piece that it is given.
                     let append = move |_: &_| {
@@ -136,6 +137,7 @@ pub fn load(
             request.offset
         )));
     }
+    active.member().app_loaded_piece();
     let head = load_snapshot_response::Part::Snapshot(describe_snapshot(active.epoch, snapshot.info));
     let (parts, stream) = mpsc::channel(1);
     tokio::spawn(async move {
@@ -173,6 +175,7 @@ async fn send_pieces(
                 Err(_) => {}
             }
         };
+        active.member().app_loaded_piece();
         let snapshot = snapshot.clone();
         let data = active.with_history_store(move |_| snapshot.read_app(offset, PIECE_BYTES)).await;
         room.send(Ok(load_snapshot_response::Part::Data(data.map_err(store_failure)?)));

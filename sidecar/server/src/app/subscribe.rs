@@ -63,8 +63,25 @@ pub fn stream(
     Ok(ReceiverStream::new(stream))
 }
 
+/// Tells the member of a subscription for as long as it lives.
+struct Subscribed<'a>(&'a Active);
+
+impl<'a> Subscribed<'a> {
+    fn to(active: &'a Active) -> Self {
+        active.member().app_subscribed();
+        Self(active)
+    }
+}
+
+impl Drop for Subscribed<'_> {
+    fn drop(&mut self) {
+        self.0.member().app_unsubscribed();
+    }
+}
+
 /// Returns why the subscription has ended, unless the app has gone.
 async fn follow(active: Arc<Active>, subscription: Subscription, pieces: &Pieces) -> Option<Failure> {
+    let _subscribed = Subscribed::to(&active);
     let _speculator = subscription.speculative.then(|| active.speculate());
     let subscriber = active.input(|member| Subscriber::new(member, subscription));
     let allowance = &Allowance::new(active.process.budget.responses.clone());

@@ -2,6 +2,7 @@
 #![cfg(target_os = "linux")]
 
 mod addresses;
+mod app_health;
 mod backlogs;
 mod bad_input;
 mod calls;

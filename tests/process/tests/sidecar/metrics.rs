@@ -47,6 +47,9 @@ async fn commits_lag_and_the_loss_of_the_leader_show() {
     }
     assert_eq!(metric(&group[1], "commit_duration_seconds_count").await, 3.0);
     assert!(metric(&group[0], "sync_duration_seconds_count").await > 0.0);
+    assert!(!group[2].http("/metrics").await.1.contains("apply_lag"), "no app has reported");
+    let applied = Some(frappe_api::v1::Cursor::default());
+    group[2].app().report(frappe_api::v1::ReportAppliedRequest { applied, ..Default::default() }).await;
     becomes(&group[2], "apply_lag_commands", 3.0).await;
     let applied = Some(group[2].app().barrier().await);
     group[2].app().report(frappe_api::v1::ReportAppliedRequest { applied, ..Default::default() }).await;
