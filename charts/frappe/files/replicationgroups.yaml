@@ -324,6 +324,16 @@ spec:
                 default: {}
                 description: The sidecar's settings. A change restarts the members one at a time.
                 properties:
+                  appTimeout:
+                    description: >-
+                      How long the app may stop reporting, or applying the log, before its member
+                      turns unready. From 3s to 1d; 10s if unset. 0s turns off every check of the app. A
+                      sidecar of release 0.1.0 does not start with this set.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 30s, 1h30m or 90d
+                      rule: self.matches('^([0-9]{1,9}(ms|s|m|h|d))+$')
                   callerMemory:
                     description: >-
                       The most memory that callers may make the sidecar hold. The sidecar itself
@@ -4162,8 +4172,8 @@ spec:
                       type: array
                     lag:
                       description: >-
-                        How many committed commands its app has yet to apply, unless it is silent. The
-                        resource has it refreshed every ten seconds.
+                        How many committed commands its app has yet to apply, unless it is silent or
+                        its app has never reported. The resource has it refreshed every ten seconds.
                       format: int64
                       type: integer
                     leaving:

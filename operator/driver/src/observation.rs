@@ -9,7 +9,7 @@ use frappe_api::{
     condition::{DISK_FULL, DISK_SLOW, DISK_STALLED},
 };
 use frappe_core::{MemberId, Position, Slot};
-use frappe_planner::{FIRST_LEVEL, Observation, PreparedRestore, State};
+use frappe_planner::{AppState, FIRST_LEVEL, Observation, PreparedRestore, State};
 
 pub const FIRST_RELEASE: &str = "0.1.0";
 
@@ -62,6 +62,13 @@ pub fn for_planner(observation: &admin::Observation) -> Option<Observation> {
         fetched_bytes,
         committed: status.committed.as_ref().map_or(Position::ZERO, |cursor| Position(cursor.position)),
         applied: named(&status.member).map_or(Position::ZERO, |own| Position(own.applied)),
+        app: match observation.app() {
+            admin::AppState::Unspecified | admin::AppState::Following => AppState::Following,
+            admin::AppState::Absent => AppState::Absent,
+            admin::AppState::Loading => AppState::Loading,
+            admin::AppState::Silent => AppState::Silent,
+            admin::AppState::Stuck => AppState::Stuck,
+        },
         speculating: observation.speculating,
         silences: (observation.silences.iter())
             .map(|silence| (MemberId(silence.id), Duration::from_millis(silence.millis)))
@@ -93,5 +100,6 @@ mod tests {
                 .unwrap();
         assert_eq!((&*observed.version, observed.supported_level), ("0.1.0", 1));
         assert_eq!((observed.source, observed.fetched_bytes), (Some(MemberId(7)), 5));
+        assert_eq!(observed.app, AppState::Following);
     }
 }

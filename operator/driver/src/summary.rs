@@ -36,7 +36,10 @@ pub fn draft(group: &str, spec: &Spec, view: &View, answers: &Answers, report: &
             broken: planned.broken,
             version: view.observations.get(&planned.ordinal).map(|observed| observed.version.clone()),
             zone: member.zone.clone(),
-            lag: observation.filter(of_epoch).and(own).map(|own| committed.saturating_sub(applied(own))),
+            lag: observation
+                .filter(of_epoch)
+                .and_then(applied)
+                .map(|applied| committed.saturating_sub(applied)),
             note,
             transfer: own.and_then(|own| own.transfer.clone()).map(|transfer| Transfer {
                 source: transfer.source,
@@ -123,10 +126,13 @@ fn position(status: &v1::StatusResponse) -> u64 {
     status.committed.as_ref().map_or(0, |cursor| cursor.position)
 }
 
-/// An app that reports nothing is taken to be as far as its sidecar.
-fn applied(own: &v1::StatusResponse) -> u64 {
-    let reported = own.members.iter().find(|member| member.name == own.member).map(|member| member.applied);
-    reported.filter(|&applied| applied > 0).unwrap_or_else(|| position(own))
+/// How far the member's app is, if it has ever said so.
+fn applied(observation: &Observation) -> Option<u64> {
+    let status = observation.status.as_ref()?;
+    let own = status.members.iter().find(|member| member.name == status.member)?;
+    // Release 0.1.0, which gives no version, shows a report only by what was in it.
+    let shows_a_report = observation.version.is_empty() && (own.applied > 0 || own.app_version > 0);
+    (observation.app_has_reported || shows_a_report).then_some(own.applied)
 }
 
 fn branch(branch: &v1::Branch) -> BranchStatus {
@@ -180,5 +186,18 @@ mod tests {
         ];
         assert_eq!(divergence(&members).unwrap().summary(), "kv-0 differs");
         assert_eq!(divergence(&members[2..]), None);
+    }
+
+    #[test]
+    fn an_app_that_has_never_reported_is_nowhere_and_one_that_reported_0_is_at_0() {
+        let observed = |version: &str, app_has_reported, position, app_version| {
+            let own = v1::Member { applied: position, app_version, ..Default::default() };
+            let status = Some(v1::StatusResponse { members: vec![own], ..Default::default() });
+            applied(&Observation { version: version.into(), app_has_reported, status, ..Default::default() })
+        };
+        assert_eq!([observed("0.2.0", false, 0, 1), observed("0.2.0", true, 0, 0)], [None, Some(0)]);
+        let of_the_first_release =
+            [observed("", false, 0, 0), observed("", false, 0, 1), observed("", false, 7, 0)];
+        assert_eq!(of_the_first_release, [None, Some(0), Some(7)]);
     }
 }

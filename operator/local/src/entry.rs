@@ -116,8 +116,10 @@ impl Entry {
                     *apps_listen = true;
                 }
                 let silent = !*apps_listen && app.failure.is_none() && started.elapsed() >= SILENT_APP_READY;
-                member.app_ready = self.listened == Some(started) || silent;
+                member.app_listens = self.listened == Some(started);
+                member.app_ready = member.app_listens || silent;
             }
+            member.app_failure.clone_from(&app.failure);
             member.problem = sidecar.failure.or(app.failure);
         } else if self.stopping {
             member.process = Process::Stopping;

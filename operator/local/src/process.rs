@@ -191,15 +191,12 @@ fn explain(spec: &ProcessSpec, exit: Option<ExitStatus>, log_start: u64) -> Opti
     Some(format!("{} {how}{words} (see {})", spec.title, spec.log.display()))
 }
 
-/// The last line after `start` that speaks of an error, or else the very last.
+/// The line to quote of what was logged after `start`.
 fn last_words(log: &Path, start: u64) -> Option<String> {
     const TAIL_BYTES: u64 = 1000;
     let mut file = File::open(log).ok()?;
     file.seek(SeekFrom::Start(file.metadata().ok()?.len().saturating_sub(TAIL_BYTES).max(start))).ok()?;
     let mut tail = Vec::new();
     file.take(TAIL_BYTES).read_to_end(&mut tail).ok()?;
-    let tail = String::from_utf8_lossy(&tail);
-    let lines = || tail.lines().map(str::trim).filter(|line| !line.is_empty());
-    let line = lines().rfind(|line| line.to_lowercase().contains("error")).or_else(|| lines().next_back())?;
-    Some(line.replace(char::is_control, " "))
+    frappe_driver::last_words(&String::from_utf8_lossy(&tail))
 }

@@ -13,6 +13,7 @@
 //! true: either its id was never recorded, which the host checks as it deletes, or the trunk has
 //! retired that id and a majority of the cohort durably holds the history.
 
+mod apps;
 mod bootstrap;
 mod cohort;
 mod epoch;

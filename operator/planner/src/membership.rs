@@ -10,7 +10,7 @@ use std::{collections::BTreeMap, fmt, time::Duration};
 use frappe_core::mutants::{Mutant, broken};
 
 use crate::{
-    Action, MAX_MEMBERS, Node, Ordinal, Policy, Process, Step, Volume, cohort, epoch, removal,
+    Action, AppState, MAX_MEMBERS, Node, Ordinal, Policy, Process, Step, Volume, cohort, epoch, removal,
     state::{GroupState, MemberState},
 };
 
@@ -115,7 +115,7 @@ impl MembershipPlan {
 
     /// The member could take the place of a healthy one, and the group would lose nothing by it.
     pub fn is_prepared(&self, member: &MemberState) -> bool {
-        member.has_state && member.can_vote && (member.host.app_ready || !self.needs_app)
+        member.has_state && member.can_vote && (member.app_ready || !self.needs_app)
     }
 
     /// A member that stays is fetching history from this one, and might have to begin again without it.
@@ -232,7 +232,11 @@ impl MembershipPlan {
         // With nobody leaving, newcomers share the work of the voters or take their votes for a while.
         let is_relieved =
             |member: &MemberState| if self.leaving.is_empty() { member.votes } else { self.leaves(member) };
-        self.needs_app = group.members.iter().any(|member| is_relieved(member) && member.host.app_ready);
+        // An app that hangs may go on at any moment, so it is not traded for one that has never worked.
+        let has_app = |member: &MemberState| {
+            member.app_ready || matches!(member.app, AppState::Silent | AppState::Stuck)
+        };
+        self.needs_app = group.members.iter().any(|member| is_relieved(member) && has_app(member));
         let preparing = self.staying(group).any(|member| {
             member.is_newcomer()
                 && member.id.is_some()

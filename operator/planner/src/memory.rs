@@ -32,6 +32,8 @@ const SLOWING_LINGERS: Duration = Duration::from_secs(5);
 pub struct Memory {
     members: BTreeMap<Ordinal, MemberMemory>,
     quorum: Stopwatch,
+    /// When some member was last seen to serve.
+    served_at: Option<Duration>,
     speculated_at: Option<Duration>,
     epoch: Option<u64>,
     /// The newest branch known to be on the trunk.
@@ -93,6 +95,7 @@ struct MemberMemory {
     quick_disk: TrackRecord,
     serving: Stopwatch,
     behind: Stopwatch,
+    only_listens: Stopwatch,
     has_served: bool,
     progress: Progress,
     source: Option<MemberId>,
@@ -108,6 +111,8 @@ pub struct Sample<'a> {
     /// How long the leader has not heard it, by the leader's own word.
     pub silence: Duration,
     pub serving: bool,
+    /// It holds the state, and its app takes connections but does not follow the log.
+    pub only_listens: bool,
     /// It has no process, and nothing keeps one from starting.
     pub absent: bool,
     /// It has a vote and is in touch, but lacks what it needs to vote.
@@ -127,6 +132,8 @@ pub struct Timing {
     pub no_progress: Duration,
     /// How long it has been a voter that is in touch but too far behind to vote, if it is one.
     pub behind: Option<Duration>,
+    /// How long its app has taken connections without following the log. Zero unless it does.
+    pub only_listens: Duration,
     /// It has been seen to serve.
     pub has_served: bool,
     /// The member that it was fetching history from when it last answered.
@@ -165,6 +172,14 @@ impl Memory {
         self.quorum.observe(holds, now)
     }
 
+    /// How long ago any member served, if one has been seen to in this epoch.
+    pub fn unserved_for(&mut self, any_serves: bool, now: Duration) -> Option<Duration> {
+        if any_serves {
+            self.served_at = Some(now);
+        }
+        self.served_at.map(|at| now.saturating_sub(at))
+    }
+
     /// Whether the group's apps speculate, or did lately.
     pub fn speculates(&mut self, view: &View) -> bool {
         if view.observations.values().any(|observation| observation.speculating) {
@@ -174,7 +189,8 @@ impl Memory {
     }
 
     pub fn member(&mut self, ordinal: Ordinal, now: Duration, sample: Sample) -> Timing {
-        let Sample { answer, in_touch, silence, serving, absent, behind, slows_writers } = sample;
+        let Sample { answer, in_touch, silence, serving, only_listens, absent, behind, slows_writers } =
+            sample;
         let record = self.members.entry(ordinal).or_default();
         record.in_touch.observe(in_touch, now, FORGET_LAPSES_AFTER);
         if absent {
@@ -183,6 +199,7 @@ impl Memory {
         let serving_lasted = record.serving.observe(serving, now);
         let not_serving = if serving { Duration::ZERO } else { serving_lasted };
         let behind_lasted = record.behind.observe(behind, now);
+        let listening_lasted = record.only_listens.observe(only_listens, now);
         record.has_served |= serving;
         if let Some(answer) = answer {
             record.progress.observe(answer, now);
@@ -200,6 +217,7 @@ impl Memory {
             not_serving,
             no_progress: record.progress.age(now).map_or(not_serving, |age| age.min(not_serving)),
             behind: behind.then_some(behind_lasted),
+            only_listens: if only_listens { listening_lasted } else { Duration::ZERO },
             has_served: record.has_served,
             source: record.source,
             slows_writers: slows_writers || (slowed_lately && (behind || !serving)),

@@ -3,7 +3,7 @@
 //! No message mentions a time or a position, so the list changes only when its meaning does.
 
 use crate::{
-    MAX_MEMBERS, Node, Phase, Problem, ProblemKind, Process, Severity, State, epoch, level,
+    AppState, MAX_MEMBERS, Node, Phase, Problem, ProblemKind, Process, Severity, State, apps, epoch, level,
     membership::{MembershipPlan, PROGRESS_TIMEOUT},
     outage, rollout,
     state::{GroupState, MemberState},
@@ -38,6 +38,7 @@ pub fn find(group: &GroupState, membership: &MembershipPlan) -> Vec<Problem> {
     }
     problems.extend(no_room(group, membership));
     problems.extend(slow_disks(group));
+    problems.extend(apps::problems(group));
 
     problems.extend(tolerance::stall(group).map(|why| Problem::new(ProblemKind::CommitsStalled, why)));
     if let Some(laggards) = group.names_where(|member| member.timing.slows_writers) {
@@ -120,7 +121,8 @@ pub fn why_not_serving(group: &GroupState, member: &MemberState) -> Option<Strin
         _ if !member.active => "it belongs to another epoch",
         _ if !member.in_touch => "the leader does not hear it",
         (_, Some(observation)) if !observation.ready => "it is catching up, or hears no leader",
-        _ => "its app is not ready",
+        _ if member.app == AppState::Loading => "its app is loading a snapshot",
+        _ => apps::unresponsive(member).unwrap_or("its app is not ready"),
     };
     Some(why.into())
 }

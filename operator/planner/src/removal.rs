@@ -3,7 +3,7 @@
 use frappe_core::mutants::{Mutant, broken};
 
 use crate::{
-    Action, MAX_MEMBERS, MemberId, Node, State, Step, Volume, majority,
+    Action, MAX_MEMBERS, MemberId, Node, State, Step, Volume, apps, majority,
     membership::{Cause, MembershipPlan, PROGRESS_TIMEOUT, has_no_place},
     state::{GroupState, MemberState},
 };
@@ -104,7 +104,11 @@ fn is_needed(group: &GroupState, membership: &MembershipPlan, member: &MemberSta
     let serving = group.members.iter().filter(|other| other.serving && !other.marked).count();
     let catches_up =
         |other: &MemberState| other.in_touch && !other.serving && other.timing.no_progress < PROGRESS_TIMEOUT;
-    let relieved = serving >= majority(group.spec.replicas) && !membership.staying(group).any(catches_up);
+    // A younger member may be the one that was to take its place.
+    let lets_it_down =
+        |other: &MemberState| other.ordinal() > member.ordinal() && apps::unresponsive(other).is_some();
+    let relieved = serving >= majority(group.spec.replicas)
+        && !membership.staying(group).any(|other| catches_up(other) || lets_it_down(other));
     membership.is_source(group, member) || (member.serving && !relieved)
 }
 

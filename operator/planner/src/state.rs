@@ -6,8 +6,8 @@ use std::time::Duration;
 use frappe_core::BACKLOG_LEVEL;
 
 use crate::{
-    Branch, BranchId, FIRST_LEVEL, Level, Member, MemberId, Observation, Ordinal, Process, Spec, State, View,
-    Volume,
+    AppState, Branch, BranchId, FIRST_LEVEL, Level, Member, MemberId, Observation, Ordinal, Process, Spec,
+    State, View, Volume, apps,
     memory::{Memory, Sample, Timing},
 };
 
@@ -31,6 +31,8 @@ pub struct GroupState<'a> {
     pub history_missing: bool,
     /// How long `quorum` has had its value.
     pub quorum_lasted: Duration,
+    /// How long ago any member served, if one has been seen to in this epoch.
+    pub unserved_for: Option<Duration>,
 }
 
 /// Which member leads an unsealed branch, with or without a majority.
@@ -64,6 +66,10 @@ pub struct MemberState<'a> {
     pub can_vote: bool,
     /// Its sidecar does not support the group's feature level, so it takes no part.
     pub too_old: bool,
+    /// What its sidecar says of its app.
+    pub app: AppState,
+    /// Its host says that its app is ready, and its sidecar does not say otherwise.
+    pub app_ready: bool,
     /// It is in touch, holds the state, and its app is ready.
     pub serving: bool,
     /// Why it can never vote again.
@@ -119,8 +125,10 @@ impl<'a> GroupState<'a> {
             quorum,
             history_missing,
             quorum_lasted,
+            unserved_for: None,
         };
         group.members = members.into_iter().map(|member| group.member_state(member, memory)).collect();
+        group.unserved_for = memory.unserved_for(group.members.iter().any(|member| member.serving), view.now);
         group
     }
 
@@ -138,7 +146,9 @@ impl<'a> GroupState<'a> {
             leads || self.leadership.as_ref().is_none_or(|leadership| among(&leadership.observation.reaches));
         let in_touch = answer.is_some() && reached;
         let has_state = in_touch && answer.is_some_and(|observation| observation.ready);
-        let serving = has_state && member.app_ready;
+        let app = answer.map(|observation| observation.app).unwrap_or_default();
+        let app_ready = apps::is_ready(member, app);
+        let serving = has_state && app_ready;
         let lagging = self.led.iter().any(|branch| among(&branch.lagging));
         // Only a leader knows whether a voter without the state is keeping up.
         let votes_without_state = self.level >= BACKLOG_LEVEL && !self.led.is_empty();
@@ -170,6 +180,7 @@ impl<'a> GroupState<'a> {
             in_touch,
             silence: silence.copied().unwrap_or_default(),
             serving,
+            only_listens: has_state && apps::only_listens(member, app),
             absent: member.process == Process::Absent && member.problem.is_none(),
             behind: self.quorum && votes && in_touch && !keeps_up,
             slows_writers: id.is_some() && self.led.iter().any(|branch| branch.slowed_for == id),
@@ -186,6 +197,8 @@ impl<'a> GroupState<'a> {
             lagging,
             can_vote,
             too_old,
+            app,
+            app_ready,
             serving,
             broken,
             marked,

@@ -133,8 +133,12 @@ pub struct Member {
     pub process: Process,
     /// Its processes were started from another template or sidecar than the spec has now.
     pub outdated: bool,
-    /// Its app can serve.
+    /// Its app can serve, as far as the host can tell.
     pub app_ready: bool,
+    /// Its app has a port for clients, and passes the host's own check of it.
+    pub app_listens: bool,
+    /// How its app last ended by itself, with its last words, until it has recovered.
+    pub app_failure: Option<String>,
     /// The node that it runs on or, failing that, the one that its volume is tied to.
     pub node: Node,
     /// Its volume cannot follow it to another node.
@@ -217,6 +221,7 @@ pub struct Observation {
     pub committed: Position,
     /// The position of the last command that its app has reported as applied.
     pub applied: Position,
+    pub app: AppState,
     /// Its app subscribes speculatively, or asks for early answers.
     pub speculating: bool,
     /// The members that it knows and does not hear, with how long each has been silent.
@@ -241,4 +246,20 @@ pub enum State {
     /// It has heard of a later epoch.
     Fenced,
     Damaged,
+}
+
+/// What a sidecar says of its app.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum AppState {
+    /// It follows the log, or the sidecar does not check.
+    #[default]
+    Following,
+    /// It has no subscription, or none that lasts.
+    Absent,
+    /// It has left its subscription to load a snapshot.
+    Loading,
+    /// It has stopped reporting.
+    Silent,
+    /// Commands wait, and it applies none.
+    Stuck,
 }

@@ -99,8 +99,8 @@ pub struct MemberStatus {
     /// The zone of its node.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub zone: Option<String>,
-    /// How many committed commands its app has yet to apply, unless it is silent. The resource has it
-    /// refreshed every ten seconds.
+    /// How many committed commands its app has yet to apply, unless it is silent or its app has never
+    /// reported. The resource has it refreshed every ten seconds.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub lag: Option<u64>,
     /// Why it is not ready, or why it leaves.

@@ -73,7 +73,7 @@ pub enum ProblemKind {
     CommitsStalled,
     /// The log commits, but no member has an app that can serve clients.
     NoAppServing,
-    /// A member's app is connected, but has stopped applying the log or answering.
+    /// A member's app runs, but is frozen or does not follow the log.
     AppUnresponsive,
     /// A member keeps refusing writes, or holds them up, for any reason that is not the caller's own.
     WritesRefused,

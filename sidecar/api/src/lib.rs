@@ -58,7 +58,7 @@ pub mod condition {
     pub const WRITES_REFUSED: &str = "WritesRefused";
     pub const APP_UNRESPONSIVE: &str = "AppUnresponsive";
 
-    pub const ALL: [&str; 13] = [
+    pub const ALL: [&str; 15] = [
         NOT_JOINED,
         FENCED,
         DAMAGED,

@@ -5,9 +5,10 @@ use std::{
     sync::Arc,
 };
 
+use frappe_driver::last_words;
 use frappe_planner::{Member, MemberId, Node, Ordinal, Process, Volume};
 use k8s_openapi::{
-    api::core::v1::{ContainerStatus, PersistentVolumeClaim, Pod, PodCondition},
+    api::core::v1::{ContainerStateTerminated, ContainerStatus, PersistentVolumeClaim, Pod, PodCondition},
     jiff::{SignedDuration, Timestamp},
 };
 use kube::{Resource, ResourceExt};
@@ -20,8 +21,11 @@ use crate::{
 /// The scheduler also turns a pod down for a moment when it has yet to see the pod's claim.
 const SCHEDULING_GRACE: SignedDuration = SignedDuration::from_secs(5);
 
-/// A container's last words can be long, and go into the status.
+/// The sidecar's last words can be long, and go into the status.
 const MAX_PROBLEM_CHARS: usize = 600;
+
+/// An app that runs again after a crash, and is not ready yet, counts as failing for this long.
+const CRASH_LINGERS: SignedDuration = SignedDuration::from_secs(30);
 
 /// The objects that were seen. A write applies to these and to no later ones of the same name.
 pub struct Handle {
@@ -61,6 +65,12 @@ fn containers(pod: &Pod) -> impl Iterator<Item = &ContainerStatus> {
         .flatten()
 }
 
+fn last_end(container: &ContainerStatus) -> Option<&ContainerStateTerminated> {
+    [&container.state, &container.last_state]
+        .into_iter()
+        .find_map(|state| state.as_ref()?.terminated.as_ref())
+}
+
 fn container_problem(container: &ContainerStatus) -> Option<String> {
     let name = &container.name;
     let state = container.state.as_ref()?;
@@ -79,11 +89,44 @@ fn container_problem(container: &ContainerStatus) -> Option<String> {
         // One crash is not yet a reason to call for help.
         return None;
     }
-    let end = state.terminated.as_ref().or(container.last_state.as_ref()?.terminated.as_ref())?;
-    let words = end.message.as_deref().or(end.reason.as_deref()).unwrap_or("").trim();
-    let skip = words.chars().count().saturating_sub(MAX_PROBLEM_CHARS);
-    let words: String = words.chars().skip(skip).collect();
-    Some(format!("container {name} keeps exiting with code {}: {words}", end.exit_code))
+    let end = last_end(container)?;
+    Some(format!("container {name} keeps exiting with code {}: {}", end.exit_code, quote(name, end)))
+}
+
+/// All of the sidecar's message, which may end with its usage, or one line of an app's. The pods of release 0.1.0
+/// keep no message of the app, so they have only the kubelet's reason.
+fn quote(container: &str, end: &ContainerStateTerminated) -> String {
+    let (message, reason) = (end.message.as_deref(), end.reason.as_deref());
+    // The log of a process that was killed for its memory does not say so.
+    let words = reason.filter(|reason| *reason == "OOMKilled").or(message).or(reason).unwrap_or("").trim();
+    if container != SIDECAR {
+        return last_words(words).unwrap_or_default();
+    }
+    words.chars().skip(words.chars().count().saturating_sub(MAX_PROBLEM_CHARS)).collect()
+}
+
+/// How one of the user's containers last ended, unless it has recovered or had only a job to do.
+fn app_failure(pod: &Pod, now: Timestamp) -> Option<String> {
+    let failure = |container: &ContainerStatus| {
+        let state = container.state.as_ref()?;
+        let end = last_end(container)?;
+        let is_recent = end.finished_at.as_ref().is_some_and(|at| now.duration_since(at.0) < CRASH_LINGERS);
+        let (name, code) = (&container.name, end.exit_code);
+        let is_app = app_containers(pod).any(|app| app.name == *name);
+        ((is_app || code != 0) && (state.running.is_none() || is_recent)).then(|| {
+            format!("container {name} of {} exited with code {code}: {}", pod.name_any(), quote(name, end))
+        })
+    };
+    containers(pod).filter(|container| container.name != SIDECAR && !container.ready).find_map(failure)
+}
+
+fn app_containers(pod: &Pod) -> impl Iterator<Item = &ContainerStatus> {
+    pod.status.iter().flat_map(|status| status.container_statuses.iter().flatten())
+}
+
+/// Whether the app's containers are ready. The pod may still not be, because the sidecar has a say too.
+fn app_passes_probes(pod: &Pod) -> bool {
+    app_containers(pod).next().is_some() && app_containers(pod).all(|container| container.ready)
 }
 
 impl Handle {
@@ -186,6 +229,8 @@ impl Handle {
                 pod.annotations().get(annotation::REVISION).is_none_or(|found| found != wanted)
             }),
             app_ready: pod.is_some_and(is_ready),
+            app_listens: pod.is_some_and(app_passes_probes) && !group.app_ports().is_empty(),
+            app_failure: pod.and_then(|pod| app_failure(pod, Timestamp::now())),
             node: placement.node,
             pinned: placement.pinned,
             zone: placement.zone,
@@ -202,7 +247,10 @@ mod tests {
     use crate::objects::tests::group;
 
     fn member(claim_uid: &str, status: Value) -> Member {
-        let group = group(json!({}));
+        member_of(group(json!({})), claim_uid, status)
+    }
+
+    fn member_of(group: Group, claim_uid: &str, status: Value) -> Member {
         let mut pod = group.pod("kv-0", "claim", "frappe:1");
         pod.status = serde_json::from_value(status).unwrap();
         let mut claim = group.claim("kv-0");
@@ -229,6 +277,45 @@ mod tests {
             (stuck.process, stuck.problem.unwrap()),
             (Process::Unschedulable, "cannot be scheduled: no cpu".into())
         );
+    }
+
+    fn app(ready: bool, state: Value, last_state: Value) -> Value {
+        json!({"containerStatuses": [{
+            "name": "app", "image": "", "imageID": "", "ready": ready, "restartCount": 0,
+            "state": state, "lastState": last_state,
+        }]})
+    }
+
+    #[test]
+    fn an_app_is_failing_from_its_first_crash_until_it_is_ready_or_has_run_for_a_while() {
+        let failure = |ready, state, last_state| member("claim", app(ready, state, last_state)).app_failure;
+        let crash = |at: Timestamp| json!({"terminated": {"exitCode": 3, "message": "starting\nno such table\n", "finishedAt": at}});
+        let (lately, long_ago) = (crash(Timestamp::now()), crash(Timestamp::UNIX_EPOCH));
+        let (running, waiting) = (json!({"running": {}}), json!({"waiting": {"reason": "CrashLoopBackOff"}}));
+        let quoted = Some("container app of kv-0 exited with code 3: no such table".to_owned());
+        assert_eq!(failure(false, lately.clone(), Value::Null), quoted);
+        assert_eq!(failure(false, waiting, long_ago.clone()), quoted);
+        assert_eq!(failure(false, running.clone(), lately.clone()), quoted);
+        assert_eq!(failure(true, running.clone(), lately), None);
+        assert_eq!(failure(false, running.clone(), long_ago), None);
+        assert_eq!(failure(false, running, Value::Null), None);
+
+        let adopted = json!({"terminated": {"exitCode": 3, "reason": "Error"}});
+        assert!(failure(false, adopted, Value::Null).unwrap().ends_with("code 3: Error"));
+        let killed =
+            json!({"terminated": {"exitCode": 137, "reason": "OOMKilled", "message": "all is well"}});
+        assert!(failure(false, killed, Value::Null).unwrap().ends_with("code 137: OOMKilled"));
+    }
+
+    #[test]
+    fn an_app_listens_if_it_has_a_port_and_is_ready_even_while_its_pod_is_not() {
+        let listens = |ports: Value, ready| {
+            let group =
+                group(json!({"template": {"spec": {"containers": [{"name": "app", "ports": ports}]}}}));
+            member_of(group, "claim", app(ready, json!({"running": {}}), Value::Null)).app_listens
+        };
+        let port = json!([{"containerPort": 80}]);
+        assert!(listens(port.clone(), true) && !listens(port, false) && !listens(json!([]), true));
     }
 
     #[test]

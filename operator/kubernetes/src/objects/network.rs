@@ -7,7 +7,7 @@ use super::{Group, HEALTH_PORT, PEER_PORT, annotation, label, revision_of, typed
 
 impl Group {
     /// The ports that the app's containers declare, each once, as a Service lists them.
-    fn app_ports(&self) -> Vec<Value> {
+    pub fn app_ports(&self) -> Vec<Value> {
         let containers = self.spec.template.spec.iter().flat_map(|spec| &spec.containers);
         let mut ports = Vec::<Value>::new();
         for port in containers.flat_map(|container| container.ports.iter().flatten()) {

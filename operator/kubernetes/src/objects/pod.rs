@@ -34,12 +34,20 @@ pub(super) fn sidecar_flags(sidecar: &Sidecar) -> Result<Vec<String>, String> {
         let time = units::duration(field, time.as_ref()?);
         Some(time.and_then(|time| checked_flag(field, name, time.as_millis(), range, "ms")))
     };
+    let app_timeout = |text: &String| {
+        let field = "spec.sidecar.appTimeout";
+        match units::duration(field, text)?.as_millis() {
+            0 => Ok("--app-timeout-ms=0".to_owned()),
+            millis => checked_flag(field, "app-timeout-ms", millis, APP_TIMEOUT_MS, "ms"),
+        }
+    };
     let flags = [
         size("spec.sidecar.logLimit", "log-limit-bytes", log_limit, LOG_LIMIT_BYTES),
         size("spec.sidecar.transferRate", "transfer-bytes-per-second", transfer_rate, TRANSFER_RATE),
         time("spec.sidecar.electionTimeout", "election-timeout-ms", election_timeout, ELECTION_TIMEOUT_MS),
         time("spec.sidecar.requestTimeout", "request-timeout-ms", request_timeout, REQUEST_TIMEOUT_MS),
         size("spec.sidecar.callerMemory", "caller-memory-bytes", caller_memory, CALLER_MEMORY_BYTES),
+        sidecar.app_timeout.as_ref().map(app_timeout),
     ];
     flags.into_iter().flatten().collect()
 }
@@ -99,7 +107,7 @@ impl Group {
         ]
     }
 
-    /// Gives one of the user's containers the sidecar's address and its own folder, and no more.
+    /// Gives one of the user's containers the sidecar's address and its own folder, and no more access.
     fn connect(&self, container: &mut Container, member: &str) {
         let folder = format!("{DATA_DIR}/app");
         let ours = self.identity(member).into_iter().chain([
@@ -110,6 +118,8 @@ impl Group {
         container.env.get_or_insert_default().splice(0..0, ours.map(typed));
         let mount = json!({"name": DATA_VOLUME, "mountPath": folder, "subPath": "app"});
         container.volume_mounts.get_or_insert_default().push(typed(mount));
+        // The kubelet then keeps the end of a failed container's log, which the status quotes.
+        container.termination_message_policy.get_or_insert_with(|| "FallbackToLogsOnError".into());
     }
 
     fn add_volumes(&self, spec: &mut PodSpec, member: &str) {
@@ -241,6 +251,21 @@ mod tests {
     }
 
     #[test]
+    fn the_kubelet_keeps_an_apps_last_words_unless_the_template_says_otherwise() {
+        let containers = json!([{"name": "app"}, {"name": "discreet", "terminationMessagePolicy": "File"}]);
+        let group = group(json!({"template": {"spec": {"containers": containers}}}));
+        let pod = json!(group.pod("kv-0", "claim", "frappe:1"));
+        let policy = |index: usize| &pod["spec"]["containers"][index]["terminationMessagePolicy"];
+        assert_eq!([policy(0), policy(1)], ["FallbackToLogsOnError", "File"]);
+    }
+
+    #[test]
+    fn the_check_of_the_app_can_be_slowed_or_turned_off() {
+        let flags = |timeout| sidecar_flags(&typed(json!({"appTimeout": timeout}))).unwrap();
+        assert_eq!([flags("1m"), flags("0s")], [["--app-timeout-ms=60000"], ["--app-timeout-ms=0"]]);
+    }
+
+    #[test]
     fn a_template_cannot_forge_our_labels() {
         let labels = json!({"frappe.dev/group": "other", "frappe.dev/voter": "true", "team": "a"});
         let group = group(json!({"template": {"metadata": {"labels": labels}, "spec": {"containers": []}}}));
@@ -256,6 +281,7 @@ mod tests {
             ("callerMemory", "1Mi"),
             ("electionTimeout", "50ms"),
             ("requestTimeout", "2d"),
+            ("appTimeout", "1s"),
         ] {
             let refusal = sidecar_flags(&typed(json!({field: value}))).unwrap_err();
             assert!(

@@ -103,6 +103,7 @@ fn add_rules(root: &mut Value) {
         "spec.policy.replaceAfter",
         "spec.sidecar.electionTimeout",
         "spec.sidecar.requestTimeout",
+        "spec.sidecar.appTimeout",
         "spec.tls.certificateLifetime",
     ] {
         at(root, path)["maxLength"] = json!(32);

@@ -198,6 +198,11 @@ pub struct Sidecar {
     /// How long a call waits for a quorum before it fails. From 1ms to 1d; 30s if unset.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub request_timeout: Option<String>,
+    /// How long the app may stop reporting, or applying the log, before its member turns unready. From 3s
+    /// to 1d; 10s if unset. 0s turns off every check of the app. A sidecar of release 0.1.0 does not start
+    /// with this set.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub app_timeout: Option<String>,
     /// What the sidecar logs, in the syntax of RUST_LOG. info if unset.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub log_level: Option<String>,

@@ -1,3 +1,4 @@
+mod apps;
 mod epochs;
 mod levels;
 mod outages;

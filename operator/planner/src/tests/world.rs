@@ -33,6 +33,8 @@ pub struct Pod {
     pub transfer_ticks: Option<u64>,
     /// Its app is not ready, whatever its template.
     pub app_sick: bool,
+    /// What its sidecar says of its app.
+    pub app: AppState,
     /// How far its app is. The group has committed one command for each tick.
     pub applied: Position,
     /// When it last took part in the protocol.
@@ -329,6 +331,7 @@ impl World {
             fetched_bytes: disk.fetched,
             committed: Position(self.now.div_duration_f64(TICK) as u64),
             applied: pod.applied,
+            app: pod.app,
             speculating: self.speculating,
             silences: self.pods.values().filter_map(silence).collect(),
             branches,

@@ -131,3 +131,27 @@ async fn a_group_whose_volumes_are_all_wiped_is_never_born_again() {
     assert!(journal.statuses().iter().all(|status| !status.holds("Available") && status.leader.is_none()));
     assert_eq!((birth().await, site.claims().await), (record, claims));
 }
+
+#[tokio::test]
+async fn a_frozen_app_leaves_the_service_until_it_thaws() {
+    let site = Site::new("frozen-app").await;
+    site.create(&with_tools(kv(json!({})))).await;
+    let lives = site.lives().await;
+    let signal =
+        |name| format!(r#"kill -{name} $(ps -o pid,args | awk '$3 == "example-kv" {{ print $1 }}')"#);
+
+    site.shell("kv-1", &signal("STOP")).await.unwrap();
+    until("its pod is not ready", async || !is_ready(&site.pod("kv-1").await)).await;
+    site.status_where("it is named", |status| {
+        let mut problems = status.problems.iter();
+        problems.any(|problem| {
+            problem.kind.name() == "AppUnresponsive" && problem.member.as_deref() == Some("kv-1")
+        })
+    })
+    .await;
+
+    site.shell("kv-1", &signal("CONT")).await.unwrap();
+    site.ready().await;
+    assert!(site.pods().await.values().all(is_ready));
+    assert_eq!(site.lives().await, lives);
+}

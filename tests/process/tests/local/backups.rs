@@ -303,7 +303,7 @@ async fn recovery_does_not_silently_drop_the_backlog_of_a_survivor_without_the_s
     let lost = during.members.iter().filter(|member| ![&behind.name, &survivor.name].contains(&&member.name));
     lost.for_each(|member| signal(member, Signal::STOP));
     signal(behind, Signal::CONT);
-    let answers = |status: &Status| status.members[0].lag.is_some();
+    let answers = |status: &Status| status.members[0].version.is_some();
     dev.until("the quorum is lost", |status| status.phase == Phase::QuorumLost && answers(status)).await;
 
     let printed = succeeds(&dev, "frappe recover --dir group --dry-run").await;

@@ -100,12 +100,13 @@ async fn a_crashing_app_and_a_damaged_spec_show_as_two_problems() {
     let dev = Dev::spawn(&["--replicas", "1", "--", "sh", "-c", "echo no such table >&2; exit 3"]);
     dev.until("the crash shows", |status| status.blocked.is_some()).await;
     fs::write(dev.dir().join("spec.json"), "{").unwrap();
-    dev.until("both show", |status| status.problems.len() == 2).await;
+    dev.until("both show", |status| status.problems.len() == 3).await;
 
     let json: serde_json::Value = serde_json::from_str(&dev.run("status -o json").await).unwrap();
     assert_eq!(json["problems"][0]["kind"], "InvalidSpec");
     assert_eq!(json["problems"][1]["kind"], "MemberFailing");
     assert_eq!(json["problems"][1]["member"], "dev-0");
+    assert_eq!(json["problems"][2]["kind"], "NoAppServing");
     let text = dev.run("status").await;
     assert_eq!(text.lines().filter(|line| line.starts_with("Blocked: ")).count(), 2, "{text}");
 }

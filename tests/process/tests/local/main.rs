@@ -2,6 +2,7 @@
 //! the real configuration manager deciding.
 #![cfg(target_os = "linux")]
 
+mod app_health;
 mod apps;
 mod backups;
 mod bad_input;
