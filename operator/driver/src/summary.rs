@@ -14,7 +14,11 @@ pub fn draft(group: &str, spec: &Spec, view: &View, answers: &Answers, report: &
     let observations = || answers.values().flatten().filter(of_epoch);
     let committed = observations().filter_map(|o| o.status.as_ref()).map(position).max().unwrap_or(0);
     let leader = report.leader.and_then(|ordinal| answers.get(&ordinal)?.as_ref().ok());
-    let best_informed = leader.or_else(|| observations().max_by_key(|observation| observation.trunk_slot));
+    // A new leader may be the last to learn that its branch is valid, so the latest trunk counts for more.
+    let best_informed = observations().max_by_key(|&observation| {
+        let trunk = observation.status.as_ref().and_then(|status| status.branches.first());
+        (trunk.map(|trunk| trunk.generation), leader == Some(observation), observation.trunk_slot)
+    });
     let branches = best_informed.and_then(|o| o.status.as_ref()).map_or(&[][..], |status| &status.branches);
 
     let member = |planned: &MemberReport| {

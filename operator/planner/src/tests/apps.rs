@@ -34,7 +34,10 @@ fn the_crash_of_the_last_app_is_named_at_once_in_its_own_words() {
     crash(&mut story, 2);
     story.pass();
     let expected = Problem::new(NoAppServing, format!("no app is serving: {CRASH}"));
-    assert_eq!(story.report.headline().problems, [expected]);
+    let headline = story.report.headline();
+    assert_eq!(headline.problems, [expected]);
+    let available = headline.conditions.iter().find(|condition| condition.r#type == "Available").unwrap();
+    assert_eq!((available.holds, available.reason.as_str()), (Some(false), "NoAppServing"));
     story.world.pod(1).app_sick = false;
     story.pass();
     assert_eq!(kinds(&story), []);

@@ -4,7 +4,7 @@ use std::fs;
 
 use frappe_driver::{
     Status,
-    status::{Problem, ProblemKind},
+    status::{Phase, Problem, ProblemKind},
 };
 use frappe_process_tests::frappe_binary;
 use rustix::process::{Pid, Signal, kill_process};
@@ -45,6 +45,7 @@ async fn when_every_app_crashes_its_last_line_is_quoted() {
     let all = dev.until("no app serves", |status| find(status, ProblemKind::NoAppServing).is_some()).await;
     let message = &find(&all, ProblemKind::NoAppServing).unwrap().message;
     assert!(message.contains("the app of dev-0 exited with status 3: no such table"), "{message}");
+    assert!(all.phase != Phase::Ready && all.message.contains("no such table"), "{all:?}");
 
     fs::remove_file(mark).unwrap();
     assert_eq!(dev.ready().await.problems, []);
@@ -61,6 +62,7 @@ async fn frozen_apps_are_named_until_they_thaw() {
     let one = one.await;
     assert_eq!(find(&one, ProblemKind::AppUnresponsive).unwrap().member.as_deref(), Some("dev-1"));
     assert_eq!(find(&one, ProblemKind::NoAppServing), None);
+    assert!(one.phase == Phase::Degraded && one.message.starts_with("dev-1: its app"), "{one:?}");
 
     signal_app(&before, 0, Signal::STOP);
     app(&before.members[0]).propose("SET written meanwhile").await;
