@@ -61,7 +61,8 @@ impl Log {
         self.entries.get(usize::try_from(slot.offset_from(self.base + 1)?).ok()?)
     }
 
-    pub(crate) fn ballot_at(&self, slot: Slot) -> Option<Ballot> {
+    /// The ballot in which the entry in this slot was first proposed, from the base on.
+    pub fn ballot_at(&self, slot: Slot) -> Option<Ballot> {
         if slot == self.base { Some(self.base_ballot) } else { self.entry(slot).map(|entry| entry.ballot) }
     }
 

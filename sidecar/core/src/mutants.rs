@@ -126,6 +126,8 @@ mutants! {
     PrehistoryHasVoters,
     SalvageDropsAccepted,
     SalvageByBallotAlone,
+    ReplacedEntrySalvaged,
+    EpochsPiecedTogether,
     FenceForgotten,
     FailedJoinLeavesNoFence,
     JoinsWithoutHistory,

@@ -59,7 +59,7 @@ impl Holding {
     }
 
     /// Whether this history includes all that was committed through the cursor.
-    fn contains(&self, committed: Cursor, speculative: bool) -> bool {
+    pub fn contains(&self, committed: Cursor, speculative: bool) -> bool {
         if broken(Mutant::SalvageByBallotAlone) {
             return true;
         }

@@ -40,7 +40,8 @@ pub struct Head {
     pub group: String,
     #[prost(uint64, tag = "2")]
     pub epoch: u64,
-    /// When the backup was taken. Times are in microseconds since 1970.
+    /// When the backup was taken, or the time of its last command if it is `salvaged`. It holds all that was
+    /// committed before then. Times are in microseconds since 1970.
     #[prost(uint64, tag = "3")]
     pub taken_at: u64,
     /// The position of the backup's last command.
@@ -53,6 +54,20 @@ pub struct Head {
     pub snapshot_time: u64,
     #[prost(uint64, tag = "7")]
     pub snapshot_bytes: u64,
+    /// It is set if the backup was taken without a quorum. The first release passes over it.
+    #[prost(message, optional, tag = "8")]
+    pub salvaged: Option<Salvaged>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Message)]
+#[prost(prost_path = "frappe_core::wire")]
+pub struct Salvaged {
+    /// The position of the last command that is known to be committed. Any later ones were only accepted.
+    #[prost(message, required, tag = "1")]
+    pub committed: Position,
+    /// Something after the backup's end is known to have been committed.
+    #[prost(bool, tag = "2")]
+    pub lacks_commits: bool,
 }
 
 pub(crate) struct Writer {

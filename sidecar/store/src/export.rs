@@ -72,6 +72,7 @@ impl HistoryStore {
             snapshot_position: info.cursor.position,
             snapshot_time,
             snapshot_bytes: info.app_bytes,
+            salvaged: None,
         }));
         Ok(export)
     }

@@ -29,6 +29,8 @@ const FIRST_VERSION: u32 = 1;
 /// Files with this ending are unfinished, and are removed at start.
 pub(crate) const DRAFT: &str = ".draft";
 const MAX_HEAD_BYTES: u32 = 64 << 10;
+/// A device loses about this much at a time.
+const PAGE_BYTES: usize = 4096;
 
 /// Encodes the head of a file whose format has not changed since the first version.
 pub(crate) fn encode_head(magic: &[u8; 8], message: &impl Message) -> Vec<u8> {
@@ -58,6 +60,19 @@ pub(crate) fn read(file: &dyn File, name: &str, offset: u64, length: u64) -> Res
     let mut bytes = vec![0; length as usize];
     file.read_at(&mut bytes, offset)?;
     Ok(bytes)
+}
+
+/// Reads this range, with zeros in place of each page that cannot be read.
+pub(crate) fn read_what_can_be_read(file: &dyn File, offset: u64, length: u64) -> Vec<u8> {
+    let mut content = vec![0; length as usize];
+    if file.read_at(&mut content, offset).is_err() {
+        for (number, page) in content.chunks_mut(PAGE_BYTES).enumerate() {
+            if file.read_at(page, offset + (number * PAGE_BYTES) as u64).is_err() {
+                page.fill(0);
+            }
+        }
+    }
+    content
 }
 
 /// Whether the bytes end in the checksum of the rest.

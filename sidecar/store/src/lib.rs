@@ -8,6 +8,8 @@
 //!   repairs damage, a [`Chore`] at a time.
 //!
 //! An [`Export`] makes a [`backup`] from a history store, and an [`Import`] a new epoch from a backup.
+//! A [`Salvage`] makes a backup from what is left on several volumes, and a [`Relay`] from several backups
+//! that break off.
 //!
 //! Every call blocks.
 
@@ -22,9 +24,12 @@ mod history_store;
 mod import;
 mod incoming;
 mod index;
+mod read_only;
 mod recovery;
+mod relay;
 mod repair;
 mod replay;
+mod salvage;
 mod scrub;
 mod segment;
 mod snapshot;
@@ -40,9 +45,12 @@ pub use export::Export;
 pub use format::FORMAT_VERSION;
 pub use history_store::{Clip, HistoryStore, Keep, Upload, Usage};
 pub use import::{Import, Until};
+pub use read_only::RawFiles;
 pub use recovery::Recovered;
+pub use relay::Relay;
 pub use repair::{Lack, Need};
 pub use replay::Replay;
+pub use salvage::{Account, Salvage, Terms};
 pub use scrub::Scrubbed;
 pub use snapshot::Snapshot;
 pub use volume::{Contents, Halt, Volume};

@@ -13,16 +13,17 @@ use parking_lot::Mutex;
 use prost::Message;
 
 use crate::{
-    Config, Disk, Error, HistoryStore, Import, Recovered, Result, Until, Wal,
+    Config, Disk, Error, HistoryStore, Import, RawFiles, Recovered, Result, Until, Wal,
     epoch_files::{self, EpochFiles, UNPREFIXED},
     format::{self, DRAFT},
     index::Shared,
+    read_only::Untouched,
     recovery,
     scrub::as_damage,
     segment::Head,
 };
 
-const IDENTITY: &str = "identity";
+pub(crate) const IDENTITY: &str = "identity";
 const MAGIC: &[u8; 8] = b"FRAPPEID";
 
 #[derive(Clone, Message)]
@@ -77,6 +78,12 @@ pub enum Halt {
     Fenced { by_epoch: u64 },
     /// Its volume has lost synced writes, so it may have forgotten promises.
     Damaged { why: String },
+}
+
+/// The epoch that a volume's identity names, and the number in the prefix of that epoch's files.
+pub(crate) fn epoch_and_prefix(disk: &dyn Disk) -> Result<(u64, u64)> {
+    let (identity, _) = format::read_head::<Identity>(&*disk.open(IDENTITY)?, IDENTITY, MAGIC)?;
+    Ok((identity.epoch, identity.prefix))
 }
 
 impl Volume {
@@ -173,7 +180,11 @@ impl Volume {
     }
 
     fn files(&self, number: u64) -> Arc<Shared> {
-        let disk = Arc::new(EpochFiles::new(self.disk.clone(), number));
+        self.files_on(self.disk.clone(), number)
+    }
+
+    fn files_on(&self, disk: Arc<dyn Disk>, number: u64) -> Arc<Shared> {
+        let disk = Arc::new(EpochFiles::new(disk, number));
         Arc::new(Shared { disk, config: self.config, index: Mutex::default() })
     }
 
@@ -352,11 +363,23 @@ impl Volume {
         recovered.ok_or_else(|| Error::damaged("the log", "it is missing"))
     }
 
-    /// The history of a member that is damaged or fenced, as far as its files are intact.
+    /// The history of a member that is damaged or fenced, if its identity and its last segment are intact.
+    /// A damaged volume is not changed.
     pub fn salvage(&self, incarnation: Incarnation) -> Result<Arc<HistoryStore>> {
-        match self.identity.member {
-            MemberId::NONE => Err(Error::damaged(IDENTITY, "it cannot be read")),
-            _ => self.open_log(self.identity.prefix, incarnation).map(|recovered| recovered.history_store),
+        let Identity { member, prefix, fenced_by, ref damage, .. } = self.identity;
+        if member == MemberId::NONE {
+            return Err(Error::damaged(IDENTITY, "it cannot be read"));
         }
+        let files = match fenced_by != 0 && damage.is_empty() {
+            true => self.files(prefix),
+            false => self.files_on(Arc::new(Untouched(self.disk.clone())), prefix),
+        };
+        let recovered = recovery::recover(files, member, incarnation)?;
+        Ok(recovered.ok_or_else(|| Error::damaged("the log", "it is missing"))?.history_store)
+    }
+
+    /// The files as they are, for a [`crate::Salvage`] in another process.
+    pub fn raw_files(&self) -> RawFiles {
+        RawFiles(self.disk.clone())
     }
 }

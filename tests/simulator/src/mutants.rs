@@ -60,6 +60,7 @@ const CHECKS: &[&str] = &[
     "retire late",
     "retirement",
     "room",
+    "salvage",
     "sessions",
     "sources stay",
     "steady time",
@@ -165,6 +166,8 @@ fn rule(mutant: Mutant) -> &'static str {
         PrehistoryHasVoters
         | SalvageDropsAccepted
         | SalvageByBallotAlone
+        | ReplacedEntrySalvaged
+        | EpochsPiecedTogether
         | FenceForgotten
         | FailedJoinLeavesNoFence
         | JoinsWithoutHistory

@@ -13,13 +13,10 @@ use frappe_core::{
 use prost::Message;
 
 use crate::{
-    File,
+    format,
     index::Shared,
     segment::{self, Head, Kind},
 };
-
-/// A device loses about this much at a time.
-const PAGE_BYTES: usize = 4096;
 
 #[derive(Default)]
 pub(super) struct Remnants {
@@ -44,7 +41,7 @@ impl Remnants {
     pub fn read(shared: &Shared, head: &Head, last_slot: Option<Slot>) -> Self {
         let mut remnants = Self::default();
         let Ok(file) = shared.disk.open(&segment::name(head.number)) else { return remnants };
-        let content = read_what_can_be_read(&*file);
+        let content = Bytes::from(format::read_what_can_be_read(&*file, 0, file.size().unwrap_or(0)));
         let (mut replayed, mut run) = (None, Run::default());
         // The file's own head may be what is damaged, so it is passed over like a bad frame.
         let mut offset = 0;
@@ -121,19 +118,6 @@ impl Remnants {
         let slot = trunk.slot + 1;
         self.committed.remove(&slot).or_else(|| self.passed.remove(&(trunk.branch.id, slot)))
     }
-}
-
-/// The whole file, with zeros in place of each page that cannot be read.
-fn read_what_can_be_read(file: &dyn File) -> Bytes {
-    let mut content = vec![0; file.size().unwrap_or(0) as usize];
-    if file.read_at(&mut content, 0).is_err() {
-        for (number, page) in content.chunks_mut(PAGE_BYTES).enumerate() {
-            if file.read_at(page, (number * PAGE_BYTES) as u64).is_err() {
-                page.fill(0);
-            }
-        }
-    }
-    content.into()
 }
 
 #[cfg(test)]

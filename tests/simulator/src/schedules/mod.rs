@@ -13,6 +13,7 @@ mod levels;
 mod reads;
 mod repairs;
 mod room;
+mod salvage;
 mod sessions;
 mod subscribers;
 mod volumes;
@@ -21,7 +22,7 @@ use frappe_core::Message;
 
 use self::{
     backlogs::*, branches::*, catching_up::*, clocks::*, epochs::*, fencing::*, leaders::*, levels::*,
-    reads::*, repairs::*, room::*, sessions::*, subscribers::*, volumes::*,
+    reads::*, repairs::*, room::*, salvage::*, sessions::*, subscribers::*, volumes::*,
 };
 
 const A: usize = 0;
@@ -157,6 +158,13 @@ crate::stories! {
     a_crash_at_every_write_of_a_repair_loses_nothing,
     the_log_is_not_clipped_behind_a_snapshot_that_does_not_read_back,
     a_retired_member_stays_until_the_voters_have_verified_their_history,
+    one_good_copy_of_each_command_gives_the_whole_history,
+    a_salvage_never_takes_an_entry_that_a_lost_write_replaced,
+    a_salvage_never_joins_two_epochs,
+    a_salvage_keeps_a_command_that_a_damaged_member_only_voted_for,
+    a_salvage_takes_each_block_of_a_snapshot_where_it_is_good,
+    random_damage_on_every_volume_never_yields_a_wrong_history,
+    reading_a_damaged_members_history_leaves_its_volume_as_it_is,
     a_state_of_a_quarter_of_the_volume_runs_on_and_no_write_is_refused,
     a_member_whose_app_is_away_keeps_room_for_its_snapshot,
     the_lead_is_not_passed_to_a_member_whose_disk_is_full,
