@@ -6,9 +6,9 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use frappe_driver::{BackupError, Download, GroupBackupClient, Reach, Scan, Survivor, Until};
-use frappe_status::Phase;
-use frappe_store::backup::Summary;
+use frappe_driver::{BackupError, Download, GroupBackupClient, Reach, Scan, Until};
+use frappe_status::{Phase, Status};
+use frappe_store::backup::{Salvaged, Summary};
 use indicatif::HumanBytes;
 use tokio::io::AsyncWriteExt;
 
@@ -16,12 +16,11 @@ use crate::{
     file::{Draft, Input, Output},
     interruption, print,
     progress::{advance, bar},
+    salvage::{self, Members},
     target::{self, Target},
     time::show_micros,
 };
 
-/// How many members are tried when one fails in the middle.
-const ATTEMPTS: usize = 3;
 pub const PIECE_BYTES: usize = 256 << 10;
 
 #[derive(clap::Args)]
@@ -29,19 +28,23 @@ pub struct Options {
     /// The file to write. It appears only once it is whole. With `-`, the backup goes to standard output.
     file: PathBuf,
     /// Check FILE and describe it, with no group. With `-`, check standard input.
-    #[arg(long, conflicts_with_all = ["dir", "group", "overwrite", "without_quorum"])]
+    #[arg(long, conflicts_with_all = ["dir", "group", "overwrite", "without_quorum", "member"])]
     verify: bool,
     /// Replace FILE if it exists, or the file that it links to
     #[arg(long)]
     overwrite: bool,
-    /// Take all that the best survivor holds. It may lack the latest writes.
+    /// Take all that can be read from the members, damaged ones too. It may lack the latest writes.
     #[arg(long)]
     without_quorum: bool,
+    #[command(flatten)]
+    members: Members,
     #[command(flatten)]
     target: target::Options,
 }
 
-pub async fn run(Options { file, verify, overwrite, without_quorum, target }: Options) -> Result<()> {
+pub async fn run(
+    Options { file, verify, overwrite, without_quorum, members, target }: Options,
+) -> Result<()> {
     if verify {
         let input = Input::open(&file)?;
         let (summary, _) = check(&input, Until::default()).with_context(|| input.name.clone())?;
@@ -51,21 +54,28 @@ pub async fn run(Options { file, verify, overwrite, without_quorum, target }: Op
     let shown = output.name();
     let target = Target::open(&target).await?;
     let status = target.running().await?;
+    members.check_exist(&status)?;
     ensure!(
         without_quorum || status.phase != Phase::QuorumLost,
-        "the group has no quorum; with --without-quorum, the backup is what the best survivor holds"
+        "the group has no quorum; with --without-quorum, the backup is what can be read from the members"
     );
     target.check_rights(false).await?;
-    let backup_client = target.backup_client(&status).await;
+    let mut backup_client = target.backup_client(&status).await;
+    if !members.names.is_empty() {
+        members.check_hold_something(&backup_client.survey().await)?;
+    }
+    if !without_quorum {
+        backup_client.keep_only(&members.names);
+    }
+    let salvage = without_quorum.then_some((&status, &members));
     let is_stream = matches!(output, Output::Stream);
-    let (source, summary) = tokio::select! {
-        saved = save(backup_client, &output, without_quorum) => saved?,
+    let report = tokio::select! {
+        saved = save(backup_client, &output, salvage) => saved?,
         () = interruption()? => match is_stream {
             true => bail!("interrupted; the backup on {shown} is not whole"),
             false => bail!("interrupted; {shown} was not written"),
         },
     };
-    let report = format!("Wrote {shown}, from {source}.\n{}", describe(&summary));
     if is_stream {
         eprint!("{report}");
         return Ok(());
@@ -73,38 +83,42 @@ pub async fn run(Options { file, verify, overwrite, without_quorum, target }: Op
     print(&report)
 }
 
+/// Returns the report. `salvage` is given for a backup without a quorum.
 async fn save(
     mut backup_client: GroupBackupClient,
     output: &Output,
-    salvage: bool,
-) -> Result<(String, Summary)> {
+    salvage: Option<(&Status, &Members)>,
+) -> Result<String> {
     let cannot_write = || format!("cannot write {}", output.name());
-    for attempt in 1.. {
+    loop {
         let draft = output.begin().with_context(cannot_write)?;
-        let mut download = if salvage {
-            let survivors = backup_client.survey().await;
-            let (best, _) =
-                Survivor::best(&survivors, true).context("no member that answers has a history")?;
-            best.salvage(true).await?
-        } else {
-            backup_client.backup().await?
+        let (mut download, caveats) = match salvage {
+            Some((status, members)) => {
+                let plan = members.plan(status, &backup_client.survey().await, true).await?;
+                let caveats =
+                    salvage::describe_faults(&plan.account) + &salvage::describe_end(&plan.account, status);
+                (plan.download().await?, caveats)
+            }
+            None => (backup_client.backup().await?, String::new()),
         };
         let mut written = 0;
         match copy(&mut download, &draft, &mut written).await.with_context(cannot_write)? {
             Ok(()) => {
                 draft.finish().with_context(cannot_write)?;
-                return Ok((download.source.clone(), download.summary().clone()));
+                let (sources, summary) = (download.sources.join(", "), describe(download.summary()));
+                return Ok(format!("Wrote {}, from {sources}.\n{summary}{caveats}", output.name()));
             }
-            // What has gone down a pipe cannot be taken back, and another member's backup would differ.
+            // What has gone down a pipe cannot be taken back, and no other member could continue it.
             Err(error) if written > 0 && matches!(output, Output::Stream) => {
                 bail!("{error}; the backup on standard output is not whole, so run this again")
             }
-            Err(error) if attempt == ATTEMPTS => return Err(error.into()),
-            Err(error) => eprintln!("{error}; beginning again"),
+            Err(error) if backup_client.begins_again(&download) => eprintln!("{error}; beginning again"),
+            Err(error) if salvage.is_some() => return Err(error.into()),
+            Err(error) => {
+                bail!("{error}; with --without-quorum, the backup is what can be read from the members")
+            }
         }
-        backup_client.avoid(&download.source);
     }
-    unreachable!("the last attempt returns")
 }
 
 /// The outer error is the file's, and the inner the member's.
@@ -113,7 +127,7 @@ async fn copy(
     draft: &Draft<'_>,
     written: &mut usize,
 ) -> io::Result<Result<(), BackupError>> {
-    let bar = bar(format!("reading from {}", download.source), 0);
+    let bar = bar(format!("reading from {}", download.sources.join(", ")), 0);
     // Another thread writes, so that a pipe that nobody reads cannot keep Ctrl-C from being noticed.
     let mut file = tokio::fs::File::from_std(draft.file().try_clone()?);
     loop {
@@ -157,11 +171,17 @@ pub fn describe(Summary { head, time, bytes }: &Summary) -> String {
         first if first > head.position => "none".into(),
         first => format!("{first} to {}, the last at {}", head.position, show_micros(*time)),
     };
+    let taken = match head.salvaged {
+        None => show_micros(head.taken_at),
+        Some(Salvaged { committed, lacks_commits }) => format!(
+            "without a quorum; known to be committed through position {committed}; later commits {}",
+            if lacks_commits { "are missing" } else { "may be missing" }
+        ),
+    };
     format!(
-        "  group     {}, epoch {}\n  taken     {}\n  snapshot  {snapshot}\n  commands  {commands}\n  size      {}\n",
+        "  group     {}, epoch {}\n  taken     {taken}\n  snapshot  {snapshot}\n  commands  {commands}\n  size      {}\n",
         head.group.escape_debug(),
         head.epoch,
-        show_micros(head.taken_at),
         HumanBytes(*bytes),
     )
 }

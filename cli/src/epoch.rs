@@ -21,6 +21,7 @@ use crate::{
     file::Input,
     print, progress,
     request::Request,
+    salvage::{self, Members},
     target::Target,
     time,
 };
@@ -58,6 +59,8 @@ pub struct Recover {
     /// Go ahead although a survivor that still lacks the state holds later writes, and lose those
     #[arg(long)]
     drop_backlogs: bool,
+    #[command(flatten)]
+    members: Members,
     /// Show the survivors and what would be kept, and change nothing
     #[arg(long, conflicts_with = "yes")]
     dry_run: bool,
@@ -136,9 +139,12 @@ fn describe(Reach { position, time, is_short }: Reach) -> String {
     format!("{state}{short}\n")
 }
 
-pub async fn recover(Recover { speculative, drop_backlogs, dry_run, yes, wait }: Recover) -> Result<()> {
+pub async fn recover(
+    Recover { speculative, drop_backlogs, members, dry_run, yes, wait }: Recover,
+) -> Result<()> {
     let target = Target::open(&wait.target).await?;
     let status = target.running().await?;
+    members.check_exist(&status)?;
     target.check_rights(!dry_run).await?;
     let survivors = target.backup_client(&status).await.survey().await;
     let alive =
@@ -153,33 +159,36 @@ pub async fn recover(Recover { speculative, drop_backlogs, dry_run, yes, wait }:
     ensure!(!survivors.iter().any(led) && has_no_quorum(&status), "{alive}");
     print(&survey(&status, &survivors))?;
 
-    let nothing = "no member that answers has a history; bring one back, or use `frappe restore`";
-    let end = |keep| Survivor::best(&survivors, keep).map(|(_, holding)| holding.end(keep)).context(nothing);
-    let keep = match speculative {
-        Some(choice) => choice == Speculative::Keep,
-        None if end(true)? == end(false)? => false,
-        None => {
-            let with = end(true)?.position;
-            let without = end(false)?.position;
-            print(&format!(
-                "A speculative branch goes on to position {with}; without it the history ends at {without}. Its \
-                 commands were acknowledged if the lost members had agreed to that change of members.\n"
-            ))?;
-            let advice = "choose with --speculative keep or --speculative drop";
-            ensure!(!yes, "{advice}");
-            dry_run || ask("Keep it?", advice).await?
-        }
+    members.check_hold_something(&survivors)?;
+    let plan = async |keep| {
+        let advice = "nothing was changed; bring a member back and run this again, or use `frappe restore`";
+        members.plan(&status, &survivors, keep).await.map_err(|error| anyhow!("{error}\n{advice}"))
     };
-    let (source, holding) = Survivor::best(&survivors, keep).context(nothing)?;
-    let name = &source.status.name;
-    let last = holding.end(keep).position;
+    let mut kept = plan(speculative != Some(Speculative::Drop)).await?;
+    if speculative.is_none() && kept.account.end != kept.account.accepted {
+        let (with, without) = (kept.account.end.position, kept.account.accepted.position);
+        print(&format!(
+            "A speculative branch goes on to position {with}; without it the history ends at {without}. Its \
+             commands were acknowledged if the lost members had agreed to that change of members.\n"
+        ))?;
+        let advice = "choose with --speculative keep or --speculative drop";
+        ensure!(!yes, "{advice}");
+        if !dry_run && !ask("Keep it?", advice).await? {
+            kept = plan(false).await?;
+        }
+    }
+    let account = &kept.account;
+    let name = account.sources.join(", ");
     print(&format!(
-        "This keeps the history of {name} through position {last}, of which {} commands are known to be committed.\n\
-         Any write that only the lost members had is lost, even if it was acknowledged.\n{}",
-        holding.committed.position,
+        "{}This keeps the history of {name} through position {}, of which {} commands are known to be committed.\n\
+         {}Any write that only the lost members or the damaged files had is lost, even if it was acknowledged.\n{}",
+        salvage::describe_faults(account),
+        account.end.position,
+        account.committed.position,
+        salvage::describe_end(account, &status),
         left_behind(&status, &survivors),
     ))?;
-    let ahead = survivors.iter().filter(|survivor| survivor.has_backlog_beyond(holding, keep));
+    let ahead = survivors.iter().filter(|survivor| survivor.has_backlog_beyond(account));
     let ahead: Vec<_> = ahead.map(|survivor| &survivor.status.name[..]).collect();
     if !ahead.is_empty() {
         print(&format!(
@@ -197,9 +206,10 @@ pub async fn recover(Recover { speculative, drop_backlogs, dry_run, yes, wait }:
     }
     confirm(yes, "Recover?").await?;
 
-    let backup_client = confirm_members(&target, &status, &survivors, &wait).await?;
+    let mut backup_client = confirm_members(&target, &status, &survivors, &wait).await?;
+    backup_client.lineage = account.first_epoch;
     let bar = progress::bar(format!("copying the history of {name}"), 0);
-    let content = source.salvage(keep).await?.into_stream().map_ok(move |(piece, expected)| {
+    let content = kept.download().await?.into_stream().map_ok(move |(piece, expected)| {
         progress::advance(&bar, piece.len(), expected);
         piece
     });
@@ -260,6 +270,9 @@ fn survey(status: &Status, survivors: &[Survivor]) -> String {
     for member in &status.members {
         let holds = match survivors.iter().find(|survivor| survivor.status.name == member.name) {
             None => "unknown: it does not answer".into(),
+            Some(survivor @ Survivor { holding: None, .. }) if survivor.is_harmed() => {
+                format!("what can still be read: {}", survivor.survey.problem)
+            }
             Some(Survivor { holding: None, survey, .. }) => format!("nothing: {}", survey.problem),
             Some(Survivor { holding: Some(holding), .. }) => {
                 let accepted = holding.end(false).position;

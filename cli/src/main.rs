@@ -10,6 +10,7 @@ mod file;
 mod log;
 mod progress;
 mod request;
+mod salvage;
 mod status;
 mod target;
 mod time;

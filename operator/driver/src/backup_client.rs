@@ -1,6 +1,6 @@
 //! The client of a group's backups, restores and recoveries, for the command line and the operator.
 //!
-//! A recovery is a backup of the best survivor, restored. Neither changes the group by itself: they end
+//! A recovery is a backup of what the survivors hold, restored. Neither changes the group by itself: they end
 //! in a prepared restore, held by a [`RestoreHandle`], which the planner takes only if the group's spec
 //! names it.
 
@@ -9,26 +9,22 @@ use std::{collections::BTreeMap, io, sync::Arc, time::Duration};
 use bytes::Bytes;
 use frappe_api::{
     admin::State,
-    backup::{
-        Backlog, ReadRequest, ReadResponse, SurveyRequest, SurveyResponse, backup_client::BackupClient,
-    },
-    v1,
+    backup::{Backlog, SurveyRequest, SurveyResponse, backup_client::BackupClient},
 };
 use frappe_core::{Bootstrap, Holding, Slot};
 use frappe_planner::{Policy, SpreadOverZones};
 use frappe_status::{MemberStatus, Role, Status};
-use frappe_store::backup::{Reader, Summary};
-use futures::{Stream, future::join_all, stream};
+use futures::{Stream, future::join_all};
 use prost::Message;
 use tokio::time::timeout;
-use tonic::{Streaming, transport::Channel};
+use tonic::transport::Channel;
 
-use crate::{RestoreHandle, Until};
+use crate::{Account, Download, RestoreHandle, Until};
 
 /// How long a member gets to say what it holds, which takes reading the end of its log.
 const SURVEY_TIMEOUT: Duration = Duration::from_secs(6);
-/// How long it gets to begin a backup, which takes a quorum.
-const BEGIN_TIMEOUT: Duration = Duration::from_secs(15);
+/// How often a backup is begun, if it breaks off where no other member can continue it.
+const ATTEMPTS: usize = 3;
 /// How long a backup may stand still, in either direction.
 pub(crate) const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -75,6 +71,9 @@ pub struct GroupBackupClient {
     pub given_up: Vec<String>,
     /// Chooses the first voters and the first leader of a new epoch.
     pub policy: Arc<dyn Policy>,
+    /// The group's first epoch, or 0. A new epoch goes by it if no member that is asked can tell.
+    pub lineage: u64,
+    broken_off: usize,
 }
 
 /// A member that has answered a survey.
@@ -92,22 +91,19 @@ impl Survivor {
         matches!(self.survey.state(), State::Blank | State::Active | State::Fenced) && !self.status.broken
     }
 
+    /// Whether its volume is damaged, or could not be read for the survey.
+    pub fn is_harmed(&self) -> bool {
+        let state = self.survey.state();
+        state == State::Damaged || (state != State::Blank && self.survey.lineage == 0)
+    }
+
     /// Whether it holds committed entries in a backlog that go beyond the end of this history.
-    pub fn has_backlog_beyond(&self, kept: &Holding, speculative: bool) -> bool {
-        let beyond = |backlog: &Backlog| {
-            backlog.epoch == kept.epoch && Slot(backlog.through) > kept.end_slot(speculative)
-        };
+    pub fn has_backlog_beyond(&self, kept: &Account) -> bool {
+        let beyond = |backlog: &Backlog| backlog.epoch == kept.epoch && Slot(backlog.through) > kept.end_slot;
         self.survey.backlog.as_ref().is_some_and(beyond)
     }
 
-    /// A backup of its own history, which needs no quorum.
-    pub async fn salvage(&self, speculative: bool) -> Result<Download, BackupError> {
-        let end = self.holding.as_ref().map(|holding| holding.end(speculative)).unwrap_or_default();
-        let through = v1::Cursor { epoch: 0, position: end.position.0, branch: end.line };
-        Download::begin(&self.status.name, self.client.clone(), Some(through)).await
-    }
-
-    /// The survivor whose history a recovery keeps.
+    /// The survivor with the best history, of those whose logs can be read to the end.
     pub fn best(survivors: &[Self], speculative: bool) -> Option<(&Self, &Holding)> {
         let (holders, holdings): (Vec<_>, Vec<_>) =
             survivors.iter().filter_map(|survivor| Some((survivor, survivor.holding.as_ref()?))).unzip();
@@ -131,6 +127,8 @@ impl GroupBackupClient {
             bootstrap: None,
             given_up: Vec::new(),
             policy: Arc::new(SpreadOverZones),
+            lineage: 0,
+            broken_off: 0,
         }
     }
 
@@ -149,21 +147,23 @@ impl GroupBackupClient {
         self.bootstrap.as_ref().is_some_and(|bootstrap| !bootstrap.inherits())
     }
 
-    /// Reads from this member only if no other will do.
-    pub fn avoid(&mut self, name: &str) {
-        self.members.sort_by_key(|(member, _)| member.name == name);
+    /// Leaves out every member but these, unless none is named.
+    pub fn keep_only(&mut self, names: &[String]) {
+        self.members.retain(|(member, _)| names.is_empty() || names.contains(&member.name));
+    }
+
+    /// Whether to begin a backup again that has ended with an error. If so, its first source comes last.
+    pub fn begins_again(&mut self, download: &Download) -> bool {
+        let Some(source) = download.broken_off_by() else { return false };
+        self.members.sort_by_key(|(member, _)| member.name == source);
+        self.broken_off += 1;
+        self.broken_off < ATTEMPTS
     }
 
     /// Begins a backup that holds every command that was committed before this call.
     pub async fn backup(&self) -> Result<Download, BackupError> {
-        let mut first_failure = None;
-        for (member, client) in &self.members {
-            match Download::begin(&member.name, client.clone(), None).await {
-                Ok(download) => return Ok(download),
-                Err(error) => first_failure = first_failure.or(Some(error)),
-            }
-        }
-        Err(first_failure.unwrap_or(BackupError::Group("no member answers".into())))
+        let members = self.members.iter().map(|(member, client)| (member.name.clone(), client.clone()));
+        Download::of_committed(members.collect()).await
     }
 
     /// Asks every member what it holds. Those that do not answer are left out.
@@ -194,57 +194,5 @@ impl GroupBackupClient {
         content: impl Stream<Item = io::Result<Bytes>>,
     ) -> Result<RestoreHandle, BackupError> {
         RestoreHandle::prepare(self, content, Until::default(), true).await
-    }
-}
-
-/// A backup on its way from a member. It is checked as it comes.
-pub struct Download {
-    /// The name of the member that sends it.
-    pub source: String,
-    /// A guess at its size, once a piece has come.
-    pub expected_bytes: u64,
-    pieces: Streaming<ReadResponse>,
-    reader: Reader,
-    summary: Summary,
-}
-
-impl Download {
-    async fn begin(
-        member: &str,
-        mut client: BackupClient<Channel>,
-        through: Option<v1::Cursor>,
-    ) -> Result<Self, BackupError> {
-        let pieces = call(member, BEGIN_TIMEOUT, client.read(ReadRequest { through })).await?.into_inner();
-        let (reader, summary) = Default::default();
-        Ok(Self { source: member.into(), expected_bytes: 0, pieces, reader, summary })
-    }
-
-    /// The next piece. It is `None` only once the whole backup has come and passed its checks.
-    pub async fn next(&mut self) -> Result<Option<Bytes>, BackupError> {
-        let piece = call(&self.source, STALL_TIMEOUT, self.pieces.message()).await?;
-        let bad = |error: frappe_store::Error| BackupError::Member {
-            member: self.source.clone(),
-            why: error.to_string(),
-        };
-        let Some(ReadResponse { data, expected_bytes }) = piece else {
-            self.summary = self.reader.finish().map_err(bad)?;
-            return Ok(None);
-        };
-        self.expected_bytes = expected_bytes;
-        self.reader.check(&data).map_err(bad)?;
-        Ok(Some(data))
-    }
-
-    /// What the backup holds. It is empty until [`Self::next`] has given `None`.
-    pub fn summary(&self) -> &Summary {
-        &self.summary
-    }
-
-    /// Each piece comes with the guess at the whole size.
-    pub fn into_stream(self) -> impl Stream<Item = io::Result<(Bytes, u64)>> {
-        stream::try_unfold(self, async |mut download| {
-            let piece = download.next().await.map_err(io::Error::other)?;
-            Ok(piece.map(|data| ((data, download.expected_bytes), download)))
-        })
     }
 }

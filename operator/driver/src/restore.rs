@@ -61,6 +61,7 @@ impl RestoreHandle {
         let (voters, bootstrap) = choose_voters(
             backup_client.survey().await,
             backup_client.epoch.max(head.epoch),
+            backup_client.lineage,
             &*backup_client.policy,
         )?;
         let epoch = bootstrap.epoch;
@@ -131,12 +132,12 @@ async fn read_head(
 fn choose_voters(
     mut members: Vec<Survivor>,
     after: u64,
+    lineage: u64,
     policy: &dyn Policy,
 ) -> Result<(Vec<Survivor>, admin::Birth), BackupError> {
     let epoch = members.iter().map(|member| member.survey.fresh_epoch).fold(after + 1, u64::max);
-    let newest = members.iter().filter(|member| member.survey.lineage != 0);
-    let heir_of =
-        newest.max_by_key(|member| member.survey.lineage).map_or(epoch, |member| member.survey.lineage);
+    let lineage = members.iter().map(|member| member.survey.lineage).fold(lineage, u64::max);
+    let heir_of = if lineage == 0 { epoch } else { lineage };
     members.retain(Survivor::is_usable);
     if members.iter().any(|member| !member.status.leaving) {
         members.retain(|member| !member.status.leaving);

@@ -56,6 +56,7 @@ impl<'a> Cost<'a> {
             "Read" => {
                 Self { spare: (port == Port::Peer).then_some(&budget.spare_backup), ..lasting(4 << 20) }
             }
+            "ReadFile" => lasting(3 << 19),
             // The group's own calls are few, and must work whatever the apps do.
             "Link" | "Observe" | "Introduce" | "Reconfigure" | "Survey" | "Stage" => brief(0),
             _ => brief(unary::FREE_BYTES),

@@ -138,14 +138,27 @@ impl Plan {
     ) -> Result<(Name, u64)> {
         let _permit = UPLOADS.acquire().await?;
         let name = Name { time: now(), epoch: self.epoch };
-        let mut download = backup_client.backup().await?;
-        let content = futures::stream::try_unfold(&mut download, |download| async move {
-            let piece = download.next().await?;
-            ensure!(piece.is_some() || download.summary().head.epoch == name.epoch, "a new epoch has begun");
-            Ok(piece.map(|piece| (piece, download)))
-        });
         let path = name.within(folder);
-        let sent = bucket.upload(&path, history, content).await?;
+        let mut backup_client = backup_client.clone();
+        let (sent, download) = loop {
+            let mut download = backup_client.backup().await?;
+            let content = futures::stream::try_unfold(&mut download, |download| async move {
+                let piece = download.next().await?;
+                ensure!(
+                    piece.is_some() || download.summary().head.epoch == name.epoch,
+                    "a new epoch has begun"
+                );
+                Ok(piece.map(|piece| (piece, download)))
+            });
+            let uploaded = bucket.upload(&path, history, content).await;
+            match uploaded {
+                Ok(sent) => break (sent, download),
+                Err(error) if backup_client.begins_again(&download) => {
+                    tracing::warn!("{}; beginning the backup again", explain(&error));
+                }
+                Err(error) => return Err(error),
+            }
+        };
         // Older backups are about to be deleted on the strength of this one.
         bucket.check_size(&path, sent).await?;
         let url = bucket.url(&path);

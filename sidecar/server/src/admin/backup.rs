@@ -1,5 +1,5 @@
-//! This file serves `frappe.backup.v1.Backup`: it tells what a member holds, and reads that out, even from a
-//! fenced or damaged member. It passes `Stage` on to `staging.rs`.
+//! This file serves `frappe.backup.v1.Backup`: it tells what a member holds, and reads that out, as a backup
+//! or file by file, even from a fenced or damaged member. It passes `Stage` on to `staging.rs`.
 //!
 //! On the peer port only the operator may call it. On the app's port, which has no authentication, anyone
 //! may.
@@ -12,7 +12,7 @@ use frappe_api::{
 };
 use frappe_core::{Cursor, Position};
 use frappe_member::Lifecycle;
-use frappe_store::{Error, HistoryStore};
+use frappe_store::{Error, HistoryStore, RawFiles};
 use futures::StreamExt;
 use prost::Message;
 use tokio::{sync::mpsc, time::timeout};
@@ -56,6 +56,10 @@ impl Service {
 
     fn admit<T>(&self, request: Request<T>) -> Result<T, Status> {
         if self.on_peer_port { from_operator(request) } else { Ok(request.into_inner()) }
+    }
+
+    async fn raw_files(&self) -> Result<RawFiles, Status> {
+        self.sidecar.with_volume(|volume| Ok(volume.raw_files())).await.map_err(store_status)
     }
 
     async fn end_of_backup(
@@ -150,6 +154,58 @@ impl Backup for Service {
     ) -> Result<Response<Self::StageStream>, Status> {
         Ok(Response::new(self.staging.clone().stage(self.admit(request)?)?.boxed()))
     }
+
+    async fn list_files(
+        &self,
+        request: Request<ListFilesRequest>,
+    ) -> Result<Response<ListFilesResponse>, Status> {
+        self.admit(request)?;
+        let _permit = self.calls.admit()?;
+        let files = self.raw_files().await?;
+        let sizes = blocking(move || files.list()).await.map_err(store_status)?;
+        Ok(Response::new(ListFilesResponse { sizes: sizes.into_iter().collect() }))
+    }
+
+    type ReadFileStream = BoxStream<ReadFileResponse>;
+
+    async fn read_file(
+        &self,
+        request: Request<ReadFileRequest>,
+    ) -> Result<Response<Self::ReadFileStream>, Status> {
+        let request = self.admit(request)?;
+        let permit = self.calls.admit()?;
+        let files = self.raw_files().await?;
+        let (pieces, stream) = mpsc::channel(1);
+        tokio::spawn(async move {
+            let sent = send_file(files, request, &pieces).await;
+            // The caller's next call may come as soon as this stream ends.
+            drop(permit);
+            if let Err(error) = sent {
+                let _ = timeout(STALL, pieces.send(Err(store_status(error)))).await;
+            }
+        });
+        Ok(Response::new(ReceiverStream::new(stream).boxed()))
+    }
+}
+
+async fn send_file(
+    files: RawFiles,
+    ReadFileRequest { name, mut offset, length }: ReadFileRequest,
+    pieces: &mpsc::Sender<Result<ReadFileResponse, Status>>,
+) -> frappe_store::Result<()> {
+    let end = offset.saturating_add(length);
+    while offset < end {
+        let (files, name) = (files.clone(), name.clone());
+        let data =
+            blocking(move || files.read(&name, offset, (end - offset).min(MESSAGE_BYTES as u64))).await?;
+        if data.is_empty() {
+            break;
+        }
+        offset += data.len() as u64;
+        let sent = pieces.send_timeout(Ok(ReadFileResponse { data: data.into() }), STALL).await;
+        sent.map_err(|_| Error::Refused("the caller has stopped reading".into()))?;
+    }
+    Ok(())
 }
 
 /// Waits for the repair, if the error is damage and the member is active.

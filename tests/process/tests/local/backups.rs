@@ -69,7 +69,7 @@ fn wipe(members: &[MemberStatus]) {
     members.iter().for_each(|member| signal(member, Signal::KILL));
 }
 
-async fn quorum_lost(dev: &Dev, broken: usize) {
+pub async fn quorum_lost(dev: &Dev, broken: usize) {
     let lost = |status: &Status| {
         status.phase == Phase::QuorumLost
             && status.members.iter().filter(|member| member.broken).count() == broken
@@ -235,6 +235,7 @@ async fn two_destroyed_volumes_are_recovered_from_and_three_are_restored() {
     wipe(&status.members[..2]);
     quorum_lost(&dev, 2).await;
     fails(&dev, "frappe backup none --dir group", "--without-quorum").await;
+    fails(&dev, "frappe recover --member dev-0 --dir group --yes", "dev-0 has no history").await;
     let printed = runbook(&dev, "recover").await;
     assert!(
         printed.contains("keeps the history of dev-2") && printed.contains("its volume is empty"),

@@ -18,6 +18,7 @@ mod owners;
 mod planned;
 mod repairs;
 mod rivals;
+mod salvage;
 mod screens;
 mod slow_disks;
 mod speculation;

@@ -5,7 +5,7 @@ use frappe_api::{
     backup::{SurveyRequest, backup_client::BackupClient},
     v1::ProposeRequest,
 };
-use frappe_driver::{GroupBackupClient, RestoreHandle, Status, Survivor, status::MemberStatus};
+use frappe_driver::{GroupBackupClient, RestoreHandle, Salvage, Status, status::MemberStatus};
 use frappe_process_tests::{Group, Setup, until};
 use frappe_transport::{Expect, Security, dial, member_names};
 use futures::TryStreamExt;
@@ -18,7 +18,8 @@ async fn offer_recovery(group: &Group, survivor: usize) -> RestoreHandle {
     let status = Status { epoch: group.birth.epoch, members, ..Default::default() };
     let backup_client = GroupBackupClient::new(&status, [(name, group[survivor].app().0)].into());
     let survivors = backup_client.survey().await;
-    let download = Survivor::best(&survivors, false).unwrap().0.salvage(false).await.unwrap();
+    let salvage = Salvage::plan(&status, &survivors, &[], false).await.unwrap();
+    let download = salvage.download().await.unwrap();
     backup_client.prepare_recovery(download.into_stream().map_ok(|(piece, _)| piece)).await.unwrap()
 }
 
