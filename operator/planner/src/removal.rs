@@ -104,9 +104,12 @@ fn is_needed(group: &GroupState, membership: &MembershipPlan, member: &MemberSta
     let serving = group.members.iter().filter(|other| other.serving && !other.marked).count();
     let catches_up =
         |other: &MemberState| other.in_touch && !other.serving && other.timing.no_progress < PROGRESS_TIMEOUT;
-    // A younger member may be the one that was to take its place.
-    let lets_it_down =
-        |other: &MemberState| other.ordinal() > member.ordinal() && apps::unresponsive(other).is_some();
+    // The youngest members are the ones that take the places of those that leave.
+    let is_a_successor = |other: &MemberState| {
+        let younger = membership.staying(group).filter(|staying| staying.ordinal() > other.ordinal());
+        other.ordinal() > member.ordinal() && younger.count() < membership.leaving.len()
+    };
+    let lets_it_down = |other: &MemberState| is_a_successor(other) && apps::unresponsive(other).is_some();
     let relieved = serving >= majority(group.spec.replicas)
         && !membership.staying(group).any(|other| catches_up(other) || lets_it_down(other));
     membership.is_source(group, member) || (member.serving && !relieved)

@@ -146,6 +146,15 @@ fn a_retired_member_serves_on_if_its_successor_freezes_at_the_last_moment() {
 }
 
 #[test]
+fn a_frozen_app_does_not_hold_up_the_replacement_of_another_member() {
+    let mut story = Story::ready(3, |_| {});
+    story.world.pod(2).app = AppState::Silent;
+    story.replace(&[0]);
+    story.run(1000);
+    assert_eq!(story.members(), [1, 2, 3]);
+}
+
+#[test]
 fn a_rollout_stops_at_the_first_app_that_only_listens() {
     let mut story = Story::ready(4, |_| {});
     story.world.template = 1;
