@@ -146,7 +146,9 @@ impl Group {
         let stored = status.unwrap_or_default();
         let status = stored.to_status(full_name(&self.name, &self.namespace), spec.replicas);
         let status = status.for_latest_spec(Some(stored.observed_generation) == metadata.generation);
-        Ok((status, stored.operator, spec))
+        // An operator of release 0.1.0 leaves its successor's name in a status that it writes after a rollback.
+        let operator = stored.operator.filter(|operator| operator.generation == stored.observed_generation);
+        Ok((status, operator, spec))
     }
 
     pub async fn policy(&self) -> anyhow::Result<Arc<dyn Policy>> {

@@ -103,7 +103,12 @@ mod tests {
             let body = Body::from(body.to_string().into_bytes());
             std::future::ready(Ok::<_, Infallible>(response.body(body).unwrap()))
         });
-        let operator = Operator { identity: "a".into(), namespace: "system".into(), lease: "frappe".into() };
+        let operator = Operator {
+            identity: "a".into(),
+            namespace: "system".into(),
+            lease: "frappe".into(),
+            generation: 1,
+        };
         match check(&Client::new(server, "default"), Some(&operator)).await {
             Freshness::Fresh => "fresh".into(),
             Freshness::Stale { why, .. } => format!("stale: {why}"),

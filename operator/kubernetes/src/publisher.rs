@@ -90,6 +90,7 @@ impl Publisher {
             identity: identity.clone(),
             namespace: installation.namespace.clone(),
             lease,
+            generation: status.observed_generation,
         });
         let now = Timestamp::now();
         let tracker = self.tracker.get_or_insert_with(|| Tracker::resume(&stored.problems, now));

@@ -77,6 +77,8 @@ pub struct Operator {
     pub namespace: String,
     /// The name of its Lease.
     pub lease: String,
+    /// The observedGeneration that it wrote. If the status has another, an older operator has taken over.
+    pub generation: i64,
 }
 
 /// The time in whole seconds, as the API server keeps it.
