@@ -333,7 +333,10 @@ async fn begin(target: &Target, prepared: RestoreHandle, recovery: bool, wait: &
     print(&format!("Epoch {epoch} has begun after position {position}.\n"))?;
     // The apps may be failing for a reason that no history mends.
     let whole = |status: &Status| {
-        let joined = status.members.iter().all(has_joined);
+        let joined = status
+            .members
+            .iter()
+            .all(|member| frappe_driver::has_joined(member) && member.transfer.is_none());
         status.is_carried_out(&[])
             || (status.phase == Phase::Degraded
                 && joined
@@ -341,15 +344,6 @@ async fn begin(target: &Target, prepared: RestoreHandle, recovery: bool, wait: &
                 && status.blocked.is_some())
     };
     wait.until_since(target, Request::ServeEpoch(epoch), asked, |status| Ok(whole(status))).await
-}
-
-/// Whether the member's sidecar answers, follows the group's leader and has nothing left to fetch.
-fn has_joined(member: &frappe_status::MemberStatus) -> bool {
-    use frappe_api::condition::{DAMAGED, FENCED, NO_LEADER, NOT_JOINED};
-    let is_apart = |kind: &str| [NOT_JOINED, FENCED, DAMAGED, NO_LEADER].contains(&kind);
-    member.version.is_some()
-        && member.transfer.is_none()
-        && !member.conditions.iter().any(|condition| is_apart(&condition.r#type))
 }
 
 async fn until_begun(

@@ -118,7 +118,12 @@ impl GroupBackupClient {
             |member: &MemberStatus| Some((member.clone(), BackupClient::new(channels.remove(&member.name)?)));
         let mut members: Vec<_> = status.members.iter().filter_map(reached).collect();
         members.sort_by_key(|(member, _)| {
-            (member.lag.is_none(), member.role == Role::Leader, member.leaving, member.role == Role::Voter)
+            (
+                !crate::has_joined(member),
+                member.role == Role::Leader,
+                member.leaving,
+                member.role == Role::Voter,
+            )
         });
         Self {
             members,

@@ -36,5 +36,6 @@ pub use host::{Host, HostError, HostResult, HostedMember, Inventory};
 pub use last_words::last_words;
 pub use restore::RestoreHandle;
 pub use salvage::Salvage;
+pub use summary::has_joined;
 pub use tls::Tls;
 pub use until::{Reach, Scan, Until};

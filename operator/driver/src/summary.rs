@@ -76,6 +76,14 @@ pub fn draft(group: &str, spec: &Spec, view: &View, answers: &Answers, report: &
     Draft { details, findings }
 }
 
+/// Whether the member's sidecar answers, and takes part in the group's present epoch.
+pub fn has_joined(member: &MemberStatus) -> bool {
+    use condition::{DAMAGED, FENCED, NO_LEADER, NOT_JOINED};
+    let is_apart = |raised: &Condition| [NOT_JOINED, FENCED, DAMAGED, NO_LEADER].contains(&&*raised.r#type);
+    // A status of release 0.1.0 has no versions, but has a lag for every member of the epoch.
+    member.lag.is_some() || (member.version.is_some() && !member.conditions.iter().any(is_apart))
+}
+
 /// The conditions of a sidecar that the planner cannot fix, so that someone has to be told.
 fn problems_of(member: &MemberStatus) -> Vec<Problem> {
     let has_full_disk = member.conditions.iter().any(|raised| raised.r#type == condition::DISK_FULL);

@@ -18,6 +18,8 @@ const BOOT_TIME: Duration = Duration::from_secs(10);
 const RESTART_TIME: Duration = Duration::from_secs(5);
 
 const SEE_THE_LOG: &str = "see the app's log, and restart the app if it hangs";
+const IF_IT_ONLY_PROPOSES: &str =
+    "see the app's log; if it is not meant to subscribe, set the app timeout to 0";
 
 /// Whether the app takes connections that it cannot serve, because it does not follow the log. An app that takes
 /// none need not subscribe: it may only propose, or stand in for one that runs elsewhere.
@@ -49,7 +51,8 @@ pub fn unresponsive(member: &MemberState) -> Option<&'static str> {
 pub fn problems(group: &GroupState) -> Vec<Problem> {
     let of_member = |member: &MemberState| {
         let problem = Problem::new(ProblemKind::AppUnresponsive, unresponsive(member)?);
-        Some(problem.of_member(member.name()).with_advice(SEE_THE_LOG))
+        let advice = if member.app == AppState::Absent { IF_IT_ONLY_PROPOSES } else { SEE_THE_LOG };
+        Some(problem.of_member(member.name()).with_advice(advice))
     };
     none_serving(group).into_iter().chain(group.members.iter().filter_map(of_member)).collect()
 }
