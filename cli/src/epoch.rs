@@ -59,6 +59,9 @@ pub struct Recover {
     /// Go ahead although a survivor that still lacks the state holds later writes, and lose those
     #[arg(long)]
     drop_backlogs: bool,
+    /// Go ahead although later commits are known to be missing from what can be read, and lose those
+    #[arg(long)]
+    accept_earlier_end: bool,
     #[command(flatten)]
     members: Members,
     /// Show the survivors and what would be kept, and change nothing
@@ -140,7 +143,7 @@ fn describe(Reach { position, time, is_short }: Reach) -> String {
 }
 
 pub async fn recover(
-    Recover { speculative, drop_backlogs, members, dry_run, yes, wait }: Recover,
+    Recover { speculative, drop_backlogs, accept_earlier_end, members, dry_run, yes, wait }: Recover,
 ) -> Result<()> {
     let target = Target::open(&wait.target).await?;
     let status = target.running().await?;
@@ -161,7 +164,8 @@ pub async fn recover(
 
     members.check_hold_something(&survivors)?;
     let plan = async |keep| {
-        let advice = "nothing was changed; bring a member back and run this again, or use `frappe restore`";
+        let advice = "nothing was changed; bring a member back and run this again, leave out a member that fails \
+                      with --member, or use `frappe restore`";
         members.plan(&status, &survivors, keep).await.map_err(|error| anyhow!("{error}\n{advice}"))
     };
     let mut kept = plan(speculative != Some(Speculative::Drop)).await?;
@@ -204,6 +208,13 @@ pub async fn recover(
     if dry_run {
         return Ok(());
     }
+    // The volumes are deleted afterwards, and may hold the only copies of the commands after the gap.
+    let has_accepted_loss =
+        accept_earlier_end || (drop_backlogs && account.faults.is_empty() && !ahead.is_empty());
+    ensure!(
+        has_accepted_loss || !account.lacks_commits,
+        "nothing was changed; bring back a member that has the missing commits, or give them up with --accept-earlier-end"
+    );
     confirm(yes, "Recover?").await?;
 
     let mut backup_client = confirm_members(&target, &status, &survivors, &wait).await?;

@@ -48,6 +48,9 @@ impl Salvage {
         let mut salvage = Self::best_of(&read, &terms).await?;
         salvage.account.lacks_commits |=
             survivors.iter().any(|survivor| survivor.has_backlog_beyond(&salvage.account));
+        // Damage has left nothing of the present epoch.
+        salvage.account.lacks_commits |=
+            salvage.account.epoch < status.epoch && !salvage.account.faults.is_empty();
         Ok(salvage)
     }
 
@@ -98,6 +101,9 @@ impl Salvage {
         {
             let name = survivor.status.name.clone();
             match Self::whole(survivor, holding, &older, terms).await {
+                // It was cut back to what it has committed, and the pieces reach further.
+                Ok(whole)
+                    if best.as_ref().is_ok_and(|pieced| reaches_as_far(&pieced.account, &whole.account)) => {}
                 Ok(mut whole) => {
                     if let Some(pieced) =
                         best.ok().filter(|pieced| pieced.account.epoch == whole.account.epoch)
@@ -107,7 +113,11 @@ impl Salvage {
                     best = Ok(whole);
                     break;
                 }
-                Err(BackupError::Member { why, .. }) => faults.push(unread(&name, &why)),
+                // A sound member's failure may pass, and it may have writes that no other has. One that has met
+                // damage stops as damaged, so the next attempt gets past it.
+                Err(BackupError::Member { why, .. }) if survivor.is_harmed() => {
+                    faults.push(unread(&name, &why))
+                }
                 Err(error) => return Err(error),
             }
             older.retain(|survivor| survivor.status.name != name);
@@ -169,6 +179,10 @@ impl Salvage {
             Source::Pieced(salvage) => Ok(Download::of_salvage(salvage.clone(), account)),
         }
     }
+}
+
+fn reaches_as_far(one: &Account, other: &Account) -> bool {
+    one.epoch == other.epoch && one.end.position >= other.end.position
 }
 
 /// Whether the holding is of a later epoch, or has all that was pieced together as committed and ends later.

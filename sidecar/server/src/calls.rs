@@ -46,6 +46,7 @@ impl<'a> Cost<'a> {
         let window = REQUEST_WINDOW_BYTES as usize;
         let lasting = |bytes| Self { bytes, leaves_headroom: true, has_inbox: false, spare: None };
         let brief = |bytes| Self { bytes, leaves_headroom: false, has_inbox: false, spare: None };
+        let spare_backup = (port == Port::Peer).then_some(&*budget.spare_backup);
         match path.rsplit('/').next().unwrap_or_default() {
             "Subscribe" | "WatchStatus" | "Watch" => lasting(stream),
             "ProposeStream" => Self { has_inbox: true, ..lasting(stream + window) },
@@ -53,10 +54,8 @@ impl<'a> Cost<'a> {
             // Without a snapshot the writes would stop too.
             "SaveSnapshot" => Self { has_inbox: true, spare: Some(&budget.spare_save), ..brief(4 * window) },
             "LoadSnapshot" => Self { spare: Some(&budget.spare_load), ..lasting(3 << 19) },
-            "Read" => {
-                Self { spare: (port == Port::Peer).then_some(&budget.spare_backup), ..lasting(4 << 20) }
-            }
-            "ReadFile" => lasting(3 << 19),
+            "Read" => Self { spare: spare_backup, ..lasting(4 << 20) },
+            "ReadFile" => Self { spare: spare_backup, ..lasting(3 << 19) },
             // The group's own calls are few, and must work whatever the apps do.
             "Link" | "Observe" | "Introduce" | "Reconfigure" | "Survey" | "Stage" => brief(0),
             _ => brief(unary::FREE_BYTES),

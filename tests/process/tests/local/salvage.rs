@@ -126,7 +126,8 @@ async fn a_recovery_stops_at_the_first_write_without_a_good_copy_and_says_so() {
     before.members.iter().for_each(|member| flip(&store(member).join("identity"), 30));
     dev.resume(&[]);
     quorum_lost(&dev, 3).await;
-    let printed = succeeds(&dev, "frappe recover --dir group --yes").await;
+    fails(&dev, "frappe recover --dir group --yes", "give them up with --accept-earlier-end").await;
+    let printed = succeeds(&dev, "frappe recover --dir group --yes --accept-earlier-end").await;
     assert!(printed.contains("through position 26, of which 26 commands"), "{printed}");
     assert!(printed.contains("known to be missing: the group had committed at least through"), "{printed}");
     assert_recovered(&dev, &before, 26).await;
