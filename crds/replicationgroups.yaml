@@ -4227,6 +4227,12 @@ spec:
                   The operator that wrote this status. The status is up to date only while that
                   operator renews its Lease.
                 properties:
+                  generation:
+                    description: >-
+                      The observedGeneration that it wrote. If the status has another, an older
+                      operator has taken over.
+                    format: int64
+                    type: integer
                   identity:
                     description: Its name as the Lease's holder.
                     type: string
