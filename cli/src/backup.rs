@@ -16,6 +16,7 @@ use crate::{
     file::{Draft, Input, Output},
     interruption, print,
     progress::{advance, bar},
+    remark,
     salvage::{self, Members},
     target::{self, Target},
     time::show_micros,
@@ -77,7 +78,7 @@ pub async fn run(
         },
     };
     if is_stream {
-        eprint!("{report}");
+        remark(&report);
         return Ok(());
     }
     print(&report)
@@ -112,7 +113,9 @@ async fn save(
             Err(error) if written > 0 && matches!(output, Output::Stream) => {
                 bail!("{error}; the backup on standard output is not whole, so run this again")
             }
-            Err(error) if backup_client.begins_again(&download) => eprintln!("{error}; beginning again"),
+            Err(error) if backup_client.begins_again(&download) => {
+                remark(&format!("{error}; beginning again\n"))
+            }
             Err(error) if salvage.is_some() => return Err(error.into()),
             Err(error) => {
                 bail!("{error}; with --without-quorum, the backup is what can be read from the members")
@@ -174,8 +177,12 @@ pub fn describe(Summary { head, time, bytes }: &Summary) -> String {
     let taken = match head.salvaged {
         None => show_micros(head.taken_at),
         Some(Salvaged { committed, lacks_commits }) => format!(
-            "without a quorum; known to be committed through position {committed}; later commits {}",
-            if lacks_commits { "are missing" } else { "may be missing" }
+            "without a quorum; known to be committed through position {committed}; {}",
+            if lacks_commits {
+                "later commits are known to be missing"
+            } else {
+                "nothing that was read shows a later commit"
+            }
         ),
     };
     format!(

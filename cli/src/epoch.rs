@@ -16,10 +16,10 @@ use jiff::Timestamp;
 use tokio_util::io::ReaderStream;
 
 use crate::{
-    backup,
+    announce, backup,
     change::{POLL, Wait},
     file::Input,
-    print, progress,
+    progress, remark,
     request::Request,
     salvage::{self, Members},
     target::Target,
@@ -104,7 +104,7 @@ pub async fn restore(options: Restore) -> Result<()> {
     let survivors = target.backup_client(&status).await.survey().await;
     let held = Survivor::best(&survivors, false)
         .map_or(status.committed, |(_, holding)| holding.committed.position.0);
-    print(&format!(
+    announce(&format!(
         "{plan}This replaces all that {} holds, now {held} commands, with {kept}.\n{reached}{}",
         status.group,
         left_behind(&status, &survivors),
@@ -119,7 +119,7 @@ pub async fn restore(options: Restore) -> Result<()> {
     let prepared = backup_client.prepare_restore(content, until).await;
     let prepared = prepared.map_err(with_advice).context("nothing was changed")?;
     if is_stream {
-        print(&(backup::describe(&prepared.backup) + &describe(prepared.reach)))?;
+        announce(&(backup::describe(&prepared.backup) + &describe(prepared.reach)))?;
     }
     begin(&target, prepared, false, &wait).await
 }
@@ -160,7 +160,7 @@ pub async fn recover(
         target.check_not_stale().await?;
     }
     ensure!(!survivors.iter().any(led) && has_no_quorum(&status), "{alive}");
-    print(&survey(&status, &survivors))?;
+    announce(&survey(&status, &survivors))?;
 
     members.check_hold_something(&survivors)?;
     let plan = async |keep| {
@@ -171,7 +171,7 @@ pub async fn recover(
     let mut kept = plan(speculative != Some(Speculative::Drop)).await?;
     if speculative.is_none() && kept.account.end != kept.account.accepted {
         let (with, without) = (kept.account.end.position, kept.account.accepted.position);
-        print(&format!(
+        announce(&format!(
             "A speculative branch goes on to position {with}; without it the history ends at {without}. Its \
              commands were acknowledged if the lost members had agreed to that change of members.\n"
         ))?;
@@ -183,7 +183,7 @@ pub async fn recover(
     }
     let account = &kept.account;
     let name = account.sources.join(", ");
-    print(&format!(
+    announce(&format!(
         "{}This keeps the history of {name} through position {}, of which {} commands are known to be committed.\n\
          {}Any write that only the lost members or the damaged files had is lost, even if it was acknowledged.\n{}",
         salvage::describe_faults(account),
@@ -195,7 +195,7 @@ pub async fn recover(
     let ahead = survivors.iter().filter(|survivor| survivor.has_backlog_beyond(account));
     let ahead: Vec<_> = ahead.map(|survivor| &survivor.status.name[..]).collect();
     if !ahead.is_empty() {
-        print(&format!(
+        announce(&format!(
             "Later writes were committed, and are in the backlog of {}. A member can use its backlog only once it \
              has fetched the state.\n",
             ahead.join(", ")
@@ -244,7 +244,7 @@ async fn confirm_members(
     let started = Instant::now();
     let none_usable = !survivors.iter().any(Survivor::is_usable);
     if none_usable {
-        eprintln!("no member with an intact volume answers; waiting for a new one");
+        remark("no member with an intact volume answers; waiting for a new one\n");
         // Which epoch it is to be is known only once there are members to ask.
         target.begin_epoch(shown.epoch + 1).await?;
     }
@@ -282,7 +282,7 @@ fn survey(status: &Status, survivors: &[Survivor]) -> String {
         let holds = match survivors.iter().find(|survivor| survivor.status.name == member.name) {
             None => "unknown: it does not answer".into(),
             Some(survivor @ Survivor { holding: None, .. }) if survivor.is_harmed() => {
-                format!("what can still be read: {}", survivor.survey.problem)
+                format!("the undamaged parts of its history ({})", survivor.survey.problem)
             }
             Some(Survivor { holding: None, survey, .. }) => format!("nothing: {}", survey.problem),
             Some(Survivor { holding: Some(holding), .. }) => {
@@ -321,7 +321,7 @@ fn left_behind(status: &Status, survivors: &[Survivor]) -> String {
 
 async fn ask(question: &str, advice: &str) -> Result<bool> {
     ensure!(io::stdin().is_terminal(), "there is no terminal to ask at; {advice}");
-    eprint!("{question} [y/N] ");
+    remark(&format!("{question} [y/N] "));
     let answer = tokio::task::spawn_blocking(|| io::stdin().lines().next().transpose()).await??;
     Ok(matches!(answer.unwrap_or_default().trim().to_lowercase().as_str(), "y" | "yes"))
 }
@@ -341,7 +341,7 @@ async fn begin(target: &Target, prepared: RestoreHandle, recovery: bool, wait: &
     // Without a prepared restore the field has no effect, so it may stay if it cannot be removed.
     let _ = tokio::time::timeout(STATUS_DELAY, target.withdraw_epoch(epoch)).await;
     begun?;
-    print(&format!("Epoch {epoch} has begun after position {position}.\n"))?;
+    announce(&format!("Epoch {epoch} has begun after position {position}.\n"))?;
     // The apps may be failing for a reason that no history mends.
     let whole = |status: &Status| {
         let joined = status

@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use tonic::{Code, transport::Channel};
 
 use crate::{
-    print,
+    print, remark,
     target::{self, Target, member},
     time,
 };
@@ -112,13 +112,16 @@ impl Reader {
                     let before = std::mem::replace(after, reset.cursor.unwrap_or_default());
                     if before.epoch != after.epoch {
                         ensure!(self.options.follow, "the group was restored or recovered; run this again");
-                        eprintln!(
-                            "The group was restored or recovered. The log of epoch {} follows.",
-                            after.epoch
-                        );
+                        let epoch = after.epoch;
+                        remark(&format!(
+                            "The group was restored or recovered. The log of epoch {epoch} follows.\n"
+                        ));
                     }
                     if after.position > 0 {
-                        eprintln!("The commands through {} are only in a snapshot now.", after.position);
+                        remark(&format!(
+                            "The commands through {} are only in a snapshot now.\n",
+                            after.position
+                        ));
                     }
                 }
                 _ => {}
@@ -134,7 +137,7 @@ async fn span(options: &Options, log: &mut LogClient<Channel>) -> Result<(Cursor
         Err(_) => {
             let status = timeout(BARRIER_TIMEOUT, log.status(StatusRequest {})).await;
             let status = status.map_err(|_| Broken("the member does not answer".into()))?.map_err(broken)?;
-            eprintln!("No quorum answers, so this member's log may lack the latest commands.");
+            remark("No quorum answers, so this member's log may lack the latest commands.\n");
             status.into_inner().committed
         }
     };

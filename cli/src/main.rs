@@ -101,7 +101,7 @@ fn main() -> ExitCode {
             let code = if error.is::<status::OnlyWarnings>() { status::WARNING_EXIT_CODE } else { 1 };
             match cli.log_format {
                 LogFormat::Text => {
-                    eprintln!("{} {}", style("error:").for_stderr().red().bold(), explain(&error))
+                    remark(&format!("{} {}\n", style("error:").for_stderr().red().bold(), explain(&error)))
                 }
                 LogFormat::Json => tracing::error!("{error:#}"),
             }
@@ -192,6 +192,16 @@ fn print(text: &str) -> Result<()> {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(ReaderGone.into()),
         outcome => Ok(outcome?),
     }
+}
+
+/// Prints what a command is about to do. It goes on if nobody reads that, or it would succeed with nothing done.
+fn announce(text: &str) -> Result<()> {
+    print(text).or_else(|error| if error.is::<ReaderGone>() { Ok(()) } else { Err(error) })
+}
+
+/// Unlike `eprint!`, this does not panic if standard error is closed or full.
+fn remark(text: &str) {
+    let _ = io::stderr().write_all(text.as_bytes());
 }
 
 /// Completes on SIGINT or SIGTERM. They are caught from this call on, not from the first poll.

@@ -19,7 +19,7 @@ fn style(template: &str) -> ProgressStyle {
 pub fn bar(doing: String, bytes: u64) -> ProgressBar {
     let bar = ProgressBar::new(bytes).with_style(style(BYTES));
     if bar.is_hidden() {
-        eprintln!("{doing}");
+        crate::remark(&format!("{doing}\n"));
     }
     bar.enable_steady_tick(TICK);
     bar.with_message(doing).with_finish(ProgressFinish::AndClear)
@@ -47,7 +47,7 @@ impl Progress {
             self.bar.set_message("waiting for the change to begin");
         } else if doing != self.last {
             if self.bar.is_hidden() {
-                eprintln!("{doing}");
+                crate::remark(&format!("{doing}\n"));
             }
             self.bar.set_message(doing.clone());
             self.last = doing;

@@ -89,10 +89,16 @@ fn before_bootstrap(group: &GroupState) -> Outage {
 }
 
 fn without_majority(group: &GroupState) -> String {
-    let mut message = "no majority of the voters answers".to_owned();
     // With nobody to ask, it is not even known who votes.
     let awaited = |member: &MemberState| group.trunk.is_none() || member.is_among(group.trunk_voters());
-    if let Some(missing) = group.names_where(|member| !member.active && awaited(member)) {
+    let is_lost = |member: &MemberState| member.volume_failure().is_some();
+    let mut message = match group.names_where(|member| !member.active && awaited(member) && is_lost(member)) {
+        Some(lost) => {
+            format!("no majority of the voters can vote; the volumes of {lost} are damaged or gone")
+        }
+        None => "no majority of the voters answers".to_owned(),
+    };
+    if let Some(missing) = group.names_where(|member| !member.active && awaited(member) && !is_lost(member)) {
         message += &format!("; waiting for {missing}");
     }
     if group.leadership.as_ref().is_some_and(|leadership| !leadership.pending.is_empty()) {

@@ -44,6 +44,20 @@ async fn a_backup_streams_through_pipes_and_a_stream_that_breaks_is_an_error() {
 }
 
 #[tokio::test]
+async fn a_command_does_its_work_although_nobody_reads_what_it_prints() {
+    let dev = Dev::start(&["--replicas", "1"]).await;
+    let member = dev.ready().await.members.remove(0);
+    assert_eq!(kv(&member).await.run::<usize>("INCR count").await, 1);
+    succeeds(&dev, "frappe backup saved --dir group 2>/dev/full").await;
+    assert_eq!(kv(&member).await.run::<usize>("INCR count").await, 2);
+
+    // Descriptor 4 is a pipe whose reader has gone.
+    let unread = "mkfifo pipe; exec 3<>pipe 4>pipe 3<&-";
+    succeeds(&dev, &format!("{unread}; frappe restore saved --dir group --yes >&4 2>&4")).await;
+    assert_eq!(kv(&dev.ready().await.members[0]).await.run::<usize>("GET count").await, 1);
+}
+
+#[tokio::test]
 async fn a_link_is_written_through_and_a_named_pipe_is_refused_without_waiting() {
     let dev = Dev::start(&["--replicas", "1"]).await;
     let setup = "mkdir disk; echo old > disk/real; ln -s real disk/link; ln -s disk/link latest

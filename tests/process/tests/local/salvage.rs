@@ -105,7 +105,9 @@ async fn a_group_is_recovered_whole_although_every_members_last_segment_is_damag
     let printed = succeeds(&dev, "frappe backup part --without-quorum --member dev-1 --dir group").await;
     assert!(printed.contains("from dev-1.") && printed.contains("1 to 15,"), "{printed}");
     assert!(printed.contains("Later commits are known to be missing"), "{printed}");
-    assert!(succeeds(&dev, "frappe backup --verify part").await.contains("later commits are missing"));
+    assert!(
+        succeeds(&dev, "frappe backup --verify part").await.contains("later commits are known to be missing")
+    );
     let printed = succeeds(&dev, "frappe recover --dry-run --member dev-0,dev-2 --dir group").await;
     assert!(printed.contains("through position 35") && !printed.contains("on dev-1"), "{printed}");
     fails(&dev, "frappe recover --member dev-9 --dir group --yes", "the members are dev-0, dev-1, dev-2")
