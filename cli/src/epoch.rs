@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use frappe_driver::{BackupError, GroupBackupClient, Reach, RestoreHandle, Survivor, Until};
-use frappe_status::{MemberStatus, Phase, Role, Status};
+use frappe_status::{MemberStatus, Phase, ProblemKind, Role, Status};
 use futures::TryStreamExt;
 use jiff::Timestamp;
 use tokio_util::io::ReaderStream;
@@ -342,17 +342,19 @@ async fn begin(target: &Target, prepared: RestoreHandle, recovery: bool, wait: &
     let _ = tokio::time::timeout(STATUS_DELAY, target.withdraw_epoch(epoch)).await;
     begun?;
     announce(&format!("Epoch {epoch} has begun after position {position}.\n"))?;
-    // The apps may be failing for a reason that no history mends.
+    // The apps may be failing for a reason that no history fixes.
     let whole = |status: &Status| {
         let joined = status
             .members
             .iter()
             .all(|member| frappe_driver::has_joined(member) && member.transfer.is_none());
-        status.is_carried_out(&[])
-            || (status.phase == Phase::Degraded
-                && joined
-                && status.leader.is_some()
-                && status.blocked.is_some())
+        let app_hangs = status.problems.iter().any(|problem| problem.kind == ProblemKind::AppUnresponsive);
+        let is_stuck = match status.phase {
+            Phase::Degraded => app_hangs || status.blocked.is_some(),
+            Phase::Forming => app_hangs,
+            _ => false,
+        };
+        status.is_carried_out(&[]) || (is_stuck && joined && status.leader.is_some())
     };
     wait.until_since(target, Request::ServeEpoch(epoch), asked, |status| Ok(whole(status))).await
 }

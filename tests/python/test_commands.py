@@ -172,7 +172,7 @@ async def test_what_was_validated_before_a_rollback_is_flushed_after_it():
     for position in 1, 2:
         speculative = pb.Entry(cursor=encode(at(position)), command=b"%d" % position, speculative=True)
         follower._handle(pb.SubscribeResponse(branch_opened=pb.BranchOpened()))
-        follower._handle(pb.SubscribeResponse(entries=pb.Entries(entries=[speculative])))
+        await follower._apply(pb.Entries(entries=[speculative]))
     follower._handle(pb.SubscribeResponse(validated=pb.Validated(cursor=encode(at(1)))))
     assert disk == {}
     follower._handle(pb.SubscribeResponse(invalidated=pb.Invalidated(cursor=encode(at(1)))))
