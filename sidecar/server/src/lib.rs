@@ -83,7 +83,7 @@ async fn serve(options: Options) -> anyhow::Result<()> {
     let options = &process.options;
     let mut servers = JoinSet::new();
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    tokio::spawn(memory::heap::trim_under_pressure(process.budget.clone()));
+    tokio::spawn(memory::heap::keep_trimming(process.budget.clone()));
 
     // Probes are answered while the log is still being replayed.
     if let Some(address) = options.health_listen {

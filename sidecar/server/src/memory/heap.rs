@@ -1,10 +1,14 @@
 //! Keeps what the allocator holds close to what the sidecar uses. Only glibc needs that.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use super::Budget;
 
 const TRIM_PERIOD: Duration = Duration::from_millis(100);
+const TRIM_PERIOD_AT_EASE: Duration = Duration::from_secs(10);
 
 /// glibc gives each thread a heap of its own, and keeps each at its peak. The threads that take turns
 /// at the disk would come to hold several times what the member uses. Call it before any thread starts.
@@ -15,12 +19,14 @@ pub fn share_among_threads() {
 }
 
 /// Large buffers that come and go leave holes in the heap, which stay resident. Giving them back costs page faults
-/// later, so it is done only while callers hold much of the budget. Never returns.
+/// later, so it is done often only while callers hold much of the budget. Never returns.
 #[expect(unsafe_code, reason = "the standard library has no call for it")]
-pub async fn trim_under_pressure(budget: Arc<Budget>) {
+pub async fn keep_trimming(budget: Arc<Budget>) {
+    let mut trimmed = Instant::now();
     loop {
         tokio::time::sleep(TRIM_PERIOD).await;
-        if budget.is_under_pressure() {
+        if budget.is_under_pressure() || trimmed.elapsed() >= TRIM_PERIOD_AT_EASE {
+            trimmed = Instant::now();
             // SAFETY: it takes a number, and touches only memory that is free.
             unsafe { libc::malloc_trim(0) };
         }
