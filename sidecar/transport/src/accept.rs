@@ -33,12 +33,18 @@ use crate::{
     seats::{Activity, CallInProgress, Seated, Seats},
 };
 
+/// HTTP/2 closes a connection once this many of its calls were cancelled before the server took them
+/// up. The default is 20, which an app exceeds when the deadlines of its calls pass during a pause of
+/// the sidecar. It would lose its other calls and its subscription with them.
+const MAX_CANCELLED_CALLS: usize = 16_384;
+
 /// A server builder with Frappe's HTTP/2 windows and keepalive.
 pub fn server() -> Server {
     Server::builder()
         .initial_stream_window_size(STREAM_WINDOW_BYTES)
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
         .max_frame_size(MAX_FRAME_BYTES)
+        .http2_max_pending_accept_reset_streams(Some(MAX_CANCELLED_CALLS))
         .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL))
         .http2_keepalive_timeout(Some(KEEPALIVE_TIMEOUT))
 }

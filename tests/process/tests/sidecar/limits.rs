@@ -15,8 +15,8 @@ use frappe_api::{
     v1::*,
 };
 use frappe_process_tests::{App, Group, Setup, noise, until, within};
-use futures::{StreamExt, stream::FuturesUnordered};
-use tokio::time::sleep;
+use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
+use tokio::time::{sleep, timeout};
 use tonic::{Code, Streaming};
 
 use crate::{disks::hang_disk, refused, speculation};
@@ -214,6 +214,20 @@ async fn only_so_many_sessions_are_opened_and_the_old_ones_keep_working() {
     let refusal = std::pin::pin!(calls.filter(|opened| std::future::ready(opened.is_err()))).next().await;
     refused(refusal.expect("there is no limit"), Reason::Overloaded);
     app.try_in_session(first, 1).await.unwrap();
+}
+
+#[tokio::test]
+async fn an_app_that_gives_up_many_calls_at_once_keeps_its_subscription() {
+    let mut group = Setup::voters(1).start().await;
+    let app = group[0].app();
+    let mut subscription = app.subscribe(None).await;
+    group[0].freeze().await;
+    let give_up = |_| timeout(Duration::from_millis(300), app.try_barrier());
+    assert!(join_all((0..200).map(give_up)).await.iter().all(Result::is_err));
+    // The connection's task must have its turn to send the cancellations.
+    tokio::task::yield_now().await;
+    group[0].thaw();
+    subscription.reach(app.propose("still connected").await.position).await;
 }
 
 #[tokio::test]
