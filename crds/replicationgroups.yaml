@@ -32,6 +32,17 @@ spec:
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
+    - jsonPath: .status.sidecarVersion
+      name: Sidecar
+      type: string
+    - jsonPath: .status.survivesNodeLoss
+      name: Survives-Node
+      priority: 1
+      type: boolean
+    - jsonPath: .status.survivesZoneLoss
+      name: Survives-Zone
+      priority: 1
+      type: boolean
     - jsonPath: .status.conditions[?(@.type=="Ready")].message
       name: Message
       type: string
@@ -117,6 +128,48 @@ spec:
                 x-kubernetes-validations:
                 - message: featureLevel must be at least 1
                   rule: self >= 1
+              inheritedMetadata:
+                description: >-
+                  Labels and annotations for every object that the group is made of. A change
+                  restarts no member.
+                properties:
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: On a pod, the template's own annotations win over these.
+                    type: object
+                  labels:
+                    additionalProperties:
+                      type: string
+                    description: On a pod, the template's own labels win over these.
+                    type: object
+                type: object
+              leaderService:
+                description: The Service NAME-leader.
+                properties:
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: >-
+                      Annotations for this Service alone, such as a cloud's settings for its load
+                      balancer.
+                    type: object
+                  labels:
+                    additionalProperties:
+                      type: string
+                    description: Labels for this Service alone.
+                    type: object
+                  trafficDistribution:
+                    description: As in a Service, such as PreferClose. It needs Kubernetes 1.31 or later.
+                    type: string
+                  type:
+                    description: ClusterIP, NodePort or LoadBalancer. ClusterIP if unset.
+                    enum:
+                    - ClusterIP
+                    - NodePort
+                    - LoadBalancer
+                    type: string
+                type: object
               maxVoters:
                 default: 5
                 description: "The most members that vote, from 1 to 9. An even number above 2 acts as one fewer. The other members are idle: they serve the app and stand by."
@@ -194,6 +247,13 @@ spec:
                           type: object
                       type: object
                     type: array
+                  egress:
+                    default: false
+                    description: >-
+                      Also let the pods reach each other, the operator and DNS, as they must under a
+                      default-deny egress policy. They can then reach nothing else, unless another
+                      policy allows it.
+                    type: boolean
                   enabled:
                     default: false
                     description: >-
@@ -228,9 +288,31 @@ spec:
                     - SpreadOverZones
                     - LeaderInZone
                     type: string
+                  rebalanceAfter:
+                    default: 5m
+                    description: >-
+                      How long a better spread over nodes or zones must have been possible before a
+                      member is moved. A group waits up to twice as long, so that groups do not all move
+                      at once. Each attempt that gains nothing doubles it. 0s never moves a member for
+                      this.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 30s, 1h30m or 90d
+                      rule: self.matches('^([0-9]{1,9}(ms|s|m|h|d))+$')
                   replaceAfter:
                     default: 5m
                     description: How long a member may be silent before a new one takes its place.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 30s, 1h30m or 90d
+                      rule: self.matches('^([0-9]{1,9}(ms|s|m|h|d))+$')
+                  waitForNode:
+                    default: 5m
+                    description: >-
+                      How long a pod may wait for a node, such as one that an autoscaler adds. After
+                      that the group is Stalled, and a rollout goes on without its spare member.
                     maxLength: 32
                     type: string
                     x-kubernetes-validations:
@@ -320,6 +402,78 @@ spec:
                 - credentialsSecret
                 - url
                 type: object
+              rollout:
+                default:
+                  followOperator: false
+                  minReadySeconds: 0
+                  paused: false
+                  requireSpare: false
+                description: >-
+                  How cautiously members are restarted after a change of the template or the
+                  sidecar.
+                properties:
+                  canary:
+                    description: >-
+                      The rollout pauses once this many members are updated. Raise or remove it to go
+                      on.
+                    format: int32
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: canary must not be negative
+                      rule: self >= 0
+                  followOperator:
+                    default: false
+                    description: >-
+                      While sidecar.image is unset, take the operator's image whenever that changes.
+                      The operator upgrades only a few groups at a time.
+                    type: boolean
+                  minReadySeconds:
+                    default: 0
+                    description: How long each updated member must have been ready before the next one restarts.
+                    format: int32
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: minReadySeconds must not be negative
+                      rule: self >= 0
+                  paused:
+                    default: false
+                    description: >-
+                      No further member is restarted. A pod that is created for any other reason gets
+                      the new template.
+                    type: boolean
+                  requireSpare:
+                    default: false
+                    description: >-
+                      Never restart a voter without a spare member to hold its vote, however long the
+                      cluster has no room.
+                    type: boolean
+                type: object
+              service:
+                description: The Service NAME, over every ready member.
+                properties:
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: >-
+                      Annotations for this Service alone, such as a cloud's settings for its load
+                      balancer.
+                    type: object
+                  labels:
+                    additionalProperties:
+                      type: string
+                    description: Labels for this Service alone.
+                    type: object
+                  trafficDistribution:
+                    description: As in a Service, such as PreferClose. It needs Kubernetes 1.31 or later.
+                    type: string
+                  type:
+                    description: ClusterIP, NodePort or LoadBalancer. ClusterIP if unset.
+                    enum:
+                    - ClusterIP
+                    - NodePort
+                    - LoadBalancer
+                    type: string
+                type: object
               sidecar:
                 default: {}
                 description: The sidecar's settings. A change restarts the members one at a time.
@@ -351,8 +505,8 @@ spec:
                       rule: self.matches('^([0-9]{1,9}(ms|s|m|h|d))+$')
                   image:
                     description: >-
-                      If unset, the operator's image at the time the group was first created.
-                      Upgrading the operator never changes it.
+                      If unset, the image that the group last ran, which at first is the operator's.
+                      Upgrading the operator changes it only with rollout.followOperator.
                     type: string
                   logFormat:
                     description: "How the sidecar logs: text or json. text if unset."
@@ -408,11 +562,13 @@ spec:
                 type: object
               storage:
                 default: {}
-                description: Each member's volume. A change of size or class replaces the members.
+                description: >-
+                  Each member's volume. A larger size expands the volumes if their class allows
+                  it. Any other change of size or class replaces the members.
                 properties:
                   size:
                     default: 1Gi
-                    description: Room for the log, two snapshots and the app's own files.
+                    description: Room for the log, two snapshots and the app's own files. At least 16Mi.
                     x-kubernetes-preserve-unknown-fields: true
                   storageClassName:
                     description: The cluster's default class if unset.
@@ -4312,10 +4468,21 @@ spec:
               selector:
                 description: The label selector of the group's pods, for autoscalers.
                 type: string
+              sidecarVersion:
+                description: The release of the members' sidecars. During an upgrade it lists each that runs.
+                type: string
               statesUncompared:
                 description: >-
                   The apps report no hash of their state, so nobody would notice if the replicas
                   diverged.
+                type: boolean
+              survivesNodeLoss:
+                description: Whether commits would go on if any one node were lost now.
+                type: boolean
+              survivesZoneLoss:
+                description: >-
+                  The same for any one zone. Unset if the nodes name no zones, or the operator
+                  may not read them.
                 type: boolean
             type: object
         required:

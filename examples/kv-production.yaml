@@ -11,6 +11,9 @@ spec:
     size: 10Gi
   policy:
     replaceAfter: 10m
+  rollout:
+    # A build that dies within a minute reaches only one member.
+    minReadySeconds: 60
   networkPolicy:
     enabled: true
     clients:
@@ -26,7 +29,6 @@ spec:
       automountServiceAccountToken: false
       securityContext:
         runAsNonRoot: true
-        runAsUser: 65532
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: app
@@ -37,11 +39,6 @@ spec:
           readinessProbe:
             tcpSocket: {port: redis}
             periodSeconds: 2
-          # The Service needs a moment to stop sending new connections to a pod that is going.
-          # Kubernetes has this action from 1.30.
-          lifecycle:
-            preStop:
-              sleep: {seconds: 3}
           resources:
             requests: {cpu: 100m, memory: 256Mi}
             limits: {memory: 1Gi}

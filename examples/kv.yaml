@@ -21,7 +21,6 @@ spec:
             requests: {cpu: 10m, memory: 32Mi}
           securityContext:
             runAsNonRoot: true
-            runAsUser: 65532
             allowPrivilegeEscalation: false
             capabilities: {drop: [ALL]}
             seccompProfile: {type: RuntimeDefault}

@@ -20,7 +20,6 @@ spec:
             requests: {cpu: 10m, memory: 64Mi}
           securityContext:
             runAsNonRoot: true
-            runAsUser: 65532
             allowPrivilegeEscalation: false
             capabilities: {drop: [ALL]}
             seccompProfile: {type: RuntimeDefault}

@@ -3,11 +3,23 @@ image:
   repository: localhost/frappe
   # The chart's appVersion if empty.
   tag: ""
+  # sha256:..., which is then pulled whatever the tag points to.
+  digest: ""
   pullPolicy: IfNotPresent
 imagePullSecrets: []
 
 # One replica acts at a time; the others serve Lookup and take over its Lease.
-replicas: 1
+replicas: 2
+
+# Lets a drain take only one replica at a time. There is none for a single replica.
+podDisruptionBudget:
+  enabled: true
+
+# How many groups with spec.rollout.followOperator take a new sidecar at a time.
+concurrentUpgrades: 2
+
+# Give members no fixed user and no fsGroup, because the platform assigns them. auto means: on OpenShift.
+platformAssignsIds: auto
 
 # Manage groups in these namespaces only, with a Role in each. Empty means the whole cluster.
 watchNamespaces: []
@@ -24,6 +36,20 @@ leaseReaders: []
 crds:
   # Install and upgrade the CRD, unless someone else has installed it. Uninstalling keeps it.
   install: true
+
+rbac:
+  # ClusterRoles that add ReplicationGroups to the roles view, edit and admin. auto means: if crds.install is true.
+  aggregate: auto
+
+serviceAccount:
+  create: true
+  # The name of the release's other objects if empty.
+  name: ""
+  annotations: {}
+
+# Lets the operator work in a namespace that denies all traffic by default.
+networkPolicy:
+  enabled: false
 
 # A filter in the syntax of RUST_LOG.
 logLevel: info
@@ -50,6 +76,22 @@ monitoring:
 
 resources:
   requests: {cpu: 100m, memory: 64Mi}
+
+# Neither names a user, so that a platform may assign one. The image's own is 65532.
+podSecurityContext:
+  runAsNonRoot: true
+  seccompProfile: {type: RuntimeDefault}
+securityContext:
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities: {drop: [ALL]}
+
+# More variables for the operator, such as HTTPS_PROXY for its backups.
+env: []
+
+# For every object of the chart, and for the operator's pods.
+commonLabels: {}
+commonAnnotations: {}
 
 podAnnotations: {}
 podLabels: {}

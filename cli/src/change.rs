@@ -1,4 +1,4 @@
-//! `scale`, `replace` and `move-leader`: each asks for a change, then waits until the status shows it.
+//! `scale`, `replace`, `move-leader` and `restart`: each asks for a change, then waits until the status shows it.
 
 use std::time::{Duration, Instant};
 
@@ -54,6 +54,14 @@ pub struct MoveLeader {
     /// Leave the choice of leader to the policy again
     #[arg(long, conflicts_with = "member")]
     auto: bool,
+    #[command(flatten)]
+    wait: Wait,
+}
+
+#[derive(clap::Args)]
+pub struct Restart {
+    #[command(flatten)]
+    name: target::Name,
     #[command(flatten)]
     wait: Wait,
 }
@@ -129,6 +137,18 @@ pub async fn move_leader(MoveLeader { member: name, wait, .. }: MoveLeader) -> R
         Ok(status.leader.as_ref() == Some(&name) && !status.branches.iter().any(|branch| branch.speculative))
     };
     wait.until(&target, Request::Leader(&name), done).await
+}
+
+pub async fn restart(Restart { name, mut wait }: Restart) -> Result<()> {
+    wait.target.take_name(name);
+    let target = Target::open(&wait.target).await?;
+    let Target::Cluster(group) = &target else {
+        bail!("a local group has no rollouts; stop `frappe dev` and start it again");
+    };
+    target.running().await?;
+    group.restart().await?;
+    // The members that run now are all restarted, so no problem of theirs is excused.
+    wait.until(&target, Request::Restart, |status| Ok(status.is_carried_out(&[]))).await
 }
 
 impl Wait {

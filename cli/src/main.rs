@@ -8,6 +8,7 @@ mod dev;
 mod epoch;
 mod file;
 mod log;
+mod overview;
 mod progress;
 mod request;
 mod salvage;
@@ -24,6 +25,7 @@ use std::{
 use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
 use console::style;
+use frappe_kubernetes::start_hook;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::{
     EnvFilter,
@@ -68,6 +70,8 @@ enum Command {
     Replace(change::Replace),
     /// Make a member the leader, and keep it so
     MoveLeader(change::MoveLeader),
+    /// Restart the members of a group on Kubernetes, one at a time
+    Restart(change::Restart),
     /// Print a group's commands
     Log(log::Options),
     /// Write a backup of a group to a file, or check one
@@ -87,6 +91,10 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    if start_hook::is_invoked() {
+        start_hook::run();
+        return ExitCode::SUCCESS;
+    }
     if completions::is_invoked_as(completions::PLUGIN_COMPLETER) {
         return completions::for_kubectl().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
     }
@@ -132,6 +140,7 @@ fn run(command: Command) -> Result<()> {
         Command::Scale(options) => block_on(change::scale(options)),
         Command::Replace(options) => block_on(change::replace(options)),
         Command::MoveLeader(options) => block_on(change::move_leader(options)),
+        Command::Restart(options) => block_on(change::restart(options)),
         Command::Log(options) => block_on(log::run(options)),
         Command::Backup(options) => block_on(backup::run(options)),
         Command::Restore(options) => block_on(epoch::restore(options)),

@@ -13,6 +13,7 @@ pub enum Request<'a> {
     Scale(usize),
     Replace(&'a [String]),
     Leader(&'a str),
+    Restart,
     /// New members, to hold an epoch whose number is not known yet.
     MembersForEpoch,
     /// An epoch whose restore is prepared.
@@ -28,6 +29,7 @@ impl Request<'_> {
             Self::Scale(replicas) if spec.replicas == replicas => return None,
             Self::Scale(_) => format!("asked for {} members", spec.replicas),
             _ if spec.replicas == 0 => "stopped the group".into(),
+            Self::Restart => return None,
             Self::Replace(names) => {
                 // A member that has lost its vote leaves even if its name is taken out of the spec.
                 let staying =

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use console::{Alignment, Style, Term, measure_text_width, pad_str, style};
+use frappe_kubernetes::client;
 use frappe_status::{
     BackupStatus, BranchStatus, Condition, Freshness, MemberStatus, Phase, Problem, ProblemKind, Role,
     Severity, Status,
@@ -11,7 +12,7 @@ use frappe_status::{
 use indicatif::HumanBytes;
 
 use crate::{
-    print,
+    overview, print,
     target::{self, Target},
 };
 
@@ -37,6 +38,11 @@ pub struct Options {
     /// Exit with 0 only if all is well, with 3 if there are only warnings, and otherwise with 1
     #[arg(long, conflicts_with = "watch")]
     check: bool,
+    /// List every group on Kubernetes, one in each line
+    #[arg(short = 'A', long, conflicts_with_all = ["name", "group", "dir", "watch"])]
+    all_namespaces: bool,
+    #[command(flatten)]
+    name: target::Name,
     #[command(flatten)]
     target: target::Options,
 }
@@ -47,7 +53,16 @@ enum Output {
     Json,
 }
 
-pub async fn run(options: Options) -> Result<()> {
+pub async fn run(mut options: Options) -> Result<()> {
+    if options.all_namespaces {
+        let statuses = client::all_statuses(&options.target.kubernetes).await?;
+        let printed = match options.output {
+            Output::Text => print(&overview::render(&statuses)),
+            Output::Json => print(&(serde_json::to_string_pretty(&statuses)? + "\n")),
+        };
+        return if options.check { check_all(&statuses).and(printed) } else { printed };
+    }
+    options.target.take_name(options.name);
     let target = Target::open(&options.target).await?;
     if options.watch {
         return watch(&target, options.output).await;
@@ -73,6 +88,12 @@ fn check(status: &Status) -> Result<()> {
     kinds.dedup();
     ensure!(kinds.is_empty(), OnlyWarnings(kinds.join(", ")));
     Ok(())
+}
+
+/// The verdict on the group that is worst off.
+fn check_all(statuses: &[Status]) -> Result<()> {
+    let failures = statuses.iter().filter_map(|status| check(status).context(status.group.clone()).err());
+    failures.min_by_key(|failure| failure.is::<OnlyWarnings>()).map_or(Ok(()), Err)
 }
 
 async fn watch(target: &Target, output: Output) -> Result<()> {
@@ -143,6 +164,7 @@ pub fn render(status: &Status) -> String {
         };
         let level = status.feature_level.map(|level| format!(" Feature level: {level}.")).unwrap_or_default();
         text += &format!("{margin}. Commands committed: {}.{level}\n", status.committed);
+        text += survival(status);
     }
     if status.states_uncompared {
         text += "Nothing is being compared: the apps report no hash of their state.\n";
@@ -168,6 +190,18 @@ pub fn render(status: &Status) -> String {
         }
     }
     text
+}
+
+fn survival(status: &Status) -> &'static str {
+    match (status.survives_node_loss, status.survives_zone_loss) {
+        (None, _) => "",
+        (Some(false), _) => "The loss of one node could stop it.\n",
+        (Some(true), None) => "It survives the loss of any one node.\n",
+        (Some(true), Some(false)) => {
+            "It survives the loss of any one node, but the loss of a zone could stop it.\n"
+        }
+        (Some(true), Some(true)) => "It survives the loss of any one node or zone.\n",
+    }
 }
 
 /// A line for each problem, except for the one that the line about backups shows.

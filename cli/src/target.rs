@@ -30,7 +30,29 @@ pub struct Options {
     #[arg(long, value_name = "NAME")]
     group: Option<String>,
     #[command(flatten)]
-    kubernetes: client::Options,
+    pub kubernetes: client::Options,
+}
+
+/// The group as kubectl would be told it, for the commands that take no other name.
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Name {
+    /// The same as --group NAME. It may begin with rg/
+    #[arg(value_name = "NAME", conflicts_with_all = ["dir", "group"])]
+    name: Option<String>,
+}
+
+impl Options {
+    pub fn take_name(&mut self, Name { name }: Name) {
+        self.group = name.or(self.group.take());
+    }
+}
+
+/// `kubectl get -o name` prints the longest of these forms.
+fn without_kind(name: &str) -> &str {
+    const KINDS: [&str; 3] = ["rg", "replicationgroup", "replicationgroups"];
+    let has_our_kind = |(kind, _): &(&str, &str)| KINDS.contains(&kind.trim_end_matches(".frappe.dev"));
+    name.split_once('/').filter(has_our_kind).map_or(name, |(_, name)| name)
 }
 
 pub enum Target {
@@ -42,9 +64,10 @@ impl Target {
     pub async fn open(options: &Options) -> Result<Self> {
         match (&options.dir, &options.group) {
             (Some(dir), _) => Folder::open(dir).map(Self::Local),
-            (None, Some(name)) => {
-                client::Group::open(name, &options.kubernetes).await.map(Box::new).map(Self::Cluster)
-            }
+            (None, Some(name)) => client::Group::open(without_kind(name), &options.kubernetes)
+                .await
+                .map(Box::new)
+                .map(Self::Cluster),
             (None, None) => bail!("say which group, with --dir DIR or --group NAME"),
         }
     }

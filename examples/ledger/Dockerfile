@@ -4,4 +4,4 @@ COPY sidecar/sdk/python /sdk
 RUN python -m pip install --no-cache-dir /sdk aiohttp
 COPY examples/ledger/*.py /app/
 USER 65532:65532
-ENTRYPOINT ["python", "/app/server.py", "--host", "0.0.0.0"]
+ENTRYPOINT ["python", "/app/server.py", "--host", ""]

@@ -88,7 +88,9 @@ async def serve(database: Path, host: str, port: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--host", default="127.0.0.1", help="the address to listen on (127.0.0.1)")
+    parser.add_argument(
+        "--host", default="127.0.0.1", help="the address to listen on (127.0.0.1), or '' for all"
+    )
     parser.add_argument("--port", type=int, default=os.environ.get("PORT", 8080), help="($PORT, or 8080)")
     options = parser.parse_args()
     if not (folder := os.environ.get("FRAPPE_DATA_DIR")):

@@ -8,7 +8,8 @@ release installed is left to them, since Helm would refuse to adopt it.
 {{- $notes := dig "metadata" "annotations" dict $present }}
 {{- $ours := and (eq (get $notes "meta.helm.sh/release-name") .Release.Name) (eq (get $notes "meta.helm.sh/release-namespace") .Release.Namespace) }}
 {{- if or (not $present) $ours }}
-{{- $_ := set $crd.metadata "annotations" (dict "helm.sh/resource-policy" "keep") }}
+{{- $_ := set $crd.metadata "annotations" (merge (dict "helm.sh/resource-policy" "keep") (.Values.commonAnnotations | default dict)) }}
+{{- with .Values.commonLabels }}{{ $_ := set $crd.metadata "labels" . }}{{ end }}
 {{ toYaml $crd }}
 {{- end }}
 {{- end }}

@@ -3,19 +3,17 @@ kind: Deployment
 metadata:
   name: {{ include "frappe.name" . }}
   namespace: {{ .Release.Namespace | quote }}
-  labels: {{- include "frappe.labels" . | nindent 4 }}
+  {{- include "frappe.metadata" (dict "root" .) | nindent 2 }}
 spec:
   replicas: {{ .Values.replicas }}
   selector:
     matchLabels: {{- include "frappe.selector" . | nindent 6 }}
   template:
     metadata:
-      labels: {{- merge (include "frappe.labels" . | fromYaml) .Values.podLabels | toYaml | nindent 8 }}
-      {{- with .Values.podAnnotations }}
-      annotations: {{- toYaml . | nindent 8 }}
-      {{- end }}
+      {{- include "frappe.metadata" (dict "root" . "labels" .Values.podLabels "annotations" .Values.podAnnotations) | nindent 6 }}
     spec:
-      serviceAccountName: {{ include "frappe.name" . }}
+      serviceAccountName: {{ include "frappe.serviceAccount" . }}
+      automountServiceAccountToken: true
       enableServiceLinks: false
       {{- range $field := list "imagePullSecrets" "nodeSelector" "tolerations" "affinity" "priorityClassName" }}
       {{- with get $.Values $field }}
@@ -26,13 +24,13 @@ spec:
         - maxSkew: 1
           topologyKey: kubernetes.io/hostname
           whenUnsatisfiable: ScheduleAnyway
+          # Otherwise the pods that an upgrade is about to remove would count, and the new ones could share a node.
+          matchLabelKeys: [pod-template-hash]
           labelSelector:
             matchLabels: {{- include "frappe.selector" . | nindent 14 }}
-      securityContext:
-        runAsNonRoot: true
-        runAsUser: 65532
-        runAsGroup: 65532
-        seccompProfile: {type: RuntimeDefault}
+      {{- /* `helm upgrade --reuse-values` from release 0.1.0 leaves both security contexts unset. */}}
+      {{- $defaults := dict "runAsNonRoot" true "seccompProfile" (dict "type" "RuntimeDefault") }}
+      securityContext: {{ .Values.podSecurityContext | default $defaults | toJson }}
       containers:
         - name: operator
           image: {{ include "frappe.image" . | quote }}
@@ -45,6 +43,12 @@ spec:
             {{- range .Values.watchNamespaces }}
             - --watch-namespace={{ . }}
             {{- end }}
+            {{- if hasKey .Values "concurrentUpgrades" }}
+            - --concurrent-upgrades={{ .Values.concurrentUpgrades }}
+            {{- end }}
+            {{- if include "frappe.isOn" (dict "value" .Values.platformAssignsIds "auto" (include "frappe.assignsIdsByDefault" . | empty | not)) }}
+            - --platform-assigns-ids
+            {{- end }}
             {{- if not .Values.readNodes }}
             - --no-nodes
             {{- end }}
@@ -53,6 +57,9 @@ spec:
             - {name: FRAPPE_LOG_FORMAT, value: {{ .Values.logFormat }}}
             - {name: POD_NAME, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
             - {name: POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
+            {{- with .Values.env }}
+            {{- toYaml . | nindent 12 }}
+            {{- end }}
           ports:
             - {name: metrics, containerPort: 7072}
             - {name: lookup, containerPort: 7073}
@@ -65,7 +72,5 @@ spec:
             periodSeconds: 2
             timeoutSeconds: 5
           resources: {{- toYaml .Values.resources | nindent 12 }}
-          securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities: {drop: [ALL]}
+          {{- $defaults = dict "allowPrivilegeEscalation" false "readOnlyRootFilesystem" true "capabilities" (dict "drop" (list "ALL")) }}
+          securityContext: {{ .Values.securityContext | default $defaults | toJson }}

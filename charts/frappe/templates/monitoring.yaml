@@ -1,7 +1,7 @@
 {{- define "frappe.monitoring.metadata" -}}
 name: {{ include "frappe.name" .root }}-{{ .suffix }}
 namespace: {{ .root.Release.Namespace | quote }}
-labels: {{- merge (include "frappe.labels" .root | fromYaml) .labels | toYaml | nindent 2 }}
+{{ include "frappe.metadata" . }}
 {{- end }}
 
 {{- with .Values.monitoring.podMonitor }}

@@ -7,6 +7,9 @@
 - {apiGroups: [""], resources: [secrets], verbs: [get, create, patch]}
 - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, list, watch, create, patch]}
 - {apiGroups: [networking.k8s.io], resources: [networkpolicies], verbs: [get, list, watch, create, patch, delete]}
+- {apiGroups: [discovery.k8s.io], resources: [endpointslices], verbs: [list, watch]}
+- {apiGroups: [""], resources: [events], verbs: [create, list]}
+# An operator of release 0.1.0 still runs for a moment during an upgrade.
 - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
 {{- end }}
 
@@ -24,12 +27,15 @@
 - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [{{ include "frappe.name" . }}], verbs: [get, patch, update]}
 {{- end -}}
 
+{{- $account := .Values.serviceAccount | default (dict "create" true) }}
+{{- if $account.create }}
 apiVersion: v1
 kind: ServiceAccount
 metadata:
-  name: {{ include "frappe.name" . }}
+  name: {{ include "frappe.serviceAccount" . }}
   namespace: {{ .Release.Namespace | quote }}
-  labels: {{- include "frappe.labels" . | nindent 4 }}
+  {{- include "frappe.metadata" (dict "root" . "annotations" $account.annotations) | nindent 2 }}
+{{- end }}
 {{- include "frappe.grant" (dict "root" . "purpose" "lease" "namespace" .Release.Namespace) }}
 {{- range .Values.watchNamespaces | default (list "") }}
 {{- include "frappe.grant" (dict "root" $ "purpose" "groups" "namespace" .) }}

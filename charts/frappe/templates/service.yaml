@@ -3,7 +3,7 @@ kind: Service
 metadata:
   name: {{ include "frappe.name" . }}
   namespace: {{ .Release.Namespace | quote }}
-  labels: {{- include "frappe.labels" . | nindent 4 }}
+  {{- include "frappe.metadata" (dict "root" .) | nindent 2 }}
 spec:
   selector: {{- include "frappe.selector" . | nindent 4 }}
   ports:

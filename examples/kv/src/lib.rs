@@ -10,7 +10,10 @@ mod resp;
 mod snapshot;
 mod store;
 
-use std::{net::IpAddr, time::Duration};
+use std::{
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    time::Duration,
+};
 
 use anyhow::Context;
 use frappe_sdk::Replica;
@@ -38,9 +41,9 @@ pub struct Options {
     #[arg(long, env = "PORT", default_value_t = 6379)]
     pub port: u16,
 
-    /// The IP address to listen on.
-    #[arg(long, env = "KV_LISTEN_HOST", default_value = "0.0.0.0")]
-    pub listen_host: IpAddr,
+    /// The IP address to listen on [default: all, of both IPv4 and IPv6]
+    #[arg(long, env = "KV_LISTEN_HOST")]
+    pub listen_host: Option<IpAddr>,
 
     /// The sidecar's HOST:PORT or unix:PATH.
     #[arg(long, env = "FRAPPE_ENDPOINT", default_value = "127.0.0.1:7070")]
@@ -71,6 +74,14 @@ pub fn run(options: Options) -> anyhow::Result<()> {
     result
 }
 
+/// With no host, it takes both families on one IPv6 socket, or IPv4 alone on a machine without IPv6.
+async fn listen(host: Option<IpAddr>, port: u16) -> std::io::Result<TcpListener> {
+    match TcpListener::bind((host.unwrap_or(Ipv6Addr::UNSPECIFIED.into()), port)).await {
+        Err(_) if host.is_none() => TcpListener::bind((Ipv4Addr::UNSPECIFIED, port)).await,
+        bound => bound,
+    }
+}
+
 async fn serve(options: Options, stop: CancellationToken) -> anyhow::Result<()> {
     let mut settings = frappe_sdk::Options::default();
     (settings.endpoint, settings.speculative) = (options.endpoint, options.speculative);
@@ -79,10 +90,12 @@ async fn serve(options: Options, stop: CancellationToken) -> anyhow::Result<()> 
         return Ok(());
     };
     let replica = replica?;
-    let (host, port) = (options.listen_host, options.port);
-    let listener =
-        TcpListener::bind((host, port)).await.with_context(|| format!("cannot listen on {host}:{port}"))?;
-    tracing::info!(%host, port, "caught up; serving the Redis protocol");
+    let port = options.port;
+    let listener = listen(options.listen_host, port).await.with_context(|| match options.listen_host {
+        Some(host) => format!("cannot listen on {host}:{port}"),
+        None => format!("cannot listen on port {port}"),
+    })?;
+    tracing::info!(host = %listener.local_addr()?.ip(), port, "caught up; serving the Redis protocol");
 
     let connections = TaskTracker::new();
     loop {
@@ -112,4 +125,21 @@ async fn serve(options: Options, stop: CancellationToken) -> anyhow::Result<()> 
     }
     replica.close().await;
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::net::TcpStream;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn by_default_it_listens_in_each_family_that_the_machine_has() {
+        let listener = listen(None, 0).await.unwrap();
+        let port = listener.local_addr().unwrap().port();
+        for loopback in [IpAddr::from(Ipv4Addr::LOCALHOST), Ipv6Addr::LOCALHOST.into()] {
+            let has_family = TcpListener::bind((loopback, 0)).await.is_ok();
+            assert_eq!(TcpStream::connect((loopback, port)).await.is_ok(), has_family, "{loopback}");
+        }
+    }
 }

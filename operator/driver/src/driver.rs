@@ -47,6 +47,8 @@ pub struct Pass {
     pub events: Vec<Event>,
     /// When to look again if nothing prompts it sooner.
     pub again_in: Duration,
+    /// The room that a member needs for the log and two snapshots, if any that holds the state has answered.
+    pub history_bytes: Option<u64>,
 }
 
 pub struct Event {
@@ -129,7 +131,12 @@ impl Driver {
         findings.replacing_authority = certificates.changing;
 
         let again_in = self.next_pause(findings.headline(None).phase, &certificates.events);
-        Ok(Pass { draft, events: certificates.events, again_in })
+        Ok(Pass {
+            draft,
+            events: certificates.events,
+            again_in,
+            history_bytes: summary::history_bytes(&answers),
+        })
     }
 
     fn next_pause(&mut self, phase: Phase, events: &[Event]) -> Duration {
@@ -167,6 +174,7 @@ impl Driver {
             members,
             observations: observations.collect(),
             no_room: self.failures.waiting(CREATE).map(str::to_owned),
+            places: inventory.places.clone(),
         }
     }
 
@@ -211,7 +219,10 @@ impl Driver {
                     .events
                     .extend(self.note(key, reason, outcome).filter(|event| event.failed || !routine));
             }
+            let is_optional =
+                matches!(action, Action::Create(new) | Action::Start(new) if plan.optional == Some(*new));
             if let Some(why) = self.failures.why(key)
+                && !is_optional
                 && !is_reported_by_planner(view, plan, action, why)
                 && reported.insert(key)
             {
@@ -254,6 +265,7 @@ impl Driver {
             Action::Create(ordinal) => host.create(*ordinal).await,
             Action::Start(ordinal) => host.start(hosted(ordinal)?).await,
             Action::Stop(ordinal) => host.stop(hosted(ordinal)?).await,
+            Action::Restart(ordinal) => host.stop_for_restart(hosted(ordinal)?).await,
             Action::RecordId(ordinal, id) => host.record_id(hosted(ordinal)?, *id).await,
             Action::RecordBootstrap { record, replaces: 0, claims } => {
                 host.record_bootstrap(record, claims).await
@@ -311,7 +323,7 @@ fn key(action: &Action) -> Key {
     match *action {
         Action::Create(_) => CREATE,
         Action::Start(ordinal) => (START, Some(ordinal)),
-        Action::Stop(ordinal) => ("Stop", Some(ordinal)),
+        Action::Stop(ordinal) | Action::Restart(ordinal) => ("Stop", Some(ordinal)),
         Action::RecordId(ordinal, _) => ("RecordId", Some(ordinal)),
         Action::RecordBootstrap { .. } => ("RecordBirth", None),
         Action::Introduce(ordinal, _) => ("Introduce", Some(ordinal)),

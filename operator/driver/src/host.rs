@@ -5,7 +5,7 @@
 //! each write checks its own condition against the truth, and answers [`HostError::Stale`] if that
 //! no longer holds. No call waits for a process to start or end.
 
-use frappe_planner::{BootstrapRecord, Budget, Member, MemberId, Ordinal};
+use frappe_planner::{BootstrapRecord, Budget, Member, MemberId, Ordinal, Place};
 
 use crate::Credentials;
 
@@ -29,6 +29,8 @@ pub struct Inventory<Handle> {
     pub authority: Option<String>,
     /// Every member with a claim or a process, except those whose deletion is wholly under way.
     pub members: Vec<HostedMember<Handle>>,
+    /// Where a new member could run, if the host has several places and knows them.
+    pub places: Vec<Place>,
 }
 
 /// A member, with what the host needs in order to reach it and act on it.
@@ -56,6 +58,14 @@ pub trait Host: Sync {
 
     /// Ends the processes that were seen, and none started since. The volume stays.
     fn stop(&self, hosted: &HostedMember<Self::Handle>) -> impl Future<Output = HostResult> + Send;
+
+    /// Like [`Self::stop`], but it fails unless the host would start the member again from the current template.
+    fn stop_for_restart(
+        &self,
+        hosted: &HostedMember<Self::Handle>,
+    ) -> impl Future<Output = HostResult> + Send {
+        self.stop(hosted)
+    }
 
     /// Stale if the claim has an id already, or is being deleted.
     fn record_id(

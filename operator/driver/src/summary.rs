@@ -65,6 +65,8 @@ pub fn draft(group: &str, spec: &Spec, view: &View, answers: &Answers, report: &
         replicas: spec.replicas,
         leader: members.iter().find(|member| member.role == Role::Leader).map(|member| member.name.clone()),
         failures_tolerated: report.failures_tolerated,
+        survives_node_loss: report.survives_node_loss,
+        survives_zone_loss: report.survives_zone_loss,
         feature_level: report.feature_level,
         epoch,
         committed,
@@ -74,6 +76,15 @@ pub fn draft(group: &str, spec: &Spec, view: &View, answers: &Answers, report: &
         ..Status::default()
     };
     Draft { details, findings }
+}
+
+pub fn history_bytes(answers: &Answers) -> Option<u64> {
+    let statuses = answers.values().flatten().filter_map(|observation| observation.status.as_ref());
+    let needs = statuses.filter(|status| status.ready).map(|status| {
+        let snapshot = status.snapshot.as_ref().map_or(0, |snapshot| snapshot.length);
+        snapshot.saturating_mul(2).saturating_add(status.log_bytes)
+    });
+    needs.max()
 }
 
 /// Whether the member's sidecar answers, and takes part in the group's present epoch.

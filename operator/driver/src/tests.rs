@@ -160,7 +160,7 @@ impl Host for FakeHost {
         };
         let authority = self.authority.lock().unwrap().clone();
         let members = (0..).zip(NAMES).map(hosted).collect();
-        Ok(Inventory { record: None, next_ordinal: 2, authority, members })
+        Ok(Inventory { record: None, next_ordinal: 2, authority, members, places: Vec::new() })
     }
 
     async fn create(&self, _: Ordinal) -> HostResult {

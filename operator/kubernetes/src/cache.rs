@@ -16,6 +16,7 @@ use k8s_openapi::{
     NamespaceResourceScope,
     api::{
         core::v1::{ConfigMap, Node, PersistentVolumeClaim, Pod, PodSpec, Service},
+        discovery::v1::EndpointSlice,
         networking::v1::NetworkPolicy,
         policy::v1::PodDisruptionBudget,
     },
@@ -33,6 +34,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use tokio::sync::{Notify, watch};
 
 use crate::{
+    errors::describe,
     objects::label,
     placement::{NodeInfo, Nodes},
     resource::ReplicationGroup,
@@ -74,6 +76,8 @@ pub struct Objects {
     pub services: Named<Service>,
     pub budgets: Named<PodDisruptionBudget>,
     pub policies: Named<NetworkPolicy>,
+    /// Kubernetes makes these, and gives them the labels of their Services.
+    pub endpoints: Named<EndpointSlice>,
 }
 
 impl Objects {
@@ -82,7 +86,7 @@ impl Objects {
     }
 
     fn is_empty(&self) -> bool {
-        let Self { resources, pods, claims, records, services, budgets, policies } = self;
+        let Self { resources, pods, claims, records, services, budgets, policies, endpoints } = self;
         resources.len()
             + pods.len()
             + claims.len()
@@ -90,6 +94,7 @@ impl Objects {
             + services.len()
             + budgets.len()
             + policies.len()
+            + endpoints.len()
             == 0
     }
 }
@@ -133,6 +138,7 @@ impl Cache {
                 cache.watch(client, scope, |objects| &mut objects.services, |_| ()),
                 cache.watch(client, scope, |objects| &mut objects.budgets, |_| ()),
                 cache.watch(client, scope, |objects| &mut objects.policies, |_| ()),
+                cache.watch(client, scope, |objects| &mut objects.endpoints, |_| ()),
             ]);
         }
         watches.extend(read_nodes.then(|| cache.watch_nodes(client)));
@@ -159,6 +165,16 @@ impl Cache {
         groups
             .iter()
             .filter_map(|(key, objects)| Some((objects.borrow().resource()?.uid()?, key.clone())))
+            .collect()
+    }
+
+    /// The groups whose objects pass the test.
+    pub fn groups_where(&self, test: impl Fn(&Key, &Objects) -> bool) -> Vec<Key> {
+        let groups = self.groups.lock();
+        groups
+            .iter()
+            .filter(|(key, objects)| test(key, &objects.borrow()))
+            .map(|(key, _)| key.clone())
             .collect()
     }
 
@@ -284,10 +300,21 @@ impl Cache {
                             cache.unlisted.send_modify(|unlisted| *unlisted -= 1);
                         }
                     }
-                    Err(error) => tracing::warn!("cannot watch {}, trying again: {error}", K::plural(&())),
+                    Err(error) => {
+                        tracing::warn!("cannot watch {}, trying again: {}", K::plural(&()), explain(&error))
+                    }
                 }
             }
         })
+    }
+}
+
+fn explain(error: &watcher::Error) -> String {
+    use watcher::Error::{InitialListFailed, WatchError, WatchFailed, WatchStartFailed};
+    match error {
+        InitialListFailed(error) | WatchStartFailed(error) | WatchFailed(error) => describe(error),
+        WatchError(status) => status.message.clone(),
+        other => other.to_string(),
     }
 }
 

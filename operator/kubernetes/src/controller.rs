@@ -12,7 +12,7 @@ use std::{
 };
 
 use frappe_driver::{Backoff, Driver, HostError, HostResult, Pass};
-use frappe_status::{Problem, ProblemKind};
+use frappe_status::{Activity, Phase, Problem, ProblemKind};
 use kube::{Client, Resource, ResourceExt};
 use tokio::{
     sync::watch,
@@ -24,7 +24,7 @@ use tracing::Instrument;
 use crate::{
     backup::{Restorer, Scheduler},
     cache::{Cache, Guarded, Key, Objects},
-    host::{Host, members::is_deleting, reads::Reads, writes::Writer},
+    host::{Host, image::Upgrades, members::is_deleting, reads::Reads, writes::Writer},
     metrics::Metrics,
     objects::{Group, Installation, full_name},
     publisher::Publisher,
@@ -47,6 +47,7 @@ pub struct Context {
     pub cache: Arc<Cache>,
     pub metrics: Arc<Metrics>,
     pub installation: Installation,
+    pub upgrades: Upgrades,
     /// This operator's name in events and in the Lease.
     pub identity: String,
     /// The name of that Lease, if the operator has one.
@@ -112,7 +113,7 @@ struct SpecState {
     group: Result<Arc<Group>, String>,
     /// Why the API server refuses its pod. `None` once a dry run of the pod has passed.
     dry_run: Option<Retry>,
-    /// Why the owners, the Services or the NetworkPolicy could not be maintained.
+    /// Why the owners, the metadata, the volumes, the Services or the NetworkPolicy could not be maintained.
     maintenance: Retry,
 }
 
@@ -126,6 +127,14 @@ struct Task {
     scheduler: Scheduler,
     restorer: Restorer,
     spec: Option<SpecState>,
+    /// The room that a member needed when one last said so.
+    history_bytes: Option<u64>,
+}
+
+impl Drop for Task {
+    fn drop(&mut self) {
+        self.context.upgrades.end(self.writer.key());
+    }
 }
 
 impl Task {
@@ -138,6 +147,7 @@ impl Task {
             scheduler: Scheduler::default(),
             restorer: Restorer::default(),
             spec: None,
+            history_bytes: None,
             context,
             uid,
         }
@@ -184,7 +194,7 @@ impl Task {
         let generation = resource.meta().generation.unwrap_or(0);
         self.spec.take_if(|spec| spec.generation != generation);
         let spec = self.spec.get_or_insert_with(|| {
-            self.reads.forget_secrets();
+            self.reads.forget_for_new_spec();
             let group = match &resource.0 {
                 Ok(resource) => Group::new(resource, &self.context.installation).map(Arc::new),
                 Err(error) => Err(format!("the spec cannot be read: {error}")),
@@ -203,7 +213,7 @@ impl Task {
 
         self.writer.refresh(&mut objects).await?;
         let nodes = self.context.cache.nodes.as_ref();
-        let mut host = Host::new(&group, &objects, &self.writer, &self.reads, nodes)?;
+        let mut host = Host::new(&group, &objects, &self.writer, &self.reads, nodes, self.history_bytes)?;
         if let Some(dry_run) = &mut spec.dry_run {
             host.rejection = dry_run.message().map(Into::into);
             if dry_run.is_due() {
@@ -217,20 +227,35 @@ impl Task {
         if spec.maintenance.is_due() {
             let kept = match host.maintain_owners().await {
                 Err(HostError::Stale) => return Err(HostError::Stale),
-                owned => owned.and(host.maintain_network().await),
+                owned => owned
+                    .and(host.maintain_extras().await)
+                    .and(host.maintain_network().await)
+                    .and(host.maintain_volumes().await),
             };
             spec.maintenance.note(kept.err().map(|error| error.to_string()));
         }
 
         let mut wanted = host.wanted().await?;
         wanted.spec.begin_epoch = self.restorer.epoch(&group).or(wanted.spec.begin_epoch);
-        let Pass { mut draft, mut events, again_in } = self.driver.reconcile(&host, &wanted).await?;
-        let labelled = host.maintain_labels(&draft.details.members).await;
-        let problems = &mut draft.findings.problems;
-        problems.extend(host.rejection.as_ref().map(|why| Problem::new(ProblemKind::InvalidSpec, why)));
-        problems.extend(spec.maintenance.message().map(|why| Problem::new(ProblemKind::CannotProceed, why)));
-        problems
-            .extend(labelled.err().map(|error| Problem::new(ProblemKind::CannotProceed, error.to_string())));
+        let Pass { mut draft, mut events, again_in, history_bytes } =
+            self.driver.reconcile(&host, &wanted).await?;
+        self.history_bytes = history_bytes.or(self.history_bytes);
+        let labelled = host.maintain_labels(&draft.details).await;
+        // Told `Ready`, the user may remove `sidecar.image`, so that is recorded first.
+        let recorded = match host.maintain_image(&draft, &self.context.upgrades).await {
+            Err(HostError::Stale) => Ok(Some("recording the sidecar's image".to_owned())),
+            recorded => recorded.map(|()| None),
+        };
+        let awaited = host.awaited_volumes().or_else(|| host.awaited_endpoints(&draft.details));
+        let awaited = awaited.or_else(|| recorded.as_ref().ok().cloned().flatten());
+        let findings = &mut draft.findings;
+        if let Some(awaited) = awaited.filter(|_| findings.activity.phase == Phase::Ready) {
+            findings.activity = Activity::new(Phase::Updating, awaited);
+        }
+        let failures = labelled.err().into_iter().chain(recorded.err()).map(|error| error.to_string());
+        let failures = spec.maintenance.message().map(String::from).into_iter().chain(failures);
+        findings.problems.extend(host.refusals().map(|why| Problem::new(ProblemKind::InvalidSpec, why)));
+        findings.problems.extend(failures.map(|why| Problem::new(ProblemKind::CannotProceed, why)));
 
         let stored = self.publisher.stored(resource);
         let restored =
@@ -249,7 +274,7 @@ impl Task {
             status.restored_through = Some(through);
         }
         for event in &events {
-            self.publisher.event(resource, event.kind, &event.message, event.failed).await;
+            self.publisher.step(resource, event).await;
         }
         self.publisher.publish(resource, status).await?;
         Ok(again_in)

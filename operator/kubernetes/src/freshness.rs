@@ -11,7 +11,7 @@ use k8s_openapi::{
 };
 use kube::{Client, Resource, api::GetParams, client::Body, core::Request};
 
-use crate::{LEASE_SECONDS, resource::Operator};
+use crate::{lease::LEASE_SECONDS, resource::Operator};
 
 /// By then a standby would have taken the Lease over, and a new holder would have written each status.
 const STALE_AFTER: SignedDuration = SignedDuration::from_secs(2 * LEASE_SECONDS as i64);

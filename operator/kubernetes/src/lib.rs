@@ -14,36 +14,35 @@ mod backup;
 mod cache;
 pub mod client;
 mod controller;
+mod errors;
 mod freshness;
 mod host;
+mod lease;
 mod lookup;
 mod metrics;
 mod objects;
 mod placement;
 mod publisher;
 pub mod resource;
+pub mod start_hook;
 
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::Arc,
-    time::Duration,
 };
 
 use anyhow::Context as _;
+use k8s_openapi::apimachinery::pkg::version::Info;
 use kube::Client;
-use kube_lease_manager::LeaseManagerBuilder;
 use tokio::{
     net::TcpListener,
     signal::unix::{SignalKind, signal},
-    sync::watch,
 };
 
-use crate::{cache::Cache, controller::Context, metrics::Metrics, objects::Installation};
-
-const LEASE_SECONDS: u64 = 15;
-/// The holder renews the Lease this long before it would expire.
-const LEASE_GRACE_SECONDS: u64 = 8;
-const LEASE_RELEASE_TIMEOUT: Duration = Duration::from_secs(5);
+use crate::{
+    cache::Cache, controller::Context, errors::describe, host::image::Upgrades, lease::Candidate,
+    metrics::Metrics, objects::Installation,
+};
 
 /// The flags of `frappe operator`.
 #[derive(Clone, Debug, clap::Args)]
@@ -51,6 +50,14 @@ pub struct Options {
     /// The sidecar image of new groups, which they then keep.
     #[arg(long, value_name = "IMAGE")]
     pub sidecar_image: String,
+
+    /// How many groups with spec.rollout.followOperator may be taking that image at a time.
+    #[arg(long, value_name = "N", default_value_t = 2)]
+    pub concurrent_upgrades: usize,
+
+    /// Give pods no user and no fsGroup, because the platform assigns them, as OpenShift does.
+    #[arg(long)]
+    pub platform_assigns_ids: bool,
 
     /// Manage groups in this namespace only. May be repeated [default: every namespace].
     #[arg(long = "watch-namespace", value_name = "NAMESPACE")]
@@ -112,6 +119,7 @@ async fn operate(options: Options) -> anyhow::Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let client = Client::try_default().await.context("cannot find a Kubernetes cluster")?;
+    let version = client.apiserver_version().await.map_err(|error| anyhow::anyhow!(describe(&error)))?;
     let (cache, watches) = Cache::new(&client, &options.namespaces, !options.no_nodes);
     let context = Arc::new(Context {
         installation: Installation {
@@ -119,7 +127,10 @@ async fn operate(options: Options) -> anyhow::Result<()> {
             lookup_address: options.lookup_address.clone(),
             namespace: client.default_namespace().into(),
             ipv6: options.address.is_ipv6(),
+            minor_version: minor_version(&version),
+            platform_assigns_ids: options.platform_assigns_ids,
         },
+        upgrades: Upgrades::new(options.concurrent_upgrades, cache.clone()),
         identity: options.identity.clone(),
         lease: options.lease.clone(),
         metrics: Arc::new(Metrics::new()),
@@ -131,45 +142,45 @@ async fn operate(options: Options) -> anyhow::Result<()> {
         frappe_transport::serve_probes(options.listen(options.health_port).await?, context.clone(), seats);
     let lookup = lookup::serve(options.listen(options.lookup_port).await?, cache);
 
-    let always = watch::Sender::new(true);
-    let (held, renewal) = match &options.lease {
-        None => (always.subscribe(), None),
-        Some(name) => {
-            let lease = LeaseManagerBuilder::new(client.clone(), name)
-                .with_namespace(client.default_namespace())
-                .with_identity(&options.identity)
-                .with_duration(LEASE_SECONDS)
-                .with_grace(LEASE_GRACE_SECONDS);
-            let lease = lease.build().await.with_context(|| format!("cannot use the Lease {name}"))?;
-            let (held, renewal) = lease.watch().await;
-            (held, Some(renewal))
-        }
-    };
-
+    let mut candidate = options.lease.as_ref().map(|name| Candidate::new(client, name, &options.identity));
     let result = tokio::select! {
-        result = act_while(held, context) => result,
+        result = act(candidate.as_mut(), context) => result,
         result = lookup => result.context("the Lookup service failed"),
         _ = watches => Err(anyhow::anyhow!("the watches ended")),
         () = health => Err(anyhow::anyhow!("the health port closed")),
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),
     };
-    // Now that nobody listens to it, the renewal gives the Lease up, and the next replica need not wait.
-    if let Some(renewal) = renewal {
-        let _ = tokio::time::timeout(LEASE_RELEASE_TIMEOUT, renewal).await;
+    // The next replica need not wait for the Lease to expire.
+    if let Some(candidate) = &mut candidate {
+        candidate.released().await;
     }
     result
 }
 
-async fn act_while(mut held: watch::Receiver<bool>, context: Arc<Context>) -> anyhow::Result<()> {
-    const ENDED: &str = "the Lease is no longer being renewed";
+/// Some clouds write it as `30+`.
+fn minor_version(version: &Info) -> u32 {
+    version.minor.trim_end_matches(|c: char| !c.is_ascii_digit()).parse().unwrap_or(0)
+}
+
+/// Runs the controller whenever this operator holds the Lease, or always if it has none.
+async fn act(mut candidate: Option<&mut Candidate>, context: Arc<Context>) -> anyhow::Result<()> {
     loop {
-        held.wait_for(|&held| held).await.context(ENDED)?;
+        let held = match &mut candidate {
+            Some(candidate) => Some(candidate.acquire().await?),
+            None => None,
+        };
+        let lost = async {
+            match held {
+                Some(mut held) => drop(held.wait_for(|&held| !held).await),
+                None => std::future::pending().await,
+            }
+        };
         tracing::info!("acting as {}", context.identity);
         context.metrics.active.set(1);
         tokio::select! {
             error = controller::run(context.clone()) => return Err(error),
-            lost = held.wait_for(|&held| !held) => drop(lost.context(ENDED)?),
+            () = lost => {}
         }
         tracing::warn!("another replica has the Lease; standing by");
         context.metrics.active.set(0);

@@ -45,12 +45,15 @@ fn not_found() -> Status {
 }
 
 fn answer(objects: &Objects) -> Result<ResolveResponse, Status> {
-    objects.resource().ok_or_else(not_found)?;
+    let resource = objects.resource().ok_or_else(not_found)?;
+    let reported = resource.0.as_ref().ok().and_then(|resource| resource.status.as_ref()?.leader.as_ref());
     let mut response = ResolveResponse::default();
     for (name, pod) in objects.pods.iter().filter(|(_, pod)| pod.labels().contains_key(label::MEMBER)) {
         let Some(address) = members::address(pod) else { continue };
         let ready = members::is_ready(pod);
-        if ready && pod.labels().get(label::ROLE).is_some_and(|role| role == "leader") {
+        // While the lead moves, two pods have the label.
+        let is_best_guess = response.leader.is_empty() || reported == Some(name);
+        if ready && is_best_guess && pod.labels().get(label::ROLE).is_some_and(|role| role == "leader") {
             response.leader.clone_from(name);
         }
         let name = name.clone();

@@ -11,10 +11,10 @@ use std::{
 };
 
 use frappe_driver::HostResult;
-use frappe_status::{Change, Phase, Problem, Tracker};
+use frappe_status::{Change, Phase, Problem, ProblemKind, Tracker};
 use k8s_openapi::{
-    api::events::v1::Event,
-    apimachinery::pkg::apis::meta::v1::{MicroTime, ObjectMeta},
+    api::core::v1::{Event, EventSource},
+    apimachinery::pkg::apis::meta::v1::{ObjectMeta, Time},
     jiff::Timestamp,
 };
 use kube::{
@@ -26,7 +26,8 @@ use serde_json::json;
 use crate::{
     cache::{Guarded, Key},
     controller::Context,
-    host::writes::{describe, failed},
+    errors::describe,
+    host::writes::failed,
     resource::{GroupStatus, Operator},
 };
 
@@ -37,8 +38,13 @@ const REFRESH_IN_TRANSFER: Duration = Duration::from_secs(1);
 /// A warning is not repeated within this time.
 const REPEAT_WARNING_AFTER: Duration = Duration::from_secs(600);
 const MAX_WARNINGS_KEPT: usize = 32;
-/// The longest note that the API server accepts in an event.
+/// Events are listed side by side, so a long message is cut. The status has all of it.
 const MAX_NOTE_BYTES: usize = 1024;
+
+/// The steps that follow from another, whose event says why. They are only logged.
+const ROUTINE_STEPS: [&str; 5] = ["Start", "RecordId", "Introduce", "Retire", "IssueCertificate"];
+
+const REPORTER: &str = "frappe.dev/operator";
 
 struct Written {
     status: GroupStatus,
@@ -114,8 +120,20 @@ impl Publisher {
             // The same trouble again after a recovery is news.
             self.warnings
                 .retain(|(_, reason, earlier)| (reason, earlier) != (&status.phase, &status.message));
-            let bad = matches!(status.known_phase(), Some(Phase::Degraded | Phase::QuorumLost));
-            self.event(resource, &status.phase, &status.message, bad).await;
+            // During a change the group may be degraded for a moment, as it waits for its last member.
+            let was_well = stored.known_phase() == Some(Phase::Ready);
+            let is_failure = was_well || status.problems.iter().any(Problem::is_serious);
+            let warning = match status.known_phase() {
+                Some(Phase::Ready | Phase::Stopped) => Some(false),
+                Some(Phase::Degraded) => is_failure.then_some(true),
+                Some(Phase::QuorumLost) => Some(true),
+                // The steps of a change have events of their own.
+                _ => None,
+            };
+            match warning {
+                Some(warning) => self.event(resource, &status.phase, &status.message, warning).await,
+                None => tracing::info!("{}: {}", status.phase, status.message),
+            }
         }
 
         let mut patch = json!({"metadata": {"uid": resource.meta().uid}, "status": status});
@@ -138,7 +156,8 @@ impl Publisher {
     async fn announce(&mut self, resource: &Guarded, change: Change) {
         match change {
             Change::Began(problem) => {
-                self.event(resource, &problem.kind.name(), &problem.to_string(), true).await
+                let was_asked_for = problem.kind == ProblemKind::RolloutPaused;
+                self.event(resource, &problem.kind.name(), &problem.to_string(), !was_asked_for).await
             }
             Change::Ended(problem) => {
                 // The same trouble again after it has ended is news.
@@ -149,10 +168,18 @@ impl Publisher {
         }
     }
 
+    pub async fn step(&mut self, resource: &Guarded, step: &frappe_driver::Event) {
+        if step.failed || !ROUTINE_STEPS.contains(&step.kind) {
+            self.event(resource, step.kind, &step.message, step.failed).await;
+        } else {
+            tracing::info!("{}: {}", step.kind, step.message);
+        }
+    }
+
     /// An event that cannot be stored is only logged. kube's `Recorder` is not used, because it merges
     /// events with the same reason and keeps only the first one's note, and each of ours names another
     /// member.
-    pub async fn event(&mut self, resource: &Guarded, reason: &str, message: &str, warning: bool) {
+    async fn event(&mut self, resource: &Guarded, reason: &str, message: &str, warning: bool) {
         if warning {
             self.warnings.retain(|(at, ..)| at.elapsed() < REPEAT_WARNING_AFTER);
             if self.warnings.iter().any(|(_, of, earlier)| of == reason && earlier == message) {
@@ -164,15 +191,22 @@ impl Publisher {
         } else {
             tracing::info!("{reason}: {message}");
         }
+        // `kubectl describe` sorts by `lastTimestamp`, which only the core API can set, and then by the name.
+        let now = Timestamp::now();
         let event = Event {
-            metadata: ObjectMeta { generate_name: Some(format!("{}-", self.key.name)), ..Default::default() },
+            metadata: ObjectMeta {
+                name: Some(format!("{}.{:x}", self.key.name, now.as_nanosecond())),
+                ..Default::default()
+            },
             type_: Some(if warning { "Warning" } else { "Normal" }.into()),
             reason: Some(reason.into()),
-            action: Some(reason.into()),
-            note: Some(message[..message.floor_char_boundary(MAX_NOTE_BYTES)].into()),
-            regarding: Some(resource.object_ref(&())),
-            event_time: Some(MicroTime(Timestamp::now())),
-            reporting_controller: Some("frappe.dev/operator".into()),
+            message: Some(message[..message.floor_char_boundary(MAX_NOTE_BYTES)].into()),
+            involved_object: resource.object_ref(&()),
+            first_timestamp: Some(Time(now)),
+            last_timestamp: Some(Time(now)),
+            count: Some(1),
+            source: Some(EventSource { component: Some(REPORTER.into()), host: None }),
+            reporting_component: Some(REPORTER.into()),
             reporting_instance: Some(self.context.identity.clone()),
             ..Default::default()
         };

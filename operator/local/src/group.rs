@@ -114,7 +114,7 @@ impl Group {
                 policy: self.folder.policy(),
                 tls: Some(Tls::default()),
             };
-            let Pass { mut draft, events, again_in } = self.driver.reconcile(&self.host, &wanted).await?;
+            let Pass { mut draft, events, again_in, .. } = self.driver.reconcile(&self.host, &wanted).await?;
             for member in &mut draft.details.members {
                 member.local = self.host.local_details(&member.name);
             }

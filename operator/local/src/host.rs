@@ -231,6 +231,7 @@ impl Host for LocalHost {
         let State { bootstrap, next_ordinal, authority, members, apps_listen, .. } = &mut *self.state.lock();
         let hosted = members.values_mut().map(|entry| entry.describe(apps_listen)).collect();
         Ok(Inventory {
+            places: Vec::new(),
             record: bootstrap.clone(),
             next_ordinal: *next_ordinal,
             authority: authority.clone(),

@@ -29,6 +29,7 @@ mod progress;
 mod removal;
 mod report;
 mod rollout;
+mod spread;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -43,7 +44,7 @@ pub use plan::*;
 pub use policy::*;
 pub use view::*;
 
-use crate::{membership::MembershipPlan, memory::Memory, state::GroupState};
+use crate::{membership::MembershipPlan, memory::Memory, spread::Rebalancer, state::GroupState};
 
 /// How often a member that cannot reach the others is given their addresses again.
 const INTRODUCE_EVERY: Duration = Duration::from_secs(2);
@@ -52,16 +53,18 @@ const INTRODUCE_EVERY: Duration = Duration::from_secs(2);
 #[derive(Clone, Debug, Default)]
 pub struct Planner {
     memory: Memory,
+    rebalancer: Rebalancer,
 }
 
 impl Planner {
     pub fn plan(&mut self, spec: &Spec, policy: &dyn Policy, view: &View) -> Plan {
         if spec.replicas == 0 {
-            self.memory = Memory::default();
+            *self = Self::default();
             return stop_all(view);
         }
         let group = GroupState::new(spec, view, &mut self.memory);
-        let mut membership = MembershipPlan::new(&group, policy);
+        let optional = self.rebalancer.newcomer(&group);
+        let mut membership = MembershipPlan::new(&group, policy, optional.is_some());
         let mut steps = std::mem::take(&mut membership.steps);
         keep_running(&group, &mut steps);
 
@@ -82,7 +85,7 @@ impl Planner {
 
         let budget = report::budget(&group, recon.as_ref());
         let report = report::report(&group, &membership, &steps);
-        Plan { budget, steps, report }
+        Plan { budget, steps, optional, report }
     }
 
     /// Tells blank members to join, and gives the others the addresses that they lack. A member's id is
@@ -93,7 +96,8 @@ impl Planner {
             let ordinal = member.ordinal();
             let name = member.name();
             if member.host.id.is_none() {
-                if member.host.volume != Volume::Lost && (member.active || !membership.leaves(member)) {
+                let may_join = !membership.leaves(member) && !voter_needs_room(group);
+                if member.host.volume != Volume::Lost && (member.active || may_join) {
                     steps.push(bootstrap::record_id(member, observation));
                 }
             } else if epoch::may_join(group, member) {
@@ -123,11 +127,13 @@ impl Planner {
 /// The exception is one that an epoch left behind, which could form a quorum with others of the old
 /// epoch.
 fn keep_running(group: &GroupState, steps: &mut Vec<Step>) {
+    let voter_needs_room = voter_needs_room(group);
     for member in &group.members {
         let Member { ordinal, name, process, volume, .. } = member.host;
         if steps.iter().any(|step| matches!(step.action, Action::Delete(deleted, _) if deleted == *ordinal)) {
             continue;
         }
+        let gives_way = voter_needs_room && member.id.is_none() && !member.active;
         match process {
             Process::Absent | Process::Stopping if member.left_behind => {}
             _ if member.left_behind => {
@@ -135,6 +141,11 @@ fn keep_running(group: &GroupState, steps: &mut Vec<Step>) {
                     Action::Stop(*ordinal),
                     format!("stopping {name}, which is of an earlier epoch"),
                 ));
+            }
+            Process::Absent | Process::Stopping if gives_way => {}
+            _ if gives_way => {
+                let reason = format!("stopping {name}, so that it does not take the place of a voter");
+                steps.push(Step::new(Action::Stop(*ordinal), reason));
             }
             Process::Absent if *volume != Volume::Lost => {
                 steps.push(Step::new(Action::Start(*ordinal), format!("starting {name}")));
@@ -147,12 +158,25 @@ fn keep_running(group: &GroupState, steps: &mut Vec<Step>) {
     }
 }
 
+/// A voter that the group cannot do without is between two runs. If the host is full, a new member that took its
+/// room could never join, and the voter could never return.
+fn voter_needs_room(group: &GroupState) -> bool {
+    let is_between_runs = |member: &state::MemberState| {
+        member.votes
+            && !member.marked
+            && matches!(member.host.process, Process::Stopping | Process::Absent | Process::Unschedulable)
+    };
+    let voters = group.voters().len();
+    let newcomers_can_help = group.speculates || epoch::wanted(group).is_some();
+    majority(voters) == voters && !newcomers_can_help && group.members.iter().any(is_between_runs)
+}
+
 fn stop_all(view: &View) -> Plan {
     let steps = (view.members.iter())
         .filter(|member| !matches!(member.process, Process::Absent | Process::Stopping))
         .map(|member| Step::new(Action::Stop(member.ordinal), format!("stopping {}", member.name)))
         .collect();
-    Plan { budget: Some(Budget::default()), steps, report: report::stopped(view) }
+    Plan { budget: Some(Budget::default()), steps, optional: None, report: report::stopped(view) }
 }
 
 impl Step {

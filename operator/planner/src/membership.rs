@@ -11,6 +11,7 @@ use frappe_core::mutants::{Mutant, broken};
 
 use crate::{
     Action, AppState, MAX_MEMBERS, Node, Ordinal, Policy, Process, Step, Volume, cohort, epoch, removal,
+    rollout,
     state::{GroupState, MemberState},
 };
 
@@ -19,8 +20,7 @@ use crate::{
 /// for stays, however long that takes.
 pub const PROGRESS_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// How long a change waits for a member that the host cannot place. A placement often succeeds a little
-/// later, once the member's volume is bound.
+/// How long a change waits for a member that the host refuses, for a reason that another node would not cure.
 const PLACEMENT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// How long shrinking waits for a member that has stopped serving, before that member is the first to go.
@@ -57,9 +57,13 @@ impl fmt::Display for Cause {
 
 pub struct MembershipPlan {
     pub leaving: BTreeMap<Ordinal, Cause>,
-    /// The spec's replicas, and perhaps a spare to hold a vote while voters restart or are evicted,
-    /// or the stand-ins of an outage.
+    /// The spec's replicas, and perhaps a spare to hold a vote while voters restart or are evicted, a member
+    /// for a better spread, or the stand-ins of an outage.
     pub wanted: usize,
+    /// Some members are outdated, and the spec asks that they stay so for now.
+    pub rollout_paused: bool,
+    /// The member beyond the spec's replicas is there to improve the spread.
+    rebalancing: bool,
     /// Members are about to join or to be marked, and a RECON now would need a second one after it.
     pub changing: bool,
     /// Newcomers are fetching the state or starting their apps, and a planned change waits for them.
@@ -72,17 +76,20 @@ pub struct MembershipPlan {
 }
 
 impl MembershipPlan {
-    pub fn new(group: &GroupState, policy: &dyn Policy) -> Self {
+    pub fn new(group: &GroupState, policy: &dyn Policy, rebalancing: bool) -> Self {
         let mut membership = Self {
             leaving: group.members.iter().filter_map(|f| Some((f.ordinal(), cause(group, f)?))).collect(),
             wanted: group.spec.replicas,
+            rollout_paused: false,
+            rebalancing,
             changing: false,
             preparing: false,
             needs_app: false,
             stuck: false,
             steps: Vec::new(),
         };
-        membership.wanted += usize::from(membership.needs_spare(group));
+        membership.rollout_paused = rollout::is_paused(group, &membership);
+        membership.wanted += usize::from(rebalancing || membership.needs_spare(group));
         let for_speculation = membership.wanted_for_speculation(group);
         membership.wanted = membership.wanted.max(for_speculation);
         membership.shrink(group, policy);
@@ -144,7 +151,8 @@ impl MembershipPlan {
     fn needs_spare(&self, group: &GroupState) -> bool {
         let replicas = group.spec.replicas;
         let must_step_aside = |member: &MemberState| {
-            member.id.is_some() && (member.host.outdated || member.host.node == Node::Cordoned)
+            let restarts = member.host.outdated && !self.rollout_paused;
+            member.id.is_some() && (restarts || member.host.node == Node::Cordoned)
         };
         group.view.record.is_some()
             && group.spec.cohort_size(replicas) == replicas
@@ -162,17 +170,16 @@ impl MembershipPlan {
             let MemberState { host, serving, in_touch, has_state, .. } = member;
             let unasked = group.spec.leader.as_ref() != Some(&host.name);
             let unplaced = host.process == Process::Unschedulable;
-            (member.id.is_none(), !in_touch, !has_state, !serving, unplaced, host.node != Node::Up, unasked)
+            let health =
+                (member.id.is_none(), !in_touch, !has_state, !serving, unplaced, host.node != Node::Up);
+            // To keep the spare of a paused rollout in place of an outdated member would be to update one more.
+            (health, self.rollout_paused.then_some((host.reverted, !host.outdated)), unasked)
         };
         let kept = cohort::choose(policy, &staying, self.wanted, rank);
         let recovering = staying.iter().enumerate().any(|(older, member)| {
             // The youngest members of a change that was called off have nothing to recover from.
             let called_off = member.is_newcomer() && older >= self.wanted;
-            member.id.is_some()
-                && !called_off
-                && !member.serving
-                && member.host.node != Node::Down
-                && member.timing.not_serving < RECOVERY_TIMEOUT
+            member.id.is_some() && !called_off && is_recovering(group, member)
         });
         for member in
             staying.iter().filter(|member| !kept.iter().any(|kept| kept.ordinal() == member.ordinal()))
@@ -205,6 +212,9 @@ impl MembershipPlan {
             let spare = self.wanted > group.spec.replicas;
             let growth =
                 (self.wanted - missing + 1..=self.wanted).map(|nth| match spare && nth == self.wanted {
+                    true if self.rebalancing => {
+                        "adding a member, to spread the group over more nodes or zones".to_owned()
+                    }
                     true => "adding a spare member, to hold a vote while others restart or move".to_owned(),
                     false => format!("adding member {nth} of {}", group.spec.replicas),
                 });
@@ -221,7 +231,9 @@ impl MembershipPlan {
         }
         let new: Vec<&MemberState> = self.staying(group).filter(|member| member.is_new()).collect();
         let awaited = |member: &&MemberState| {
-            !has_no_place(member) && !member.too_old && member.timing.out_of_touch < PROGRESS_TIMEOUT
+            // The time that it has spent waiting for a node does not count.
+            let starting = member.timing.out_of_touch.min(member.timing.not_serving);
+            !has_no_place(group, member) && !member.too_old && starting < PROGRESS_TIMEOUT
         };
         let coming = !self.steps.is_empty() || new.iter().any(awaited);
         self.changing |= coming;
@@ -248,14 +260,34 @@ impl MembershipPlan {
     }
 }
 
-/// The host has had time to place this member, and cannot.
-pub fn has_no_place(member: &MemberState) -> bool {
+/// The member does not serve, but may soon. One that waits for its volume to follow it to another node gets as
+/// long as any silent member does.
+fn is_recovering(group: &GroupState, member: &MemberState) -> bool {
+    let timing = member.timing;
+    let is_starting = member.host.problem.is_none()
+        && timing.running < RECOVERY_TIMEOUT
+        && timing.not_serving < group.spec.replace_after;
+    !member.serving
+        && member.host.node != Node::Down
+        && !has_no_place(group, member)
+        && (timing.not_serving < RECOVERY_TIMEOUT || is_starting)
+}
+
+/// The host has tried to place this member, and could not.
+pub fn is_unplaced(member: &MemberState) -> bool {
     let refused = member.host.process == Process::Absent && member.host.problem.is_some();
     (refused || member.host.process == Process::Unschedulable)
         && member.timing.out_of_touch >= PLACEMENT_TIMEOUT
 }
 
-fn cause(group: &GroupState, member: &MemberState) -> Option<Cause> {
+/// The same, and there is no reason to wait any longer for an autoscaler to add a node.
+pub fn has_no_place(group: &GroupState, member: &MemberState) -> bool {
+    is_unplaced(member)
+        && (member.host.problem.is_some() || member.timing.unplaced >= group.spec.wait_for_node)
+}
+
+/// Why the member is to be replaced, if it is.
+pub fn cause(group: &GroupState, member: &MemberState) -> Option<Cause> {
     let host = member.host;
     let overdue = |lasted: Duration| lasted >= group.spec.replace_after.max(group.spec.move_vote_after);
     let dead = !member.in_touch

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use crate::{Branch, MemberId, Observation, Ordinal, View, progress::Progress};
+use crate::{Branch, MemberId, Observation, Ordinal, Process, View, progress::Progress};
 
 /// How long a member that was out of touch must be back before it is preferred for anything. Each further
 /// lapse doubles this time, so a flapping member cannot keep the group reconfiguring.
@@ -52,6 +52,12 @@ impl Stopwatch {
         now.saturating_sub(since)
     }
 
+    /// Returns how long `holds` has been true, which is zero if it is not.
+    fn observe_true(&mut self, holds: bool, now: Duration) -> Duration {
+        let lasted = self.observe(holds, now);
+        if holds { lasted } else { Duration::ZERO }
+    }
+
     fn holds(self) -> bool {
         matches!(self.0, Some((true, _)))
     }
@@ -94,6 +100,8 @@ struct MemberMemory {
     in_touch: TrackRecord,
     quick_disk: TrackRecord,
     serving: Stopwatch,
+    unplaced: Stopwatch,
+    running: Stopwatch,
     behind: Stopwatch,
     only_listens: Stopwatch,
     has_served: bool,
@@ -113,8 +121,9 @@ pub struct Sample<'a> {
     pub serving: bool,
     /// It holds the state, and its app takes connections but does not follow the log.
     pub only_listens: bool,
-    /// It has no process, and nothing keeps one from starting.
-    pub absent: bool,
+    pub process: Process,
+    /// The host names something that keeps it from running.
+    pub has_problem: bool,
     /// It has a vote and is in touch, but lacks what it needs to vote.
     pub behind: bool,
     /// The leader is slowing the writers for its sake.
@@ -126,8 +135,14 @@ pub struct Sample<'a> {
 pub struct Timing {
     /// How long it has been out of touch. Zero while it is in touch.
     pub out_of_touch: Duration,
-    /// How long it has not served, counted anew from each start. Zero while it serves.
+    /// How long it has not served, counted anew once it has a node to start on. Zero while it serves.
     pub not_serving: Duration,
+    /// How long it has served without a break. Zero unless it does.
+    pub serving: Duration,
+    /// How long it has waited for a node. Zero unless it does.
+    pub unplaced: Duration,
+    /// How long its sidecar has run. Zero unless it does.
+    pub running: Duration,
     /// How long it has neither served nor come closer to serving.
     pub no_progress: Duration,
     /// How long it has been a voter that is in touch but too far behind to vote, if it is one.
@@ -189,17 +204,25 @@ impl Memory {
     }
 
     pub fn member(&mut self, ordinal: Ordinal, now: Duration, sample: Sample) -> Timing {
-        let Sample { answer, in_touch, silence, serving, only_listens, absent, behind, slows_writers } =
-            sample;
+        let Sample {
+            answer,
+            in_touch,
+            silence,
+            serving,
+            only_listens,
+            process,
+            has_problem,
+            behind,
+            slows_writers,
+        } = sample;
         let record = self.members.entry(ordinal).or_default();
         record.in_touch.observe(in_touch, now, FORGET_LAPSES_AFTER);
-        if absent {
+        if matches!(process, Process::Absent | Process::Unschedulable) && !has_problem {
             record.serving = Stopwatch::default();
         }
         let serving_lasted = record.serving.observe(serving, now);
         let not_serving = if serving { Duration::ZERO } else { serving_lasted };
         let behind_lasted = record.behind.observe(behind, now);
-        let listening_lasted = record.only_listens.observe(only_listens, now);
         record.has_served |= serving;
         if let Some(answer) = answer {
             record.progress.observe(answer, now);
@@ -215,9 +238,12 @@ impl Memory {
         Timing {
             out_of_touch: if in_touch { Duration::ZERO } else { record.in_touch.unwell_for().max(silence) },
             not_serving,
+            serving: serving_lasted - not_serving,
+            unplaced: record.unplaced.observe_true(process == Process::Unschedulable, now),
+            running: record.running.observe_true(process == Process::Running, now),
             no_progress: record.progress.age(now).map_or(not_serving, |age| age.min(not_serving)),
             behind: behind.then_some(behind_lasted),
-            only_listens: if only_listens { listening_lasted } else { Duration::ZERO },
+            only_listens: record.only_listens.observe_true(only_listens, now),
             has_served: record.has_served,
             source: record.source,
             slows_writers: slows_writers || (slowed_lately && (behind || !serving)),

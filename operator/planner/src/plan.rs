@@ -12,6 +12,8 @@ pub struct Plan {
     /// are unknown, and the last budget then stays.
     pub budget: Option<Budget>,
     pub steps: Vec<Step>,
+    /// A member that is added only to improve the spread. It is no problem if the host refuses it.
+    pub optional: Option<Ordinal>,
     pub report: Report,
 }
 
@@ -31,6 +33,8 @@ pub enum Action {
     Start(Ordinal),
     /// End the processes that were seen, and keep the volume.
     Stop(Ordinal),
+    /// The same, if the host would start the member again from the present template.
+    Restart(Ordinal),
     /// Record the id on the member's claim, if the claim is there and has none.
     RecordId(Ordinal, MemberId),
     /// Write the bootstrap record, if it is still that of the epoch `replaces`. For 0: if there is none,
@@ -61,6 +65,9 @@ pub struct Report {
     pub leader: Option<Ordinal>,
     /// How many more voters may fail now.
     pub failures_tolerated: usize,
+    /// Whether commits would go on without any one node, and any one zone. `None` if the host names none.
+    pub survives_node_loss: Option<bool>,
+    pub survives_zone_loss: Option<bool>,
     /// The feature level in force on the trunk. `None` until a member has told it.
     pub feature_level: Option<Level>,
     /// The members, in the order of their ordinals.

@@ -4,7 +4,7 @@
 //! The candidates that already hold the role come first. So a policy that takes the first of the best
 //! ones changes nothing unless something is gained.
 
-use crate::Member;
+use crate::{Member, spread::Crowd};
 
 pub trait Policy: Send + Sync {
     /// The index in `candidates`, which is never empty, of the next member to join `chosen`.
@@ -31,13 +31,13 @@ pub fn first_voters(policy: &dyn Policy, candidates: &[Member], count: usize) ->
     chosen
 }
 
-/// Keeps as few voters as possible in any one zone, and leaves the leader where it is.
+/// Keeps as few voters as possible in any one zone, and then on any one node. It leaves the leader where it is.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct SpreadOverZones;
 
 impl Policy for SpreadOverZones {
     fn pick_voter(&self, chosen: &[&Member], candidates: &[&Member]) -> usize {
-        let crowd = |member: &Member| chosen.iter().filter(|other| other.zone == member.zone).count();
+        let crowd = |member: &Member| Crowd::around(member, chosen);
         (0..candidates.len()).min_by_key(|&index| crowd(candidates[index])).unwrap_or(0)
     }
 

@@ -4,7 +4,7 @@
 
 use crate::{
     AppState, MAX_MEMBERS, Node, Phase, Problem, ProblemKind, Process, Severity, State, apps, epoch, level,
-    membership::{MembershipPlan, PROGRESS_TIMEOUT},
+    membership::{MembershipPlan, PROGRESS_TIMEOUT, has_no_place},
     outage, rollout,
     state::{GroupState, MemberState},
     tolerance,
@@ -37,6 +37,7 @@ pub fn find(group: &GroupState, membership: &MembershipPlan) -> Vec<Problem> {
         problems.extend(own.map(|problem| problem.of_member(member.name())));
     }
     problems.extend(no_room(group, membership));
+    problems.extend(rollout::problem(group, membership));
     problems.extend(slow_disks(group));
     problems.extend(apps::problems(group));
 
@@ -50,7 +51,8 @@ pub fn find(group: &GroupState, membership: &MembershipPlan) -> Vec<Problem> {
 
 fn cannot_run(group: &GroupState, member: &MemberState) -> Option<Problem> {
     level::refusal(group, member).or_else(|| {
-        let hosts_words = member.host.problem.as_ref().filter(|_| !member.serving)?;
+        let unplaced = has_no_place(group, member).then(|| with_delay("cannot be scheduled", member));
+        let hosts_words = member.host.problem.clone().or(unplaced).filter(|_| !member.serving)?;
         Some(Problem::new(ProblemKind::MemberFailing, hosts_words))
     })
 }
@@ -114,15 +116,22 @@ pub fn why_not_serving(group: &GroupState, member: &MemberState) -> Option<Strin
         _ if host.node == Node::Down && !member.in_touch => "its node is down",
         (Process::Stopping, _) => "stopping",
         (Process::Failed, _) => "it has failed",
-        (Process::Unschedulable, _) => "it cannot be scheduled",
-        (Process::Absent | Process::Starting, None) => "starting",
+        (Process::Unschedulable, _) => return Some(with_delay("waiting for a node", member)),
+        (Process::Absent | Process::Starting, None) => return Some(with_delay("starting", member)),
         (Process::Running, None) => "it does not answer",
         (_, Some(observation)) if observation.state == State::Blank => "joining",
         _ if !member.active => "it belongs to another epoch",
         _ if !member.in_touch => "the leader does not hear it",
         (_, Some(observation)) if !observation.ready => "it is catching up, or hears no leader",
         _ if member.app == AppState::Loading => "its app is loading a snapshot",
-        _ => apps::unresponsive(member).unwrap_or("its app is not ready"),
+        _ => match apps::unresponsive(member) {
+            Some(why) => why,
+            None => return Some(with_delay("its app is not ready", member)),
+        },
     };
     Some(why.into())
+}
+
+fn with_delay(what: &str, member: &MemberState) -> String {
+    member.host.delay.as_ref().map_or_else(|| what.to_owned(), |why| format!("{what}: {why}"))
 }

@@ -4,7 +4,7 @@ use frappe_core::mutants::{Mutant, broken};
 
 use crate::{
     Action, MAX_MEMBERS, MemberId, Node, State, Step, Volume, apps, majority,
-    membership::{Cause, MembershipPlan, PROGRESS_TIMEOUT, has_no_place},
+    membership::{Cause, MembershipPlan, PROGRESS_TIMEOUT, is_unplaced},
     state::{GroupState, MemberState},
 };
 
@@ -121,6 +121,6 @@ fn holds_nothing(group: &GroupState, member: &MemberState) -> bool {
         |member: &MemberState| member.observation.map(|observation| observation.state == State::Blank);
     let new_group =
         group.view.record.is_none() && group.members.iter().all(|member| blank(member) != Some(false));
-    let cannot_run = has_no_place(member) || member.host.node == Node::Down;
+    let cannot_run = is_unplaced(member) || member.host.node == Node::Down;
     blank(member).unwrap_or(member.host.volume == Volume::Lost || (new_group && cannot_run))
 }

@@ -8,6 +8,7 @@ use crate::{
     membership::{Cause, MembershipPlan},
     outage,
     problems::{self, why_not_serving},
+    rollout,
     state::{GroupState, MemberState},
     tolerance,
 };
@@ -54,6 +55,8 @@ pub fn report(group: &GroupState, membership: &MembershipPlan, steps: &[Step]) -
         },
         leader,
         failures_tolerated: tolerance.filter(|_| phase != Phase::QuorumLost).unwrap_or(0),
+        survives_node_loss: tolerance::survives_losing_any(group, |member| &member.node_name),
+        survives_zone_loss: tolerance::survives_losing_any(group, |member| &member.zone),
         feature_level: group.trunk.as_ref().map(|trunk| trunk.level.max(FIRST_LEVEL)),
         members: group.members.iter().map(report_of_member).collect(),
     }
@@ -97,15 +100,23 @@ fn activity(group: &GroupState, membership: &MembershipPlan, steps: &[Step]) -> 
 fn phase_with_quorum(group: &GroupState, membership: &MembershipPlan, steps: &[Step]) -> (Phase, String) {
     let spec = group.spec;
     let unready = group.names_where(|member| !member.serving && !membership.leaves(member));
-    let unready = unready.map(|names| format!("waiting for {names} to be ready"));
+    let delayed = membership.staying(group).filter(|member| !member.serving && member.host.delay.is_some());
+    let delay = delayed
+        .map(|member| Some(format!("; {}: {}", member.name(), why_not_serving(group, member)?)))
+        .next();
+    let unready = unready
+        .map(|names| format!("waiting for {names} to be ready{}", delay.flatten().unwrap_or_default()));
     let or = |otherwise: String| unready.clone().unwrap_or(otherwise);
     if let Some(leaving) = group.names_where(|member| membership.leaves(member)) {
         let surplus = membership.leaving.values().all(|cause| *cause == Cause::Surplus);
         let phase = if surplus { Phase::Scaling } else { Phase::Replacing };
         return (phase, or(format!("waiting until the group can do without {leaving}")));
     }
-    if let Some(outdated) = group.names_where(|member| member.host.outdated) {
-        return (Phase::Updating, or(format!("waiting to update {outdated}")));
+    if let Some(outdated) = group.names_where(|member| member.host.outdated && !membership.rollout_paused) {
+        let until = group.names_where(|member| rollout::is_baking(group, member)).map(|baking| {
+            format!(", until {baking} has been ready for {}s", spec.rollout.min_ready.as_secs())
+        });
+        return (Phase::Updating, or(format!("waiting to update {outdated}{}", until.unwrap_or_default())));
     }
     if membership.wanted > spec.replicas
         && let Some(cordoned) = group.names_where(|member| member.host.node == Node::Cordoned)

@@ -6,8 +6,8 @@ use std::time::Duration;
 use frappe_core::BACKLOG_LEVEL;
 
 use crate::{
-    AppState, Branch, BranchId, FIRST_LEVEL, Level, Member, MemberId, Observation, Ordinal, Process, Spec,
-    State, View, Volume, apps,
+    AppState, Branch, BranchId, FIRST_LEVEL, Level, Member, MemberId, Observation, Ordinal, Spec, State,
+    View, Volume, apps,
     memory::{Memory, Sample, Timing},
 };
 
@@ -181,7 +181,8 @@ impl<'a> GroupState<'a> {
             silence: silence.copied().unwrap_or_default(),
             serving,
             only_listens: has_state && apps::only_listens(member, app),
-            absent: member.process == Process::Absent && member.problem.is_none(),
+            process: member.process,
+            has_problem: member.problem.is_some(),
             behind: self.quorum && votes && in_touch && !keeps_up,
             slows_writers: id.is_some() && self.led.iter().any(|branch| branch.slowed_for == id),
         };

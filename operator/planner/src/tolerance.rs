@@ -5,7 +5,7 @@
 use frappe_core::mutants::{Mutant, broken};
 
 use crate::{
-    MemberId, majority,
+    Member, MemberId, majority,
     state::{GroupState, MemberState},
 };
 
@@ -22,6 +22,20 @@ pub fn of(group: &GroupState, voters: &[MemberId]) -> usize {
     // Voters without the state go on ordering, but nobody can read the log once its last holder is gone.
     let holders = in_touch().filter(|member| member.has_state).count();
     able.saturating_sub(majority(voters.len())).min(holders.saturating_sub(1))
+}
+
+/// Whether commits would go on without all the members of any one node or zone, as `domain` names it.
+pub fn survives_losing_any(group: &GroupState, domain: fn(&Member) -> &Option<String>) -> Option<bool> {
+    let survives = |lost: &MemberState| {
+        let others = group.members.iter().filter(|other| domain(other.host) != domain(lost.host));
+        let has_majority = |voters: &[MemberId]| {
+            let able = others.clone().filter(|other| other.can_vote && other.is_among(voters));
+            able.count() >= majority(voters.len())
+        };
+        group.cohorts().all(has_majority) && others.clone().any(|other| other.has_state)
+    };
+    let is_known = group.members.iter().any(|member| domain(member.host).is_some());
+    is_known.then(|| group.quorum && group.members.iter().all(survives))
 }
 
 /// Says that commits are stalled and why, if they are although the leader hears a majority.

@@ -20,6 +20,11 @@ pub struct Spec {
     pub replace_after: Duration,
     /// How long a voter may be out of touch before an idle member gets its vote.
     pub move_vote_after: Duration,
+    /// How long a member may wait for a node before changes go on without it.
+    pub wait_for_node: Duration,
+    /// How long a better spread must have been possible before a member is moved. Zero turns that off.
+    pub rebalance_after: Duration,
+    pub rollout: Rollout,
     /// Members to replace. Names are never reused, so one that is gone may stay in the list.
     pub replace: Vec<String>,
     /// Members to replace without waiting until their replacements hold the state.
@@ -35,6 +40,18 @@ pub struct Spec {
     pub born_from_backup: bool,
 }
 
+/// How cautiously outdated members are restarted.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Rollout {
+    /// How long each updated member must have served before the next is restarted.
+    pub min_ready: Duration,
+    pub paused: bool,
+    /// The rollout pauses once this many members are updated.
+    pub canary: Option<usize>,
+    /// No member is restarted without the spare, however long the host cannot provide it.
+    pub require_spare: bool,
+}
+
 impl Spec {
     pub fn new(replicas: usize) -> Self {
         Self {
@@ -42,6 +59,9 @@ impl Spec {
             max_voters: 5,
             replace_after: Duration::from_secs(300),
             move_vote_after: Duration::from_secs(2),
+            wait_for_node: Duration::from_secs(300),
+            rebalance_after: Duration::from_secs(300),
+            rollout: Rollout::default(),
             replace: Vec::new(),
             replace_now: Vec::new(),
             feature_level: None,
@@ -73,6 +93,14 @@ pub struct View {
     pub observations: BTreeMap<Ordinal, Observation>,
     /// Why the host refused the last new member, while it is not to be asked again.
     pub no_room: Option<String>,
+    /// Where a new member could run. Of the nodes that have no member, one in each zone is enough.
+    pub places: Vec<Place>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Place {
+    pub node: String,
+    pub zone: Option<String>,
 }
 
 impl View {
@@ -139,20 +167,28 @@ pub struct Member {
     pub app_listens: bool,
     /// How its app last ended by itself, with its last words, until it has recovered.
     pub app_failure: Option<String>,
+    /// It is outdated, but was started after a member that is not. So its update has been taken back.
+    pub reverted: bool,
+    /// How its processes crashed, if they were started after those of every outdated member.
+    pub crash_since_update: Option<String>,
     /// The node that it runs on or, failing that, the one that its volume is tied to.
     pub node: Node,
     /// Its volume cannot follow it to another node.
     pub pinned: bool,
+    /// The name of the node that it runs on.
+    pub node_name: Option<String>,
     pub zone: Option<String>,
     /// What keeps it from running, in the host's own words: a quota, an image, a crash.
     pub problem: Option<String>,
+    /// The same for what usually passes by itself: a wait for a node, or for a volume.
+    pub delay: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Volume {
     #[default]
     Current,
-    /// Of another class or size than the spec has now.
+    /// Of another class than the spec has now, or of another size that it cannot be given in place.
     Outdated,
     /// Someone has deleted the claim, or its volume is gone. That cannot be undone.
     Lost,
@@ -162,7 +198,7 @@ pub enum Volume {
 pub enum Process {
     #[default]
     Absent,
-    /// The host has no place for it, or has refused to start it. It keeps trying.
+    /// The host has no place for it, and keeps trying. Without a `problem`, a node may yet be added for it.
     Unschedulable,
     /// The sidecar has not started yet, or waits to be started again after a crash.
     Starting,

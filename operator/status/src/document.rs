@@ -24,6 +24,12 @@ pub struct Status {
     pub leader: Option<String>,
     /// How many more voters may fail now.
     pub failures_tolerated: usize,
+    /// Whether commits would go on without any one node. Absent for a local group.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub survives_node_loss: Option<bool>,
+    /// The same for any one zone. Absent unless the nodes name their zones.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub survives_zone_loss: Option<bool>,
     /// Which features the log may use. Absent until a member has told it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub feature_level: Option<u32>,

@@ -63,6 +63,8 @@ pub enum ProblemKind {
     SidecarTooOld,
     /// The host says why a member does not run: a quota, an image, a crash.
     MemberFailing,
+    /// An updated member has crashed, so no other is updated.
+    RolloutHalted,
     /// A member is wanted and cannot be added.
     NoRoom,
     QuorumLost,
@@ -88,6 +90,8 @@ pub enum ProblemKind {
     DiskSlow,
     ClockSkew,
     BackupFailed,
+    /// The spec asks that some members are not updated yet.
+    RolloutPaused,
     /// The reader cannot tell whether the status is still being refreshed.
     StatusUnverified,
     /// A kind that a later release wrote.
@@ -125,6 +129,7 @@ impl ProblemKind {
             | Self::VolumeLost
             | Self::SidecarTooOld
             | Self::MemberFailing
+            | Self::RolloutHalted
             | Self::NoRoom
             | Self::MemberStuck
             | Self::StepFailed
@@ -142,6 +147,7 @@ impl ProblemKind {
             | Self::DiskSlow
             | Self::ClockSkew
             | Self::BackupFailed
+            | Self::RolloutPaused
             | Self::StatusUnverified
             | Self::Unknown => Severity::Warning,
         }

@@ -43,6 +43,7 @@ impl Status {
                 (self.phase, self.blocked) = (Phase::Unknown, Some(problem.to_string()));
                 self.problems.insert(0, problem);
                 (self.leader, self.failures_tolerated) = (None, 0);
+                (self.survives_node_loss, self.survives_zone_loss) = (None, None);
                 self.branches.clear();
                 for member in &mut self.members {
                     (member.ready, member.lag) = (false, None);

@@ -309,13 +309,21 @@ fn open_volume(options: &Options) -> anyhow::Result<(Volume, frappe_member::Conf
     let config = frappe_store::Config { segment_bytes, ..Default::default() };
     let volume =
         Volume::open(Arc::new(disk), config, &options.group, &options.volume_id, MemberId(random_id()))?;
-    let app = options.volume.join("app");
-    if !app.exists() {
-        fs::create_dir(&app)?;
-        // The app may run as any user.
-        fs::set_permissions(&app, fs::Permissions::from_mode(0o777))?;
-    }
+    make_app_folder(&options.volume.join("app"))?;
     Ok((volume, member_config))
+}
+
+/// The app may run as any user. The folder keeps the setgid bit that it inherits from a volume with an `fsGroup`,
+/// so that the app's files stay readable if the platform gives the app another user.
+fn make_app_folder(folder: &std::path::Path) -> std::io::Result<()> {
+    match fs::create_dir(folder) {
+        Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => Ok(()),
+        Err(error) => Err(error),
+        Ok(()) => {
+            let inherited = fs::metadata(folder)?.permissions().mode();
+            fs::set_permissions(folder, fs::Permissions::from_mode(inherited | 0o777))
+        }
+    }
 }
 
 #[cfg(test)]

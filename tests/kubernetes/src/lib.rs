@@ -11,6 +11,7 @@ mod journal;
 mod load;
 pub mod proxy;
 pub mod s3;
+mod service_clients;
 mod site;
 mod user;
 
@@ -18,6 +19,7 @@ use std::time::{Duration, Instant};
 
 pub use journal::Journal;
 pub use load::{Load, Outcome};
+pub use service_clients::ServiceClients;
 pub use site::{Site, is_ready, kv, with_tools};
 
 /// Generous, because the machine may be busy. Nothing waits this long unless it is about to fail.

@@ -1,13 +1,21 @@
 //! One test's namespace, its operator, and the ways to look at its group, which is named `kv`.
 
-use std::{any::Any, collections::BTreeMap, fmt::Debug, fs, path::Path, process::Stdio};
+use std::{
+    any::Any,
+    collections::{BTreeMap, BTreeSet},
+    fmt::Debug,
+    fs,
+    path::Path,
+    process::Stdio,
+};
 
 use frappe_kubernetes::resource::{GroupStatus, ReplicationGroup};
 use k8s_openapi::{
     NamespaceResourceScope,
     api::{
-        core::v1::{Namespace, PersistentVolumeClaim, Pod},
-        events::v1::Event,
+        coordination::v1::{Lease, LeaseSpec},
+        core::v1::{Event, Namespace, PersistentVolumeClaim, Pod},
+        discovery::v1::EndpointSlice,
     },
 };
 use kube::{
@@ -44,7 +52,7 @@ pub fn with_tools(mut manifest: Value) -> Value {
     let pod = &mut manifest["spec"]["template"]["spec"];
     pod["shareProcessNamespace"] = json!(true);
     let mut security = pod["containers"][0]["securityContext"].clone();
-    security["runAsGroup"] = json!(65532);
+    (security["runAsUser"], security["runAsGroup"]) = (json!(65532), json!(65532));
     pod["containers"].as_array_mut().unwrap().push(json!({
         "name": "tools",
         "image": "localhost/busybox:test",
@@ -79,10 +87,10 @@ impl Site {
         site
     }
 
-    /// The same, while no other test runs.
+    /// The same with two operators, as the chart has by default, while no other test runs.
     pub async fn alone(name: &str) -> Self {
         let site = Self::bare(name, true).await;
-        site.install("").await;
+        site.install("--set replicas=2").await;
         site
     }
 
@@ -141,14 +149,17 @@ impl Site {
         self.undo.lock().push(line.split_whitespace().map(Into::into).collect());
     }
 
-    /// Installs or upgrades the operator, for this namespace only, and waits until it is up.
+    /// Installs or upgrades one replica of the operator, for this namespace only, and waits until it is up.
     pub async fn install(&self, flags: &str) {
         self.install_chart(Path::new("charts/frappe"), flags).await;
     }
 
     /// The same, from any release's chart.
     pub async fn install_chart(&self, chart: &Path, flags: &str) {
-        let scope = format!("-n {0} --set watchNamespaces={{{0}}} --set crds.install=false", self.namespace);
+        let scope = format!(
+            "-n {0} --set watchNamespaces={{{0}}} --set crds.install=false,replicas=1",
+            self.namespace
+        );
         let mut helm = command("helm");
         helm.args(["upgrade", "--install", "frappe"]).arg(chart);
         run(helm.args(scope.split_whitespace()).args(flags.split_whitespace())).await;
@@ -286,12 +297,50 @@ impl Site {
         self.pods().await.into_iter().map(|(name, pod)| (name, life(pod))).collect()
     }
 
-    /// The notes of the group's events with this reason.
-    pub async fn events(&self, reason: &str) -> Vec<String> {
+    /// The operator's events, in the order of their names.
+    pub async fn all_events(&self) -> Vec<Event> {
         let events = self.list::<Event>("").await.into_values();
-        let ours =
-            events.filter(|event| event.reporting_controller.as_deref() == Some("frappe.dev/operator"));
-        ours.filter(|event| event.reason.as_deref() == Some(reason)).filter_map(|event| event.note).collect()
+        events.filter(|event| event.reporting_component.as_deref() == Some("frappe.dev/operator")).collect()
+    }
+
+    /// The messages of those with this reason.
+    pub async fn events(&self, reason: &str) -> Vec<String> {
+        let events = self.all_events().await.into_iter();
+        events
+            .filter(|event| event.reason.as_deref() == Some(reason))
+            .filter_map(|event| event.message)
+            .collect()
+    }
+
+    /// The pods that a Service sends new connections to.
+    pub async fn endpoints(&self, service: &str) -> Vec<String> {
+        let slices = self.list::<EndpointSlice>(&format!("kubernetes.io/service-name={service}")).await;
+        let endpoints = slices.into_values().flat_map(|slice| slice.endpoints);
+        let ready = endpoints.filter(|endpoint| json!(endpoint.conditions)["ready"] == true);
+        ready.filter_map(|endpoint| endpoint.target_ref?.name).collect::<BTreeSet<_>>().into_iter().collect()
+    }
+
+    pub async fn lease(&self) -> LeaseSpec {
+        eventually("the Lease is held", async || {
+            let lease = self.api::<Lease>().get_opt("frappe").await.unwrap()?.spec?;
+            lease.holder_identity.is_some().then_some(lease)
+        })
+        .await
+    }
+
+    /// Waits until some member's note has these words.
+    pub async fn noted(&self, words: &str) -> GroupStatus {
+        let says = |status: &GroupStatus| {
+            status.members.iter().any(|member| member.note.as_ref().is_some_and(|note| note.contains(words)))
+        };
+        self.status_where(&format!("a member's note says {words:?}"), says).await
+    }
+
+    /// Applies an object that has no namespace, and deletes it when the test ends.
+    pub async fn apply_to_cluster(&self, object: &Value) {
+        let (kind, name) = (object["kind"].as_str().unwrap(), object["metadata"]["name"].as_str().unwrap());
+        self.afterwards(&format!("kubectl delete --wait=false {kind}/{name}"));
+        self.apply(object).await;
     }
 
     /// Waits for a status of the latest spec of which `holds` is true.

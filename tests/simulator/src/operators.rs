@@ -152,7 +152,7 @@ impl Operators {
                     self.claims.extend((m == serial as usize).then(|| (m, Claim::default())));
                 }
             }
-            Action::Start(serial) | Action::Stop(serial) => {
+            Action::Start(serial) | Action::Stop(serial) | Action::Restart(serial) => {
                 let (m, started) = (serial as usize, matches!(action, Action::Start(_)));
                 if let Some(claim) = self.claims.get_mut(&m) {
                     claim.started = started;

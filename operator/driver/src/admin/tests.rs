@@ -73,7 +73,7 @@ async fn start(silent_from: u64, answers_from: u64) -> Inventory<()> {
             Member { ordinal: id, name: format!("kv-{id}"), id: Some(MemberId(id)), ..Member::default() };
         members.push(HostedMember { member, address, credentials: None, handle: () });
     }
-    Inventory { record: None, next_ordinal: 3, authority: None, members }
+    Inventory { record: None, next_ordinal: 3, authority: None, members, places: Vec::new() }
 }
 
 #[tokio::test]

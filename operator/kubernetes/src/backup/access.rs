@@ -5,7 +5,7 @@ use frappe_backup::{Bucket, Settings};
 use k8s_openapi::api::core::v1::Secret;
 use kube::Api;
 
-use crate::{host::writes::describe, resource::Access};
+use crate::{errors::describe, resource::Access};
 
 /// Reads the Secret each time, so new credentials count from the next attempt.
 pub async fn open_bucket(bucket: &str, access: &Access, secrets: &Api<Secret>) -> Result<Bucket> {

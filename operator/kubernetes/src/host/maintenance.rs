@@ -1,5 +1,5 @@
-//! Maintains what a group has on Kubernetes besides members: Services, labels, owners, the disruption
-//! budget and the NetworkPolicy. Each is compared first, so a group at rest costs no write.
+//! Maintains what a group has on Kubernetes besides members: Services, owners, inherited metadata,
+//! the disruption budget and the NetworkPolicy. Each is compared first, so a group at rest costs no write.
 
 use frappe_driver::{HostError, HostResult};
 use frappe_planner::{Budget, Ordinal};
@@ -11,18 +11,15 @@ use super::{
     Host,
     members::{is_deleting, is_ready},
 };
-use crate::{
-    objects::{annotation, label, records},
-    resource::MemberStatus,
-};
+use crate::objects::{annotation, label, records};
 
 /// Maintenance that lost a race is simply done again on the next pass.
-fn unless_stale(result: HostResult) -> HostResult {
+pub(super) fn unless_stale(result: HostResult) -> HostResult {
     result.or_else(|error| if matches!(error, HostError::Stale) { Ok(()) } else { Err(error) })
 }
 
 impl Host<'_> {
-    fn live_pods(&self) -> impl Iterator<Item = (Ordinal, &Pod)> {
+    pub(super) fn live_pods(&self) -> impl Iterator<Item = (Ordinal, &Pod)> {
         let pods = self.objects.pods.iter().filter(|(_, pod)| !is_deleting(&***pod));
         pods.filter_map(|(name, pod)| Some((self.group.ordinal(name)?, &**pod)))
     }
@@ -132,21 +129,44 @@ impl Host<'_> {
         Ok(())
     }
 
-    pub async fn maintain_labels(&self, members: &[MemberStatus]) -> HostResult {
-        for member in members {
-            let handle = self.handle(&member.name);
-            let Some(pod) = handle.live_pod() else { continue };
-            let role = Some(member.role.as_str());
-            let leaving = member.leaving.then_some("true");
-            let id = handle.id().map(records::format_id);
-            let label = |key| pod.labels().get(key).map(String::as_str);
-            if (label(label::ROLE), label(label::LEAVING), pod.annotations().get(annotation::ID))
-                != (role, leaving, id.as_ref())
-            {
-                let labels = json!({label::ROLE: role, label::LEAVING: leaving});
-                let patch = json!({"metadata": {"labels": labels, "annotations": {annotation::ID: id}}});
-                unless_stale(self.writer.patch(pod, patch).await.map(drop))?;
+    /// Gives every object the labels and annotations that the spec has for it now.
+    pub async fn maintain_extras(&self) -> HostResult {
+        let (group, objects, writer) = (self.group, self.objects, self.writer);
+        let (inherited, for_pods) = (group.inherited(), group.pod_extras());
+        for (_, pod) in self.live_pods() {
+            unless_stale(writer.set_extras(pod, &for_pods).await)?;
+            if !pod.annotations().contains_key(annotation::SAFE_TO_EVICT) {
+                let patch = json!({"metadata": {"annotations": {annotation::SAFE_TO_EVICT: "true"}}});
+                unless_stale(writer.patch(pod, patch).await.map(drop))?;
             }
+        }
+        let mut secrets = vec![group.part("authority")];
+        for claim in self.live_claims() {
+            unless_stale(writer.set_extras(claim, &inherited).await)?;
+            secrets.push(records::credentials_name(&claim.name_any()));
+        }
+        for name in secrets {
+            if let Some(secret) = self.own_secret(&name).await?
+                && inherited.patch(&secret.metadata).is_some()
+            {
+                self.reads.forget_secret(&name);
+                unless_stale(writer.set_extras(&*secret, &inherited).await)?;
+            }
+        }
+        for record in ["birth", "state"].into_iter().filter_map(|part| objects.records.get(&group.part(part)))
+        {
+            unless_stale(writer.set_extras(&**record, &inherited).await)?;
+        }
+        for name in [group.name.clone(), group.part("leader"), group.part("peers")] {
+            if let Some(service) = objects.services.get(&name) {
+                unless_stale(writer.set_extras(&**service, &group.service_extras(&name)).await)?;
+            }
+        }
+        if let Some(budget) = objects.budgets.get(&group.part("voters")) {
+            unless_stale(writer.set_extras(&**budget, &inherited).await)?;
+        }
+        if let Some(policy) = objects.policies.get(&group.part("members")) {
+            unless_stale(writer.set_extras(&**policy, &group.policy_extras()).await)?;
         }
         Ok(())
     }

@@ -13,6 +13,7 @@ use k8s_openapi::{
 };
 use kube::{Resource, ResourceExt};
 
+use super::hindrance::Hindrance;
 use crate::{
     objects::{Group, PEER_PORT, SIDECAR, annotation, records},
     placement::Placement,
@@ -26,6 +27,24 @@ const MAX_PROBLEM_CHARS: usize = 600;
 
 /// An app that runs again after a crash, and is not ready yet, counts as failing for this long.
 const CRASH_LINGERS: SignedDuration = SignedDuration::from_secs(30);
+
+/// Many apps exit once or twice as they boot, until what they depend on is there. That is no crash.
+const BOOT_TIME: SignedDuration = SignedDuration::from_secs(5);
+const BOOT_ATTEMPTS: i32 = 3;
+
+/// What is known of a member besides its pod and its claim.
+#[derive(Default)]
+pub struct Surroundings<'a> {
+    /// The revision that a pod should have, or `None` if none should be restarted.
+    pub revision: Option<&'a str>,
+    /// When the youngest outdated pod was created. Any current pod that is younger is the work of this rollout.
+    pub outdated_until: Option<Timestamp>,
+    /// When the oldest current pod was created.
+    pub current_since: Option<Timestamp>,
+    pub volume: Volume,
+    pub placement: Placement,
+    pub hindrance: Option<Hindrance>,
+}
 
 /// The objects that were seen. A write applies to these and to no later ones of the same name.
 pub struct Handle {
@@ -43,6 +62,14 @@ fn condition<'a>(pod: &'a Pod, kind: &str) -> Option<&'a PodCondition> {
 
 fn phase(pod: &Pod) -> Option<&str> {
     pod.status.as_ref()?.phase.as_deref()
+}
+
+pub fn is_pending(pod: &Pod) -> bool {
+    phase(pod) == Some("Pending")
+}
+
+pub fn is_outdated(pod: &Pod, revision: &str) -> bool {
+    pod.annotations().get(annotation::REVISION).is_none_or(|found| found != revision)
 }
 
 fn has_ended(pod: &Pod) -> bool {
@@ -77,7 +104,8 @@ fn container_problem(container: &ContainerStatus) -> Option<String> {
     if let Some(waiting) = &state.waiting {
         match waiting.reason.as_deref()? {
             "ContainerCreating" | "PodInitializing" => return None,
-            "CrashLoopBackOff" => {}
+            // The hook fails only because the sidecar has ended, and that says more.
+            "CrashLoopBackOff" | "PostStartHookError" => {}
             reason => {
                 return Some(format!(
                     "container {name}: {reason}: {}",
@@ -120,6 +148,22 @@ fn app_failure(pod: &Pod, now: Timestamp) -> Option<String> {
     containers(pod).filter(|container| container.name != SIDECAR && !container.ready).find_map(failure)
 }
 
+/// How the sidecar or an app has ever crashed in this pod. After its node has restarted, the reason is `Unknown`.
+fn crash(pod: &Pod) -> Option<String> {
+    let sidecar = containers(pod).filter(|container| container.name == SIDECAR);
+    sidecar.chain(app_containers(pod)).find_map(|container| {
+        let end = last_end(container).filter(|end| end.reason.as_deref() != Some("Unknown"))?;
+        let ran = end
+            .started_at
+            .as_ref()
+            .zip(end.finished_at.as_ref())
+            .map(|(start, end)| end.0.duration_since(start.0));
+        let name = &container.name;
+        (ran.is_some_and(|ran| ran >= BOOT_TIME) || container.restart_count >= BOOT_ATTEMPTS)
+            .then(|| format!("container {name} exited with code {}: {}", end.exit_code, quote(name, end)))
+    })
+}
+
 fn app_containers(pod: &Pod) -> impl Iterator<Item = &ContainerStatus> {
     pod.status.iter().flat_map(|status| status.container_statuses.iter().flatten())
 }
@@ -158,24 +202,26 @@ impl Handle {
         records::parse_id(self.mark(annotation::ID)?)
     }
 
+    /// Why the scheduler has no node for the pod.
     fn refusal(&self, node: Node, now: Timestamp) -> Option<String> {
         let refusal =
             condition(self.live_pod()?, "PodScheduled").filter(|placed| placed.status == "False")?;
         let since = refusal.last_transition_time.as_ref().map_or(now, |time| time.0);
-        if node == Node::Up && now.duration_since(since) < SCHEDULING_GRACE {
-            return None;
-        }
-        let mut words =
-            format!("cannot be scheduled: {}", refusal.message.as_deref().unwrap_or("").trim_end());
-        if let Some(spec) = self.claim.as_ref().and_then(|claim| claim.spec.as_ref())
-            && words.contains("unbound")
-        {
-            words += &match &spec.storage_class_name {
-                Some(class) => format!(" Its claim waits for a volume of the storage class {class:?}."),
-                None => " There is no default storage class; set spec.storage.storageClassName.".into(),
-            };
-        }
-        Some(words)
+        let has_lasted = node != Node::Up || now.duration_since(since) >= SCHEDULING_GRACE;
+        has_lasted.then(|| refusal.message.as_deref().unwrap_or("").trim_end().to_owned())
+    }
+
+    /// The refusal, if it is for want of a volume that no new node would bring.
+    fn lacks_volume(&self, refusal: &str, hindrance: Option<&Hindrance>) -> Option<String> {
+        let spec = self.claim.as_ref()?.spec.as_ref().filter(|_| refusal.contains("unbound"))?;
+        let why = match &spec.storage_class_name {
+            None => "there is no default storage class; set spec.storage.storageClassName".to_owned(),
+            Some(class) => {
+                let failure = hindrance.filter(|hindrance| hindrance.claim_failed)?;
+                format!("{}; see the storage class {class:?}", failure.words)
+            }
+        };
+        Some(format!("cannot be scheduled: {why}"))
     }
 
     fn process(&self, refused: bool) -> Process {
@@ -201,40 +247,37 @@ impl Handle {
         }
     }
 
-    /// `revision` is what a pod should have, or `None` if none should be restarted.
-    pub fn member(
-        &self,
-        group: &Group,
-        ordinal: Ordinal,
-        revision: Option<&str>,
-        placement: Placement,
-    ) -> Member {
-        let lost = |claim: &PersistentVolumeClaim| {
-            claim.status.as_ref().is_some_and(|status| status.phase.as_deref() == Some("Lost"))
-        };
+    pub fn member(&self, group: &Group, ordinal: Ordinal, surroundings: Surroundings) -> Member {
+        let Surroundings { revision, outdated_until, current_since, volume, placement, hindrance } =
+            surroundings;
         let refusal = self.refusal(placement.node, Timestamp::now());
         let pod = self.live_pod();
+        let created = pod.and_then(Pod::creation_timestamp);
+        let is_younger = |than: Option<Timestamp>| {
+            than.zip(created.as_ref()).is_some_and(|(than, created)| created.0 > than)
+        };
+        let outdated = pod.zip(revision).is_some_and(|(pod, wanted)| is_outdated(pod, wanted));
+        let lacks_volume =
+            refusal.as_ref().and_then(|refusal| self.lacks_volume(refusal, hindrance.as_ref()));
         Member {
             ordinal,
             name: group.part(ordinal),
             id: self.id(),
             retiring: self.mark(annotation::RETIRING).is_some(),
-            volume: match self.live_claim().filter(|claim| !lost(claim)) {
-                None => Volume::Lost,
-                Some(claim) if group.claim_is_current(claim) => Volume::Current,
-                Some(_) => Volume::Outdated,
-            },
+            volume,
             process: self.process(refusal.is_some()),
-            outdated: pod.zip(revision).is_some_and(|(pod, wanted)| {
-                pod.annotations().get(annotation::REVISION).is_none_or(|found| found != wanted)
-            }),
+            outdated,
+            reverted: outdated && is_younger(current_since),
             app_ready: pod.is_some_and(is_ready),
             app_listens: pod.is_some_and(app_passes_probes) && !group.app_ports().is_empty(),
             app_failure: pod.and_then(|pod| app_failure(pod, Timestamp::now())),
+            crash_since_update: pod.filter(|_| is_younger(outdated_until)).and_then(crash),
             node: placement.node,
             pinned: placement.pinned,
+            node_name: self.node_name().map(Into::into),
             zone: placement.zone,
-            problem: refusal.or_else(|| containers(pod?).find_map(container_problem)),
+            problem: lacks_volume.or_else(|| containers(pod?).find_map(container_problem)),
+            delay: hindrance.map(|hindrance| hindrance.words).or(refusal),
         }
     }
 }
@@ -244,7 +287,7 @@ mod tests {
     use serde_json::{Value, json};
 
     use super::*;
-    use crate::objects::tests::group;
+    use crate::objects::tests::{claim, group};
 
     fn member(claim_uid: &str, status: Value) -> Member {
         member_of(group(json!({})), claim_uid, status)
@@ -253,10 +296,12 @@ mod tests {
     fn member_of(group: Group, claim_uid: &str, status: Value) -> Member {
         let mut pod = group.pod("kv-0", "claim", "frappe:1");
         pod.status = serde_json::from_value(status).unwrap();
-        let mut claim = group.claim("kv-0");
+        pod.metadata.creation_timestamp = serde_json::from_value(json!("2026-01-01T00:00:00Z")).unwrap();
+        let mut claim = claim(&group);
         claim.metadata.uid = Some(claim_uid.into());
         let handle = Handle { pod: Some(pod.into()), claim: Some(claim.into()) };
-        handle.member(&group, 0, Some(&group.revision("frappe:1")), Placement::default())
+        let outdated_until = Some(Timestamp::UNIX_EPOCH);
+        handle.member(&group, 0, Surroundings { outdated_until, ..Surroundings::default() })
     }
 
     #[test]
@@ -274,9 +319,24 @@ mod tests {
         assert_eq!(refused(Timestamp::MAX).process, Process::Starting);
         let stuck = refused(Timestamp::UNIX_EPOCH);
         assert_eq!(
-            (stuck.process, stuck.problem.unwrap()),
-            (Process::Unschedulable, "cannot be scheduled: no cpu".into())
+            (stuck.process, stuck.problem, stuck.delay),
+            (Process::Unschedulable, None, Some("no cpu".into()))
         );
+    }
+
+    #[test]
+    fn an_updated_app_has_crashed_unless_it_only_stumbled_at_boot_or_its_node_restarted() {
+        let has_crashed = |seconds: u8, reason: &str, restarts: u8| {
+            let end = json!({
+                "exitCode": 1, "reason": reason,
+                "startedAt": "2026-01-01T00:00:00Z", "finishedAt": format!("2026-01-01T00:00:{seconds:02}Z"),
+            });
+            let mut status = app(true, json!({"running": {}}), json!({"terminated": end}));
+            status["containerStatuses"][0]["restartCount"] = json!(restarts);
+            member("claim", status).crash_since_update.is_some()
+        };
+        assert!(has_crashed(40, "Error", 1) && has_crashed(1, "Error", 3));
+        assert!(!has_crashed(1, "Error", 2) && !has_crashed(40, "Unknown", 1));
     }
 
     fn app(ready: bool, state: Value, last_state: Value) -> Value {

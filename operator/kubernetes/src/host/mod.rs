@@ -4,23 +4,29 @@
 //! and another operator may be at work, so the API server checks each write's condition: a UID, a
 //! resource version, or that the name is still free.
 
+mod admission;
+mod hindrance;
+pub mod image;
 mod maintenance;
 pub mod members;
 pub mod reads;
+mod roles;
+mod volumes;
 pub mod writes;
 
 use std::{collections::BTreeSet, sync::Arc};
 
 use frappe_driver::{Credentials, HostError, HostResult, HostedMember, Inventory, Signer, Tls, Wanted};
-use frappe_planner::{BootstrapRecord, Budget, MemberId, Ordinal};
+use frappe_planner::{BootstrapRecord, Budget, MemberId, Ordinal, Process};
 use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Secret};
 use kube::ResourceExt;
 use parking_lot::{Mutex, RwLock};
 use serde_json::json;
 
 use self::{
-    members::{Handle, is_deleting},
+    members::{Handle, Surroundings, is_deleting, is_outdated},
     reads::Reads,
+    volumes::Verdict,
     writes::{Writer, failed, is_group},
 };
 use crate::{
@@ -29,7 +35,7 @@ use crate::{
         Group, annotation,
         records::{self, State},
     },
-    placement::{Nodes, Placement, place},
+    placement::{Nodes, Placement, place, places},
 };
 
 pub struct Host<'a> {
@@ -43,6 +49,7 @@ pub struct Host<'a> {
     state: State,
     /// Why the API server refuses every pod of this spec.
     pub rejection: Option<String>,
+    size: Verdict,
     /// The authority's Secret as the inventory saw it.
     authority: Mutex<Option<Arc<Secret>>>,
 }
@@ -59,17 +66,22 @@ impl<'a> Host<'a> {
         writer: &'a Writer,
         reads: &'a Reads,
         nodes: Option<&'a RwLock<Nodes>>,
+        history_bytes: Option<u64>,
     ) -> HostResult<Self> {
         let record = objects.records.get(&group.part("state"));
         let mut state = match record {
             Some(record) => records::read_state(record).map_err(HostError::Failed)?,
-            None => State { next_ordinal: 0, sidecar_image: group.installation.sidecar_image.clone() },
+            None => State {
+                next_ordinal: 0,
+                sidecar_image: group.installation.sidecar_image.clone(),
+                upgrading: false,
+            },
         };
         // The counter may have yet to move past the newest claim.
         let used = objects.claims.keys().chain(objects.pods.keys()).filter_map(|name| group.ordinal(name));
         state.next_ordinal =
             used.map(|ordinal| ordinal.saturating_add(1)).fold(state.next_ordinal, Ordinal::max);
-        let host = Self {
+        let mut host = Self {
             group,
             objects,
             writer,
@@ -78,8 +90,10 @@ impl<'a> Host<'a> {
             state_record: record.map(|record| (**record).clone()).into(),
             state,
             rejection: None,
+            size: Verdict::Accepted,
             authority: Mutex::default(),
         };
+        host.size = Verdict::of(group, &host.live_claims(), history_bytes);
         objects
             .claims
             .values()
@@ -130,21 +144,10 @@ impl<'a> Host<'a> {
         })
     }
 
-    /// Asks whether pods of this spec are well-formed, before any member is stopped to make one. An
-    /// admission policy refuses with the same codes and may relent, so a rejection is worth asking again.
-    pub async fn dry_run_pod(&mut self) -> HostResult {
-        let pod = self.group.pod(&self.group.part(self.state.next_ordinal), "", &self.state.sidecar_image);
-        match self.writer.dry_run(&pod).await {
-            Err(kube::Error::Api(status)) if matches!(status.code, 400 | 422) => {
-                self.rejection = Some(format!("Kubernetes refuses the pod: {}", status.message));
-            }
-            // The API server did not check the pod, so an earlier rejection stands.
-            Err(kube::Error::Api(status)) if matches!(status.code, 401 | 429 | 500..) => {}
-            // Any other refusal, such as a quota's, is for the real attempt to report.
-            Ok(()) | Err(kube::Error::Api(_)) => self.rejection = None,
-            Err(error) => return Err(failed(error)),
-        }
-        Ok(())
+    /// Why parts of the spec are not carried out.
+    pub fn refusals(&self) -> impl Iterator<Item = &String> {
+        let size = if let Verdict::Refused(why) = &self.size { Some(why) } else { None };
+        self.rejection.iter().chain(size)
     }
 
     fn handle(&self, name: &str) -> Handle {
@@ -185,17 +188,18 @@ impl<'a> Host<'a> {
             return Ok(());
         }
         let next_ordinal = self.state.next_ordinal.max(ordinal.saturating_add(1));
-        let next =
-            self.group.state_record(&State { next_ordinal, sidecar_image: self.state.sidecar_image.clone() });
         *record = Some(match &*record {
-            Some(seen) => self.writer.patch_if_unchanged(seen, json!({"data": next.data})).await?,
-            None => self.writer.create(&next).await?,
+            Some(seen) => {
+                let data = json!({"nextMember": next_ordinal.to_string()});
+                self.writer.patch_if_unchanged(seen, json!({"data": data})).await?
+            }
+            None => {
+                self.writer
+                    .create(&self.group.state_record(&State { next_ordinal, ..self.state.clone() }))
+                    .await?
+            }
         });
         Ok(())
-    }
-
-    fn check_accepted(&self) -> HostResult {
-        self.rejection.clone().map_or(Ok(()), |rejection| Err(HostError::Failed(rejection)))
     }
 }
 
@@ -206,6 +210,12 @@ impl frappe_driver::Host for Host<'_> {
         let group = self.group;
         let objects = self.objects;
         let revision = self.rejection.is_none().then(|| group.revision(&self.state.sidecar_image));
+        let created = |outdated: bool| {
+            let is_such = |pod| revision.as_ref().is_some_and(|wanted| is_outdated(pod, wanted) == outdated);
+            let pods = self.live_pods().filter(|(_, pod)| is_such(pod));
+            pods.filter_map(|(_, pod)| Some(pod.creation_timestamp()?.0)).collect::<BTreeSet<_>>()
+        };
+        let (outdated_until, current_since) = (created(true).pop_last(), created(false).pop_first());
         let names = objects.claims.keys().chain(objects.pods.keys());
         let mut members = Vec::new();
         for ordinal in names.filter_map(|name| group.ordinal(name)).collect::<BTreeSet<_>>() {
@@ -215,8 +225,16 @@ impl frappe_driver::Host for Host<'_> {
                 continue;
             }
             let secret = self.own_secret(&records::credentials_name(&name)).await?;
+            let surroundings = Surroundings {
+                revision: revision.as_deref(),
+                outdated_until,
+                current_since,
+                volume: self.volume(handle.live_claim()),
+                placement: self.placement(&handle).await?,
+                hindrance: self.hindrance(&handle).await,
+            };
             members.push(HostedMember {
-                member: handle.member(group, ordinal, revision.as_deref(), self.placement(&handle).await?),
+                member: handle.member(group, ordinal, surroundings),
                 address: handle.peer_address(),
                 credentials: secret.and_then(|secret| records::read_credentials(&secret)),
                 handle,
@@ -226,7 +244,12 @@ impl frappe_driver::Host for Host<'_> {
             objects.records.get(&group.part("birth")).map(|record| records::read_bootstrap(record));
         let authority = self.own_secret(&group.part("authority")).await?;
         self.authority.lock().clone_from(&authority);
+        let occupied: Vec<&str> = members.iter().filter_map(|hosted| hosted.handle.node_name()).collect();
+        let template = group.spec.template.spec.as_ref().filter(|_| self.refusals().next().is_none());
+        let places =
+            self.nodes.zip(template).map(|(nodes, template)| places(&nodes.read(), template, &occupied));
         Ok(Inventory {
+            places: places.unwrap_or_default(),
             record: bootstrap.transpose().map_err(HostError::Failed)?,
             next_ordinal: self.state.next_ordinal,
             authority: authority.and_then(|secret| records::read_authority(&secret)),
@@ -245,7 +268,7 @@ impl frappe_driver::Host for Host<'_> {
             return Err(HostError::Stale);
         }
         *self.state_record.lock().await = record;
-        self.writer.create(&self.group.claim(&self.group.part(ordinal))).await?;
+        self.writer.create(&self.new_claim(&self.group.part(ordinal))?).await?;
         self.advance_counter(ordinal).await
     }
 
@@ -264,6 +287,14 @@ impl frappe_driver::Host for Host<'_> {
             Some(pod) => self.writer.delete(pod, false).await,
             None => Ok(()),
         }
+    }
+
+    async fn stop_for_restart(&self, hosted: &HostedMember<Handle>) -> HostResult {
+        // A member that does not run has nothing to lose.
+        if hosted.member.process == Process::Running {
+            self.check_successor(&hosted.member.name).await?;
+        }
+        self.stop(hosted).await
     }
 
     async fn record_id(&self, hosted: &HostedMember<Handle>, id: MemberId) -> HostResult {

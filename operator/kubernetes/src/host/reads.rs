@@ -1,16 +1,17 @@
-//! What a group needs that is read by name and remembered: Secrets, and its volumes' affinity.
+//! What a group needs that is read by name and remembered: Secrets, its volumes' affinity, and the events of a
+//! member that is slow to start.
 //!
 //! Watching Secrets would need the right to list all of them, and volumes are too many to watch.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use frappe_driver::HostResult;
-use k8s_openapi::api::core::v1::{NodeSelector, PersistentVolume, Secret};
-use kube::Api;
+use k8s_openapi::api::core::v1::{Event, NodeSelector, PersistentVolume, Secret};
+use kube::{Api, api::ListParams};
 use parking_lot::Mutex;
 
 use super::writes::{Writer, failed};
@@ -19,6 +20,9 @@ use super::writes::{Writer, failed};
 const FOUND_FOR: Duration = Duration::from_secs(60);
 /// Shorter, because someone may be about to create it.
 const MISSING_FOR: Duration = Duration::from_secs(3);
+
+/// The events of an object that someone is waiting for.
+const EVENTS_FOR: Duration = Duration::from_secs(3);
 
 /// What was found, if anything, and until when that is believed.
 type Entry<T> = (Instant, Option<Arc<T>>);
@@ -35,6 +39,7 @@ impl<T> Remembered<T> {
     async fn get(
         &self,
         name: &str,
+        found_for: Duration,
         read: impl Future<Output = kube::Result<Option<T>>>,
     ) -> HostResult<Option<Arc<T>>> {
         let now = Instant::now();
@@ -46,7 +51,7 @@ impl<T> Remembered<T> {
         entries.retain(|_, (until, _)| now < *until);
         entries.insert(
             name.into(),
-            (now + if found.is_some() { FOUND_FOR } else { MISSING_FOR }, found.clone()),
+            (now + if found.is_some() { found_for } else { MISSING_FOR }, found.clone()),
         );
         Ok(found)
     }
@@ -56,19 +61,33 @@ impl<T> Remembered<T> {
 pub struct Reads {
     secrets: Remembered<Secret>,
     affinities: Remembered<Option<NodeSelector>>,
+    events: Remembered<Vec<Event>>,
+    /// The UIDs of the claims that the API server has refused to expand for this spec.
+    pub unexpandable: Mutex<HashSet<String>>,
 }
 
 impl Reads {
     pub async fn secret(&self, writer: &Writer, name: &str) -> HostResult<Option<Arc<Secret>>> {
-        self.secrets.get(name, writer.api().get_opt(name)).await
+        self.secrets.get(name, FOUND_FOR, writer.api().get_opt(name)).await
     }
 
     pub fn forget_secret(&self, name: &str) {
         self.secrets.0.lock().remove(name);
     }
 
-    pub fn forget_secrets(&self) {
+    /// A new spec may come with new Secrets, and is a reason to try again what was refused.
+    pub fn forget_for_new_spec(&self) {
         self.secrets.0.lock().clear();
+        self.unexpandable.lock().clear();
+    }
+
+    /// The events of the object with this UID. They only explain, so a failure to read them is no failure.
+    pub async fn events(&self, writer: &Writer, uid: &str) -> Arc<Vec<Event>> {
+        let read = async {
+            let about_it = ListParams::default().fields(&format!("involvedObject.uid={uid}"));
+            Ok(writer.api::<Event>().list(&about_it).await.ok().map(|events| events.items))
+        };
+        self.events.get(uid, EVENTS_FOR, read).await.ok().flatten().unwrap_or_default()
     }
 
     /// The nodes on which a volume can be used, if not on all.
@@ -77,6 +96,6 @@ impl Reads {
             let found = Api::<PersistentVolume>::all(writer.client.clone()).get_opt(volume).await?;
             Ok(found.map(|volume| volume.spec?.node_affinity?.required))
         };
-        Ok(self.affinities.get(volume, read).await?.and_then(|affinity| (*affinity).clone()))
+        Ok(self.affinities.get(volume, FOUND_FOR, read).await?.and_then(|affinity| (*affinity).clone()))
     }
 }

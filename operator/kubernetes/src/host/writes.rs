@@ -14,17 +14,10 @@ use serde_json::{Value, json};
 use super::members::is_deleting;
 use crate::{
     cache::{Key, Kind, Named, Objects},
+    errors::describe,
     metrics::Metrics,
-    objects::label,
+    objects::{Extras, annotation, label},
 };
-
-/// The API server's own words, without the client's decoration.
-pub fn describe(error: &kube::Error) -> String {
-    match error {
-        kube::Error::Api(status) => status.message.clone(),
-        other => format!("cannot reach the Kubernetes API: {other}"),
-    }
-}
 
 pub fn failed(error: kube::Error) -> HostError {
     HostError::Failed(describe(&error))
@@ -57,7 +50,10 @@ fn covers(found: &Value, wanted: &Value) -> bool {
 
 /// The patch that makes `found` as `wanted`, if it is not.
 fn correction<K: Kind>(found: &K, wanted: &K) -> Option<Value> {
-    let patch = json!({"metadata": {"annotations": wanted.annotations()}, "spec": json!(wanted)["spec"]});
+    let mut patch = json!({"spec": json!(wanted)["spec"]});
+    if let Some(revision) = wanted.annotations().get(annotation::REVISION) {
+        patch["metadata"] = json!({"annotations": {annotation::REVISION: revision}});
+    }
     (!covers(&json!(found), &patch)).then_some(patch)
 }
 
@@ -73,6 +69,10 @@ pub struct Writer {
 impl Writer {
     pub fn new(client: Client, key: Key, metrics: Arc<Metrics>) -> Self {
         Self { client, key, metrics, caught_up: Mutex::default() }
+    }
+
+    pub fn key(&self) -> &Key {
+        &self.key
     }
 
     pub fn api<K: Kind>(&self) -> Api<K> {
@@ -175,7 +175,7 @@ impl Writer {
         self.write::<K>().delete_opt(&seen.name_any(), &params).await.map(drop).map_err(stale_or_failed)
     }
 
-    /// Creates the object, or corrects the annotations and the fields of its spec that differ. It uses a
+    /// Creates the object, or corrects its revision and the fields of its spec that differ. It uses a
     /// merge patch, because server-side apply would keep a Service port that an earlier release wrote
     /// after the spec has dropped it.
     pub async fn ensure<K: Kind>(&self, seen: &Named<K>, wanted: &K) -> HostResult {
@@ -186,6 +186,14 @@ impl Writer {
             self.patch(&**found, patch).await?;
         }
         Ok(())
+    }
+
+    /// Gives the object these extras in place of those that it has.
+    pub async fn set_extras<K: Kind>(&self, seen: &K, extras: &Extras) -> HostResult {
+        match extras.patch(seen.meta()).filter(|_| !is_deleting(seen)) {
+            Some(patch) => self.patch(seen, patch).await.map(drop),
+            None => Ok(()),
+        }
     }
 
     /// Makes `owner` the one ReplicationGroup that owns the object, or leaves it with none.

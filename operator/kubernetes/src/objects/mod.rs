@@ -5,16 +5,19 @@
 //! owner unless the user asks for them to be deleted too. Nothing has a finalizer, so no deletion
 //! ever waits for the operator.
 
+mod extras;
 mod network;
 mod pod;
 pub mod records;
 
-use std::collections::BTreeMap;
-
+pub use extras::Extras;
 use frappe_planner::{Ordinal, Spec};
 use k8s_openapi::{
     api::{core::v1::PersistentVolumeClaim, policy::v1::PodDisruptionBudget},
-    apimachinery::pkg::apis::meta::v1::{ObjectMeta, OwnerReference},
+    apimachinery::pkg::{
+        api::resource::Quantity,
+        apis::meta::v1::{ObjectMeta, OwnerReference},
+    },
 };
 use kube::{Resource, ResourceExt};
 use serde::de::DeserializeOwned;
@@ -33,6 +36,8 @@ pub mod label {
     pub const VOTER: &str = "frappe.dev/voter";
     /// On pods that are on their way out, which the spreading of new pods ignores.
     pub const LEAVING: &str = "frappe.dev/leaving";
+    /// On everything: frappe.
+    pub const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
     /// On nodes, by Kubernetes.
     pub const ZONE: &str = "topology.kubernetes.io/zone";
 }
@@ -46,6 +51,15 @@ pub mod annotation {
     pub const REVISION: &str = "frappe.dev/revision";
     /// On a pod: the UID of the claim that it was made for.
     pub const CLAIM: &str = "frappe.dev/claim";
+    /// On a claim: the spec's size, in bytes, when the claim was last given it. A claim that asks for more was
+    /// raised by someone else.
+    pub const SIZE: &str = "frappe.dev/size";
+    /// On a claim: when the operator last asked for its volume to be expanded.
+    pub const EXPANDED_AT: &str = "frappe.dev/expanded-at";
+    /// On a pod, unless someone says otherwise. Without it, the cluster autoscaler would keep the pod's node.
+    pub const SAFE_TO_EVICT: &str = "cluster-autoscaler.kubernetes.io/safe-to-evict";
+    /// On anything: the keys of the [`super::Extras`] that it was given.
+    pub const EXTRAS: &str = "frappe.dev/extras";
     /// On a pod: changed to make the kubelet refresh the mounted Secret at once.
     pub const CREDENTIALS: &str = "frappe.dev/credentials";
 }
@@ -67,6 +81,10 @@ pub struct Installation {
     pub namespace: String,
     /// Pods have IPv6 addresses first.
     pub ipv6: bool,
+    /// The API server's version after the `1.`.
+    pub minor_version: u32,
+    /// The platform gives pods their user and their `fsGroup`, and refuses any other.
+    pub platform_assigns_ids: bool,
 }
 
 /// A resource whose spec has been checked.
@@ -78,7 +96,7 @@ pub struct Group {
     pub installation: Installation,
     pub planned: Spec,
     pub certificate_lifetime: std::time::Duration,
-    storage_bytes: u64,
+    pub storage_bytes: u64,
     sidecar_flags: Vec<String>,
 }
 
@@ -98,11 +116,19 @@ pub fn full_name(name: &str, namespace: &str) -> String {
     format!("{name}.{namespace}")
 }
 
+/// Up to twice the wait, by the resource's UID. A node that returns would otherwise make many groups move at once.
+fn staggered(wait: std::time::Duration, resource: &ReplicationGroup) -> std::time::Duration {
+    let uid = resource.metadata.uid.as_deref().unwrap_or_default();
+    let share = uid.get(..2).and_then(|digits| u32::from_str_radix(digits, 16).ok()).unwrap_or(0);
+    wait.saturating_add(wait / 256 * share)
+}
+
 impl Group {
     /// Checks what the CRD's rules cannot.
     pub fn new(resource: &ReplicationGroup, installation: &Installation) -> Result<Self, String> {
         let spec = resource.spec.clone();
         let policy = &spec.policy;
+        extras::check(&spec, installation)?;
         Ok(Self {
             name: resource.name_any(),
             namespace: resource.namespace().unwrap_or_default(),
@@ -120,6 +146,12 @@ impl Group {
                 max_voters: usize::try_from(spec.max_voters).map_err(|_| "spec.maxVoters is negative")?,
                 replace_after: units::duration("spec.policy.replaceAfter", &policy.replace_after)?,
                 move_vote_after: units::duration("spec.policy.moveVoteAfter", &policy.move_vote_after)?,
+                wait_for_node: units::duration("spec.policy.waitForNode", &policy.wait_for_node)?,
+                rebalance_after: staggered(
+                    units::duration("spec.policy.rebalanceAfter", &policy.rebalance_after)?,
+                    resource,
+                ),
+                rollout: spec.rollout.for_planner()?,
                 replace: spec.replace.clone(),
                 replace_now: spec.replace_now.clone(),
                 feature_level: (spec.feature_level.map(u32::try_from).transpose())
@@ -155,14 +187,19 @@ impl Group {
     }
 
     fn metadata(&self, name: &str, owner: Option<&OwnerReference>) -> ObjectMeta {
-        let labels = [(label::GROUP, &*self.name), ("app.kubernetes.io/managed-by", "frappe")];
-        ObjectMeta {
+        self.metadata_with(name, owner, &self.inherited())
+    }
+
+    fn metadata_with(&self, name: &str, owner: Option<&OwnerReference>, extras: &Extras) -> ObjectMeta {
+        let mut metadata = ObjectMeta {
             name: Some(name.into()),
             namespace: Some(self.namespace.clone()),
-            labels: Some(BTreeMap::from(labels.map(|(key, value)| (key.into(), value.into())))),
             owner_references: owner.map(|owner| vec![owner.clone()]),
-            ..Default::default()
-        }
+            ..extras.metadata()
+        };
+        let ours = [(label::GROUP, &*self.name), (label::MANAGED_BY, "frappe")];
+        metadata.labels.get_or_insert_default().extend(ours.map(|(key, value)| (key.into(), value.into())));
+        metadata
     }
 
     fn member_metadata(&self, name: &str, member: &str, owner: Option<&OwnerReference>) -> ObjectMeta {
@@ -171,25 +208,18 @@ impl Group {
         metadata
     }
 
-    pub fn claim(&self, member: &str) -> PersistentVolumeClaim {
-        let storage = &self.spec.storage;
+    /// `made_for` is the value of [`annotation::SIZE`].
+    pub fn claim(&self, member: &str, size: &Quantity, made_for: u64) -> PersistentVolumeClaim {
+        let mut metadata = self.member_metadata(member, member, self.data_owner());
+        metadata.annotations.get_or_insert_default().insert(annotation::SIZE.into(), made_for.to_string());
         typed(json!({
-            "metadata": self.member_metadata(member, member, self.data_owner()),
+            "metadata": metadata,
             "spec": {
                 "accessModes": ["ReadWriteOnce"],
-                "storageClassName": storage.storage_class_name,
-                "resources": {"requests": {"storage": storage.size}},
+                "storageClassName": self.spec.storage.storage_class_name,
+                "resources": {"requests": {"storage": size}},
             },
         }))
-    }
-
-    /// Whether the claim has the size that the spec asks for, and the class if it names one.
-    pub fn claim_is_current(&self, claim: &PersistentVolumeClaim) -> bool {
-        let Some(spec) = &claim.spec else { return true };
-        let size = spec.resources.as_ref().and_then(|resources| resources.requests.as_ref()?.get("storage"));
-        let class = &self.spec.storage.storage_class_name;
-        size.and_then(|size| units::bytes("", size).ok()).is_none_or(|bytes| bytes == self.storage_bytes)
-            && (class.is_none() || *class == spec.storage_class_name)
     }
 
     /// Over the voters only: a budget over all pods would let idle members pay for evicted voters.
@@ -213,7 +243,12 @@ pub mod tests {
         let mut spec = json!({"template": {"spec": {"containers": [{"name": "app", "image": "app:1"}]}}});
         spec.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
         let resource = json!({"metadata": {"name": "kv", "namespace": "shop", "uid": "u"}, "spec": spec});
-        Group::new(&typed(resource), &Installation::default()).unwrap()
+        Group::new(&typed(resource), &Installation { minor_version: 34, ..Installation::default() }).unwrap()
+    }
+
+    /// The claim of kv-0, of the size that the spec asks for.
+    pub fn claim(group: &Group) -> PersistentVolumeClaim {
+        group.claim("kv-0", &group.spec.storage.size, group.storage_bytes)
     }
 
     #[test]
@@ -226,19 +261,9 @@ pub mod tests {
     }
 
     #[test]
-    fn a_claim_is_outdated_only_by_a_real_change() {
-        let claim = group(json!({"storage": {"size": "1Gi", "storageClassName": "local"}})).claim("kv-0");
-        let current = |storage| group(json!({"storage": storage})).claim_is_current(&claim);
-        assert!(current(json!({"size": "1024Mi"})));
-        assert!(current(json!({"size": 1 << 30, "storageClassName": "local"})));
-        assert!(!current(json!({"size": "2Gi"})));
-        assert!(!current(json!({"storageClassName": "fast"})));
-    }
-
-    #[test]
     fn claims_outlive_the_resource_unless_the_user_says_otherwise() {
-        assert!(group(json!({})).claim("kv-0").owner_references().is_empty());
-        let doomed = group(json!({"storage": {"whenDeleted": "Delete"}})).claim("kv-0");
+        assert!(claim(&group(json!({}))).owner_references().is_empty());
+        let doomed = claim(&group(json!({"storage": {"whenDeleted": "Delete"}})));
         assert_eq!(doomed.owner_references()[0].uid, "u");
     }
 }

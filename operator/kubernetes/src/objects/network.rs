@@ -3,7 +3,19 @@
 use k8s_openapi::api::{core::v1::Service, networking::v1::NetworkPolicy};
 use serde_json::{Value, json};
 
-use super::{Group, HEALTH_PORT, PEER_PORT, annotation, label, revision_of, typed};
+use super::{Extras, Group, HEALTH_PORT, PEER_PORT, annotation, label, revision_of, typed};
+use crate::resource::ServiceSettings;
+
+/// A policy sees the port of the DNS server's pod, which is 5353 on OpenShift.
+const DNS_PORTS: [u16; 2] = [53, 5353];
+
+/// The fields of a Service's spec that the user has set.
+fn chosen_fields(settings: Option<&ServiceSettings>) -> impl Iterator<Item = (&'static str, &String)> {
+    let fields = settings.into_iter().flat_map(|settings| {
+        [("type", &settings.r#type), ("trafficDistribution", &settings.traffic_distribution)]
+    });
+    fields.filter_map(|(field, value)| Some((field, value.as_ref()?)))
+}
 
 impl Group {
     /// The ports that the app's containers declare, each once, as a Service lists them.
@@ -28,6 +40,27 @@ impl Group {
         ports
     }
 
+    fn service_settings(&self, name: &str) -> Option<&ServiceSettings> {
+        let services =
+            [(self.name.clone(), &self.spec.service), (self.part("leader"), &self.spec.leader_service)];
+        services.into_iter().find(|(service, _)| service == name)?.1.as_ref()
+    }
+
+    pub fn service_extras(&self, name: &str) -> Extras {
+        let mut extras = self.inherited();
+        if let Some(settings) = self.service_settings(name) {
+            extras.add(&settings.labels, &settings.annotations);
+            extras.fields.extend(chosen_fields(Some(settings)).map(|(field, _)| field));
+        }
+        extras
+    }
+
+    pub fn policy_extras(&self) -> Extras {
+        // Both go in one write, because the type Egress without its rules would deny everything.
+        let fields = if self.spec.network_policy.egress { vec!["egress", "policyTypes"] } else { Vec::new() };
+        Extras { fields, ..self.inherited() }
+    }
+
     pub fn services(&self) -> [Service; 3] {
         let ours = |name, port| json!({"name": name, "port": port, "targetPort": port, "protocol": "TCP"});
         let metrics = ours("frappe-metrics", HEALTH_PORT);
@@ -36,8 +69,12 @@ impl Group {
             // A Service must have a port.
             ports.push(metrics.clone());
         }
-        let service = |name: &str, spec| {
-            typed(json!({"metadata": self.metadata(name, Some(&self.owner)), "spec": spec}))
+        let service = |name: &str, mut spec: Value| {
+            for (field, value) in chosen_fields(self.service_settings(name)) {
+                spec[field] = json!(value);
+            }
+            let metadata = self.metadata_with(name, Some(&self.owner), &self.service_extras(name));
+            typed(json!({"metadata": metadata, "spec": spec}))
         };
         let everyone = json!({label::GROUP: self.name});
         [
@@ -69,20 +106,32 @@ impl Group {
         let open = |port: &Value| json!({"port": port["targetPort"], "protocol": port["protocol"]});
         let ports: Vec<_> = self.app_ports().iter().map(open).chain([tcp(HEALTH_PORT)]).collect();
         let clients = &self.spec.network_policy.clients;
-        let mut metadata = self.metadata(&self.part("members"), Some(&self.owner));
+        let mut metadata =
+            self.metadata_with(&self.part("members"), Some(&self.owner), &self.policy_extras());
         // A selector that is empty or left out has a meaning, which comparing the fields that are set misses.
-        metadata.annotations = Some([(annotation::REVISION.into(), revision_of(json!(clients)))].into());
-        typed(json!({
-            "metadata": metadata,
-            "spec": {
-                "podSelector": members,
-                "policyTypes": ["Ingress"],
-                "ingress": [
-                    {"from": [{"podSelector": members}, operator], "ports": [tcp(PEER_PORT)]},
-                    {"from": clients, "ports": ports},
-                ],
-            },
-        }))
+        metadata
+            .annotations
+            .get_or_insert_default()
+            .insert(annotation::REVISION.into(), revision_of(json!(clients)));
+        let mut spec = json!({
+            "podSelector": members,
+            "policyTypes": ["Ingress"],
+            "ingress": [
+                {"from": [{"podSelector": members}, operator], "ports": [tcp(PEER_PORT)]},
+                {"from": clients, "ports": ports},
+            ],
+        });
+        if self.spec.network_policy.egress {
+            // The DNS server may be a pod or an address of the node, so only its ports are named.
+            let dns = DNS_PORTS.map(|port| [tcp(port), json!({"port": port, "protocol": "UDP"})]).concat();
+            spec["policyTypes"] = json!(["Ingress", "Egress"]);
+            spec["egress"] = json!([
+                {"to": [{"podSelector": members}]},
+                {"to": [operator], "ports": [{"port": "lookup", "protocol": "TCP"}]},
+                {"ports": dns},
+            ]);
+        }
+        typed(json!({"metadata": metadata, "spec": spec}))
     }
 }
 

@@ -11,18 +11,26 @@ use k8s_openapi::api::core::v1::{Container, Pod, PodSpec};
 use serde_json::{Value, json};
 
 use super::{
-    APP_PORT, Group, HEALTH_PORT, PEER_PORT, SIDECAR, annotation, full_name, label, records, revision_of,
-    typed,
+    APP_PORT, Extras, Group, HEALTH_PORT, PEER_PORT, SIDECAR, annotation, extras::is_reserved, full_name,
+    label, records, revision_of, typed,
 };
-use crate::resource::{Sidecar, units};
+use crate::{
+    resource::{Sidecar, units},
+    start_hook,
+};
 
 const DATA_VOLUME: &str = "frappe-data";
 const DATA_DIR: &str = "/var/lib/frappe";
 const TLS_VOLUME: &str = "frappe-tls";
 const TLS_DIR: &str = "/etc/frappe/tls";
 
-/// Fixed, so that the sidecar's files stay its own whichever user the app runs as.
+/// The user and the group of the sidecar's image.
 const USER: i64 = 65532;
+
+/// How long an app goes on after its pod begins to stop, while the nodes learn to send it no new connection.
+const LINGER_SECONDS: i64 = 3;
+/// An older API server refuses a hook that sleeps.
+const SLEEP_HOOK_SINCE: u32 = 30;
 
 pub(super) fn sidecar_flags(sidecar: &Sidecar) -> Result<Vec<String>, String> {
     let Sidecar { log_limit, transfer_rate, caller_memory, election_timeout, request_timeout, .. } = sidecar;
@@ -73,31 +81,70 @@ impl Group {
         revision_of(json!([self.spec.template, sidecar, self.spec.tls.enabled]))
     }
 
+    /// What a pod gets without a restart. It leaves out every key that the template sets.
+    pub fn pod_extras(&self) -> Extras {
+        let mut extras = self.inherited();
+        let written = self.spec.template.metadata.clone().unwrap_or_default();
+        extras.labels.retain(|key, _| written.labels.iter().all(|labels| !labels.contains_key(key)));
+        extras.annotations.retain(|key, _| written.annotations.iter().all(|notes| !notes.contains_key(key)));
+        extras
+    }
+
     pub fn pod(&self, member: &str, claim_uid: &str, first_image: &str) -> Pod {
         let template = self.spec.template.clone();
         let written = template.metadata.unwrap_or_default();
-        let mut metadata = self.member_metadata(member, member, Some(&self.owner));
+        let mut metadata = self.metadata_with(member, Some(&self.owner), &self.pod_extras());
         let labels = metadata.labels.get_or_insert_default();
-        labels
-            .extend(written.labels.into_iter().flatten().filter(|(key, _)| !key.starts_with("frappe.dev/")));
-        let mut annotations = written.annotations.unwrap_or_default();
-        annotations.retain(|key, _| !key.starts_with("frappe.dev/"));
+        labels.extend(written.labels.into_iter().flatten().filter(|(key, _)| !is_reserved(key)));
+        labels.insert(label::MEMBER.into(), member.into());
+        let annotations = metadata.annotations.get_or_insert_default();
+        annotations.extend(written.annotations.into_iter().flatten().filter(|(key, _)| !is_reserved(key)));
+        annotations.entry(annotation::SAFE_TO_EVICT.into()).or_insert_with(|| "true".into());
         annotations.insert(annotation::REVISION.into(), self.revision(first_image));
         annotations.insert(annotation::CLAIM.into(), claim_uid.into());
-        metadata.annotations = Some(annotations);
 
         let mut spec = template.spec.unwrap_or_default();
+        let mut sidecar = self.sidecar(member, claim_uid, first_image);
+        self.keep_user(&spec, &mut sidecar);
         let init_containers = spec.init_containers.get_or_insert_default();
         for container in spec.containers.iter_mut().chain(init_containers.iter_mut()) {
             self.connect(container, member);
         }
         // First, so that the user's init containers find their folder and the log.
-        init_containers.insert(0, self.sidecar(member, claim_uid, first_image));
+        init_containers.insert(0, sidecar);
         self.add_volumes(&mut spec, member);
+        self.linger(&mut spec);
+        self.spread(&mut spec);
         spec.hostname.get_or_insert_with(|| member.into());
         spec.subdomain.get_or_insert_with(|| self.part("peers"));
-        spec.topology_spread_constraints.get_or_insert_with(|| typed(self.spread()));
         Pod { metadata, spec: Some(spec), status: None }
+    }
+
+    /// The sidecar runs as its image's user, or as the one that the platform assigns. It must not inherit the
+    /// template's, or a change of that would leave it unable to read its own files.
+    fn keep_user(&self, spec: &PodSpec, sidecar: &mut Container) {
+        let names_user = (spec.security_context.as_ref())
+            .is_some_and(|security| security.run_as_user.is_some() || security.run_as_group.is_some());
+        if names_user && !self.installation.platform_assigns_ids {
+            let security = sidecar.security_context.get_or_insert_default();
+            (security.run_as_user, security.run_as_group) = (Some(USER), Some(USER));
+        }
+    }
+
+    fn linger(&self, spec: &mut PodSpec) {
+        // The hook's time is taken from the app's own.
+        let seconds = spec
+            .termination_grace_period_seconds
+            .map_or(LINGER_SECONDS, |grace| LINGER_SECONDS.min(grace / 2));
+        if self.installation.minor_version < SLEEP_HOOK_SINCE || seconds <= 0 {
+            return;
+        }
+        for container in &mut spec.containers {
+            if container.ports.as_ref().is_some_and(|ports| !ports.is_empty()) {
+                let lifecycle = container.lifecycle.get_or_insert_default();
+                lifecycle.pre_stop.get_or_insert_with(|| typed(json!({"sleep": {"seconds": seconds}})));
+            }
+        }
     }
 
     fn identity(&self, member: &str) -> [Value; 2] {
@@ -131,23 +178,32 @@ impl Group {
         }
         // Without a group of its own, a new volume is writable by root alone.
         let security = spec.security_context.get_or_insert_default();
-        security.fs_group.get_or_insert(USER);
+        if !self.installation.platform_assigns_ids {
+            security.fs_group.get_or_insert(USER);
+        }
         security.fs_group_change_policy.get_or_insert_with(|| "OnRootMismatch".into());
     }
 
-    fn spread(&self) -> Value {
-        let over = |key| {
-            json!({
-                "topologyKey": key,
-                "maxSkew": 1,
-                "whenUnsatisfiable": "ScheduleAnyway",
-                "labelSelector": {
-                    "matchLabels": {label::GROUP: self.name},
-                    "matchExpressions": [{"key": label::LEAVING, "operator": "DoesNotExist"}],
-                },
-            })
-        };
-        json!([over(label::ZONE), over("kubernetes.io/hostname")])
+    /// The scheduler ignores all of a pod's spread constraints on a node that lacks the label of any one. So
+    /// separate nodes are also asked for by an anti-affinity, which holds where nodes name no zone.
+    fn spread(&self, spec: &mut PodSpec) {
+        const NODE: &str = "kubernetes.io/hostname";
+        if spec.topology_spread_constraints.is_some() {
+            return;
+        }
+        let staying = json!({
+            "matchLabels": {label::GROUP: self.name},
+            "matchExpressions": [{"key": label::LEAVING, "operator": "DoesNotExist"}],
+        });
+        let over = |key| json!({"topologyKey": key, "maxSkew": 1, "whenUnsatisfiable": "ScheduleAnyway", "labelSelector": staying});
+        spec.topology_spread_constraints = Some(typed(json!([over(label::ZONE), over(NODE)])));
+        let apart =
+            json!({"weight": 100, "podAffinityTerm": {"topologyKey": NODE, "labelSelector": staying}});
+        let affinity = spec.affinity.get_or_insert_default();
+        if affinity.pod_affinity.is_none() && affinity.pod_anti_affinity.is_none() {
+            affinity.pod_anti_affinity =
+                Some(typed(json!({"preferredDuringSchedulingIgnoredDuringExecution": [apart]})));
+        }
     }
 
     fn sidecar(&self, member: &str, claim_uid: &str, first_image: &str) -> Container {
@@ -179,9 +235,10 @@ impl Group {
         env.extend(
             settings.log_format.iter().map(|form| json!({"name": "FRAPPE_LOG_FORMAT", "value": form})),
         );
-        let probe = |path, period, failures| {
+        let probe = |path, delay, period, failures| {
             json!({
                 "httpGet": {"path": path, "port": HEALTH_PORT},
+                "initialDelaySeconds": delay,
                 "periodSeconds": period,
                 "timeoutSeconds": 5,
                 "failureThreshold": failures,
@@ -201,15 +258,13 @@ impl Group {
             ],
             "volumeMounts": mounts,
             "resources": settings.resources.as_ref().map_or_else(requests, |resources| json!(resources)),
-            // /livez needs no quorum. Starting may take long, since the log is read first.
-            "startupProbe": probe("/livez", 1, 3600),
-            "livenessProbe": probe("/livez", 10, 6),
-            "readinessProbe": probe("/readyz", 1, 5),
+            "lifecycle": {"postStart": {"exec": {"command": start_hook::COMMAND}}},
+            // /livez needs no quorum. In a mesh, probes fail until the proxy runs, which may be much later.
+            "livenessProbe": probe("/livez", 300, 10, 6),
+            "readinessProbe": probe("/readyz", 0, 1, 5),
             "terminationMessagePolicy": "FallbackToLogsOnError",
             "securityContext": {
                 "runAsNonRoot": true,
-                "runAsUser": USER,
-                "runAsGroup": USER,
                 "allowPrivilegeEscalation": false,
                 "readOnlyRootFilesystem": true,
                 "capabilities": {"drop": ["ALL"]},
@@ -263,6 +318,40 @@ mod tests {
     fn the_check_of_the_app_can_be_slowed_or_turned_off() {
         let flags = |timeout| sidecar_flags(&typed(json!({"appTimeout": timeout}))).unwrap();
         assert_eq!([flags("1m"), flags("0s")], [["--app-timeout-ms=60000"], ["--app-timeout-ms=0"]]);
+    }
+
+    fn pod_spec(mut spec: Value, installed: impl FnOnce(&mut crate::objects::Installation)) -> Value {
+        spec["containers"] = json!([{"name": "app", "ports": [{"containerPort": 80}]}, {"name": "helper"}]);
+        let mut group = group(json!({"template": {"spec": spec}}));
+        installed(&mut group.installation);
+        json!(group.pod("kv-0", "claim", "frappe:1").spec)
+    }
+
+    #[test]
+    fn the_sidecar_names_a_user_only_to_keep_from_inheriting_the_templates() {
+        let ids = |spec, assigned| {
+            let spec = pod_spec(spec, |installation| installation.platform_assigns_ids = assigned);
+            json!([
+                spec["initContainers"][0]["securityContext"]["runAsUser"],
+                spec["securityContext"]["fsGroup"]
+            ])
+        };
+        let with_user = || json!({"securityContext": {"runAsUser": 1000}});
+        assert_eq!(ids(json!({}), false), json!([null, USER]));
+        assert_eq!(ids(with_user(), false), json!([USER, USER]));
+        assert_eq!(ids(with_user(), true), json!([null, null]));
+    }
+
+    #[test]
+    fn an_app_with_a_port_lingers_where_kubernetes_and_its_grace_period_allow_it() {
+        let sleeps = |spec, minor| {
+            let spec = pod_spec(spec, |installation| installation.minor_version = minor);
+            json!([0, 1].map(|index| &spec["containers"][index]["lifecycle"]["preStop"]["sleep"]["seconds"]))
+        };
+        assert_eq!(sleeps(json!({}), 30), json!([3, null]));
+        assert_eq!(sleeps(json!({}), 29), json!([null, null]));
+        assert_eq!(sleeps(json!({"terminationGracePeriodSeconds": 2}), 30), json!([1, null]));
+        assert_eq!(sleeps(json!({"terminationGracePeriodSeconds": 0}), 30), json!([null, null]));
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! What the operator stores for a group: two ConfigMaps, and Secrets.
 //!
 //! `NAME-birth` is written once for each epoch. `NAME-state` has the counter that names members
-//! and the first sidecar image. `NAME-authority` has the driver's keys, and no pod mounts it.
+//! and the sidecar image for a spec that names none. `NAME-authority` has the driver's keys, and no pod mounts it.
 //! `MEMBER-tls` has one member's certificate, and belongs to its claim.
 
 use std::str::FromStr;
@@ -22,9 +22,12 @@ use super::{Group, typed};
 const FORMAT: &str = "1";
 const AUTHORITY_KEY: &str = "authority";
 
+#[derive(Clone)]
 pub struct State {
     pub next_ordinal: Ordinal,
     pub sidecar_image: String,
+    /// The group has taken the operator's image, and some of its members have yet to restart with it.
+    pub upgrading: bool,
 }
 
 pub fn format_id(id: MemberId) -> String {
@@ -76,6 +79,7 @@ pub fn read_state(record: &ConfigMap) -> Result<State, String> {
     Ok(State {
         next_ordinal: field(record, "nextMember", plain)?,
         sidecar_image: field(record, "sidecarImage", plain)?,
+        upgrading: field(record, "upgrading", plain).unwrap_or(false),
     })
 }
 

@@ -84,6 +84,11 @@ fn add_rules(root: &mut Value) {
     );
     rule(root, "spec.tls.enabled", "self == oldSelf", "TLS cannot be turned on or off in an existing group");
     at(root, "spec.sidecar.logFormat")["enum"] = json!(["text", "json"]);
+    for service in ["spec.service", "spec.leaderService"] {
+        at(root, &format!("{service}.type"))["enum"] = json!(["ClusterIP", "NodePort", "LoadBalancer"]);
+    }
+    rule(root, "spec.rollout.minReadySeconds", "self >= 0", "minReadySeconds must not be negative");
+    rule(root, "spec.rollout.canary", "self >= 0", "canary must not be negative");
     rule(root, "spec.backup.keep", "self >= 1", "keep must be at least 1");
     rule(root, "spec.featureLevel", "self >= 1", "featureLevel must be at least 1");
     at(root, "spec.backup.schedule")["maxLength"] = json!(256);
@@ -101,6 +106,8 @@ fn add_rules(root: &mut Value) {
     for path in [
         "spec.policy.moveVoteAfter",
         "spec.policy.replaceAfter",
+        "spec.policy.waitForNode",
+        "spec.policy.rebalanceAfter",
         "spec.sidecar.electionTimeout",
         "spec.sidecar.requestTimeout",
         "spec.sidecar.appTimeout",
@@ -189,6 +196,9 @@ fn crd() -> Value {
         {"name": "Tolerates", "type": "integer", "jsonPath": ".status.failuresTolerated"},
         {"name": "Leader", "type": "string", "jsonPath": ".status.leader"},
         {"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"},
+        {"name": "Sidecar", "type": "string", "jsonPath": ".status.sidecarVersion"},
+        {"name": "Survives-Node", "type": "boolean", "jsonPath": ".status.survivesNodeLoss", "priority": 1},
+        {"name": "Survives-Zone", "type": "boolean", "jsonPath": ".status.survivesZoneLoss", "priority": 1},
         {"name": "Message", "type": "string", "jsonPath": ".status.conditions[?(@.type==\"Ready\")].message"},
     ]);
     crd["spec"]["names"].as_object_mut().unwrap().retain(|_, value| *value != json!([]));

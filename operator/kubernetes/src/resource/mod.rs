@@ -4,6 +4,8 @@
 mod backup;
 #[cfg(test)]
 mod crd;
+mod metadata;
+mod rollout;
 mod status;
 pub(crate) mod units;
 
@@ -20,6 +22,8 @@ use k8s_openapi::{
     apimachinery::pkg::api::resource::Quantity,
 };
 use kube::CustomResource;
+pub use metadata::{InheritedMetadata, ServiceSettings};
+pub use rollout::Rollout;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 pub(crate) use status::now;
@@ -65,7 +69,11 @@ pub struct GroupSpec {
     /// begins once they have put its history on usable members, which are added if there are none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub begin_epoch: Option<i64>,
-    /// Each member's volume. A change of size or class replaces the members.
+    /// How cautiously members are restarted after a change of the template or the sidecar.
+    #[serde(default)]
+    pub rollout: Rollout,
+    /// Each member's volume. A larger size expands the volumes if their class allows it. Any other change of
+    /// size or class replaces the members.
     #[serde(default)]
     pub storage: Storage,
     /// Who votes, who leads, and when a silent member is given up.
@@ -77,6 +85,15 @@ pub struct GroupSpec {
     /// Mutual TLS among the members and the operator.
     #[serde(default)]
     pub tls: Tls,
+    /// The Service NAME, over every ready member.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub service: Option<ServiceSettings>,
+    /// The Service NAME-leader.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub leader_service: Option<ServiceSettings>,
+    /// Labels and annotations for every object that the group is made of. A change restarts no member.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub inherited_metadata: Option<InheritedMetadata>,
     /// A NetworkPolicy for the group's pods.
     #[serde(default)]
     pub network_policy: NetworkPolicy,
@@ -100,7 +117,7 @@ fn default_max_voters() -> i32 {
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Storage {
-    /// Room for the log, two snapshots and the app's own files.
+    /// Room for the log, two snapshots and the app's own files. At least 16Mi.
     pub size: Quantity,
     /// The cluster's default class if unset.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -138,6 +155,13 @@ pub struct Policy {
     pub move_vote_after: String,
     /// How long a member may be silent before a new one takes its place.
     pub replace_after: String,
+    /// How long a pod may wait for a node, such as one that an autoscaler adds. After that the group is
+    /// Stalled, and a rollout goes on without its spare member.
+    pub wait_for_node: String,
+    /// How long a better spread over nodes or zones must have been possible before a member is moved. A group
+    /// waits up to twice as long, so that groups do not all move at once. Each attempt that gains nothing
+    /// doubles it. 0s never moves a member for this.
+    pub rebalance_after: String,
 }
 
 impl Policy {
@@ -158,6 +182,8 @@ impl Default for Policy {
             leader: None,
             move_vote_after: humantime::format_duration(planner.move_vote_after).to_string(),
             replace_after: humantime::format_duration(planner.replace_after).to_string(),
+            wait_for_node: humantime::format_duration(planner.wait_for_node).to_string(),
+            rebalance_after: humantime::format_duration(planner.rebalance_after).to_string(),
         }
     }
 }
@@ -173,8 +199,8 @@ pub enum PolicyName {
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Sidecar {
-    /// If unset, the operator's image at the time the group was first created. Upgrading the operator
-    /// never changes it.
+    /// If unset, the image that the group last ran, which at first is the operator's. Upgrading the operator
+    /// changes it only with rollout.followOperator.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub image: Option<String>,
     /// If unset, requests of 50m CPU and 64Mi memory, and no limits.
@@ -247,4 +273,7 @@ pub struct NetworkPolicy {
     /// if empty.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub clients: Vec<NetworkPolicyPeer>,
+    /// Also let the pods reach each other, the operator and DNS, as they must under a default-deny egress
+    /// policy. They can then reach nothing else, unless another policy allows it.
+    pub egress: bool,
 }

@@ -1,6 +1,8 @@
 //! The resource's status, in the shapes that Kubernetes tools understand. This file only converts:
 //! the phase, `blocked` and the conditions are decided by [`Findings::headline`].
 
+use std::collections::BTreeSet;
+
 use frappe_status::{
     Activity, BackupStatus, BranchStatus, Draft, Findings, GroupCondition, Headline, MemberStatus, Phase,
     Problem, ProblemKind, Status,
@@ -34,6 +36,13 @@ pub struct GroupStatus {
     pub leader: Option<String>,
     /// How many more voters may fail now.
     pub failures_tolerated: i32,
+    /// Whether commits would go on if any one node were lost now.
+    pub survives_node_loss: Option<bool>,
+    /// The same for any one zone. Unset if the nodes name no zones, or the operator may not read them.
+    pub survives_zone_loss: Option<bool>,
+    /// The release of the members' sidecars. During an upgrade it lists each that runs.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sidecar_version: Option<String>,
     /// The feature level in force. A sidecar that does not support it cannot run in the group.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub feature_level: Option<i32>,
@@ -97,7 +106,13 @@ impl GroupStatus {
         let Draft { details, findings } = draft;
         let headline = findings.headline(self.known_phase());
         let count = |n: usize| n as i32;
+        let versions: BTreeSet<_> =
+            details.members.iter().filter_map(|member| member.version.as_deref()).collect();
+        let versions = (!versions.is_empty()).then(|| Vec::from_iter(versions).join(","));
         let next = Self {
+            sidecar_version: versions.or_else(|| self.sidecar_version.clone()),
+            survives_node_loss: details.survives_node_loss,
+            survives_zone_loss: details.survives_zone_loss,
             leader: details.leader,
             failures_tolerated: count(details.failures_tolerated),
             // A level never falls, so the last one seen holds while no member answers.
@@ -190,6 +205,8 @@ impl GroupStatus {
             problems: self.problems.clone(),
             leader: self.leader.clone(),
             failures_tolerated: self.failures_tolerated as usize,
+            survives_node_loss: self.survives_node_loss,
+            survives_zone_loss: self.survives_zone_loss,
             feature_level: self.feature_level.map(|level| level as u32),
             epoch: self.epoch as u64,
             committed: self.committed as u64,
@@ -213,6 +230,8 @@ mod tests {
             replicas: 1,
             leader: Some("kv-0".into()),
             failures_tolerated: 1,
+            survives_node_loss: Some(true),
+            survives_zone_loss: Some(false),
             feature_level: Some(2),
             epoch: 7,
             committed: 9,

@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 
-/// A positive Kubernetes quantity, rounded up to whole bytes.
-pub fn bytes(field: &str, quantity: &Quantity) -> Result<u64, String> {
-    let text = quantity.0.as_str();
+/// The number that a Kubernetes quantity stands for.
+pub fn amount(text: &str) -> Option<f64> {
     let number = text.trim_end_matches(char::is_alphabetic);
     let unit = match &text[number.len()..] {
         "m" => Some(1e-3),
@@ -16,9 +15,15 @@ pub fn bytes(field: &str, quantity: &Quantity) -> Result<u64, String> {
                 .or(power(["", "Ki", "Mi", "Gi", "Ti", "Pi", "Ei"]).map(|n| 1024f64.powi(n)))
         }
     };
-    match (number.parse::<f64>(), unit) {
+    Some(number.parse::<f64>().ok()? * unit?)
+}
+
+/// A positive Kubernetes quantity, rounded up to whole bytes.
+pub fn bytes(field: &str, quantity: &Quantity) -> Result<u64, String> {
+    let text = quantity.0.as_str();
+    match amount(text) {
         // The API server rewrites 1.1G as 1100M: the two must compare equal despite binary fractions.
-        (Ok(number), Some(unit)) if number > 0.0 => Ok((number * unit - 1e-3).ceil().max(1.0) as u64),
+        Some(amount) if amount > 0.0 => Ok((amount - 1e-3).ceil().max(1.0) as u64),
         _ => Err(format!("{field} is {text:?}, which is not a size such as 512Mi or 10Gi")),
     }
 }

@@ -22,6 +22,8 @@ fn under_any_faults_no_step_is_unsafe_and_afterwards_the_group_converges() {
         world.spec.replace_after = Duration::from_secs(15);
         world.transfer_ticks = rng.u64(1..10);
         world.speculating = rng.bool();
+        world.autoscales = rng.bool();
+        world.spec.wait_for_node = Duration::from_secs(20);
         world.spec.feature_level = rng.bool().then_some(FIRST_LEVEL);
         let policy: &dyn Policy = if rng.bool() { &SpreadOverZones } else { &LeaderInZone("c".into()) };
         let mut planners = [Planner::default(), Planner::default()];
@@ -298,9 +300,11 @@ fn check_against_view(spec: &Spec, view: &View, plan: &Plan) {
         match *action {
             Action::Create(ordinal) => assert!(ordinal >= view.next_ordinal),
             Action::Start(ordinal) => assert_eq!(member(ordinal).process, Process::Absent),
-            Action::Stop(ordinal) => {
-                let working =
-                    member(ordinal).process == Process::Running && view.observations.contains_key(&ordinal);
+            Action::Stop(ordinal) | Action::Restart(ordinal) => {
+                let has_joined =
+                    |seen: &Observation| member(ordinal).id.is_some() || seen.state != State::Blank;
+                let working = member(ordinal).process == Process::Running
+                    && view.observations.get(&ordinal).is_some_and(has_joined);
                 let rolling = reason.ends_with("to update it") && view.record.is_some();
                 assert!(!(rolling && is_source(ordinal)), "a source is restarted");
                 disrupted += usize::from(

@@ -63,7 +63,7 @@ impl Story {
 
     /// A member that is being stopped counts against the budget by itself.
     fn stopped_now(&self, steps: &[Step]) -> bool {
-        steps.iter().any(|step| matches!(step.action, Action::Stop(_)))
+        steps.iter().any(|step| matches!(step.action, Action::Stop(_) | Action::Restart(_)))
     }
 
     pub fn run(&mut self, seconds: u64) {
@@ -94,8 +94,15 @@ impl Story {
     }
 
     pub fn stops(&self) -> Vec<Ordinal> {
-        let stop = |action: &Action| if let Action::Stop(ordinal) = action { Some(*ordinal) } else { None };
+        let stop = |action: &Action| match action {
+            Action::Stop(ordinal) | Action::Restart(ordinal) => Some(*ordinal),
+            _ => None,
+        };
         self.world.history.iter().filter_map(stop).collect()
+    }
+
+    pub fn problem_kinds(&self) -> Vec<ProblemKind> {
+        self.report.findings.problems.iter().map(|problem| problem.kind).collect()
     }
 
     pub fn tolerance(&self) -> usize {

@@ -33,6 +33,9 @@ pub struct Pod {
     pub transfer_ticks: Option<u64>,
     /// Its app is not ready, whatever its template.
     pub app_sick: bool,
+    pub started: Duration,
+    /// It has a node, but its volume has yet to follow it there.
+    pub attaching: bool,
     /// What its sidecar says of its app.
     pub app: AppState,
     /// How far its app is. The group has committed one command for each tick.
@@ -68,7 +71,12 @@ pub struct World {
     pub bad_sidecar: Option<u32>,
     /// How many members can be scheduled.
     pub room: usize,
+    /// The host expects more room to come, so it names no problem for a member that has none.
+    pub autoscales: bool,
     pub zones: Vec<&'static str>,
+    /// If there are any, a new member goes to the least crowded, or with `packs` to the first.
+    pub places: Vec<Place>,
+    pub packs: bool,
     /// Nobody fetches history.
     pub transfers_stalled: bool,
     /// How many ticks it takes to fetch the state.
@@ -115,7 +123,10 @@ impl World {
             bad_app: None,
             bad_sidecar: None,
             room: usize::MAX,
+            autoscales: false,
             zones: Vec::new(),
+            places: Vec::new(),
+            packs: false,
             transfers_stalled: false,
             transfer_ticks: 1,
             old_sidecar: None,
@@ -228,13 +239,27 @@ impl World {
         self.draws += 1;
         let draw = self.draws;
         let bad_sidecar = self.bad_sidecar;
+        let crowd = |place: &&Place| {
+            let in_zone = self
+                .pods
+                .values()
+                .filter(|pod| pod.member.node_name.is_some() && pod.member.zone == place.zone);
+            let on_node = in_zone.clone().filter(|pod| pod.member.node_name.as_ref() == Some(&place.node));
+            if self.packs { (0, 0) } else { (in_zone.count(), on_node.count()) }
+        };
+        let place = self.places.iter().min_by_key(crowd).cloned();
         let pod = self.pod(ordinal);
         let cordoned = pod.member.node == Node::Cordoned;
         match pod.member.process {
             _ if pod.member.node == Node::Down => {}
             Process::Unschedulable if full || (cordoned && pod.member.pinned) => {}
-            Process::Unschedulable => (pod.member.process, pod.member.node) = (Process::Starting, Node::Up),
-            Process::Starting if bad_sidecar != Some(pod.template) => {
+            Process::Unschedulable => {
+                (pod.member.process, pod.member.node) = (Process::Starting, Node::Up);
+                if let Some(place) = place.filter(|_| pod.member.node_name.is_none()) {
+                    (pod.member.node_name, pod.member.zone) = (Some(place.node), place.zone);
+                }
+            }
+            Process::Starting if bad_sidecar != Some(pod.template) && !pod.attaching => {
                 pod.member.process = Process::Running;
                 pod.incarnation = draw;
                 pod.disk.get_or_insert(Disk { id: MemberId(1000 + draw), ..Disk::default() });
@@ -263,9 +288,15 @@ impl World {
                     && self.bad_app != Some(pod.template)
                     && !pod.app_sick,
                 problem: match process {
-                    Process::Unschedulable => Some("no node has room".into()),
+                    Process::Unschedulable if !self.autoscales => Some("no node has room".into()),
                     _ => crashing.then(|| "cannot pull the image".into()),
                 },
+                reverted: pod.template != self.template
+                    && self
+                        .pods
+                        .values()
+                        .any(|old| old.template == self.template && old.started < pod.started),
+                delay: (process == Process::Unschedulable && self.autoscales).then(|| "all are full".into()),
                 ..pod.member.clone()
             }
         };
@@ -277,6 +308,7 @@ impl World {
             members: self.pods.values().map(member).collect(),
             observations,
             no_room: None,
+            places: self.places.clone(),
         }
     }
 
@@ -360,9 +392,11 @@ impl World {
             Action::Start(ordinal) => {
                 let pod = self.pods.get_mut(&ordinal).filter(|m| m.member.process == Process::Absent)?;
                 pod.member.process = Process::Unschedulable;
+                pod.member.crash_since_update = None;
+                pod.started = self.now;
                 pod.template = self.template;
             }
-            Action::Stop(ordinal) => {
+            Action::Stop(ordinal) | Action::Restart(ordinal) => {
                 let member = &mut self.pods.get_mut(&ordinal)?.member;
                 member.process = match member.process {
                     Process::Absent | Process::Unschedulable => Process::Absent,

@@ -3,11 +3,12 @@
 use std::{fs, net::TcpListener};
 
 use frappe_kubernetes_tests::{
-    Journal, Load, Site,
+    Journal, Load, ServiceClients, Site,
     cluster::{self, command, helm, kubectl, run, script},
     kv, until,
 };
-use kube::ResourceExt;
+use k8s_openapi::api::core::v1::Node;
+use kube::{Api, ResourceExt};
 use serde_json::json;
 
 use crate::{leader, names};
@@ -61,7 +62,7 @@ async fn the_quick_start_and_the_tour_run_as_written_and_the_chart_installs_in_e
 }
 
 #[tokio::test]
-async fn each_node_is_drained_in_turn_with_no_failed_write() {
+async fn each_node_is_drained_in_turn_with_no_failed_write_and_the_group_then_spreads_out_again() {
     let site = Site::alone("drain").await;
     let status = site.create(&kv(json!({}))).await;
     let mut nodes = vec![site.node_of(leader(&status)).await];
@@ -71,6 +72,8 @@ async fn each_node_is_drained_in_turn_with_no_failed_write() {
         nodes.push(node);
     }
     let (load, mut journal) = (Load::start(&site).await, Journal::start(&site).await);
+    let clients = ServiceClients::start(&site).await;
+    assert_eq!(status.survives_zone_loss, Some(true));
 
     for node in nodes {
         let pods = site.pods().await;
@@ -83,20 +86,59 @@ async fn each_node_is_drained_in_turn_with_no_failed_write() {
         load.goes_on().await;
         kubectl(&format!("uncordon {node}")).await;
     }
+    assert_eq!(site.ready().await.survives_zone_loss, Some(false));
+    site.change(json!({"policy": {"rebalanceAfter": "1s"}})).await;
+    site.status_where("it has spread out", |status| {
+        status.holds("Ready") && status.survives_zone_loss == Some(true)
+    })
+    .await;
+    site.settled_without(&[]).await;
+    clients.assert_never_refused().await;
     load.finish().await.assert_flawless();
     assert!(journal.fewest_ready_pods() >= 2);
     assert!(journal.statuses().iter().all(|status| status.phase != "QuorumLost"));
 }
 
 #[tokio::test]
-async fn the_leader_on_a_stopped_node_is_replaced_after_the_policys_delay() {
+async fn members_keep_apart_without_zones_and_the_smallest_groups_leave_a_node_that_an_autoscaler_taints() {
+    let site = Site::alone("no-zones").await;
+    const ZONE: &str = "topology.kubernetes.io/zone";
+    for node in Api::<Node>::all(site.client.clone()).list(&Default::default()).await.unwrap() {
+        if let Some(zone) = node.labels().get(ZONE) {
+            site.afterwards(&format!("kubectl label node {} {ZONE}={zone}", node.name_any()));
+        }
+    }
+    kubectl(&format!("label nodes --all {ZONE}-")).await;
+    let status = site.create(&kv(json!({}))).await;
+    assert_eq!((status.survives_node_loss, status.survives_zone_loss), (Some(true), None));
+    let load = Load::start(&site).await;
+
+    for (replicas, taint) in [(2, "karpenter.sh/disrupted"), (1, "ToBeDeletedByClusterAutoscaler")] {
+        site.change(json!({"replicas": replicas})).await;
+        let status = site.ready().await;
+        let node = site.node_of(leader(&status)).await;
+        site.afterwards(&format!("kubectl taint node {node} {taint}-"));
+        kubectl(&format!("taint node {node} {taint}:NoSchedule")).await;
+        let moved = site.status_where("it has left the node", |now| {
+            now.holds("Ready") && !names(now).contains(&leader(&status))
+        });
+        assert_eq!(moved.await.members.len(), replicas);
+        kubectl(&format!("taint node {node} {taint}-")).await;
+    }
+    site.settled_without(&[]).await;
+    load.finish().await.assert_flawless();
+}
+
+#[tokio::test]
+async fn the_leader_on_a_stopped_node_is_replaced_after_the_policys_delay_although_the_operator_was_there_too()
+ {
     let site = Site::alone("node-stop").await;
     let status = site.create(&kv(json!({}))).await;
-    let operators_node = site.node_of(&site.operators().await[0].name_any()).await;
+    let operators_node = site.node_of(&site.lease().await.holder_identity.unwrap()).await;
     let mut victim = None;
     for member in names(&status) {
         let node = site.node_of(member).await;
-        victim = victim.or((node != operators_node).then_some((member, node)));
+        victim = victim.or((node == operators_node).then_some((member, node)));
     }
     let (victim, node) = victim.unwrap();
     site.change(json!({"policy": {"leader": victim}})).await;
@@ -112,6 +154,10 @@ async fn the_leader_on_a_stopped_node_is_replaced_after_the_policys_delay() {
         .await;
     assert_eq!((&*degraded.phase, degraded.failures_tolerated), ("Degraded", 0));
     assert!(degraded.holds("Available") && leader(&degraded) != victim);
+    until("the Service has the new leader", async || {
+        site.endpoints("kv-leader").await == [leader(&degraded)]
+    })
+    .await;
     assert_eq!(site.claims().await, claims, "nothing is replaced before its time");
     load.goes_on().await;
 

@@ -1,23 +1,12 @@
 //! Finding a group: its status, its Services, the Lookup service, and members finding each other.
 
-use std::collections::BTreeSet;
-
 use frappe_api::v1::{ResolveRequest, lookup_client::LookupClient};
-use frappe_kubernetes_tests::{Load, Site, eventually, is_ready, kv, until, with_tools};
-use k8s_openapi::api::{core::v1::Pod, discovery::v1::EndpointSlice};
+use frappe_kubernetes_tests::{Load, ServiceClients, Site, eventually, is_ready, kv, until, with_tools};
+use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
 use crate::{leader, names, recons, with_role};
-
-async fn endpoints(site: &Site, service: &str) -> Vec<String> {
-    let slices = site.list::<EndpointSlice>(&format!("kubernetes.io/service-name={service}")).await;
-    let endpoints =
-        slices.into_values().flat_map(|slice| json!(slice)["endpoints"].as_array().cloned()).flatten();
-    let ready = endpoints.filter(|endpoint| endpoint["conditions"]["ready"] == true);
-    let names = ready.filter_map(|endpoint| endpoint["targetRef"]["name"].as_str().map(String::from));
-    names.collect::<BTreeSet<_>>().into_iter().collect()
-}
 
 fn address(pod: &Pod) -> String {
     pod.status.as_ref().unwrap().pod_ip.clone().unwrap()
@@ -31,7 +20,8 @@ async fn every_way_of_finding_the_leader_follows_it_when_it_is_moved() {
         .await;
     let leading = born.members.iter().find(|member| member.role.as_str() == "leader").unwrap();
     assert_eq!(leading.zone.as_deref(), Some("zone-b"));
-    let load = Load::start(&site).await;
+    assert_eq!(site.endpoints("kv-leader").await, [leader(&born)], "Ready comes after the endpoints");
+    let (load, clients) = (Load::start(&site).await, ServiceClients::start(&site).await);
 
     let route = site.route(&site.operators().await[0].name_any(), 7073).await;
     let mut lookup = LookupClient::connect(format!("http://{}", route.address)).await.unwrap();
@@ -51,14 +41,19 @@ async fn every_way_of_finding_the_leader_follows_it_when_it_is_moved() {
         }
         until("Lookup names the leader", async || watch.message().await.unwrap().unwrap().leader == wanted)
             .await;
-        until("its Service selects it", async || endpoints(&site, "kv-leader").await == [wanted]).await;
+        until("its Service selects it", async || site.endpoints("kv-leader").await == [wanted]).await;
         let status: Value = serde_json::from_str(&site.frappe("status -o json").await).unwrap();
         assert_eq!(status["leader"], wanted);
     }
     assert_eq!(recons(&site.ready().await), recons(&born) + 1);
+    for member in names(&born).repeat(3) {
+        site.frappe(&format!("move-leader {member}")).await;
+        until("its Service selects it", async || site.endpoints("kv-leader").await == [member]).await;
+    }
+    clients.assert_never_refused().await;
 
-    assert_eq!(endpoints(&site, "kv").await, names(&born));
-    assert_eq!(endpoints(&site, "kv-peers").await, names(&born));
+    assert_eq!(site.endpoints("kv").await, names(&born));
+    assert_eq!(site.endpoints("kv-peers").await, names(&born));
     for host in ["kv", "kv-leader", "kv-2.kv-peers"] {
         let ping = format!("(printf '*1\\r\\n$4\\r\\nPING\\r\\n'; sleep 1) | nc -w 2 {host} 6379");
         until(&format!("{host} answers"), async || {

@@ -1,7 +1,10 @@
 //! Frappe on a real cluster of three nodes, with real pods. Run with `tests/run cluster [FILTER]`.
 
+mod admission;
 mod alone;
 mod backup;
+mod command_line;
+mod gitops;
 mod healing;
 mod last_release;
 mod ledger;
@@ -10,10 +13,13 @@ mod lookup;
 mod manifests;
 mod monitoring;
 mod operator;
+mod platforms;
 mod recovery;
 mod rollouts;
 mod scaling;
+mod storage;
 mod tls;
+mod walk;
 
 use frappe_kubernetes::resource::GroupStatus;
 

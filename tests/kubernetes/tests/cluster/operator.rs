@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use frappe_kubernetes_tests::{
-    Journal, Load, Site, cluster, eventually, is_ready, kv,
+    Journal, Load, Site, cluster, is_ready, kv,
     proxy::{Fault, FaultyOperator},
     until,
 };
-use k8s_openapi::api::{coordination::v1::Lease, core::v1::Service};
+use k8s_openapi::api::core::v1::Service;
 use kube::ResourceExt;
 use serde_json::json;
 
@@ -18,8 +18,7 @@ async fn one_of_two_replicas_acts_and_at_rest_it_writes_nothing() {
     let site = Site::bare("replicas", false).await;
     site.install("--set replicas=2 --set readNodes=false").await;
     site.create(&kv(json!({}))).await;
-    let holder = async || site.api::<Lease>().get("frappe").await.unwrap().spec?.holder_identity;
-    let active = eventually("the Lease is held", holder).await;
+    let active = site.lease().await.holder_identity.unwrap();
     let standby =
         site.operators().await.iter().map(ResourceExt::name_any).find(|name| *name != active).unwrap();
     assert_eq!(site.metric(&active, "frappe_group_ready{").await, 1.0);
@@ -51,9 +50,16 @@ async fn one_of_two_replicas_acts_and_at_rest_it_writes_nothing() {
     }
 
     let load = Load::start(&site).await;
-    site.kubectl(&format!("delete pod {active}")).await;
-    until("another replica has the Lease", async || holder().await.is_some_and(|holder| holder != active))
-        .await;
+    // Scaling down leaves no new pod to take the Lease in place of the standby.
+    site.kubectl(&format!("annotate pod {active} controller.kubernetes.io/pod-deletion-cost=-1")).await;
+    let renewed = site.lease().await.renew_time.unwrap().0;
+    site.kubectl("scale deployment/frappe --replicas=1").await;
+    until("the standby has the Lease", async || {
+        site.lease().await.holder_identity.as_ref() == Some(&standby)
+    })
+    .await;
+    let taken = site.lease().await.acquire_time.unwrap().0;
+    assert!(taken.duration_since(renewed).as_secs() < 15, "it waited until the Lease had expired");
     site.kubectl("delete service kv").await;
     site.frappe("scale 4").await;
     assert_eq!(site.ready().await.members.len(), 4);
@@ -82,6 +88,41 @@ async fn upgrading_and_uninstalling_the_operator_leave_groups_untouched() {
     let sidecar = site.pod("kv-3").await.spec.unwrap().init_containers.unwrap().remove(0);
     assert_eq!(sidecar.image.as_deref(), Some(cluster::IMAGE), "the group keeps its sidecar");
     load.finish().await.assert_flawless();
+}
+
+#[tokio::test]
+async fn a_group_keeps_its_last_sidecar_or_follows_the_operators_when_its_turn_comes() {
+    let site = Site::bare("follow", false).await;
+    site.install("--set concurrentUpgrades=1").await;
+    let other_image = format!("localhost/frappe:{}", cluster::next_release().await);
+    let manifest = kv(json!({"replicas": 1, "sidecar": {"image": other_image}}));
+    let mut slow = manifest.clone();
+    slow["metadata"]["name"] = json!("slow");
+    site.apply(&slow).await;
+    site.create(&manifest).await;
+    site.kubectl("wait --for=condition=Ready rg/slow --timeout=180s").await;
+    let images = async |group: &str| {
+        site.kubectl(&format!(
+            "get pods -l frappe.dev/group={group} -o jsonpath={{.items[*].spec.initContainers[0].image}}"
+        ))
+        .await
+    };
+    let change_slow =
+        async |spec| site.kubectl(&format!("patch rg/slow --type=merge -p {}", json!({"spec": spec}))).await;
+
+    change_slow(
+        json!({"sidecar": {"image": null}, "rollout": {"followOperator": true, "minReadySeconds": 3600}}),
+    )
+    .await;
+    until("the first group has begun", async || images("slow").await.contains(cluster::IMAGE)).await;
+    site.change(json!({"sidecar": {"image": null}, "rollout": {"followOperator": true}})).await;
+    site.ready().await;
+    site.passes(10).await;
+    assert_eq!(images("kv").await, other_image);
+
+    site.kubectl("delete rg/slow").await;
+    until("the second group has followed", async || images("kv").await == cluster::IMAGE).await;
+    site.ready().await;
 }
 
 /// The faulty operator runs here, so it must reach the pods.

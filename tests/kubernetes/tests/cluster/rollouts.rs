@@ -1,7 +1,8 @@
-//! Changes of the template, the sidecar and the storage, under load.
+//! Changes of the template and the sidecar, under load.
 
-use frappe_kubernetes_tests::{Journal, Load, Site, cluster, is_ready, kv, until, with_tools};
-use k8s_openapi::api::core::v1::PersistentVolumeClaim;
+use frappe_kubernetes_tests::{
+    Journal, Load, ServiceClients, Site, cluster, is_ready, kv, until, with_tools,
+};
 use kube::ResourceExt;
 use serde_json::json;
 
@@ -22,8 +23,10 @@ async fn a_new_sidecar_rolls_out_with_the_vote_moved_first_and_the_leader_last()
     site.create(&kv(json!({}))).await;
     let (load, mut journal) = (Load::start(&site).await, Journal::start(&site).await);
 
+    let clients = ServiceClients::start(&site).await;
     site.change(json!({"sidecar": {"image": image}})).await;
     site.settled_without(&[]).await;
+    clients.assert_never_refused().await;
     load.finish().await.assert_flawless();
 
     let pods = site.pods().await;
@@ -37,6 +40,83 @@ async fn a_new_sidecar_rolls_out_with_the_vote_moved_first_and_the_leader_last()
     for status in journal.statuses() {
         assert_eq!(status.failures_tolerated, 1, "{status:#?}");
     }
+
+    let events = site.all_events().await;
+    let described = site.kubectl("describe rg/kv").await;
+    assert!(events.len() <= 25 && !described.contains("Warning"), "{described}");
+    let reasons = described
+        .split_once("\nEvents:")
+        .unwrap()
+        .1
+        .lines()
+        .skip(3)
+        .filter_map(|line| line.split_whitespace().nth(1));
+    let (mut shown, mut at) = (reasons.map(String::from), events.iter().map(|event| &event.last_timestamp));
+    assert!(at.clone().is_sorted() && at.all(Option::is_some), "{events:#?}");
+    assert_eq!(
+        (shown.next().unwrap(), shown.last().unwrap()),
+        ("ChangeAuthority".into(), "Ready".into()),
+        "{described}"
+    );
+}
+
+#[tokio::test]
+async fn a_rollout_waits_for_a_node_for_its_spare_and_goes_on_without_one_only_if_it_may() {
+    let site = Site::new("no-node").await;
+    // With a node to each member, the three nodes have no room for a fourth.
+    let mut manifest = kv(json!({}));
+    let apart = json!({"topologyKey": "kubernetes.io/hostname", "labelSelector": {"matchLabels": {"frappe.dev/group": "kv"}}});
+    manifest["spec"]["template"]["spec"]["affinity"] =
+        json!({"podAntiAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": [apart]}});
+    site.create(&manifest).await;
+    let (load, mut journal, lives) =
+        (Load::start(&site).await, Journal::start(&site).await, site.lives().await);
+    let is_untouched = async || site.lives().await.into_iter().take(3).eq(lives.clone());
+
+    site.frappe("restart --no-wait").await;
+    site.noted("waiting for a node: 0/3 nodes are available").await;
+    assert!(journal.statuses().iter().all(|status| !status.holds("Stalled")));
+
+    site.change(json!({"policy": {"waitForNode": "1s"}, "rollout": {"requireSpare": true}})).await;
+    site.blocked_by("cannot be scheduled: 0/3 nodes are available").await;
+    site.passes(5).await;
+    assert!(is_untouched().await);
+
+    site.change(json!({"rollout": null})).await;
+    site.settled_without(&[]).await;
+    assert!(site.lives().await.iter().all(|(name, life)| lives.get(name) != Some(life)));
+    assert!(journal.fewest_ready_pods() >= 2);
+    load.finish().await.assert_flawless();
+}
+
+#[tokio::test]
+async fn a_crash_while_it_bakes_halts_a_rollout_and_a_canary_pauses_it() {
+    let site = Site::new("bake").await;
+    let born = site.create(&with_tools(kv(json!({"rollout": {"minReadySeconds": 3600}})))).await;
+    let lives = site.lives().await;
+    let untouched =
+        async || site.lives().await.iter().filter(|(name, life)| lives.get(*name) == Some(life)).count();
+
+    site.frappe("restart --no-wait").await;
+    site.status_where("the spare bakes", |status| status.message.contains("kv-3 has been ready for 3600s"))
+        .await;
+    // An app that exits in its first five seconds has only stumbled.
+    site.shell("kv-3", r#"sleep 6; kill -KILL $(ps -o pid,args | awk '$3 == "example-kv" { print $1 }')"#)
+        .await
+        .unwrap();
+    site.blocked_by("crashed after its update: container app exited with code 137").await;
+    site.change(json!({"rollout": {"minReadySeconds": 1, "canary": 1}})).await;
+    site.status_where("it serves again", |status| {
+        status.ready_replicas == 4 && status.holds("RolloutHalted")
+    })
+    .await;
+    site.passes(5).await;
+    assert_eq!(untouched().await, 3);
+
+    site.kubectl("delete pod kv-3 --wait=false").await;
+    let paused = site.settled_without(&[]).await;
+    assert!(paused.holds("RolloutPaused") && paused.members.len() == names(&born).len(), "{paused:#?}");
+    assert_eq!(untouched().await, 2);
 }
 
 #[tokio::test]
@@ -99,30 +179,5 @@ async fn a_bad_change_stops_with_the_majority_serving_and_reverting_heals_it() {
     site.apply(&good).await;
     assert_eq!(site.settled_without(&[]).await.members.len(), 3);
     assert!(site.pods().await.values().all(is_ready) && journal.fewest_ready_pods() >= 2);
-    load.finish().await.assert_flawless();
-}
-
-#[tokio::test]
-async fn new_storage_replaces_the_members_once_there_is_room_for_them() {
-    let site = Site::new("storage").await;
-    let old = site.create(&kv(json!({}))).await;
-    let (load, claims) = (Load::start(&site).await, site.claims().await);
-
-    site.change(json!({"storage": {"storageClassName": "missing"}})).await;
-    let stuck = site.blocked_by("storage class \"missing\"").await;
-    assert_eq!(
-        (with_role(&stuck, "idle").len(), stuck.failures_tolerated),
-        (3, 1),
-        "unscheduled members never vote"
-    );
-    let now = site.claims().await;
-    assert!(claims.iter().all(|(name, uid)| now.get(name) == Some(uid)));
-
-    let class =
-        site.api::<PersistentVolumeClaim>().get("kv-0").await.unwrap().spec.unwrap().storage_class_name;
-    site.change(json!({"storage": {"storageClassName": class, "size": "2Gi"}})).await;
-    site.settled_without(&names(&old)).await;
-    let sizes = site.kubectl("get pvc -o jsonpath={.items[*].spec.resources.requests.storage}").await;
-    assert_eq!(sizes, "2Gi 2Gi 2Gi");
     load.finish().await.assert_flawless();
 }

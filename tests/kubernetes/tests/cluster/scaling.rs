@@ -1,7 +1,7 @@
 //! Changing who the members are, under load.
 
 use frappe_kubernetes::resource::GroupStatus;
-use frappe_kubernetes_tests::{Journal, Load, Site, is_ready, kv, until, with_tools};
+use frappe_kubernetes_tests::{Journal, Load, ServiceClients, Site, is_ready, kv, until, with_tools};
 use futures::future::join_all;
 use k8s_openapi::api::core::v1::Pod;
 use kube::api::EvictParams;
@@ -19,7 +19,7 @@ async fn growing_and_shrinking_are_one_recon_each_and_fail_no_write() {
     assert_eq!(site.redis("kv-1", "GET greeting").await, "hello");
     let (load, mut journal) = (Load::start(&site).await, Journal::start(&site).await);
 
-    let before = site.lives().await;
+    let (clients, before) = (ServiceClients::start(&site).await, site.lives().await);
     site.kubectl("scale rg/kv --replicas=5").await;
     let grown = site.ready().await;
     assert_eq!((with_role(&grown, "voter").len(), grown.failures_tolerated), (4, 2));
@@ -35,6 +35,7 @@ async fn growing_and_shrinking_are_one_recon_each_and_fail_no_write() {
     let shrunk = site.settled_without(&[]).await;
     assert_eq!((shrunk.members.len(), recons(&shrunk)), (3, recons(&grown) + 1));
     assert!(site.lives().await.iter().all(|(name, life)| at_five[name] == *life));
+    clients.assert_never_refused().await;
     load.finish().await.assert_flawless();
     assert!(journal.statuses().iter().all(|status| status.holds("Available")));
 }
@@ -74,6 +75,7 @@ async fn everyone_is_replaced_now_in_one_recon_that_commits_before_any_new_membe
     }
     let (load, mut journal) = (Load::start(&site).await, Journal::start(&site).await);
 
+    let clients = ServiceClients::start(&site).await;
     let have_state =
         async || join_all(["kv-3", "kv-4", "kv-5"].map(|pod| logged(pod, "installed a snapshot"))).await;
     let early = async {
@@ -90,6 +92,7 @@ async fn everyone_is_replaced_now_in_one_recon_that_commits_before_any_new_membe
     assert_eq!(site.kubectl("get rg/kv -o jsonpath={.spec.replaceNow[*]}").await, "kv-0 kv-1 kv-2");
     let new = site.settled_without(&names(&old)).await;
     assert_eq!((names(&new), recons(&new)), (vec!["kv-3", "kv-4", "kv-5"], recons(&old) + 1));
+    clients.assert_never_refused().await;
     load.finish().await.assert_flawless();
     assert!(
         journal.statuses().iter().all(|status| status.holds("Available") && status.failures_tolerated == 1)

@@ -3,22 +3,28 @@
 //! It acts only through the resource, with the user's own kubeconfig, so RBAC decides who may do
 //! what and the operator never undoes it.
 
+mod connection;
+
 use std::{
+    collections::{HashMap, hash_map::Entry},
     io,
-    path::PathBuf,
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{Context, bail, ensure};
+pub use connection::Options;
+use connection::{connect, plain};
 use frappe_planner::{Policy, Spec};
-use frappe_status::{Freshness, Status};
+use frappe_status::{Freshness, Phase, Status};
 use hyper_util::rt::TokioIo;
-use k8s_openapi::api::{authorization::v1::SelfSubjectAccessReview, core::v1::Pod};
+use k8s_openapi::{
+    api::{authorization::v1::SelfSubjectAccessReview, core::v1::Pod},
+    jiff::Timestamp,
+};
 use kube::{
-    Api, Client, Config, ResourceExt,
-    api::{Patch, PatchParams, PostParams},
-    config::{KubeConfigOptions, Kubeconfig},
+    Api, Client, ResourceExt,
+    api::{ListParams, Patch, PatchParams, PostParams},
 };
 use parking_lot::Mutex;
 use serde_json::{Value, json};
@@ -26,8 +32,8 @@ use tonic::transport::{Channel, Endpoint};
 
 use crate::{
     cache::Guarded,
+    errors::describe,
     freshness,
-    host::writes::describe,
     objects::{APP_PORT, full_name},
     resource::{GroupSpec, Operator, ReplicationGroup},
 };
@@ -36,22 +42,6 @@ use crate::{
 const ATTEMPTS: usize = 20;
 /// A command that polls the status reads the operator's Lease only this often.
 const READ_LEASE_EVERY: Duration = Duration::from_secs(2);
-
-#[derive(Clone, Debug, Default, clap::Args)]
-#[group(id = "kubernetes")]
-pub struct Options {
-    /// The group's namespace [default: that of the context]
-    #[arg(short, long)]
-    pub namespace: Option<String>,
-
-    /// The kubeconfig context to use
-    #[arg(long)]
-    pub context: Option<String>,
-
-    /// The kubeconfig file to use [default: $KUBECONFIG, then ~/.kube/config]
-    #[arg(long, value_name = "FILE")]
-    pub kubeconfig: Option<PathBuf>,
-}
 
 pub struct Group {
     client: Client,
@@ -63,30 +53,49 @@ pub struct Group {
     last_freshness: Mutex<Option<(Instant, Freshness)>>,
 }
 
-fn plain(error: kube::Error) -> anyhow::Error {
-    anyhow!(describe(&error))
+/// The status of a resource, and the operator whose Lease says whether it is being kept up to date.
+fn read_status(resource: &ReplicationGroup) -> (Status, Option<Operator>) {
+    let stored = resource.status.clone().unwrap_or_default();
+    let name = full_name(&resource.name_any(), &resource.namespace().unwrap_or_default());
+    let status = stored.to_status(name, resource.spec.replicas as usize);
+    let status = status.for_latest_spec(Some(stored.observed_generation) == resource.metadata.generation);
+    // An operator of release 0.1.0 leaves its successor's name in a status that it writes after a rollback.
+    (status, stored.operator.filter(|operator| operator.generation == stored.observed_generation))
+}
+
+/// The status of every group in every namespace. Each says so itself if it is stale, or cannot be read.
+pub async fn all_statuses(options: &Options) -> anyhow::Result<Vec<Status>> {
+    let client = connect(options.config().await?)?;
+    let resources = Api::<Guarded>::all(client.clone()).list(&ListParams::default()).await.map_err(plain)?;
+    let mut known = HashMap::new();
+    let mut statuses = Vec::new();
+    for guarded in resources {
+        let Ok(resource) = &guarded.0 else {
+            let group = full_name(&guarded.name_any(), &guarded.namespace().unwrap_or_default());
+            let message = "its spec cannot be read".into();
+            statuses.push(Status { group, phase: Phase::Unknown, message, ..Status::default() });
+            continue;
+        };
+        let (status, operator) = read_status(resource);
+        let writer =
+            operator.as_ref().map(|operator| (operator.namespace.clone(), operator.identity.clone()));
+        let freshness = match known.entry(writer) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(unknown) => unknown.insert(freshness::check(&client, operator.as_ref()).await),
+        };
+        statuses.push(status.with_freshness(freshness.clone()));
+    }
+    Ok(statuses)
 }
 
 impl Group {
     /// Fails unless the group exists.
     pub async fn open(name: &str, options: &Options) -> anyhow::Result<Self> {
-        let choice = KubeConfigOptions { context: options.context.clone(), ..Default::default() };
-        let config = async {
-            anyhow::Ok(match (&options.kubeconfig, &options.context) {
-                (Some(file), _) => {
-                    Config::from_custom_kubeconfig(Kubeconfig::read_from(file)?, &choice).await?
-                }
-                (None, Some(_)) => Config::from_kubeconfig(&choice).await?,
-                (None, None) => Config::infer().await?,
-            })
-        };
-        let config =
-            config.await.context("cannot find a cluster; pass --kubeconfig, or --dir for a local group")?;
-        let namespace = options.namespace.clone().unwrap_or_else(|| config.default_namespace.clone());
+        let config = options.config().await?;
         let group = Self {
-            client: Client::try_from(config.clone())?,
-            forwarding_client: Client::try_from(config)?,
-            namespace,
+            namespace: config.default_namespace.clone(),
+            client: connect(config.clone())?,
+            forwarding_client: connect(config)?,
             name: name.into(),
             last_freshness: Mutex::default(),
         };
@@ -135,7 +144,9 @@ impl Group {
     }
 
     async fn read(&self) -> anyhow::Result<(Status, Option<Operator>, Spec)> {
-        let ReplicationGroup { metadata, spec, status } = self.get().await?;
+        let resource = self.get().await?;
+        let (status, operator) = read_status(&resource);
+        let spec = resource.spec;
         let spec = Spec {
             replace: spec.replace,
             replace_now: spec.replace_now,
@@ -143,11 +154,6 @@ impl Group {
             begin_epoch: spec.begin_epoch.and_then(|epoch| epoch.try_into().ok()),
             ..Spec::new(spec.replicas as usize)
         };
-        let stored = status.unwrap_or_default();
-        let status = stored.to_status(full_name(&self.name, &self.namespace), spec.replicas);
-        let status = status.for_latest_spec(Some(stored.observed_generation) == metadata.generation);
-        // An operator of release 0.1.0 leaves its successor's name in a status that it writes after a rollback.
-        let operator = stored.operator.filter(|operator| operator.generation == stored.observed_generation);
         Ok((status, operator, spec))
     }
 
@@ -208,6 +214,14 @@ impl Group {
         bail!("the resource keeps changing; try again")
     }
 
+    /// Changes the template as `kubectl rollout restart` does that of a Deployment.
+    pub async fn restart(&self) -> anyhow::Result<()> {
+        let annotations = json!({"kubectl.kubernetes.io/restartedAt": Timestamp::now()});
+        self.patch(json!({"spec": {"template": {"metadata": {"annotations": annotations}}}}))
+            .await
+            .map_err(plain)
+    }
+
     pub async fn set_leader(&self, member: Option<&str>) -> anyhow::Result<()> {
         self.patch(json!({"spec": {"policy": {"leader": member}}})).await.map_err(plain)
     }
@@ -227,10 +241,15 @@ impl Group {
     /// Fails unless the user may forward ports to the members and, if they are to `change` it, patch
     /// the group. Otherwise members would seem not to answer, and be given up.
     pub async fn check_rights(&self, change: bool) -> anyhow::Result<()> {
-        let forward = json!({"verb": "get", "resource": "pods", "subresource": "portforward"});
+        // A port-forward begins with a GET, but from Kubernetes 1.35 it also needs the right to create.
+        let forward = |verb| json!({"verb": verb, "resource": "pods", "subresource": "portforward"});
         let patch = json!({"verb": "patch", "group": "frappe.dev", "resource": "replicationgroups", "name": self.name});
-        let rights = [(forward, "forward ports to pods"), (patch, "patch this ReplicationGroup")];
-        for (mut attributes, what) in rights.into_iter().take(1 + usize::from(change)) {
+        let rights = [
+            (forward("get"), "forward ports to pods (get pods/portforward)"),
+            (forward("create"), "forward ports to pods (create pods/portforward)"),
+            (patch, "patch this ReplicationGroup"),
+        ];
+        for (mut attributes, what) in rights.into_iter().take(2 + usize::from(change)) {
             attributes["namespace"] = self.namespace.as_str().into();
             let review =
                 serde_json::from_value(json!({"metadata": {}, "spec": {"resourceAttributes": attributes}}))?;
@@ -251,7 +270,8 @@ impl Group {
             let pods = pods.clone();
             let name = name.clone();
             async move {
-                let mut forwarder = pods.portforward(&name, &[APP_PORT]).await.map_err(io::Error::other)?;
+                let forwarder = pods.portforward(&name, &[APP_PORT]).await;
+                let mut forwarder = forwarder.map_err(|error| io::Error::other(describe(&error)))?;
                 let stream = forwarder.take_stream(APP_PORT).ok_or(io::ErrorKind::NotConnected)?;
                 io::Result::Ok(TokioIo::new(stream))
             }
