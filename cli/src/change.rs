@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use frappe_planner::MAX_MEMBERS;
-use frappe_status::{MemberStatus, Phase, Status};
+use frappe_status::{MemberStatus, Phase, ProblemKind, Status};
 
 use crate::{
     print,
@@ -23,9 +23,12 @@ const PATIENCE: Duration = Duration::from_secs(600);
 const LAST_LOOK: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
+#[command(allow_missing_positional = true, allow_negative_numbers = true)]
 pub struct Scale {
+    #[command(flatten)]
+    name: target::Name,
     /// How many members. 0 stops them all and keeps their volumes.
-    #[arg(value_name = "N", value_parser = replicas, allow_negative_numbers = true)]
+    #[arg(value_name = "N", value_parser = replicas)]
     replicas: usize,
     #[command(flatten)]
     wait: Wait,
@@ -84,7 +87,8 @@ pub fn replicas(text: &str) -> Result<usize, String> {
     replicas.ok_or_else(|| format!("give a whole number from 0 to {MAX_MEMBERS}"))
 }
 
-pub async fn scale(Scale { replicas, wait }: Scale) -> Result<()> {
+pub async fn scale(Scale { name, replicas, mut wait }: Scale) -> Result<()> {
+    wait.target.take_name(name);
     let target = Target::open(&wait.target).await?;
     // This fails for a local group that is not running, where nobody would act on the change.
     let earlier = running_members(&target.status().await?);
@@ -147,8 +151,15 @@ pub async fn restart(Restart { name, mut wait }: Restart) -> Result<()> {
     };
     target.running().await?;
     group.restart().await?;
-    // The members that run now are all restarted, so no problem of theirs is excused.
-    wait.until(&target, Request::Restart, |status| Ok(status.is_carried_out(&[]))).await
+    let done = |status: &Status| {
+        // The members that run now are all restarted, so no problem of theirs is excused.
+        let is_at_rest = status.is_carried_out(&[]);
+        match status.problems.iter().find(|problem| problem.kind == ProblemKind::RolloutPaused) {
+            Some(pause) if is_at_rest => bail!("not every member was restarted: {pause}"),
+            _ => Ok(is_at_rest),
+        }
+    };
+    wait.until(&target, Request::Restart, done).await
 }
 
 impl Wait {

@@ -99,7 +99,9 @@ fn main() -> ExitCode {
         return completions::for_kubectl().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
     }
     let name = if completions::is_invoked_as(completions::PLUGIN) { "kubectl frappe" } else { "frappe" };
-    let cli = Cli::from_arg_matches(&Cli::command().bin_name(name).get_matches());
+    let cli = Cli::from_arg_matches(
+        &Cli::command().bin_name(name).get_matches_from(target::command_first(std::env::args_os().collect())),
+    );
     let cli = cli.unwrap_or_else(|error| error.exit());
     start_logging(&cli);
     match run(cli.command) {

@@ -3,7 +3,7 @@
 //! Either way a command only edits what is asked of the group and reads its status. The work is done
 //! by whoever runs the group, so a command can be interrupted at any point.
 
-use std::{path::PathBuf, sync::Arc, time::Duration};
+use std::{ffi::OsString, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
 use frappe_driver::GroupBackupClient;
@@ -46,6 +46,23 @@ impl Options {
     pub fn take_name(&mut self, Name { name }: Name) {
         self.group = name.or(self.group.take());
     }
+}
+
+/// kubectl takes these flags before its command too, so they are moved behind ours.
+pub fn command_first(mut arguments: Vec<OsString>) -> Vec<OsString> {
+    const FLAGS: [&str; 6] = ["-n", "--namespace", "--context", "--kubeconfig", "--as", "--as-group"];
+    let mut command = 1;
+    while let Some(argument) = arguments.get(command).and_then(|argument| argument.to_str()) {
+        command += match argument.split_once('=') {
+            Some((flag, _)) if FLAGS.contains(&flag) => 1,
+            None if FLAGS.contains(&argument) => 2,
+            _ => break,
+        };
+    }
+    if let Some(through_command) = arguments.get_mut(1..=command) {
+        through_command.rotate_right(1);
+    }
+    arguments
 }
 
 /// `kubectl get -o name` prints the longest of these forms.
@@ -218,4 +235,19 @@ pub fn member<'a>(status: &'a Status, name: &str) -> Result<&'a MemberStatus> {
         let names: Vec<&str> = status.members.iter().map(|member| &member.name[..]).collect();
         format!("there is no member {name:?}; the members are: {}", names.join(", "))
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn kubectls_flags_may_come_before_the_command() {
+        let moved = |line: &str| command_first(line.split(' ').map(Into::into).collect()).join(" ".as_ref());
+        assert_eq!(moved("frappe -n shop --as=me status kv"), "frappe status -n shop --as=me kv");
+        for unchanged in ["frappe", "frappe -n", "frappe -n shop", "frappe --help", "frappe dev -- app -n 3"]
+        {
+            assert_eq!(moved(unchanged), unchanged);
+        }
+    }
 }

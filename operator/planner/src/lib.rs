@@ -65,6 +65,7 @@ impl Planner {
         let group = GroupState::new(spec, view, &mut self.memory);
         let optional = self.rebalancer.newcomer(&group);
         let mut membership = MembershipPlan::new(&group, policy, optional.is_some());
+        membership.has_spare = self.memory.has_spare(spec.replicas, membership.wanted, group.members.len());
         let mut steps = std::mem::take(&mut membership.steps);
         keep_running(&group, &mut steps);
 

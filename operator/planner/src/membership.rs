@@ -60,6 +60,8 @@ pub struct MembershipPlan {
     /// The spec's replicas, and perhaps a spare to hold a vote while voters restart or are evicted, a member
     /// for a better spread, or the stand-ins of an outage.
     pub wanted: usize,
+    /// Such a member is wanted, or has yet to leave. This is only for the report.
+    pub has_spare: bool,
     /// Some members are outdated, and the spec asks that they stay so for now.
     pub rollout_paused: bool,
     /// The member beyond the spec's replicas is there to improve the spread.
@@ -80,6 +82,7 @@ impl MembershipPlan {
         let mut membership = Self {
             leaving: group.members.iter().filter_map(|f| Some((f.ordinal(), cause(group, f)?))).collect(),
             wanted: group.spec.replicas,
+            has_spare: false,
             rollout_paused: false,
             rebalancing,
             changing: false,

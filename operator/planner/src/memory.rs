@@ -35,6 +35,8 @@ pub struct Memory {
     /// When some member was last seen to serve.
     served_at: Option<Duration>,
     speculated_at: Option<Duration>,
+    /// The spec's replicas when a member beyond them was last wanted, for as long as that member is there.
+    spare_beyond: Option<usize>,
     epoch: Option<u64>,
     /// The newest branch known to be on the trunk.
     trunk: Option<Branch>,
@@ -193,6 +195,13 @@ impl Memory {
             self.served_at = Some(now);
         }
         self.served_at.map(|at| now.saturating_sub(at))
+    }
+
+    /// Whether the members beyond `replicas` are there by the planner's own choice, and not left from a larger size.
+    pub fn has_spare(&mut self, replicas: usize, wanted: usize, present: usize) -> bool {
+        let lingers = self.spare_beyond == Some(replicas) && present > replicas;
+        self.spare_beyond = (wanted > replicas || lingers).then_some(replicas);
+        self.spare_beyond.is_some()
     }
 
     /// Whether the group's apps speculate, or did lately.

@@ -107,9 +107,11 @@ fn phase_with_quorum(group: &GroupState, membership: &MembershipPlan, steps: &[S
     let unready = unready
         .map(|names| format!("waiting for {names} to be ready{}", delay.flatten().unwrap_or_default()));
     let or = |otherwise: String| unready.clone().unwrap_or(otherwise);
+    // The spare of a rollout comes and goes without anyone having changed the size.
+    let resizing = if membership.has_spare { Phase::Updating } else { Phase::Scaling };
     if let Some(leaving) = group.names_where(|member| membership.leaves(member)) {
         let surplus = membership.leaving.values().all(|cause| *cause == Cause::Surplus);
-        let phase = if surplus { Phase::Scaling } else { Phase::Replacing };
+        let phase = if surplus { resizing } else { Phase::Replacing };
         return (phase, or(format!("waiting until the group can do without {leaving}")));
     }
     if let Some(outdated) = group.names_where(|member| member.host.outdated && !membership.rollout_paused) {
@@ -127,7 +129,7 @@ fn phase_with_quorum(group: &GroupState, membership: &MembershipPlan, steps: &[S
         || group.members.iter().any(MemberState::is_new)
         || group.voters().len() != spec.cohort_size(spec.replicas)
     {
-        return (Phase::Scaling, or(format!("scaling to {}", spec.replicas)));
+        return (resizing, or(format!("scaling to {}", spec.replicas)));
     }
     if let Some(unready) = unready {
         return (Phase::Degraded, unready);

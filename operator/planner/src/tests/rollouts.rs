@@ -18,6 +18,24 @@ fn rollout_on_a_full_cluster(replicas: usize) -> Story {
 }
 
 #[test]
+fn a_rollout_is_updating_from_its_spares_coming_to_its_going_and_a_later_shrink_is_scaling() {
+    let mut story = Story::ready(3, |_| {});
+    let phases_until_ready = |story: &mut Story| {
+        let next = || {
+            story.pass();
+            Some(story.report.headline().phase).filter(|phase| *phase != Phase::Ready)
+        };
+        let mut phases: Vec<_> = std::iter::from_fn(next).take(1000).collect();
+        phases.dedup();
+        phases
+    };
+    story.world.template = 1;
+    assert_eq!(phases_until_ready(&mut story), [Phase::Updating]);
+    story.world.spec.replicas = 2;
+    assert_eq!(phases_until_ready(&mut story), [Phase::Scaling]);
+}
+
+#[test]
 fn a_rollout_waits_minutes_for_a_node_and_calls_for_no_help_meanwhile() {
     let mut story = rollout_on_a_full_cluster(3);
     story.run(280);

@@ -21,6 +21,7 @@ async fn one_of_two_replicas_acts_and_at_rest_it_writes_nothing() {
     let active = site.lease().await.holder_identity.unwrap();
     let standby =
         site.operators().await.iter().map(ResourceExt::name_any).find(|name| *name != active).unwrap();
+    assert_ne!(site.node_of(&active).await, site.node_of(&standby).await);
     assert_eq!(site.metric(&active, "frappe_group_ready{").await, 1.0);
     assert_eq!(site.metric(&active, "frappe_operator_active").await, 1.0);
     assert_eq!(site.metric(&standby, "frappe_operator_active").await, 0.0);

@@ -117,6 +117,15 @@ async fn a_crash_while_it_bakes_halts_a_rollout_and_a_canary_pauses_it() {
     let paused = site.settled_without(&[]).await;
     assert!(paused.holds("RolloutPaused") && paused.members.len() == names(&born).len(), "{paused:#?}");
     assert_eq!(untouched().await, 2);
+
+    let lives = site.lives().await;
+    site.change(json!({"rollout": {"canary": null, "paused": true}})).await;
+    let mut restart = cluster::command(cluster::binary());
+    let refusal =
+        cluster::output(restart.args(["-n", &site.namespace, "restart", "kv"]), "").await.unwrap_err();
+    assert!(refusal.contains("not every member was restarted: the rollout is paused"), "{refusal}");
+    site.passes(5).await;
+    assert_eq!(site.lives().await, lives);
 }
 
 #[tokio::test]

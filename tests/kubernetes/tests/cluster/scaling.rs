@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use crate::{leader, names, recons, with_role};
 
 #[tokio::test]
-async fn growing_and_shrinking_are_one_recon_each_and_fail_no_write() {
+async fn growing_and_shrinking_are_one_recon_each_and_neither_they_nor_replacing_all_fail_a_write() {
     let site = Site::new("scale").await;
     let born = site.create(&kv(json!({}))).await;
     assert_eq!(born.feature_level, Some(3));
@@ -35,6 +35,9 @@ async fn growing_and_shrinking_are_one_recon_each_and_fail_no_write() {
     let shrunk = site.settled_without(&[]).await;
     assert_eq!((shrunk.members.len(), recons(&shrunk)), (3, recons(&grown) + 1));
     assert!(site.lives().await.iter().all(|(name, life)| at_five[name] == *life));
+
+    site.frappe("replace --all").await;
+    site.settled_without(&names(&shrunk)).await;
     clients.assert_never_refused().await;
     load.finish().await.assert_flawless();
     assert!(journal.statuses().iter().all(|status| status.holds("Available")));

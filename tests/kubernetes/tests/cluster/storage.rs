@@ -1,7 +1,8 @@
 //! Changes of a group's volumes.
 
-use frappe_kubernetes_tests::{Load, Site, kv};
-use k8s_openapi::api::core::v1::PersistentVolumeClaim;
+use frappe_kubernetes_tests::{Load, Site, kv, until};
+use k8s_openapi::{api::core::v1::PersistentVolumeClaim, jiff::Timestamp};
+use kube::ResourceExt;
 use serde_json::json;
 
 use crate::{names, with_role};
@@ -71,4 +72,31 @@ async fn a_claim_grows_in_place_is_never_shrunk_unasked_and_says_why_it_has_no_v
     site.change(json!({"storage": {"storageClassName": make_class("never", "example.com/nobody").await}}))
         .await;
     site.noted("its claim has no volume: ExternalProvisioning").await;
+}
+
+/// Local volumes attach at once, so a missing ConfigMap keeps the pod from its volumes instead.
+#[tokio::test]
+async fn a_member_that_waits_long_for_its_volumes_is_not_removed_as_surplus() {
+    let site = Site::new("reattach").await;
+    let mut manifest = kv(json!({"replicas": 4}));
+    let pod = &mut manifest["spec"]["template"]["spec"];
+    pod["volumes"] = json!([{"name": "gate", "configMap": {"name": "gate"}}]);
+    pod["containers"][0]["volumeMounts"] = json!([{"name": "gate", "mountPath": "/gate"}]);
+    site.kubectl("create configmap gate").await;
+    let born = site.create(&manifest).await;
+    let (idle, claims) = (with_role(&born, "idle")[0], site.claims().await);
+
+    site.kubectl("delete configmap gate").await;
+    site.kubectl(&format!("delete pod {idle}")).await;
+    site.noted("FailedMount").await;
+    site.change(json!({"replicas": 3})).await;
+    let created = site.pod(idle).await.creation_timestamp().unwrap().0;
+    until("the pod has waited for 40 s", async || Timestamp::now().duration_since(created).as_secs() >= 40)
+        .await;
+    site.passes(3).await;
+    assert_eq!(site.claims().await, claims);
+    assert!(site.noted("FailedMount").await.members.iter().all(|member| !member.leaving));
+
+    site.kubectl("create configmap gate").await;
+    assert_eq!(site.settled_without(&[]).await.members.len(), 3);
 }
