@@ -13,6 +13,7 @@ mod progress;
 mod request;
 mod salvage;
 mod status;
+mod table;
 mod target;
 mod time;
 

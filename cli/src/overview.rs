@@ -2,8 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use console::{Alignment, measure_text_width, pad_str};
 use frappe_status::Status;
+
+use crate::table;
 
 const HEADER: [&str; 8] =
     ["NAMESPACE", "NAME", "PHASE", "READY", "TOLERATES", "LEADER", "SIDECAR", "MESSAGE"];
@@ -29,15 +30,5 @@ pub fn render(statuses: &[Status]) -> String {
         return "There is no ReplicationGroup in any namespace.\n".into();
     }
     let rows: Vec<_> = [HEADER.map(String::from)].into_iter().chain(statuses.iter().map(cells)).collect();
-    let width = |column: usize| rows.iter().map(|row| measure_text_width(&row[column])).max().unwrap_or(0);
-    let widths: Vec<usize> = (0..HEADER.len()).map(width).collect();
-    let line = |row: &[String; 8]| {
-        let padded: Vec<_> = row
-            .iter()
-            .zip(&widths)
-            .map(|(cell, &width)| pad_str(cell, width, Alignment::Left, None))
-            .collect();
-        format!("{}\n", padded.join("  ").trim_end())
-    };
-    rows.iter().map(line).collect()
+    table::align(&rows, 0..HEADER.len())
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use console::{Alignment, Style, Term, measure_text_width, pad_str, style};
+use console::{Style, Term, measure_text_width, style};
 use frappe_kubernetes::client;
 use frappe_status::{
     BackupStatus, BranchStatus, Condition, Freshness, MemberStatus, Phase, Problem, ProblemKind, Role,
@@ -12,7 +12,7 @@ use frappe_status::{
 use indicatif::HumanBytes;
 
 use crate::{
-    overview, print,
+    overview, print, table,
     target::{self, Target},
 };
 
@@ -269,12 +269,7 @@ fn members(members: &[MemberStatus], is_stale: bool) -> String {
     let used: Vec<usize> =
         (0..header.len()).filter(|&column| body.iter().any(|row| !row[column].is_empty())).collect();
     let rows: Vec<_> = [header.map(|title| style(title).dim().to_string())].into_iter().chain(body).collect();
-    let width = |column: usize| rows.iter().map(|row| measure_text_width(&row[column])).max().unwrap_or(0);
-    let line = |row: &[String; 9]| {
-        let cells: Vec<_> = used.iter().map(|&c| pad_str(&row[c], width(c), Alignment::Left, None)).collect();
-        format!("{}\n", cells.join("  ").trim_end())
-    };
-    rows.iter().map(line).collect()
+    table::align(&rows, used)
 }
 
 fn notes(member: &MemberStatus, status: &Status) -> String {
