@@ -1,0 +1,1 @@
+"""The conformance suite, which `../run` runs on an app that follows `../README.md`."""
