@@ -1,0 +1,165 @@
+// Carries out the sidecar's steps. The message Step in log.proto says what each one asks for.
+
+package frappe
+
+import (
+	"time"
+
+	"frappe.dev/sdk/frappev1"
+)
+
+// A response that is slow to apply is reported on this often, so that the app is not taken for frozen.
+const progressInterval = time.Second
+
+func (r *Replica[S, R]) carryOut(steps []*frappev1.Step) error {
+	r.lastProgress = time.Now()
+	for _, step := range steps {
+		if err := r.Err(); err != nil {
+			return err
+		}
+		if err := r.step(step); err != nil {
+			return err
+		}
+	}
+	if _, ok := r.machine.app.(Timers); !ok {
+		return nil
+	}
+	return r.change(func() error {
+		progress, err := r.machine.progress(nil)
+		if err == nil && progress.DeadlineMicros != r.lastDeadline {
+			r.sendProgress(progress)
+		}
+		return err
+	})
+}
+
+func (r *Replica[S, R]) step(step *frappev1.Step) error {
+	switch step := step.Step.(type) {
+	case *frappev1.Step_Apply:
+		return r.change(func() error { return r.apply(step.Apply) })
+	case *frappev1.Step_Tick:
+		at, now := cursorFromProto(step.Tick.Cursor), timeFromMicros(step.Tick.TimestampMicros)
+		return r.change(func() error { return r.machine.tick(at, now, step.Tick.Speculative) })
+	case *frappev1.Step_Done:
+		r.commands.done(step.Done.Through)
+	case *frappev1.Step_Failed:
+		r.commands.fail(step.Failed.Number, errorFromFailure(step.Failed.Failure))
+	case *frappev1.Step_ReadReady:
+		r.reads.admit(step.ReadReady.Through, &r.stateLock)
+	case *frappev1.Step_Ready:
+		r.view.set(r.machine.committed, true)
+	case *frappev1.Step_Report:
+		return r.change(func() error { return r.report(step.Report) })
+	case *frappev1.Step_Remember:
+		r.memo = step.Remember.Memo
+	case *frappev1.Step_Flush:
+		return r.change(r.machine.flush)
+	case *frappev1.Step_Save:
+		return r.change(func() error { r.save(); return nil })
+	case *frappev1.Step_Restore:
+		return r.restore()
+	case *frappev1.Step_Granted:
+		r.claims.grant(step.Granted)
+	case *frappev1.Step_Checkpoint:
+		return r.change(r.machine.checkpoint)
+	case *frappev1.Step_Commit:
+		return r.change(func() error { r.machine.commit(cursorFromProto(step.Commit.Cursor)); return nil })
+	case *frappev1.Step_Rollback:
+		return r.rollBack()
+	}
+	return nil
+}
+
+// change runs work while nobody reads the state. If work fails, the replica stops before the lock is free, so
+// that nobody sees what a half-applied command left behind.
+func (r *Replica[S, R]) change(work func() error) error {
+	r.stateLock.Lock()
+	defer r.stateLock.Unlock()
+	if err := r.Err(); err != nil {
+		return err
+	}
+	if err := work(); err != nil {
+		r.stop(err)
+		return err
+	}
+	_, ready := r.view.get()
+	r.view.set(r.machine.committed, ready && !r.restoring)
+	return nil
+}
+
+func (r *Replica[S, R]) apply(apply *frappev1.Apply) error {
+	entry := Entry{
+		Cursor:      cursorFromProto(apply.Cursor),
+		Timestamp:   timeFromMicros(apply.TimestampMicros),
+		Speculative: apply.Speculative,
+	}
+	for index, command := range apply.Commands {
+		entry.Command = command
+		result, err := r.machine.apply(entry)
+		if err != nil {
+			return err
+		}
+		if index < len(apply.Numbers) && apply.Numbers[index] != 0 {
+			r.commands.keepResult(apply.Numbers[index], result, entry.Speculative)
+		}
+		if time.Since(r.lastProgress) >= progressInterval {
+			if err := r.report(nil); err != nil {
+				return err
+			}
+		}
+		if err := r.Err(); err != nil {
+			return err
+		}
+		entry.Cursor.Position++
+	}
+	return nil
+}
+
+func (r *Replica[S, R]) report(report *frappev1.Report) error {
+	progress, err := r.machine.progress(report)
+	if err == nil {
+		r.sendProgress(progress)
+	}
+	return err
+}
+
+func (r *Replica[S, R]) sendProgress(progress *frappev1.Progress) {
+	r.lastDeadline, r.lastProgress = progress.DeadlineMicros, time.Now()
+	r.outbox.push(&frappev1.AttachRequest{Progress: progress})
+}
+
+func (r *Replica[S, R]) rollBack() error {
+	var rolledBack bool
+	err := r.change(func() (err error) {
+		if rolledBack, err = r.machine.rollBack(); rolledBack && err == nil {
+			return r.follow()
+		}
+		return err
+	})
+	if err != nil || rolledBack {
+		return err
+	}
+	return r.restore()
+}
+
+func (r *Replica[S, R]) restore() error {
+	if err := r.change(func() error { r.restoring = true; return nil }); err != nil {
+		return err
+	}
+	r.commands.dropResults()
+	at, err := r.load()
+	if err != nil {
+		return err
+	}
+	return r.change(func() error {
+		r.restoring = false
+		r.machine.reset(at)
+		return r.follow()
+	})
+}
+
+// follow tells the sidecar where the state is after it was wound back, and what its deadline is now.
+func (r *Replica[S, R]) follow() error {
+	r.outbox.push(&frappev1.AttachRequest{Follow: r.machine.follow()})
+	return r.report(nil)
+}
