@@ -77,8 +77,8 @@ class Ledger(StateMachine[Reply]):
         # `restore` runs on another thread, but never beside any other use.
         self._db = sqlite3.connect(path, check_same_thread=False)
         self._db.executescript(SCHEMA)
-        cursor, digest = self._row("SELECT cursor, hash FROM progress") or ("[]", "0")
-        self._durable = self.cursor = Cursor(*json.loads(cursor))
+        self.cursor = self.durable()
+        (digest,) = self._row("SELECT hash FROM progress") or ("0",)
         # The sum of the rows' hashes, which a change of one row updates cheaply.
         self._hash = int(digest)
         # What this process has done, to show how little a restart replays.
@@ -147,10 +147,13 @@ class Ledger(StateMachine[Reply]):
     def flush(self) -> None:
         self._db.execute("REPLACE INTO progress VALUES (1, ?, ?)", (json.dumps(self.cursor), str(self._hash)))
         self._db.commit()
-        self._durable = self.cursor
 
     def durable(self) -> Cursor:
-        return self._durable
+        (cursor,) = self._row("SELECT cursor FROM progress") or ("[]",)
+        return Cursor(*json.loads(cursor))
+
+    def storage_name(self) -> str:
+        return str(self._path.resolve())
 
     def state_hash(self) -> bytes:
         return self._hash.to_bytes(16)

@@ -5,6 +5,7 @@ import inspect
 import json
 import os
 import signal
+import socket
 import subprocess
 from contextlib import suppress
 from pathlib import Path
@@ -37,6 +38,11 @@ async def eventually(what, attempt):
 
 async def within(awaitable):
     return await asyncio.wait_for(awaitable, PATIENCE)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
 
 
 def send(pid, number):

@@ -1,5 +1,8 @@
 """State machines for the SDK's tests."""
 
+import json
+from datetime import datetime, timedelta
+
 from frappe_sdk import StateMachine
 
 
@@ -45,6 +48,30 @@ class Durable(Letters):
 
     def durable(self):
         return self.disk.get("cursor")
+
+
+class Alarms(StateMachine[None]):
+    """Each command is a number of milliseconds after which an alarm rings."""
+
+    def __init__(self):
+        self.deadlines, self.rung = [], []
+
+    def apply(self, entry):
+        self.deadlines = sorted(
+            [*self.deadlines, entry.timestamp + timedelta(milliseconds=int(entry.command))]
+        )
+
+    def next_deadline(self):
+        return self.deadlines[0] if self.deadlines else None
+
+    def tick(self, tick):
+        self.rung.append((self.deadlines.pop(0), tick))
+
+    def snapshot(self):
+        return json.dumps([deadline.isoformat() for deadline in self.deadlines]).encode()
+
+    def restore(self, snapshot):
+        self.deadlines = [datetime.fromisoformat(each) for each in json.load(snapshot)] if snapshot else []
 
 
 async def text(replica):

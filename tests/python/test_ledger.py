@@ -142,6 +142,20 @@ async def test_requests_are_safe_to_retry_anywhere_and_a_restart_replays_only_th
     await assert_same_state(http, members)
 
 
+async def test_a_second_process_on_the_same_database_is_refused(dev, http):
+    (member,) = await serving(http, dev("--replicas", "1", *LEDGER))
+    settings = {"FRAPPE_ENDPOINT": member["endpoint"], "FRAPPE_DATA_DIR": f"{member['dataDir']}/app"}
+    second = subprocess.run(
+        [*LEDGER[1:], "--port", "0"],
+        env=os.environ | settings,
+        capture_output=True,
+        text=True,
+        timeout=PATIENCE,
+    )
+    assert second.returncode == 1 and "only one replica" in second.stderr and "ledger.db" in second.stderr
+    assert (await http(member, "/accounts/ann", {"balance": 1}))[0] == 200
+
+
 async def test_the_manuals_requests_work_as_written(dev, http):
     a, b, _ = await serving(http, dev(*LEDGER))
     script = (

@@ -7,7 +7,7 @@ from typing import Any
 
 import pytest
 from frappe_sdk import _log_pb2 as pb
-from frappe_sdk._sidecar import Client, receive
+from grpc import aio
 
 from harness import NO_APP, Dev, Line, eventually, send, within
 from letters import Durable, Letters, text
@@ -52,21 +52,29 @@ async def speculate(replica, command: bytes) -> int:
 
 async def outlast_sessions(member: Member, idle_seconds: int) -> None:
     """Waits until a session that is opened now has expired in the speculative view, like all before it."""
-    client = Client(member["endpoint"])
-    opening = pb.OpenSessionRequest(idle_seconds=idle_seconds, early_answer=True)
-    session = (await within(client.open_session(opening))).session
-    call = client.propose_stream()
-
-    async def has_expired() -> bool:
-        # A number that is skipped neither commits nor keeps the session alive.
-        skipped = pb.ProposeRequest(session=session, sequence=9)
-        await call.write(
-            pb.ProposeStreamRequest(proposals=[skipped], early_answers=True, early_refusals=True)
+    async with aio.insecure_channel(member["endpoint"], [("grpc.enable_http_proxy", 0)]) as channel:
+        open_session = channel.unary_unary(
+            "/frappe.v1.Log/OpenSession",
+            pb.OpenSessionRequest.SerializeToString,
+            pb.OpenSessionResponse.FromString,
         )
-        return (await receive(call)).answers[0].failure.reason == pb.REASON_SESSION_EXPIRED
+        opening = pb.OpenSessionRequest(idle_seconds=idle_seconds, early_answer=True)
+        session = (await within(open_session(opening))).session
+        call = channel.stream_stream(
+            "/frappe.v1.Log/ProposeStream",
+            pb.ProposeStreamRequest.SerializeToString,
+            pb.ProposeStreamResponse.FromString,
+        )()
 
-    await eventually("the session has expired", has_expired)
-    await client.channel.close(None)
+        async def has_expired() -> bool:
+            # A number that is skipped neither commits nor keeps the session alive.
+            skipped = pb.ProposeRequest(session=session, sequence=9)
+            await call.write(
+                pb.ProposeStreamRequest(proposals=[skipped], early_answers=True, early_refusals=True)
+            )
+            return (await call.read()).answers[0].failure.reason == pb.REASON_SESSION_EXPIRED
+
+        await eventually("the session has expired", has_expired)
 
 
 async def test_an_app_that_restarts_in_an_outage_speculates_again_and_its_reads_still_wait(

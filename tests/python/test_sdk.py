@@ -5,13 +5,13 @@ import signal
 import threading
 import time
 
+import aiohttp
 import grpc
 import pytest
 from frappe_sdk import MAX_COMMAND_BYTES, Cursor, Failed, Options, Outcome, Replica, Stopped, Timeout
 from frappe_sdk import _log_pb2 as pb
-from grpc import aio
 
-from harness import NO_APP, PATIENCE, SHORT_LOG, Line, eventually, send, within
+from harness import NO_APP, PATIENCE, SHORT_LOG, Line, eventually, free_port, send, within
 from letters import Durable, Letters, Undoable, text
 
 
@@ -211,6 +211,12 @@ async def test_mistakes_in_the_set_up_are_refused_at_once():
         async def apply(self, entry):
             pass
 
+    class Tickless(Letters):
+        def next_deadline(self):
+            return None
+
+    with pytest.raises(TypeError, match="must implement tick"):
+        await Replica.start(Tickless())
     with pytest.raises(TypeError, match="snapshot must not yield"):
         await Replica.start(Lazy())
     with pytest.raises(TypeError, match="apply must be a plain function"):
@@ -218,30 +224,61 @@ async def test_mistakes_in_the_set_up_are_refused_at_once():
     for seconds in 0, 86_401:
         with pytest.raises(Stopped, match="session_idle_seconds must be"):
             await Replica.start(Letters(), Options(endpoint="unix:unused", session_idle_seconds=seconds))
-    for endpoint in "http://127.0.0.1:7070", "7070", "":
+    for endpoint in "http://127.0.0.1:7070", "7070", "", "unix:", "127.0.0.1:70700":
         with pytest.raises(Stopped, match="HOST:PORT or unix:PATH"):
             await Replica.start(Letters(), Options(endpoint=endpoint))
 
 
 async def test_closing_a_replica_closes_its_session(dev, start):
-    (member,) = await dev("--replicas", "1", *NO_APP).members()
-    replica = await start(Letters(), member)
-    await replica.execute(b"a")
-    retry = pb.ProposeRequest(command=b"a", session=replica._shared.commands.session, sequence=1)
-    async with aio.insecure_channel(member["endpoint"], [("grpc.enable_http_proxy", 0)]) as channel:
-        propose = channel.unary_unary(
-            "/frappe.v1.Log/Propose", pb.ProposeRequest.SerializeToString, pb.ProposeResponse.FromString
-        )
-        assert (await propose(retry)).duplicate
+    port = free_port()
+    group = dev("--replicas", "1", f"--sidecar-arg=--health-listen=127.0.0.1:{port}", *NO_APP)
+    (member,) = await group.members()
+    async with aiohttp.ClientSession() as http:
+
+        async def has_sessions(count):
+            async with http.get(f"http://127.0.0.1:{port}/metrics") as response:
+                return f"frappe_open_sessions {count}" in (await response.text()).splitlines()
+
+        replica = await start(Letters(), member)
+        await replica.execute(b"a")
+        await eventually("the session is open", lambda: has_sessions(1))
         await replica.close()
+        await eventually("the session is gone", lambda: has_sessions(0))
 
-        async def is_refused():
-            try:
-                await propose(retry)
-            except aio.AioRpcError as error:
-                return "closed" in error.details()
 
-        await eventually("the session is gone", is_refused)
+async def test_a_second_replica_on_one_storage_is_refused_until_the_first_is_closed(dev, start):
+    class Named(Durable):
+        def storage_name(self):
+            return "the one disk"
+
+    (member,) = await dev("--replicas", "1", *NO_APP).members()
+    disk = {}
+    async with await start(Named(disk), member) as first:
+        await first.execute(b"a")
+        with pytest.raises(Stopped, match=r"only one replica.*the one disk"):
+            await start(Named(disk), member)
+        # A state that names no storage is let in, as it was in the last release.
+        for _ in range(2):
+            await start(Durable({}), member)
+        assert await first.execute(b"b") == 2
+    assert await text(await start(Named(disk), member)) == b"ab"
+
+
+async def test_a_read_after_a_cursor_sees_that_write_and_needs_no_quorum(dev, start):
+    first, second = await dev("--replicas", "2", *NO_APP).members()
+    writer, reader = await start(Letters(), first), await start(Letters(), second)
+    for count in range(1, 50):
+        await writer.execute(b"a")
+        assert await reader.read_after(writer.cursor(), lambda state: len(state.text)) == count
+
+    hasty, cursor = await start(Letters(), second, timeout=0.3), writer.cursor()
+    send(first["pid"], signal.SIGSTOP)
+    try:
+        assert await hasty.read_after(cursor, lambda state: state.cursor) == cursor
+        with pytest.raises(Timeout):
+            await hasty.read_after(cursor._replace(position=cursor.position + 1), lambda _: None)
+    finally:
+        send(first["pid"], signal.SIGCONT)
 
 
 async def test_a_slow_batch_is_interrupted_for_a_report(dev, start):

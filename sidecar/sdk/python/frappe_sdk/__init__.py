@@ -3,20 +3,19 @@
 Subclass `StateMachine` and hand an instance to `Replica.start`. The replica then follows the group's
 log through the local sidecar and applies every command to the state, whoever proposed it.
 `Replica.execute` proposes a command and returns what `apply` made of it, and `Replica.read` reads the
-state linearizably.
+state linearizably. This interface is for asyncio, and `frappe_sdk.blocking` has the one for threads.
 """
 
-# Inside, the tasks share one `Shared`: `_follow` applies the log, `_propose` sends commands, `_barrier`
-# serves readers and `_report` tells the sidecar how far the app has come. Each reconnects by itself.
-# What they must remember is in two plain values, `Machine` and `Commands`. Each module has a twin of the
-# same name in the Rust SDK: fix a fault in both.
+# Inside, `_attach` keeps one stream to the sidecar open, and `_steps` carries out what arrives on it.
+# log.proto describes that stream. What must outlast it is in `Shared`.
 
-from ._app import Cursor, Entry, Frozen, Snapshot, StateMachine
+from ._app import Cursor, Entry, Frozen, Snapshot, StateMachine, Tick
 from ._commands import MAX_COMMAND_BYTES
-from ._error import Error, Failed, Interrupted, Outcome, Reason, ResultLost, Stopped, Timeout
+from ._error import Error, Failed, Interrupted, LeaseLost, Outcome, Reason, ResultLost, Stopped, Timeout
+from ._leases import Lease, Token
 from ._log_pb2 import StatusResponse as Status
+from ._options import Options
 from ._replica import Replica
-from ._shared import Options
 
 __all__ = [
     "MAX_COMMAND_BYTES",
@@ -26,6 +25,8 @@ __all__ = [
     "Failed",
     "Frozen",
     "Interrupted",
+    "Lease",
+    "LeaseLost",
     "Options",
     "Outcome",
     "Reason",
@@ -35,5 +36,7 @@ __all__ = [
     "StateMachine",
     "Status",
     "Stopped",
+    "Tick",
     "Timeout",
+    "Token",
 ]

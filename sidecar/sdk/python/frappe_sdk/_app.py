@@ -33,6 +33,16 @@ class Entry:
     """It may yet be rolled back. The state must not depend on this: members see it differently."""
 
 
+@dataclass(frozen=True, slots=True)
+class Tick:
+    """The news that a deadline has come. Like a command, it has one place in the log for all members."""
+
+    cursor: Cursor
+    timestamp: datetime
+    """In UTC, on the clock of the entries' timestamps."""
+    speculative: bool = False
+
+
 class Snapshot(io.BufferedReader):
     """A file of the bytes that some member's `StateMachine.snapshot` produced.
 
@@ -91,6 +101,13 @@ class StateMachine(ABC, Generic[Output_co]):
         """
         return None
 
+    def storage_name(self) -> str | None:
+        """For an app with its own durable state: a name for where that is, such as its path.
+
+        The sidecar refuses a second replica with the same name, since both would apply the log to it.
+        """
+        return None
+
     def flush(self) -> None:
         """The moment for a durable app to commit its own transaction.
 
@@ -104,3 +121,17 @@ class StateMachine(ABC, Generic[Output_co]):
         Without one, a rollback restores the last snapshot and replays the log.
         """
         return None
+
+    def next_deadline(self) -> datetime | None:
+        """The earliest time at which the state wants a `tick`, with a time zone.
+
+        Keep deadlines in the state, and compute them from the entries' timestamps.
+        """
+        return None
+
+    def tick(self, tick: Tick) -> None:
+        """Acts on all that is due at `tick.timestamp`. It is called only if `next_deadline` is due.
+
+        It must be as deterministic as `apply`. A durable app stores `tick.cursor` as it does an entry's.
+        """
+        raise NotImplementedError("a state that has a deadline must implement tick")

@@ -29,6 +29,7 @@ class Reason(Enum):
     NO_SNAPSHOT = 10
     DAMAGED = 11
     LEVEL_TOO_LOW = 12
+    STORAGE_IN_USE = 13
 
 
 class Error(Exception):
@@ -66,6 +67,13 @@ class Interrupted(Error):
 
     def __str__(self) -> str:
         return "the command may have committed: a restore, a recovery or the loss of its session cut it off"
+
+
+class LeaseLost(Error):
+    """The lease ran out before its task ended, so another member may hold it now."""
+
+    def __str__(self) -> str:
+        return f"the lease {super().__str__()!r} was lost"
 
 
 class Stopped(Error):

@@ -31,6 +31,7 @@ class Reason(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     REASON_NO_SNAPSHOT: _ClassVar[Reason]
     REASON_DAMAGED: _ClassVar[Reason]
     REASON_LEVEL_TOO_LOW: _ClassVar[Reason]
+    REASON_STORAGE_IN_USE: _ClassVar[Reason]
 
 class Role(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     __slots__ = ()
@@ -54,6 +55,7 @@ REASON_UNAVAILABLE: Reason
 REASON_NO_SNAPSHOT: Reason
 REASON_DAMAGED: Reason
 REASON_LEVEL_TOO_LOW: Reason
+REASON_STORAGE_IN_USE: Reason
 ROLE_UNSPECIFIED: Role
 ROLE_LEADER: Role
 ROLE_VOTER: Role
@@ -166,12 +168,13 @@ class SubscribeRequest(_message.Message):
     def __init__(self, after: _Optional[_Union[Cursor, _Mapping]] = ..., speculative: bool = ..., validated: _Optional[_Union[Cursor, _Mapping]] = ...) -> None: ...
 
 class SubscribeResponse(_message.Message):
-    __slots__ = ("entries", "reset", "caught_up", "snapshot_wanted", "members_changed", "branch_opened", "validated", "invalidated", "speculation_caught_up")
+    __slots__ = ("entries", "reset", "caught_up", "snapshot_wanted", "members_changed", "tick", "branch_opened", "validated", "invalidated", "speculation_caught_up")
     ENTRIES_FIELD_NUMBER: _ClassVar[int]
     RESET_FIELD_NUMBER: _ClassVar[int]
     CAUGHT_UP_FIELD_NUMBER: _ClassVar[int]
     SNAPSHOT_WANTED_FIELD_NUMBER: _ClassVar[int]
     MEMBERS_CHANGED_FIELD_NUMBER: _ClassVar[int]
+    TICK_FIELD_NUMBER: _ClassVar[int]
     BRANCH_OPENED_FIELD_NUMBER: _ClassVar[int]
     VALIDATED_FIELD_NUMBER: _ClassVar[int]
     INVALIDATED_FIELD_NUMBER: _ClassVar[int]
@@ -181,11 +184,12 @@ class SubscribeResponse(_message.Message):
     caught_up: CaughtUp
     snapshot_wanted: SnapshotWanted
     members_changed: MembersChanged
+    tick: Tick
     branch_opened: BranchOpened
     validated: Validated
     invalidated: Invalidated
     speculation_caught_up: SpeculationCaughtUp
-    def __init__(self, entries: _Optional[_Union[Entries, _Mapping]] = ..., reset: _Optional[_Union[Reset, _Mapping]] = ..., caught_up: _Optional[_Union[CaughtUp, _Mapping]] = ..., snapshot_wanted: _Optional[_Union[SnapshotWanted, _Mapping]] = ..., members_changed: _Optional[_Union[MembersChanged, _Mapping]] = ..., branch_opened: _Optional[_Union[BranchOpened, _Mapping]] = ..., validated: _Optional[_Union[Validated, _Mapping]] = ..., invalidated: _Optional[_Union[Invalidated, _Mapping]] = ..., speculation_caught_up: _Optional[_Union[SpeculationCaughtUp, _Mapping]] = ...) -> None: ...
+    def __init__(self, entries: _Optional[_Union[Entries, _Mapping]] = ..., reset: _Optional[_Union[Reset, _Mapping]] = ..., caught_up: _Optional[_Union[CaughtUp, _Mapping]] = ..., snapshot_wanted: _Optional[_Union[SnapshotWanted, _Mapping]] = ..., members_changed: _Optional[_Union[MembersChanged, _Mapping]] = ..., tick: _Optional[_Union[Tick, _Mapping]] = ..., branch_opened: _Optional[_Union[BranchOpened, _Mapping]] = ..., validated: _Optional[_Union[Validated, _Mapping]] = ..., invalidated: _Optional[_Union[Invalidated, _Mapping]] = ..., speculation_caught_up: _Optional[_Union[SpeculationCaughtUp, _Mapping]] = ...) -> None: ...
 
 class Entries(_message.Message):
     __slots__ = ("entries",)
@@ -406,3 +410,235 @@ class Condition(_message.Message):
     type: str
     message: str
     def __init__(self, type: _Optional[str] = ..., message: _Optional[str] = ...) -> None: ...
+
+class AttachRequest(_message.Message):
+    __slots__ = ("hello", "follow", "progress", "proposals", "read", "claims", "releases", "clock_millis", "detach")
+    HELLO_FIELD_NUMBER: _ClassVar[int]
+    FOLLOW_FIELD_NUMBER: _ClassVar[int]
+    PROGRESS_FIELD_NUMBER: _ClassVar[int]
+    PROPOSALS_FIELD_NUMBER: _ClassVar[int]
+    READ_FIELD_NUMBER: _ClassVar[int]
+    CLAIMS_FIELD_NUMBER: _ClassVar[int]
+    RELEASES_FIELD_NUMBER: _ClassVar[int]
+    CLOCK_MILLIS_FIELD_NUMBER: _ClassVar[int]
+    DETACH_FIELD_NUMBER: _ClassVar[int]
+    hello: Hello
+    follow: Follow
+    progress: Progress
+    proposals: _containers.RepeatedCompositeFieldContainer[Proposal]
+    read: int
+    claims: _containers.RepeatedCompositeFieldContainer[Claim]
+    releases: _containers.RepeatedScalarFieldContainer[int]
+    clock_millis: int
+    detach: bool
+    def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., follow: _Optional[_Union[Follow, _Mapping]] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ..., proposals: _Optional[_Iterable[_Union[Proposal, _Mapping]]] = ..., read: _Optional[int] = ..., claims: _Optional[_Iterable[_Union[Claim, _Mapping]]] = ..., releases: _Optional[_Iterable[int]] = ..., clock_millis: _Optional[int] = ..., detach: bool = ...) -> None: ...
+
+class Hello(_message.Message):
+    __slots__ = ("client", "memo", "sent_through", "speculative", "version", "hash_every", "storage", "timeout_millis", "session_idle_seconds")
+    CLIENT_FIELD_NUMBER: _ClassVar[int]
+    MEMO_FIELD_NUMBER: _ClassVar[int]
+    SENT_THROUGH_FIELD_NUMBER: _ClassVar[int]
+    SPECULATIVE_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    HASH_EVERY_FIELD_NUMBER: _ClassVar[int]
+    STORAGE_FIELD_NUMBER: _ClassVar[int]
+    TIMEOUT_MILLIS_FIELD_NUMBER: _ClassVar[int]
+    SESSION_IDLE_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    client: bytes
+    memo: bytes
+    sent_through: int
+    speculative: bool
+    version: int
+    hash_every: int
+    storage: str
+    timeout_millis: int
+    session_idle_seconds: int
+    def __init__(self, client: _Optional[bytes] = ..., memo: _Optional[bytes] = ..., sent_through: _Optional[int] = ..., speculative: bool = ..., version: _Optional[int] = ..., hash_every: _Optional[int] = ..., storage: _Optional[str] = ..., timeout_millis: _Optional[int] = ..., session_idle_seconds: _Optional[int] = ...) -> None: ...
+
+class Follow(_message.Message):
+    __slots__ = ("applied", "committed")
+    APPLIED_FIELD_NUMBER: _ClassVar[int]
+    COMMITTED_FIELD_NUMBER: _ClassVar[int]
+    applied: Cursor
+    committed: Cursor
+    def __init__(self, applied: _Optional[_Union[Cursor, _Mapping]] = ..., committed: _Optional[_Union[Cursor, _Mapping]] = ...) -> None: ...
+
+class Progress(_message.Message):
+    __slots__ = ("report", "committed", "durable", "state_hash", "deadline_micros")
+    REPORT_FIELD_NUMBER: _ClassVar[int]
+    COMMITTED_FIELD_NUMBER: _ClassVar[int]
+    DURABLE_FIELD_NUMBER: _ClassVar[int]
+    STATE_HASH_FIELD_NUMBER: _ClassVar[int]
+    DEADLINE_MICROS_FIELD_NUMBER: _ClassVar[int]
+    report: int
+    committed: Cursor
+    durable: Cursor
+    state_hash: bytes
+    deadline_micros: int
+    def __init__(self, report: _Optional[int] = ..., committed: _Optional[_Union[Cursor, _Mapping]] = ..., durable: _Optional[_Union[Cursor, _Mapping]] = ..., state_hash: _Optional[bytes] = ..., deadline_micros: _Optional[int] = ...) -> None: ...
+
+class Proposal(_message.Message):
+    __slots__ = ("number", "command", "speculative")
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    COMMAND_FIELD_NUMBER: _ClassVar[int]
+    SPECULATIVE_FIELD_NUMBER: _ClassVar[int]
+    number: int
+    command: bytes
+    speculative: bool
+    def __init__(self, number: _Optional[int] = ..., command: _Optional[bytes] = ..., speculative: bool = ...) -> None: ...
+
+class Claim(_message.Message):
+    __slots__ = ("id", "name", "duration_millis")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    DURATION_MILLIS_FIELD_NUMBER: _ClassVar[int]
+    id: int
+    name: str
+    duration_millis: int
+    def __init__(self, id: _Optional[int] = ..., name: _Optional[str] = ..., duration_millis: _Optional[int] = ...) -> None: ...
+
+class AttachResponse(_message.Message):
+    __slots__ = ("steps",)
+    STEPS_FIELD_NUMBER: _ClassVar[int]
+    steps: _containers.RepeatedCompositeFieldContainer[Step]
+    def __init__(self, steps: _Optional[_Iterable[_Union[Step, _Mapping]]] = ...) -> None: ...
+
+class Step(_message.Message):
+    __slots__ = ("apply", "tick", "done", "failed", "read_ready", "ready", "report", "remember", "flush", "save", "restore", "granted", "checkpoint", "commit", "rollback")
+    APPLY_FIELD_NUMBER: _ClassVar[int]
+    TICK_FIELD_NUMBER: _ClassVar[int]
+    DONE_FIELD_NUMBER: _ClassVar[int]
+    FAILED_FIELD_NUMBER: _ClassVar[int]
+    READ_READY_FIELD_NUMBER: _ClassVar[int]
+    READY_FIELD_NUMBER: _ClassVar[int]
+    REPORT_FIELD_NUMBER: _ClassVar[int]
+    REMEMBER_FIELD_NUMBER: _ClassVar[int]
+    FLUSH_FIELD_NUMBER: _ClassVar[int]
+    SAVE_FIELD_NUMBER: _ClassVar[int]
+    RESTORE_FIELD_NUMBER: _ClassVar[int]
+    GRANTED_FIELD_NUMBER: _ClassVar[int]
+    CHECKPOINT_FIELD_NUMBER: _ClassVar[int]
+    COMMIT_FIELD_NUMBER: _ClassVar[int]
+    ROLLBACK_FIELD_NUMBER: _ClassVar[int]
+    apply: Apply
+    tick: Tick
+    done: Done
+    failed: Failed
+    read_ready: ReadReady
+    ready: Ready
+    report: Report
+    remember: Remember
+    flush: Flush
+    save: Save
+    restore: Restore
+    granted: Granted
+    checkpoint: Checkpoint
+    commit: Commit
+    rollback: Rollback
+    def __init__(self, apply: _Optional[_Union[Apply, _Mapping]] = ..., tick: _Optional[_Union[Tick, _Mapping]] = ..., done: _Optional[_Union[Done, _Mapping]] = ..., failed: _Optional[_Union[Failed, _Mapping]] = ..., read_ready: _Optional[_Union[ReadReady, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., report: _Optional[_Union[Report, _Mapping]] = ..., remember: _Optional[_Union[Remember, _Mapping]] = ..., flush: _Optional[_Union[Flush, _Mapping]] = ..., save: _Optional[_Union[Save, _Mapping]] = ..., restore: _Optional[_Union[Restore, _Mapping]] = ..., granted: _Optional[_Union[Granted, _Mapping]] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ..., commit: _Optional[_Union[Commit, _Mapping]] = ..., rollback: _Optional[_Union[Rollback, _Mapping]] = ...) -> None: ...
+
+class Apply(_message.Message):
+    __slots__ = ("cursor", "timestamp_micros", "commands", "numbers", "speculative")
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
+    TIMESTAMP_MICROS_FIELD_NUMBER: _ClassVar[int]
+    COMMANDS_FIELD_NUMBER: _ClassVar[int]
+    NUMBERS_FIELD_NUMBER: _ClassVar[int]
+    SPECULATIVE_FIELD_NUMBER: _ClassVar[int]
+    cursor: Cursor
+    timestamp_micros: int
+    commands: _containers.RepeatedScalarFieldContainer[bytes]
+    numbers: _containers.RepeatedScalarFieldContainer[int]
+    speculative: bool
+    def __init__(self, cursor: _Optional[_Union[Cursor, _Mapping]] = ..., timestamp_micros: _Optional[int] = ..., commands: _Optional[_Iterable[bytes]] = ..., numbers: _Optional[_Iterable[int]] = ..., speculative: bool = ...) -> None: ...
+
+class Tick(_message.Message):
+    __slots__ = ("cursor", "timestamp_micros", "speculative")
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
+    TIMESTAMP_MICROS_FIELD_NUMBER: _ClassVar[int]
+    SPECULATIVE_FIELD_NUMBER: _ClassVar[int]
+    cursor: Cursor
+    timestamp_micros: int
+    speculative: bool
+    def __init__(self, cursor: _Optional[_Union[Cursor, _Mapping]] = ..., timestamp_micros: _Optional[int] = ..., speculative: bool = ...) -> None: ...
+
+class Done(_message.Message):
+    __slots__ = ("through",)
+    THROUGH_FIELD_NUMBER: _ClassVar[int]
+    through: int
+    def __init__(self, through: _Optional[int] = ...) -> None: ...
+
+class Failed(_message.Message):
+    __slots__ = ("number", "failure")
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    FAILURE_FIELD_NUMBER: _ClassVar[int]
+    number: int
+    failure: Failure
+    def __init__(self, number: _Optional[int] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ...) -> None: ...
+
+class ReadReady(_message.Message):
+    __slots__ = ("through",)
+    THROUGH_FIELD_NUMBER: _ClassVar[int]
+    through: int
+    def __init__(self, through: _Optional[int] = ...) -> None: ...
+
+class Ready(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Report(_message.Message):
+    __slots__ = ("id", "with_hash")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    WITH_HASH_FIELD_NUMBER: _ClassVar[int]
+    id: int
+    with_hash: bool
+    def __init__(self, id: _Optional[int] = ..., with_hash: bool = ...) -> None: ...
+
+class Remember(_message.Message):
+    __slots__ = ("memo",)
+    MEMO_FIELD_NUMBER: _ClassVar[int]
+    memo: bytes
+    def __init__(self, memo: _Optional[bytes] = ...) -> None: ...
+
+class Flush(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Save(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Restore(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Granted(_message.Message):
+    __slots__ = ("claim", "until_millis", "token")
+    CLAIM_FIELD_NUMBER: _ClassVar[int]
+    UNTIL_MILLIS_FIELD_NUMBER: _ClassVar[int]
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    claim: int
+    until_millis: int
+    token: Token
+    def __init__(self, claim: _Optional[int] = ..., until_millis: _Optional[int] = ..., token: _Optional[_Union[Token, _Mapping]] = ...) -> None: ...
+
+class Token(_message.Message):
+    __slots__ = ("epoch", "number")
+    EPOCH_FIELD_NUMBER: _ClassVar[int]
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    epoch: int
+    number: int
+    def __init__(self, epoch: _Optional[int] = ..., number: _Optional[int] = ...) -> None: ...
+
+class Checkpoint(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Commit(_message.Message):
+    __slots__ = ("cursor",)
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
+    cursor: Cursor
+    def __init__(self, cursor: _Optional[_Union[Cursor, _Mapping]] = ...) -> None: ...
+
+class Rollback(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...

@@ -6,12 +6,17 @@ speculative, and is covered by checkpoints if the app offers them.
 
 from collections import deque
 from collections.abc import Callable
+from datetime import UTC, datetime, timedelta
 
-from ._app import Cursor, Entry, StateMachine
+from ._app import Cursor, Entry, StateMachine, Tick
 from ._error import Stopped
 
-# Hashes that wait for the sidecar. If it is away, the oldest are dropped.
-MAX_WAITING_HASHES = 16
+_ORIGIN = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+
+
+def time_of(micros: int) -> datetime:
+    return _ORIGIN + micros * _MICROSECOND
 
 
 def reaches(cursor: Cursor, goal: Cursor) -> bool:
@@ -20,78 +25,82 @@ def reaches(cursor: Cursor, goal: Cursor) -> bool:
 
 
 class Machine:
-    def __init__(self, state: StateMachine[object], hash_every: int) -> None:
+    def __init__(self, state: StateMachine[object]) -> None:
         self.state = state
-        self.applied = self.committed = Cursor(*(state.durable() or ()))
+        self.applied = self.committed = self.durable()
         # From the moment that the state is known to be wrong until it has been restored.
         self.away = False
-        # How often the state has been rolled back or replaced.
-        self.rewinds = 0
         # The state has caught up with the log since it was last replaced.
         self.ready = False
-        # A checkpoint is due before the next speculative entry.
-        self.branch_opened = False
-        self.hashes: deque[tuple[Cursor, bytes]] = deque(maxlen=MAX_WAITING_HASHES)
-        self._hash_every = hash_every
+        # A rollback may go back past commands whose callers have their results. This is after them.
+        self.committed_before_rollback = Cursor()
         self._checkpoints: deque[tuple[Cursor, Callable[[], object]]] = deque()
 
     def is_settled(self) -> bool:
         """Whether none of the state is speculative."""
-        return not self.away and self.applied.position == self.committed.position
+        return self.applied.position == self.committed.position
 
-    def apply(self, entry: Entry) -> object:
-        position = entry.cursor.position
+    def cursor(self) -> Cursor:
+        return max(self.committed, self.committed_before_rollback)
+
+    def durable(self) -> Cursor:
+        return Cursor(*(self.state.durable() or ()))
+
+    def deadline_micros(self) -> int:
+        """0 means that there is none."""
+        deadline = self.state.next_deadline()
+        return 0 if deadline is None else max(1, (deadline - _ORIGIN) // _MICROSECOND)
+
+    def expect(self, position: int) -> None:
         if position != self.applied.position + 1:
             raise Stopped(f"the sidecar sent position {position} after {self.applied.position}")
-        if entry.speculative and (self.branch_opened or self.is_settled()):
-            self.branch_opened = False
-            if rollback := self.state.checkpoint():
-                self._checkpoints.append((self.applied, rollback))
-        output = self.state.apply(entry)
-        self.applied = entry.cursor
-        if not entry.speculative:
-            if self._hash_every and position % self._hash_every == 0 and (digest := self.state.state_hash()):
-                self.hashes.append((entry.cursor, digest))
-            self.validate(entry.cursor)
-        return output
 
-    def validate(self, through: Cursor) -> None:
+    def apply(self, entry: Entry) -> object:
+        self._advance(entry.cursor, entry.speculative)
+        return self.state.apply(entry)
+
+    def tick(self, tick: Tick) -> None:
+        self._advance(tick.cursor, tick.speculative)
+        deadline = self.state.next_deadline()
+        if deadline is not None and deadline <= tick.timestamp:
+            self.state.tick(tick)
+
+    def _advance(self, cursor: Cursor, speculative: bool) -> None:
+        """This comes before the app's method, so that `applied` names the place if that raises."""
+        self.applied = cursor
+        if not speculative:
+            self.committed = cursor
+
+    def checkpoint(self) -> None:
+        if undo := self.state.checkpoint():
+            self._checkpoints.append((self.applied, undo))
+
+    def commit(self, through: Cursor) -> None:
+        self.committed = through
         if through.position >= self.applied.position:
-            self.committed = self.applied
             self._checkpoints.clear()
-        elif through.position > self.committed.position:
-            self.committed = through
-            while len(self._checkpoints) > 1 and self._checkpoints[1][0].position <= through.position:
-                self._checkpoints.popleft()
+        while len(self._checkpoints) > 1 and self._checkpoints[1][0].position <= through.position:
+            self._checkpoints.popleft()
 
     def roll_back(self) -> bool:
         """Drops what is speculative, by going back to a checkpoint at or before `committed`.
 
         Returns false if there is none, and the state must be restored instead.
         """
-        if self.is_settled():
-            return True
-        if not self._checkpoints or self._checkpoints[0][0].position > self.committed.position:
-            return False
-        at, rollback = self._checkpoints[0]
+        self.committed_before_rollback = self.cursor()
+        if not self.is_settled():
+            if not self._checkpoints or self._checkpoints[0][0].position > self.committed.position:
+                return False
+            at, undo = self._checkpoints[0]
+            undo()
+            self.applied = self.committed = at
         self._checkpoints.clear()
-        rollback()
-        self.applied = self.committed = at
-        self.rewinds += 1
         return True
 
     def take_away(self) -> None:
         """Takes the state out of service, to be restored."""
         self._checkpoints.clear()
-        self.hashes.clear()
-        self.rewinds += 1
         self.away, self.ready = True, False
 
     def restored(self, at: Cursor) -> None:
         self.away, self.applied, self.committed = False, at, at
-
-    def caught_up(self, at: Cursor) -> None:
-        self.ready = True
-        # An empty log has no entry from which to learn the epoch.
-        if self.applied.position == at.position == 0:
-            self.applied = self.committed = at

@@ -1,28 +1,27 @@
-"""What the app calls."""
+"""What an asyncio app calls."""
 
 import asyncio
+import contextvars
 import inspect
-import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from typing import Any, Generic, Self, TypeVar
 
-from grpc import aio
-
 from . import _log_pb2 as pb
-from . import _propose, _report
 from ._app import Cursor, StateMachine
-from ._barrier import Barriers
+from ._attach import Attachment
 from ._commands import MAX_COMMAND_BYTES
-from ._error import Failed, Outcome, Reason, Stopped, Timeout
-from ._follow import Follower
+from ._error import Failed, LeaseLost, Outcome, Reason, Stopped
+from ._leases import Lease
 from ._machine import reaches
-from ._shared import Options, Shared
-from ._sidecar import failure_of_call
+from ._options import Options
+from ._shared import Shared
 
 State = TypeVar("State", bound=StateMachine[Any])
 State_co = TypeVar("State_co", bound=StateMachine[Any], covariant=True)
 T = TypeVar("T")
+
+LEASE_SECONDS = 10
 
 
 class Replica(Generic[State_co]):
@@ -33,10 +32,9 @@ class Replica(Generic[State_co]):
 
     def __init__(self, state: State_co, shared: Shared) -> None:
         self._state, self._shared = state, shared
-        self._barriers = Barriers(shared)
         # Keeps those who wait for room in their order.
-        self._turn = asyncio.Lock()
-        self._task = asyncio.create_task(self._run())
+        self._turn, self._waiting_for_room = asyncio.Lock(), 0
+        self._task = asyncio.create_task(Attachment(shared).run())
 
     @staticmethod
     async def start(state: State, options: Options | None = None) -> "Replica[State]":
@@ -46,22 +44,15 @@ class Replica(Generic[State_co]):
         `durable` cursor. Under `Options.speculative` it also returns while the old voters are down, once
         the state has caught up with the branch that orders commands meanwhile.
         """
-        _check_methods(state)
-        shared = Shared(state, options or Options())
-        replica = Replica(state, shared)
-        try:
-            await shared.until(lambda: shared.machine.ready)
-        except BaseException:
-            await replica.close()
-            raise
-        return replica
+        return await start(state, options or Options(), default_storage="")
 
     async def execute(self: "Replica[StateMachine[T]]", command: bytes) -> T:
         """Commits a command, once, and returns what this member's `apply` made of it.
 
         Cancelling the call does not withdraw the command.
         """
-        return await (await self.submit(command))
+        result: asyncio.Future[T] = await self._enqueue(command, early=False)
+        return await result
 
     async def submit(self: "Replica[StateMachine[T]]", command: bytes) -> asyncio.Future[T]:
         """The first half of `execute`, for pipelining: it waits only for room in the queue.
@@ -81,27 +72,28 @@ class Replica(Generic[State_co]):
     async def read(self, query: Callable[[State_co], T]) -> T:
         """Reads a committed state that includes every command committed before this call.
 
-        `query` should copy out what it returns. It runs again if the state that it saw was speculative
-        and is rolled back.
+        `query` should copy out what it returns.
         """
-        shared, machine = self._shared, self._shared.machine
+        shared, context = self._shared, contextvars.copy_context()
+        answers: list[T] = []
+        errors: list[Exception] = []
 
-        async def stands(seen: Cursor, rewinds: int) -> bool:
-            await shared.until(lambda: machine.rewinds != rewinds or reaches(machine.committed, seen))
-            return machine.rewinds == rewinds
+        def serve() -> None:
+            try:
+                answers.append(context.run(query, self._state))
+            except Exception as error:
+                errors.append(error)
 
-        async with self._deadline():
-            while True:
-                await self._pass_barrier()
-                seen, rewinds = machine.applied, machine.rewinds
-                try:
-                    answer = query(self._state)
-                except Exception:
-                    if await stands(seen, rewinds):
-                        raise
-                else:
-                    if await stands(seen, rewinds):
-                        return answer
+        number = shared.reads.add(serve)
+        shared.send_due.set()
+        try:
+            async with self._deadline():
+                await shared.until(lambda: answers or errors)
+        finally:
+            shared.reads.forget(number)
+        if errors:
+            raise errors.pop()
+        return answers[0]
 
     async def read_local(self, query: Callable[[State_co], T]) -> T:
         """Reads this member's state as it is, with no quorum. It may be stale or speculative."""
@@ -109,18 +101,62 @@ class Replica(Generic[State_co]):
             await self._shared.until(lambda: not self._shared.machine.away)
         return query(self._state)
 
+    async def read_after(self, cursor: Cursor, query: Callable[[State_co], T]) -> T:
+        """Like `read_local`, but first waits until the state holds `cursor` as committed.
+
+        With the `cursor()` that followed a write on any member, this reads that write, with no barrier.
+        """
+        machine, goal = self._shared.machine, Cursor(*cursor)
+        async with self._deadline():
+            await self._shared.until(lambda: machine.ready and reaches(machine.committed, goal))
+        return query(self._state)
+
+    def cursor(self) -> Cursor:
+        """How far the state has come in the committed log: at or after all that `execute` has returned."""
+        return self._shared.machine.cursor()
+
+    async def lease(
+        self, name: str, task: Callable[[Lease], Awaitable[T]], duration: float = LEASE_SECONDS
+    ) -> T:
+        """Runs `task` once this replica holds the lease `name`, which has one holder in the whole group.
+
+        It waits however long that takes. When the task ends, this releases the lease and returns the
+        task's result. If the lease is lost before that, this cancels the task and raises `LeaseLost`.
+        `duration` is how many seconds the others wait for a holder that has fallen silent, from 1 to 3,600.
+        """
+        shared = self._shared
+        claim = shared.leases.claim(name, duration)
+        shared.send_due.set()
+        try:
+            await shared.until(lambda: claim.lease)
+            assert claim.lease
+            if claim.lease.is_held():
+                running = asyncio.ensure_future(task(claim.lease))
+                try:
+                    await asyncio.wait([running, claim.lost], return_when=asyncio.FIRST_COMPLETED)
+                    was_held = claim.lease.is_held()
+                finally:
+                    # The next holder must not begin while this task is still cleaning up.
+                    running.cancel()
+                    await asyncio.wait([running])
+                if was_held or (not running.cancelled() and running.exception()):
+                    return running.result()
+            shared.raise_if_stopped()
+            raise LeaseLost(name)
+        finally:
+            shared.leases.release(claim)
+            shared.send_due.set()
+
     def is_ready(self) -> bool:
         """For a readiness probe: false while the state is being replaced and catches up again."""
         return self._shared.machine.ready and not self._shared.stopped.done()
 
     async def status(self) -> pb.StatusResponse:
         """The group as the sidecar sees it."""
+        self._shared.raise_if_stopped()
         async with self._deadline():
-            await self._shared.until(lambda: True)
-            try:
-                return await self._shared.client.status(pb.StatusRequest())
-            except aio.AioRpcError as error:
-                raise failure_of_call(error) from None
+            # grpclib reports a broken connection by cancelling the task, which must not be the caller's.
+            return await asyncio.create_task(self._shared.sidecar.status())
 
     async def stopped(self) -> Stopped:
         """Waits until the replica cannot go on, and returns why. A sidecar that is away is no such case."""
@@ -129,8 +165,7 @@ class Replica(Generic[State_co]):
     async def close(self) -> None:
         """Stops the replica. Afterwards no method of the state is running or will run.
 
-        It gives the session back to the group, which takes at most a second. If a command is still under
-        way, the session is left to expire.
+        It gives its leases and its session back to the group, which takes at most a second.
         """
         self._shared.stop(Stopped("it was closed"))
         await asyncio.shield(self._task)
@@ -141,17 +176,6 @@ class Replica(Generic[State_co]):
     async def __aexit__(self, *_: object) -> None:
         await self.close()
 
-    async def _pass_barrier(self) -> None:
-        machine = self._shared.machine
-
-        async def passes(barrier: Cursor) -> bool:
-            await self._shared.until(lambda: not machine.away and reaches(machine.applied, barrier))
-            # A barrier says nothing of a later epoch, whose state may still be replaying its backup.
-            return machine.applied.epoch == barrier.epoch
-
-        while not await passes(await self._barriers.next()):
-            pass
-
     async def _enqueue(self, command: bytes, early: bool) -> asyncio.Future[Any]:
         shared = self._shared
         if not isinstance(command, bytes):
@@ -159,67 +183,58 @@ class Replica(Generic[State_co]):
         if len(command) > MAX_COMMAND_BYTES:
             message = f"a command may have {MAX_COMMAND_BYTES} bytes, not {len(command)}"
             raise Failed(Reason.TOO_LARGE, Outcome.NOT_COMMITTED, message)
+        shared.raise_if_stopped()
+        if self._waiting_for_room or not shared.commands.has_room(command):
+            await self._wait_for_room(command)
+        shared.send_due.set()
+        return shared.commands.submit(command, early)
+
+    async def _wait_for_room(self, command: bytes) -> None:
+        shared = self._shared
+        self._waiting_for_room += 1
         try:
             async with asyncio.timeout(shared.options.timeout), self._turn:
                 await shared.until(lambda: shared.commands.has_room(command))
         except TimeoutError:
-            message = str(
-                shared.commands.overload(time.monotonic()) or "too many commands are waiting to commit"
-            )
+            message = str(shared.refusal or "too many commands are waiting to commit")
             raise Failed(Reason.OVERLOADED, Outcome.NOT_COMMITTED, message) from None
-        result = asyncio.get_running_loop().create_future()
-        shared.commands.submit(command, result, early, time.monotonic() + shared.options.timeout)
-        shared.submitted.set()
-        return result
+        finally:
+            self._waiting_for_room -= 1
 
     @asynccontextmanager
     async def _deadline(self) -> AsyncIterator[None]:
         try:
-            async with asyncio.timeout(self._shared.options.timeout) as deadline:
+            async with asyncio.timeout(self._shared.options.timeout):
                 yield
         except TimeoutError:
-            if deadline.expired():
-                raise Timeout from None
-            raise
+            raise self._shared.timeout_error() from None
 
-    async def _run(self) -> None:
-        shared = self._shared
 
-        async def guard(job: Callable[[Shared], Awaitable[None]]) -> None:
-            # This stops the replica before any reader can see what a failed `apply` left behind.
-            try:
-                await job(shared)
-            except Stopped as error:
-                shared.stop(error)
-            except Exception as cause:
-                stopped = Stopped(f"the app raised {cause!r}")
-                stopped.__cause__ = cause
-                shared.stop(stopped)
+async def start(state: State, options: Options, default_storage: str) -> Replica[State]:
+    _check_methods(state)
+    shared = Shared(state, options, default_storage)
+    replica = Replica(state, shared)
+    try:
+        await shared.until(lambda: shared.machine.ready)
+    except BaseException:
+        await replica.close()
+        raise
+    return replica
 
-        jobs = [
-            lambda _: Follower(shared).run(),
-            lambda _: self._barriers.run(),
-            _propose.run,
-            _report.run,
-            _report.sweep,
-        ]
-        tasks: list[asyncio.Future[Any]] = [asyncio.create_task(guard(job)) for job in jobs]
-        try:
-            await asyncio.wait([shared.stopped, *tasks], return_when=asyncio.FIRST_COMPLETED)
-        finally:
-            shared.stop(Stopped("it was cancelled"))
-            for task in tasks:
-                task.cancel()
-            await asyncio.wait(tasks)
-            try:
-                await _propose.close_session(shared)
-            finally:
-                await shared.client.channel.close(None)
+
+def overrides(state: StateMachine[object], method: str) -> bool:
+    return getattr(type(state), method) is not getattr(StateMachine, method)
 
 
 def _check_methods(state: StateMachine[object]) -> None:
     """Refuses methods whose bodies would run after the call: the state would silently be wrong."""
-    for name in ("apply", "snapshot", "restore", "state_hash", "durable", "flush", "checkpoint"):
+    names = ["apply", "snapshot", "restore", "state_hash", "durable", "storage_name", "flush", "checkpoint"]
+    # A state without timers may use the name `tick` for something else.
+    if overrides(state, "next_deadline"):
+        if not overrides(state, "tick"):
+            raise TypeError("a state with next_deadline must implement tick too")
+        names += ["next_deadline", "tick"]
+    for name in names:
         method = getattr(state, name)
         if inspect.iscoroutinefunction(method) or inspect.isasyncgenfunction(method):
             raise TypeError(f"{name} must be a plain function, not async")

@@ -1,62 +1,55 @@
-"""What the replica's tasks and its handle share. All of it belongs to one event loop."""
+"""What outlasts a stream, and what the replica's tasks share. All of it belongs to one event loop."""
 
 import asyncio
 import os
-import time
+from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
+from . import _log_pb2 as pb
 from ._app import StateMachine
 from ._commands import Commands
-from ._error import Stopped
+from ._error import Error, Failed, Outcome, Stopped, Timeout
+from ._leases import Leases
 from ._machine import Machine
-from ._sidecar import Client
+from ._options import Options
+from ._reads import Reads
+from ._sidecar import Sidecar
 
-# The sidecar's limit.
+# The sidecar's limits.
 MAX_SESSION_IDLE_SECONDS = 86_400
-
-# If no report has been made for this long, applying has kept the event loop too busy.
-REPORT_OVERDUE_SECONDS = 2
-
-
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    endpoint: str = field(default_factory=lambda: os.environ.get("FRAPPE_ENDPOINT", "127.0.0.1:7070"))
-    """The sidecar's HOST:PORT or unix:PATH."""
-    version: int = 1
-    """The app's version, for the status's `lowest_app_version`."""
-    speculative: bool = False
-    """Apply speculative entries too, and roll them back if their branch dies."""
-    session_idle_seconds: int = 600
-    """The replica's session expires after this long without a command, and is replaced well before that.
-
-    An app that ends without `close` leaves one behind for as long, and a group has room for 4,096. It must
-    be from 1 to 86,400.
-    """
-    timeout: float = 30
-    """How many seconds a call waits for the sidecar and a quorum."""
-    hash_every: int = 1024
-    """The state is hashed at each multiple of this position, and when the log is at rest.
-
-    Use the same number on every member; 0 means only at rest.
-    """
+MAX_TIMEOUT_MILLIS = 2**32 - 1
 
 
 class Shared:
-    def __init__(self, state: StateMachine[object], options: Options) -> None:
+    def __init__(self, state: StateMachine[object], options: Options, default_storage: str) -> None:
         if not 1 <= (idle := options.session_idle_seconds) <= MAX_SESSION_IDLE_SECONDS:
             raise Stopped(f"session_idle_seconds must be from 1 to {MAX_SESSION_IDLE_SECONDS}, not {idle}")
         self.options = options
-        # The machine has changed, a barrier or room has come, or the replica has stopped.
-        self._changed = asyncio.Event()
-        self.machine = Machine(state, options.hash_every)
-        self.commands = Commands(on_room=self.notify)
-        self.client = Client(options.endpoint)
-        self.submitted = asyncio.Event()
-        self.report_due = asyncio.Event()
-        # When applying must pause, so that a report gets out and the app is not taken for frozen.
-        self.pause_at = time.monotonic() + REPORT_OVERDUE_SECONDS
+        self.sidecar = Sidecar(options.endpoint)
+        self.hello = pb.Hello(
+            client=os.urandom(16),
+            speculative=options.speculative,
+            version=options.version,
+            hash_every=options.hash_every,
+            storage=state.storage_name() or default_storage,
+            timeout_millis=int(min(max(options.timeout * 1000, 1), MAX_TIMEOUT_MILLIS)),
+            session_idle_seconds=idle,
+        )
+        self.machine = Machine(state)
+        self.commands = Commands(options.timeout, self.timeout_error)
+        self.reads = Reads()
+        self.leases = Leases()
+        # What the steps have to tell the sidecar on this stream, in order.
+        self.replies: deque[pb.AttachRequest] = deque()
+        self.send_due = asyncio.Event()
+        # Why the sidecar keeps refusing the stream, if it does.
+        self.refusal: Failed | None = None
         self.stopped: asyncio.Future[Stopped] = asyncio.get_running_loop().create_future()
+        # Steps have been carried out, or the replica has stopped.
+        self._changed = asyncio.Event()
+
+    def timeout_error(self) -> Error:
+        return Failed(self.refusal.reason, Outcome.UNKNOWN, str(self.refusal)) if self.refusal else Timeout()
 
     def notify(self) -> None:
         self._changed.set()
@@ -66,13 +59,24 @@ class Shared:
         if not self.stopped.done():
             self.stopped.set_result(error)
             self.commands.stop(error)
+            self.leases.stop()
+            self.send_due.set()
             self.notify()
 
-    async def until(self, holds: Callable[[], bool]) -> None:
+    def raise_if_stopped(self) -> None:
+        if self.stopped.done():
+            # Raising the one exception again and again would grow its traceback without end.
+            raise self.stopped.result().with_traceback(None)
+
+    async def until(self, holds: Callable[[], object]) -> None:
         """Returns with `holds` true, and it stays so until the caller's next `await`."""
-        while not self.stopped.done():
-            if holds():
-                return
+        self.raise_if_stopped()
+        while not holds():
             await self._changed.wait()
-        # Raising the one exception again and again would grow its traceback without end.
-        raise self.stopped.result().with_traceback(None)
+            self.raise_if_stopped()
+
+
+def stopped_by(cause: BaseException, message: str) -> Stopped:
+    stopped = Stopped(message)
+    stopped.__cause__ = cause
+    return stopped

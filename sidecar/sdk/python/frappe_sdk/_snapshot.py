@@ -7,15 +7,12 @@ import asyncio
 import io
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from typing import Any
-
-from grpc import aio
 
 from . import _log_pb2 as pb
 from ._app import Cursor, Frozen, Snapshot
 from ._error import Failed, Reason
-from ._sidecar import Client, decode, encode, log, receive, stream_ended
+from ._sidecar import Call, Sidecar, decode, encode, log, stream_ended
 
 CHUNK_BYTES = 256 << 10
 
@@ -23,7 +20,7 @@ CHUNK_BYTES = 256 << 10
 class _Download(io.RawIOBase):
     """The stream's data as a file, for a thread other than the event loop's."""
 
-    def __init__(self, call: "aio.UnaryStreamCall[Any, pb.LoadSnapshotResponse]", length: int) -> None:
+    def __init__(self, call: Call[pb.LoadSnapshotResponse], length: int) -> None:
         self._call, self._missing = call, length
         self._loop = asyncio.get_running_loop()
         self._chunk = memoryview(b"")
@@ -44,7 +41,7 @@ class _Download(io.RawIOBase):
 
     async def _fetch(self) -> bytes | None:
         try:
-            response = None if self._failure else await receive(self._call)
+            response = None if self._failure else await self._call.receive()
         except Failed as failure:
             self._failure, response = failure, None
         if response is None:
@@ -61,34 +58,32 @@ class _Download(io.RawIOBase):
             raise self._failure or stream_ended()
 
 
-async def load(client: Client, restore: Callable[[Snapshot | None], None]) -> Cursor:
+async def load(sidecar: Sidecar, restore: Callable[[Snapshot | None], None]) -> Cursor:
     """Restores the member's newest snapshot, or the empty state if it has none. Returns its cursor."""
-    call = client.load_snapshot(pb.LoadSnapshotRequest())
-    try:
+    async with sidecar.call("LoadSnapshot", pb.LoadSnapshotRequest, pb.LoadSnapshotResponse) as call:
         try:
-            first = await receive(call)
+            await call.send(pb.LoadSnapshotRequest(), end=True)
+            first = await call.receive()
         except Failed as failure:
             if failure.reason != Reason.NO_SNAPSHOT:
                 raise
-            await run_restore(restore, None)
+            await _run_restore(restore, None, call.abort)
             return Cursor()
         if first is None or not first.HasField("snapshot"):
             raise stream_ended()
         cursor, download = decode(first.snapshot.cursor), _Download(call, first.snapshot.length)
         try:
-            await run_restore(restore, Snapshot(cursor, download), call.cancel)
+            await _run_restore(restore, Snapshot(cursor, download), call.abort)
         except Exception:
             # The app is not to blame if the snapshot broke off.
             await download.finish()
             raise
         await download.finish()
         return cursor
-    finally:
-        call.cancel()
 
 
-async def run_restore(
-    restore: Callable[[Snapshot | None], None], snapshot: Snapshot | None, abort: Callable[[], object] = bool
+async def _run_restore(
+    restore: Callable[[Snapshot | None], None], snapshot: Snapshot | None, abort: Callable[[], object]
 ) -> None:
     """Even when cancelled, this ends only after the thread, so that a closed replica touches no state."""
     thread = asyncio.get_running_loop().run_in_executor(None, restore, snapshot)
@@ -100,27 +95,24 @@ async def run_restore(
         raise
 
 
-async def save(client: Client, cursor: Cursor, frozen: Frozen) -> None:
+async def save(sidecar: Sidecar, cursor: Cursor, frozen: Frozen) -> None:
     """Uploads a frozen state. After a failure the sidecar asks again, so it is only logged."""
-    call, chunks, length = client.save_snapshot(), _cut(frozen), 0
+    chunks, length = _cut(frozen), 0
     thread, loop = ThreadPoolExecutor(1, "frappe-snapshot"), asyncio.get_running_loop()
     try:
-        # A write fails like this when the call has ended, and awaiting the call says why.
-        with suppress(asyncio.InvalidStateError):
-            await call.write(pb.SaveSnapshotRequest(cursor=encode(cursor)))
+        async with sidecar.call("SaveSnapshot", pb.SaveSnapshotRequest, pb.SaveSnapshotResponse) as call:
+            await call.send(pb.SaveSnapshotRequest(cursor=encode(cursor)))
             while chunk := await loop.run_in_executor(thread, next, chunks, b""):
-                await call.write(pb.SaveSnapshotRequest(data=chunk))
+                await call.send(pb.SaveSnapshotRequest(data=chunk))
                 length += len(chunk)
-            await call.write(pb.SaveSnapshotRequest(length=length))
-            await call.done_writing()
-        await call
+            await call.send(pb.SaveSnapshotRequest(length=length), end=True)
+            await call.receive()
         log.debug("saved a snapshot at position %d", cursor.position)
-    except aio.AioRpcError as error:
-        log.warning("a snapshot was not saved: %s", error.details())
+    except Failed as failure:
+        log.warning("a snapshot was not saved: %s", failure)
     except Exception:
         log.exception("cannot read the app's snapshot")
     finally:
-        call.cancel()
         if hasattr(frozen, "close"):
             thread.submit(frozen.close)
         thread.shutdown(wait=False)
