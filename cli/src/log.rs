@@ -108,6 +108,15 @@ impl Reader {
                     print(&wanted.map(line).collect::<String>())?;
                     *after = batch.entries.last().and_then(|entry| entry.cursor).unwrap_or(*after);
                 }
+                Some(Event::Tick(tick)) => {
+                    *after = tick.cursor.unwrap_or(*after);
+                    // A command's line has three columns, and a command cannot hold a tab.
+                    print(&format!(
+                        "{}\t{}\t\ttick\n",
+                        after.position,
+                        time::show_micros(tick.timestamp_micros)
+                    ))?;
+                }
                 Some(Event::Reset(reset)) => {
                     let before = std::mem::replace(after, reset.cursor.unwrap_or_default());
                     if before.epoch != after.epoch {

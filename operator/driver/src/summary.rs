@@ -114,6 +114,10 @@ fn problems_of(member: &MemberStatus) -> Vec<Problem> {
                 "if this lasts, start the members and apps that are down, and check its disk",
             ),
             condition::CLOCK_SKEW => (ProblemKind::ClockSkew, "check the time on its machine"),
+            condition::TIMERS_HELD => (
+                ProblemKind::TimersHeld,
+                "finish upgrading the sidecars and the apps, and do not hold the feature level",
+            ),
             _ => return None,
         };
         let mut problem = Problem::new(kind, &raised.message).of_member(&member.name).with_advice(advice);
@@ -184,7 +188,10 @@ mod tests {
     fn only_conditions_that_need_a_person_become_problems_and_they_keep_their_names() {
         let problems = problems_of(&member("kv-0", &condition::ALL.map(|kind| (kind, "at 1024"))));
         let kinds: Vec<String> = problems.iter().map(|problem| problem.kind.name()).collect();
-        assert_eq!(kinds, ["DiskFull", "DiskStalled", "SnapshotOverdue", "HistoryDamaged", "ClockSkew"]);
+        assert_eq!(
+            kinds,
+            ["DiskFull", "DiskStalled", "SnapshotOverdue", "HistoryDamaged", "ClockSkew", "TimersHeld"]
+        );
         assert_eq!(problems[3].summary(), "kv-0: at 1024");
     }
 

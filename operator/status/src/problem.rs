@@ -89,6 +89,8 @@ pub enum ProblemKind {
     /// A member's disk works, but takes so long to sync that the member should neither lead nor vote.
     DiskSlow,
     ClockSkew,
+    /// The app's timers or leases wait for an upgrade to finish.
+    TimersHeld,
     BackupFailed,
     /// The spec asks that some members are not updated yet.
     RolloutPaused,
@@ -146,6 +148,7 @@ impl ProblemKind {
             | Self::DiskStalled
             | Self::DiskSlow
             | Self::ClockSkew
+            | Self::TimersHeld
             | Self::BackupFailed
             | Self::RolloutPaused
             | Self::StatusUnverified

@@ -35,7 +35,7 @@ impl From<Failure> for Status {
             Reason::Unspecified => Code::Unknown,
             Reason::InvalidRequest | Reason::TooLarge => Code::InvalidArgument,
             Reason::Overloaded | Reason::DiskFull => Code::ResourceExhausted,
-            Reason::SessionExpired | Reason::SequenceSkipped | Reason::LevelTooLow => {
+            Reason::SessionExpired | Reason::SequenceSkipped | Reason::LevelTooLow | Reason::StorageInUse => {
                 Code::FailedPrecondition
             }
             Reason::CursorForgotten => Code::AlreadyExists,

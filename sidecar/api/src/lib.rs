@@ -57,8 +57,9 @@ pub mod condition {
     pub const CLOCK_SKEW: &str = "ClockSkew";
     pub const WRITES_REFUSED: &str = "WritesRefused";
     pub const APP_UNRESPONSIVE: &str = "AppUnresponsive";
+    pub const TIMERS_HELD: &str = "TimersHeld";
 
-    pub const ALL: [&str; 15] = [
+    pub const ALL: [&str; 16] = [
         NOT_JOINED,
         FENCED,
         DAMAGED,
@@ -74,6 +75,7 @@ pub mod condition {
         CLOCK_SKEW,
         WRITES_REFUSED,
         APP_UNRESPONSIVE,
+        TIMERS_HELD,
     ];
 }
 
@@ -98,6 +100,9 @@ pub const MAX_COMMAND_BYTES: usize = 2 << 20;
 
 /// The most proposals in one message of a stream.
 pub const MAX_PROPOSALS: usize = 1 << 16;
+
+/// The most parts in one message of `Attach`: all the proposals that may be pending, and room for the claims.
+pub const MAX_ATTACH_ITEMS: usize = MAX_PROPOSALS + (1 << 14);
 
 /// The largest tag or state hash.
 pub const MAX_TAG_BYTES: usize = 64;

@@ -1,4 +1,5 @@
-//! `ProposeStreamRequest`, decoded by hand so that a message cannot grow forty times in memory.
+//! Keeps a message of proposals from growing forty times in memory as it is decoded. `ProposeStreamRequest` is
+//! decoded by hand, and the parts of an `AttachRequest` are counted first.
 
 use bytes::{Buf, BufMut};
 use prost::{
@@ -6,7 +7,10 @@ use prost::{
     encoding::{self, DecodeContext, WireType},
 };
 
-use crate::{MAX_PROPOSALS, v1::ProposeRequest};
+use crate::{
+    MAX_PROPOSALS,
+    v1::{AttachRequest, ProposeRequest},
+};
 
 const PROPOSALS: u32 = 1;
 const EARLY_ANSWERS: u32 = 2;
@@ -30,6 +34,22 @@ impl ProposeStreamRequest {
             let (tag, wire_type) = encoding::decode_key(&mut message)?;
             encoding::skip_field(wire_type, tag, &mut message, DecodeContext::default())?;
             count += usize::from(tag == PROPOSALS);
+        }
+        Ok(count)
+    }
+}
+
+impl AttachRequest {
+    /// At least as many as the proposals, claims and releases in this message. It allocates nothing.
+    pub fn count_items(mut message: &[u8]) -> Result<usize, DecodeError> {
+        const RELEASES: u32 = 7;
+        let mut count = 0;
+        while !message.is_empty() {
+            let (tag, wire_type) = encoding::decode_key(&mut message)?;
+            let before = message.len();
+            encoding::skip_field(wire_type, tag, &mut message, DecodeContext::default())?;
+            // Releases are packed, and each may be a single byte.
+            count += if tag == RELEASES { before - message.len() } else { 1 };
         }
         Ok(count)
     }

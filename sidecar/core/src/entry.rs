@@ -7,8 +7,8 @@ use bytes::Bytes;
 use prost::{Message, Oneof};
 
 use crate::{
-    BranchId, EVICTION_LEVEL, FIRST_LEVEL, Incarnation, Level, MAX_VOTERS, Malformed, MemberId, Position,
-    Slot,
+    BranchId, EVICTION_LEVEL, FIRST_LEVEL, Incarnation, LeaseRequest, Level, MAX_VOTERS, Malformed, MemberId,
+    Position, Slot, TIMER_LEVEL,
     mutants::{Mutant, broken},
     quorum, require,
 };
@@ -148,7 +148,7 @@ pub struct Entry {
     /// The leader's group clock (rule 17), in microseconds since 1970, or 0 if that had not been started.
     #[prost(uint64, tag = "2")]
     pub time: u64,
-    #[prost(oneof = "Body", tags = "3, 4, 5, 6")]
+    #[prost(oneof = "Body", tags = "3, 4, 5, 6, 7")]
     pub body: Option<Body>,
 }
 
@@ -164,11 +164,18 @@ pub enum Body {
     /// because the first release drops a branch's level without noticing, but refuses this kind of entry.
     #[prost(message, tag = "6")]
     EvictingBatch(Batch),
+    /// A batch that may also hold ticks and requests for leases. An older release would take those for
+    /// commands, and so must refuse the whole entry.
+    #[prost(message, tag = "7")]
+    ServiceBatch(Batch),
 }
 
 impl Body {
     /// The kind of batch that a branch of this feature level holds (rule 16).
     pub(crate) fn of_batch(batch: Batch, level: Level) -> Self {
+        if level >= TIMER_LEVEL {
+            return Self::ServiceBatch(batch);
+        }
         let mut may_evict = level >= EVICTION_LEVEL;
         if broken(Mutant::EvictionBeforeItsLevel) {
             may_evict = true;
@@ -187,7 +194,7 @@ impl Entry {
 
     pub fn batch(&self) -> Option<&Batch> {
         match &self.body {
-            Some(Body::Batch(batch) | Body::EvictingBatch(batch)) => Some(batch),
+            Some(Body::Batch(batch) | Body::EvictingBatch(batch) | Body::ServiceBatch(batch)) => Some(batch),
             _ => None,
         }
     }
@@ -197,6 +204,7 @@ impl Entry {
         match &self.body {
             Some(Body::Recon(child)) => child.level(),
             Some(Body::EvictingBatch(_)) => EVICTION_LEVEL,
+            Some(Body::ServiceBatch(_)) => TIMER_LEVEL,
             _ => FIRST_LEVEL,
         }
     }
@@ -286,9 +294,50 @@ pub struct Command {
     /// know this field refuses it as out of turn, and changes nothing.
     #[prost(bool, tag = "6")]
     pub closes: bool,
+    /// If set, this is no command for the app. It is boxed because nearly all commands lack it.
+    #[prost(message, optional, boxed, tag = "7")]
+    pub service: Option<Box<Service>>,
+}
+
+/// What a sidecar asks of the trunk for its app. One of the two is set.
+#[derive(Clone, PartialEq, Eq, Message)]
+pub struct Service {
+    #[prost(message, optional, tag = "1")]
+    pub tick: Option<Tick>,
+    #[prost(message, optional, tag = "2")]
+    pub lease: Option<LeaseRequest>,
+}
+
+/// Tells every member's app that a deadline has come (rule 18). It takes a position, as a command does.
+#[derive(Clone, Copy, PartialEq, Eq, Message)]
+#[prost(prost_path = "crate::wire")]
+pub struct Tick {
+    /// In microseconds since 1970. The tick is declined in an entry with an earlier timestamp.
+    #[prost(uint64, tag = "1")]
+    pub deadline: u64,
+    /// Where the app was when it named the deadline. The tick is declined if another has come since.
+    #[prost(message, required, tag = "2")]
+    pub named_at: Position,
+}
+
+impl Tick {
+    /// A tick that an earlier epoch delivered, and that the next one therefore delivers too.
+    pub const INHERITED: Self = Self { deadline: 0, named_at: Position::MAX };
 }
 
 impl Command {
+    pub fn tick(tick: Tick) -> Self {
+        Self { service: Some(Box::new(Service { tick: Some(tick), lease: None })), ..Self::default() }
+    }
+
+    pub fn lease(request: LeaseRequest) -> Self {
+        Self { service: Some(Box::new(Service { tick: None, lease: Some(request) })), ..Self::default() }
+    }
+
+    pub fn is_tick(&self) -> bool {
+        self.service.as_ref().is_some_and(|service| service.tick.is_some())
+    }
+
     /// The command's size in memory.
     pub fn size(&self) -> usize {
         size_of::<Self>() + self.payload.len() + self.tag.len()

@@ -98,13 +98,15 @@ impl Inheritance {
         self.state.install(trunk_state);
     }
 
-    /// Appends commands. They belong to no session.
+    /// Appends commands and ticks. They belong to no session.
     pub fn append(&mut self, time: u64, commands: Vec<Command>) -> Record {
         self.batches += 1;
+        // An older release can follow an epoch that inherits no tick.
+        let kind = if commands.iter().any(Command::is_tick) { Body::ServiceBatch } else { Body::Batch };
         let commands = Batch::encode_commands(commands);
         self.commit(
             time,
-            Body::Batch(Batch { producer: NOBODY.0, since: Slot::ZERO, sequence: self.batches, commands }),
+            kind(Batch { producer: NOBODY.0, since: Slot::ZERO, sequence: self.batches, commands }),
         )
     }
 

@@ -23,6 +23,7 @@ mod durable;
 mod entry;
 mod epoch;
 mod journal;
+mod leases;
 mod level;
 mod log;
 mod message;
@@ -40,10 +41,11 @@ pub mod wire;
 
 pub use config::{COMMAND_COST_BYTES, Config, MAX_MEMBERS, MAX_PENDING_BRANCHES, MAX_SESSIONS, MAX_VOTERS};
 pub use durable::{Accept, Change, Chosen, Committed, Durable, Extent, Record};
-pub use entry::{Ballot, Batch, Body, BranchSpec, Command, Cursor, Entry};
+pub use entry::{Ballot, Batch, Body, BranchSpec, Command, Cursor, Entry, Service, Tick};
 pub use epoch::{Bootstrap, Inheritance};
 pub use journal::{Write, WriteBatch};
-pub use level::{BACKLOG_LEVEL, EVICTION_LEVEL, FIRST_LEVEL, LATEST_LEVEL, Level};
+pub use leases::{Lease, LeaseRequest, Leases, MAX_LEASES};
+pub use level::{BACKLOG_LEVEL, EVICTION_LEVEL, FIRST_LEVEL, LATEST_LEVEL, Level, TIMER_LEVEL};
 pub use log::Log;
 pub use message::{
     Chunk, Contact, Envelope, Fetch, Health, History, Message, Partial, Patch, PatchRequest, SnapshotInfo,

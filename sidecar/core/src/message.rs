@@ -297,6 +297,9 @@ pub struct Health {
     /// It is ready and its app keeps up, so it can take the clients of a member whose app does not.
     #[prost(bool, tag = "9")]
     pub app_is_steady: bool,
+    /// Its app follows the log by the calls that came before timers, so no tick may be proposed.
+    #[prost(bool, tag = "10")]
+    pub app_predates_timers: bool,
 }
 
 #[derive(Clone, PartialEq, Encoded)]

@@ -148,6 +148,18 @@ mutants! {
     RollbackByPositionAlone,
     ValidatedPastTheTrunk,
     LogTakesSnapshotsRoom,
+    EarlyTickDelivered,
+    EveryTickDelivered,
+    TickReachesOldApp,
+    RenewedLeaseTaken,
+    TokenInherited,
+    RivalDoesNotWait,
+    LeaseCountedFromItsGrant,
+    SessionUsedBeforeItsMemo,
+    DoubtfulCommandMoved,
+    DoneBeforeItIsApplied,
+    ReadOfSpeculativeState,
+    ReadWithoutBarrier,
 }
 
 #[cfg(feature = "mutants")]

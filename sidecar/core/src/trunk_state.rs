@@ -1,4 +1,4 @@
-//! What reading the trunk produces: positions, timestamps and the session tables (rule 12).
+//! What reading the trunk produces: positions, timestamps, the session tables, ticks and leases (rules 12, 18, 19).
 //!
 //! A trunk state is a pure function of the entries applied to it, so it is the same on every member at
 //! the same slot. Every constant here is therefore part of the format. This file owns that state,
@@ -12,7 +12,8 @@ use std::collections::BTreeMap;
 use prost::Message;
 
 use crate::{
-    Ballot, Batch, Body, BranchSpec, Command, Cursor, Entry, MAX_SESSIONS, Malformed, Slot,
+    Ballot, Batch, Body, BranchSpec, Command, Cursor, EVICTION_LEVEL, Entry, Leases, Level, MAX_SESSIONS,
+    Malformed, Position, Service, Slot, TIMER_LEVEL,
     entry::MAX_COUNT,
     mutants::{Mutant, broken},
     require,
@@ -50,6 +51,11 @@ pub struct TrunkState {
     /// that was evicted, only producers whose `since` is at least this may open.
     #[prost(message, required, tag = "9")]
     producer_horizon: Slot,
+    /// These two stay unset until they are used, so that an older release reads and writes the same bytes.
+    #[prost(message, optional, tag = "10")]
+    last_tick: Option<Position>,
+    #[prost(message, optional, tag = "11")]
+    leases: Option<Leases>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -113,7 +119,7 @@ pub enum Verdict {
     Opened,
     /// The table of sessions is full, and the feature level is too low to evict one.
     TooManySessions,
-    /// The session is gone, whether or not it was open.
+    /// The session is gone, whether or not it was open. Or the lease is given up.
     Closed,
     /// The feature level is too low to close a session.
     CannotClose,
@@ -122,11 +128,17 @@ pub enum Verdict {
     Skipped {
         expected: u64,
     },
+    /// The lease is granted or renewed.
+    Granted {
+        token: u64,
+    },
+    /// The tick is early or not needed, or the lease is another's.
+    Declined,
     /// A snapshot skipped this member past the answer.
     Unknown,
 }
 
-/// The commands of one entry that the app sees, at consecutive positions. There is at least one.
+/// The commands and ticks of one entry that the app sees, at consecutive positions. There is at least one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Delivery {
     pub first: Cursor,
@@ -170,12 +182,23 @@ impl TrunkState {
             last < MAX_COUNT
                 && spans.iter().all(|span| span.sequence <= last && span.cursor.position.0 < MAX_COUNT)
         });
+        let is_in_range = is_in_range && self.leases.as_ref().is_none_or(Leases::is_in_range);
         require(is_in_range && self.slot.0.max(self.cursor.position.0) < MAX_COUNT, "a count is out of range")
     }
 
     /// The timestamp of the last entry.
     pub fn time(&self) -> u64 {
         self.time
+    }
+
+    /// The position of the last tick, or 0.
+    pub fn last_tick(&self) -> Position {
+        self.last_tick.unwrap_or_default()
+    }
+
+    /// There are none until the first is asked for.
+    pub fn leases(&self) -> Option<&Leases> {
+        self.leases.as_ref()
     }
 
     pub fn open_sessions(&self) -> usize {
@@ -194,16 +217,14 @@ impl TrunkState {
             let now = self.time;
             self.sessions.retain(|_, s| now.saturating_sub(s.used_at) <= u64::from(s.idle_seconds) * SECOND);
         }
-        match &entry.body {
-            Some(Body::Batch(batch)) if self.admit(batch) => return self.deliver(batch, false),
-            Some(Body::EvictingBatch(batch)) if self.admit(batch) => return self.deliver(batch, true),
-            Some(Body::Recon(child)) => {
-                self.branch = (**child).clone();
-                self.ballot = Ballot::default();
-            }
-            _ => {}
+        if let Some(Body::Recon(child)) = &entry.body {
+            self.branch = (**child).clone();
+            self.ballot = Ballot::default();
         }
-        Applied::default()
+        match entry.batch() {
+            Some(batch) if self.admit(batch) => self.deliver(batch, entry.level()),
+            _ => Applied::default(),
+        }
     }
 
     /// Takes the batch if it is its producer's next. Any other changes nothing.
@@ -232,14 +253,17 @@ impl TrunkState {
         true
     }
 
-    fn deliver(&mut self, batch: &Batch, may_evict: bool) -> Applied {
+    fn deliver(&mut self, batch: &Batch, level: Level) -> Applied {
+        let may_evict = level >= EVICTION_LEVEL;
         let first = Cursor { position: self.cursor.position + 1, line: self.branch.line(self.ballot) };
         let mut commands = batch.decode_commands();
         let mut verdicts = Vec::with_capacity(commands.len());
         let mut evictions = 0;
         commands.retain(|command| {
             let next = Cursor { position: self.cursor.position + 1, ..first };
-            let verdict = if command.open_seconds != 0 {
+            let verdict = if let Some(service) = command.service.as_deref() {
+                if level >= TIMER_LEVEL { self.serve(service, next) } else { Verdict::Declined }
+            } else if command.open_seconds != 0 {
                 evictions += u64::from(may_evict && self.evict_if_full());
                 self.open(command)
             } else if command.closes {
@@ -261,6 +285,23 @@ impl TrunkState {
         }
         let delivery = (!commands.is_empty()).then_some(Delivery { first, time: self.time, commands });
         Applied { delivery, verdicts, evictions }
+    }
+
+    /// Decides on a lease, or on a tick, which gets the cursor `next` if it is delivered.
+    fn serve(&mut self, service: &Service, next: Cursor) -> Verdict {
+        match service {
+            Service { tick: Some(tick), .. } => {
+                let is_due = self.time >= tick.deadline || broken(Mutant::EarlyTickDelivered);
+                let is_needed = self.last_tick() <= tick.named_at || broken(Mutant::EveryTickDelivered);
+                if !(is_due && is_needed) {
+                    return Verdict::Declined;
+                }
+                self.last_tick = Some(next.position);
+                Verdict::Delivered(next)
+            }
+            Service { lease: Some(request), .. } => self.leases.get_or_insert_default().decide(request),
+            Service { .. } => Verdict::Declined,
+        }
     }
 
     /// Drops the session that was unused for longest, or the lowest id among equals. Returns whether it did.

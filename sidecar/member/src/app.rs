@@ -36,6 +36,8 @@ pub struct App {
     /// It has said how far it is. Until then `applied` is 0, and its lag is unknown.
     pub has_reported: bool,
     pub version: u64,
+    /// Its last report came by the call that apps used before they could attach.
+    pub reports_by_call: bool,
     durable: Option<Position>,
     /// It has reported, or saved a snapshot, since the member started.
     heard: bool,

@@ -18,6 +18,7 @@ pub enum ConditionKind {
     HistoryDamaged,
     ClockSkew,
     AppUnresponsive,
+    TimersHeld,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -53,6 +54,7 @@ pub fn conditions<C>(member: &Member<C>) -> Vec<Condition> {
     if let Some(why) = app.trouble().filter(|_| app.is_unresponsive()) {
         conditions.push(ConditionKind::AppUnresponsive.because(why));
     }
+    conditions.extend(member.why_timers_are_held().map(|why| ConditionKind::TimersHeld.because(why)));
     conditions.extend(snapshot_overdue(member));
     conditions.extend(divergences(member));
     if let Some(damage) = member.history_damage() {

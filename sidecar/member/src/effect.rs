@@ -31,9 +31,11 @@ pub enum Effect<'a, C> {
     Answer { caller: &'a mut C, answers: Answers<'a> },
     /// The caller has had all of its final answers.
     Settled { caller: C, waited: Micros },
+    /// Some commands of an attached app have had their final answers. The driver need not act on this.
+    AttachmentAnswered { waited: Micros },
     /// The reads with tickets below `before` may be served from state that has applied `cursor`.
     ReadsReady { before: Ticket, cursor: Cursor },
-    /// Step the subscribers that wait, since some of them may have an event to send.
+    /// Step the subscribers and attachments that wait, since some of them may have something to send.
     WakeSubscribers,
 
     /// The history has changed. The driver need not act on this.

@@ -9,13 +9,15 @@
 //! 2. [`Member::turn`], which hands over each [`Effect`] that the driver must carry out.
 //!
 //! A turn is due after inputs, and at least every [`frappe_core::Config::tick`]. Each app that follows
-//! the log has a [`Subscriber`], which the driver steps as fast as that app reads.
+//! the log has an [`Attachment`] or a [`Subscriber`], which the driver steps as fast as that app reads.
 //!
-//! The `member` folder holds the [`Member`] and its turn. The driver holds the values of `lifecycle` and
-//! `subscriber`. The other files are the member's parts, and the values that it takes and gives.
+//! The `member` folder holds the [`Member`] and its turn. The driver holds the values of `lifecycle`,
+//! `attachment` and `subscriber`. The other files are the member's parts, and the values that it takes and gives.
 
 mod app;
 mod app_watch;
+mod attached;
+mod attachment;
 mod conditions;
 mod config;
 mod disk_speed;
@@ -39,9 +41,12 @@ mod subscriber;
 mod tail_cache;
 #[cfg(test)]
 mod testing;
+mod timers;
 
 pub use app::{AppCursor, AppReport};
 pub use app_watch::AppState;
+pub use attached::AttachmentId;
+pub use attachment::{Attachment, messages as attach};
 pub use conditions::{Condition, ConditionKind, conditions};
 pub use config::Config;
 pub use effect::{Effect, HistoryChange};

@@ -88,6 +88,10 @@ impl<C> Proposals<C> {
         self.0.push_back(waiting);
     }
 
+    pub fn callers(&self) -> impl Iterator<Item = &C> {
+        self.0.iter().map(|waiting| &waiting.caller)
+    }
+
     /// When the oldest proposal that still waits was made.
     pub fn waiting_since(&self) -> Option<Micros> {
         self.0.front().map(|waiting| waiting.since)

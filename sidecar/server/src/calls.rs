@@ -49,7 +49,7 @@ impl<'a> Cost<'a> {
         let spare_backup = (port == Port::Peer).then_some(&*budget.spare_backup);
         match path.rsplit('/').next().unwrap_or_default() {
             "Subscribe" | "WatchStatus" | "Watch" => lasting(stream),
-            "ProposeStream" => Self { has_inbox: true, ..lasting(stream + window) },
+            "Attach" | "ProposeStream" => Self { has_inbox: true, ..lasting(stream + window) },
             "ServerReflectionInfo" => lasting(stream + window),
             // Without a snapshot the writes would stop too.
             "SaveSnapshot" => Self { has_inbox: true, spare: Some(&budget.spare_save), ..brief(4 * window) },

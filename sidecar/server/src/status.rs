@@ -118,5 +118,6 @@ fn type_of(kind: ConditionKind) -> &'static str {
         ConditionKind::HistoryDamaged => condition::HISTORY_DAMAGED,
         ConditionKind::ClockSkew => condition::CLOCK_SKEW,
         ConditionKind::AppUnresponsive => condition::APP_UNRESPONSIVE,
+        ConditionKind::TimersHeld => condition::TIMERS_HELD,
     }
 }

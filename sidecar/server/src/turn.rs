@@ -87,6 +87,9 @@ impl Turns {
     /// The member is locked meanwhile.
     fn carry_out(&self, effect: Effect<'_, Caller>) {
         let active = &self.active;
+        let note_commit = |waited| {
+            active.process.metrics.commit_seconds.observe(Duration::from_micros(waited).as_secs_f64())
+        };
         match effect {
             Effect::Send { to, bulk, envelope } => peer::send(active, LinkId { peer: to, bulk }, &envelope),
             Effect::CheckEpoch(check) => active.spawn(peer::check_epoch(active.clone(), check)),
@@ -100,9 +103,10 @@ impl Turns {
             Effect::ProbeDisk => active.spawn(probe_disk(active.clone())),
             Effect::Answer { caller, answers } => caller.answer(active.epoch, answers),
             Effect::Settled { caller, waited } => {
-                active.process.metrics.commit_seconds.observe(Duration::from_micros(waited).as_secs_f64());
+                note_commit(waited);
                 caller.settle();
             }
+            Effect::AttachmentAnswered { waited } => note_commit(waited),
             Effect::ReadsReady { before, cursor } => {
                 active.events.reads_ready.send_replace(ReadsReady { before, cursor });
             }

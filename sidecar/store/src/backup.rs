@@ -6,17 +6,19 @@
 //! frame     length of the content (4) | kind (1) | content | CRC (4)
 //! snapshot  the next of the app's bytes
 //! commands  microseconds since 1970 (8) | for each: length (4) | command | length (1) | tag
+//! tick      microseconds since 1970 (8)
 //! end       nothing
 //! ```
 //!
-//! Each CRC goes on from the one before, so a frame that is missing or out of place fails too.
+//! Each CRC goes on from the one before, so a frame that is missing or out of place fails too. Only the backup
+//! of an app that sets timers has ticks, and a release that predates them refuses it.
 //!
 //! This file owns that format. It turns parts into bytes and back, and touches no disk.
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use crc32c::crc32c_append;
 use frappe_core::{
-    Command, Position,
+    Command, Position, Tick,
     mutants::{Mutant, broken},
 };
 use prost::Message;
@@ -28,6 +30,7 @@ const MAGIC: &[u8; 8] = b"FRAPPEBK";
 const SNAPSHOT: u8 = 1;
 const COMMANDS: u8 = 2;
 const END: u8 = 3;
+const TICK: u8 = 4;
 const PREFIX_BYTES: usize = 5;
 /// These bound what a frame takes in memory. The largest entry of a log is a little over 3 MiB.
 const MAX_CONTENT_BYTES: usize = 4 << 20;
@@ -102,7 +105,12 @@ impl Writer {
     }
 
     pub fn commands(&mut self, time: u64, commands: &[Command]) {
-        for commands in commands.chunks(MAX_COMMANDS) {
+        let between_ticks = commands.chunk_by(|one, next| !one.is_tick() && !next.is_tick());
+        for commands in between_ticks.flat_map(|commands| commands.chunks(MAX_COMMANDS)) {
+            if commands[0].is_tick() {
+                self.frame(TICK, |content| content.put_u64_le(time));
+                continue;
+            }
             self.frame(COMMANDS, |content| {
                 content.put_u64_le(time);
                 for Command { payload, tag, .. } in commands {
@@ -123,7 +131,7 @@ impl Writer {
 pub enum Part {
     Head(Head),
     Snapshot(Bytes),
-    /// Commands with one timestamp. The first of them is at `position`.
+    /// Commands with one timestamp, or a tick. The first of them is at `position`.
     Commands {
         position: Position,
         time: u64,
@@ -188,10 +196,14 @@ impl Reader {
                 self.snapshot_bytes += content.len() as u64;
                 Ok(Some(Part::Snapshot(content)))
             }
-            COMMANDS if snapshot_left == 0 => {
+            COMMANDS | TICK if snapshot_left == 0 => {
                 let time = content.try_get_u64_le().ok().filter(|&time| time >= self.time);
                 let fit = |commands: &Vec<_>| (1..=last - self.position).contains(&(commands.len() as u64));
-                let (time, commands) = time.zip(split_commands(content).filter(fit)).ok_or_else(senseless)?;
+                let commands = match kind {
+                    TICK => content.is_empty().then(|| vec![Command::tick(Tick::INHERITED)]),
+                    _ => split_commands(content),
+                };
+                let (time, commands) = time.zip(commands.filter(fit)).ok_or_else(senseless)?;
                 let position = self.position + 1;
                 self.position += commands.len() as u64;
                 self.time = time;

@@ -14,17 +14,17 @@ use std::io;
 use bytes::{Buf, BufMut};
 use crc32c::crc32c;
 use frappe_core::{
-    BACKLOG_LEVEL, Level,
+    BACKLOG_LEVEL, Level, TIMER_LEVEL,
     mutants::{Mutant, broken},
 };
 use prost::Message;
 
 use crate::{Disk, Error, File, Result, segment};
 
-/// The newest version of any file. Only segments have it, and only those of a member that has seen
-/// feature level 2, so an older release can use the volume until then. Levels 2 and 3 came in one release,
-/// so they share a version.
-pub const FORMAT_VERSION: u32 = 2;
+/// The newest version of any file. Only segments have a version above the first, and only once their member has
+/// seen the feature level that needs it, so an older release can use the volume until then. Levels 2 and 3 came
+/// in one release, so they share a version.
+pub const FORMAT_VERSION: u32 = 3;
 const FIRST_VERSION: u32 = 1;
 /// Files with this ending are unfinished, and are removed at start.
 pub(crate) const DRAFT: &str = ".draft";
@@ -39,7 +39,11 @@ pub(crate) fn encode_head(magic: &[u8; 8], message: &impl Message) -> Vec<u8> {
 
 /// The version of a segment that may hold what this feature level adds.
 pub(crate) fn segment_version(level: Level) -> u32 {
-    if level >= BACKLOG_LEVEL { 2 } else { FIRST_VERSION }
+    match level {
+        TIMER_LEVEL.. => 3,
+        BACKLOG_LEVEL.. => 2,
+        _ => FIRST_VERSION,
+    }
 }
 
 pub(crate) fn encode_versioned_head(magic: &[u8; 8], version: u32, message: &impl Message) -> Vec<u8> {

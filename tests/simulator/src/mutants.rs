@@ -127,6 +127,13 @@ fn rule(mutant: Mutant) -> &'static str {
         | EvictionBeforeItsLevel
         | LevelInOldFormat
         | LevelRaisedEarly => "16",
+        EarlyTickDelivered | EveryTickDelivered | TickReachesOldApp => "18",
+        RenewedLeaseTaken | TokenInherited | RivalDoesNotWait | LeaseCountedFromItsGrant => "19",
+        SessionUsedBeforeItsMemo
+        | DoubtfulCommandMoved
+        | DoneBeforeItIsApplied
+        | ReadOfSpeculativeState
+        | ReadWithoutBarrier => "20",
         WallClockStamps
         | OneClockIsAMajority
         | ClockStepFollowedAtOnce

@@ -119,7 +119,7 @@ impl Cluster {
             Effect::WakeSubscribers => deferred.wakes_subscribers = true,
             Effect::History(change) => deferred.note_history(change, app, checker),
             // A probe only leads to a condition, on which no safety rests.
-            Effect::ProbeDisk | Effect::RolesChanged(_) => {}
+            Effect::ProbeDisk | Effect::RolesChanged(_) | Effect::AttachmentAnswered { .. } => {}
             Effect::DamageFound(why) => deferred.damage = Some(why.into()),
             Effect::Repaired => checker.note(Rare::Repaired),
             Effect::Halt(halt) => deferred.halt = Some(halt),

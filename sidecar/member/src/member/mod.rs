@@ -2,8 +2,10 @@
 //! driver owns the lifecycle and the subscribers.
 //!
 //! This file holds its state and routes each input to its part. `turn.rs` acts on the inputs, `view.rs`
-//! answers questions, and `upkeep.rs` does all three for scrubbing and repair.
+//! answers questions, `upkeep.rs` does all three for scrubbing and repair, and `own_proposals.rs` for what the
+//! member proposes on behalf of attached apps.
 
+mod own_proposals;
 mod turn;
 mod upkeep;
 mod view;
@@ -22,6 +24,7 @@ pub use self::upkeep::UpkeepCounts;
 use crate::{
     app::{App, AppReport},
     app_watch::AppWatch,
+    attached::{Asker, AttachedApps},
     config::Config,
     disk_speed::DiskSpeed,
     epoch_check::{CheckId, EpochCheck},
@@ -36,6 +39,7 @@ use crate::{
     state_hashes::StateHashes,
     store_index::StoreIndex,
     tail_cache::TailCache,
+    timers::Timers,
 };
 
 /// What a member starts from.
@@ -60,6 +64,8 @@ pub struct Member<C> {
     stopping: bool,
 
     proposals: Proposals<C>,
+    own_proposals: Proposals<Asker>,
+    has_own_proposals_to_send: bool,
     refusals: Refusals,
     published: Published,
     /// How many callers want the speculative view.
@@ -69,6 +75,10 @@ pub struct Member<C> {
     subscribers_have_news: bool,
 
     app: App,
+    attached: AttachedApps,
+    timers: Timers,
+    /// How many changes the trunk's leases had had at the last turn.
+    lease_changes: u64,
     app_watch: AppWatch,
     state_hashes: StateHashes,
     snapshot_requests: SnapshotRequests,
@@ -119,6 +129,8 @@ impl<C> Member<C> {
             halt: None,
             stopping: false,
             proposals: Proposals::new(),
+            own_proposals: Proposals::new(),
+            has_own_proposals_to_send: false,
             refusals: Refusals::default(),
             published: Published {
                 tail: TailCache::new(committed, config.replica.recent_bytes),
@@ -132,6 +144,9 @@ impl<C> Member<C> {
             subscribers_read: None,
             subscribers_have_news: false,
             app: App::default(),
+            attached: AttachedApps::default(),
+            timers: Timers::default(),
+            lease_changes: 0,
             state_hashes: StateHashes::new(now),
             app_watch: AppWatch::new(config.app_timeout, now),
             snapshot_requests: SnapshotRequests::default(),
@@ -272,7 +287,18 @@ impl<C> Member<C> {
         self.app_watch.loaded_piece();
     }
 
+    /// Takes a report from an app that is not attached.
     pub fn app_reported(&mut self, report: AppReport) {
+        self.app.reports_by_call = report.applied.is_some();
+        self.note_report(report);
+    }
+
+    pub(crate) fn attached_app_reported(&mut self, report: AppReport) {
+        self.app.reports_by_call = false;
+        self.note_report(report);
+    }
+
+    fn note_report(&mut self, report: AppReport) {
         self.app.note_report(&report, self.epoch());
         self.app_watch.reported(self.app.has_reported.then_some(self.app.applied), report.periodic);
         self.state_hashes.record(report.version, self.app.applied, report.state_hash);

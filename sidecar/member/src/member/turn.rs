@@ -1,10 +1,10 @@
 //! A member's turn: it turns the replica's outputs into effects, and does the work that is due by time.
 //!
-//! Only this file changes the tail cache, and only it and `upkeep.rs` make effects. Nothing leaves the
+//! Only this file changes the tail cache, and only this folder makes effects. Nothing leaves the
 //! replica until the epoch check has passed, or once the member has halted.
 
 use frappe_core::{
-    Health, Output,
+    Health, Leases, Output,
     mutants::{Mutant, broken},
 };
 
@@ -33,6 +33,7 @@ impl<C> Member<C> {
             }
             // Until the check has passed, the replica takes inputs but nothing leaves it.
             if self.epoch_check.has_passed() {
+                self.propose_tick_if_due();
                 self.run_replica(&mut effect);
                 if self.keep_up_history(&mut effect) {
                     self.run_replica(&mut effect);
@@ -42,6 +43,7 @@ impl<C> Member<C> {
                 effect(Effect::WakeSubscribers);
             }
         }
+        self.has_own_proposals_to_send = false;
         if let Some(halt) = &self.halt {
             effect(Effect::Halt(halt.clone()));
         }
@@ -50,6 +52,11 @@ impl<C> Member<C> {
     fn run_replica(&mut self, effect: &mut impl FnMut(Effect<'_, C>)) {
         for output in self.replica.flush() {
             self.carry_out(output, effect);
+        }
+        // A lease that is given up takes no position, so this is news of its own.
+        let lease_changes = self.replica.state().trunk_state.leases().map_or(0, Leases::changes);
+        if std::mem::replace(&mut self.lease_changes, lease_changes) != lease_changes {
+            self.subscribers_have_news |= self.attached.have_claims();
         }
         let stored = || Stored::of(&*self.store, &self.replica);
         let has_room = self.room.allows_write(stored, self.replica.durable_slot(), self.now);
@@ -103,6 +110,7 @@ impl<C> Member<C> {
                 for (caller, answers) in self.proposals.share_out(first, &verdicts, speculative) {
                     effect(Effect::Answer { caller, answers });
                 }
+                self.share_out_own(first, &verdicts, speculative, effect);
                 if !speculative {
                     self.refusals.note_answer(self.now);
                 }
@@ -166,6 +174,8 @@ impl<C> Member<C> {
             self.ask_for_snapshot();
         }
         self.watch_app();
+        // Attachments have work that is due by time too.
+        self.subscribers_have_news |= !self.attached.is_empty();
         self.publish_health();
         if !std::mem::replace(&mut self.disk.clipping, true) {
             effect(Effect::Clip(self.clip()));
@@ -216,6 +226,7 @@ impl<C> Member<C> {
             hashes: self.state_hashes.to_gossip(),
             needs_snapshot_through: self.upkeep.repairer().needs_snapshot_through().unwrap_or_default(),
             app_is_steady: self.is_ready() && self.app_watch.is_steady(),
+            app_predates_timers: self.app.reports_by_call && self.attached.is_empty(),
         });
     }
 }

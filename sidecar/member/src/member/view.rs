@@ -1,7 +1,7 @@
 //! What a member tells about itself, as of its last [`Member::set_time`]. Nothing here changes it.
 
 use frappe_core::{
-    Cursor, MemberId, Replica, SnapshotInfo,
+    Cursor, MemberId, Micros, Replica, SnapshotInfo,
     mutants::{Mutant, broken},
 };
 use frappe_store::{Clip, Halt, Keep};
@@ -25,6 +25,10 @@ impl<C> Member<C> {
 
     pub fn config(&self) -> &Config {
         &self.config
+    }
+
+    pub(crate) fn now(&self) -> Micros {
+        self.now
     }
 
     pub fn epoch(&self) -> u64 {
@@ -112,7 +116,8 @@ impl<C> Member<C> {
 
     /// Says how the member is failing its writers, if it is.
     pub(crate) fn refusal_of_writes(&self) -> Option<String> {
-        self.refusals.describe(self.proposals.waiting_since(), self.now)
+        let waiting_since = [self.proposals.waiting_since(), self.own_proposals.waiting_since()];
+        self.refusals.describe(waiting_since.into_iter().flatten().min(), self.now)
     }
 
     /// Whether the app has had time to report a hash of its state, and has not.

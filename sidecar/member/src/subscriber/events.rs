@@ -9,7 +9,7 @@ use crate::roles::MemberView;
 
 #[derive(Debug, PartialEq)]
 pub enum Event {
-    /// The next commands.
+    /// The next commands and ticks.
     Entries {
         batch: EntryBatch,
         speculative: bool,
@@ -40,6 +40,8 @@ pub struct Entry {
     pub time: u64,
     pub command: Bytes,
     pub tag: Bytes,
+    /// It is a tick, and has no command.
+    pub is_tick: bool,
 }
 
 /// The commands after a cursor, for one event. It shares whole deliveries with the tail cache, so that the
@@ -76,18 +78,26 @@ impl EntryBatch {
     /// Turns each entry into what the driver sends.
     pub fn map_entries<T>(&self, mut convert: impl FnMut(Entry) -> T) -> Vec<T> {
         let mut converted = Vec::with_capacity(self.count);
-        for (delivery, known) in &self.deliveries {
-            let commands = delivery.commands.iter().enumerate().skip(*known);
-            converted.extend(commands.map(|(index, command)| {
+        for (first, time, commands) in self.pieces() {
+            converted.extend(commands.iter().enumerate().map(|(index, command)| {
                 convert(Entry {
-                    cursor: Cursor { position: delivery.first.position + index as u64, ..delivery.first },
-                    time: delivery.time,
+                    cursor: Cursor { position: first.position + index as u64, ..first },
+                    time,
                     command: command.payload.clone(),
                     tag: command.tag.clone(),
+                    is_tick: command.is_tick(),
                 })
             }));
         }
         converted
+    }
+
+    /// The commands that share a timestamp and a line, with the cursor of the first and that timestamp.
+    pub(crate) fn pieces(&self) -> impl Iterator<Item = (Cursor, u64, &[Command])> {
+        self.deliveries.iter().map(|(delivery, known)| {
+            let first = Cursor { position: delivery.first.position + *known as u64, ..delivery.first };
+            (first, delivery.time, &delivery.commands[*known..])
+        })
     }
 
     pub(super) fn is_full(&self) -> bool {

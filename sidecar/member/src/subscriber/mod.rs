@@ -28,10 +28,10 @@ pub struct Subscription {
     pub speculative: bool,
 }
 
-/// What the driver must do for a subscriber before it steps it again.
+/// What the driver must do for a subscriber, or for an attachment, before it steps it again.
 #[derive(Debug, PartialEq)]
-pub enum Step {
-    Send(Event),
+pub enum Step<Message = Event> {
+    Send(Message),
     /// Wait for an [`crate::Effect::WakeSubscribers`].
     Wait,
     /// Wait until the trunk is synced through this slot, or for an [`crate::Effect::WakeSubscribers`].
@@ -88,6 +88,12 @@ enum CatchUp {
     Told,
 }
 
+/// The last entry that a subscriber has been sent, and the last of those that is committed.
+pub(crate) struct Place {
+    pub sent: Cursor,
+    pub validated: Cursor,
+}
+
 impl Subscriber {
     pub fn new<C>(member: &mut Member<C>, subscription: Subscription) -> Self {
         let Subscription { after, validated, speculative } = subscription;
@@ -114,6 +120,11 @@ impl Subscriber {
     /// cursor is wrong, so the driver should bound it.
     pub fn awaits_its_cursor(&self) -> bool {
         self.stage == Stage::AwaitingCursor
+    }
+
+    /// There is none until the app's cursor is known to be on this member's history.
+    pub(crate) fn place(&self) -> Option<Place> {
+        (self.stage == Stage::Following).then_some(Place { sent: self.sent, validated: self.validated })
     }
 
     pub fn step<C>(&mut self, member: &mut Member<C>) -> Step {

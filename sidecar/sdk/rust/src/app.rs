@@ -29,6 +29,23 @@ impl Entry {
     }
 }
 
+/// The news that a deadline has come, in its place in the log.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Tick {
+    /// A tick has a position, as a command does. A durable state stores it as it would an entry's.
+    pub cursor: Cursor,
+    /// On the clock of the entries' timestamps.
+    pub now: SystemTime,
+}
+
+impl Tick {
+    /// For testing a state machine without a group.
+    pub fn new(cursor: Cursor, now: SystemTime) -> Self {
+        Self { cursor, now }
+    }
+}
+
 /// Returns a state to a checkpoint. It is dropped unused once the checkpoint is no longer needed.
 pub type Rollback<S> = Box<dyn FnOnce(&mut S) -> io::Result<()> + Send>;
 
@@ -63,6 +80,21 @@ pub trait StateMachine: Sized + Send + 'static {
     fn durable(&self) -> Option<Cursor> {
         None
     }
+
+    /// For an app with its own durable state: where that is, such as its path. A second process on this
+    /// member that names the same storage cannot start, since both would apply the log to it.
+    fn storage(&self) -> Option<String> {
+        None
+    }
+
+    /// The earliest time at which the state has something to do. It is asked often, so keep it cheap.
+    fn next_deadline(&self) -> Option<SystemTime> {
+        None
+    }
+
+    /// Does all that is due at `tick.now`, which is never before [`next_deadline`](Self::next_deadline). Every
+    /// member calls it at the same place in the log, so it must be as deterministic as `apply`.
+    fn tick(&mut self, _tick: &Tick) {}
 
     /// Called after each batch of entries, if all that was applied is committed: the moment for a
     /// durable app to commit its own transaction.

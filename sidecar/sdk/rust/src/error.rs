@@ -19,6 +19,9 @@ pub enum Error {
     /// The group began a new epoch, or forgot the session, while the command was under way.
     #[error("the command may have committed: a restore, a recovery or the loss of its session cut it off")]
     Interrupted,
+    /// The lease could not be renewed in time, and its task was dropped.
+    #[error("the lease was lost, and another member may hold it now")]
+    LeaseLost,
     /// The replica could not start, or cannot go on. The process should exit.
     #[error("the replica has stopped: {0}")]
     Stopped(String),
@@ -29,8 +32,12 @@ impl Error {
         match self {
             Self::Failed(failure) => failure.outcome(),
             Self::ResultLost => Outcome::Committed,
-            Self::Timeout | Self::Interrupted | Self::Stopped(_) => Outcome::Unknown,
+            Self::Timeout | Self::Interrupted | Self::LeaseLost | Self::Stopped(_) => Outcome::Unknown,
         }
+    }
+
+    pub(crate) fn closed() -> Self {
+        Self::Stopped("it was closed".into())
     }
 
     pub(crate) fn app(method: &str, cause: std::io::Error) -> Self {

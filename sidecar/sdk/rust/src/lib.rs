@@ -9,30 +9,28 @@
 #![doc = include_str!("../examples/counter.rs")]
 //! ```
 
-// Inside, the tasks share one `Shared`: `follow` applies the log, `propose` sends commands,
-// `barrier` serves readers and `report` tells the sidecar how far the app has come. Each reconnects
-// by itself. What they must remember is in two plain values, `Machine` and `Commands`. Each module has
-// a twin of the same name in the Python SDK: fix a fault in both.
+// The sidecar decides, and `stream` carries out its steps, as `log.proto` describes them under `AttachRequest`.
+// What must outlast a stream is in two plain values: `Machine` has the state, and `Requests` has what the app
+// waits for.
 
 mod app;
-mod barrier;
-mod commands;
 mod error;
-mod follow;
+mod lease;
 mod machine;
-mod propose;
 mod replica;
-mod report;
+mod requests;
 mod shared;
 mod sidecar;
 mod snapshot;
+mod stream;
 
-pub use app::{Entry, Rollback, StateMachine};
+pub use app::{Entry, Rollback, StateMachine, Tick};
 pub use error::Error;
 pub use frappe_api::{
     MAX_COMMAND_BYTES,
     v1::{Cursor, Failure, Outcome, Reason, StatusResponse as Status},
 };
+pub use lease::{Lease, Token};
 pub use replica::{Pending, Replica};
 pub use shared::Options;
 pub use snapshot::Snapshot;

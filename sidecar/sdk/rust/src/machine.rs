@@ -5,19 +5,15 @@
 
 use std::{
     collections::VecDeque,
-    time::{Instant, SystemTime, UNIX_EPOCH},
+    time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
-use frappe_api::v1;
+use frappe_api::v1::{Follow, Progress};
 
-use crate::{Cursor, Entry, Error, Rollback, StateMachine};
+use crate::{Cursor, Entry, Error, Rollback, StateMachine, Tick};
 
-/// Hashes that wait for the sidecar. If it is away, the oldest are dropped.
-const MAX_WAITING_HASHES: usize = 16;
-
-/// Whether `cursor` is at or past `goal`. A later epoch is past all of an earlier one.
-pub(crate) fn reaches(cursor: Cursor, goal: Cursor) -> bool {
-    (cursor.epoch, cursor.position) >= (goal.epoch, goal.position)
+pub(crate) fn time_of(micros: u64) -> SystemTime {
+    UNIX_EPOCH + Duration::from_micros(micros)
 }
 
 pub(crate) struct Machine<S> {
@@ -25,123 +21,125 @@ pub(crate) struct Machine<S> {
     pub state: Option<S>,
     pub applied: Cursor,
     pub committed: Cursor,
-    /// How often the state has been rolled back or replaced.
-    pub rewinds: u64,
+    /// The furthest that `committed` was before a rollback or a restore took it back.
+    furthest: Cursor,
     /// The state has caught up with the log since it was last replaced.
-    pub ready: bool,
-    /// A checkpoint is due before the next speculative entry.
-    pub branch_opened: bool,
-    pub hashes: VecDeque<(Cursor, Vec<u8>)>,
-    /// When applying must pause, so that a report gets out and the app is not taken for frozen.
-    pub pause_at: Instant,
-    hash_every: u64,
+    pub is_ready: bool,
+    /// The reads through this number may be served from the state, whenever none of it is speculative.
+    pub reads_ready: u64,
     checkpoints: VecDeque<(Cursor, Rollback<S>)>,
 }
 
 impl<S: StateMachine> Machine<S> {
-    pub fn new(state: S, hash_every: u64) -> Self {
+    pub fn new(state: S) -> Self {
         let start = state.durable().unwrap_or_default();
+        let checkpoints = VecDeque::new();
         Self {
             state: Some(state),
             applied: start,
             committed: start,
-            rewinds: 0,
-            ready: false,
-            branch_opened: false,
-            hashes: VecDeque::new(),
-            pause_at: Instant::now() + crate::report::OVERDUE_AFTER,
-            hash_every,
-            checkpoints: VecDeque::new(),
+            furthest: start,
+            is_ready: false,
+            reads_ready: 0,
+            checkpoints,
         }
     }
 
-    /// The state, if none of it is speculative.
-    pub fn settled(&mut self) -> Option<&mut S> {
-        self.state.as_mut().filter(|_| self.applied.position == self.committed.position)
+    pub fn is_settled(&self) -> bool {
+        self.applied.position == self.committed.position
     }
 
-    /// Whether the state may serve a read behind `barrier`, or `None` if it has yet to get there. A
-    /// barrier says nothing of a later epoch, whose state may still be replaying its backup.
-    pub fn serves(&self, barrier: Cursor) -> Option<bool> {
-        reaches(self.applied, barrier).then_some(self.applied.epoch == barrier.epoch)
+    /// It never goes back, so it is at or after every command whose result a caller has had.
+    pub fn furthest_committed(&self) -> Cursor {
+        std::cmp::max_by_key(self.furthest, self.committed, |cursor| (cursor.epoch, cursor.position))
     }
 
-    pub fn apply(&mut self, entry: v1::Entry) -> Result<S::Output, Error> {
-        let cursor = entry.cursor.unwrap_or_default();
+    pub fn follow(&self) -> Follow {
+        Follow { applied: Some(self.applied), committed: Some(self.committed) }
+    }
+
+    /// Rounded up, since a tick that came before the deadline would do nothing. 0 means that there is none.
+    pub fn deadline_micros(&self) -> u64 {
+        let Some(deadline) = self.state.as_ref().and_then(S::next_deadline) else { return 0 };
+        let nanos = deadline.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos();
+        u64::try_from(nanos.div_ceil(1000)).unwrap_or(u64::MAX).max(1)
+    }
+
+    pub fn progress(&self, report: u64, with_hash: bool) -> Progress {
+        let state = self.state.as_ref();
+        Progress {
+            report,
+            committed: Some(self.committed),
+            durable: state.and_then(S::durable),
+            state_hash: state.filter(|_| with_hash).and_then(S::state_hash).unwrap_or_default().into(),
+            deadline_micros: self.deadline_micros(),
+        }
+    }
+
+    /// Moves the cursors on by one, and returns the state that must follow them.
+    fn advance(&mut self, cursor: Cursor, speculative: bool) -> Result<&mut S, Error> {
         let Some(state) = self.state.as_mut().filter(|_| cursor.position == self.applied.position + 1) else {
             let (sent, applied) = (cursor.position, self.applied.position);
             return Err(Error::Stopped(format!("the sidecar sent position {sent} after {applied}")));
         };
-        if entry.speculative && (self.branch_opened || self.applied.position == self.committed.position) {
-            self.branch_opened = false;
-            self.checkpoints.extend(state.checkpoint().map(|rollback| (self.applied, rollback)));
-        }
-        let timestamp =
-            entry.timestamp.and_then(|time| SystemTime::try_from(time).ok()).unwrap_or(UNIX_EPOCH);
-        let entry = Entry { cursor, command: entry.command, timestamp, speculative: entry.speculative };
-        let output = state.apply(&entry);
         self.applied = cursor;
-        if !entry.speculative {
-            if cursor.position.is_multiple_of(self.hash_every)
-                && let Some(hash) = state.state_hash()
-            {
-                if self.hashes.len() == MAX_WAITING_HASHES {
-                    self.hashes.pop_front();
-                }
-                self.hashes.push_back((cursor, hash));
-            }
-            self.validate(cursor);
+        if !speculative {
+            self.committed = cursor;
         }
-        Ok(output)
+        Ok(state)
     }
 
-    pub fn validate(&mut self, through: Cursor) {
-        if through.position >= self.applied.position {
-            self.committed = self.applied;
+    pub fn apply(&mut self, entry: &Entry) -> Result<S::Output, Error> {
+        Ok(self.advance(entry.cursor, entry.speculative)?.apply(entry))
+    }
+
+    pub fn tick(&mut self, tick: &Tick, speculative: bool) -> Result<(), Error> {
+        let state = self.advance(tick.cursor, speculative)?;
+        if state.next_deadline().is_some_and(|deadline| deadline <= tick.now) {
+            state.tick(tick);
+        }
+        Ok(())
+    }
+
+    pub fn checkpoint(&mut self) {
+        let rollback = self.state.as_mut().and_then(S::checkpoint);
+        self.checkpoints.extend(rollback.map(|rollback| (self.applied, rollback)));
+    }
+
+    pub fn commit(&mut self, through: Cursor) {
+        self.committed = through;
+        if self.is_settled() {
             self.checkpoints.clear();
-        } else if through.position > self.committed.position {
-            self.committed = through;
-            while self.checkpoints.get(1).is_some_and(|(at, _)| at.position <= through.position) {
-                self.checkpoints.pop_front();
-            }
+        }
+        while self.checkpoints.get(1).is_some_and(|(at, _)| at.position <= through.position) {
+            self.checkpoints.pop_front();
         }
     }
 
     /// Drops what is speculative, by going back to a checkpoint at or before `committed`. Returns
     /// false if there is none, and the state must be restored instead.
     pub fn roll_back(&mut self) -> Result<bool, Error> {
-        if self.settled().is_some() {
+        (self.reads_ready, self.furthest) = (0, self.furthest_committed());
+        let first = std::mem::take(&mut self.checkpoints).pop_front();
+        if self.is_settled() {
             return Ok(true);
         }
-        let checkpoint =
-            self.checkpoints.pop_front().filter(|(at, _)| at.position <= self.committed.position);
+        let checkpoint = first.filter(|(at, _)| at.position <= self.committed.position);
         let (Some((at, rollback)), Some(state)) = (checkpoint, &mut self.state) else { return Ok(false) };
-        self.checkpoints.clear();
         rollback(state).map_err(|cause| Error::app("rollback", cause))?;
         (self.applied, self.committed) = (at, at);
-        self.rewinds += 1;
         Ok(true)
     }
 
     /// Takes the state out of service, to be restored.
     pub fn take_state(&mut self) -> Option<S> {
         self.checkpoints.clear();
-        self.hashes.clear();
-        self.rewinds += 1;
-        self.ready = false;
+        (self.is_ready, self.reads_ready, self.furthest) = (false, 0, self.furthest_committed());
         self.state.take()
     }
 
     pub fn restored(&mut self, state: S, at: Cursor) {
         (self.state, self.applied, self.committed) = (Some(state), at, at);
-    }
-
-    pub fn caught_up(&mut self, at: Cursor) {
-        self.ready = true;
-        // An empty log has no entry from which to learn the epoch.
-        if self.applied.position == 0 && at.position == 0 {
-            (self.applied, self.committed) = (at, at);
-        }
     }
 }
 
@@ -166,8 +164,11 @@ mod tests {
         fn restore(&mut self, _: Option<Snapshot>) -> io::Result<()> {
             Ok(())
         }
-        fn state_hash(&self) -> Option<Vec<u8>> {
-            Some(vec![self.0.len() as u8])
+        fn next_deadline(&self) -> Option<SystemTime> {
+            Some(time_of(100))
+        }
+        fn tick(&mut self, tick: &Tick) {
+            self.0.push(tick.cursor.position);
         }
         fn checkpoint(&mut self) -> Option<Rollback<Self>> {
             let length = self.0.len();
@@ -182,46 +183,42 @@ mod tests {
         Cursor { epoch: 1, position, branch: 7 }
     }
 
-    fn entry(position: u64, speculative: bool) -> v1::Entry {
-        v1::Entry { cursor: Some(at(position)), speculative, ..Default::default() }
+    fn entry(position: u64, speculative: bool) -> Entry {
+        Entry { speculative, ..Entry::new(at(position), "", UNIX_EPOCH) }
     }
 
     #[test]
     fn a_rollback_goes_to_the_last_checkpoint_that_is_committed() {
         for (validated, kept) in [(1, 1), (2, 1), (3, 3), (4, 3), (5, 5)] {
-            let mut machine = Machine::new(Trail(vec![]), 1024);
+            let mut machine = Machine::new(Trail(vec![]));
             for position in 1..=5 {
-                machine.branch_opened = position == 2 || position == 4;
-                machine.apply(entry(position, position > 1)).unwrap();
+                if position == 2 || position == 4 {
+                    machine.checkpoint();
+                }
+                machine.apply(&entry(position, position > 1)).unwrap();
             }
-            machine.validate(at(validated));
+            machine.commit(at(validated));
             assert!(machine.roll_back().unwrap());
-            assert_eq!(machine.settled().unwrap().0, (1..=kept).collect::<Vec<_>>());
             assert_eq!((machine.applied, machine.committed), (at(kept), at(kept)));
+            assert_eq!(machine.furthest_committed(), at(validated));
+            assert_eq!(machine.state.unwrap().0, (1..=kept).collect::<Vec<_>>());
         }
     }
 
     #[test]
     fn a_gap_or_a_repeat_stops_the_replica_before_it_is_applied() {
-        let mut machine = Machine::new(Trail(vec![]), 1024);
-        machine.apply(entry(1, false)).unwrap();
-        assert!(machine.apply(entry(1, false)).is_err() && machine.apply(entry(3, false)).is_err());
-        assert_eq!(machine.settled().unwrap().0, [1]);
+        let mut machine = Machine::new(Trail(vec![]));
+        machine.apply(&entry(1, false)).unwrap();
+        assert!(machine.apply(&entry(1, false)).is_err() && machine.apply(&entry(3, false)).is_err());
+        assert_eq!(machine.state.unwrap().0, [1]);
     }
 
     #[test]
-    fn a_barrier_counts_only_in_its_own_epoch() {
-        let mut machine = Machine::new(Trail(vec![]), 1024);
-        machine.restored(Trail(vec![]), Cursor { epoch: 2, ..at(50) });
-        let serves = |epoch, position| machine.serves(Cursor { epoch, ..at(position) });
-        assert_eq!([serves(2, 50), serves(2, 51), serves(3, 1)], [Some(true), None, None]);
-        assert_eq!([serves(1, 1), serves(1, 99)], [Some(false); 2]);
-    }
-
-    #[test]
-    fn only_committed_states_are_hashed() {
-        let mut machine = Machine::new(Trail(vec![]), 2);
-        (1..=6).for_each(|position| machine.apply(entry(position, position > 4)).unwrap());
-        assert_eq!(machine.hashes, [(at(2), vec![2]), (at(4), vec![4])]);
+    fn a_tick_before_the_deadline_moves_only_the_cursor() {
+        let mut machine = Machine::new(Trail(vec![]));
+        machine.tick(&Tick::new(at(1), time_of(99)), false).unwrap();
+        machine.tick(&Tick::new(at(2), time_of(100)), false).unwrap();
+        assert_eq!((machine.committed, machine.deadline_micros()), (at(2), 100));
+        assert_eq!(machine.state.unwrap().0, [2]);
     }
 }

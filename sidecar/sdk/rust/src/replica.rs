@@ -1,24 +1,37 @@
 //! What the app calls.
 
 use std::{
+    ops::RangeInclusive,
     pin::Pin,
     sync::Arc,
     task::{Context, Poll},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use bytes::Bytes;
 use frappe_api::v1::StatusRequest;
-use tokio::{sync::oneshot, task::JoinSet, time::timeout};
+use tokio::{
+    sync::{oneshot, watch},
+    task::JoinSet,
+    time::{sleep, timeout},
+};
 
 use crate::{
-    Error, Failure, MAX_COMMAND_BYTES, Options, Reason, StateMachine, Status,
-    commands::{OVERHEAD_BYTES, Waiter},
-    follow,
-    machine::{Machine, reaches},
-    propose, report,
+    Cursor, Error, Failure, Lease, MAX_COMMAND_BYTES, Options, Reason, StateMachine, Status,
+    lease::Grant,
+    machine::Machine,
+    requests::{OVERHEAD_BYTES, Submitted},
     shared::Shared,
+    stream,
 };
+
+/// One sweep for all commands' timeouts is cheaper than a timer for each.
+const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
+/// Closing only tidies up, so it must not hold up an app that is stopping.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
+const LEASE_NAME_BYTES: RangeInclusive<usize> = 1..=128;
+const LEASE_DURATIONS: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(3600);
+const MAX_LEASES: usize = 256;
 
 /// This member's copy of the state. Clones share it; it stops when the last is dropped, or at
 /// [`close`](Self::close).
@@ -47,13 +60,15 @@ impl<S: StateMachine> Replica<S> {
     pub async fn start_with(state: S, options: Options) -> Result<Self, Error> {
         let shared = Arc::new(Shared::new(state, options)?);
         let mut tasks = JoinSet::new();
-        tasks.spawn(follow::run(shared.clone()));
-        tasks.spawn(propose::run(shared.clone()));
-        tasks.spawn(report::run(shared.clone()));
-        tasks.spawn(report::sweep(shared.clone()));
-        let readers = shared.clone();
-        tasks.spawn(async move { readers.barriers.run(readers.client.clone()).await });
-        shared.until(|machine| machine.ready.then_some(())).await?;
+        tasks.spawn(stream::run(shared.clone()));
+        let swept = shared.clone();
+        tasks.spawn(async move {
+            loop {
+                sleep(SWEEP_INTERVAL).await;
+                swept.requests.lock().expire(Instant::now(), swept.options.timeout);
+            }
+        });
+        shared.until(|machine| machine.is_ready.then_some(())).await?;
         Ok(Self { shared, _tasks: Arc::new(tasks) })
     }
 
@@ -76,7 +91,7 @@ impl<S: StateMachine> Replica<S> {
         self.enqueue(command.into(), true).await
     }
 
-    async fn enqueue(&self, command: Bytes, early: bool) -> Result<Pending<S::Output>, Error> {
+    async fn enqueue(&self, command: Bytes, is_impatient: bool) -> Result<Pending<S::Output>, Error> {
         let shared = &self.shared;
         let refused = |reason, message| Error::Failed(Failure::refused(reason, message));
         if command.len() > MAX_COMMAND_BYTES {
@@ -91,55 +106,91 @@ impl<S: StateMachine> Replica<S> {
             {
                 Ok(Ok(room)) => room,
                 _ => {
-                    let overload = shared.commands.lock().overload(Instant::now()).map(Failure::to_string);
-                    let message =
-                        overload.unwrap_or_else(|| "too many commands are waiting to commit".into());
-                    return Err(refused(Reason::Overloaded, message));
+                    return Err(refused(Reason::Overloaded, "too many commands are waiting to commit".into()));
                 }
             },
         };
-        let (result, pending) = oneshot::channel();
-        let waiter = Waiter { result, early, submitted: Instant::now(), room: Arc::new(room) };
-        let mut commands = shared.commands.lock();
-        shared.running()?;
-        commands.submit(command, waiter);
-        shared.submitted.notify_one();
-        Ok(Pending(pending))
+        let (caller, pending) = oneshot::channel();
+        let (command, caller, at) = (Some(command), Some(caller), Instant::now());
+        shared.ask(|requests| {
+            shared.takes_more(requests)?;
+            requests.submit(Submitted { command, caller, is_impatient, result: None, at, _room: room });
+            Ok(Pending(pending))
+        })
     }
 
-    /// Reads a committed state that includes every command committed before this call. `query` runs
-    /// again if the state that it saw was speculative and is rolled back.
-    pub async fn read<T>(&self, mut query: impl FnMut(&S) -> T) -> Result<T, Error> {
-        let shared = &self.shared;
-        let read = async {
-            loop {
-                let barrier = shared.barriers.next().await?;
-                let run = |machine: &Machine<S>| {
-                    let state = machine.state.as_ref()?;
-                    Some(machine.serves(barrier)?.then(|| (query(state), machine.applied, machine.rewinds)))
-                };
-                let Some((answer, seen, rewinds)) = shared.until(run).await? else { continue };
-                let stands = |machine: &Machine<S>| match machine.rewinds == rewinds {
-                    true => reaches(machine.committed, seen).then_some(true),
-                    false => Some(false),
-                };
-                if shared.until(stands).await? {
-                    return Ok(answer);
-                }
-            }
-        };
-        timeout(shared.options.timeout, read).await.map_err(|_| Error::Timeout)?
+    /// Reads a committed state that includes every command committed before this call.
+    pub async fn read<T>(&self, query: impl FnMut(&S) -> T) -> Result<T, Error> {
+        let number = self.shared.ask(|requests| requests.read());
+        self.read_once(|machine| machine.reads_ready >= number && machine.is_settled(), query).await
     }
 
     /// Reads this member's state as it is, with no quorum. It may be stale or speculative.
-    pub async fn read_local<T>(&self, mut query: impl FnMut(&S) -> T) -> Result<T, Error> {
-        let read = self.shared.until(|machine| machine.state.as_ref().map(&mut query));
+    pub async fn read_local<T>(&self, query: impl FnMut(&S) -> T) -> Result<T, Error> {
+        self.read_once(|_| true, query).await
+    }
+
+    /// How far this member's state has been committed. After [`execute`](Self::execute) that includes the command.
+    pub fn cursor(&self) -> Cursor {
+        self.shared.machine.lock().furthest_committed()
+    }
+
+    /// Like [`read_local`](Self::read_local), once the state has reached a [`cursor`](Self::cursor) of any
+    /// member. So a client that brings the cursor of its last write reads that write, with no quorum.
+    pub async fn read_after<T>(&self, cursor: Cursor, query: impl FnMut(&S) -> T) -> Result<T, Error> {
+        let place = |cursor: Cursor| (cursor.epoch, cursor.position);
+        self.read_once(|machine| machine.is_ready && place(machine.committed) >= place(cursor), query).await
+    }
+
+    async fn read_once<T>(
+        &self,
+        may_read: impl Fn(&Machine<S>) -> bool,
+        mut query: impl FnMut(&S) -> T,
+    ) -> Result<T, Error> {
+        let read =
+            self.shared.until(|machine| machine.state.as_ref().filter(|_| may_read(machine)).map(&mut query));
         timeout(self.shared.options.timeout, read).await.map_err(|_| Error::Timeout)?
+    }
+
+    /// Waits until no other task in the group holds the lease of this name, and runs `task` under it. The lease is
+    /// renewed until the task ends, and then goes to the next that waits. If this member falls silent, the others
+    /// wait for `duration`, which is from a second to an hour. Before that has passed, the task is dropped and
+    /// this returns [`Error::LeaseLost`].
+    pub async fn lease<F: Future>(
+        &self,
+        name: &str,
+        duration: Duration,
+        task: impl FnOnce(Lease) -> F,
+    ) -> Result<F::Output, Error> {
+        let invalid = |message| Error::Failed(Failure::refused(Reason::InvalidRequest, message));
+        if !LEASE_NAME_BYTES.contains(&name.len()) || !LEASE_DURATIONS.contains(&duration) {
+            return Err(invalid(
+                "a lease needs a name of 1 to 128 bytes, and a duration from a second to an hour",
+            ));
+        }
+        let (sender, mut grants) = watch::channel(Grant::Awaited);
+        let id = self.shared.ask(|requests| {
+            self.shared.takes_more(requests)?;
+            if requests.claims.len() >= MAX_LEASES {
+                return Err(invalid("a replica can hold or wait for 256 leases at once"));
+            }
+            Ok(requests.claim(name, duration.as_millis() as u32, sender))
+        })?;
+        let _claim = Claimed { shared: &self.shared, id };
+        let lost = || self.shared.takes_more(&self.shared.requests.lock()).err().unwrap_or(Error::LeaseLost);
+        let first = grants.wait_for(|grant| *grant != Grant::Awaited).await.map(|grant| *grant);
+        let Ok(Grant::Held { token, .. }) = first else { return Err(lost()) };
+        let lease = Lease { token, grants };
+        tokio::select! {
+            biased;
+            () = lease.lost() => Err(lost()),
+            output = async { task(lease.clone()).await } => Ok(output),
+        }
     }
 
     /// For a readiness probe: false while the state is being replaced and catches up again.
     pub fn is_ready(&self) -> bool {
-        self.shared.running().is_ok() && self.shared.machine.lock().ready
+        self.shared.running().is_ok() && self.shared.machine.lock().is_ready
     }
 
     /// The group as the sidecar sees it.
@@ -149,20 +200,40 @@ impl<S: StateMachine> Replica<S> {
         Ok(status.map_err(|_| Error::Timeout)??.into_inner())
     }
 
-    /// Stops the replica and all its clones, and gives its session back to the group, which takes at most a
-    /// second. If a command is still under way, the session is left to expire, as it is after a drop.
+    /// Stops the replica and all its clones, and gives its leases and its session back to the group, which takes
+    /// at most a second. After a drop they are left to expire instead.
     pub async fn close(&self) {
-        let session =
-            self.shared.commands.lock().finished_session().filter(|_| self.shared.running().is_ok());
-        self.shared.stop(Error::Stopped("it was closed".into()));
-        if let Some(session) = session {
-            propose::close_session(&self.shared, session).await;
-        }
+        let shared = &self.shared;
+        shared.ask(|requests| {
+            requests.is_closing = true;
+            requests.lose_leases();
+        });
+        let detach = async {
+            // A lease must not go to another member while its task still runs here.
+            shared.until(|_| shared.requests.lock().claims.is_empty().then_some(())).await?;
+            shared.ask(|requests| requests.next.detach = true);
+            Err::<(), _>(self.stopped().await)
+        };
+        drop(timeout(CLOSE_TIMEOUT, detach).await);
+        shared.stop(Error::closed());
     }
 
     /// Waits until the replica cannot go on, and says why. A sidecar that is away is no such case.
     pub async fn stopped(&self) -> Error {
         self.shared.stopped.wait().await.clone()
+    }
+}
+
+/// Releases a claim when its task ends, however it does.
+struct Claimed<'a, S: StateMachine> {
+    shared: &'a Shared<S>,
+    id: u64,
+}
+
+impl<S: StateMachine> Drop for Claimed<'_, S> {
+    fn drop(&mut self) {
+        self.shared.ask(|requests| requests.release(self.id));
+        self.shared.changed.notify_waiters();
     }
 }
 

@@ -3,17 +3,17 @@
 use std::{
     panic::{AssertUnwindSafe, catch_unwind},
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, SetOnce};
 
 use crate::{
     Error, StateMachine,
-    barrier::Barriers,
-    commands::Commands,
     machine::Machine,
+    requests::Requests,
     sidecar::{self, Client},
 };
 
@@ -33,8 +33,8 @@ pub struct Options {
     pub version: u64,
     /// Apply speculative entries too, and roll them back if their branch dies.
     pub speculative: bool,
-    /// The replica's session expires after this many seconds without a command, and is replaced well
-    /// before that. An app that ends without [`close`](crate::Replica::close) leaves one behind for as
+    /// The replica's session expires after this many seconds without a command, and the next command then
+    /// opens another. An app that ends without [`close`](crate::Replica::close) leaves one behind for as
     /// long, and a group has room for 4,096. The default is 600; it must be from 1 to 86,400.
     pub session_idle_seconds: u32,
     /// How long a call waits for the sidecar and a quorum. The default is 30 seconds.
@@ -57,18 +57,18 @@ impl Default for Options {
     }
 }
 
-/// `machine` is locked before `commands`, never after.
+/// `machine` is locked before `requests`, never after.
 pub(crate) struct Shared<S: StateMachine> {
     pub options: Options,
     pub client: Client,
-    pub proposer: [u8; 8],
+    pub client_id: Bytes,
+    /// The start of the clock on which leases run.
+    pub started: Instant,
     pub machine: Mutex<Machine<S>>,
-    pub commands: Mutex<Commands<S::Output>>,
+    pub requests: Mutex<Requests<S::Output>>,
     /// The machine has changed, or the replica has stopped.
     pub changed: Notify,
-    pub submitted: Notify,
-    pub report_due: Notify,
-    pub barriers: Barriers,
+    pub has_requests: Notify,
     pub room: Arc<Semaphore>,
     pub stopped: SetOnce<Error>,
 }
@@ -81,17 +81,16 @@ impl<S: StateMachine> Shared<S> {
                 "session_idle_seconds must be from 1 to {MAX_SESSION_IDLE_SECONDS}, not {idle_seconds}"
             )));
         }
-        let mut proposer = [0; 8];
-        getrandom::fill(&mut proposer).map_err(|error| Error::Stopped(format!("no randomness: {error}")))?;
+        let mut client_id = vec![0; 16];
+        getrandom::fill(&mut client_id).map_err(|error| Error::Stopped(format!("no randomness: {error}")))?;
         Ok(Self {
             client: sidecar::client(&options.endpoint)?,
-            proposer,
-            machine: Mutex::new(Machine::new(state, options.hash_every)),
-            commands: Mutex::new(Commands::new(proposer)),
+            client_id: client_id.into(),
+            started: Instant::now(),
+            machine: Mutex::new(Machine::new(state)),
+            requests: Mutex::new(Requests::new()),
             changed: Notify::new(),
-            submitted: Notify::new(),
-            report_due: Notify::new(),
-            barriers: Barriers::new(),
+            has_requests: Notify::new(),
             room: Arc::new(Semaphore::new(MAX_PENDING_BYTES)),
             stopped: SetOnce::new(),
             options,
@@ -100,12 +99,24 @@ impl<S: StateMachine> Shared<S> {
 
     pub fn stop(&self, error: Error) {
         drop(self.stopped.set(error.clone()));
-        self.commands.lock().stop(&error);
+        self.requests.lock().stop(&error);
         self.changed.notify_waiters();
+    }
+
+    /// Changes what the app asks of its sidecar, and has that sent.
+    pub fn ask<T>(&self, change: impl FnOnce(&mut Requests<S::Output>) -> T) -> T {
+        let result = change(&mut self.requests.lock());
+        self.has_requests.notify_one();
+        result
     }
 
     pub fn running(&self) -> Result<(), Error> {
         self.stopped.get().cloned().map_or(Ok(()), Err)
+    }
+
+    pub fn takes_more(&self, requests: &Requests<S::Output>) -> Result<(), Error> {
+        self.running()?;
+        if requests.is_closing { Err(Error::closed()) } else { Ok(()) }
     }
 
     /// Lets `act` call the app's methods. If it fails or panics, the replica stops before the machine
@@ -114,7 +125,9 @@ impl<S: StateMachine> Shared<S> {
         let mut machine = self.machine.lock();
         self.running()?;
         catch_unwind(AssertUnwindSafe(|| act(&mut machine)))
-            .unwrap_or_else(|_| Err(Error::Stopped("the app panicked".into())))
+            .unwrap_or_else(|_| {
+                Err(Error::Stopped(format!("the app panicked at position {}", machine.applied.position)))
+            })
             .inspect_err(|error| self.stop(error.clone()))
     }
 
@@ -131,43 +144,5 @@ impl<S: StateMachine> Shared<S> {
             }
             changed.await;
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::io::{self, Read};
-
-    use super::*;
-    use crate::{Cursor, Entry, Snapshot, report};
-
-    /// Whether its own storage has failed.
-    struct Faulty(bool);
-
-    impl StateMachine for Faulty {
-        type Output = ();
-        fn apply(&mut self, _: &Entry) {}
-        fn snapshot(&mut self) -> io::Result<impl Read + Send + 'static> {
-            Ok(io::empty())
-        }
-        fn restore(&mut self, _: Option<Snapshot>) -> io::Result<()> {
-            Ok(())
-        }
-        fn durable(&self) -> Option<Cursor> {
-            assert!(!self.0, "the app's storage has failed");
-            None
-        }
-    }
-
-    #[tokio::test]
-    async fn a_panic_while_reporting_stops_the_replica_and_the_app_is_not_called_again() {
-        let options = Options { endpoint: "unix:nowhere".into(), ..Options::default() };
-        let shared = Arc::new(Shared::new(Faulty(false), options).unwrap());
-        shared.machine.lock().state = Some(Faulty(true));
-        shared.report_due.notify_one();
-        report::run(shared.clone()).await;
-        let stopped = Err(Error::Stopped("the app panicked".into()));
-        assert_eq!(shared.until(|_| Some(())).await, stopped);
-        assert_eq!(shared.call_app(|_| Ok(())), stopped);
     }
 }

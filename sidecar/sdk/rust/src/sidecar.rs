@@ -5,7 +5,7 @@ use std::time::Duration;
 use frappe_api::{CONNECTION_WINDOW_BYTES, STREAM_WINDOW_BYTES, v1::log_client::LogClient};
 use tonic::transport::{Channel, Endpoint};
 
-use crate::{Error, Failure, Reason};
+use crate::{Error, Failure};
 
 pub(crate) type Client = LogClient<Channel>;
 
@@ -23,11 +23,6 @@ pub(crate) fn client(endpoint: &str) -> Result<Client, Error> {
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
         .connect_lazy();
     Ok(LogClient::new(channel))
-}
-
-/// Whether the same request may succeed in a moment. A broken connection has no reason.
-pub(crate) fn passes(failure: &Failure) -> bool {
-    matches!(failure.reason(), Reason::Unspecified | Reason::Unavailable | Reason::Overloaded)
 }
 
 pub(crate) fn stream_ended() -> Failure {

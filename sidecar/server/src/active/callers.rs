@@ -167,7 +167,10 @@ fn to_answer(epoch: u64, verdict: Verdict) -> Answer {
             let duplicate = matches!(verdict, Verdict::Duplicate(_));
             return Answer { cursor: Some(to_api(epoch, cursor)), duplicate, ..Answer::default() };
         }
-        Verdict::Opened | Verdict::Closed => return Answer::default(),
+        // Only the member itself proposes ticks and asks for leases.
+        Verdict::Opened | Verdict::Closed | Verdict::Granted { .. } | Verdict::Declined => {
+            return Answer::default();
+        }
         Verdict::Forgotten => Failure::new(
             Reason::CursorForgotten,
             Outcome::Committed,

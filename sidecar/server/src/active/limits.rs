@@ -13,7 +13,10 @@ pub const MAX_STREAM_BYTES: usize = 8 << 20;
 pub struct Limits {
     /// The commands that wait for a final answer, and the answers that wait to be read.
     pub commands: Arc<Share>,
+    /// The right of one attached app to go beyond `commands` while it waits for a session.
+    pub commands_overdraft: Arc<Share>,
     pub streams: CallLimit,
+    /// Attached apps count as subscribers.
     pub subscribers: CallLimit,
     /// Each holds a file. They are counted apart, so that loads which nobody reads cannot keep a save out.
     pub snapshot_saves: CallLimit,
@@ -31,6 +34,7 @@ impl Limits {
         };
         Self {
             commands: process.budget.share_for_commands(),
+            commands_overdraft: Share::new("commands_overdraft", 1),
             streams: CallLimit::new(128, |most| {
                 format!("this member has {most} streams of proposals already")
             }),

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use frappe_api::v1::{self, SubscribeResponse, subscribe_response::Event as Api};
 use frappe_core::{Cursor, Position};
-use frappe_member::{Entry, Event};
+use frappe_member::{Entry, EntryBatch, Event};
 use frappe_store::HistoryStore;
 use prost::Message;
 
@@ -46,7 +46,8 @@ pub fn try_encode(
     Ok(Encoded::Large(active.large_events.insert(span, encode_sized(response, length), charge)))
 }
 
-/// Waits for room. The entries stay in memory meanwhile, so the caller must hold a turn at reading the log.
+/// Waits for room. The entries stay in memory meanwhile, so the caller must hold a turn at reading the log,
+/// unless they are still in the tail cache.
 pub async fn encode(active: &Active, response: SubscribeResponse) -> Encoded {
     let mut reserved = None;
     loop {
@@ -76,7 +77,13 @@ pub fn read_again(
         for (index, command) in delivery.commands.into_iter().enumerate() {
             let cursor = Cursor { position: delivery.first.position + index as u64, ..delivery.first };
             if cursor.position >= span.first {
-                let entry = Entry { cursor, time: delivery.time, command: command.payload, tag: command.tag };
+                let entry = Entry {
+                    cursor,
+                    time: delivery.time,
+                    command: command.payload,
+                    tag: command.tag,
+                    is_tick: false,
+                };
                 entries.push(describe_entry(epoch, entry, span.speculative));
             }
             if cursor.position == span.last.position {
@@ -101,12 +108,32 @@ fn describe_entry(epoch: u64, entry: Entry, speculative: bool) -> v1::Entry {
     }
 }
 
-pub fn describe(epoch: u64, event: Event) -> SubscribeResponse {
+/// A tick is an event of its own, so that an app which predates timers does not take it for a command.
+fn describe_entries(epoch: u64, batch: &EntryBatch, speculative: bool) -> Vec<Api> {
+    let (mut events, mut entries) = (Vec::new(), Vec::new());
+    let end_run = |entries: &mut Vec<_>| {
+        (!entries.is_empty()).then(|| Api::Entries(v1::Entries { entries: std::mem::take(entries) }))
+    };
+    batch.map_entries(|entry| {
+        if entry.is_tick {
+            let cursor = Some(to_api(epoch, entry.cursor));
+            events.extend(end_run(&mut entries));
+            events.push(Api::Tick(v1::Tick { cursor, timestamp_micros: entry.time, speculative }));
+        } else {
+            entries.push(describe_entry(epoch, entry, speculative));
+        }
+    });
+    events.extend(end_run(&mut entries));
+    events
+}
+
+pub fn describe(epoch: u64, event: Event) -> Vec<SubscribeResponse> {
+    let respond = |event| SubscribeResponse { event: Some(event) };
     let at = |cursor| Some(to_api(epoch, cursor));
     let event = match event {
-        Event::Entries { batch, speculative } => Api::Entries(v1::Entries {
-            entries: batch.map_entries(|entry| describe_entry(epoch, entry, speculative)),
-        }),
+        Event::Entries { batch, speculative } => {
+            return describe_entries(epoch, &batch, speculative).into_iter().map(respond).collect();
+        }
         Event::Reset(cursor) => Api::Reset(v1::Reset { cursor: at(cursor) }),
         Event::CaughtUp(cursor) => Api::CaughtUp(v1::CaughtUp { cursor: at(cursor) }),
         Event::SnapshotWanted => Api::SnapshotWanted(v1::SnapshotWanted {}),
@@ -122,5 +149,5 @@ pub fn describe(epoch: u64, event: Event) -> SubscribeResponse {
             Api::SpeculationCaughtUp(v1::SpeculationCaughtUp { cursor: at(cursor) })
         }
     };
-    SubscribeResponse { event: Some(event) }
+    vec![respond(event)]
 }

@@ -3,7 +3,9 @@
 //!
 //! The status calls answer in any state. Every other call finds the active member, and works through it.
 
+mod attach;
 mod events;
+mod feed;
 mod propose;
 pub mod refusals;
 mod snapshots;
@@ -95,6 +97,13 @@ async fn report_health(reporter: HealthReporter, mut state: watch::Receiver<Stat
 
 #[tonic::async_trait]
 impl Log for Service {
+    type AttachStream = BoxStream<AttachResponse>;
+
+    async fn attach(&self, request: Request<Streaming<AttachRequest>>) -> Reply<Self::AttachStream> {
+        let requests = propose::inbox(request, &self.0.process.budget);
+        Ok(respond_in_pieces(attach::stream(self.0.active().await?, requests)?))
+    }
+
     async fn propose(&self, request: Request<ProposeRequest>) -> Reply<ProposeResponse> {
         // The extensions hold the request's charge, which must last while the member has yet to join.
         let (_, extensions, request) = request.into_parts();

@@ -64,7 +64,7 @@ fn check(request: ProposeRequest) -> Result<Command, Failure> {
     Ok(Command { payload, tag, session, sequence, ..Command::default() })
 }
 
-fn refusal(why: Unwritable) -> Failure {
+pub fn refusal(why: Unwritable) -> Failure {
     let reason = match why {
         Unwritable::OwnDiskFull | Unwritable::VotersDisksFull => Reason::DiskFull,
         Unwritable::OwnDiskStalled => Reason::Unavailable,
@@ -87,16 +87,20 @@ pub async fn commit(active: &Active, command: Command, early: EarlyAnswers) -> R
     answer.failure.take().map_or(Ok(answer), Err)
 }
 
+/// How long a session lasts without a command, if its caller has asked for so long.
+pub fn idle_seconds(asked: u32) -> Result<u32, Failure> {
+    if asked > MAX_IDLE_SECONDS {
+        let message = format!("idle_seconds is {asked}, and the limit is {MAX_IDLE_SECONDS}");
+        return Err(Failure::refused(Reason::InvalidRequest, message));
+    }
+    Ok(if asked == 0 { DEFAULT_IDLE_SECONDS } else { asked })
+}
+
 pub async fn open_session(
     active: &Arc<Active>,
     request: OpenSessionRequest,
 ) -> Result<OpenSessionResponse, Failure> {
-    let OpenSessionRequest { idle_seconds, early_answer } = request;
-    if idle_seconds > MAX_IDLE_SECONDS {
-        let message = format!("idle_seconds is {idle_seconds}, and the limit is {MAX_IDLE_SECONDS}");
-        return Err(Failure::refused(Reason::InvalidRequest, message));
-    }
-    let open_seconds = if idle_seconds == 0 { DEFAULT_IDLE_SECONDS } else { idle_seconds };
+    let (open_seconds, early_answer) = (idle_seconds(request.idle_seconds)?, request.early_answer);
     let session = random_id();
     let _speculator = early_answer.then(|| active.speculate());
     // The call has only one answer, so that is not spent on a refusal that may be undone.

@@ -41,7 +41,7 @@ where
 
     fn call(&mut self, request: Request<Body>) -> Self::Future {
         let method = request.uri().path().strip_prefix("/frappe.v1.Log/");
-        if !matches!(method, Some("Propose" | "ProposeStream" | "OpenSession")) {
+        if !matches!(method, Some("Attach" | "Propose" | "ProposeStream" | "OpenSession")) {
             return self.service.call(request).boxed();
         }
         let sidecar = self.sidecar.clone();

@@ -4,13 +4,12 @@
 //! A subscriber that stops reading in the middle of a large event lets go of it when others need the memory.
 //! If it reads on, the event is made again from the log, so it notices nothing.
 
-use std::{pin::pin, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use frappe_api::v1::{Failure, Outcome, Reason, SubscribeRequest};
-use frappe_core::Position;
+use frappe_api::v1::{Failure, Outcome, Reason, SubscribeRequest, SubscribeResponse};
 use frappe_member::{EntryBatch, Step, Subscriber, Subscription};
-use frappe_store::{Error, Replay};
+use frappe_store::Error;
 use tokio::{
     sync::mpsc,
     time::{Instant, sleep_until, timeout_at},
@@ -18,7 +17,10 @@ use tokio::{
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
-use super::events::{self, Encoded, describe};
+use super::{
+    events::{self, Encoded, describe},
+    feed::{Feed, LogRead, Pieces, QUEUED_PIECES, reading_turn},
+};
 use crate::{
     active::{
         Active,
@@ -27,21 +29,13 @@ use crate::{
     },
     cursors::from_api,
     disk::store_failure,
-    memory::{
-        Charge,
-        log_readers::ReadingTurn,
-        outbox::{Allowance, PIECE_BYTES, piece},
-    },
+    memory::outbox::{Allowance, PIECE_BYTES},
 };
 
 /// While others wait for memory, a subscriber keeps a large event for so long without reading any of it, and for
 /// so long in all.
 const EVENT_KEPT_UNREAD: Duration = Duration::from_millis(100);
 const EVENT_KEPT: Duration = Duration::from_secs(2);
-/// Enough for a usual event to pass in one go.
-const QUEUED_PIECES: usize = 8;
-
-type Pieces = mpsc::Sender<Result<Bytes, Status>>;
 
 pub fn stream(
     active: Arc<Active>,
@@ -85,7 +79,7 @@ async fn follow(active: Arc<Active>, subscription: Subscription, pieces: &Pieces
     let _speculator = subscription.speculative.then(|| active.speculate());
     let subscriber = active.input(|member| Subscriber::new(member, subscription));
     let allowance = &Allowance::new(active.process.budget.responses.clone());
-    let mut task = Task { active: &active, pieces, allowance, subscriber, replay: None };
+    let mut task = Task { active: &active, feed: Feed::new(&active, pieces, allowance), subscriber };
     tokio::select! {
         biased;
         () = pieces.closed() => None,
@@ -94,25 +88,13 @@ async fn follow(active: Arc<Active>, subscription: Subscription, pieces: &Pieces
     }
 }
 
-/// The right to send one piece.
-struct Room<'a>(mpsc::Permit<'a, Result<Bytes, Status>>, Charge);
-
-impl Room<'_> {
-    fn fill(self, bytes: Vec<u8>) {
-        self.0.send(Ok(piece(bytes, self.1)));
-    }
-}
-
 struct Task<'a> {
     active: &'a Active,
-    pieces: &'a Pieces,
-    allowance: &'a Allowance,
+    feed: Feed<'a>,
     subscriber: Subscriber,
-    /// The subscriber's place in the log on disk, while it reads from there.
-    replay: Option<(Replay, ReadingTurn)>,
 }
 
-impl<'a> Task<'a> {
+impl Task<'_> {
     /// Ends only with a failure.
     async fn run(&mut self) -> Result<(), Failure> {
         let active = self.active;
@@ -124,12 +106,20 @@ impl<'a> Task<'a> {
             let before = self.subscriber.clone();
             let step = self.subscriber.step(&mut active.member());
             if !matches!(step, Step::ReadLog(_)) {
-                self.replay = None;
+                self.feed.close_log();
             }
             let charge = reserved.take().filter(|_| matches!(step, Step::Send(_)));
             match step {
                 Step::Send(event) => {
-                    let encoded = events::try_encode(active, &describe(active.epoch, event), charge);
+                    let responses = describe(active.epoch, event);
+                    // Only ticks split an event.
+                    let [response] = &responses[..] else {
+                        drop(charge);
+                        self.send_all(responses).await?;
+                        continue;
+                    };
+                    let encoded = events::try_encode(active, response, charge);
+                    drop(responses);
                     match encoded {
                         Ok(encoded) => self.send(encoded).await?,
                         // The step is undone, since the event would keep its entries in memory during the wait.
@@ -149,7 +139,7 @@ impl<'a> Task<'a> {
                     () = active.synced_through(slot) => {}
                     _ = news.changed() => {}
                 },
-                Step::Locate(position) => self.locate(position).await?,
+                Step::Locate(position) => self.subscriber.located(self.feed.locate(position).await?),
                 Step::ReadLog(batch) => self.read_log(batch).await?,
                 Step::Refuse { position, log_end } => return Err(past_the_end(position, log_end)),
             }
@@ -158,7 +148,7 @@ impl<'a> Task<'a> {
 
     async fn send(&mut self, encoded: Encoded) -> Result<(), Failure> {
         match encoded {
-            Encoded::Small(bytes) => self.room_for(bytes.len()).await?.fill(bytes),
+            Encoded::Small(bytes) => self.feed.room_for(bytes.len()).await?.fill(bytes),
             Encoded::Large(event) => self.send_large(event).await?,
         }
         Ok(())
@@ -175,15 +165,15 @@ impl<'a> Task<'a> {
             };
             let room = tokio::select! {
                 biased;
-                room = self.room_for(part.len()) => Some(room?),
+                room = self.feed.room_for(part.len()) => Some(room?),
                 () = must_let_go => None,
             };
             let room = match room {
                 Some(room) => room,
                 None => {
                     drop(event);
-                    self.replay = None;
-                    let room = self.room_for(part.len()).await?;
+                    self.feed.close_log();
+                    let room = self.feed.room_for(part.len()).await?;
                     event = Self::make_again(self.active, span, length).await?;
                     kept_until = Instant::now() + EVENT_KEPT;
                     room
@@ -193,24 +183,6 @@ impl<'a> Task<'a> {
             room.fill(event.bytes[part].to_vec());
         }
         Ok(())
-    }
-
-    /// Waits until the app has read enough. If that takes long, the subscriber loses its place in the file.
-    async fn room_for(&mut self, bytes: usize) -> Result<Room<'a>, Failure> {
-        let Self { active, pieces, allowance, .. } = *self;
-        let mut room = pin!(async move {
-            let gone = |_| Failure::refused(Reason::Unavailable, "the subscriber has gone");
-            Ok(Room(pieces.reserve().await.map_err(gone)?, allowance.take(bytes).await))
-        });
-        if let Some((_, turn)) = &self.replay {
-            let forfeited = turn.forfeited(&active.process.budget.log_readers);
-            tokio::select! {
-                biased;
-                room = &mut room => return room,
-                () = forfeited => self.replay = None,
-            }
-        }
-        room.await
     }
 
     async fn make_again(active: &Active, span: Span, length: usize) -> Result<Arc<LargeEvent>, Failure> {
@@ -223,7 +195,7 @@ impl<'a> Task<'a> {
             Failure::refused(Reason::Overloaded, message)
         };
         active.in_time(Outcome::NotCommitted, active.trunk_synced()).await?;
-        let (turn, epoch) = (Self::reading_turn(active).await, active.epoch);
+        let (turn, epoch) = (reading_turn(active).await, active.epoch);
         let read =
             active.with_history_store(move |store| Ok((events::read_again(store, epoch, span)?, turn)));
         let (response, _turn) = match read.await {
@@ -237,52 +209,23 @@ impl<'a> Task<'a> {
         }
     }
 
-    /// A turn goes into the call that reads the disk, since that call runs on even if the app goes away.
-    async fn reading_turn(active: &Active) -> ReadingTurn {
-        ReadingTurn::take(&active.process.budget.log_readers, &active.history_store).await
-    }
-
-    async fn locate(&mut self, position: Position) -> Result<(), Failure> {
-        let turn = Self::reading_turn(self.active).await;
-        let located = self.active.with_history_store(move |history_store| {
-            let _turn = turn;
-            history_store.locate(position)
-        });
-        match located.await {
-            Ok((cursor, _)) => self.subscriber.located(Some(cursor)),
-            Err(Error::Clipped) => self.subscriber.located(None),
-            Err(error) => return Err(store_failure(error)),
+    async fn read_log(&mut self, batch: EntryBatch) -> Result<(), Failure> {
+        match self.feed.read_log(batch).await? {
+            LogRead::Filled(batch) => {
+                let event = self.subscriber.read_from_log(batch, &self.active.member());
+                self.send_all(event.map_or_else(Vec::new, |event| describe(self.active.epoch, event)))
+                    .await?;
+            }
+            LogRead::AskAgain => {}
+            LogRead::Clipped => self.subscriber.log_was_clipped(),
         }
         Ok(())
     }
 
-    async fn read_log(&mut self, mut batch: EntryBatch) -> Result<(), Failure> {
-        let active = self.active;
-        self.replay
-            .take_if(|(_, turn)| turn.is_over(&active.process.budget.log_readers, &active.history_store));
-        let (open, turn) = match self.replay.take() {
-            Some((replay, turn)) => (Some(replay), turn),
-            None => (None, Self::reading_turn(active).await),
-        };
-        let was_open = open.is_some();
-        let read = active.with_history_store(move |history_store| {
-            let mut replay = open.map_or_else(|| history_store.replay(batch.last().position), Ok)?;
-            batch.fill(replay.deliveries())?;
-            Ok((replay, turn, batch))
-        });
-        match read.await {
-            Ok((replay, turn, batch)) => {
-                self.replay = Some((replay, turn));
-                let event = self.subscriber.read_from_log(batch, &active.member());
-                if let Some(event) = event {
-                    let encoded = events::encode(active, describe(active.epoch, event)).await;
-                    self.send(encoded).await?;
-                }
-            }
-            // It may be that only the segment which the replay was in is gone, so the next step opens another.
-            Err(Error::Clipped) if was_open => {}
-            Err(Error::Clipped) => self.subscriber.log_was_clipped(),
-            Err(error) => return Err(store_failure(error)),
+    async fn send_all(&mut self, responses: Vec<SubscribeResponse>) -> Result<(), Failure> {
+        for response in responses {
+            let encoded = events::encode(self.active, response).await;
+            self.send(encoded).await?;
         }
         Ok(())
     }

@@ -316,7 +316,7 @@ async fn below_level_3_a_full_table_of_sessions_is_named_as_the_cause_until_the_
     })
     .await;
     assert!(refusal.to_string().starts_with("the group has 4096 open sessions"), "{refusal}");
-    assert_eq!(refusal.outcome(), Outcome::Unknown);
+    assert_eq!(refusal.outcome(), Outcome::NotCommitted);
 
     group.raise_level().await;
     until("a command commits", async || replica.execute("b").await.is_ok()).await;
