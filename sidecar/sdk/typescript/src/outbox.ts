@@ -1,0 +1,60 @@
+// The sending half of one Attach stream. All that one turn of the event loop produces shares a request.
+
+import type { ClientDuplexStream } from "@grpc/grpc-js";
+import type { AttachRequest, AttachResponse } from "./generated/log.js";
+import type { Leases } from "./leases.js";
+import type { Proposals } from "./proposals.js";
+import type { Reads } from "./reads.js";
+
+/** What the callers have asked for. It outlives any one stream. */
+export interface Requests<Result> {
+  readonly proposals: Proposals<Result>;
+  readonly reads: Reads;
+  readonly leases: Leases;
+}
+
+export class Outbox<Result> {
+  #scheduled = false;
+
+  constructor(
+    private readonly stream: ClientDuplexStream<AttachRequest, AttachResponse>,
+    private readonly requests: Requests<Result>,
+  ) {
+    requests.proposals.rewind();
+    requests.reads.rewind();
+    requests.leases.rewind();
+  }
+
+  /** Sends these parts now, since their order matters, and with them whatever else waits. */
+  send(parts: Pick<AttachRequest, "hello" | "follow" | "progress">): void {
+    if (!this.stream.writable) return;
+    const { proposals, reads, leases } = this.requests;
+    this.stream.write({
+      ...parts,
+      ...leases.takeUnsent(),
+      proposals: proposals.takeUnsent(),
+      read: reads.takeUnsent(),
+      detach: false,
+    });
+    if (this.#hasUnsent()) this.wake();
+  }
+
+  wake(): void {
+    if (this.#scheduled) return;
+    this.#scheduled = true;
+    setImmediate(() => {
+      this.#scheduled = false;
+      if (this.#hasUnsent()) this.send({});
+    });
+  }
+
+  detach(): void {
+    if (!this.stream.writable) return;
+    this.stream.end({ proposals: [], read: 0n, claims: [], releases: [], clockMillis: 0n, detach: true });
+  }
+
+  #hasUnsent(): boolean {
+    const { proposals, reads, leases } = this.requests;
+    return proposals.hasUnsent || reads.hasUnsent || leases.hasUnsent;
+  }
+}
