@@ -78,13 +78,19 @@ class App:
 
     def request(self, op, **arguments):
         """Sends the request at once, and returns a future of its value."""
+        return self._patiently(self.send(op, **arguments), f"answers {op} {str(arguments)[:80]}")
+
+    def send(self, op, **arguments):
+        """The same for a request that may take for ever."""
         number, answer = next(self._ids), self._loop.create_future()
+        # A test need not await what it has asked of an app that it kills. This keeps asyncio from warning.
+        answer.add_done_callback(lambda _: answer.cancelled() or answer.exception())
         if self.is_running:
             self._answers[number] = answer
             self._input.write(json.dumps({"id": number, "op": op, **arguments}).encode() + b"\n")
         else:
             answer.set_exception(self._end)
-        return self._patiently(answer, f"answers {op} {str(arguments)[:80]}")
+        return answer
 
     def execute(self, command, **arguments):
         return self.request("execute", command=command, **arguments)
@@ -150,14 +156,8 @@ class App:
             if not answer.done():
                 answer.set_exception(AssertionError(f"waited in vain until {self} {what}"))
 
-        def settle(_):
-            timer.cancel()
-            # A test need not await what it asked of an app that it has killed.
-            if not answer.cancelled():
-                answer.exception()
-
         timer = self._loop.call_later(PATIENCE, give_up)
-        answer.add_done_callback(settle)
+        answer.add_done_callback(lambda _: timer.cancel())
         return answer
 
     def _read(self):

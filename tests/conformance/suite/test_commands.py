@@ -92,9 +92,12 @@ async def test_a_read_is_not_served_by_the_barrier_of_an_earlier_one(group):
 
 async def test_what_a_broken_connection_has_lost_is_sent_again_and_commits_once(group):
     other, *_ = await group.apps()
-    before = await other.words()
     async with Relay(group.members[0]) as relay:
         app = await group.start(relay.member)
+        # The sidecar takes an app's first command only once the app has taken its memo.
+        await app.add("answered")
+        before = await other.words()
+
         # The first word commits unanswered, and the second never reaches the sidecar.
         relay.responses.hold()
         answers = [app.add("unanswered")]

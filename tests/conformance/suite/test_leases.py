@@ -146,6 +146,7 @@ async def test_a_grant_that_arrives_after_its_time_begins_no_task(group):
     rival, *_ = await group.apps()
     async with Relay(group.members[0]) as relay:
         slow = await group.start(relay.member)
+        await slow.add("attached")
         relay.responses.hold()
         slow.lease("late", SHORT_MILLIS)
         await slow.request("stats")

@@ -90,10 +90,9 @@ class Clients:
 
     async def _hold(self, name):
         count = len(tenures([self._app], name))
-        claim = self._app.lease(name, LEASE_MILLIS)
-        await eventually(
-            f"{self._app} gets {name}", lambda: claim.done() or tenures([self._app], name)[count:]
-        )
+        claim = self._app.send("lease", name=name, millis=LEASE_MILLIS)
+        while not claim.done() and len(tenures([self._app], name)) == count:
+            await asyncio.wait([claim], timeout=0.05)
         # The first lease is always kept until a fault takes it.
         await asyncio.wait([claim], timeout=None if name == LEASES[0] else self._dice.uniform(0.1, 0.6))
         if not claim.done():

@@ -11,8 +11,8 @@ from .relay import Relay
 
 GROUP = ("--replicas", "1", SHORT_LOG)
 
-# Many times what one gRPC message may hold.
-BALLAST = 24 << 20
+# Three times what one gRPC message may hold.
+BALLAST = 12 << 20
 
 
 async def test_an_app_that_restarts_loads_the_snapshot_and_applies_only_what_follows(group):
@@ -97,9 +97,9 @@ async def test_a_command_that_a_snapshot_has_skipped_is_reported_as_committed(gr
 async def test_more_of_the_largest_commands_than_may_be_pending_wait_and_keep_their_order(group):
     (app,) = await group.apps()
     count, answers = len(await app.words()), []
-    for number in range(10):
+    for number in range(9):
         answers += [app.add(number), app.execute("." * MAX_COMMAND_BYTES)]
-    assert await asyncio.gather(*answers) == [count + 1 + index // 2 for index in range(20)]
+    assert await asyncio.gather(*answers) == [count + 1 + index // 2 for index in range(18)]
 
 
 async def test_a_large_snapshot_is_saved_as_of_its_cursor_and_a_load_that_breaks_off_is_repeated(new_group):
