@@ -91,6 +91,17 @@ async def test_a_read_and_a_claim_are_repeated_after_a_break(sidecar, attach):
     assert (await new.next_with("releases")).releases == [claim.id]
 
 
+async def test_a_read_is_asked_for_again_after_a_restore_and_the_cursor_does_not_go_back(attach):
+    replica, stream = await attach(Letters())
+    reading = asyncio.create_task(text(replica))
+    await stream.next_with("read")
+    stream.send(apply(1, b"a"), step("restore"))
+    request = await stream.next_with("follow")
+    assert (request.follow.applied.position, request.read, replica.cursor()) == (0, 1, at(1))
+    stream.send(apply(1, b"a"), step("read_ready", through=1))
+    assert await reading == b"a"
+
+
 async def test_each_fate_of_a_command_has_its_own_error(sidecar, attach):
     replica, stream = await attach(Letters())
     results = [await replica.submit(b"a") for _ in range(5)]
@@ -313,6 +324,34 @@ async def test_closing_detaches_and_does_not_wait_for_a_sidecar_that_hangs(sidec
     await stream.next_with("detach")
     with pytest.raises(Stopped, match="it was closed"):
         await result
+
+
+@pytest.mark.parametrize("is_stubborn", [False, True])
+async def test_closing_hands_a_lease_on_only_if_its_task_has_ended(attach, is_stubborn):
+    replica, stream = await attach(Letters())
+    begun, cancelled, may_end = asyncio.Event(), asyncio.Event(), asyncio.Event()
+
+    async def task(lease):
+        begun.set()
+        try:
+            await never(lease)
+        finally:
+            cancelled.set()
+            await may_end.wait()
+
+    leasing = asyncio.create_task(replica.lease("job", task))
+    stream.send(granted(await stream.next_with("claims"), 60_000))
+    await within(begun.wait())
+    closing = asyncio.create_task(replica.close())
+    await within(cancelled.wait())
+    if is_stubborn:
+        await within(closing)
+    may_end.set()
+    await within(closing)
+    with pytest.raises(Stopped):
+        await leasing
+    requests = [stream.requests.get_nowait() for _ in range(stream.requests.qsize())]
+    assert any(request.detach or request.releases for request in requests) != is_stubborn
 
 
 async def test_a_storage_that_its_last_user_wrote_to_during_the_start_is_not_applied_to_again(sidecar):

@@ -68,13 +68,14 @@ class Attachment:
 
     async def _run_stream(self) -> None:
         shared = self._shared
-        for part in self._steps, shared.commands, shared.reads, shared.leases:
+        for part in self._steps, shared.commands, shared.leases:
             part.start_stream()
         async with shared.sidecar.call("Attach", pb.AttachRequest, pb.AttachResponse) as call:
             # This dials. The commands follow, so that one which never left is not in doubt.
             shared.hello.sent_through = shared.commands.sent_through
             first = shared.replies.popleft()
             first.hello.CopyFrom(shared.hello)
+            shared.reads.ask_again()
             shared.leases.fill(first)
             await call.send(first)
             sending = asyncio.create_task(self._send(call))
@@ -94,6 +95,8 @@ class Attachment:
         try:
             while not shared.stopped.done():
                 request = shared.replies.popleft() if shared.replies else pb.AttachRequest()
+                if request.HasField("follow"):
+                    shared.reads.ask_again()
                 for part in shared.commands, shared.reads, shared.leases:
                     part.fill(request)
                 if request.ListFields():
@@ -101,7 +104,11 @@ class Attachment:
                 else:
                     shared.send_due.clear()
                     await shared.send_due.wait()
-            await call.send(pb.AttachRequest(detach=True))
+            # Detaching hands the leases on at once. That of a task which still runs must run out instead.
+            if await shared.leases.tasks_end_within(DETACH_SECONDS / 2):
+                await call.send(pb.AttachRequest(detach=True))
+            else:
+                call.abort()
         except Failed:
             # The receiver then fails too, and says why.
             call.abort()

@@ -1,4 +1,4 @@
-"""This replica's claims on leases. No I/O.
+"""This replica's claims on leases.
 
 Only the app's own clock decides how long a lease is held, so a sidecar that is frozen or gone cannot keep
 a task running. A lease that is lost stays lost, even if a renewal arrives afterwards.
@@ -42,6 +42,7 @@ class Claim:
         self.request = request
         self.lease: Lease | None = None
         self.lost: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
+        self.released: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._timer: asyncio.TimerHandle | None = None
 
     def grant(self, token: Token, until: float) -> None:
@@ -84,6 +85,7 @@ class Leases:
 
     def release(self, claim: Claim) -> None:
         self._claims.pop(claim.request.id).end()
+        claim.released.set_result(None)
         self._releases.append(claim.request.id)
 
     def start_stream(self) -> None:
@@ -109,3 +111,8 @@ class Leases:
     def stop(self) -> None:
         for claim in self._claims.values():
             claim.end()
+
+    async def tasks_end_within(self, seconds: float) -> bool:
+        if tasks := [claim.released for claim in self._claims.values() if claim.lease]:
+            await asyncio.wait(tasks, timeout=seconds)
+        return all(task.done() for task in tasks)

@@ -32,8 +32,8 @@ class Machine:
         self.away = False
         # The state has caught up with the log since it was last replaced.
         self.ready = False
-        # A rollback may go back past commands whose callers have their results. This is after them.
-        self.committed_before_rollback = Cursor()
+        # A rollback or a restore may go back past commands whose callers have their results.
+        self._highest_committed = Cursor()
         self._checkpoints: deque[tuple[Cursor, Callable[[], object]]] = deque()
 
     def is_settled(self) -> bool:
@@ -41,7 +41,8 @@ class Machine:
         return self.applied.position == self.committed.position
 
     def cursor(self) -> Cursor:
-        return max(self.committed, self.committed_before_rollback)
+        """The highest cursor that has been committed so far."""
+        return max(self.committed, self._highest_committed)
 
     def durable(self) -> Cursor:
         return Cursor(*(self.state.durable() or ()))
@@ -87,7 +88,7 @@ class Machine:
 
         Returns false if there is none, and the state must be restored instead.
         """
-        self.committed_before_rollback = self.cursor()
+        self._highest_committed = self.cursor()
         if not self.is_settled():
             if not self._checkpoints or self._checkpoints[0][0].position > self.committed.position:
                 return False
@@ -99,6 +100,7 @@ class Machine:
 
     def take_away(self) -> None:
         """Takes the state out of service, to be restored."""
+        self._highest_committed = self.cursor()
         self._checkpoints.clear()
         self.away, self.ready = True, False
 

@@ -12,7 +12,7 @@ from . import _log_pb2 as pb
 class Reads:
     def __init__(self) -> None:
         self._waiting: OrderedDict[int, Callable[[], None]] = OrderedDict()
-        self._last = self._sent_on_stream = 0
+        self._last = self._asked = 0
 
     def add(self, serve: Callable[[], None]) -> int:
         self._last += 1
@@ -22,12 +22,13 @@ class Reads:
     def forget(self, number: int) -> None:
         self._waiting.pop(number, None)
 
-    def start_stream(self) -> None:
-        self._sent_on_stream = 0
+    def ask_again(self) -> None:
+        """After each `follow`, the sidecar has forgotten what was asked."""
+        self._asked = 0
 
     def fill(self, request: pb.AttachRequest) -> None:
-        if self._waiting and self._sent_on_stream < self._last:
-            request.read = self._sent_on_stream = self._last
+        if self._waiting and self._asked < self._last:
+            request.read = self._asked = self._last
 
     def serve(self, through: int) -> None:
         while self._waiting and next(iter(self._waiting)) <= through:

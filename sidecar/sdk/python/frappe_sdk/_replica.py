@@ -165,7 +165,8 @@ class Replica(Generic[State_co]):
     async def close(self) -> None:
         """Stops the replica. Afterwards no method of the state is running or will run.
 
-        It gives its leases and its session back to the group, which takes at most a second.
+        It gives its leases and its session back to the group, which takes at most a second. They are left
+        to expire if a lease's task, which it cancels, has not ended after half a second.
         """
         self._shared.stop(Stopped("it was closed"))
         await asyncio.shield(self._task)

@@ -77,7 +77,6 @@ class Steps:
             case "save":
                 self._save()
             case "restore":
-                machine.committed_before_rollback = Cursor()
                 await self._restore()
                 self._follow()
             case "granted":

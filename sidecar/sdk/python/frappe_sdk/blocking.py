@@ -14,10 +14,12 @@ import os
 import threading
 from collections.abc import Awaitable, Callable, Coroutine
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import suppress
 from typing import Any, Generic, Self, TypeVar
 
 from . import _leases, _replica
 from ._app import Cursor, StateMachine
+from ._attach import DETACH_SECONDS
 from ._error import Stopped
 from ._log_pb2 import StatusResponse
 from ._options import Options
@@ -130,8 +132,11 @@ class Replica(Generic[State_co]):
             granted.set_result(Lease(lease, lost))
             try:
                 await ended.wait()
-            finally:
+            except asyncio.CancelledError:
                 lost.set()
+                # A replica that is closing must see that the task still runs, but not wait for it for ever.
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(ended.wait(), DETACH_SECONDS)
 
         holding: Future[Any] = thread.schedule(thread.replica(timeout=None).lease(name, hold, duration))
         try:
@@ -142,7 +147,8 @@ class Replica(Generic[State_co]):
         except BaseException:
             holding.cancel()
             raise
-        thread.call_soon(ended.set)
+        finally:
+            thread.call_soon(ended.set)
         holding.result()
         return result
 
