@@ -96,7 +96,6 @@ func (r *Replica[S, R]) greet() {
 	if _, ok := r.machine.app.(Hasher); ok {
 		hello.HashEvery = r.options.HashEvery
 	}
-	r.reads.rewind()
 	r.claims.rewind()
 	r.lastDeadline = 0
 	r.outbox.restart(&frappev1.AttachRequest{Hello: hello, Follow: r.machine.follow()})
@@ -105,6 +104,10 @@ func (r *Replica[S, R]) greet() {
 func (r *Replica[S, R]) send(ctx context.Context, stream grpc.ClientStream) {
 	for {
 		request, queued := r.outbox.pop()
+		if request.Follow != nil {
+			// The sidecar has forgotten the reads that waited before a break, a restore or a rollback.
+			r.reads.rewind()
+		}
 		request.Proposals, request.Read = r.commands.unsent(), r.reads.unsent()
 		r.claims.fill(request)
 		items := len(request.Proposals) + len(request.Claims) + len(request.Releases)
