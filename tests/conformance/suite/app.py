@@ -44,7 +44,7 @@ class App:
         self._log, self._ids, self._unread = log, itertools.count(1), b""
         self._loop = asyncio.get_running_loop()
         # The event "ready" is taken as the answer to a request 0.
-        self._ready = self._loop.create_future()
+        self._ready = self._new_answer()
         self._answers = {0: self._ready}
         self._emptied_at, self._end, self._input = time.monotonic(), None, None
         with open(log, "wb") as errors:
@@ -82,9 +82,7 @@ class App:
 
     def send(self, op, **arguments):
         """The same for a request that may take for ever."""
-        number, answer = next(self._ids), self._loop.create_future()
-        # A test need not await what it has asked of an app that it kills. This keeps asyncio from warning.
-        answer.add_done_callback(lambda _: answer.cancelled() or answer.exception())
+        number, answer = next(self._ids), self._new_answer()
         if self.is_running:
             self._answers[number] = answer
             self._input.write(json.dumps({"id": number, "op": op, **arguments}).encode() + b"\n")
@@ -150,6 +148,12 @@ class App:
         if self._process.returncode is None:
             with suppress(ProcessLookupError):
                 os.killpg(self._process.pid, number)
+
+    def _new_answer(self):
+        answer = self._loop.create_future()
+        # A test need not await what it has asked of an app that ends. This keeps asyncio from warning.
+        answer.add_done_callback(lambda _: answer.cancelled() or answer.exception())
+        return answer
 
     def _patiently(self, answer, what):
         def give_up():

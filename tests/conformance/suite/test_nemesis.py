@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import os
 import random
+import time
 from contextlib import suppress
 
 from harness import SHORT_LOG, eventually
@@ -119,7 +120,7 @@ class Nemesis:
         self._dice.shuffle(faults)
         for fault in faults:
             await self._progress()
-            print(fault.__name__.strip("_"))
+            print(time.strftime("%H:%M:%S", time.gmtime()), fault.__name__.strip("_"))
             await fault()
         await self._progress()
         for client in self._clients:

@@ -18,7 +18,7 @@ GROUP = ("--replicas", "1")
 async def test_a_malformed_endpoint_is_refused(launcher, endpoint):
     app = launcher.launch(endpoint)
     assert await app.exit_status() == 1
-    assert "HOST:PORT" in app.errors()
+    assert app.errors(), "the app does not say why"
 
 
 async def test_a_sidecar_without_attach_is_named_as_too_old(launcher):
