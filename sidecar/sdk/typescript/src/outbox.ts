@@ -21,7 +21,6 @@ export class Outbox<Result> {
     private readonly requests: Requests<Result>,
   ) {
     requests.proposals.rewind();
-    requests.reads.rewind();
     requests.leases.rewind();
   }
 
@@ -29,6 +28,7 @@ export class Outbox<Result> {
   send(parts: Pick<AttachRequest, "hello" | "follow" | "progress">): void {
     if (!this.stream.writable) return;
     const { proposals, reads, leases } = this.requests;
+    if (parts.follow) reads.rewind();
     this.stream.write({
       ...parts,
       ...leases.takeUnsent(),

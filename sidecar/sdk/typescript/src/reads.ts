@@ -46,7 +46,7 @@ export class Reads {
     return this.#lastNumber;
   }
 
-  /** A new stream must be asked again. */
+  /** The sidecar must be asked again with each `follow`. */
   rewind(): void {
     this.#askedThrough = 0n;
   }

@@ -57,6 +57,16 @@ test("the commands of one turn share a request, and no 64-bit value is rounded",
   assert.deepEqual((await next((request) => request.progress?.report === EPOCH)).progress?.committed, at(3));
 });
 
+test("a read that waits is asked for again after a rollback", async (t) => {
+  const { replica, send, next } = await setUp(t);
+  const read = replica.read(({ text }) => text);
+  await next((request) => request.read);
+  send({ $case: "rollback", value: {} });
+  assert.equal((await next((request) => request.follow)).read, 1n);
+  send(apply(1, ["a"]), { $case: "readReady", value: { through: 1n } }, apply(2, ["b"]));
+  assert.equal(await read, "a");
+});
+
 test("an error in apply stops the replica, names the position, and nobody reads the state", async (t) => {
   const { replica, send, next } = await setUp(t);
   const failure = { code: "stopped", message: /the app's apply failed at position 2: no shouting/ };
