@@ -68,7 +68,7 @@ test("a delayed job costs one tick, and goes to a waiting worker no sooner than 
   const began = await position(a);
   assert.deepEqual(await Promise.all(idle), Array(3).fill({ status: 204 }));
 
-  const workers = [1, 2, 3].map(() => call(b, "POST", "/queues/mail/take", { worker: "w", waitMs: 5000 }));
+  const workers = [1, 2, 3].map(() => call(b, "POST", "/queues/mail/take", { worker: "w", waitMs: 60_000 }));
   const submitted = performance.now();
   const job = { queue: "mail", payload: { to: "ann" }, delayMs: 500 };
   assert.equal((await call(a, "PUT", "/jobs/welcome", job)).state, "delayed");
@@ -78,9 +78,11 @@ test("a delayed job costs one tick, and goes to a waiting worker no sooner than 
   assert.equal((await call(c, "GET", "/jobs/welcome")).lease, undefined);
   assert.equal((await call(c, "POST", "/jobs/welcome/complete", { lease, result: "sent" })).status, 200);
   assert.equal((await call(a, "GET", "/jobs/welcome")).result, "sent");
-  assert.deepEqual((await Promise.all(workers)).map(({ status }) => status).sort(), [200, 204, 204]);
   // These are the submission, the tick, one take and the completion.
   assert.equal((await position(a)) - began, 4);
+
+  for (const id of ["second", "third"]) await call(c, "PUT", `/jobs/${id}`, { queue: "mail" });
+  assert.deepEqual((await Promise.all(workers)).map(({ id }) => id).sort(), ["second", "third", "welcome"]);
 });
 
 test("a silent worker loses its job to another, and is refused afterwards", async () => {
