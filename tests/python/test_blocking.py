@@ -13,7 +13,7 @@ from pathlib import Path
 
 import aiohttp
 import pytest
-from frappe_sdk import LeaseLost, Options, Stopped, Timeout
+from frappe_sdk import MAX_COMMAND_BYTES, Failed, LeaseLost, Options, Stopped, Timeout
 from frappe_sdk.blocking import Replica
 
 from harness import NO_APP, PATIENCE, REPOSITORY, eventually, free_port, send
@@ -64,6 +64,29 @@ def test_threads_share_one_replica_and_each_reads_its_own_writes(replica_of):
     results = [replica.submit(b"b") for _ in range(100)]
     assert [result.result() for result in results] == [*range(401, 501)]
     assert len(states) == 1 and replica.is_ready() and replica.status().committed.position == 500
+
+
+async def test_submitting_waits_for_room_and_keeps_the_order(replica_of, member):
+    replica, results = replica_of(Letters).start(), []
+    with pytest.raises(Failed, match="a command may have"):
+        replica.submit(bytes(MAX_COMMAND_BYTES + 1))
+
+    def submit_all():
+        for number in range(12):
+            results.append(replica.submit(bytes([number]) * MAX_COMMAND_BYTES))
+
+    with ThreadPoolExecutor(1) as thread:
+        send(member["pid"], signal.SIGSTOP)
+        try:
+            submitting = thread.submit(submit_all)
+            # Seven fit in the queue, and one waits in front of it.
+            await eventually("the queue is full", lambda: len(results) >= 8)
+            assert replica.read_local(length) == 0 and len(results) == 8
+        finally:
+            send(member["pid"], signal.SIGCONT)
+        submitting.result(PATIENCE)
+    assert [result.result() for result in results] == [*range(1, 13)]
+    assert replica.read(lambda state: state.text) == bytes(range(12))
 
 
 def test_closing_answers_every_thread_and_closes_the_state(replica_of):

@@ -23,6 +23,14 @@ MAX_BATCH_BYTES = MAX_COMMAND_BYTES + OVERHEAD_BYTES
 _NO_OUTPUT = object()
 
 
+def check_command(command: bytes) -> None:
+    if not isinstance(command, bytes):
+        raise TypeError(f"a command must be bytes, not {type(command).__name__}; encode it first")
+    if len(command) > MAX_COMMAND_BYTES:
+        message = f"a command may have {MAX_COMMAND_BYTES} bytes, not {len(command)}"
+        raise Failed(Reason.TOO_LARGE, Outcome.NOT_COMMITTED, message)
+
+
 class _Command:
     __slots__ = ("deadline", "early", "output", "payload", "result")
 

@@ -10,7 +10,7 @@ from typing import Any, Generic, Self, TypeVar
 from . import _log_pb2 as pb
 from ._app import Cursor, StateMachine
 from ._attach import Attachment
-from ._commands import MAX_COMMAND_BYTES
+from ._commands import check_command
 from ._error import Failed, LeaseLost, Outcome, Reason, Stopped
 from ._leases import Lease
 from ._machine import reaches
@@ -179,11 +179,7 @@ class Replica(Generic[State_co]):
 
     async def _enqueue(self, command: bytes, early: bool) -> asyncio.Future[Any]:
         shared = self._shared
-        if not isinstance(command, bytes):
-            raise TypeError(f"a command must be bytes, not {type(command).__name__}; encode it first")
-        if len(command) > MAX_COMMAND_BYTES:
-            message = f"a command may have {MAX_COMMAND_BYTES} bytes, not {len(command)}"
-            raise Failed(Reason.TOO_LARGE, Outcome.NOT_COMMITTED, message)
+        check_command(command)
         shared.raise_if_stopped()
         if self._waiting_for_room or not shared.commands.has_room(command):
             await self._wait_for_room(command)

@@ -12,10 +12,11 @@ import selectors
 import threading
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any, Generic, TypeVar
 
 from ._error import Stopped, Timeout
+from ._inbox import Inbox
 from ._options import Options
 from ._replica import Replica, State, overrides, start
 from ._shared import stopped_by
@@ -37,6 +38,7 @@ class ReplicaThread(Generic[State]):
         self._lock = threading.Lock()
         self._stopped: Stopped | None = None
         self._is_closing = False
+        self.inbox = Inbox(self.call_soon)
         self._serving = self._loop.create_task(self._serve(make_state, options))
         self._thread = threading.Thread(target=self._run, name="frappe-replica", daemon=True)
         _running.add(self)
@@ -65,10 +67,10 @@ class ReplicaThread(Generic[State]):
         raise self._error()
 
     def call_soon(self, callback: Callable[[], object]) -> None:
-        """Does nothing if the replica has stopped."""
         with self._lock:
-            if not self._stopped:
-                self._loop.call_soon_threadsafe(callback)
+            if self._stopped:
+                raise self._error()
+            self._loop.call_soon_threadsafe(callback)
 
     def join(self) -> Stopped:
         self._check_thread()
@@ -77,7 +79,8 @@ class ReplicaThread(Generic[State]):
 
     def close(self) -> None:
         self._check_thread()
-        self.call_soon(self._cancel)
+        with suppress(Stopped):
+            self.call_soon(self._cancel)
         self.join()
 
     def _cancel(self) -> None:

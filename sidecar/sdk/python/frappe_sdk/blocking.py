@@ -12,7 +12,7 @@ The state machine, the options and the errors are those of `frappe_sdk`.
 import asyncio
 import os
 import threading
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Callable, Coroutine
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
 from typing import Any, Generic, Self, TypeVar
@@ -101,14 +101,19 @@ class Replica(Generic[State_co]):
         return self
 
     def execute(self: "Replica[StateMachine[T]]", command: bytes) -> T:
-        return self._call(lambda replica: replica.execute(command))
+        return self.submit(command).result()
 
     def submit(self: "Replica[StateMachine[T]]", command: bytes) -> Future[T]:
-        """The future's callbacks run on the replica's thread, and must not call the replica."""
-        return self._call(lambda replica: _for_threads(replica.submit, command))
+        """If the queue stays full, it is the future that fails.
+
+        The future's callbacks run on the replica's thread, and must not call the replica.
+        """
+        thread = self._thread()
+        return thread.inbox.put(thread.replica(self._options.timeout).submit, command)
 
     def submit_speculative(self: "Replica[StateMachine[T]]", command: bytes) -> Future[T]:
-        return self._call(lambda replica: _for_threads(replica.submit_speculative, command))
+        thread = self._thread()
+        return thread.inbox.put(thread.replica(self._options.timeout).submit_speculative, command)
 
     def read(self, query: Callable[[State_co], T]) -> T:
         return self._call(lambda replica: replica.read(query))
@@ -148,7 +153,8 @@ class Replica(Generic[State_co]):
             holding.cancel()
             raise
         finally:
-            thread.call_soon(ended.set)
+            with suppress(Stopped):
+                thread.call_soon(ended.set)
         holding.result()
         return result
 
@@ -198,18 +204,3 @@ class Replica(Generic[State_co]):
     def _call(self, call: Callable[[_replica.Replica[State_co]], Coroutine[Any, Any, T]]) -> T:
         thread = self._thread()
         return thread.schedule(call(thread.replica(self._options.timeout))).result()
-
-
-async def _for_threads(submit: Callable[[bytes], Awaitable[asyncio.Future[T]]], command: bytes) -> Future[T]:
-    result: Future[T] = Future()
-    # A command cannot be withdrawn, and a future that is running cannot be cancelled.
-    result.set_running_or_notify_cancel()
-
-    def copy(done: asyncio.Future[T]) -> None:
-        if error := done.exception():
-            result.set_exception(error)
-        else:
-            result.set_result(done.result())
-
-    (await submit(command)).add_done_callback(copy)
-    return result
