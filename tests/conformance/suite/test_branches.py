@@ -2,21 +2,17 @@
 
 import asyncio
 
-import pytest
-
 from harness import eventually
 
 
-@pytest.fixture
-async def group(new_group):
+async def group_with_spares(new_group):
     """Three voters, and two idle members to which the planner turns when two voters freeze."""
     group = await new_group("--replicas", "5", "--max-voters", "3")
     await group.settled()
     return group
 
 
-@pytest.fixture
-async def apps(group, tmp_path):
+async def start_apps(group, tmp_path):
     """On one idle member: an app with checkpoints, one without, a durable one, and one that never guesses."""
     spare = with_role(group, "idle")[0]
     return await asyncio.gather(
@@ -37,9 +33,10 @@ async def undone(app):
 
 
 async def test_a_branch_that_is_validated_is_applied_once_and_only_then_counts_as_committed(
-    group, apps, tmp_path
+    new_group, tmp_path
 ):
-    app, replaying, durable, cautious = apps
+    group = await group_with_spares(new_group)
+    app, replaying, durable, cautious = apps = await start_apps(group, tmp_path)
     await app.add("committed")
     for each in apps:
         await each.words()
@@ -75,8 +72,9 @@ async def test_a_branch_that_is_validated_is_applied_once_and_only_then_counts_a
     await eventually("the durable app has flushed", lambda: "guessed" in (tmp_path / "state").read_text())
 
 
-async def test_a_dead_branch_is_undone_by_a_checkpoint_or_by_a_replay(group, apps, tmp_path):
-    app, replaying, durable, cautious = apps
+async def test_a_dead_branch_is_undone_by_a_checkpoint_or_by_a_replay(new_group, tmp_path):
+    group = await group_with_spares(new_group)
+    app, replaying, durable, cautious = apps = await start_apps(group, tmp_path)
     frozen = with_role(group, "voter")
     awake = [member for member in group.members if member not in frozen]
     old = await group.start(frozen[0])

@@ -102,6 +102,18 @@ async def test_more_of_the_largest_commands_than_may_be_pending_wait_and_keep_th
     assert await asyncio.gather(*answers) == [count + 1 + index // 2 for index in range(18)]
 
 
+async def test_a_command_that_finds_no_room_in_time_is_not_committed(group):
+    async with Relay(group.members[0]) as relay:
+        app = await group.start(relay.member, timeout_ms=1000)
+        relay.requests.hold()
+        # With what each counts besides its length, seven of these may be pending.
+        answers = [app.execute("." * MAX_COMMAND_BYTES) for _ in range(8)]
+        for answer in answers[:-1]:
+            await outcome_of(answer)
+        assert await outcome_of(answers[-1]) == "not_committed"
+        await app.kill()
+
+
 async def test_a_large_snapshot_is_saved_as_of_its_cursor_and_a_load_that_breaks_off_is_repeated(new_group):
     group = await new_group(*GROUP)
     (member,), (writer,) = group.members, await group.apps()

@@ -40,6 +40,20 @@ async def test_each_deadline_gets_one_tick_which_is_not_early_and_is_the_same_on
         assert await app.position() == start + len(delays) + ticks
 
 
+async def test_a_timer_in_an_idle_group_fires_promptly(group):
+    app, *_ = await group.apps()
+    late_millis = []
+    # Once is enough, since the machine may be busy. An app that names its deadline only when the sidecar asks
+    # is late each time but the first, because each timer is set just after the last report.
+    for number in range(20):
+        await app.execute(f"timer prompt-{number} 20")
+        _, deadline, now = (await fired(app, f"prompt-{number}"))["fired"][-1]
+        late_millis.append((now - deadline) // 1000)
+        if number > 0 and late_millis[-1] < 50:
+            return
+    raise AssertionError(f"the timers were late by {late_millis} ms")
+
+
 async def test_a_timer_can_be_cancelled_put_off_and_brought_forward(group):
     app, other, _ = await group.apps()
     await app.execute(f"timer forward {HOUR_MILLIS}")
