@@ -308,7 +308,7 @@ pub struct Service {
     pub lease: Option<LeaseRequest>,
 }
 
-/// Tells every member's app that a deadline has come (rule 18). It takes a position, as a command does.
+/// Tells every member's app that a deadline has come (rule 19). It takes a position, as a command does.
 #[derive(Clone, Copy, PartialEq, Eq, Message)]
 #[prost(prost_path = "crate::wire")]
 pub struct Tick {

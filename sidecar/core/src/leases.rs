@@ -1,4 +1,4 @@
-//! Who holds which lease, as reading the trunk decides it (rule 19).
+//! Who holds which lease, as reading the trunk decides it (rule 20).
 //!
 //! No clock decides anything here. Each grant and each renewal gives its lease a new version. A rival that has
 //! watched one version for the lease's whole duration asks to replace that version, and is declined if a

@@ -1,4 +1,4 @@
-//! What reading the trunk produces: positions, timestamps, the session tables, ticks and leases (rules 12, 18, 19).
+//! What reading the trunk produces: positions, timestamps, the session tables, ticks and leases (rules 12, 19, 20).
 //!
 //! A trunk state is a pure function of the entries applied to it, so it is the same on every member at
 //! the same slot. Every constant here is therefore part of the format. This file owns that state,

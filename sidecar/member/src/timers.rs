@@ -1,4 +1,4 @@
-//! When this member proposes a tick (rule 18).
+//! When this member proposes a tick (rule 19).
 //!
 //! Every member whose app has the state knows the deadline. The leader proposes the tick when it is due, and each
 //! other member only after a wait of its own, in case the leader's app is down or lags. The trunk declines all

@@ -15,6 +15,8 @@ pub enum Asked {
     Command(Op),
     Session(u64),
     Close(u64),
+    /// The checker judges a tick as it is delivered.
+    Tick,
 }
 
 #[derive(Default)]
@@ -95,6 +97,7 @@ impl App {
                 Asked::Command(op) => checker.on_verdict(op, verdict),
                 Asked::Session(session) => checker.sessions.on_opening(session, verdict),
                 Asked::Close(session) => checker.sessions.on_closing(session, verdict),
+                Asked::Tick => {}
             }
             match verdict {
                 Verdict::SessionExpired => checker.note(Rare::RetryInAnEndedSession),

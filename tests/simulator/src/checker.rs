@@ -8,6 +8,7 @@ use frappe_core::{
     Envelope, Extent, Log, MemberId, Message, Position, Slot, Verdict, Write, WriteBatch,
 };
 
+use crate::attached::LeaseWatch;
 use crate::sessions::SessionWatch;
 
 crate::listed! {
@@ -53,6 +54,11 @@ crate::listed! {
         AllDamagedAtOnce,
         LedWithAWrongClock,
         LogAhead,
+        AttachedAppRolledBack,
+        CommandInDoubt,
+        Ticked,
+        LeaseHandedOn,
+        LeaseLost,
     }
 }
 
@@ -60,6 +66,8 @@ pub type Reached = BTreeSet<Rare>;
 
 /// A command's number in the run. It is also the start of its payload.
 pub type Op = usize;
+/// What every tick has in place of a number.
+pub const TICK: Op = Op::MAX - 1;
 
 /// A command on some line of history, with a hash of that line up to and including it.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -84,6 +92,8 @@ struct Proposal {
     stream: u64,
     sequence: u64,
     delivered: Option<Cursor>,
+    /// Its proposer was told that it did not commit and never will.
+    is_ruled_out: bool,
 }
 
 #[derive(Default)]
@@ -93,6 +103,7 @@ pub struct Checker {
     pub inherited: Position,
     pub reached: Reached,
     pub sessions: SessionWatch,
+    pub leases: LeaseWatch,
     /// The one history. Position 1 is first.
     trunk: Vec<Point>,
     slots: BTreeMap<Slot, (BranchId, Ballot)>,
@@ -141,7 +152,7 @@ impl Checker {
 
     fn holding(epoch: u64, trunk: Vec<Point>, mut proposals: Vec<Proposal>) -> Self {
         proposals.iter_mut().for_each(|proposal| proposal.delivered = None);
-        for point in &trunk {
+        for point in trunk.iter().filter(|point| point.op != TICK) {
             assert_eq!(
                 proposals[point.op].delivered.replace(point.cursor),
                 None,
@@ -169,11 +180,21 @@ impl Checker {
         self.proposals.get(op)?.delivered
     }
 
-    /// The next command of a stream, of about `bytes`.
+    /// Whether this epoch knows that command. Each epoch numbers its commands on from those that it inherits.
+    pub fn knows(&self, op: Op, stream: u64) -> bool {
+        self.proposals.get(op).is_some_and(|proposal| proposal.stream == stream)
+    }
+
+    pub fn rule_out(&mut self, op: Op) {
+        assert_eq!(self.delivered(op), None, "honest answers: command {op} was refused, and has committed");
+        self.proposals[op].is_ruled_out = true;
+    }
+
     pub fn payload(&self, op: Op) -> bytes::Bytes {
         self.proposals[op].payload.clone()
     }
 
+    /// The next command of a stream, of about `bytes`.
     pub fn new_command(&mut self, stream: u64, bytes: usize) -> (Op, Command) {
         let (op, (proposed, _)) = (self.proposals.len(), self.streams.entry(stream).or_default());
         *proposed += 1;
@@ -185,6 +206,7 @@ impl Checker {
             stream,
             sequence: *proposed,
             delivered: None,
+            is_ruled_out: false,
         });
         (op, Command { payload, ..Command::default() })
     }
@@ -195,10 +217,7 @@ impl Checker {
         assert!(delivery.time >= last.time, "timestamps: time went back at {:?}", delivery.first);
         let each = delivery.commands.iter().zip(delivery.first.position.through(Position::MAX)).map(
             |(command, position)| {
-                let op = command.payload.first_chunk().map_or(Op::MAX, |op| u64::from_le_bytes(*op) as Op);
-                let proposed =
-                    self.proposals.get(op).is_some_and(|proposal| proposal.payload == command.payload);
-                assert!(proposed, "no invention: the command at {position} was never proposed");
+                let op = self.op_of(command, position, delivery.time);
                 last = last.then(Cursor { position, ..delivery.first }, delivery.time, op);
                 let known = *self.histories.entry(last.cursor).or_insert(last.hash);
                 assert_eq!(known, last.hash, "honest cursors: {:?} stands for two histories", last.cursor);
@@ -208,11 +227,26 @@ impl Checker {
         each.collect()
     }
 
+    fn op_of(&self, command: &Command, position: Position, time: u64) -> Op {
+        if let Some(tick) = command.service.as_ref().and_then(|service| service.tick) {
+            assert!(time >= tick.deadline, "timers: the tick at {position} is early");
+            return TICK;
+        }
+        let op = command.payload.first_chunk().map_or(Op::MAX, |op| u64::from_le_bytes(*op) as Op);
+        let proposed = self.proposals.get(op).is_some_and(|proposal| proposal.payload == command.payload);
+        assert!(proposed, "no invention: the command at {position} was never proposed");
+        op
+    }
+
     pub fn on_committed(&mut self, point: Point) {
         if point.cursor.position <= self.committed() {
             return assert_eq!(point, self.point(point.cursor.position), "agreement: two trunks differ");
         }
+        if point.op == TICK {
+            return self.trunk.push(point);
+        }
         let proposal = &mut self.proposals[point.op];
+        assert!(!proposal.is_ruled_out, "honest answers: command {} was refused, and commits", point.op);
         assert_eq!(proposal.delivered.replace(point.cursor), None, "once: command {} came twice", point.op);
         self.sessions.on_delivered(proposal.stream);
         let (_, delivered) = self.streams.entry(proposal.stream).or_default();

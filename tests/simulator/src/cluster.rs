@@ -35,6 +35,8 @@ pub struct Tuning {
     pub apps_speculate: bool,
     /// Each member that is added gets up to so many readers, of kinds and paces drawn at random.
     pub most_readers: usize,
+    /// The same for attached apps.
+    pub most_apps: usize,
 }
 
 impl Default for Tuning {
@@ -70,6 +72,7 @@ impl Default for Tuning {
             turn_delay: 0,
             apps_speculate: false,
             most_readers: 0,
+            most_apps: 0,
         }
     }
 }
@@ -94,6 +97,7 @@ pub(crate) enum Event {
     Hello { from: usize, check: Option<CheckId>, hello: Box<Hello> },
     HelloAnswer { check: Option<CheckId>, hello: Option<Box<Hello>> },
     StepReader(usize),
+    StepApp(usize),
     Write,
     Serve(Serve),
     Receive(Intake),
@@ -204,6 +208,7 @@ impl Cluster {
             Event::Hello { from, check, hello } => self.answer_hello(m, from, check, &hello),
             Event::HelloAnswer { check, hello } => self.hear_answer(m, check, hello),
             Event::StepReader(r) => _ = self.step_reader(m, r),
+            Event::StepApp(a) => _ = self.step_app(m, a),
             disk_work if self.members[m].disk_hung_until > self.now => self.schedule(TICK, m, disk_work),
             Event::Write => self.write(m),
             Event::Serve(serve) => {
@@ -390,6 +395,7 @@ impl Cluster {
                 streams.iter().any(|(&r, stream)| !readers[r].is_at_rest(stream, &self.checker)),
                 "a reader is behind",
             ),
+            (!self.apps_are_at_rest(m), "an attached app waits or is behind"),
             (*turn_due && app.committed.cursor != state.trunk_state.cursor, "its app has yet to be told"),
         ];
         reasons.into_iter().find_map(|(holds, reason)| holds.then_some(reason))

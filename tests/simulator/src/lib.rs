@@ -5,6 +5,7 @@
 //! driven either by a seed ([`random`]) or by hand ([`schedules`]).
 
 mod app;
+mod attached;
 mod checker;
 mod clocks;
 mod cluster;

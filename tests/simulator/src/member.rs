@@ -12,6 +12,7 @@ use frappe_store::{Contents, HistoryStore, Recovered, Volume, Wal};
 use crate::{
     Cluster, SimDisk, TIMEOUT,
     app::App,
+    attached::{AppKind, AttachedApp, Link},
     checker::Rare,
     cluster::{Event, tell},
     hellos::EpochWatch,
@@ -34,6 +35,7 @@ pub struct Member {
     pub disk: SimDisk,
     pub life: Life,
     pub readers: Vec<Reader>,
+    pub apps: Vec<AttachedApp>,
     pub frozen_until: Micros,
     pub disk_hung_until: Micros,
     /// How far its wall clock is ahead while it counts as right.
@@ -68,6 +70,8 @@ pub struct Process {
     pub app: App,
     /// The stream of each of the member's readers.
     pub streams: BTreeMap<usize, Stream>,
+    /// The stream of each of its attached apps.
+    pub links: BTreeMap<usize, Link>,
     pub epoch_watch: EpochWatch,
     pub wal: Wal,
     pub history_store: Arc<HistoryStore>,
@@ -133,7 +137,19 @@ impl Cluster {
         let readers = (0..self.rng.usize(..=self.tuning.most_readers))
             .map(|_| Reader::new(pick(&mut self.rng, &kinds), pick(&mut self.rng, &[0, 3000, TIMEOUT / 4])))
             .collect();
-        self.members.push(Member { skew, old_release, readers, ..Member::default() });
+        let count = if self.tuning.most_apps == 0 { 0 } else { self.rng.usize(..=self.tuning.most_apps) };
+        let rng = &mut self.rng;
+        let new_app = |_| {
+            let kind = AppKind {
+                speculative: rng.bool(),
+                has_checkpoints: rng.bool(),
+                session_idle_seconds: pick(rng, &[1, 600]),
+                pace: pick(rng, &[1000, 10_000, TIMEOUT / 6]),
+            };
+            AttachedApp::new(kind, rng.u64(..))
+        };
+        let apps = (0..count).map(new_app).collect();
+        self.members.push(Member { skew, old_release, readers, apps, ..Member::default() });
         self.members.len() - 1
     }
 
@@ -193,6 +209,7 @@ impl Cluster {
             *state = entered;
         }
         (0..self.members[m].readers.len()).for_each(|r| self.subscribe(m, r));
+        (0..self.members[m].apps.len()).for_each(|a| self.attach(m, a));
     }
 
     fn activate(&mut self, m: usize, recovered: Recovered, introduced: bool) -> Box<Process> {
@@ -225,6 +242,7 @@ impl Cluster {
             member,
             app,
             streams: BTreeMap::new(),
+            links: BTreeMap::new(),
             epoch_watch: EpochWatch::new(self.now, introduced),
             wal,
             history_store,

@@ -19,6 +19,7 @@ const SEEDS: u64 = 300;
 const CHECKS: &[&str] = &[
     "a transfer keeps what it has",
     "agreement",
+    "attach",
     "backlogs",
     "backup",
     "best log",
@@ -41,6 +42,7 @@ const CHECKS: &[&str] = &[
     "idempotent JOINs",
     "in order",
     "late requests",
+    "leases",
     "levels",
     "linearizability",
     "live branches",
@@ -66,6 +68,7 @@ const CHECKS: &[&str] = &[
     "steady time",
     "subscribers",
     "the figure",
+    "timers",
     "timestamps",
     "true status",
     "true tolerance",
@@ -127,13 +130,13 @@ fn rule(mutant: Mutant) -> &'static str {
         | EvictionBeforeItsLevel
         | LevelInOldFormat
         | LevelRaisedEarly => "16",
-        EarlyTickDelivered | EveryTickDelivered | TickReachesOldApp => "18",
-        RenewedLeaseTaken | TokenInherited | RivalDoesNotWait | LeaseCountedFromItsGrant => "19",
+        EarlyTickDelivered | EveryTickDelivered | TickReachesOldApp => "19",
+        RenewedLeaseTaken | TokenInherited | RivalDoesNotWait | LeaseCountedFromItsGrant => "20",
         SessionUsedBeforeItsMemo
         | DoubtfulCommandMoved
         | DoneBeforeItIsApplied
         | ReadOfSpeculativeState
-        | ReadWithoutBarrier => "20",
+        | ReadWithoutBarrier => "21",
         WallClockStamps
         | OneClockIsAMajority
         | ClockStepFollowedAtOnce

@@ -15,7 +15,9 @@ use frappe_core::{BranchId, LATEST_LEVEL, Micros, Position, Recon};
 use frappe_planner::Phase;
 
 use crate::{
-    Cluster, Rare, Reached, SimDisk, TIMEOUT, Tuning, attempt,
+    Cluster, Rare, Reached, SimDisk, TIMEOUT, Tuning,
+    attached::AttachedApp,
+    attempt,
     clocks::{HOUR, MINUTE},
     cluster::tell,
     member::{Life, name},
@@ -32,6 +34,8 @@ const PATIENCE: Micros = 300 * TIMEOUT;
 
 /// One seed in so many is a run without faults, in which the planner changes a busy group.
 pub const UNDER_LOAD_EVERY: u64 = 32;
+/// One seed in so many has attached apps, with their timers and leases.
+const ATTACHED_EVERY: u64 = 3;
 
 crate::listed! {
     #[derive(Clone, Copy, Debug)]
@@ -164,6 +168,10 @@ impl Run {
             ..Network::default()
         };
         cluster.old_releases = pick(rng, &[0, 0, 0, 3]);
+        // A real older release would refuse an inherited tick, and the one that is played here cannot.
+        if seed % ATTACHED_EVERY == 0 && cluster.old_releases == 0 {
+            cluster.tuning.most_apps = 2;
+        }
         let smallest_cohort = pick(rng, &[1, 3]);
         let operators = (rng.u8(..3) == 0).then(|| Operators::new(rng.usize(smallest_cohort..=5)));
         if operators.is_none() {
@@ -237,6 +245,9 @@ impl Run {
             // At multiples of 4, so that members often hold the same snapshot.
             self.cluster.snapshot(m, Position(applied.0 / 4 * 4));
         }
+        if self.cluster.tuning.most_apps > 0 {
+            self.use_attached_app();
+        }
         if self.chance(self.change_rate) {
             self.change_members();
         }
@@ -276,6 +287,23 @@ impl Run {
     fn use_session(&mut self) {
         if let Some(m) = self.anyone() {
             self.client.step(&mut self.cluster, m);
+        }
+    }
+
+    fn use_attached_app(&mut self) {
+        let Some(m) = self.anyone() else { return };
+        let is_busy = self.chance(self.load);
+        let cluster = &mut self.cluster;
+        let Some(a) = cluster.rng.choice(0..cluster.members[m].apps.len()) else { return };
+        let is_impatient = cluster.rng.u8(..4) == 0;
+        match cluster.rng.u8(..20) {
+            0..=7 if is_busy => _ = cluster.with_app(m, a, |app, checker| app.submit(is_impatient, checker)),
+            8..=10 if is_busy => cluster.with_app(m, a, |app, checker| app.read(checker)),
+            11..=13 => cluster.with_app(m, a, |app, _| app.claim()),
+            14 => cluster.with_app(m, a, AttachedApp::release),
+            15 => cluster.attach(m, a),
+            roll @ 16..=19 => cluster.with_app(m, a, |app, _| app.is_frozen = roll == 16),
+            _ => {}
         }
     }
 
@@ -426,6 +454,14 @@ impl Run {
         for m in self.existing() {
             if std::mem::take(&mut self.cluster.members[m].old_release) {
                 self.cluster.kill(m);
+            }
+        }
+        for m in self.existing() {
+            for a in 0..self.cluster.members[m].apps.len() {
+                self.cluster.with_app(m, a, |app, checker| {
+                    app.is_frozen = false;
+                    app.release(checker);
+                });
             }
         }
         self.settle()?;

@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use frappe_core::{Command, Cursor, Delivery, Micros, Position, Slot};
+use frappe_core::{Command, Cursor, Delivery, Micros, Position, Slot, Tick};
 use frappe_member::{AppCursor, Entry, EntryBatch, Event, Step, Subscriber, Subscription};
 use frappe_store::{Error, HistoryStore};
 
@@ -46,8 +46,8 @@ pub struct Stream {
     validated: Option<Cursor>,
 }
 
-#[derive(PartialEq)]
-enum Wait {
+#[derive(Clone, Copy, PartialEq)]
+pub enum Wait {
     /// Its next step is scheduled.
     Nothing,
     News,
@@ -131,7 +131,10 @@ impl Reader {
         assert!(may_speculate || !speculative, "subscribers: one was sent speculation that it did not want");
         let is_settled = speculative || self.speculative.is_empty() || self.kind != ReaderKind::Speculative;
         assert!(is_settled, "subscribers: a committed entry followed ones that were never settled");
-        let commands = vec![Command { payload: entry.command, ..Command::default() }];
+        let commands = vec![match entry.is_tick {
+            true => Command::tick(Tick::INHERITED),
+            false => Command { payload: entry.command, ..Command::default() },
+        }];
         let points =
             checker.extend(self.last(), &Delivery { first: entry.cursor, time: entry.time, commands });
         self.speculative.extend(points);
@@ -195,24 +198,27 @@ impl Cluster {
         }
     }
 
-    /// A reader that waits is stepped only when the member says so. So a lost wake-up stops it for good.
+    /// A reader or an attached app that waits is stepped only when the member says so. So a lost wake-up stops it for good.
     pub(crate) fn wake_readers(&mut self, m: usize, news: bool) {
         let Some(process) = self.members[m].process_mut() else { return };
         let durable_slot = process.replica().durable_slot();
-        let mut woken = Vec::new();
-        for (&r, stream) in &mut process.streams {
-            let is_over = match stream.waits_for {
+        let wake = |(&number, wait): (&usize, &mut Wait)| {
+            let is_over = match *wait {
                 Wait::Nothing => false,
                 Wait::News => news,
                 Wait::Sync(slot) => news || slot <= durable_slot,
             };
-            if is_over {
-                stream.waits_for = Wait::Nothing;
-                woken.push(r);
-            }
-        }
-        for r in woken {
+            is_over.then(|| *wait = Wait::Nothing).map(|()| number)
+        };
+        let readers = process.streams.iter_mut().map(|(r, stream)| (r, &mut stream.waits_for));
+        let apps = process.links.iter_mut().map(|(a, link)| (a, &mut link.waits_for));
+        let (readers, apps): (Vec<_>, Vec<_>) =
+            (readers.filter_map(wake).collect(), apps.filter_map(wake).collect());
+        for r in readers {
             self.schedule(self.members[m].readers[r].pace, m, cluster::Event::StepReader(r));
+        }
+        for a in apps {
+            self.schedule(self.members[m].apps[a].kind.pace, m, cluster::Event::StepApp(a));
         }
     }
 
@@ -286,7 +292,7 @@ impl Cluster {
     }
 }
 
-fn unless_clipped<T>(result: frappe_store::Result<T>) -> frappe_store::Result<Option<T>> {
+pub fn unless_clipped<T>(result: frappe_store::Result<T>) -> frappe_store::Result<Option<T>> {
     match result {
         Err(Error::Clipped) => Ok(None),
         Err(Error::NotOnTrunk) => panic!("subscribers: one looked on the disk for what was not synced"),
@@ -294,7 +300,7 @@ fn unless_clipped<T>(result: frappe_store::Result<T>) -> frappe_store::Result<Op
     }
 }
 
-fn fill(mut batch: EntryBatch, history_store: &HistoryStore) -> frappe_store::Result<EntryBatch> {
+pub fn fill(mut batch: EntryBatch, history_store: &HistoryStore) -> frappe_store::Result<EntryBatch> {
     batch.fill(history_store.replay(batch.last().position)?.deliveries())?;
     Ok(batch)
 }

@@ -1,4 +1,4 @@
-//! An attached app's claims to leases: when to ask for one, and when to renew it (rule 19).
+//! An attached app's claims to leases: when to ask for one, and when to renew it (rule 20).
 //!
 //! The holder's time runs on its app's clock, from a reading taken before the request was made. A rival's runs
 //! on its sidecar's clock, from when it saw that request on the trunk. So the holder's ends first, and neither

@@ -1,4 +1,4 @@
-//! An attached app's proposals, from their arrival until it is told `Done` or `Failed` (rule 20).
+//! An attached app's proposals, from their arrival until it is told `Done` or `Failed` (rule 21).
 //!
 //! This file owns the pending proposals and the opening of their sessions. It proposes to the member. A proposal
 //! moves to another session only if its one attempt was refused. One that an earlier stream has carried stays

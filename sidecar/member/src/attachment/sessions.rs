@@ -1,4 +1,4 @@
-//! Which session each of an app's proposals belongs to, and the memo in which the app keeps that (rule 20).
+//! Which session each of an app's proposals belongs to, and the memo in which the app keeps that (rule 21).
 //!
 //! A *run* gives consecutive proposals consecutive sequence numbers in one session. No proposal is sent in a
 //! run before the app has confirmed a memo that names the run. So whichever sidecar is given that proposal

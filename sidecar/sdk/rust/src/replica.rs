@@ -101,14 +101,17 @@ impl<S: StateMachine> Replica<S> {
         let bytes = (command.len() + OVERHEAD_BYTES) as u32;
         let room = match shared.room.clone().try_acquire_many_owned(bytes) {
             Ok(room) => room,
-            Err(_) => match timeout(shared.options.timeout, shared.room.clone().acquire_many_owned(bytes))
-                .await
-            {
-                Ok(Ok(room)) => room,
-                _ => {
-                    return Err(refused(Reason::Overloaded, "too many commands are waiting to commit".into()));
+            Err(_) => {
+                match timeout(shared.options.timeout, shared.room.clone().acquire_many_owned(bytes)).await {
+                    Ok(Ok(room)) => room,
+                    _ => {
+                        return Err(refused(
+                            Reason::Overloaded,
+                            "too many commands are waiting to commit".into(),
+                        ));
+                    }
                 }
-            },
+            }
         };
         let (caller, pending) = oneshot::channel();
         let (command, caller, at) = (Some(command), Some(caller), Instant::now());

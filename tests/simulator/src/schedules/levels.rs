@@ -49,7 +49,7 @@ pub fn the_volume_keeps_the_first_format_until_the_level_rises() {
     assert_eq!([A, B, C, D].map(|m| format_version(cluster, m)), [1; 4]);
     cluster.raise_level(A);
     let versions = [A, B, C, D].map(|m| format_version(cluster, m));
-    assert_eq!(versions, [2; 4], "levels: an older release would open the volume, and drop the level");
+    assert_eq!(versions, [3; 4], "levels: an older release would open the volume, and drop the level");
 }
 
 pub fn an_older_release_is_ignored_once_the_level_has_risen() {

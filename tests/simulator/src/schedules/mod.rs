@@ -2,6 +2,7 @@
 //!
 //! Besides what a schedule asserts, the checker watches every step, and `settle` requires progress.
 
+mod attachments;
 mod backlogs;
 mod branches;
 mod catching_up;
@@ -21,8 +22,8 @@ mod volumes;
 use frappe_core::Message;
 
 use self::{
-    backlogs::*, branches::*, catching_up::*, clocks::*, epochs::*, fencing::*, leaders::*, levels::*,
-    reads::*, repairs::*, room::*, salvage::*, sessions::*, subscribers::*, volumes::*,
+    attachments::*, backlogs::*, branches::*, catching_up::*, clocks::*, epochs::*, fencing::*, leaders::*,
+    levels::*, reads::*, repairs::*, room::*, salvage::*, sessions::*, subscribers::*, volumes::*,
 };
 
 const A: usize = 0;
@@ -142,6 +143,18 @@ crate::stories! {
     a_subscriber_whose_branch_died_while_it_was_away_rolls_back_or_is_reset,
     a_subscriber_on_a_member_that_lags_has_not_caught_up,
     an_app_is_asked_for_snapshots_that_keep_the_log_short,
+    a_command_commits_once_whenever_its_sidecar_dies,
+    a_command_whose_session_has_ended_in_a_break_is_in_doubt_and_the_next_goes_on,
+    an_app_that_lags_is_done_only_once_it_has_applied_its_command,
+    an_attached_app_on_a_member_that_lags_does_not_read,
+    a_read_waits_while_the_state_is_speculative,
+    an_attached_app_keeps_its_commands_whatever_becomes_of_the_branch,
+    a_deadline_gives_one_tick_whichever_members_propose_it,
+    a_tick_that_is_proposed_early_is_declined,
+    timers_wait_for_their_level_and_for_every_app_that_predates_them,
+    a_lease_outlasts_its_sidecar_and_is_handed_on_at_once_or_after_its_duration,
+    a_rival_that_has_missed_the_renewals_is_declined,
+    a_grant_that_comes_late_is_already_over,
     every_member_is_damaged_in_another_segment,
     two_members_are_damaged_by_turns_in_one_segment,
     a_repair_does_not_revive_an_entry_that_the_lost_write_replaced,

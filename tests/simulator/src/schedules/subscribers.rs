@@ -13,7 +13,7 @@ fn with_a_reader_ahead(kind: ReaderKind) -> Cluster {
 }
 
 /// The old voters come back and commit a rival command at the same position, unseen by the spares.
-fn kill_the_branch(cluster: &mut Cluster) {
+pub(super) fn kill_the_branch(cluster: &mut Cluster) {
     cluster.separate(&[B, C], &[A, D, E]);
     cluster.start(B);
     cluster.start(C);

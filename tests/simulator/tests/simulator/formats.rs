@@ -85,7 +85,10 @@ fn a_volume_that_has_lost_part_of_its_backlog_is_damaged() {
 #[test]
 fn peer_messages_of_every_version_keep_their_encoding() {
     let (mut kinds, mut appended) = (std::collections::HashSet::new(), 0);
-    for bytes in ["messages-1", "messages-2"].into_iter().flat_map(|folder| fixture(folder).into_values()) {
+    for bytes in ["messages-1", "messages-2", "messages-3"]
+        .into_iter()
+        .flat_map(|folder| fixture(folder).into_values())
+    {
         let envelope = Envelope::from_bytes(bytes.clone().into()).unwrap();
         assert_eq!(envelope.to_bytes(), bytes, "a field was dropped or renumbered");
         for message in envelope.messages() {
@@ -109,10 +112,10 @@ fn an_unknown_format_version_is_refused_by_name() {
     for name in fixture("volume-1").into_keys() {
         let mut files = fixture("volume-1");
         raise_version(files.get_mut(&name).unwrap());
-        let newest = if name.starts_with("log-") { 2 } else { 1 };
+        let newest = if name.starts_with("log-") { 3 } else { 1 };
         let error = open(files, "simulated", "").err().expect("it opened").to_string();
         assert!(error.starts_with(&format!(
-            "{name} has format version 3, and this release reads only up to version {newest}"
+            "{name} has format version 4, and this release reads only up to version {newest}"
         )));
     }
 }

@@ -1,0 +1,178 @@
+//! Apps on the shipped `Attachment`: what the server's `Attach` does for them, and their streams.
+//!
+//! A stream holds messages in both directions, and loses them when it breaks. `app.rs` is the app and its SDK,
+//! and checks every instruction. `leases.rs` checks the leases of all apps together.
+
+mod app;
+mod leases;
+
+use std::collections::VecDeque;
+
+use frappe_core::TIMER_LEVEL;
+use frappe_member::{
+    Attachment, Step,
+    attach::{Ending, Instruction, Request},
+};
+
+pub use self::{
+    app::{AppKind, AttachedApp},
+    leases::LeaseWatch,
+};
+use crate::{
+    Cluster, Rare,
+    cluster::{Event, tell},
+    member::Process,
+    reader::{Wait, fill, unless_clipped},
+};
+
+/// One app's stream to one incarnation of its member.
+pub struct Link {
+    attachment: Attachment,
+    to_sidecar: VecDeque<Request>,
+    to_app: VecDeque<Vec<Instruction>>,
+    pub waits_for: Wait,
+}
+
+impl Cluster {
+    /// Gives the member one more attached app, and returns its number there.
+    pub(crate) fn add_app(&mut self, m: usize, kind: AppKind) -> usize {
+        let client = self.rng.u64(..);
+        self.members[m].apps.push(AttachedApp::new(kind, client));
+        let a = self.members[m].apps.len() - 1;
+        self.attach(m, a);
+        a
+    }
+
+    /// Begins the app's stream, and breaks any that it has.
+    pub(crate) fn attach(&mut self, m: usize, a: usize) {
+        if self.wake(m).is_none() {
+            return;
+        }
+        let seed = self.rng.u64(..);
+        let greeting = self.with_app(m, a, AttachedApp::start_stream);
+        let has_step_scheduled = self.act(m, |process| {
+            let attachment =
+                Attachment::new(&mut process.member, greeting, seed).expect("attach: it was refused");
+            let link = Link {
+                attachment,
+                to_sidecar: VecDeque::new(),
+                to_app: VecDeque::new(),
+                waits_for: Wait::Nothing,
+            };
+            let Some(mut old) = process.links.insert(a, link) else { return false };
+            old.attachment.end(&mut process.member);
+            old.waits_for == Wait::Nothing
+        });
+        if has_step_scheduled == Some(false) {
+            self.schedule(self.members[m].apps[a].kind.pace, m, Event::StepApp(a));
+        }
+    }
+
+    /// Lets the app do something, in its member's epoch, and then has it send what it has to say.
+    pub(crate) fn with_app<T>(
+        &mut self,
+        m: usize,
+        a: usize,
+        act: impl FnOnce(&mut AttachedApp, &mut crate::Checker) -> T,
+    ) -> T {
+        let result = self.in_epoch(self.members[m].epoch, |cluster| {
+            let app = &mut cluster.members[m].apps[a];
+            app.set_time(cluster.now);
+            act(app, &mut cluster.checker)
+        });
+        if self
+            .link(m, a)
+            .is_some_and(|link| std::mem::replace(&mut link.waits_for, Wait::Nothing) != Wait::Nothing)
+        {
+            self.schedule(self.members[m].apps[a].kind.pace, m, Event::StepApp(a));
+        }
+        result
+    }
+
+    fn link(&mut self, m: usize, a: usize) -> Option<&mut Link> {
+        self.members[m].process_mut()?.links.get_mut(&a)
+    }
+
+    /// Moves each message one hop: to the sidecar, to the app, and onto the stream.
+    pub(crate) fn step_app(&mut self, m: usize, a: usize) -> Option<()> {
+        let mut received = Ok(());
+        for request in std::mem::take(&mut self.link(m, a)?.to_sidecar) {
+            let receive = |process: &mut Process| {
+                Some(process.links.get_mut(&a)?.attachment.receive(&mut process.member, request))
+            };
+            received = received.and(self.act(m, receive)??);
+        }
+        self.deliver_to_app(m, a)?;
+        let process = self.wake(m)?;
+        let attachment = &mut process.links.get_mut(&a)?.attachment;
+        let stepped = received.and_then(|()| attachment.step(&mut process.member));
+        let mut wait = Wait::Nothing;
+        match stepped {
+            Ok(Step::Send(instructions)) => self.link(m, a)?.to_app.push_back(instructions),
+            Ok(Step::Wait) => wait = Wait::News,
+            Ok(Step::WaitForSync(slot)) => wait = Wait::Sync(slot),
+            Ok(Step::Locate(position)) => {
+                if let Some(found) =
+                    self.with_store(m, |process| unless_clipped(process.history_store.locate(position)))
+                {
+                    self.link(m, a)?.attachment.located(found.map(|(cursor, _)| cursor));
+                }
+            }
+            Ok(Step::ReadLog(batch)) => {
+                if let Some(filled) =
+                    self.with_store(m, |process| unless_clipped(fill(batch, &process.history_store)))
+                {
+                    let process = self.members[m].process_mut()?;
+                    process.links.get_mut(&a)?.attachment.read_from_log(filled, &mut process.member);
+                }
+            }
+            Ok(Step::Refuse { position, .. }) => panic!("attach: the sound cursor at {position} was refused"),
+            Err(Ending::AnswersMissed) => self.attach(m, a),
+            Err(ending) => panic!("attach: the stream ended: {ending}"),
+        }
+        let is_frozen = self.members[m].apps[a].is_frozen;
+        let link = self.link(m, a)?;
+        let is_idle = link.to_sidecar.is_empty() && (link.to_app.is_empty() || is_frozen);
+        link.waits_for = if is_idle { wait } else { Wait::Nothing };
+        if link.waits_for == Wait::Nothing {
+            self.schedule(self.members[m].apps[a].kind.pace, m, Event::StepApp(a));
+        }
+        if self.members[m].process()?.member.has_own_proposals_to_send() {
+            self.act(m, |_| {});
+        }
+        Some(())
+    }
+
+    /// The app carries out one response, and sends what it has to say.
+    fn deliver_to_app(&mut self, m: usize, a: usize) -> Option<()> {
+        if self.members[m].apps[a].is_frozen {
+            return Some(());
+        }
+        for instruction in self.link(m, a)?.to_app.pop_front().unwrap_or_default() {
+            if let Instruction::Failed { .. }
+            | Instruction::Granted { .. }
+            | Instruction::Restore
+            | Instruction::Rollback = instruction
+            {
+                tell!(self, m, "tells app {a}: {instruction:?}");
+            }
+            let snapshot = self.members[m].process()?.member.newest_snapshot().unwrap_or_default().cursor;
+            let is_save = instruction == Instruction::Save;
+            self.with_app(m, a, |app, checker| app.carry_out(instruction, snapshot, checker));
+            if is_save {
+                self.checker.note(Rare::SnapshotAskedFor);
+                self.snapshot(m, self.members[m].apps[a].committed().position);
+            }
+        }
+        let requests = self.with_app(m, a, AttachedApp::next_requests);
+        self.link(m, a)?.to_sidecar.extend(requests);
+        Some(())
+    }
+
+    /// Whether each of the member's apps has all that was committed, and waits for nothing.
+    pub(crate) fn apps_are_at_rest(&self, m: usize) -> bool {
+        let has_timers =
+            self.members[m].process().is_some_and(|process| process.replica().level() >= TIMER_LEVEL);
+        self.members[m].apps.iter().all(|app| app.is_at_rest(has_timers, &self.checker))
+    }
+}
