@@ -209,7 +209,7 @@ impl Cluster {
             *state = entered;
         }
         (0..self.members[m].readers.len()).for_each(|r| self.subscribe(m, r));
-        (0..self.members[m].apps.len()).for_each(|a| self.attach(m, a));
+        self.attach_the_rest(m);
     }
 
     fn activate(&mut self, m: usize, recovered: Recovered, introduced: bool) -> Box<Process> {

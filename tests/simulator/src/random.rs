@@ -433,6 +433,7 @@ impl Run {
             self.cluster.step_clocks(&[m], 0);
         }
         self.cluster.act(m, |process| process.member.set_stopping(false));
+        self.cluster.attach_the_rest(m);
         if self.operators.as_ref().is_none_or(|operators| operators.wants_running(m)) {
             // A member that is down may come back upgraded.
             let member = &mut self.cluster.members[m];

@@ -68,6 +68,15 @@ impl Cluster {
         }
     }
 
+    /// An app whose sidecar was frozen as it started has yet to get through.
+    pub(crate) fn attach_the_rest(&mut self, m: usize) {
+        for a in 0..self.members[m].apps.len() {
+            if self.link(m, a).is_none() {
+                self.attach(m, a);
+            }
+        }
+    }
+
     /// Lets the app do something, in its member's epoch, and then has it send what it has to say.
     pub(crate) fn with_app<T>(
         &mut self,
