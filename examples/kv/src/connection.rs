@@ -7,7 +7,7 @@
 use std::{io, time::Duration};
 
 use bytes::{Buf, Bytes, BytesMut};
-use frappe_sdk::{Error, Outcome, Pending, Replica};
+use frappe_sdk::{Error, Pending};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -16,9 +16,13 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    command::{Command, Query},
+    command::{Command, Control, Query},
+    group::{Group, failed_write, try_again},
     resp::{self, NoRequest, Reply},
+    session::Session,
     store::Store,
+    transaction::{MARK, Transaction},
+    version::{self, Version},
 };
 
 /// The least room that is offered to each read.
@@ -39,9 +43,11 @@ const LINGER: Duration = Duration::from_millis(250);
 
 pub struct Connection {
     socket: TcpStream,
-    replica: Replica<Store>,
-    speculative: bool,
-    resp3: bool,
+    group: Group,
+    session: Session,
+    transaction: Transaction,
+    /// Why the store could not reach a version in this round. The rest of a pipeline does not wait again.
+    refusal: Option<Reply>,
     /// The current run; one of the two is empty.
     writes: Vec<Result<Pending<Reply>, Error>>,
     queries: Vec<(Query, Bytes)>,
@@ -49,8 +55,18 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(socket: TcpStream, replica: Replica<Store>, speculative: bool) -> Self {
-        Self { socket, replica, speculative, resp3: false, writes: vec![], queries: vec![], output: vec![] }
+    pub fn new(socket: TcpStream, group: Group, id: i64) -> Self {
+        let (session, transaction) = (Session::new(id), Transaction::default());
+        Self {
+            socket,
+            group,
+            session,
+            transaction,
+            refusal: None,
+            writes: vec![],
+            queries: vec![],
+            output: vec![],
+        }
     }
 
     pub async fn run(mut self, stop: CancellationToken) {
@@ -92,6 +108,7 @@ impl Connection {
 
     /// Answers the whole requests in `input`. Returns whether the connection stays open.
     async fn round(&mut self, input: &mut Bytes) -> io::Result<bool> {
+        self.refusal = None;
         let farewell = loop {
             match resp::parse(input) {
                 Ok(request) if request.words.is_empty() => input.advance(request.length),
@@ -118,27 +135,111 @@ impl Connection {
     /// Returns false for QUIT.
     async fn start(&mut self, command: Command, raw: Bytes) -> io::Result<bool> {
         let run = match command {
-            Command::Write(_) => self.writes.len(),
+            Command::Write(..) => self.writes.len(),
             Command::Query(_) => self.queries.len(),
             _ => 0,
         };
         if run == 0 || run == MAX_RUN {
             self.finish_run().await?;
         }
-        match command {
-            Command::Write(_) => {
-                let pending = submit(&self.replica, self.speculative, &raw).await;
-                self.writes.push(pending);
-            }
-            Command::Query(query) => self.queries.push((query, raw)),
-            Command::Reply(reply) => self.send(&reply).await?,
-            Command::Hello(resp3) => {
-                self.resp3 = resp3.unwrap_or(self.resp3);
-                self.send(&hello(self.resp3)).await?;
-            }
+        let reply = match command {
             Command::Quit => return Ok(false),
-        }
+            Command::Control(control) => self.control(control, &raw).await,
+            command if self.transaction.is_open => self.transaction.enqueue(command, &raw),
+            Command::Write(_, version) => match self.require(version).await {
+                Ok(()) => {
+                    self.writes.push(self.group.submit(&raw).await);
+                    return Ok(true);
+                }
+                Err(refusal) => {
+                    self.finish_run().await?;
+                    refusal
+                }
+            },
+            Command::Query(query) => {
+                self.queries.push((query, raw));
+                return Ok(true);
+            }
+            Command::Reply(reply) | Command::Invalid(reply) => reply,
+            Command::Session(request) => self.session.answer(request, &self.group).await,
+        };
+        self.send(&reply).await?;
         Ok(true)
+    }
+
+    async fn require(&mut self, version: Version) -> Result<(), Reply> {
+        if version == Version::V1 {
+            return Ok(());
+        }
+        if self.refusal.is_none() {
+            self.refusal = match version::reach(&self.group, version).await {
+                Ok(true) => None,
+                Ok(false) => Some(version.refusal()),
+                Err(error) => Some(try_again(error)),
+            };
+        }
+        self.refusal.clone().map_or(Ok(()), Err)
+    }
+
+    async fn control(&mut self, control: Control, raw: &[u8]) -> Reply {
+        match (control, self.transaction.is_open) {
+            (Control::Multi, false) => {
+                self.transaction.is_open = true;
+                Reply::OK
+            }
+            (Control::Watch(keys), false) => {
+                let marks = self.execute(&[MARK.as_bytes(), raw].concat(), Version::V2).await;
+                self.transaction.watch(&keys, marks)
+            }
+            (Control::Exec, true) => self.exec().await,
+            (Control::Discard, true) | (Control::Unwatch, false) => {
+                self.transaction = Transaction::default();
+                Reply::OK
+            }
+            (Control::BadExec, _) => {
+                self.transaction = Transaction::default();
+                let why = "wrong number of arguments for 'exec' command";
+                Reply::Error(format!("EXECABORT Transaction discarded because of: {why}"))
+            }
+            (Control::Unwatch, true) => self.transaction.enqueue(Command::Reply(Reply::OK), raw),
+            (Control::Multi, true) => Reply::error("MULTI calls can not be nested"),
+            (Control::Watch(_), true) => Reply::error("WATCH inside MULTI is not allowed"),
+            (Control::Exec, false) => Reply::error("EXEC without MULTI"),
+            (Control::Discard, false) => Reply::error("DISCARD without MULTI"),
+        }
+    }
+
+    async fn exec(&mut self) -> Reply {
+        let transaction = std::mem::take(&mut self.transaction);
+        if transaction.is_spoiled {
+            return Reply::Error("EXECABORT Transaction discarded because of previous errors.".into());
+        }
+        if transaction.has_lost_a_watch {
+            return Reply::NilArray;
+        }
+        match self.execute(&transaction.entry(), transaction.version).await {
+            Reply::Array(mut replies) => {
+                for (reply, command) in replies.iter_mut().zip(transaction.into_commands()) {
+                    if let Command::Session(request) = command {
+                        *reply = self.session.answer(request, &self.group).await;
+                    }
+                }
+                Reply::Array(replies)
+            }
+            // At TRYAGAIN, go-redis sends the transaction again from MULTI on, and by then nothing is
+            // watched. At nil a client starts again from WATCH.
+            Reply::Error(error) if transaction.is_guarded() && error.starts_with("TRYAGAIN") => {
+                Reply::NilArray
+            }
+            other => other,
+        }
+    }
+
+    async fn execute(&mut self, entry: &[u8], version: Version) -> Reply {
+        match self.require(version).await {
+            Ok(()) => self.group.execute(entry).await,
+            Err(refusal) => refusal,
+        }
     }
 
     async fn finish_run(&mut self) -> io::Result<()> {
@@ -157,16 +258,10 @@ impl Connection {
         let queries = std::mem::take(&mut self.queries);
         let read = |store: &Store| {
             let clock_ms = store.guess_time_ms();
-            let overdue = queries.iter().any(|(query, _)| store.is_overdue(query, clock_ms));
-            (!overdue).then(|| queries.iter().map(|(query, _)| store.answer(query)).collect::<Vec<_>>())
+            let overdue = queries.iter().any(|(query, _)| store.keys.is_overdue(query, clock_ms));
+            (!overdue).then(|| queries.iter().map(|(query, _)| store.keys.answer(query)).collect::<Vec<_>>())
         };
-        let replies = if self.speculative {
-            self.replica.read_local(read).await
-        } else {
-            self.replica.read(read).await
-        };
-        match replies
-            .unwrap_or_else(|error| Some(vec![Reply::Error(format!("TRYAGAIN {error}")); queries.len()]))
+        match self.group.read(read).await.unwrap_or_else(|error| Some(vec![try_again(error); queries.len()]))
         {
             Some(replies) => {
                 for reply in &replies {
@@ -175,8 +270,7 @@ impl Connection {
             }
             None => {
                 for (_, raw) in &queries {
-                    let pending = submit(&self.replica, self.speculative, raw).await;
-                    self.writes.push(pending);
+                    self.writes.push(self.group.submit(raw).await);
                 }
             }
         }
@@ -184,13 +278,15 @@ impl Connection {
     }
 
     async fn send(&mut self, reply: &Reply) -> io::Result<()> {
-        let mut elements = reply.encode_head(self.resp3, &mut self.output).iter();
+        // `later` is a stack, so an array's elements go onto it in reverse.
+        let (mut part, mut later) = (reply, Vec::new());
         loop {
+            later.extend(part.encode_head(self.session.resp3, &mut self.output).iter().rev());
             if self.output.len() >= WRITE_BYTES {
                 self.flush().await?;
             }
-            let Some(element) = elements.next() else { return Ok(()) };
-            element.encode_head(self.resp3, &mut self.output);
+            let Some(next) = later.pop() else { return Ok(()) };
+            part = next;
         }
     }
 
@@ -200,26 +296,4 @@ impl Connection {
         self.output.shrink_to(2 * WRITE_BYTES);
         Ok(())
     }
-}
-
-/// Submits a copy, so that a queued command does not hold the connection's whole buffer.
-async fn submit(replica: &Replica<Store>, speculative: bool, raw: &[u8]) -> Result<Pending<Reply>, Error> {
-    let command = Bytes::copy_from_slice(raw);
-    if speculative { replica.submit_speculative(command).await } else { replica.submit(command).await }
-}
-
-/// The code tells the client whether it is safe to send the write again.
-fn failed_write(error: Error) -> Reply {
-    let code = match error.outcome() {
-        Outcome::NotCommitted => "TRYAGAIN",
-        Outcome::Unknown => "UNKNOWN",
-        Outcome::Committed => "COMMITTED",
-    };
-    Reply::Error(format!("{code} {error}"))
-}
-
-fn hello(resp3: bool) -> Reply {
-    let words = ["server", "frappe-kv", "version", env!("CARGO_PKG_VERSION"), "mode", "standalone", "proto"];
-    let words = words.into_iter().map(|word| Reply::Bulk(word.into()));
-    Reply::Map(words.chain([Reply::Integer(if resp3 { 3 } else { 2 })]).collect())
 }

@@ -1,14 +1,25 @@
 //! A replicated key-value store that speaks the Redis protocol.
 //!
 //! A write goes into the log just as the client sent it, and every member's `Store` applies it. A
-//! read is answered from the local store, behind a read barrier. Only `store` is about replication;
-//! the rest is what any Redis server needs.
+//! read is answered from the local store, behind a read barrier. `store`, `snapshot`, `group`,
+//! `transaction` and `version` are about replication; the rest is what any Redis server needs.
 
+mod arguments;
 mod command;
 mod connection;
+mod float;
+mod glob;
+mod group;
+mod keyspace;
+mod lcs;
+mod query;
 mod resp;
+mod session;
 mod snapshot;
 mod store;
+mod transaction;
+mod version;
+mod write;
 
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
@@ -25,7 +36,7 @@ use tokio::{
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use crate::{connection::Connection, store::Store};
+use crate::{connection::Connection, group::Group, store::Store, version::Version};
 
 const MAX_CONNECTIONS: usize = 10_000;
 
@@ -85,6 +96,7 @@ async fn listen(host: Option<IpAddr>, port: u16) -> std::io::Result<TcpListener>
 async fn serve(options: Options, stop: CancellationToken) -> anyhow::Result<()> {
     let mut settings = frappe_sdk::Options::default();
     (settings.endpoint, settings.speculative) = (options.endpoint, options.speculative);
+    settings.version = Version::NEWEST as u64;
     let Some(replica) = stop.run_until_cancelled(Replica::start_with(Store::default(), settings)).await
     else {
         return Ok(());
@@ -97,8 +109,10 @@ async fn serve(options: Options, stop: CancellationToken) -> anyhow::Result<()> 
     })?;
     tracing::info!(host = %listener.local_addr()?.ip(), port, "caught up; serving the Redis protocol");
 
+    let group = Group { replica: replica.clone(), speculative: options.speculative };
+    tokio::spawn(version::warn_of_old_apps(group.clone()));
     let connections = TaskTracker::new();
-    loop {
+    for id in 1.. {
         let accepted = tokio::select! {
             () = stop.cancelled() => break,
             error = replica.stopped() => return Err(error.into()),
@@ -109,7 +123,7 @@ async fn serve(options: Options, stop: CancellationToken) -> anyhow::Result<()> 
                 drop(socket.write_all(b"-ERR max number of clients reached\r\n").await);
             }
             Ok((socket, _)) => {
-                let connection = Connection::new(socket, replica.clone(), options.speculative);
+                let connection = Connection::new(socket, group.clone(), id);
                 connections.spawn(connection.run(stop.child_token()));
             }
             Err(error) => {

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use frappe_sdk::MAX_COMMAND_BYTES;
 
 const MAX_ARGUMENTS: usize = 64 << 10;
@@ -55,6 +55,15 @@ pub fn parse(input: &Bytes) -> Result<Request, NoRequest> {
     Ok(Request { words, length: at })
 }
 
+/// The words of each request in an entry, up to the first that is not whole.
+pub fn requests(mut input: Bytes) -> impl Iterator<Item = Vec<Bytes>> {
+    std::iter::from_fn(move || {
+        let request = parse(&input).ok()?;
+        input.advance(request.length);
+        Some(request.words)
+    })
+}
+
 fn line(input: &[u8], limit: usize) -> Result<&[u8], NoRequest> {
     match input.iter().take(limit).position(|&byte| byte == b'\n') {
         Some(end) => Ok(&input[..=end]),
@@ -80,6 +89,8 @@ pub enum Reply {
     Integer(i64),
     Bulk(Bytes),
     Nil,
+    /// The answer to a transaction whose watched key has changed.
+    NilArray,
     Array(Vec<Reply>),
     /// Keys and values in turn.
     Map(Vec<Reply>),
@@ -92,6 +103,11 @@ impl Reply {
         Self::Error(format!("ERR {message}"))
     }
 
+    /// Encodes all of it, in version 2 of the protocol. An array of strings is then a request too.
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        self.encode_head(false, out).iter().for_each(|element| element.encode(out));
+    }
+
     /// Encodes all but the elements, and returns those, so that a long reply can be sent in parts.
     pub fn encode_head(&self, resp3: bool, out: &mut Vec<u8>) -> &[Reply] {
         let written = match self {
@@ -102,6 +118,7 @@ impl Reply {
                 .and_then(|()| out.write_all(bytes))
                 .and_then(|()| out.write_all(b"\r\n")),
             Self::Nil => out.write_all(if resp3 { b"_\r\n" } else { b"$-1\r\n" }),
+            Self::NilArray => out.write_all(if resp3 { b"_\r\n" } else { b"*-1\r\n" }),
             Self::Map(elements) if resp3 => write!(out, "%{}\r\n", elements.len() / 2),
             Self::Array(elements) | Self::Map(elements) => write!(out, "*{}\r\n", elements.len()),
         };
