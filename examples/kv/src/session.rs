@@ -126,7 +126,8 @@ impl Session {
 fn info(store: &Store, wanted: &[Bytes]) -> Reply {
     let (keys, expires) = (store.keys.data.count, store.keys.deadlines.len());
     let server = format!(
-        "redis_version:{REDIS_VERSION}\nredis_mode:standalone\nfrappe_version:{}\napp_version:{}\nstore_version:{}",
+        "redis_version:{REDIS_VERSION}\nredis_mode:standalone\nfrappe_version:{}\n\
+         app_version:{}\nstore_version:{}",
         env!("CARGO_PKG_VERSION"),
         Version::NEWEST as u64,
         store.version() as u64,
