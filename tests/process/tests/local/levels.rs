@@ -8,13 +8,13 @@ use crate::dev::*;
 async fn a_new_group_is_at_the_latest_level_when_it_is_first_ready() {
     let dev = Dev::spawn(&["--replicas", "4"]);
     let status = dev.ready().await;
-    assert_eq!((status.feature_level, generation(&status)), (Some(3), 1));
+    assert_eq!((status.feature_level, generation(&status)), (Some(4), 1));
 
     let json: Value = serde_json::from_str(&dev.run("status -o json").await).unwrap();
     assert_eq!(json["featureLevel"], 3);
     assert_eq!(json["members"][3]["version"], env!("CARGO_PKG_VERSION"));
     let text = dev.run("status").await;
-    assert!(text.contains("Feature level: 3.") && text.contains(env!("CARGO_PKG_VERSION")), "{text}");
+    assert!(text.contains("Feature level: 4.") && text.contains(env!("CARGO_PKG_VERSION")), "{text}");
 }
 
 #[tokio::test]
@@ -25,8 +25,8 @@ async fn a_held_level_stays_until_the_hold_is_lifted_and_then_never_falls() {
     for (args, level) in [
         (&[][..], 1),
         (&["--feature-level", "2"], 2),
-        (&["--feature-level", "auto"], 3),
-        (&["--feature-level", "1"], 3),
+        (&["--feature-level", "auto"], 4),
+        (&["--feature-level", "1"], 4),
     ] {
         dev.stop().await;
         dev.resume(args);

@@ -67,7 +67,7 @@ async fn a_backup_of_the_last_release_is_restored_for_its_own_app_on_new_sidecar
     let new = Dev::start(&["--", released.to_str().unwrap(), "example-kv"]).await;
     new.run(&format!("restore {} --yes", file.display())).await;
     let restored = new.ready().await;
-    assert_eq!(restored.feature_level, Some(3));
+    assert_eq!(restored.feature_level, Some(4));
     for member in &restored.members {
         let mut client = kv(member).await;
         assert_eq!(client.run::<String>("GET last").await, "write");

@@ -51,7 +51,8 @@ async fn a_pipeline_behaves_as_if_sent_one_by_one_and_bad_input_harms_nobody() {
     let mut bystander = group[0].kv().await;
     let pipeline =
         "GET n\r\nINCR n\r\nINCR n\r\nGET n\r\nPING\r\nSET n x EX 0\r\nDEL n\r\nEXISTS n\r\nQUIT\r\n";
-    let replies = "$-1\r\n:1\r\n:2\r\n$1\r\n2\r\n+PONG\r\n-ERR invalid expire time\r\n:1\r\n:0\r\n+OK\r\n";
+    let replies = "$-1\r\n:1\r\n:2\r\n$1\r\n2\r\n+PONG\r\n\
+                   -ERR invalid expire time in 'set' command\r\n:1\r\n:0\r\n+OK\r\n";
     assert_eq!(exchange(&group, pipeline.as_bytes()).await, replies);
 
     let long = [&b"INCR n\r\n".repeat(3000)[..], b"QUIT\r\n"].concat();
