@@ -8,7 +8,7 @@ use frappe_kubernetes_tests::{
 };
 use serde_json::json;
 
-use crate::recons;
+use crate::{LATEST_LEVEL, recons};
 
 const RELEASED_VERSION: &str = "0.1.0";
 const PRESENT_VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -57,7 +57,7 @@ async fn an_upgrade_adopts_the_group_untouched_and_it_rolls_both_ways_until_its_
     rolled_to(&site, RELEASED_VERSION).await;
 
     site.change(json!({"featureLevel": null, "sidecar": {"image": IMAGE}})).await;
-    site.status_where("the level has risen", |status| status.feature_level == Some(3)).await;
+    site.status_where("the level has risen", |status| status.feature_level == Some(LATEST_LEVEL)).await;
     assert_eq!(rolled_to(&site, PRESENT_VERSION).await.epoch, born.epoch);
 
     load.finish().await.assert_flawless();

@@ -4,11 +4,13 @@ mod admission;
 mod alone;
 mod backup;
 mod command_line;
+mod example;
 mod gitops;
 mod healing;
 mod last_release;
 mod ledger;
 mod lifecycle;
+mod locks;
 mod lookup;
 mod manifests;
 mod monitoring;
@@ -17,11 +19,15 @@ mod platforms;
 mod recovery;
 mod rollouts;
 mod scaling;
+mod scheduler;
 mod storage;
 mod tls;
 mod walk;
 
 use frappe_kubernetes::resource::GroupStatus;
+
+/// As the spec and the status have it.
+const LATEST_LEVEL: i32 = frappe_core::LATEST_LEVEL as i32;
 
 fn names(status: &GroupStatus) -> Vec<&str> {
     status.members.iter().map(|member| &*member.name).collect()

@@ -7,13 +7,13 @@ use k8s_openapi::api::core::v1::Pod;
 use kube::api::EvictParams;
 use serde_json::{Value, json};
 
-use crate::{leader, names, recons, with_role};
+use crate::{LATEST_LEVEL, leader, names, recons, with_role};
 
 #[tokio::test]
 async fn growing_and_shrinking_are_one_recon_each_and_neither_they_nor_replacing_all_fail_a_write() {
     let site = Site::new("scale").await;
     let born = site.create(&kv(json!({}))).await;
-    assert_eq!(born.feature_level, Some(3));
+    assert_eq!(born.feature_level, Some(LATEST_LEVEL));
     assert!(born.members.iter().all(|member| member.version.as_deref() == Some(env!("CARGO_PKG_VERSION"))));
     assert_eq!(site.redis("kv-0", "SET greeting hello").await, "OK");
     assert_eq!(site.redis("kv-1", "GET greeting").await, "hello");
@@ -144,7 +144,7 @@ async fn a_planned_replacement_moves_no_vote_before_the_state_and_can_be_called_
     }
 
     site.change(json!({"featureLevel": null})).await;
-    assert_eq!(site.ready().await.feature_level, Some(3));
+    assert_eq!(site.ready().await.feature_level, Some(LATEST_LEVEL));
 }
 
 #[tokio::test]

@@ -5,6 +5,8 @@ use std::{env, fs};
 use frappe_kubernetes_tests::{Journal, Load, Site, cluster, kv};
 use serde_json::{Value, json};
 
+use crate::LATEST_LEVEL;
+
 /// A rollout takes most of a minute, so many fields change at once.
 const STEPS: usize = 2;
 
@@ -22,7 +24,7 @@ fn changes(sidecar_image: &str, class: &str) -> Vec<(&'static str, Value)> {
         ("template.metadata", json!({"labels": {"release": "2"}})),
         ("replace", json!(["member"])),
         ("replaceNow", json!(["member"])),
-        ("featureLevel", json!(3)),
+        ("featureLevel", json!(LATEST_LEVEL)),
         ("rollout.minReadySeconds", json!(1)),
         ("rollout.paused", json!(true)),
         ("rollout.canary", json!(1)),
