@@ -16,9 +16,11 @@ mod frappe;
 mod growth;
 mod memory;
 mod replace;
+mod sdks;
 mod state;
 mod table;
 mod timeline;
+mod timers;
 
 use std::{fs, path::PathBuf, time::Duration};
 
@@ -69,6 +71,8 @@ enum Measure {
     Growth(Repeat),
     /// Latency under constant reconfiguration, with 10 ms each way between members.
     Speculation(Repeat),
+    /// Each SDK's throughput beside Rust's, and how late an idle timer fires. Needs Go, Node.js and Python.
+    Sdks(Repeat),
     /// The app that `replace` runs on each member.
     #[command(hide = true)]
     BallastApp {
@@ -113,6 +117,10 @@ async fn main() -> anyhow::Result<()> {
         Measure::History { runs } => growth::history(runs).await,
         Measure::Growth(repeat) => growth::sizes(repeat).await,
         Measure::Speculation(repeat) => growth::speculation(repeat).await,
+        Measure::Sdks(repeat) => {
+            sdks::run(repeat).await?;
+            timers::run().await
+        }
         Measure::BallastApp { port } => ballast::serve(port).await,
     }
 }
