@@ -172,6 +172,10 @@ impl Subscription {
             Event::Reset(Reset { cursor }) | Event::Invalidated(Invalidated { cursor }) => {
                 self.position = cursor.unwrap().position;
             }
+            Event::Tick(tick) => {
+                self.position += 1;
+                assert_eq!(tick.cursor.unwrap().position, self.position, "a gap or a repeat");
+            }
             _ => {}
         }
         Ok(event)

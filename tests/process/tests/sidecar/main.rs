@@ -3,6 +3,7 @@
 
 mod addresses;
 mod app_health;
+mod attach;
 mod backlogs;
 mod bad_input;
 mod calls;
