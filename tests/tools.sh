@@ -52,3 +52,16 @@ install_python_sdk() {
   provide_python && "$PYTHON_DIR/bin/pip" install --quiet --disable-pip-version-check \
     --no-deps --no-build-isolation --force-reinstall sidecar/sdk/python
 }
+
+# Go fetches the newer toolchain that a module asks for. Debian's is too old to do so.
+provide_go() { provide go - go go; }
+
+# Installs the npm workspace's packages, and compiles its TypeScript.
+provide_node() {
+  { provide node - nodejs node && provide npm - nodejs node; } || return
+  if ! cmp -s package-lock.json node_modules/.installed-lock; then
+    echo "installing the packages in package-lock.json" >&2
+    npm ci --silent --no-audit --no-fund && cp package-lock.json node_modules/.installed-lock || return
+  fi
+  npm run --silent build
+}
