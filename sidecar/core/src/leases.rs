@@ -51,6 +51,8 @@ pub struct Leases {
     held: BTreeMap<String, Lease>,
     #[prost(uint64, tag = "2")]
     changes: u64,
+    #[prost(uint32, tag = "3")]
+    longest_millis: u32,
 }
 
 impl Leases {
@@ -61,6 +63,11 @@ impl Leases {
     /// How many grants, renewals and releases the epoch has had.
     pub fn changes(&self) -> u64 {
         self.changes
+    }
+
+    /// The longest duration for which the epoch has granted any lease.
+    pub fn longest_millis(&self) -> u32 {
+        self.longest_millis
     }
 
     /// If the table is full, the lease that has gone unrenewed for longest. Its holder may have died, and nobody
@@ -97,6 +104,7 @@ impl Leases {
             token = current.map_or(token, |lease| lease.token);
         }
         let LeaseRequest { holder, duration_millis, .. } = *request;
+        self.longest_millis = self.longest_millis.max(duration_millis);
         self.held
             .insert(request.name.clone(), Lease { holder, duration_millis, token, version: self.changes });
         Verdict::Granted { token }

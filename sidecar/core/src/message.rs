@@ -300,6 +300,9 @@ pub struct Health {
     /// Its app follows the log by the calls that came before timers, so no tick may be proposed.
     #[prost(bool, tag = "10")]
     pub app_predates_timers: bool,
+    /// Its app is on `Attach`. A member that says neither this nor the above has not heard from its app yet.
+    #[prost(bool, tag = "11")]
+    pub app_is_attached: bool,
 }
 
 #[derive(Clone, PartialEq, Encoded)]

@@ -2,14 +2,18 @@
 //!
 //! Every member whose app has the state knows the deadline. The leader proposes the tick when it is due, and each
 //! other member only after a wait of its own, in case the leader's app is down or lags. The trunk declines all
-//! but the first. This file owns that wait.
+//! but the first. This file owns that wait, and the memory of the apps that would stop at a tick.
 
-use frappe_core::{Micros, Tick};
+use std::collections::BTreeMap;
+
+use frappe_core::{Contact, Health, MemberId, Micros, Tick};
 
 /// The first member after the leader waits for this long, the second twice as long, and so on.
 const STAGGER: Micros = 100_000;
 /// An app whose `tick` leaves its deadline in the past would otherwise fill the log as fast as it can commit.
 const LEAST_GAP: Micros = 10_000;
+/// This outlasts a restart of a sidecar, and the time that its app takes to report again.
+const OLD_APP_REMEMBERED_FOR: Micros = 15_000_000;
 
 #[derive(Default)]
 pub struct Timers {
@@ -39,6 +43,27 @@ impl Timers {
 
     pub fn note_verdict(&mut self) {
         self.awaits_verdict = false;
+    }
+}
+
+/// The members whose apps predate timers, each with its name and when it last said so.
+#[derive(Default)]
+pub struct OldApps(BTreeMap<MemberId, (String, Micros)>);
+
+impl OldApps {
+    pub fn update<'a>(&mut self, live_peers: impl Iterator<Item = (&'a Contact, &'a Health)>, now: Micros) {
+        for (contact, health) in live_peers {
+            if health.app_predates_timers {
+                self.0.insert(contact.id, (contact.name.clone(), now));
+            } else if health.app_is_attached {
+                self.0.remove(&contact.id);
+            }
+        }
+        self.0.retain(|_, (_, heard_at)| now - *heard_at < OLD_APP_REMEMBERED_FOR);
+    }
+
+    pub fn any(&self) -> Option<&str> {
+        self.0.values().next().map(|(name, _)| name.as_str())
     }
 }
 

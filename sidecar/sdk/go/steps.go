@@ -8,11 +8,11 @@ import (
 	"frappe.dev/sdk/frappev1"
 )
 
-// A response that is slow to apply is reported on this often, so that the app is not taken for frozen.
+// A busy app reports this often, so that it is not taken for frozen. The sidecar's own request for a report may
+// be behind a long backlog.
 const progressInterval = time.Second
 
 func (r *Replica[S, R]) carryOut(steps []*frappev1.Step) error {
-	r.lastProgress = time.Now()
 	for _, step := range steps {
 		if err := r.Err(); err != nil {
 			return err

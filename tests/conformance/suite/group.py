@@ -85,6 +85,14 @@ class Group:
                 pb.StatusRequest(), timeout=PATIENCE, wait_for_ready=True
             )
 
+    async def propose(self, member, commands):
+        """Commits these one after another, with no app, and returns the position of the last."""
+        async with _connect(member) as channel:
+            for command in commands:
+                request = pb.ProposeRequest(command=command.encode())
+                response = await rpc.LogStub(channel).Propose(request, timeout=PATIENCE)
+        return response.cursor.position
+
     async def snapshot(self, member):
         """The cursor and the bytes of the member's newest snapshot."""
         async with _connect(member) as channel:

@@ -149,3 +149,20 @@ async def test_a_state_whose_hash_differs_is_reported(new_group):
         return "StateDiverged" in [condition.type for condition in (await group.status(odd)).conditions]
 
     await eventually("the odd one out knows it", has_diverged)
+
+
+async def test_an_app_reports_while_it_works_through_a_backlog_of_short_responses(new_group):
+    group = await new_group("--replicas", "1")
+    (member,), (app,) = group.members, await group.apps()
+    app.freeze()
+    end = await group.propose(member, ["slow 40"] * 120)
+    app.thaw()
+    reported = set()
+
+    async def has_caught_up():
+        reported.add((await group.status(member)).members[0].applied)
+        return end in reported
+
+    await eventually("the app has caught up", has_caught_up)
+    # The sidecar's own request explains one of them.
+    assert len(reported - {0, end}) >= 2, f"in five seconds of work it reported only {sorted(reported)}"

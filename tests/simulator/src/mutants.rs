@@ -130,10 +130,16 @@ fn rule(mutant: Mutant) -> &'static str {
         | EvictionBeforeItsLevel
         | LevelInOldFormat
         | LevelRaisedEarly => "16",
-        EarlyTickDelivered | EveryTickDelivered | TickReachesOldApp => "19",
-        RenewedLeaseTaken | TokenInherited | RivalDoesNotWait | LeaseCountedFromItsGrant => "20",
+        EarlyTickDelivered | EveryTickDelivered | TickReachesOldApp | OldAppForgottenInARestart => "19",
+        RenewedLeaseTaken
+        | TokenInherited
+        | RivalDoesNotWait
+        | LeaseCountedFromItsGrant
+        | OldEpochsLeaseIgnored => "20",
         SessionUsedBeforeItsMemo
         | DoubtfulCommandMoved
+        | OpeningCountsAsLag
+        | FailureWaitsItsTurn
         | DoneBeforeItIsApplied
         | ReadOfSpeculativeState
         | ReadWithoutBarrier => "21",

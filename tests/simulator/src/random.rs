@@ -169,7 +169,7 @@ impl Run {
         };
         cluster.old_releases = pick(rng, &[0, 0, 0, 3]);
         // A real older release would refuse an inherited tick, and the one that is played here cannot.
-        if seed % ATTACHED_EVERY == 0 && cluster.old_releases == 0 {
+        if seed.is_multiple_of(ATTACHED_EVERY) && cluster.old_releases == 0 {
             cluster.tuning.most_apps = 2;
         }
         let smallest_cohort = pick(rng, &[1, 3]);

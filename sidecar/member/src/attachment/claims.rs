@@ -70,7 +70,19 @@ impl Claimed {
         now - since >= Micros::from(lease.duration_millis) * MILLISECOND || broken(Mutant::RivalDoesNotWait)
     }
 
+    /// A restored or recovered epoch inherits no leases, so it first lets those of the old epoch run out. A grant
+    /// of this duration shows that some member has waited, which spares a member that has restarted since.
+    fn may_be_held_in_the_old_epoch<C>(&self, member: &Member<C>) -> bool {
+        let state = member.replica().state();
+        state.bootstrap.inherits()
+            && member.uptime() < Micros::from(self.duration_millis) * MILLISECOND
+            && state.trunk_state.leases().is_none_or(|leases| leases.longest_millis() < self.duration_millis)
+    }
+
     fn due_request<C>(&mut self, member: &Member<C>, app_clock_millis: u64) -> Option<LeaseRequest> {
+        if self.may_be_held_in_the_old_epoch(member) && !broken(Mutant::OldEpochsLeaseIgnored) {
+            return None;
+        }
         let leases = member.replica().state().trunk_state.leases();
         let own = |claim: &Self, replaces| claim.request(&claim.name, claim.duration_millis, replaces);
         match (leases.and_then(|leases| leases.get(&self.name)), leases) {

@@ -14,6 +14,7 @@ use frappe_core::{
 };
 
 use super::{
+    committed::Committed,
     messages::{
         Cause, CommandFailure, Ending, Greeting, Instruction, MAX_PENDING_BYTES, PROPOSAL_OVERHEAD_BYTES,
         Proposal, require,
@@ -36,8 +37,16 @@ struct Pending {
     number: u64,
     command: Bytes,
     is_speculative: bool,
-    arrived_at: Micros,
+    /// It is speculative and has been sent before. Its caller may have had a result, so it never gives up waiting.
+    is_promised: bool,
+    waiting_since: Micros,
     fate: Fate,
+}
+
+impl Pending {
+    fn bytes(&self) -> usize {
+        self.command.len() + PROPOSAL_OVERHEAD_BYTES
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -63,6 +72,7 @@ enum Opening {
         session: u64,
         first: u64,
         report: u64,
+        since: Micros,
     },
     Refused {
         at: Micros,
@@ -82,6 +92,11 @@ pub struct Commands {
     opening: Opening,
     /// In the order of their numbers.
     queue: VecDeque<Pending>,
+    /// The queue holds a failure that the app has not been told of.
+    has_failures: bool,
+    /// The proposals before the queue.
+    committed: Committed,
+    /// Of both the queue and `committed`.
     bytes: usize,
     last_number: u64,
     /// No proposal with a lower number is unsent.
@@ -101,6 +116,8 @@ impl Commands {
             runs: Runs::from_memo(&greeting.memo)?,
             opening: Opening::None,
             queue: VecDeque::new(),
+            has_failures: false,
+            committed: Committed::default(),
             bytes: 0,
             last_number: 0,
             unsent_from: 0,
@@ -112,7 +129,7 @@ impl Commands {
     }
 
     /// No proposal with a lower number is held any more.
-    pub fn oldest_pending(&self) -> u64 {
+    pub fn oldest_held(&self) -> u64 {
         self.queue.front().map_or(self.last_number + 1, |pending| pending.number)
     }
 
@@ -135,10 +152,17 @@ impl Commands {
             "proposals must come in the order of their numbers, which count from 1 with no gap",
         )?;
         self.last_number = number;
-        self.bytes += command.len() + PROPOSAL_OVERHEAD_BYTES;
+        let pending = Pending {
+            number,
+            command,
+            is_speculative: speculative,
+            is_promised: speculative && number <= self.sent_through,
+            waiting_since: now,
+            fate: Fate::Unsent,
+        };
+        self.bytes += pending.bytes();
         require(self.bytes <= MAX_PENDING_BYTES, "more than 16 MiB of proposals are pending")?;
-        let fate = Fate::Unsent;
-        self.queue.push_back(Pending { number, command, is_speculative: speculative, arrived_at: now, fate });
+        self.queue.push_back(pending);
         Ok(())
     }
 
@@ -151,7 +175,7 @@ impl Commands {
     }
 
     fn index_of(&self, number: u64) -> usize {
-        let guess = number.saturating_sub(self.oldest_pending()) as usize;
+        let guess = number.saturating_sub(self.oldest_held()) as usize;
         match self.queue.get(guess) {
             Some(pending) if pending.number == number => guess,
             _ => self.queue.partition_point(|pending| pending.number < number),
@@ -168,7 +192,7 @@ impl Commands {
     /// Proposes what is unsent, in order, as far as it has a session.
     pub fn send<C>(&mut self, member: &mut Member<C>) {
         while let Some(index) = self.first_unsent() {
-            let Pending { number, arrived_at, .. } = self.queue[index];
+            let Pending { number, is_promised, mut waiting_since, .. } = self.queue[index];
             let now = member.now();
             let run = self.runs.covering(number).filter(|(run, _)| self.takes(run, index, now));
             let attempt = match run {
@@ -180,15 +204,23 @@ impl Commands {
                 Ok(()) => return,
                 Err(cause) => cause,
             };
-            if cause != Cause::AppLags {
-                member.write_was_turned_away(&cause.to_string());
+            match self.opening {
+                // The time that the opening took is not the app's fault.
+                Opening::Remembering { since, .. } if cause == Cause::AppLags => {
+                    waiting_since = waiting_since.max(since);
+                    if broken(Mutant::OpeningCountsAsLag) {
+                        waiting_since = self.queue[index].waiting_since;
+                    }
+                }
+                _ => member.write_was_turned_away(&cause.to_string()),
             }
             let may_pass = !matches!(cause, Cause::Unwritable(why) if why != Unwritable::OwnDiskStalled);
-            if may_pass && now - arrived_at < self.patience {
+            if is_promised || (may_pass && now - waiting_since < self.patience) {
                 return;
             }
             let is_in_doubt = run.is_some_and(|(run, _)| run.state == RunState::Inherited);
             self.queue[index].fate = Fate::Failed(CommandFailure { cause, is_in_doubt });
+            self.has_failures = true;
         }
     }
 
@@ -225,6 +257,7 @@ impl Commands {
             (pending.number == next && next < end && pending.fate == Fate::Unsent).then(|| {
                 next += 1;
                 pending.fate = Fate::Sent { session, is_in_doubt };
+                pending.is_promised = pending.is_speculative;
                 let sequence = pending.number - run.first + 1;
                 Command { payload: pending.command.clone(), session, sequence, ..Command::default() }
             })
@@ -273,9 +306,12 @@ impl Commands {
                 {
                     return self.opening = Opening::None;
                 }
-                self.runs.begin(first, session, self.oldest_pending());
+                // Otherwise the app could send one of those again on its next stream, after later ones had
+                // committed in the new session.
+                self.tell_failures(outbox);
+                self.runs.begin(first, session, self.committed.first_number().unwrap_or(self.oldest_held()));
                 outbox.push(Instruction::Remember { memo: self.runs.to_memo() });
-                Opening::Remembering { session, first, report: outbox.ask_for_report(false) }
+                Opening::Remembering { session, first, report: outbox.ask_for_report(false), since: now }
             }
             Verdict::TooManySessions => Opening::Refused { at: now },
             _ => Opening::None,
@@ -287,7 +323,7 @@ impl Commands {
 
     /// The app has carried out every step through this report.
     pub fn on_report(&mut self, answered: u64, now: Micros) {
-        if let Opening::Remembering { session, first, report } = self.opening
+        if let Opening::Remembering { session, first, report, .. } = self.opening
             && answered >= report
         {
             self.runs.set_state(session, RunState::Open { next: first, used_at: now });
@@ -319,6 +355,7 @@ impl Commands {
                     })
                 };
                 if is_in_doubt || (!is_speculative && is_overtaken()) {
+                    self.has_failures = true;
                     Fate::Failed(CommandFailure { cause: Cause::SessionEnded, is_in_doubt })
                 } else {
                     self.unsent_from = self.unsent_from.min(number);
@@ -330,22 +367,47 @@ impl Commands {
         Ok(())
     }
 
-    /// Tells the app, in order, of the proposals that are over. Its state is committed through `applied`.
-    pub fn settle(&mut self, applied: Position, outbox: &mut Outbox) {
-        let is_over = |pending: &mut Pending| match pending.fate {
-            Fate::Committed(position) => position <= applied || broken(Mutant::DoneBeforeItIsApplied),
-            Fate::Failed(_) => true,
-            Fate::Unsent | Fate::Sent { .. } => false,
-        };
-        let mut done = None;
-        while let Some(Pending { number, command, fate, .. }) = self.queue.pop_front_if(is_over) {
-            self.bytes -= command.len() + PROPOSAL_OVERHEAD_BYTES;
-            match fate {
-                Fate::Failed(failure) => outbox.push(Instruction::Failed { number, failure }),
-                _ => done = Some(number),
-            }
+    /// Lets go of the commands that have committed, as far as no earlier one is still open.
+    pub fn drop_committed(&mut self) {
+        while let Some(pending @ &Pending { number, fate: Fate::Committed(position), .. }) =
+            self.queue.front()
+        {
+            self.committed.push(number, position, pending.bytes());
+            self.queue.pop_front();
         }
-        if let Some(through) = done {
+    }
+
+    fn tell_failures(&mut self, outbox: &mut Outbox) {
+        if !std::mem::take(&mut self.has_failures) {
+            return;
+        }
+        let mut is_behind_another = self.committed.first_number().is_some();
+        self.queue.retain(|pending| match pending.fate {
+            Fate::Failed(_) if is_behind_another && broken(Mutant::FailureWaitsItsTurn) => {
+                self.has_failures = true;
+                true
+            }
+            Fate::Failed(failure) => {
+                self.bytes -= pending.bytes();
+                outbox.push(Instruction::Failed { number: pending.number, failure });
+                false
+            }
+            _ => {
+                is_behind_another = true;
+                true
+            }
+        });
+    }
+
+    /// Tells the app of the proposals that are over. Its state is committed through `applied`.
+    pub fn settle(&mut self, mut applied: Position, outbox: &mut Outbox) {
+        self.tell_failures(outbox);
+        self.drop_committed();
+        if broken(Mutant::DoneBeforeItIsApplied) {
+            applied = Position(u64::MAX);
+        }
+        if let Some((through, bytes)) = self.committed.take_through(applied) {
+            self.bytes -= bytes;
             outbox.push(Instruction::Done { through });
         }
     }

@@ -6,6 +6,7 @@
 
 mod claims;
 mod commands;
+mod committed;
 mod follower;
 pub mod messages;
 mod outbox;
@@ -75,8 +76,8 @@ impl Attachment {
     }
 
     /// No proposal with a lower number takes memory here any more.
-    pub fn oldest_pending(&self) -> u64 {
-        self.commands.oldest_pending()
+    pub fn oldest_held(&self) -> u64 {
+        self.commands.oldest_held()
     }
 
     /// Whether proposals wait for a session, which the app will have to confirm.
@@ -157,7 +158,8 @@ impl Attachment {
         }
     }
 
-    fn take_verdicts<C>(&mut self, member: &mut Member<C>) -> Result<(), Ending> {
+    /// Each step and each message does this too. The driver calls it to free memory while the app does not read.
+    pub fn take_verdicts<C>(&mut self, member: &mut Member<C>) -> Result<(), Ending> {
         let (now, trunk_end) = (member.now(), member.committed().position);
         for Heard { purpose, verdicts } in
             member.attached_mut().take_verdicts(self.id).ok_or(Ending::Superseded)?
@@ -175,6 +177,7 @@ impl Attachment {
                 }
             }
         }
+        self.commands.drop_committed();
         Ok(())
     }
 

@@ -39,7 +39,7 @@ use crate::{
     state_hashes::StateHashes,
     store_index::StoreIndex,
     tail_cache::TailCache,
-    timers::Timers,
+    timers::{OldApps, Timers},
 };
 
 /// What a member starts from.
@@ -56,6 +56,7 @@ pub struct Member<C> {
     identity: Identity,
     config: Config,
     now: Micros,
+    started_at: Micros,
     replica: Replica,
     store: Arc<dyn StoreIndex>,
 
@@ -77,6 +78,7 @@ pub struct Member<C> {
     app: App,
     attached: AttachedApps,
     timers: Timers,
+    old_apps: OldApps,
     /// How many changes the trunk's leases had had at the last turn.
     lease_changes: u64,
     app_watch: AppWatch,
@@ -122,6 +124,7 @@ impl<C> Member<C> {
         Self {
             identity: start.identity,
             now,
+            started_at: now,
             upkeep: Upkeep::new(&replica),
             replica,
             store: start.store,
@@ -146,6 +149,7 @@ impl<C> Member<C> {
             app: App::default(),
             attached: AttachedApps::default(),
             timers: Timers::default(),
+            old_apps: OldApps::default(),
             lease_changes: 0,
             state_hashes: StateHashes::new(now),
             app_watch: AppWatch::new(config.app_timeout, now),

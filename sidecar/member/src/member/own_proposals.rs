@@ -100,6 +100,13 @@ impl<C> Member<C> {
         (self.replica.clock()?.time >= tick.deadline).then_some(tick)
     }
 
+    pub(super) fn note_old_apps(&mut self) {
+        if !broken(Mutant::OldAppForgottenInARestart) {
+            let live = self.replica.peers().filter(|peer| peer.alive);
+            self.old_apps.update(live.map(|peer| (peer.contact, peer.health)), self.now);
+        }
+    }
+
     pub(super) fn propose_tick_if_due(&mut self) {
         let may_tick = |_: &Tick| {
             self.replica.level() >= TIMER_LEVEL
@@ -121,10 +128,10 @@ impl<C> Member<C> {
         }
     }
 
-    /// A live member whose app would stop at a tick, because it knows only commands.
+    /// A member whose app would stop at a tick, because it knows only commands.
     fn app_without_timers(&self) -> Option<&str> {
         let peer = self.replica.peers().find(|peer| peer.alive && peer.health.app_predates_timers);
-        peer.map(|peer| peer.contact.name.as_str())
+        peer.map(|peer| peer.contact.name.as_str()).or_else(|| self.old_apps.any())
     }
 
     /// Says what a timer that is due, or a claim to a lease, waits for, if that is an upgrade.

@@ -174,6 +174,7 @@ impl<C> Member<C> {
             self.ask_for_snapshot();
         }
         self.watch_app();
+        self.note_old_apps();
         // Attachments have work that is due by time too.
         self.subscribers_have_news |= !self.attached.is_empty();
         self.publish_health();
@@ -227,6 +228,7 @@ impl<C> Member<C> {
             needs_snapshot_through: self.upkeep.repairer().needs_snapshot_through().unwrap_or_default(),
             app_is_steady: self.is_ready() && self.app_watch.is_steady(),
             app_predates_timers: self.app.reports_by_call && self.attached.is_empty(),
+            app_is_attached: !self.attached.is_empty(),
         });
     }
 }

@@ -31,6 +31,11 @@ impl<C> Member<C> {
         self.now
     }
 
+    /// For how long it has run in this epoch, since its last start.
+    pub(crate) fn uptime(&self) -> Micros {
+        self.now - self.started_at
+    }
+
     pub fn epoch(&self) -> u64 {
         self.replica.state().bootstrap.epoch
     }

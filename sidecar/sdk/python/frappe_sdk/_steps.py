@@ -26,6 +26,7 @@ class Steps:
         self._deadline_micros = 0
         self._is_first_response = True
         self._progress_at = 0.0
+        self._reported_at = time.monotonic()
 
     def start_stream(self) -> None:
         self._shared.replies.clear()
@@ -42,7 +43,9 @@ class Steps:
                 self._check_storage()
             for step in response.steps:
                 await self._step(step)
-            if machine.deadline_micros() != self._deadline_micros:
+            # The sidecar's own request for a report may be behind a long backlog.
+            is_overdue = time.monotonic() - self._reported_at >= PROGRESS_SECONDS
+            if is_overdue or machine.deadline_micros() != self._deadline_micros:
                 self._progress()
         except Stopped as error:
             shared.stop(error)
@@ -160,6 +163,7 @@ class Steps:
             state_hash=state_hash,
             deadline_micros=self._deadline_micros,
         )
+        self._reported_at = time.monotonic()
         self._reply(pb.AttachRequest(progress=progress))
 
     def _reply(self, request: pb.AttachRequest) -> None:

@@ -45,6 +45,7 @@ pub(crate) async fn run<S: StateMachine>(shared: Arc<Shared<S>>) {
         backoff: Backoff::default(),
         uploads: JoinSet::new(),
         reported_deadline: 0,
+        reported_at: Instant::now(),
         pause_at: Instant::now(),
     };
     stop.1 = loop {
@@ -103,6 +104,7 @@ struct Follower<S: StateMachine> {
     /// At most one.
     uploads: JoinSet<()>,
     reported_deadline: u64,
+    reported_at: Instant,
     pause_at: Instant,
 }
 
@@ -157,12 +159,16 @@ impl<S: StateMachine> Follower<S> {
                 self.finish(step.step).await?;
             }
             shared.call_app(|machine| {
-                if machine.deadline_micros() != self.reported_deadline {
+                // The sidecar's own request for a report may be behind a long backlog.
+                let is_overdue = self.reported_at.elapsed() >= PROGRESS_PERIOD;
+                if is_overdue || machine.deadline_micros() != self.reported_deadline {
                     self.report(machine, 0, false);
                 }
                 Ok(())
             })?;
             shared.changed.notify_waiters();
+            // While responses are buffered, nothing else would let `send` run.
+            tokio::task::yield_now().await;
         }
     }
 
@@ -252,7 +258,7 @@ impl<S: StateMachine> Follower<S> {
 
     fn report(&mut self, machine: &Machine<S>, id: u64, with_hash: bool) {
         let progress = machine.progress(id, with_hash);
-        self.reported_deadline = progress.deadline_micros;
+        (self.reported_deadline, self.reported_at) = (progress.deadline_micros, Instant::now());
         self.shared.ask(|requests| requests.progress.push_back(progress));
     }
 

@@ -56,7 +56,7 @@ export class Interpreter<Result> {
       if (performance.now() > this.#sliceEnd) await this.#pause();
       stopping.throwIfAborted();
     }
-    if (machine.deadline() !== this.#reportedDeadline) this.#report();
+    if (this.#isReportOverdue() || machine.deadline() !== this.#reportedDeadline) this.#report();
     reads.stateChanged();
   }
 
@@ -119,8 +119,13 @@ export class Interpreter<Result> {
     }
   }
 
+  /** The sidecar's own request for a report may be behind a long backlog. */
+  #isReportOverdue(): boolean {
+    return performance.now() - this.#reportedAt >= PROGRESS_EVERY_MS;
+  }
+
   async #pause(): Promise<void> {
-    if (performance.now() - this.#reportedAt >= PROGRESS_EVERY_MS) this.#report();
+    if (this.#isReportOverdue()) this.#report();
     await setImmediate();
     this.context.stopping.throwIfAborted();
     this.#sliceEnd = performance.now() + SLICE_MS;

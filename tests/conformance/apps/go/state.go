@@ -66,6 +66,10 @@ func (a *app) Apply(entry frappe.Entry) (int, error) {
 		}
 	case verb == "cancel":
 		delete(a.Timers, rest)
+	case verb == "slow":
+		if millis, err := strconv.ParseUint(rest, 10, 16); err == nil {
+			time.Sleep(time.Duration(millis) * time.Millisecond)
+		}
 	case verb == "ballast":
 		if length, err := strconv.ParseUint(rest, 10, 40); err == nil {
 			a.Ballast = int(length)

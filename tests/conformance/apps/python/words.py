@@ -2,6 +2,7 @@
 
 import json
 import os
+import time
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -57,6 +58,8 @@ class Words(StateMachine[int]):
                 self.timers[name] = micros(entry.timestamp) + int(millis) * 1000
             case ["cancel", name]:
                 self.timers.pop(name, None)
+            case ["slow", millis] if millis.isdecimal():
+                time.sleep(int(millis) / 1000)
             case ["ballast", length] if length.isdecimal():
                 self.ballast = int(length)
         return len(self.words)

@@ -75,6 +75,7 @@ impl StateMachine for Words {
                 }
             }
             ("cancel", name) => _ = state.timers.remove(name),
+            ("slow", millis) => std::thread::sleep(Duration::from_millis(millis.parse().unwrap_or(0))),
             ("ballast", bytes) => state.ballast = bytes.parse().unwrap_or(state.ballast),
             _ => {}
         }

@@ -154,6 +154,25 @@ async fn apps_that_fill_the_memory_before_they_have_sessions_all_commit_and_give
     group.assert_sound().await;
 }
 
+/// An app that loads a snapshot is the same: it goes on proposing, and applies nothing.
+#[tokio::test]
+async fn apps_that_propose_but_do_not_read_keep_no_memory_from_the_others() {
+    let mut group = Setup::voters(1).memory_cap(256 << 20).patient().start().await;
+    let mut apps = Vec::new();
+    for seed in 0..4 {
+        let mut app = Attached::new(&group[0], first(hello(seed))).await;
+        app.send(proposing(1, "confirm the session"));
+        app.until(|step| matches!(step, Step::Done(_))).await.unwrap();
+        apps.push(app);
+    }
+    for (count, app) in (1..).zip(&apps) {
+        (2..=9).for_each(|number| app.send(proposing(number, noise(number, 2_000_000))));
+        group[0].reach(4 + 8 * count).await;
+    }
+    group[0].app().propose(noise(0, 2_000_000)).await;
+    group.assert_sound().await;
+}
+
 #[tokio::test]
 async fn a_timer_is_held_until_the_level_rises_and_a_subscriber_then_sees_its_tick_in_order() {
     let mut group = Setup::voters(1).start().await;

@@ -77,6 +77,37 @@ pub fn a_command_whose_session_has_ended_in_a_break_is_in_doubt_and_the_next_goe
     assert_eq!(app(cluster, B).failures, 1, "attach: only the command in doubt may fail");
 }
 
+pub fn a_command_that_has_waited_long_for_its_session_still_commits() {
+    let cluster = &mut with_apps(AppKind { session_idle_seconds: 9, ..AppKind::default() });
+    cluster.run_for(4 * SECOND);
+    cluster.separate(&[B], &[A, C]);
+    let op = submit(cluster, B);
+    cluster.run_for(12 * TIMEOUT);
+    cluster.settle();
+    assert_eq!(app(cluster, B).failures, 0, "attach: the wait for a quorum was held against the app");
+    cluster.position_of(op);
+}
+
+/// The second command meets a full disk while the app has yet to apply its first.
+pub fn a_command_that_has_failed_is_not_sent_again_after_a_later_one() {
+    let cluster = &mut with_apps(AppKind { pace: TIMEOUT, ..AppKind::default() });
+    cluster.run_for(5 * TIMEOUT);
+    (0..60).for_each(|_| _ = cluster.commit(A, 700));
+    let first = submit(cluster, B);
+    cluster.until("the first commits", |cluster| cluster.checker.delivered(first).is_some());
+    cluster.run_for(TIMEOUT / 5);
+    cluster.act(B, |process| process.member.write_refused());
+    submit(cluster, B);
+    cluster.run_for(3 * TIMEOUT);
+    cluster.commit(A, 8);
+    let third = submit(cluster, B);
+    cluster.until("the third commits", |cluster| cluster.checker.delivered(third).is_some());
+    cluster.attach(B, 0);
+    cluster.run_for(100 * TIMEOUT);
+    cluster.settle();
+    assert_eq!(app(cluster, B).failures, 1, "attach: only the second command may fail");
+}
+
 /// The verdict is there long before the app has been sent the entries up to its command.
 pub fn an_app_that_lags_is_done_only_once_it_has_applied_its_command() {
     let cluster = &mut with_apps(AppKind { pace: TIMEOUT, ..AppKind::default() });
@@ -188,6 +219,11 @@ pub fn timers_wait_for_their_level_and_for_every_app_that_predates_them() {
     cluster.request(A, raise).expect("progress: the level could not be raised");
     cluster.run_for(5 * TIMEOUT);
     assert!(ticks(cluster) == 0 && is_held(cluster), "timers: a tick reached an app that predates them");
+    cluster.kill(C);
+    cluster.run_for(2 * TIMEOUT);
+    cluster.start(C);
+    cluster.run_for(2 * TIMEOUT);
+    assert_eq!(ticks(cluster), 0, "timers: a tick got through while an old app's sidecar restarted");
     cluster.add_app(C, AppKind::default());
     cluster.settle();
     assert!(ticks(cluster) == 1 && !is_held(cluster), "timers: one is held for good");
@@ -261,4 +297,29 @@ pub fn a_grant_that_comes_late_is_already_over() {
     cluster.settle();
     cluster.run_for(SECOND);
     assert_eq!(cluster.checker.leases.grants, 1, "leases: a late grant began a task");
+}
+
+/// B's sidecar stays in the old epoch, so its app learns nothing of the restore.
+pub fn a_restored_group_waits_for_the_leases_of_the_old_epoch() {
+    let cluster = &mut with_apps(AppKind::default());
+    claim(cluster, B);
+    until_held(cluster, B);
+    claim(cluster, C);
+    [A, B].into_iter().for_each(|m| cluster.cut_power(m));
+    let backup = cluster.salvage(&[C], false).expect("restore: C has no history");
+    cluster.restore(&[C], &backup, None);
+    cluster.commit(C, 8);
+    cluster.raise_level(C);
+    until_held(cluster, C);
+    assert_eq!(app(cluster, B).token_at(cluster.now), None, "leases: each epoch has a holder");
+
+    // Only the first grant of the epoch waits.
+    cluster.with_app(C, 0, AttachedApp::release);
+    cluster.run_for(TIMEOUT);
+    cluster.kill(C);
+    cluster.start(C);
+    let restarted_at = cluster.now;
+    claim(cluster, C);
+    until_held(cluster, C);
+    assert!(cluster.now - restarted_at < SECOND, "leases: a member that restarted waited again");
 }

@@ -103,7 +103,7 @@ async fn serve(active: &Arc<Active>, mut requests: Inbox, pieces: &Pieces) -> Re
         active,
         attachment: Mutex::new(attachment),
         charges: Mutex::default(),
-        has_spoken: Notify::new(),
+        has_news: Notify::new(),
     };
     let allowance = Allowance::new(active.process.budget.responses.clone());
     let listen = async {
@@ -120,6 +120,7 @@ async fn serve(active: &Arc<Active>, mut requests: Inbox, pieces: &Pieces) -> Re
         biased;
         end = listen => end,
         end = app.instruct(Feed::new(active, pieces, &allowance)) => end,
+        end = app.free_memory_for_others() => end,
     }
 }
 
@@ -152,7 +153,7 @@ struct App<'a> {
     attachment: Mutex<Attachment>,
     /// The charge for the proposals of each message, with the number of its last.
     charges: Mutex<VecDeque<(u64, Arc<Charge>)>>,
-    has_spoken: Notify,
+    has_news: Notify,
 }
 
 impl App<'_> {
@@ -173,7 +174,7 @@ impl App<'_> {
             self.charges.lock().push_back((last.number, charge));
         }
         self.active.input(|member| self.attachment.lock().receive(member, request))?;
-        self.has_spoken.notify_one();
+        self.has_news.notify_one();
         Ok(())
     }
 
@@ -184,18 +185,42 @@ impl App<'_> {
         if let Some(charge) = limits.commands.try_take(bytes) {
             return Arc::new(charge);
         }
-        let may_overdraw = self.attachment.lock().awaits_a_session();
-        if let Some(charge) = overdraft.upgrade().filter(|_| may_overdraw) {
-            return charge;
-        }
+        let overdraw = async {
+            let mut news = self.active.events.news_for_subscribers.subscribe();
+            while !self.attachment.lock().awaits_a_session() {
+                // The sender lives as long as `active` does.
+                let _ = news.changed().await;
+            }
+            if let Some(charge) = overdraft.upgrade() {
+                return charge;
+            }
+            let charge = Arc::new(limits.commands_overdraft.take(1).await);
+            *overdraft = Arc::downgrade(&charge);
+            charge
+        };
         tokio::select! {
             biased;
             charge = limits.commands.take(bytes) => Arc::new(charge),
-            charge = limits.commands_overdraft.take(1), if may_overdraw => {
-                let charge = Arc::new(charge);
-                *overdraft = Arc::downgrade(&charge);
-                charge
-            }
+            charge = overdraw => charge,
+        }
+    }
+
+    fn drop_charges_before(&self, oldest_held: u64) {
+        while self.charges.lock().pop_front_if(|(last, _)| *last < oldest_held).is_some() {}
+    }
+
+    /// An app that does not read is not stepped, and would keep the charges for commands that have committed.
+    async fn free_memory_for_others(&self) -> Result<(), End> {
+        let mut news = self.active.events.news_for_subscribers.subscribe();
+        loop {
+            self.active.limits.commands.wanted().await;
+            let oldest_held = self.with(|attachment, member| {
+                attachment.take_verdicts(member).map(|()| attachment.oldest_held())
+            });
+            self.drop_charges_before(oldest_held?);
+            // Those verdicts may have given the app's next step something to say.
+            self.has_news.notify_one();
+            let _ = news.changed().await;
         }
     }
 
@@ -206,10 +231,10 @@ impl App<'_> {
         let mut awaits_cursor_since = None;
         loop {
             news.mark_unchanged();
-            let (step, oldest_pending, awaits_its_cursor) = self.with(|attachment, member| {
-                (attachment.step(member), attachment.oldest_pending(), attachment.awaits_its_cursor())
+            let (step, oldest_held, awaits_its_cursor) = self.with(|attachment, member| {
+                (attachment.step(member), attachment.oldest_held(), attachment.awaits_its_cursor())
             });
-            while self.charges.lock().pop_front_if(|(last, _)| *last < oldest_pending).is_some() {}
+            self.drop_charges_before(oldest_held);
             awaits_cursor_since = awaits_its_cursor.then(|| awaits_cursor_since.unwrap_or_else(Instant::now));
             if awaits_cursor_since.is_some_and(|since| since.elapsed() >= active.process.request_timeout()) {
                 return Err(active.timed_out(Outcome::Unknown).into());
@@ -223,7 +248,7 @@ impl App<'_> {
                 Step::Wait => tokio::select! {
                     biased;
                     _ = news.changed() => {}
-                    () = self.has_spoken.notified() => {}
+                    () = self.has_news.notified() => {}
                 },
                 Step::WaitForSync(slot) => tokio::select! {
                     () = active.synced_through(slot) => {}

@@ -39,6 +39,9 @@ export class Words implements StateMachine<number> {
     if (verb === "add") this.#words.push(rest);
     if (verb === "cancel") this.#timers.delete(rest);
     if (verb === "ballast" && /^\d+$/.test(rest)) this.#ballast = Number(rest);
+    if (verb === "slow" && /^\d+$/.test(rest)) {
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, Number(rest));
+    }
     if (verb === "timer") {
       const [, name, millis] = /^(\S+) (\d+)$/.exec(rest) ?? [];
       if (name) this.#timers.set(name, timestampMicros + Number(millis) * 1000);
