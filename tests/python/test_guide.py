@@ -28,7 +28,13 @@ COUNTERS = {
 }
 # The sections that show code. Each must do so in every language.
 STEPS = {
-    "docs/writing-an-app.md": ["A first app", "The state machine", "Starting and stopping", "Writing", "Reading"],
+    "docs/writing-an-app.md": [
+        "A first app",
+        "The state machine",
+        "Starting and stopping",
+        "Writing",
+        "Reading",
+    ],
     "docs/timers-and-leases.md": ["Timers", "Leases"],
 }
 # The kinds of block that hold no code of an app.
@@ -54,7 +60,7 @@ def code_by_section(page):
 
 
 def is_excerpt(code, source):
-    """Whether these are whole lines of the source, in its order. Methods may be shown without their indent."""
+    """Whether these are whole lines of the source, in its order. A method may be shown unindented."""
     for margin in "", "    ", "  ":
         parts = [re.escape(part) for part in GAP.split(indent(code, margin))]
         if re.search("^" + r"(?:.*\n)+?".join(parts), source, re.MULTILINE):
