@@ -15,8 +15,8 @@ pub enum Asked {
     Command(Op),
     Session(u64),
     Close(u64),
-    /// The checker judges a tick as it is delivered.
-    Tick,
+    /// A tick or a request for a lease. The checker judges those by what they lead to.
+    Service,
 }
 
 #[derive(Default)]
@@ -97,7 +97,7 @@ impl App {
                 Asked::Command(op) => checker.on_verdict(op, verdict),
                 Asked::Session(session) => checker.sessions.on_opening(session, verdict),
                 Asked::Close(session) => checker.sessions.on_closing(session, verdict),
-                Asked::Tick => {}
+                Asked::Service => {}
             }
             match verdict {
                 Verdict::SessionExpired => checker.note(Rare::RetryInAnEndedSession),

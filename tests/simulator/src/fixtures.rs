@@ -1,11 +1,11 @@
-//! Writes the fixtures of the present format: one member's volume, and a message of each kind.
+//! Writes the fixtures of the present format: one member's volume, a backup, and a message of each kind.
 
 use std::{collections::HashMap, fs, io, mem::discriminant, path::Path};
 
-use frappe_core::{Message, Position};
+use frappe_core::{Command, LeaseRequest, Message, Position, Tick};
 use frappe_store::FORMAT_VERSION;
 
-use crate::{Cluster, TIMEOUT};
+use crate::{Cluster, TIMEOUT, app::Asked};
 
 const A: usize = 0;
 const B: usize = 1;
@@ -13,10 +13,13 @@ const C: usize = 2;
 
 /// Fails if this version has fixtures already: a released one must never change.
 pub fn write(folder: &Path) -> io::Result<()> {
-    let [volume, messages] =
-        ["volume", "messages"].map(|kind| folder.join(format!("{kind}-{FORMAT_VERSION}")));
-    [&volume, &messages].into_iter().try_for_each(fs::create_dir)?;
-    let cluster = story();
+    let [volume, backup, messages] =
+        ["volume", "backup", "messages"].map(|kind| folder.join(format!("{kind}-{FORMAT_VERSION}")));
+    [&volume, &backup, &messages].into_iter().try_for_each(fs::create_dir)?;
+    let mut cluster = story();
+    let end = cluster.replica(A).state().trunk_state.cursor;
+    let exported = cluster.export(A, end, |_| {}).ok_or_else(|| io::Error::other("the backup failed"))?;
+    fs::write(backup.join("backup"), exported.bytes)?;
     cluster.members[C]
         .disk
         .files()
@@ -36,14 +39,22 @@ pub fn write(folder: &Path) -> io::Result<()> {
     largest.values().try_for_each(|(name, bytes)| fs::write(messages.join(name), bytes))
 }
 
+fn commit_a_lease_and_a_tick(cluster: &mut Cluster) {
+    let lease = LeaseRequest { name: "cron".into(), holder: 7, duration_millis: 5000, replaces: 0 };
+    let tick = Tick { deadline: 1, named_at: cluster.position(A) };
+    cluster.submit(A, vec![(Asked::Service, Command::lease(lease)), (Asked::Service, Command::tick(tick))]);
+    cluster.until("the tick commits", |cluster| cluster.position(A) > tick.named_at);
+}
+
 /// C becomes a voter without the state. Some of its backlog is spilled and some is fetched. It then
-/// installs a snapshot of the first seven commands, and has yet to fetch the eighth.
+/// installs a snapshot of a tick and six commands, and has yet to fetch the seventh.
 fn story() -> Cluster {
     let mut cluster = Cluster::scripted(3, 2);
     cluster.raise_level(A);
     cluster.record();
     cluster.separate(&[C], &[A, B]);
-    (0..8).for_each(|_| _ = cluster.commit(A, 700));
+    commit_a_lease_and_a_tick(&mut cluster);
+    (0..7).for_each(|_| _ = cluster.commit(A, 700));
     cluster.run_for(TIMEOUT);
     let cursor = cluster.checker.point(Position(7)).cursor;
     for m in [A, B] {
@@ -60,6 +71,7 @@ fn story() -> Cluster {
     cluster.reconnect();
     cluster.until("C has the snapshot", |cluster| cluster.position(C) == Position(7));
     cluster.run_for(2 * TIMEOUT);
+    commit_a_lease_and_a_tick(&mut cluster);
     (0..4).for_each(|_| _ = cluster.commit(A, 700));
     cluster.read(B);
     cluster.run_for(TIMEOUT);

@@ -128,24 +128,24 @@ pub fn an_attached_app_on_a_member_that_lags_does_not_read() {
     cluster.settle();
 }
 
-/// The barrier comes while the sidecar is busy with a slow app, and by its next step a branch has opened.
+/// The read is asked for in a child branch. By the time that is valid, the app has entries of a grandchild.
 pub fn a_read_waits_while_the_state_is_speculative() {
-    let mut cluster = Cluster::scripted(5, 3);
-    let cluster = &mut cluster;
+    let cluster = &mut Cluster::scripted(5, 3);
     cluster.add_app(D, AppKind { speculative: true, has_checkpoints: true, ..AppKind::default() });
     cluster.settle();
-    // The read's request is answered, but that answer reaches D only after the branch has opened.
-    cluster.record();
-    cluster.allow(|_, to, message| to != D || !matches!(message, Message::ReadIndexReply(_)));
+    cluster.separate(&[A, D, E], &[B, C]);
+    let child = cluster.reconfigure(A, &[A, D, E]);
+    cluster.run_for(TIMEOUT / 10);
     cluster.with_app(D, 0, |app, checker| app.read(checker));
     cluster.run_for(TIMEOUT / 10);
-    let replies = cluster.recorded(D, |message| matches!(message, Message::ReadIndexReply(_)));
-    cluster.separate(&[A, D, E], &[B, C]);
-    cluster.reconfigure(A, &[A, D, E]);
+    cluster.allow(|from, _, message| from < D || !matches!(message, Message::Ack(_)));
+    cluster.reconfigure(A, &[A]);
     cluster.propose(A);
     cluster.until("the app speculates", |cluster| app(cluster, D).is_speculating());
-    cluster.replay(D, &replies);
+    cluster.reconnect();
+    cluster.until("the child is valid", |cluster| cluster.trunk_branch(D) == child);
     cluster.run_for(TIMEOUT / 10);
+    assert_eq!(app(cluster, D).waiting_reads(), 1, "attach: a read did not wait for the speculation to end");
     cluster.settle();
 }
 
@@ -197,7 +197,7 @@ pub fn a_deadline_gives_one_tick_whichever_members_propose_it() {
 pub fn a_tick_that_is_proposed_early_is_declined() {
     let cluster = &mut with_apps(AppKind::default());
     let deadline = cluster.replica(A).clock().expect("the clock runs").time + SECOND;
-    cluster.submit(B, vec![(Asked::Tick, Command::tick(Tick { deadline, named_at: Position::ZERO }))]);
+    cluster.submit(B, vec![(Asked::Service, Command::tick(Tick { deadline, named_at: Position::ZERO }))]);
     cluster.settle();
     assert_eq!(ticks(cluster), 0);
 }
@@ -238,7 +238,7 @@ fn until_held(cluster: &mut Cluster, m: usize) -> u64 {
     app(cluster, m).token_at(cluster.now).unwrap_or_default()
 }
 
-pub fn a_lease_outlasts_its_sidecar_and_is_handed_on_at_once_or_after_its_duration() {
+pub fn a_lease_outlasts_its_sidecar_and_is_handed_on() {
     let cluster = &mut with_apps(AppKind::default());
     claim(cluster, B);
     let token = until_held(cluster, B);

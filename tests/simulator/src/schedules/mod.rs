@@ -152,7 +152,7 @@ crate::stories! {
     a_deadline_gives_one_tick_whichever_members_propose_it,
     a_tick_that_is_proposed_early_is_declined,
     timers_wait_for_their_level_and_for_every_app_that_predates_them,
-    a_lease_outlasts_its_sidecar_and_is_handed_on_at_once_or_after_its_duration,
+    a_lease_outlasts_its_sidecar_and_is_handed_on,
     a_rival_that_has_missed_the_renewals_is_declined,
     a_grant_that_comes_late_is_already_over,
     a_restored_group_waits_for_the_leases_of_the_old_epoch,

@@ -75,6 +75,28 @@ fn a_volume_of_version_2_opens_whole_with_its_backlog() {
 }
 
 #[test]
+fn a_volume_of_version_3_opens_whole_with_its_ticks_and_leases() {
+    let Ok(Contents::Member(recovered)) = open(fixture("volume-3"), "simulated", "") else {
+        panic!("refused")
+    };
+    let Recovered { boot: Boot { state, .. }, history_store, .. } = *recovered;
+    let trunk = &state.trunk_state;
+    assert_eq!((state.level, trunk.cursor.position, trunk.last_tick()), (4, Position(7), Position(1)));
+    let lease = trunk.leases().unwrap().get("cron").unwrap();
+    assert_eq!((lease.holder, lease.duration_millis, lease.token), (7, 5000, 1));
+
+    let backlog = state.backlogs().next().unwrap();
+    let request = HistoryRequest { backlog_of: Some(backlog.branch), ..history_after(backlog.after, None) };
+    let Ok(Piece::Entries(entries)) = history_store.serve(request, 0) else {
+        panic!("the backlog cannot be read")
+    };
+    let commands = entries.iter().flat_map(|entry| entry.batch().unwrap().decode_commands());
+    let services: Vec<_> = commands.filter_map(|command| command.service).collect();
+    assert_eq!(services[0].lease.as_ref().map(|lease| &lease.name[..]), Some("cron"));
+    assert_eq!(services[1].tick.map(|tick| tick.named_at), Some(Position(14)));
+}
+
+#[test]
 fn a_volume_that_has_lost_part_of_its_backlog_is_damaged() {
     let mut files = fixture("volume-2");
     let oldest = files.keys().find(|name| name.starts_with("log-")).unwrap().clone();
@@ -156,6 +178,17 @@ fn a_backup_of_version_1_opens_whole() {
     let log: Vec<_> =
         log.iter().map(|command| (command.payload[0], command.payload.len(), &command.tag[..])).collect();
     assert_eq!(log, [(7, 700, &b""[..]), (8, 700, b""), (9, 700, b""), (10, 700, b""), (11, 8, b"tag")]);
+}
+
+#[test]
+fn a_backup_with_a_tick_opens_whole() {
+    let (parts, Summary { head, .. }) = read_backup(&fixture("backup-3")["backup"]).unwrap();
+    assert_eq!((head.snapshot_position, head.position), (Position(7), Position(19)));
+    let ticks = parts.into_iter().filter_map(|part| match part {
+        Part::Commands { position, commands, .. } if commands[0].is_tick() => Some(position),
+        _ => None,
+    });
+    assert_eq!(ticks.collect::<Vec<_>>(), [Position(15)]);
 }
 
 #[test]
