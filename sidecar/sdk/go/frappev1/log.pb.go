@@ -2697,7 +2697,8 @@ type AttachRequest struct {
 	Read uint64 `protobuf:"varint,5,opt,name=read,proto3" json:"read,omitempty"`
 	// Leases to wait for, and then to keep. An app may have 256 claims.
 	Claims []*Claim `protobuf:"bytes,6,rep,name=claims,proto3" json:"claims,omitempty"`
-	// The ids of claims that have ended. Their leases go to the next claimant at once.
+	// The ids of claims that have ended. Their leases go to the next claimant at once. The lease of a
+	// claim that ends while the stream is broken runs out instead.
 	Releases []uint64 `protobuf:"varint,7,rep,packed,name=releases,proto3" json:"releases,omitempty"`
 	// For an app that has claims: its monotonic clock in milliseconds, read before it sent this
 	// message. It may start anywhere.
@@ -2978,7 +2979,7 @@ func (x *Follow) GetCommitted() *Cursor {
 }
 
 // The answer to a Report. Also send one unasked whenever the deadline has changed after a
-// response, and once a second in the middle of a response that takes longer than that to apply.
+// response, and at least once a second while the app is busy with steps: a Report may be far behind.
 type Progress struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The id of the Report, or 0.
@@ -3911,6 +3912,7 @@ func (x *Report) GetWithHash() bool {
 }
 
 // Keep these bytes as `memo`. They let a sidecar that has restarted recognise the app's commands.
+// A Report follows, and the app's next commands wait until it has answered that.
 type Remember struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Memo          []byte                 `protobuf:"bytes,1,opt,name=memo,proto3" json:"memo,omitempty"`

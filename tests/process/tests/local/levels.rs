@@ -11,7 +11,7 @@ async fn a_new_group_is_at_the_latest_level_when_it_is_first_ready() {
     assert_eq!((status.feature_level, generation(&status)), (Some(4), 1));
 
     let json: Value = serde_json::from_str(&dev.run("status -o json").await).unwrap();
-    assert_eq!(json["featureLevel"], 3);
+    assert_eq!(json["featureLevel"], 4);
     assert_eq!(json["members"][3]["version"], env!("CARGO_PKG_VERSION"));
     let text = dev.run("status").await;
     assert!(text.contains("Feature level: 4.") && text.contains(env!("CARGO_PKG_VERSION")), "{text}");

@@ -50,7 +50,7 @@ async fn a_group_rolls_forward_and_back_under_load_until_its_level_rises() {
     group[2].spawn();
     assert!(!group[2].process().exited().await.success());
     let output = group[2].process().output();
-    assert!(output.contains("has format version 2, and this release reads only version 1"), "{output}");
+    assert!(output.contains("has format version 3, and this release reads only version 1"), "{output}");
     group[2].binary = frappe_binary();
     group[2].start().await;
     group[2].status_until("the refusal has done no harm", |status| status.ready).await;
@@ -109,7 +109,7 @@ async fn the_level_waits_for_a_released_member_and_afterwards_one_is_refused_by_
     group.raise_level().await;
     group[late].binary = released;
     group.join(late).await;
-    let why = "m0 speaks protocol versions 3 to 3, and m2 speaks 1 to 1";
+    let why = "m0 speaks protocol versions 4 to 4, and m2 speaks 1 to 1";
     until("the refused member says why", async || group[late].process().output().contains(why)).await;
     assert!(!group[late].status().await.ready);
 }

@@ -466,7 +466,10 @@ export interface AttachRequest {
   read: bigint;
   /** Leases to wait for, and then to keep. An app may have 256 claims. */
   claims: Claim[];
-  /** The ids of claims that have ended. Their leases go to the next claimant at once. */
+  /**
+   * The ids of claims that have ended. Their leases go to the next claimant at once. The lease of a
+   * claim that ends while the stream is broken runs out instead.
+   */
   releases: bigint[];
   /**
    * For an app that has claims: its monotonic clock in milliseconds, read before it sent this
@@ -524,7 +527,7 @@ export interface Follow {
 
 /**
  * The answer to a Report. Also send one unasked whenever the deadline has changed after a
- * response, and once a second in the middle of a response that takes longer than that to apply.
+ * response, and at least once a second while the app is busy with steps: a Report may be far behind.
  */
 export interface Progress {
   /** The id of the Report, or 0. */
@@ -671,7 +674,10 @@ export interface Report {
   withHash: boolean;
 }
 
-/** Keep these bytes as `memo`. They let a sidecar that has restarted recognise the app's commands. */
+/**
+ * Keep these bytes as `memo`. They let a sidecar that has restarted recognise the app's commands.
+ * A Report follows, and the app's next commands wait until it has answered that.
+ */
 export interface Remember {
   memo: Buffer;
 }
