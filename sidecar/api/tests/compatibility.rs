@@ -80,7 +80,9 @@ fn each_kind_of_break_is_noticed() {
         |file| file.message_type[0].field[0].r#type = Some(9),
         |file| drop(file.message_type[0].field.pop()),
         |file| drop(file.enum_type[0].value.pop()),
-        |file| file.service[0].method[0].server_streaming = Some(true),
+        |file| {
+            file.service[0].method[0].server_streaming = Some(!file.service[0].method[0].server_streaming())
+        },
     ];
     for apply in breaks {
         let mut set = present();
