@@ -49,8 +49,9 @@ provide_python() {
 
 # The same, with the SDK as a user gets it: from a wheel.
 install_python_sdk() {
+  [[ -z ${has_python_sdk:-} ]] || return 0
   provide_python && "$PYTHON_DIR/bin/pip" install --quiet --disable-pip-version-check \
-    --no-deps --no-build-isolation --force-reinstall sidecar/sdk/python
+    --no-deps --no-build-isolation --force-reinstall sidecar/sdk/python && has_python_sdk=true
 }
 
 # Go fetches the newer toolchain that a module asks for. Debian's is too old to do so.

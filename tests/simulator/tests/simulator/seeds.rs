@@ -2,7 +2,8 @@ use frappe_simulator::random;
 
 /// Each of these once found a fault. Any change to the simulator reshuffles what a seed does, so a
 /// fault that can be scripted also has a schedule.
-const ONCE_FAILED: &[u64] = &[97, 134, 836, 1100, 4587, 5259, 13_420, 30_842, 50_430, 133_925, 189_619];
+const ONCE_FAILED: &[u64] =
+    &[6, 97, 134, 348, 836, 1100, 4587, 5259, 13_420, 30_842, 50_430, 133_925, 189_619];
 
 #[test]
 fn two_thousand_seeds_keep_every_promise_and_reach_every_rare_state() {
