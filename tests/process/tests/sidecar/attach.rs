@@ -169,6 +169,8 @@ async fn apps_that_propose_but_do_not_read_keep_no_memory_from_the_others() {
         (2..=9).for_each(|number| app.send(proposing(number, noise(number, 2_000_000))));
         group[0].reach(4 + 8 * count).await;
     }
+    let series = r#"caller_memory_bytes{share="commands"}"#;
+    until("their memory is free", async || metric(&group[0], series).await == 0.0).await;
     group[0].app().propose(noise(0, 2_000_000)).await;
     group.assert_sound().await;
 }

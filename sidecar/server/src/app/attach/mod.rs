@@ -210,17 +210,16 @@ impl App<'_> {
     }
 
     /// An app that does not read is not stepped, and would keep the charges for commands that have committed.
+    /// They go at once, since a unary call does not wait for memory, and so could not ask for them.
     async fn free_memory_for_others(&self) -> Result<(), End> {
         let mut news = self.active.events.news_for_subscribers.subscribe();
         loop {
-            self.active.limits.commands.wanted().await;
+            // The sender lives as long as `active` does.
+            let _ = news.changed().await;
             let oldest_held = self.with(|attachment, member| {
                 attachment.take_verdicts(member).map(|()| attachment.oldest_held())
             });
             self.drop_charges_before(oldest_held?);
-            // Those verdicts may have given the app's next step something to say.
-            self.has_news.notify_one();
-            let _ = news.changed().await;
         }
     }
 
