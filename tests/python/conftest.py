@@ -3,24 +3,7 @@ from contextlib import AsyncExitStack
 import pytest
 from frappe_sdk import Options, Replica
 
-from harness import PATIENCE, Dev, within
-
-
-@pytest.fixture
-def dev(tmp_path):
-    """Starts a local group with the given arguments, and stops it after the test."""
-    groups = []
-
-    def start(*args):
-        groups.append(Dev(tmp_path, args))
-        return groups[-1]
-
-    yield start
-    for group in groups:
-        group.stop()
-    # pytest shows this only if the test has failed.
-    for log in sorted(tmp_path.glob("**/*.log")):
-        print(f"--- {log}", *log.read_text(errors="replace").splitlines()[-12:], sep="\n")
+from harness import PATIENCE, dev, within  # noqa: F401 (pytest finds the fixture here)
 
 
 @pytest.fixture

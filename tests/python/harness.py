@@ -10,6 +10,8 @@ import subprocess
 from contextlib import suppress
 from pathlib import Path
 
+import pytest
+
 REPOSITORY = Path(__file__).resolve().parents[2]
 FRAPPE = os.environ.get("FRAPPE_BIN") or REPOSITORY / "target/debug/frappe"
 
@@ -38,6 +40,13 @@ async def eventually(what, attempt):
 
 async def within(awaitable):
     return await asyncio.wait_for(awaitable, PATIENCE)
+
+
+def require(is_there, what):
+    """Without it the test is skipped, which in CI is a failure."""
+    if not is_there:
+        assert "CI" not in os.environ, f"this test needs {what}"
+        pytest.skip(f"this test needs {what}")
 
 
 def free_port():
@@ -150,3 +159,20 @@ class Line:
                 else:
                     self._lost += data
         sink.close()
+
+
+@pytest.fixture
+def dev(tmp_path):
+    """Starts a local group with the given arguments, and stops it after the test."""
+    groups = []
+
+    def start(*args):
+        groups.append(Dev(tmp_path, args))
+        return groups[-1]
+
+    yield start
+    for group in groups:
+        group.stop()
+    # pytest shows this only if the test has failed.
+    for log in sorted(tmp_path.glob("**/*.log")):
+        print(f"--- {log}", *log.read_text(errors="replace").splitlines()[-12:], sep="\n")

@@ -1,7 +1,6 @@
 """The guide's code: its pages show what is in the apps, and each app does what the pages say."""
 
 import asyncio
-import os
 import re
 import shutil
 import signal
@@ -12,7 +11,7 @@ from textwrap import indent
 
 import pytest
 
-from harness import FRAPPE, REPOSITORY, SHORT_LOG, eventually, send, within
+from harness import FRAPPE, REPOSITORY, SHORT_LOG, eventually, require, send, within
 
 APPS = {
     "python": "examples/guide/python/seats.py",
@@ -93,13 +92,6 @@ def test_an_excerpt_is_refused_if_it_is_changed_reordered_or_cut_within_a_line()
 @pytest.mark.parametrize(("language", "most"), [("python", 30), ("go", 45), ("ts", 30), ("rust", 30)])
 def test_the_counter_is_short(language, most):
     assert len(read(COUNTERS[language]).splitlines()) <= most
-
-
-def require(is_there, what):
-    """Without it the test is skipped, which in CI is a failure."""
-    if not is_there:
-        assert "CI" not in os.environ, f"this test needs {what}"
-        pytest.skip(f"this test needs {what}")
 
 
 def build(language, scratch):

@@ -1,28 +1,10 @@
-import os
 import shutil
 from contextlib import ExitStack, closing, suppress
 
 import pytest
 
-from harness import Dev, eventually
+from harness import dev, eventually, require  # noqa: F401 (pytest finds the fixture here)
 from wire import Client
-
-
-@pytest.fixture
-def dev(tmp_path):
-    """Starts a local group with the given arguments, and stops it after the test."""
-    groups = []
-
-    def start(*args):
-        groups.append(Dev(tmp_path, args))
-        return groups[-1]
-
-    yield start
-    for group in groups:
-        group.stop()
-    # pytest shows this only if the test has failed.
-    for log in sorted(tmp_path.glob("group/**/*.log")):
-        print(f"--- {log}", *log.read_text(errors="replace").splitlines()[-12:], sep="\n")
 
 
 @pytest.fixture
@@ -40,17 +22,13 @@ def connect():
         yield connect
 
 
-def lacks(what):
-    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"it needs {what}")
-
-
 @pytest.fixture
 def need():
     """Returns the path of the first of these programs that is installed."""
 
     def need(*programs):
-        for path in filter(None, map(shutil.which, programs)):
-            return path
-        lacks(programs[0])
+        path = next(filter(None, map(shutil.which, programs)), None)
+        require(path, programs[0])
+        return path
 
     return need

@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from conftest import lacks
+from harness import require
 from random_requests import FAR_FUTURE, Requests
 from wire import OK, QUEUED
 
@@ -21,8 +21,7 @@ def redis_socket(tmp_path, need):
     # Debian's redis-server is a link to this program of redis-tools, which goes by the name that it is given.
     program = need("redis-server", "redis-check-rdb")
     version = subprocess.check_output(["redis-server", "--version"], executable=program, text=True)
-    if " v=7.0." not in version:
-        lacks(f"Redis 7.0, not {version}")
+    require(" v=7.0." in version, f"Redis 7.0, not {version}")
     path = tmp_path / "redis"
     command = ["redis-server", "--port", "0", "--unixsocket", path, "--save", "", "--databases", "1"]
     with subprocess.Popen(command, executable=program, cwd=tmp_path, stdout=subprocess.DEVNULL) as server:
