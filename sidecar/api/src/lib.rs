@@ -34,6 +34,16 @@ pub mod backup {
     }
 }
 
+/// What skips, repairs and requests for snapshots use.
+#[cfg(feature = "internal")]
+pub mod maintenance {
+    pub use self::v1::*;
+
+    mod v1 {
+        tonic::include_proto!("frappe.maintenance.v1");
+    }
+}
+
 /// What members use among themselves.
 #[cfg(feature = "internal")]
 pub mod peer {
@@ -58,8 +68,11 @@ pub mod condition {
     pub const WRITES_REFUSED: &str = "WritesRefused";
     pub const APP_UNRESPONSIVE: &str = "AppUnresponsive";
     pub const TIMERS_HELD: &str = "TimersHeld";
+    pub const APP_CRASHED: &str = "AppCrashed";
+    pub const APP_REFUSED: &str = "AppRefused";
+    pub const AWAITING_STATE: &str = "AwaitingState";
 
-    pub const ALL: [&str; 16] = [
+    pub const ALL: [&str; 19] = [
         NOT_JOINED,
         FENCED,
         DAMAGED,
@@ -76,6 +89,9 @@ pub mod condition {
         WRITES_REFUSED,
         APP_UNRESPONSIVE,
         TIMERS_HELD,
+        APP_CRASHED,
+        APP_REFUSED,
+        AWAITING_STATE,
     ];
 }
 
