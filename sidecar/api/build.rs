@@ -3,8 +3,12 @@
 use std::{env, error::Error, fs, path::PathBuf};
 
 const PUBLIC: [&str; 2] = ["frappe/v1/log.proto", "frappe/v1/lookup.proto"];
-const INTERNAL: [&str; 4] =
-    ["frappe/admin/v1/admin.proto", "frappe/backup/v1/backup.proto", "frappe/maintenance/v1/maintenance.proto", "frappe/peer/v1/peer.proto"];
+const INTERNAL: [&str; 4] = [
+    "frappe/admin/v1/admin.proto",
+    "frappe/backup/v1/backup.proto",
+    "frappe/maintenance/v1/maintenance.proto",
+    "frappe/peer/v1/peer.proto",
+];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");

@@ -106,7 +106,7 @@ impl Scan {
                     self.kept = (head.snapshot_position.0, head.snapshot_time);
                 }
                 Part::Snapshot(_) => {}
-                Part::Commands { position, time, commands } => {
+                Part::Commands { position, time, commands, .. } => {
                     if let count @ 1.. = self.bounds.keeps(position, time, commands.len()) {
                         self.kept = (self.kept.0 + count as u64, time);
                     }

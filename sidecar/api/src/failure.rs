@@ -35,9 +35,11 @@ impl From<Failure> for Status {
             Reason::Unspecified => Code::Unknown,
             Reason::InvalidRequest | Reason::TooLarge => Code::InvalidArgument,
             Reason::Overloaded | Reason::DiskFull => Code::ResourceExhausted,
-            Reason::SessionExpired | Reason::SequenceSkipped | Reason::LevelTooLow | Reason::StorageInUse => {
-                Code::FailedPrecondition
-            }
+            Reason::SessionExpired
+            | Reason::SequenceSkipped
+            | Reason::LevelTooLow
+            | Reason::StorageInUse
+            | Reason::AppVersion => Code::FailedPrecondition,
             Reason::CursorForgotten => Code::AlreadyExists,
             Reason::BadCursor => Code::OutOfRange,
             Reason::Unavailable => Code::Unavailable,

@@ -7,8 +7,8 @@ use bytes::Bytes;
 use prost::{Message, Oneof};
 
 use crate::{
-    BranchId, EVICTION_LEVEL, FIRST_LEVEL, Incarnation, LeaseRequest, Level, MAX_VOTERS, Malformed, MemberId,
-    Position, Slot, TIMER_LEVEL,
+    Amendment, BranchId, EVICTION_LEVEL, FIRST_LEVEL, Incarnation, Kind, LeaseRequest, Level, MAX_VOTERS,
+    Malformed, MemberId, Position, Rise, SERVICE_LEVEL, Slot,
     mutants::{Mutant, broken},
     quorum, require,
 };
@@ -164,7 +164,7 @@ pub enum Body {
     /// because the first release drops a branch's level without noticing, but refuses this kind of entry.
     #[prost(message, tag = "6")]
     EvictingBatch(Batch),
-    /// A batch that may also hold ticks and requests for leases. An older release would take those for
+    /// A batch that may also hold each kind of [`Service`]. An older release would take those for
     /// commands, and so must refuse the whole entry.
     #[prost(message, tag = "7")]
     ServiceBatch(Batch),
@@ -173,7 +173,7 @@ pub enum Body {
 impl Body {
     /// The kind of batch that a branch of this feature level holds (rule 16).
     pub(crate) fn of_batch(batch: Batch, level: Level) -> Self {
-        if level >= TIMER_LEVEL {
+        if level >= SERVICE_LEVEL {
             return Self::ServiceBatch(batch);
         }
         let mut may_evict = level >= EVICTION_LEVEL;
@@ -204,7 +204,7 @@ impl Entry {
         match &self.body {
             Some(Body::Recon(child)) => child.level(),
             Some(Body::EvictingBatch(_)) => EVICTION_LEVEL,
-            Some(Body::ServiceBatch(_)) => TIMER_LEVEL,
+            Some(Body::ServiceBatch(_)) => SERVICE_LEVEL,
             _ => FIRST_LEVEL,
         }
     }
@@ -299,13 +299,17 @@ pub struct Command {
     pub service: Option<Box<Service>>,
 }
 
-/// What a sidecar asks of the trunk for its app. One of the two is set.
+/// What a sidecar asks of the trunk for its app. One field is set.
 #[derive(Clone, PartialEq, Eq, Message)]
 pub struct Service {
     #[prost(message, optional, tag = "1")]
     pub tick: Option<Tick>,
     #[prost(message, optional, tag = "2")]
     pub lease: Option<LeaseRequest>,
+    #[prost(message, optional, tag = "3")]
+    pub rise: Option<Rise>,
+    #[prost(message, optional, tag = "4")]
+    pub amendment: Option<Amendment>,
 }
 
 /// Tells every member's app that a deadline has come (rule 19). It takes a position, as a command does.
@@ -326,16 +330,39 @@ impl Tick {
 }
 
 impl Command {
+    fn of_service(service: Service) -> Self {
+        Self { service: Some(Box::new(service)), ..Self::default() }
+    }
+
     pub fn tick(tick: Tick) -> Self {
-        Self { service: Some(Box::new(Service { tick: Some(tick), lease: None })), ..Self::default() }
+        Self::of_service(Service { tick: Some(tick), ..Service::default() })
     }
 
     pub fn lease(request: LeaseRequest) -> Self {
-        Self { service: Some(Box::new(Service { tick: None, lease: Some(request) })), ..Self::default() }
+        Self::of_service(Service { lease: Some(request), ..Service::default() })
     }
 
-    pub fn is_tick(&self) -> bool {
-        self.service.as_ref().is_some_and(|service| service.tick.is_some())
+    pub fn rise(rise: Rise) -> Self {
+        Self::of_service(Service { rise: Some(rise), ..Service::default() })
+    }
+
+    pub fn amendment(amendment: Amendment) -> Self {
+        Self::of_service(Service { amendment: Some(amendment), ..Service::default() })
+    }
+
+    /// It takes a position, and does nothing.
+    pub fn blank() -> Self {
+        Self::amendment(Amendment::default())
+    }
+
+    /// What a command that was delivered holds for the app, unless it has been skipped since.
+    pub fn kind(&self) -> Kind {
+        match self.service.as_deref() {
+            None => Kind::Command,
+            Some(Service { tick: Some(_), .. }) => Kind::Tick,
+            Some(Service { rise: Some(rise), .. }) => Kind::Migration { previous: rise.previous },
+            Some(_) => Kind::Blank,
+        }
     }
 
     /// The command's size in memory.

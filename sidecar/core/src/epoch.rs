@@ -9,8 +9,8 @@
 use prost::Message;
 
 use crate::{
-    Ballot, Batch, Body, BranchSpec, Chosen, Command, Cursor, Durable, Entry, Incarnation, Malformed,
-    MemberId, Position, Record, Slot, TrunkState,
+    Ballot, Batch, Body, BranchSpec, Chosen, Command, Cursor, Durable, Entry, Incarnation, Kind, Malformed,
+    MemberId, Position, Record, Rise, Slot, TrunkState,
     mutants::{Mutant, broken},
     require,
 };
@@ -85,8 +85,9 @@ impl Inheritance {
         &self.state
     }
 
-    /// Lets the first slot stand for the commands through `position`, which are in a snapshot.
-    pub fn skip_to(&mut self, position: Position, time: u64) {
+    /// Lets the first slot stand for the commands through `position`, which are in a snapshot of this app
+    /// version.
+    pub fn skip_to(&mut self, position: Position, time: u64, version: u64) {
         let mut trunk_state =
             TrunkState::new(self.state.bootstrap.epoch, self.state.trunk_state.branch.clone());
         trunk_state.apply(&Entry {
@@ -95,14 +96,24 @@ impl Inheritance {
             body: Some(Body::Noop(())),
         });
         trunk_state.cursor = Cursor { position, line: trunk_state.branch.id.0 };
+        trunk_state.begin_at_version(version);
         self.state.install(trunk_state);
     }
 
-    /// Appends commands and ticks. They belong to no session.
-    pub fn append(&mut self, time: u64, commands: Vec<Command>) -> Record {
+    /// Appends what a backup holds at some positions of this app version. It belongs to no session.
+    pub fn append(&mut self, time: u64, version: u64, mut commands: Vec<Command>) -> Record {
         self.batches += 1;
-        // An older release can follow an epoch that inherits no tick.
-        let kind = if commands.iter().any(Command::is_tick) { Body::ServiceBatch } else { Body::Batch };
+        let previous = self.state.trunk_state.annotations().version();
+        let version = match commands.first().map(Command::kind) {
+            Some(Kind::Migration { previous }) => previous,
+            _ => version,
+        };
+        if version > previous {
+            commands.insert(0, Command::rise(Rise { previous, version, migrates: false }));
+        }
+        // An older release can follow an epoch that inherits only plain commands.
+        let has_services = commands.iter().any(|command| command.service.is_some());
+        let kind = if has_services { Body::ServiceBatch } else { Body::Batch };
         let commands = Batch::encode_commands(commands);
         self.commit(
             time,
@@ -150,11 +161,16 @@ mod tests {
     fn a_prehistory_numbers_on_from_its_snapshot_and_hands_over_to_the_first_voters() {
         let mut heir = Inheritance::new(Bootstrap { epoch: 2, heir_of: 1, ..three_voters() });
         assert_eq!(heir.state().trunk_state.branch.voters, [NOBODY]);
-        heir.skip_to(Position(40), 5);
-        heir.append(6, vec![Command::default(); 2]);
+        heir.skip_to(Position(40), 5, 2);
+        heir.append(6, 2, vec![Command::default()]);
+        heir.append(6, 3, vec![Command::default()]);
         heir.hand_over();
         let trunk = &heir.state().trunk_state;
         assert_eq!((trunk.cursor.position, trunk.time()), (Position(42), 6));
+        assert_eq!(
+            [40, 41, 42].map(|position| trunk.annotations().version_at(Position(position))),
+            [2, 2, 3]
+        );
         assert_eq!(trunk.branch.voters, three_voters().voters);
     }
 }

@@ -9,7 +9,7 @@
 //! | 1     | 0.1.0         |                                                            |
 //! | 2     | 0.2.0         | the backlog, with which a member votes on without the state |
 //! | 3     | 0.2.0         | batches that may evict and close sessions                  |
-//! | 4     | 0.3.0         | batches that may hold ticks and requests for leases        |
+//! | 4     | 0.3.0         | batches that may hold ticks, leases, rises and amendments   |
 
 pub type Level = u32;
 
@@ -19,7 +19,7 @@ pub const FIRST_LEVEL: Level = 1;
 pub const BACKLOG_LEVEL: Level = 2;
 /// The level from which a full table of sessions evicts one, and a session can be closed.
 pub const EVICTION_LEVEL: Level = 3;
-/// The level from which a group has timers and leases.
-pub const TIMER_LEVEL: Level = 4;
+/// The level from which a group has timers, leases, app versions, skips and repairs.
+pub const SERVICE_LEVEL: Level = 4;
 /// The highest level that this release supports.
 pub const LATEST_LEVEL: Level = 4;

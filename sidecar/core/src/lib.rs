@@ -14,9 +14,11 @@
 //!
 //! The `replica` folder runs the protocol, and its `mod.rs` says which file owns what. The files beside this
 //! one are the values that it works on, with their own rules: `durable` drops dead branches, `trunk_state`
-//! drops duplicates, `well_formed` refuses bad envelopes, and `salvage` picks the history for a recovery.
-//! `numbers` makes slots, positions and ids distinct types, and `wire` encodes them.
+//! drops duplicates, `annotations` keeps app versions and skips, `well_formed` refuses bad envelopes, and
+//! `salvage` picks the history for a recovery. `numbers` makes slots, positions and ids distinct types, and
+//! `wire` encodes them.
 
+mod annotations;
 mod checkpoint;
 mod config;
 mod durable;
@@ -39,13 +41,14 @@ mod trunk_state;
 mod well_formed;
 pub mod wire;
 
+pub use annotations::{Amendment, Annotations, FIRST_APP_VERSION, Kind, MAX_NOTES, Rise, Run};
 pub use config::{COMMAND_COST_BYTES, Config, MAX_MEMBERS, MAX_PENDING_BRANCHES, MAX_SESSIONS, MAX_VOTERS};
 pub use durable::{Accept, Change, Chosen, Committed, Durable, Extent, Record};
 pub use entry::{Ballot, Batch, Body, BranchSpec, Command, Cursor, Entry, Service, Tick};
 pub use epoch::{Bootstrap, Inheritance};
 pub use journal::{Write, WriteBatch};
 pub use leases::{Lease, LeaseRequest, Leases, MAX_LEASES};
-pub use level::{BACKLOG_LEVEL, EVICTION_LEVEL, FIRST_LEVEL, LATEST_LEVEL, Level, TIMER_LEVEL};
+pub use level::{BACKLOG_LEVEL, EVICTION_LEVEL, FIRST_LEVEL, LATEST_LEVEL, Level, SERVICE_LEVEL};
 pub use log::Log;
 pub use message::{
     Chunk, Contact, Envelope, Fetch, Health, History, Message, Partial, Patch, PatchRequest, SnapshotInfo,

@@ -164,6 +164,17 @@ mutants! {
     DoneBeforeItIsApplied,
     ReadOfSpeculativeState,
     ReadWithoutBarrier,
+
+    // App versions, skips and repairs.
+    StaleRiseTaken,
+    OldEntriesGetTheNewVersion,
+    SpeculationPassesANote,
+    RiseWithoutEveryApp,
+    OldAppAdmitted,
+    SkippedCommandDelivered,
+    VoidStateGoesOn,
+    VoidStateSaved,
+    VoidSnapshotKept,
 }
 
 #[cfg(feature = "mutants")]

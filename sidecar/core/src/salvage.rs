@@ -9,7 +9,7 @@
 use prost::Message;
 
 use crate::{
-    Ballot, Cursor, Delivery, Durable, MemberId, Slot,
+    Annotations, Ballot, Cursor, Delivery, Durable, MemberId, Position, Slot, TrunkState,
     mutants::{Mutant, broken},
 };
 
@@ -89,19 +89,30 @@ impl Durable {
         (!in_origin || !(self.bootstrap.inherits() || empty)).then(|| Holding {
             epoch: self.bootstrap.epoch,
             committed: self.trunk_state.cursor,
-            accepted: self.read_on(false, drop),
-            speculative: self.read_on(true, drop),
+            accepted: self.read_on(false, |_, _| {}),
+            speculative: self.read_on(true, |_, _| {}),
         })
     }
 
     /// What follows the trunk in this member's logs, as it would be delivered.
     pub fn unsettled(&self) -> Vec<Delivery> {
         let mut deliveries = Vec::new();
-        self.read_on(true, |delivery| deliveries.push(delivery));
+        self.read_on(true, |delivery, _| deliveries.push(delivery));
         deliveries
     }
 
-    fn read_on(&self, speculative: bool, mut deliver: impl FnMut(Delivery)) -> Reach {
+    /// The annotations of the history that ends at `position`, which may lie after the trunk.
+    pub fn annotations_through(&self, position: Position) -> Annotations {
+        let mut annotations = self.trunk_state.annotations().clone();
+        self.read_on(true, |delivery, trunk_state| {
+            if delivery.first.position <= position {
+                annotations.clone_from(trunk_state.annotations());
+            }
+        });
+        annotations
+    }
+
+    fn read_on(&self, speculative: bool, mut deliver: impl FnMut(Delivery, &TrunkState)) -> Reach {
         let mut trunk_state = self.trunk_state.clone();
         let mut log = self.trunk_log();
         let mut lines: Vec<Cursor> = Vec::new();
@@ -110,10 +121,11 @@ impl Durable {
             if broken(Mutant::SalvageDropsAccepted) {
                 break;
             }
-            for delivery in log.entries.iter().filter_map(|entry| trunk_state.apply(entry).delivery) {
+            for entry in &log.entries {
+                let Some(delivery) = trunk_state.apply(entry).delivery else { continue };
                 lines.pop_if(|last| last.line == delivery.first.line);
                 lines.push(delivery.last());
-                deliver(delivery);
+                deliver(delivery, &trunk_state);
             }
             match log.seal().and_then(|child| self.logs.get(&child.id)) {
                 Some(child) if speculative => log = child,
@@ -127,7 +139,6 @@ impl Durable {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Position;
     use crate::samples::ballot;
 
     /// It has committed through `position`, and has accepted a log through `end` in `round`, all on one line.

@@ -1,4 +1,4 @@
-//! What reading the trunk produces: positions, timestamps, the session tables, ticks and leases (rules 12, 19, 20).
+//! What reading the trunk produces: positions, timestamps, the session tables, ticks, leases and annotations.
 //!
 //! A trunk state is a pure function of the entries applied to it, so it is the same on every member at
 //! the same slot. Every constant here is therefore part of the format. This file owns that state,
@@ -12,8 +12,8 @@ use std::collections::BTreeMap;
 use prost::Message;
 
 use crate::{
-    Ballot, Batch, Body, BranchSpec, Command, Cursor, EVICTION_LEVEL, Entry, Leases, Level, MAX_SESSIONS,
-    Malformed, Position, Service, Slot, TIMER_LEVEL,
+    Annotations, Ballot, Batch, Body, BranchSpec, Command, Cursor, EVICTION_LEVEL, Entry, Leases, Level,
+    MAX_SESSIONS, Malformed, Position, Rise, SERVICE_LEVEL, Service, Slot,
     entry::MAX_COUNT,
     mutants::{Mutant, broken},
     require,
@@ -51,11 +51,13 @@ pub struct TrunkState {
     /// that was evicted, only producers whose `since` is at least this may open.
     #[prost(message, required, tag = "9")]
     producer_horizon: Slot,
-    /// These two stay unset until they are used, so that an older release reads and writes the same bytes.
+    /// These three stay unset until they are used, so that an older release reads and writes the same bytes.
     #[prost(message, optional, tag = "10")]
     last_tick: Option<Position>,
     #[prost(message, optional, tag = "11")]
     leases: Option<Leases>,
+    #[prost(message, optional, tag = "12")]
+    annotations: Option<Annotations>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -132,13 +134,16 @@ pub enum Verdict {
     Granted {
         token: u64,
     },
-    /// The tick is early or not needed, or the lease is another's.
+    /// The app version has risen without a migration, and so without a position.
+    Risen,
+    /// The tick is early or not needed, the lease is another's, or the rise or the skip does not fit.
     Declined,
     /// A snapshot skipped this member past the answer.
     Unknown,
 }
 
-/// The commands and ticks of one entry that the app sees, at consecutive positions. There is at least one.
+/// What one entry holds at consecutive positions. There is at least one. [`Annotations::runs`] says what the
+/// app sees of them.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Delivery {
     pub first: Cursor,
@@ -165,6 +170,8 @@ pub struct Applied {
     pub verdicts: Vec<Verdict>,
     /// How many sessions made way for new ones.
     pub evictions: u64,
+    /// The entry has asked for a change to the annotations.
+    pub annotates: bool,
 }
 
 impl TrunkState {
@@ -199,6 +206,19 @@ impl TrunkState {
     /// There are none until the first is asked for.
     pub fn leases(&self) -> Option<&Leases> {
         self.leases.as_ref()
+    }
+
+    pub fn annotations(&self) -> &Annotations {
+        self.annotations.as_ref().unwrap_or(Annotations::NONE)
+    }
+
+    /// For a history that begins with a snapshot of this app version.
+    pub(crate) fn begin_at_version(&mut self, version: u64) {
+        let previous = self.annotations().version();
+        if version > previous {
+            let rise = Rise { previous, version, migrates: false };
+            self.annotations.get_or_insert_default().rise(rise, Position::ZERO);
+        }
     }
 
     pub fn open_sessions(&self) -> usize {
@@ -258,11 +278,12 @@ impl TrunkState {
         let first = Cursor { position: self.cursor.position + 1, line: self.branch.line(self.ballot) };
         let mut commands = batch.decode_commands();
         let mut verdicts = Vec::with_capacity(commands.len());
-        let mut evictions = 0;
+        let (mut evictions, mut annotates) = (0, false);
         commands.retain(|command| {
             let next = Cursor { position: self.cursor.position + 1, ..first };
             let verdict = if let Some(service) = command.service.as_deref() {
-                if level >= TIMER_LEVEL { self.serve(service, next) } else { Verdict::Declined }
+                annotates |= service.rise.is_some() || service.amendment.is_some();
+                if level >= SERVICE_LEVEL { self.serve(service, next) } else { Verdict::Declined }
             } else if command.open_seconds != 0 {
                 evictions += u64::from(may_evict && self.evict_if_full());
                 self.open(command)
@@ -284,10 +305,10 @@ impl TrunkState {
             remember(&mut producer.spans, Span { sequence: batch.sequence, cursor: first });
         }
         let delivery = (!commands.is_empty()).then_some(Delivery { first, time: self.time, commands });
-        Applied { delivery, verdicts, evictions }
+        Applied { delivery, verdicts, evictions, annotates }
     }
 
-    /// Decides on a lease, or on a tick, which gets the cursor `next` if it is delivered.
+    /// Decides on a service, which gets the cursor `next` if it is delivered.
     fn serve(&mut self, service: &Service, next: Cursor) -> Verdict {
         match service {
             Service { tick: Some(tick), .. } => {
@@ -300,6 +321,18 @@ impl TrunkState {
                 Verdict::Delivered(next)
             }
             Service { lease: Some(request), .. } => self.leases.get_or_insert_default().decide(request),
+            Service { rise: Some(rise), .. } => {
+                match (self.annotations.get_or_insert_default().rise(*rise, next.position), rise.migrates) {
+                    (true, true) => Verdict::Delivered(next),
+                    (true, false) => Verdict::Risen,
+                    (false, _) => Verdict::Declined,
+                }
+            }
+            Service { amendment: Some(amendment), .. } => {
+                let notes = self.annotations.get_or_insert_default();
+                let is_taken = notes.amend(*amendment, next.position, self.slot);
+                if is_taken { Verdict::Delivered(next) } else { Verdict::Declined }
+            }
             Service { .. } => Verdict::Declined,
         }
     }

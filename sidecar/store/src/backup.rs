@@ -7,18 +7,21 @@
 //! snapshot  the next of the app's bytes
 //! commands  microseconds since 1970 (8) | for each: length (4) | command | length (1) | tag
 //! tick      microseconds since 1970 (8)
+//! blank     microseconds since 1970 (8)
+//! migration microseconds since 1970 (8) | the app version that it leads to (8)
+//! version   the app version of what follows (8)
 //! end       nothing
 //! ```
 //!
-//! Each CRC goes on from the one before, so a frame that is missing or out of place fails too. Only the backup
-//! of an app that sets timers has ticks, and a release that predates them refuses it.
+//! Each CRC goes on from the one before, so a frame that is missing or out of place fails too. Release 0.1.0
+//! knows only snapshots and commands, and refuses a backup that has any of the other kinds.
 //!
 //! This file owns that format. It turns parts into bytes and back, and touches no disk.
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use crc32c::crc32c_append;
 use frappe_core::{
-    Command, Position, Tick,
+    Annotations, Command, FIRST_APP_VERSION, Kind, Position, Rise, Tick,
     mutants::{Mutant, broken},
 };
 use prost::Message;
@@ -31,6 +34,9 @@ const SNAPSHOT: u8 = 1;
 const COMMANDS: u8 = 2;
 const END: u8 = 3;
 const TICK: u8 = 4;
+const BLANK: u8 = 5;
+const MIGRATION: u8 = 6;
+const VERSION: u8 = 7;
 const PREFIX_BYTES: usize = 5;
 /// These bound what a frame takes in memory. The largest entry of a log is a little over 3 MiB.
 const MAX_CONTENT_BYTES: usize = 4 << 20;
@@ -60,6 +66,21 @@ pub struct Head {
     /// It is set if the backup was taken without a quorum. The first release passes over it.
     #[prost(message, optional, tag = "8")]
     pub salvaged: Option<Salvaged>,
+    /// The app version of the snapshot, unless that is the first.
+    #[prost(uint64, optional, tag = "9")]
+    pub raised_version: Option<u64>,
+}
+
+impl Head {
+    pub fn snapshot_version(&self) -> u64 {
+        self.raised_version.unwrap_or(FIRST_APP_VERSION)
+    }
+
+    /// Fills in the snapshot's app version.
+    pub(crate) fn annotated(self, annotations: &Annotations) -> Self {
+        let version = annotations.version_at(self.snapshot_position);
+        Self { raised_version: (version > FIRST_APP_VERSION).then_some(version), ..self }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Message)]
@@ -76,6 +97,7 @@ pub struct Salvaged {
 pub(crate) struct Writer {
     pub output: Vec<u8>,
     checksum: u32,
+    version: u64,
 }
 
 /// The first frame's CRC goes on from that of the head, which ends in it.
@@ -86,7 +108,7 @@ fn head_checksum(head: &[u8]) -> u32 {
 impl Writer {
     pub fn new(head: &Head) -> Self {
         let output = format::encode_head(MAGIC, head);
-        Self { checksum: head_checksum(&output), output }
+        Self { checksum: head_checksum(&output), output, version: head.snapshot_version() }
     }
 
     fn frame(&mut self, kind: u8, content: impl FnOnce(&mut Vec<u8>)) {
@@ -104,23 +126,40 @@ impl Writer {
         self.frame(SNAPSHOT, |content| content.extend_from_slice(data));
     }
 
-    pub fn commands(&mut self, time: u64, commands: &[Command]) {
-        let between_ticks = commands.chunk_by(|one, next| !one.is_tick() && !next.is_tick());
-        for commands in between_ticks.flat_map(|commands| commands.chunks(MAX_COMMANDS)) {
-            if commands[0].is_tick() {
-                self.frame(TICK, |content| content.put_u64_le(time));
-                continue;
-            }
-            self.frame(COMMANDS, |content| {
-                content.put_u64_le(time);
-                for Command { payload, tag, .. } in commands {
-                    content.put_u32_le(payload.len() as u32);
-                    content.extend_from_slice(payload);
-                    content.put_u8(tag.len() as u8);
-                    content.extend_from_slice(tag);
-                }
-            });
+    /// Writes delivered commands, of which the first is at `first`, as the app is to see them.
+    pub fn delivery(&mut self, time: u64, first: Position, commands: &[Command], annotations: &Annotations) {
+        for run in annotations.runs(first, commands) {
+            self.run(time, run.version, run.kind, run.commands);
         }
+    }
+
+    /// Writes one position of this kind, or any number of commands.
+    pub fn run(&mut self, time: u64, version: u64, kind: Kind, commands: &[Command]) {
+        let before = if let Kind::Migration { previous } = kind { previous } else { version };
+        if std::mem::replace(&mut self.version, version) != before {
+            self.frame(VERSION, |content| content.put_u64_le(before));
+        }
+        match kind {
+            Kind::Command => commands.chunks(MAX_COMMANDS).for_each(|commands| self.commands(time, commands)),
+            Kind::Tick => self.frame(TICK, |content| content.put_u64_le(time)),
+            Kind::Blank => self.frame(BLANK, |content| content.put_u64_le(time)),
+            Kind::Migration { .. } => self.frame(MIGRATION, |content| {
+                content.put_u64_le(time);
+                content.put_u64_le(version);
+            }),
+        }
+    }
+
+    fn commands(&mut self, time: u64, commands: &[Command]) {
+        self.frame(COMMANDS, |content| {
+            content.put_u64_le(time);
+            for Command { payload, tag, .. } in commands {
+                content.put_u32_le(payload.len() as u32);
+                content.extend_from_slice(payload);
+                content.put_u8(tag.len() as u8);
+                content.extend_from_slice(tag);
+            }
+        });
     }
 
     pub fn end(&mut self) {
@@ -131,10 +170,12 @@ impl Writer {
 pub enum Part {
     Head(Head),
     Snapshot(Bytes),
-    /// Commands with one timestamp, or a tick. The first of them is at `position`.
+    /// Commands with one timestamp, or one position of another [`Kind`]. The first is at `position`.
     Commands {
         position: Position,
         time: u64,
+        /// The app version that is in force. For a migration it is the one that it leads to.
+        version: u64,
         commands: Vec<Command>,
     },
 }
@@ -158,9 +199,12 @@ pub struct Reader {
     /// How many bytes of the file have been read, and how many of the snapshot.
     offset: u64,
     snapshot_bytes: u64,
-    /// The position and the timestamp of the last command that was read.
+    /// The position, the timestamp and the app version of the last command that was read.
     position: Position,
     time: u64,
+    version: u64,
+    /// The last frame only named a version.
+    follows_version: bool,
     ended: bool,
 }
 
@@ -191,23 +235,33 @@ impl Reader {
         let last = head.position;
         let Some((kind, mut content)) = self.read_frame()? else { return Ok(None) };
         let senseless = || damaged(format!("what it has at byte {at} makes no sense there"));
+        let follows_version = std::mem::replace(&mut self.follows_version, kind == VERSION);
         match kind {
+            VERSION if snapshot_left == 0 && !follows_version => {
+                self.version = higher_version(content, self.version).ok_or_else(senseless)?;
+                self.next_part()
+            }
             SNAPSHOT if content.len() as u64 <= snapshot_left && !content.is_empty() => {
                 self.snapshot_bytes += content.len() as u64;
                 Ok(Some(Part::Snapshot(content)))
             }
-            COMMANDS | TICK if snapshot_left == 0 => {
+            COMMANDS | TICK | BLANK | MIGRATION if snapshot_left == 0 => {
                 let time = content.try_get_u64_le().ok().filter(|&time| time >= self.time);
                 let fit = |commands: &Vec<_>| (1..=last - self.position).contains(&(commands.len() as u64));
                 let commands = match kind {
                     TICK => content.is_empty().then(|| vec![Command::tick(Tick::INHERITED)]),
+                    BLANK => content.is_empty().then(|| vec![Command::blank()]),
+                    MIGRATION => higher_version(content, self.version).map(|version| {
+                        let previous = std::mem::replace(&mut self.version, version);
+                        vec![Command::rise(Rise { previous, version, migrates: true })]
+                    }),
                     _ => split_commands(content),
                 };
                 let (time, commands) = time.zip(commands.filter(fit)).ok_or_else(senseless)?;
                 let position = self.position + 1;
                 self.position += commands.len() as u64;
                 self.time = time;
-                Ok(Some(Part::Commands { position, time, commands }))
+                Ok(Some(Part::Commands { position, time, version: self.version, commands }))
             }
             END if snapshot_left == 0 && self.position == last => {
                 self.ended = true;
@@ -225,14 +279,20 @@ impl Reader {
         let length = format::head_length(start, NAME, MAGIC)?;
         let Some(bytes) = self.input.get(..length) else { return Ok(None) };
         let head: Head = format::decode_head(bytes, NAME)?;
-        let stateless = head.snapshot_position == Position::ZERO && head.snapshot_bytes > 0;
-        if stateless || head.snapshot_position > head.position || head.position.0.max(head.epoch) >= 1 << 56 {
+        let stateless = head.snapshot_position == Position::ZERO
+            && (head.snapshot_bytes > 0 || head.raised_version.is_some());
+        if stateless
+            || head.snapshot_version() < FIRST_APP_VERSION
+            || head.snapshot_position > head.position
+            || head.position.0.max(head.epoch) >= 1 << 56
+        {
             return Err(damaged("its head makes no sense"));
         }
         self.checksum = head_checksum(bytes);
         self.offset = length as u64;
         self.position = head.snapshot_position;
         self.time = head.snapshot_time;
+        self.version = head.snapshot_version();
         self.input.advance(length);
         Ok(Some(Part::Head(self.head.insert(head).clone())))
     }
@@ -269,6 +329,10 @@ impl Reader {
             _ => Err(damaged(format!("it is cut short, after {bytes} bytes"))),
         }
     }
+}
+
+fn higher_version(content: Bytes, than: u64) -> Option<u64> {
+    Some(u64::from_le_bytes(content[..].try_into().ok()?)).filter(|&version| version > than)
 }
 
 fn split_commands(mut content: Bytes) -> Option<Vec<Command>> {
@@ -316,6 +380,30 @@ mod tests {
         let bytes = backup(&[10, 20]);
         let summary = verify(&bytes).unwrap();
         assert_eq!((summary.time, summary.bytes), (20, bytes.len() as u64));
+    }
+
+    #[test]
+    fn versions_migrations_and_blanks_are_read_back_in_their_places() {
+        let written = [
+            (1, Kind::Command),
+            (2, Kind::Tick),
+            (5, Kind::Migration { previous: 3 }),
+            (5, Kind::Blank),
+            (6, Kind::Migration { previous: 5 }),
+            (7, Kind::Command),
+        ];
+        let mut writer = Writer::new(&Head { position: Position(6), ..Head::default() });
+        written.iter().for_each(|&(version, kind)| writer.run(9, version, kind, &[Command::default()]));
+        writer.end();
+        let (mut reader, mut read) = (Reader::default(), Vec::new());
+        reader.feed(&writer.output);
+        while let Some(part) = reader.next_part().unwrap() {
+            if let Part::Commands { version, commands, .. } = part {
+                read.push((version, commands[0].kind()));
+            }
+        }
+        assert!(reader.finish().is_ok());
+        assert_eq!(read, written);
     }
 
     #[test]

@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use frappe_core::{Cursor, Delivery, Durable, Position};
+use frappe_core::{Annotations, Cursor, Delivery, Durable, Position};
 
 use crate::{
     Error, HistoryStore, Replay, Result, Snapshot,
@@ -25,6 +25,7 @@ pub struct Export {
     unsettled: Option<std::vec::IntoIter<Delivery>>,
     written: Cursor,
     through: Cursor,
+    annotations: Annotations,
     /// Roughly how large the backup will be.
     pub expected_bytes: u64,
 }
@@ -51,8 +52,10 @@ impl HistoryStore {
             unsettled: None,
             written: info.cursor,
             through: std::cmp::max_by_key(info.cursor, through, |cursor| cursor.position),
+            annotations: Annotations::default(),
             expected_bytes: info.app_bytes + self.log_bytes_since_snapshot(),
         };
+        export.annotations = self.synced_state()?.annotations_through(export.through.position);
         let mut replay = self.replay(info.cursor.position)?;
         let trunk_state = snapshot
             .map_or_else(|| Ok(replay.state().trunk_state.clone()), |snapshot| snapshot.trunk_state())?;
@@ -64,7 +67,7 @@ impl HistoryStore {
         {
             snapshot_time = snapshot_time.max(committed.entry.time);
         }
-        export.writer = Some(Writer::new(&Head {
+        let head = Head {
             group: group.into(),
             epoch: trunk_state.epoch,
             taken_at: now,
@@ -72,8 +75,9 @@ impl HistoryStore {
             snapshot_position: info.cursor.position,
             snapshot_time,
             snapshot_bytes: info.app_bytes,
-            salvaged: None,
-        }));
+            ..Head::default()
+        };
+        export.writer = Some(Writer::new(&head.annotated(&export.annotations)));
         Ok(export)
     }
 }
@@ -112,8 +116,9 @@ impl Export {
                 let index = |position: Position| (position + 1).lead_over(first.position) as usize;
                 let wanted = index(self.written.position)..index(self.through.position).min(commands.len());
                 if !wanted.is_empty() {
+                    let next = self.written.position + 1;
                     self.written = Cursor { position: self.written.position + wanted.len() as u64, ..first };
-                    writer.commands(time, &commands[wanted]);
+                    writer.delivery(time, next, &commands[wanted], &self.annotations);
                 }
             } else if self.written == self.through {
                 writer.end();

@@ -14,7 +14,7 @@ use std::io;
 use bytes::{Buf, BufMut};
 use crc32c::crc32c;
 use frappe_core::{
-    BACKLOG_LEVEL, Level, TIMER_LEVEL,
+    BACKLOG_LEVEL, Level, SERVICE_LEVEL,
     mutants::{Mutant, broken},
 };
 use prost::Message;
@@ -40,7 +40,7 @@ pub(crate) fn encode_head(magic: &[u8; 8], message: &impl Message) -> Vec<u8> {
 /// The version of a segment that may hold what this feature level adds.
 pub(crate) fn segment_version(level: Level) -> u32 {
     match level {
-        TIMER_LEVEL.. => 3,
+        SERVICE_LEVEL.. => 3,
         BACKLOG_LEVEL.. => 2,
         _ => FIRST_VERSION,
     }

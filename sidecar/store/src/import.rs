@@ -105,7 +105,10 @@ impl Import {
                 Part::Snapshot(data) => {
                     self.snapshot.iter_mut().try_for_each(|(draft, _)| draft.append(&data))?
                 }
-                Part::Commands { position, time, commands } => self.append(position, time, commands)?,
+                Part::Commands { position, time, version, mut commands } => {
+                    commands.truncate(self.until.keeps(position, time, commands.len()));
+                    self.append(time, version, commands)?
+                }
             }
             self.end_snapshot_if_whole()?;
         }
@@ -121,7 +124,7 @@ impl Import {
             )));
         }
         if head.snapshot_position > Position::ZERO {
-            self.prehistory.skip_to(head.snapshot_position, head.snapshot_time);
+            self.prehistory.skip_to(head.snapshot_position, head.snapshot_time, head.snapshot_version());
             let name = format!("upload{DRAFT}");
             let block_bytes = self.shared.config.block_bytes;
             let draft = Draft::create(&*self.shared.disk, &name, block_bytes, SnapshotInfo::default())?;
@@ -141,12 +144,11 @@ impl Import {
         Ok(())
     }
 
-    fn append(&mut self, position: Position, time: u64, mut commands: Vec<Command>) -> Result<()> {
-        commands.truncate(self.until.keeps(position, time, commands.len()));
+    fn append(&mut self, time: u64, version: u64, commands: Vec<Command>) -> Result<()> {
         if commands.is_empty() {
             return Ok(());
         }
-        let record = self.prehistory.append(time, commands);
+        let record = self.prehistory.append(time, version, commands);
         self.push(record);
         if self.unwritten_bytes >= self.shared.config.chunk_bytes { self.write() } else { Ok(()) }
     }

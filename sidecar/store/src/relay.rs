@@ -62,7 +62,9 @@ impl Relay {
                 Part::Head(head) if self.writer.is_some() => self.check_continues(&head)?,
                 Part::Head(head) => self.begin(head),
                 Part::Snapshot(data) => self.pass_snapshot(&data)?,
-                Part::Commands { position, time, commands } => self.pass_commands(position, time, &commands),
+                Part::Commands { position, time, version, commands } => {
+                    self.pass_commands(position, time, version, &commands)
+                }
             }
         }
         Ok(self.take_output())
@@ -134,11 +136,11 @@ impl Relay {
         Ok(())
     }
 
-    fn pass_commands(&mut self, first: Position, time: u64, commands: &[Command]) {
+    fn pass_commands(&mut self, first: Position, time: u64, version: u64, commands: &[Command]) {
         let count_through = |last: Position| ((last + 1).lead_over(first) as usize).min(commands.len());
         let new = &commands[count_through(self.position)..count_through(self.summary.head.position)];
-        if !new.is_empty() {
-            self.writer.iter_mut().for_each(|writer| writer.commands(time, new));
+        if let Some(kind) = new.first().map(Command::kind) {
+            self.writer.iter_mut().for_each(|writer| writer.run(time, version, kind, new));
             self.position += new.len() as u64;
             self.summary.time = time;
         }
@@ -162,7 +164,7 @@ mod tests {
         let commands: Vec<_> = (first + 1..=last)
             .map(|n| Command { payload: vec![n as u8].into(), ..Command::default() })
             .collect();
-        commands.chunks(2).for_each(|commands| writer.commands(9, commands));
+        commands.chunks(2).for_each(|commands| writer.run(9, 1, frappe_core::Kind::Command, commands));
         writer.end();
         writer.output
     }

@@ -1,7 +1,8 @@
 //! The speculative view: one line of history past the trunk, read through a copy of the trunk state.
 //!
 //! The line follows the favourite child of each branch. It takes each parent's log through the RECON, as
-//! that RECON's leader proposed it. Of the last branch it takes only what is chosen.
+//! that RECON's leader proposed it. Of the last branch it takes only what is chosen. The view halts before an
+//! entry that changes the annotations, since those are read from the trunk alone.
 //!
 //! This file owns what the app has been shown. It reads the branches, puts the view's changes into the
 //! outbox, and gives the proposer its speculative answers.
@@ -24,6 +25,8 @@ pub(super) struct Speculation {
     /// The trunk state as it would be after the last entry that was shown.
     overlay: Option<TrunkState>,
     shown: VecDeque<Shown>,
+    /// The entry before which the view has halted. The overlay has read it.
+    halted_at: Option<Shown>,
 }
 
 /// Identifies an entry in the view.
@@ -80,15 +83,24 @@ impl Speculation {
         }
         let trunk = branches.logs().trunk();
         let line = line(branches);
-        if self.shown.back().is_some_and(|last| !line.iter().any(|stretch| stretch.contains(last))) {
+        let last_read = self.halted_at.as_ref().or(self.shown.back());
+        if last_read.is_some_and(|last| !line.iter().any(|stretch| stretch.contains(last))) {
             self.invalidate(outbox);
+        }
+        if self.halted_at.is_some() {
+            return;
         }
         for Stretch { log, end, cause } in line {
             let last_shown = self.shown.back().map_or(trunk.slot, |last| last.slot);
             for slot in (last_shown + 1).through(end) {
                 let entry = log.entry(slot).expect("the line lies within the logs");
                 let applied = self.overlay.get_or_insert_with(|| trunk.clone()).apply(entry);
-                self.shown.push_back(Shown { branch: log.spec.id, slot, ballot: entry.ballot });
+                let shown = Shown { branch: log.spec.id, slot, ballot: entry.ballot };
+                if applied.annotates && !broken(Mutant::SpeculationPassesANote) {
+                    self.halted_at = Some(shown);
+                    return;
+                }
+                self.shown.push_back(shown);
                 if let Some(delivery) = applied.delivery {
                     outbox.emit(Output::Speculated { branch: cause, delivery });
                 }
@@ -109,7 +121,7 @@ impl Speculation {
         if self.shown.pop_front_if(|first| *first == taken).is_none() {
             self.invalidate(outbox);
         } else if self.shown.is_empty() {
-            self.overlay = None;
+            (self.overlay, self.halted_at) = (None, None);
         }
     }
 
@@ -117,6 +129,7 @@ impl Speculation {
     pub fn invalidate(&mut self, outbox: &mut Outbox) {
         if self.overlay.take().is_some() {
             self.shown.clear();
+            self.halted_at = None;
             outbox.emit(Output::Invalidated);
         }
     }

@@ -7,7 +7,7 @@
 use std::{collections::BTreeMap, ops::RangeInclusive};
 
 use frappe_core::{
-    Command, Lease, LeaseRequest, Micros, TIMER_LEVEL, Verdict,
+    Command, Lease, LeaseRequest, Micros, SERVICE_LEVEL, Verdict,
     mutants::{Mutant, broken},
 };
 
@@ -158,7 +158,7 @@ impl Claims {
     }
 
     pub fn ask<C>(&mut self, member: &mut Member<C>) {
-        let can_commit = member.replica().level() >= TIMER_LEVEL
+        let can_commit = member.replica().level() >= SERVICE_LEVEL
             && member.commits_at_once()
             && member.check_writable().is_ok();
         for (&id, claim) in self.claims.iter_mut().filter(|(_, claim)| !claim.awaits_verdict) {

@@ -3,7 +3,7 @@
 //! This file takes those proposals, and routes their verdicts to the table of attached apps and to the timers.
 
 use frappe_core::{
-    Command, TIMER_LEVEL, Tick, Ticket, Verdict,
+    Command, SERVICE_LEVEL, Tick, Ticket, Verdict,
     mutants::{Mutant, broken},
 };
 
@@ -109,7 +109,7 @@ impl<C> Member<C> {
 
     pub(super) fn propose_tick_if_due(&mut self) {
         let may_tick = |_: &Tick| {
-            self.replica.level() >= TIMER_LEVEL
+            self.replica.level() >= SERVICE_LEVEL
                 && self.commits_at_once()
                 && self.check_writable().is_ok()
                 && (self.app_without_timers().is_none() || broken(Mutant::TickReachesOldApp))
@@ -137,9 +137,9 @@ impl<C> Member<C> {
     /// Says what a timer that is due, or a claim to a lease, waits for, if that is an upgrade.
     pub(crate) fn why_timers_are_held(&self) -> Option<String> {
         let (is_due, level) = (self.due_tick().is_some(), self.replica.level());
-        if level < TIMER_LEVEL && (is_due || self.attached.have_claims()) {
+        if level < SERVICE_LEVEL && (is_due || self.attached.have_claims()) {
             return Some(format!(
-                "the app's timers and leases need feature level {TIMER_LEVEL}, and the group is at level {level}"
+                "the app's timers and leases need feature level {SERVICE_LEVEL}, and the group is at level {level}"
             ));
         }
         let member = self.app_without_timers().filter(|_| is_due)?;

@@ -18,7 +18,7 @@ use std::{cmp::Reverse, io, sync::Arc};
 
 use bytes::Bytes;
 use frappe_core::{
-    Cursor, Delivery, Durable, Entry, Position, Slot, SnapshotInfo, TrunkState,
+    Annotations, Cursor, Delivery, Durable, Entry, Position, Slot, SnapshotInfo, TrunkState,
     mutants::{Mutant, broken},
 };
 
@@ -92,6 +92,8 @@ pub struct Salvage {
     start: TrunkState,
     last_committed: Slot,
     tail: Vec<Entry>,
+    /// As they are at the end of the history.
+    annotations: Annotations,
     pub account: Account,
 }
 
@@ -194,7 +196,9 @@ impl Salvage {
             ..Head::default()
         };
         account.stamp(&mut head);
-        Ok(Some(Self { volumes, proof, head, snapshot, start, last_committed, tail: tail.entries, account }))
+        let annotations = tail.end.annotations().clone();
+        let (head, tail) = (head.annotated(&annotations), tail.entries);
+        Ok(Some(Self { volumes, proof, head, snapshot, start, last_committed, tail, annotations, account }))
     }
 
     /// Reads the history again, and hands it to `send` as a backup. It fails if the volumes have lost some of
@@ -229,7 +233,8 @@ impl Salvage {
                 trunk.apply(&entry.ok_or_else(changed)?).delivery
             {
                 let in_snapshot = (self.head.snapshot_position + 1).lead_over(first.position) as usize;
-                writer.commands(time, commands.get(in_snapshot..).unwrap_or_default());
+                let rest = commands.get(in_snapshot..).unwrap_or_default();
+                writer.delivery(time, first.position + in_snapshot as u64, rest, &self.annotations);
                 send_at_least(&mut writer, PIECE_BYTES)?;
             }
         }

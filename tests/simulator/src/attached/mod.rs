@@ -8,7 +8,7 @@ mod leases;
 
 use std::collections::VecDeque;
 
-use frappe_core::TIMER_LEVEL;
+use frappe_core::SERVICE_LEVEL;
 use frappe_member::{
     Attachment, Step,
     attach::{Ending, Instruction, Request},
@@ -181,7 +181,7 @@ impl Cluster {
     /// Whether each of the member's apps has all that was committed, and waits for nothing.
     pub(crate) fn apps_are_at_rest(&self, m: usize) -> bool {
         let has_timers =
-            self.members[m].process().is_some_and(|process| process.replica().level() >= TIMER_LEVEL);
+            self.members[m].process().is_some_and(|process| process.replica().level() >= SERVICE_LEVEL);
         self.members[m].apps.iter().all(|app| app.is_at_rest(has_timers, &self.checker))
     }
 }

@@ -215,7 +215,7 @@ pub fn timers_wait_for_their_level_and_for_every_app_that_predates_them() {
     cluster.until("the level holds the timer", is_held);
     let voters = cluster.replica(A).newest_branch().voters.clone();
     let raise =
-        frappe_core::Recon { voters, level: Some(frappe_core::TIMER_LEVEL), ..cluster.recon(A, &[A]) };
+        frappe_core::Recon { voters, level: Some(frappe_core::SERVICE_LEVEL), ..cluster.recon(A, &[A]) };
     cluster.request(A, raise).expect("progress: the level could not be raised");
     cluster.run_for(5 * TIMEOUT);
     assert!(ticks(cluster) == 0 && is_held(cluster), "timers: a tick reached an app that predates them");
