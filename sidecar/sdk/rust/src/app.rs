@@ -20,12 +20,14 @@ pub struct Entry {
     pub timestamp: SystemTime,
     /// It may yet be rolled back. The state must not depend on this: members see it differently.
     pub speculative: bool,
+    /// The app version that is in force. `apply` keeps its old behaviour for entries of older versions.
+    pub version: u64,
 }
 
 impl Entry {
-    /// A committed entry, for testing a state machine without a group.
+    /// A committed entry of version 1, for testing a state machine without a group.
     pub fn new(cursor: Cursor, command: impl Into<Bytes>, timestamp: SystemTime) -> Self {
-        Self { cursor, command: command.into(), timestamp, speculative: false }
+        Self { cursor, command: command.into(), timestamp, speculative: false, version: 1 }
     }
 }
 
@@ -37,14 +39,38 @@ pub struct Tick {
     pub cursor: Cursor,
     /// On the clock of the entries' timestamps.
     pub now: SystemTime,
+    /// As in [`Entry::version`].
+    pub version: u64,
 }
 
 impl Tick {
-    /// For testing a state machine without a group.
+    /// A tick of version 1, for testing a state machine without a group.
     pub fn new(cursor: Cursor, now: SystemTime) -> Self {
-        Self { cursor, now }
+        Self { cursor, now, version: 1 }
     }
 }
+
+/// A rise of the group's app version, in its place in the log.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Migration {
+    /// A durable state stores it as it would an entry's. The migrations of one rise share it.
+    pub cursor: Cursor,
+    /// On the clock of the entries' timestamps.
+    pub timestamp: SystemTime,
+    /// The version that this migration brings the state to.
+    pub version: u64,
+}
+
+impl Migration {
+    /// For testing a state machine without a group.
+    pub fn new(cursor: Cursor, timestamp: SystemTime, version: u64) -> Self {
+        Self { cursor, timestamp, version }
+    }
+}
+
+/// Brings a state to [`Migration::version`]. It must be as deterministic as `apply`.
+pub type Migrate<S> = fn(&mut S, &Migration) -> io::Result<()>;
 
 /// Returns a state to a checkpoint. It is dropped unused once the checkpoint is no longer needed.
 pub type Rollback<S> = Box<dyn FnOnce(&mut S) -> io::Result<()> + Send>;
@@ -52,7 +78,8 @@ pub type Rollback<S> = Box<dyn FnOnce(&mut S) -> io::Result<()> + Send>;
 /// A state that changes only by applying the log.
 ///
 /// All methods but `restore` run on the async runtime and hold up reads, so keep them short. A
-/// panic, or an error from any but `snapshot`, stops the replica.
+/// panic, or an error from any but `snapshot`, stops the replica. If that happens in `apply`,
+/// `tick` or a migration, the member's status names the position.
 pub trait StateMachine: Sized + Send + 'static {
     /// What [`Replica::execute`](crate::Replica::execute) returns to the command's proposer.
     type Output: Send + 'static;
@@ -95,6 +122,14 @@ pub trait StateMachine: Sized + Send + 'static {
     /// Does all that is due at `tick.now`, which is never before [`next_deadline`](Self::next_deadline). Every
     /// member calls it at the same place in the log, so it must be as deterministic as `apply`.
     fn tick(&mut self, _tick: &Tick) {}
+
+    /// The app's migrations, each with its version, which is from 2 through
+    /// [`Options::version`](crate::Options::version). When the group's version reaches or passes that, every
+    /// member runs the migration at the same place in the log. The empty state is of version 1, so a new
+    /// group runs them all. This is asked once, at the start.
+    fn migrations(&self) -> Vec<(u64, Migrate<Self>)> {
+        Vec::new()
+    }
 
     /// Called after each batch of entries, if all that was applied is committed: the moment for a
     /// durable app to commit its own transaction.

@@ -13,7 +13,9 @@
 // What must outlast a stream is in two plain values: `Machine` has the state, and `Requests` has what the app
 // waits for.
 
+mod abort;
 mod app;
+mod crash;
 mod error;
 mod lease;
 mod machine;
@@ -24,7 +26,7 @@ mod sidecar;
 mod snapshot;
 mod stream;
 
-pub use app::{Entry, Rollback, StateMachine, Tick};
+pub use app::{Entry, Migrate, Migration, Rollback, StateMachine, Tick};
 pub use error::Error;
 pub use frappe_api::{
     MAX_COMMAND_BYTES,

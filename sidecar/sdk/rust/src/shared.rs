@@ -29,8 +29,12 @@ const MAX_SESSION_IDLE_SECONDS: u32 = 86_400;
 pub struct Options {
     /// The sidecar's HOST:PORT or unix:PATH. The default is `FRAPPE_ENDPOINT`, or 127.0.0.1:7070.
     pub endpoint: String,
-    /// The app's version, for the status's `lowest_app_version`. The default is 1.
+    /// The app's version: the highest that it can apply. Raise it with each change to what a command, a tick or
+    /// a snapshot means. An app that is older than the group cannot start. The default is 1.
     pub version: u64,
+    /// The lowest version that the app can still apply, at most `version`. The app cannot start if it would
+    /// need an entry of an earlier one. The default is 1.
+    pub oldest_version: u64,
     /// Apply speculative entries too, and roll them back if their branch dies.
     pub speculative: bool,
     /// The replica's session expires after this many seconds without a command, and the next command then
@@ -49,6 +53,7 @@ impl Default for Options {
         Self {
             endpoint: std::env::var("FRAPPE_ENDPOINT").unwrap_or_else(|_| "127.0.0.1:7070".into()),
             version: 1,
+            oldest_version: 1,
             speculative: false,
             session_idle_seconds: 600,
             timeout: Duration::from_secs(30),
@@ -81,13 +86,20 @@ impl<S: StateMachine> Shared<S> {
                 "session_idle_seconds must be from 1 to {MAX_SESSION_IDLE_SECONDS}, not {idle_seconds}"
             )));
         }
+        // To the sidecar, 0 means 1.
+        let (oldest, version) = (options.oldest_version, options.version.max(1));
+        if oldest > version {
+            return Err(Error::Stopped(format!(
+                "oldest_version must not be above the app's version, which is {version}, but it is {oldest}"
+            )));
+        }
         let mut client_id = vec![0; 16];
         getrandom::fill(&mut client_id).map_err(|error| Error::Stopped(format!("no randomness: {error}")))?;
         Ok(Self {
             client: sidecar::client(&options.endpoint)?,
             client_id: client_id.into(),
             started: Instant::now(),
-            machine: Mutex::new(Machine::new(state)),
+            machine: Mutex::new(Machine::new(state, version)?),
             requests: Mutex::new(Requests::new()),
             changed: Notify::new(),
             has_requests: Notify::new(),
@@ -120,7 +132,8 @@ impl<S: StateMachine> Shared<S> {
     }
 
     /// Lets `act` call the app's methods. If it fails or panics, the replica stops before the machine
-    /// is unlocked, so that nobody reads or hashes what a failed `apply` left behind.
+    /// is unlocked, so that nobody reads or hashes what the failure left behind. The exception is a crash
+    /// that the sidecar must hear of first: there the machine has put the state out of reach.
     pub fn call_app<T>(&self, act: impl FnOnce(&mut Machine<S>) -> Result<T, Error>) -> Result<T, Error> {
         let mut machine = self.machine.lock();
         self.running()?;
@@ -128,7 +141,11 @@ impl<S: StateMachine> Shared<S> {
             .unwrap_or_else(|_| {
                 Err(Error::Stopped(format!("the app panicked at position {}", machine.applied.position)))
             })
-            .inspect_err(|error| self.stop(error.clone()))
+            .inspect_err(|error| {
+                if machine.crash.is_none() {
+                    self.stop(error.clone());
+                }
+            })
     }
 
     /// Waits until `check` finds something in the machine.

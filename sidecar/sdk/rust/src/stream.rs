@@ -6,17 +6,19 @@ use std::{
     time::{Duration, Instant},
 };
 
-use frappe_api::v1::{self, AttachRequest, Hello, step::Step};
+use frappe_api::v1::{self, AttachRequest, AttachResponse, Hello, step::Step};
 use tokio::{
     sync::mpsc,
     task::{JoinSet, spawn_blocking},
-    time::sleep,
+    time::{sleep, timeout},
 };
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Code, Status};
+use tonic::{Code, Status, Streaming};
 
 use crate::{
-    Cursor, Entry, Error, Failure, Outcome, Reason, StateMachine, Tick, Token,
+    Cursor, Entry, Error, Failure, Migration, Outcome, Reason, StateMachine, Tick, Token,
+    abort::{self, Greeting},
+    crash::REPORT_TIMEOUT,
     machine::{Machine, time_of},
     shared::Shared,
     sidecar::{self, Backoff},
@@ -81,6 +83,15 @@ async fn send<S: StateMachine>(shared: &Shared<S>, messages: mpsc::Sender<Attach
     std::future::pending().await
 }
 
+/// Tells the sidecar of a crash, if there was one. An app exits as soon as it sees that its replica has
+/// stopped, so this waits until the sidecar has shown, by ending the stream, that the report has arrived.
+async fn report_crash<S: StateMachine>(shared: &Shared<S>, mut responses: Streaming<AttachResponse>) {
+    let Some(crash) = shared.machine.lock().crash.take() else { return };
+    shared.ask(|requests| requests.next.crash = Some(crash));
+    let end = async { while let Ok(Some(_)) = responses.message().await {} };
+    drop(timeout(REPORT_TIMEOUT, end).await);
+}
+
 /// An error that attaching again cannot fix stops the replica.
 fn judge(status: Status) -> Error {
     if status.code() == Code::Unimplemented {
@@ -93,7 +104,9 @@ fn judge(status: Status) -> Error {
         Reason::BadCursor => {
             Error::Stopped(format!("the app's state is not from this group's log: {failure}"))
         }
-        Reason::InvalidRequest | Reason::TooLarge | Reason::StorageInUse => Error::Stopped(failure.message),
+        Reason::InvalidRequest | Reason::TooLarge | Reason::StorageInUse | Reason::AppVersion => {
+            Error::Stopped(failure.message)
+        }
         _ => Error::Failed(failure),
     }
 }
@@ -125,7 +138,7 @@ impl<S: StateMachine> Follower<S> {
         self.backoff.pause().await;
     }
 
-    fn greet(&self, machine: &Machine<S>) {
+    fn greet(&self, machine: &Machine<S>) -> Greeting {
         let (options, mut requests) = (&self.shared.options, self.shared.requests.lock());
         requests.start_stream();
         requests.follow(machine.follow(), machine.reads_ready);
@@ -139,16 +152,18 @@ impl<S: StateMachine> Follower<S> {
             storage: machine.state.as_ref().and_then(S::storage).unwrap_or_default(),
             timeout_millis: options.timeout.as_millis().try_into().unwrap_or(u32::MAX),
             session_idle_seconds: options.session_idle_seconds,
+            oldest_version: options.oldest_version,
+            migrations: machine.migrations.keys().copied().collect(),
         });
+        let (hello, follow) = (requests.next.hello.clone(), requests.next.follow);
+        let message = AttachRequest { hello, follow, ..AttachRequest::default() };
+        Greeting { endpoint: options.endpoint.clone(), message }
     }
 
     /// Runs one stream until it fails. It is polled before `send`, so the greeting is the first message.
     async fn follow(&mut self, outgoing: mpsc::Receiver<AttachRequest>) -> Result<Infallible, Error> {
         let shared = self.shared.clone();
-        shared.call_app(|machine| {
-            self.greet(machine);
-            Ok(())
-        })?;
+        let greeting = Arc::new(shared.call_app(|machine| Ok(self.greet(machine)))?);
         let mut client = shared.client.clone();
         let mut responses = client.attach(ReceiverStream::new(outgoing)).await.map_err(judge)?.into_inner();
         loop {
@@ -156,7 +171,10 @@ impl<S: StateMachine> Follower<S> {
             let steps = response.ok_or_else(|| Error::Failed(sidecar::stream_ended()))?.steps;
             (self.backoff.failures, self.pause_at) = (0, Instant::now() + PROGRESS_PERIOD);
             for step in steps {
-                self.finish(step.step).await?;
+                if let Err(error) = self.finish(step.step, &greeting).await {
+                    report_crash(&shared, responses).await;
+                    return Err(error);
+                }
             }
             shared.call_app(|machine| {
                 // The sidecar's own request for a report may be behind a long backlog.
@@ -172,8 +190,9 @@ impl<S: StateMachine> Follower<S> {
         }
     }
 
-    async fn finish(&mut self, mut step: Option<Step>) -> Result<(), Error> {
+    async fn finish(&mut self, mut step: Option<Step>, greeting: &Arc<Greeting>) -> Result<(), Error> {
         while let Some(next) = step.take() {
+            abort::prepare(greeting);
             match self.shared.clone().call_app(|machine| self.carry_out(machine, next))? {
                 Next::Continue => {}
                 Next::Pause(rest) => {
@@ -191,10 +210,15 @@ impl<S: StateMachine> Follower<S> {
         let requests = &self.shared.requests;
         match step {
             Step::Apply(apply) => return self.apply(machine, apply),
-            Step::Tick(v1::Tick { cursor, timestamp_micros, speculative }) => {
-                machine
-                    .tick(&Tick::new(cursor.unwrap_or_default(), time_of(timestamp_micros)), speculative)?;
+            Step::Tick(v1::Tick { cursor, timestamp_micros, speculative, version }) => {
+                let (cursor, now) = (cursor.unwrap_or_default(), time_of(timestamp_micros));
+                machine.tick(&Tick { cursor, now, version: version.max(1) }, speculative)?;
             }
+            Step::Migrate(v1::Migrate { cursor, timestamp_micros, previous, version }) => {
+                let rise = Migration::new(cursor.unwrap_or_default(), time_of(timestamp_micros), version);
+                machine.migrate(previous, &rise)?;
+            }
+            Step::Blank(blank) => machine.advance(blank.cursor.unwrap_or_default(), false)?,
             Step::Done(done) => requests.lock().done(done.through),
             Step::Failed(v1::Failed { number, failure }) => {
                 let failure = failure.unwrap_or_default();
@@ -232,11 +256,12 @@ impl<S: StateMachine> Follower<S> {
     }
 
     fn apply(&mut self, machine: &mut Machine<S>, apply: v1::Apply) -> Result<Next, Error> {
-        let v1::Apply { cursor, timestamp_micros, commands, numbers, speculative } = apply;
+        let v1::Apply { cursor, timestamp_micros, commands, numbers, speculative, version } = apply;
+        let version = version.max(1);
         let (mut cursor, timestamp) = (cursor.unwrap_or_default(), time_of(timestamp_micros));
         let (mut commands, mut numbers) = (commands.into_iter(), numbers.into_iter());
         while let Some(command) = commands.next() {
-            let result = machine.apply(&Entry { cursor, command, timestamp, speculative })?;
+            let result = machine.apply(&Entry { cursor, command, timestamp, speculative, version })?;
             cursor.position += 1;
             if let Some(number @ 1..) = numbers.next() {
                 self.shared.requests.lock().applied(number, result);
@@ -250,6 +275,7 @@ impl<S: StateMachine> Follower<S> {
                     commands,
                     numbers,
                     speculative,
+                    version,
                 }));
             }
         }

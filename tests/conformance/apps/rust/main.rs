@@ -13,7 +13,7 @@ use tokio::{
     sync::Notify,
 };
 
-use crate::state::Words;
+use crate::state::{Settings, Words};
 
 #[derive(Deserialize)]
 struct Request {
@@ -136,9 +136,21 @@ async fn run() -> anyhow::Result<()> {
     if let Some(every) = setting("HASH_EVERY") {
         options.hash_every = every.parse()?;
     }
-    let has_checkpoints = setting("SPECULATIVE").as_deref() == Some("checkpoint");
-    let words =
-        Words::open(setting("FILE").map(Into::into), has_checkpoints, setting("SALT").unwrap_or_default())?;
+    if let Some(version) = setting("VERSION") {
+        options.version = version.parse()?;
+    }
+    if let Some(version) = setting("OLDEST_VERSION") {
+        options.oldest_version = version.parse()?;
+    }
+    let migrations = setting("MIGRATIONS").unwrap_or_default();
+    let words = Words::open(Settings {
+        file: setting("FILE").map(Into::into),
+        has_checkpoints: setting("SPECULATIVE").as_deref() == Some("checkpoint"),
+        salt: setting("SALT").unwrap_or_default(),
+        salt_word: setting("SALT_WORD").unwrap_or_default(),
+        is_fragile: setting("FRAGILE").is_some(),
+        migrations: migrations.split_terminator(',').map(str::parse).collect::<Result<_, _>>()?,
+    })?;
     let replica = Replica::start_with(words, options).await?;
     println!("{}", json!({"event": "ready"}));
     tokio::select! {

@@ -8,7 +8,7 @@ use std::{
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
-use frappe_sdk::{Cursor, Entry, Rollback, Snapshot, StateMachine, Tick};
+use frappe_sdk::{Cursor, Entry, Migrate, Migration, Rollback, Snapshot, StateMachine, Tick};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -26,24 +26,39 @@ pub struct Stats {
     rollbacks: u64,
 }
 
+/// What the environment chooses.
+#[derive(Default)]
+pub struct Settings {
+    pub file: Option<PathBuf>,
+    pub has_checkpoints: bool,
+    pub salt: String,
+    pub salt_word: String,
+    pub is_fragile: bool,
+    pub migrations: Vec<u64>,
+}
+
 #[derive(Default)]
 pub struct Words {
     pub state: State,
     pub stats: Stats,
     cursor: Cursor,
-    file: Option<PathBuf>,
-    has_checkpoints: bool,
-    salt: String,
+    settings: Settings,
 }
 
 impl Words {
-    pub fn open(file: Option<PathBuf>, has_checkpoints: bool, salt: String) -> io::Result<Self> {
-        let mut words = Self { file, has_checkpoints, salt, ..Self::default() };
-        if let Some(file) = words.file.as_ref().filter(|file| file.exists()) {
+    pub fn open(settings: Settings) -> io::Result<Self> {
+        let mut words = Self { settings, ..Self::default() };
+        if let Some(file) = words.settings.file.as_ref().filter(|file| file.exists()) {
             let (state, (epoch, position, branch)) = serde_json::from_slice(&fs::read(file)?)?;
             (words.state, words.cursor) = (state, Cursor { epoch, position, branch });
         }
         Ok(words)
+    }
+
+    fn migrate(&mut self, migration: &Migration) -> io::Result<()> {
+        self.state.words.push(format!("migrated-{}", migration.version));
+        self.cursor = migration.cursor;
+        Ok(())
     }
 }
 
@@ -77,6 +92,9 @@ impl StateMachine for Words {
             ("cancel", name) => _ = state.timers.remove(name),
             ("slow", millis) => std::thread::sleep(Duration::from_millis(millis.parse().unwrap_or(0))),
             ("ballast", bytes) => state.ballast = bytes.parse().unwrap_or(state.ballast),
+            _ if command == "version" => state.words.push(format!("v{}", entry.version)),
+            _ if command == "salt" => state.words.push(format!("salt-{}", self.settings.salt_word)),
+            _ if command == "crash" && self.settings.is_fragile => panic!("asked to crash"),
             _ => {}
         }
         self.cursor = entry.cursor;
@@ -94,6 +112,10 @@ impl StateMachine for Words {
         due.sort_by_key(|(_, deadline)| *deadline);
         self.state.fired.extend(due.into_iter().map(|(name, deadline)| (name, deadline, now)));
         self.cursor = tick.cursor;
+    }
+
+    fn migrations(&self) -> Vec<(u64, Migrate<Self>)> {
+        self.settings.migrations.iter().map(|&version| (version, Self::migrate as Migrate<Self>)).collect()
     }
 
     fn snapshot(&mut self) -> io::Result<impl Read + Send + 'static> {
@@ -124,19 +146,19 @@ impl StateMachine for Words {
     }
 
     fn state_hash(&self) -> Option<Vec<u8>> {
-        Some(format!("{}{} {}", self.salt, self.state.words.len(), self.state.fired.len()).into())
+        Some(format!("{}{} {}", self.settings.salt, self.state.words.len(), self.state.fired.len()).into())
     }
 
     fn durable(&self) -> Option<Cursor> {
-        self.file.as_ref().map(|_| self.cursor)
+        self.settings.file.as_ref().map(|_| self.cursor)
     }
 
     fn storage(&self) -> Option<String> {
-        self.file.as_ref().map(|file| file.display().to_string())
+        self.settings.file.as_ref().map(|file| file.display().to_string())
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        let Some(file) = &self.file else { return Ok(()) };
+        let Some(file) = &self.settings.file else { return Ok(()) };
         let Cursor { epoch, position, branch } = self.cursor;
         let draft = file.with_extension("draft");
         fs::write(&draft, serde_json::to_vec(&(&self.state, (epoch, position, branch)))?)?;
@@ -144,7 +166,7 @@ impl StateMachine for Words {
     }
 
     fn checkpoint(&mut self) -> Option<Rollback<Self>> {
-        let (state, cursor) = self.has_checkpoints.then(|| (self.state.clone(), self.cursor))?;
+        let (state, cursor) = self.settings.has_checkpoints.then(|| (self.state.clone(), self.cursor))?;
         Some(Box::new(move |words| {
             (words.state, words.cursor) = (state, cursor);
             words.stats.rollbacks += 1;
