@@ -10,6 +10,7 @@ mod file;
 mod log;
 mod overview;
 mod progress;
+mod propose;
 mod request;
 mod salvage;
 mod status;
@@ -73,8 +74,10 @@ enum Command {
     MoveLeader(change::MoveLeader),
     /// Restart the members of a group on Kubernetes, one at a time
     Restart(change::Restart),
-    /// Print a group's commands
+    /// Print the commands of a group or of a backup
     Log(log::Options),
+    /// Commit one command to a group's log
+    Propose(propose::Options),
     /// Write a backup of a group to a file, or check one
     Backup(backup::Options),
     /// Replace all that a group holds with a backup
@@ -145,6 +148,7 @@ fn run(command: Command) -> Result<()> {
         Command::MoveLeader(options) => block_on(change::move_leader(options)),
         Command::Restart(options) => block_on(change::restart(options)),
         Command::Log(options) => block_on(log::run(options)),
+        Command::Propose(options) => block_on(propose::run(options)),
         Command::Backup(options) => block_on(backup::run(options)),
         Command::Restore(options) => block_on(epoch::restore(options)),
         Command::Recover(options) => block_on(epoch::recover(options)),
