@@ -42,7 +42,7 @@ class Log {
 
   next() {
     const cursor = { epoch: 1n, position: ++this.#position, branch: 0n };
-    return { cursor, timestampMicros: this.nowMs * 1000, speculative: false };
+    return { cursor, timestampMicros: this.nowMs * 1000, speculative: false, version: 1 };
   }
 }
 

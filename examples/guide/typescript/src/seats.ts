@@ -1,9 +1,11 @@
 // The guide's app in TypeScript: it holds numbered seats for a while. docs/writing-an-app.md explains it.
 
 import { once } from "node:events";
+import { realpathSync } from "node:fs";
 import { createServer, type Socket } from "node:net";
 import { createInterface } from "node:readline";
 import { setTimeout as sleep } from "node:timers/promises";
+import { fileURLToPath } from "node:url";
 import { FrappeError, Replica } from "frappe-sdk";
 import type { Entry, Lease, Snapshot, StateMachine, Tick } from "frappe-sdk";
 
@@ -95,11 +97,15 @@ function listen(replica: Replica<Seats>) {
   server.listen(Number(process.env.PORT), "127.0.0.1");
 }
 
-const replica = await Replica.start(new Seats(), { timeoutMs: 5000 });
-const sigterm = once(process, "SIGTERM");
-listen(replica);
-void report(replica);
-const cause = await Promise.race([replica.stopped(), sigterm]);
-if (cause instanceof FrappeError) throw cause;
-await replica.close();
-process.exit();
+// The tests import the state machine, and must not start the app.
+export { Seats };
+if (realpathSync(process.argv[1] ?? ".") === fileURLToPath(import.meta.url)) {
+  const replica = await Replica.start(new Seats(), { timeoutMs: 5000 });
+  const sigterm = once(process, "SIGTERM");
+  listen(replica);
+  void report(replica);
+  const cause = await Promise.race([replica.stopped(), sigterm]);
+  if (cause instanceof FrappeError) throw cause;
+  await replica.close();
+  process.exit();
+}

@@ -17,6 +17,17 @@ export interface Tick {
   readonly timestampMicros: number;
   /** It may yet be rolled back. The state must not depend on this, because members see it differently. */
   readonly speculative: boolean;
+  /** The app version that is in force here. Keep the old behaviour for entries of an old version. */
+  readonly version: number;
+}
+
+/** The place in the log at which the group's app version rises. */
+export interface Migration {
+  readonly cursor: Cursor;
+  /** Microseconds since 1970, on the clock of the entries. */
+  readonly timestampMicros: number;
+  /** The version that this migration leads to. */
+  readonly version: number;
 }
 
 /** One command, in its place in the log. */
@@ -62,4 +73,11 @@ export interface StateMachine<Result = unknown> {
   nextDeadline?(): number | undefined;
   /** Acts on all that is due. Every member calls it at the same place in the log, and never early. */
   tick?(tick: Tick): void;
+  /**
+   * For versions from 2 through the app's, a function that changes the state when the group reaches that
+   * version. The rules of `apply` hold for it. The empty state is of version 1, so a new group runs them all.
+   */
+  readonly migrations?: Readonly<Record<number, (migration: Migration) => void>> | undefined;
 }
+
+export type ResultOf<State extends StateMachine> = ReturnType<State["apply"]>;

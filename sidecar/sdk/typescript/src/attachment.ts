@@ -1,7 +1,7 @@
 // Keeps one Attach stream to the sidecar open, through its breaks, until the replica stops.
 
 import { randomBytes } from "node:crypto";
-import { setTimeout } from "node:timers/promises";
+import { setTimeout as sleep } from "node:timers/promises";
 import { type ServiceError, status } from "@grpc/grpc-js";
 import { describe, FrappeError, fromRpc, stopped } from "./error.js";
 import type { AttachResponse, Hello, Reason } from "./generated/log.js";
@@ -11,6 +11,8 @@ import { backOff } from "./sidecar.js";
 import { type Context, Interpreter } from "./steps.js";
 
 const DETACH_MS = 1000;
+/** How long the sidecar gets to acknowledge a crash, which it does by ending the stream. */
+const CRASH_MS = 1000;
 /** A sidecar that starts or restarts is away for a moment, which is worth no warning. */
 const QUIET_MS = 5000;
 const FINAL_REASONS: (Reason | undefined)[] = [
@@ -18,6 +20,7 @@ const FINAL_REASONS: (Reason | undefined)[] = [
   "REASON_TOO_LARGE",
   "REASON_STORAGE_IN_USE",
   "REASON_BAD_CURSOR",
+  "REASON_APP_VERSION",
 ];
 
 export class Attachment<Result> {
@@ -26,6 +29,8 @@ export class Attachment<Result> {
   readonly #running: Promise<void>;
   #cancel: (() => void) | undefined;
   #failures = 0;
+  /** The app has crashed, and the replica stops with this error once the sidecar has heard of it. */
+  #crash: { error: unknown; timer: NodeJS.Timeout } | undefined;
 
   constructor(
     private readonly context: Context<Result>,
@@ -34,6 +39,11 @@ export class Attachment<Result> {
   ) {
     this.#interpreter = new Interpreter(context);
     this.#running = this.#run().catch((error: unknown) => this.#fail(error));
+  }
+
+  /** The replica stops by itself within a second. If it stopped sooner, the app might exit unheard. */
+  get isReportingCrash(): boolean {
+    return this.#crash !== undefined;
   }
 
   /** A caller has something to send. */
@@ -47,7 +57,7 @@ export class Attachment<Result> {
     // The next holder must not begin beside a task that still runs. That task's lease is left to expire.
     const detached = tasksEnded.then(() => outbox?.detach()).then(() => this.#running);
     const waiting = new AbortController();
-    if (outbox) await Promise.race([detached, setTimeout(DETACH_MS, undefined, { signal: waiting.signal })]);
+    if (outbox) await Promise.race([detached, sleep(DETACH_MS, undefined, { signal: waiting.signal })]);
     waiting.abort();
     this.#cancel?.();
     this.context.client.close();
@@ -87,26 +97,44 @@ export class Attachment<Result> {
       interpreter.outbox.send({ hello: this.#hello(), follow: interpreter.follow() });
       for await (const { steps } of stream as AsyncIterable<AttachResponse>) {
         this.#failures = 0;
-        // After a stop, the stream is read only to learn that the sidecar has let go.
-        if (!this.context.stopping.aborted) {
-          await interpreter.carryOut(steps).catch((error: unknown) => this.#fail(error));
+        // After a stop or a crash, the stream is read only to learn that the sidecar has let go.
+        if (!this.context.stopping.aborted && !this.#crash) {
+          await interpreter.carryOut(steps).catch((error: unknown) => this.#stepFailed(error));
         }
       }
     } finally {
       interpreter.outbox = undefined;
       stream.cancel();
+      this.#endCrashReport();
     }
   }
 
+  #stepFailed(error: unknown): void {
+    const { crash } = this.context.machine;
+    if (!crash) return this.#fail(error);
+    this.#interpreter.outbox?.crash(crash);
+    this.#crash = { error, timer: setTimeout(() => this.#cancel?.(), CRASH_MS) };
+  }
+
+  #endCrashReport(): void {
+    if (!this.#crash) return;
+    const { error, timer } = this.#crash;
+    clearTimeout(timer);
+    this.#crash = undefined;
+    this.#fail(error);
+  }
+
   #hello(): Hello {
-    const { speculative, version, hashEvery, timeoutMs, sessionIdleSeconds } = this.settings;
-    const { app } = this.context.machine;
+    const { speculative, version, oldestVersion, hashEvery, timeoutMs, sessionIdleSeconds } = this.settings;
+    const { app, migrations } = this.context.machine;
     return {
       client: this.#id,
       memo: this.#interpreter.memo,
       sentThrough: this.context.proposals.sentThrough,
       speculative,
-      version,
+      version: BigInt(version),
+      oldestVersion: BigInt(oldestVersion),
+      migrations: [...migrations.keys()].map(BigInt),
       hashEvery: app.stateHash ? hashEvery : 0n,
       storage: app.durable?.storage ?? "",
       timeoutMillis: timeoutMs,

@@ -1,5 +1,6 @@
 // Why a call failed, and what became of its command.
 
+import { inspect } from "node:util";
 import type { ServiceError } from "@grpc/grpc-js";
 import { type Failure, outcomeFromJSON, type Reason, reasonFromJSON } from "./generated/log.js";
 
@@ -72,5 +73,6 @@ export function fromRpc(error: unknown): FrappeError {
 }
 
 export function describe(error: unknown): string {
-  return error instanceof Error ? error.message : String(error);
+  if (error instanceof Error) return error.message;
+  return typeof error === "string" ? error : inspect(error);
 }

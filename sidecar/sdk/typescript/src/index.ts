@@ -3,7 +3,7 @@
 
 /// <reference types="node" preserve="true" />
 
-export type { Cursor, Durable, Entry, SnapshotData, StateMachine, Tick } from "./app.js";
+export type { Cursor, Durable, Entry, Migration, SnapshotData, StateMachine, Tick } from "./app.js";
 export { type ErrorCode, FrappeError, type Outcome } from "./error.js";
 export type { Reason, StatusResponse as Status, Token } from "./generated/log.js";
 export type { Lease } from "./leases.js";

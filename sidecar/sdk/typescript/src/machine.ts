@@ -2,18 +2,27 @@
 // that an error names the method and the position.
 
 import { types } from "node:util";
-import type { Cursor, Entry, StateMachine, Tick } from "./app.js";
+import type { Cursor, Entry, Migration, StateMachine, Tick } from "./app.js";
 import { describe, type FrappeError, stopped } from "./error.js";
+import type { Crash } from "./generated/log.js";
+import { between, type Migrations, migrationsOf } from "./migrations.js";
 import type { Snapshot } from "./snapshots.js";
 
 const EMPTY: Cursor = Object.freeze({ epoch: 0n, position: 0n, branch: 0n });
 const MAX_HASH_BYTES = 64;
+/** The sidecar keeps no more of a crash's message, and would refuse a huge one. */
+const MAX_CRASH_CHARACTERS = 256;
+
+type Place = Pick<Tick, "cursor" | "speculative">;
 
 export function reaches(cursor: Cursor, goal: Pick<Cursor, "epoch" | "position">): boolean {
   return cursor.epoch === goal.epoch ? cursor.position >= goal.position : cursor.epoch > goal.epoch;
 }
 
 export class Machine<Result> {
+  readonly migrations: Migrations;
+  /** What to tell the sidecar, once the app has failed at a committed command, tick or migration. */
+  crash: Crash | undefined;
   applied = EMPTY;
   committed = EMPTY;
   /** The state has caught up with the log. */
@@ -24,8 +33,12 @@ export class Machine<Result> {
   #formerlyCommitted = EMPTY;
   #checkpoints: { cursor: Cursor; undo: () => void }[] = [];
 
-  constructor(readonly app: StateMachine<Result>) {
+  constructor(
+    readonly app: StateMachine<Result>,
+    appVersion = 1,
+  ) {
     checkShape(app);
+    this.migrations = migrationsOf(app, appVersion);
     this.#moveTo(this.durableCursor() ?? EMPTY);
   }
 
@@ -40,16 +53,42 @@ export class Machine<Result> {
       this.#advance(entry);
       return result;
     } catch (error) {
-      throw this.failed("apply", error, entry.cursor);
+      // The committed history may hold another command at the position of a speculative one.
+      const advice = entry.speculative
+        ? "; the command was speculative"
+        : `; fix the app, or take the command out with \`frappe skip ${entry.cursor.position}\``;
+      throw this.#crashed("apply", error, entry, advice);
     }
   }
 
   tick(tick: Tick): void {
     const deadline = this.deadline();
     if (deadline !== 0 && deadline <= tick.timestampMicros) {
-      this.#call("tick", () => this.app.tick?.(tick), tick.cursor);
+      try {
+        this.app.tick?.(tick);
+      } catch (error) {
+        throw this.#crashed("tick", error, tick);
+      }
     }
     this.#advance(tick);
+  }
+
+  /** The group's version rises from `previous` to that of `rise`. */
+  migrate(previous: number, rise: Migration): void {
+    const { cursor, timestampMicros } = rise;
+    for (const [version, migrate] of between(this.migrations, previous, rise.version)) {
+      try {
+        migrate({ cursor, timestampMicros, version });
+      } catch (error) {
+        throw this.#crashed(`migration to version ${version}`, error, { cursor, speculative: false });
+      }
+    }
+    this.pass(cursor);
+  }
+
+  /** Moves both cursors to a committed position, and leaves the state alone. */
+  pass(cursor: Cursor): void {
+    this.#advance({ cursor, speculative: false });
   }
 
   /** In whole microseconds, or 0 if there is none. */
@@ -122,9 +161,17 @@ export class Machine<Result> {
   }
 
   /** The app may have left its state half changed, so nobody may read it from now on. */
-  failed(method: string, cause: unknown, { position } = this.applied): FrappeError {
+  failed(method: string, cause: unknown, { position } = this.applied, advice = ""): FrappeError {
     this.discard();
-    return stopped(`the app's ${method} failed at position ${position}: ${describe(cause)}`, { cause });
+    const why = `the app's ${method} failed at position ${position}: ${describe(cause)}${advice}`;
+    return stopped(why, { cause });
+  }
+
+  #crashed(method: string, cause: unknown, { cursor, speculative }: Place, advice = ""): FrappeError {
+    if (!speculative) {
+      this.crash = { position: cursor.position, message: describe(cause).slice(0, MAX_CRASH_CHARACTERS) };
+    }
+    return this.failed(method, cause, cursor, advice);
   }
 
   #moveTo(cursor: Cursor): void {
@@ -132,16 +179,16 @@ export class Machine<Result> {
     this.applied = this.committed = cursor;
   }
 
-  #advance({ cursor, speculative }: Tick): void {
+  #advance({ cursor, speculative }: Place): void {
     this.applied = cursor;
     if (!speculative) this.committed = cursor;
   }
 
-  #call<T>(method: string, call: () => T, cursor?: Cursor): T {
+  #call<T>(method: string, call: () => T): T {
     try {
       return call();
     } catch (error) {
-      throw this.failed(method, error, cursor);
+      throw this.failed(method, error);
     }
   }
 }
@@ -152,6 +199,7 @@ function isUint64(value: unknown): boolean {
 
 /** Refuses the mistakes that would otherwise show only as a wrong state, much later. */
 function checkShape(app: StateMachine): void {
+  if (Object(app) !== app) throw new TypeError(`a state machine must be an object, not ${describe(app)}`);
   const methods = app as unknown as Record<string, unknown>;
   for (const name of ["apply", "snapshot", "restore"]) {
     if (typeof methods[name] !== "function") throw new TypeError(`the state machine has no method ${name}`);

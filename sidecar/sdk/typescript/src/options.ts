@@ -1,5 +1,7 @@
 // The options of a replica and of its calls, with their defaults and checks.
 
+import { inspect } from "node:util";
+
 export interface CallOptions {
   /** Ends the wait. It does not withdraw a command that is under way. */
   signal?: AbortSignal | undefined;
@@ -25,8 +27,10 @@ export interface Options {
   endpoint?: string | undefined;
   /** How long a call waits for the sidecar and a quorum. The default is 30 s. */
   timeoutMs?: number | undefined;
-  /** The app's version, which grows with each new kind of command. The default is 1. */
-  version?: number | bigint | undefined;
+  /** Raise it whenever a command, a tick or a snapshot changes its meaning. The default is 1. */
+  version?: number | undefined;
+  /** The lowest version whose entries the app can still apply. The default is 1. */
+  oldestVersion?: number | undefined;
   /** The state is hashed at each multiple of this position, and while the log rests. The default is 1024. */
   hashEvery?: number | undefined;
   /** How long the session stays open after its last command. The default is 600. */
@@ -43,13 +47,10 @@ export type Settings = ReturnType<typeof withDefaults>;
 const MAX_TIMER_MS = 2 ** 31 - 1;
 
 export function withDefaults(options: Options) {
-  const version = options.version ?? 1;
   return {
     endpoint: checkEndpoint(options.endpoint ?? (process.env.FRAPPE_ENDPOINT || "127.0.0.1:7070")),
     timeoutMs: checkInteger("timeoutMs", options.timeoutMs ?? 30_000, 1, MAX_TIMER_MS),
-    version: BigInt(
-      checkInteger("version", version, 0, typeof version === "bigint" ? 2n ** 64n - 1n : undefined),
-    ),
+    ...checkVersions(options),
     hashEvery: BigInt(checkInteger("hashEvery", options.hashEvery ?? 1024, 0)),
     sessionIdleSeconds: checkInteger("sessionIdleSeconds", options.sessionIdleSeconds ?? 600, 1, 86_400),
     speculative: options.speculative ?? false,
@@ -57,16 +58,19 @@ export function withDefaults(options: Options) {
   };
 }
 
-export function checkInteger<T extends number | bigint>(
-  name: string,
-  value: T,
-  lowest: number,
-  highest: number | bigint = Number.MAX_SAFE_INTEGER,
-): T {
-  if ((typeof value === "bigint" || Number.isInteger(value)) && value >= lowest && value <= highest) {
-    return value;
-  }
-  throw new RangeError(`${name} must be a whole number from ${lowest} to ${highest}, not ${value}`);
+export function checkVersions({
+  version = 1,
+  oldestVersion = 1,
+}: Pick<Options, "version" | "oldestVersion">) {
+  return {
+    version: checkInteger("version", version, 1),
+    oldestVersion: checkInteger("oldestVersion", oldestVersion, 1, version),
+  };
+}
+
+export function checkInteger(name: string, value: number, lowest: number, highest = Number.MAX_SAFE_INTEGER) {
+  if (Number.isInteger(value) && value >= lowest && value <= highest) return value;
+  throw new RangeError(`${name} must be a whole number from ${lowest} to ${highest}, not ${inspect(value)}`);
 }
 
 function checkEndpoint(endpoint: string): string {

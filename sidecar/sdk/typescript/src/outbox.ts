@@ -1,7 +1,7 @@
 // The sending half of one Attach stream. All that one turn of the event loop produces shares a request.
 
 import type { ClientDuplexStream } from "@grpc/grpc-js";
-import type { AttachRequest, AttachResponse } from "./generated/log.js";
+import type { AttachRequest, AttachResponse, Crash } from "./generated/log.js";
 import type { Leases } from "./leases.js";
 import type { Proposals } from "./proposals.js";
 import type { Reads } from "./reads.js";
@@ -13,8 +13,18 @@ export interface Requests<Result> {
   readonly leases: Leases;
 }
 
+const NOTHING: AttachRequest = {
+  proposals: [],
+  read: 0n,
+  claims: [],
+  releases: [],
+  clockMillis: 0n,
+  detach: false,
+};
+
 export class Outbox<Result> {
   #scheduled = false;
+  #crashed = false;
 
   constructor(
     private readonly stream: ClientDuplexStream<AttachRequest, AttachResponse>,
@@ -26,7 +36,7 @@ export class Outbox<Result> {
 
   /** Sends these parts now, since their order matters, and with them whatever else waits. */
   send(parts: Pick<AttachRequest, "hello" | "follow" | "progress">): void {
-    if (!this.stream.writable) return;
+    if (!this.#isOpen()) return;
     const { proposals, reads, leases } = this.requests;
     if (parts.follow) reads.rewind();
     this.stream.write({
@@ -49,8 +59,17 @@ export class Outbox<Result> {
   }
 
   detach(): void {
-    if (!this.stream.writable) return;
-    this.stream.end({ proposals: [], read: 0n, claims: [], releases: [], clockMillis: 0n, detach: true });
+    if (this.#isOpen()) this.stream.end({ ...NOTHING, detach: true });
+  }
+
+  /** This is the stream's last request. */
+  crash(crash: Crash): void {
+    if (this.#isOpen()) this.stream.write({ ...NOTHING, crash });
+    this.#crashed = true;
+  }
+
+  #isOpen(): boolean {
+    return this.stream.writable && !this.#crashed;
   }
 
   #hasUnsent(): boolean {

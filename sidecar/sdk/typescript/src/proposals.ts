@@ -35,14 +35,7 @@ export class Proposals<Result> {
   ) {}
 
   submit(command: string | Uint8Array, speculative: boolean, signal?: AbortSignal): Promise<Result> {
-    if (typeof command !== "string" && !(command instanceof Uint8Array)) {
-      throw new TypeError(`a command must be a string or a Uint8Array, not ${typeof command}`);
-    }
-    // This copies the bytes, because the caller may change its own before they are sent, or sent again.
-    const bytes = Buffer.from(command);
-    if (bytes.length > MAX_COMMAND_BYTES) {
-      throw refused("REASON_TOO_LARGE", `a command may have ${MAX_COMMAND_BYTES} bytes, not ${bytes.length}`);
-    }
+    const bytes = commandBytes(command);
     const call = this.calls.begin<Result>(signal);
     const proposal: Pending<Result> = { number: 0n, command: bytes, speculative, call, result: NO_RESULT };
     if (this.#queued.size > 0 || !this.#admit(proposal)) {
@@ -134,6 +127,16 @@ export class Proposals<Result> {
     this.#pending.delete(Number(proposal.number));
     this.#pendingBytes -= cost(proposal);
   }
+}
+
+/** Checks a command, and copies it because the caller may change its bytes while it is pending. */
+export function commandBytes(command: string | Uint8Array): Buffer {
+  if (typeof command !== "string" && !(command instanceof Uint8Array)) {
+    throw new TypeError(`a command must be a string or a Uint8Array, not ${typeof command}`);
+  }
+  const bytes = Buffer.from(command);
+  if (bytes.length <= MAX_COMMAND_BYTES) return bytes;
+  throw refused("REASON_TOO_LARGE", `a command may have ${MAX_COMMAND_BYTES} bytes, not ${bytes.length}`);
 }
 
 function cost(proposal: Proposal): number {

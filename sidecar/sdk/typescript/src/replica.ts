@@ -1,7 +1,7 @@
 // What the app calls.
 
 import { Metadata } from "@grpc/grpc-js";
-import type { Cursor, StateMachine } from "./app.js";
+import type { Cursor, ResultOf, StateMachine } from "./app.js";
 import { Attachment } from "./attachment.js";
 import { Calls } from "./calls.js";
 import { aborted, type FrappeError, fromRpc, stopped } from "./error.js";
@@ -13,8 +13,6 @@ import { withDefaults } from "./options.js";
 import { Proposals } from "./proposals.js";
 import { Reads } from "./reads.js";
 import { connect } from "./sidecar.js";
-
-type ResultOf<State extends StateMachine> = ReturnType<State["apply"]>;
 
 /**
  * This member's copy of the state. A query that reads it must not be async, and should return a copy of what
@@ -59,7 +57,7 @@ export class Replica<State extends StateMachine> {
     const stopping = this.#stopping.signal;
     this.#state = state;
     this.#settings = settings;
-    this.#machine = new Machine(state as StateMachine<ResultOf<State>>);
+    this.#machine = new Machine(state as StateMachine<ResultOf<State>>, settings.version);
     this.#client = connect(settings.endpoint);
     this.#calls = new Calls(settings.timeoutMs);
     this.#proposals = new Proposals(this.#calls, wake);
@@ -157,11 +155,12 @@ export class Replica<State extends StateMachine> {
   /** Stops the replica, and gives its session and its leases back, which takes at most a second. */
   async close(): Promise<void> {
     this.#stop(stopped("it was closed"));
+    await this.#stopped;
     await this.#detached;
   }
 
   #stop(error: FrappeError): void {
-    if (this.#stopping.signal.aborted) return;
+    if (this.#stopping.signal.aborted || this.#attachment.isReportingCrash) return;
     this.#stopping.abort(error);
     this.#calls.stop(error);
     this.#detached = this.#attachment.detach(this.#leases.stop(error));

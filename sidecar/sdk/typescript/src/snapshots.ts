@@ -56,11 +56,8 @@ export async function* parts(cursor: Cursor, data: SnapshotData): AsyncGenerator
   let filled = 0;
   let length = 0;
   yield { part: { $case: "cursor", value: cursor } };
-  for await (const chunk of typeof data === "string" || data instanceof Uint8Array ? [data] : data) {
-    if (typeof chunk !== "string" && !(chunk instanceof Uint8Array)) {
-      throw new TypeError(`a snapshot is made of strings and Uint8Arrays, not of ${typeof chunk}s`);
-    }
-    for (let rest = typeof chunk === "string" ? Buffer.from(chunk) : chunk; rest.length > 0;) {
+  for await (const chunk of chunksOf(data)) {
+    for (let rest = bytesOf(chunk); rest.length > 0;) {
       const taken = rest.subarray(0, PIECE_BYTES - filled);
       piece.set(taken, filled);
       rest = rest.subarray(taken.length);
@@ -73,6 +70,16 @@ export async function* parts(cursor: Cursor, data: SnapshotData): AsyncGenerator
   }
   if (filled > 0) yield { part: { $case: "data", value: piece.subarray(0, filled) } };
   yield { part: { $case: "length", value: BigInt(length) } };
+}
+
+export function chunksOf(data: SnapshotData): Iterable<unknown> | AsyncIterable<unknown> {
+  return typeof data === "string" || data instanceof Uint8Array ? [data] : data;
+}
+
+export function bytesOf(chunk: unknown): Uint8Array {
+  if (typeof chunk === "string") return Buffer.from(chunk);
+  if (chunk instanceof Uint8Array) return chunk;
+  throw new TypeError(`a snapshot is made of strings and Uint8Arrays, not of ${typeof chunk}s`);
 }
 
 /** Replaces the state with the sidecar's snapshot. After an error whose code is "failed", try again. */

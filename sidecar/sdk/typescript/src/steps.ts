@@ -1,7 +1,7 @@
 // Carries out the sidecar's steps, in order. log.proto says what each one means.
 
 import { setImmediate } from "node:timers/promises";
-import { describe, FrappeError, fromFailure } from "./error.js";
+import { describe, FrappeError, fromFailure, stopped } from "./error.js";
 import type { Apply, Follow, LogClient, Progress, Step } from "./generated/log.js";
 import type { Machine } from "./machine.js";
 import type { Outbox, Requests } from "./outbox.js";
@@ -66,13 +66,22 @@ export class Interpreter<Result> {
       case "apply":
         return this.#apply(value);
       case "tick": {
-        const { cursor, timestampMicros, speculative } = value;
+        const { cursor, timestampMicros, speculative, version } = value;
         return machine.tick({
           cursor: present(cursor),
           timestampMicros: Number(timestampMicros),
           speculative,
+          version: versionFrom(version),
         });
       }
+      case "migrate":
+        return machine.migrate(versionFrom(value.previous), {
+          cursor: present(value.cursor),
+          timestampMicros: Number(value.timestampMicros),
+          version: versionFrom(value.version),
+        });
+      case "blank":
+        return machine.pass(present(value.cursor));
       case "done":
         return proposals.done(value.through);
       case "failed":
@@ -109,10 +118,11 @@ export class Interpreter<Result> {
     const { commands, numbers, speculative } = apply;
     const { epoch, position: first, branch } = present(apply.cursor);
     const timestampMicros = Number(apply.timestampMicros);
+    const version = versionFrom(apply.version);
     let position = first;
     for (const [index, command] of commands.entries()) {
       const cursor = { epoch, position: position++, branch };
-      const result = machine.apply({ cursor, command, timestampMicros, speculative });
+      const result = machine.apply({ cursor, command, timestampMicros, speculative, version });
       const number = numbers[index];
       if (number) proposals.keepResult(number, result);
       if (performance.now() > this.#sliceEnd) await this.#pause();
@@ -169,6 +179,7 @@ export class Interpreter<Result> {
         await load(client, machine, stopping);
       } catch (error) {
         if (!(error instanceof FrappeError && error.code === "failed")) throw error;
+        if (error.reason === "REASON_APP_VERSION") throw stopped(error.message, { reason: error.reason });
         if (failures === 0 && !stopping.aborted) warn(`loading a snapshot again: ${error.message}`);
         await backOff(failures, stopping);
       }
@@ -176,6 +187,11 @@ export class Interpreter<Result> {
     }
     this.outbox?.send({ follow: this.follow() });
   }
+}
+
+/** A number holds it exactly, because the sidecar sends no version above the app's own. */
+function versionFrom(field: bigint): number {
+  return Number(field) || 1;
 }
 
 function present<T>(field: T | undefined): T {

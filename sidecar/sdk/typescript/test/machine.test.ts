@@ -47,9 +47,9 @@ test("a tick reaches the app only once its deadline has come, and moves the curs
   const ticks: number[] = [];
   const tick = ({ timestampMicros }: Tick) => void ticks.push(timestampMicros);
   const machine = new Machine(textWith({ nextDeadline: () => 99.5, tick }));
-  machine.tick({ cursor: at(1), timestampMicros: 99, speculative: false });
+  machine.tick({ cursor: at(1), timestampMicros: 99, speculative: false, version: 1 });
   assert.deepEqual([ticks, machine.committed], [[], at(1)]);
-  machine.tick({ cursor: at(2), timestampMicros: 100, speculative: false });
+  machine.tick({ cursor: at(2), timestampMicros: 100, speculative: false, version: 1 });
   assert.deepEqual(ticks, [100]);
 });
 
@@ -71,4 +71,21 @@ test("a state machine that could not work is refused", () => {
   ];
   for (const [methods, message] of refusals) assert.throws(() => new Machine(textWith(methods)), message);
   assert.throws(() => new Machine(textWith({ stateHash: () => "x".repeat(65) })).hash(), /64 bytes, not 65/);
+});
+
+test("a migration that could never run, or not safely, is refused", () => {
+  const many = Object.fromEntries(Array.from({ length: 1025 }, (_, index) => [index + 2, () => {}]));
+  const refusals: [unknown, RegExp][] = [
+    [{ 1() {} }, /from 2 through the app's, which is 3, not for 1/],
+    [{ 4() {} }, /not for 4/],
+    [{ 2.5() {} }, /not for 2.5/],
+    [{ two() {} }, /not for two/],
+    [{ 2: "ALTER TABLE" }, /version 2 is no function/],
+    [{ 2: async () => {} }, /must not be async/],
+    [new Map([[2, () => {}]]), /must be a plain object/],
+    [many, /may have 1024 migrations, not 1025/],
+  ];
+  for (const [migrations, message] of refusals) {
+    assert.throws(() => new Machine(textWith({ migrations }), 3), message);
+  }
 });

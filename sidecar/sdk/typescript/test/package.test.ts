@@ -23,10 +23,10 @@ test("an endpoint is HOST:PORT or unix:PATH", () => {
 
 test("an option that is out of range or would be rounded is refused by name", () => {
   const options = [{ timeoutMs: 0 }, { timeoutMs: Infinity }, { hashEvery: 0.5 }, { version: 2 ** 53 }];
-  for (const option of [...options, { version: 2n ** 64n }, { sessionIdleSeconds: 86_401 }]) {
+  for (const option of [...options, { version: 0 }, { oldestVersion: 2 }, { sessionIdleSeconds: 86_401 }]) {
     assert.throws(() => withDefaults(option), new RegExp(`${Object.keys(option).join()} must be`));
   }
-  assert.equal(withDefaults({ version: 2n ** 64n - 1n }).version, 2n ** 64n - 1n);
+  assert.equal(withDefaults({ version: 2, oldestVersion: 2 }).oldestVersion, 2);
 });
 
 test("the generated code is that of the present log.proto", (t) => {
@@ -41,6 +41,12 @@ test("the README shows the counter example, which has at most 30 lines", () => {
   const counter = read(PACKAGE, "examples/counter.ts");
   assert.ok(read(PACKAGE, "README.md").includes(counter));
   assert.ok(counter.trimEnd().split("\n").length <= 30);
+});
+
+test("the README shows the meter and its test", () => {
+  for (const file of ["examples/meter.ts", "examples/meter.test.ts"]) {
+    assert.ok(read(PACKAGE, "README.md").includes(read(PACKAGE, file)), file);
+  }
 });
 
 test("the package has the version of the sidecar, and the lock file names no registry", () => {

@@ -1,50 +1,11 @@
 // A replica against a scripted sidecar, for what the conformance suite cannot make its app do.
 
 import assert from "node:assert/strict";
-import { EventEmitter, on, once } from "node:events";
-import { test, type TestContext } from "node:test";
-import { promisify } from "node:util";
-import { Server, ServerCredentials, type ServerDuplexStream } from "@grpc/grpc-js";
-import { type AttachRequest, type AttachResponse, LogService, type Step } from "../src/generated/log.js";
-import { type Entry, type Options, Replica } from "../src/index.js";
+import { EventEmitter, once } from "node:events";
+import { test } from "node:test";
+import { type Entry, Replica } from "../src/index.js";
+import { type AnyStep, apply, setUp } from "./sidecar.js";
 import { at, EPOCH, freeze, Text } from "./support.js";
-
-type AnyStep = NonNullable<Step["step"]>;
-
-function apply(position: number, commands: string[], numbers: bigint[] = []): AnyStep {
-  const value = { cursor: at(position), timestampMicros: 1n, numbers, speculative: false };
-  return { $case: "apply", value: { ...value, commands: commands.map((command) => Buffer.from(command)) } };
-}
-
-async function setUp(t: TestContext, app = new Text(), options: Options = {}) {
-  const [server, events] = [new Server(), new EventEmitter()];
-  server.addService(
-    { attach: LogService.attach },
-    { attach: (stream: unknown) => events.emit("attach", stream) },
-  );
-  const port = await promisify(server.bindAsync.bind(server))(
-    "127.0.0.1:0",
-    ServerCredentials.createInsecure(),
-  );
-  t.after(() => server.forceShutdown());
-
-  const starting = Replica.start(app, { ...options, endpoint: `127.0.0.1:${port}` });
-  const [stream] = (await once(events, "attach")) as [ServerDuplexStream<AttachRequest, AttachResponse>];
-  const requests = on(stream, "data");
-  const received: AttachRequest[] = [];
-  stream.on("data", (request: AttachRequest) => received.push(request)).on("end", () => stream.end());
-  const send = (...steps: AnyStep[]) => stream.write({ steps: steps.map((step) => ({ step })) });
-  const next = async (isWanted: (request: AttachRequest) => unknown) => {
-    for (;;) {
-      const [request] = (await requests.next()).value as [AttachRequest];
-      if (isWanted(request)) return request;
-    }
-  };
-  send({ $case: "ready", value: {} });
-  const replica = await starting;
-  t.after(() => replica.close());
-  return { replica, send, next, received };
-}
 
 test("the commands of one turn share a request, and no 64-bit value is rounded", async (t) => {
   const { replica, send, next } = await setUp(t);

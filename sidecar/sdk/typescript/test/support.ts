@@ -11,7 +11,7 @@ export function at(position: number, epoch = EPOCH): Cursor {
 }
 
 export function entry(position: number, command: string, speculative = false): Entry {
-  return { cursor: at(position), command: Buffer.from(command), timestampMicros: 0, speculative };
+  return { cursor: at(position), command: Buffer.from(command), timestampMicros: 0, speculative, version: 1 };
 }
 
 /** Its state is the text of all commands. The command "!" makes it throw, with the state half changed. */

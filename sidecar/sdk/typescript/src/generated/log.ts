@@ -107,6 +107,11 @@ export const Reason = {
   REASON_LEVEL_TOO_LOW: "REASON_LEVEL_TOO_LOW",
   /** REASON_STORAGE_IN_USE - FAILED_PRECONDITION: another app that is attached to this member has named the same storage. */
   REASON_STORAGE_IN_USE: "REASON_STORAGE_IN_USE",
+  /**
+   * REASON_APP_VERSION - FAILED_PRECONDITION: the app is older than the group's app version, or has dropped a version that
+   * the log still needs.
+   */
+  REASON_APP_VERSION: "REASON_APP_VERSION",
   UNRECOGNIZED: "UNRECOGNIZED",
 } as const;
 
@@ -127,6 +132,7 @@ export namespace Reason {
   export type REASON_DAMAGED = typeof Reason.REASON_DAMAGED;
   export type REASON_LEVEL_TOO_LOW = typeof Reason.REASON_LEVEL_TOO_LOW;
   export type REASON_STORAGE_IN_USE = typeof Reason.REASON_STORAGE_IN_USE;
+  export type REASON_APP_VERSION = typeof Reason.REASON_APP_VERSION;
   export type UNRECOGNIZED = typeof Reason.UNRECOGNIZED;
 }
 
@@ -174,6 +180,9 @@ export function reasonFromJSON(object: any): Reason {
     case 13:
     case "REASON_STORAGE_IN_USE":
       return Reason.REASON_STORAGE_IN_USE;
+    case 14:
+    case "REASON_APP_VERSION":
+      return Reason.REASON_APP_VERSION;
     case -1:
     case "UNRECOGNIZED":
     default:
@@ -211,6 +220,8 @@ export function reasonToNumber(object: Reason): number {
       return 12;
     case Reason.REASON_STORAGE_IN_USE:
       return 13;
+    case Reason.REASON_APP_VERSION:
+      return 14;
     case Reason.UNRECOGNIZED:
     default:
       return -1;
@@ -281,7 +292,7 @@ export function roleToNumber(object: Role): number {
 export interface Cursor {
   /** Begins when the group is born, restored or recovered. In a request, 0 means the current one. */
   epoch: bigint;
-  /** Counts commands and ticks from 1, with no gaps. 0 is the empty log. */
+  /** Counts commands, ticks, migrations and blanks from 1, with no gaps. 0 is the empty log. */
   position: bigint;
   /**
    * Tells apart rival histories at one position. Compare it only for equality. An entry keeps
@@ -353,8 +364,9 @@ export interface StatusResponse {
   /** This member holds the state and hears a leader. */
   ready: boolean;
   /**
-   * The lowest version that any member's app reports: it is safe to propose what that version
-   * understands. 0 while some member's app has reported none.
+   * It is safe to propose what this version understands. It is the lowest version that any member's
+   * app reports, where one that has reported none counts as 0. Once the group's app version has
+   * risen, it is never below that.
    */
   lowestAppVersion: bigint;
   /** The live branches, parents first. */
@@ -371,6 +383,17 @@ export interface StatusResponse {
     | undefined;
   /** What is wrong, if anything. */
   conditions: Condition[];
+  /**
+   * The group's app version, which is in force for the next command. It starts at 1 and never falls.
+   * It rises once every member's app has a higher version and has caught up with the log.
+   */
+  appVersion: bigint;
+  /**
+   * The members whose state's hash was the same as this member's when they were last compared, and
+   * those whose hash differed.
+   */
+  agreesWith: string[];
+  differsFrom: string[];
 }
 
 export interface Member {
@@ -384,6 +407,7 @@ export interface Member {
   committed: bigint;
   /** The position that its app last reported. */
   applied: bigint;
+  /** The version that its app last reported. */
   appVersion: bigint;
 }
 
@@ -418,6 +442,9 @@ export interface Condition {
    * that is not the caller's own.
    * AppUnresponsive says that the app has stopped reporting, or applying the log.
    * TimersHeld says that a timer or a lease of the app waits for an upgrade to finish.
+   * AppCrashed names the position at which the app crashed, and AppRefused says that its version
+   * does not fit the group. AwaitingState means that a skip or a repair has made this member's state
+   * void, and that it waits for another member's.
    * Later releases may add more.
    */
   type: string;
@@ -431,7 +458,7 @@ export interface Condition {
  *
  * An app keeps these values for as long as its process runs:
  *
- *   applied    the cursor of the last command or tick that it has applied
+ *   applied    the cursor of the last Apply, Tick, Migrate or Blank that it has carried out
  *   committed  the cursor through which that is final; it lags only in an app that speculates
  *   pending    its proposals that have had neither Done nor Failed, each with room for a result
  *   memo       the bytes of the last Remember
@@ -441,8 +468,9 @@ export interface Condition {
  *
  * If the stream breaks, the app waits a moment and attaches again in the same way, and repeats its
  * last `read` and its claims. No command commits twice. These errors are final instead:
- * UNIMPLEMENTED, REASON_INVALID_REQUEST, REASON_TOO_LARGE, REASON_STORAGE_IN_USE, and
- * REASON_BAD_CURSOR, which means that the app's durable state is not from this group.
+ * UNIMPLEMENTED, REASON_INVALID_REQUEST, REASON_TOO_LARGE, REASON_STORAGE_IN_USE,
+ * REASON_APP_VERSION, and REASON_BAD_CURSOR, which means that the app's durable state is not from
+ * this group.
  */
 export interface AttachRequest {
   /** In the first message, and in no other. */
@@ -478,6 +506,18 @@ export interface AttachRequest {
   clockMillis: bigint;
   /** The app is stopping. The sidecar releases its leases, closes its session, and ends the stream. */
   detach: boolean;
+  /**
+   * The app's code has failed in an Apply, a Tick or a Migrate, and the app is stopping. The sidecar
+   * shows this in the status, and ends the stream. Wait for that end, for at most a second.
+   */
+  crash?: Crash | undefined;
+}
+
+export interface Crash {
+  /** The position of the one command, tick or migration at which the app failed. */
+  position: bigint;
+  /** The app's error, for people. The sidecar keeps the first 256 bytes. */
+  message: string;
 }
 
 export interface Hello {
@@ -492,7 +532,10 @@ export interface Hello {
   sentThrough: bigint;
   /** Also apply entries that a speculative branch has ordered, and that may be rolled back. */
   speculative: boolean;
-  /** The app's version. See lowest_app_version. */
+  /**
+   * The app's version: the highest that it can apply. Raise it with each change to what a command, a
+   * tick or a snapshot means. An app that is older than the group is refused. 0 means 1.
+   */
   version: bigint;
   /**
    * Ask for a hash at each multiple of this position. Use one number on all members, such as 1024.
@@ -514,6 +557,13 @@ export interface Hello {
    * 0 means 600; at most 86400.
    */
   sessionIdleSeconds: number;
+  /**
+   * The lowest version that the app can still apply. It is refused if it would need an entry of an
+   * earlier one. In an empty log it waits instead, until the group's version has risen. 0 means 1.
+   */
+  oldestVersion: bigint;
+  /** The versions for which the app has a migration: at most 1,024, each from 2 through `version`. */
+  migrations: bigint[];
 }
 
 /**
@@ -579,8 +629,8 @@ export interface AttachResponse {
 
 export interface Step {
   /**
-   * An app is sent only the kinds that it has a use for: the last four need `claims` or
-   * `speculative`, and Tick needs a deadline on some member. Skip a kind that you do not know.
+   * An app is sent only the kinds that it has a use for: Granted needs `claims`, Checkpoint and
+   * Rollback need `speculative`, Tick needs a deadline, and Migrate needs `migrations`. Skip a kind that you do not know.
    */
   step?:
     | { $case: "apply"; value: Apply }
@@ -598,6 +648,8 @@ export interface Step {
     | { $case: "checkpoint"; value: Checkpoint }
     | { $case: "commit"; value: Commit }
     | { $case: "rollback"; value: Rollback }
+    | { $case: "migrate"; value: Migrate }
+    | { $case: "blank"; value: Blank }
     | undefined;
 }
 
@@ -619,6 +671,8 @@ export interface Apply {
    */
   numbers: bigint[];
   speculative: boolean;
+  /** The app version that is in force for these commands. It is at least 1. */
+  version: bigint;
 }
 
 /**
@@ -632,12 +686,41 @@ export interface Tick {
   /** Microseconds since 1970, on the clock of the commands' timestamps. */
   timestampMicros: bigint;
   speculative: boolean;
+  /** As in Apply. */
+  version: bigint;
+}
+
+/**
+ * The group's app version rises here. Run the migrations for the versions after `previous` through
+ * `version`, lowest first, and set both cursors. The empty state is of version 1, so a new group
+ * runs them too. A rise for which the app has no migration takes no position, and has no step.
+ */
+export interface Migrate {
+  cursor?:
+    | Cursor
+    | undefined;
+  /** Microseconds since 1970, on the clock of the commands' timestamps. */
+  timestampMicros: bigint;
+  previous: bigint;
+  version: bigint;
+}
+
+/**
+ * This position holds nothing for the app: a command that was skipped, or a record of the
+ * sidecar's own. Only set both cursors.
+ */
+export interface Blank {
+  cursor?:
+    | Cursor
+    | undefined;
+  /** Microseconds since 1970, on the clock of the commands' timestamps. */
+  timestampMicros: bigint;
 }
 
 /**
  * The pending proposals through this number have committed, and the state holds them. Give each
- * caller its result. One without a result was skipped by a Restore: it committed, but its result is
- * lost.
+ * caller its result. One without a result was passed over by a Restore or a Blank: it committed,
+ * but its result is lost.
  */
 export interface Done {
   through: bigint;
@@ -699,7 +782,8 @@ export interface Save {
 /**
  * The state is of no use. Stop serving it, and drop the checkpoints and the results of pending
  * proposals. Replace it by LoadSnapshot, or by the empty state if that says REASON_NO_SNAPSHOT, and
- * try until that has worked. Set both cursors to the snapshot's, and send `follow`.
+ * try until that has worked. That may take as long as fetching a snapshot from another member. Set
+ * both cursors to the snapshot's, and send `follow`.
  */
 export interface Restore {
 }
@@ -1351,6 +1435,9 @@ function createBaseStatusResponse(): StatusResponse {
     logBytes: 0n,
     transfer: undefined,
     conditions: [],
+    appVersion: 0n,
+    agreesWith: [],
+    differsFrom: [],
   };
 }
 
@@ -1397,6 +1484,18 @@ export const StatusResponse: MessageFns<StatusResponse> = {
     }
     for (const v of message.conditions) {
       Condition.encode(v!, writer.uint32(98).fork()).join();
+    }
+    if (message.appVersion !== 0n) {
+      if (BigInt.asUintN(64, message.appVersion) !== message.appVersion) {
+        throw new globalThis.Error("value provided for field message.appVersion of type uint64 too large");
+      }
+      writer.uint32(104).uint64(message.appVersion);
+    }
+    for (const v of message.agreesWith) {
+      writer.uint32(114).string(v!);
+    }
+    for (const v of message.differsFrom) {
+      writer.uint32(122).string(v!);
     }
     return writer;
   },
@@ -1510,6 +1609,30 @@ export const StatusResponse: MessageFns<StatusResponse> = {
             message.conditions.push(Condition.decode(reader, reader.uint32()));
             continue;
           }
+          case 13: {
+            if (tag !== 104) {
+              break;
+            }
+
+            message.appVersion = reader.uint64() as bigint;
+            continue;
+          }
+          case 14: {
+            if (tag !== 114) {
+              break;
+            }
+
+            message.agreesWith.push(reader.string());
+            continue;
+          }
+          case 15: {
+            if (tag !== 122) {
+              break;
+            }
+
+            message.differsFrom.push(reader.string());
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -1547,6 +1670,11 @@ export const StatusResponse: MessageFns<StatusResponse> = {
       ? Transfer.fromPartial(object.transfer)
       : undefined;
     message.conditions = object.conditions?.map((e) => Condition.fromPartial(e)) || [];
+    message.appVersion = (object.appVersion !== undefined && object.appVersion !== null)
+      ? BigInt(object.appVersion)
+      : 0n;
+    message.agreesWith = object.agreesWith?.map((e) => e) || [];
+    message.differsFrom = object.differsFrom?.map((e) => e) || [];
     return message;
   },
 };
@@ -1993,6 +2121,7 @@ function createBaseAttachRequest(): AttachRequest {
     releases: [],
     clockMillis: 0n,
     detach: false,
+    crash: undefined,
   };
 }
 
@@ -2037,6 +2166,9 @@ export const AttachRequest: MessageFns<AttachRequest> = {
     }
     if (message.detach !== false) {
       writer.uint32(72).bool(message.detach);
+    }
+    if (message.crash !== undefined) {
+      Crash.encode(message.crash, writer.uint32(82).fork()).join();
     }
     return writer;
   },
@@ -2136,6 +2268,14 @@ export const AttachRequest: MessageFns<AttachRequest> = {
             message.detach = reader.bool();
             continue;
           }
+          case 10: {
+            if (tag !== 82) {
+              break;
+            }
+
+            message.crash = Crash.decode(reader, reader.uint32());
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -2168,6 +2308,77 @@ export const AttachRequest: MessageFns<AttachRequest> = {
       ? BigInt(object.clockMillis)
       : 0n;
     message.detach = object.detach ?? false;
+    message.crash = (object.crash !== undefined && object.crash !== null) ? Crash.fromPartial(object.crash) : undefined;
+    return message;
+  },
+};
+
+function createBaseCrash(): Crash {
+  return { position: 0n, message: "" };
+}
+
+export const Crash: MessageFns<Crash> = {
+  encode(message: Crash, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.position !== 0n) {
+      if (BigInt.asUintN(64, message.position) !== message.position) {
+        throw new globalThis.Error("value provided for field message.position of type uint64 too large");
+      }
+      writer.uint32(8).uint64(message.position);
+    }
+    if (message.message !== "") {
+      writer.uint32(18).string(message.message);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): Crash {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseCrash();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 8) {
+              break;
+            }
+
+            message.position = reader.uint64() as bigint;
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.message = reader.string();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+
+  create<I extends Exact<DeepPartial<Crash>, I>>(base?: I): Crash {
+    return Crash.fromPartial(base ?? ({} as any));
+  },
+  fromPartial<I extends Exact<DeepPartial<Crash>, I>>(object: I): Crash {
+    const message = createBaseCrash();
+    message.position = (object.position !== undefined && object.position !== null) ? BigInt(object.position) : 0n;
+    message.message = object.message ?? "";
     return message;
   },
 };
@@ -2183,6 +2394,8 @@ function createBaseHello(): Hello {
     storage: "",
     timeoutMillis: 0,
     sessionIdleSeconds: 0,
+    oldestVersion: 0n,
+    migrations: [],
   };
 }
 
@@ -2223,6 +2436,22 @@ export const Hello: MessageFns<Hello> = {
     }
     if (message.sessionIdleSeconds !== 0) {
       writer.uint32(72).uint32(message.sessionIdleSeconds);
+    }
+    if (message.oldestVersion !== 0n) {
+      if (BigInt.asUintN(64, message.oldestVersion) !== message.oldestVersion) {
+        throw new globalThis.Error("value provided for field message.oldestVersion of type uint64 too large");
+      }
+      writer.uint32(80).uint64(message.oldestVersion);
+    }
+    if (message.migrations.length !== 0) {
+      writer.uint32(90).fork();
+      for (const v of message.migrations) {
+        if (BigInt.asUintN(64, v) !== v) {
+          throw new globalThis.Error("a value provided in array field migrations of type uint64 is too large");
+        }
+        writer.uint64(v);
+      }
+      writer.join();
     }
     return writer;
   },
@@ -2312,6 +2541,32 @@ export const Hello: MessageFns<Hello> = {
             message.sessionIdleSeconds = reader.uint32();
             continue;
           }
+          case 10: {
+            if (tag !== 80) {
+              break;
+            }
+
+            message.oldestVersion = reader.uint64() as bigint;
+            continue;
+          }
+          case 11: {
+            if (tag === 88) {
+              message.migrations.push(reader.uint64() as bigint);
+
+              continue;
+            }
+
+            if (tag === 90) {
+              const end2 = reader.uint32() + reader.pos;
+              while (reader.pos < end2) {
+                message.migrations.push(reader.uint64() as bigint);
+              }
+
+              continue;
+            }
+
+            break;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -2340,6 +2595,10 @@ export const Hello: MessageFns<Hello> = {
     message.storage = object.storage ?? "";
     message.timeoutMillis = object.timeoutMillis ?? 0;
     message.sessionIdleSeconds = object.sessionIdleSeconds ?? 0;
+    message.oldestVersion = (object.oldestVersion !== undefined && object.oldestVersion !== null)
+      ? BigInt(object.oldestVersion)
+      : 0n;
+    message.migrations = object.migrations?.map((e) => BigInt(e)) || [];
     return message;
   },
 };
@@ -2801,6 +3060,12 @@ export const Step: MessageFns<Step> = {
       case "rollback":
         Rollback.encode(message.step.value, writer.uint32(122).fork()).join();
         break;
+      case "migrate":
+        Migrate.encode(message.step.value, writer.uint32(130).fork()).join();
+        break;
+      case "blank":
+        Blank.encode(message.step.value, writer.uint32(138).fork()).join();
+        break;
     }
     return writer;
   },
@@ -2938,6 +3203,22 @@ export const Step: MessageFns<Step> = {
             message.step = { $case: "rollback", value: Rollback.decode(reader, reader.uint32()) };
             continue;
           }
+          case 16: {
+            if (tag !== 130) {
+              break;
+            }
+
+            message.step = { $case: "migrate", value: Migrate.decode(reader, reader.uint32()) };
+            continue;
+          }
+          case 17: {
+            if (tag !== 138) {
+              break;
+            }
+
+            message.step = { $case: "blank", value: Blank.decode(reader, reader.uint32()) };
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -3046,13 +3327,25 @@ export const Step: MessageFns<Step> = {
         }
         break;
       }
+      case "migrate": {
+        if (object.step?.value !== undefined && object.step?.value !== null) {
+          message.step = { $case: "migrate", value: Migrate.fromPartial(object.step.value) };
+        }
+        break;
+      }
+      case "blank": {
+        if (object.step?.value !== undefined && object.step?.value !== null) {
+          message.step = { $case: "blank", value: Blank.fromPartial(object.step.value) };
+        }
+        break;
+      }
     }
     return message;
   },
 };
 
 function createBaseApply(): Apply {
-  return { cursor: undefined, timestampMicros: 0n, commands: [], numbers: [], speculative: false };
+  return { cursor: undefined, timestampMicros: 0n, commands: [], numbers: [], speculative: false, version: 0n };
 }
 
 export const Apply: MessageFns<Apply> = {
@@ -3081,6 +3374,12 @@ export const Apply: MessageFns<Apply> = {
     }
     if (message.speculative !== false) {
       writer.uint32(40).bool(message.speculative);
+    }
+    if (message.version !== 0n) {
+      if (BigInt.asUintN(64, message.version) !== message.version) {
+        throw new globalThis.Error("value provided for field message.version of type uint64 too large");
+      }
+      writer.uint32(48).uint64(message.version);
     }
     return writer;
   },
@@ -3148,6 +3447,14 @@ export const Apply: MessageFns<Apply> = {
             message.speculative = reader.bool();
             continue;
           }
+          case 6: {
+            if (tag !== 48) {
+              break;
+            }
+
+            message.version = reader.uint64() as bigint;
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -3174,12 +3481,13 @@ export const Apply: MessageFns<Apply> = {
     message.commands = object.commands?.map((e) => e) || [];
     message.numbers = object.numbers?.map((e) => BigInt(e)) || [];
     message.speculative = object.speculative ?? false;
+    message.version = (object.version !== undefined && object.version !== null) ? BigInt(object.version) : 0n;
     return message;
   },
 };
 
 function createBaseTick(): Tick {
-  return { cursor: undefined, timestampMicros: 0n, speculative: false };
+  return { cursor: undefined, timestampMicros: 0n, speculative: false, version: 0n };
 }
 
 export const Tick: MessageFns<Tick> = {
@@ -3195,6 +3503,12 @@ export const Tick: MessageFns<Tick> = {
     }
     if (message.speculative !== false) {
       writer.uint32(24).bool(message.speculative);
+    }
+    if (message.version !== 0n) {
+      if (BigInt.asUintN(64, message.version) !== message.version) {
+        throw new globalThis.Error("value provided for field message.version of type uint64 too large");
+      }
+      writer.uint32(32).uint64(message.version);
     }
     return writer;
   },
@@ -3236,6 +3550,14 @@ export const Tick: MessageFns<Tick> = {
             message.speculative = reader.bool();
             continue;
           }
+          case 4: {
+            if (tag !== 32) {
+              break;
+            }
+
+            message.version = reader.uint64() as bigint;
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -3260,6 +3582,185 @@ export const Tick: MessageFns<Tick> = {
       ? BigInt(object.timestampMicros)
       : 0n;
     message.speculative = object.speculative ?? false;
+    message.version = (object.version !== undefined && object.version !== null) ? BigInt(object.version) : 0n;
+    return message;
+  },
+};
+
+function createBaseMigrate(): Migrate {
+  return { cursor: undefined, timestampMicros: 0n, previous: 0n, version: 0n };
+}
+
+export const Migrate: MessageFns<Migrate> = {
+  encode(message: Migrate, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.cursor !== undefined) {
+      Cursor.encode(message.cursor, writer.uint32(10).fork()).join();
+    }
+    if (message.timestampMicros !== 0n) {
+      if (BigInt.asUintN(64, message.timestampMicros) !== message.timestampMicros) {
+        throw new globalThis.Error("value provided for field message.timestampMicros of type uint64 too large");
+      }
+      writer.uint32(16).uint64(message.timestampMicros);
+    }
+    if (message.previous !== 0n) {
+      if (BigInt.asUintN(64, message.previous) !== message.previous) {
+        throw new globalThis.Error("value provided for field message.previous of type uint64 too large");
+      }
+      writer.uint32(24).uint64(message.previous);
+    }
+    if (message.version !== 0n) {
+      if (BigInt.asUintN(64, message.version) !== message.version) {
+        throw new globalThis.Error("value provided for field message.version of type uint64 too large");
+      }
+      writer.uint32(32).uint64(message.version);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): Migrate {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseMigrate();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.cursor = Cursor.decode(reader, reader.uint32());
+            continue;
+          }
+          case 2: {
+            if (tag !== 16) {
+              break;
+            }
+
+            message.timestampMicros = reader.uint64() as bigint;
+            continue;
+          }
+          case 3: {
+            if (tag !== 24) {
+              break;
+            }
+
+            message.previous = reader.uint64() as bigint;
+            continue;
+          }
+          case 4: {
+            if (tag !== 32) {
+              break;
+            }
+
+            message.version = reader.uint64() as bigint;
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+
+  create<I extends Exact<DeepPartial<Migrate>, I>>(base?: I): Migrate {
+    return Migrate.fromPartial(base ?? ({} as any));
+  },
+  fromPartial<I extends Exact<DeepPartial<Migrate>, I>>(object: I): Migrate {
+    const message = createBaseMigrate();
+    message.cursor = (object.cursor !== undefined && object.cursor !== null)
+      ? Cursor.fromPartial(object.cursor)
+      : undefined;
+    message.timestampMicros = (object.timestampMicros !== undefined && object.timestampMicros !== null)
+      ? BigInt(object.timestampMicros)
+      : 0n;
+    message.previous = (object.previous !== undefined && object.previous !== null) ? BigInt(object.previous) : 0n;
+    message.version = (object.version !== undefined && object.version !== null) ? BigInt(object.version) : 0n;
+    return message;
+  },
+};
+
+function createBaseBlank(): Blank {
+  return { cursor: undefined, timestampMicros: 0n };
+}
+
+export const Blank: MessageFns<Blank> = {
+  encode(message: Blank, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.cursor !== undefined) {
+      Cursor.encode(message.cursor, writer.uint32(10).fork()).join();
+    }
+    if (message.timestampMicros !== 0n) {
+      if (BigInt.asUintN(64, message.timestampMicros) !== message.timestampMicros) {
+        throw new globalThis.Error("value provided for field message.timestampMicros of type uint64 too large");
+      }
+      writer.uint32(16).uint64(message.timestampMicros);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): Blank {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseBlank();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.cursor = Cursor.decode(reader, reader.uint32());
+            continue;
+          }
+          case 2: {
+            if (tag !== 16) {
+              break;
+            }
+
+            message.timestampMicros = reader.uint64() as bigint;
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+
+  create<I extends Exact<DeepPartial<Blank>, I>>(base?: I): Blank {
+    return Blank.fromPartial(base ?? ({} as any));
+  },
+  fromPartial<I extends Exact<DeepPartial<Blank>, I>>(object: I): Blank {
+    const message = createBaseBlank();
+    message.cursor = (object.cursor !== undefined && object.cursor !== null)
+      ? Cursor.fromPartial(object.cursor)
+      : undefined;
+    message.timestampMicros = (object.timestampMicros !== undefined && object.timestampMicros !== null)
+      ? BigInt(object.timestampMicros)
+      : 0n;
     return message;
   },
 };

@@ -101,11 +101,16 @@ async function serve(env: NodeJS.ProcessEnv): Promise<void> {
     file: env.CONFORMANCE_FILE,
     checkpoints: env.CONFORMANCE_SPECULATIVE === "checkpoint",
     salt: env.CONFORMANCE_SALT ?? "",
+    saltWord: env.CONFORMANCE_SALT_WORD ?? "",
+    fragile: Boolean(env.CONFORMANCE_FRAGILE),
+    migrations: env.CONFORMANCE_MIGRATIONS ? env.CONFORMANCE_MIGRATIONS.split(",") : [],
   });
   const replica = await Replica.start(words, {
     speculative: Boolean(env.CONFORMANCE_SPECULATIVE),
     timeoutMs: number(env.CONFORMANCE_TIMEOUT_MS),
     hashEvery: number(env.CONFORMANCE_HASH_EVERY),
+    version: number(env.CONFORMANCE_VERSION),
+    oldestVersion: number(env.CONFORMANCE_OLDEST_VERSION),
   });
   print({ event: "ready" });
 

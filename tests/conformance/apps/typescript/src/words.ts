@@ -2,13 +2,22 @@
 
 import { existsSync, readFileSync } from "node:fs";
 import { rename, writeFile } from "node:fs/promises";
-import type { Cursor, Durable, Entry, Snapshot, StateMachine, Tick } from "frappe-sdk";
+import type { Cursor, Durable, Entry, Migration, Snapshot, StateMachine, Tick } from "frappe-sdk";
 
 export interface State {
   words: string[];
   timers: Record<string, number>;
   fired: [name: string, deadline: number, now: number][];
   ballast: number;
+}
+
+interface Options {
+  file: string | undefined;
+  checkpoints: boolean;
+  salt: string;
+  saltWord: string;
+  fragile: boolean;
+  migrations: string[];
 }
 
 const PERIOD = 251;
@@ -18,12 +27,15 @@ const PATTERN = Buffer.from(Array.from({ length: PERIOD * 256 }, (_, offset) => 
 export class Words implements StateMachine<number> {
   readonly stats = { applied: 0, restores: 0, rollbacks: 0 };
   readonly durable: StateFile | undefined;
+  readonly migrations: StateMachine["migrations"];
   #words: State["words"] = [];
   #timers = new Map<string, number>();
   #fired: State["fired"] = [];
   #ballast = 0;
 
-  constructor(private readonly options: { file?: string; checkpoints: boolean; salt: string }) {
+  constructor(private readonly options: Options) {
+    const migrate = ({ version }: Migration) => this.#words.push(`migrated-${version}`);
+    this.migrations = Object.fromEntries(options.migrations.map((version) => [version, migrate]));
     this.durable = options.file ? new StateFile(options.file, () => this.copy()) : undefined;
     this.#replace(this.durable?.load());
   }
@@ -33,9 +45,13 @@ export class Words implements StateMachine<number> {
     return { words: [...this.#words], timers, fired: [...this.#fired], ballast: this.#ballast };
   }
 
-  apply({ command, timestampMicros }: Entry): number {
+  apply({ command, timestampMicros, version }: Entry): number {
     this.stats.applied++;
-    const [, verb, rest = ""] = /^(\w+) (.*)$/s.exec(command.toString()) ?? [];
+    const text = command.toString();
+    if (text === "version") this.#words.push(`v${version}`);
+    if (text === "salt") this.#words.push(`salt-${this.options.saltWord}`);
+    if (text === "crash" && this.options.fragile) throw new Error("asked to crash");
+    const [, verb, rest = ""] = /^(\w+) (.*)$/s.exec(text) ?? [];
     if (verb === "add") this.#words.push(rest);
     if (verb === "cancel") this.#timers.delete(rest);
     if (verb === "ballast" && /^\d+$/.test(rest)) this.#ballast = Number(rest);
