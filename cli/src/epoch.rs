@@ -3,7 +3,7 @@
 
 use std::{
     fmt::Write as _,
-    io::{self, IsTerminal, Seek},
+    io::Seek,
     path::PathBuf,
     time::{Duration, Instant},
 };
@@ -18,6 +18,7 @@ use tokio_util::io::ReaderStream;
 use crate::{
     announce, backup,
     change::{POLL, Wait},
+    confirm::{ask, confirm},
     file::Input,
     progress, remark,
     request::Request,
@@ -317,18 +318,6 @@ fn left_behind(status: &Status, survivors: &[Survivor]) -> String {
         .into_iter()
         .filter_map(line)
         .collect()
-}
-
-async fn ask(question: &str, advice: &str) -> Result<bool> {
-    ensure!(io::stdin().is_terminal(), "there is no terminal to ask at; {advice}");
-    remark(&format!("{question} [y/N] "));
-    let answer = tokio::task::spawn_blocking(|| io::stdin().lines().next().transpose()).await??;
-    Ok(matches!(answer.unwrap_or_default().trim().to_lowercase().as_str(), "y" | "yes"))
-}
-
-async fn confirm(yes: bool, question: &str) -> Result<()> {
-    ensure!(yes || ask(question, "pass --yes to go ahead").await?, "nothing was changed");
-    Ok(())
 }
 
 async fn begin(target: &Target, prepared: RestoreHandle, recovery: bool, wait: &Wait) -> Result<()> {

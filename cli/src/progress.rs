@@ -61,3 +61,22 @@ impl Progress {
         self.bar.tick();
     }
 }
+
+/// On a terminal, a spinner with what is being waited for. Elsewhere, a line each time that changes.
+pub struct Spinner(ProgressBar);
+
+impl Default for Spinner {
+    fn default() -> Self {
+        Self(ProgressBar::new_spinner().with_style(style(SPINNER)).with_finish(ProgressFinish::AndClear))
+    }
+}
+
+impl Spinner {
+    pub fn show(&mut self, doing: String) {
+        if self.0.is_hidden() && self.0.message() != doing {
+            crate::remark(&format!("{doing}\n"));
+        }
+        self.0.enable_steady_tick(TICK);
+        self.0.set_message(doing);
+    }
+}

@@ -165,6 +165,7 @@ pub fn render(status: &Status) -> String {
         let level = status.feature_level.map(|level| format!(" Feature level: {level}.")).unwrap_or_default();
         text += &format!("{margin}. Commands committed: {}.{level}\n", status.committed);
         text += survival(status);
+        text += &app_versions(status);
     }
     if status.states_uncompared {
         text += "Nothing is being compared: the apps report no hash of their state.\n";
@@ -190,6 +191,22 @@ pub fn render(status: &Status) -> String {
         }
     }
     text
+}
+
+/// Nothing while the group and every app are at the first version.
+fn app_versions(status: &Status) -> String {
+    let Some(version) = status.app_version else { return String::new() };
+    let others = status.members.iter().filter_map(|member| Some((&member.name, member.app_version?)));
+    let others: Vec<_> =
+        others.filter(|(_, own)| *own != version).map(|(name, own)| format!("{name} has {own}")).collect();
+    match (version, &others[..]) {
+        (1, []) => String::new(),
+        (_, []) => format!("App version: {version}.\n"),
+        _ => format!(
+            "App version: {version}, which rises once every app has a higher one ({}).\n",
+            others.join(", ")
+        ),
+    }
 }
 
 fn survival(status: &Status) -> &'static str {
@@ -284,7 +301,10 @@ fn notes(member: &MemberStatus, status: &Status) -> String {
     let has_own_line = |condition: &Condition| {
         status.problems.iter().any(|problem| match &problem.member {
             Some(name) => *name == member.name && problem.message == condition.message,
-            None => problem.kind == ProblemKind::StateDiverged && condition.r#type == problem.kind.name(),
+            None => {
+                [ProblemKind::StateDiverged, ProblemKind::AppCrashed].contains(&problem.kind)
+                    && condition.r#type == problem.kind.name()
+            }
         })
     };
     let conditions = member.conditions.iter().filter(|condition| !has_own_line(condition));

@@ -1,5 +1,7 @@
 //! Joins the planner's report with what the members said, into a draft of the status.
 
+use std::collections::BTreeMap;
+
 use frappe_api::{admin::Observation, condition, v1};
 use frappe_planner::{MemberReport, Process, Report, Spec, View};
 use frappe_status::{
@@ -39,6 +41,7 @@ pub fn draft(group: &str, spec: &Spec, view: &View, answers: &Answers, report: &
             leaving: planned.leaving,
             broken: planned.broken,
             version: view.observations.get(&planned.ordinal).map(|observed| observed.version.clone()),
+            app_version: own.and_then(as_member).map(|own| own.app_version).filter(|&version| version > 0),
             zone: member.zone.clone(),
             lag: observation
                 .filter(of_epoch)
@@ -60,6 +63,7 @@ pub fn draft(group: &str, spec: &Spec, view: &View, answers: &Answers, report: &
     let mut findings = report.findings.clone();
     findings.problems.extend(members.iter().flat_map(problems_of));
     findings.problems.extend(divergence(&members));
+    findings.problems.extend(crashes(&members));
     let details = Status {
         group: group.to_owned(),
         replicas: spec.replicas,
@@ -68,6 +72,10 @@ pub fn draft(group: &str, spec: &Spec, view: &View, answers: &Answers, report: &
         survives_node_loss: report.survives_node_loss,
         survives_zone_loss: report.survives_zone_loss,
         feature_level: report.feature_level,
+        app_version: observations()
+            .filter_map(|o| Some(o.status.as_ref()?.app_version))
+            .max()
+            .filter(|&v| v > 0),
         epoch,
         committed,
         states_uncompared: are_uncompared(report, answers),
@@ -118,6 +126,13 @@ fn problems_of(member: &MemberStatus) -> Vec<Problem> {
                 ProblemKind::TimersHeld,
                 "finish upgrading the sidecars and the apps, and do not hold the feature level",
             ),
+            condition::AWAITING_STATE => (
+                ProblemKind::AwaitingState,
+                "if that member is lost, name another with `frappe repair --from MEMBER`",
+            ),
+            condition::APP_REFUSED => {
+                return Some(Problem::new(ProblemKind::AppRefused, &raised.message).of_member(&member.name));
+            }
             _ => return None,
         };
         let mut problem = Problem::new(kind, &raised.message).of_member(&member.name).with_advice(advice);
@@ -138,8 +153,23 @@ fn divergence(members: &[MemberStatus]) -> Option<Problem> {
         diverged.map(|raised| raised.message.as_str()).collect::<Vec<_>>()
     });
     let report = reports.filter(|report| !report.is_empty()).min_by_key(Vec::len)?;
-    let advice = "fix the app, and then replace the member that differs";
+    let advice = "fix the app, and then run `frappe repair`";
     Some(Problem::new(ProblemKind::StateDiverged, report.join("; ")).with_advice(advice))
+}
+
+/// Apps that crash alike are one problem of the group. The sidecar's message has the advice.
+fn crashes(members: &[MemberStatus]) -> Vec<Problem> {
+    let mut crashed: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
+    for member in members {
+        for raised in member.conditions.iter().filter(|raised| raised.r#type == condition::APP_CRASHED) {
+            crashed.entry(&raised.message).or_default().push(&member.name);
+        }
+    }
+    let problem = |(message, names): (&str, Vec<&str>)| match names[..] {
+        [name] => Problem::new(ProblemKind::AppCrashed, message).of_member(name),
+        _ => Problem::new(ProblemKind::AppCrashed, format!("on {} members {message}", names.len())),
+    };
+    crashed.into_iter().map(problem).collect()
 }
 
 /// Whether several members serve, and no two of their apps report hashes that could be compared.
@@ -153,10 +183,14 @@ fn position(status: &v1::StatusResponse) -> u64 {
     status.committed.as_ref().map_or(0, |cursor| cursor.position)
 }
 
+/// The member's own line in its list of members.
+fn as_member(status: &v1::StatusResponse) -> Option<&v1::Member> {
+    status.members.iter().find(|member| member.name == status.member)
+}
+
 /// How far the member's app is, if it has ever said so.
 fn applied(observation: &Observation) -> Option<u64> {
-    let status = observation.status.as_ref()?;
-    let own = status.members.iter().find(|member| member.name == status.member)?;
+    let own = as_member(observation.status.as_ref()?)?;
     // Release 0.1.0, which gives no version, shows a report only by what was in it.
     let shows_a_report = observation.version.is_empty() && (own.applied > 0 || own.app_version > 0);
     (observation.app_has_reported || shows_a_report).then_some(own.applied)
@@ -190,7 +224,16 @@ mod tests {
         let kinds: Vec<String> = problems.iter().map(|problem| problem.kind.name()).collect();
         assert_eq!(
             kinds,
-            ["DiskFull", "DiskStalled", "SnapshotOverdue", "HistoryDamaged", "ClockSkew", "TimersHeld"]
+            [
+                "DiskFull",
+                "DiskStalled",
+                "SnapshotOverdue",
+                "HistoryDamaged",
+                "ClockSkew",
+                "TimersHeld",
+                "AppRefused",
+                "AwaitingState"
+            ]
         );
         assert_eq!(problems[3].summary(), "kv-0: at 1024");
     }
@@ -216,6 +259,14 @@ mod tests {
         ];
         assert_eq!(divergence(&members).unwrap().summary(), "kv-0 differs");
         assert_eq!(divergence(&members[2..]), None);
+    }
+
+    #[test]
+    fn apps_that_crash_alike_are_one_problem() {
+        let members = [("kv-0", "at 7"), ("kv-1", "at 9"), ("kv-2", "at 7")]
+            .map(|(name, message)| member(name, &[(condition::APP_CRASHED, message)]));
+        let summaries: Vec<_> = crashes(&members).iter().map(Problem::summary).collect();
+        assert_eq!(summaries, ["on 2 members at 7", "kv-1: at 9"]);
     }
 
     #[test]

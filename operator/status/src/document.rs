@@ -33,6 +33,9 @@ pub struct Status {
     /// Which features the log may use. Absent until a member has told it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub feature_level: Option<u32>,
+    /// The app version that is in force for new commands. Absent until a member has told it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub app_version: Option<u64>,
     /// The epoch of the group's history. It is 0 before the group first starts.
     pub epoch: u64,
     /// The position of the last committed command.
@@ -102,6 +105,9 @@ pub struct MemberStatus {
     /// The release of its sidecar, unless it is silent.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub version: Option<String>,
+    /// The version of its app, if that has told it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub app_version: Option<u64>,
     /// The zone of its node.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub zone: Option<String>,

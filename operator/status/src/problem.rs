@@ -61,6 +61,10 @@ pub enum ProblemKind {
     /// A volume is damaged, wiped or gone, and there is no quorum to replace its member.
     VolumeLost,
     SidecarTooOld,
+    /// The app has crashed at a position of the log, and will again at each start.
+    AppCrashed,
+    /// The app's version does not fit the group's.
+    AppRefused,
     /// The host says why a member does not run: a quota, an image, a crash.
     MemberFailing,
     /// An updated member has crashed, so no other is updated.
@@ -73,6 +77,8 @@ pub enum ProblemKind {
     StepFailed,
     RestoreFailed,
     CommitsStalled,
+    /// A skip or a repair has made a member's state void, and it has not fetched another yet.
+    AwaitingState,
     /// The log commits, but no member has an app that can serve clients.
     NoAppServing,
     /// A member's app runs, but is frozen or does not follow the log.
@@ -130,6 +136,8 @@ impl ProblemKind {
             | Self::EpochRefused
             | Self::VolumeLost
             | Self::SidecarTooOld
+            | Self::AppCrashed
+            | Self::AppRefused
             | Self::MemberFailing
             | Self::RolloutHalted
             | Self::NoRoom
@@ -138,6 +146,7 @@ impl ProblemKind {
             | Self::RestoreFailed => Severity::Blocked,
             Self::QuorumLost
             | Self::CommitsStalled
+            | Self::AwaitingState
             | Self::NoAppServing
             | Self::AppUnresponsive
             | Self::WritesRefused

@@ -152,6 +152,15 @@ impl Annotations {
         self.amended_at
     }
 
+    /// The position of the latest repair, or 0.
+    pub fn repaired_at(&self) -> Position {
+        self.repair.map_or(Position::ZERO, |repair| repair.at)
+    }
+
+    pub fn skip_count(&self) -> usize {
+        self.skips.len()
+    }
+
     /// No snapshot that reaches this slot is void.
     pub fn amended_in(&self) -> Slot {
         self.amended_in
@@ -165,7 +174,7 @@ impl Annotations {
         if position >= self.amended_at {
             return None;
         }
-        let repaired_at = self.repair.map_or(Position::ZERO, |repair| repair.at);
+        let repaired_at = self.repaired_at();
         let repair =
             self.repair.filter(|repair| position < repair.at && repair.amendment.repair_from != member);
         let holds_it =

@@ -303,6 +303,9 @@ pub struct Health {
     /// Its app is on `Attach`. A member that says neither this nor the above has not heard from its app yet.
     #[prost(bool, tag = "11")]
     pub app_is_attached: bool,
+    /// The version that all its apps have, once they are attached and have caught up, or else 0 (rule 22).
+    #[prost(uint64, tag = "12")]
+    pub supported_app_version: u64,
 }
 
 #[derive(Clone, PartialEq, Encoded)]

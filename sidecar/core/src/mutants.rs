@@ -175,6 +175,7 @@ mutants! {
     VoidStateGoesOn,
     VoidStateSaved,
     VoidSnapshotKept,
+    RepairReplayedAgain,
 }
 
 #[cfg(feature = "mutants")]

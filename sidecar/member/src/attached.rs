@@ -3,7 +3,7 @@
 //! The driver holds each [`crate::Attachment`], and the member's turn cannot reach it. So the turn leaves its
 //! verdicts here, and it takes them at its next step. This file owns only that table.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, ops::RangeInclusive};
 
 use frappe_core::{Position, Tick, Verdict};
 
@@ -16,6 +16,7 @@ pub struct AttachmentId(u64);
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Asker {
     Timers,
+    Versions,
     Attachment(AttachmentId, Purpose),
 }
 
@@ -50,6 +51,9 @@ struct App {
     /// The tick that its earliest deadline calls for.
     tick: Option<Tick>,
     has_claims: bool,
+    /// Its version, or 0 while it has not caught up.
+    supported_version: u64,
+    migrations: Vec<u64>,
     heard: Vec<Heard>,
 }
 
@@ -92,6 +96,24 @@ impl AttachedApps {
 
     pub fn set_has_claims(&mut self, id: AttachmentId, has_claims: bool) {
         self.apps.entry(id).and_modify(|app| app.has_claims = has_claims);
+    }
+
+    pub fn set_supported_version(&mut self, id: AttachmentId, version: u64) {
+        self.apps.entry(id).and_modify(|app| app.supported_version = version);
+    }
+
+    /// The lowest of the apps', or 0 if there is no app.
+    pub fn supported_version(&self) -> u64 {
+        self.apps.values().map(|app| app.supported_version).min().unwrap_or(0)
+    }
+
+    pub fn set_migrations(&mut self, id: AttachmentId, migrations: Vec<u64>) {
+        self.apps.entry(id).and_modify(|app| app.migrations = migrations);
+    }
+
+    /// Whether an app has a migration for one of these versions.
+    pub fn migrate_within(&self, versions: RangeInclusive<u64>) -> bool {
+        self.apps.values().flat_map(|app| &app.migrations).any(|version| versions.contains(version))
     }
 
     pub fn have_claims(&self) -> bool {

@@ -19,6 +19,9 @@ pub enum ConditionKind {
     ClockSkew,
     AppUnresponsive,
     TimersHeld,
+    AppCrashed,
+    AppRefused,
+    AwaitingState,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -55,6 +58,9 @@ pub fn conditions<C>(member: &Member<C>) -> Vec<Condition> {
         conditions.push(ConditionKind::AppUnresponsive.because(why));
     }
     conditions.extend(member.why_timers_are_held().map(|why| ConditionKind::TimersHeld.because(why)));
+    conditions.extend(member.describe_crash().map(|how| ConditionKind::AppCrashed.because(how)));
+    conditions.extend(member.why_app_is_refused().map(|why| ConditionKind::AppRefused.because(why)));
+    conditions.extend(member.why_state_is_awaited().map(|why| ConditionKind::AwaitingState.because(why)));
     conditions.extend(snapshot_overdue(member));
     conditions.extend(divergences(member));
     if let Some(damage) = member.history_damage() {
@@ -115,7 +121,8 @@ fn divergences<C>(member: &Member<C>) -> impl Iterator<Item = Condition> {
     hashes.disagreements().map(move |(peer, position)| {
         let (odd, other) = if hashes.is_outvoted() { (me, peer) } else { (peer, me) };
         ConditionKind::StateDiverged.because(format!(
-            "the state of {} differs from that of {} at position {position}: the app is not deterministic",
+            "the state of {} differs from that of {} at position {position}: the app is not deterministic, \
+             or was changed without a new version",
             member.name_of(odd),
             member.name_of(other)
         ))

@@ -54,7 +54,6 @@ pub struct Repairer {
     /// The peer that helped last, and is asked first.
     helper: MemberId,
     failed_rounds: u64,
-    pub finished: u64,
 }
 
 impl Repairer {
@@ -77,7 +76,7 @@ impl Repairer {
     /// `need` is `None` if the store has failed.
     pub fn note_step(&mut self, need: Option<Need>) {
         match need {
-            Some(Need::Nothing) => *self = Self { finished: self.finished + 1, ..Self::default() },
+            Some(Need::Nothing) => *self = Self::default(),
             Some(Need::AnotherStep) => self.stage = Stage::StepDue(None),
             Some(Need::Checkpoint) => self.stage = Stage::SegmentDue,
             Some(Need::Patch(lack)) => {

@@ -1,4 +1,4 @@
-//! Finds apps that are not deterministic, by comparing the hashes that they report of their state.
+//! Finds states that have split, by comparing the hashes that the apps report, whatever their versions.
 //!
 //! This file owns the hashes of the member's own app, and the result of the last comparison with each peer.
 
@@ -17,7 +17,8 @@ const FIRST_HASH_WITHIN: Micros = 5_000_000;
 pub struct StateHashes {
     started: Micros,
     app_has_hashed: bool,
-    app_version: u64,
+    /// A skip or a repair has made the hashes before this position meaningless.
+    first_compared: Position,
     own: VecDeque<StateHash>,
     compared: BTreeMap<MemberId, Comparison>,
 }
@@ -38,14 +39,16 @@ impl StateHashes {
         !self.app_has_hashed && now - self.started >= FIRST_HASH_WITHIN
     }
 
-    pub fn record(&mut self, app_version: u64, position: Position, hash: Vec<u8>) {
-        if std::mem::replace(&mut self.app_version, app_version) != app_version {
-            self.own.clear();
+    pub fn forget_before(&mut self, position: Position) {
+        if std::mem::replace(&mut self.first_compared, position) != position {
+            self.own.retain(|own| own.position >= position);
             self.compared.clear();
-            self.app_has_hashed = false;
         }
+    }
+
+    pub fn record(&mut self, position: Position, hash: Vec<u8>) {
         self.app_has_hashed |= !hash.is_empty();
-        if position > Position::ZERO && !hash.is_empty() {
+        if position >= self.first_compared.max(Position(1)) && !hash.is_empty() {
             // An app that has restarted, and replays the log, reports old positions again.
             self.own.truncate(self.own.partition_point(|own| own.position < position));
             self.own.push_back(StateHash { position, hash });
@@ -57,11 +60,10 @@ impl StateHashes {
         self.own.range(self.own.len().saturating_sub(HASHES_GOSSIPED)..).cloned().collect()
     }
 
-    /// Compares with what the peers that are alive have gossiped, and forgets the other peers. Apps of
-    /// different versions may hash the same state differently, so those are not compared.
+    /// Compares with what the peers that are alive have gossiped, and forgets the other peers.
     pub fn compare(&mut self, peers: &BTreeMap<MemberId, &Health>) {
         self.compared.retain(|id, _| peers.contains_key(id));
-        for (&peer, health) in peers.iter().filter(|(_, health)| health.app_version == self.app_version) {
+        for (&peer, health) in peers {
             for theirs in &health.hashes {
                 if let Ok(index) = self.own.binary_search_by_key(&theirs.position, |own| own.position) {
                     let last = self.compared.entry(peer).or_default();
@@ -73,6 +75,11 @@ impl StateHashes {
                 }
             }
         }
+    }
+
+    /// Each peer that was compared, and whether its state was the same.
+    pub fn verdicts(&self) -> impl Iterator<Item = (MemberId, bool)> {
+        self.compared.iter().map(|(&peer, last)| (peer, last.differs_since.is_none()))
     }
 
     /// The peers whose state differs from this member's, each with the first position at which it did.
@@ -98,7 +105,7 @@ mod tests {
     #[test]
     fn the_member_that_differs_from_both_peers_is_outvoted() {
         let (mut hashes, other) = (StateHashes::default(), gossip(1, Position(10), b"theirs"));
-        hashes.record(1, Position(10), b"mine".into());
+        hashes.record(Position(10), b"mine".into());
         hashes.compare(&[(MemberId(2), &other)].into());
         assert!(!hashes.is_outvoted());
         hashes.compare(&[(MemberId(2), &other), (MemberId(3), &other)].into());
@@ -108,10 +115,10 @@ mod tests {
     }
 
     #[test]
-    fn a_later_match_ends_a_disagreement_and_other_versions_are_not_compared() {
+    fn a_later_match_ends_a_disagreement_and_other_versions_are_compared_too() {
         let mut hashes = StateHashes::default();
-        hashes.record(1, Position(10), b"mine".into());
-        hashes.record(1, Position(20), b"same".into());
+        hashes.record(Position(10), b"mine".into());
+        hashes.record(Position(20), b"same".into());
         hashes.compare(
             &[
                 (MemberId(2), &gossip(1, Position(10), b"theirs")),
@@ -119,29 +126,31 @@ mod tests {
             ]
             .into(),
         );
-        assert_eq!(hashes.disagreements().collect::<Vec<_>>(), [(MemberId(2), Position(10))]);
+        assert_eq!(hashes.disagreements().count(), 2);
         hashes.compare(&[(MemberId(2), &gossip(1, Position(20), b"same"))].into());
         assert_eq!(hashes.disagreements().count(), 0);
     }
 
     #[test]
-    fn a_disagreement_keeps_its_first_position_and_ends_with_the_apps_version() {
+    fn a_disagreement_keeps_its_first_position_and_ends_with_an_amendment() {
         let mut hashes = StateHashes::default();
         for position in [Position(10), Position(20)] {
-            hashes.record(1, position, b"mine".into());
+            hashes.record(position, b"mine".into());
             hashes.compare(&[(MemberId(2), &gossip(1, position, b"theirs"))].into());
         }
         assert_eq!(hashes.disagreements().collect::<Vec<_>>(), [(MemberId(2), Position(10))]);
-        hashes.record(2, Position(20), Vec::new());
+        hashes.forget_before(Position(21));
+        hashes.record(Position(20), b"mine".into());
+        hashes.compare(&[(MemberId(2), &gossip(1, Position(20), b"theirs"))].into());
         assert_eq!(hashes.disagreements().count(), 0);
     }
 
     #[test]
     fn hashes_are_missing_only_once_the_app_has_had_time_for_one() {
         let mut hashes = StateHashes::new(7);
-        hashes.record(1, Position(10), Vec::new());
+        hashes.record(Position(10), Vec::new());
         assert!(!hashes.are_missing(FIRST_HASH_WITHIN) && hashes.are_missing(FIRST_HASH_WITHIN + 7));
-        hashes.record(1, Position::ZERO, b"empty".into());
+        hashes.record(Position::ZERO, b"empty".into());
         assert!(!hashes.are_missing(FIRST_HASH_WITHIN + 7));
     }
 }

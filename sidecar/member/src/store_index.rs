@@ -1,7 +1,7 @@
 //! What a member reads from its store: the newest snapshot, the sizes of the log, and any damage. The store
 //! has them in memory, so reading them does no I/O.
 
-use frappe_core::SnapshotInfo;
+use frappe_core::{Position, Slot, SnapshotInfo};
 use frappe_store::HistoryStore;
 
 pub trait StoreIndex: Send + Sync {
@@ -10,6 +10,8 @@ pub trait StoreIndex: Send + Sync {
     fn log_bytes(&self) -> u64;
 
     fn log_bytes_since_snapshot(&self) -> u64;
+
+    fn first_segment_from(&self, slot: Slot) -> Option<(Position, Slot)>;
 
     fn damage(&self) -> Option<String>;
 }
@@ -25,6 +27,10 @@ impl StoreIndex for HistoryStore {
 
     fn log_bytes_since_snapshot(&self) -> u64 {
         HistoryStore::log_bytes_since_snapshot(self)
+    }
+
+    fn first_segment_from(&self, slot: Slot) -> Option<(Position, Slot)> {
+        HistoryStore::first_segment_from(self, slot)
     }
 
     fn damage(&self) -> Option<String> {

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
-use frappe_core::{Boot, Bootstrap, Command, Durable, MemberId, SnapshotInfo};
+use frappe_core::{Boot, Bootstrap, Command, Durable, MemberId, Position, Slot, SnapshotInfo};
 
 use crate::{Config, EarlyAnswers, Effect, Identity, Member, Start, StoreIndex};
 
@@ -23,6 +23,10 @@ impl StoreIndex for FakeStore {
 
     fn log_bytes_since_snapshot(&self) -> u64 {
         0
+    }
+
+    fn first_segment_from(&self, _: Slot) -> Option<(Position, Slot)> {
+        None
     }
 
     fn damage(&self) -> Option<String> {

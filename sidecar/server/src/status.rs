@@ -53,7 +53,10 @@ fn of_active<C>(member: &Member<C>) -> StatusResponse {
         leader: name(replica.leader()),
         committed: Some(to_api(member.epoch(), member.committed())),
         ready: member.is_ready(),
-        lowest_app_version: members.iter().map(|member| member.app_version).min().unwrap_or(0),
+        lowest_app_version: member.lowest_app_version(),
+        app_version: member.app_version(),
+        agrees_with: member.peers_whose_state(true).map(|peer| member.name_of(peer)).collect(),
+        differs_from: member.peers_whose_state(false).map(|peer| member.name_of(peer)).collect(),
         branches: branches.collect(),
         snapshot: member.newest_snapshot().map(|snapshot| describe_snapshot(member.epoch(), snapshot)),
         transfer: replica.transfer().map(|transfer| Transfer {
@@ -119,5 +122,8 @@ fn type_of(kind: ConditionKind) -> &'static str {
         ConditionKind::ClockSkew => condition::CLOCK_SKEW,
         ConditionKind::AppUnresponsive => condition::APP_UNRESPONSIVE,
         ConditionKind::TimersHeld => condition::TIMERS_HELD,
+        ConditionKind::AppCrashed => condition::APP_CRASHED,
+        ConditionKind::AppRefused => condition::APP_REFUSED,
+        ConditionKind::AwaitingState => condition::AWAITING_STATE,
     }
 }

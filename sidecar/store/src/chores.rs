@@ -2,7 +2,7 @@
 //!
 //! This file owns no state. It passes each chore to `scrub.rs` or to `repair`.
 
-use frappe_core::{MemberId, Patch, PatchRequest};
+use frappe_core::{MemberId, Patch, PatchRequest, Slot};
 
 use crate::{Error, HistoryStore, Need, Result, Scrubbed};
 
@@ -10,8 +10,9 @@ use crate::{Error, HistoryStore, Need, Result, Scrubbed};
 pub enum Chore {
     /// Read the next part of the history, to see whether it is damaged.
     Scrub { begins_pass: bool },
-    /// Take the next step of a repair, with a peer's patch if one has come.
-    Repair(Option<Patch>),
+    /// Take the next step of a repair, with a peer's patch if one has come. The repair is not over until the
+    /// snapshot reaches the slot `snapshot_through`, even if no file is damaged.
+    Repair { patch: Option<Patch>, snapshot_through: Slot },
     /// Read what a peer needs for its own repair.
     ReadPatch { peer: MemberId, request: PatchRequest },
 }
@@ -37,7 +38,9 @@ impl HistoryStore {
     pub fn run(&self, chore: Chore) -> ChoreResult {
         match chore {
             Chore::Scrub { begins_pass } => ChoreResult::Scrub(self.scrub(begins_pass)),
-            Chore::Repair(patch) => ChoreResult::Repair(self.repair(patch)),
+            Chore::Repair { patch, snapshot_through } => {
+                ChoreResult::Repair(self.repair(patch, snapshot_through))
+            }
             Chore::ReadPatch { peer, request } => {
                 ChoreResult::ReadPatch { peer, patch: self.read_patch(request) }
             }

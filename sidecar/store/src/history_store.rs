@@ -179,6 +179,13 @@ impl HistoryStore {
             .sum()
     }
 
+    /// Where the first segment begins that begins at or after this slot.
+    pub fn first_segment_from(&self, slot: Slot) -> Option<(Position, Slot)> {
+        let index = self.shared.index.lock();
+        let mut heads = index.trunk_segments().map(|listed| (listed.head.position, listed.head.slot));
+        heads.find(|head| head.1 >= slot)
+    }
+
     /// About the most memory that a replay holds: one frame, and the one before, whose entries it commits.
     pub fn reader_bytes(&self) -> usize {
         2 * self.shared.index.lock().largest_frame_bytes() as usize

@@ -5,9 +5,12 @@ use std::{collections::VecDeque, sync::Arc};
 
 use frappe_core::{Cursor, Delivery, Position, Ticket, Verdict};
 use frappe_member::Answers;
-use frappe_store::HistoryStore;
+use frappe_store::{HistoryStore, Snapshot};
 
-use crate::checker::{Checker, Op, Point, Rare};
+use crate::{
+    amendments::Lineage,
+    checker::{Checker, Op, Point, Rare},
+};
 
 /// What a proposal was made for.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -15,7 +18,7 @@ pub enum Asked {
     Command(Op),
     Session(u64),
     Close(u64),
-    /// A tick or a request for a lease. The checker judges those by what they lead to.
+    /// A tick, a rise, an amendment or a request for a lease. The checker judges those by what they lead to.
     Service,
 }
 
@@ -43,12 +46,12 @@ pub fn snapshot_of(point: Point) -> Vec<u8> {
 
 impl App {
     pub fn on_committed(&mut self, checker: &mut Checker, delivery: &Delivery) {
-        for point in checker.extend(self.committed, delivery) {
+        for (point, command) in checker.extend(self.committed, delivery).into_iter().zip(&delivery.commands) {
             if let Some(shown) = self.speculative.pop_front() {
                 assert_eq!(shown, point, "honest speculation: an entry changed as it was validated");
                 checker.note(Rare::SpeculationValidated);
             }
-            checker.on_committed(point);
+            checker.on_committed(point, command);
             self.committed = point;
         }
     }
@@ -133,10 +136,27 @@ impl App {
     }
 
     /// Saves the state at a position, as an app that lags would.
-    pub fn save(history_store: &Arc<HistoryStore>, point: Point) -> frappe_store::Result<()> {
+    pub fn save(
+        history_store: &Arc<HistoryStore>,
+        point: Point,
+        lineage: Lineage,
+    ) -> frappe_store::Result<()> {
         let mut upload = history_store.upload(point.cursor)?;
-        snapshot_of(point).chunks(700).try_for_each(|piece| upload.append(piece))?;
+        [snapshot_of(point), lineage.to_bytes()]
+            .concat()
+            .chunks(700)
+            .try_for_each(|piece| upload.append(piece))?;
         upload.finish().map(drop)
+    }
+
+    /// Reads the snapshot at this point, and returns how its state was made.
+    pub fn load(snapshot: &Snapshot, point: Point) -> frappe_store::Result<Lineage> {
+        let bytes = snapshot.read_app(0, usize::MAX)?;
+        let rest = bytes.strip_prefix(&snapshot_of(point)[..]);
+        let position = point.cursor.position;
+        Ok(Lineage::from_bytes(
+            rest.unwrap_or_else(|| panic!("durability: the snapshot at {position} is not what was saved")),
+        ))
     }
 
     /// Reads all that the volume holds, as a new subscriber would, and returns how far that goes.
@@ -144,9 +164,8 @@ impl App {
         let mut last = Point::default();
         if let Some(snapshot) = history_store.snapshot() {
             last = checker.point(snapshot.info.cursor.position);
-            let whole =
-                snapshot.read_app(0, usize::MAX)? == snapshot_of(last) && snapshot.info.cursor == last.cursor;
-            assert!(whole, "durability: the snapshot at {} is not what was saved", last.cursor.position);
+            assert_eq!(snapshot.info.cursor, last.cursor, "durability: a snapshot is off the trunk");
+            checker.amendments.check(last.cursor.position, Self::load(&snapshot, last)?);
         }
         let (mut replay, mut end) = (history_store.replay(last.cursor.position)?, last.cursor.position);
         while let Some(committed) = replay.next_entry()? {

@@ -8,8 +8,7 @@ use frappe_core::{
     Envelope, Extent, Log, MemberId, Message, Position, Slot, Verdict, Write, WriteBatch,
 };
 
-use crate::attached::LeaseWatch;
-use crate::sessions::SessionWatch;
+use crate::{amendments::AmendmentWatch, attached::LeaseWatch, sessions::SessionWatch};
 
 crate::listed! {
     /// States that a useful run of many seeds must reach.
@@ -59,6 +58,11 @@ crate::listed! {
         Ticked,
         LeaseHandedOn,
         LeaseLost,
+        Migrated,
+        OldAppRefused,
+        SkippedCommandPassed,
+        StateAwaited,
+        RepairCommitted,
     }
 }
 
@@ -68,6 +72,8 @@ pub type Reached = BTreeSet<Rare>;
 pub type Op = usize;
 /// What every tick has in place of a number.
 pub const TICK: Op = Op::MAX - 1;
+/// The same for migrations and amendments.
+pub const NOTE: Op = Op::MAX - 2;
 
 /// A command on some line of history, with a hash of that line up to and including it.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -104,6 +110,7 @@ pub struct Checker {
     pub reached: Reached,
     pub sessions: SessionWatch,
     pub leases: LeaseWatch,
+    pub amendments: AmendmentWatch,
     /// The one history. Position 1 is first.
     trunk: Vec<Point>,
     slots: BTreeMap<Slot, (BranchId, Ballot)>,
@@ -152,7 +159,7 @@ impl Checker {
 
     fn holding(epoch: u64, trunk: Vec<Point>, mut proposals: Vec<Proposal>) -> Self {
         proposals.iter_mut().for_each(|proposal| proposal.delivered = None);
-        for point in trunk.iter().filter(|point| point.op != TICK) {
+        for point in trunk.iter().filter(|point| point.op < NOTE) {
             assert_eq!(
                 proposals[point.op].delivered.replace(point.cursor),
                 None,
@@ -227,10 +234,25 @@ impl Checker {
         each.collect()
     }
 
+    /// The committed point that an app is told holds no command for it: a note, or a command that is skipped.
+    pub fn point_without_command(&self, last: Point, cursor: Cursor) -> Point {
+        let point = self.point(cursor.position);
+        assert!(
+            self.point(cursor.position - 1) == last && point.cursor == cursor,
+            "dense positions: a blank"
+        );
+        let is_blank = point.op == NOTE || self.amendments.is_skipped(cursor.position);
+        assert!(is_blank, "skips: position {} is left out, and was never skipped", cursor.position);
+        point
+    }
+
     fn op_of(&self, command: &Command, position: Position, time: u64) -> Op {
         if let Some(tick) = command.service.as_ref().and_then(|service| service.tick) {
             assert!(time >= tick.deadline, "timers: the tick at {position} is early");
             return TICK;
+        }
+        if command.service.is_some() {
+            return NOTE;
         }
         let op = command.payload.first_chunk().map_or(Op::MAX, |op| u64::from_le_bytes(*op) as Op);
         let proposed = self.proposals.get(op).is_some_and(|proposal| proposal.payload == command.payload);
@@ -238,11 +260,15 @@ impl Checker {
         op
     }
 
-    pub fn on_committed(&mut self, point: Point) {
+    pub fn on_committed(&mut self, point: Point, command: &Command) {
         if point.cursor.position <= self.committed() {
             return assert_eq!(point, self.point(point.cursor.position), "agreement: two trunks differ");
         }
-        if point.op == TICK {
+        if let Some(amendment) = command.service.as_ref().and_then(|service| service.amendment) {
+            self.amendments.on_committed(point.cursor.position, amendment);
+            self.reached.extend(self.amendments.has_repair().then_some(Rare::RepairCommitted));
+        }
+        if point.op >= NOTE {
             return self.trunk.push(point);
         }
         let proposal = &mut self.proposals[point.op];

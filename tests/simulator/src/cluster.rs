@@ -10,6 +10,7 @@ use frappe_store::Error;
 
 use crate::{
     TIMEOUT,
+    amendments::Lineage,
     app::{App, Asked},
     checker::{Checker, Op, Rare, promises_in},
     clocks::{ClockWatch, true_time},
@@ -37,6 +38,7 @@ pub struct Tuning {
     pub most_readers: usize,
     /// The same for attached apps.
     pub most_apps: usize,
+    pub fewest_apps: usize,
 }
 
 impl Default for Tuning {
@@ -73,6 +75,7 @@ impl Default for Tuning {
             apps_speculate: false,
             most_readers: 0,
             most_apps: 0,
+            fewest_apps: 0,
         }
     }
 }
@@ -357,16 +360,27 @@ impl Cluster {
         self.act(m, |process| process.app.reads.push_back((process.member.read(), committed)));
     }
 
-    /// Saves a snapshot, if that position is on the member's disk, and clips the log.
+    /// Saves a snapshot of a flawless state, if that position is on the member's disk, and clips the log.
     pub fn snapshot(&mut self, m: usize, position: Position) {
+        // A member whose state is void has no app that could do so.
+        if self.members[m].process().is_some_and(|process| process.member.awaited_state().is_none()) {
+            let epoch = self.members[m].epoch;
+            let lineage = self.in_epoch(epoch, |cluster| cluster.checker.amendments.lineage_at(position));
+            self.save(m, position, lineage);
+        }
+    }
+
+    /// What the server's `SaveSnapshot` does.
+    pub(crate) fn save(&mut self, m: usize, position: Position, lineage: Lineage) {
         let point = self.in_epoch(self.members[m].epoch, |cluster| cluster.checker.point(position));
         let save = |Process { member, history_store, .. }: &mut Process| {
             member.snapshot_upload_began();
-            let outcome = App::save(history_store, point);
+            let outcome = App::save(history_store, point, lineage);
             member.snapshot_upload_ended(outcome.is_ok());
             outcome
         };
-        if position > Position::ZERO && self.with_store(m, save).is_some() {
+        let may_save = self.members[m].process().is_some_and(|process| process.member.may_save_at(position));
+        if position > Position::ZERO && may_save && self.with_store(m, save).is_some() {
             tell!(self, m, "saves a snapshot at position {position}");
         }
         if let Some(clip) = self.members[m].process().map(|process| process.member.clip()) {
@@ -389,6 +403,7 @@ impl Cluster {
             (state.trunk_log().bytes() > 0, "its log holds unchosen entries"),
             (writing.is_some() || replica.durable_slot() < state.trunk_state.slot, "its trunk is not synced"),
             (member.history_damage().is_some(), "its history is damaged"),
+            (member.awaited_state().is_some(), "its snapshot is void"),
             (!member.is_ready(), "it is not ready"),
             (member.check_writable().is_err(), "it takes no proposals"),
             (

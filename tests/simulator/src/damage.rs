@@ -8,7 +8,7 @@ use crate::{Cluster, Rare, checker::Op, cluster::tell};
 
 impl Cluster {
     pub(crate) fn run_chore(&mut self, m: usize, chore: Chore) {
-        if let Chore::Repair(Some(patch)) = &chore {
+        if let Chore::Repair { patch: Some(patch), .. } = &chore {
             self.checker.note(if patch.entries.is_empty() {
                 Rare::SnapshotPatched
             } else {

@@ -4,6 +4,7 @@
 //! Its [`Checker`] sees every effect and panics, naming the promise, when one is broken. A run is
 //! driven either by a seed ([`random`]) or by hand ([`schedules`]).
 
+mod amendments;
 mod app;
 mod attached;
 mod checker;

@@ -137,13 +137,18 @@ impl Cluster {
         let readers = (0..self.rng.usize(..=self.tuning.most_readers))
             .map(|_| Reader::new(pick(&mut self.rng, &kinds), pick(&mut self.rng, &[0, 3000, TIMEOUT / 4])))
             .collect();
-        let count = if self.tuning.most_apps == 0 { 0 } else { self.rng.usize(..=self.tuning.most_apps) };
+        let count = if self.tuning.most_apps == 0 {
+            0
+        } else {
+            self.rng.usize(self.tuning.fewest_apps..=self.tuning.most_apps)
+        };
         let rng = &mut self.rng;
         let new_app = |_| {
             let kind = AppKind {
                 speculative: rng.bool(),
                 has_checkpoints: rng.bool(),
                 session_idle_seconds: pick(rng, &[1, 600]),
+                version: 1,
                 pace: pick(rng, &[1000, 10_000, TIMEOUT / 6]),
             };
             AttachedApp::new(kind, rng.u64(..))
@@ -236,7 +241,7 @@ impl Cluster {
         let mut member = frappe_member::Member::new(start, config, self.now);
         member.add_speculator();
         // The apps keep no state of their own, so they need no log before a snapshot.
-        member.app_reported(AppReport::default());
+        member.app_reported(AppReport::default()).expect("a report with no version is never refused");
         self.schedule(0, m, Event::Tick);
         Box::new(Process {
             member,

@@ -16,6 +16,7 @@ use frappe_planner::Phase;
 
 use crate::{
     Cluster, Rare, Reached, SimDisk, TIMEOUT, Tuning,
+    amendments::LAST_SKIPPABLE,
     attached::AttachedApp,
     attempt,
     clocks::{HOUR, MINUTE},
@@ -73,6 +74,9 @@ struct Run {
     smallest_cohort: usize,
     client: SessionClient,
     rescuer: Rescuer,
+    /// Its apps get new versions, and its history gets skips and repairs.
+    is_amended: bool,
+    newest_app_version: u64,
 }
 
 /// Random damage has left no good copy of a committed entry, so the promise of progress no longer applies.
@@ -172,6 +176,8 @@ impl Run {
         if seed.is_multiple_of(ATTACHED_EVERY) && cluster.old_releases == 0 {
             cluster.tuning.most_apps = 2;
         }
+        let is_amended = cluster.tuning.most_apps > 0 && seed.is_multiple_of(2);
+        cluster.tuning.fewest_apps = usize::from(is_amended);
         let smallest_cohort = pick(rng, &[1, 3]);
         let operators = (rng.u8(..3) == 0).then(|| Operators::new(rng.usize(smallest_cohort..=5)));
         if operators.is_none() {
@@ -186,7 +192,10 @@ impl Run {
             change_rate: pick(rng, &[0.0, 0.03, 0.1, 0.3]),
             load: pick(rng, &[0.05, 0.3, 0.7]),
             client: SessionClient::default(),
-            rescue_rate: pick(rng, &[0.0, 0.02, 0.08]),
+            // A backup has blanks in place of skipped commands, which the checker could not match to their points.
+            rescue_rate: if is_amended { 0.0 } else { pick(rng, &[0.0, 0.02, 0.08]) },
+            is_amended,
+            newest_app_version: 1,
             rescuer: Rescuer::default(),
             cluster,
             operators,
@@ -248,6 +257,9 @@ impl Run {
         if self.cluster.tuning.most_apps > 0 {
             self.use_attached_app();
         }
+        if self.is_amended && self.chance(0.1) {
+            self.amend();
+        }
         if self.chance(self.change_rate) {
             self.change_members();
         }
@@ -304,6 +316,33 @@ impl Run {
             15 => cluster.attach(m, a),
             roll @ 16..=19 => cluster.with_app(m, a, |app, _| app.is_frozen = roll == 16),
             _ => {}
+        }
+    }
+
+    fn amend(&mut self) {
+        let Some(m) = self.anyone() else { return };
+        let cluster = &mut self.cluster;
+        let end = cluster.checker.committed().min(LAST_SKIPPABLE);
+        match cluster.rng.u8(..10) {
+            0 | 1 => {
+                let position = end.back(cluster.rng.u64(..8));
+                cluster.skip(m, position);
+            }
+            2 => _ = cluster.repair_from(m),
+            3 => cluster.deploy(m, 0, self.newest_app_version.saturating_sub(1).max(1)),
+            4 => {
+                self.newest_app_version += 1;
+                self.existing().into_iter().for_each(|m| self.update_apps(m));
+            }
+            _ => self.update_apps(m),
+        }
+    }
+
+    fn update_apps(&mut self, m: usize) {
+        for a in 0..self.cluster.members[m].apps.len() {
+            if self.cluster.members[m].apps[a].kind.version < self.newest_app_version {
+                self.cluster.deploy(m, a, self.newest_app_version);
+            }
         }
     }
 
@@ -501,7 +540,10 @@ impl Run {
     fn settle(&mut self) -> Result<(), BeyondRepair> {
         let deadline = self.cluster.now + PATIENCE;
         loop {
-            self.existing().into_iter().for_each(|m| self.heal(m));
+            for m in self.existing() {
+                self.heal(m);
+                self.update_apps(m);
+            }
             self.cluster.run_for(TIMEOUT / 4);
             if let Some(operators) = &mut self.operators {
                 operators.pass(&mut self.cluster, false);
@@ -509,6 +551,7 @@ impl Run {
             }
             if self.chance(0.05) {
                 self.cluster.let_apps_repair();
+                self.cluster.repair_if_no_state_is_left();
             }
             let at_rest = self.existing().into_iter().all(|m| self.cluster.unrest(m).is_none());
             if at_rest && self.operators.as_ref().is_none_or(Operators::is_idle) {

@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use frappe_core::{Command, Cursor, Delivery, Micros, Position, Slot, Tick};
+use frappe_core::{Annotations, Command, Cursor, Delivery, Kind, Micros, Position, Slot, Tick};
 use frappe_member::{AppCursor, Entry, EntryBatch, Event, Step, Subscriber, Subscription};
 use frappe_store::{Error, HistoryStore};
 
@@ -84,17 +84,24 @@ impl Reader {
             after: at(self.last()),
             validated: (self.kind == ReaderKind::Speculative).then(|| at(self.committed)),
             speculative: self.kind != ReaderKind::Committed,
+            observer: false,
         }
     }
 
-    fn on_event(&mut self, event: Event, stream: &mut Stream, checker: &mut Checker) -> Reaction {
+    fn on_event(
+        &mut self,
+        event: Event,
+        annotations: &Annotations,
+        stream: &mut Stream,
+        checker: &mut Checker,
+    ) -> Reaction {
         let keeps_other_epoch =
             ![0, checker.epoch].contains(&self.epoch) && !matches!(event, Event::Reset(_));
         assert!(!keeps_other_epoch, "subscribers: one went on with the state of another epoch");
         self.epoch = checker.epoch;
         match event {
             Event::Entries { batch, speculative } => {
-                batch.map_entries(|entry| self.apply(entry, speculative, checker));
+                batch.map_entries(annotations, |entry| self.apply(entry, speculative, checker));
             }
             Event::Reset(cursor) => {
                 self.speculative.clear();
@@ -131,13 +138,21 @@ impl Reader {
         assert!(may_speculate || !speculative, "subscribers: one was sent speculation that it did not want");
         let is_settled = speculative || self.speculative.is_empty() || self.kind != ReaderKind::Speculative;
         assert!(is_settled, "subscribers: a committed entry followed ones that were never settled");
-        let commands = vec![match entry.is_tick {
-            true => Command::tick(Tick::INHERITED),
-            false => Command { payload: entry.command, ..Command::default() },
-        }];
-        let points =
-            checker.extend(self.last(), &Delivery { first: entry.cursor, time: entry.time, commands });
-        self.speculative.extend(points);
+        checker.amendments.on_version(entry.cursor, entry.version);
+        let command = match entry.kind {
+            Kind::Command => Some(Command { payload: entry.command, ..Command::default() }),
+            Kind::Tick => Some(Command::tick(Tick::INHERITED)),
+            Kind::Migration { .. } | Kind::Blank => None,
+        };
+        let delivery = command.map(|command| Delivery {
+            first: entry.cursor,
+            time: entry.time,
+            commands: vec![command],
+        });
+        self.speculative.extend(match delivery {
+            Some(delivery) => checker.extend(self.last(), &delivery),
+            None => vec![checker.point_without_command(self.last(), entry.cursor)],
+        });
         if !speculative {
             self.validate_through(entry.cursor.position, checker);
         }
@@ -277,8 +292,9 @@ impl Cluster {
         if let Event::Reset(_) | Event::Validated(_) | Event::Invalidated(_) | Event::CaughtUp(_) = event {
             tell!(self, m, "tells reader {r}: {event:x?}");
         }
+        let annotations = self.members[m].process()?.member.annotations().clone();
         let (reader, stream) = self.members[m].reader_and_stream(r)?;
-        let reaction = reader.on_event(event, stream, &mut self.checker);
+        let reaction = reader.on_event(event, &annotations, stream, &mut self.checker);
         let position = reader.committed.cursor.position;
         match reaction {
             Reaction::None => {}

@@ -46,6 +46,9 @@ pub struct GroupStatus {
     /// The feature level in force. A sidecar that does not support it cannot run in the group.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub feature_level: Option<i32>,
+    /// The app version that is in force for new commands. An older app cannot run in the group.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub app_version: Option<i64>,
     /// How many members there are, with those on their way in or out. 0 while the group is stopped.
     pub replicas: i32,
     /// How many of them are ready.
@@ -117,6 +120,7 @@ impl GroupStatus {
             failures_tolerated: count(details.failures_tolerated),
             // A level never falls, so the last one seen holds while no member answers.
             feature_level: details.feature_level.map(|level| level as i32).or(self.feature_level),
+            app_version: details.app_version.map(|version| version as i64).or(self.app_version),
             replicas: if headline.phase == Phase::Stopped { 0 } else { count(details.members.len()) },
             ready_replicas: count(details.members.iter().filter(|member| member.ready).count()),
             selector: format!("{}={name}", label::GROUP),
@@ -208,6 +212,7 @@ impl GroupStatus {
             survives_node_loss: self.survives_node_loss,
             survives_zone_loss: self.survives_zone_loss,
             feature_level: self.feature_level.map(|level| level as u32),
+            app_version: self.app_version.map(|version| version as u64),
             epoch: self.epoch as u64,
             committed: self.committed as u64,
             states_uncompared: self.states_uncompared,
@@ -233,6 +238,7 @@ mod tests {
             survives_node_loss: Some(true),
             survives_zone_loss: Some(false),
             feature_level: Some(2),
+            app_version: Some(3),
             epoch: 7,
             committed: 9,
             states_uncompared: true,

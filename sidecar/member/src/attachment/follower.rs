@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 
 use frappe_core::{
-    Cursor, Position, Ticket,
+    Annotations, Cursor, Kind, Position, Run, Ticket,
     mutants::{Mutant, broken},
 };
 
@@ -33,10 +33,17 @@ enum Barrier {
 pub struct Follower {
     speculative: bool,
     hash_every: u64,
+    oldest_version: u64,
+    /// The app would need this position, which is of this version, and cannot apply that.
+    pub too_old: Option<(Position, u64)>,
     /// There is none while the app owes a `Follow`.
     pub subscriber: Option<Subscriber>,
     /// The member counts the app as following the log.
     is_counted: bool,
+    pub has_caught_up: bool,
+    /// The report that the app was asked for when it caught up.
+    caught_up_report: u64,
+    /// The app has been told that it is ready.
     pub is_ready: bool,
     /// What the app takes for committed. A member that has restarted may know less.
     app_committed: Position,
@@ -50,7 +57,12 @@ pub struct Follower {
 
 impl Follower {
     pub fn new(greeting: &Greeting) -> Self {
-        Self { speculative: greeting.speculative, hash_every: greeting.hash_every, ..Self::default() }
+        Self {
+            speculative: greeting.speculative,
+            hash_every: greeting.hash_every,
+            oldest_version: greeting.oldest_version,
+            ..Self::default()
+        }
     }
 
     pub fn follow<C>(
@@ -62,8 +74,12 @@ impl Follower {
         let (end, settled) = (applied.cursor.position, committed.cursor.position);
         let is_sound = settled == end || (self.speculative && settled < end);
         require(is_sound, "committed must equal applied, or lie before it in an app that speculates")?;
-        let subscription =
-            Subscription { after: applied, validated: Some(committed), speculative: self.speculative };
+        let subscription = Subscription {
+            after: applied,
+            validated: Some(committed),
+            speculative: self.speculative,
+            observer: false,
+        };
         self.subscriber = Some(Subscriber::new(member, subscription));
         self.app_committed = settled;
         self.needs_report = true;
@@ -114,27 +130,28 @@ impl Follower {
     }
 
     /// Ends a response with what waits for a state that has nothing speculative.
-    pub fn flush_and_save(&mut self, outbox: &mut Outbox) {
+    pub fn flush_and_save<C>(&mut self, member: &Member<C>, outbox: &mut Outbox) {
         let Some(position) = self.settled() else { return };
         if std::mem::take(&mut self.needs_flush) {
             outbox.push(Instruction::Flush);
         }
-        if position > Position::ZERO && std::mem::take(&mut self.needs_save) {
+        if self.needs_save && position > Position::ZERO && member.may_save_at(position) {
+            self.needs_save = false;
             outbox.push(Instruction::Save);
         }
     }
 
     pub fn on_event<C>(&mut self, event: Event, runs: &Runs, member: &mut Member<C>, outbox: &mut Outbox) {
         match event {
-            Event::Entries { batch, speculative } => self.apply(&batch, speculative, runs, outbox),
-            Event::Reset(_) => {
-                (self.subscriber, self.is_ready, self.needs_flush) = (None, false, false);
-                self.count_as_following(false, member);
-                outbox.push(Instruction::Restore);
-            }
+            Event::Entries { batch, speculative } => match self.first_too_old(&batch, member.annotations()) {
+                None => self.apply(&batch, member.annotations(), speculative, runs, outbox),
+                Some((position, _)) if position <= member.snapshot_position() => self.restore(member, outbox),
+                too_old => (self.too_old, self.subscriber) = (too_old, None),
+            },
+            Event::Reset(_) => self.restore(member, outbox),
             Event::Invalidated(_) => {
                 // The app is ready again once it has replayed what its checkpoint or snapshot lacks.
-                (self.subscriber, self.is_ready) = (None, false);
+                (self.subscriber, self.has_caught_up, self.is_ready) = (None, false, false);
                 outbox.push(Instruction::Rollback);
             }
             Event::CaughtUp(cursor) | Event::SpeculationCaughtUp(cursor) => {
@@ -142,13 +159,12 @@ impl Follower {
                 if cursor.position == Position::ZERO {
                     outbox.push(Instruction::Commit(cursor));
                 }
-                if !std::mem::replace(&mut self.is_ready, true) {
-                    outbox.push(Instruction::Ready);
-                    self.needs_report = true;
+                if !std::mem::replace(&mut self.has_caught_up, true) {
+                    self.caught_up_report = outbox.ask_for_report(false);
                 }
             }
             Event::BranchOpened { .. } => {
-                self.flush_and_save(outbox);
+                self.flush_and_save(member, outbox);
                 outbox.push(Instruction::Checkpoint);
             }
             Event::Validated(cursor) if cursor.position > self.app_committed => {
@@ -161,31 +177,65 @@ impl Follower {
         }
     }
 
-    fn apply(&mut self, batch: &EntryBatch, speculative: bool, runs: &Runs, outbox: &mut Outbox) {
+    pub fn confirms_catching_up(&self, report: u64) -> bool {
+        self.has_caught_up && report == self.caught_up_report
+    }
+
+    pub fn tell_if_ready(&mut self, outbox: &mut Outbox) {
+        if self.has_caught_up && !std::mem::replace(&mut self.is_ready, true) {
+            outbox.push(Instruction::Ready);
+            self.needs_report = true;
+        }
+    }
+
+    pub fn restore<C>(&mut self, member: &mut Member<C>, outbox: &mut Outbox) {
+        (self.subscriber, self.has_caught_up, self.is_ready, self.needs_flush) = (None, false, false, false);
+        self.count_as_following(false, member);
+        outbox.push(Instruction::Restore);
+    }
+
+    fn first_too_old(&self, batch: &EntryBatch, annotations: &Annotations) -> Option<(Position, u64)> {
+        // Versions only rise, so the first run that the app would have to apply has the lowest.
+        let (.., run) = batch.runs(annotations).find(|(.., run)| run.kind != Kind::Blank)?;
+        (run.version < self.oldest_version).then_some((run.first, run.version))
+    }
+
+    fn apply(
+        &mut self,
+        batch: &EntryBatch,
+        annotations: &Annotations,
+        speculative: bool,
+        runs: &Runs,
+        outbox: &mut Outbox,
+    ) {
         // Only committed states are hashed.
         let hash_every = if speculative { 0 } else { self.hash_every };
-        for (mut first, time, mut rest) in batch.pieces() {
-            while let Some(next) = rest.first() {
+        for (mut cursor, time, Run { version, kind, commands: mut rest, .. }) in batch.runs(annotations) {
+            while !rest.is_empty() {
                 let to_next_hash =
-                    (first.position.0 - 1).checked_rem(hash_every).map(|past| hash_every - past);
-                let before_tick = rest.iter().take_while(|command| !command.is_tick());
-                let count =
-                    before_tick.take(to_next_hash.map_or(usize::MAX, |count| count as usize)).count().max(1);
+                    (cursor.position.0 - 1).checked_rem(hash_every).map(|past| hash_every - past);
+                let count = to_next_hash.map_or(rest.len(), |count| rest.len().min(count as usize));
                 let (commands, later) = rest.split_at(count);
-                if next.is_tick() {
-                    outbox.push(Instruction::Tick { cursor: first, time, speculative });
-                    self.needs_report = true;
-                } else {
-                    let numbers = || commands.iter().map(|command| runs.number_of(command));
-                    let numbers =
-                        if numbers().any(|number| number != 0) { numbers().collect() } else { Vec::new() };
-                    let commands = commands.iter().map(|command| command.payload.clone()).collect();
-                    outbox.push(Instruction::Apply { first, time, commands, numbers, speculative });
-                }
+                outbox.push(match kind {
+                    Kind::Command => {
+                        let numbers = || commands.iter().map(|command| runs.number_of(command));
+                        let numbers = if numbers().any(|number| number != 0) {
+                            numbers().collect()
+                        } else {
+                            Vec::new()
+                        };
+                        let commands = commands.iter().map(|command| command.payload.clone()).collect();
+                        Instruction::Apply { first: cursor, time, version, commands, numbers, speculative }
+                    }
+                    Kind::Tick => Instruction::Tick { cursor, time, version, speculative },
+                    Kind::Migration { previous } => Instruction::Migrate { cursor, time, previous, version },
+                    Kind::Blank => Instruction::Blank { cursor, time },
+                });
+                self.needs_report |= kind != Kind::Command;
                 if to_next_hash == Some(count as u64) {
                     outbox.ask_for_report(true);
                 }
-                (first, rest) = (Cursor { position: first.position + count as u64, ..first }, later);
+                (cursor, rest) = (Cursor { position: cursor.position + count as u64, ..cursor }, later);
             }
         }
         if !speculative {

@@ -1,7 +1,7 @@
 //! What an attached app says and is told. `log.proto` says what each part means, under `AttachRequest`.
 
 use bytes::Bytes;
-use frappe_core::{Cursor, EVICTION_LEVEL, MAX_SESSIONS, Micros};
+use frappe_core::{Cursor, EVICTION_LEVEL, MAX_SESSIONS, Micros, Position};
 
 use crate::{app::AppCursor, proposals::Unwritable};
 
@@ -15,7 +15,10 @@ pub struct Greeting {
     pub memo: Vec<u8>,
     pub sent_through: u64,
     pub speculative: bool,
+    /// In both, 0 stands for the first version.
     pub version: u64,
+    pub oldest_version: u64,
+    pub migrations: Vec<u64>,
     pub hash_every: u64,
     pub storage: String,
     pub timeout: Micros,
@@ -32,6 +35,8 @@ pub struct Request {
     pub releases: Vec<u64>,
     pub clock_millis: u64,
     pub detach: bool,
+    /// Where the app has crashed, and its error.
+    pub crash: Option<(Position, String)>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -66,18 +71,56 @@ pub struct Claim {
 /// What the API calls a step.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Instruction {
-    Apply { first: Cursor, time: u64, commands: Vec<Bytes>, numbers: Vec<u64>, speculative: bool },
-    Tick { cursor: Cursor, time: u64, speculative: bool },
-    Done { through: u64 },
-    Failed { number: u64, failure: CommandFailure },
-    ReadReady { through: u64 },
+    Apply {
+        first: Cursor,
+        time: u64,
+        version: u64,
+        commands: Vec<Bytes>,
+        numbers: Vec<u64>,
+        speculative: bool,
+    },
+    Tick {
+        cursor: Cursor,
+        time: u64,
+        version: u64,
+        speculative: bool,
+    },
+    Migrate {
+        cursor: Cursor,
+        time: u64,
+        previous: u64,
+        version: u64,
+    },
+    Blank {
+        cursor: Cursor,
+        time: u64,
+    },
+    Done {
+        through: u64,
+    },
+    Failed {
+        number: u64,
+        failure: CommandFailure,
+    },
+    ReadReady {
+        through: u64,
+    },
     Ready,
-    Report { id: u64, with_hash: bool },
-    Remember { memo: Vec<u8> },
+    Report {
+        id: u64,
+        with_hash: bool,
+    },
+    Remember {
+        memo: Vec<u8>,
+    },
     Flush,
     Save,
     Restore,
-    Granted { claim: u64, until_millis: u64, token: u64 },
+    Granted {
+        claim: u64,
+        until_millis: u64,
+        token: u64,
+    },
     Checkpoint,
     Commit(Cursor),
     Rollback,
@@ -118,6 +161,8 @@ pub enum Ending {
          run one process, or give each a storage of its own"
     )]
     StorageInUse(String),
+    #[error("{0}")]
+    WrongVersion(String),
     #[error("{0}")]
     Invalid(String),
 }

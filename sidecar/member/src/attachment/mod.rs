@@ -13,7 +13,7 @@ mod outbox;
 mod sessions;
 
 use fastrand::Rng;
-use frappe_core::{Command, Cursor, EVICTION_LEVEL, Micros, Position, Tick};
+use frappe_core::{Command, Cursor, EVICTION_LEVEL, FIRST_APP_VERSION, Micros, Position, Tick};
 
 use self::{
     claims::Claims,
@@ -30,10 +30,15 @@ use crate::{
 };
 
 const REPORT_PERIOD: Micros = 1_000_000;
+/// In an empty log an app waits this long for the group to rise to its version, so that the first commands get it.
+const FIRST_RISE_WITHIN: Micros = 3_000_000;
+const MAX_MIGRATIONS: usize = 1024;
 
 pub struct Attachment {
     id: AttachmentId,
+    attached_at: Micros,
     version: u64,
+    oldest_version: u64,
     speculative: bool,
     commands: Commands,
     follower: Follower,
@@ -49,17 +54,28 @@ impl Attachment {
     /// `seed` must be random, since the ids of sessions come from it. The driver must call [`Self::end`].
     pub fn new<C>(member: &mut Member<C>, greeting: Greeting, seed: u64) -> Result<Self, Ending> {
         require((8..=64).contains(&greeting.client.len()), "the client must be 8 to 64 random bytes")?;
+        let (version, oldest_version) = (greeting.version.max(FIRST_APP_VERSION), greeting.oldest_version);
+        require(oldest_version <= version, "oldest_version must not be above version")?;
+        let is_of_a_rise = |migration| (FIRST_APP_VERSION + 1..=version).contains(migration);
+        require(
+            greeting.migrations.len() <= MAX_MIGRATIONS && greeting.migrations.iter().all(is_of_a_rise),
+            "an app may have 1,024 migrations, each for a version from 2 through its own",
+        )?;
+        member.check_app_version(version).map_err(Ending::WrongVersion)?;
         let mut rng = Rng::with_seed(seed);
         let id = member.attached().next_id();
         let mut commands = Commands::new(id, &greeting, rng.fork())?;
         member.attach(&greeting.client, &greeting.storage)?;
+        member.attached_mut().set_migrations(id, greeting.migrations.clone());
         if greeting.speculative {
             member.add_speculator();
         }
         commands.prepare(member);
         Ok(Self {
             id,
-            version: greeting.version,
+            attached_at: member.now(),
+            version,
+            oldest_version,
             speculative: greeting.speculative,
             commands,
             follower: Follower::new(&greeting),
@@ -105,7 +121,8 @@ impl Attachment {
         if self.is_detaching {
             return Ok(());
         }
-        let Request { follow, progress, proposals, read, claims, releases, clock_millis, detach } = request;
+        let Request { follow, progress, proposals, read, claims, releases, clock_millis, detach, crash } =
+            request;
         let now = member.now();
         if let Some(follow) = follow {
             self.follower.follow(follow, member)?;
@@ -114,7 +131,7 @@ impl Attachment {
             self.on_progress(progress, member);
         }
         proposals.into_iter().try_for_each(|proposal| self.commands.add(proposal, now))?;
-        self.commands.send(member);
+        self.send_commands(member);
         if read > 0 {
             self.follower.read(read, member);
         }
@@ -123,10 +140,37 @@ impl Attachment {
         releases.into_iter().for_each(|id| self.claims.release(id, member));
         self.claims.check_count()?;
         member.attached_mut().set_has_claims(self.id, !self.claims.is_empty());
-        if detach {
+        if let Some((position, message)) = &crash {
+            member.app_crashed(*position, message);
+        }
+        if detach || crash.is_some() {
             self.detach(member);
         }
         Ok(())
+    }
+
+    /// An app proposes nothing that would get a version which it cannot apply.
+    fn send_commands<C>(&mut self, member: &mut Member<C>) {
+        if member.app_version() >= self.oldest_version {
+            self.commands.send(member);
+        }
+    }
+
+    /// Whether the app is kept from serving until the group's version has risen.
+    fn awaits_a_rise<C>(&self, member: &Member<C>) -> bool {
+        let is_new = member.committed().position == Position::ZERO
+            && member.now() - self.attached_at < FIRST_RISE_WITHIN;
+        member.app_version() < if is_new { self.version } else { self.oldest_version }
+    }
+
+    fn check_version<C>(&self, member: &mut Member<C>) -> Result<(), Ending> {
+        member.check_app_version(self.version).map_err(Ending::WrongVersion)?;
+        let Some((position, version)) = self.follower.too_old else { return Ok(()) };
+        Err(Ending::WrongVersion(member.refuse_app(format!(
+            "the app applies no version before {}, and position {position} is of version {version}: go back to \
+             an app that applies it, run `frappe snapshot`, and then deploy this one again",
+            self.oldest_version
+        ))))
     }
 
     fn on_progress<C>(&mut self, progress: Progress, member: &mut Member<C>) {
@@ -138,6 +182,11 @@ impl Attachment {
         let place = committed.within(member.epoch()).filter(|_| self.follower.is_ready);
         let tick = deadline.zip(place).map(|(deadline, place)| Tick { deadline, named_at: place.position });
         member.attached_mut().set_tick(self.id, tick);
+        // Only the app's own word shows that it has survived the replay.
+        if self.follower.confirms_catching_up(report) {
+            member.attached_mut().set_supported_version(self.id, self.version);
+            member.note_fitting_app();
+        }
         let report = AppReport {
             applied: Some(committed),
             durable,
@@ -151,6 +200,7 @@ impl Attachment {
     /// The closings are ordered after the app's commands, so none of those is lost by them.
     fn detach<C>(&mut self, member: &mut Member<C>) {
         self.is_detaching = true;
+        member.attached_mut().set_supported_version(self.id, 0);
         self.claims.ids().into_iter().for_each(|id| self.claims.release(id, member));
         if member.replica().level() >= EVICTION_LEVEL && member.check_writable().is_ok() {
             let close = |session| Command { session, closes: true, ..Command::default() };
@@ -187,9 +237,13 @@ impl Attachment {
         if self.is_detaching {
             return if member.awaits_verdicts_for(self.id) { Ok(Step::Wait) } else { Err(Ending::Detached) };
         }
-        self.commands.send(member);
+        self.send_commands(member);
         let otherwise = self.follow(member);
-        self.follower.flush_and_save(&mut self.outbox);
+        self.check_version(member)?;
+        if !self.awaits_a_rise(member) {
+            self.follower.tell_if_ready(&mut self.outbox);
+        }
+        self.follower.flush_and_save(member, &mut self.outbox);
         self.commands.settle(self.follower.committed().unwrap_or_default(), &mut self.outbox);
         if self.follower.is_ready {
             self.claims.ask(member);
@@ -203,6 +257,13 @@ impl Attachment {
     /// Fills the outbox from the subscriber, and returns what that needs next.
     fn follow<C>(&mut self, member: &mut Member<C>) -> Step<Vec<Instruction>> {
         loop {
+            if let Some(subscriber) = &mut self.follower.subscriber {
+                subscriber.check_amendments(member);
+                // The app must stop serving a void state at once, although it has nothing to load yet.
+                if subscriber.awaits_a_state(member) {
+                    self.on_event(Event::Reset(Cursor::default()), member);
+                }
+            }
             self.follower.serve_reads(member, &mut self.outbox);
             let has_room = self.outbox.bytes() < member.config().event_bytes;
             let Some(subscriber) = self.follower.subscriber.as_mut().filter(|_| has_room) else {
@@ -225,8 +286,9 @@ impl Attachment {
 
     fn on_event<C>(&mut self, event: Event, member: &mut Member<C>) {
         self.follower.on_event(event, self.commands.runs(), member, &mut self.outbox);
-        if !self.follower.is_ready {
+        if !self.follower.has_caught_up {
             member.attached_mut().set_tick(self.id, None);
+            member.attached_mut().set_supported_version(self.id, 0);
         }
     }
 

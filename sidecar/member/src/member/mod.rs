@@ -2,12 +2,15 @@
 //! driver owns the lifecycle and the subscribers.
 //!
 //! This file holds its state and routes each input to its part. `turn.rs` acts on the inputs, `view.rs`
-//! answers questions, `upkeep.rs` does all three for scrubbing and repair, and `own_proposals.rs` for what the
-//! member proposes on behalf of attached apps.
+//! answers questions, `upkeep.rs` does all three for scrubbing and repair, `own_proposals.rs` for what the
+//! member proposes on behalf of attached apps, `versions.rs` for app versions, and `amendments.rs` for skips and
+//! repairs of the app's state.
 
+mod amendments;
 mod own_proposals;
 mod turn;
 mod upkeep;
+mod versions;
 mod view;
 
 use std::sync::Arc;
@@ -19,8 +22,8 @@ use frappe_core::{
 };
 use frappe_store::{Halt, Usage};
 
-use self::upkeep::Upkeep;
-pub use self::upkeep::UpkeepCounts;
+pub use self::{amendments::AmendError, upkeep::UpkeepCounts};
+use self::{amendments::Amendments, upkeep::Upkeep, versions::Versions};
 use crate::{
     app::{App, AppReport},
     app_watch::AppWatch,
@@ -34,6 +37,7 @@ use crate::{
     refusals::Refusals,
     roles::Role,
     room::{Room, Stored},
+    snapshot_wish::SnapshotWish,
     snapshots::SnapshotRequests,
     speculation::OrderingBranch,
     state_hashes::StateHashes,
@@ -79,11 +83,14 @@ pub struct Member<C> {
     attached: AttachedApps,
     timers: Timers,
     old_apps: OldApps,
+    versions: Versions,
+    amendments: Amendments,
     /// How many changes the trunk's leases had had at the last turn.
     lease_changes: u64,
     app_watch: AppWatch,
     state_hashes: StateHashes,
     snapshot_requests: SnapshotRequests,
+    snapshot_wish: Option<SnapshotWish>,
     newcomers: Newcomers,
 
     disk: DiskState,
@@ -150,10 +157,13 @@ impl<C> Member<C> {
             attached: AttachedApps::default(),
             timers: Timers::default(),
             old_apps: OldApps::default(),
+            versions: Versions::default(),
+            amendments: Amendments::default(),
             lease_changes: 0,
             state_hashes: StateHashes::new(now),
             app_watch: AppWatch::new(config.app_timeout, now),
             snapshot_requests: SnapshotRequests::default(),
+            snapshot_wish: None,
             newcomers: Newcomers::default(),
             disk: DiskState::default(),
             room: Room::new(config.replica.segment_bytes as u64),
@@ -240,12 +250,22 @@ impl<C> Member<C> {
         caller: C,
     ) -> Result<(), Unwritable> {
         self.check_writable()?;
-        let mut tickets = commands.into_iter().map(|command| self.replica.propose(command));
-        if let Some(first) = tickets.next() {
-            let tickets = first..first + 1 + tickets.count() as u64;
-            self.proposals.push(Waiting { tickets, early, since: self.now, caller });
-        }
+        self.enqueue(commands, early, caller);
         Ok(())
+    }
+
+    /// Returns the first command's ticket.
+    fn enqueue(
+        &mut self,
+        commands: impl IntoIterator<Item = Command>,
+        early: EarlyAnswers,
+        caller: C,
+    ) -> Option<Ticket> {
+        let mut tickets = commands.into_iter().map(|command| self.replica.propose(command));
+        let first = tickets.next()?;
+        let tickets = first..first + 1 + tickets.count() as u64;
+        self.proposals.push(Waiting { tickets, early, since: self.now, caller });
+        Some(first)
     }
 
     /// A caller was told that its write is refused, through no fault of its own. `why` must not vary from
@@ -291,10 +311,12 @@ impl<C> Member<C> {
         self.app_watch.loaded_piece();
     }
 
-    /// Takes a report from an app that is not attached.
-    pub fn app_reported(&mut self, report: AppReport) {
+    /// Takes a report from an app that is not attached, unless that app is older than the group.
+    pub fn app_reported(&mut self, report: AppReport) -> Result<(), String> {
+        self.check_reported_version(report.version)?;
         self.app.reports_by_call = report.applied.is_some();
         self.note_report(report);
+        Ok(())
     }
 
     pub(crate) fn attached_app_reported(&mut self, report: AppReport) {
@@ -305,7 +327,13 @@ impl<C> Member<C> {
     fn note_report(&mut self, report: AppReport) {
         self.app.note_report(&report, self.epoch());
         self.app_watch.reported(self.app.has_reported.then_some(self.app.applied), report.periodic);
-        self.state_hashes.record(report.version, self.app.applied, report.state_hash);
+        self.state_hashes.record(self.app.applied, report.state_hash);
+        self.forget_crash_through(self.app.applied);
+    }
+
+    /// Has the app save a snapshot of all that the trunk holds now, and clips the log before it.
+    pub fn wish_for_snapshot(&mut self) -> SnapshotWish {
+        *self.snapshot_wish.insert(SnapshotWish(self.replica.state().trunk_state.slot))
     }
 
     pub fn snapshot_upload_began(&mut self) {

@@ -40,7 +40,7 @@ impl<C> Member<C> {
         self.propose_as(Asker::Attachment(id, purpose), commands);
     }
 
-    fn propose_as(&mut self, caller: Asker, commands: impl IntoIterator<Item = Command>) {
+    pub(super) fn propose_as(&mut self, caller: Asker, commands: impl IntoIterator<Item = Command>) {
         let early = match caller {
             Asker::Attachment(_, Purpose::Open { early: true, .. }) => EarlyAnswers::Successes,
             _ => EarlyAnswers::None,
@@ -81,6 +81,7 @@ impl<C> Member<C> {
         for (asker, answers) in self.own_proposals.share_out(first, verdicts, speculative) {
             match *asker {
                 Asker::Timers => self.timers.note_verdict(),
+                Asker::Versions => self.versions.awaits_verdict &= speculative,
                 Asker::Attachment(id, purpose) => {
                     self.attached.leave_verdicts(id, Heard { purpose, verdicts: answers.iter().collect() });
                     self.subscribers_have_news = true;
@@ -128,8 +129,13 @@ impl<C> Member<C> {
         }
     }
 
-    /// A member whose app would stop at a tick, because it knows only commands.
-    fn app_without_timers(&self) -> Option<&str> {
+    /// Whether this member's app would stop at a tick, because it knows only commands.
+    pub(super) fn app_predates_timers(&self) -> bool {
+        self.app.reports_by_call && self.attached.is_empty()
+    }
+
+    /// Another member whose app would.
+    pub(super) fn app_without_timers(&self) -> Option<&str> {
         let peer = self.replica.peers().find(|peer| peer.alive && peer.health.app_predates_timers);
         peer.map(|peer| peer.contact.name.as_str()).or_else(|| self.old_apps.any())
     }

@@ -15,6 +15,7 @@ use crate::{
     newcomers::{self, Serve},
     roles::MemberView,
     room::Stored,
+    snapshot_wish::WishProgress,
     snapshots::Pressure,
     speculation::OrderingBranch,
     tail_cache::TailCache,
@@ -111,10 +112,11 @@ impl<C> Member<C> {
                     effect(Effect::Answer { caller, answers });
                 }
                 self.share_out_own(first, &verdicts, speculative, effect);
+                let end = first + verdicts.len() as u64;
                 if !speculative {
                     self.refusals.note_answer(self.now);
+                    self.amendments.note_answered(end);
                 }
-                let end = first + verdicts.len() as u64;
                 while !speculative && let Some(settled) = self.proposals.pop_settled(end) {
                     effect(Effect::Settled { caller: settled.caller, waited: self.now - settled.since });
                 }
@@ -155,6 +157,7 @@ impl<C> Member<C> {
 
     /// The work that is due by time, and not after each input.
     fn maintain(&mut self, effect: &mut impl FnMut(Effect<'_, C>)) {
+        self.keep_up_amendments();
         let alive = self.replica.peers().filter(|peer| peer.alive);
         self.state_hashes.compare(&alive.map(|peer| (peer.contact.id, peer.health)).collect());
 
@@ -170,11 +173,15 @@ impl<C> Member<C> {
         }
 
         self.look_for_damage();
-        if self.is_snapshot_due(&members) || self.is_snapshot_needed_by_a_peer() {
+        if self.pursue_snapshot_wish()
+            || self.is_snapshot_due(&members)
+            || self.is_snapshot_needed_by_a_peer()
+        {
             self.ask_for_snapshot();
         }
         self.watch_app();
         self.note_old_apps();
+        self.propose_rise_if_due();
         // Attachments have work that is due by time too.
         self.subscribers_have_news |= !self.attached.is_empty();
         self.publish_health();
@@ -198,6 +205,19 @@ impl<C> Member<C> {
             snapshot: requests.open_request().is_some() || requests.is_uploading(),
         };
         self.app_watch.tick(self.now, demands);
+    }
+
+    /// Returns whether the app must save now, because that was asked for or because the history was amended. A
+    /// snapshot after an amendment is what members with a void one wait for.
+    fn pursue_snapshot_wish(&mut self) -> bool {
+        let has_reached =
+            |member: &Self, position| member.app.applied >= position || !member.app.has_reported;
+        match self.snapshot_wish.map(|wish| self.progress_of(wish)) {
+            Some(WishProgress::NeedsSegment) => self.replica.begin_segment(),
+            Some(WishProgress::NeedsSnapshot(position)) => return has_reached(self, position),
+            Some(WishProgress::Saved | WishProgress::Clipped) | None => self.snapshot_wish = None,
+        }
+        (self.snapshot_position() + 1..=self.app.applied).contains(&self.annotations().amended_at())
     }
 
     fn is_snapshot_due(&self, members: &[MemberView]) -> bool {
@@ -227,8 +247,9 @@ impl<C> Member<C> {
             hashes: self.state_hashes.to_gossip(),
             needs_snapshot_through: self.upkeep.repairer().needs_snapshot_through().unwrap_or_default(),
             app_is_steady: self.is_ready() && self.app_watch.is_steady(),
-            app_predates_timers: self.app.reports_by_call && self.attached.is_empty(),
+            app_predates_timers: self.app_predates_timers(),
             app_is_attached: !self.attached.is_empty(),
+            supported_app_version: self.supported_app_version(),
         });
     }
 }

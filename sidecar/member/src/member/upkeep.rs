@@ -1,11 +1,15 @@
 //! The member's part in keeping its history whole, and in helping its peers with theirs (rule 18).
 //!
 //! This file owns the scrubber and the repairer. It gives them what the replica knows, and turns their
-//! decisions into chores for the store, messages to peers and requests to the app.
+//! decisions into chores for the store, messages to peers and requests to the app. A snapshot that a skip or a
+//! repair has made void (rule 23) is replaced in the same way as a damaged one.
 
 use std::collections::BTreeSet;
 
-use frappe_core::{MemberId, Patch, PatchRequest, Replica};
+use frappe_core::{
+    MemberId, Patch, PatchRequest, Replica, Slot,
+    mutants::{Mutant, broken},
+};
 use frappe_store::{Chore, ChoreResult, Need};
 
 use super::Member;
@@ -20,8 +24,9 @@ pub(super) struct Upkeep {
     repairer: Repairer,
     /// The peers for which the store is reading a patch. Each gets one at a time.
     reading_for: BTreeSet<MemberId>,
-    /// The driver has been told of the repair that is under way.
+    /// The driver has been told of the damage that is being repaired.
     is_announced: bool,
+    repairs: u64,
 }
 
 /// What the scrubber and the repairer have done in this incarnation.
@@ -39,6 +44,7 @@ impl Upkeep {
             repairer: Repairer::default(),
             reading_for: BTreeSet::new(),
             is_announced: false,
+            repairs: 0,
         }
     }
 
@@ -78,17 +84,14 @@ impl<C> Member<C> {
         self.upkeep.scrubber.has_verified_since(last_retired(&self.replica))
             && !self.upkeep.repairer.is_at_work()
             && self.store.damage().is_none()
+            && self.awaited_state().is_none()
             // The scrub does not read a backlog.
             && self.replica.state().backlogs().next().is_none()
     }
 
     pub fn upkeep_counts(&self) -> UpkeepCounts {
-        let Upkeep { scrubber, repairer, .. } = &self.upkeep;
-        UpkeepCounts {
-            scrubbed_bytes: scrubber.bytes,
-            scrub_passes: scrubber.passes,
-            repairs: repairer.finished,
-        }
+        let Upkeep { scrubber, repairs, .. } = &self.upkeep;
+        UpkeepCounts { scrubbed_bytes: scrubber.bytes, scrub_passes: scrubber.passes, repairs: *repairs }
     }
 
     /// Ends an [`Effect::Chore`].
@@ -118,6 +121,15 @@ impl<C> Member<C> {
             self.upkeep.repairer.wake();
             self.upkeep.scrubber.note_damage();
         }
+        if !self.upkeep.repairer.is_at_work() && self.sound_snapshot_reaches() > Slot::ZERO {
+            self.upkeep.repairer.wake();
+        }
+    }
+
+    /// The slot that a snapshot must reach to replace a void one, or 0 if this member's is not void.
+    fn sound_snapshot_reaches(&self) -> Slot {
+        let is_void = self.awaited_state().is_some() && !broken(Mutant::VoidSnapshotKept);
+        if is_void { self.annotations().amended_in() } else { Slot::ZERO }
     }
 
     /// Whether a peer waits for a fresh snapshot, and this member's app could save a newer one than it has.
@@ -134,12 +146,16 @@ impl<C> Member<C> {
         if let Some(chore) = self.upkeep.scrubber.next_chore(standing, self.now) {
             effect(Effect::Chore(chore));
         }
-        let is_at_work = self.upkeep.repairer.is_at_work();
-        match (std::mem::replace(&mut self.upkeep.is_announced, is_at_work), is_at_work) {
-            (false, false) => return false,
-            (true, false) => effect(Effect::Repaired),
-            (false, true) => effect(Effect::DamageFound(&self.store.damage().unwrap_or_default())),
-            (true, true) => {}
+        if !self.upkeep.repairer.is_at_work() {
+            if std::mem::take(&mut self.upkeep.is_announced) {
+                self.upkeep.repairs += 1;
+                effect(Effect::Repaired);
+            }
+            return false;
+        }
+        if let Some(damage) = self.store.damage().filter(|_| !self.upkeep.is_announced) {
+            self.upkeep.is_announced = true;
+            effect(Effect::DamageFound(&damage));
         }
         let alive = self.replica.peers().filter(|peer| peer.alive);
         let helpers = alive.map(|peer| (peer.contact.id, peer.health.snapshot)).collect();
@@ -147,7 +163,10 @@ impl<C> Member<C> {
         let next = self.upkeep.repairer.next_move(helpers, standing.durable_slot, self.now, timeout);
         let moves_the_replica = matches!(next, Some(Move::Ask(..) | Move::BeginSegment));
         match next {
-            Some(Move::Step(patch)) => effect(Effect::Chore(Chore::Repair(patch))),
+            Some(Move::Step(patch)) => effect(Effect::Chore(Chore::Repair {
+                patch,
+                snapshot_through: self.sound_snapshot_reaches(),
+            })),
             Some(Move::Ask(peer, request)) => self.replica.ask_for_patch(peer, request),
             Some(Move::AskTheApp) => self.ask_for_snapshot(),
             Some(Move::BeginSegment) if self.replica.state().backlogs().next().is_some() => {

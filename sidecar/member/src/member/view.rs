@@ -14,6 +14,7 @@ use crate::{
     proposals::{self, Unwritable},
     roles::{self, MemberView},
     room::Stored,
+    snapshot_wish::{SnapshotWish, WishProgress},
     snapshots::{self, SnapshotRequests},
     state_hashes::StateHashes,
 };
@@ -128,6 +129,15 @@ impl<C> Member<C> {
     /// Whether the app has had time to report a hash of its state, and has not.
     pub fn is_without_hashes(&self) -> bool {
         self.state_hashes.are_missing(self.now)
+    }
+
+    pub fn progress_of(&self, wish: SnapshotWish) -> WishProgress {
+        wish.progress(&*self.store)
+    }
+
+    /// The peers whose state was last found to be the same as this member's, or to differ from it.
+    pub fn peers_whose_state(&self, is_the_same: bool) -> impl Iterator<Item = MemberId> {
+        self.state_hashes.verdicts().filter(move |(_, agrees)| *agrees == is_the_same).map(|(peer, _)| peer)
     }
 
     /// How the log may be clipped now.

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use frappe_core::{BranchId, Command, Cursor, Delivery};
+use frappe_core::{Annotations, BranchId, Command, Cursor, Delivery, Kind, Run};
 
 use crate::roles::MemberView;
 
 #[derive(Debug, PartialEq)]
 pub enum Event {
-    /// The next commands and ticks.
+    /// What the next positions hold. Read it with the member's annotations before the member has another turn.
     Entries {
         batch: EntryBatch,
         speculative: bool,
@@ -38,10 +38,11 @@ pub struct Entry {
     pub cursor: Cursor,
     /// Microseconds since 1970.
     pub time: u64,
+    pub version: u64,
+    pub kind: Kind,
+    /// These two are empty unless it is a command.
     pub command: Bytes,
     pub tag: Bytes,
-    /// It is a tick, and has no command.
-    pub is_tick: bool,
 }
 
 /// The commands after a cursor, for one event. It shares whole deliveries with the tail cache, so that the
@@ -76,27 +77,30 @@ impl EntryBatch {
     }
 
     /// Turns each entry into what the driver sends.
-    pub fn map_entries<T>(&self, mut convert: impl FnMut(Entry) -> T) -> Vec<T> {
+    pub fn map_entries<T>(&self, annotations: &Annotations, mut convert: impl FnMut(Entry) -> T) -> Vec<T> {
         let mut converted = Vec::with_capacity(self.count);
-        for (first, time, commands) in self.pieces() {
+        for (first, time, Run { version, kind, commands, .. }) in self.runs(annotations) {
             converted.extend(commands.iter().enumerate().map(|(index, command)| {
-                convert(Entry {
-                    cursor: Cursor { position: first.position + index as u64, ..first },
-                    time,
-                    command: command.payload.clone(),
-                    tag: command.tag.clone(),
-                    is_tick: command.is_tick(),
-                })
+                let cursor = Cursor { position: first.position + index as u64, ..first };
+                let (command, tag) = match kind {
+                    Kind::Command => (command.payload.clone(), command.tag.clone()),
+                    _ => Default::default(),
+                };
+                convert(Entry { cursor, time, version, kind, command, tag })
             }));
         }
         converted
     }
 
-    /// The commands that share a timestamp and a line, with the cursor of the first and that timestamp.
-    pub(crate) fn pieces(&self) -> impl Iterator<Item = (Cursor, u64, &[Command])> {
-        self.deliveries.iter().map(|(delivery, known)| {
-            let first = Cursor { position: delivery.first.position + *known as u64, ..delivery.first };
-            (first, delivery.time, &delivery.commands[*known..])
+    /// The runs that share a timestamp and a line, each with its first cursor and that timestamp.
+    pub(crate) fn runs<'a>(
+        &'a self,
+        annotations: &'a Annotations,
+    ) -> impl Iterator<Item = (Cursor, u64, Run<'a>)> {
+        self.deliveries.iter().flat_map(|(delivery, known)| {
+            let runs =
+                annotations.runs(delivery.first.position + *known as u64, &delivery.commands[*known..]);
+            runs.map(|run| (Cursor { position: run.first, ..delivery.first }, delivery.time, run))
         })
     }
 

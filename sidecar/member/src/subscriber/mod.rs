@@ -26,6 +26,8 @@ pub struct Subscription {
     pub validated: Option<AppCursor>,
     /// The driver must keep a speculator on the member for as long as such a subscriber lives.
     pub speculative: bool,
+    /// It keeps no state, so no amendment resets it.
+    pub observer: bool,
 }
 
 /// What the driver must do for a subscriber, or for an attachment, before it steps it again.
@@ -52,6 +54,9 @@ pub enum Step<Message = Event> {
 #[derive(Clone)]
 pub struct Subscriber {
     speculative: bool,
+    observer: bool,
+    /// The latest amendment for which the app's state is known to be sound.
+    checked_amendment: Position,
     stage: Stage,
     /// The last entry that the app has.
     sent: Cursor,
@@ -96,7 +101,7 @@ pub(crate) struct Place {
 
 impl Subscriber {
     pub fn new<C>(member: &mut Member<C>, subscription: Subscription) -> Self {
-        let Subscription { after, validated, speculative } = subscription;
+        let Subscription { after, validated, speculative, observer } = subscription;
         let validated =
             validated.filter(|validated| speculative && validated.cursor.position < after.cursor.position);
         let validated = validated.unwrap_or(after);
@@ -104,6 +109,8 @@ impl Subscriber {
             [after, validated].iter().all(|cursor| cursor.within(member.epoch()).is_some());
         Self {
             speculative,
+            observer,
+            checked_amendment: Position::ZERO,
             stage: if is_of_this_epoch { Stage::AwaitingCursor } else { Stage::ResetDue },
             sent: after.cursor,
             validated: validated.cursor,
@@ -127,7 +134,32 @@ impl Subscriber {
         (self.stage == Stage::Following).then_some(Place { sent: self.sent, validated: self.validated })
     }
 
+    /// Whether the app's state is of no use, and the member has no sound one to give it yet.
+    pub(crate) fn awaits_a_state<C>(&self, member: &Member<C>) -> bool {
+        self.stage == Stage::ResetDue && !self.observer && member.awaited_state().is_some()
+    }
+
+    /// Makes a reset due if an amendment has made the app's state void (rule 23). A state that this subscriber
+    /// has brought forward since the amendment is sound, wherever it is.
+    pub(crate) fn check_amendments<C>(&mut self, member: &Member<C>) {
+        let amended_at = member.annotations().amended_at();
+        if amended_at == Position::ZERO || self.observer || broken(Mutant::VoidStateGoesOn) {
+            return;
+        }
+        let is_news = std::mem::replace(&mut self.checked_amendment, amended_at) != amended_at;
+        let is_void = |cursor: Cursor| member.is_void(cursor.position);
+        if (is_news && (is_void(self.sent) || is_void(self.validated)))
+            || member.is_outdone(self.validated.position)
+        {
+            self.stage = Stage::ResetDue;
+        }
+    }
+
     pub fn step<C>(&mut self, member: &mut Member<C>) -> Step {
+        self.check_amendments(member);
+        if self.awaits_a_state(member) {
+            return Step::Wait;
+        }
         let published = member.published();
         if member.replica().durable_slot() < self.needs_synced {
             // The member may have paused its writes until the app saves a snapshot. So the app must get as far
@@ -197,6 +229,9 @@ impl Subscriber {
 
     /// Ends a [`Step::Locate`] with the committed cursor there, or with `None` if the log is clipped.
     pub fn located(&mut self, found: Option<Cursor>) {
+        if self.stage == Stage::ResetDue {
+            return;
+        }
         // An app may leave the line out of its cursor, and then any history is taken for its own.
         let is_the_apps = |found: &Cursor| {
             *found == self.validated
@@ -325,6 +360,10 @@ impl Subscriber {
 
     /// Ends a [`Step::ReadLog`], and returns the event to send unless the disk had nothing new.
     pub fn read_from_log<C>(&mut self, batch: EntryBatch, member: &Member<C>) -> Option<Event> {
+        self.check_amendments(member);
+        if self.stage == Stage::ResetDue {
+            return None;
+        }
         if batch.is_empty() {
             self.needs_synced = member.replica().state().trunk_state.slot;
             return None;

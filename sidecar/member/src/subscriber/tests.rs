@@ -32,9 +32,10 @@ fn events(member: &mut Member<()>, subscription: Subscription) -> Vec<String> {
     let mut subscriber = subscribe(member, subscription);
     let describe_next = || match subscriber.step(member) {
         Step::Wait => None,
-        Step::Send(Event::Entries { batch, .. }) => {
-            Some(format!("entries from {}", batch.map_entries(|entry| entry.cursor)[0].position))
-        }
+        Step::Send(Event::Entries { batch, .. }) => Some(format!(
+            "entries from {}",
+            batch.map_entries(&Default::default(), |entry| entry.cursor)[0].position
+        )),
         Step::Send(Event::Reset(cursor)) => Some(format!("reset to {}", cursor.position)),
         Step::Send(Event::Invalidated(cursor)) => Some(format!("roll back to {}", cursor.position)),
         Step::Send(Event::CaughtUp(cursor)) => Some(format!("caught up at {}", cursor.position)),
@@ -79,7 +80,8 @@ fn a_cursor_past_the_end_is_refused_only_after_a_read() {
 fn an_app_on_a_dead_branch_rolls_back_if_it_says_how_far_and_is_reset_otherwise() {
     let member = &mut member_with_three_commands();
     let after = AppCursor { epoch: EPOCH, cursor: Cursor { position: Position(9), line: 99 } };
-    let subscription = Subscription { after, validated: Some(at(member, Position(1))), speculative: true };
+    let subscription =
+        Subscription { after, validated: Some(at(member, Position(1))), speculative: true, observer: false };
     assert_eq!(events(member, subscription), ["roll back to 1", "entries from 2", "caught up at 3"]);
     assert_eq!(events(member, Subscription { validated: None, ..subscription })[0], "reset to 0");
 }

@@ -167,8 +167,8 @@ fn to_answer(epoch: u64, verdict: Verdict) -> Answer {
             let duplicate = matches!(verdict, Verdict::Duplicate(_));
             return Answer { cursor: Some(to_api(epoch, cursor)), duplicate, ..Answer::default() };
         }
-        // Only the member itself proposes ticks and asks for leases.
-        Verdict::Opened | Verdict::Closed | Verdict::Granted { .. } | Verdict::Declined => {
+        // Only the member itself proposes ticks and rises, and asks for leases.
+        Verdict::Opened | Verdict::Risen | Verdict::Closed | Verdict::Granted { .. } | Verdict::Declined => {
             return Answer::default();
         }
         Verdict::Forgotten => Failure::new(

@@ -8,7 +8,7 @@ use std::{pin::pin, sync::Arc, time::Duration};
 
 use frappe_api::{
     backup::{backup_server::Backup, *},
-    v1::{self, Outcome},
+    v1::{self, Failure, Outcome, Reason},
 };
 use frappe_core::{Cursor, Position};
 use frappe_member::Lifecycle;
@@ -69,6 +69,8 @@ impl Service {
         let Some(v1::Cursor { position, branch: line, .. }) = through else {
             let active = self.sidecar.active().await?;
             let cursor = active.barrier().await?;
+            let awaited = active.member().why_state_is_awaited();
+            awaited.map_or(Ok(()), |why| Err(Failure::refused(Reason::Unavailable, why)))?;
             active.in_time(Outcome::NotCommitted, active.trunk_synced()).await?;
             return Ok((active.history_store.clone(), cursor));
         };

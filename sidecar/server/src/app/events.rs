@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use frappe_api::v1::{self, SubscribeResponse, subscribe_response::Event as Api};
-use frappe_core::{Cursor, Position};
+use frappe_core::{Annotations, Cursor, Kind, Position};
 use frappe_member::{Entry, EntryBatch, Event};
 use frappe_store::HistoryStore;
 use prost::Message;
@@ -69,6 +69,7 @@ fn span_of(response: &SubscribeResponse) -> Option<Span> {
 pub fn read_again(
     history_store: &HistoryStore,
     epoch: u64,
+    annotations: &Annotations,
     span: Span,
 ) -> frappe_store::Result<Option<SubscribeResponse>> {
     let mut entries = Vec::new();
@@ -82,7 +83,8 @@ pub fn read_again(
                     time: delivery.time,
                     command: command.payload,
                     tag: command.tag,
-                    is_tick: false,
+                    version: annotations.version_at(cursor.position),
+                    kind: Kind::Command,
                 };
                 entries.push(describe_entry(epoch, entry, span.speculative));
             }
@@ -104,35 +106,49 @@ fn describe_entry(epoch: u64, entry: Entry, speculative: bool) -> v1::Entry {
             nanos: (entry.time % 1_000_000 * 1000) as i32,
         }),
         tag: entry.tag,
+        version: entry.version,
         speculative,
     }
 }
 
-/// A tick is an event of its own, so that an app which predates timers does not take it for a command.
-fn describe_entries(epoch: u64, batch: &EntryBatch, speculative: bool) -> Vec<Api> {
+/// What is no command is an event of its own, so that an app which predates it does not take it for one.
+fn describe_entries(
+    epoch: u64,
+    annotations: &Annotations,
+    batch: &EntryBatch,
+    speculative: bool,
+) -> Vec<Api> {
     let (mut events, mut entries) = (Vec::new(), Vec::new());
     let end_run = |entries: &mut Vec<_>| {
         (!entries.is_empty()).then(|| Api::Entries(v1::Entries { entries: std::mem::take(entries) }))
     };
-    batch.map_entries(|entry| {
-        if entry.is_tick {
-            let cursor = Some(to_api(epoch, entry.cursor));
-            events.extend(end_run(&mut entries));
-            events.push(Api::Tick(v1::Tick { cursor, timestamp_micros: entry.time, speculative }));
-        } else {
-            entries.push(describe_entry(epoch, entry, speculative));
-        }
+    batch.map_entries(annotations, |entry| {
+        let (cursor, timestamp_micros, version) =
+            (Some(to_api(epoch, entry.cursor)), entry.time, entry.version);
+        let event = match entry.kind {
+            Kind::Command => return entries.push(describe_entry(epoch, entry, speculative)),
+            Kind::Tick => Api::Tick(v1::Tick { cursor, timestamp_micros, version, speculative }),
+            Kind::Migration { previous } => {
+                Api::Migrate(v1::Migrate { cursor, timestamp_micros, previous, version })
+            }
+            Kind::Blank => Api::Blank(v1::Blank { cursor, timestamp_micros }),
+        };
+        events.extend(end_run(&mut entries));
+        events.push(event);
     });
     events.extend(end_run(&mut entries));
     events
 }
 
-pub fn describe(epoch: u64, event: Event) -> Vec<SubscribeResponse> {
+pub fn describe(epoch: u64, annotations: &Annotations, event: Event) -> Vec<SubscribeResponse> {
     let respond = |event| SubscribeResponse { event: Some(event) };
     let at = |cursor| Some(to_api(epoch, cursor));
     let event = match event {
         Event::Entries { batch, speculative } => {
-            return describe_entries(epoch, &batch, speculative).into_iter().map(respond).collect();
+            return describe_entries(epoch, annotations, &batch, speculative)
+                .into_iter()
+                .map(respond)
+                .collect();
         }
         Event::Reset(cursor) => Api::Reset(v1::Reset { cursor: at(cursor) }),
         Event::CaughtUp(cursor) => Api::CaughtUp(v1::CaughtUp { cursor: at(cursor) }),

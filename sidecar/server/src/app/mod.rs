@@ -1,11 +1,12 @@
-//! This folder serves `frappe.v1.Log` on the app's port, with gRPC health and reflection. The crate's
-//! `lib.rs` puts the backup service on the same port.
+//! This folder serves `frappe.v1.Log` on the app's port, with the maintenance service, gRPC health and
+//! reflection. The crate's `lib.rs` puts the backup service on the same port.
 //!
 //! The status calls answer in any state. Every other call finds the active member, and works through it.
 
 mod attach;
 mod events;
 mod feed;
+mod maintenance;
 mod propose;
 pub mod refusals;
 mod snapshots;
@@ -15,6 +16,7 @@ use std::{sync::Arc, time::Duration};
 
 use frappe_api::{
     MAX_TAG_BYTES,
+    maintenance::maintenance_server::MaintenanceServer,
     v1::{
         log_server::{Log, LogServer},
         *,
@@ -32,7 +34,7 @@ use tonic::{
 use tonic_health::{ServingStatus, server::HealthReporter};
 
 use crate::{
-    active::State,
+    active::{Active, State},
     bad_input::{check_length, explain, is_too_long},
     cursors::{from_api, to_api},
     memory::{
@@ -70,9 +72,19 @@ pub fn routes(sidecar: &Arc<Sidecar>) -> anyhow::Result<Routes> {
     });
     let log = LogServer::new(Service(sidecar.clone()));
     Ok(Routes::new(explained.named_layer(log))
+        .add_service(MaintenanceServer::new(maintenance::Service(sidecar.clone())))
         .add_service(health)
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?))
+}
+
+fn wrong_version(why: String) -> Failure {
+    Failure::refused(Reason::AppVersion, why)
+}
+
+/// For the calls of an app that is not attached, which would apply or propose what it does not understand.
+fn check_app_version(active: &Active) -> Result<(), Failure> {
+    active.member().check_unattached_app().map_err(wrong_version)
 }
 
 /// Keeps the health service in step with the readiness of whichever member is active.
@@ -121,7 +133,9 @@ impl Log for Service {
         request: Request<Streaming<ProposeStreamRequest>>,
     ) -> Reply<Self::ProposeStreamStream> {
         let requests = propose::inbox(request, &self.0.process.budget);
-        let answers = propose::stream(self.0.active().await?, requests)?;
+        let active = self.0.active().await?;
+        check_app_version(&active)?;
+        let answers = propose::stream(active, requests)?;
         Ok(respond(answers, self.0.process.budget.responses.clone()))
     }
 
@@ -164,13 +178,14 @@ impl Log for Service {
         let active = self.0.active().await?;
         let request = request.into_inner();
         check_length("state hash", &request.state_hash, MAX_TAG_BYTES)?;
-        active.member().app_reported(AppReport {
+        let report = AppReport {
             applied: request.applied.map(from_api),
             durable: request.durable.map(from_api),
             version: request.version,
             state_hash: request.state_hash.to_vec(),
             periodic: request.periodic,
-        });
+        };
+        active.member().app_reported(report).map_err(wrong_version)?;
         Ok(Response::new(ReportAppliedResponse {}))
     }
 

@@ -11,7 +11,7 @@ use frappe_api::{
     },
 };
 use frappe_core::Command;
-use frappe_member::{EarlyAnswers, Unwritable};
+use frappe_member::{EarlyAnswers, Member, Unwritable};
 use futures::{Stream, stream};
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
@@ -74,14 +74,25 @@ pub fn refusal(why: Unwritable) -> Failure {
 
 /// Proposes one command, and waits for the first answer of a kind that the caller wants.
 pub async fn commit(active: &Active, command: Command, early: EarlyAnswers) -> Result<Answer, Failure> {
+    let bytes = command.size();
+    await_answer(active, bytes, |member, caller| member.propose([command], early, caller).map_err(refusal))
+        .await
+}
+
+/// The same for whatever `propose` gives the member, which takes so many bytes.
+pub async fn await_answer(
+    active: &Active,
+    bytes: usize,
+    propose: impl FnOnce(&mut Member<Caller>, Caller) -> Result<(), Failure>,
+) -> Result<Answer, Failure> {
     let share = &active.limits.commands;
-    let charge = share.try_take(command.size() + CALLER_BYTES).ok_or_else(|| {
+    let charge = share.try_take(bytes + CALLER_BYTES).ok_or_else(|| {
         let message = format!("{} MiB of commands are waiting to commit: retry later", share.limit() >> 20);
         Failure::refused(Reason::Overloaded, message)
     })?;
     let (reply, answer) = oneshot::channel();
     let caller = Caller { call: Call::Unary(Some(reply)), charge };
-    active.input(|member| member.propose([command], early, caller)).map_err(refusal)?;
+    active.input(|member| propose(member, caller))?;
     let answer = active.in_time(Outcome::Unknown, answer).await?;
     let mut answer = answer.map_err(|_| active.why_stopped(Outcome::Unknown))?;
     answer.failure.take().map_or(Ok(answer), Err)

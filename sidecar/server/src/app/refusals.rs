@@ -59,7 +59,11 @@ where
 fn is_the_members_refusal(failure: &Failure) -> bool {
     let is_callers_fault = matches!(
         failure.reason(),
-        Reason::InvalidRequest | Reason::TooLarge | Reason::SessionExpired | Reason::SequenceSkipped
+        Reason::InvalidRequest
+            | Reason::TooLarge
+            | Reason::SessionExpired
+            | Reason::SequenceSkipped
+            | Reason::AppVersion
     );
     failure.outcome() == Outcome::NotCommitted && !is_callers_fault
 }

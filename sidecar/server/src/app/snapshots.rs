@@ -54,6 +54,7 @@ pub async fn save(active: &Active, mut parts: Inbox) -> Result<v1::Snapshot, Sta
         return Err(invalid("the first message must hold the cursor"));
     };
     let cursor = committed(active, cursor).await?;
+    check_may_save(active, cursor)?;
     let lookup = acquire(&active.limits.snapshot_lookups, 1).await;
     let begun = active.with_history_store(move |history_store| {
         let _lookup = lookup;
@@ -90,6 +91,7 @@ pub async fn save(active: &Active, mut parts: Inbox) -> Result<v1::Snapshot, Sta
             None => return Err(invalid("the stream ended without the snapshot's length: nothing was kept")),
         }
     }
+    check_may_save(active, cursor)?;
     let newest = active.with_history_store(move |history_store| match upload.0.take() {
         Some(upload) => upload.finish(),
         None => history_store.snapshot().map(|snapshot| snapshot.info).ok_or(Error::Clipped),
@@ -98,6 +100,13 @@ pub async fn save(active: &Active, mut parts: Inbox) -> Result<v1::Snapshot, Sta
     tracing::info!(position = newest.cursor.position.0, bytes = newest.app_bytes, "saved a snapshot");
     uploading.saved = true;
     Ok(describe_snapshot(active.epoch, newest))
+}
+
+fn check_may_save(active: &Active, cursor: Cursor) -> Result<(), Failure> {
+    super::check_app_version(active)?;
+    let message = "a skip or a repair may have made the state at this cursor void: nothing was kept";
+    let may_save = active.member().may_save_at(cursor.position);
+    if may_save { Ok(()) } else { Err(Failure::refused(Reason::BadCursor, message)) }
 }
 
 /// Waits until the cursor's position is on this member's disk.
@@ -124,6 +133,11 @@ pub fn load(
     request: LoadSnapshotRequest,
 ) -> Result<impl Stream<Item = Result<LoadSnapshotResponse, Status>>, Status> {
     let permit = active.limits.snapshot_loads.admit()?;
+    let awaited = active.member().why_state_is_awaited();
+    if let Some(why) = awaited {
+        active.member().app_loaded_piece();
+        return Err(Failure::refused(Reason::Unavailable, why).into());
+    }
     let none = |why| Failure::refused(Reason::NoSnapshot, why);
     let snapshot = active.history_store.snapshot().ok_or(none("this member has no snapshot"))?;
     let SnapshotInfo { cursor, app_bytes, .. } = snapshot.info;

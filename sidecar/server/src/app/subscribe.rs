@@ -18,6 +18,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
 use super::{
+    check_app_version,
     events::{self, Encoded, describe},
     feed::{Feed, LogRead, Pieces, QUEUED_PIECES, reading_turn},
 };
@@ -46,6 +47,7 @@ pub fn stream(
         after: request.after.map(from_api).unwrap_or_default(),
         validated: request.validated.map(from_api),
         speculative: request.speculative,
+        observer: request.observer,
     };
     let (pieces, stream) = mpsc::channel(QUEUED_PIECES);
     tokio::spawn(async move {
@@ -75,11 +77,16 @@ impl Drop for Subscribed<'_> {
 
 /// Returns why the subscription has ended, unless the app has gone.
 async fn follow(active: Arc<Active>, subscription: Subscription, pieces: &Pieces) -> Option<Failure> {
-    let _subscribed = Subscribed::to(&active);
+    let _subscribed = (!subscription.observer).then(|| Subscribed::to(&active));
     let _speculator = subscription.speculative.then(|| active.speculate());
     let subscriber = active.input(|member| Subscriber::new(member, subscription));
     let allowance = &Allowance::new(active.process.budget.responses.clone());
-    let mut task = Task { active: &active, feed: Feed::new(&active, pieces, allowance), subscriber };
+    let mut task = Task {
+        active: &active,
+        feed: Feed::new(&active, pieces, allowance),
+        subscriber,
+        is_app: !subscription.observer,
+    };
     tokio::select! {
         biased;
         () = pieces.closed() => None,
@@ -92,6 +99,7 @@ struct Task<'a> {
     active: &'a Active,
     feed: Feed<'a>,
     subscriber: Subscriber,
+    is_app: bool,
 }
 
 impl Task<'_> {
@@ -103,6 +111,9 @@ impl Task<'_> {
         let mut reserved = None;
         loop {
             news.mark_unchanged();
+            if self.is_app {
+                check_app_version(active)?;
+            }
             let before = self.subscriber.clone();
             let step = self.subscriber.step(&mut active.member());
             if !matches!(step, Step::ReadLog(_)) {
@@ -111,8 +122,8 @@ impl Task<'_> {
             let charge = reserved.take().filter(|_| matches!(step, Step::Send(_)));
             match step {
                 Step::Send(event) => {
-                    let responses = describe(active.epoch, event);
-                    // Only ticks split an event.
+                    let responses = describe(active.epoch, active.member().annotations(), event);
+                    // Only positions that hold no command split an event.
                     let [response] = &responses[..] else {
                         drop(charge);
                         self.send_all(responses).await?;
@@ -196,8 +207,10 @@ impl Task<'_> {
         };
         active.in_time(Outcome::NotCommitted, active.trunk_synced()).await?;
         let (turn, epoch) = (reading_turn(active).await, active.epoch);
-        let read =
-            active.with_history_store(move |store| Ok((events::read_again(store, epoch, span)?, turn)));
+        let annotations = active.member().annotations().clone();
+        let read = active.with_history_store(move |store| {
+            Ok((events::read_again(store, epoch, &annotations, span)?, turn))
+        });
         let (response, _turn) = match read.await {
             Ok((Some(response), turn)) => (response, turn),
             Ok((None, _)) | Err(Error::Clipped) => return Err(lost()),
@@ -212,9 +225,14 @@ impl Task<'_> {
     async fn read_log(&mut self, batch: EntryBatch) -> Result<(), Failure> {
         match self.feed.read_log(batch).await? {
             LogRead::Filled(batch) => {
-                let event = self.subscriber.read_from_log(batch, &self.active.member());
-                self.send_all(event.map_or_else(Vec::new, |event| describe(self.active.epoch, event)))
-                    .await?;
+                let responses = {
+                    let member = self.active.member();
+                    let event = self.subscriber.read_from_log(batch, &member);
+                    event.map_or_else(Vec::new, |event| {
+                        describe(self.active.epoch, member.annotations(), event)
+                    })
+                };
+                self.send_all(responses).await?;
             }
             LogRead::AskAgain => {}
             LogRead::Clipped => self.subscriber.log_was_clipped(),

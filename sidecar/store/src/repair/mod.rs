@@ -62,9 +62,9 @@ impl HistoryStore {
         self.shared.index.lock().lacks_snapshot()
     }
 
-    pub(crate) fn repair(&self, patch: Option<Patch>) -> Result<Need> {
+    pub(crate) fn repair(&self, patch: Option<Patch>, snapshot_through: Slot) -> Result<Need> {
         let mut repairs = self.repairs.lock();
-        let outcome = repairs.step(self, patch);
+        let outcome = repairs.step(self, patch, snapshot_through);
         if matches!(outcome, Err(_) | Ok(Need::Nothing)) {
             *repairs = Repairs::default();
         }
@@ -79,7 +79,7 @@ impl HistoryStore {
 }
 
 impl Repairs {
-    fn step(&mut self, store: &HistoryStore, patch: Option<Patch>) -> Result<Need> {
+    fn step(&mut self, store: &HistoryStore, patch: Option<Patch>, wanted: Slot) -> Result<Need> {
         if let Some(patch) = patch {
             match (patch.request.partial, &mut self.segment) {
                 (Some(at), _) => self.snapshot.take_patch(store, at, &patch.data, patch.checksum)?,
@@ -96,16 +96,18 @@ impl Repairs {
         }
         let index = store.shared.index.lock();
         let snapshot_is_sound = index.snapshot_fault().is_none();
+        let reaches_wanted =
+            index.snapshot.as_ref().map_or(Slot::ZERO, |snapshot| snapshot.info.slot) >= wanted;
         let mut lack = Lack {
             entries_after: None,
             rest_of: self.snapshot.progress(),
-            snapshot_through: index.first_slot(),
+            snapshot_through: index.first_slot().max(wanted),
         };
         let damaged = index.segments.iter().find(|listed| listed.damage.is_some());
         let Some(number) = damaged.map(|listed| listed.head.number) else {
             drop(index);
             self.segment = None;
-            if snapshot_is_sound {
+            if snapshot_is_sound && reaches_wanted {
                 // Or a power cut could bring back the damaged files that were removed.
                 store.shared.disk.sync().map_err(Error::unsynced)?;
                 return Ok(Need::Nothing);
@@ -139,7 +141,7 @@ impl Repairs {
             return rebuild.publish().map(|()| Need::AnotherStep);
         }
         if snapshot_is_sound {
-            lack.snapshot_through = lack.entries_after.unwrap_or(this.head.slot) + 1;
+            lack.snapshot_through = wanted.max(lack.entries_after.unwrap_or(this.head.slot) + 1);
         }
         Ok(Need::Patch(lack))
     }

@@ -1,6 +1,6 @@
 //! An attached app with its SDK, as `log.proto` describes one. It checks each instruction against the history.
 //!
-//! It outlives its sidecar. Its state is a point of history and one timer, which some commands set.
+//! It outlives its sidecar. Its state is a point of history, its lineage, and one timer, which some commands set.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -12,7 +12,8 @@ use frappe_member::{
 
 use crate::{
     TIMEOUT,
-    checker::{Checker, Op, Point, Rare, TICK},
+    amendments::Lineage,
+    checker::{Checker, NOTE, Op, Point, Rare, TICK},
 };
 
 /// A command whose number is a multiple of this sets the timer, unless that is set already.
@@ -27,11 +28,13 @@ pub struct AppKind {
     pub session_idle_seconds: u32,
     /// How long a message takes each way.
     pub pace: Micros,
+    /// Each odd version after the first has a migration.
+    pub version: u64,
 }
 
 impl Default for AppKind {
     fn default() -> Self {
-        Self { speculative: false, has_checkpoints: false, session_idle_seconds: 600, pace: 1000 }
+        Self { speculative: false, has_checkpoints: false, session_idle_seconds: 600, pace: 1000, version: 1 }
     }
 }
 
@@ -39,16 +42,17 @@ impl Default for AppKind {
 struct State {
     point: Point,
     deadline: Option<u64>,
+    lineage: Lineage,
 }
 
 impl State {
     fn then(self, point: Point) -> Self {
         let deadline = match self.deadline {
             Some(deadline) if point.op == TICK && point.time >= deadline => None,
-            None if point.op != TICK && point.op.is_multiple_of(TIMER_EVERY) => Some(point.time + TIMER),
+            None if point.op < NOTE && point.op.is_multiple_of(TIMER_EVERY) => Some(point.time + TIMER),
             unchanged => unchanged,
         };
-        Self { point, deadline }
+        Self { point, deadline, ..self }
     }
 }
 
@@ -76,6 +80,12 @@ pub struct AttachedApp {
     now: Micros,
     /// It neither reads nor sends.
     pub is_frozen: bool,
+    /// It crashes whenever it is given the command at this position.
+    pub crashes_at: Option<Position>,
+    /// It has crashed, and must be started again.
+    pub has_crashed: bool,
+    /// It must load a snapshot before it carries out another step.
+    pub must_load: bool,
 
     /// The epoch of the state, or 0 while that is empty.
     epoch: u64,
@@ -120,6 +130,15 @@ impl AttachedApp {
         self.committed
     }
 
+    pub fn lineage(&self) -> Lineage {
+        self.state.lineage
+    }
+
+    /// Makes its state differ from that of the other apps.
+    pub fn spoil(&mut self, flaw: u8) {
+        self.state.lineage.flaw = flaw;
+    }
+
     pub fn is_speculating(&self) -> bool {
         self.state.point.cursor.position > self.committed.position
     }
@@ -135,6 +154,7 @@ impl AttachedApp {
 
     pub fn is_at_rest(&self, has_timers: bool, checker: &Checker) -> bool {
         self.is_ready
+            && !self.must_load
             && self.pending.is_empty()
             && self.reads.is_empty()
             && !self.is_speculating()
@@ -207,6 +227,8 @@ impl AttachedApp {
             memo: self.memo.clone(),
             sent_through: self.sent_through,
             speculative: self.kind.speculative,
+            version: self.kind.version,
+            migrations: (3..=self.kind.version).step_by(2).collect(),
             hash_every: 4,
             timeout: 20 * TIMEOUT,
             session_idle_seconds: self.kind.session_idle_seconds,
@@ -249,20 +271,31 @@ impl AttachedApp {
         self.progress.push(Progress { report, committed, deadline, ..Progress::default() });
     }
 
-    /// `snapshot` is where the member's newest snapshot is.
-    pub fn carry_out(&mut self, instruction: Instruction, snapshot: Cursor, checker: &mut Checker) {
+    pub fn carry_out(&mut self, instruction: Instruction, checker: &mut Checker) {
         match instruction {
-            Instruction::Apply { first, time, commands, numbers, speculative } => {
+            _ if self.has_crashed => {}
+            Instruction::Apply { first, time, version, commands, numbers, speculative } => {
+                let positions = first.position..first.position + commands.len() as u64;
+                if let Some(position) = self.crashes_at.filter(|position| positions.contains(position)) {
+                    self.has_crashed = true;
+                    return self.say().crash = Some((position, "it is poison".into()));
+                }
                 let commands =
                     commands.into_iter().map(|payload| Command { payload, ..Command::default() }).collect();
-                self.apply(&Delivery { first, time, commands }, &numbers, speculative, checker);
+                self.apply(&Delivery { first, time, commands }, version, &numbers, speculative, checker);
             }
-            Instruction::Tick { cursor, time, speculative } => {
+            Instruction::Tick { cursor, time, version, speculative } => {
                 let delivery =
                     Delivery { first: cursor, time, commands: vec![Command::tick(Tick::INHERITED)] };
-                self.apply(&delivery, &[], speculative, checker);
+                self.apply(&delivery, version, &[], speculative, checker);
                 checker.note(Rare::Ticked);
             }
+            Instruction::Migrate { cursor, version, .. } => {
+                self.check_version(cursor, version, checker);
+                self.pass(cursor, checker);
+                checker.note(Rare::Migrated);
+            }
+            Instruction::Blank { cursor, .. } => self.pass(cursor, checker),
             Instruction::Done { through } => {
                 while let Some(first) = self.pending.first_entry().filter(|first| *first.key() <= through) {
                     let pending = first.remove();
@@ -301,7 +334,7 @@ impl AttachedApp {
             }
             Instruction::Remember { memo } => self.memo = memo,
             Instruction::Flush | Instruction::Save => self.check_settled("stored", checker),
-            Instruction::Restore => self.restore(snapshot, checker),
+            Instruction::Restore => self.must_load = true,
             Instruction::Granted { claim, until_millis, token } if self.claim == Some(claim) => {
                 self.on_granted(Holding { epoch: checker.epoch, token, until: until_millis * 1000 }, checker);
             }
@@ -310,7 +343,7 @@ impl AttachedApp {
                 self.checkpoints.extend(self.kind.has_checkpoints.then_some(self.state))
             }
             Instruction::Commit(cursor) => self.commit(cursor, checker),
-            Instruction::Rollback => self.roll_back(snapshot, checker),
+            Instruction::Rollback => self.roll_back(checker),
         }
     }
 
@@ -319,7 +352,34 @@ impl AttachedApp {
         assert!(is_settled, "attach: a state that is speculative, or of another epoch, is {verb}");
     }
 
-    fn apply(&mut self, delivery: &Delivery, numbers: &[u64], speculative: bool, checker: &mut Checker) {
+    fn check_version(&self, cursor: Cursor, version: u64, checker: &mut Checker) {
+        assert!(
+            version <= self.kind.version,
+            "versions: an app was given an entry that is newer than itself"
+        );
+        checker.amendments.on_version(cursor, version);
+    }
+
+    /// Goes past a position that holds no command for it.
+    fn pass(&mut self, cursor: Cursor, checker: &mut Checker) {
+        self.check_settled("taken past a blank", checker);
+        let point = checker.point_without_command(self.state.point, cursor);
+        if point.op != NOTE {
+            self.state.lineage.omit(cursor.position);
+            checker.note(Rare::SkippedCommandPassed);
+        }
+        (self.epoch, self.state) = (checker.epoch, self.state.then(point));
+        self.commit(cursor, checker);
+    }
+
+    fn apply(
+        &mut self,
+        delivery: &Delivery,
+        version: u64,
+        numbers: &[u64],
+        speculative: bool,
+        checker: &mut Checker,
+    ) {
         assert!(
             [0, checker.epoch].contains(&self.epoch),
             "attach: an app went on with the state of another epoch"
@@ -331,6 +391,7 @@ impl AttachedApp {
         assert!(speculative || !self.is_speculating(), "attach: a committed entry followed speculative ones");
         self.epoch = checker.epoch;
         for (index, point) in checker.extend(self.state.point, delivery).into_iter().enumerate() {
+            self.check_version(point.cursor, version, checker);
             self.state = self.state.then(point);
             if let Some(pending) = numbers.get(index).and_then(|number| self.pending.get_mut(number)) {
                 assert_eq!(
@@ -358,6 +419,7 @@ impl AttachedApp {
                 checker.point(cursor.position),
                 "agreement: an attached app differs"
             );
+            checker.amendments.check(cursor.position, self.state.lineage);
             self.checkpoints.clear();
         }
         while self.checkpoints.get(1).is_some_and(|next| next.point.cursor.position <= cursor.position) {
@@ -376,7 +438,7 @@ impl AttachedApp {
                 assert_eq!(result, checker.point(position), "honest answers: a result is of a dead branch")
             }
             None => assert!(
-                self.restores > pending.restores,
+                self.restores > pending.restores || self.state.lineage.omits(position),
                 "honest answers: a result is lost without a restore"
             ),
         }
@@ -386,9 +448,10 @@ impl AttachedApp {
         }
     }
 
-    fn restore(&mut self, snapshot: Cursor, checker: &mut Checker) {
+    pub fn restore(&mut self, snapshot: Cursor, lineage: Lineage, checker: &mut Checker) {
         let history = Position(1).through(snapshot.position).map(|position| checker.point(position));
-        self.state = history.fold(State::default(), State::then);
+        self.state = history.fold(State { lineage, ..State::default() }, State::then);
+        self.must_load = false;
         assert_eq!(self.state.point.cursor, snapshot, "agreement: a snapshot is off the trunk");
         self.epoch = if snapshot.position == Position::ZERO { 0 } else { checker.epoch };
         (self.committed, self.is_ready, self.restores) = (snapshot, false, self.restores + 1);
@@ -397,7 +460,7 @@ impl AttachedApp {
         self.follow();
     }
 
-    fn roll_back(&mut self, snapshot: Cursor, checker: &mut Checker) {
+    fn roll_back(&mut self, checker: &mut Checker) {
         let first = std::mem::take(&mut self.checkpoints).pop_front();
         if self.is_speculating() {
             checker.note(Rare::AttachedAppRolledBack);
@@ -405,7 +468,7 @@ impl AttachedApp {
                 Some(first) => (self.state, self.committed) = (first, first.point.cursor),
                 None => {
                     assert!(!self.kind.has_checkpoints, "attach: speculation began without a checkpoint");
-                    return self.restore(snapshot, checker);
+                    return self.must_load = true;
                 }
             }
         }

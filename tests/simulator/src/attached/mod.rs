@@ -20,6 +20,7 @@ pub use self::{
 };
 use crate::{
     Cluster, Rare,
+    app::App,
     cluster::{Event, tell},
     member::Process,
     reader::{Wait, fill, unless_clipped},
@@ -43,29 +44,61 @@ impl Cluster {
         a
     }
 
+    /// Puts a new process of this version in the app's place. It starts with the empty state.
+    pub(crate) fn deploy(&mut self, m: usize, a: usize, version: u64) {
+        self.with_app(m, a, AttachedApp::release);
+        let old = &self.members[m].apps[a];
+        let mut new = AttachedApp::new(AppKind { version, ..old.kind }, self.rng.u64(..));
+        new.crashes_at = old.crashes_at;
+        self.members[m].apps[a] = new;
+        // A frozen member must not go on with the old process's stream either.
+        self.end_stream(m, a);
+        self.attach(m, a);
+    }
+
+    /// The app stays away until it is attached again.
+    fn end_stream(&mut self, m: usize, a: usize) {
+        if let Some(process) = self.members[m].process_mut()
+            && let Some(mut link) = process.links.remove(&a)
+        {
+            link.attachment.end(&mut process.member);
+        }
+    }
+
     /// Begins the app's stream, and breaks any that it has.
     pub(crate) fn attach(&mut self, m: usize, a: usize) {
-        if self.wake(m).is_none() {
+        // An SDK finishes a restore before it attaches again.
+        if self.wake(m).is_none() || self.load_if_due(m, a) != Some(true) {
             return;
         }
         let seed = self.rng.u64(..);
         let greeting = self.with_app(m, a, AttachedApp::start_stream);
         let has_step_scheduled = self.act(m, |process| {
-            let attachment =
-                Attachment::new(&mut process.member, greeting, seed).expect("attach: it was refused");
+            let attachment = match Attachment::new(&mut process.member, greeting, seed) {
+                Err(Ending::WrongVersion(_)) => return None,
+                attached => attached.expect("attach: it was refused"),
+            };
             let link = Link {
                 attachment,
                 to_sidecar: VecDeque::new(),
                 to_app: VecDeque::new(),
                 waits_for: Wait::Nothing,
             };
-            let Some(mut old) = process.links.insert(a, link) else { return false };
+            let Some(mut old) = process.links.insert(a, link) else { return Some(false) };
             old.attachment.end(&mut process.member);
-            old.waits_for == Wait::Nothing
+            Some(old.waits_for == Wait::Nothing)
         });
-        if has_step_scheduled == Some(false) {
-            self.schedule(self.members[m].apps[a].kind.pace, m, Event::StepApp(a));
+        match has_step_scheduled {
+            Some(Some(false)) => self.schedule(self.members[m].apps[a].kind.pace, m, Event::StepApp(a)),
+            Some(None) => self.note_refused(m, a),
+            _ => {}
         }
+    }
+
+    fn note_refused(&mut self, m: usize, a: usize) {
+        tell!(self, m, "refuses app {a} for its version");
+        self.checker.note(Rare::OldAppRefused);
+        self.end_stream(m, a);
     }
 
     /// An app whose sidecar was frozen as it started has yet to get through.
@@ -137,11 +170,16 @@ impl Cluster {
             }
             Ok(Step::Refuse { position, .. }) => panic!("attach: the sound cursor at {position} was refused"),
             Err(Ending::AnswersMissed) => self.attach(m, a),
+            Err(Ending::WrongVersion(_)) => self.note_refused(m, a),
+            Err(Ending::Detached) if self.members[m].apps[a].has_crashed => {
+                self.deploy(m, a, self.members[m].apps[a].kind.version);
+                return Some(());
+            }
             Err(ending) => panic!("attach: the stream ended: {ending}"),
         }
-        let is_frozen = self.members[m].apps[a].is_frozen;
+        let AttachedApp { is_frozen, must_load, .. } = self.members[m].apps[a];
         let link = self.link(m, a)?;
-        let is_idle = link.to_sidecar.is_empty() && (link.to_app.is_empty() || is_frozen);
+        let is_idle = link.to_sidecar.is_empty() && (is_frozen || (link.to_app.is_empty() && !must_load));
         link.waits_for = if is_idle { wait } else { Wait::Nothing };
         if link.waits_for == Wait::Nothing {
             self.schedule(self.members[m].apps[a].kind.pace, m, Event::StepApp(a));
@@ -157,7 +195,10 @@ impl Cluster {
         if self.members[m].apps[a].is_frozen {
             return Some(());
         }
-        for instruction in self.link(m, a)?.to_app.pop_front().unwrap_or_default() {
+        let mut instructions = VecDeque::from(self.link(m, a)?.to_app.pop_front().unwrap_or_default());
+        while self.load_if_due(m, a)?
+            && let Some(instruction) = instructions.pop_front()
+        {
             if let Instruction::Failed { .. }
             | Instruction::Granted { .. }
             | Instruction::Restore
@@ -165,17 +206,45 @@ impl Cluster {
             {
                 tell!(self, m, "tells app {a}: {instruction:?}");
             }
-            let snapshot = self.members[m].process()?.member.newest_snapshot().unwrap_or_default().cursor;
-            let is_save = instruction == Instruction::Save;
-            self.with_app(m, a, |app, checker| app.carry_out(instruction, snapshot, checker));
+            let is_save = instruction == Instruction::Save && !self.members[m].apps[a].has_crashed;
+            self.with_app(m, a, |app, checker| app.carry_out(instruction, checker));
             if is_save {
                 self.checker.note(Rare::SnapshotAskedFor);
-                self.snapshot(m, self.members[m].apps[a].committed().position);
+                let app = &self.members[m].apps[a];
+                self.save(m, app.committed().position, app.lineage());
             }
+        }
+        if !instructions.is_empty() {
+            self.link(m, a)?.to_app.push_front(instructions.into());
         }
         let requests = self.with_app(m, a, AttachedApp::next_requests);
         self.link(m, a)?.to_sidecar.extend(requests);
         Some(())
+    }
+
+    /// What the server's `LoadSnapshot` does, if the app needs it. Returns whether the app has a state.
+    fn load_if_due(&mut self, m: usize, a: usize) -> Option<bool> {
+        if !self.members[m].apps[a].must_load {
+            return Some(true);
+        }
+        let process = self.members[m].process()?;
+        if process.member.awaited_state().is_some() {
+            self.checker.note(Rare::StateAwaited);
+            return Some(false);
+        }
+        let (cursor, lineage) = match process.history_store.snapshot() {
+            None => Default::default(),
+            Some(snapshot) => {
+                let (cursor, epoch) = (snapshot.info.cursor, self.members[m].epoch);
+                let point = self.in_epoch(epoch, |cluster| cluster.checker.point(cursor.position));
+                let Some(lineage) = self.with_store(m, |_| App::load(&snapshot, point)) else {
+                    return Some(false);
+                };
+                (cursor, lineage)
+            }
+        };
+        self.with_app(m, a, |app, checker| app.restore(cursor, lineage, checker));
+        Some(true)
     }
 
     /// Whether each of the member's apps has all that was committed, and waits for nothing.

@@ -14,7 +14,7 @@ use crate::{
 const SECOND: u64 = 1_000_000;
 
 /// Three voters at the latest level, each with an attached app.
-fn with_apps(kind: AppKind) -> Cluster {
+pub(super) fn with_apps(kind: AppKind) -> Cluster {
     let mut cluster = Cluster::scripted(3, 3);
     cluster.raise_level(A);
     (A..=C).for_each(|m| _ = cluster.add_app(m, kind));
@@ -22,15 +22,15 @@ fn with_apps(kind: AppKind) -> Cluster {
     cluster
 }
 
-fn app(cluster: &Cluster, m: usize) -> &AttachedApp {
+pub(super) fn app(cluster: &Cluster, m: usize) -> &AttachedApp {
     &cluster.members[m].apps[0]
 }
 
-fn submit(cluster: &mut Cluster, m: usize) -> Op {
+pub(super) fn submit(cluster: &mut Cluster, m: usize) -> Op {
     cluster.with_app(m, 0, |app, checker| app.submit(false, checker))
 }
 
-fn freeze_app(cluster: &mut Cluster, m: usize, is_frozen: bool) {
+pub(super) fn freeze_app(cluster: &mut Cluster, m: usize, is_frozen: bool) {
     cluster.with_app(m, 0, |app, _| app.is_frozen = is_frozen);
 }
 
@@ -209,7 +209,7 @@ pub fn timers_wait_for_their_level_and_for_every_app_that_predates_them() {
         conditions(member).iter().any(|condition| condition.kind == ConditionKind::TimersHeld)
     };
     let old_report = AppReport { applied: Some(AppCursor::default()), ..AppReport::default() };
-    cluster.act(C, |process| process.member.app_reported(old_report));
+    cluster.act(C, |process| process.member.app_reported(old_report).unwrap());
     cluster.add_app(A, AppKind::default());
     cluster.commit(A, 8);
     cluster.until("the level holds the timer", is_held);

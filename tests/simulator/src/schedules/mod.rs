@@ -2,6 +2,7 @@
 //!
 //! Besides what a schedule asserts, the checker watches every step, and `settle` requires progress.
 
+mod amendments;
 mod attachments;
 mod backlogs;
 mod branches;
@@ -22,8 +23,9 @@ mod volumes;
 use frappe_core::Message;
 
 use self::{
-    attachments::*, backlogs::*, branches::*, catching_up::*, clocks::*, epochs::*, fencing::*, leaders::*,
-    levels::*, reads::*, repairs::*, room::*, salvage::*, sessions::*, subscribers::*, volumes::*,
+    amendments::*, attachments::*, backlogs::*, branches::*, catching_up::*, clocks::*, epochs::*,
+    fencing::*, leaders::*, levels::*, reads::*, repairs::*, room::*, salvage::*, sessions::*,
+    subscribers::*, volumes::*,
 };
 
 const A: usize = 0;
@@ -158,6 +160,16 @@ crate::stories! {
     a_restored_group_waits_for_the_leases_of_the_old_epoch,
     a_command_that_has_waited_long_for_its_session_still_commits,
     a_command_that_has_failed_is_not_sent_again_after_a_later_one,
+    the_version_rises_once_every_app_has_it_and_old_entries_keep_theirs,
+    an_app_that_is_older_than_the_group_is_refused,
+    a_rise_from_an_earlier_version_is_declined,
+    speculation_halts_at_a_rise,
+    a_skip_lets_apps_that_all_crash_go_on_and_keeps_every_other_command,
+    a_skip_makes_void_every_state_and_snapshot_that_holds_the_command,
+    the_member_that_proposes_a_skip_keeps_its_older_state,
+    a_repair_gives_one_state_to_every_member_and_loses_no_command,
+    the_source_of_a_repair_starts_again_from_the_state_that_it_gave,
+    a_repair_whose_source_is_lost_is_overruled_by_another,
     every_member_is_damaged_in_another_segment,
     two_members_are_damaged_by_turns_in_one_segment,
     a_repair_does_not_revive_an_entry_that_the_lost_write_replaced,

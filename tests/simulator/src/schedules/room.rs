@@ -97,7 +97,7 @@ pub fn a_state_of_a_quarter_of_the_volume_runs_on_and_no_write_is_refused() {
         let apps = &mut Vec::from_iter((0..members).map(|m| LargeApp::start(cluster, m)));
         // A's app claims to need all of the log, for ever.
         let report = AppReport { durable: Some(AppCursor::default()), ..AppReport::default() };
-        cluster.act(A, |process| process.member.app_reported(report));
+        cluster.act(A, |process| process.member.app_reported(report).unwrap());
         write(cluster, A, apps, 4 * VOLUME_BYTES);
         finish(cluster, apps);
     }

@@ -71,7 +71,7 @@ fn salvage(cluster: &Cluster, volumes: Vec<Files>) -> Option<Account> {
         match part {
             Part::Head(_) => {}
             Part::Snapshot(data) => snapshot.extend(data),
-            Part::Commands { position, time, commands } => {
+            Part::Commands { position, time, commands, .. } => {
                 for (position, command) in position.through(account.committed.position).zip(commands) {
                     let point = checker.point(position);
                     let is_true = command.payload == checker.payload(point.op) && time == point.time;

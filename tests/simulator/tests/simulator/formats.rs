@@ -185,7 +185,9 @@ fn a_backup_with_a_tick_opens_whole() {
     let (parts, Summary { head, .. }) = read_backup(&fixture("backup-3")["backup"]).unwrap();
     assert_eq!((head.snapshot_position, head.position), (Position(7), Position(19)));
     let ticks = parts.into_iter().filter_map(|part| match part {
-        Part::Commands { position, commands, .. } if commands[0].is_tick() => Some(position),
+        Part::Commands { position, commands, .. } if commands[0].kind() == frappe_core::Kind::Tick => {
+            Some(position)
+        }
         _ => None,
     });
     assert_eq!(ticks.collect::<Vec<_>>(), [Position(15)]);

@@ -4,7 +4,7 @@ use frappe_api::{
     MAX_COMMAND_BYTES, MAX_TAG_BYTES,
     v1::{self, AttachRequest, AttachResponse, Failure, Outcome, Reason, step::Step},
 };
-use frappe_core::Micros;
+use frappe_core::{Micros, Position};
 use frappe_member::attach::{
     Cause, Claim, CommandFailure, Ending, Follow, Greeting, Instruction, Progress, Proposal, Request,
 };
@@ -28,6 +28,8 @@ pub fn greeting(hello: v1::Hello) -> Result<Greeting, Failure> {
         sent_through: hello.sent_through,
         speculative: hello.speculative,
         version: hello.version,
+        oldest_version: hello.oldest_version,
+        migrations: hello.migrations,
         hash_every: hello.hash_every,
         storage: hello.storage,
         timeout: Micros::from(timeout_millis) * 1000,
@@ -36,8 +38,18 @@ pub fn greeting(hello: v1::Hello) -> Result<Greeting, Failure> {
 }
 
 pub fn request(message: AttachRequest) -> Result<Request, Failure> {
-    let AttachRequest { hello, follow, progress, proposals, read, claims, releases, clock_millis, detach } =
-        message;
+    let AttachRequest {
+        hello,
+        follow,
+        progress,
+        proposals,
+        read,
+        claims,
+        releases,
+        clock_millis,
+        detach,
+        crash,
+    } = message;
     if hello.is_some() {
         return Err(Failure::refused(Reason::InvalidRequest, "only the first message may hold hello"));
     }
@@ -66,6 +78,7 @@ pub fn request(message: AttachRequest) -> Result<Request, Failure> {
         releases,
         clock_millis,
         detach,
+        crash: crash.map(|crash| (Position(crash.position), crash.message)),
     })
 }
 
@@ -77,15 +90,24 @@ pub fn response(epoch: u64, instructions: Vec<Instruction>) -> AttachResponse {
 fn describe(epoch: u64, instruction: Instruction) -> Step {
     let at = |cursor| Some(to_api(epoch, cursor));
     match instruction {
-        Instruction::Apply { first, time, commands, numbers, speculative } => Step::Apply(v1::Apply {
-            cursor: at(first),
-            timestamp_micros: time,
-            commands,
-            numbers,
-            speculative,
-        }),
-        Instruction::Tick { cursor, time, speculative } => {
-            Step::Tick(v1::Tick { cursor: at(cursor), timestamp_micros: time, speculative })
+        Instruction::Apply { first, time, version, commands, numbers, speculative } => {
+            Step::Apply(v1::Apply {
+                cursor: at(first),
+                timestamp_micros: time,
+                version,
+                commands,
+                numbers,
+                speculative,
+            })
+        }
+        Instruction::Tick { cursor, time, version, speculative } => {
+            Step::Tick(v1::Tick { cursor: at(cursor), timestamp_micros: time, version, speculative })
+        }
+        Instruction::Migrate { cursor, time, previous, version } => {
+            Step::Migrate(v1::Migrate { cursor: at(cursor), timestamp_micros: time, previous, version })
+        }
+        Instruction::Blank { cursor, time } => {
+            Step::Blank(v1::Blank { cursor: at(cursor), timestamp_micros: time })
         }
         Instruction::Done { through } => Step::Done(v1::Done { through }),
         Instruction::Failed { number, failure } => {
@@ -128,6 +150,7 @@ pub fn describe_ending(ending: Ending) -> Option<Failure> {
         Ending::Detached => return None,
         Ending::Superseded | Ending::AnswersMissed => Reason::Unavailable,
         Ending::StorageInUse(_) => Reason::StorageInUse,
+        Ending::WrongVersion(_) => Reason::AppVersion,
         Ending::Invalid(_) => Reason::InvalidRequest,
     };
     Some(Failure::new(reason, Outcome::Unknown, ending.to_string()))

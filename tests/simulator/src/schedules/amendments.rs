@@ -1,0 +1,193 @@
+//! The group's app version, skips and repairs (rules 22 and 23).
+
+use frappe_core::{Command, Position, Rise};
+use frappe_member::{AmendError, ConditionKind, WishProgress, conditions};
+
+use super::{
+    attachments::{app, freeze_app, submit, with_apps},
+    *,
+};
+use crate::{Cluster, TIMEOUT, app::Asked, attached::AppKind};
+
+fn has_condition(cluster: &Cluster, m: usize, kind: ConditionKind) -> bool {
+    conditions(&cluster.members[m].process().unwrap().member).iter().any(|condition| condition.kind == kind)
+}
+
+fn version(cluster: &Cluster, m: usize) -> u64 {
+    cluster.replica(m).state().trunk_state.annotations().version()
+}
+
+/// Three voters with apps, and a history of three commands.
+fn with_history() -> Cluster {
+    let mut cluster = with_apps(AppKind::default());
+    (0..3).for_each(|_| _ = cluster.commit(A, 8));
+    cluster.settle();
+    cluster
+}
+
+/// Has the member's own app save its state, and clips the log.
+fn save_and_clip(cluster: &mut Cluster, m: usize) {
+    let wish = cluster.act(m, |process| process.member.wish_for_snapshot()).unwrap();
+    cluster.until("the member has saved and clipped", |cluster| {
+        cluster.members[m].process().unwrap().member.progress_of(wish) == WishProgress::Clipped
+    });
+}
+
+pub fn the_version_rises_once_every_app_has_it_and_old_entries_keep_theirs() {
+    let cluster = &mut with_history();
+    [A, B].into_iter().for_each(|m| cluster.deploy(m, 0, 3));
+    cluster.run_for(5 * TIMEOUT);
+    assert_eq!(version(cluster, A), 1, "versions: the group has risen while an app was old");
+    cluster.deploy(C, 0, 2);
+    cluster.until("the group rises", |cluster| version(cluster, C) == 2);
+    cluster.commit(A, 8);
+    cluster.deploy(C, 0, 3);
+    cluster.until("the group rises again", |cluster| version(cluster, B) == 3);
+    // Only version 3 has a migration.
+    assert_eq!(
+        cluster.checker.committed(),
+        Position(5),
+        "versions: a rise took a position that it should not"
+    );
+    cluster.deploy(B, 0, 3);
+    cluster.settle();
+}
+
+pub fn an_app_that_is_older_than_the_group_is_refused() {
+    let cluster = &mut with_history();
+    (A..=C).for_each(|m| cluster.deploy(m, 0, 2));
+    cluster.until("the group rises", |cluster| version(cluster, C) == 2);
+    cluster.commit(A, 8);
+    cluster.deploy(C, 0, 1);
+    cluster.run_for(TIMEOUT);
+    assert!(has_condition(cluster, C, ConditionKind::AppRefused), "versions: an old app is not refused");
+    cluster.deploy(C, 0, 2);
+    cluster.settle();
+    assert!(!has_condition(cluster, C, ConditionKind::AppRefused), "true status: a refusal is over");
+}
+
+/// A deposed leader's rise commits late. Taking it would run the migration to version 3 a second time.
+pub fn a_rise_from_an_earlier_version_is_declined() {
+    let cluster = &mut with_history();
+    (A..=C).for_each(|m| cluster.deploy(m, 0, 3));
+    cluster.until("the group rises", |cluster| version(cluster, A) == 3);
+    let end = cluster.position(A);
+    cluster
+        .submit(B, vec![(Asked::Service, Command::rise(Rise { previous: 1, version: 3, migrates: true }))]);
+    cluster.run_for(TIMEOUT);
+    assert_eq!(cluster.position(A), end, "versions: a migration is in the log twice");
+}
+
+/// The old voters are cut off, so the rise and the command after it are ordered in a speculative branch.
+pub fn speculation_halts_at_a_rise() {
+    let cluster = &mut Cluster::scripted(4, 3);
+    cluster.raise_level(A);
+    cluster.add_app(A, AppKind { speculative: true, version: 2, ..AppKind::default() });
+    cluster.commit(A, 8);
+    cluster.run_for(TIMEOUT);
+    cluster.separate(&[A, D], &[B, C]);
+    cluster.reconfigure(A, &[A, D]);
+    let before = cluster.propose(A);
+    cluster
+        .submit(A, vec![(Asked::Service, Command::rise(Rise { previous: 1, version: 2, migrates: false }))]);
+    cluster.propose(A);
+    cluster.run_for(TIMEOUT);
+    assert!(cluster.speculates(A, before), "the schedule: nothing is speculative");
+    cluster.reconnect();
+    cluster.until("the branch is valid", |cluster| version(cluster, A) == 2);
+    cluster.deploy(A, 0, 2);
+    cluster.settle();
+}
+
+pub fn a_skip_lets_apps_that_all_crash_go_on_and_keeps_every_other_command() {
+    let cluster = &mut with_history();
+    let poison = Position(4);
+    (A..=C).for_each(|m| cluster.with_app(m, 0, |app, _| app.crashes_at = Some(poison)));
+    cluster.commit(A, 8);
+    cluster.until("every member shows the crash", |cluster| {
+        (A..=C).all(|m| has_condition(cluster, m, ConditionKind::AppCrashed))
+    });
+    let meanwhile = cluster.commit(B, 8);
+    assert_eq!(cluster.skip(B, poison), Some(Ok(())));
+    // Whoever asked for the skip need not stay.
+    cluster.until("the skip commits", |cluster| cluster.checker.amendments.is_skipped(poison));
+    cluster.cut_power(B);
+    cluster.settle();
+    assert_eq!(cluster.position_of(meanwhile), Position(5));
+    assert!((A..=C).all(|m| app(cluster, m).lineage().omits(poison)));
+    assert!(!has_condition(cluster, A, ConditionKind::AppCrashed), "true status: the crash is over");
+    assert_eq!(cluster.skip(A, poison), Some(Err(AmendError::AlreadySkipped)));
+}
+
+/// Every app has applied the command. B's snapshot holds it too, and C's app is away during the skip.
+pub fn a_skip_makes_void_every_state_and_snapshot_that_holds_the_command() {
+    let cluster = &mut with_history();
+    save_and_clip(cluster, B);
+    freeze_app(cluster, C, true);
+    assert_eq!(cluster.skip(B, Position(2)), Some(Err(AmendError::InTheSnapshot)));
+    assert_eq!(cluster.skip(A, Position(2)), Some(Ok(())));
+    cluster.run_for(10 * TIMEOUT);
+    cluster.attach(C, 0);
+    freeze_app(cluster, C, false);
+    cluster.settle();
+    assert!((A..=C).all(|m| app(cluster, m).lineage().omits(Position(2))));
+}
+
+/// Only A can still build the state without the command, and its app saves while the skip is on its way.
+pub fn the_member_that_proposes_a_skip_keeps_its_older_state() {
+    let cluster = &mut with_history();
+    [B, C].into_iter().for_each(|m| save_and_clip(cluster, m));
+    cluster.separate(&[A], &[B, C]);
+    assert_eq!(cluster.skip(A, Position(2)), Some(Ok(())));
+    cluster.snapshot(A, Position(3));
+    cluster.settle();
+    assert!((A..=C).all(|m| app(cluster, m).lineage().omits(Position(2))));
+}
+
+fn flaws(cluster: &Cluster, members: &[usize]) -> Vec<u8> {
+    members.iter().map(|&m| app(cluster, m).lineage().flaw).collect()
+}
+
+/// C is down during the repair, and D joins after it with C's void snapshot as the nearest.
+pub fn a_repair_gives_one_state_to_every_member_and_loses_no_command() {
+    let cluster = &mut with_history();
+    for m in A..=C {
+        cluster.with_app(m, 0, |app, _| app.spoil(m as u8 + 1));
+        save_and_clip(cluster, m);
+    }
+    cluster.kill(C);
+    let before = submit(cluster, A);
+    assert_eq!(cluster.repair_from(B), Some(Ok(())));
+    let after = submit(cluster, A);
+    cluster.run_for(10 * TIMEOUT);
+    assert_eq!(flaws(cluster, &[A, B]), [2, 2], "repairs: the states still differ");
+    cluster.settle();
+    assert_eq!(flaws(cluster, &[A, B, C]), [2, 2, 2], "repairs: a member that was down keeps its state");
+    assert!(cluster.position_of(before) < cluster.position_of(after));
+}
+
+/// B's log reaches back to the start, so its restarted app could replay it all, and get another state.
+pub fn the_source_of_a_repair_starts_again_from_the_state_that_it_gave() {
+    let cluster = &mut with_history();
+    cluster.with_app(B, 0, |app, _| app.spoil(2));
+    cluster.repair_from(B);
+    cluster.until("A has taken the state", |cluster| flaws(cluster, &[A]) == [2]);
+    cluster.deploy(B, 0, 1);
+    cluster.settle();
+    assert_eq!(flaws(cluster, &[A, B, C]), [2, 2, 2], "repairs: the source has left its own state");
+}
+
+pub fn a_repair_whose_source_is_lost_is_overruled_by_another() {
+    let cluster = &mut with_history();
+    (A..=C).for_each(|m| cluster.with_app(m, 0, |app, _| app.spoil(m as u8 + 1)));
+    save_and_clip(cluster, A);
+    freeze_app(cluster, C, true);
+    cluster.repair_from(C);
+    cluster.until("A waits", |cluster| has_condition(cluster, A, ConditionKind::AwaitingState));
+    cluster.kill(C);
+    assert_eq!(cluster.repair_from(A), Some(Ok(())));
+    cluster.run_for(10 * TIMEOUT);
+    freeze_app(cluster, C, false);
+    cluster.settle();
+    assert_eq!(flaws(cluster, &[A, B, C]), [1, 1, 1], "repairs: the later one does not count");
+}
