@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from contextlib import AsyncExitStack
 from datetime import UTC, datetime
 
 import pytest
@@ -19,33 +18,11 @@ from frappe_sdk import (
     Timeout,
     Token,
 )
-from frappe_sdk._snapshot import CHUNK_BYTES, _cut
+from frappe_sdk._snapshot import CHUNK_BYTES, cut
 
 from harness import eventually, within
 from letters import Alarms, Durable, Letters, Undoable, text
 from scripted import ScriptedSidecar, apply, at, cursor, step
-
-
-@pytest.fixture
-async def sidecar(tmp_path):
-    sidecar = ScriptedSidecar(tmp_path / "s")
-    await sidecar.serve()
-    yield sidecar
-    await sidecar.server.stop(None)
-
-
-@pytest.fixture
-async def attach(sidecar):
-    """Starts a replica, and returns it with the sidecar's end of its stream."""
-    async with AsyncExitStack() as stack:
-
-        async def attach(state, **options):
-            starting = sidecar.begin(state, **options)
-            stream = await sidecar.accept()
-            stream.send(step("ready"))
-            return await stack.enter_async_context(await within(starting)), stream
-
-        yield attach
 
 
 def numbered(request):
@@ -384,5 +361,5 @@ def test_a_snapshot_is_cut_into_full_chunks_whatever_its_shape(tmp_path):
     expected = [content[start : start + CHUNK_BYTES] for start in range(0, len(content), CHUNK_BYTES)]
     with open(tmp_path / "state", "rb") as file:
         for frozen in content, file, [b"", content[:9], b"", content[9:-1], content[-1:]]:
-            assert list(_cut(frozen)) == expected
-    assert list(_cut(b"")) == []
+            assert list(cut(frozen)) == expected
+    assert list(cut(b"")) == []

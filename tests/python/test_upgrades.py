@@ -14,16 +14,6 @@ import pytest
 from harness import FRAPPE
 
 
-@pytest.fixture
-def released():
-    """The last release's source tree. Without it the test is skipped, which in CI is a failure."""
-    source = os.environ.get("FRAPPE_RELEASED_SOURCE")
-    if not source:
-        assert "CI" not in os.environ, "FRAPPE_RELEASED_SOURCE is not set"
-        pytest.skip("this test needs FRAPPE_RELEASED_SOURCE=$(tests/released source)")
-    return Path(source)
-
-
 def run_released_tests(released, tests, scratch, **variables):
     """Returns where the SDK that they imported is."""
     environment = os.environ | {"FRAPPE_BIN": str(Path(FRAPPE).resolve())} | variables

@@ -121,4 +121,5 @@ async def main() -> None:
         raise stopped.result()
 
 
-asyncio.run(main())
+if __name__ == "__main__":
+    asyncio.run(main())

@@ -2,7 +2,7 @@
 
 import io
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from typing import IO, Generic, NamedTuple, TypeAlias, TypeVar
@@ -31,6 +31,8 @@ class Entry:
     """In UTC. The same on every member, and never earlier than that of the entry before."""
     speculative: bool = False
     """It may yet be rolled back. The state must not depend on this: members see it differently."""
+    version: int = 1
+    """The group's app version at this place in the log. Give the command the meaning that it had then."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,6 +43,19 @@ class Tick:
     timestamp: datetime
     """In UTC, on the clock of the entries' timestamps."""
     speculative: bool = False
+    version: int = 1
+    """The group's app version at this place in the log."""
+
+
+@dataclass(frozen=True, slots=True)
+class Migration:
+    """The place in the log, the same for all members, at which the group's app version rises."""
+
+    cursor: Cursor
+    timestamp: datetime
+    """In UTC, on the clock of the entries' timestamps."""
+    version: int
+    """The version that this migration is for. One rise may pass several, which then share a cursor."""
 
 
 class Snapshot(io.BufferedReader):
@@ -135,3 +150,12 @@ class StateMachine(ABC, Generic[Output_co]):
         It must be as deterministic as `apply`. A durable app stores `tick.cursor` as it does an entry's.
         """
         raise NotImplementedError("a state that has a deadline must implement tick")
+
+    def migrations(self) -> Mapping[int, Callable[[Migration], object]]:
+        """For each version that needs it, a function that changes the state from that of the version before.
+
+        The versions are from 2 through `Options.version`. The empty state is of version 1, so a new group
+        runs them too. A migration must be as deterministic as `apply`, and a durable app stores its `cursor`
+        as it does an entry's.
+        """
+        return {}

@@ -10,11 +10,14 @@ from ._steps import Steps
 
 # Detaching only tidies up, so it must not hold up an app that is stopping.
 DETACH_SECONDS = 1
+# The same holds for telling the sidecar of a crash.
+CRASH_SECONDS = 1
 
 # The reasons after which another stream would fare no better.
 _FINAL = {
     Reason.INVALID_REQUEST: "the sidecar refuses the app",
     Reason.TOO_LARGE: "the sidecar refuses the app",
+    Reason.APP_VERSION: "the sidecar refuses the app",
     Reason.BAD_CURSOR: "the app's state is not from this group's log",
     Reason.STORAGE_IN_USE: (
         "a durable state can have only one replica, so run one worker process, and close the replica before"
@@ -84,17 +87,33 @@ class Attachment:
                     self._backoff.failures, shared.refusal = 0, None
                     if not shared.stopped.done():
                         await self._steps.carry_out(response)
+                    if shared.crash:
+                        await self._stop_at_end(call, shared.crash)
+                        return
                     # The next response may be here already, and must not starve callers and the sender.
                     await asyncio.sleep(0)
             finally:
                 sending.cancel()
         raise stream_ended()
 
+    async def _stop_at_end(self, call: Call[pb.AttachResponse], crash: Stopped) -> None:
+        """The sidecar ends the stream once it has noted the crash."""
+        giving_up = asyncio.get_running_loop().call_later(CRASH_SECONDS, call.abort)
+        try:
+            while await call.receive() is not None:
+                pass
+        finally:
+            giving_up.cancel()
+            self._shared.stop(crash)
+
     async def _send(self, call: Call[pb.AttachResponse]) -> None:
         shared = self._shared
         try:
             while not shared.stopped.done():
                 request = shared.replies.popleft() if shared.replies else pb.AttachRequest()
+                if request.HasField("crash"):
+                    await call.send(request)
+                    return
                 if request.HasField("follow"):
                     shared.reads.ask_again()
                 for part in shared.commands, shared.reads, shared.leases:

@@ -30,6 +30,7 @@ class Reason(Enum):
     DAMAGED = 11
     LEVEL_TOO_LOW = 12
     STORAGE_IN_USE = 13
+    APP_VERSION = 14
 
 
 class Error(Exception):
@@ -54,7 +55,7 @@ class Timeout(Error):
 
 
 class ResultLost(Error):
-    """The command committed, but this member skipped over it by loading a snapshot."""
+    """The command committed, but this member did not apply it: a snapshot held it, or it was skipped."""
 
     outcome = Outcome.COMMITTED
 

@@ -32,6 +32,7 @@ class Reason(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     REASON_DAMAGED: _ClassVar[Reason]
     REASON_LEVEL_TOO_LOW: _ClassVar[Reason]
     REASON_STORAGE_IN_USE: _ClassVar[Reason]
+    REASON_APP_VERSION: _ClassVar[Reason]
 
 class Role(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     __slots__ = ()
@@ -56,6 +57,7 @@ REASON_NO_SNAPSHOT: Reason
 REASON_DAMAGED: Reason
 REASON_LEVEL_TOO_LOW: Reason
 REASON_STORAGE_IN_USE: Reason
+REASON_APP_VERSION: Reason
 ROLE_UNSPECIFIED: Role
 ROLE_LEADER: Role
 ROLE_VOTER: Role
@@ -158,23 +160,27 @@ class CloseSessionResponse(_message.Message):
     def __init__(self) -> None: ...
 
 class SubscribeRequest(_message.Message):
-    __slots__ = ("after", "speculative", "validated")
+    __slots__ = ("after", "speculative", "validated", "observer")
     AFTER_FIELD_NUMBER: _ClassVar[int]
     SPECULATIVE_FIELD_NUMBER: _ClassVar[int]
     VALIDATED_FIELD_NUMBER: _ClassVar[int]
+    OBSERVER_FIELD_NUMBER: _ClassVar[int]
     after: Cursor
     speculative: bool
     validated: Cursor
-    def __init__(self, after: _Optional[_Union[Cursor, _Mapping]] = ..., speculative: bool = ..., validated: _Optional[_Union[Cursor, _Mapping]] = ...) -> None: ...
+    observer: bool
+    def __init__(self, after: _Optional[_Union[Cursor, _Mapping]] = ..., speculative: bool = ..., validated: _Optional[_Union[Cursor, _Mapping]] = ..., observer: bool = ...) -> None: ...
 
 class SubscribeResponse(_message.Message):
-    __slots__ = ("entries", "reset", "caught_up", "snapshot_wanted", "members_changed", "tick", "branch_opened", "validated", "invalidated", "speculation_caught_up")
+    __slots__ = ("entries", "reset", "caught_up", "snapshot_wanted", "members_changed", "tick", "migrate", "blank", "branch_opened", "validated", "invalidated", "speculation_caught_up")
     ENTRIES_FIELD_NUMBER: _ClassVar[int]
     RESET_FIELD_NUMBER: _ClassVar[int]
     CAUGHT_UP_FIELD_NUMBER: _ClassVar[int]
     SNAPSHOT_WANTED_FIELD_NUMBER: _ClassVar[int]
     MEMBERS_CHANGED_FIELD_NUMBER: _ClassVar[int]
     TICK_FIELD_NUMBER: _ClassVar[int]
+    MIGRATE_FIELD_NUMBER: _ClassVar[int]
+    BLANK_FIELD_NUMBER: _ClassVar[int]
     BRANCH_OPENED_FIELD_NUMBER: _ClassVar[int]
     VALIDATED_FIELD_NUMBER: _ClassVar[int]
     INVALIDATED_FIELD_NUMBER: _ClassVar[int]
@@ -185,11 +191,13 @@ class SubscribeResponse(_message.Message):
     snapshot_wanted: SnapshotWanted
     members_changed: MembersChanged
     tick: Tick
+    migrate: Migrate
+    blank: Blank
     branch_opened: BranchOpened
     validated: Validated
     invalidated: Invalidated
     speculation_caught_up: SpeculationCaughtUp
-    def __init__(self, entries: _Optional[_Union[Entries, _Mapping]] = ..., reset: _Optional[_Union[Reset, _Mapping]] = ..., caught_up: _Optional[_Union[CaughtUp, _Mapping]] = ..., snapshot_wanted: _Optional[_Union[SnapshotWanted, _Mapping]] = ..., members_changed: _Optional[_Union[MembersChanged, _Mapping]] = ..., tick: _Optional[_Union[Tick, _Mapping]] = ..., branch_opened: _Optional[_Union[BranchOpened, _Mapping]] = ..., validated: _Optional[_Union[Validated, _Mapping]] = ..., invalidated: _Optional[_Union[Invalidated, _Mapping]] = ..., speculation_caught_up: _Optional[_Union[SpeculationCaughtUp, _Mapping]] = ...) -> None: ...
+    def __init__(self, entries: _Optional[_Union[Entries, _Mapping]] = ..., reset: _Optional[_Union[Reset, _Mapping]] = ..., caught_up: _Optional[_Union[CaughtUp, _Mapping]] = ..., snapshot_wanted: _Optional[_Union[SnapshotWanted, _Mapping]] = ..., members_changed: _Optional[_Union[MembersChanged, _Mapping]] = ..., tick: _Optional[_Union[Tick, _Mapping]] = ..., migrate: _Optional[_Union[Migrate, _Mapping]] = ..., blank: _Optional[_Union[Blank, _Mapping]] = ..., branch_opened: _Optional[_Union[BranchOpened, _Mapping]] = ..., validated: _Optional[_Union[Validated, _Mapping]] = ..., invalidated: _Optional[_Union[Invalidated, _Mapping]] = ..., speculation_caught_up: _Optional[_Union[SpeculationCaughtUp, _Mapping]] = ...) -> None: ...
 
 class Entries(_message.Message):
     __slots__ = ("entries",)
@@ -198,18 +206,20 @@ class Entries(_message.Message):
     def __init__(self, entries: _Optional[_Iterable[_Union[Entry, _Mapping]]] = ...) -> None: ...
 
 class Entry(_message.Message):
-    __slots__ = ("cursor", "command", "timestamp", "tag", "speculative")
+    __slots__ = ("cursor", "command", "timestamp", "tag", "speculative", "version")
     CURSOR_FIELD_NUMBER: _ClassVar[int]
     COMMAND_FIELD_NUMBER: _ClassVar[int]
     TIMESTAMP_FIELD_NUMBER: _ClassVar[int]
     TAG_FIELD_NUMBER: _ClassVar[int]
     SPECULATIVE_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
     cursor: Cursor
     command: bytes
     timestamp: _timestamp_pb2.Timestamp
     tag: bytes
     speculative: bool
-    def __init__(self, cursor: _Optional[_Union[Cursor, _Mapping]] = ..., command: _Optional[bytes] = ..., timestamp: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., tag: _Optional[bytes] = ..., speculative: bool = ...) -> None: ...
+    version: int
+    def __init__(self, cursor: _Optional[_Union[Cursor, _Mapping]] = ..., command: _Optional[bytes] = ..., timestamp: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., tag: _Optional[bytes] = ..., speculative: bool = ..., version: _Optional[int] = ...) -> None: ...
 
 class Reset(_message.Message):
     __slots__ = ("cursor",)
@@ -332,7 +342,7 @@ class StatusRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class StatusResponse(_message.Message):
-    __slots__ = ("group", "member", "leader", "members", "committed", "ready", "lowest_app_version", "branches", "snapshot", "log_bytes", "transfer", "conditions")
+    __slots__ = ("group", "member", "leader", "members", "committed", "ready", "lowest_app_version", "branches", "snapshot", "log_bytes", "transfer", "conditions", "app_version", "agrees_with", "differs_from")
     GROUP_FIELD_NUMBER: _ClassVar[int]
     MEMBER_FIELD_NUMBER: _ClassVar[int]
     LEADER_FIELD_NUMBER: _ClassVar[int]
@@ -345,6 +355,9 @@ class StatusResponse(_message.Message):
     LOG_BYTES_FIELD_NUMBER: _ClassVar[int]
     TRANSFER_FIELD_NUMBER: _ClassVar[int]
     CONDITIONS_FIELD_NUMBER: _ClassVar[int]
+    APP_VERSION_FIELD_NUMBER: _ClassVar[int]
+    AGREES_WITH_FIELD_NUMBER: _ClassVar[int]
+    DIFFERS_FROM_FIELD_NUMBER: _ClassVar[int]
     group: str
     member: str
     leader: str
@@ -357,7 +370,10 @@ class StatusResponse(_message.Message):
     log_bytes: int
     transfer: Transfer
     conditions: _containers.RepeatedCompositeFieldContainer[Condition]
-    def __init__(self, group: _Optional[str] = ..., member: _Optional[str] = ..., leader: _Optional[str] = ..., members: _Optional[_Iterable[_Union[Member, _Mapping]]] = ..., committed: _Optional[_Union[Cursor, _Mapping]] = ..., ready: bool = ..., lowest_app_version: _Optional[int] = ..., branches: _Optional[_Iterable[_Union[Branch, _Mapping]]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ..., log_bytes: _Optional[int] = ..., transfer: _Optional[_Union[Transfer, _Mapping]] = ..., conditions: _Optional[_Iterable[_Union[Condition, _Mapping]]] = ...) -> None: ...
+    app_version: int
+    agrees_with: _containers.RepeatedScalarFieldContainer[str]
+    differs_from: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, group: _Optional[str] = ..., member: _Optional[str] = ..., leader: _Optional[str] = ..., members: _Optional[_Iterable[_Union[Member, _Mapping]]] = ..., committed: _Optional[_Union[Cursor, _Mapping]] = ..., ready: bool = ..., lowest_app_version: _Optional[int] = ..., branches: _Optional[_Iterable[_Union[Branch, _Mapping]]] = ..., snapshot: _Optional[_Union[Snapshot, _Mapping]] = ..., log_bytes: _Optional[int] = ..., transfer: _Optional[_Union[Transfer, _Mapping]] = ..., conditions: _Optional[_Iterable[_Union[Condition, _Mapping]]] = ..., app_version: _Optional[int] = ..., agrees_with: _Optional[_Iterable[str]] = ..., differs_from: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Member(_message.Message):
     __slots__ = ("name", "id", "role", "reachable", "committed", "applied", "app_version")
@@ -412,7 +428,7 @@ class Condition(_message.Message):
     def __init__(self, type: _Optional[str] = ..., message: _Optional[str] = ...) -> None: ...
 
 class AttachRequest(_message.Message):
-    __slots__ = ("hello", "follow", "progress", "proposals", "read", "claims", "releases", "clock_millis", "detach")
+    __slots__ = ("hello", "follow", "progress", "proposals", "read", "claims", "releases", "clock_millis", "detach", "crash")
     HELLO_FIELD_NUMBER: _ClassVar[int]
     FOLLOW_FIELD_NUMBER: _ClassVar[int]
     PROGRESS_FIELD_NUMBER: _ClassVar[int]
@@ -422,6 +438,7 @@ class AttachRequest(_message.Message):
     RELEASES_FIELD_NUMBER: _ClassVar[int]
     CLOCK_MILLIS_FIELD_NUMBER: _ClassVar[int]
     DETACH_FIELD_NUMBER: _ClassVar[int]
+    CRASH_FIELD_NUMBER: _ClassVar[int]
     hello: Hello
     follow: Follow
     progress: Progress
@@ -431,10 +448,19 @@ class AttachRequest(_message.Message):
     releases: _containers.RepeatedScalarFieldContainer[int]
     clock_millis: int
     detach: bool
-    def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., follow: _Optional[_Union[Follow, _Mapping]] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ..., proposals: _Optional[_Iterable[_Union[Proposal, _Mapping]]] = ..., read: _Optional[int] = ..., claims: _Optional[_Iterable[_Union[Claim, _Mapping]]] = ..., releases: _Optional[_Iterable[int]] = ..., clock_millis: _Optional[int] = ..., detach: bool = ...) -> None: ...
+    crash: Crash
+    def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., follow: _Optional[_Union[Follow, _Mapping]] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ..., proposals: _Optional[_Iterable[_Union[Proposal, _Mapping]]] = ..., read: _Optional[int] = ..., claims: _Optional[_Iterable[_Union[Claim, _Mapping]]] = ..., releases: _Optional[_Iterable[int]] = ..., clock_millis: _Optional[int] = ..., detach: bool = ..., crash: _Optional[_Union[Crash, _Mapping]] = ...) -> None: ...
+
+class Crash(_message.Message):
+    __slots__ = ("position", "message")
+    POSITION_FIELD_NUMBER: _ClassVar[int]
+    MESSAGE_FIELD_NUMBER: _ClassVar[int]
+    position: int
+    message: str
+    def __init__(self, position: _Optional[int] = ..., message: _Optional[str] = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("client", "memo", "sent_through", "speculative", "version", "hash_every", "storage", "timeout_millis", "session_idle_seconds")
+    __slots__ = ("client", "memo", "sent_through", "speculative", "version", "hash_every", "storage", "timeout_millis", "session_idle_seconds", "oldest_version", "migrations")
     CLIENT_FIELD_NUMBER: _ClassVar[int]
     MEMO_FIELD_NUMBER: _ClassVar[int]
     SENT_THROUGH_FIELD_NUMBER: _ClassVar[int]
@@ -444,6 +470,8 @@ class Hello(_message.Message):
     STORAGE_FIELD_NUMBER: _ClassVar[int]
     TIMEOUT_MILLIS_FIELD_NUMBER: _ClassVar[int]
     SESSION_IDLE_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    OLDEST_VERSION_FIELD_NUMBER: _ClassVar[int]
+    MIGRATIONS_FIELD_NUMBER: _ClassVar[int]
     client: bytes
     memo: bytes
     sent_through: int
@@ -453,7 +481,9 @@ class Hello(_message.Message):
     storage: str
     timeout_millis: int
     session_idle_seconds: int
-    def __init__(self, client: _Optional[bytes] = ..., memo: _Optional[bytes] = ..., sent_through: _Optional[int] = ..., speculative: bool = ..., version: _Optional[int] = ..., hash_every: _Optional[int] = ..., storage: _Optional[str] = ..., timeout_millis: _Optional[int] = ..., session_idle_seconds: _Optional[int] = ...) -> None: ...
+    oldest_version: int
+    migrations: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, client: _Optional[bytes] = ..., memo: _Optional[bytes] = ..., sent_through: _Optional[int] = ..., speculative: bool = ..., version: _Optional[int] = ..., hash_every: _Optional[int] = ..., storage: _Optional[str] = ..., timeout_millis: _Optional[int] = ..., session_idle_seconds: _Optional[int] = ..., oldest_version: _Optional[int] = ..., migrations: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Follow(_message.Message):
     __slots__ = ("applied", "committed")
@@ -504,7 +534,7 @@ class AttachResponse(_message.Message):
     def __init__(self, steps: _Optional[_Iterable[_Union[Step, _Mapping]]] = ...) -> None: ...
 
 class Step(_message.Message):
-    __slots__ = ("apply", "tick", "done", "failed", "read_ready", "ready", "report", "remember", "flush", "save", "restore", "granted", "checkpoint", "commit", "rollback")
+    __slots__ = ("apply", "tick", "done", "failed", "read_ready", "ready", "report", "remember", "flush", "save", "restore", "granted", "checkpoint", "commit", "rollback", "migrate", "blank")
     APPLY_FIELD_NUMBER: _ClassVar[int]
     TICK_FIELD_NUMBER: _ClassVar[int]
     DONE_FIELD_NUMBER: _ClassVar[int]
@@ -520,6 +550,8 @@ class Step(_message.Message):
     CHECKPOINT_FIELD_NUMBER: _ClassVar[int]
     COMMIT_FIELD_NUMBER: _ClassVar[int]
     ROLLBACK_FIELD_NUMBER: _ClassVar[int]
+    MIGRATE_FIELD_NUMBER: _ClassVar[int]
+    BLANK_FIELD_NUMBER: _ClassVar[int]
     apply: Apply
     tick: Tick
     done: Done
@@ -535,31 +567,57 @@ class Step(_message.Message):
     checkpoint: Checkpoint
     commit: Commit
     rollback: Rollback
-    def __init__(self, apply: _Optional[_Union[Apply, _Mapping]] = ..., tick: _Optional[_Union[Tick, _Mapping]] = ..., done: _Optional[_Union[Done, _Mapping]] = ..., failed: _Optional[_Union[Failed, _Mapping]] = ..., read_ready: _Optional[_Union[ReadReady, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., report: _Optional[_Union[Report, _Mapping]] = ..., remember: _Optional[_Union[Remember, _Mapping]] = ..., flush: _Optional[_Union[Flush, _Mapping]] = ..., save: _Optional[_Union[Save, _Mapping]] = ..., restore: _Optional[_Union[Restore, _Mapping]] = ..., granted: _Optional[_Union[Granted, _Mapping]] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ..., commit: _Optional[_Union[Commit, _Mapping]] = ..., rollback: _Optional[_Union[Rollback, _Mapping]] = ...) -> None: ...
+    migrate: Migrate
+    blank: Blank
+    def __init__(self, apply: _Optional[_Union[Apply, _Mapping]] = ..., tick: _Optional[_Union[Tick, _Mapping]] = ..., done: _Optional[_Union[Done, _Mapping]] = ..., failed: _Optional[_Union[Failed, _Mapping]] = ..., read_ready: _Optional[_Union[ReadReady, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., report: _Optional[_Union[Report, _Mapping]] = ..., remember: _Optional[_Union[Remember, _Mapping]] = ..., flush: _Optional[_Union[Flush, _Mapping]] = ..., save: _Optional[_Union[Save, _Mapping]] = ..., restore: _Optional[_Union[Restore, _Mapping]] = ..., granted: _Optional[_Union[Granted, _Mapping]] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ..., commit: _Optional[_Union[Commit, _Mapping]] = ..., rollback: _Optional[_Union[Rollback, _Mapping]] = ..., migrate: _Optional[_Union[Migrate, _Mapping]] = ..., blank: _Optional[_Union[Blank, _Mapping]] = ...) -> None: ...
 
 class Apply(_message.Message):
-    __slots__ = ("cursor", "timestamp_micros", "commands", "numbers", "speculative")
+    __slots__ = ("cursor", "timestamp_micros", "commands", "numbers", "speculative", "version")
     CURSOR_FIELD_NUMBER: _ClassVar[int]
     TIMESTAMP_MICROS_FIELD_NUMBER: _ClassVar[int]
     COMMANDS_FIELD_NUMBER: _ClassVar[int]
     NUMBERS_FIELD_NUMBER: _ClassVar[int]
     SPECULATIVE_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
     cursor: Cursor
     timestamp_micros: int
     commands: _containers.RepeatedScalarFieldContainer[bytes]
     numbers: _containers.RepeatedScalarFieldContainer[int]
     speculative: bool
-    def __init__(self, cursor: _Optional[_Union[Cursor, _Mapping]] = ..., timestamp_micros: _Optional[int] = ..., commands: _Optional[_Iterable[bytes]] = ..., numbers: _Optional[_Iterable[int]] = ..., speculative: bool = ...) -> None: ...
+    version: int
+    def __init__(self, cursor: _Optional[_Union[Cursor, _Mapping]] = ..., timestamp_micros: _Optional[int] = ..., commands: _Optional[_Iterable[bytes]] = ..., numbers: _Optional[_Iterable[int]] = ..., speculative: bool = ..., version: _Optional[int] = ...) -> None: ...
 
 class Tick(_message.Message):
-    __slots__ = ("cursor", "timestamp_micros", "speculative")
+    __slots__ = ("cursor", "timestamp_micros", "speculative", "version")
     CURSOR_FIELD_NUMBER: _ClassVar[int]
     TIMESTAMP_MICROS_FIELD_NUMBER: _ClassVar[int]
     SPECULATIVE_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
     cursor: Cursor
     timestamp_micros: int
     speculative: bool
-    def __init__(self, cursor: _Optional[_Union[Cursor, _Mapping]] = ..., timestamp_micros: _Optional[int] = ..., speculative: bool = ...) -> None: ...
+    version: int
+    def __init__(self, cursor: _Optional[_Union[Cursor, _Mapping]] = ..., timestamp_micros: _Optional[int] = ..., speculative: bool = ..., version: _Optional[int] = ...) -> None: ...
+
+class Migrate(_message.Message):
+    __slots__ = ("cursor", "timestamp_micros", "previous", "version")
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
+    TIMESTAMP_MICROS_FIELD_NUMBER: _ClassVar[int]
+    PREVIOUS_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    cursor: Cursor
+    timestamp_micros: int
+    previous: int
+    version: int
+    def __init__(self, cursor: _Optional[_Union[Cursor, _Mapping]] = ..., timestamp_micros: _Optional[int] = ..., previous: _Optional[int] = ..., version: _Optional[int] = ...) -> None: ...
+
+class Blank(_message.Message):
+    __slots__ = ("cursor", "timestamp_micros")
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
+    TIMESTAMP_MICROS_FIELD_NUMBER: _ClassVar[int]
+    cursor: Cursor
+    timestamp_micros: int
+    def __init__(self, cursor: _Optional[_Union[Cursor, _Mapping]] = ..., timestamp_micros: _Optional[int] = ...) -> None: ...
 
 class Done(_message.Message):
     __slots__ = ("through",)

@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 
-from ._app import Cursor, Entry, StateMachine, Tick
+from ._app import Cursor, Entry, Migration, StateMachine, Tick
 from ._error import Stopped
 
 _ORIGIN = datetime(1970, 1, 1, tzinfo=UTC)
@@ -22,6 +22,15 @@ def time_of(micros: int) -> datetime:
 def reaches(cursor: Cursor, goal: Cursor) -> bool:
     """Whether `cursor` is at or past `goal`. A later epoch is past all of an earlier one."""
     return (cursor.epoch, cursor.position) >= (goal.epoch, goal.position)
+
+
+class Crashed(Exception):
+    """The app has raised at one place in the log, and is likely to do so on every member."""
+
+    def __init__(self, cause: Exception, position: int, speculative: bool, rest: str) -> None:
+        place = f"speculative position {position}" if speculative else f"position {position}"
+        super().__init__(f"the app raised {cause!r} at {place}{rest}")
+        self.cause, self.position, self.speculative = cause, position, speculative
 
 
 class Machine:
@@ -58,16 +67,37 @@ class Machine:
 
     def apply(self, entry: Entry) -> object:
         self._advance(entry.cursor, entry.speculative)
-        return self.state.apply(entry)
+        try:
+            return self.state.apply(entry)
+        except Exception as cause:
+            position = entry.cursor.position
+            advice = f"; fix the app, or take the command out with `frappe skip {position}`"
+            # Another command may yet commit at a speculative position.
+            raise Crashed(cause, position, entry.speculative, "" if entry.speculative else advice) from cause
 
     def tick(self, tick: Tick) -> None:
         self._advance(tick.cursor, tick.speculative)
-        deadline = self.state.next_deadline()
-        if deadline is not None and deadline <= tick.timestamp:
-            self.state.tick(tick)
+        try:
+            deadline = self.state.next_deadline()
+            if deadline is not None and deadline <= tick.timestamp:
+                self.state.tick(tick)
+        except Exception as cause:
+            raise Crashed(cause, tick.cursor.position, tick.speculative, ", in a tick") from cause
+
+    def migrate(self, cursor: Cursor, timestamp: datetime, previous: int, version: int) -> None:
+        self._advance(cursor, speculative=False)
+        migrations = self.state.migrations()
+        for target in sorted(each for each in migrations if previous < each <= version):
+            try:
+                migrations[target](Migration(cursor, timestamp, target))
+            except Exception as cause:
+                rest = f", in the migration for version {target}"
+                raise Crashed(cause, cursor.position, False, rest) from cause
+
+    def pass_blank(self, cursor: Cursor) -> None:
+        self._advance(cursor, speculative=False)
 
     def _advance(self, cursor: Cursor, speculative: bool) -> None:
-        """This comes before the app's method, so that `applied` names the place if that raises."""
         self.applied = cursor
         if not speculative:
             self.committed = cursor

@@ -9,7 +9,12 @@ class Options:
     endpoint: str = field(default_factory=lambda: os.environ.get("FRAPPE_ENDPOINT", "127.0.0.1:7070"))
     """The sidecar's HOST:PORT or unix:PATH."""
     version: int = 1
-    """The app's version, for the status's `lowest_app_version`."""
+    """The app's version. Raise it with each change to what a command, a tick or a snapshot means.
+
+    The group's version follows once every member's app has it. An app that is older than that is refused.
+    """
+    oldest_version: int = 1
+    """The lowest version whose entries the app can still apply. It is refused if it would need older ones."""
     speculative: bool = False
     """Apply speculative entries too, and roll them back if their branch dies."""
     session_idle_seconds: int = 600

@@ -208,7 +208,7 @@ class Replica(Generic[State_co]):
 
 
 async def start(state: State, options: Options, default_storage: str) -> Replica[State]:
-    _check_methods(state)
+    check_methods(state)
     shared = Shared(state, options, default_storage)
     replica = Replica(state, shared)
     try:
@@ -223,7 +223,7 @@ def overrides(state: StateMachine[object], method: str) -> bool:
     return getattr(type(state), method) is not getattr(StateMachine, method)
 
 
-def _check_methods(state: StateMachine[object]) -> None:
+def check_methods(state: StateMachine[object]) -> None:
     """Refuses methods whose bodies would run after the call: the state would silently be wrong."""
     names = ["apply", "snapshot", "restore", "state_hash", "durable", "storage_name", "flush", "checkpoint"]
     # A state without timers may use the name `tick` for something else.

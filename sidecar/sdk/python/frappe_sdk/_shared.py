@@ -14,6 +14,7 @@ from ._machine import Machine
 from ._options import Options
 from ._reads import Reads
 from ._sidecar import Sidecar
+from ._versions import check_versions, migrated_versions
 
 # The sidecar's limits.
 MAX_SESSION_IDLE_SECONDS = 86_400
@@ -24,12 +25,15 @@ class Shared:
     def __init__(self, state: StateMachine[object], options: Options, default_storage: str) -> None:
         if not 1 <= (idle := options.session_idle_seconds) <= MAX_SESSION_IDLE_SECONDS:
             raise Stopped(f"session_idle_seconds must be from 1 to {MAX_SESSION_IDLE_SECONDS}, not {idle}")
+        check_versions(options.version, options.oldest_version)
         self.options = options
         self.sidecar = Sidecar(options.endpoint)
         self.hello = pb.Hello(
             client=os.urandom(16),
             speculative=options.speculative,
             version=options.version,
+            oldest_version=options.oldest_version,
+            migrations=migrated_versions(state, options.version),
             hash_every=options.hash_every,
             storage=state.storage_name() or default_storage,
             timeout_millis=int(min(max(options.timeout * 1000, 1), MAX_TIMEOUT_MILLIS)),
@@ -44,6 +48,8 @@ class Shared:
         self.send_due = asyncio.Event()
         # Why the sidecar keeps refusing the stream, if it does.
         self.refusal: Failed | None = None
+        # The app's crash. The replica stops with it once the sidecar has heard of it, since apps exit then.
+        self.crash: Stopped | None = None
         self.stopped: asyncio.Future[Stopped] = asyncio.get_running_loop().create_future()
         # Steps have been carried out, or the replica has stopped.
         self._changed = asyncio.Event()
@@ -57,6 +63,7 @@ class Shared:
 
     def stop(self, error: Stopped) -> None:
         if not self.stopped.done():
+            error = self.crash or error
             self.stopped.set_result(error)
             self.commands.stop(error)
             self.leases.stop()

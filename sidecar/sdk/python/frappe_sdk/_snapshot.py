@@ -97,7 +97,7 @@ async def _run_restore(
 
 async def save(sidecar: Sidecar, cursor: Cursor, frozen: Frozen) -> None:
     """Uploads a frozen state. After a failure the sidecar asks again, so it is only logged."""
-    chunks, length = _cut(frozen), 0
+    chunks, length = cut(frozen), 0
     thread, loop = ThreadPoolExecutor(1, "frappe-snapshot"), asyncio.get_running_loop()
     try:
         async with sidecar.call("SaveSnapshot", pb.SaveSnapshotRequest, pb.SaveSnapshotResponse) as call:
@@ -118,7 +118,7 @@ async def save(sidecar: Sidecar, cursor: Cursor, frozen: Frozen) -> None:
         thread.shutdown(wait=False)
 
 
-def _cut(frozen: Frozen) -> Iterator[bytes]:
+def cut(frozen: Frozen) -> Iterator[bytes]:
     """Chunks of `CHUNK_BYTES`, and then the rest, if there is one."""
     if hasattr(frozen, "read"):
         while chunk := frozen.read(CHUNK_BYTES):

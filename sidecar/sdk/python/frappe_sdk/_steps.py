@@ -8,7 +8,7 @@ from . import _log_pb2 as pb
 from . import _snapshot
 from ._app import Cursor, Entry, Tick
 from ._error import Failed, Stopped
-from ._machine import reaches, time_of
+from ._machine import Crashed, reaches, time_of
 from ._shared import Shared, stopped_by
 from ._sidecar import Backoff, decode, decode_failure, encode, log
 
@@ -16,6 +16,9 @@ from ._sidecar import Backoff, decode, decode_failure, encode, log
 # for frozen.
 PROGRESS_SECONDS = 1
 PAUSE_SECONDS = 0.002
+
+# What the sidecar keeps of a crash's message.
+MAX_CRASH_BYTES = 256
 
 
 class Steps:
@@ -34,7 +37,7 @@ class Steps:
         self._follow()
 
     async def carry_out(self, response: pb.AttachResponse) -> None:
-        """If the app raises, this stops the replica before any reader can see what is left of the state."""
+        """If the app raises, no reader gets to see what is left of the state."""
         shared, machine = self._shared, self._machine
         self._progress_at = time.monotonic() + PROGRESS_SECONDS
         try:
@@ -47,6 +50,8 @@ class Steps:
             is_overdue = time.monotonic() - self._reported_at >= PROGRESS_SECONDS
             if is_overdue or machine.deadline_micros() != self._deadline_micros:
                 self._progress()
+        except Crashed as crash:
+            self._crash(crash)
         except Stopped as error:
             shared.stop(error)
         except Exception as cause:
@@ -62,7 +67,16 @@ class Steps:
             case "tick":
                 tick = step.tick
                 machine.expect(tick.cursor.position)
-                machine.tick(Tick(decode(tick.cursor), time_of(tick.timestamp_micros), tick.speculative))
+                timestamp = time_of(tick.timestamp_micros)
+                machine.tick(Tick(decode(tick.cursor), timestamp, tick.speculative, tick.version or 1))
+            case "migrate":
+                rise = step.migrate
+                machine.expect(rise.cursor.position)
+                timestamp = time_of(rise.timestamp_micros)
+                machine.migrate(decode(rise.cursor), timestamp, rise.previous, rise.version)
+            case "blank":
+                machine.expect(step.blank.cursor.position)
+                machine.pass_blank(decode(step.blank.cursor))
             case "done":
                 shared.commands.done(step.done.through)
             case "failed":
@@ -99,15 +113,29 @@ class Steps:
     async def _apply(self, batch: pb.Apply) -> None:
         apply, keep_output = self._machine.apply, self._shared.commands.applied
         epoch, position, branch = decode(batch.cursor)
-        timestamp, speculative = time_of(batch.timestamp_micros), batch.speculative
+        timestamp, speculative, version = (
+            time_of(batch.timestamp_micros),
+            batch.speculative,
+            batch.version or 1,
+        )
         self._machine.expect(position)
         for command, number in zip(batch.commands, batch.numbers or repeat(0), strict=False):
-            output = apply(Entry(Cursor(epoch, position, branch), command, timestamp, speculative))
+            output = apply(Entry(Cursor(epoch, position, branch), command, timestamp, speculative, version))
             if number:
                 keep_output(number, output, speculative)
             position += 1
             if time.monotonic() >= self._progress_at:
                 await self._pause()
+
+    def _crash(self, crash: Crashed) -> None:
+        error = stopped_by(crash.cause, str(crash))
+        if crash.speculative:
+            self._shared.stop(error)
+            return
+        self._machine.take_away()
+        self._shared.crash = error
+        text = repr(crash.cause).encode(errors="backslashreplace")[:MAX_CRASH_BYTES].decode(errors="ignore")
+        self._reply(pb.AttachRequest(crash=pb.Crash(position=crash.position, message=text)))
 
     async def _pause(self) -> None:
         self._progress()

@@ -19,6 +19,8 @@ def main() -> None:
     modes.add_parser("bench", help="measure the commands per second").add_argument("seconds", type=float)
     arguments = parser.parse_args()
     options = Options(
+        version=int(os.environ.get("CONFORMANCE_VERSION", Options.version)),
+        oldest_version=int(os.environ.get("CONFORMANCE_OLDEST_VERSION", Options.oldest_version)),
         speculative=bool(os.environ.get("CONFORMANCE_SPECULATIVE")),
         timeout=float(os.environ.get("CONFORMANCE_TIMEOUT_MS", Options.timeout * 1000)) / 1000,
         hash_every=int(os.environ.get("CONFORMANCE_HASH_EVERY", Options.hash_every)),

@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
-from frappe_sdk import Cursor, Entry, Snapshot, StateMachine, Tick
+from frappe_sdk import Cursor, Entry, Migration, Snapshot, StateMachine, Tick
 
 ORIGIN = datetime(1970, 1, 1, tzinfo=UTC)
 MICROSECOND = timedelta(microseconds=1)
@@ -62,7 +62,21 @@ class Words(StateMachine[int]):
                 time.sleep(int(millis) / 1000)
             case ["ballast", length] if length.isdecimal():
                 self.ballast = int(length)
+            case ["version"]:
+                self.words.append(f"v{entry.version}")
+            case ["salt"]:
+                self.words.append(f"salt-{os.environ.get('CONFORMANCE_SALT_WORD', '')}")
+            case ["crash"] if os.environ.get("CONFORMANCE_FRAGILE"):
+                raise RuntimeError("asked to crash")
         return len(self.words)
+
+    def migrations(self) -> dict[int, Callable[[Migration], None]]:
+        versions = os.environ.get("CONFORMANCE_MIGRATIONS", "").split(",")
+        return {int(version): self._migrate for version in versions if version}
+
+    def _migrate(self, migration: Migration) -> None:
+        self.cursor = migration.cursor
+        self.words.append(f"migrated-{migration.version}")
 
     def next_deadline(self) -> datetime | None:
         return ORIGIN + min(self.timers.values()) * MICROSECOND if self.timers else None
