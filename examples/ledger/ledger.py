@@ -7,39 +7,45 @@ A command is JSON, and so is a snapshot, with one row to a line:
 
     {"open": "ann", "balance": 100}
     {"transfer": "t-1", "from": "ann", "to": "bob", "amount": 30}
+
+Version 2 counts each account's payments, in a column that a migration adds. Until the log comes to that
+migration, this code keeps the tables, the replies, the hash and the snapshots exactly as version 1 has them,
+because members that still run version 1 compare their hashes with it and load its snapshots.
 """
 
 import hashlib
 import json
 import re
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from frappe_sdk import Cursor, Entry, Snapshot, StateMachine
+from frappe_sdk import Cursor, Entry, Migration, Snapshot, StateMachine
+
+VERSION = 2
 
 # Any JSON parser reads a number up to this exactly.
 MAX_AMOUNT = 2**53 - 1
 
-SNAPSHOT_HEADER = b"ledger 1\n"
+# A snapshot's first line, and the version of the tables that follow it.
+SNAPSHOT_HEADERS = {b"ledger 1\n": 1, b"ledger 2\n": 2}
 
-SCHEMA = """
+# The empty state is of version 1, and a new group migrates it like any other.
+ACCOUNTS = "accounts (name TEXT PRIMARY KEY, opening INT, balance INT) WITHOUT ROWID"
+SCHEMA = f"""
     PRAGMA journal_mode = WAL;
     -- A power cut may lose the last transactions, cursor and all. The log has them.
     PRAGMA synchronous = NORMAL;
-    CREATE TABLE IF NOT EXISTS accounts (name TEXT PRIMARY KEY, opening INT, balance INT) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS {ACCOUNTS};
     CREATE TABLE IF NOT EXISTS transfers
         (id TEXT PRIMARY KEY, source TEXT, target TEXT, amount INT, refusal TEXT) WITHOUT ROWID;
     CREATE TABLE IF NOT EXISTS progress (one INT PRIMARY KEY, cursor TEXT, hash TEXT);
 """
 
-# The replicated tables, and how to add a row to each.
-TABLES = {
-    "accounts": "REPLACE INTO accounts VALUES (?, ?, ?)",
-    "transfers": "INSERT INTO transfers VALUES (?, ?, ?, ?, ?)",
-}
+# The replicated tables.
+TABLES = "accounts", "transfers"
 
 Row = tuple[Any, ...]
 
@@ -81,6 +87,9 @@ class Ledger(StateMachine[Reply]):
         (digest,) = self._row("SELECT hash FROM progress") or ("0",)
         # The sum of the rows' hashes, which a change of one row updates cheaply.
         self._hash = int(digest)
+        # The version of the tables. It is stored with them, as the presence of the new column.
+        columns = self._db.execute("SELECT * FROM accounts LIMIT 0").description
+        self.version = 2 if "payments" in (column[0] for column in columns) else 1
         # What this process has done, to show how little a restart replays.
         self.applies = self.restores = 0
 
@@ -101,7 +110,8 @@ class Ledger(StateMachine[Reply]):
     def _open(self, name: str, opening: int) -> Reply:
         account = self._account(name)
         if account is None:
-            self._put("accounts", (name, opening, opening))
+            row = (name, opening, opening)
+            self._put("accounts", (*row, 0) if self.version >= 2 else row)
         elif account[1] != opening:
             return error(409, f"{name} was opened with another balance")
         return self.account(name)
@@ -126,13 +136,42 @@ class Ledger(StateMachine[Reply]):
             return "insufficient funds"
         if payee[2] + amount > MAX_AMOUNT:
             return "the balance would be too large"
-        for account, change in (payer, -amount), (payee, amount):
-            self._put("accounts", (*account[:2], account[2] + change), replacing=account)
+        for account, change, payments in (payer, -amount, 1), (payee, amount, 0):
+            row = (*account[:2], account[2] + change)
+            self._put(
+                "accounts", (*row, account[3] + payments) if self.version >= 2 else row, replacing=account
+            )
         return None
+
+    def migrations(self) -> dict[int, Callable[[Migration], None]]:
+        return {2: self._count_payments}
+
+    def _count_payments(self, migration: Migration) -> None:
+        self.cursor = migration.cursor
+        accounts = self._db.execute("SELECT * FROM accounts").fetchall()
+        counts = dict(
+            self._db.execute("SELECT source, count(*) FROM transfers WHERE refusal IS NULL GROUP BY 1")
+        )
+        self._add_payments_column()
+        for account in accounts:
+            self._put("accounts", (*account, counts.get(account[0], 0)), replacing=account)
+
+    def _add_payments_column(self) -> None:
+        self._begin()
+        self._db.execute("ALTER TABLE accounts ADD COLUMN payments INT")
+        self.version = 2
+
+    def _begin(self) -> None:
+        """Otherwise `sqlite3` commits a change of the schema at once, without its cursor."""
+        if not self._db.in_transaction:
+            self._db.execute("BEGIN")
 
     def account(self, name: str) -> Reply:
         row = self._account(name)
-        return Reply(200, {"name": name, "balance": row[2]}) if row else error(404, "no such account")
+        if row is None:
+            return error(404, "no such account")
+        body = {"name": name, "balance": row[2]}
+        return Reply(200, body | {"payments": row[3]} if self.version >= 2 else body)
 
     def balances(self) -> Reply:
         return Reply(200, dict(self._db.execute("SELECT name, balance FROM accounts")))
@@ -162,10 +201,11 @@ class Ledger(StateMachine[Reply]):
         # This follows a `flush`. A second connection's first read pins the database as it is now.
         frozen = sqlite3.connect(self._path, check_same_thread=False)
         frozen.executescript("BEGIN; SELECT * FROM progress")
+        header = b"ledger %d\n" % self.version
 
         def lines() -> Iterator[bytes]:
             with closing(frozen):
-                yield SNAPSHOT_HEADER
+                yield header
                 for table in TABLES:
                     for row in frozen.execute(f"SELECT * FROM {table}"):
                         yield _encode(table, row) + b"\n"
@@ -174,13 +214,19 @@ class Ledger(StateMachine[Reply]):
 
     def restore(self, snapshot: Snapshot | None) -> None:
         self.restores += 1
+        version = SNAPSHOT_HEADERS.get(snapshot.readline(64)) if snapshot else 1
+        if version is None:
+            raise ValueError(f"the snapshot is not from a ledger of version {VERSION} or earlier")
         # One transaction: after a crash the database is wholly old or wholly new.
         with self._db:
-            for table in TABLES:
-                self._db.execute(f"DELETE FROM {table}")
-            self.cursor, self._hash = snapshot.cursor if snapshot else Cursor(), 0
-            if snapshot and snapshot.readline(len(SNAPSHOT_HEADER)) != SNAPSHOT_HEADER:
-                raise ValueError("the snapshot is not from this version of the ledger")
+            self._begin()
+            self._db.execute("DELETE FROM transfers")
+            # The snapshot may be from before the migration, which the log then brings again.
+            self._db.execute("DROP TABLE accounts")
+            self._db.execute(f"CREATE TABLE {ACCOUNTS}")
+            self.cursor, self._hash, self.version = snapshot.cursor if snapshot else Cursor(), 0, 1
+            if version >= 2:
+                self._add_payments_column()
             for table, *row in map(json.loads, snapshot or ()):
                 self._put(table, tuple(row))
             self.flush()
@@ -196,7 +242,9 @@ class Ledger(StateMachine[Reply]):
         return row
 
     def _put(self, table: str, row: Row, replacing: Row | None = None) -> None:
-        self._db.execute(TABLES[table], row)
+        if table not in TABLES:
+            raise ValueError(f"the ledger has no table {table!r}")
+        self._db.execute(f"REPLACE INTO {table} VALUES ({', '.join('?' * len(row))})", row)
         self._hash += _hash(table, row) - (_hash(table, replacing) if replacing else 0)
         self._hash %= 2**128
 

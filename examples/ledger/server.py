@@ -11,9 +11,9 @@ from pathlib import Path
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
-from frappe_sdk import Error, Replica
+from frappe_sdk import Error, Options, Replica
 
-from ledger import Ledger, Reply, check, error
+from ledger import VERSION, Ledger, Reply, check, error
 
 # How long the requests in hand get to finish: well inside Kubernetes' default grace period.
 STOP_SECONDS = 10
@@ -75,7 +75,7 @@ async def serve(database: Path, host: str, port: int) -> None:
     assert task
     asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
     with closing(Ledger(database)) as ledger:
-        async with await Replica.start(ledger) as replica:
+        async with await Replica.start(ledger, Options(version=VERSION)) as replica:
             runner = web.AppRunner(application(replica), access_log=None, shutdown_timeout=STOP_SECONDS)
             await runner.setup()
             try:

@@ -100,10 +100,10 @@ class Dev:
         """Once the group is ready."""
         return (await self.until("the group is ready", lambda status: status["phase"] == "Ready"))["members"]
 
-    async def restart(self, member, process="pid"):
+    async def restart(self, member, process="pid", number=signal.SIGKILL):
         """Kills a member's sidecar, or its `appPid`, and waits until `dev` has started another."""
         old = member[process]
-        send(old, signal.SIGKILL)
+        send(old, number)
 
         def renewed(status):
             return next(

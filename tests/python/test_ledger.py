@@ -6,76 +6,21 @@ import json
 import os
 import random
 import signal
-import sqlite3
 import subprocess
 import sys
 from collections import Counter
-from contextlib import closing, suppress
+from contextlib import closing
 from datetime import UTC, datetime
-from pathlib import Path
 
-import aiohttp
 import pytest
 from frappe_sdk import Cursor, Entry, Snapshot
 
 from harness import PATIENCE, REPOSITORY, SHORT_LOG, eventually, send
 from ledger import Ledger
+from ledger_client import account, answer, assert_same_state, serving, tables
 from letters import Letters
 
 LEDGER = ("--", sys.executable, REPOSITORY / "examples/ledger/server.py")
-
-
-@pytest.fixture
-async def http():
-    """Sends a request to a member. The status is 0 if no answer came."""
-    async with aiohttp.ClientSession() as session:
-
-        async def request(member, path, body=None, seconds=40):
-            url = f"http://127.0.0.1:{member['appPort']}{path}"
-            payload = {"data": body} if isinstance(body, bytes) else {"json": body}
-            with suppress(aiohttp.ClientError, TimeoutError):
-                async with (
-                    asyncio.timeout(seconds),
-                    session.request("GET" if body is None else "PUT", url, **payload) as response,
-                ):
-                    return response.status, await response.json()
-            return 0, None
-
-        yield request
-
-
-async def answer(http, members, path, body=None):
-    """Asks one member after another, as a client should, until one answers."""
-
-    async def attempt():
-        status, reply = await http(random.choice(members), path, body, seconds=1.5)
-        return status not in (0, 503) and (status, reply)
-
-    return await eventually(f"{path} is answered", attempt)
-
-
-async def serving(http, group):
-    """The members, once their apps listen. `dev` waits for that only after it has seen one that does."""
-    members = await group.members()
-    for member in members:
-        await answer(http, [member], "/member")
-    return members
-
-
-def tables(member):
-    """The rows, read behind the app's back."""
-    with closing(sqlite3.connect(Path(member["dataDir"], "app/ledger.db"))) as db:
-        return [
-            db.execute(f"SELECT * FROM {table} ORDER BY 1").fetchall() for table in ("accounts", "transfers")
-        ]
-
-
-async def assert_same_state(http, members):
-    for member in members:
-        await answer(http, [member], "/accounts")
-    seen = [(await answer(http, [member], "/member"))[1] for member in members]
-    assert len({(each["position"], each["hash"]) for each in seen}) == 1, seen
-    assert all(tables(member) == tables(members[0]) for member in members)
 
 
 def test_a_snapshot_is_frozen_when_taken_and_a_failed_restore_changes_nothing(tmp_path):
@@ -100,7 +45,7 @@ def test_a_snapshot_is_frozen_when_taken_and_a_failed_restore_changes_nothing(tm
 async def test_requests_are_safe_to_retry_anywhere_and_a_restart_replays_only_the_tail(dev, http, start):
     group = dev(*LEDGER)
     a, b, c = members = await serving(http, group)
-    assert await http(a, "/accounts/ann", {"balance": 100}) == (200, {"name": "ann", "balance": 100})
+    assert await http(a, "/accounts/ann", {"balance": 100}) == (200, account("ann", 100, payments=0))
     assert (await http(b, "/accounts/bob", {"balance": 0}))[0] == 200
     pay = {"from": "ann", "to": "bob", "amount": 70}
     assert (
@@ -108,7 +53,7 @@ async def test_requests_are_safe_to_retry_anywhere_and_a_restart_replays_only_th
         == [(200, pay | {"id": "t1"})] * 3
     )
     assert await http(c, "/accounts") == (200, {"ann": 30, "bob": 70})
-    assert await http(c, "/accounts/ann", {"balance": 100}) == (200, {"name": "ann", "balance": 30})
+    assert await http(c, "/accounts/ann", {"balance": 100}) == (200, account("ann", 30, payments=1))
 
     # A refusal stands even once the money is there.
     refused = await http(a, "/transfers/t2", pay)
@@ -238,7 +183,7 @@ async def test_money_is_conserved_and_all_members_agree_under_a_nemesis(dev, htt
 
     await assert_same_state(http, members)
     accounts, transfers = tables(members[0])
-    assert {name: balance for name, _, balance in accounts} == dict(balances) and balances.total() == total
+    assert {name: balance for name, _, balance, _ in accounts} == dict(balances) and balances.total() == total
     assert {row[0]: row[4] for row in transfers} == outcomes
     assert set(outcomes.values()) == {None, "insufficient funds"}
     restores = [(await answer(http, [member], "/member"))[1]["restores"] for member in members]
@@ -262,4 +207,4 @@ async def test_a_restore_takes_every_database_back_even_that_of_an_app_that_was_
         assert await answer(http, [member], "/accounts") == (200, {"ann": 100, "bob": 100})
     assert (await answer(http, [a], "/transfers/0", pay | {"amount": 5}))[0] == 200
     await assert_same_state(http, members)
-    assert tables(c) == [[("ann", 100, 95), ("bob", 100, 105)], [("0", "ann", "bob", 5, None)]]
+    assert tables(c) == [[("ann", 100, 95, 1), ("bob", 100, 105, 0)], [("0", "ann", "bob", 5, None)]]
