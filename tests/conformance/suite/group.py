@@ -67,6 +67,16 @@ class Group:
         """Starts an app on a member or on a relay, and waits until it is ready."""
         return await self.launcher.launch(member["endpoint"], **settings).ready()
 
+    async def start_all(self, **settings):
+        """Starts an app on each member, all at once, as a new group's apps start."""
+        return await asyncio.gather(*(self.start(member, **settings) for member in self.members))
+
+    async def failure(self, member, **settings):
+        """Starts an app that has to exit with 1, and returns why it did."""
+        app = self.launcher.launch(member["endpoint"], **settings)
+        assert await app.exit_status() == 1
+        return app.errors()
+
     async def apps(self):
         """One app for each member, in their order. These stay for the next test that shares the group."""
 
@@ -84,6 +94,12 @@ class Group:
             return await rpc.LogStub(channel).Status(
                 pb.StatusRequest(), timeout=PATIENCE, wait_for_ready=True
             )
+
+    async def condition(self, member, kind):
+        """The message of this condition, if the member has it."""
+        return next(
+            (each.message for each in (await self.status(member)).conditions if each.type == kind), None
+        )
 
     async def propose(self, member, commands):
         """Commits these one after another, with no app, and returns the position of the last."""
