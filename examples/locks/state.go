@@ -162,8 +162,8 @@ func (s *State) NextDeadline() time.Time {
 	return s.due[0].deadline
 }
 
-func (s *State) Tick(now time.Time) error {
-	s.advance(now)
+func (s *State) Tick(tick frappe.Tick) error {
+	s.advance(tick.Timestamp)
 	return nil
 }
 

@@ -74,7 +74,7 @@ func TestARenewalMovesTheDeadlineButNeverBack(t *testing.T) {
 	if !s.NextDeadline().Equal(at(5500)) {
 		t.Fatalf("the deadline is %v", s.NextDeadline())
 	}
-	must(0, s.Tick(at(5500)))
+	must(0, s.Tick(frappe.Tick{Timestamp: at(5500)}))
 	if want(t, 200, s.Lock("db"))["held"] != false || !s.NextDeadline().IsZero() {
 		t.Fatalf("after its deadline the lock is %v", s.Lock("db"))
 	}
@@ -90,7 +90,7 @@ func TestWaitersGetTheLockInOrderUnlessTheyHaveGivenUp(t *testing.T) {
 	woken, stop := s.watchers.Watch("first")
 	defer stop()
 
-	must(0, s.Tick(s.NextDeadline()))
+	must(0, s.Tick(frappe.Tick{Timestamp: s.NextDeadline()}))
 	want(t, 409, s.Outcome("hasty"))
 	want(t, 200, apply(s, 400, release("db", token)))
 	want(t, 200, s.Outcome("first"))
@@ -98,7 +98,7 @@ func TestWaitersGetTheLockInOrderUnlessTheyHaveGivenUp(t *testing.T) {
 	if len(woken) != 1 || !s.NextDeadline().Equal(at(1400)) {
 		t.Fatalf("%d wakings, and the deadline is %v", len(woken), s.NextDeadline())
 	}
-	must(0, s.Tick(at(1400)))
+	must(0, s.Tick(frappe.Tick{Timestamp: at(1400)}))
 	want(t, 200, s.Outcome("second"))
 }
 

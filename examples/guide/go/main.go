@@ -59,7 +59,8 @@ func (s *Seats) NextDeadline() (earliest time.Time) {
 	return earliest
 }
 
-func (s *Seats) Tick(now time.Time) error {
+func (s *Seats) Tick(tick frappe.Tick) error {
+	now := tick.Timestamp
 	maps.DeleteFunc(s.heldUntil, func(_ uint16, until time.Time) bool { return !until.After(now) })
 	return nil
 }

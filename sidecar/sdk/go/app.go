@@ -9,7 +9,7 @@ import (
 )
 
 // A StateMachine is a state that changes only by applying the log. R is the result of a command. It may also
-// implement [Hasher], [Durable], [Checkpointer] and [Timers].
+// implement [Hasher], [Durable], [Checkpointer], [Timers] and [Migrator].
 //
 // The replica calls one method at a time, and never during a read, so the state needs no lock of its own. A
 // method must not call the replica. An error or a panic in any method but Snapshot stops the replica.
@@ -57,8 +57,16 @@ type Checkpointer interface {
 type Timers interface {
 	// NextDeadline returns the state's earliest deadline, or the zero Time if it has none.
 	NextDeadline() time.Time
-	// Tick acts on every deadline at or before now. It is called only if there is one.
-	Tick(now time.Time) error
+	// Tick acts on every deadline at or before the tick's timestamp. It is called only if there is one.
+	Tick(tick Tick) error
+}
+
+// A Migrator changes its state when the group's app version rises. Every member does so at the same place in
+// the log, before the first command of the new version.
+type Migrator interface {
+	// Migrations returns a function for each version that needs one, from 2 through [Options.Version]. The
+	// empty state is of version 1, so a new group runs them all. They must be as deterministic as Apply.
+	Migrations() map[uint64]func(Migration) error
 }
 
 // An Entry is one command, in its place in the log.
@@ -68,9 +76,29 @@ type Entry struct {
 	Command []byte
 	// Timestamp is in UTC. It is the same on every member, and never earlier than that of the entry before.
 	Timestamp time.Time
+	// Version is the app version that was in force when the command was committed. A command must do the
+	// same at each replay, so keep the old behaviour for entries of an older version.
+	Version uint64
 	// Speculative says that the entry may yet be rolled back. Members see this differently, so the state
 	// must not depend on it.
 	Speculative bool
+}
+
+// A Tick is an entry that only says that time has passed. Its fields mean the same as those of an [Entry].
+type Tick struct {
+	Cursor      Cursor
+	Timestamp   time.Time
+	Version     uint64
+	Speculative bool
+}
+
+// A Migration is the place in the log at which the group's app version rises. It is never speculative.
+type Migration struct {
+	// Cursor is the same for all the migrations of a rise that passes several versions.
+	Cursor    Cursor
+	Timestamp time.Time
+	// Version is the one that this migration leads to.
+	Version uint64
 }
 
 // A Cursor is a place in history: just after the entry at Position.

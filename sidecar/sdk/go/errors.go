@@ -16,7 +16,8 @@ import (
 var (
 	// ErrTimeout means that nothing came of a call within [Options.Timeout].
 	ErrTimeout = errors.New("no answer in time: the sidecar is down, or the group has no quorum")
-	// ErrResultLost means that this member skipped over a command by loading a snapshot.
+	// ErrResultLost means that this member passed over a command: it loaded a snapshot, or the command was
+	// taken out with `frappe skip`.
 	ErrResultLost = errors.New("the command committed, but its result is not known on this member")
 	// ErrStopped means that the replica has failed or was closed. The process should exit.
 	ErrStopped = errors.New("the replica has stopped")

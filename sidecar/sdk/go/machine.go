@@ -5,20 +5,27 @@ package frappe
 import (
 	"errors"
 	"fmt"
-	"runtime/debug"
+	"maps"
+	"reflect"
+	"slices"
 	"time"
 	"unicode/utf8"
 
 	"frappe.dev/sdk/frappev1"
 )
 
-const maxHashBytes = 64
+// The sidecar's limits.
+const (
+	maxHashBytes  = 64
+	maxMigrations = 1024
+)
 
 // A machine has applied the log through applied. Through committed that is final. What lies between is
 // speculative, and is covered by checkpoints if the app offers them.
 type machine[R any] struct {
 	app                StateMachine[R]
 	storage            string
+	migrations         map[uint64]func(Migration) error
 	applied, committed Cursor
 	checkpoints        []checkpoint
 }
@@ -29,8 +36,12 @@ type checkpoint struct {
 }
 
 // newMachine refuses an app that has only a part of an optional interface, which Go would silently ignore.
-func newMachine[R any](app StateMachine[R]) (*machine[R], error) {
-	m := &machine[R]{app: app}
+func newMachine[R any](app StateMachine[R], version uint64) (*machine[R], error) {
+	migrations, err := migrationsOf(app, version)
+	if err != nil {
+		return nil, err
+	}
+	m := &machine[R]{app: app, migrations: migrations}
 	switch app := app.(type) {
 	case Durable:
 		if m.storage = app.Storage(); m.storage == "" || !utf8.ValidString(m.storage) {
@@ -42,50 +53,93 @@ func newMachine[R any](app StateMachine[R]) (*machine[R], error) {
 	}
 	switch app.(type) {
 	case Timers:
-	case interface{ NextDeadline() time.Time }, interface{ Tick(time.Time) error }:
-		return nil, errors.New("a state machine with timers needs both NextDeadline and Tick")
+	case interface{ NextDeadline() time.Time }, interface{ Tick(Tick) error }:
+		return nil, errors.New("timers need both NextDeadline() time.Time and Tick(frappe.Tick) error")
 	}
 	return m, nil
 }
 
-// guard runs one of the app's methods, and turns its error or its panic into one that says where it was.
-func guard(method string, at Cursor, call func() error) (err error) {
-	defer func() {
-		if cause := recover(); cause != nil {
-			err = fmt.Errorf("the app's %s panicked at position %d: %v\n%s",
-				method, at.Position, cause, debug.Stack())
+func migrationsOf(app any, version uint64) (map[uint64]func(Migration) error, error) {
+	migrator, ok := app.(Migrator)
+	if !ok {
+		if value := reflect.ValueOf(app); value.IsValid() && value.MethodByName("Migrations").IsValid() {
+			return nil, errors.New("Migrations must return map[uint64]func(frappe.Migration) error")
 		}
-	}()
-	if err := call(); err != nil {
-		return fmt.Errorf("the app's %s failed at position %d: %w", method, at.Position, err)
+		return nil, nil
 	}
-	return nil
+	migrations := maps.Clone(migrator.Migrations())
+	if len(migrations) > maxMigrations {
+		return nil, fmt.Errorf("an app may have %d migrations, not %d", maxMigrations, len(migrations))
+	}
+	for _, to := range slices.Sorted(maps.Keys(migrations)) {
+		switch {
+		case to < 2:
+			return nil, fmt.Errorf("there can be no migration to version %d: the empty state is of 1", to)
+		case to > version:
+			return nil, fmt.Errorf("there is a migration to version %d, but Version is %d", to, version)
+		case migrations[to] == nil:
+			return nil, fmt.Errorf("the migration to version %d is nil", to)
+		}
+	}
+	return migrations, nil
 }
 
 func (m *machine[R]) apply(entry Entry) (result R, err error) {
-	err = m.advance("Apply", entry.Cursor, entry.Speculative, func() (err error) {
-		result, err = m.app.Apply(entry)
-		return err
+	err = m.advance(entry.Cursor, entry.Speculative, func() error {
+		return guard("Apply", entry.Cursor, func() (err error) {
+			result, err = m.app.Apply(entry)
+			return err
+		})
 	})
+	if crashed, ok := err.(*crash); ok {
+		crashed.skippable = true
+	}
 	return result, err
 }
 
-func (m *machine[R]) tick(at Cursor, now time.Time, speculative bool) error {
-	return m.advance("Tick", at, speculative, func() error {
-		if timers, ok := m.app.(Timers); ok {
-			if deadline := timers.NextDeadline(); !deadline.IsZero() && !deadline.After(now) {
-				return timers.Tick(now)
+func (m *machine[R]) tick(tick Tick) error {
+	return m.advance(tick.Cursor, tick.Speculative, func() error {
+		return guard("Tick", tick.Cursor, func() error {
+			if timers, ok := m.app.(Timers); ok {
+				if deadline := timers.NextDeadline(); !deadline.IsZero() && !deadline.After(tick.Timestamp) {
+					return timers.Tick(tick)
+				}
+			}
+			return nil
+		})
+	})
+}
+
+// migrate runs the migrations to the versions after previous, through that of the rise.
+func (m *machine[R]) migrate(previous uint64, rise Migration) error {
+	return m.advance(rise.Cursor, false, func() error {
+		for _, to := range m.migrationVersions() {
+			if to <= previous || to > rise.Version {
+				continue
+			}
+			run := func() error { return m.migrations[to](Migration{rise.Cursor, rise.Timestamp, to}) }
+			if err := guard(fmt.Sprint("migration to version ", to), rise.Cursor, run); err != nil {
+				return err
 			}
 		}
 		return nil
 	})
 }
 
-func (m *machine[R]) advance(method string, to Cursor, speculative bool, call func() error) error {
+func (m *machine[R]) migrationVersions() []uint64 { return slices.Sorted(maps.Keys(m.migrations)) }
+
+func (m *machine[R]) blank(at Cursor) error { return m.advance(at, false, func() error { return nil }) }
+
+// advance moves on by one position. If the app fails at an entry that is committed, that is a crash: it will
+// fail there again after a restart. A speculative entry may get another position, or none.
+func (m *machine[R]) advance(to Cursor, speculative bool, call func() error) error {
 	if to.Position != m.applied.Position+1 {
 		return fmt.Errorf("the sidecar sent position %d after %d", to.Position, m.applied.Position)
 	}
-	if err := guard(method, to, call); err != nil {
+	if err := call(); err != nil {
+		if failure, ok := err.(*appError); ok && !speculative {
+			return &crash{appError: failure}
+		}
 		return err
 	}
 	m.applied = to

@@ -59,7 +59,7 @@ func wantError(t *testing.T, err error, text string) {
 func TestARollbackGoesToTheLastCheckpointThatIsCommitted(t *testing.T) {
 	for committed, kept := range map[uint64]uint64{1: 1, 2: 1, 3: 3, 4: 3, 5: 5} {
 		app := &trail{}
-		m := must(newMachine(app))
+		m := must(newMachine(app, 1))
 		for position := uint64(1); position <= 5; position++ {
 			if position == 2 || position == 4 {
 				must(0, m.checkpoint())
@@ -74,7 +74,7 @@ func TestARollbackGoesToTheLastCheckpointThatIsCommitted(t *testing.T) {
 }
 
 func TestARollbackWithNoCheckpointFarEnoughBackNeedsARestore(t *testing.T) {
-	m := must(newMachine(&trail{}))
+	m := must(newMachine(&trail{}, 1))
 	must(m.apply(Entry{Cursor: at(1), Speculative: true}))
 	must(0, m.checkpoint())
 	if must(m.rollBack()) {
@@ -84,7 +84,7 @@ func TestARollbackWithNoCheckpointFarEnoughBackNeedsARestore(t *testing.T) {
 
 func TestAGapOrARepeatIsNotApplied(t *testing.T) {
 	app := &trail{}
-	m := must(newMachine(app))
+	m := must(newMachine(app, 1))
 	must(m.apply(Entry{Cursor: at(1)}))
 	for _, position := range []uint64{1, 3} {
 		_, err := m.apply(Entry{Cursor: at(position)})
@@ -103,17 +103,18 @@ type alarm struct {
 
 func (a *alarm) NextDeadline() time.Time { return a.deadline }
 
-func (a *alarm) Tick(time.Time) error {
+func (a *alarm) Tick(Tick) error {
 	a.deadline, a.rings = time.Time{}, a.rings+1
 	return nil
 }
 
 func TestATickReachesTheAppOnlyAtTheDeadlineThatItReported(t *testing.T) {
 	app := &alarm{deadline: time.UnixMicro(100).Add(time.Nanosecond)}
-	m := must(newMachine(app))
+	m := must(newMachine(app, 1))
 	reported := must(m.progress(nil)).DeadlineMicros
 	for index, rings := range []int{0, 1, 1} {
-		must(0, m.tick(at(uint64(index+1)), timeFromMicros(reported-1+uint64(index)), false))
+		now := timeFromMicros(reported - 1 + uint64(index))
+		must(0, m.tick(Tick{Cursor: at(uint64(index + 1)), Timestamp: now}))
 		if app.rings != rings || m.committed != at(uint64(index+1)) {
 			t.Fatalf("after tick %d it has rung %d times, at %v", index+1, app.rings, m.committed)
 		}
@@ -133,12 +134,12 @@ type named struct {
 func (n *named) Storage() string { return n.name }
 
 func TestADurableStateMustNameItsStorage(t *testing.T) {
-	_, err := newMachine(&unnamed{})
+	_, err := newMachine(&unnamed{}, 1)
 	wantError(t, err, "needs all of Storage")
-	_, err = newMachine(&named{})
+	_, err = newMachine(&named{}, 1)
 	wantError(t, err, "must name its storage")
 
-	m := must(newMachine(&named{name: "/data/db"}))
+	m := must(newMachine(&named{name: "/data/db"}, 1))
 	if m.applied != at(9) || m.committed != at(9) {
 		t.Fatalf("it starts at %v", m.applied)
 	}
@@ -150,6 +151,6 @@ type longHash struct{ trail }
 func (*longHash) StateHash() []byte { return make([]byte, 65) }
 
 func TestAHashThatIsTooLongIsTheAppsError(t *testing.T) {
-	_, err := must(newMachine(&longHash{})).progress(&frappev1.Report{WithHash: true})
+	_, err := must(newMachine(&longHash{}, 1)).progress(&frappev1.Report{WithHash: true})
 	wantError(t, err, "64 bytes, not 65")
 }

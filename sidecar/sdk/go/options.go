@@ -34,8 +34,13 @@ type Options struct {
 	Endpoint string
 	// Timeout is the longest that a call waits, even if its context has no deadline. The default is 30 s.
 	Timeout time.Duration
-	// Version is the app's version, which should rise with each new kind of command. The default is 1.
+	// Version is the highest app version that the app can apply. Raise it with each change to what a command,
+	// a tick or a snapshot means. The group's version follows once every member has the new one, and from
+	// then on an older app is refused. The default is 1.
 	Version uint64
+	// OldestVersion is the lowest app version that the app can still apply. The app is refused if it would
+	// need an older entry. The default is 1.
+	OldestVersion uint64
 	// HashEvery has a [Hasher] hashed at each multiple of this position. The default is 1024.
 	HashEvery uint64
 	// SessionIdle is how long the app's session lasts without a command. The default is 10 minutes.
@@ -50,9 +55,13 @@ func (o Options) withDefaults() (Options, error) {
 	o.Endpoint = cmp.Or(o.Endpoint, os.Getenv("FRAPPE_ENDPOINT"), "127.0.0.1:7070")
 	o.Timeout = cmp.Or(o.Timeout, 30*time.Second)
 	o.Version = cmp.Or(o.Version, 1)
+	o.OldestVersion = cmp.Or(o.OldestVersion, 1)
 	o.HashEvery = cmp.Or(o.HashEvery, 1024)
 	o.SessionIdle = cmp.Or(o.SessionIdle, 10*time.Minute)
 	o.Logger = cmp.Or(o.Logger, slog.Default())
+	if o.OldestVersion > o.Version {
+		return o, fmt.Errorf("the option OldestVersion is %d, above Version %d", o.OldestVersion, o.Version)
+	}
 	if o.Timeout < time.Millisecond {
 		return o, fmt.Errorf("the option Timeout must be at least 1ms, not %v", o.Timeout)
 	}

@@ -40,7 +40,7 @@ func (r *Replica[S, R]) readWhen(ctx context.Context, condition func() bool, que
 	try := func() bool {
 		r.stateLock.RLock()
 		defer r.stateLock.RUnlock()
-		if r.Err() != nil || r.restoring || !condition() {
+		if r.Err() != nil || r.void || !condition() {
 			return false
 		}
 		query(r.state)

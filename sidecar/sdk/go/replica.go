@@ -1,7 +1,8 @@
 // Package frappe keeps a state machine the same on every member of a Frappe group.
 //
 // The app implements [StateMachine], and passes it to [Start]. The [Replica] that it gets commits commands
-// through the member's sidecar, applies the group's log to the state, and serves reads.
+// through the member's sidecar, applies the group's log to the state, and serves reads. The package
+// [frappe.dev/sdk/frappetest] tests a state machine without a sidecar.
 package frappe
 
 import (
@@ -37,11 +38,11 @@ type Replica[S StateMachine[R], R any] struct {
 	finished chan struct{}
 
 	// Only the goroutine that carries out the steps writes these. It holds stateLock while it does, except
-	// during the app's Restore, when restoring keeps readers away.
+	// during the app's Restore, when void keeps readers away. After a failure of the app, void stays set.
 	stateLock sync.RWMutex
 	state     S
 	machine   *machine[R]
-	restoring bool
+	void      bool
 
 	// Only that goroutine uses these.
 	memo         []byte
@@ -63,7 +64,7 @@ func Start[S StateMachine[R], R any](ctx context.Context, state S, options Optio
 	if err != nil {
 		return nil, err
 	}
-	machine, err := newMachine[R](state)
+	machine, err := newMachine[R](state, options.Version)
 	if err != nil {
 		return nil, err
 	}
@@ -93,6 +94,16 @@ func Start[S StateMachine[R], R any](ctx context.Context, state S, options Optio
 		}
 	}
 	return r, nil
+}
+
+// Check returns the error with which [Start] would refuse this state under these options. It needs no
+// sidecar, and does not look at the endpoint.
+func Check[R any](state StateMachine[R], options Options) error {
+	options, err := options.withDefaults()
+	if err == nil {
+		_, err = newMachine(state, options.Version)
+	}
+	return err
 }
 
 // IsReady is for a readiness probe. It is false while the state is being replaced and catches up again.

@@ -152,6 +152,8 @@ func TestAfterAPanicInApplyNobodyReadsTheState(t *testing.T) {
 	replica, _, stream := start(t, Options{})
 	pending := must(replica.Submit(t.Context(), []byte("panic")))
 	stream.send(applyStep(1, 1, "panic"))
+	stream.until(isCrash)
+	stream.end <- nil
 	_, err := pending.Wait(t.Context())
 	wantError(t, err, "Apply panicked at position 1: a poisoned command")
 

@@ -8,8 +8,8 @@ import (
 	"frappe.dev/sdk/frappev1"
 )
 
-// A busy app reports this often, so that it is not taken for frozen. The sidecar's own request for a report may
-// be behind a long backlog.
+// A busy app reports this often, so that it is not taken for frozen. The sidecar's own request for a report
+// may be behind a long backlog.
 const progressInterval = time.Second
 
 func (r *Replica[S, R]) carryOut(steps []*frappev1.Step) error {
@@ -38,8 +38,22 @@ func (r *Replica[S, R]) step(step *frappev1.Step) error {
 	case *frappev1.Step_Apply:
 		return r.change(func() error { return r.apply(step.Apply) })
 	case *frappev1.Step_Tick:
-		at, now := cursorFromProto(step.Tick.Cursor), timeFromMicros(step.Tick.TimestampMicros)
-		return r.change(func() error { return r.machine.tick(at, now, step.Tick.Speculative) })
+		tick := Tick{
+			Cursor:      cursorFromProto(step.Tick.Cursor),
+			Timestamp:   timeFromMicros(step.Tick.TimestampMicros),
+			Version:     max(step.Tick.Version, 1),
+			Speculative: step.Tick.Speculative,
+		}
+		return r.change(func() error { return r.machine.tick(tick) })
+	case *frappev1.Step_Migrate:
+		rise := Migration{
+			Cursor:    cursorFromProto(step.Migrate.Cursor),
+			Timestamp: timeFromMicros(step.Migrate.TimestampMicros),
+			Version:   step.Migrate.Version,
+		}
+		return r.change(func() error { return r.machine.migrate(step.Migrate.Previous, rise) })
+	case *frappev1.Step_Blank:
+		return r.change(func() error { return r.machine.blank(cursorFromProto(step.Blank.Cursor)) })
 	case *frappev1.Step_Done:
 		r.commands.done(step.Done.Through)
 	case *frappev1.Step_Failed:
@@ -70,8 +84,8 @@ func (r *Replica[S, R]) step(step *frappev1.Step) error {
 	return nil
 }
 
-// change runs work while nobody reads the state. If work fails, the replica stops before the lock is free, so
-// that nobody sees what a half-applied command left behind.
+// change runs work while nobody reads the state. If work fails, the state is void before the lock is free, so
+// that nobody sees what a half-applied command left behind. The caller must then stop the replica.
 func (r *Replica[S, R]) change(work func() error) error {
 	r.stateLock.Lock()
 	defer r.stateLock.Unlock()
@@ -79,11 +93,12 @@ func (r *Replica[S, R]) change(work func() error) error {
 		return err
 	}
 	if err := work(); err != nil {
-		r.stop(err)
+		r.void = true
+		r.view.set(r.machine.committed, false)
 		return err
 	}
 	_, ready := r.view.get()
-	r.view.set(r.machine.committed, ready && !r.restoring)
+	r.view.set(r.machine.committed, ready && !r.void)
 	return nil
 }
 
@@ -91,6 +106,7 @@ func (r *Replica[S, R]) apply(apply *frappev1.Apply) error {
 	entry := Entry{
 		Cursor:      cursorFromProto(apply.Cursor),
 		Timestamp:   timeFromMicros(apply.TimestampMicros),
+		Version:     max(apply.Version, 1),
 		Speculative: apply.Speculative,
 	}
 	for index, command := range apply.Commands {
@@ -143,7 +159,7 @@ func (r *Replica[S, R]) rollBack() error {
 }
 
 func (r *Replica[S, R]) restore() error {
-	if err := r.change(func() error { r.restoring = true; return nil }); err != nil {
+	if err := r.change(func() error { r.void = true; return nil }); err != nil {
 		return err
 	}
 	r.commands.dropResults()
@@ -152,7 +168,7 @@ func (r *Replica[S, R]) restore() error {
 		return err
 	}
 	return r.change(func() error {
-		r.restoring = false
+		r.void = false
 		r.machine.reset(at)
 		return r.follow()
 	})

@@ -63,6 +63,11 @@ func (r *Replica[S, R]) attach() (heard bool, err error) {
 			return heard, failure
 		}
 		if err := r.carryOut(response.Steps); err != nil {
+			if crashed, ok := err.(*crash); ok {
+				r.reportCrash(crashed, stream, cancel)
+				r.stop(err)
+				return true, err
+			}
 			// A replica that was closed reads on, until the sidecar has taken its detach.
 			if r.stop(err); !errors.Is(r.Err(), errClosed) {
 				return true, err
@@ -75,7 +80,8 @@ func (r *Replica[S, R]) attach() (heard bool, err error) {
 func isFinal(reason frappev1.Reason) bool {
 	switch reason {
 	case frappev1.Reason_REASON_INVALID_REQUEST, frappev1.Reason_REASON_TOO_LARGE,
-		frappev1.Reason_REASON_STORAGE_IN_USE, frappev1.Reason_REASON_BAD_CURSOR:
+		frappev1.Reason_REASON_STORAGE_IN_USE, frappev1.Reason_REASON_BAD_CURSOR,
+		frappev1.Reason_REASON_APP_VERSION:
 		return true
 	}
 	return false
@@ -89,6 +95,8 @@ func (r *Replica[S, R]) greet() {
 		SentThrough:        r.commands.rewind(),
 		Speculative:        r.options.Speculative,
 		Version:            r.options.Version,
+		OldestVersion:      r.options.OldestVersion,
+		Migrations:         r.machine.migrationVersions(),
 		Storage:            r.machine.storage,
 		TimeoutMillis:      uint32(min(r.options.Timeout.Milliseconds(), math.MaxUint32)),
 		SessionIdleSeconds: uint32(r.options.SessionIdle / time.Second),
@@ -104,6 +112,11 @@ func (r *Replica[S, R]) greet() {
 func (r *Replica[S, R]) send(ctx context.Context, stream grpc.ClientStream) {
 	for {
 		request, queued := r.outbox.pop()
+		if request.Crash != nil {
+			// Nothing may follow it. If this fails, the stream has ended, which the receiver waits for.
+			_ = stream.SendMsg(request)
+			return
+		}
 		if request.Follow != nil {
 			// The sidecar has forgotten the reads that waited before a break, a restore or a rollback.
 			r.reads.rewind()
@@ -126,8 +139,8 @@ func (r *Replica[S, R]) send(ctx context.Context, stream grpc.ClientStream) {
 	}
 }
 
-// An outbox holds the requests that must keep their order: hello, follow, progress and detach. The sender
-// adds commands, reads and claims to whichever goes next.
+// An outbox holds the requests that must keep their order: hello, follow, progress, crash and detach. The
+// sender adds commands, reads and claims to whichever goes next.
 type outbox struct {
 	mutex    sync.Mutex
 	requests []*frappev1.AttachRequest

@@ -106,6 +106,9 @@ const (
 	Reason_REASON_LEVEL_TOO_LOW Reason = 12
 	// FAILED_PRECONDITION: another app that is attached to this member has named the same storage.
 	Reason_REASON_STORAGE_IN_USE Reason = 13
+	// FAILED_PRECONDITION: the app is older than the group's app version, or has dropped a version that
+	// the log still needs.
+	Reason_REASON_APP_VERSION Reason = 14
 )
 
 // Enum value maps for Reason.
@@ -125,6 +128,7 @@ var (
 		11: "REASON_DAMAGED",
 		12: "REASON_LEVEL_TOO_LOW",
 		13: "REASON_STORAGE_IN_USE",
+		14: "REASON_APP_VERSION",
 	}
 	Reason_value = map[string]int32{
 		"REASON_UNSPECIFIED":      0,
@@ -141,6 +145,7 @@ var (
 		"REASON_DAMAGED":          11,
 		"REASON_LEVEL_TOO_LOW":    12,
 		"REASON_STORAGE_IN_USE":   13,
+		"REASON_APP_VERSION":      14,
 	}
 )
 
@@ -231,7 +236,7 @@ type Cursor struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Begins when the group is born, restored or recovered. In a request, 0 means the current one.
 	Epoch uint64 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
-	// Counts commands and ticks from 1, with no gaps. 0 is the empty log.
+	// Counts commands, ticks, migrations and blanks from 1, with no gaps. 0 is the empty log.
 	Position uint64 `protobuf:"varint,2,opt,name=position,proto3" json:"position,omitempty"`
 	// Tells apart rival histories at one position. Compare it only for equality. An entry keeps
 	// its cursor when it is validated. In a request, 0 means the committed history.
@@ -940,6 +945,8 @@ type SubscribeResponse struct {
 	//	*SubscribeResponse_SnapshotWanted
 	//	*SubscribeResponse_MembersChanged
 	//	*SubscribeResponse_Tick
+	//	*SubscribeResponse_Migrate
+	//	*SubscribeResponse_Blank
 	//	*SubscribeResponse_BranchOpened
 	//	*SubscribeResponse_Validated
 	//	*SubscribeResponse_Invalidated
@@ -1040,6 +1047,24 @@ func (x *SubscribeResponse) GetTick() *Tick {
 	return nil
 }
 
+func (x *SubscribeResponse) GetMigrate() *Migrate {
+	if x != nil {
+		if x, ok := x.Event.(*SubscribeResponse_Migrate); ok {
+			return x.Migrate
+		}
+	}
+	return nil
+}
+
+func (x *SubscribeResponse) GetBlank() *Blank {
+	if x != nil {
+		if x, ok := x.Event.(*SubscribeResponse_Blank); ok {
+			return x.Blank
+		}
+	}
+	return nil
+}
+
 func (x *SubscribeResponse) GetBranchOpened() *BranchOpened {
 	if x != nil {
 		if x, ok := x.Event.(*SubscribeResponse_BranchOpened); ok {
@@ -1105,6 +1130,16 @@ type SubscribeResponse_Tick struct {
 	Tick *Tick `protobuf:"bytes,10,opt,name=tick,proto3,oneof"`
 }
 
+type SubscribeResponse_Migrate struct {
+	// Only in a group whose app has migrations. It has a position too.
+	Migrate *Migrate `protobuf:"bytes,11,opt,name=migrate,proto3,oneof"`
+}
+
+type SubscribeResponse_Blank struct {
+	// Only after `frappe skip`, `repair` or `snapshot`. It has a position too.
+	Blank *Blank `protobuf:"bytes,12,opt,name=blank,proto3,oneof"`
+}
+
 type SubscribeResponse_BranchOpened struct {
 	// These four go to speculative subscribers only.
 	BranchOpened *BranchOpened `protobuf:"bytes,6,opt,name=branch_opened,json=branchOpened,proto3,oneof"`
@@ -1133,6 +1168,10 @@ func (*SubscribeResponse_SnapshotWanted) isSubscribeResponse_Event() {}
 func (*SubscribeResponse_MembersChanged) isSubscribeResponse_Event() {}
 
 func (*SubscribeResponse_Tick) isSubscribeResponse_Event() {}
+
+func (*SubscribeResponse_Migrate) isSubscribeResponse_Event() {}
+
+func (*SubscribeResponse_Blank) isSubscribeResponse_Event() {}
 
 func (*SubscribeResponse_BranchOpened) isSubscribeResponse_Event() {}
 
@@ -1197,7 +1236,9 @@ type Entry struct {
 	// The proposer's tag.
 	Tag []byte `protobuf:"bytes,4,opt,name=tag,proto3" json:"tag,omitempty"`
 	// Not committed yet: Validated or Invalidated will follow.
-	Speculative   bool `protobuf:"varint,5,opt,name=speculative,proto3" json:"speculative,omitempty"`
+	Speculative bool `protobuf:"varint,5,opt,name=speculative,proto3" json:"speculative,omitempty"`
+	// The app version that is in force for this entry. 0, from a sidecar older than 0.3.0, means 1.
+	Version       uint64 `protobuf:"varint,6,opt,name=version,proto3" json:"version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1267,10 +1308,18 @@ func (x *Entry) GetSpeculative() bool {
 	return false
 }
 
+func (x *Entry) GetVersion() uint64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
 // The log cannot continue from the app's state. Discard that state. If `cursor.position` is 0,
 // start empty; the entries that follow begin at 1. Otherwise call LoadSnapshot; the entries that
 // follow begin after `cursor`. If the snapshot is newer than `cursor`, skip the entries it covers.
-// After a restore or a recovery the cursor has a later epoch, and may have a lower position.
+// After a restore or a recovery the cursor has a later epoch, and may have a lower position. A skip
+// or a repair causes a reset too.
 type Reset struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Cursor        *Cursor                `protobuf:"bytes,1,opt,name=cursor,proto3" json:"cursor,omitempty"`
@@ -2063,7 +2112,8 @@ type ReportAppliedRequest struct {
 	// For an app with its own durable state: the entry that it would resume after. The log after
 	// it is kept, even up to four times the log limit before the snapshot.
 	Durable *Cursor `protobuf:"bytes,2,opt,name=durable,proto3" json:"durable,omitempty"`
-	// The app's version, which should grow with each new kind of command. See lowest_app_version.
+	// The app's version, as in Hello.version. An app that is older than the group is refused with
+	// REASON_APP_VERSION, here and in its calls that subscribe, propose or save.
 	Version uint64 `protobuf:"varint,3,opt,name=version,proto3" json:"version,omitempty"`
 	// Optional, at most 64 bytes: a hash of the state at `applied`. Members that report different
 	// hashes for one position raise the condition "StateDiverged". Positions are compared only if
@@ -2226,8 +2276,9 @@ type StatusResponse struct {
 	Committed *Cursor `protobuf:"bytes,5,opt,name=committed,proto3" json:"committed,omitempty"`
 	// This member holds the state and hears a leader.
 	Ready bool `protobuf:"varint,6,opt,name=ready,proto3" json:"ready,omitempty"`
-	// The lowest version that any member's app reports: it is safe to propose what that version
-	// understands. 0 while some member's app has reported none.
+	// It is safe to propose what this version understands. It is the lowest version that any member's
+	// app reports, where one that has reported none counts as 0. Once the group's app version has
+	// risen, it is never below that.
 	LowestAppVersion uint64 `protobuf:"varint,7,opt,name=lowest_app_version,json=lowestAppVersion,proto3" json:"lowest_app_version,omitempty"`
 	// The live branches, parents first.
 	Branches []*Branch `protobuf:"bytes,8,rep,name=branches,proto3" json:"branches,omitempty"`
@@ -2238,7 +2289,14 @@ type StatusResponse struct {
 	// Set while this member fetches history.
 	Transfer *Transfer `protobuf:"bytes,11,opt,name=transfer,proto3" json:"transfer,omitempty"`
 	// What is wrong, if anything.
-	Conditions    []*Condition `protobuf:"bytes,12,rep,name=conditions,proto3" json:"conditions,omitempty"`
+	Conditions []*Condition `protobuf:"bytes,12,rep,name=conditions,proto3" json:"conditions,omitempty"`
+	// The group's app version, which is in force for the next command. It starts at 1 and never falls.
+	// It rises once every member's app has a higher version and has caught up with the log.
+	AppVersion uint64 `protobuf:"varint,13,opt,name=app_version,json=appVersion,proto3" json:"app_version,omitempty"`
+	// The members whose state's hash was the same as this member's when they were last compared, and
+	// those whose hash differed.
+	AgreesWith    []string `protobuf:"bytes,14,rep,name=agrees_with,json=agreesWith,proto3" json:"agrees_with,omitempty"`
+	DiffersFrom   []string `protobuf:"bytes,15,rep,name=differs_from,json=differsFrom,proto3" json:"differs_from,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2357,6 +2415,27 @@ func (x *StatusResponse) GetConditions() []*Condition {
 	return nil
 }
 
+func (x *StatusResponse) GetAppVersion() uint64 {
+	if x != nil {
+		return x.AppVersion
+	}
+	return 0
+}
+
+func (x *StatusResponse) GetAgreesWith() []string {
+	if x != nil {
+		return x.AgreesWith
+	}
+	return nil
+}
+
+func (x *StatusResponse) GetDiffersFrom() []string {
+	if x != nil {
+		return x.DiffersFrom
+	}
+	return nil
+}
+
 type Member struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -2368,7 +2447,8 @@ type Member struct {
 	// The position at which its committed log ends.
 	Committed uint64 `protobuf:"varint,5,opt,name=committed,proto3" json:"committed,omitempty"`
 	// The position that its app last reported.
-	Applied       uint64 `protobuf:"varint,6,opt,name=applied,proto3" json:"applied,omitempty"`
+	Applied uint64 `protobuf:"varint,6,opt,name=applied,proto3" json:"applied,omitempty"`
+	// The version that its app last reported.
 	AppVersion    uint64 `protobuf:"varint,7,opt,name=app_version,json=appVersion,proto3" json:"app_version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -2613,6 +2693,9 @@ type Condition struct {
 	// that is not the caller's own.
 	// AppUnresponsive says that the app has stopped reporting, or applying the log.
 	// TimersHeld says that a timer or a lease of the app waits for an upgrade to finish.
+	// AppCrashed names the position at which the app crashed, and AppRefused says that its version
+	// does not fit the group. AwaitingState means that a skip or a repair has made this member's state
+	// void, and that it waits for another member's.
 	// Later releases may add more.
 	Type string `protobuf:"bytes,1,opt,name=type,proto3" json:"type,omitempty"`
 	// For people.
@@ -2670,7 +2753,7 @@ func (x *Condition) GetMessage() string {
 //
 // An app keeps these values for as long as its process runs:
 //
-//	applied    the cursor of the last command or tick that it has applied
+//	applied    the cursor of the last Apply, Tick, Migrate or Blank that it has carried out
 //	committed  the cursor through which that is final; it lags only in an app that speculates
 //	pending    its proposals that have had neither Done nor Failed, each with room for a result
 //	memo       the bytes of the last Remember
@@ -2680,8 +2763,9 @@ func (x *Condition) GetMessage() string {
 //
 // If the stream breaks, the app waits a moment and attaches again in the same way, and repeats its
 // last `read` and its claims. No command commits twice. These errors are final instead:
-// UNIMPLEMENTED, REASON_INVALID_REQUEST, REASON_TOO_LARGE, REASON_STORAGE_IN_USE, and
-// REASON_BAD_CURSOR, which means that the app's durable state is not from this group.
+// UNIMPLEMENTED, REASON_INVALID_REQUEST, REASON_TOO_LARGE, REASON_STORAGE_IN_USE,
+// REASON_APP_VERSION, and REASON_BAD_CURSOR, which means that the app's durable state is not from
+// this group.
 type AttachRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// In the first message, and in no other.
@@ -2704,7 +2788,10 @@ type AttachRequest struct {
 	// message. It may start anywhere.
 	ClockMillis uint64 `protobuf:"varint,8,opt,name=clock_millis,json=clockMillis,proto3" json:"clock_millis,omitempty"`
 	// The app is stopping. The sidecar releases its leases, closes its session, and ends the stream.
-	Detach        bool `protobuf:"varint,9,opt,name=detach,proto3" json:"detach,omitempty"`
+	Detach bool `protobuf:"varint,9,opt,name=detach,proto3" json:"detach,omitempty"`
+	// The app's code has failed in an Apply, a Tick or a Migrate, and the app is stopping. The sidecar
+	// shows this in the status, and ends the stream. Wait for that end, for at most a second.
+	Crash         *Crash `protobuf:"bytes,10,opt,name=crash,proto3" json:"crash,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2802,6 +2889,67 @@ func (x *AttachRequest) GetDetach() bool {
 	return false
 }
 
+func (x *AttachRequest) GetCrash() *Crash {
+	if x != nil {
+		return x.Crash
+	}
+	return nil
+}
+
+type Crash struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The position of the one command, tick or migration at which the app failed.
+	Position uint64 `protobuf:"varint,1,opt,name=position,proto3" json:"position,omitempty"`
+	// The app's error, for people. The sidecar keeps the first 256 bytes.
+	Message       string `protobuf:"bytes,2,opt,name=message,proto3" json:"message,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Crash) Reset() {
+	*x = Crash{}
+	mi := &file_frappe_v1_log_proto_msgTypes[39]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Crash) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Crash) ProtoMessage() {}
+
+func (x *Crash) ProtoReflect() protoreflect.Message {
+	mi := &file_frappe_v1_log_proto_msgTypes[39]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Crash.ProtoReflect.Descriptor instead.
+func (*Crash) Descriptor() ([]byte, []int) {
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{39}
+}
+
+func (x *Crash) GetPosition() uint64 {
+	if x != nil {
+		return x.Position
+	}
+	return 0
+}
+
+func (x *Crash) GetMessage() string {
+	if x != nil {
+		return x.Message
+	}
+	return ""
+}
+
 type Hello struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// 8 to 64 random bytes that the process draws once. A process that forks must draw again. If this
@@ -2813,7 +2961,8 @@ type Hello struct {
 	SentThrough uint64 `protobuf:"varint,3,opt,name=sent_through,json=sentThrough,proto3" json:"sent_through,omitempty"`
 	// Also apply entries that a speculative branch has ordered, and that may be rolled back.
 	Speculative bool `protobuf:"varint,4,opt,name=speculative,proto3" json:"speculative,omitempty"`
-	// The app's version. See lowest_app_version.
+	// The app's version: the highest that it can apply. Raise it with each change to what a command, a
+	// tick or a snapshot means. An app that is older than the group is refused. 0 means 1.
 	Version uint64 `protobuf:"varint,5,opt,name=version,proto3" json:"version,omitempty"`
 	// Ask for a hash at each multiple of this position. Use one number on all members, such as 1024.
 	// With 0 the sidecar asks only while the log rests.
@@ -2827,13 +2976,18 @@ type Hello struct {
 	// The app's session expires after this long without a command, and the sidecar then opens another.
 	// 0 means 600; at most 86400.
 	SessionIdleSeconds uint32 `protobuf:"varint,9,opt,name=session_idle_seconds,json=sessionIdleSeconds,proto3" json:"session_idle_seconds,omitempty"`
-	unknownFields      protoimpl.UnknownFields
-	sizeCache          protoimpl.SizeCache
+	// The lowest version that the app can still apply. It is refused if it would need an entry of an
+	// earlier one. In an empty log it waits instead, until the group's version has risen. 0 means 1.
+	OldestVersion uint64 `protobuf:"varint,10,opt,name=oldest_version,json=oldestVersion,proto3" json:"oldest_version,omitempty"`
+	// The versions for which the app has a migration: at most 1,024, each from 2 through `version`.
+	Migrations    []uint64 `protobuf:"varint,11,rep,packed,name=migrations,proto3" json:"migrations,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Hello) Reset() {
 	*x = Hello{}
-	mi := &file_frappe_v1_log_proto_msgTypes[39]
+	mi := &file_frappe_v1_log_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2845,7 +2999,7 @@ func (x *Hello) String() string {
 func (*Hello) ProtoMessage() {}
 
 func (x *Hello) ProtoReflect() protoreflect.Message {
-	mi := &file_frappe_v1_log_proto_msgTypes[39]
+	mi := &file_frappe_v1_log_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2858,7 +3012,7 @@ func (x *Hello) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hello.ProtoReflect.Descriptor instead.
 func (*Hello) Descriptor() ([]byte, []int) {
-	return file_frappe_v1_log_proto_rawDescGZIP(), []int{39}
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *Hello) GetClient() []byte {
@@ -2924,6 +3078,20 @@ func (x *Hello) GetSessionIdleSeconds() uint32 {
 	return 0
 }
 
+func (x *Hello) GetOldestVersion() uint64 {
+	if x != nil {
+		return x.OldestVersion
+	}
+	return 0
+}
+
+func (x *Hello) GetMigrations() []uint64 {
+	if x != nil {
+		return x.Migrations
+	}
+	return nil
+}
+
 // Where the app's state is. The log goes on from there. Leave both out for the empty state. An app
 // with its own durable state starts with both at the cursor that it stored.
 type Follow struct {
@@ -2936,7 +3104,7 @@ type Follow struct {
 
 func (x *Follow) Reset() {
 	*x = Follow{}
-	mi := &file_frappe_v1_log_proto_msgTypes[40]
+	mi := &file_frappe_v1_log_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2948,7 +3116,7 @@ func (x *Follow) String() string {
 func (*Follow) ProtoMessage() {}
 
 func (x *Follow) ProtoReflect() protoreflect.Message {
-	mi := &file_frappe_v1_log_proto_msgTypes[40]
+	mi := &file_frappe_v1_log_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2961,7 +3129,7 @@ func (x *Follow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Follow.ProtoReflect.Descriptor instead.
 func (*Follow) Descriptor() ([]byte, []int) {
-	return file_frappe_v1_log_proto_rawDescGZIP(), []int{40}
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *Follow) GetApplied() *Cursor {
@@ -2998,7 +3166,7 @@ type Progress struct {
 
 func (x *Progress) Reset() {
 	*x = Progress{}
-	mi := &file_frappe_v1_log_proto_msgTypes[41]
+	mi := &file_frappe_v1_log_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3010,7 +3178,7 @@ func (x *Progress) String() string {
 func (*Progress) ProtoMessage() {}
 
 func (x *Progress) ProtoReflect() protoreflect.Message {
-	mi := &file_frappe_v1_log_proto_msgTypes[41]
+	mi := &file_frappe_v1_log_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3023,7 +3191,7 @@ func (x *Progress) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Progress.ProtoReflect.Descriptor instead.
 func (*Progress) Descriptor() ([]byte, []int) {
-	return file_frappe_v1_log_proto_rawDescGZIP(), []int{41}
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{42}
 }
 
 func (x *Progress) GetReport() uint64 {
@@ -3077,7 +3245,7 @@ type Proposal struct {
 
 func (x *Proposal) Reset() {
 	*x = Proposal{}
-	mi := &file_frappe_v1_log_proto_msgTypes[42]
+	mi := &file_frappe_v1_log_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3089,7 +3257,7 @@ func (x *Proposal) String() string {
 func (*Proposal) ProtoMessage() {}
 
 func (x *Proposal) ProtoReflect() protoreflect.Message {
-	mi := &file_frappe_v1_log_proto_msgTypes[42]
+	mi := &file_frappe_v1_log_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3102,7 +3270,7 @@ func (x *Proposal) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Proposal.ProtoReflect.Descriptor instead.
 func (*Proposal) Descriptor() ([]byte, []int) {
-	return file_frappe_v1_log_proto_rawDescGZIP(), []int{42}
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{43}
 }
 
 func (x *Proposal) GetNumber() uint64 {
@@ -3141,7 +3309,7 @@ type Claim struct {
 
 func (x *Claim) Reset() {
 	*x = Claim{}
-	mi := &file_frappe_v1_log_proto_msgTypes[43]
+	mi := &file_frappe_v1_log_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3153,7 +3321,7 @@ func (x *Claim) String() string {
 func (*Claim) ProtoMessage() {}
 
 func (x *Claim) ProtoReflect() protoreflect.Message {
-	mi := &file_frappe_v1_log_proto_msgTypes[43]
+	mi := &file_frappe_v1_log_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3166,7 +3334,7 @@ func (x *Claim) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Claim.ProtoReflect.Descriptor instead.
 func (*Claim) Descriptor() ([]byte, []int) {
-	return file_frappe_v1_log_proto_rawDescGZIP(), []int{43}
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{44}
 }
 
 func (x *Claim) GetId() uint64 {
@@ -3199,7 +3367,7 @@ type AttachResponse struct {
 
 func (x *AttachResponse) Reset() {
 	*x = AttachResponse{}
-	mi := &file_frappe_v1_log_proto_msgTypes[44]
+	mi := &file_frappe_v1_log_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3211,7 +3379,7 @@ func (x *AttachResponse) String() string {
 func (*AttachResponse) ProtoMessage() {}
 
 func (x *AttachResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_frappe_v1_log_proto_msgTypes[44]
+	mi := &file_frappe_v1_log_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3224,7 +3392,7 @@ func (x *AttachResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AttachResponse.ProtoReflect.Descriptor instead.
 func (*AttachResponse) Descriptor() ([]byte, []int) {
-	return file_frappe_v1_log_proto_rawDescGZIP(), []int{44}
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{45}
 }
 
 func (x *AttachResponse) GetSteps() []*Step {
@@ -3236,8 +3404,8 @@ func (x *AttachResponse) GetSteps() []*Step {
 
 type Step struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// An app is sent only the kinds that it has a use for: the last four need `claims` or
-	// `speculative`, and Tick needs a deadline on some member. Skip a kind that you do not know.
+	// An app is sent only the kinds that it has a use for: Granted needs `claims`, Checkpoint and
+	// Rollback need `speculative`, Tick needs a deadline, and Migrate needs `migrations`. Skip a kind that you do not know.
 	//
 	// Types that are valid to be assigned to Step:
 	//
@@ -3256,6 +3424,8 @@ type Step struct {
 	//	*Step_Checkpoint
 	//	*Step_Commit
 	//	*Step_Rollback
+	//	*Step_Migrate
+	//	*Step_Blank
 	Step          isStep_Step `protobuf_oneof:"step"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -3263,7 +3433,7 @@ type Step struct {
 
 func (x *Step) Reset() {
 	*x = Step{}
-	mi := &file_frappe_v1_log_proto_msgTypes[45]
+	mi := &file_frappe_v1_log_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3275,7 +3445,7 @@ func (x *Step) String() string {
 func (*Step) ProtoMessage() {}
 
 func (x *Step) ProtoReflect() protoreflect.Message {
-	mi := &file_frappe_v1_log_proto_msgTypes[45]
+	mi := &file_frappe_v1_log_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3288,7 +3458,7 @@ func (x *Step) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Step.ProtoReflect.Descriptor instead.
 func (*Step) Descriptor() ([]byte, []int) {
-	return file_frappe_v1_log_proto_rawDescGZIP(), []int{45}
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{46}
 }
 
 func (x *Step) GetStep() isStep_Step {
@@ -3433,6 +3603,24 @@ func (x *Step) GetRollback() *Rollback {
 	return nil
 }
 
+func (x *Step) GetMigrate() *Migrate {
+	if x != nil {
+		if x, ok := x.Step.(*Step_Migrate); ok {
+			return x.Migrate
+		}
+	}
+	return nil
+}
+
+func (x *Step) GetBlank() *Blank {
+	if x != nil {
+		if x, ok := x.Step.(*Step_Blank); ok {
+			return x.Blank
+		}
+	}
+	return nil
+}
+
 type isStep_Step interface {
 	isStep_Step()
 }
@@ -3497,6 +3685,14 @@ type Step_Rollback struct {
 	Rollback *Rollback `protobuf:"bytes,15,opt,name=rollback,proto3,oneof"`
 }
 
+type Step_Migrate struct {
+	Migrate *Migrate `protobuf:"bytes,16,opt,name=migrate,proto3,oneof"`
+}
+
+type Step_Blank struct {
+	Blank *Blank `protobuf:"bytes,17,opt,name=blank,proto3,oneof"`
+}
+
 func (*Step_Apply) isStep_Step() {}
 
 func (*Step_Tick) isStep_Step() {}
@@ -3527,6 +3723,10 @@ func (*Step_Commit) isStep_Step() {}
 
 func (*Step_Rollback) isStep_Step() {}
 
+func (*Step_Migrate) isStep_Step() {}
+
+func (*Step_Blank) isStep_Step() {}
+
 // Apply these commands in order. After each, set `applied`, and unless it is speculative also
 // `committed`.
 type Apply struct {
@@ -3538,15 +3738,17 @@ type Apply struct {
 	Commands        [][]byte `protobuf:"bytes,3,rep,name=commands,proto3" json:"commands,omitempty"`
 	// Empty if no command is the app's own. Otherwise the number of each, or 0 for another's. If that
 	// number is pending, keep the result with it, in place of any earlier one.
-	Numbers       []uint64 `protobuf:"varint,4,rep,packed,name=numbers,proto3" json:"numbers,omitempty"`
-	Speculative   bool     `protobuf:"varint,5,opt,name=speculative,proto3" json:"speculative,omitempty"`
+	Numbers     []uint64 `protobuf:"varint,4,rep,packed,name=numbers,proto3" json:"numbers,omitempty"`
+	Speculative bool     `protobuf:"varint,5,opt,name=speculative,proto3" json:"speculative,omitempty"`
+	// The app version that is in force for these commands. It is at least 1.
+	Version       uint64 `protobuf:"varint,6,opt,name=version,proto3" json:"version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Apply) Reset() {
 	*x = Apply{}
-	mi := &file_frappe_v1_log_proto_msgTypes[46]
+	mi := &file_frappe_v1_log_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3558,7 +3760,7 @@ func (x *Apply) String() string {
 func (*Apply) ProtoMessage() {}
 
 func (x *Apply) ProtoReflect() protoreflect.Message {
-	mi := &file_frappe_v1_log_proto_msgTypes[46]
+	mi := &file_frappe_v1_log_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3571,7 +3773,7 @@ func (x *Apply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Apply.ProtoReflect.Descriptor instead.
 func (*Apply) Descriptor() ([]byte, []int) {
-	return file_frappe_v1_log_proto_rawDescGZIP(), []int{46}
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{47}
 }
 
 func (x *Apply) GetCursor() *Cursor {
@@ -3609,6 +3811,13 @@ func (x *Apply) GetSpeculative() bool {
 	return false
 }
 
+func (x *Apply) GetVersion() uint64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
 // If the state has a deadline at or before this time, have it act on all that is due. Either way,
 // set the cursors as for a command.
 type Tick struct {
@@ -3617,13 +3826,15 @@ type Tick struct {
 	// Microseconds since 1970, on the clock of the commands' timestamps.
 	TimestampMicros uint64 `protobuf:"varint,2,opt,name=timestamp_micros,json=timestampMicros,proto3" json:"timestamp_micros,omitempty"`
 	Speculative     bool   `protobuf:"varint,3,opt,name=speculative,proto3" json:"speculative,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// As in Apply.
+	Version       uint64 `protobuf:"varint,4,opt,name=version,proto3" json:"version,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Tick) Reset() {
 	*x = Tick{}
-	mi := &file_frappe_v1_log_proto_msgTypes[47]
+	mi := &file_frappe_v1_log_proto_msgTypes[48]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3635,7 +3846,7 @@ func (x *Tick) String() string {
 func (*Tick) ProtoMessage() {}
 
 func (x *Tick) ProtoReflect() protoreflect.Message {
-	mi := &file_frappe_v1_log_proto_msgTypes[47]
+	mi := &file_frappe_v1_log_proto_msgTypes[48]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3648,7 +3859,7 @@ func (x *Tick) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Tick.ProtoReflect.Descriptor instead.
 func (*Tick) Descriptor() ([]byte, []int) {
-	return file_frappe_v1_log_proto_rawDescGZIP(), []int{47}
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{48}
 }
 
 func (x *Tick) GetCursor() *Cursor {
@@ -3672,9 +3883,143 @@ func (x *Tick) GetSpeculative() bool {
 	return false
 }
 
+func (x *Tick) GetVersion() uint64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
+// The group's app version rises here. Run the migrations for the versions after `previous` through
+// `version`, lowest first, and set both cursors. The empty state is of version 1, so a new group
+// runs them too. A rise for which the app has no migration takes no position, and has no step.
+type Migrate struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Cursor *Cursor                `protobuf:"bytes,1,opt,name=cursor,proto3" json:"cursor,omitempty"`
+	// Microseconds since 1970, on the clock of the commands' timestamps.
+	TimestampMicros uint64 `protobuf:"varint,2,opt,name=timestamp_micros,json=timestampMicros,proto3" json:"timestamp_micros,omitempty"`
+	Previous        uint64 `protobuf:"varint,3,opt,name=previous,proto3" json:"previous,omitempty"`
+	Version         uint64 `protobuf:"varint,4,opt,name=version,proto3" json:"version,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
+}
+
+func (x *Migrate) Reset() {
+	*x = Migrate{}
+	mi := &file_frappe_v1_log_proto_msgTypes[49]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Migrate) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Migrate) ProtoMessage() {}
+
+func (x *Migrate) ProtoReflect() protoreflect.Message {
+	mi := &file_frappe_v1_log_proto_msgTypes[49]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Migrate.ProtoReflect.Descriptor instead.
+func (*Migrate) Descriptor() ([]byte, []int) {
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{49}
+}
+
+func (x *Migrate) GetCursor() *Cursor {
+	if x != nil {
+		return x.Cursor
+	}
+	return nil
+}
+
+func (x *Migrate) GetTimestampMicros() uint64 {
+	if x != nil {
+		return x.TimestampMicros
+	}
+	return 0
+}
+
+func (x *Migrate) GetPrevious() uint64 {
+	if x != nil {
+		return x.Previous
+	}
+	return 0
+}
+
+func (x *Migrate) GetVersion() uint64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
+// This position holds nothing for the app: a command that was skipped, or a record of the
+// sidecar's own. Only set both cursors.
+type Blank struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Cursor *Cursor                `protobuf:"bytes,1,opt,name=cursor,proto3" json:"cursor,omitempty"`
+	// Microseconds since 1970, on the clock of the commands' timestamps.
+	TimestampMicros uint64 `protobuf:"varint,2,opt,name=timestamp_micros,json=timestampMicros,proto3" json:"timestamp_micros,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
+}
+
+func (x *Blank) Reset() {
+	*x = Blank{}
+	mi := &file_frappe_v1_log_proto_msgTypes[50]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Blank) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Blank) ProtoMessage() {}
+
+func (x *Blank) ProtoReflect() protoreflect.Message {
+	mi := &file_frappe_v1_log_proto_msgTypes[50]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Blank.ProtoReflect.Descriptor instead.
+func (*Blank) Descriptor() ([]byte, []int) {
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{50}
+}
+
+func (x *Blank) GetCursor() *Cursor {
+	if x != nil {
+		return x.Cursor
+	}
+	return nil
+}
+
+func (x *Blank) GetTimestampMicros() uint64 {
+	if x != nil {
+		return x.TimestampMicros
+	}
+	return 0
+}
+
 // The pending proposals through this number have committed, and the state holds them. Give each
-// caller its result. One without a result was skipped by a Restore: it committed, but its result is
-// lost.
+// caller its result. One without a result was passed over by a Restore or a Blank: it committed,
+// but its result is lost.
 type Done struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Through       uint64                 `protobuf:"varint,1,opt,name=through,proto3" json:"through,omitempty"`
@@ -3684,7 +4029,7 @@ type Done struct {
 
 func (x *Done) Reset() {
 	*x = Done{}
-	mi := &file_frappe_v1_log_proto_msgTypes[48]
+	mi := &file_frappe_v1_log_proto_msgTypes[51]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3696,7 +4041,7 @@ func (x *Done) String() string {
 func (*Done) ProtoMessage() {}
 
 func (x *Done) ProtoReflect() protoreflect.Message {
-	mi := &file_frappe_v1_log_proto_msgTypes[48]
+	mi := &file_frappe_v1_log_proto_msgTypes[51]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3709,7 +4054,7 @@ func (x *Done) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Done.ProtoReflect.Descriptor instead.
 func (*Done) Descriptor() ([]byte, []int) {
-	return file_frappe_v1_log_proto_rawDescGZIP(), []int{48}
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{51}
 }
 
 func (x *Done) GetThrough() uint64 {
@@ -3731,7 +4076,7 @@ type Failed struct {
 
 func (x *Failed) Reset() {
 	*x = Failed{}
-	mi := &file_frappe_v1_log_proto_msgTypes[49]
+	mi := &file_frappe_v1_log_proto_msgTypes[52]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3743,7 +4088,7 @@ func (x *Failed) String() string {
 func (*Failed) ProtoMessage() {}
 
 func (x *Failed) ProtoReflect() protoreflect.Message {
-	mi := &file_frappe_v1_log_proto_msgTypes[49]
+	mi := &file_frappe_v1_log_proto_msgTypes[52]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3756,7 +4101,7 @@ func (x *Failed) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Failed.ProtoReflect.Descriptor instead.
 func (*Failed) Descriptor() ([]byte, []int) {
-	return file_frappe_v1_log_proto_rawDescGZIP(), []int{49}
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{52}
 }
 
 func (x *Failed) GetNumber() uint64 {
@@ -3785,7 +4130,7 @@ type ReadReady struct {
 
 func (x *ReadReady) Reset() {
 	*x = ReadReady{}
-	mi := &file_frappe_v1_log_proto_msgTypes[50]
+	mi := &file_frappe_v1_log_proto_msgTypes[53]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3797,7 +4142,7 @@ func (x *ReadReady) String() string {
 func (*ReadReady) ProtoMessage() {}
 
 func (x *ReadReady) ProtoReflect() protoreflect.Message {
-	mi := &file_frappe_v1_log_proto_msgTypes[50]
+	mi := &file_frappe_v1_log_proto_msgTypes[53]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3810,7 +4155,7 @@ func (x *ReadReady) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadReady.ProtoReflect.Descriptor instead.
 func (*ReadReady) Descriptor() ([]byte, []int) {
-	return file_frappe_v1_log_proto_rawDescGZIP(), []int{50}
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{53}
 }
 
 func (x *ReadReady) GetThrough() uint64 {
@@ -3830,7 +4175,7 @@ type Ready struct {
 
 func (x *Ready) Reset() {
 	*x = Ready{}
-	mi := &file_frappe_v1_log_proto_msgTypes[51]
+	mi := &file_frappe_v1_log_proto_msgTypes[54]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3842,7 +4187,7 @@ func (x *Ready) String() string {
 func (*Ready) ProtoMessage() {}
 
 func (x *Ready) ProtoReflect() protoreflect.Message {
-	mi := &file_frappe_v1_log_proto_msgTypes[51]
+	mi := &file_frappe_v1_log_proto_msgTypes[54]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3855,7 +4200,7 @@ func (x *Ready) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ready.ProtoReflect.Descriptor instead.
 func (*Ready) Descriptor() ([]byte, []int) {
-	return file_frappe_v1_log_proto_rawDescGZIP(), []int{51}
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{54}
 }
 
 // Send a Progress. It also tells the sidecar that the app has carried out all earlier steps.
@@ -3869,7 +4214,7 @@ type Report struct {
 
 func (x *Report) Reset() {
 	*x = Report{}
-	mi := &file_frappe_v1_log_proto_msgTypes[52]
+	mi := &file_frappe_v1_log_proto_msgTypes[55]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3881,7 +4226,7 @@ func (x *Report) String() string {
 func (*Report) ProtoMessage() {}
 
 func (x *Report) ProtoReflect() protoreflect.Message {
-	mi := &file_frappe_v1_log_proto_msgTypes[52]
+	mi := &file_frappe_v1_log_proto_msgTypes[55]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3894,7 +4239,7 @@ func (x *Report) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Report.ProtoReflect.Descriptor instead.
 func (*Report) Descriptor() ([]byte, []int) {
-	return file_frappe_v1_log_proto_rawDescGZIP(), []int{52}
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{55}
 }
 
 func (x *Report) GetId() uint64 {
@@ -3922,7 +4267,7 @@ type Remember struct {
 
 func (x *Remember) Reset() {
 	*x = Remember{}
-	mi := &file_frappe_v1_log_proto_msgTypes[53]
+	mi := &file_frappe_v1_log_proto_msgTypes[56]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3934,7 +4279,7 @@ func (x *Remember) String() string {
 func (*Remember) ProtoMessage() {}
 
 func (x *Remember) ProtoReflect() protoreflect.Message {
-	mi := &file_frappe_v1_log_proto_msgTypes[53]
+	mi := &file_frappe_v1_log_proto_msgTypes[56]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3947,7 +4292,7 @@ func (x *Remember) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Remember.ProtoReflect.Descriptor instead.
 func (*Remember) Descriptor() ([]byte, []int) {
-	return file_frappe_v1_log_proto_rawDescGZIP(), []int{53}
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{56}
 }
 
 func (x *Remember) GetMemo() []byte {
@@ -3967,7 +4312,7 @@ type Flush struct {
 
 func (x *Flush) Reset() {
 	*x = Flush{}
-	mi := &file_frappe_v1_log_proto_msgTypes[54]
+	mi := &file_frappe_v1_log_proto_msgTypes[57]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3979,7 +4324,7 @@ func (x *Flush) String() string {
 func (*Flush) ProtoMessage() {}
 
 func (x *Flush) ProtoReflect() protoreflect.Message {
-	mi := &file_frappe_v1_log_proto_msgTypes[54]
+	mi := &file_frappe_v1_log_proto_msgTypes[57]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3992,7 +4337,7 @@ func (x *Flush) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Flush.ProtoReflect.Descriptor instead.
 func (*Flush) Descriptor() ([]byte, []int) {
-	return file_frappe_v1_log_proto_rawDescGZIP(), []int{54}
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{57}
 }
 
 // Freeze the state, and send it to SaveSnapshot with the cursor `committed` while the next steps go
@@ -4005,7 +4350,7 @@ type Save struct {
 
 func (x *Save) Reset() {
 	*x = Save{}
-	mi := &file_frappe_v1_log_proto_msgTypes[55]
+	mi := &file_frappe_v1_log_proto_msgTypes[58]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4017,7 +4362,7 @@ func (x *Save) String() string {
 func (*Save) ProtoMessage() {}
 
 func (x *Save) ProtoReflect() protoreflect.Message {
-	mi := &file_frappe_v1_log_proto_msgTypes[55]
+	mi := &file_frappe_v1_log_proto_msgTypes[58]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4030,12 +4375,13 @@ func (x *Save) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Save.ProtoReflect.Descriptor instead.
 func (*Save) Descriptor() ([]byte, []int) {
-	return file_frappe_v1_log_proto_rawDescGZIP(), []int{55}
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{58}
 }
 
 // The state is of no use. Stop serving it, and drop the checkpoints and the results of pending
 // proposals. Replace it by LoadSnapshot, or by the empty state if that says REASON_NO_SNAPSHOT, and
-// try until that has worked. Set both cursors to the snapshot's, and send `follow`.
+// try until that has worked. That may take as long as fetching a snapshot from another member. Set
+// both cursors to the snapshot's, and send `follow`.
 type Restore struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -4044,7 +4390,7 @@ type Restore struct {
 
 func (x *Restore) Reset() {
 	*x = Restore{}
-	mi := &file_frappe_v1_log_proto_msgTypes[56]
+	mi := &file_frappe_v1_log_proto_msgTypes[59]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4056,7 +4402,7 @@ func (x *Restore) String() string {
 func (*Restore) ProtoMessage() {}
 
 func (x *Restore) ProtoReflect() protoreflect.Message {
-	mi := &file_frappe_v1_log_proto_msgTypes[56]
+	mi := &file_frappe_v1_log_proto_msgTypes[59]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4069,7 +4415,7 @@ func (x *Restore) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Restore.ProtoReflect.Descriptor instead.
 func (*Restore) Descriptor() ([]byte, []int) {
-	return file_frappe_v1_log_proto_rawDescGZIP(), []int{56}
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{59}
 }
 
 // The claim holds its lease until the app's clock reads `until_millis`. The sidecar renews it, and
@@ -4086,7 +4432,7 @@ type Granted struct {
 
 func (x *Granted) Reset() {
 	*x = Granted{}
-	mi := &file_frappe_v1_log_proto_msgTypes[57]
+	mi := &file_frappe_v1_log_proto_msgTypes[60]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4098,7 +4444,7 @@ func (x *Granted) String() string {
 func (*Granted) ProtoMessage() {}
 
 func (x *Granted) ProtoReflect() protoreflect.Message {
-	mi := &file_frappe_v1_log_proto_msgTypes[57]
+	mi := &file_frappe_v1_log_proto_msgTypes[60]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4111,7 +4457,7 @@ func (x *Granted) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Granted.ProtoReflect.Descriptor instead.
 func (*Granted) Descriptor() ([]byte, []int) {
-	return file_frappe_v1_log_proto_rawDescGZIP(), []int{57}
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{60}
 }
 
 func (x *Granted) GetClaim() uint64 {
@@ -4147,7 +4493,7 @@ type Token struct {
 
 func (x *Token) Reset() {
 	*x = Token{}
-	mi := &file_frappe_v1_log_proto_msgTypes[58]
+	mi := &file_frappe_v1_log_proto_msgTypes[61]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4159,7 +4505,7 @@ func (x *Token) String() string {
 func (*Token) ProtoMessage() {}
 
 func (x *Token) ProtoReflect() protoreflect.Message {
-	mi := &file_frappe_v1_log_proto_msgTypes[58]
+	mi := &file_frappe_v1_log_proto_msgTypes[61]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4172,7 +4518,7 @@ func (x *Token) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Token.ProtoReflect.Descriptor instead.
 func (*Token) Descriptor() ([]byte, []int) {
-	return file_frappe_v1_log_proto_rawDescGZIP(), []int{58}
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{61}
 }
 
 func (x *Token) GetEpoch() uint64 {
@@ -4198,7 +4544,7 @@ type Checkpoint struct {
 
 func (x *Checkpoint) Reset() {
 	*x = Checkpoint{}
-	mi := &file_frappe_v1_log_proto_msgTypes[59]
+	mi := &file_frappe_v1_log_proto_msgTypes[62]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4210,7 +4556,7 @@ func (x *Checkpoint) String() string {
 func (*Checkpoint) ProtoMessage() {}
 
 func (x *Checkpoint) ProtoReflect() protoreflect.Message {
-	mi := &file_frappe_v1_log_proto_msgTypes[59]
+	mi := &file_frappe_v1_log_proto_msgTypes[62]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4223,7 +4569,7 @@ func (x *Checkpoint) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Checkpoint.ProtoReflect.Descriptor instead.
 func (*Checkpoint) Descriptor() ([]byte, []int) {
-	return file_frappe_v1_log_proto_rawDescGZIP(), []int{59}
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{62}
 }
 
 // Set `committed` to this cursor. If it has reached `applied`, drop all checkpoints. Otherwise drop
@@ -4237,7 +4583,7 @@ type Commit struct {
 
 func (x *Commit) Reset() {
 	*x = Commit{}
-	mi := &file_frappe_v1_log_proto_msgTypes[60]
+	mi := &file_frappe_v1_log_proto_msgTypes[63]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4249,7 +4595,7 @@ func (x *Commit) String() string {
 func (*Commit) ProtoMessage() {}
 
 func (x *Commit) ProtoReflect() protoreflect.Message {
-	mi := &file_frappe_v1_log_proto_msgTypes[60]
+	mi := &file_frappe_v1_log_proto_msgTypes[63]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4262,7 +4608,7 @@ func (x *Commit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Commit.ProtoReflect.Descriptor instead.
 func (*Commit) Descriptor() ([]byte, []int) {
-	return file_frappe_v1_log_proto_rawDescGZIP(), []int{60}
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{63}
 }
 
 func (x *Commit) GetCursor() *Cursor {
@@ -4283,7 +4629,7 @@ type Rollback struct {
 
 func (x *Rollback) Reset() {
 	*x = Rollback{}
-	mi := &file_frappe_v1_log_proto_msgTypes[61]
+	mi := &file_frappe_v1_log_proto_msgTypes[64]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4295,7 +4641,7 @@ func (x *Rollback) String() string {
 func (*Rollback) ProtoMessage() {}
 
 func (x *Rollback) ProtoReflect() protoreflect.Message {
-	mi := &file_frappe_v1_log_proto_msgTypes[61]
+	mi := &file_frappe_v1_log_proto_msgTypes[64]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4308,7 +4654,7 @@ func (x *Rollback) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rollback.ProtoReflect.Descriptor instead.
 func (*Rollback) Descriptor() ([]byte, []int) {
-	return file_frappe_v1_log_proto_rawDescGZIP(), []int{61}
+	return file_frappe_v1_log_proto_rawDescGZIP(), []int{64}
 }
 
 var File_frappe_v1_log_proto protoreflect.FileDescriptor
@@ -4356,7 +4702,7 @@ const file_frappe_v1_log_proto_rawDesc = "" +
 	"\x10SubscribeRequest\x12'\n" +
 	"\x05after\x18\x01 \x01(\v2\x11.frappe.v1.CursorR\x05after\x12 \n" +
 	"\vspeculative\x18\x02 \x01(\bR\vspeculative\x12/\n" +
-	"\tvalidated\x18\x03 \x01(\v2\x11.frappe.v1.CursorR\tvalidated\"\xe5\x04\n" +
+	"\tvalidated\x18\x03 \x01(\v2\x11.frappe.v1.CursorR\tvalidated\"\xbf\x05\n" +
 	"\x11SubscribeResponse\x12.\n" +
 	"\aentries\x18\x01 \x01(\v2\x12.frappe.v1.EntriesH\x00R\aentries\x12(\n" +
 	"\x05reset\x18\x02 \x01(\v2\x10.frappe.v1.ResetH\x00R\x05reset\x122\n" +
@@ -4364,20 +4710,23 @@ const file_frappe_v1_log_proto_rawDesc = "" +
 	"\x0fsnapshot_wanted\x18\x04 \x01(\v2\x19.frappe.v1.SnapshotWantedH\x00R\x0esnapshotWanted\x12D\n" +
 	"\x0fmembers_changed\x18\x05 \x01(\v2\x19.frappe.v1.MembersChangedH\x00R\x0emembersChanged\x12%\n" +
 	"\x04tick\x18\n" +
-	" \x01(\v2\x0f.frappe.v1.TickH\x00R\x04tick\x12>\n" +
+	" \x01(\v2\x0f.frappe.v1.TickH\x00R\x04tick\x12.\n" +
+	"\amigrate\x18\v \x01(\v2\x12.frappe.v1.MigrateH\x00R\amigrate\x12(\n" +
+	"\x05blank\x18\f \x01(\v2\x10.frappe.v1.BlankH\x00R\x05blank\x12>\n" +
 	"\rbranch_opened\x18\x06 \x01(\v2\x17.frappe.v1.BranchOpenedH\x00R\fbranchOpened\x124\n" +
 	"\tvalidated\x18\a \x01(\v2\x14.frappe.v1.ValidatedH\x00R\tvalidated\x12:\n" +
 	"\vinvalidated\x18\b \x01(\v2\x16.frappe.v1.InvalidatedH\x00R\vinvalidated\x12T\n" +
 	"\x15speculation_caught_up\x18\t \x01(\v2\x1e.frappe.v1.SpeculationCaughtUpH\x00R\x13speculationCaughtUpB\a\n" +
 	"\x05event\"5\n" +
 	"\aEntries\x12*\n" +
-	"\aentries\x18\x01 \x03(\v2\x10.frappe.v1.EntryR\aentries\"\xba\x01\n" +
+	"\aentries\x18\x01 \x03(\v2\x10.frappe.v1.EntryR\aentries\"\xd4\x01\n" +
 	"\x05Entry\x12)\n" +
 	"\x06cursor\x18\x01 \x01(\v2\x11.frappe.v1.CursorR\x06cursor\x12\x18\n" +
 	"\acommand\x18\x02 \x01(\fR\acommand\x128\n" +
 	"\ttimestamp\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\ttimestamp\x12\x10\n" +
 	"\x03tag\x18\x04 \x01(\fR\x03tag\x12 \n" +
-	"\vspeculative\x18\x05 \x01(\bR\vspeculative\"2\n" +
+	"\vspeculative\x18\x05 \x01(\bR\vspeculative\x12\x18\n" +
+	"\aversion\x18\x06 \x01(\x04R\aversion\"2\n" +
 	"\x05Reset\x12)\n" +
 	"\x06cursor\x18\x01 \x01(\v2\x11.frappe.v1.CursorR\x06cursor\"5\n" +
 	"\bCaughtUp\x12)\n" +
@@ -4422,7 +4771,7 @@ const file_frappe_v1_log_proto_rawDesc = "" +
 	"state_hash\x18\x04 \x01(\fR\tstateHash\x12\x1a\n" +
 	"\bperiodic\x18\x05 \x01(\bR\bperiodic\"\x17\n" +
 	"\x15ReportAppliedResponse\"\x0f\n" +
-	"\rStatusRequest\"\xdc\x03\n" +
+	"\rStatusRequest\"\xc1\x04\n" +
 	"\x0eStatusResponse\x12\x14\n" +
 	"\x05group\x18\x01 \x01(\tR\x05group\x12\x16\n" +
 	"\x06member\x18\x02 \x01(\tR\x06member\x12\x16\n" +
@@ -4438,7 +4787,12 @@ const file_frappe_v1_log_proto_rawDesc = "" +
 	"\btransfer\x18\v \x01(\v2\x13.frappe.v1.TransferR\btransfer\x124\n" +
 	"\n" +
 	"conditions\x18\f \x03(\v2\x14.frappe.v1.ConditionR\n" +
-	"conditions\"\xc8\x01\n" +
+	"conditions\x12\x1f\n" +
+	"\vapp_version\x18\r \x01(\x04R\n" +
+	"appVersion\x12\x1f\n" +
+	"\vagrees_with\x18\x0e \x03(\tR\n" +
+	"agreesWith\x12!\n" +
+	"\fdiffers_from\x18\x0f \x03(\tR\vdiffersFrom\"\xc8\x01\n" +
 	"\x06Member\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\x06R\x02id\x12#\n" +
@@ -4464,7 +4818,7 @@ const file_frappe_v1_log_proto_rawDesc = "" +
 	"totalBytes\"9\n" +
 	"\tCondition\x12\x12\n" +
 	"\x04type\x18\x01 \x01(\tR\x04type\x12\x18\n" +
-	"\amessage\x18\x02 \x01(\tR\amessage\"\xdb\x02\n" +
+	"\amessage\x18\x02 \x01(\tR\amessage\"\x83\x03\n" +
 	"\rAttachRequest\x12&\n" +
 	"\x05hello\x18\x01 \x01(\v2\x10.frappe.v1.HelloR\x05hello\x12)\n" +
 	"\x06follow\x18\x02 \x01(\v2\x11.frappe.v1.FollowR\x06follow\x12/\n" +
@@ -4474,7 +4828,12 @@ const file_frappe_v1_log_proto_rawDesc = "" +
 	"\x06claims\x18\x06 \x03(\v2\x10.frappe.v1.ClaimR\x06claims\x12\x1a\n" +
 	"\breleases\x18\a \x03(\x04R\breleases\x12!\n" +
 	"\fclock_millis\x18\b \x01(\x04R\vclockMillis\x12\x16\n" +
-	"\x06detach\x18\t \x01(\bR\x06detach\"\xa4\x02\n" +
+	"\x06detach\x18\t \x01(\bR\x06detach\x12&\n" +
+	"\x05crash\x18\n" +
+	" \x01(\v2\x10.frappe.v1.CrashR\x05crash\"=\n" +
+	"\x05Crash\x12\x1a\n" +
+	"\bposition\x18\x01 \x01(\x04R\bposition\x12\x18\n" +
+	"\amessage\x18\x02 \x01(\tR\amessage\"\xeb\x02\n" +
 	"\x05Hello\x12\x16\n" +
 	"\x06client\x18\x01 \x01(\fR\x06client\x12\x12\n" +
 	"\x04memo\x18\x02 \x01(\fR\x04memo\x12!\n" +
@@ -4485,7 +4844,12 @@ const file_frappe_v1_log_proto_rawDesc = "" +
 	"hash_every\x18\x06 \x01(\x04R\thashEvery\x12\x18\n" +
 	"\astorage\x18\a \x01(\tR\astorage\x12%\n" +
 	"\x0etimeout_millis\x18\b \x01(\rR\rtimeoutMillis\x120\n" +
-	"\x14session_idle_seconds\x18\t \x01(\rR\x12sessionIdleSeconds\"f\n" +
+	"\x14session_idle_seconds\x18\t \x01(\rR\x12sessionIdleSeconds\x12%\n" +
+	"\x0eoldest_version\x18\n" +
+	" \x01(\x04R\roldestVersion\x12\x1e\n" +
+	"\n" +
+	"migrations\x18\v \x03(\x04R\n" +
+	"migrations\"f\n" +
 	"\x06Follow\x12+\n" +
 	"\aapplied\x18\x01 \x01(\v2\x11.frappe.v1.CursorR\aapplied\x12/\n" +
 	"\tcommitted\x18\x02 \x01(\v2\x11.frappe.v1.CursorR\tcommitted\"\xc8\x01\n" +
@@ -4505,7 +4869,7 @@ const file_frappe_v1_log_proto_rawDesc = "" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12'\n" +
 	"\x0fduration_millis\x18\x03 \x01(\rR\x0edurationMillis\"7\n" +
 	"\x0eAttachResponse\x12%\n" +
-	"\x05steps\x18\x01 \x03(\v2\x0f.frappe.v1.StepR\x05steps\"\xbe\x05\n" +
+	"\x05steps\x18\x01 \x03(\v2\x0f.frappe.v1.StepR\x05steps\"\x98\x06\n" +
 	"\x04Step\x12(\n" +
 	"\x05apply\x18\x01 \x01(\v2\x10.frappe.v1.ApplyH\x00R\x05apply\x12%\n" +
 	"\x04tick\x18\x02 \x01(\v2\x0f.frappe.v1.TickH\x00R\x04tick\x12%\n" +
@@ -4525,18 +4889,30 @@ const file_frappe_v1_log_proto_rawDesc = "" +
 	"checkpoint\x18\r \x01(\v2\x15.frappe.v1.CheckpointH\x00R\n" +
 	"checkpoint\x12+\n" +
 	"\x06commit\x18\x0e \x01(\v2\x11.frappe.v1.CommitH\x00R\x06commit\x121\n" +
-	"\brollback\x18\x0f \x01(\v2\x13.frappe.v1.RollbackH\x00R\brollbackB\x06\n" +
-	"\x04step\"\xb5\x01\n" +
+	"\brollback\x18\x0f \x01(\v2\x13.frappe.v1.RollbackH\x00R\brollback\x12.\n" +
+	"\amigrate\x18\x10 \x01(\v2\x12.frappe.v1.MigrateH\x00R\amigrate\x12(\n" +
+	"\x05blank\x18\x11 \x01(\v2\x10.frappe.v1.BlankH\x00R\x05blankB\x06\n" +
+	"\x04step\"\xcf\x01\n" +
 	"\x05Apply\x12)\n" +
 	"\x06cursor\x18\x01 \x01(\v2\x11.frappe.v1.CursorR\x06cursor\x12)\n" +
 	"\x10timestamp_micros\x18\x02 \x01(\x04R\x0ftimestampMicros\x12\x1a\n" +
 	"\bcommands\x18\x03 \x03(\fR\bcommands\x12\x18\n" +
 	"\anumbers\x18\x04 \x03(\x04R\anumbers\x12 \n" +
-	"\vspeculative\x18\x05 \x01(\bR\vspeculative\"~\n" +
+	"\vspeculative\x18\x05 \x01(\bR\vspeculative\x12\x18\n" +
+	"\aversion\x18\x06 \x01(\x04R\aversion\"\x98\x01\n" +
 	"\x04Tick\x12)\n" +
 	"\x06cursor\x18\x01 \x01(\v2\x11.frappe.v1.CursorR\x06cursor\x12)\n" +
 	"\x10timestamp_micros\x18\x02 \x01(\x04R\x0ftimestampMicros\x12 \n" +
-	"\vspeculative\x18\x03 \x01(\bR\vspeculative\" \n" +
+	"\vspeculative\x18\x03 \x01(\bR\vspeculative\x12\x18\n" +
+	"\aversion\x18\x04 \x01(\x04R\aversion\"\x95\x01\n" +
+	"\aMigrate\x12)\n" +
+	"\x06cursor\x18\x01 \x01(\v2\x11.frappe.v1.CursorR\x06cursor\x12)\n" +
+	"\x10timestamp_micros\x18\x02 \x01(\x04R\x0ftimestampMicros\x12\x1a\n" +
+	"\bprevious\x18\x03 \x01(\x04R\bprevious\x12\x18\n" +
+	"\aversion\x18\x04 \x01(\x04R\aversion\"]\n" +
+	"\x05Blank\x12)\n" +
+	"\x06cursor\x18\x01 \x01(\v2\x11.frappe.v1.CursorR\x06cursor\x12)\n" +
+	"\x10timestamp_micros\x18\x02 \x01(\x04R\x0ftimestampMicros\" \n" +
 	"\x04Done\x12\x18\n" +
 	"\athrough\x18\x01 \x01(\x04R\athrough\"N\n" +
 	"\x06Failed\x12\x16\n" +
@@ -4569,7 +4945,7 @@ const file_frappe_v1_log_proto_rawDesc = "" +
 	"\aOutcome\x12\x13\n" +
 	"\x0fOUTCOME_UNKNOWN\x10\x00\x12\x19\n" +
 	"\x15OUTCOME_NOT_COMMITTED\x10\x01\x12\x15\n" +
-	"\x11OUTCOME_COMMITTED\x10\x02*\xe5\x02\n" +
+	"\x11OUTCOME_COMMITTED\x10\x02*\xfd\x02\n" +
 	"\x06Reason\x12\x16\n" +
 	"\x12REASON_UNSPECIFIED\x10\x00\x12\x1a\n" +
 	"\x16REASON_INVALID_REQUEST\x10\x01\x12\x14\n" +
@@ -4585,7 +4961,8 @@ const file_frappe_v1_log_proto_rawDesc = "" +
 	"\x12\x12\n" +
 	"\x0eREASON_DAMAGED\x10\v\x12\x18\n" +
 	"\x14REASON_LEVEL_TOO_LOW\x10\f\x12\x19\n" +
-	"\x15REASON_STORAGE_IN_USE\x10\r*L\n" +
+	"\x15REASON_STORAGE_IN_USE\x10\r\x12\x16\n" +
+	"\x12REASON_APP_VERSION\x10\x0e*L\n" +
 	"\x04Role\x12\x14\n" +
 	"\x10ROLE_UNSPECIFIED\x10\x00\x12\x0f\n" +
 	"\vROLE_LEADER\x10\x01\x12\x0e\n" +
@@ -4619,7 +4996,7 @@ func file_frappe_v1_log_proto_rawDescGZIP() []byte {
 }
 
 var file_frappe_v1_log_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_frappe_v1_log_proto_msgTypes = make([]protoimpl.MessageInfo, 62)
+var file_frappe_v1_log_proto_msgTypes = make([]protoimpl.MessageInfo, 65)
 var file_frappe_v1_log_proto_goTypes = []any{
 	(Outcome)(0),                  // 0: frappe.v1.Outcome
 	(Reason)(0),                   // 1: frappe.v1.Reason
@@ -4663,30 +5040,33 @@ var file_frappe_v1_log_proto_goTypes = []any{
 	(*Transfer)(nil),              // 39: frappe.v1.Transfer
 	(*Condition)(nil),             // 40: frappe.v1.Condition
 	(*AttachRequest)(nil),         // 41: frappe.v1.AttachRequest
-	(*Hello)(nil),                 // 42: frappe.v1.Hello
-	(*Follow)(nil),                // 43: frappe.v1.Follow
-	(*Progress)(nil),              // 44: frappe.v1.Progress
-	(*Proposal)(nil),              // 45: frappe.v1.Proposal
-	(*Claim)(nil),                 // 46: frappe.v1.Claim
-	(*AttachResponse)(nil),        // 47: frappe.v1.AttachResponse
-	(*Step)(nil),                  // 48: frappe.v1.Step
-	(*Apply)(nil),                 // 49: frappe.v1.Apply
-	(*Tick)(nil),                  // 50: frappe.v1.Tick
-	(*Done)(nil),                  // 51: frappe.v1.Done
-	(*Failed)(nil),                // 52: frappe.v1.Failed
-	(*ReadReady)(nil),             // 53: frappe.v1.ReadReady
-	(*Ready)(nil),                 // 54: frappe.v1.Ready
-	(*Report)(nil),                // 55: frappe.v1.Report
-	(*Remember)(nil),              // 56: frappe.v1.Remember
-	(*Flush)(nil),                 // 57: frappe.v1.Flush
-	(*Save)(nil),                  // 58: frappe.v1.Save
-	(*Restore)(nil),               // 59: frappe.v1.Restore
-	(*Granted)(nil),               // 60: frappe.v1.Granted
-	(*Token)(nil),                 // 61: frappe.v1.Token
-	(*Checkpoint)(nil),            // 62: frappe.v1.Checkpoint
-	(*Commit)(nil),                // 63: frappe.v1.Commit
-	(*Rollback)(nil),              // 64: frappe.v1.Rollback
-	(*timestamppb.Timestamp)(nil), // 65: google.protobuf.Timestamp
+	(*Crash)(nil),                 // 42: frappe.v1.Crash
+	(*Hello)(nil),                 // 43: frappe.v1.Hello
+	(*Follow)(nil),                // 44: frappe.v1.Follow
+	(*Progress)(nil),              // 45: frappe.v1.Progress
+	(*Proposal)(nil),              // 46: frappe.v1.Proposal
+	(*Claim)(nil),                 // 47: frappe.v1.Claim
+	(*AttachResponse)(nil),        // 48: frappe.v1.AttachResponse
+	(*Step)(nil),                  // 49: frappe.v1.Step
+	(*Apply)(nil),                 // 50: frappe.v1.Apply
+	(*Tick)(nil),                  // 51: frappe.v1.Tick
+	(*Migrate)(nil),               // 52: frappe.v1.Migrate
+	(*Blank)(nil),                 // 53: frappe.v1.Blank
+	(*Done)(nil),                  // 54: frappe.v1.Done
+	(*Failed)(nil),                // 55: frappe.v1.Failed
+	(*ReadReady)(nil),             // 56: frappe.v1.ReadReady
+	(*Ready)(nil),                 // 57: frappe.v1.Ready
+	(*Report)(nil),                // 58: frappe.v1.Report
+	(*Remember)(nil),              // 59: frappe.v1.Remember
+	(*Flush)(nil),                 // 60: frappe.v1.Flush
+	(*Save)(nil),                  // 61: frappe.v1.Save
+	(*Restore)(nil),               // 62: frappe.v1.Restore
+	(*Granted)(nil),               // 63: frappe.v1.Granted
+	(*Token)(nil),                 // 64: frappe.v1.Token
+	(*Checkpoint)(nil),            // 65: frappe.v1.Checkpoint
+	(*Commit)(nil),                // 66: frappe.v1.Commit
+	(*Rollback)(nil),              // 67: frappe.v1.Rollback
+	(*timestamppb.Timestamp)(nil), // 68: google.protobuf.Timestamp
 }
 var file_frappe_v1_log_proto_depIdxs = []int32{
 	3,  // 0: frappe.v1.ProposeResponse.cursor:type_name -> frappe.v1.Cursor
@@ -4703,95 +5083,102 @@ var file_frappe_v1_log_proto_depIdxs = []int32{
 	19, // 11: frappe.v1.SubscribeResponse.caught_up:type_name -> frappe.v1.CaughtUp
 	21, // 12: frappe.v1.SubscribeResponse.snapshot_wanted:type_name -> frappe.v1.SnapshotWanted
 	22, // 13: frappe.v1.SubscribeResponse.members_changed:type_name -> frappe.v1.MembersChanged
-	50, // 14: frappe.v1.SubscribeResponse.tick:type_name -> frappe.v1.Tick
-	23, // 15: frappe.v1.SubscribeResponse.branch_opened:type_name -> frappe.v1.BranchOpened
-	24, // 16: frappe.v1.SubscribeResponse.validated:type_name -> frappe.v1.Validated
-	25, // 17: frappe.v1.SubscribeResponse.invalidated:type_name -> frappe.v1.Invalidated
-	20, // 18: frappe.v1.SubscribeResponse.speculation_caught_up:type_name -> frappe.v1.SpeculationCaughtUp
-	17, // 19: frappe.v1.Entries.entries:type_name -> frappe.v1.Entry
-	3,  // 20: frappe.v1.Entry.cursor:type_name -> frappe.v1.Cursor
-	65, // 21: frappe.v1.Entry.timestamp:type_name -> google.protobuf.Timestamp
-	3,  // 22: frappe.v1.Reset.cursor:type_name -> frappe.v1.Cursor
-	3,  // 23: frappe.v1.CaughtUp.cursor:type_name -> frappe.v1.Cursor
-	3,  // 24: frappe.v1.SpeculationCaughtUp.cursor:type_name -> frappe.v1.Cursor
-	37, // 25: frappe.v1.MembersChanged.members:type_name -> frappe.v1.Member
-	3,  // 26: frappe.v1.BranchOpened.cursor:type_name -> frappe.v1.Cursor
-	3,  // 27: frappe.v1.Validated.cursor:type_name -> frappe.v1.Cursor
-	3,  // 28: frappe.v1.Invalidated.cursor:type_name -> frappe.v1.Cursor
-	3,  // 29: frappe.v1.ReadBarrierResponse.cursor:type_name -> frappe.v1.Cursor
-	3,  // 30: frappe.v1.SaveSnapshotRequest.cursor:type_name -> frappe.v1.Cursor
-	30, // 31: frappe.v1.SaveSnapshotResponse.snapshot:type_name -> frappe.v1.Snapshot
-	3,  // 32: frappe.v1.Snapshot.cursor:type_name -> frappe.v1.Cursor
-	3,  // 33: frappe.v1.LoadSnapshotRequest.cursor:type_name -> frappe.v1.Cursor
-	30, // 34: frappe.v1.LoadSnapshotResponse.snapshot:type_name -> frappe.v1.Snapshot
-	3,  // 35: frappe.v1.ReportAppliedRequest.applied:type_name -> frappe.v1.Cursor
-	3,  // 36: frappe.v1.ReportAppliedRequest.durable:type_name -> frappe.v1.Cursor
-	37, // 37: frappe.v1.StatusResponse.members:type_name -> frappe.v1.Member
-	3,  // 38: frappe.v1.StatusResponse.committed:type_name -> frappe.v1.Cursor
-	38, // 39: frappe.v1.StatusResponse.branches:type_name -> frappe.v1.Branch
-	30, // 40: frappe.v1.StatusResponse.snapshot:type_name -> frappe.v1.Snapshot
-	39, // 41: frappe.v1.StatusResponse.transfer:type_name -> frappe.v1.Transfer
-	40, // 42: frappe.v1.StatusResponse.conditions:type_name -> frappe.v1.Condition
-	2,  // 43: frappe.v1.Member.role:type_name -> frappe.v1.Role
-	42, // 44: frappe.v1.AttachRequest.hello:type_name -> frappe.v1.Hello
-	43, // 45: frappe.v1.AttachRequest.follow:type_name -> frappe.v1.Follow
-	44, // 46: frappe.v1.AttachRequest.progress:type_name -> frappe.v1.Progress
-	45, // 47: frappe.v1.AttachRequest.proposals:type_name -> frappe.v1.Proposal
-	46, // 48: frappe.v1.AttachRequest.claims:type_name -> frappe.v1.Claim
-	3,  // 49: frappe.v1.Follow.applied:type_name -> frappe.v1.Cursor
-	3,  // 50: frappe.v1.Follow.committed:type_name -> frappe.v1.Cursor
-	3,  // 51: frappe.v1.Progress.committed:type_name -> frappe.v1.Cursor
-	3,  // 52: frappe.v1.Progress.durable:type_name -> frappe.v1.Cursor
-	48, // 53: frappe.v1.AttachResponse.steps:type_name -> frappe.v1.Step
-	49, // 54: frappe.v1.Step.apply:type_name -> frappe.v1.Apply
-	50, // 55: frappe.v1.Step.tick:type_name -> frappe.v1.Tick
-	51, // 56: frappe.v1.Step.done:type_name -> frappe.v1.Done
-	52, // 57: frappe.v1.Step.failed:type_name -> frappe.v1.Failed
-	53, // 58: frappe.v1.Step.read_ready:type_name -> frappe.v1.ReadReady
-	54, // 59: frappe.v1.Step.ready:type_name -> frappe.v1.Ready
-	55, // 60: frappe.v1.Step.report:type_name -> frappe.v1.Report
-	56, // 61: frappe.v1.Step.remember:type_name -> frappe.v1.Remember
-	57, // 62: frappe.v1.Step.flush:type_name -> frappe.v1.Flush
-	58, // 63: frappe.v1.Step.save:type_name -> frappe.v1.Save
-	59, // 64: frappe.v1.Step.restore:type_name -> frappe.v1.Restore
-	60, // 65: frappe.v1.Step.granted:type_name -> frappe.v1.Granted
-	62, // 66: frappe.v1.Step.checkpoint:type_name -> frappe.v1.Checkpoint
-	63, // 67: frappe.v1.Step.commit:type_name -> frappe.v1.Commit
-	64, // 68: frappe.v1.Step.rollback:type_name -> frappe.v1.Rollback
-	3,  // 69: frappe.v1.Apply.cursor:type_name -> frappe.v1.Cursor
-	3,  // 70: frappe.v1.Tick.cursor:type_name -> frappe.v1.Cursor
-	9,  // 71: frappe.v1.Failed.failure:type_name -> frappe.v1.Failure
-	61, // 72: frappe.v1.Granted.token:type_name -> frappe.v1.Token
-	3,  // 73: frappe.v1.Commit.cursor:type_name -> frappe.v1.Cursor
-	41, // 74: frappe.v1.Log.Attach:input_type -> frappe.v1.AttachRequest
-	4,  // 75: frappe.v1.Log.Propose:input_type -> frappe.v1.ProposeRequest
-	6,  // 76: frappe.v1.Log.ProposeStream:input_type -> frappe.v1.ProposeStreamRequest
-	10, // 77: frappe.v1.Log.OpenSession:input_type -> frappe.v1.OpenSessionRequest
-	12, // 78: frappe.v1.Log.CloseSession:input_type -> frappe.v1.CloseSessionRequest
-	14, // 79: frappe.v1.Log.Subscribe:input_type -> frappe.v1.SubscribeRequest
-	26, // 80: frappe.v1.Log.ReadBarrier:input_type -> frappe.v1.ReadBarrierRequest
-	28, // 81: frappe.v1.Log.SaveSnapshot:input_type -> frappe.v1.SaveSnapshotRequest
-	31, // 82: frappe.v1.Log.LoadSnapshot:input_type -> frappe.v1.LoadSnapshotRequest
-	33, // 83: frappe.v1.Log.ReportApplied:input_type -> frappe.v1.ReportAppliedRequest
-	35, // 84: frappe.v1.Log.Status:input_type -> frappe.v1.StatusRequest
-	35, // 85: frappe.v1.Log.WatchStatus:input_type -> frappe.v1.StatusRequest
-	47, // 86: frappe.v1.Log.Attach:output_type -> frappe.v1.AttachResponse
-	5,  // 87: frappe.v1.Log.Propose:output_type -> frappe.v1.ProposeResponse
-	7,  // 88: frappe.v1.Log.ProposeStream:output_type -> frappe.v1.ProposeStreamResponse
-	11, // 89: frappe.v1.Log.OpenSession:output_type -> frappe.v1.OpenSessionResponse
-	13, // 90: frappe.v1.Log.CloseSession:output_type -> frappe.v1.CloseSessionResponse
-	15, // 91: frappe.v1.Log.Subscribe:output_type -> frappe.v1.SubscribeResponse
-	27, // 92: frappe.v1.Log.ReadBarrier:output_type -> frappe.v1.ReadBarrierResponse
-	29, // 93: frappe.v1.Log.SaveSnapshot:output_type -> frappe.v1.SaveSnapshotResponse
-	32, // 94: frappe.v1.Log.LoadSnapshot:output_type -> frappe.v1.LoadSnapshotResponse
-	34, // 95: frappe.v1.Log.ReportApplied:output_type -> frappe.v1.ReportAppliedResponse
-	36, // 96: frappe.v1.Log.Status:output_type -> frappe.v1.StatusResponse
-	36, // 97: frappe.v1.Log.WatchStatus:output_type -> frappe.v1.StatusResponse
-	86, // [86:98] is the sub-list for method output_type
-	74, // [74:86] is the sub-list for method input_type
-	74, // [74:74] is the sub-list for extension type_name
-	74, // [74:74] is the sub-list for extension extendee
-	0,  // [0:74] is the sub-list for field type_name
+	51, // 14: frappe.v1.SubscribeResponse.tick:type_name -> frappe.v1.Tick
+	52, // 15: frappe.v1.SubscribeResponse.migrate:type_name -> frappe.v1.Migrate
+	53, // 16: frappe.v1.SubscribeResponse.blank:type_name -> frappe.v1.Blank
+	23, // 17: frappe.v1.SubscribeResponse.branch_opened:type_name -> frappe.v1.BranchOpened
+	24, // 18: frappe.v1.SubscribeResponse.validated:type_name -> frappe.v1.Validated
+	25, // 19: frappe.v1.SubscribeResponse.invalidated:type_name -> frappe.v1.Invalidated
+	20, // 20: frappe.v1.SubscribeResponse.speculation_caught_up:type_name -> frappe.v1.SpeculationCaughtUp
+	17, // 21: frappe.v1.Entries.entries:type_name -> frappe.v1.Entry
+	3,  // 22: frappe.v1.Entry.cursor:type_name -> frappe.v1.Cursor
+	68, // 23: frappe.v1.Entry.timestamp:type_name -> google.protobuf.Timestamp
+	3,  // 24: frappe.v1.Reset.cursor:type_name -> frappe.v1.Cursor
+	3,  // 25: frappe.v1.CaughtUp.cursor:type_name -> frappe.v1.Cursor
+	3,  // 26: frappe.v1.SpeculationCaughtUp.cursor:type_name -> frappe.v1.Cursor
+	37, // 27: frappe.v1.MembersChanged.members:type_name -> frappe.v1.Member
+	3,  // 28: frappe.v1.BranchOpened.cursor:type_name -> frappe.v1.Cursor
+	3,  // 29: frappe.v1.Validated.cursor:type_name -> frappe.v1.Cursor
+	3,  // 30: frappe.v1.Invalidated.cursor:type_name -> frappe.v1.Cursor
+	3,  // 31: frappe.v1.ReadBarrierResponse.cursor:type_name -> frappe.v1.Cursor
+	3,  // 32: frappe.v1.SaveSnapshotRequest.cursor:type_name -> frappe.v1.Cursor
+	30, // 33: frappe.v1.SaveSnapshotResponse.snapshot:type_name -> frappe.v1.Snapshot
+	3,  // 34: frappe.v1.Snapshot.cursor:type_name -> frappe.v1.Cursor
+	3,  // 35: frappe.v1.LoadSnapshotRequest.cursor:type_name -> frappe.v1.Cursor
+	30, // 36: frappe.v1.LoadSnapshotResponse.snapshot:type_name -> frappe.v1.Snapshot
+	3,  // 37: frappe.v1.ReportAppliedRequest.applied:type_name -> frappe.v1.Cursor
+	3,  // 38: frappe.v1.ReportAppliedRequest.durable:type_name -> frappe.v1.Cursor
+	37, // 39: frappe.v1.StatusResponse.members:type_name -> frappe.v1.Member
+	3,  // 40: frappe.v1.StatusResponse.committed:type_name -> frappe.v1.Cursor
+	38, // 41: frappe.v1.StatusResponse.branches:type_name -> frappe.v1.Branch
+	30, // 42: frappe.v1.StatusResponse.snapshot:type_name -> frappe.v1.Snapshot
+	39, // 43: frappe.v1.StatusResponse.transfer:type_name -> frappe.v1.Transfer
+	40, // 44: frappe.v1.StatusResponse.conditions:type_name -> frappe.v1.Condition
+	2,  // 45: frappe.v1.Member.role:type_name -> frappe.v1.Role
+	43, // 46: frappe.v1.AttachRequest.hello:type_name -> frappe.v1.Hello
+	44, // 47: frappe.v1.AttachRequest.follow:type_name -> frappe.v1.Follow
+	45, // 48: frappe.v1.AttachRequest.progress:type_name -> frappe.v1.Progress
+	46, // 49: frappe.v1.AttachRequest.proposals:type_name -> frappe.v1.Proposal
+	47, // 50: frappe.v1.AttachRequest.claims:type_name -> frappe.v1.Claim
+	42, // 51: frappe.v1.AttachRequest.crash:type_name -> frappe.v1.Crash
+	3,  // 52: frappe.v1.Follow.applied:type_name -> frappe.v1.Cursor
+	3,  // 53: frappe.v1.Follow.committed:type_name -> frappe.v1.Cursor
+	3,  // 54: frappe.v1.Progress.committed:type_name -> frappe.v1.Cursor
+	3,  // 55: frappe.v1.Progress.durable:type_name -> frappe.v1.Cursor
+	49, // 56: frappe.v1.AttachResponse.steps:type_name -> frappe.v1.Step
+	50, // 57: frappe.v1.Step.apply:type_name -> frappe.v1.Apply
+	51, // 58: frappe.v1.Step.tick:type_name -> frappe.v1.Tick
+	54, // 59: frappe.v1.Step.done:type_name -> frappe.v1.Done
+	55, // 60: frappe.v1.Step.failed:type_name -> frappe.v1.Failed
+	56, // 61: frappe.v1.Step.read_ready:type_name -> frappe.v1.ReadReady
+	57, // 62: frappe.v1.Step.ready:type_name -> frappe.v1.Ready
+	58, // 63: frappe.v1.Step.report:type_name -> frappe.v1.Report
+	59, // 64: frappe.v1.Step.remember:type_name -> frappe.v1.Remember
+	60, // 65: frappe.v1.Step.flush:type_name -> frappe.v1.Flush
+	61, // 66: frappe.v1.Step.save:type_name -> frappe.v1.Save
+	62, // 67: frappe.v1.Step.restore:type_name -> frappe.v1.Restore
+	63, // 68: frappe.v1.Step.granted:type_name -> frappe.v1.Granted
+	65, // 69: frappe.v1.Step.checkpoint:type_name -> frappe.v1.Checkpoint
+	66, // 70: frappe.v1.Step.commit:type_name -> frappe.v1.Commit
+	67, // 71: frappe.v1.Step.rollback:type_name -> frappe.v1.Rollback
+	52, // 72: frappe.v1.Step.migrate:type_name -> frappe.v1.Migrate
+	53, // 73: frappe.v1.Step.blank:type_name -> frappe.v1.Blank
+	3,  // 74: frappe.v1.Apply.cursor:type_name -> frappe.v1.Cursor
+	3,  // 75: frappe.v1.Tick.cursor:type_name -> frappe.v1.Cursor
+	3,  // 76: frappe.v1.Migrate.cursor:type_name -> frappe.v1.Cursor
+	3,  // 77: frappe.v1.Blank.cursor:type_name -> frappe.v1.Cursor
+	9,  // 78: frappe.v1.Failed.failure:type_name -> frappe.v1.Failure
+	64, // 79: frappe.v1.Granted.token:type_name -> frappe.v1.Token
+	3,  // 80: frappe.v1.Commit.cursor:type_name -> frappe.v1.Cursor
+	41, // 81: frappe.v1.Log.Attach:input_type -> frappe.v1.AttachRequest
+	4,  // 82: frappe.v1.Log.Propose:input_type -> frappe.v1.ProposeRequest
+	6,  // 83: frappe.v1.Log.ProposeStream:input_type -> frappe.v1.ProposeStreamRequest
+	10, // 84: frappe.v1.Log.OpenSession:input_type -> frappe.v1.OpenSessionRequest
+	12, // 85: frappe.v1.Log.CloseSession:input_type -> frappe.v1.CloseSessionRequest
+	14, // 86: frappe.v1.Log.Subscribe:input_type -> frappe.v1.SubscribeRequest
+	26, // 87: frappe.v1.Log.ReadBarrier:input_type -> frappe.v1.ReadBarrierRequest
+	28, // 88: frappe.v1.Log.SaveSnapshot:input_type -> frappe.v1.SaveSnapshotRequest
+	31, // 89: frappe.v1.Log.LoadSnapshot:input_type -> frappe.v1.LoadSnapshotRequest
+	33, // 90: frappe.v1.Log.ReportApplied:input_type -> frappe.v1.ReportAppliedRequest
+	35, // 91: frappe.v1.Log.Status:input_type -> frappe.v1.StatusRequest
+	35, // 92: frappe.v1.Log.WatchStatus:input_type -> frappe.v1.StatusRequest
+	48, // 93: frappe.v1.Log.Attach:output_type -> frappe.v1.AttachResponse
+	5,  // 94: frappe.v1.Log.Propose:output_type -> frappe.v1.ProposeResponse
+	7,  // 95: frappe.v1.Log.ProposeStream:output_type -> frappe.v1.ProposeStreamResponse
+	11, // 96: frappe.v1.Log.OpenSession:output_type -> frappe.v1.OpenSessionResponse
+	13, // 97: frappe.v1.Log.CloseSession:output_type -> frappe.v1.CloseSessionResponse
+	15, // 98: frappe.v1.Log.Subscribe:output_type -> frappe.v1.SubscribeResponse
+	27, // 99: frappe.v1.Log.ReadBarrier:output_type -> frappe.v1.ReadBarrierResponse
+	29, // 100: frappe.v1.Log.SaveSnapshot:output_type -> frappe.v1.SaveSnapshotResponse
+	32, // 101: frappe.v1.Log.LoadSnapshot:output_type -> frappe.v1.LoadSnapshotResponse
+	34, // 102: frappe.v1.Log.ReportApplied:output_type -> frappe.v1.ReportAppliedResponse
+	36, // 103: frappe.v1.Log.Status:output_type -> frappe.v1.StatusResponse
+	36, // 104: frappe.v1.Log.WatchStatus:output_type -> frappe.v1.StatusResponse
+	93, // [93:105] is the sub-list for method output_type
+	81, // [81:93] is the sub-list for method input_type
+	81, // [81:81] is the sub-list for extension type_name
+	81, // [81:81] is the sub-list for extension extendee
+	0,  // [0:81] is the sub-list for field type_name
 }
 
 func init() { file_frappe_v1_log_proto_init() }
@@ -4806,6 +5193,8 @@ func file_frappe_v1_log_proto_init() {
 		(*SubscribeResponse_SnapshotWanted)(nil),
 		(*SubscribeResponse_MembersChanged)(nil),
 		(*SubscribeResponse_Tick)(nil),
+		(*SubscribeResponse_Migrate)(nil),
+		(*SubscribeResponse_Blank)(nil),
 		(*SubscribeResponse_BranchOpened)(nil),
 		(*SubscribeResponse_Validated)(nil),
 		(*SubscribeResponse_Invalidated)(nil),
@@ -4820,7 +5209,7 @@ func file_frappe_v1_log_proto_init() {
 		(*LoadSnapshotResponse_Snapshot)(nil),
 		(*LoadSnapshotResponse_Data)(nil),
 	}
-	file_frappe_v1_log_proto_msgTypes[45].OneofWrappers = []any{
+	file_frappe_v1_log_proto_msgTypes[46].OneofWrappers = []any{
 		(*Step_Apply)(nil),
 		(*Step_Tick)(nil),
 		(*Step_Done)(nil),
@@ -4836,6 +5225,8 @@ func file_frappe_v1_log_proto_init() {
 		(*Step_Checkpoint)(nil),
 		(*Step_Commit)(nil),
 		(*Step_Rollback)(nil),
+		(*Step_Migrate)(nil),
+		(*Step_Blank)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -4843,7 +5234,7 @@ func file_frappe_v1_log_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_frappe_v1_log_proto_rawDesc), len(file_frappe_v1_log_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   62,
+			NumMessages:   65,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"strconv"
+	"strings"
 	"time"
 
 	frappe "frappe.dev/sdk"
@@ -31,7 +32,10 @@ func main() {
 func run() error {
 	timeout, timeoutErr := numberFromEnvironment("CONFORMANCE_TIMEOUT_MS")
 	hashEvery, hashErr := numberFromEnvironment("CONFORMANCE_HASH_EVERY")
-	err := errors.Join(timeoutErr, hashErr)
+	version, versionErr := numberFromEnvironment("CONFORMANCE_VERSION")
+	oldestVersion, oldestErr := numberFromEnvironment("CONFORMANCE_OLDEST_VERSION")
+	migrations, migrationsErr := numbersFromEnvironment("CONFORMANCE_MIGRATIONS")
+	err := errors.Join(timeoutErr, hashErr, versionErr, oldestErr, migrationsErr)
 	if err != nil {
 		return err
 	}
@@ -39,6 +43,9 @@ func run() error {
 	a := &app{
 		state:             emptyState(),
 		salt:              os.Getenv("CONFORMANCE_SALT"),
+		saltWord:          os.Getenv("CONFORMANCE_SALT_WORD"),
+		migrations:        migrations,
+		fragile:           os.Getenv("CONFORMANCE_FRAGILE") != "",
 		offersCheckpoints: speculation == "checkpoint",
 	}
 	var m machine = a
@@ -48,9 +55,11 @@ func run() error {
 		}
 	}
 	replica, err := frappe.Start(context.Background(), m, frappe.Options{
-		Timeout:     time.Duration(timeout) * time.Millisecond,
-		HashEvery:   hashEvery,
-		Speculative: speculation != "",
+		Timeout:       time.Duration(timeout) * time.Millisecond,
+		Version:       version,
+		OldestVersion: oldestVersion,
+		HashEvery:     hashEvery,
+		Speculative:   speculation != "",
 	})
 	if err != nil {
 		return err
@@ -65,6 +74,22 @@ func run() error {
 	case <-replica.Stopped():
 		return replica.Err()
 	}
+}
+
+// numbersFromEnvironment reads a list with commas between its numbers.
+func numbersFromEnvironment(name string) (numbers []uint64, err error) {
+	text := os.Getenv(name)
+	if text == "" {
+		return nil, nil
+	}
+	for part := range strings.SplitSeq(text, ",") {
+		number, err := strconv.ParseUint(part, 10, 32)
+		if err != nil {
+			return nil, fmt.Errorf("%s must be whole numbers with commas between them, not %q", name, text)
+		}
+		numbers = append(numbers, number)
+	}
+	return numbers, nil
 }
 
 // numberFromEnvironment returns 0 if the variable is not set.

@@ -48,8 +48,9 @@ type machine interface {
 
 type app struct {
 	state
-	salt                         string
-	offersCheckpoints            bool
+	salt, saltWord               string
+	migrations                   []uint64
+	offersCheckpoints, fragile   bool
 	applied, restores, rollbacks atomic.Int64
 }
 
@@ -59,6 +60,12 @@ func (a *app) Apply(entry frappe.Entry) (int, error) {
 	switch {
 	case verb == "add" && hasRest:
 		a.Words = append(a.Words, rest)
+	case verb == "version" && !hasRest:
+		a.Words = append(a.Words, fmt.Sprint("v", entry.Version))
+	case verb == "salt" && !hasRest:
+		a.Words = append(a.Words, "salt-"+a.saltWord)
+	case verb == "crash" && !hasRest && a.fragile:
+		return 0, errors.New("asked to crash")
 	case verb == "timer":
 		name, text, _ := strings.Cut(rest, " ")
 		if millis, err := strconv.ParseUint(text, 10, 40); err == nil {
@@ -78,6 +85,17 @@ func (a *app) Apply(entry frappe.Entry) (int, error) {
 	return len(a.Words), nil
 }
 
+func (a *app) Migrations() map[uint64]func(frappe.Migration) error {
+	migrations := map[uint64]func(frappe.Migration) error{}
+	for _, version := range a.migrations {
+		migrations[version] = func(migration frappe.Migration) error {
+			a.Words = append(a.Words, fmt.Sprint("migrated-", migration.Version))
+			return nil
+		}
+	}
+	return migrations
+}
+
 func (a *app) NextDeadline() time.Time {
 	if len(a.Timers) == 0 {
 		return time.Time{}
@@ -85,7 +103,8 @@ func (a *app) NextDeadline() time.Time {
 	return time.UnixMicro(slices.Min(slices.Collect(maps.Values(a.Timers))))
 }
 
-func (a *app) Tick(now time.Time) error {
+func (a *app) Tick(tick frappe.Tick) error {
+	now := tick.Timestamp
 	inOrder := func(x, y string) int {
 		return cmp.Or(cmp.Compare(a.Timers[x], a.Timers[y]), cmp.Compare(x, y))
 	}
