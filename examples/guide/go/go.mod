@@ -5,6 +5,7 @@ go 1.26.0
 require frappe.dev/sdk v0.0.0
 
 require (
+	github.com/google/go-cmp v0.7.0 // indirect
 	golang.org/x/net v0.60.0 // indirect
 	golang.org/x/sync v0.25.0 // indirect
 	golang.org/x/sys v0.48.0 // indirect
