@@ -385,7 +385,7 @@ export interface StatusResponse {
   conditions: Condition[];
   /**
    * The group's app version, which is in force for the next command. It starts at 1 and never falls.
-   * It rises once every member's app has a higher version and has caught up with the log.
+   * It rises once every member's app is attached, has a higher version and has caught up.
    */
   appVersion: bigint;
   /**
@@ -559,7 +559,7 @@ export interface Hello {
   sessionIdleSeconds: number;
   /**
    * The lowest version that the app can still apply. It is refused if it would need an entry of an
-   * earlier one. In an empty log it waits instead, until the group's version has risen. 0 means 1.
+   * earlier one. While the group's own version is lower, it waits for the rise. 0 means 1.
    */
   oldestVersion: bigint;
   /** The versions for which the app has a migration: at most 1,024, each from 2 through `version`. */
