@@ -7,11 +7,10 @@ use frappe_api::{
     maintenance::amend_request::Amendment,
     v1::{Outcome, Reason},
 };
-use frappe_core::Kind;
 use frappe_status::Status;
 
 use super::{Amending, POLL, amend, applied, ask_members};
-use crate::{announce, confirm::confirm, log, target::Target};
+use crate::{announce, confirm::confirm, log::{self, Kind}, target::Target};
 
 /// How long the members may all be busy, or without a quorum.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -37,7 +36,7 @@ pub async fn run(Options { position, amending }: Options) -> Result<()> {
         Kind::Blank => {
             return announce(&format!("Position {position} is blank, so there is nothing to skip.\n"));
         }
-        Kind::Migration { .. } => bail!("a migration cannot be skipped; deploy an app in which it is fixed"),
+        Kind::Migration => bail!("a migration cannot be skipped; deploy an app in which it is fixed"),
         Kind::Command | Kind::Tick => {}
     }
     announce("This takes it out of the history for good. All other commands keep their positions.\n")?;

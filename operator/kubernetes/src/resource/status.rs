@@ -249,6 +249,7 @@ mod tests {
                 leaving: true,
                 broken: true,
                 version: Some("0.2.0".into()),
+                app_version: Some(4),
                 zone: Some("a".into()),
                 lag: Some(2),
                 note: Some("note".into()),

@@ -364,7 +364,7 @@ impl AttachedApp {
     fn pass(&mut self, cursor: Cursor, checker: &mut Checker) {
         self.check_settled("taken past a blank", checker);
         let point = checker.point_without_command(self.state.point, cursor);
-        if point.op != NOTE {
+        if checker.amendments.is_skipped(cursor.position) {
             self.state.lineage.omit(cursor.position);
             checker.note(Rare::SkippedCommandPassed);
         }

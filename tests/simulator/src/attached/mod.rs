@@ -67,6 +67,9 @@ impl Cluster {
 
     /// Begins the app's stream, and breaks any that it has.
     pub(crate) fn attach(&mut self, m: usize, a: usize) {
+        if self.members[m].apps[a].has_crashed {
+            return self.deploy(m, a, self.members[m].apps[a].kind.version);
+        }
         // An SDK finishes a restore before it attaches again.
         if self.wake(m).is_none() || self.load_if_due(m, a) != Some(true) {
             return;
@@ -172,7 +175,7 @@ impl Cluster {
             Err(Ending::AnswersMissed) => self.attach(m, a),
             Err(Ending::WrongVersion(_)) => self.note_refused(m, a),
             Err(Ending::Detached) if self.members[m].apps[a].has_crashed => {
-                self.deploy(m, a, self.members[m].apps[a].kind.version);
+                self.attach(m, a);
                 return Some(());
             }
             Err(ending) => panic!("attach: the stream ended: {ending}"),

@@ -17,11 +17,12 @@ fn version(cluster: &Cluster, m: usize) -> u64 {
     cluster.replica(m).state().trunk_state.annotations().version()
 }
 
-/// Three voters with apps, and a history of three commands.
+/// Three voters with apps, and a history of three commands and a tick.
 fn with_history() -> Cluster {
     let mut cluster = with_apps(AppKind::default());
     (0..3).for_each(|_| _ = cluster.commit(A, 8));
     cluster.settle();
+    assert_eq!(cluster.checker.committed(), Position(4), "the schedule: the first command sets the timer");
     cluster
 }
 
@@ -46,7 +47,7 @@ pub fn the_version_rises_once_every_app_has_it_and_old_entries_keep_theirs() {
     // Only version 3 has a migration.
     assert_eq!(
         cluster.checker.committed(),
-        Position(5),
+        Position(6),
         "versions: a rise took a position that it should not"
     );
     cluster.deploy(B, 0, 3);
@@ -101,7 +102,7 @@ pub fn speculation_halts_at_a_rise() {
 
 pub fn a_skip_lets_apps_that_all_crash_go_on_and_keeps_every_other_command() {
     let cluster = &mut with_history();
-    let poison = Position(4);
+    let poison = Position(5);
     (A..=C).for_each(|m| cluster.with_app(m, 0, |app, _| app.crashes_at = Some(poison)));
     cluster.commit(A, 8);
     cluster.until("every member shows the crash", |cluster| {
@@ -113,7 +114,7 @@ pub fn a_skip_lets_apps_that_all_crash_go_on_and_keeps_every_other_command() {
     cluster.until("the skip commits", |cluster| cluster.checker.amendments.is_skipped(poison));
     cluster.cut_power(B);
     cluster.settle();
-    assert_eq!(cluster.position_of(meanwhile), Position(5));
+    assert_eq!(cluster.position_of(meanwhile), Position(6));
     assert!((A..=C).all(|m| app(cluster, m).lineage().omits(poison)));
     assert!(!has_condition(cluster, A, ConditionKind::AppCrashed), "true status: the crash is over");
     assert_eq!(cluster.skip(A, poison), Some(Err(AmendError::AlreadySkipped)));
