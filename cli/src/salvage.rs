@@ -69,6 +69,9 @@ pub fn describe_end(account: &Account, status: &Status) -> String {
         true => writeln!(text, "{missing}: the group had committed more of its log than can be read."),
         false => writeln!(text, "Nothing that was read shows a later commit."),
     };
+    if account.undoes_amendment {
+        text += "It undoes the last skip or repair, since no member that was read has the state which that gave.\n";
+    }
     if *epoch < status.epoch {
         let _ = writeln!(
             text,

@@ -91,9 +91,12 @@ impl Amending {
     /// Waits until the app of each member that answers has passed the amendment at this position, and its
     /// snapshot is sound.
     async fn until_passed(&self, target: &Target, position: u64) -> Result<()> {
+        if self.no_wait {
+            return Ok(());
+        }
         let (started, mut spinner) = (Instant::now(), Spinner::default());
         let mut last_crash = None;
-        while !self.no_wait {
+        loop {
             let members = target.status().await?.members;
             let answers = ask_members(target, &members).await;
             let awaits_state = |own: &StatusResponse| raised(own, condition::AWAITING_STATE).is_some();

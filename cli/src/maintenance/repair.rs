@@ -9,7 +9,7 @@ use frappe_api::{
     v1::{Outcome, StatusResponse},
 };
 
-use super::{Amending, amend, ask_members, raised};
+use super::{Amending, amend, ask_members, raised, snapshot};
 use crate::{
     announce,
     confirm::confirm,
@@ -53,22 +53,30 @@ pub async fn run(Options { from, amending }: Options) -> Result<()> {
     };
 
     // A member that waits for a state which is lost can be named, and that ends its wait.
-    let is_waiting =
-        |own: &StatusResponse| own.member == source && raised(own, condition::AWAITING_STATE).is_some();
-    let source = member(&status, &source)?;
+    let own = answers.iter().find(|own| own.member == source);
+    let awaited = own.and_then(|own| raised(own, condition::AWAITING_STATE));
+    let (source, name) = (member(&status, &source)?, &source);
     ensure!(
-        source.ready || answers.iter().any(is_waiting),
-        "{} is not ready, and the others would wait for it; see `frappe status`",
-        source.name
+        source.ready || awaited.is_some(),
+        "{name} is not ready, and the others would wait for it; see `frappe status`"
     );
     target.check_rights(true).await?;
-    announce(&format!(
-        "Every other member will drop its state and take that of {}, which goes on serving meanwhile.\n\
-         Deploy the fixed app first, or the states will split again.\n",
-        source.name
-    ))?;
+    announce(&match awaited {
+        Some(why) => format!(
+            "{name}: {why}.\nThis undoes that skip or repair: every member will take the state that {name} had before.\n"
+        ),
+        None => format!(
+            "Every other member will drop its state and take that of {name}, which goes on serving meanwhile.\n\
+             Deploy the fixed app first, or the states will split again.\n"
+        ),
+    })?;
     confirm(amending.yes, "Repair?").await?;
 
+    // With the state on the source's disk, no restart of its app can change what the others get.
+    if awaited.is_none() {
+        let saved = snapshot::save(&target, source, amending.timeout).await;
+        saved.with_context(|| format!("{name} cannot save its state, so nothing was changed"))?;
+    }
     let at = amend(&target, source, status.epoch, Amendment::Repair(Repair {})).await.map_err(|failure| {
         let fate = match failure.outcome() {
             Outcome::NotCommitted => "nothing was changed",

@@ -10,7 +10,12 @@ use frappe_api::{
 use frappe_status::Status;
 
 use super::{Amending, POLL, amend, applied, ask_members};
-use crate::{announce, confirm::confirm, log::{self, Kind}, target::Target};
+use crate::{
+    announce,
+    confirm::confirm,
+    log::{self, Kind},
+    target::Target,
+};
 
 /// How long the members may all be busy, or without a quorum.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -37,7 +42,10 @@ pub async fn run(Options { position, amending }: Options) -> Result<()> {
             return announce(&format!("Position {position} is blank, so there is nothing to skip.\n"));
         }
         Kind::Migration => bail!("a migration cannot be skipped; deploy an app in which it is fixed"),
-        Kind::Command | Kind::Tick => {}
+        Kind::Tick => {
+            bail!("another tick would take its place; fix the app, or skip the command that set the timer")
+        }
+        Kind::Command => {}
     }
     announce("This takes it out of the history for good. All other commands keep their positions.\n")?;
     let answers = ask_members(&target, &status.members).await;
@@ -54,7 +62,11 @@ pub async fn run(Options { position, amending }: Options) -> Result<()> {
 
     let at = commit(&target, &status, position).await?;
     announce(&format!("Position {position} is skipped.\n"))?;
-    amending.until_passed(&target, at.unwrap_or(position)).await
+    let log_end = async || {
+        let answers = ask_members(&target, &status.members).await;
+        answers.iter().filter_map(|own| Some(own.committed?.position)).fold(position, u64::max)
+    };
+    amending.until_passed(&target, if let Some(at) = at { at } else { log_end().await }).await
 }
 
 /// Tries each member, since only one whose snapshot is older than the position can do it. Returns the position of

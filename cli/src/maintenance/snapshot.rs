@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use frappe_api::maintenance::{SaveAndClipRequest, maintenance_client::MaintenanceClient};
+use frappe_api::maintenance::{
+    SaveAndClipRequest, SaveAndClipResponse, maintenance_client::MaintenanceClient,
+};
 use frappe_status::MemberStatus;
 use indicatif::HumanBytes;
 use tokio::time::timeout;
@@ -34,11 +36,7 @@ pub async fn run(Options { name, timeout: limit, mut target }: Options) -> Resul
     let mut failed = Vec::new();
     // One at a time, so that the others go on serving at full speed.
     for member in status.members.iter().filter(|member| !member.leaving) {
-        let mut spinner = Spinner::default();
-        spinner.show(format!("waiting for {} to save a snapshot", member.name));
-        let saved = timeout(limit, save(&target, member)).await.context("its app has saved none in time");
-        drop(spinner);
-        let saved = saved.and_then(|saved| saved);
+        let saved = save(&target, member, limit).await.and_then(describe);
         failed.extend(saved.is_err().then_some(&member.name[..]));
         announce(&format!("{}: {}\n", member.name, saved.unwrap_or_else(|error| format!("{error:#}"))))?;
     }
@@ -50,16 +48,25 @@ pub async fn run(Options { name, timeout: limit, mut target }: Options) -> Resul
     Ok(())
 }
 
-async fn save(target: &Target, member: &MemberStatus) -> Result<String> {
+pub(super) async fn save(
+    target: &Target,
+    member: &MemberStatus,
+    limit: Duration,
+) -> Result<SaveAndClipResponse> {
     ensure!(member.ready, "it is not ready");
-    let mut client = MaintenanceClient::new(target.connect(member).await?);
-    let answer = client.save_and_clip(SaveAndClipRequest {}).await;
-    let answer = answer.map_err(|status| anyhow!(explain(status).message))?.into_inner();
-    let Some(snapshot) = answer.snapshot else {
-        return Ok("the log is empty, so there is nothing to save".into());
+    let mut spinner = Spinner::default();
+    spinner.show(format!("waiting for {} to save a snapshot", member.name));
+    let call = async {
+        let mut client = MaintenanceClient::new(target.connect(member).await?);
+        client.save_and_clip(SaveAndClipRequest {}).await.map_err(|status| anyhow!(explain(status).message))
     };
+    Ok(timeout(limit, call).await.context("its app has saved none in time")??.into_inner())
+}
+
+fn describe(SaveAndClipResponse { snapshot, is_clipped }: SaveAndClipResponse) -> Result<String> {
+    let Some(snapshot) = snapshot else { return Ok("the log is empty, so there is nothing to save".into()) };
     let (position, size) = (snapshot.cursor.unwrap_or_default().position, HumanBytes(snapshot.length));
     let saved = format!("saved {size} at position {position}");
-    ensure!(answer.is_clipped, "{saved}, but its app, a backup or another member still needs the older log");
+    ensure!(is_clipped, "{saved}, but its app, a backup or another member still needs the older log");
     Ok(saved)
 }

@@ -55,7 +55,7 @@ impl Salvage {
     }
 
     async fn best_of(survivors: &[Survivor], terms: &Terms) -> Result<Self, BackupError> {
-        if !survivors.iter().any(Survivor::is_harmed)
+        if !survivors.iter().any(|survivor| survivor.is_harmed() || survivor.survey.is_state_void)
             && let Some((best, holding)) = Survivor::best(survivors, terms.speculative)
         {
             match Self::whole(best, holding, survivors, terms).await {
@@ -162,6 +162,7 @@ impl Salvage {
             end_slot: holding.end_slot(terms.speculative),
             time: summary.time,
             lacks_commits,
+            undoes_amendment: best.survey.is_state_void,
             known_position: known.position,
             sources: vec![best.status.name.clone()],
             faults: Vec::new(),

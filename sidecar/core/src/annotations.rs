@@ -40,6 +40,10 @@ pub struct Amendment {
     /// Otherwise, if this names a member, all others take that one's state.
     #[prost(message, required, tag = "2")]
     pub repair_from: MemberId,
+    /// The position of the amendment before it. It is declined after any other, which may have made its
+    /// proposer's state void.
+    #[prost(message, required, tag = "3")]
+    pub follows: Position,
 }
 
 /// What a position holds for the app.
@@ -133,7 +137,13 @@ impl Annotations {
 
     /// Takes an amendment that is to have the position `at`, in this slot. Returns false if it is declined.
     pub(crate) fn amend(&mut self, amendment: Amendment, at: Position, slot: Slot) -> bool {
-        let Amendment { skip, repair_from } = amendment;
+        let Amendment { skip, repair_from, follows } = amendment;
+        if amendment == Amendment::default() {
+            return true;
+        }
+        if follows != self.amended_at {
+            return false;
+        }
         if skip > Position::ZERO {
             let may_skip = skip < at && !self.is_migration(skip) && self.skips.len() < MAX_NOTES;
             let (true, Err(index)) = (may_skip, self.find_skip(skip)) else { return false };
@@ -141,7 +151,7 @@ impl Annotations {
         } else if repair_from != MemberId::NONE {
             self.repair = Some(Amended { amendment, at });
         } else {
-            return true;
+            return false;
         }
         (self.amended_at, self.amended_in) = (at, slot);
         true
@@ -234,7 +244,11 @@ mod tests {
     const OTHER: MemberId = MemberId(8);
 
     fn skip(notes: &mut Annotations, position: u64, at: u64) -> bool {
-        notes.amend(Amendment { skip: Position(position), ..Amendment::default() }, Position(at), Slot(at))
+        notes.amend(
+            Amendment { skip: Position(position), follows: notes.amended_at(), ..Amendment::default() },
+            Position(at),
+            Slot(at),
+        )
     }
 
     fn rise(notes: &mut Annotations, previous: u64, version: u64, migrates: bool, next: u64) -> bool {
@@ -287,7 +301,9 @@ mod tests {
         let notes = &mut Annotations::default();
         skip(notes, 3, 6);
         assert_eq!(void_positions(notes, SOURCE), [3, 4, 5]);
-        notes.amend(Amendment { repair_from: SOURCE, ..Amendment::default() }, Position(8), Slot(8));
+        let repair = Amendment { repair_from: SOURCE, ..Amendment::default() };
+        assert!(!notes.amend(repair, Position(8), Slot(8)), "its proposer had not seen the skip");
+        assert!(notes.amend(Amendment { follows: Position(6), ..repair }, Position(8), Slot(8)));
         assert_eq!(void_positions(notes, SOURCE), [0; 0]);
         assert_eq!(void_positions(notes, OTHER), [0, 1, 2, 3, 4, 5, 6, 7]);
         skip(notes, 9, 11);

@@ -176,6 +176,7 @@ mutants! {
     VoidStateSaved,
     VoidSnapshotKept,
     RepairReplayedAgain,
+    VoidSnapshotSalvaged,
 }
 
 #[cfg(feature = "mutants")]

@@ -53,6 +53,7 @@ struct App {
     has_claims: bool,
     /// Its version, or 0 while it has not caught up.
     supported_version: u64,
+    oldest_version: u64,
     migrations: Vec<u64>,
     heard: Vec<Heard>,
 }
@@ -66,6 +67,10 @@ pub(crate) struct AttachedApps {
 impl AttachedApps {
     pub fn is_empty(&self) -> bool {
         self.apps.is_empty()
+    }
+
+    pub fn count(&self) -> usize {
+        self.apps.len()
     }
 
     /// The id that [`Self::add`] gives next.
@@ -107,8 +112,15 @@ impl AttachedApps {
         self.apps.values().map(|app| app.supported_version).min().unwrap_or(0)
     }
 
-    pub fn set_migrations(&mut self, id: AttachmentId, migrations: Vec<u64>) {
-        self.apps.entry(id).and_modify(|app| app.migrations = migrations);
+    pub fn set_migrations(&mut self, id: AttachmentId, oldest_version: u64, migrations: Vec<u64>) {
+        self.apps
+            .entry(id)
+            .and_modify(|app| (app.oldest_version, app.migrations) = (oldest_version, migrations));
+    }
+
+    /// The lowest version that every app can apply.
+    pub fn oldest_version(&self) -> u64 {
+        self.apps.values().map(|app| app.oldest_version).max().unwrap_or(0)
     }
 
     /// Whether an app has a migration for one of these versions.

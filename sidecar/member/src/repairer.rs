@@ -161,7 +161,10 @@ impl Repairer {
             Some((peer, PatchRequest { after: lack.entries_after?, partial: None }))
         });
         let rest = helpers.iter().filter_map(|&(peer, snapshot)| {
-            Some((peer, of_snapshot(lack.rest_of.filter(|rest| snapshot == Some(rest.info))?)))
+            Some((
+                peer,
+                of_snapshot(lack.rest_of.filter(|rest| snapshot == Some(rest.info) || peer == self.helper)?),
+            ))
         });
         // A whole snapshot may be far larger, and would put an end to the one that is half copied.
         let is_of_use = |info: &SnapshotInfo| {

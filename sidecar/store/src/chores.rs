@@ -42,7 +42,7 @@ impl HistoryStore {
                 ChoreResult::Repair(self.repair(patch, snapshot_through))
             }
             Chore::ReadPatch { peer, request } => {
-                ChoreResult::ReadPatch { peer, patch: self.read_patch(request) }
+                ChoreResult::ReadPatch { peer, patch: self.read_patch(peer, request) }
             }
         }
     }

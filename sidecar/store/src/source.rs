@@ -54,6 +54,11 @@ impl Transfer {
         }
     }
 
+    /// A peer is copying this snapshot in place of its own. It has the log itself.
+    pub fn of_copied_snapshot(snapshot: Arc<Snapshot>) -> Self {
+        Self { needs_after: Slot::MAX, snapshot: Some(snapshot), ..Self::default() }
+    }
+
     pub fn is_active(&mut self, now: Micros) -> bool {
         let patience = if self.unfinished { SNAPSHOT_KEPT } else { LOG_KEPT };
         now.saturating_sub(*self.asked_at.get_or_insert(now)) < patience

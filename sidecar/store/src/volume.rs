@@ -80,10 +80,10 @@ pub enum Halt {
     Damaged { why: String },
 }
 
-/// The epoch that a volume's identity names, and the number in the prefix of that epoch's files.
-pub(crate) fn epoch_and_prefix(disk: &dyn Disk) -> Result<(u64, u64)> {
+/// The member and the epoch that a volume's identity names, and the number in the prefix of that epoch's files.
+pub(crate) fn member_epoch_and_prefix(disk: &dyn Disk) -> Result<(MemberId, u64, u64)> {
     let (identity, _) = format::read_head::<Identity>(&*disk.open(IDENTITY)?, IDENTITY, MAGIC)?;
-    Ok((identity.epoch, identity.prefix))
+    Ok((identity.member, identity.epoch, identity.prefix))
 }
 
 impl Volume {

@@ -157,8 +157,17 @@ fn rule(mutant: Mutant) -> &'static str {
         PlannedChangeHurries | ToleranceCountsLaggards | SourceDeleted => "plan",
         SpeculationAlwaysValidated => "view",
         LogTakesSnapshotsRoom => "room",
-        StaleRiseTaken | OldEntriesGetTheNewVersion | SpeculationPassesANote | RiseWithoutEveryApp | OldAppAdmitted => "22",
-        SkippedCommandDelivered | VoidStateGoesOn | VoidStateSaved | VoidSnapshotKept | RepairReplayedAgain => "23",
+        StaleRiseTaken
+        | OldEntriesGetTheNewVersion
+        | SpeculationPassesANote
+        | RiseWithoutEveryApp
+        | OldAppAdmitted => "22",
+        SkippedCommandDelivered
+        | VoidStateGoesOn
+        | VoidStateSaved
+        | VoidSnapshotKept
+        | RepairReplayedAgain
+        | VoidSnapshotSalvaged => "23",
         NoEpochCheckAtStart
         | NoEpochCheckAfterFreeze
         | EpochCheckOutlivesFreeze

@@ -119,6 +119,10 @@ impl AppWatch {
         run.waiting_since = has_work.then(|| run.waiting_since.unwrap_or(self.clock));
     }
 
+    pub fn subscribers(&self) -> usize {
+        self.subscribers
+    }
+
     pub fn subscribed(&mut self) {
         if self.subscribers == 0 {
             self.run = Run { began_at: self.clock, heard_at: self.clock, ..Run::default() };

@@ -66,7 +66,7 @@ impl Attachment {
         let id = member.attached().next_id();
         let mut commands = Commands::new(id, &greeting, rng.fork())?;
         member.attach(&greeting.client, &greeting.storage)?;
-        member.attached_mut().set_migrations(id, greeting.migrations.clone());
+        member.attached_mut().set_migrations(id, oldest_version, greeting.migrations.clone());
         if greeting.speculative {
             member.add_speculator();
         }

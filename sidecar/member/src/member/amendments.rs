@@ -4,7 +4,7 @@
 //! snapshot in place of a void one.
 
 use frappe_core::{
-    Amendment, Command, MAX_NOTES, Position, SERVICE_LEVEL, Ticket,
+    Amendment, Command, MAX_NOTES, MemberId, Position, SERVICE_LEVEL, Ticket,
     mutants::{Mutant, broken},
 };
 
@@ -32,7 +32,7 @@ pub enum AmendError {
     TooManySkips,
     #[error("this member has no state from before that position")]
     InTheSnapshot,
-    #[error("this member is catching up, saving a snapshot or waiting for another skip: try again")]
+    #[error("this member is catching up, repairing damage, saving a snapshot or waiting for another skip")]
     Busy,
     #[error(transparent)]
     Unwritable(Unwritable),
@@ -42,9 +42,16 @@ pub enum AmendError {
 pub(super) struct Amendments {
     /// The member must stay able to replay without this position, until the proposal with this ticket is answered.
     pending_skip: Option<(Position, Ticket)>,
-    crash: Option<(Position, String)>,
+    crash: Option<Crash>,
     /// As of the last maintenance.
     awaited_state: bool,
+}
+
+struct Crash {
+    position: Position,
+    message: String,
+    /// The latest amendment at that time. A later one may have removed the cause.
+    amended_at: Position,
 }
 
 impl Amendments {
@@ -92,7 +99,7 @@ impl<C> Member<C> {
             Err(AmendError::LevelTooLow)
         } else if let Some(name) = own.or_else(|| self.app_without_timers()) {
             Err(AmendError::OldApp(name.into()))
-        } else if !self.replica.holds_state() {
+        } else if !self.replica.holds_state() || self.store.damage().is_some() {
             Err(AmendError::Busy)
         } else {
             Ok(())
@@ -101,6 +108,7 @@ impl<C> Member<C> {
 
     fn amend(&mut self, amendment: Amendment, caller: C) -> Result<Option<Ticket>, AmendError> {
         self.check_writable().map_err(AmendError::Unwritable)?;
+        let amendment = Amendment { follows: self.annotations().amended_at(), ..amendment };
         Ok(self.enqueue([Command::amendment(amendment)], EarlyAnswers::None, caller))
     }
 
@@ -108,30 +116,40 @@ impl<C> Member<C> {
         self.newest_snapshot().unwrap_or_default().cursor.position
     }
 
-    /// Whether an amendment forbids an app here to go on from a state at this position that it has from elsewhere.
-    pub(crate) fn is_void(&self, position: Position) -> bool {
-        self.annotations().voids(position, self.replica.member()).is_some() || self.is_outdone(position)
+    /// The amendment that forbids an app here to go on from a state at this position that it has from elsewhere.
+    fn voiding(&self, position: Position) -> Option<Amendment> {
+        // Once the source has handed its state over, it is like any other member.
+        let member = if self.is_outdone(position) { MemberId::NONE } else { self.replica.member() };
+        self.annotations().voids(position, member)
     }
 
-    /// Whether the state is from before a repair whose result this member has saved. Its own app must not work
-    /// its way there again, since that could give another state than the one that the others have taken.
+    pub(crate) fn is_void(&self, position: Position) -> bool {
+        self.voiding(position).is_some()
+    }
+
+    /// Whether the state is from before a repair whose result some member has saved. The source's app must not
+    /// work its way there again, since that could give another state than the one that the others have taken.
     pub(crate) fn is_outdone(&self, position: Position) -> bool {
         let repaired_at = self.annotations().repaired_at();
+        let of_peers = self.replica.peers().filter_map(|peer| peer.health.snapshot);
         position < repaired_at
-            && self.snapshot_position() >= repaired_at
+            && of_peers.chain(self.newest_snapshot()).any(|snapshot| snapshot.cursor.position >= repaired_at)
             && !broken(Mutant::RepairReplayedAgain)
+    }
+
+    /// Whether more than one app follows the log here. Their states may differ.
+    pub(crate) fn has_several_apps(&self) -> bool {
+        self.attached.count().max(self.app_watch.subscribers()) > 1
     }
 
     /// The amendment that has made this member's snapshot void, or its empty state if it has no snapshot.
     pub fn awaited_state(&self) -> Option<Amendment> {
-        let annotations = self.annotations();
-        let amended = (annotations.amended_at() > Position::ZERO).then_some(annotations)?;
-        amended.voids(self.snapshot_position(), self.replica.member())
+        (self.annotations().amended_at() > Position::ZERO).then(|| self.voiding(self.snapshot_position()))?
     }
 
     /// Says what the member waits for, while its app can load no state.
     pub fn why_state_is_awaited(&self) -> Option<String> {
-        let Amendment { skip, repair_from } = self.awaited_state()?;
+        let Amendment { skip, repair_from, .. } = self.awaited_state()?;
         Some(match skip {
             Position::ZERO => format!(
                 "this member waits for a snapshot of the state that {} has repaired it with",
@@ -149,35 +167,39 @@ impl<C> Member<C> {
         !(is_in_doubt || self.is_void(position)) || broken(Mutant::VoidStateSaved)
     }
 
-    /// Wakes the subscribers that wait for a sound snapshot, and forgets a crash that cannot happen again.
+    /// Wakes the subscribers that wait for a sound snapshot, and forgets what an amendment has outdated.
     pub(super) fn keep_up_amendments(&mut self) {
         let awaits_state = self.awaited_state().is_some();
         self.subscribers_have_news |=
             std::mem::replace(&mut self.amendments.awaited_state, awaits_state) != awaits_state;
         let annotations = self.replica.state().trunk_state.annotations();
         self.state_hashes.forget_before(annotations.amended_at());
-        self.amendments.crash.take_if(|(position, _)| annotations.is_skipped(*position));
+        self.amendments.crash.take_if(|crash| crash.amended_at != annotations.amended_at());
     }
 
     /// The message comes from the app, so it must not be able to drive a terminal.
     pub(crate) fn app_crashed(&mut self, position: Position, message: &str) {
         let kept = &message[..message.floor_char_boundary(CRASH_MESSAGE_BYTES)];
-        if position <= self.committed().position {
-            self.amendments.crash = Some((position, kept.replace(char::is_control, " ")));
+        if position <= self.committed().position && !self.annotations().is_skipped(position) {
+            let (message, amended_at) =
+                (kept.replace(char::is_control, " "), self.annotations().amended_at());
+            self.amendments.crash = Some(Crash { position, message, amended_at });
         }
     }
 
     pub(super) fn forget_crash_through(&mut self, applied: Position) {
-        self.amendments.crash.take_if(|(position, _)| *position <= applied);
+        self.amendments.crash.take_if(|crash| crash.position <= applied);
     }
 
     /// Where the app has crashed and why, with the way out.
     pub(crate) fn describe_crash(&self) -> Option<String> {
-        let (position, message) = self.amendments.crash.as_ref()?;
+        let Crash { position, message, .. } = self.amendments.crash.as_ref()?;
         let advice = if self.replica.peers().any(|peer| peer.alive && peer.health.applied >= *position) {
             "another member's app has applied that position, so see how this one differs".into()
         } else if self.annotations().is_migration(*position) {
             "that is a migration, so deploy an app in which it is fixed".into()
+        } else if self.replica.state().trunk_state.last_tick() == *position {
+            "that is a tick, so fix the app, or skip the command that set the timer".into()
         } else {
             format!("fix the app, or take the command out with `frappe skip {position}`")
         };

@@ -207,8 +207,8 @@ impl<C> Member<C> {
         self.app_watch.tick(self.now, demands);
     }
 
-    /// Returns whether the app must save now, because that was asked for or because the history was amended. A
-    /// snapshot after an amendment is what members with a void one wait for.
+    /// Returns whether the app must save now, because that was asked for or because the others wait for the
+    /// state after a repair. After a skip it saves only if a peer asks, so that an earlier position can be skipped too.
     fn pursue_snapshot_wish(&mut self) -> bool {
         let has_reached =
             |member: &Self, position| member.app.applied >= position || !member.app.has_reported;
@@ -217,7 +217,7 @@ impl<C> Member<C> {
             Some(WishProgress::NeedsSnapshot(position)) => return has_reached(self, position),
             Some(WishProgress::Saved | WishProgress::Clipped) | None => self.snapshot_wish = None,
         }
-        (self.snapshot_position() + 1..=self.app.applied).contains(&self.annotations().amended_at())
+        (self.snapshot_position() + 1..=self.app.applied).contains(&self.annotations().repaired_at())
     }
 
     fn is_snapshot_due(&self, members: &[MemberView]) -> bool {

@@ -36,7 +36,12 @@ impl<C> Member<C> {
     /// What is safe to propose. Every app is at least as new as a group that has risen, or it is refused.
     pub fn lowest_app_version(&self) -> u64 {
         let reported = self.members().iter().map(|member| member.app_version).min().unwrap_or(0);
-        if self.app_version() > FIRST_APP_VERSION { reported.max(self.app_version()) } else { reported }
+        let can_rise = self.replica.level() >= SERVICE_LEVEL
+            && !self.attached.is_empty()
+            && self.app_without_timers().is_none();
+        let floor = if self.app_version() > FIRST_APP_VERSION { self.app_version() } else { 0 };
+        // Until the rise has committed, an older app would still be let in.
+        if can_rise { reported.clamp(floor, self.app_version()) } else { reported.max(floor) }
     }
 
     /// Refuses an app that is older than the group.
@@ -78,6 +83,11 @@ impl<C> Member<C> {
         outcome
     }
 
+    /// Whether an app that subscribes now may be older than the group, and has not had time to say so.
+    pub fn awaits_a_reported_version(&self) -> bool {
+        self.app_version() > FIRST_APP_VERSION && self.attached.is_empty() && !self.app.reports_by_call
+    }
+
     /// Fails the calls that do not name their app's version, while the app beside this member is too old.
     pub fn check_unattached_app(&self) -> Result<(), String> {
         let is_recent = self.versions.old_report_at.is_some_and(|at| self.now - at < REPORT_REMEMBERED_FOR);
@@ -111,7 +121,8 @@ impl<C> Member<C> {
             && self.commits_at_once()
             && self.check_writable().is_ok();
         let (previous, version) = (self.app_version(), self.version_of_every_app());
-        if may_propose && version > previous {
+        // An app that has dropped a version may have dropped its migration too, and could not say that it has one.
+        if may_propose && version > previous && version >= self.attached.oldest_version() {
             let migrates = self.attached.migrate_within(previous + 1..=version);
             self.versions.awaits_verdict = true;
             self.propose_as(Asker::Versions, [Command::rise(Rise { previous, version, migrates })]);

@@ -147,12 +147,22 @@ impl Subscriber {
             return;
         }
         let is_news = std::mem::replace(&mut self.checked_amendment, amended_at) != amended_at;
-        let is_void = |cursor: Cursor| member.is_void(cursor.position);
-        if (is_news && (is_void(self.sent) || is_void(self.validated)))
-            || member.is_outdone(self.validated.position)
-        {
+        if (is_news && self.may_be_void(member)) || member.is_outdone(self.validated.position) {
             self.stage = Stage::ResetDue;
         }
+    }
+
+    fn may_be_void<C>(&self, member: &Member<C>) -> bool {
+        let (position, snapshot) = (self.validated.position, member.snapshot_position());
+        // After a reset, an app that is not attached may have loaded a later snapshot than it was told of.
+        let may_have_loaded_it = position < snapshot && member.awaited_state().is_some();
+        // A repair's source gives the state of its snapshot, which only the app that saved it is known to have.
+        let is_the_sources =
+            if self.stage == Stage::Following { !member.has_several_apps() } else { position == snapshot };
+        member.is_void(self.sent.position)
+            || member.is_void(position)
+            || may_have_loaded_it
+            || (position < member.annotations().repaired_at() && !is_the_sources)
     }
 
     pub fn step<C>(&mut self, member: &mut Member<C>) -> Step {

@@ -106,10 +106,13 @@ impl Backup for Service {
         let read = async {
             let history_store = sidecar.history().await?;
             let _turn = ReadingTurn::take(&sidecar.process.budget.log_readers, &history_store).await;
-            blocking(move || history_store.synced_state()).await
+            let snapshot = history_store.snapshot().map(|snapshot| snapshot.info).unwrap_or_default();
+            blocking(move || Ok((history_store.synced_state()?, snapshot.cursor.position))).await
         };
         match read.await {
-            Ok(state) => {
+            Ok((state, snapshot)) => {
+                let annotations = state.annotations_through(Position::MAX);
+                survey.is_state_void = annotations.voids(snapshot, sidecar.process.id).is_some();
                 survey.lineage = state.bootstrap.first_epoch();
                 let backlog_end = state.backlogs().map(|extent| extent.through).max();
                 survey.backlog =

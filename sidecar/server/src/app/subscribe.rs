@@ -12,7 +12,7 @@ use frappe_member::{EntryBatch, Step, Subscriber, Subscription};
 use frappe_store::Error;
 use tokio::{
     sync::mpsc,
-    time::{Instant, sleep_until, timeout_at},
+    time::{Instant, sleep, sleep_until, timeout_at},
 };
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
@@ -37,6 +37,9 @@ use crate::{
 /// so long in all.
 const EVENT_KEPT_UNREAD: Duration = Duration::from_millis(100);
 const EVENT_KEPT: Duration = Duration::from_secs(2);
+/// An app that subscribes names its version only in its reports, which come once a second. In a group whose version
+/// has risen it gets no entry before the first, unless it takes longer than this.
+const FIRST_REPORT_WITHIN: Duration = Duration::from_secs(3);
 
 pub fn stream(
     active: Arc<Active>,
@@ -106,6 +109,11 @@ impl Task<'_> {
     /// Ends only with a failure.
     async fn run(&mut self) -> Result<(), Failure> {
         let active = self.active;
+        let report_by = Instant::now() + FIRST_REPORT_WITHIN;
+        while self.is_app && Instant::now() < report_by && active.member().awaits_a_reported_version() {
+            check_app_version(active)?;
+            sleep(FIRST_REPORT_WITHIN / 30).await;
+        }
         let mut news = active.events.news_for_subscribers.subscribe();
         let resume_by = Instant::now() + active.process.request_timeout();
         let mut reserved = None;

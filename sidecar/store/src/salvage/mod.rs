@@ -18,7 +18,7 @@ use std::{cmp::Reverse, io, sync::Arc};
 
 use bytes::Bytes;
 use frappe_core::{
-    Annotations, Cursor, Delivery, Durable, Entry, Position, Slot, SnapshotInfo, TrunkState,
+    Annotations, Cursor, Delivery, Durable, Entry, MemberId, Position, Slot, SnapshotInfo, TrunkState,
     mutants::{Mutant, broken},
 };
 
@@ -57,6 +57,8 @@ pub struct Account {
     pub time: u64,
     /// Something after the end is known to have been committed.
     pub lacks_commits: bool,
+    /// A skip or a repair had made the history's snapshot void, and no sound one reaches as far.
+    pub undoes_amendment: bool,
     /// The last position that is known to have been committed, whether or not it can be read.
     pub known_position: Position,
     /// The members that gave a part, in the order of their first.
@@ -84,7 +86,7 @@ impl Account {
 
 /// A history that has been read through once, and can be read again as a backup.
 pub struct Salvage {
-    volumes: Vec<Remains>,
+    volumes: Arc<[Remains]>,
     proof: Proof,
     head: Head,
     snapshot: Option<SnapshotInfo>,
@@ -109,7 +111,9 @@ impl Salvage {
         volumes.sort_by_key(|volume| (Reverse((volume.epoch, volume.proof.slot)), volume.faults.len()));
         while !volumes.is_empty() {
             let history = take_first_history(&mut volumes);
-            let Some(mut salvage) = Self::of_one_history(history, terms, &mut faults)? else { continue };
+            let Some(mut salvage) = Self::of_sound_state(history.into(), terms, &mut faults)? else {
+                continue;
+            };
             let left_out = |volume: &Remains| {
                 format!("{}: it holds another history, of epoch {}", volume.name, volume.epoch)
             };
@@ -120,9 +124,43 @@ impl Salvage {
         Err(Error::Refused(faults.join("; ")))
     }
 
+    /// Only the end of a history tells which of its snapshots are void (rule 23), so it may be read twice.
+    fn of_sound_state(
+        volumes: Arc<[Remains]>,
+        terms: &Terms,
+        faults: &mut Vec<String>,
+    ) -> Result<Option<Self>> {
+        let Some(mut first) = Self::of_one_history(volumes.clone(), &[], terms, faults)? else {
+            return Ok(None);
+        };
+        if !first.is_void(first.snapshot) || broken(Mutant::VoidSnapshotSalvaged) {
+            return Ok(Some(first));
+        }
+        let all = volumes.iter().flat_map(|volume| &volume.snapshots).map(|snapshot| snapshot.info);
+        let void: Vec<_> = all.filter(|&info| first.is_void(Some(info))).collect();
+        let second = Self::of_one_history(volumes.clone(), &void, terms, &mut Vec::new())?;
+        let is_better =
+            |second: &Self| second.account.end == first.account.end && !first.is_void(second.snapshot);
+        let second = second.filter(is_better);
+        first.account.undoes_amendment = true;
+        Ok(second.or(Some(first)))
+    }
+
+    /// Whether the snapshot, or the empty state, is void on every member that has it.
+    fn is_void(&self, snapshot: Option<SnapshotInfo>) -> bool {
+        let has_it = |volume: &&Remains| match snapshot {
+            Some(info) => volume.snapshots.iter().any(|own| own.info == info),
+            None => volume.snapshots.is_empty(),
+        };
+        let holders = self.volumes.iter().filter(has_it).map(|volume| volume.member).chain([MemberId::NONE]);
+        let position = snapshot.unwrap_or_default().cursor.position;
+        holders.map(|member| self.annotations.voids(position, member)).all(|voided| voided.is_some())
+    }
+
     /// Returns `None` if the history's beginning is lost.
     fn of_one_history(
-        volumes: Vec<Remains>,
+        volumes: Arc<[Remains]>,
+        void: &[SnapshotInfo],
         terms: &Terms,
         faults: &mut Vec<String>,
     ) -> Result<Option<Self>> {
@@ -131,7 +169,7 @@ impl Salvage {
         let epoch = volumes[0].epoch;
         let bootstrap = volumes.iter().find_map(|volume| volume.bootstrap.clone());
         let mut walk = Walk::new(&volumes);
-        let (snapshot, start) = match (walk.newest_snapshot(faults)?, &bootstrap) {
+        let (snapshot, start) = match (walk.newest_snapshot(void, faults)?, &bootstrap) {
             (Some((info, trunk)), _) => (Some(info), trunk),
             (None, Some(bootstrap)) => (None, Durable::new(bootstrap.clone(), Vec::new()).trunk_state),
             (None, None) => return Ok(None),
@@ -182,6 +220,7 @@ impl Salvage {
             end_slot: tail.end.slot,
             time: time.max(tail.time),
             lacks_commits,
+            undoes_amendment: false,
             known_position,
             sources: sources.iter().map(|&source| volumes[source].name.clone()).collect(),
             faults: Vec::new(),

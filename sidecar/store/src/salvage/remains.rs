@@ -4,7 +4,7 @@
 
 use std::{ops::RangeInclusive, sync::Arc};
 
-use frappe_core::{Bootstrap, Position, Slot};
+use frappe_core::{Bootstrap, MemberId, Position, Slot};
 
 use super::{findings::Findings, proof::Proof, tail::Fragment};
 use crate::{
@@ -20,6 +20,8 @@ use crate::{
 pub(super) struct Remains {
     /// The member's name.
     pub name: String,
+    /// It is 0 if the identity is lost.
+    pub member: MemberId,
     /// It is 0 if the volume holds no history, or none that can be told.
     pub epoch: u64,
     pub bootstrap: Option<Bootstrap>,
@@ -42,7 +44,9 @@ impl Remains {
     /// `recorded_epoch` is the group's, or 0.
     pub fn inspect(name: String, disk: Arc<dyn Disk>, recorded_epoch: u64) -> Result<Self> {
         let mut remains = Self { name, ..Self::default() };
-        let identity = remains.unless_damaged(volume::IDENTITY, volume::epoch_and_prefix(&*disk))?;
+        let identity = remains.unless_damaged(volume::IDENTITY, volume::member_epoch_and_prefix(&*disk))?;
+        remains.member = identity.map(|(member, ..)| member).unwrap_or_default();
+        let identity = identity.map(|(_, epoch, prefix)| (epoch, prefix));
         let prefix = match identity {
             // Any log is that of a first `join` which did not finish.
             Some((0, _)) => None,

@@ -46,14 +46,15 @@ impl<'a> Walk<'a> {
         note_source(&mut self.sources, source);
     }
 
-    /// The newest snapshot of which every block has a good copy, and its trunk state.
+    /// The newest snapshot, apart from the `void` ones, of which every block has a good copy, and its trunk state.
     pub fn newest_snapshot(
         &mut self,
+        void: &[SnapshotInfo],
         faults: &mut Vec<String>,
     ) -> Result<Option<(SnapshotInfo, TrunkState)>> {
         let mut infos: Vec<SnapshotInfo> = Vec::new();
         for snapshot in self.volumes.iter().flat_map(|volume| &volume.snapshots) {
-            if !infos.contains(&snapshot.info) {
+            if !infos.contains(&snapshot.info) && !void.contains(&snapshot.info) {
                 infos.push(snapshot.info);
             }
         }

@@ -1,13 +1,16 @@
 //! The group's app version, skips and repairs (rules 22 and 23).
 
+use std::sync::Arc;
+
 use frappe_core::{Command, Position, Rise};
 use frappe_member::{AmendError, ConditionKind, WishProgress, conditions};
+use frappe_store::{Salvage, Terms, backup::Reader};
 
 use super::{
     attachments::{app, freeze_app, submit, with_apps},
     *,
 };
-use crate::{Cluster, TIMEOUT, app::Asked, attached::AppKind};
+use crate::{Cluster, SimDisk, TIMEOUT, app::Asked, attached::AppKind, member::name};
 
 fn has_condition(cluster: &Cluster, m: usize, kind: ConditionKind) -> bool {
     conditions(&cluster.members[m].process().unwrap().member).iter().any(|condition| condition.kind == kind)
@@ -191,4 +194,42 @@ pub fn a_repair_whose_source_is_lost_is_overruled_by_another() {
     freeze_app(cluster, C, false);
     cluster.settle();
     assert_eq!(flaws(cluster, &[A, B, C]), [1, 1, 1], "repairs: the later one does not count");
+}
+
+/// B runs two apps whose states differ. The first has saved the snapshot.
+pub fn a_repair_also_settles_the_apps_of_its_source() {
+    let cluster = &mut with_history();
+    cluster.with_app(B, 0, |app, _| app.spoil(2));
+    save_and_clip(cluster, B);
+    let other = cluster.add_app(B, AppKind::default());
+    cluster.settle();
+    cluster.with_app(B, other, |app, _| app.spoil(9));
+    cluster.repair_from(B);
+    cluster.settle();
+    assert_eq!(
+        cluster.members[B].apps[other].lineage().flaw,
+        2,
+        "repairs: an app of the source still differs"
+    );
+    assert_eq!(flaws(cluster, &[A, B, C]), [2, 2, 2], "repairs: the states still differ");
+}
+
+/// B's snapshot is the newest, and holds the command. No app is there to save a sound one.
+pub fn a_recovery_passes_over_a_void_snapshot_or_says_that_it_cannot() {
+    let cluster = &mut with_history();
+    cluster.snapshot(A, Position(1));
+    save_and_clip(cluster, B);
+    (A..=C).for_each(|m| freeze_app(cluster, m, true));
+    assert_eq!(cluster.skip(A, Position(2)), Some(Ok(())));
+    cluster.run_for(2 * TIMEOUT);
+    let salvage = |members: &[usize]| {
+        let disk =
+            |&m: &usize| (name(m), Arc::new(SimDisk::with_files(cluster.members[m].disk.files())) as _);
+        let salvage = Salvage::plan(members.iter().map(disk).collect(), &Terms::default()).unwrap();
+        let mut reader = Reader::default();
+        salvage.write(|piece| reader.check(&piece).map_err(std::io::Error::other)).unwrap();
+        (reader.finish().unwrap().head.snapshot_position, salvage.account.undoes_amendment)
+    };
+    assert_eq!(salvage(&[A, B]), (Position(1), false), "skips: a recovery brings the command back");
+    assert_eq!(salvage(&[B]), (Position(4), true), "true status: a recovery undoes a skip silently");
 }

@@ -170,6 +170,8 @@ crate::stories! {
     a_repair_gives_one_state_to_every_member_and_loses_no_command,
     the_source_of_a_repair_starts_again_from_the_state_that_it_gave,
     a_repair_whose_source_is_lost_is_overruled_by_another,
+    a_repair_also_settles_the_apps_of_its_source,
+    a_recovery_passes_over_a_void_snapshot_or_says_that_it_cannot,
     every_member_is_damaged_in_another_segment,
     two_members_are_damaged_by_turns_in_one_segment,
     a_repair_does_not_revive_an_entry_that_the_lost_write_replaced,
