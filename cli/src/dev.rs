@@ -1,14 +1,20 @@
 //! `frappe dev`: a local group in the foreground.
 
-use std::{path::PathBuf, time::Duration};
+use std::{io::Write, path::PathBuf, sync::Arc, time::Duration};
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
 use frappe_driver::Event;
-use frappe_local::Group;
+use frappe_local::{Group, Screen, Spec};
 use frappe_planner::{FIRST_LEVEL, Level, MAX_VOTERS};
 use frappe_status::{Change, Phase, Problem, ProblemKind, Status};
 
-use crate::{change, interruption, print, status};
+use crate::{
+    LogFormat, change, interruption, status,
+    terminal::{self, AppLines, Stream},
+};
+
+/// The value of a flag that takes back what was remembered.
+const OFF: &str = "off";
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -28,6 +34,22 @@ pub struct Options {
     /// `auto` for the highest that every member supports [default: as last time, or auto]
     #[arg(long, value_name = "LEVEL", value_parser = level_limit)]
     feature_level: Option<LevelLimit>,
+    /// A port on 127.0.0.1 that leads to the ready members' apps, or `off` [default: as last time, or off]
+    #[arg(long, value_name = "N", value_parser = port)]
+    port: Option<Port>,
+    /// Restart the apps one at a time when this file or folder changes. May be repeated. [default: as last
+    /// time, or off]
+    #[arg(long, value_name = "PATH")]
+    watch: Vec<PathBuf>,
+    /// Count an app as ready while it answers an HTTP GET of this path, and not once it listens [default: as
+    /// last time, or off]
+    #[arg(long, value_name = "PATH")]
+    ready_path: Option<String>,
+    /// Do not show the apps' output. It is still written to members/NAME/app.log.
+    #[arg(short, long)]
+    quiet: bool,
+    #[arg(from_global)]
+    log_format: LogFormat,
     /// A flag for every sidecar, as in --sidecar-arg=--log-limit-bytes=1000000. May be repeated.
     #[arg(long = "sidecar-arg", value_name = "FLAG", allow_hyphen_values = true)]
     sidecar_args: Vec<String>,
@@ -49,9 +71,44 @@ fn level_limit(text: &str) -> Result<LevelLimit, String> {
     }
 }
 
+/// `None` for no port.
+#[derive(Clone)]
+struct Port(Option<u16>);
+
+fn port(text: &str) -> Result<Port, String> {
+    match text.parse() {
+        Ok(port) if port > 0 => Ok(Port(Some(port))),
+        _ if text == OFF => Ok(Port(None)),
+        _ => Err(format!("give a port from 1 to {}, or {OFF}", u16::MAX)),
+    }
+}
+
+/// `None` if the flag was not given.
+fn watched_paths(paths: Vec<PathBuf>) -> Result<Option<Vec<PathBuf>>> {
+    if paths.iter().any(|path| path.as_os_str() == OFF) {
+        ensure!(paths.len() == 1, "`--watch {OFF}` must stand alone; write ./{OFF} for a file of that name");
+        return Ok(Some(Vec::new()));
+    }
+    Ok((!paths.is_empty()).then_some(paths))
+}
+
 pub async fn run(options: Options) -> Result<()> {
-    let Options { dir, replicas, max_voters, replace_after, feature_level, sidecar_args, app } = options;
+    let Options {
+        dir,
+        replicas,
+        max_voters,
+        replace_after,
+        feature_level,
+        port,
+        watch,
+        ready_path,
+        quiet,
+        log_format,
+        sidecar_args,
+        app,
+    } = options;
     let interrupted = interruption()?;
+    let _writer = terminal::Writer::start().context("cannot start a thread")?;
     let name = "dev".to_owned();
     let max_voters = max_voters.map(usize::from);
     let group = Group::open(frappe_local::Options {
@@ -62,14 +119,15 @@ pub async fn run(options: Options) -> Result<()> {
         replace_after,
         feature_level: feature_level.map(|limit| limit.0),
         app,
+        port: port.map(|port| port.0),
+        ready_path: ready_path.map(|path| (path != OFF).then_some(path)),
+        watch: watched_paths(watch)?,
         sidecar_args,
+        screen: (!quiet).then(|| Arc::new(AppLines::new(log_format)) as Arc<dyn Screen>),
     })?;
     let dir = group.folder().path().display().to_string();
-    let app = group.spec().app.clone();
-    let command = app
-        .as_ref()
-        .map_or("the kv example".into(), |app| format!("`{} {}`", app.program, app.args.join(" ")));
-    tracing::info!("running {command} in {dir}; each member's logs are in members/NAME there");
+    let spec = group.spec().clone();
+    log_settings(&spec, &dir);
 
     let mut shown = Vec::new();
     let observe = |status: &Status, events: &[Event], changes: &[Change]| {
@@ -95,14 +153,17 @@ pub async fn run(options: Options) -> Result<()> {
             status.members.iter().filter_map(|member| Some(member.local.as_ref()?.app_port)).collect();
         if status.phase != Phase::Stopped && status.is_carried_out(&[]) && ports != shown {
             let mut text = format!("\n{}\n", status::render(status));
-            if let (true, None, Some(port)) = (shown.is_empty(), &app, ports.first()) {
+            text.extend(spec.port.map(|port| format!("Clients connect to 127.0.0.1:{port}.\n\n")));
+            if let (true, None, Some(port)) =
+                (shown.is_empty(), &spec.app, spec.port.or(ports.first().copied()))
+            {
                 let dir = dir.replace('\'', r"'\''");
                 text += &format!(
                     "Ctrl-C stops it. Try:\n  redis-cli -p {port} INCR visits\n  frappe scale 5 --dir '{dir}'\n\n"
                 );
             }
             // The group is of use even when nobody reads this.
-            let _ = print(&text);
+            let _ = Stream::Output.write_all(text.as_bytes());
             shown = ports;
         }
     };
@@ -111,6 +172,22 @@ pub async fn run(options: Options) -> Result<()> {
         tracing::info!("stopping; run this again to resume");
     };
     group.run(stop, observe).await
+}
+
+/// Any of them may be remembered from a run that the user has forgotten.
+fn log_settings(spec: &Spec, dir: &str) {
+    let command = spec.app.as_ref().map(|app| format!("`{} {}`", app.program, app.args.join(" ")));
+    let command = command.unwrap_or("the kv example".into());
+    tracing::info!("running {command} in {dir}; each member's logs are in members/NAME there");
+    if let Some(port) = spec.port {
+        tracing::info!("127.0.0.1:{port} leads to the ready members");
+    }
+    if let Some(path) = &spec.ready_path {
+        tracing::info!("an app is ready while it answers GET {path}");
+    }
+    for path in &spec.watch {
+        tracing::info!("watching {}", path.display());
+    }
 }
 
 /// The status repeats the failure of a process or of a step, and each has had its own line.

@@ -47,7 +47,7 @@ pub fn set_apart<'a>(root: &Path, members: impl Iterator<Item = &'a mut Entry>) 
 }
 
 /// The folder in which this group last ran, if that is another folder and still holds a group.
-fn original_of(root: &Path) -> Option<PathBuf> {
+pub fn original_of(root: &Path) -> Option<PathBuf> {
     // The record is only a hint, so a damaged one must not keep the group from starting.
     let home = PathBuf::from(read::<Home>(&root.join(HOME)).ok()??.path);
     (home.join(LOCK).is_file() && !is_same_file(&home, root)).then_some(home)

@@ -18,11 +18,15 @@ use serde::{Deserialize, Serialize};
 use crate::{
     folder::{read, write, write_text},
     ports::{self, Ports},
+    probe::{HttpProbe, Verdict},
     process::{State, Supervised},
 };
 
 /// An app need not listen on its port. If none ever has, one that has run this long is ready.
 const SILENT_APP_READY: Duration = Duration::from_secs(2);
+
+pub const APP_LOG: &str = "app.log";
+pub const SIDECAR_LOG: &str = "sidecar.log";
 
 pub struct Entry {
     pub dir: PathBuf,
@@ -31,6 +35,10 @@ pub struct Entry {
     credentials: Option<Credentials>,
     pub processes: Option<Processes>,
     pub stopping: bool,
+    /// The revision of the watched code for which its app was last started or restarted.
+    pub revision: u64,
+    /// Its app is being drained or stopped, and will start again.
+    pub restarting: bool,
     /// The start of the run in which the app was seen to listen.
     listened: Option<Instant>,
 }
@@ -39,6 +47,7 @@ pub struct Entry {
 pub struct Processes {
     pub sidecar: Supervised,
     pub app: Supervised,
+    pub probe: Option<HttpProbe>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -59,7 +68,16 @@ impl Entry {
         let missing =
             || format!("{} has no claim.json; move it elsewhere to have it replaced", dir.display());
         let claim = read(&dir.join("claim.json"))?.with_context(missing)?;
-        Ok(Self { dir, claim, credentials: None, processes: None, stopping: false, listened: None })
+        Ok(Self {
+            dir,
+            claim,
+            credentials: None,
+            processes: None,
+            stopping: false,
+            revision: 0,
+            restarting: false,
+            listened: None,
+        })
     }
 
     pub fn volume(&self) -> PathBuf {
@@ -110,7 +128,12 @@ impl Entry {
                 Some(_) => Process::Running,
                 None => Process::Starting,
             };
-            if let Some((_, started)) = app.running.filter(|_| !self.stopping) {
+            let run = app.running.filter(|_| !self.stopping && !self.restarting).map(|(_, started)| started);
+            if let Some((probe, started)) = processes.probe.as_ref().zip(run) {
+                let verdict = probe.verdict(started);
+                member.app_listens = verdict != Verdict::Closed;
+                member.app_ready = verdict == Verdict::Ready;
+            } else if let Some(started) = run {
                 if self.listened != Some(started) && accepts(ports.app) {
                     self.listened = Some(started);
                     *apps_listen = true;

@@ -3,11 +3,14 @@
 //! ```text
 //! frappe.lock  spec.json  status.json  counter.json  birth.json  authority.json  home.json
 //! members/NAME/{claim.json, volume/, tls/, sidecar.log, app.log}
+//! removed/NAME/{sidecar.log, app.log}
 //! ```
 
 use std::{
+    env,
     fs::{self, File, OpenOptions, TryLockError},
     io::{ErrorKind, Write},
+    os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
     sync::Arc,
     time::{Duration, Instant, SystemTime},
@@ -21,6 +24,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use crate::{
     heartbeat,
     owner::{Owner, create_private},
+    probe,
 };
 
 const VERSION: u32 = 1;
@@ -54,6 +58,16 @@ pub struct Spec {
     pub begin_epoch: Option<u64>,
     /// `None` for the kv example.
     pub app: Option<App>,
+    /// The loopback port that leads to the ready apps. Like `app` and what follows, it is read only at the
+    /// start.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub port: Option<u16>,
+    /// The path at which apps are asked over HTTP whether they are ready.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ready_path: Option<String>,
+    /// The files and folders whose changes restart the apps, as absolute paths.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub watch: Vec<PathBuf>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -62,6 +76,21 @@ pub struct App {
     pub args: Vec<String>,
     /// The folder that it runs in.
     pub cwd: PathBuf,
+}
+
+impl App {
+    /// Whether its program is there and is executable.
+    pub(crate) fn can_run(&self) -> bool {
+        let Self { program, cwd, .. } = self;
+        let runs = |path: &Path| {
+            path.metadata().is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
+        };
+        match program.contains('/') {
+            true => runs(&cwd.join(program)),
+            false => env::split_paths(&env::var_os("PATH").unwrap_or_default())
+                .any(|dir| runs(&cwd.join(dir).join(program))),
+        }
+    }
 }
 
 impl Default for Spec {
@@ -78,6 +107,9 @@ impl Default for Spec {
             leader,
             begin_epoch: None,
             app: None,
+            port: None,
+            ready_path: None,
+            watch: Vec::new(),
         }
     }
 }
@@ -100,7 +132,8 @@ impl Spec {
         ensure!(self.replicas <= MAX_MEMBERS, "a group has at most {MAX_MEMBERS} members");
         ensure!((1..=MAX_VOTERS).contains(&self.max_voters), "a group has 1 to {MAX_VOTERS} voters");
         ensure!(self.feature_level != Some(0), "feature levels begin at {FIRST_LEVEL}");
-        Ok(())
+        ensure!(self.port != Some(0), "ports begin at 1");
+        self.ready_path.as_deref().map_or(Ok(()), probe::check_path)
     }
 }
 

@@ -3,21 +3,33 @@
 use std::{
     env,
     fs::File,
-    os::unix::fs::PermissionsExt,
-    path::{Path, PathBuf},
-    time::Duration,
+    net::TcpListener,
+    path::{self, PathBuf},
+    sync::Arc,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, ensure};
 use frappe_driver::{Driver, Event, Pass, Tls, Wanted};
 use frappe_planner::Level;
 use frappe_status::{Change, Phase, Problem, ProblemKind, Status, Tracker};
+use futures::future::OptionFuture;
 use jiff::Timestamp;
 
-use crate::{App, Folder, Spec, heartbeat, host::LocalHost, template::Template};
+use crate::{
+    App, Folder, Screen, Spec, copies, heartbeat,
+    host::LocalHost,
+    probe, proxy,
+    reload::Reload,
+    template::Template,
+    watcher::{self, Watcher},
+};
 
 /// How often the spec is read between passes.
 const SPEC_POLL: Duration = Duration::from_millis(50);
+
+/// The longest pause between passes while apps are being restarted for a change of their code.
+const RELOAD_PAUSE: Duration = Duration::from_millis(50);
 
 /// What is left unset stays as it was when the group last ran.
 #[derive(Clone, Debug, Default)]
@@ -32,8 +44,17 @@ pub struct Options {
     pub feature_level: Option<Option<Level>>,
     /// The app's program and its arguments.
     pub app: Vec<String>,
+    /// The loopback port that leads to the ready apps. `Some(None)` gives up an earlier one.
+    pub port: Option<Option<u16>>,
+    /// The path at which apps are asked over HTTP whether they are ready. `Some(None)` goes back to their
+    /// ports.
+    pub ready_path: Option<Option<String>>,
+    /// The files and folders whose changes restart the apps.
+    pub watch: Option<Vec<PathBuf>>,
     /// More flags for every sidecar, for this run only.
     pub sidecar_args: Vec<String>,
+    /// Where to show the apps' output, for this run only. It is in their logs in any case.
+    pub screen: Option<Arc<dyn Screen>>,
 }
 
 /// A group that this process owns.
@@ -43,21 +64,54 @@ pub struct Group {
     driver: Driver,
     spec: Spec,
     lock: File,
+    /// These two are taken when the group is run.
+    listener: Option<TcpListener>,
+    watcher: Option<Watcher>,
+    reload: Reload,
 }
 
 impl Group {
     /// Makes or takes over the folder. Nothing is started yet.
     pub fn open(options: Options) -> Result<Self> {
-        let Options { dir, name, replicas, max_voters, replace_after, feature_level, app, sidecar_args } =
-            options;
+        let Options {
+            dir,
+            name,
+            replicas,
+            max_voters,
+            replace_after,
+            feature_level,
+            app,
+            port,
+            ready_path,
+            watch,
+            sidecar_args,
+            screen,
+        } = options;
         let app = match app.split_first() {
             Some((program, args)) => {
                 Some(App { program: program.clone(), args: args.into(), cwd: env::current_dir()? })
             }
             None => None,
         };
+        // What is given is checked before the folder is made, and what is remembered before the spec is
+        // changed.
         app.iter().try_for_each(check_app)?;
+        ready_path.iter().flatten().try_for_each(|path| probe::check_path(path))?;
+        watch.iter().flatten().try_for_each(|path| watcher::check_path(path, &dir))?;
+        let watch: Option<Vec<PathBuf>> =
+            watch.map(|paths| paths.iter().map(path::absolute).collect()).transpose()?;
+        // The port of a group that is running already is in use too, but that would be the wrong thing to
+        // say.
+        if Folder::open(&dir).is_err() {
+            port.flatten().map(proxy::listen).transpose()?;
+        }
         let (folder, lock) = Folder::own(&dir)?;
+        let last = folder.spec()?.unwrap_or_default();
+        // Clients would take a copy on the original's port for the original.
+        let port = port.unwrap_or(last.port.filter(|_| copies::original_of(folder.path()).is_none()));
+        let listener = port.map(proxy::listen).transpose()?;
+        let watch = watch.unwrap_or(last.watch);
+        watch.iter().try_for_each(|path| watcher::check_path(path, &dir))?;
         let spec = folder.edit(|spec| {
             spec.replicas = replicas.unwrap_or(spec.replicas);
             spec.max_voters = max_voters.unwrap_or(spec.max_voters);
@@ -66,14 +120,32 @@ impl Group {
             }
             spec.feature_level = feature_level.unwrap_or(spec.feature_level);
             spec.app = app.or(spec.app.take());
+            spec.ready_path = ready_path.unwrap_or(spec.ready_path.take());
+            (spec.port, spec.watch) = (port, watch);
         })?;
         spec.app.iter().try_for_each(check_app)?;
-        let frappe = env::current_exe().context("cannot find the frappe binary")?;
-        let template = Template { group: name.clone(), frappe, sidecar_args, app: spec.app.clone() };
+        let template = Template {
+            group: name.clone(),
+            frappe: env::current_exe().context("cannot find the frappe binary")?,
+            sidecar_args,
+            app: spec.app.clone(),
+            ready_path: spec.ready_path.clone(),
+            screen,
+        };
         let host = LocalHost::load(&folder, template)?;
+        let watcher = (!spec.watch.is_empty()).then(|| Watcher::new(spec.watch.clone(), spec.app.clone()));
         // Otherwise the last run's beat would be taken for this one's.
         heartbeat::beat(&lock, true).with_context(|| format!("cannot write to {}", dir.display()))?;
-        Ok(Self { folder, host, driver: Driver::new(name), spec, lock })
+        Ok(Self {
+            folder,
+            host,
+            driver: Driver::new(name),
+            spec,
+            lock,
+            listener,
+            watcher,
+            reload: Reload::default(),
+        })
     }
 
     pub fn folder(&self) -> &Folder {
@@ -90,10 +162,17 @@ impl Group {
         stop: impl Future<Output = ()>,
         observe: impl FnMut(&Status, &[Event], &[Change]),
     ) -> Result<()> {
+        let watching = self
+            .watcher
+            .take()
+            .map(|watcher| watcher.start(self.host.code.clone(), self.host.changed.clone()));
+        let serving = self.listener.take().map(|listener| self.host.router.clone().serve(listener));
         let outcome = tokio::select! {
             () = stop => Ok(()),
             outcome = self.drive(observe) => outcome,
+            Some(Err(error)) = OptionFuture::from(serving) => Err(error),
         };
+        drop(watching);
         self.host.shut_down().await;
         self.folder.withdraw_status();
         outcome
@@ -114,6 +193,7 @@ impl Group {
                 policy: self.folder.policy(),
                 tls: Some(Tls::default()),
             };
+            let began = Instant::now();
             let Pass { mut draft, events, again_in, .. } = self.driver.reconcile(&self.host, &wanted).await?;
             for member in &mut draft.details.members {
                 member.local = self.host.local_details(&member.name);
@@ -131,6 +211,7 @@ impl Group {
                 !has_had_leader && status.blocked.is_none() && status.phase == Phase::QuorumLost;
             let changes =
                 if is_resuming { Vec::new() } else { tracker.update(&mut status.problems, Timestamp::now()) };
+            self.tend_apps(&status, began);
             if status != published || !self.folder.has_status() {
                 match self.folder.publish_status(&status) {
                     Ok(()) => published = status.clone(),
@@ -144,8 +225,18 @@ impl Group {
             observe(&status, &events, &changes);
             // Tests count these lines, to show that passes were made and changed nothing.
             tracing::trace!("a pass has ended");
-            self.pause(again_in).await;
+            self.pause(if self.reload.is_busy() { again_in.min(RELOAD_PAUSE) } else { again_in }).await;
         }
+    }
+
+    /// Restarts the apps whose turn it is, and leads new connections to the ready ones.
+    fn tend_apps(&mut self, status: &Status, observed_at: Instant) {
+        let code = self.host.code.borrow().clone();
+        let apps = || self.host.running_apps(status, observed_at);
+        for ordinal in self.reload.advance(&code, &apps(), Instant::now()) {
+            self.host.restart_app(ordinal, code.revision);
+        }
+        self.host.router.set_routes(self.reload.routes(&apps()));
     }
 
     /// Returns whether it has changed.
@@ -170,17 +261,10 @@ impl Group {
 }
 
 /// A misspelt program is an error now, and not a crash loop later.
-fn check_app(App { program, cwd, .. }: &App) -> Result<()> {
-    let runs = |path: &Path| {
-        path.metadata().is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
-    };
-    let found = match program.contains('/') {
-        true => runs(&cwd.join(program)),
-        false => env::split_paths(&env::var_os("PATH").unwrap_or_default())
-            .any(|dir| runs(&cwd.join(dir).join(program))),
-    };
+fn check_app(app: &App) -> Result<()> {
+    let program = &app.program;
     ensure!(
-        found,
+        app.can_run(),
         "cannot run the app {program:?}: there is no such executable; give its command after `--`"
     );
     Ok(())

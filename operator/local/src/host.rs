@@ -12,12 +12,12 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use frappe_driver::{Credentials, Host, HostError, HostResult, HostedMember, Inventory};
+use frappe_driver::{Credentials, Host, HostError, HostResult, HostedMember, Inventory, has_joined};
 use frappe_planner::{Bootstrap, BootstrapRecord, Budget, MemberId, Ordinal};
-use frappe_status::LocalMember;
+use frappe_status::{LocalMember, Status};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use tokio_util::task::TaskTracker;
 
 use crate::{
@@ -25,9 +25,13 @@ use crate::{
     entry::{Claim, Entry, Processes},
     folder::{read, rename, write, write_text},
     ports::{self, Ports},
+    probe::HttpProbe,
     process::Supervised,
-    scratch,
+    proxy::Router,
+    reload::RunningApp,
+    removed, scratch,
     template::Template,
+    watcher::Code,
 };
 
 /// How long a retired member goes on serving, so that clients can see the status and move.
@@ -45,6 +49,10 @@ pub struct LocalHost {
     endings: TaskTracker,
     /// Notified when a process starts or ends.
     pub changed: Arc<Notify>,
+    /// Leads clients to the apps. An app is drained before it is stopped.
+    pub router: Router,
+    /// The watched code, which an app loads when it starts.
+    pub code: watch::Sender<Code>,
 }
 
 struct State {
@@ -156,7 +164,15 @@ impl LocalHost {
             newcomer_started_at: None,
         };
         let state = Arc::new(Mutex::new(state));
-        Ok(Self { root, template, state, endings: TaskTracker::new(), changed: Arc::default() })
+        Ok(Self {
+            root,
+            template,
+            state,
+            endings: TaskTracker::new(),
+            changed: Arc::default(),
+            router: Router::default(),
+            code: watch::Sender::default(),
+        })
     }
 
     pub fn local_details(&self, name: &str) -> Option<LocalMember> {
@@ -172,6 +188,47 @@ impl LocalHost {
         })
     }
 
+    /// The apps as they are now, with the `status` of their members from a pass that began at `observed_at`.
+    pub fn running_apps(&self, status: &Status, observed_at: Instant) -> Vec<RunningApp> {
+        let describe = |entry: &Entry| {
+            let app = entry.processes.as_ref().filter(|_| !entry.stopping)?.app.state();
+            let member = status.members.iter().find(|member| member.name == entry.claim.name)?;
+            let started = app.running.map(|(_, started)| started);
+            Some(RunningApp {
+                ordinal: entry.claim.ordinal,
+                member: member.name.clone(),
+                port: entry.claim.ports.app,
+                revision: entry.revision,
+                started,
+                is_restarting: entry.restarting,
+                has_failed: app.failure.is_some(),
+                // The app may have ended since the pass began.
+                is_ready: member.ready && !entry.restarting && started.is_some_and(|at| at <= observed_at),
+                is_leaving: member.leaving,
+                has_sidecar: has_joined(member),
+            })
+        };
+        self.state.lock().members.values().filter_map(describe).collect()
+    }
+
+    /// Drains the member's app and restarts it, in the background. Its sidecar runs on.
+    pub fn restart_app(&self, ordinal: Ordinal, revision: u64) {
+        let mut state = self.state.lock();
+        let Some(entry) = state.members.get_mut(&ordinal) else { return };
+        let Some(app) = entry.processes.as_ref().map(|processes| processes.app.clone()) else { return };
+        (entry.revision, entry.restarting) = (revision, true);
+        let port = entry.claim.ports.app;
+        let (state, router, changed) = (self.state.clone(), self.router.clone(), self.changed.clone());
+        tokio::spawn(async move {
+            router.drain(port).await;
+            app.restart().await;
+            if let Some(entry) = state.lock().members.get_mut(&ordinal) {
+                entry.restarting = false;
+            }
+            changed.notify_one();
+        });
+    }
+
     /// Stops every process and waits for that.
     pub async fn shut_down(&self) {
         let all: Vec<Processes> =
@@ -183,6 +240,14 @@ impl LocalHost {
         self.endings.wait().await;
     }
 
+    fn start_processes(&self, entry: &Entry) -> Processes {
+        let (sidecar, app) = self.template.process_specs(&self.root, entry);
+        let start = |spec| Supervised::start(spec, self.changed.clone());
+        let (sidecar, app, Claim { name, ports, .. }) = (start(sidecar), start(app), &entry.claim);
+        let probe = |path| HttpProbe::start(name, app.clone(), ports.app, path, self.changed.clone());
+        Processes { probe: self.template.ready_path.as_deref().map(probe), sidecar, app }
+    }
+
     fn with<T>(&self, hosted: &HostedMember<()>, act: impl FnOnce(&mut Entry) -> Result<T>) -> HostResult<T> {
         let mut state = self.state.lock();
         let entry = state.members.get_mut(&hosted.member.ordinal).filter(|entry| !entry.stopping);
@@ -191,21 +256,25 @@ impl LocalHost {
 
     /// Stops the member in the background after `delay`, and then removes it if there is a `trash`.
     fn end(&self, hosted: &HostedMember<()>, delay: Duration, trash: Option<PathBuf>) -> HostResult {
-        let (processes, dir) = self.with(hosted, |entry| {
+        let (processes, dir, port) = self.with(hosted, |entry| {
             entry.stopping = true;
-            Ok((entry.processes.clone(), entry.dir.clone()))
+            Ok((entry.processes.clone(), entry.dir.clone(), entry.claim.ports.app))
         })?;
         let state = self.state.clone();
         let changed = self.changed.clone();
         let ordinal = hosted.member.ordinal;
         let endings = self.endings.clone();
+        let (root, router) = (self.root.clone(), self.router.clone());
         self.endings.spawn(async move {
-            if let Some(Processes { sidecar, app }) = processes {
-                tokio::time::sleep(delay).await;
+            if let Some(Processes { sidecar, app, .. }) = processes {
+                tokio::join!(tokio::time::sleep(delay), router.drain(port));
                 app.stop().await;
                 sidecar.stop().await;
             }
             if let Some(trash) = trash {
+                if let Err(error) = removed::keep_logs(&root, dir.clone()).await {
+                    tracing::warn!("{error:#}");
+                }
                 if let Err(error) = scratch::move_into(dir, trash.clone()).await {
                     tracing::warn!("{error:#}");
                 }
@@ -275,9 +344,10 @@ impl Host for LocalHost {
             entry.amend(|claim| claim.ports = ports)?;
             // On Kubernetes the app starts after the sidecar has made this folder. Here they race.
             fs::create_dir_all(entry.volume().join("app"))?;
-            let (sidecar, app) = self.template.process_specs(&self.root, entry);
-            let start = |spec| Supervised::start(spec, self.changed.clone());
-            entry.processes.get_or_insert_with(|| Processes { sidecar: start(sidecar), app: start(app) });
+            if entry.processes.is_none() {
+                entry.processes = Some(self.start_processes(entry));
+                entry.revision = self.code.borrow().revision;
+            }
             Ok(())
         })
     }

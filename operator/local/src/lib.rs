@@ -10,11 +10,18 @@ mod folder;
 mod group;
 mod heartbeat;
 mod host;
+mod output;
 mod owner;
 mod ports;
+mod probe;
 mod process;
+mod proxy;
+mod reload;
+mod removed;
 mod scratch;
 mod template;
+mod watcher;
 
 pub use folder::{App, Folder, Spec};
 pub use group::{Group, Options};
+pub use output::Screen;

@@ -5,6 +5,7 @@
 //! `kill -9`, the pipe closes and the shell kills the group, with whatever the child has started.
 
 use std::{
+    convert::Infallible,
     ffi::OsString,
     fs::{File, OpenOptions},
     io::{self, Read, Seek, SeekFrom},
@@ -23,6 +24,8 @@ use tokio::{
     time::{sleep, timeout},
 };
 use tokio_util::sync::CancellationToken;
+
+use crate::{Screen, output::Follower};
 
 const GUARD: &str = "trap '' HUP INT TERM; read -r _; kill -s KILL 0";
 
@@ -45,6 +48,8 @@ pub struct ProcessSpec {
     pub env: Vec<(&'static str, OsString)>,
     pub cwd: PathBuf,
     pub log: PathBuf,
+    /// The name under which its output is shown, and where.
+    pub shown_as: Option<(String, Arc<dyn Screen>)>,
 }
 
 #[derive(Clone, Default)]
@@ -54,12 +59,15 @@ pub struct State {
     /// How it last failed by itself, until a run lasts.
     pub failure: Option<String>,
     pub stopped: bool,
+    /// How many calls of [`Supervised::restart`] have been carried out.
+    restarts: u64,
 }
 
 #[derive(Clone)]
 pub struct Supervised {
     state: watch::Receiver<State>,
     stop: CancellationToken,
+    restart: Arc<Notify>,
 }
 
 impl Supervised {
@@ -67,12 +75,28 @@ impl Supervised {
     pub fn start(spec: ProcessSpec, changed: Arc<Notify>) -> Self {
         let (sender, state) = watch::channel(State::default());
         let stop = CancellationToken::new();
-        tokio::spawn(supervise(spec, sender, stop.clone(), changed));
-        Self { state, stop }
+        let restart = Arc::new(Notify::new());
+        tokio::spawn(supervise(spec, sender, stop.clone(), restart.clone(), changed));
+        Self { state, stop, restart }
     }
 
     pub fn state(&self) -> State {
         self.state.borrow().clone()
+    }
+
+    /// Waits until the state differs from what it was when this last returned.
+    pub async fn changed(&mut self) {
+        if self.state.changed().await.is_err() {
+            std::future::pending().await
+        }
+    }
+
+    /// Ends the process, or the pause after its failure, and forgets that failure. The next run begins at
+    /// once.
+    pub async fn restart(mut self) {
+        let before = self.state().restarts;
+        self.restart.notify_one();
+        let _ = self.state.wait_for(|state| state.restarts > before || state.stopped).await;
     }
 
     pub async fn stop(mut self) {
@@ -86,11 +110,16 @@ async fn supervise(
     spec: ProcessSpec,
     state: watch::Sender<State>,
     stop: CancellationToken,
+    restart: Arc<Notify>,
     changed: Arc<Notify>,
 ) {
     let update = |change: &dyn Fn(&mut State)| {
         state.send_modify(change);
         changed.notify_one();
+    };
+    let start_afresh = |backoff: &mut Backoff| {
+        backoff.reset();
+        update(&|state| *state = State { restarts: state.restarts + 1, ..State::default() });
     };
     let mut backoff = Backoff::new(FIRST_PAUSE, LONGEST_PAUSE);
     while !stop.is_cancelled() {
@@ -106,10 +135,18 @@ async fn supervise(
                     update(&|state| state.failure = None);
                     run.child.wait().await
                 };
-                let exit = stop.run_until_cancelled(watch).await;
+                let exit = tokio::select! {
+                    exit = watch => Some(exit),
+                    () = stop.cancelled() => None,
+                    () = restart.notified() => None,
+                    never = follow(&mut run.follower) => match never {},
+                };
                 let log_start = run.log_start;
                 run.end().await;
-                let Some(exit) = exit else { break };
+                let Some(exit) = exit else {
+                    start_afresh(&mut backoff);
+                    continue;
+                };
                 explain(&spec, exit.ok(), log_start)
             }
         };
@@ -121,12 +158,23 @@ async fn supervise(
             state.running = None;
             state.failure.clone_from(&failure);
         });
-        stop.run_until_cancelled(sleep(backoff.next_pause())).await;
+        tokio::select! {
+            () = sleep(backoff.next_pause()) => {}
+            () = stop.cancelled() => {}
+            () = restart.notified() => start_afresh(&mut backoff),
+        }
         if failure.is_none() {
             backoff.reset();
         }
     }
     update(&|state| *state = State { stopped: true, ..State::default() });
+}
+
+async fn follow(follower: &mut Option<Follower>) -> Infallible {
+    match follower {
+        Some(follower) => follower.follow().await,
+        None => std::future::pending().await,
+    }
 }
 
 struct ProcessGroup {
@@ -136,6 +184,7 @@ struct ProcessGroup {
     group: Pid,
     /// Where its output begins in the log.
     log_start: u64,
+    follower: Option<Follower>,
 }
 
 impl ProcessGroup {
@@ -145,6 +194,10 @@ impl ProcessGroup {
             log.set_len(0)?;
         }
         let log_start = log.metadata()?.len();
+        let open = |(name, screen): &(String, Arc<dyn Screen>)| {
+            Follower::open(screen.clone(), name, &spec.log, log_start)
+        };
+        let follower = spec.shown_as.as_ref().map(open).transpose()?;
         let guard = Command::new("/bin/sh")
             .args(["-c", GUARD])
             .process_group(0)
@@ -163,17 +216,23 @@ impl ProcessGroup {
             .stdout(log.try_clone()?)
             .stderr(log)
             .spawn()?;
-        Ok(Self { child, guard, group, log_start })
+        Ok(Self { child, guard, group, log_start, follower })
     }
 
     async fn end(mut self) {
         // These fail only if nothing is left to signal or to wait for.
         let _ = kill_process_group(self.group, Signal::TERM);
         let _ = kill_process_group(self.group, Signal::CONT);
-        let _ = timeout(GRACE, self.child.wait()).await;
+        tokio::select! {
+            _ = timeout(GRACE, self.child.wait()) => {}
+            never = follow(&mut self.follower) => match never {},
+        }
         let _ = kill_process_group(self.group, Signal::KILL);
         let _ = self.child.kill().await;
         let _ = self.guard.wait().await;
+        if let Some(follower) = self.follower {
+            follower.finish();
+        }
     }
 }
 

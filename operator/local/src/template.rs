@@ -1,8 +1,17 @@
 //! What a member runs: the local counterpart of a pod template.
 
-use std::path::{Path, PathBuf};
+use std::{
+    env,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
-use crate::{App, entry::Entry, ports, process::ProcessSpec};
+use crate::{
+    App, Screen,
+    entry::{APP_LOG, Entry, SIDECAR_LOG},
+    ports,
+    process::ProcessSpec,
+};
 
 pub struct Template {
     pub group: String,
@@ -10,12 +19,16 @@ pub struct Template {
     pub frappe: PathBuf,
     pub sidecar_args: Vec<String>,
     pub app: Option<App>,
+    /// Where apps are probed over HTTP. Without it, an app is ready once it listens.
+    pub ready_path: Option<String>,
+    /// Where the apps' output is shown.
+    pub screen: Option<Arc<dyn Screen>>,
 }
 
 impl Template {
     /// How to run the member's sidecar and its app. `root` is the group's folder.
     pub fn process_specs(&self, root: &Path, entry: &Entry) -> (ProcessSpec, ProcessSpec) {
-        let (Template { group, frappe, sidecar_args, app }, claim) = (self, &entry.claim);
+        let (Template { group, frappe, sidecar_args, app, screen, .. }, claim) = (self, &entry.claim);
         let endpoint = ports::address(claim.ports.endpoint);
         let flags = [
             ("--group", group.into()),
@@ -37,7 +50,8 @@ impl Template {
                 .collect(),
             env: Vec::new(),
             cwd: root.into(),
-            log: entry.dir.join("sidecar.log"),
+            log: entry.dir.join(SIDECAR_LOG),
+            shown_as: None,
         };
         let (program, args, cwd) = match app {
             Some(App { program, args, cwd }) => {
@@ -52,9 +66,12 @@ impl Template {
             ("FRAPPE_GROUP", group.into()),
             ("FRAPPE_MEMBER", claim.name.clone().into()),
             ("FRAPPE_DATA_DIR", entry.volume().join("app").into()),
+            // Python holds back what it prints to a file until 8 KiB have gathered.
+            ("PYTHONUNBUFFERED", env::var_os("PYTHONUNBUFFERED").unwrap_or_else(|| "1".into())),
         ];
         let title = format!("the app of {}", claim.name);
-        let log = entry.dir.join("app.log");
-        (sidecar, ProcessSpec { title, program, args, env, cwd: cwd.into(), log })
+        let log = entry.dir.join(APP_LOG);
+        let shown_as = screen.clone().map(|screen| (claim.name.clone(), screen));
+        (sidecar, ProcessSpec { title, program, args, env, cwd: cwd.into(), log, shown_as })
     }
 }
