@@ -17,7 +17,7 @@ async def check_status(group, member, position):
     assert "asked to crash" in message and re.search(rf"\b{position}\b", message)
 
 
-async def is_stored(file, word):
+async def stored(file, word):
     await eventually(f"{word} is stored", lambda: file.exists() and word in file.read_text())
 
 
@@ -45,21 +45,22 @@ async def test_a_crash_names_its_position_and_a_skip_keeps_all_other_commands(ne
 
     meanwhile = [f"meanwhile-{number}" for number in range(20)]
     await asyncio.gather(
-        group.dev.run("skip", str(position), "--yes"),
+        # It would wait for the apps, which nothing restarts here.
+        group.dev.run("skip", str(position), "--yes", "--no-wait"),
         group.propose(second, [f"add {word}" for word in meanwhile]),
     )
     words = [*map(str, range(40)), "during", *meanwhile, "after"]
     apps = await start_all()
     assert await apps[0].add("after") == len(words)
-    for member, app in zip(members, apps, strict=True):
+    for app in apps:
         assert await app.words() == words
         # The command has left a blank, and the record of the skip is one too.
         assert await app.position() == len(words) + 2
-        await eventually("the crash is over", lambda member=member: is_free_of(group, member, "AppCrashed"))
 
+    async def is_over():
+        return not any([await group.condition(member, "AppCrashed") for member in members])
 
-async def is_free_of(group, member, condition):
-    return await group.condition(member, condition) is None
+    await eventually("no status shows the crash", is_over)
 
 
 async def test_a_skip_undoes_a_command_that_apps_have_applied_even_one_that_was_down(new_group, tmp_path):
@@ -73,7 +74,7 @@ async def test_a_skip_undoes_a_command_that_apps_have_applied_even_one_that_was_
     position = await app.position()
     await asyncio.gather(app.execute("timer far 3600000"), app.add("later"))
     timers = (await app.request("read"))["timers"]
-    await is_stored(files[1], "later")
+    await stored(files[1], "later")
     await down.close()
 
     await group.dev.run("skip", str(position), "--yes")
@@ -83,7 +84,7 @@ async def test_a_skip_undoes_a_command_that_apps_have_applied_even_one_that_was_
         # The deadline shows that the later commands have kept their timestamps.
         assert (state["words"], state["timers"]) == (["before", "later", "after"], timers)
     for file in files:
-        await is_stored(file, "after")
+        await stored(file, "after")
         assert "regretted" not in file.read_text()
 
 
@@ -102,7 +103,7 @@ async def test_a_repair_gives_every_app_the_state_of_one_member(new_group, tmp_p
     # Each member's own snapshot is now as wrong as its app.
     await group.dev.run("snapshot")
     await apps[2].add("acknowledged")
-    await is_stored(files[2], "acknowledged")
+    await stored(files[2], "acknowledged")
     await down.close()
 
     await group.dev.run("repair", "--from", source["name"], "--yes")
@@ -114,5 +115,5 @@ async def test_a_repair_gives_every_app_the_state_of_one_member(new_group, tmp_p
     for app in *apps, *returned:
         assert await app.words() == ["salt-b", "acknowledged", "after"]
     for file in files:
-        await is_stored(file, "after")
+        await stored(file, "after")
         assert "salt-b" in file.read_text()

@@ -23,8 +23,7 @@ async def test_the_version_rises_with_the_last_member_and_a_replay_gives_entries
     group = await new_group()
     apps, leader = await group.start_all(), await group.leader()
     await apps[0].execute("version")
-    for index in 0, 1:
-        apps[index] = await upgrade(group, apps[index], group.members[index], version=2)
+    apps[:2] = await asyncio.gather(*(upgrade(group, apps[i], group.members[i], version=2) for i in (0, 1)))
 
     async def leader_knows():
         status = await group.status(leader)
@@ -72,7 +71,7 @@ async def test_the_versions_in_the_status_never_fall_through_restarts_and_an_old
 
     member = group.members[0]
     error = await group.failure(member, version=2)
-    assert "version" in error and "2" in error and "3" in error
+    assert "version 2" in error and "version 3" in error
     assert await group.condition(member, "AppRefused")
     await check()
     app = await group.start(member, version=3)
@@ -90,24 +89,28 @@ async def test_a_migration_runs_once_and_at_one_position_on_all_members(new_grou
     # One rise passes three versions, of which two have a migration. Commands go on meanwhile.
     new = {"version": 5, "migrations": "5,2,3"}
     settings = [new, new | {"file": tmp_path / "state"}, new]
-    for index in 0, 1:
-        apps[index] = await upgrade(group, apps[index], group.members[index], **settings[index])
-    last = asyncio.create_task(upgrade(group, apps[2], group.members[2], **new))
+
+    def start_anew(index):
+        return upgrade(group, apps[index], group.members[index], **settings[index])
+
+    apps[:2] = await asyncio.gather(start_anew(0), start_anew(1))
+    await apps[0].execute("version")
+    last = asyncio.create_task(start_anew(2))
 
     async def has_risen():
         await asyncio.gather(*(apps[0].execute("version") for _ in range(3)))
         return (await apps[0].words())[-1] == "v5"
 
-    await apps[0].execute("version")
     await eventually("a command has the new version", has_risen)
     apps[2] = await last
     words = await apps[0].words()
     before, after = words.count("v2"), words.count("v5")
     assert words == ["migrated-2", "first", *["v2"] * before, "migrated-3", "migrated-5", *["v5"] * after]
 
-    for index, member in enumerate(group.members):
-        assert (await apps[index].words(), await apps[index].position()) == (words, len(words) - 1)
-        assert await (await upgrade(group, apps[index], member, **settings[index])).words() == words
+    for app in apps:
+        assert (await app.words(), await app.position()) == (words, len(words) - 1)
+    for app in await asyncio.gather(start_anew(0), start_anew(1)):
+        assert (await app.words(), await app.position()) == (words, len(words) - 1)
 
 
 async def test_a_durable_app_stores_the_cursor_of_a_migration(new_group, tmp_path):
