@@ -4172,6 +4172,12 @@ spec:
             default:
               observedGeneration: -1
             properties:
+              appVersion:
+                description: >-
+                  The app version that is in force for new commands. An older app cannot run in
+                  the group.
+                format: int64
+                type: integer
               backup:
                 description: The state of the backups that spec.backup schedules.
                 properties:
@@ -4310,6 +4316,10 @@ spec:
                 description: The members, oldest first.
                 items:
                   properties:
+                    appVersion:
+                      description: The version of its app, if that has told it.
+                      format: int64
+                      type: integer
                     broken:
                       description: Its volume is damaged, wiped or gone.
                       type: boolean

@@ -126,6 +126,11 @@ impl Attachment {
         let now = member.now();
         if let Some(follow) = follow {
             self.follower.follow(follow, member)?;
+            // The log may still reach back to the start. But the snapshot is quicker, and is the state that counts.
+            if follow.applied.cursor.position == Position::ZERO && member.snapshot_position() > Position::ZERO
+            {
+                self.on_event(Event::Reset(Cursor::default()), member);
+            }
         }
         if let Some(progress) = progress {
             self.on_progress(progress, member);

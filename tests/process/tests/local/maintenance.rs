@@ -212,10 +212,14 @@ async fn a_command_that_crashes_every_app_is_named_and_skipped_and_stays_out_of_
     dev.until("no problem is left", |status| status.problems.is_empty()).await;
 
     drop(apps);
-    let file = dev.scratch.path().join("backup");
-    dev.run(&format!("backup {}", file.display())).await;
     let (restored, status) = group().await;
-    restored.run(&format!("restore {} --yes", file.display())).await;
+    let file = dev.scratch.path().join("backup");
+    for (group, command) in [(&dev, &["backup"][..]), (&restored, &["restore", "--yes"])] {
+        let dir = group.dir();
+        let output =
+            frappe([command, &[file.to_str().unwrap(), "--dir", dir.to_str().unwrap()]].concat()).await;
+        assert!(output.status.success(), "{output:?}");
+    }
     assert_eq!(restored.run("log").await, after);
     let own = app(&status.members[0]).log().status(StatusRequest {}).await.unwrap().into_inner();
     assert_eq!(
