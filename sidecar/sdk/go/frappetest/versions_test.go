@@ -120,7 +120,7 @@ func TestItCatchesASnapshotThatTheOldReleaseCannotReadDuringARollout(t *testing.
 		"Restore failed in the old release, restored from the new one's snapshot")
 }
 
-func TestAnUpgradeIsRefusedAsARealGroupWouldRefuseIt(t *testing.T) {
+func TestAnUpgradeNeedsAReleaseThatAppliesTheGroupsVersion(t *testing.T) {
 	wantFailure(t, func(t testing.TB) { Upgrade(New(t, newDiary, Options{Version: 2}), newDiary, Options{}) },
 		"the group is at version 2, and the new release applies only 1 through 1")
 	wantFailure(t, func(t testing.TB) {

@@ -877,7 +877,10 @@ type SubscribeRequest struct {
 	Speculative bool `protobuf:"varint,2,opt,name=speculative,proto3" json:"speculative,omitempty"`
 	// When `after` is speculative: the last cursor known to be committed. If the branch of `after`
 	// has died, the first event rolls back to this cursor. Without it, the first event is a reset.
-	Validated     *Cursor `protobuf:"bytes,3,opt,name=validated,proto3" json:"validated,omitempty"`
+	Validated *Cursor `protobuf:"bytes,3,opt,name=validated,proto3" json:"validated,omitempty"`
+	// The subscriber is a tool that keeps no state. It does not count as the member's app, and no skip
+	// or repair resets it.
+	Observer      bool `protobuf:"varint,4,opt,name=observer,proto3" json:"observer,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -931,6 +934,13 @@ func (x *SubscribeRequest) GetValidated() *Cursor {
 		return x.Validated
 	}
 	return nil
+}
+
+func (x *SubscribeRequest) GetObserver() bool {
+	if x != nil {
+		return x.Observer
+	}
+	return false
 }
 
 type SubscribeResponse struct {
@@ -1136,7 +1146,7 @@ type SubscribeResponse_Migrate struct {
 }
 
 type SubscribeResponse_Blank struct {
-	// Only after `frappe skip`, `repair` or `snapshot`. It has a position too.
+	// Only after `frappe skip` or `frappe repair`. It has a position too.
 	Blank *Blank `protobuf:"bytes,12,opt,name=blank,proto3,oneof"`
 }
 
@@ -2291,7 +2301,7 @@ type StatusResponse struct {
 	// What is wrong, if anything.
 	Conditions []*Condition `protobuf:"bytes,12,rep,name=conditions,proto3" json:"conditions,omitempty"`
 	// The group's app version, which is in force for the next command. It starts at 1 and never falls.
-	// It rises once every member's app has a higher version and has caught up with the log.
+	// It rises once every member's app is attached, has a higher version and has caught up.
 	AppVersion uint64 `protobuf:"varint,13,opt,name=app_version,json=appVersion,proto3" json:"app_version,omitempty"`
 	// The members whose state's hash was the same as this member's when they were last compared, and
 	// those whose hash differed.
@@ -2977,7 +2987,7 @@ type Hello struct {
 	// 0 means 600; at most 86400.
 	SessionIdleSeconds uint32 `protobuf:"varint,9,opt,name=session_idle_seconds,json=sessionIdleSeconds,proto3" json:"session_idle_seconds,omitempty"`
 	// The lowest version that the app can still apply. It is refused if it would need an entry of an
-	// earlier one. In an empty log it waits instead, until the group's version has risen. 0 means 1.
+	// earlier one. While the group's own version is lower, it waits for the rise. 0 means 1.
 	OldestVersion uint64 `protobuf:"varint,10,opt,name=oldest_version,json=oldestVersion,proto3" json:"oldest_version,omitempty"`
 	// The versions for which the app has a migration: at most 1,024, each from 2 through `version`.
 	Migrations    []uint64 `protobuf:"varint,11,rep,packed,name=migrations,proto3" json:"migrations,omitempty"`
@@ -4698,11 +4708,12 @@ const file_frappe_v1_log_proto_rawDesc = "" +
 	"\vspeculative\x18\x02 \x01(\bR\vspeculative\"/\n" +
 	"\x13CloseSessionRequest\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x06R\asession\"\x16\n" +
-	"\x14CloseSessionResponse\"\x8e\x01\n" +
+	"\x14CloseSessionResponse\"\xaa\x01\n" +
 	"\x10SubscribeRequest\x12'\n" +
 	"\x05after\x18\x01 \x01(\v2\x11.frappe.v1.CursorR\x05after\x12 \n" +
 	"\vspeculative\x18\x02 \x01(\bR\vspeculative\x12/\n" +
-	"\tvalidated\x18\x03 \x01(\v2\x11.frappe.v1.CursorR\tvalidated\"\xbf\x05\n" +
+	"\tvalidated\x18\x03 \x01(\v2\x11.frappe.v1.CursorR\tvalidated\x12\x1a\n" +
+	"\bobserver\x18\x04 \x01(\bR\bobserver\"\xbf\x05\n" +
 	"\x11SubscribeResponse\x12.\n" +
 	"\aentries\x18\x01 \x01(\v2\x12.frappe.v1.EntriesH\x00R\aentries\x12(\n" +
 	"\x05reset\x18\x02 \x01(\v2\x10.frappe.v1.ResetH\x00R\x05reset\x122\n" +
