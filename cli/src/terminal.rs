@@ -29,8 +29,10 @@ const MAX_WAITING_BYTES: usize = 8 << 20;
 /// How long the last lines may take at the end.
 const FLUSH_PATIENCE: Duration = Duration::from_secs(1);
 
+type Queue = Sender<(Stream, Vec<u8>)>;
+
 /// Set while there is a [`Writer`].
-static QUEUE: Mutex<Option<Sender<(Stream, Vec<u8>)>>> = Mutex::new(None);
+static QUEUE: Mutex<Option<Queue>> = Mutex::new(None);
 static WAITING_BYTES: AtomicUsize = AtomicUsize::new(0);
 
 /// Writing to one of these never blocks while there is a [`Writer`]. Otherwise it is the stream itself.
@@ -44,7 +46,7 @@ pub fn stderr() -> Stream {
     Stream::Error
 }
 
-fn queue() -> MutexGuard<'static, Option<Sender<(Stream, Vec<u8>)>>> {
+fn queue() -> MutexGuard<'static, Option<Queue>> {
     QUEUE.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
@@ -83,7 +85,7 @@ pub struct Writer {
 
 impl Writer {
     pub fn start() -> io::Result<Self> {
-        let (sender, texts) = mpsc::channel::<(Stream, Vec<u8>)>();
+        let (sender, texts): (Queue, _) = mpsc::channel();
         let (end, ended) = mpsc::channel();
         thread::Builder::new().name("terminal".into()).spawn(move || {
             for (stream, text) in texts {
