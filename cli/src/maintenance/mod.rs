@@ -54,6 +54,18 @@ async fn ask_members(target: &Target, members: &[MemberStatus]) -> Vec<StatusRes
     answers.into_iter().filter_map(|answer| answer.ok().flatten()).collect()
 }
 
+/// Gives a member a moment to become ready, since the status lags an app that has just started.
+async fn becomes_ready(target: &Target, name: &str) -> Result<bool> {
+    let started = Instant::now();
+    while !target::member(&target.status().await?, name)?.ready {
+        if started.elapsed() >= ANSWER_TIMEOUT {
+            return Ok(false);
+        }
+        sleep(POLL).await;
+    }
+    Ok(true)
+}
+
 /// How far the member's own app is.
 fn applied(status: &StatusResponse) -> u64 {
     status.members.iter().find(|member| member.name == status.member).map_or(0, |own| own.applied)

@@ -9,7 +9,7 @@ use frappe_api::{
     v1::{Outcome, StatusResponse},
 };
 
-use super::{Amending, amend, ask_members, raised, snapshot};
+use super::{Amending, amend, ask_members, becomes_ready, raised, snapshot};
 use crate::{
     announce,
     confirm::confirm,
@@ -57,7 +57,7 @@ pub async fn run(Options { from, amending }: Options) -> Result<()> {
     let awaited = own.and_then(|own| raised(own, condition::AWAITING_STATE));
     let (source, name) = (member(&status, &source)?, &source);
     ensure!(
-        source.ready || awaited.is_some(),
+        awaited.is_some() || becomes_ready(&target, name).await?,
         "{name} is not ready, and the others would wait for it; see `frappe status`"
     );
     target.check_rights(true).await?;

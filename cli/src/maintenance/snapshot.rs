@@ -10,7 +10,7 @@ use frappe_status::MemberStatus;
 use indicatif::HumanBytes;
 use tokio::time::timeout;
 
-use super::explain;
+use super::{becomes_ready, explain};
 use crate::{
     announce,
     progress::Spinner,
@@ -53,7 +53,7 @@ pub(super) async fn save(
     member: &MemberStatus,
     limit: Duration,
 ) -> Result<SaveAndClipResponse> {
-    ensure!(member.ready, "it is not ready");
+    ensure!(becomes_ready(target, &member.name).await?, "it is not ready");
     let mut spinner = Spinner::default();
     spinner.show(format!("waiting for {} to save a snapshot", member.name));
     let call = async {
