@@ -85,7 +85,7 @@ pub async fn run(
 }
 
 /// Returns the report. `salvage` is given for a backup without a quorum.
-async fn save(
+pub async fn save(
     mut backup_client: GroupBackupClient,
     output: &Output,
     salvage: Option<(&Status, &Members)>,

@@ -7,6 +7,7 @@ mod backup;
 mod ballast;
 mod catch_up;
 mod chart;
+mod check;
 mod cluster;
 mod compare;
 mod dev;
@@ -60,6 +61,8 @@ enum Measure {
         #[arg(long, default_value_t = 2000, value_parser = clap::value_parser!(u64).range(2..))]
         megabytes: u64,
     },
+    /// `frappe check` replays a million small commands through the kv example.
+    Check(check::Options),
     /// Hundreds of callers that do not read, beside one that does.
     Memory,
     /// Steady load across several snapshots, a restart and a join, with ten times the state and the log.
@@ -113,6 +116,7 @@ async fn main() -> anyhow::Result<()> {
         Measure::Join { megabytes } => state::join(megabytes).await,
         Measure::Overwrite { megabytes } => state::overwrite(megabytes).await,
         Measure::Backup { megabytes } => backup::run(megabytes).await,
+        Measure::Check(options) => check::run(options).await,
         Measure::Memory => memory::run().await,
         Measure::History { runs } => growth::history(runs).await,
         Measure::Growth(repeat) => growth::sizes(repeat).await,
