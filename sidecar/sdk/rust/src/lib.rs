@@ -3,7 +3,7 @@
 //! Implement [`StateMachine`] and hand it to [`Replica::start`]. The replica then follows the
 //! group's log through the local sidecar and applies every command to the state, whoever proposed
 //! it. [`Replica::execute`] proposes a command and returns what `apply` made of it, and
-//! [`Replica::read`] reads the state linearizably.
+//! [`Replica::read`] reads the state linearizably. [`testing`] runs a state machine with no sidecar.
 //!
 //! ```no_run
 #![doc = include_str!("../examples/counter.rs")]
@@ -25,6 +25,7 @@ mod shared;
 mod sidecar;
 mod snapshot;
 mod stream;
+pub mod testing;
 
 pub use app::{Entry, Migrate, Migration, Rollback, StateMachine, Tick};
 pub use error::Error;
