@@ -88,8 +88,8 @@ impl Keyspace {
         }
     }
 
-    /// Under version 1 it is the released app's hash. Later the version counts too, so that a member
-    /// that has missed the rise disagrees with the others.
+    /// Under version 1 it must be the released app's hash, since members compare hashes across releases.
+    /// Later the version counts too, so that a member that has missed the rise disagrees with the others.
     pub fn hash(&self) -> u64 {
         self.data.hash.wrapping_add(self.data.version as u64 - 1)
     }

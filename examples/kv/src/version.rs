@@ -3,7 +3,11 @@
 //! The replicated state has a version, which starts at 1. Under version 1 this app applies the log
 //! exactly as the app of release 0.2.0 does, and writes the same snapshots. When a client first needs
 //! version 2, and every member's app has it, an entry raises the version at one position for all of
-//! them. From then on the state alone decides, so `lowest_app_version` may fall as members come and go.
+//! them. From then on the state alone decides.
+//!
+//! That is not the group's app version, which rises to 2 by itself once every member runs this app, and
+//! then keeps old apps out. The store does not go by `Entry::version`, because it must also gain its
+//! commands in a group whose feature level is too low for app versions.
 
 use std::time::Duration;
 
@@ -68,6 +72,7 @@ pub async fn reach(group: &Group, needed: Version) -> Result<bool, Error> {
     }
     let deadline = Instant::now() + PATIENCE;
     loop {
+        // This is never below the group's app version. Until that has risen, it is 0 while a member starts.
         if group.replica.status().await?.lowest_app_version >= needed as u64 {
             group.submit(format!("{RAISE}{}", needed as u64).as_bytes()).await?.await?;
             return Ok(true);
@@ -82,8 +87,8 @@ pub async fn reach(group: &Group, needed: Version) -> Result<bool, Error> {
     }
 }
 
-/// An app of version 1 stops at a later snapshot, but passes over a later entry without a word, and the
-/// sidecars compare hashes only between apps of one version. So the newer apps must speak up.
+/// Until the group's app version has risen, the sidecars let an app of version 1 in. It stops at a later
+/// snapshot, but passes over a later entry without a word. Its hash then differs, and this names the cause.
 pub async fn warn_of_old_apps(group: Group) {
     loop {
         sleep(WARNING_INTERVAL).await;

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use frappe_sdk::Cursor;
+use frappe_sdk::{Cursor, testing::Group};
 
 use super::*;
 use crate::{command::Query, transaction::Transaction};
@@ -333,6 +333,49 @@ fn members_agree_in_state_and_replies_whichever_snapshot_they_start_from() {
             }
         }
         assert!(store.keys.data == first.store.keys.data, "with a snapshot every {every} entries");
+    }
+}
+
+#[test]
+fn the_store_passes_the_test_kit_under_both_versions() {
+    let (mut writer, mut random) = (Member::default(), fastrand::Rng::with_seed(4));
+    writer.churn(&mut random, 100);
+    writer.raise();
+    writer.churn(&mut random, 200);
+    // A snapshot has the items of a shard in any order.
+    let mut group = Group::builder(Store::default)
+        .version(Version::NEWEST as u64)
+        .start_at_time(UNIX_EPOCH)
+        .compare_snapshots_by(|bytes| restored(bytes.to_vec()).unwrap().keys.data)
+        .start();
+    for (entry, reply) in &writer.log {
+        group.advance(entry.timestamp.duration_since(group.now()).unwrap());
+        assert_eq!(&group.execute(entry.command.clone()), reply, "{entry:?}");
+    }
+    assert!(group.state().keys.data == writer.store.keys.data);
+}
+
+#[test]
+fn under_version_1_the_hash_is_the_released_apps_whatever_the_groups_app_version() {
+    // Each command with the hash that the store of release 0.2.0 has after it. They are 100 ms apart.
+    let log = [
+        ("MSET a 1 b two", 0x77f724e910c97626),
+        ("SET brief 3 PX 250", 0xe4e5806108fa9ab5),
+        ("INCRBY a 41", 0x9ec7fb6784815464),
+        ("APPEND b three", 0xf9e862a1417a2bf8),
+        ("EXPIRE a 60", 0xd9b37d73b8aa2f25),
+        ("SET a 7 KEEPTTL", 0xcbfc65f0808d0c11),
+        ("SETNX new 1", 0xcbfc65f0808d0c11),
+        ("DEL b", 0xb8937a7d00daced4),
+    ];
+    for app_version in [1, 2] {
+        let builder = Group::builder(Store::default).version(app_version).start_at_time(UNIX_EPOCH);
+        let mut group = builder.ignore_snapshot_bytes().start();
+        for (command, hash) in log {
+            group.advance(Duration::from_millis(100));
+            group.execute(format!("{command}\n"));
+            assert_eq!(group.state().state_hash(), Some(u64::to_be_bytes(hash).into()), "{command}");
+        }
     }
 }
 
