@@ -57,7 +57,8 @@ async fn look_up(target: &Target, member: &MemberStatus, position: u64) -> Resul
         return Ok(Found::EndsAt(end.position));
     }
     let after = Some(Cursor { epoch: end.epoch, position: position - 1, branch: 0 });
-    let subscription = log.subscribe(SubscribeRequest { after, ..SubscribeRequest::default() });
+    let subscription =
+        log.subscribe(SubscribeRequest { after, observer: true, ..SubscribeRequest::default() });
     let events = timeout(ANSWER_TIMEOUT, subscription).await.with_context(silent)?;
     let mut events = events.map_err(Failure::from)?.into_inner();
     loop {
@@ -66,7 +67,6 @@ async fn look_up(target: &Target, member: &MemberStatus, position: u64) -> Resul
             Some(Event::Reset(reset)) if reset.cursor.is_some_and(|at| at.position >= position) => {
                 return Ok(Found::Clipped);
             }
-            // After a skip, a reset may also lead to an earlier place, from which the log is read on.
             event => {
                 let mut lines = event.into_iter().flat_map(Line::all_in);
                 if let Some((_, line)) = lines.find(|(_, line)| line.position == position) {

@@ -78,7 +78,7 @@ impl Reader<'_> {
         if after.position >= *last {
             return Ok(());
         }
-        let request = SubscribeRequest { after: Some(*after), ..SubscribeRequest::default() };
+        let request = SubscribeRequest { after: Some(*after), observer: true, ..SubscribeRequest::default() };
         let mut events = log.subscribe(request).await.map_err(broken)?.into_inner();
         while after.position < *last {
             let event =
@@ -88,7 +88,7 @@ impl Reader<'_> {
                 Some(Event::Reset(reset)) => on_reset(self.options, after, reset.cursor.unwrap_or_default())?,
                 Some(event) => {
                     let mut lines = Line::all_in(event);
-                    lines.retain(|(at, _)| after.position < at.position && at.position <= *last);
+                    lines.retain(|(at, _)| at.position <= *last);
                     *after = lines.last().map_or(*after, |(cursor, _)| *cursor);
                     self.options.print(lines.into_iter().map(|(_, line)| line))?;
                 }
@@ -99,14 +99,11 @@ impl Reader<'_> {
     }
 }
 
-/// A skip or a repair can send a subscriber back within its epoch. Then `after` stays, and nothing is
-/// printed twice.
+/// An observer is reset only by a new epoch, or because the log after its cursor is clipped.
 fn on_reset(options: &Options, after: &mut Cursor, to: Cursor) -> Result<()> {
     if to.epoch != after.epoch {
         ensure!(options.follow, "the group was restored or recovered; run this again");
         remark(&format!("The group was restored or recovered. The log of epoch {} follows.\n", to.epoch));
-    } else if to.position <= after.position {
-        return Ok(());
     }
     *after = to;
     if to.position > 0 {
