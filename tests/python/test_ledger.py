@@ -16,7 +16,7 @@ import pytest
 from frappe_sdk import Cursor, Entry, Snapshot
 
 from harness import PATIENCE, REPOSITORY, SHORT_LOG, eventually, send
-from ledger import Ledger
+from ledger import VERSION, Ledger
 from ledger_client import account, answer, assert_same_state, serving, tables
 from letters import Letters
 
@@ -73,7 +73,7 @@ async def test_requests_are_safe_to_retry_anywhere_and_a_restart_replays_only_th
         ("/transfers/bad", None, 404),
     ]:
         assert (await http(b, path, body))[0] == status, (path, body)
-    async with await start(Letters(), a) as stranger:
+    async with await start(Letters(), a, version=VERSION) as stranger:
         for garbage in b"", b"\xff", b"null", b"[" * 100000, b'{"open": "\\ud800", "balance": 1}':
             await stranger.execute(garbage)
     assert await http(c, "/accounts") == (200, {"ann": 100, "bob": 0})

@@ -116,6 +116,13 @@ class Group:
             first, *rest = [part async for part in call]
         return first.snapshot.cursor, b"".join(part.data for part in rest)
 
+    async def save_snapshots(self):
+        """Runs `frappe snapshot`, which goes by the group's status, and that lags behind the apps."""
+        await self.dev.until(
+            "every member is ready", lambda status: all(m["ready"] for m in status["members"])
+        )
+        await self.dev.run("snapshot")
+
     async def clip(self, member, app):
         """Writes until the member has dropped all of its present log. The group needs SHORT_LOG."""
         await app.execute(FILLER)

@@ -101,7 +101,7 @@ async def test_a_repair_gives_every_app_the_state_of_one_member(new_group, tmp_p
     await apps[0].execute("salt")
     assert [await app.words() for app in (*apps, down)] == [[f"salt-{word}"] for word in "abcd"]
     # Each member's own snapshot is now as wrong as its app.
-    await group.dev.run("snapshot")
+    await group.save_snapshots()
     await apps[2].add("acknowledged")
     await stored(files[2], "acknowledged")
     await down.close()

@@ -136,7 +136,7 @@ async def test_an_app_that_has_dropped_a_version_is_refused_until_a_snapshot_cov
 
     assert "frappe snapshot" in await group.failure(member, version=2, oldest_version=2)
     app = await group.start(member, version=2)
-    await group.dev.run("snapshot")
+    await group.save_snapshots()
     app = await upgrade(group, app, member, version=2, oldest_version=2)
     await app.execute("version")
     assert await app.words() == ["v1", "v2", "v2"]
