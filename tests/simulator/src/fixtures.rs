@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, fs, io, mem::discriminant, path::Path};
 
-use frappe_core::{Command, LeaseRequest, Message, Position, Tick};
+use frappe_core::{Amendment, Command, LeaseRequest, Message, Position, Rise, Tick};
 use frappe_store::FORMAT_VERSION;
 
 use crate::{Cluster, TIMEOUT, app::Asked};
@@ -46,15 +46,30 @@ fn commit_a_lease_and_a_tick(cluster: &mut Cluster) {
     cluster.until("the tick commits", |cluster| cluster.position(A) > tick.named_at);
 }
 
+/// Raises the app version with a migration and without one, and skips the last command.
+fn commit_notes(cluster: &mut Cluster) {
+    let (end, annotations) = (cluster.position(A), cluster.replica(A).state().trunk_state.annotations());
+    let (previous, follows) = (annotations.version(), annotations.amended_at());
+    let notes = [
+        Command::rise(Rise { previous, version: previous + 1, migrates: true }),
+        Command::rise(Rise { previous: previous + 1, version: previous + 2, migrates: false }),
+        Command::amendment(Amendment { skip: end, follows, ..Amendment::default() }),
+    ];
+    cluster.submit(A, notes.map(|note| (Asked::Service, note)).into());
+    cluster.until("the notes commit", |cluster| cluster.position(A) == end + 2);
+}
+
 /// C becomes a voter without the state. Some of its backlog is spilled and some is fetched. It then
-/// installs a snapshot of a tick and six commands, and has yet to fetch the seventh.
+/// installs a snapshot of a tick, four commands and two notes, and has yet to fetch the next command.
 fn story() -> Cluster {
     let mut cluster = Cluster::scripted(3, 2);
     cluster.raise_level(A);
     cluster.record();
     cluster.separate(&[C], &[A, B]);
     commit_a_lease_and_a_tick(&mut cluster);
-    (0..7).for_each(|_| _ = cluster.commit(A, 700));
+    cluster.commit(A, 700);
+    commit_notes(&mut cluster);
+    (0..4).for_each(|_| _ = cluster.commit(A, 700));
     cluster.run_for(TIMEOUT);
     let cursor = cluster.checker.point(Position(7)).cursor;
     for m in [A, B] {
@@ -73,6 +88,7 @@ fn story() -> Cluster {
     cluster.run_for(2 * TIMEOUT);
     commit_a_lease_and_a_tick(&mut cluster);
     (0..4).for_each(|_| _ = cluster.commit(A, 700));
+    commit_notes(&mut cluster);
     cluster.read(B);
     cluster.run_for(TIMEOUT);
     cluster

@@ -3,7 +3,7 @@
 
 use std::{collections::BTreeMap, fs, path::Path, sync::Arc};
 
-use frappe_core::{Body, Boot, Envelope, HistoryRequest, MemberId, Message, Piece, Position};
+use frappe_core::{Body, Boot, Envelope, HistoryRequest, Kind, MemberId, Message, Piece, Position};
 use frappe_simulator::{SimDisk, storage::history_after};
 use frappe_store::{
     Contents, Disk, Error, FORMAT_VERSION, Recovered, Volume,
@@ -75,7 +75,7 @@ fn a_volume_of_version_2_opens_whole_with_its_backlog() {
 }
 
 #[test]
-fn a_volume_of_version_3_opens_whole_with_its_ticks_and_leases() {
+fn a_volume_of_version_3_opens_whole_with_its_ticks_leases_and_annotations() {
     let Ok(Contents::Member(recovered)) = open(fixture("volume-3"), "simulated", "") else {
         panic!("refused")
     };
@@ -84,6 +84,11 @@ fn a_volume_of_version_3_opens_whole_with_its_ticks_and_leases() {
     assert_eq!((state.level, trunk.cursor.position, trunk.last_tick()), (4, Position(7), Position(1)));
     let lease = trunk.leases().unwrap().get("cron").unwrap();
     assert_eq!((lease.holder, lease.duration_millis, lease.token), (7, 5000, 1));
+    let notes = trunk.annotations();
+    assert_eq!([2, 3, 4].map(|position| notes.version_at(Position(position))), [1, 2, 3]);
+    assert!(
+        notes.is_skipped(Position(2)) && notes.is_migration(Position(3)) && notes.amended_at() == Position(4)
+    );
 
     let backlog = state.backlogs().next().unwrap();
     let request = HistoryRequest { backlog_of: Some(backlog.branch), ..history_after(backlog.after, None) };
@@ -181,16 +186,25 @@ fn a_backup_of_version_1_opens_whole() {
 }
 
 #[test]
-fn a_backup_with_a_tick_opens_whole() {
+fn a_backup_with_a_tick_a_migration_and_blanks_opens_whole() {
     let (parts, Summary { head, .. }) = read_backup(&fixture("backup-3")["backup"]).unwrap();
-    assert_eq!((head.snapshot_position, head.position), (Position(7), Position(19)));
-    let ticks = parts.into_iter().filter_map(|part| match part {
-        Part::Commands { position, commands, .. } if commands[0].kind() == frappe_core::Kind::Tick => {
-            Some(position)
-        }
+    assert_eq!(
+        (head.snapshot_position, head.snapshot_version(), head.position),
+        (Position(7), 3, Position(21))
+    );
+    let others = parts.into_iter().filter_map(|part| match part {
+        Part::Commands { position, version, commands, .. } => Some((position.0, version, commands[0].kind())),
         _ => None,
     });
-    assert_eq!(ticks.collect::<Vec<_>>(), [Position(15)]);
+    assert_eq!(
+        others.filter(|(.., kind)| *kind != Kind::Command).collect::<Vec<_>>(),
+        [
+            (15, 3, Kind::Tick),
+            (19, 3, Kind::Blank),
+            (20, 4, Kind::Migration { previous: 3 }),
+            (21, 5, Kind::Blank)
+        ]
+    );
 }
 
 #[test]
