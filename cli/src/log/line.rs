@@ -99,7 +99,7 @@ impl Line {
             command: text.and_then(Result::ok),
             command_base64: text.and_then(Result::err).map(|_| BASE64_STANDARD.encode(&self.command)),
         })?;
-        // JSON itself escapes only the first 32 characters. The others are inside a string, and fit four digits.
+        // JSON itself escapes only the first 32 characters. The others fit four digits too.
         let mut escaped = String::with_capacity(json.len());
         for character in json.chars() {
             match is_control(character) {

@@ -1,4 +1,4 @@
-//! Reports a crash in a program that is built with `panic = "abort"`. In any other, nothing here has an effect.
+//! Reports a crash in a program that is built with `panic = "abort"`. In any other, this does nothing.
 //!
 //! There no panic can be caught, and the process ends as soon as the panic hook returns. So a hook does the
 //! reporting. It cannot use the replica's stream, whose task is the one that is panicking. It attaches again

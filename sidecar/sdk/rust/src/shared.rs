@@ -29,8 +29,8 @@ const MAX_SESSION_IDLE_SECONDS: u32 = 86_400;
 pub struct Options {
     /// The sidecar's HOST:PORT or unix:PATH. The default is `FRAPPE_ENDPOINT`, or 127.0.0.1:7070.
     pub endpoint: String,
-    /// The app's version: the highest that it can apply. Raise it with each change to what a command, a tick or
-    /// a snapshot means. An app that is older than the group cannot start. The default is 1.
+    /// The app's version: the highest that it can apply. Raise it with each change to what a command, a
+    /// tick or a snapshot means. An app that is older than the group cannot start. The default is 1.
     pub version: u64,
     /// The lowest version that the app can still apply, at most `version`. The app cannot start if it would
     /// need an entry of an earlier one. The default is 1.

@@ -89,7 +89,7 @@ impl<S: StateMachine> Member<S> {
         match machine.applied.position {
             0 => Ok(Self { index, machine, restored_at: None }),
             position => Err(format!(
-                "the factory must make an empty state, but this one's durable cursor is at position {position}"
+                "the factory must make an empty state, but its durable cursor is at position {position}"
             )),
         }
     }

@@ -184,8 +184,8 @@ impl<S: StateMachine<Output: Debug + PartialEq>> Group<S> {
         let (previous, newest) = (self.version, self.app_version);
         assert!(
             (previous..=newest).contains(&version),
-            "the version must be from the group's, which is {previous}, through the app's, which is {newest}, \
-             not {version}"
+            "the version must be from the group's, which is {previous}, through the app's, which is \
+             {newest}, not {version}"
         );
         self.version = version;
         if self.members[0].migrates(previous, version) {
@@ -193,8 +193,8 @@ impl<S: StateMachine<Output: Debug + PartialEq>> Group<S> {
         }
     }
 
-    /// Drops the log so far behind a snapshot, as `frappe snapshot` does. Then [`upgrade`](Self::upgrade) takes
-    /// an app that can no longer apply the old entries.
+    /// Drops the log so far behind a snapshot, as `frappe snapshot` does. Then [`upgrade`](Self::upgrade)
+    /// takes an app that can no longer apply the old entries.
     #[track_caller]
     pub fn clip_log(&mut self) {
         self.clipped = passed(self.members[0].last_snapshot());
