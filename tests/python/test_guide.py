@@ -36,10 +36,17 @@ STEPS = {
     ],
     "docs/timers-and-leases.md": ["Timers", "Leases"],
 }
+# The files that docs/changing-an-app.md quotes. Tests of their own run each of them.
+QUOTED = {
+    "python": ["examples/ledger/ledger.py", "examples/guide/python/test_seats.py"],
+    "go": [f"examples/guide/go/versions/{name}.go" for name in ("main", "seats", "seats_test")],
+    "ts": ["examples/guide/typescript/test/seats.test.ts"],
+    "rust": ["examples/guide/rust/tests.rs"],
+}
 # The kinds of block that hold no code of an app.
-OTHER_BLOCKS = {"sh", "text", "yaml", "dockerfile"}
+OTHER_BLOCKS = {"sh", "console", "text", "yaml", "dockerfile"}
 # A line of its own, which stands for lines that a block leaves out.
-GAP = re.compile(r"^ *// …\n", re.MULTILINE)
+GAP = re.compile(r"^ *(?://|#) …\n", re.MULTILINE)
 
 
 def read(path):
@@ -60,7 +67,7 @@ def code_by_section(page):
 
 def is_excerpt(code, source):
     """Whether these are whole lines of the source, in its order. A method may be shown unindented."""
-    for margin in "", "    ", "  ":
+    for margin in "", "    ", "  ", "\t":
         parts = [re.escape(part) for part in GAP.split(indent(code, margin))]
         if re.search("^" + r"(?:.*\n)+?".join(parts), source, re.MULTILINE):
             return True
@@ -79,6 +86,15 @@ def test_each_block_is_from_an_app_or_is_a_whole_counter(page):
         for language, code in blocks:
             is_known = code == read(COUNTERS[language]) or is_excerpt(code, read(APPS[language]))
             assert is_known, f"the {language} block of {title!r} is not in {APPS[language]}:\n{code}"
+
+
+def test_each_block_on_changing_an_app_is_from_tested_code():
+    sections = code_by_section("docs/changing-an-app.md")
+    assert [language for language, _ in sections["Testing a state machine"]] == list(APPS)
+    for title, blocks in sections.items():
+        for language, code in blocks:
+            is_known = any(is_excerpt(code, read(path)) for path in QUOTED[language])
+            assert is_known, f"a {language} block of {title!r} is not in {QUOTED[language]}:\n{code}"
 
 
 def test_an_excerpt_is_refused_if_it_is_changed_reordered_or_cut_within_a_line():
@@ -222,3 +238,62 @@ async def test_the_app_does_what_the_guide_says(language, dev, tmp_path):
     await check_timer(group, members)
     await check_snapshot(group, members[0])
     await check_lease_and_errors(group)
+
+
+# The app of docs/fixing-a-group.md. It crashes at a word, apart from one that makes its first member differ.
+SUM = """
+import asyncio, os
+from frappe_sdk import Replica, StateMachine
+
+class Sum(StateMachine):
+    total = 0
+    def apply(self, entry):
+        is_first = os.environ["FRAPPE_MEMBER"] == "dev-0"
+        self.total += is_first if entry.command == b"bonus" else int(entry.command)
+    def snapshot(self):
+        return b"%d" % self.total
+    def restore(self, snapshot):
+        self.total = int(snapshot.read()) if snapshot else 0
+    state_hash = snapshot
+
+async def main():
+    raise await (await Replica.start(Sum())).stopped()
+
+asyncio.run(main())
+"""
+
+
+def timeless(text):
+    return re.sub(r"\d{4}-\d\d-\d\dT[\d:.]+Z", "TIME", text)
+
+
+async def until_printed(group, command, shown):
+    async def attempt():
+        return timeless(shown) in timeless((await group.try_run(*command.split())).stdout)
+
+    await eventually(f"`frappe {command}` prints {shown!r}", attempt)
+
+
+async def test_fixing_a_group_goes_as_its_page_shows(dev):
+    pattern = r"^```console\n\$ frappe (.*?) --dir group(.*?)\n(.*?)^```"
+    blocks = re.findall(pattern, read("docs/fixing-a-group.md"), re.MULTILINE | re.DOTALL)
+    crashed, skip, log, diverged, repair = ((command + flags, shown) for command, flags, shown in blocks)
+    group = dev("--", sys.executable, "-c", SUM)
+
+    async def run_once(command, shown):
+        assert timeless(await group.run(*command.split())) == timeless(shown)
+        await group.until("no problem is left", lambda status: not status["problems"])
+
+    await group.members()
+    for command in "10", "20", "thirty", "40":
+        await group.run("propose", "--text", command)
+    await until_printed(group, *crashed)
+    await run_once(*skip)
+    await run_once(*log)
+
+    await group.members()
+    await group.run("propose", "--text", "bonus")
+    # The status names whichever member was compared with the first one.
+    await until_printed(group, diverged[0], diverged[1].split(" at position ")[1])
+    await until_printed(group, "repair", "State 1: dev-1, dev-2\nState 2: dev-0\n")
+    await run_once(*repair)
