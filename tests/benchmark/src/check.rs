@@ -59,6 +59,7 @@ pub async fn run(Options { commands, keys }: Options) -> anyhow::Result<()> {
         mebibytes(peak)
     );
     ensure!(commands > 1_000_000 || took < TARGET, "a million commands must take less than a minute");
+    ensure!(mebibytes(peak) < 128.0, "frappe check must stay under 128 MiB");
     Ok(())
 }
 
