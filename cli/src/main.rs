@@ -2,12 +2,15 @@
 
 mod backup;
 mod change;
+mod check;
 mod completions;
+mod confirm;
 mod demo;
 mod dev;
 mod epoch;
 mod file;
 mod log;
+mod maintenance;
 mod overview;
 mod progress;
 mod propose;
@@ -16,6 +19,7 @@ mod salvage;
 mod status;
 mod table;
 mod target;
+mod terminal;
 mod time;
 
 use std::{
@@ -78,6 +82,14 @@ enum Command {
     Log(log::Options),
     /// Commit one command to a group's log
     Propose(propose::Options),
+    /// Replay a log into fresh processes of an app, and find where they differ or crash
+    Check(check::Options),
+    /// Have every member save a snapshot and clip its log
+    Snapshot(maintenance::snapshot::Options),
+    /// Take one command out of the history, such as one that crashes the app
+    Skip(maintenance::skip::Options),
+    /// Give every member one member's state, when their states have split
+    Repair(maintenance::repair::Options),
     /// Write a backup of a group to a file, or check one
     Backup(backup::Options),
     /// Replace all that a group holds with a backup
@@ -112,7 +124,11 @@ fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if error.is::<ReaderGone>() => ExitCode::SUCCESS,
         Err(error) => {
-            let code = if error.is::<status::OnlyWarnings>() { status::WARNING_EXIT_CODE } else { 1 };
+            let code = match &error {
+                error if error.is::<status::OnlyWarnings>() => status::WARNING_EXIT_CODE,
+                error if error.is::<check::FaultFound>() => check::FAULT_EXIT_CODE,
+                _ => 1,
+            };
             match cli.log_format {
                 LogFormat::Text => {
                     remark(&format!("{} {}\n", style("error:").for_stderr().red().bold(), explain(&error)))
@@ -149,6 +165,10 @@ fn run(command: Command) -> Result<()> {
         Command::Restart(options) => block_on(change::restart(options)),
         Command::Log(options) => block_on(log::run(options)),
         Command::Propose(options) => block_on(propose::run(options)),
+        Command::Check(options) => block_on(check::run(options)),
+        Command::Snapshot(options) => block_on(maintenance::snapshot::run(options)),
+        Command::Skip(options) => block_on(maintenance::skip::run(options)),
+        Command::Repair(options) => block_on(maintenance::repair::run(options)),
         Command::Backup(options) => block_on(backup::run(options)),
         Command::Restore(options) => block_on(epoch::restore(options)),
         Command::Recover(options) => block_on(epoch::recover(options)),
@@ -174,8 +194,10 @@ fn start_logging(cli: &Cli) {
         _ => "error",
     };
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(level));
-    let logs =
-        tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr).log_internal_errors(false);
+    let logs = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(terminal::stderr)
+        .log_internal_errors(false);
     let colour = io::stderr().is_terminal() && console::colors_enabled_stderr();
     match cli.log_format {
         LogFormat::Json => logs.json().init(),
