@@ -15,6 +15,9 @@ REFUSAL = Line(
     "-TRYAGAIN this command needs version 2 of the store, and not every member's app is known to have it yet"
 )
 
+# Below feature level 4 a group has no app version, so only the store's own keeps old apps out.
+NO_APP_VERSIONS = ["--feature-level", "3"]
+
 # Runs the binary that is linked under the member's name. Without one, the app never starts.
 APP = 'until [ -e "$0/$FRAPPE_MEMBER" ]; do sleep 0.1; done; exec "$0/$FRAPPE_MEMBER" example-kv'
 
@@ -29,10 +32,11 @@ def rollout(dev, connect, tmp_path):
     class Rollout:
         """A group whose members each run the app of a given binary, with a client for each."""
 
-        async def start(self, *binaries):
+        async def start(self, *binaries, flags=()):
             for index, binary in enumerate(binaries):
                 self.link(index, binary)
-            self.group = dev("--replicas", str(len(binaries)), SHORT_LOG, "--", "sh", "-c", APP, tmp_path)
+            flags = ["--replicas", str(len(binaries)), SHORT_LOG, *flags]
+            self.group = dev(*flags, "--", "sh", "-c", APP, tmp_path)
             self.members = await self.group.members()
             self.clients = [await connect(member) for member in self.members]
             return self.clients
@@ -124,7 +128,7 @@ async def test_new_writes_are_refused_until_the_last_old_app_is_gone(rollout, ol
 
 
 async def test_a_group_that_has_needed_no_new_write_can_go_back(rollout, old):
-    clients = await rollout.start(FRAPPE, FRAPPE, FRAPPE)
+    clients = await rollout.start(FRAPPE, FRAPPE, FRAPPE, flags=NO_APP_VERSIONS)
     reads = ["INFO", "SCAN 0", "GETRANGE a 0 1", "EXPIRETIME a", "MULTI", "GET a", "EXEC"]
     assert clients[0].pipeline(["SET a 1 EX 1000", "INCR a", *reads])[-1] == [b"2"]
     await rollout.snapshot_everywhere()
@@ -136,7 +140,7 @@ async def test_a_group_that_has_needed_no_new_write_can_go_back(rollout, old):
 
 @pytest.mark.parametrize("has_risen", [False, True])
 async def test_a_member_without_an_app_holds_up_new_writes_only_before_the_rise(rollout, has_risen):
-    clients = await rollout.start(FRAPPE, FRAPPE)
+    clients = await rollout.start(FRAPPE, FRAPPE, flags=NO_APP_VERSIONS)
     if has_risen:
         assert clients[0]("SETNX first 1") == 1
         await rollout.snapshot_everywhere()
@@ -151,8 +155,18 @@ async def test_a_member_without_an_app_holds_up_new_writes_only_before_the_rise(
     assert replies == [1 if has_risen else REFUSAL] * 2
 
 
-async def test_an_old_app_after_the_rise_is_reported_and_stops_at_the_first_snapshot(rollout, old):
+async def test_the_groups_app_version_keeps_an_old_app_out_and_lets_new_writes_in(rollout, old):
     clients = await rollout.start(FRAPPE, FRAPPE, FRAPPE)
+    await rollout.group.until("the app version has risen", lambda status: status.get("appVersion") == 2)
+    rollout.link(2, old)
+    send(rollout.members[2]["appPid"], signal.SIGKILL)
+    await rollout.group.until("the old app is refused", lambda status: "AppRefused" in str(status))
+    assert store_version(clients[0]) == 1
+    assert clients[0]("SETNX a 1") == 1
+
+
+async def test_an_old_app_after_the_rise_is_reported_and_stops_at_the_first_snapshot(rollout, old):
+    clients = await rollout.start(FRAPPE, FRAPPE, FRAPPE, flags=NO_APP_VERSIONS)
     assert clients[0]("SETNX a 1") == 1
     await rollout.switch(2, old)
     await eventually("another app reports it", lambda: "the app of dev-2 is too old" in rollout.log(0))

@@ -59,8 +59,11 @@ pub fn draft(group: &str, spec: &Spec, view: &View, answers: &Answers, report: &
             ..MemberStatus::default()
         })
     };
-    let members: Vec<MemberStatus> = report.members.iter().filter_map(member).collect();
+    let mut members: Vec<MemberStatus> = report.members.iter().filter_map(member).collect();
     let mut findings = report.findings.clone();
+    for member in members.iter_mut() {
+        drop_repeats_of_crash(member, &mut findings.problems);
+    }
     findings.problems.extend(members.iter().flat_map(problems_of));
     findings.problems.extend(divergence(&members));
     findings.problems.extend(crashes(&members));
@@ -155,6 +158,20 @@ fn divergence(members: &[MemberStatus]) -> Option<Problem> {
     let report = reports.filter(|report| !report.is_empty()).min_by_key(Vec::len)?;
     let advice = "fix the app, and then run `frappe repair`";
     Some(Problem::new(ProblemKind::StateDiverged, report.join("; ")).with_advice(advice))
+}
+
+/// The host quotes the app's last words. Those of a crash in the log repeat what the sidecar says of it.
+fn drop_repeats_of_crash(member: &mut MemberStatus, problems: &mut Vec<Problem>) {
+    let crash = member.conditions.iter().find(|raised| raised.r#type == condition::APP_CRASHED);
+    let place = crash.and_then(|crash| crash.message.split(':').next()?.strip_prefix("the app crashed at "));
+    let Some(place) = place else { return };
+    let is_own = |problem: &Problem| problem.member.as_ref() == Some(&member.name);
+    problems.retain(|problem| {
+        !(problem.kind == ProblemKind::MemberFailing && is_own(problem) && problem.message.contains(place))
+    });
+    if member.note.as_ref().is_some_and(|note| note.contains(place)) {
+        member.note = Some(format!("its app has crashed at {place}"));
+    }
 }
 
 /// Apps that crash alike are one problem of the group. The sidecar's message has the advice.
@@ -259,6 +276,18 @@ mod tests {
         ];
         assert_eq!(divergence(&members).unwrap().summary(), "kv-0 differs");
         assert_eq!(divergence(&members[2..]), None);
+    }
+
+    #[test]
+    fn a_members_failure_is_left_out_only_if_it_repeats_the_crash() {
+        for (last_words, is_kept) in [("apply failed at position 7: boom", false), ("a syntax error", true)] {
+            let mut crashed =
+                member("kv-0", &[(condition::APP_CRASHED, "the app crashed at position 7: boom")]);
+            crashed.note = Some(last_words.into());
+            let mut problems = vec![Problem::new(ProblemKind::MemberFailing, last_words).of_member("kv-0")];
+            drop_repeats_of_crash(&mut crashed, &mut problems);
+            assert_eq!((problems.len() == 1, crashed.note.unwrap() == last_words), (is_kept, is_kept));
+        }
     }
 
     #[test]
