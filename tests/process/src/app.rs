@@ -98,7 +98,9 @@ impl App {
         after: Option<Cursor>,
         validated: Option<Cursor>,
     ) -> Subscription {
-        self.try_subscribe(SubscribeRequest { after, speculative: true, validated, observer: false }).await.unwrap()
+        self.try_subscribe(SubscribeRequest { after, speculative: true, validated, observer: false })
+            .await
+            .unwrap()
     }
 
     /// All that is committed now. The log must not have been clipped.
