@@ -15,7 +15,7 @@ use frappe_api::{
     maintenance::{AmendRequest, amend_request::Amendment, maintenance_client::MaintenanceClient},
     v1::{Failure, Outcome, Reason, StatusRequest, StatusResponse, log_client::LogClient},
 };
-use frappe_status::MemberStatus;
+use frappe_status::{MemberStatus, ProblemKind};
 use futures::future::join_all;
 use tokio::time::{sleep, timeout};
 use tonic::Code;
@@ -120,7 +120,7 @@ impl Amending {
                 {
                     remark(&format!("{} does not answer, and will follow when it is back.\n", member.name));
                 }
-                break;
+                return until_status_follows(target, &answers).await;
             }
             // A member forgets the crash that a skip has ended within a moment, so one must be seen twice.
             let knows = |own: &&&StatusResponse| own.committed.is_some_and(|end| end.position >= position);
@@ -142,6 +142,24 @@ impl Amending {
             spinner.show(doing);
             sleep(POLL).await;
         }
-        Ok(())
     }
+}
+
+/// The status and the probes lag the sidecars. Until they follow, clients are still kept away.
+async fn until_status_follows(target: &Target, answers: &[StatusResponse]) -> Result<()> {
+    let started = Instant::now();
+    while started.elapsed() < 3 * ANSWER_TIMEOUT {
+        let status = target.status().await?;
+        let is_outdated = |kind| [ProblemKind::AppCrashed, ProblemKind::AwaitingState].contains(&kind);
+        let is_awaited =
+            |member: &MemberStatus| !member.ready && answers.iter().any(|own| own.member == member.name);
+        if !status.members.iter().any(is_awaited)
+            && !status.problems.iter().any(|problem| is_outdated(problem.kind))
+        {
+            return Ok(());
+        }
+        sleep(POLL).await;
+    }
+    remark("The apps have caught up, but not all are ready yet; see `frappe status`.\n");
+    Ok(())
 }

@@ -10,7 +10,7 @@ use frappe_core::{Health, MemberId, Micros, Position, StateHash};
 /// a lagging peer gossips.
 const HASHES_KEPT: usize = 1024;
 const HASHES_GOSSIPED: usize = 8;
-/// The SDKs report a hash within two seconds of coming to rest.
+/// The SDKs report a hash within two seconds of coming to rest, and every three under load.
 const FIRST_HASH_WITHIN: Micros = 5_000_000;
 
 #[derive(Default)]

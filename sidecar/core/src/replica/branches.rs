@@ -192,6 +192,10 @@ impl Branches {
         self.logs.begin_segment(cx);
     }
 
+    pub fn clear_trunk_cache(&mut self) {
+        self.logs.clear_trunk_cache();
+    }
+
     /// Makes the next write go out as soon as the disk is free.
     pub fn hurry_write(&mut self) {
         self.logs.journal_mut().hurry();

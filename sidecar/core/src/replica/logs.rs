@@ -202,6 +202,10 @@ impl Logs {
         self.journal.take(&self.durable, cx.now, &cx.config)
     }
 
+    pub fn clear_trunk_cache(&mut self) {
+        self.caches.trunk.clear();
+    }
+
     pub fn clear_backlog_cache(&mut self) {
         self.caches.backlog.clear();
     }

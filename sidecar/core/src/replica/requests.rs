@@ -39,6 +39,11 @@ impl Replica {
         self.branches.begin_segment(&self.cx);
     }
 
+    /// Drops the committed entries that it has in memory, so that no peer is given one that the log has lost.
+    pub fn forget_recent_entries(&mut self) {
+        self.branches.clear_trunk_cache();
+    }
+
     /// Seals the branch and opens its child, which orders commands from this moment on.
     pub fn reconfigure(&mut self, mut recon: Recon) -> Result<BranchId, ReconError> {
         if broken(Mutant::ReconEndsAnyBranch) {

@@ -22,6 +22,9 @@ use crate::{
 
 /// Further reads join the last of these.
 const MAX_WAITING_READS: usize = 64;
+/// A log that grows slowly and never rests is hashed at the last position of each such span of its own time, in
+/// microseconds. That is the same position on every member.
+const HASH_PERIOD: u64 = 3_000_000;
 
 #[derive(Clone, Copy)]
 enum Barrier {
@@ -49,6 +52,8 @@ pub struct Follower {
     app_committed: Position,
     /// Each barrier, with the number of the last read that it serves.
     reads: VecDeque<(u64, Barrier)>,
+    /// The timestamp of the last entry that was sent.
+    last_time: u64,
     needs_flush: bool,
     needs_save: bool,
     /// The app's deadline, or its place, may have changed in a way that it would not report unasked.
@@ -211,6 +216,10 @@ impl Follower {
         // Only committed states are hashed.
         let hash_every = if speculative { 0 } else { self.hash_every };
         for (mut cursor, time, Run { version, kind, commands: mut rest, .. }) in batch.runs(annotations) {
+            let last_time = std::mem::replace(&mut self.last_time, time);
+            if hash_every > 0 && self.has_caught_up && last_time / HASH_PERIOD != time / HASH_PERIOD {
+                outbox.ask_for_report(true);
+            }
             while !rest.is_empty() {
                 let to_next_hash =
                     (cursor.position.0 - 1).checked_rem(hash_every).map(|past| hash_every - past);

@@ -215,7 +215,11 @@ impl<C> Member<C> {
         match self.snapshot_wish.map(|wish| self.progress_of(wish)) {
             Some(WishProgress::NeedsSegment) => self.replica.begin_segment(),
             Some(WishProgress::NeedsSnapshot(position)) => return has_reached(self, position),
-            Some(WishProgress::Saved | WishProgress::Clipped) | None => self.snapshot_wish = None,
+            Some(WishProgress::Saved | WishProgress::Clipped) => {
+                self.snapshot_wish = None;
+                self.replica.forget_recent_entries();
+            }
+            None => {}
         }
         (self.snapshot_position() + 1..=self.app.applied).contains(&self.annotations().repaired_at())
     }

@@ -238,3 +238,33 @@ async fn a_command_that_is_in_every_snapshot_cannot_be_skipped() {
     assert!(error_of(&dev, "skip 1 --yes").await.contains("every member's snapshot already holds"));
     assert_eq!(sums(&apps).await, [1; 3]);
 }
+
+#[tokio::test]
+async fn after_a_snapshot_no_new_member_replays_the_older_entries() {
+    let (dev, status) = group().await;
+    let apps = start_all(&status, FIRST).await;
+    apps[0].execute("10").await.unwrap();
+    dev.run("snapshot").await;
+    drop(apps);
+    dev.run("replace --all").await;
+    let without_old_code = Release { version: 1, worth: |_, _| 0 };
+    assert_eq!(sums(&start_all(&dev.ready().await, without_old_code).await).await, [10; 3]);
+}
+
+#[tokio::test]
+async fn a_split_is_seen_though_the_log_grows_slowly_and_never_rests() {
+    let (dev, status) = group().await;
+    let mut apps = start_all(&status, FIRST).await;
+    restart(&mut apps, &status, 0, Release { version: 1, worth: |number, _| 2 * number }).await;
+    let writes = async {
+        // They end before the first position that is hashed by its number.
+        for _ in 0..1000 {
+            apps[1].execute("1").await.unwrap();
+            tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+        }
+    };
+    tokio::select! {
+        _ = problem(&dev, ProblemKind::StateDiverged) => {}
+        () = writes => panic!("the states were never compared"),
+    }
+}

@@ -170,12 +170,18 @@ pub fn a_repair_gives_one_state_to_every_member_and_loses_no_command() {
     assert!(cluster.position_of(before) < cluster.position_of(after));
 }
 
-/// B's log reaches back to the start, so its restarted app could replay it all, and get another state.
+/// B loses its snapshot. Its log reaches back to the start, so its app could replay it all, and get another state.
 pub fn the_source_of_a_repair_starts_again_from_the_state_that_it_gave() {
     let cluster = &mut with_history();
     cluster.with_app(B, 0, |app, _| app.spoil(2));
     cluster.repair_from(B);
     cluster.until("A has taken the state", |cluster| flaws(cluster, &[A]) == [2]);
+    cluster.cut_power(B);
+    let mut files = cluster.members[B].disk.files();
+    files.retain(|name, _| !name.starts_with("snapshot-"));
+    (cluster.members[B].disk, cluster.members[B].harmed) = (SimDisk::with_files(files), true);
+    cluster.start(B);
+    cluster.run_for(TIMEOUT);
     cluster.deploy(B, 0, 1);
     cluster.settle();
     assert_eq!(flaws(cluster, &[A, B, C]), [2, 2, 2], "repairs: the source has left its own state");
