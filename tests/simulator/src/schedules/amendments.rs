@@ -10,7 +10,7 @@ use super::{
     attachments::{app, freeze_app, submit, with_apps},
     *,
 };
-use crate::{Cluster, SimDisk, TIMEOUT, app::Asked, attached::AppKind, member::name};
+use crate::{Cluster, SimDisk, TIMEOUT, Tuning, app::Asked, attached::AppKind, member::name};
 
 fn has_condition(cluster: &Cluster, m: usize, kind: ConditionKind) -> bool {
     conditions(&cluster.members[m].process().unwrap().member).iter().any(|condition| condition.kind == kind)
@@ -172,7 +172,13 @@ pub fn a_repair_gives_one_state_to_every_member_and_loses_no_command() {
 
 /// B loses its snapshot. Its log reaches back to the start, so its app could replay it all, and get another state.
 pub fn the_source_of_a_repair_starts_again_from_the_state_that_it_gave() {
-    let cluster = &mut with_history();
+    let mut tuning = Tuning::default();
+    tuning.replica.segment_bytes = 1 << 20;
+    let cluster = &mut Cluster::scripted_with(tuning, 3, 3);
+    cluster.raise_level(A);
+    (A..=C).for_each(|m| _ = cluster.add_app(m, AppKind::default()));
+    cluster.commit(A, 8);
+    cluster.settle();
     cluster.with_app(B, 0, |app, _| app.spoil(2));
     cluster.repair_from(B);
     cluster.until("A has taken the state", |cluster| flaws(cluster, &[A]) == [2]);
@@ -180,6 +186,8 @@ pub fn the_source_of_a_repair_starts_again_from_the_state_that_it_gave() {
     let mut files = cluster.members[B].disk.files();
     files.retain(|name, _| !name.starts_with("snapshot-"));
     (cluster.members[B].disk, cluster.members[B].harmed) = (SimDisk::with_files(files), true);
+    // Its old app must not save the state again.
+    freeze_app(cluster, B, true);
     cluster.start(B);
     cluster.run_for(TIMEOUT);
     cluster.deploy(B, 0, 1);
