@@ -9,6 +9,7 @@ use frappe_status::{MemberStatus, Phase, ProblemKind, Status};
 use crate::{
     print,
     progress::Progress,
+    remark,
     request::Request,
     status,
     target::{self, Target, member},
@@ -110,6 +111,12 @@ pub async fn replace(Replace { members, all, now, wait }: Replace) -> Result<()>
     let target = Target::open(&wait.target).await?;
     let status = target.running().await?;
     members.iter().try_for_each(|name| member(&status, name).map(drop))?;
+    if status.problems.iter().any(|problem| problem.kind == ProblemKind::StateDiverged) {
+        remark(
+            "Warning: the members' states differ, and each new member takes that of whichever member it \
+             fetches from. To choose the state, use `frappe repair`.\n",
+        );
+    }
     let earlier = running_members(&status);
     let names = if all { status.members.into_iter().map(|member| member.name).collect() } else { members };
     if now {

@@ -35,14 +35,23 @@ pub fn advance(bar: &ProgressBar, bytes: usize, expected: u64) {
 pub struct Progress {
     bar: ProgressBar,
     last: String,
+    has_told_aside: bool,
 }
 
 impl Progress {
     pub fn new() -> Self {
-        Self { bar: ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear), last: String::new() }
+        let bar = ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear);
+        Self { bar, last: String::new(), has_told_aside: false }
     }
 
-    pub fn show(&mut self, status: &Status, doing: String) {
+    pub fn show(&mut self, status: &Status, mut doing: String) {
+        // A problem that is not in the way is told once, and not again at every step.
+        if let Some((step, aside)) = doing.split_once("; besides, ") {
+            if !std::mem::replace(&mut self.has_told_aside, true) {
+                self.bar.suspend(|| crate::remark(&format!("Besides, {aside}\n")));
+            }
+            doing = step.to_owned();
+        }
         if status.phase == Phase::Ready && status.blocked.is_none() {
             self.bar.set_message("waiting for the change to begin");
         } else if doing != self.last {

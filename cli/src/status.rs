@@ -199,8 +199,13 @@ fn app_versions(status: &Status) -> String {
     let others = status.members.iter().filter_map(|member| Some((&member.name, member.app_version?)));
     let others: Vec<_> =
         others.filter(|(_, own)| *own != version).map(|(name, own)| format!("{name} has {own}")).collect();
+    let is_higher = |member: &MemberStatus| member.app_version.is_some_and(|own| own > version);
     match (version, &others[..]) {
         (1, []) => String::new(),
+        (_, [_, ..]) if status.members.iter().all(is_higher) => format!(
+            "App version: {version}. Every app has a higher one, and it rises once all have caught up on \
+             `Attach`, at feature level 4.\n"
+        ),
         (_, []) => format!("App version: {version}.\n"),
         _ => format!(
             "App version: {version}, which rises once every app has a higher one ({}).\n",
@@ -334,6 +339,22 @@ mod tests {
 
     fn plain(status: &Status) -> String {
         console::strip_ansi_codes(&render(status)).into_owned()
+    }
+
+    #[test]
+    fn the_app_version_says_what_its_rise_waits_for() {
+        let line = |apps: [u64; 2]| {
+            let member = |(own, name): (u64, &str)| MemberStatus {
+                name: name.into(),
+                app_version: Some(own),
+                ..Default::default()
+            };
+            let members = apps.into_iter().zip(["kv-0", "kv-1"]).map(member).collect();
+            app_versions(&Status { app_version: Some(1), members, ..Status::default() })
+        };
+        assert_eq!(line([1, 1]), "");
+        assert!(line([1, 2]).ends_with("once every app has a higher one (kv-1 has 2).\n"));
+        assert!(line([2, 2]).contains("rises once all have caught up"));
     }
 
     #[test]

@@ -9,8 +9,8 @@ import sys
 
 import pytest
 
-from harness import FRAPPE, NO_APP, PATIENCE, REPOSITORY, eventually
-from test_guide import build, require
+from harness import FRAPPE, NO_APP, PATIENCE, REPOSITORY, eventually, require
+from test_guide import build
 
 LEDGER = [sys.executable, REPOSITORY / "examples/ledger/server.py"]
 OLD_LEDGER = [sys.executable, REPOSITORY / "tests/python/ledger_v1/server.py"]

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use frappe_api::{
     maintenance::amend_request::Amendment,
-    v1::{Outcome, Reason},
+    v1::{Outcome, Reason, StatusResponse},
 };
 use frappe_status::Status;
 
@@ -47,8 +47,12 @@ pub async fn run(Options { position, amending }: Options) -> Result<()> {
         }
         Kind::Command => {}
     }
-    announce("This takes it out of the history for good. All other commands keep their positions.\n")?;
     let answers = ask_members(&target, &status.members).await;
+    let holds_it = |own: &&StatusResponse| {
+        own.snapshot.as_ref().and_then(|snapshot| snapshot.cursor).is_some_and(|at| at.position >= position)
+    };
+    ensure!(answers.iter().filter(holds_it).count() < status.members.len(), ONLY_IN_SNAPSHOTS);
+    announce("This takes it out of the history for good. All other commands keep their positions.\n")?;
     let past: Vec<_> =
         answers.iter().filter(|own| applied(own) >= position).map(|own| &own.member[..]).collect();
     if !past.is_empty() {

@@ -67,6 +67,7 @@ pub fn draft(group: &str, spec: &Spec, view: &View, answers: &Answers, report: &
     findings.problems.extend(members.iter().flat_map(problems_of));
     findings.problems.extend(divergence(&members));
     findings.problems.extend(crashes(&members));
+    advise_on_unnamed_crash(&members, &mut findings.problems);
     let details = Status {
         group: group.to_owned(),
         replicas: spec.replicas,
@@ -131,7 +132,7 @@ fn problems_of(member: &MemberStatus) -> Vec<Problem> {
             ),
             condition::AWAITING_STATE => (
                 ProblemKind::AwaitingState,
-                "if that member is lost, name another with `frappe repair --from MEMBER`",
+                "if no member has that state any more, choose another with `frappe repair --from MEMBER`",
             ),
             condition::APP_REFUSED => {
                 return Some(Problem::new(ProblemKind::AppRefused, &raised.message).of_member(&member.name));
@@ -171,6 +172,19 @@ fn drop_repeats_of_crash(member: &mut MemberStatus, problems: &mut Vec<Problem>)
     });
     if member.note.as_ref().is_some_and(|note| note.contains(place)) {
         member.note = Some(format!("its app has crashed at {place}"));
+    }
+}
+
+/// If every app fails with commands still to apply, one of those may be the cause, though none says so.
+fn advise_on_unnamed_crash(members: &[MemberStatus], problems: &mut [Problem]) {
+    let is_named = problems.iter().any(|problem| problem.kind == ProblemKind::AppCrashed);
+    if is_named || !members.iter().all(|member| member.lag.is_some_and(|lag| lag > 0)) {
+        return;
+    }
+    for problem in problems.iter_mut().filter(|problem| problem.kind == ProblemKind::NoAppServing) {
+        problem
+            .advice
+            .get_or_insert("if a command is the cause, `frappe check -- APP` finds its position".into());
     }
 }
 
@@ -264,6 +278,20 @@ mod tests {
         let stalled = member("kv-0", &[(condition::DISK_STALLED, "it hangs")]);
         assert!(!is_serious(&stalled));
         assert!(is_serious(&MemberStatus { version: Some(FIRST_RELEASE.into()), ..stalled }));
+    }
+
+    #[test]
+    fn check_is_advised_only_if_every_app_is_behind_and_none_names_a_position() {
+        let is_advised = |lags: [u64; 2], other: ProblemKind| {
+            let members = lags.map(|lag| MemberStatus { lag: Some(lag), ..MemberStatus::default() });
+            let mut problems = [ProblemKind::NoAppServing, other].map(|kind| Problem::new(kind, "it exits"));
+            advise_on_unnamed_crash(&members, &mut problems);
+            problems[0].to_string().contains("frappe check")
+        };
+        assert!(is_advised([1, 610], ProblemKind::MemberFailing));
+        assert!(
+            !is_advised([0, 610], ProblemKind::MemberFailing) && !is_advised([1, 1], ProblemKind::AppCrashed)
+        );
     }
 
     #[test]

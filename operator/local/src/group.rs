@@ -28,8 +28,9 @@ use crate::{
 /// How often the spec is read between passes.
 const SPEC_POLL: Duration = Duration::from_millis(50);
 
-/// The longest pause between passes while apps are being restarted for a change of their code.
-const RELOAD_PAUSE: Duration = Duration::from_millis(50);
+/// The longest pause between passes while apps are being restarted for a change of their code, or while clients
+/// wait for a ready app.
+const SHORT_PAUSE: Duration = Duration::from_millis(50);
 
 /// What is left unset stays as it was when the group last ran.
 #[derive(Clone, Debug, Default)]
@@ -225,7 +226,8 @@ impl Group {
             observe(&status, &events, &changes);
             // Tests count these lines, to show that passes were made and changed nothing.
             tracing::trace!("a pass has ended");
-            self.pause(if self.reload.is_busy() { again_in.min(RELOAD_PAUSE) } else { again_in }).await;
+            let is_urgent = self.reload.is_busy() || self.host.router.has_waiting_clients();
+            self.pause(if is_urgent { again_in.min(SHORT_PAUSE) } else { again_in }).await;
         }
     }
 
@@ -246,7 +248,7 @@ impl Group {
     }
 
     async fn pause(&mut self, at_most: Duration) {
-        let changed = self.host.changed.clone();
+        let (changed, router) = (self.host.changed.clone(), self.host.router.clone());
         let edited = async {
             while !self.read_spec().unwrap_or(false) {
                 tokio::time::sleep(SPEC_POLL).await;
@@ -256,6 +258,7 @@ impl Group {
             () = tokio::time::sleep(at_most) => {}
             () = changed.notified() => {}
             () = edited => {}
+            () = router.client_begins_to_wait() => {}
         }
     }
 }

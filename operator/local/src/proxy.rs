@@ -63,6 +63,8 @@ struct Table {
     /// The app's port and the time of its start, for each open connection by its number.
     open: BTreeMap<usize, (u16, Instant)>,
     next_number: usize,
+    /// How many connections have found no ready app, and wait for one.
+    waiting: usize,
     /// Whether the last connection found no app. Only the first of a series is logged.
     is_turning_away: bool,
 }
@@ -82,6 +84,22 @@ impl Drop for Ticket {
     }
 }
 
+/// Counts as a connection that waits for a ready app until it is dropped.
+struct Waiting(Router);
+
+impl Waiting {
+    fn begin(router: &Router) -> Self {
+        router.0.send_modify(|table| table.waiting += 1);
+        Self(router.clone())
+    }
+}
+
+impl Drop for Waiting {
+    fn drop(&mut self) {
+        self.0.0.send_modify(|table| table.waiting -= 1);
+    }
+}
+
 pub fn listen(port: u16) -> Result<net::TcpListener> {
     let address = ports::address(port);
     match net::TcpListener::bind((Ipv4Addr::LOCALHOST, port)) {
@@ -97,6 +115,19 @@ pub fn listen(port: u16) -> Result<net::TcpListener> {
 impl Router {
     pub fn set_routes(&self, routes: Vec<Route>) {
         self.0.send_modify(|table| table.routes = routes);
+    }
+
+    /// Whether anyone waits for the routes to change, so that they should be kept fresh.
+    pub fn has_waiting_clients(&self) -> bool {
+        self.0.borrow().waiting > 0
+    }
+
+    /// Never completes if a client waits already.
+    pub async fn client_begins_to_wait(&self) {
+        if self.has_waiting_clients() {
+            return std::future::pending().await;
+        }
+        let _ = self.0.subscribe().wait_for(|table| table.waiting > 0).await;
     }
 
     /// Sends no more connections to the app on this port, and waits for the end of its short-lived ones.
@@ -165,9 +196,10 @@ impl Router {
 
     /// Tries each ready app, over and over, until one takes the connection.
     async fn connect(&self) -> (TcpStream, Ticket) {
-        let mut refused = Vec::new();
+        let (mut refused, mut waiting) = (Vec::new(), None);
         loop {
             let Some(ticket) = self.choose(&refused) else {
+                waiting.get_or_insert_with(|| Waiting::begin(self));
                 refused.clear();
                 sleep(RETRY_PAUSE).await;
                 continue;
@@ -232,6 +264,17 @@ mod tests {
         let router = Router::default();
         router.set_routes(ports.map(route).into());
         assert_eq!(router.connect().await.1.port, ports[1]);
+    }
+
+    #[tokio::test]
+    async fn a_client_that_finds_no_app_is_known_to_wait_until_it_gives_up() {
+        let router = Router::default();
+        let (mut news, mut client) = (Box::pin(router.client_begins_to_wait()), Box::pin(router.connect()));
+        assert!(news.as_mut().now_or_never().is_none());
+        assert!(client.as_mut().now_or_never().is_none());
+        assert!(router.has_waiting_clients() && news.now_or_never().is_some());
+        drop(client);
+        assert!(!router.has_waiting_clients());
     }
 
     #[tokio::test]

@@ -15,6 +15,7 @@ const FIRST_HASH_WITHIN: Micros = 5_000_000;
 
 #[derive(Default)]
 pub struct StateHashes {
+    /// When the sidecar started, or was last waiting for its app to catch up.
     started: Micros,
     app_has_hashed: bool,
     /// A skip or a repair has made the hashes before this position meaningless.
@@ -37,6 +38,11 @@ impl StateHashes {
 
     pub fn are_missing(&self, now: Micros) -> bool {
         !self.app_has_hashed && now - self.started >= FIRST_HASH_WITHIN
+    }
+
+    /// An app that waits for a large state, or loads it, has had no time for a hash, however long that takes.
+    pub fn note_app_is_starting(&mut self, now: Micros) {
+        self.started = now;
     }
 
     pub fn forget_before(&mut self, position: Position) {
@@ -150,7 +156,9 @@ mod tests {
         let mut hashes = StateHashes::new(7);
         hashes.record(Position(10), Vec::new());
         assert!(!hashes.are_missing(FIRST_HASH_WITHIN) && hashes.are_missing(FIRST_HASH_WITHIN + 7));
+        hashes.note_app_is_starting(100);
+        assert!(!hashes.are_missing(FIRST_HASH_WITHIN + 7) && hashes.are_missing(FIRST_HASH_WITHIN + 100));
         hashes.record(Position::ZERO, b"empty".into());
-        assert!(!hashes.are_missing(FIRST_HASH_WITHIN + 7));
+        assert!(!hashes.are_missing(FIRST_HASH_WITHIN + 100));
     }
 }

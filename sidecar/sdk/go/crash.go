@@ -3,6 +3,7 @@
 package frappe
 
 import (
+	"errors"
 	"fmt"
 	"runtime/debug"
 	"strings"
@@ -23,14 +24,13 @@ type appError struct {
 	method   string
 	position uint64
 	cause    error
-	// stack is set if it was a panic.
+	// stack is set if it was a panic. It goes to the log and not into the error, which may reach a client.
 	stack []byte
 }
 
 func (e *appError) Error() string {
 	if e.stack != nil {
-		return fmt.Sprintf("the app's %s panicked at position %d: %v\n%s",
-			e.method, e.position, e.cause, e.stack)
+		return fmt.Sprintf("the app's %s panicked at position %d: %v", e.method, e.position, e.cause)
 	}
 	return fmt.Sprintf("the app's %s failed at position %d: %v", e.method, e.position, e.cause)
 }
@@ -61,12 +61,16 @@ func (c *crash) Error() string {
 	if !c.skippable {
 		return c.appError.Error()
 	}
-	separator := "; "
-	if c.stack != nil {
-		separator = ""
+	return fmt.Sprintf("%v; fix the app, or take the command out with `frappe skip %d`", c.appError, c.position)
+}
+
+func (c *crash) Unwrap() error { return c.appError }
+
+// logPanic logs the stack if err comes from a panic in the app.
+func (r *Replica[S, R]) logPanic(err error) {
+	if failure := (*appError)(nil); errors.As(err, &failure) && failure.stack != nil {
+		r.options.Logger.Error(fmt.Sprintf("%v\n%s", failure, failure.stack))
 	}
-	return fmt.Sprintf("%v%sfix the app, or take the command out with `frappe skip %d`",
-		c.appError, separator, c.position)
 }
 
 // proto cleans the message, which may quote a command's bytes: gRPC sends no string that is not UTF-8.

@@ -24,6 +24,8 @@ const (
 	// costs little.
 	firstPause = 10 * time.Millisecond
 	lastPause  = 320 * time.Millisecond
+	// A sidecar that is starting or restarting is back within this many attempts, which take about a second.
+	failuresBeforeWarning = 8
 	// A stream's window holds two of the largest commands, so that the sidecar need not wait between them.
 	windowBytes = 2 * MaxCommandBytes
 )
@@ -47,7 +49,8 @@ type Options struct {
 	SessionIdle time.Duration
 	// Speculative also applies entries that a speculative branch has ordered, which may be rolled back.
 	Speculative bool
-	// Logger is told of broken connections and failed snapshots. The default is [slog.Default].
+	// Logger is told of broken connections, failed snapshots and the stack of a panic. The default is
+	// [slog.Default].
 	Logger *slog.Logger
 }
 

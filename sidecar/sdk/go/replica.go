@@ -158,6 +158,7 @@ func (r *Replica[S, R]) Close() {
 
 // stop ends every call and every lease. The first cause stands.
 func (r *Replica[S, R]) stop(cause error) {
+	r.logPanic(cause)
 	r.endLife(fmt.Errorf("%w: %w", ErrStopped, cause))
 	r.commands.stop(r.Err())
 	r.claims.stop(r.Err())

@@ -3,11 +3,13 @@
 package frappe
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
 	"net"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -79,7 +81,7 @@ func serve(t *testing.T, service frappev1.LogServer) string {
 
 func start(t *testing.T, options Options) (*Replica[*trail, int], *sidecar, *attached) {
 	s := &sidecar{streams: make(chan *attached, 8), downloads: make(chan error)}
-	options.Endpoint, options.Logger = serve(t, s), slog.New(slog.DiscardHandler)
+	options.Endpoint, options.Logger = serve(t, s), cmp.Or(options.Logger, slog.New(slog.DiscardHandler))
 	started := make(chan *Replica[*trail, int])
 	go func() { started <- must(Start(t.Context(), &trail{}, options)) }()
 	stream := <-s.streams
@@ -145,6 +147,20 @@ func TestAfterABreakItSendsAgainAllThatIsUnanswered(t *testing.T) {
 	)
 	if result, length := must(pending.Wait(t.Context())), <-seen; result != 2 || length != 2 {
 		t.Fatalf("the result is %d, and the read saw %d commands", result, length)
+	}
+}
+
+func TestThePanicsStackIsInTheLogAndNotInTheError(t *testing.T) {
+	var log strings.Builder
+	replica, _, stream := start(t, Options{Logger: slog.New(slog.NewTextHandler(&log, nil))})
+	pending := must(replica.Submit(t.Context(), []byte("panic")))
+	stream.send(applyStep(1, 1, "panic"))
+	stream.until(isCrash)
+	stream.end <- nil
+	_, err := pending.Wait(t.Context())
+	wantError(t, err, "a poisoned command; fix the app")
+	if strings.Contains(err.Error(), "\n") || !strings.Contains(log.String(), "_test.go:") {
+		t.Fatalf("the error is %q, and the log has %q", err, log.String())
 	}
 }
 

@@ -35,6 +35,7 @@ func (r *Replica[S, R]) save() {
 			err = upload(r.life, r.client, at, frozen)
 		}
 		if err != nil && r.Err() == nil {
+			r.logPanic(err)
 			r.options.Logger.Warn("a snapshot was not saved", "error", err)
 		}
 	}()

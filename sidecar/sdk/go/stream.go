@@ -28,7 +28,7 @@ func (r *Replica[S, R]) run() {
 		if heard {
 			failures = 0
 		}
-		if failures == 0 {
+		if failures == failuresBeforeWarning {
 			r.options.Logger.Warn("waiting for the sidecar", "endpoint", r.options.Endpoint, "error", err)
 		}
 		if !pause(r.life, failures) {

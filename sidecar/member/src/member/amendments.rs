@@ -151,6 +151,10 @@ impl<C> Member<C> {
     pub fn why_state_is_awaited(&self) -> Option<String> {
         let Amendment { skip, repair_from, .. } = self.awaited_state()?;
         Some(match skip {
+            Position::ZERO if self.replica.peers().all(|peer| peer.contact.id != repair_from) => {
+                "this member waits for another's snapshot, since the log before a repair gives no state"
+                    .into()
+            }
             Position::ZERO => format!(
                 "this member waits for a snapshot of the state that {} has repaired it with",
                 self.name_of(repair_from)

@@ -10,7 +10,7 @@ use frappe_core::{
 
 use super::Member;
 use crate::{
-    app_watch::Demands,
+    app_watch::{AppState, Demands},
     effect::{Effect, HistoryChange},
     newcomers::{self, Serve},
     roles::MemberView,
@@ -158,6 +158,9 @@ impl<C> Member<C> {
     /// The work that is due by time, and not after each input.
     fn maintain(&mut self, effect: &mut impl FnMut(Effect<'_, C>)) {
         self.keep_up_amendments();
+        if !self.replica.is_ready() || self.app_state() == AppState::Loading {
+            self.state_hashes.note_app_is_starting(self.now);
+        }
         let alive = self.replica.peers().filter(|peer| peer.alive);
         self.state_hashes.compare(&alive.map(|peer| (peer.contact.id, peer.health)).collect());
 

@@ -2975,7 +2975,8 @@ type Hello struct {
 	// tick or a snapshot means. An app that is older than the group is refused. 0 means 1.
 	Version uint64 `protobuf:"varint,5,opt,name=version,proto3" json:"version,omitempty"`
 	// Ask for a hash at each multiple of this position. Use one number on all members, such as 1024.
-	// With 0 the sidecar asks only while the log rests.
+	// A log that grows more slowly is also hashed every 3 s. With 0 the sidecar asks only while the
+	// log rests.
 	HashEvery uint64 `protobuf:"varint,6,opt,name=hash_every,json=hashEvery,proto3" json:"hash_every,omitempty"`
 	// For an app with its own durable state: a name for where it is, such as its path. The sidecar
 	// refuses a second app with the same one, since both would apply the log to it.

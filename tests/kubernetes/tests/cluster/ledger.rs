@@ -163,4 +163,15 @@ async fn the_ledger_migrates_in_a_rollout_and_gets_over_a_crash_and_a_split() {
         assert_eq!(http(&site, pod, "GET /accounts/ann", "").await, ann);
     }
     site.status_where("no problem is left", |status| status.problems.is_empty()).await;
+
+    let position = site.frappe(r#"propose --text {"open":"cy","balance":7}"#).await;
+    assert_eq!(http(&site, pods[2], "GET /accounts/cy", "").await["balance"], 7);
+    let log = site.frappe("log -o json").await;
+    let last: Value = serde_json::from_str(log.lines().last().unwrap()).unwrap();
+    assert_eq!(last["position"].to_string(), position.trim());
+
+    let ledger = concat!(env!("CARGO_MANIFEST_DIR"), "/../../examples/ledger/server.py");
+    let python = std::env::var("PYTHON_DIR").unwrap() + "/bin/python";
+    let check = ["check", "--group", "kv", "-n", &site.namespace, "--", &python, ledger];
+    run(command(cluster::binary()).args(check)).await;
 }

@@ -3,7 +3,7 @@
 
 use std::io::{self, Read};
 
-use frappe_api::v1::StatusRequest;
+use frappe_api::v1::{Reason, ReportAppliedRequest, StatusRequest};
 use frappe_driver::{
     Status,
     status::{MemberStatus, Problem, ProblemKind},
@@ -236,7 +236,54 @@ async fn a_command_that_is_in_every_snapshot_cannot_be_skipped() {
     apps[0].execute("1").await.unwrap();
     assert!(dev.run("snapshot").await.contains("dev-2: saved 1 B at position 1\n"));
     assert!(error_of(&dev, "skip 1 --yes").await.contains("every member's snapshot already holds"));
-    assert_eq!(sums(&apps).await, [1; 3]);
+
+    // These snapshots clip nothing, so the command is still in the log. Nobody is asked about it.
+    apps[0].execute("2").await.unwrap();
+    for member in &status.members {
+        app(member).save(app(member).barrier().await, &"3".into()).await;
+    }
+    assert!(error_of(&dev, "skip 2").await.contains("every member's snapshot already holds"));
+    assert_eq!(sums(&apps).await, [3; 3]);
+}
+
+#[tokio::test]
+async fn an_empty_app_starts_from_the_snapshot_though_the_log_is_whole() {
+    let dev = Dev::start(&["--replicas", "1", "--", "sleep", "3600"]).await;
+    let status = dev.ready().await;
+    let log = app(&status.members[0]);
+    log.save(log.propose("1").await, &"500".into()).await;
+    assert_eq!(sums(&start_all(&status, FIRST).await).await, [500]);
+}
+
+#[tokio::test]
+async fn a_skip_returns_only_once_the_status_has_forgotten_the_crash() {
+    let (dev, status) = group().await;
+    let _crashed = start_all(&status, FIRST).await;
+    app(&status.members[0]).propose("poison").await;
+    problem(&dev, ProblemKind::AppCrashed).await;
+    let restart = |member| eventually("the app starts", async move || try_start(member, FIRST).await.ok());
+    let skip = async {
+        dev.run("skip 1 --yes").await;
+        dev.run("status").await
+    };
+    let (printed, _apps) = tokio::join!(skip, join_all(status.members.iter().map(restart)));
+    assert!(!printed.contains("frappe skip"), "{printed}");
+}
+
+#[tokio::test]
+async fn an_old_app_that_subscribes_before_it_says_its_version_is_sent_nothing() {
+    let dev = Dev::start(&["--replicas", "1", "--", "sleep", "3600"]).await;
+    let status = dev.ready().await;
+    let new = try_start(&status.members[0], SECOND).await.unwrap();
+    new.execute("1").await.unwrap();
+    dev.until("the version has risen", |status| status.app_version == Some(2)).await;
+    new.close().await;
+
+    let old = app(&status.members[0]);
+    let mut subscription = old.subscribe(None).await;
+    let report = ReportAppliedRequest { app_version: 1, ..Default::default() };
+    assert!(old.log().report_applied(report).await.is_err());
+    assert_eq!(subscription.try_event().await.unwrap_err().reason(), Reason::AppVersion);
 }
 
 #[tokio::test]
@@ -267,4 +314,6 @@ async fn a_split_is_seen_though_the_log_grows_slowly_and_never_rests() {
         _ = problem(&dev, ProblemKind::StateDiverged) => {}
         () = writes => panic!("the states were never compared"),
     }
+    let warning = String::from_utf8(dev.try_run("replace dev-0 --no-wait").await.stderr).unwrap();
+    assert!(warning.contains("the members' states differ"), "{warning}");
 }

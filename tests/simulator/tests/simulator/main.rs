@@ -1,4 +1,5 @@
 mod formats;
 mod parsers;
+mod patches;
 mod peers;
 mod seeds;

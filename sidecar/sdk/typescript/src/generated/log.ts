@@ -539,7 +539,8 @@ export interface Hello {
   version: bigint;
   /**
    * Ask for a hash at each multiple of this position. Use one number on all members, such as 1024.
-   * With 0 the sidecar asks only while the log rests.
+   * A log that grows more slowly is also hashed every 3 s. With 0 the sidecar asks only while the
+   * log rests.
    */
   hashEvery: bigint;
   /**
