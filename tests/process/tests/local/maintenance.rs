@@ -281,7 +281,7 @@ async fn an_old_app_that_subscribes_before_it_says_its_version_is_sent_nothing()
 
     let old = app(&status.members[0]);
     let mut subscription = old.subscribe(None).await;
-    let report = ReportAppliedRequest { app_version: 1, ..Default::default() };
+    let report = ReportAppliedRequest { version: 1, ..Default::default() };
     assert!(old.log().report_applied(report).await.is_err());
     assert_eq!(subscription.try_event().await.unwrap_err().reason(), Reason::AppVersion);
 }
