@@ -4,7 +4,7 @@
 //! among equals. If it differs from the present one in any way, one RECON makes the whole change.
 
 use crate::{
-    Action, Member, MemberId, Ordinal, Policy, Recon, Step,
+    Action, Member, MemberId, Ordinal, Policy, Process, Recon, Step,
     fitness::{Fitness, Ranking},
     majority,
     membership::MembershipPlan,
@@ -32,7 +32,9 @@ pub fn plan(
     let voters: Vec<&MemberState> = group.members.iter().filter(|member| member.votes).collect();
     let any_voter_is = |fitness| voters.iter().any(|member| ranking.as_voter(member) == fitness);
     let failing = voters.len() < present.len() || any_voter_is(Fitness::Failing);
-    let urgent = failing || any_voter_is(Fitness::Cordoned) || any_voter_is(Fitness::Behind);
+    // Clients reach a leader that is stopping for only a few seconds more, so it cannot wait for a newcomer.
+    let leader_stops = voters.iter().any(|member| member.leads && member.host.process == Process::Stopping);
+    let urgent = failing || leader_stops || any_voter_is(Fitness::Cordoned) || any_voter_is(Fitness::Behind);
     let in_doubt = !group.settled() || voters.iter().any(|member| !member.in_touch);
     // A voter is marked only once its own replacement is here, so its RECON need not wait for other
     // newcomers.

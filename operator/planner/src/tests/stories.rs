@@ -413,6 +413,19 @@ fn a_member_tied_to_a_cordoned_node_is_replaced_elsewhere() {
 }
 
 #[test]
+fn a_new_operator_moves_the_lead_off_an_evicted_member_without_waiting_for_its_replacement() {
+    let story = Story::ready(3, |_| {});
+    let mut view = story.world.view();
+    let leader = story.world.ordinals(&[story.world.live()[0].leader.unwrap()])[0];
+    // The sidecar still answers while its pod stops.
+    let evicted = view.members.iter_mut().find(|member| member.ordinal == leader).unwrap();
+    (evicted.node, evicted.pinned, evicted.process) = (Node::Cordoned, true, Process::Stopping);
+    let steps = Planner::default().plan(&story.world.spec, &SpreadOverZones, &view).steps;
+    let moves_lead = |step: &Step| matches!(&step.action, Action::Reconfigure(_, recon) if story.world.ordinals(&[recon.leader]) != [leader]);
+    assert!(steps.iter().any(moves_lead), "{steps:?}");
+}
+
+#[test]
 fn scaling_to_zero_only_stops_and_resuming_starts_everyone_before_it_resizes() {
     let mut story = Story::ready(5, |_| {});
     story.world.spec.replicas = 0;

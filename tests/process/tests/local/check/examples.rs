@@ -60,5 +60,5 @@ async fn on_a_terminal_there_is_a_progress_bar() {
     script.args(["-qec", r#"stty cols 100; "$F" check backup --restores 1 -- "$APP""#, "/dev/null"]);
     script.current_dir(log.dev.scratch.path()).env("TERM", "xterm");
     let checked = Checked::from(script.env("F", frappe_binary()).env("APP", FAULTY).output().unwrap());
-    checked.passes(&["/20,000 replay 2 of 3", "█"]);
+    checked.passes(&["/4,000 replay 2 of 3", "█"]);
 }

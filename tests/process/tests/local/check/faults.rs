@@ -102,6 +102,6 @@ async fn a_sound_app_passes_and_is_never_told_that_it_is_ready() {
     let ready_file = log.dev.scratch.path().join("ready");
     let app = [FAULTY, "--hash", "none", "--ready-file", ready_file.to_str().unwrap()];
     let checked = check(&[log.path(), "--restores", "5"], &app).await;
-    checked.passes(&["positions 1 to 20000", "snapshots   equal at", "restores    at 5 positions"]);
+    checked.passes(&["positions 1 to 4000", "snapshots   equal at", "restores    at 5 positions"]);
     assert!(!ready_file.exists());
 }

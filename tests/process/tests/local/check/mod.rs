@@ -15,21 +15,21 @@ use crate::dev::*;
 const FAULTY: &str = env!("CARGO_BIN_EXE_faulty");
 
 /// More than the places that one replay looks at, so that what it finds has to be narrowed down.
-const LENGTH: u64 = 20_000;
+const LENGTH: u64 = 4_000;
 
 /// The commands that the app's faults act on. All other positions hold a command that is only counted.
 const COMMANDS: [(u64, &str); 11] = [
-    (1_003, "clock"),
-    (2_718, "random"),
-    (3_141, "set-rate"),
-    (4_999, "map-order"),
-    (7_001, "timer"),
-    (9_876, "use-rate"),
-    (11_111, "change"),
-    (12_346, "panic"),
-    (15_013, "exit"),
-    (17_777, "kill"),
-    (19_999, "hang"),
+    (203, "clock"),
+    (541, "random"),
+    (627, "set-rate"),
+    (999, "map-order"),
+    (1_401, "timer"),
+    (1_975, "use-rate"),
+    (2_222, "change"),
+    (2_469, "panic"),
+    (3_002, "exit"),
+    (3_555, "kill"),
+    (3_999, "hang"),
 ];
 
 fn position_of(name: &str) -> u64 {
