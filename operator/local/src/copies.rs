@@ -76,7 +76,7 @@ fn check_nothing_is_shared(root: &Path, original: &Path, members: &[&mut Entry])
 fn give_new_ports(members: &mut [&mut Entry]) -> Result<()> {
     let mut reserved: Vec<Ports> = members.iter().map(|member| member.claim.ports).collect();
     for member in members {
-        let ports = Ports::default().keep_or_replace(reserved.iter().copied())?;
+        let ports = Ports::default().keep_or_replace(reserved.iter().copied(), &mut None)?;
         member.amend(|claim| claim.ports = ports)?;
         reserved.push(ports);
     }

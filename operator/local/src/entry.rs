@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     folder::{read, write, write_text},
-    ports::{self, Ports},
+    ports::{self, Ports, Reservation},
     probe::{HttpProbe, Verdict},
     process::{State, Supervised},
 };
@@ -31,6 +31,7 @@ pub const SIDECAR_LOG: &str = "sidecar.log";
 pub struct Entry {
     pub dir: PathBuf,
     pub claim: Claim,
+    pub reservation: Option<Reservation>,
     /// Those of an earlier run are never loaded, so the driver issues new ones before it starts the member.
     credentials: Option<Credentials>,
     pub processes: Option<Processes>,
@@ -71,6 +72,7 @@ impl Entry {
         Ok(Self {
             dir,
             claim,
+            reservation: None,
             credentials: None,
             processes: None,
             stopping: false,

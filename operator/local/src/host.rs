@@ -340,7 +340,7 @@ impl Host for LocalHost {
         let reserved: Vec<Ports> =
             self.state.lock().members.values().map(|entry| entry.claim.ports).collect();
         self.with(hosted, |entry| {
-            let ports = entry.claim.ports.keep_or_replace(reserved.into_iter())?;
+            let ports = entry.claim.ports.keep_or_replace(reserved.into_iter(), &mut entry.reservation)?;
             entry.amend(|claim| claim.ports = ports)?;
             // On Kubernetes the app starts after the sidecar has made this folder. Here they race.
             fs::create_dir_all(entry.volume().join("app"))?;
