@@ -307,7 +307,8 @@ fn notes(member: &MemberStatus, status: &Status) -> String {
         status.problems.iter().any(|problem| match &problem.member {
             Some(name) => *name == member.name && problem.message == condition.message,
             None => {
-                [ProblemKind::StateDiverged, ProblemKind::AppCrashed].contains(&problem.kind)
+                [ProblemKind::StateDiverged, ProblemKind::AppCrashed, ProblemKind::AppWarning]
+                    .contains(&problem.kind)
                     && condition.r#type == problem.kind.name()
             }
         })

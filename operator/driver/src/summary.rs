@@ -66,7 +66,8 @@ pub fn draft(group: &str, spec: &Spec, view: &View, answers: &Answers, report: &
     }
     findings.problems.extend(members.iter().flat_map(problems_of));
     findings.problems.extend(divergence(&members));
-    findings.problems.extend(crashes(&members));
+    findings.problems.extend(said_alike(&members, condition::APP_CRASHED, ProblemKind::AppCrashed));
+    findings.problems.extend(said_alike(&members, condition::APP_WARNING, ProblemKind::AppWarning));
     advise_on_unnamed_crash(&members, &mut findings.problems);
     let details = Status {
         group: group.to_owned(),
@@ -188,19 +189,19 @@ fn advise_on_unnamed_crash(members: &[MemberStatus], problems: &mut [Problem]) {
     }
 }
 
-/// Apps that crash alike are one problem of the group. The sidecar's message has the advice.
-fn crashes(members: &[MemberStatus]) -> Vec<Problem> {
-    let mut crashed: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
+/// Apps that crash or warn alike are one problem of the group. The condition's message has the advice.
+fn said_alike(members: &[MemberStatus], condition: &str, kind: ProblemKind) -> Vec<Problem> {
+    let mut said_by: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
     for member in members {
-        for raised in member.conditions.iter().filter(|raised| raised.r#type == condition::APP_CRASHED) {
-            crashed.entry(&raised.message).or_default().push(&member.name);
+        for raised in member.conditions.iter().filter(|raised| raised.r#type == condition) {
+            said_by.entry(&raised.message).or_default().push(&member.name);
         }
     }
     let problem = |(message, names): (&str, Vec<&str>)| match names[..] {
-        [name] => Problem::new(ProblemKind::AppCrashed, message).of_member(name),
-        _ => Problem::new(ProblemKind::AppCrashed, format!("on {} members {message}", names.len())),
+        [name] => Problem::new(kind, message).of_member(name),
+        _ => Problem::new(kind, format!("on {} members {message}", names.len())),
     };
-    crashed.into_iter().map(problem).collect()
+    said_by.into_iter().map(problem).collect()
 }
 
 /// Whether several members serve, and no two of their apps report hashes that could be compared.
@@ -322,8 +323,22 @@ mod tests {
     fn apps_that_crash_alike_are_one_problem() {
         let members = [("kv-0", "at 7"), ("kv-1", "at 9"), ("kv-2", "at 7")]
             .map(|(name, message)| member(name, &[(condition::APP_CRASHED, message)]));
-        let summaries: Vec<_> = crashes(&members).iter().map(Problem::summary).collect();
+        let problems = said_alike(&members, condition::APP_CRASHED, ProblemKind::AppCrashed);
+        let summaries: Vec<_> = problems.iter().map(Problem::summary).collect();
         assert_eq!(summaries, ["on 2 members at 7", "kv-1: at 9"]);
+    }
+
+    #[test]
+    fn each_distinct_warning_of_the_apps_is_one_problem_that_is_not_serious() {
+        let warns = |message| (condition::APP_WARNING, message);
+        let members = [
+            member("kv-0", &[warns("no key"), warns("no mail")]),
+            member("kv-1", &[warns("no key"), (condition::APP_CRASHED, "no mail")]),
+        ];
+        let problems = said_alike(&members, condition::APP_WARNING, ProblemKind::AppWarning);
+        let summaries: Vec<_> = problems.iter().map(Problem::summary).collect();
+        assert_eq!(summaries, ["on 2 members no key", "kv-0: no mail"]);
+        assert!(!problems.iter().any(Problem::is_serious));
     }
 
     #[test]

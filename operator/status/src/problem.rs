@@ -97,6 +97,8 @@ pub enum ProblemKind {
     ClockSkew,
     /// The app's timers or leases wait for an upgrade to finish.
     TimersHeld,
+    /// An app says that something is wrong, in its own words.
+    AppWarning,
     BackupFailed,
     /// The spec asks that some members are not updated yet.
     RolloutPaused,
@@ -158,6 +160,7 @@ impl ProblemKind {
             | Self::DiskSlow
             | Self::ClockSkew
             | Self::TimersHeld
+            | Self::AppWarning
             | Self::BackupFailed
             | Self::RolloutPaused
             | Self::StatusUnverified

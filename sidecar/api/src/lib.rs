@@ -71,8 +71,9 @@ pub mod condition {
     pub const APP_CRASHED: &str = "AppCrashed";
     pub const APP_REFUSED: &str = "AppRefused";
     pub const AWAITING_STATE: &str = "AwaitingState";
+    pub const APP_WARNING: &str = "AppWarning";
 
-    pub const ALL: [&str; 19] = [
+    pub const ALL: [&str; 20] = [
         NOT_JOINED,
         FENCED,
         DAMAGED,
@@ -92,6 +93,7 @@ pub mod condition {
         APP_CRASHED,
         APP_REFUSED,
         AWAITING_STATE,
+        APP_WARNING,
     ];
 }
 

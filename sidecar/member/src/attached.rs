@@ -1,13 +1,25 @@
-//! What a member knows of the apps that are attached to it: who they are, their deadlines, and their verdicts.
+//! What a member knows of the apps that are attached to it: their deadlines, warnings and verdicts.
 //!
 //! The driver holds each [`crate::Attachment`], and the member's turn cannot reach it. So the turn leaves its
 //! verdicts here, and it takes them at its next step. This file owns only that table.
 
-use std::{collections::BTreeMap, ops::RangeInclusive};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::RangeInclusive,
+};
 
 use frappe_core::{Position, Tick, Verdict};
 
 use crate::attachment::messages::Ending;
+
+/// Every member's warnings go into the group's status, which must stay small however many apps there are.
+const WARNING_BYTES: usize = 512;
+const SHOWN_WARNINGS: usize = 4;
+
+/// The start of a text that comes from an app, without anything that could drive a terminal.
+pub(crate) fn printable(text: &str, most_bytes: usize) -> String {
+    text[..text.floor_char_boundary(most_bytes)].replace(char::is_control, " ")
+}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct AttachmentId(u64);
@@ -56,6 +68,8 @@ struct App {
     oldest_version: u64,
     migrations: Vec<u64>,
     heard: Vec<Heard>,
+    /// That of its latest report. It is empty if there was none.
+    warning: String,
 }
 
 #[derive(Default)]
@@ -128,6 +142,16 @@ impl AttachedApps {
         self.apps.values().flat_map(|app| &app.migrations).any(|version| versions.contains(version))
     }
 
+    pub fn set_warning(&mut self, id: AttachmentId, warning: &str) {
+        self.apps.entry(id).and_modify(|app| app.warning = printable(warning, WARNING_BYTES).trim().into());
+    }
+
+    /// What several apps say alike comes once. The order does not depend on when each has attached.
+    pub fn warnings(&self) -> impl Iterator<Item = &str> {
+        let distinct: BTreeSet<&str> = self.apps.values().map(|app| app.warning.as_str()).collect();
+        distinct.into_iter().filter(|warning| !warning.is_empty()).take(SHOWN_WARNINGS)
+    }
+
     pub fn have_claims(&self) -> bool {
         self.apps.values().any(|app| app.has_claims)
     }
@@ -164,6 +188,37 @@ mod tests {
         assert!(apps.take_verdicts(first).is_some());
         apps.add(b"one", "ledger.db").unwrap();
         assert!(apps.take_verdicts(first).is_none());
+    }
+
+    fn add_warning_app(apps: &mut AttachedApps, client: &[u8], warning: &str) -> AttachmentId {
+        let id = apps.next_id();
+        apps.add(client, "").unwrap();
+        apps.set_warning(id, warning);
+        id
+    }
+
+    #[test]
+    fn a_warning_lasts_until_each_app_that_gave_it_has_taken_it_back_or_has_gone() {
+        let mut apps = AttachedApps::default();
+        let [one, two] = [b"one", b"two"].map(|client| add_warning_app(&mut apps, client, "no key"));
+        assert!(apps.warnings().eq(["no key"]));
+        apps.set_warning(one, "");
+        assert!(apps.warnings().eq(["no key"]));
+        apps.remove(two);
+        assert_eq!(apps.warnings().count(), 0);
+    }
+
+    #[test]
+    fn warnings_are_few_short_and_printable() {
+        let mut apps = AttachedApps::default();
+        add_warning_app(&mut apps, b"blank", " \n");
+        add_warning_app(&mut apps, b"escape", "a\x1b[2J\nb\n");
+        add_warning_app(&mut apps, b"long", &format!("b{}", "é".repeat(WARNING_BYTES)));
+        assert!(apps.warnings().eq(["a [2J b", &format!("b{}", "é".repeat(WARNING_BYTES / 2 - 1))]));
+        for client in 0..100 {
+            add_warning_app(&mut apps, &[client], &client.to_string());
+        }
+        assert_eq!(apps.warnings().count(), SHOWN_WARNINGS);
     }
 
     #[test]

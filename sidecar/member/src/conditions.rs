@@ -22,6 +22,7 @@ pub enum ConditionKind {
     AppCrashed,
     AppRefused,
     AwaitingState,
+    AppWarning,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -69,6 +70,9 @@ pub fn conditions<C>(member: &Member<C>) -> Vec<Condition> {
     }
     conditions
         .extend(member.replica().clock().and_then(|clock| clock_skew(clock, member.replica().config())));
+    let warnings = member.attached().warnings();
+    conditions
+        .extend(warnings.map(|words| ConditionKind::AppWarning.because(format!("the app warns: {words}"))));
     conditions
 }
 

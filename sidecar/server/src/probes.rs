@@ -4,6 +4,7 @@
 
 use std::sync::Arc;
 
+use frappe_api::condition;
 use frappe_transport::Probed;
 use tokio::sync::watch;
 
@@ -23,8 +24,9 @@ impl Probed for Probes {
             let why = state.running().and_then(|active| active.member().why_app_makes_way());
             return why.map_or(Ok(()), |why| Err(why.into()));
         }
-        let why = status.conditions.into_iter().next().map(|condition| condition.message);
-        Err(why.unwrap_or("catching up, or stopping".into()))
+        // An app's warning is never the reason that a member is not ready.
+        let why = status.conditions.into_iter().find(|raised| raised.r#type != condition::APP_WARNING);
+        Err(why.map_or("catching up, or stopping".into(), |raised| raised.message))
     }
 
     async fn metrics(&self) -> String {

@@ -125,5 +125,6 @@ fn type_of(kind: ConditionKind) -> &'static str {
         ConditionKind::AppCrashed => condition::APP_CRASHED,
         ConditionKind::AppRefused => condition::APP_REFUSED,
         ConditionKind::AwaitingState => condition::AWAITING_STATE,
+        ConditionKind::AppWarning => condition::APP_WARNING,
     }
 }

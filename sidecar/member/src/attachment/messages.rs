@@ -52,6 +52,8 @@ pub struct Progress {
     pub durable: Option<AppCursor>,
     pub state_hash: Vec<u8>,
     pub deadline: Option<u64>,
+    /// It is empty if the app has none.
+    pub warning: String,
 }
 
 #[derive(Clone, Debug)]

@@ -179,7 +179,8 @@ impl Attachment {
     }
 
     fn on_progress<C>(&mut self, progress: Progress, member: &mut Member<C>) {
-        let Progress { report, committed, durable, state_hash, deadline } = progress;
+        let Progress { report, committed, durable, state_hash, deadline, warning } = progress;
+        member.attached_mut().set_warning(self.id, &warning);
         if self.outbox.note_answer(report) {
             self.commands.on_report(report, member.now());
         }

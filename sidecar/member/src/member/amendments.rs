@@ -9,7 +9,10 @@ use frappe_core::{
 };
 
 use super::Member;
-use crate::proposals::{EarlyAnswers, Unwritable};
+use crate::{
+    attached::printable,
+    proposals::{EarlyAnswers, Unwritable},
+};
 
 const CRASH_MESSAGE_BYTES: usize = 256;
 
@@ -181,12 +184,10 @@ impl<C> Member<C> {
         self.amendments.crash.take_if(|crash| crash.amended_at != annotations.amended_at());
     }
 
-    /// The message comes from the app, so it must not be able to drive a terminal.
     pub(crate) fn app_crashed(&mut self, position: Position, message: &str) {
-        let kept = &message[..message.floor_char_boundary(CRASH_MESSAGE_BYTES)];
         if position <= self.committed().position && !self.annotations().is_skipped(position) {
             let (message, amended_at) =
-                (kept.replace(char::is_control, " "), self.annotations().amended_at());
+                (printable(message, CRASH_MESSAGE_BYTES), self.annotations().amended_at());
             self.amendments.crash = Some(Crash { position, message, amended_at });
         }
     }

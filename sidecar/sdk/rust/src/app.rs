@@ -114,6 +114,13 @@ pub trait StateMachine: Sized + Send + 'static {
         None
     }
 
+    /// What is wrong in this process that a person should look at. The group's status shows its first 512
+    /// bytes as the problem `AppWarning`, and the member stays ready. It is asked about once a second, and
+    /// may differ between members. Each change rewrites the status, so leave out times and counts.
+    fn warning(&self) -> Option<String> {
+        None
+    }
+
     /// The earliest time at which the state has something to do. It is asked often, so keep it cheap.
     fn next_deadline(&self) -> Option<SystemTime> {
         None

@@ -18,6 +18,8 @@ use crate::{
 
 /// The sidecar's limit.
 const MAX_MIGRATIONS: usize = 1024;
+/// The sidecar keeps no more, and would end the stream for a message that is too large.
+const MAX_WARNING_BYTES: usize = 512;
 
 pub(crate) fn time_of(micros: u64) -> SystemTime {
     UNIX_EPOCH + Duration::from_micros(micros)
@@ -102,12 +104,15 @@ impl<S: StateMachine> Machine<S> {
 
     pub fn progress(&self, report: u64, with_hash: bool) -> Progress {
         let state = self.state.as_ref();
+        let mut warning = state.and_then(S::warning).unwrap_or_default();
+        warning.truncate(warning.floor_char_boundary(MAX_WARNING_BYTES));
         Progress {
             report,
             committed: Some(self.committed),
             durable: state.and_then(S::durable),
             state_hash: state.filter(|_| with_hash).and_then(S::state_hash).unwrap_or_default().into(),
             deadline_micros: self.deadline_micros(),
+            warning,
         }
     }
 

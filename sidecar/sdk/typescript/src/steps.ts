@@ -151,6 +151,7 @@ export class Interpreter<Result> {
       durable: machine.durableCursor(),
       stateHash: withHash ? machine.hash() : Buffer.alloc(0),
       deadlineMicros: BigInt(this.#reportedDeadline),
+      warning: "",
     };
     this.outbox?.send({ progress });
   }

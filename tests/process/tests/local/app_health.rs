@@ -1,13 +1,18 @@
-//! What the status says of apps that crash, freeze, cannot boot or never report.
+//! What the status says of apps that crash, freeze, warn, cannot boot or never report.
 
-use std::fs;
+use std::{
+    fs,
+    io::{self, Read},
+};
 
 use frappe_driver::{
     Status,
     status::{Phase, Problem, ProblemKind},
 };
 use frappe_process_tests::frappe_binary;
+use frappe_sdk::{Entry, Options, Replica, Snapshot, StateMachine};
 use rustix::process::{Pid, Signal, kill_process};
+use tokio::sync::watch;
 
 use crate::dev::*;
 
@@ -93,4 +98,62 @@ async fn a_healthy_member_is_not_replaced_by_one_whose_app_only_listens() {
         dev.until("it has taken over", |status| names(status) == ["dev-1"] && ready(status) == [true]).await;
     assert_eq!(after.members[0].lag, None);
     assert!(!dev.run("status").await.contains("LAG"));
+}
+
+/// It has no state, and warns of whatever the test tells it to.
+struct Worried(watch::Receiver<Option<String>>);
+
+impl StateMachine for Worried {
+    type Output = ();
+
+    fn apply(&mut self, _: &Entry) {}
+
+    fn snapshot(&mut self) -> io::Result<impl Read + Send + 'static> {
+        Ok(io::empty())
+    }
+
+    fn restore(&mut self, _: Option<Snapshot>) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn warning(&self) -> Option<String> {
+        self.0.borrow().clone()
+    }
+}
+
+async fn warnings_become(dev: &Dev, expected: &[&str]) -> Status {
+    let are_shown = |status: &Status| {
+        let warnings = status.problems.iter().filter(|problem| problem.kind == ProblemKind::AppWarning);
+        status.phase == Phase::Ready && warnings.map(Problem::summary).eq(expected.iter().copied())
+    };
+    dev.until(&format!("the group is ready, and warns of {expected:?}"), are_shown).await
+}
+
+#[tokio::test]
+async fn an_idle_apps_warning_shows_until_it_is_taken_back_or_the_app_detaches() {
+    let dev = Dev::start(&["--replicas", "2", "--", "sleep", "600"]).await;
+    let mut apps = Vec::new();
+    for member in &dev.ready().await.members {
+        let mut options = Options::default();
+        options.endpoint = local(member).endpoint.clone();
+        let (warning, told) = watch::channel(None);
+        apps.push((Replica::start_with(Worried(told), options).await.unwrap(), warning));
+    }
+    let warn = |index: usize, words: Option<&str>| apps[index].1.send(words.map(Into::into)).unwrap();
+    warn(1, Some("no\x1bkey\n"));
+    warnings_become(&dev, &["dev-1: the app warns: no key"]).await;
+
+    warn(0, Some("no key"));
+    let both = warnings_become(&dev, &["on 2 members the app warns: no key"]).await;
+    assert!(both.members.iter().all(|member| member.conditions[0].r#type == "AppWarning"));
+    let shown = dev.run("status").await;
+    assert!(shown.contains("no key") && !shown.contains("AppWarning: the app warns"), "{shown}");
+
+    // This is more than a message to the sidecar may hold.
+    warn(0, Some(&"x".repeat(5 << 20)));
+    warn(1, None);
+    warnings_become(&dev, &[&format!("dev-0: the app warns: {}", "x".repeat(512))]).await;
+
+    drop(apps.remove(0));
+    assert_eq!(warnings_become(&dev, &[]).await.committed, 0);
 }

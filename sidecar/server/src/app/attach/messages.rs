@@ -71,6 +71,7 @@ pub fn request(message: AttachRequest) -> Result<Request, Failure> {
             durable: progress.durable.map(from_api),
             state_hash: progress.state_hash.to_vec(),
             deadline: (progress.deadline_micros != 0).then_some(progress.deadline_micros),
+            warning: progress.warning,
         }),
         proposals: proposals.into_iter().map(proposal).collect(),
         read,
