@@ -15,6 +15,7 @@ use crate::{
 
 /// The value of a flag that takes back what was remembered.
 const OFF: &str = "off";
+const ON: &str = "on";
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -45,6 +46,10 @@ pub struct Options {
     /// last time, or off]
     #[arg(long, value_name = "PATH")]
     ready_path: Option<String>,
+    /// Replicate the SQLite databases that the app keeps in $FRAPPE_SQLITE_DIR. This cannot change once the
+    /// group has a log. [default: as last time, or off]
+    #[arg(long, value_name = "off", num_args = 0..=1, default_missing_value = ON, value_parser = switch)]
+    sqlite: Option<bool>,
     /// Do not show the apps' output. It is still written to members/NAME/app.log.
     #[arg(short, long)]
     quiet: bool,
@@ -54,7 +59,7 @@ pub struct Options {
     #[arg(long = "sidecar-arg", value_name = "FLAG", allow_hyphen_values = true)]
     sidecar_args: Vec<String>,
     /// The app's command, run once for each member with PORT and FRAPPE_ENDPOINT set [default: as
-    /// last time, or the kv example]
+    /// last time, or the kv example, or with --sqlite none]
     #[arg(last = true)]
     app: Vec<String>,
 }
@@ -83,6 +88,13 @@ fn port(text: &str) -> Result<Port, String> {
     }
 }
 
+fn switch(text: &str) -> Result<bool, String> {
+    match text {
+        ON | OFF => Ok(text == ON),
+        _ => Err(format!("give no value, or {OFF}; the app's command goes after `--`")),
+    }
+}
+
 /// `None` if the flag was not given.
 fn watched_paths(paths: Vec<PathBuf>) -> Result<Option<Vec<PathBuf>>> {
     if paths.iter().any(|path| path.as_os_str() == OFF) {
@@ -102,6 +114,7 @@ pub async fn run(options: Options) -> Result<()> {
         port,
         watch,
         ready_path,
+        sqlite,
         quiet,
         log_format,
         sidecar_args,
@@ -122,6 +135,7 @@ pub async fn run(options: Options) -> Result<()> {
         port: port.map(|port| port.0),
         ready_path: ready_path.map(|path| (path != OFF).then_some(path)),
         watch: watched_paths(watch)?,
+        sqlite,
         sidecar_args,
         screen: (!quiet).then(|| Arc::new(AppLines::new(log_format)) as Arc<dyn Screen>),
     })?;
@@ -154,13 +168,8 @@ pub async fn run(options: Options) -> Result<()> {
         if status.phase != Phase::Stopped && status.is_carried_out(&[]) && ports != shown {
             let mut text = format!("\n{}\n", status::render(status));
             text.extend(spec.port.map(|port| format!("Clients connect to 127.0.0.1:{port}.\n\n")));
-            if let (true, None, Some(port)) =
-                (shown.is_empty(), &spec.app, spec.port.or(ports.first().copied()))
-            {
-                let dir = dir.replace('\'', r"'\''");
-                text += &format!(
-                    "Ctrl-C stops it. Try:\n  redis-cli -p {port} INCR visits\n  frappe scale 5 --dir '{dir}'\n\n"
-                );
+            if let (true, Some(port)) = (shown.is_empty(), spec.port.or(ports.first().copied())) {
+                text.extend(things_to_try(&spec, &dir, port));
             }
             // The group is of use even when nobody reads this.
             let _ = Stream::Output.write_all(text.as_bytes());
@@ -174,11 +183,27 @@ pub async fn run(options: Options) -> Result<()> {
     group.run(stop, observe).await
 }
 
+/// For a group that runs no app of the user's.
+fn things_to_try(spec: &Spec, dir: &str, port: u16) -> Option<String> {
+    let dir = format!("--dir '{}'", dir.replace('\'', r"'\''"));
+    let client = match (&spec.app, spec.sqlite) {
+        (Some(_), _) => return None,
+        (None, true) => format!("frappe sqlite shell app.db {dir}"),
+        (None, false) => format!("redis-cli -p {port} INCR visits"),
+    };
+    Some(format!("Ctrl-C stops it. Try:\n  {client}\n  frappe scale 5 {dir}\n\n"))
+}
+
 /// Any of them may be remembered from a run that the user has forgotten.
 fn log_settings(spec: &Spec, dir: &str) {
     let command = spec.app.as_ref().map(|app| format!("`{} {}`", app.program, app.args.join(" ")));
-    let command = command.unwrap_or("the kv example".into());
+    let command = command.unwrap_or(if spec.sqlite { "no app" } else { "the kv example" }.into());
     tracing::info!("running {command} in {dir}; each member's logs are in members/NAME there");
+    if spec.sqlite {
+        tracing::info!(
+            "the SQLite databases in $FRAPPE_SQLITE_DIR, which is members/NAME/sqlite, are replicated"
+        );
+    }
     if let Some(port) = spec.port {
         tracing::info!("127.0.0.1:{port} leads to the ready members");
     }

@@ -2,8 +2,8 @@
 //!
 //! ```text
 //! frappe.lock  spec.json  status.json  counter.json  birth.json  authority.json  home.json
-//! members/NAME/{claim.json, volume/, tls/, sidecar.log, app.log}
-//! removed/NAME/{sidecar.log, app.log}
+//! members/NAME/{claim.json, volume/, tls/, sqlite/, sidecar.log, sqlite.log, app.log}
+//! removed/NAME/{sidecar.log, sqlite.log, app.log}
 //! ```
 
 use std::{
@@ -28,6 +28,12 @@ use crate::{
 };
 
 const VERSION: u32 = 1;
+
+/// The format of a spec with `sqlite`. An older release would ignore that field, and misread the log.
+const SQLITE_VERSION: u32 = 2;
+
+/// The group has a log once this file exists.
+pub const BIRTH: &str = "birth.json";
 
 /// The process that runs the group holds a lock on this file. A folder holds a group if it has this file,
 /// and the group belongs to this file's owner.
@@ -56,7 +62,7 @@ pub struct Spec {
     /// The epoch to begin, once its restore is prepared.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub begin_epoch: Option<u64>,
-    /// `None` for the kv example.
+    /// `None` for the kv example, or with `sqlite` for no app.
     pub app: Option<App>,
     /// The loopback port that leads to the ready apps. Like `app` and what follows, it is read only at the
     /// start.
@@ -68,6 +74,9 @@ pub struct Spec {
     /// The files and folders whose changes restart the apps, as absolute paths.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub watch: Vec<PathBuf>,
+    /// Each member runs `frappe sqlite`, which replicates its app's SQLite databases.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub sqlite: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -110,6 +119,7 @@ impl Default for Spec {
             port: None,
             ready_path: None,
             watch: Vec::new(),
+            sqlite: false,
         }
     }
 }
@@ -128,11 +138,16 @@ impl Spec {
         }
     }
 
-    fn check(&self) -> Result<()> {
+    pub(crate) fn check(&self) -> Result<()> {
         ensure!(self.replicas <= MAX_MEMBERS, "a group has at most {MAX_MEMBERS} members");
         ensure!((1..=MAX_VOTERS).contains(&self.max_voters), "a group has 1 to {MAX_VOTERS} voters");
         ensure!(self.feature_level != Some(0), "feature levels begin at {FIRST_LEVEL}");
         ensure!(self.port != Some(0), "ports begin at 1");
+        let expects_an_app = self.port.is_some() || self.ready_path.is_some() || !self.watch.is_empty();
+        ensure!(
+            !(self.sqlite && self.app.is_none() && expects_an_app),
+            "with --sqlite, --port, --ready-path and --watch need an app; give its command after `--`"
+        );
         self.ready_path.as_deref().map_or(Ok(()), probe::check_path)
     }
 }
@@ -242,7 +257,7 @@ impl Folder {
 
     pub(crate) fn publish_status(&self, status: &Status) -> Result<()> {
         let published = Published { heartbeat: true, status: status.clone() };
-        replace(&self.0.join("status.json"), &encode(&published)?, false, None)
+        replace(&self.0.join("status.json"), &encode(VERSION, &published)?, false, None)
     }
 
     pub(crate) fn has_status(&self) -> bool {
@@ -269,7 +284,8 @@ impl Folder {
         let mut spec = self.spec()?.unwrap_or_default();
         change(&mut spec);
         spec.check()?;
-        replace(&self.0.join("spec.json"), &encode(&spec)?, true, Some(owner))?;
+        let version = if spec.sqlite { SQLITE_VERSION } else { VERSION };
+        replace(&self.0.join("spec.json"), &encode(version, &spec)?, true, Some(owner))?;
         Ok(spec)
     }
 
@@ -328,7 +344,7 @@ pub fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
     let damaged = || format!("{} is damaged; fix it or put back a copy", path.display());
     let Versioned { version, content } = serde_json::from_str(&text).with_context(damaged)?;
     ensure!(
-        version == VERSION,
+        (VERSION..=SQLITE_VERSION).contains(&version),
         "{} has format {version}, which needs a newer version of Frappe",
         path.display()
     );
@@ -336,15 +352,15 @@ pub fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
 }
 
 pub fn write(path: &Path, content: &impl Serialize) -> Result<()> {
-    write_text(path, &encode(content)?)
+    write_text(path, &encode(VERSION, content)?)
 }
 
 pub fn write_text(path: &Path, text: &str) -> Result<()> {
     replace(path, text, true, None)
 }
 
-fn encode(content: &impl Serialize) -> Result<String> {
-    Ok(serde_json::to_string_pretty(&Versioned { version: VERSION, content })? + "\n")
+fn encode(version: u32, content: &impl Serialize) -> Result<String> {
+    Ok(serde_json::to_string_pretty(&Versioned { version, content })? + "\n")
 }
 
 /// The new file is this process's own, unless an `owner` is given.

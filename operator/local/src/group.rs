@@ -17,7 +17,9 @@ use futures::future::OptionFuture;
 use jiff::Timestamp;
 
 use crate::{
-    App, Folder, Screen, Spec, copies, heartbeat,
+    App, Folder, Screen, Spec, copies,
+    folder::BIRTH,
+    heartbeat,
     host::LocalHost,
     probe, proxy,
     reload::Reload,
@@ -52,6 +54,8 @@ pub struct Options {
     pub ready_path: Option<Option<String>>,
     /// The files and folders whose changes restart the apps.
     pub watch: Option<Vec<PathBuf>>,
+    /// Whether the app's SQLite databases are replicated. It cannot change once the group has a log.
+    pub sqlite: Option<bool>,
     /// More flags for every sidecar, for this run only.
     pub sidecar_args: Vec<String>,
     /// Where to show the apps' output, for this run only. It is in their logs in any case.
@@ -85,6 +89,7 @@ impl Group {
             port,
             ready_path,
             watch,
+            sqlite,
             sidecar_args,
             screen,
         } = options;
@@ -101,13 +106,24 @@ impl Group {
         watch.iter().flatten().try_for_each(|path| watcher::check_path(path, &dir))?;
         let watch: Option<Vec<PathBuf>> =
             watch.map(|paths| paths.iter().map(path::absolute).collect()).transpose()?;
-        // The port of a group that is running already is in use too, but that would be the wrong thing to
-        // say.
         if Folder::open(&dir).is_err() {
+            let first = Spec {
+                app: app.clone(),
+                port: port.flatten(),
+                ready_path: ready_path.clone().flatten(),
+                watch: watch.clone().unwrap_or_default(),
+                sqlite: sqlite.unwrap_or_default(),
+                ..Spec::default()
+            };
+            first.check()?;
+            // The port of a group that is running already is in use too, but that would be the wrong thing to
+            // say.
             port.flatten().map(proxy::listen).transpose()?;
         }
         let (folder, lock) = Folder::own(&dir)?;
         let last = folder.spec()?.unwrap_or_default();
+        let sqlite = sqlite.unwrap_or(last.sqlite);
+        check_same_kind(&folder, last.sqlite, sqlite)?;
         // Clients would take a copy on the original's port for the original.
         let port = port.unwrap_or(last.port.filter(|_| copies::original_of(folder.path()).is_none()));
         let listener = port.map(proxy::listen).transpose()?;
@@ -122,7 +138,7 @@ impl Group {
             spec.feature_level = feature_level.unwrap_or(spec.feature_level);
             spec.app = app.or(spec.app.take());
             spec.ready_path = ready_path.unwrap_or(spec.ready_path.take());
-            (spec.port, spec.watch) = (port, watch);
+            (spec.port, spec.watch, spec.sqlite) = (port, watch, sqlite);
         })?;
         spec.app.iter().try_for_each(check_app)?;
         let template = Template {
@@ -130,6 +146,7 @@ impl Group {
             frappe: env::current_exe().context("cannot find the frappe binary")?,
             sidecar_args,
             app: spec.app.clone(),
+            sqlite,
             ready_path: spec.ready_path.clone(),
             screen,
         };
@@ -204,6 +221,9 @@ impl Group {
             let problem = |kind, error: anyhow::Error| Problem::new(kind, format!("{error:#}"));
             draft.findings.problems.extend(unreadable.map(|error| problem(ProblemKind::InvalidSpec, error)));
             draft.findings.problems.extend(cannot_publish.take());
+            if self.spec.sqlite {
+                point_at_the_sqlite_server(&mut draft.findings.problems);
+            }
 
             let (mut status, _) = draft.finish(last_phase);
             has_had_leader |= status.leader.is_some();
@@ -271,4 +291,23 @@ fn check_app(app: &App) -> Result<()> {
         "cannot run the app {program:?}: there is no such executable; give its command after `--`"
     );
     Ok(())
+}
+
+/// Only the SQLite server can apply its log, and it can apply no other.
+fn check_same_kind(folder: &Folder, had_sqlite: bool, has_sqlite: bool) -> Result<()> {
+    let (began, other) = if had_sqlite { ("with", "without") } else { ("without", "with") };
+    ensure!(
+        had_sqlite == has_sqlite || !folder.path().join(BIRTH).exists(),
+        "the group in {} began {began} --sqlite, and cannot run {other} it; give --dir a new folder",
+        folder.path().display()
+    );
+    Ok(())
+}
+
+/// To the sidecar the server is the app, so the usual advice would send the user to the wrong log.
+fn point_at_the_sqlite_server(problems: &mut [Problem]) {
+    for problem in problems.iter_mut().filter(|problem| problem.kind == ProblemKind::AppUnresponsive) {
+        problem.advice =
+            Some("that is its SQLite server: see sqlite.log, and kill the server if it hangs".into());
+    }
 }

@@ -23,13 +23,14 @@ use tokio_util::task::TaskTracker;
 use crate::{
     Folder, copies,
     entry::{Claim, Entry, Processes},
-    folder::{read, rename, write, write_text},
+    folder::{BIRTH, read, rename, write, write_text},
     ports::{self, Ports},
     probe::HttpProbe,
     process::Supervised,
     proxy::Router,
     reload::RunningApp,
     removed, scratch,
+    sqlite::SqliteServer,
     template::Template,
     watcher::Code,
 };
@@ -106,7 +107,7 @@ impl LocalHost {
             heir_of,
             left_behind: left_behind.iter().map(|id| id.0).collect(),
         };
-        write(&self.root.join("birth.json"), &record).map_err(failed)?;
+        write(&self.root.join(BIRTH), &record).map_err(failed)?;
         state.bootstrap = Some(bootstrap.clone());
         Ok(())
     }
@@ -115,7 +116,7 @@ impl LocalHost {
         let root = folder.path().to_owned();
         let scratch = root.join("scratch");
         if scratch.exists() {
-            fs::remove_dir_all(&scratch).with_context(|| format!("cannot empty {}", scratch.display()))?;
+            scratch::delete(&scratch).with_context(|| format!("cannot empty {}", scratch.display()))?;
         }
         let mut members = BTreeMap::new();
         for dir in fs::read_dir(root.join("members"))? {
@@ -133,7 +134,7 @@ impl LocalHost {
             }
         }
         copies::set_apart(&root, members.values_mut())?;
-        let bootstrap = read(&root.join("birth.json"))?;
+        let bootstrap = read(&root.join(BIRTH))?;
         let state = State {
             bootstrap: bootstrap.map(
                 |BirthFile {
@@ -179,19 +180,23 @@ impl LocalHost {
         let state = self.state.lock();
         let entry = state.members.values().find(|entry| entry.claim.name == name)?;
         let pid = |process: &Supervised| process.state().running.map(|(pid, _)| pid);
+        let processes = entry.processes.as_ref();
         Some(LocalMember {
-            pid: entry.processes.as_ref().and_then(|processes| pid(&processes.sidecar)),
-            app_pid: entry.processes.as_ref().and_then(|processes| pid(&processes.app)),
+            pid: processes.and_then(|processes| pid(&processes.sidecar)),
+            app_pid: processes.and_then(|processes| pid(processes.app.as_ref()?)),
+            sqlite_pid: processes.and_then(|processes| pid(&processes.sqlite.as_ref()?.process)),
             endpoint: ports::address(entry.claim.ports.endpoint),
             app_port: entry.claim.ports.app,
             data_dir: entry.volume().display().to_string(),
+            sqlite_dir: self.template.sqlite.then(|| entry.sqlite_dir().display().to_string()),
         })
     }
 
     /// The apps as they are now, with the `status` of their members from a pass that began at `observed_at`.
     pub fn running_apps(&self, status: &Status, observed_at: Instant) -> Vec<RunningApp> {
         let describe = |entry: &Entry| {
-            let app = entry.processes.as_ref().filter(|_| !entry.stopping)?.app.state();
+            let Processes { app, sqlite, .. } = entry.processes.as_ref().filter(|_| !entry.stopping)?;
+            let app = app.as_ref()?.state();
             let member = status.members.iter().find(|member| member.name == entry.claim.name)?;
             let started = app.running.map(|(_, started)| started);
             Some(RunningApp {
@@ -205,17 +210,18 @@ impl LocalHost {
                 // The app may have ended since the pass began.
                 is_ready: member.ready && !entry.restarting && started.is_some_and(|at| at <= observed_at),
                 is_leaving: member.leaving,
-                has_sidecar: has_joined(member),
+                has_sidecar: has_joined(member)
+                    && sqlite.iter().all(|server| server.serves_since().is_some()),
             })
         };
         self.state.lock().members.values().filter_map(describe).collect()
     }
 
-    /// Drains the member's app and restarts it, in the background. Its sidecar runs on.
+    /// Drains the member's app and restarts it, in the background. Its other processes run on.
     pub fn restart_app(&self, ordinal: Ordinal, revision: u64) {
         let mut state = self.state.lock();
         let Some(entry) = state.members.get_mut(&ordinal) else { return };
-        let Some(app) = entry.processes.as_ref().map(|processes| processes.app.clone()) else { return };
+        let Some(app) = entry.processes.as_ref().and_then(|processes| processes.app.clone()) else { return };
         (entry.revision, entry.restarting) = (revision, true);
         let port = entry.claim.ports.app;
         let (state, router, changed) = (self.state.clone(), self.router.clone(), self.changed.clone());
@@ -233,19 +239,25 @@ impl LocalHost {
     pub async fn shut_down(&self) {
         let all: Vec<Processes> =
             self.state.lock().members.values().filter_map(|e| e.processes.clone()).collect();
-        // Apps need a quorum to finish the requests in hand, so all of them go before any sidecar.
-        futures::future::join_all(all.iter().map(|processes| processes.app.clone().stop())).await;
-        futures::future::join_all(all.into_iter().map(|processes| processes.sidecar.stop())).await;
+        Processes::stop_all(&all).await;
         self.endings.close();
         self.endings.wait().await;
+        for entry in self.state.lock().members.values().filter(|_| self.template.sqlite) {
+            // This lets `rm -r` delete a stopped group. The server makes it read-only again at its start.
+            let _ = scratch::make_deletable(&entry.sqlite_dir());
+        }
     }
 
     fn start_processes(&self, entry: &Entry) -> Processes {
-        let (sidecar, app) = self.template.process_specs(&self.root, entry);
-        let start = |spec| Supervised::start(spec, self.changed.clone());
-        let (sidecar, app, Claim { name, ports, .. }) = (start(sidecar), start(app), &entry.claim);
-        let probe = |path| HttpProbe::start(name, app.clone(), ports.app, path, self.changed.clone());
-        Processes { probe: self.template.ready_path.as_deref().map(probe), sidecar, app }
+        let Self { root, template, changed, .. } = self;
+        let Claim { name, ports, .. } = &entry.claim;
+        let start = |spec| Supervised::start(spec, changed.clone());
+        let sidecar = start(template.sidecar(root, entry));
+        let start_sqlite = |spec| SqliteServer::start(spec, entry.sqlite_dir(), changed.clone());
+        let sqlite = template.sqlite_server(root, entry).map(start_sqlite);
+        let app = template.app(root, entry).map(start);
+        let probe = |(app, path)| HttpProbe::start(name, app, ports.app, path, changed.clone());
+        Processes { probe: app.clone().zip(template.ready_path.as_deref()).map(probe), sidecar, sqlite, app }
     }
 
     fn with<T>(&self, hosted: &HostedMember<()>, act: impl FnOnce(&mut Entry) -> Result<T>) -> HostResult<T> {
@@ -266,10 +278,9 @@ impl LocalHost {
         let endings = self.endings.clone();
         let (root, router) = (self.root.clone(), self.router.clone());
         self.endings.spawn(async move {
-            if let Some(Processes { sidecar, app, .. }) = processes {
+            if let Some(processes) = processes {
                 tokio::join!(tokio::time::sleep(delay), router.drain(port));
-                app.stop().await;
-                sidecar.stop().await;
+                Processes::stop_all(&[processes]).await;
             }
             if let Some(trash) = trash {
                 if let Err(error) = removed::keep_logs(&root, dir.clone()).await {
@@ -344,6 +355,9 @@ impl Host for LocalHost {
             entry.amend(|claim| claim.ports = ports)?;
             // On Kubernetes the app starts after the sidecar has made this folder. Here they race.
             fs::create_dir_all(entry.volume().join("app"))?;
+            if self.template.sqlite {
+                fs::create_dir_all(entry.sqlite_dir())?;
+            }
             if entry.processes.is_none() {
                 entry.processes = Some(self.start_processes(entry));
                 entry.revision = self.code.borrow().revision;

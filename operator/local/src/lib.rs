@@ -19,6 +19,7 @@ mod proxy;
 mod reload;
 mod removed;
 mod scratch;
+mod sqlite;
 mod template;
 mod watcher;
 

@@ -39,7 +39,8 @@ pub struct RunningApp {
     pub has_failed: bool,
     pub is_ready: bool,
     pub is_leaving: bool,
-    /// Its sidecar takes part in the group. Otherwise the best of apps could not get ready.
+    /// Its sidecar takes part in the group, and its SQLite server serves if it has one. Otherwise the best of
+    /// apps could not get ready.
     pub has_sidecar: bool,
 }
 

@@ -9,9 +9,9 @@ use std::{
 use anyhow::{Context, Result};
 use tokio::task::spawn_blocking;
 
-use crate::entry::{APP_LOG, SIDECAR_LOG};
+use crate::entry::{APP_LOG, SIDECAR_LOG, SQLITE_LOG};
 
-/// Together these bound the folder at 40 MiB.
+/// Together these bound the folder at 60 MiB.
 const KEPT_MEMBERS: usize = 20;
 const KEPT_BYTES: u64 = 1 << 20;
 
@@ -21,7 +21,7 @@ pub async fn keep_logs(root: &Path, member: PathBuf) -> Result<()> {
     let removed = root.join("removed");
     let kept = spawn_blocking(move || {
         let place = removed.join(member.file_name().unwrap_or_default());
-        let logs = [APP_LOG, SIDECAR_LOG].into_iter().filter(|log| member.join(log).is_file());
+        let logs = [APP_LOG, SIDECAR_LOG, SQLITE_LOG].into_iter().filter(|log| member.join(log).is_file());
         for log in logs {
             fs::create_dir_all(&place)?;
             copy_end(&member.join(log), &place.join(log))?;

@@ -5,7 +5,7 @@
 
 use std::{
     fs, io,
-    os::unix::fs::MetadataExt,
+    os::unix::fs::{MetadataExt, PermissionsExt},
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -13,7 +13,7 @@ use std::{
 use anyhow::{Context, Result};
 use tokio::task::spawn_blocking;
 
-use crate::folder::rename;
+use crate::{entry::SQLITE_DIR, folder::rename};
 
 /// Every sync on a disk waits while the file system frees blocks, so few are freed at a time.
 const STEP_BYTES: u64 = 2 << 20;
@@ -39,11 +39,34 @@ pub async fn delete_gently(dir: PathBuf, in_a_hurry: impl Fn() -> bool + Send + 
         if !dir.exists() {
             return Ok(());
         }
+        // This holds the SQLite library, and shrinking that would crash any process that has it loaded still.
+        // A failure comes up again below.
+        let _ = delete(&dir.join(SQLITE_DIR));
         // What cannot be shrunk is still deleted, only less gently.
         let _ = shrink_files(&dir, &in_a_hurry);
-        fs::remove_dir_all(&dir)
+        delete(&dir)
     });
     deleted.await?.context(context)
+}
+
+/// Deletes a folder at once, with any read-only folders in it.
+pub fn delete(dir: &Path) -> io::Result<()> {
+    // A folder that is someone else's may be deletable as it is. If not, the removal says why.
+    let _ = make_deletable(dir);
+    fs::remove_dir_all(dir)
+}
+
+/// Lets the owner write to this folder and to all below it. It follows no link.
+pub fn make_deletable(dir: &Path) -> io::Result<()> {
+    const OWNERS_RIGHTS: u32 = 0o700;
+    let metadata = fs::symlink_metadata(dir)?;
+    if !metadata.is_dir() {
+        return Ok(());
+    }
+    if metadata.mode() & OWNERS_RIGHTS != OWNERS_RIGHTS {
+        fs::set_permissions(dir, fs::Permissions::from_mode(metadata.mode() | OWNERS_RIGHTS))?;
+    }
+    fs::read_dir(dir)?.try_for_each(|entry| make_deletable(&entry?.path()))
 }
 
 fn shrink_files(dir: &Path, in_a_hurry: &dyn Fn() -> bool) -> io::Result<()> {
@@ -68,6 +91,19 @@ fn shrink_files(dir: &Path, in_a_hurry: &dyn Fn() -> bool) -> io::Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn read_only_folders_are_made_deletable_but_not_through_a_link() {
+        let root = tempfile::tempdir().unwrap();
+        let folders = ["sqlite", "sqlite/tenants", "outside"].map(|name| root.path().join(name));
+        folders.iter().for_each(|folder| fs::create_dir(folder).unwrap());
+        std::os::unix::fs::symlink(&folders[2], folders[1].join("link")).unwrap();
+        for folder in &folders {
+            fs::set_permissions(folder, fs::Permissions::from_mode(0o555)).unwrap();
+        }
+        make_deletable(&folders[0]).unwrap();
+        assert_eq!(folders.map(|folder| folder.metadata().unwrap().mode() & 0o777), [0o755, 0o755, 0o555]);
+    }
 
     #[tokio::test]
     async fn a_folder_is_deleted_and_what_it_links_to_stays_whole() {

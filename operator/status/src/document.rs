@@ -153,11 +153,15 @@ pub struct LocalMember {
     /// The sidecar's process, while it runs.
     pub pid: Option<u32>,
     pub app_pid: Option<u32>,
+    /// The process of `frappe sqlite`, while it runs.
+    pub sqlite_pid: Option<u32>,
     /// Where the sidecar serves `frappe.v1.Log`.
     pub endpoint: String,
     pub app_port: u16,
     /// The folder that is the member's whole volume.
     pub data_dir: String,
+    /// The app's `FRAPPE_SQLITE_DIR`, if the group replicates SQLite.
+    pub sqlite_dir: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

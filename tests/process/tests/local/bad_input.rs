@@ -25,12 +25,14 @@ async fn a_folder_that_is_no_groups_is_left_as_it_is() {
     fs::create_dir(scratch.path().join("members")).unwrap();
     let path = |name: &str| scratch.path().join(name).to_str().unwrap().to_owned();
     let (dir, file, new) = (path(""), path("thesis.txt"), path("new"));
-    let cases: [(&[&str], &str); 10] = [
+    let cases: [(&[&str], &str); 12] = [
         (&["dev", "--dir", &dir], "is not empty"),
         (&["dev", "--dir", &file], "cannot make the folder"),
         (&["dev", "--dir", &new, "--replicas", "-1"], "from 0 to 64"),
         (&["dev", "--dir", &new, "--max-voters", "10"], "1..=9"),
         (&["dev", "--dir", &new, "--", "./no-such-app"], "no such executable"),
+        (&["dev", "--dir", &new, "--sqlite", "./app"], "goes after `--`"),
+        (&["dev", "--dir", &new, "--sqlite", "--ready-path", "/"], "need an app"),
         (&["status", "--dir", &new], "start one with `frappe dev"),
         (&["scale", "3", "--dir", &dir], "there is no group"),
         (&["status"], "--dir DIR or --group NAME"),
@@ -71,8 +73,8 @@ async fn mistakes_leave_a_group_as_it_is() {
     assert_eq!(local(&troubled.members[0]).pid, local(&before.members[0]).pid);
     dev.stop().await;
     assert_refused(dev.try_run("dev").await, "spec.json is damaged");
-    fs::write(&spec_file, spec.replace(r#""version": 1"#, r#""version": 2"#)).unwrap();
-    assert_refused(dev.try_run("dev").await, "has format 2");
+    fs::write(&spec_file, spec.replace(r#""version": 1"#, r#""version": 3"#)).unwrap();
+    assert_refused(dev.try_run("dev").await, "has format 3");
     fs::write(&spec_file, spec).unwrap();
     assert_refused(dev.try_run("scale 2").await, "resume it with `frappe dev");
 

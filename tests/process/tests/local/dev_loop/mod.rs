@@ -3,6 +3,7 @@
 mod output;
 mod port;
 mod ready_path;
+mod sqlite;
 mod watch;
 
 use std::{
