@@ -16,6 +16,7 @@ mod progress;
 mod propose;
 mod request;
 mod salvage;
+mod sqlite;
 mod status;
 mod table;
 mod target;
@@ -96,6 +97,8 @@ enum Command {
     Restore(epoch::Restore),
     /// Start again from a survivor, when the quorum is gone for good
     Recover(epoch::Recover),
+    /// Import, export and open replicated SQLite databases, or serve them
+    Sqlite(sqlite::Options),
     /// Run the Kubernetes operator
     Operator(Box<frappe_kubernetes::Options>),
     /// Run one member's sidecar
@@ -172,6 +175,7 @@ fn run(command: Command) -> Result<()> {
         Command::Backup(options) => block_on(backup::run(options)),
         Command::Restore(options) => block_on(epoch::restore(options)),
         Command::Recover(options) => block_on(epoch::recover(options)),
+        Command::Sqlite(options) => sqlite::run(options),
         Command::Operator(options) => frappe_kubernetes::run(*options),
         Command::Sidecar(options) => frappe_server::run(*options),
         Command::ExampleKv(options) => frappe_kv::run(options),
@@ -190,6 +194,7 @@ fn block_on(task: impl Future<Output = Result<()>>) -> Result<()> {
 fn start_logging(cli: &Cli) {
     let level = match cli.command {
         Command::Operator(_) | Command::Sidecar(_) | Command::ExampleKv(_) | Command::Dev(_) => "info",
+        Command::Sqlite(ref options) if options.is_server() => "info",
         // The others draw on the terminal.
         _ => "error",
     };
