@@ -2,8 +2,8 @@
 
 use core::ffi::{CStr, c_char, c_int, c_void};
 
-/// The first version that tells a file its connection, and can keep an extension loaded.
-pub const OLDEST_VERSION: c_int = 3_014_000;
+/// Some earlier versions do not tell a file which connection it belongs to.
+pub const OLDEST_VERSION: c_int = 3_017_000;
 
 pub const OPEN_CREATE: c_int = 0x4;
 pub const OPEN_MAIN_DB: c_int = 0x100;

@@ -46,7 +46,7 @@ pub fn install(
         }
         let (version, plain) = ((functions.version)(), (functions.find_vfs)(ptr::null()));
         if version < sqlite::OLDEST_VERSION || plain.as_ref().is_none_or(|plain| plain.version < 3) {
-            return Err(format!("SQLite 3.14 or later is needed, and this is 3.{}", version / 1000 % 1000));
+            return Err(format!("SQLite 3.17 or later is needed, and this is 3.{}", version / 1000 % 1000));
         }
         let file_bytes = (*plain).file_bytes.max(file::BYTES);
         let vfs = Vfs { version: 3, file_bytes, name: NAME.as_ptr(), open, delete, access, sleep, ..*plain };

@@ -53,6 +53,11 @@ impl Database {
         let has_changes =
             |transaction: &mut Transaction| !transaction.is_empty() || transaction.size != base.size;
         let Some(transaction) = self.transaction.take_if(has_changes) else { return Ok(()) };
+        if base.size == 0 {
+            // SQLite has made this header itself. If it were shifted back, a connection with the same shift would see
+            // the cookie of the database that was here before.
+            self.cookie_shift = 0;
+        }
         let was_cache_stale = core::mem::replace(&mut self.is_cache_stale, true);
         let (mut block, mut was_wal) = (Box::new([0; BLOCK_BYTES]), false);
         let first = transaction.check_process().and_then(|()| transaction.read(0, &mut block));
