@@ -17,7 +17,7 @@ pub async fn connect(target: &Target, member: &MemberStatus) -> Result<Box<dyn L
 fn connect_locally(member: &MemberStatus) -> Result<UnixStream> {
     let dir = (member.local.as_ref().and_then(|local| local.sqlite_dir.as_ref()))
         .context("the group has no replicated SQLite, because it does not run with `frappe dev --sqlite`")?;
-    let stream = frappe_sqlite::connect(dir).with_context(|| {
+    let stream = frappe_sqlite::connect(dir.as_ref()).with_context(|| {
         format!("cannot reach the SQLite server of {}, which listens once it has caught up", member.name)
     })?;
     stream.set_nonblocking(true)?;

@@ -155,7 +155,7 @@ unsafe extern "C" fn control(file: *mut File, operation: c_int, argument: *mut c
                 else {
                     return NOT_FOUND;
                 };
-                *answer = functions.copy(outcome.as_ref().map_or_else(|cause| &cause[..], |text| text));
+                *answer = functions.copy(outcome.as_deref().unwrap_or_else(|cause| cause));
                 if outcome.is_ok() { OK } else { ERROR }
             }
             _ => NOT_FOUND,

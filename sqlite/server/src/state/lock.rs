@@ -41,7 +41,7 @@ impl Lock {
     }
 
     pub fn want(&mut self, member: u64) {
-        match self.members().position(|queued| queued == member) {
+        match self.queue.iter().position(|claim| claim.member == member) {
             None if self.queue.len() < LONGEST_QUEUE => self.queue.push(Claim { member, unanswered: 0 }),
             None => {}
             Some(0) => self.forgive(),
