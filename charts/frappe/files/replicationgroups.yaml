@@ -560,6 +560,68 @@ spec:
                       256Mi if unset.
                     x-kubernetes-preserve-unknown-fields: true
                 type: object
+              sqlite:
+                description: >-
+                  Replicates the SQLite databases of an app that is not changed; {} takes the
+                  defaults. It cannot be added to an existing group, or removed. A change within it
+                  restarts the members one at a time.
+                properties:
+                  directory:
+                    description: >-
+                      The folder, in each of your containers, whose databases are replicated. It is
+                      read-only, so it can hold nothing else. /var/lib/sqlite if unset.
+                    maxLength: 90
+                    type: string
+                    x-kubernetes-validations:
+                    - message: >-
+                        directory must be an absolute path such as /data/db, of letters, digits and -_.
+                        with no . or .. in it
+                      rule: self.matches('^(/[.]?[-_a-zA-Z0-9][-_.a-zA-Z0-9]*)+/?$')
+                  localReads:
+                    description: >-
+                      Read from the member's own copy, which may be stale, instead of asking the
+                      leader first. Writes stay serializable. false if unset.
+                    type: boolean
+                  lockTimeout:
+                    description: >-
+                      How long a write transaction may be silent while others wait, before it loses
+                      the lock. From 1s to 1d; 30s if unset.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 30s, 1h30m or 90d
+                      rule: self.matches('^([0-9]{1,9}(ms|s|m|h|d))+$')
+                  oldVersionsSize:
+                    description: >-
+                      How much of a member's volume may hold old pages for read transactions. Beyond
+                      that, the oldest fail. From 1Mi to 1Ti; 1Gi if unset.
+                    x-kubernetes-preserve-unknown-fields: true
+                  resources:
+                    description: >-
+                      For the container frappe-sqlite. If unset, requests of 50m CPU and 64Mi memory,
+                      and no limits.
+                    properties:
+                      claims:
+                        items:
+                          properties:
+                            name:
+                              type: string
+                            request:
+                              type: string
+                          required:
+                          - name
+                          type: object
+                        type: array
+                      limits:
+                        additionalProperties:
+                          x-kubernetes-preserve-unknown-fields: true
+                        type: object
+                      requests:
+                        additionalProperties:
+                          x-kubernetes-preserve-unknown-fields: true
+                        type: object
+                    type: object
+                type: object
               storage:
                 default: {}
                 description: >-
@@ -4168,6 +4230,19 @@ spec:
             required:
             - template
             type: object
+            x-kubernetes-validations:
+            - message: >-
+                sqlite cannot be added to an existing group or removed from one; create a new
+                group
+              rule: has(self.sqlite) == has(oldSelf.sqlite)
+            - message: the container name frappe-sqlite is taken by sqlite; choose another
+              rule: "!has(self.sqlite) || !has(self.template.spec.containers) || !self.template.spec.containers.exists(x, x.name in ['frappe-sqlite'])"
+            - message: the init container name frappe-sqlite is taken by sqlite; choose another
+              rule: "!has(self.sqlite) || !has(self.template.spec.initContainers) || !self.template.spec.initContainers.exists(x, x.name in ['frappe-sqlite'])"
+            - message: >-
+                the volume names frappe-sqlite and frappe-sqlite-tmp are taken by sqlite;
+                choose another
+              rule: "!has(self.sqlite) || !has(self.template.spec.volumes) || !self.template.spec.volumes.exists(x, x.name in ['frappe-sqlite', 'frappe-sqlite-tmp'])"
           status:
             default:
               observedGeneration: -1

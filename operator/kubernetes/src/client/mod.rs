@@ -3,6 +3,7 @@
 //! It acts only through the resource, with the user's own kubeconfig, so RBAC decides who may do
 //! what and the operator never undoes it.
 
+mod bridge;
 mod connection;
 
 use std::{
@@ -13,6 +14,7 @@ use std::{
 };
 
 use anyhow::{Context, bail, ensure};
+pub use bridge::Bridge;
 pub use connection::Options;
 use connection::{connect, plain};
 use frappe_planner::{Policy, Spec};
@@ -46,7 +48,7 @@ const READ_LEASE_EVERY: Duration = Duration::from_secs(2);
 pub struct Group {
     client: Client,
     /// The API server closes a connection on which a port-forward has failed, and the next request to
-    /// take it from the pool fails too. So port-forwards have a pool of their own.
+    /// take it from the pool fails too. So port-forwards and execs have a pool of their own.
     forwarding_client: Client,
     namespace: String,
     name: String,
@@ -249,15 +251,20 @@ impl Group {
             (forward("create"), "forward ports to pods (create pods/portforward)"),
             (patch, "patch this ReplicationGroup"),
         ];
-        for (mut attributes, what) in rights.into_iter().take(2 + usize::from(change)) {
-            attributes["namespace"] = self.namespace.as_str().into();
-            let review =
-                serde_json::from_value(json!({"metadata": {}, "spec": {"resourceAttributes": attributes}}))?;
-            let reviews = Api::<SelfSubjectAccessReview>::all(self.client.clone());
-            let review = reviews.create(&PostParams::default(), &review).await.map_err(plain)?;
-            if !review.status.is_some_and(|status| status.allowed) {
-                bail!("forbidden: you may not {what} in the namespace {}", self.namespace);
-            }
+        for (attributes, what) in rights.into_iter().take(2 + usize::from(change)) {
+            self.check_right(attributes, what).await?;
+        }
+        Ok(())
+    }
+
+    async fn check_right(&self, mut attributes: Value, what: &str) -> anyhow::Result<()> {
+        attributes["namespace"] = self.namespace.as_str().into();
+        let review =
+            serde_json::from_value(json!({"metadata": {}, "spec": {"resourceAttributes": attributes}}))?;
+        let reviews = Api::<SelfSubjectAccessReview>::all(self.client.clone());
+        let review = reviews.create(&PostParams::default(), &review).await.map_err(plain)?;
+        if !review.status.is_some_and(|status| status.allowed) {
+            bail!("forbidden: you may not {what} in the namespace {}", self.namespace);
         }
         Ok(())
     }

@@ -10,6 +10,7 @@ use super::{
     Host,
     members::{Handle, is_pending},
 };
+use crate::objects::{SIDECAR, SQLITE_SERVER};
 
 /// Most pods start sooner, and then their events are never read.
 const ASK_AFTER: SignedDuration = SignedDuration::from_secs(5);
@@ -50,9 +51,15 @@ fn of_claim(events: &[Event]) -> Option<Hindrance> {
     })
 }
 
+/// The probes of our containers fail for as long as a member catches up, which its note says in better words.
+fn is_own_probe(event: &Event) -> bool {
+    let is_of = |name| event.involved_object.field_path == Some(format!("spec.initContainers{{{name}}}"));
+    reason(event) == "Unhealthy" && (is_of(SIDECAR) || is_of(SQLITE_SERVER))
+}
+
 /// A warning is over once the pod has got any further. The scheduler's are in the pod's status.
 fn of_pod(events: &[Event]) -> Option<Hindrance> {
-    let telling = events.iter().filter(|event| reason(event) != "FailedScheduling");
+    let telling = events.iter().filter(|event| reason(event) != "FailedScheduling" && !is_own_probe(event));
     let latest = telling.max_by_key(|event| (time(event).map(Timestamp::as_second), is_warning(event)))?;
     is_warning(latest).then(|| Hindrance { words: quote(latest), claim_failed: false })
 }
@@ -107,5 +114,15 @@ mod tests {
         assert_eq!(words(&["Scheduled", "FailedAttachVolume"]).unwrap(), "FailedAttachVolume: why");
         assert_eq!(words(&["FailedMount", "Pulling"]), None);
         assert_eq!(words(&["FailedScheduling"]), None);
+    }
+
+    #[test]
+    fn a_failed_probe_is_quoted_only_if_it_is_the_users() {
+        let is_quoted = |container: &str| {
+            let object = json!({"fieldPath": format!("spec.initContainers{{{container}}}")});
+            let event = json!({"type": "Warning", "reason": "Unhealthy", "involvedObject": object});
+            of_pod(&[serde_json::from_value(event).unwrap()]).is_some()
+        };
+        assert_eq!(["frappe", "frappe-sqlite", "proxy"].map(is_quoted), [false, false, true]);
     }
 }

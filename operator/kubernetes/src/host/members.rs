@@ -15,14 +15,14 @@ use kube::{Resource, ResourceExt};
 
 use super::hindrance::Hindrance;
 use crate::{
-    objects::{Group, PEER_PORT, SIDECAR, annotation, records},
+    objects::{Group, PEER_PORT, SIDECAR, SQLITE_SERVER, annotation, records},
     placement::Placement,
 };
 
 /// The scheduler also turns a pod down for a moment when it has yet to see the pod's claim.
 const SCHEDULING_GRACE: SignedDuration = SignedDuration::from_secs(5);
 
-/// The sidecar's last words can be long, and go into the status.
+/// The last words of our own containers can be long, and go into the status.
 const MAX_PROBLEM_CHARS: usize = 600;
 
 /// An app that runs again after a crash, and is not ready yet, counts as failing for this long.
@@ -92,6 +92,23 @@ fn containers(pod: &Pod) -> impl Iterator<Item = &ContainerStatus> {
         .flatten()
 }
 
+/// Whether the container is from Frappe's image.
+fn is_ours(container: &str) -> bool {
+    container == SIDECAR || container == SQLITE_SERVER
+}
+
+fn sqlite_server(pod: &Pod) -> Option<&ContainerStatus> {
+    let mut init_containers = pod.status.as_ref()?.init_container_statuses.iter().flatten();
+    init_containers.find(|container| container.name == SQLITE_SERVER)
+}
+
+/// The user's containers start only once the SQLite server has passed its startup probe.
+fn wait_for_sqlite(pod: &Pod) -> Option<String> {
+    let server = sqlite_server(pod)?;
+    let is_starting = server.state.as_ref()?.running.is_some() && server.started != Some(true);
+    is_starting.then(|| format!("container {SQLITE_SERVER} is catching up"))
+}
+
 fn last_end(container: &ContainerStatus) -> Option<&ContainerStateTerminated> {
     [&container.state, &container.last_state]
         .into_iter()
@@ -121,14 +138,17 @@ fn container_problem(container: &ContainerStatus) -> Option<String> {
     Some(format!("container {name} keeps exiting with code {}: {}", end.exit_code, quote(name, end)))
 }
 
-/// All of the sidecar's message, which may end with its usage, or one line of an app's. The pods of release 0.1.0
-/// keep no message of the app, so they have only the kubelet's reason.
+/// All the message of one of our containers, which may end with its usage, or one line of an app's. The pods of
+/// release 0.1.0 keep no message of the app, so they have only the kubelet's reason.
 fn quote(container: &str, end: &ContainerStateTerminated) -> String {
     let (message, reason) = (end.message.as_deref(), end.reason.as_deref());
     // The log of a process that was killed for its memory does not say so.
     let words = reason.filter(|reason| *reason == "OOMKilled").or(message).or(reason).unwrap_or("").trim();
-    if container != SIDECAR {
+    if !is_ours(container) {
         return last_words(words).unwrap_or_default();
+    }
+    if words.contains("unrecognized subcommand 'sqlite'") {
+        return "its image is of a release without SQLite; set spec.sidecar.image to a later one".into();
     }
     words.chars().skip(words.chars().count().saturating_sub(MAX_PROBLEM_CHARS)).collect()
 }
@@ -148,10 +168,10 @@ fn app_failure(pod: &Pod, now: Timestamp) -> Option<String> {
     containers(pod).filter(|container| container.name != SIDECAR && !container.ready).find_map(failure)
 }
 
-/// How the sidecar or an app has ever crashed in this pod. After its node has restarted, the reason is `Unknown`.
+/// How one of our containers or an app has ever crashed in this pod. After its node has restarted, the reason is `Unknown`.
 fn crash(pod: &Pod) -> Option<String> {
-    let sidecar = containers(pod).filter(|container| container.name == SIDECAR);
-    sidecar.chain(app_containers(pod)).find_map(|container| {
+    let ours = containers(pod).filter(|container| is_ours(&container.name));
+    ours.chain(app_containers(pod)).find_map(|container| {
         let end = last_end(container).filter(|end| end.reason.as_deref() != Some("Unknown"))?;
         let ran = end
             .started_at
@@ -171,6 +191,15 @@ fn app_containers(pod: &Pod) -> impl Iterator<Item = &ContainerStatus> {
 /// Whether the app's containers are ready. The pod may still not be, because the sidecar has a say too.
 fn app_passes_probes(pod: &Pod) -> bool {
     app_containers(pod).next().is_some() && app_containers(pod).all(|container| container.ready)
+}
+
+/// Whether the process that is to follow the log takes connections. With SQLite that is the server, on its
+/// socket. The user's containers then never follow the log, and need it whether they have a port or not.
+fn app_listens(group: &Group, pod: &Pod) -> bool {
+    match sqlite_server(pod) {
+        Some(server) => server.ready,
+        None => app_passes_probes(pod) && !group.app_ports().is_empty(),
+    }
 }
 
 impl Handle {
@@ -269,7 +298,7 @@ impl Handle {
             outdated,
             reverted: outdated && is_younger(current_since),
             app_ready: pod.is_some_and(is_ready),
-            app_listens: pod.is_some_and(app_passes_probes) && !group.app_ports().is_empty(),
+            app_listens: pod.is_some_and(|pod| app_listens(group, pod)),
             app_failure: pod.and_then(|pod| app_failure(pod, Timestamp::now())),
             crash_since_update: pod.filter(|_| is_younger(outdated_until)).and_then(crash),
             node: placement.node,
@@ -277,7 +306,7 @@ impl Handle {
             node_name: self.node_name().map(Into::into),
             zone: placement.zone,
             problem: lacks_volume.or_else(|| containers(pod?).find_map(container_problem)),
-            delay: hindrance.map(|hindrance| hindrance.words).or(refusal),
+            delay: pod.and_then(wait_for_sqlite).or(hindrance.map(|hindrance| hindrance.words)).or(refusal),
         }
     }
 }
@@ -387,5 +416,47 @@ mod tests {
         });
         let problem = member("claim", json!({"initContainerStatuses": [container]})).problem;
         assert_eq!(problem.unwrap(), "container frappe keeps exiting with code 1: the volume is locked");
+    }
+
+    /// A member whose sidecar runs, and whose app has yet to start.
+    fn with_sqlite_server(started: bool, state: Value, last_state: Value) -> Member {
+        let container = |name, started, state, last_state| {
+            json!({
+                "name": name, "image": "", "imageID": "", "ready": started, "started": started,
+                "restartCount": 3, "state": state, "lastState": last_state,
+            })
+        };
+        let sidecar = container("frappe", true, json!({"running": {}}), Value::Null);
+        let server = container("frappe-sqlite", started, state, last_state);
+        let status = json!({"phase": "Pending", "initContainerStatuses": [sidecar, server]});
+        member_of(group(json!({"sqlite": {}})), "claim", status)
+    }
+
+    #[test]
+    fn a_member_runs_while_its_sqlite_server_catches_up_and_then_listens_although_it_has_no_port() {
+        let waiting = with_sqlite_server(false, json!({"running": {}}), Value::Null);
+        assert_eq!((waiting.process, waiting.app_listens, waiting.problem), (Process::Running, false, None));
+        assert_eq!(waiting.delay.unwrap(), "container frappe-sqlite is catching up");
+        let started = with_sqlite_server(true, json!({"running": {}}), Value::Null);
+        assert_eq!((started.app_listens, started.delay), (true, None));
+    }
+
+    #[test]
+    fn a_crashing_sqlite_server_is_quoted_in_full_and_halts_a_rollout() {
+        let crashing = |message: &str| {
+            let end = json!({"terminated": {"exitCode": 1, "message": message}});
+            with_sqlite_server(false, json!({"waiting": {"reason": "CrashLoopBackOff"}}), end)
+        };
+        let words = "error: cannot store a page; make room\n  cause: No space left on device";
+        let member = crashing(words);
+        assert_eq!(
+            member.problem.unwrap(),
+            format!("container frappe-sqlite keeps exiting with code 1: {words}")
+        );
+        assert!(member.crash_since_update.unwrap().ends_with(words));
+        assert_eq!((member.process, member.app_listens), (Process::Running, false));
+
+        let too_old = crashing("error: unrecognized subcommand 'sqlite'\n\nUsage: frappe <COMMAND>");
+        assert!(too_old.problem.unwrap().ends_with("set spec.sidecar.image to a later one"));
     }
 }

@@ -9,6 +9,7 @@ mod extras;
 mod network;
 mod pod;
 pub mod records;
+mod sqlite;
 
 pub use extras::Extras;
 use frappe_planner::{Ordinal, Spec};
@@ -23,6 +24,7 @@ use kube::{Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
+use self::sqlite::SqliteSettings;
 use crate::resource::{GroupSpec, ReplicationGroup, WhenDeleted, units};
 
 pub mod label {
@@ -66,6 +68,8 @@ pub mod annotation {
 
 /// The name of the sidecar's container.
 pub const SIDECAR: &str = "frappe";
+/// The name of the container that `spec.sqlite` adds.
+pub const SQLITE_SERVER: &str = "frappe-sqlite";
 
 pub const APP_PORT: u16 = 7070;
 pub const PEER_PORT: u16 = 7071;
@@ -98,6 +102,7 @@ pub struct Group {
     pub certificate_lifetime: std::time::Duration,
     pub storage_bytes: u64,
     sidecar_flags: Vec<String>,
+    sqlite: Option<SqliteSettings>,
 }
 
 /// For objects written here as JSON, whose shape no input can change.
@@ -166,6 +171,7 @@ impl Group {
             )?,
             storage_bytes: units::bytes("spec.storage.size", &spec.storage.size)?,
             sidecar_flags: pod::sidecar_flags(&spec.sidecar)?,
+            sqlite: spec.sqlite.as_ref().map(|sqlite| SqliteSettings::new(sqlite, &spec)).transpose()?,
             spec,
         })
     }
@@ -240,10 +246,14 @@ pub mod tests {
 
     /// The group `kv`, with these fields on top of a minimal spec.
     pub fn group(fields: Value) -> Group {
+        try_group(fields).unwrap()
+    }
+
+    pub fn try_group(fields: Value) -> Result<Group, String> {
         let mut spec = json!({"template": {"spec": {"containers": [{"name": "app", "image": "app:1"}]}}});
         spec.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
         let resource = json!({"metadata": {"name": "kv", "namespace": "shop", "uid": "u"}, "spec": spec});
-        Group::new(&typed(resource), &Installation { minor_version: 34, ..Installation::default() }).unwrap()
+        Group::new(&typed(resource), &Installation { minor_version: 34, ..Installation::default() })
     }
 
     /// The claim of kv-0, of the size that the spec asks for.

@@ -7,12 +7,12 @@
 use std::ops::RangeInclusive;
 
 use frappe_api::flag::*;
-use k8s_openapi::api::core::v1::{Container, Pod, PodSpec};
+use k8s_openapi::api::core::v1::{Container, Pod, PodSpec, ResourceRequirements};
 use serde_json::{Value, json};
 
 use super::{
-    APP_PORT, Extras, Group, HEALTH_PORT, PEER_PORT, SIDECAR, annotation, extras::is_reserved, full_name,
-    label, records, revision_of, typed,
+    APP_PORT, Extras, Group, HEALTH_PORT, PEER_PORT, SIDECAR, SQLITE_SERVER, annotation, extras::is_reserved,
+    full_name, label, records, revision_of, typed,
 };
 use crate::{
     resource::{Sidecar, units},
@@ -20,7 +20,7 @@ use crate::{
 };
 
 const DATA_VOLUME: &str = "frappe-data";
-const DATA_DIR: &str = "/var/lib/frappe";
+pub(super) const DATA_DIR: &str = "/var/lib/frappe";
 const TLS_VOLUME: &str = "frappe-tls";
 const TLS_DIR: &str = "/etc/frappe/tls";
 
@@ -67,8 +67,17 @@ fn checked_flag(
     range: RangeInclusive<u64>,
     unit: &str,
 ) -> Result<String, String> {
+    checked(field, value, range, unit).map(|value| format!("--{name}={value}"))
+}
+
+pub(super) fn checked(
+    field: &str,
+    value: u128,
+    range: RangeInclusive<u64>,
+    unit: &str,
+) -> Result<u64, String> {
     match u64::try_from(value) {
-        Ok(value) if range.contains(&value) => Ok(format!("--{name}={value}")),
+        Ok(value) if range.contains(&value) => Ok(value),
         _ => Err(format!("{field} is {value} {unit}, and must be from {} to {}", range.start(), range.end())),
     }
 }
@@ -78,7 +87,9 @@ impl Group {
     pub fn revision(&self, first_image: &str) -> String {
         let mut sidecar = self.spec.sidecar.clone();
         sidecar.image.get_or_insert_with(|| first_image.into());
-        revision_of(json!([self.spec.template, sidecar, self.spec.tls.enabled]))
+        let mut inputs = vec![json!(self.spec.template), json!(sidecar), json!(self.spec.tls.enabled)];
+        inputs.extend(self.spec.sqlite.iter().map(|sqlite| json!(sqlite)));
+        revision_of(inputs.into())
     }
 
     /// What a pod gets without a restart. It leaves out every key that the template sets.
@@ -104,14 +115,16 @@ impl Group {
         annotations.insert(annotation::CLAIM.into(), claim_uid.into());
 
         let mut spec = template.spec.unwrap_or_default();
-        let mut sidecar = self.sidecar(member, claim_uid, first_image);
-        self.keep_user(&spec, &mut sidecar);
+        let mut ours = vec![self.sidecar(member, claim_uid, first_image)];
+        ours.extend(self.sqlite_server(member, first_image));
+        ours.iter_mut().for_each(|container| self.keep_user(&spec, container));
         let init_containers = spec.init_containers.get_or_insert_default();
         for container in spec.containers.iter_mut().chain(init_containers.iter_mut()) {
+            self.sqlite.iter().for_each(|sqlite| sqlite.connect(container));
             self.connect(container, member);
         }
         // First, so that the user's init containers find their folder and the log.
-        init_containers.insert(0, sidecar);
+        init_containers.splice(0..0, ours);
         self.add_volumes(&mut spec, member);
         self.linger(&mut spec);
         self.spread(&mut spec);
@@ -120,13 +133,13 @@ impl Group {
         Pod { metadata, spec: Some(spec), status: None }
     }
 
-    /// The sidecar runs as its image's user, or as the one that the platform assigns. It must not inherit the
-    /// template's, or a change of that would leave it unable to read its own files.
-    fn keep_user(&self, spec: &PodSpec, sidecar: &mut Container) {
+    /// A container of ours runs as its image's user, or as the one that the platform assigns. It must not
+    /// inherit the template's, or a change of that would leave it unable to read its own files.
+    fn keep_user(&self, spec: &PodSpec, container: &mut Container) {
         let names_user = (spec.security_context.as_ref())
             .is_some_and(|security| security.run_as_user.is_some() || security.run_as_group.is_some());
         if names_user && !self.installation.platform_assigns_ids {
-            let security = sidecar.security_context.get_or_insert_default();
+            let security = container.security_context.get_or_insert_default();
             (security.run_as_user, security.run_as_group) = (Some(USER), Some(USER));
         }
     }
@@ -154,7 +167,7 @@ impl Group {
         ]
     }
 
-    /// Gives one of the user's containers the sidecar's address and its own folder, and no more access.
+    /// Gives an app's container the sidecar's address and its own folder, and no more access.
     fn connect(&self, container: &mut Container, member: &str) {
         let folder = format!("{DATA_DIR}/app");
         let ours = self.identity(member).into_iter().chain([
@@ -176,6 +189,7 @@ impl Group {
             let secret = json!({"secretName": records::credentials_name(member), "defaultMode": 0o440});
             volumes.push(typed(json!({"name": TLS_VOLUME, "secret": secret})));
         }
+        volumes.extend(self.sqlite.iter().flat_map(|sqlite| sqlite.volumes()));
         // Without a group of its own, a new volume is writable by root alone.
         let security = spec.security_context.get_or_insert_default();
         if !self.installation.platform_assigns_ids {
@@ -206,8 +220,45 @@ impl Group {
         }
     }
 
-    fn sidecar(&self, member: &str, claim_uid: &str, first_image: &str) -> Container {
+    /// What the containers from Frappe's image have in common.
+    fn own_container(
+        &self,
+        name: &str,
+        first_image: &str,
+        resources: Option<&ResourceRequirements>,
+    ) -> Container {
         let settings = &self.spec.sidecar;
+        let level = settings.log_level.iter().map(|level| json!({"name": "RUST_LOG", "value": level}));
+        let form = settings.log_format.iter().map(|form| json!({"name": "FRAPPE_LOG_FORMAT", "value": form}));
+        let requests = || json!({"requests": {"cpu": "50m", "memory": "64Mi"}});
+        typed(json!({
+            "name": name,
+            "image": settings.image.as_deref().unwrap_or(first_image),
+            // A native sidecar: it starts before the app and stops after it.
+            "restartPolicy": "Always",
+            "env": level.chain(form).collect::<Vec<_>>(),
+            "resources": resources.map_or_else(requests, |resources| json!(resources)),
+            "terminationMessagePolicy": "FallbackToLogsOnError",
+            "securityContext": {
+                "runAsNonRoot": true,
+                "allowPrivilegeEscalation": false,
+                "readOnlyRootFilesystem": true,
+                "capabilities": {"drop": ["ALL"]},
+                "seccompProfile": {"type": "RuntimeDefault"},
+            },
+        }))
+    }
+
+    /// To the sidecar, the SQLite server is the app.
+    fn sqlite_server(&self, member: &str, first_image: &str) -> Option<Container> {
+        let resources = self.spec.sqlite.as_ref()?.resources.as_ref();
+        let mut server = self.own_container(SQLITE_SERVER, first_image, resources);
+        self.connect(&mut server, member);
+        self.sqlite.as_ref()?.make_server(&mut server);
+        Some(server)
+    }
+
+    fn sidecar(&self, member: &str, claim_uid: &str, first_image: &str) -> Container {
         let any = if self.installation.ipv6 { "[::]" } else { "0.0.0.0" };
         let mut args = vec![
             "sidecar".to_owned(),
@@ -231,10 +282,6 @@ impl Group {
 
         let mut env = self.identity(member).to_vec();
         env.push(json!({"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}));
-        env.extend(settings.log_level.iter().map(|level| json!({"name": "RUST_LOG", "value": level})));
-        env.extend(
-            settings.log_format.iter().map(|form| json!({"name": "FRAPPE_LOG_FORMAT", "value": form})),
-        );
         let probe = |path, delay, period, failures| {
             json!({
                 "httpGet": {"path": path, "port": HEALTH_PORT},
@@ -244,33 +291,21 @@ impl Group {
                 "failureThreshold": failures,
             })
         };
-        let requests = || json!({"requests": {"cpu": "50m", "memory": "64Mi"}});
-        typed(json!({
-            "name": SIDECAR,
-            "image": settings.image.as_deref().unwrap_or(first_image),
-            // A native sidecar: it starts before the app and stops after it.
-            "restartPolicy": "Always",
-            "args": args,
-            "env": env,
-            "ports": [
+        let mut sidecar = self.own_container(SIDECAR, first_image, self.spec.sidecar.resources.as_ref());
+        sidecar.env.get_or_insert_default().splice(0..0, env.into_iter().map(typed));
+        Container {
+            args: Some(args),
+            ports: typed(json!([
                 {"name": "frappe-peer", "containerPort": PEER_PORT},
                 {"name": "frappe-metrics", "containerPort": HEALTH_PORT},
-            ],
-            "volumeMounts": mounts,
-            "resources": settings.resources.as_ref().map_or_else(requests, |resources| json!(resources)),
-            "lifecycle": {"postStart": {"exec": {"command": start_hook::COMMAND}}},
+            ])),
+            volume_mounts: typed(mounts.into()),
+            lifecycle: typed(json!({"postStart": {"exec": {"command": start_hook::COMMAND}}})),
             // /livez needs no quorum. In a mesh, probes fail until the proxy runs, which may be much later.
-            "livenessProbe": probe("/livez", 300, 10, 6),
-            "readinessProbe": probe("/readyz", 0, 1, 5),
-            "terminationMessagePolicy": "FallbackToLogsOnError",
-            "securityContext": {
-                "runAsNonRoot": true,
-                "allowPrivilegeEscalation": false,
-                "readOnlyRootFilesystem": true,
-                "capabilities": {"drop": ["ALL"]},
-                "seccompProfile": {"type": "RuntimeDefault"},
-            },
-        }))
+            liveness_probe: typed(probe("/livez", 300, 10, 6)),
+            readiness_probe: typed(probe("/readyz", 0, 1, 5)),
+            ..sidecar
+        }
     }
 }
 

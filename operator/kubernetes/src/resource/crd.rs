@@ -13,8 +13,13 @@ const MAX_NAME: usize = 52;
 
 /// Schemas that Kubernetes documents itself. Their descriptions would make the CRD too large for
 /// the annotation in which `kubectl apply` keeps it.
-const BORROWED: [&str; 4] =
-    ["spec.template", "spec.sidecar.resources", "spec.networkPolicy.clients", "status.conditions"];
+const BORROWED: [&str; 5] = [
+    "spec.template",
+    "spec.sidecar.resources",
+    "spec.sqlite.resources",
+    "spec.networkPolicy.clients",
+    "status.conditions",
+];
 
 /// The schema of the field at a dotted path, looking through lists.
 fn at<'a>(root: &'a mut Value, path: &str) -> &'a mut Value {
@@ -111,6 +116,7 @@ fn add_rules(root: &mut Value) {
         "spec.sidecar.electionTimeout",
         "spec.sidecar.requestTimeout",
         "spec.sidecar.appTimeout",
+        "spec.sqlite.lockTimeout",
         "spec.tls.certificateLifetime",
     ] {
         at(root, path)["maxLength"] = json!(32);
@@ -142,6 +148,38 @@ fn add_rules(root: &mut Value) {
         "self != 'frappe-data' && self != 'frappe-tls'",
         "the volumes frappe-data and frappe-tls are the sidecar's; choose another name",
     );
+}
+
+fn add_sqlite_rules(root: &mut Value) {
+    // With it, the log and the snapshots are the SQLite server's. Without it, they are the app's.
+    rule(
+        root,
+        "spec",
+        "has(self.sqlite) == has(oldSelf.sqlite)",
+        "sqlite cannot be added to an existing group or removed from one; create a new group",
+    );
+    // The loader splits LD_PRELOAD at spaces and colons, and the path of a socket has at most 107 bytes.
+    at(root, "spec.sqlite.directory")["maxLength"] = json!(90);
+    rule(
+        root,
+        "spec.sqlite.directory",
+        "self.matches('^(/[.]?[-_a-zA-Z0-9][-_.a-zA-Z0-9]*)+/?$')",
+        "directory must be an absolute path such as /data/db, of letters, digits and -_. with no . or .. in it",
+    );
+    // A group without SQLite may have these names.
+    for (list, names, message) in [
+        ("containers", "['frappe-sqlite']", "the container name frappe-sqlite is"),
+        ("initContainers", "['frappe-sqlite']", "the init container name frappe-sqlite is"),
+        (
+            "volumes",
+            "['frappe-sqlite', 'frappe-sqlite-tmp']",
+            "the volume names frappe-sqlite and frappe-sqlite-tmp are",
+        ),
+    ] {
+        let list = format!("self.template.spec.{list}");
+        let is_free = format!("!has(self.sqlite) || !has({list}) || !{list}.exists(x, x.name in {names})");
+        rule(root, "spec", &is_free, &format!("{message} taken by sqlite; choose another"));
+    }
 }
 
 fn schema(mut root: Value) -> Value {
@@ -177,6 +215,7 @@ fn schema(mut root: Value) -> Value {
     at(status, "conditions")["x-kubernetes-list-type"] = json!("map");
     at(status, "conditions")["x-kubernetes-list-map-keys"] = json!(["type"]);
     add_rules(&mut root);
+    add_sqlite_rules(&mut root);
     root
 }
 

@@ -6,6 +6,7 @@ mod backup;
 mod crd;
 mod metadata;
 mod rollout;
+mod sqlite;
 mod status;
 pub(crate) mod units;
 
@@ -26,6 +27,7 @@ pub use metadata::{InheritedMetadata, ServiceSettings};
 pub use rollout::Rollout;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+pub use sqlite::Sqlite;
 pub(crate) use status::now;
 pub use status::{GroupStatus, Operator};
 
@@ -82,6 +84,10 @@ pub struct GroupSpec {
     /// The sidecar's settings. A change restarts the members one at a time.
     #[serde(default)]
     pub sidecar: Sidecar,
+    /// Replicates the SQLite databases of an app that is not changed; {} takes the defaults. It cannot be
+    /// added to an existing group, or removed. A change within it restarts the members one at a time.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sqlite: Option<Sqlite>,
     /// Mutual TLS among the members and the operator.
     #[serde(default)]
     pub tls: Tls,
