@@ -2706,6 +2706,7 @@ type Condition struct {
 	// AppCrashed names the position at which the app crashed, and AppRefused says that its version
 	// does not fit the group. AwaitingState means that a skip or a repair has made this member's state
 	// void, and that it waits for another member's.
+	// AppWarning quotes the `warning` of an app's latest Progress.
 	// Later releases may add more.
 	Type string `protobuf:"bytes,1,opt,name=type,proto3" json:"type,omitempty"`
 	// For people.
@@ -3171,8 +3172,12 @@ type Progress struct {
 	// The state's earliest deadline in microseconds since 1970, or 0 if it has none. A Tick follows
 	// once that time has come.
 	DeadlineMicros uint64 `protobuf:"varint,5,opt,name=deadline_micros,json=deadlineMicros,proto3" json:"deadline_micros,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// What is wrong in this process that a person should look at, or nothing. The status shows its
+	// first 512 bytes until the next Progress, or until the stream ends. Each change rewrites the
+	// group's status, so leave out times and counts.
+	Warning       string `protobuf:"bytes,6,opt,name=warning,proto3" json:"warning,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Progress) Reset() {
@@ -3238,6 +3243,13 @@ func (x *Progress) GetDeadlineMicros() uint64 {
 		return x.DeadlineMicros
 	}
 	return 0
+}
+
+func (x *Progress) GetWarning() string {
+	if x != nil {
+		return x.Warning
+	}
+	return ""
 }
 
 type Proposal struct {
@@ -4864,14 +4876,15 @@ const file_frappe_v1_log_proto_rawDesc = "" +
 	"migrations\"f\n" +
 	"\x06Follow\x12+\n" +
 	"\aapplied\x18\x01 \x01(\v2\x11.frappe.v1.CursorR\aapplied\x12/\n" +
-	"\tcommitted\x18\x02 \x01(\v2\x11.frappe.v1.CursorR\tcommitted\"\xc8\x01\n" +
+	"\tcommitted\x18\x02 \x01(\v2\x11.frappe.v1.CursorR\tcommitted\"\xe2\x01\n" +
 	"\bProgress\x12\x16\n" +
 	"\x06report\x18\x01 \x01(\x04R\x06report\x12/\n" +
 	"\tcommitted\x18\x02 \x01(\v2\x11.frappe.v1.CursorR\tcommitted\x12+\n" +
 	"\adurable\x18\x03 \x01(\v2\x11.frappe.v1.CursorR\adurable\x12\x1d\n" +
 	"\n" +
 	"state_hash\x18\x04 \x01(\fR\tstateHash\x12'\n" +
-	"\x0fdeadline_micros\x18\x05 \x01(\x04R\x0edeadlineMicros\"^\n" +
+	"\x0fdeadline_micros\x18\x05 \x01(\x04R\x0edeadlineMicros\x12\x18\n" +
+	"\awarning\x18\x06 \x01(\tR\awarning\"^\n" +
 	"\bProposal\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\x04R\x06number\x12\x18\n" +
 	"\acommand\x18\x02 \x01(\fR\acommand\x12 \n" +

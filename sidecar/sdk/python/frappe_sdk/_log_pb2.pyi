@@ -494,18 +494,20 @@ class Follow(_message.Message):
     def __init__(self, applied: _Optional[_Union[Cursor, _Mapping]] = ..., committed: _Optional[_Union[Cursor, _Mapping]] = ...) -> None: ...
 
 class Progress(_message.Message):
-    __slots__ = ("report", "committed", "durable", "state_hash", "deadline_micros")
+    __slots__ = ("report", "committed", "durable", "state_hash", "deadline_micros", "warning")
     REPORT_FIELD_NUMBER: _ClassVar[int]
     COMMITTED_FIELD_NUMBER: _ClassVar[int]
     DURABLE_FIELD_NUMBER: _ClassVar[int]
     STATE_HASH_FIELD_NUMBER: _ClassVar[int]
     DEADLINE_MICROS_FIELD_NUMBER: _ClassVar[int]
+    WARNING_FIELD_NUMBER: _ClassVar[int]
     report: int
     committed: Cursor
     durable: Cursor
     state_hash: bytes
     deadline_micros: int
-    def __init__(self, report: _Optional[int] = ..., committed: _Optional[_Union[Cursor, _Mapping]] = ..., durable: _Optional[_Union[Cursor, _Mapping]] = ..., state_hash: _Optional[bytes] = ..., deadline_micros: _Optional[int] = ...) -> None: ...
+    warning: str
+    def __init__(self, report: _Optional[int] = ..., committed: _Optional[_Union[Cursor, _Mapping]] = ..., durable: _Optional[_Union[Cursor, _Mapping]] = ..., state_hash: _Optional[bytes] = ..., deadline_micros: _Optional[int] = ..., warning: _Optional[str] = ...) -> None: ...
 
 class Proposal(_message.Message):
     __slots__ = ("number", "command", "speculative")

@@ -445,6 +445,7 @@ export interface Condition {
    * AppCrashed names the position at which the app crashed, and AppRefused says that its version
    * does not fit the group. AwaitingState means that a skip or a repair has made this member's state
    * void, and that it waits for another member's.
+   * AppWarning quotes the `warning` of an app's latest Progress.
    * Later releases may add more.
    */
   type: string;
@@ -597,6 +598,12 @@ export interface Progress {
    * once that time has come.
    */
   deadlineMicros: bigint;
+  /**
+   * What is wrong in this process that a person should look at, or nothing. The status shows its
+   * first 512 bytes until the next Progress, or until the stream ends. Each change rewrites the
+   * group's status, so leave out times and counts.
+   */
+  warning: string;
 }
 
 export interface Proposal {
@@ -2676,7 +2683,14 @@ export const Follow: MessageFns<Follow> = {
 };
 
 function createBaseProgress(): Progress {
-  return { report: 0n, committed: undefined, durable: undefined, stateHash: Buffer.alloc(0), deadlineMicros: 0n };
+  return {
+    report: 0n,
+    committed: undefined,
+    durable: undefined,
+    stateHash: Buffer.alloc(0),
+    deadlineMicros: 0n,
+    warning: "",
+  };
 }
 
 export const Progress: MessageFns<Progress> = {
@@ -2701,6 +2715,9 @@ export const Progress: MessageFns<Progress> = {
         throw new globalThis.Error("value provided for field message.deadlineMicros of type uint64 too large");
       }
       writer.uint32(40).uint64(message.deadlineMicros);
+    }
+    if (message.warning !== "") {
+      writer.uint32(50).string(message.warning);
     }
     return writer;
   },
@@ -2758,6 +2775,14 @@ export const Progress: MessageFns<Progress> = {
             message.deadlineMicros = reader.uint64() as bigint;
             continue;
           }
+          case 6: {
+            if (tag !== 50) {
+              break;
+            }
+
+            message.warning = reader.string();
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -2786,6 +2811,7 @@ export const Progress: MessageFns<Progress> = {
     message.deadlineMicros = (object.deadlineMicros !== undefined && object.deadlineMicros !== null)
       ? BigInt(object.deadlineMicros)
       : 0n;
+    message.warning = object.warning ?? "";
     return message;
   },
 };
