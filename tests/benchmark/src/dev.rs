@@ -1,4 +1,4 @@
-//! A `frappe dev` group of three, and a user's view of it.
+//! A `frappe dev` group, usually of three, and a user's view of it.
 
 use std::{
     net::SocketAddr,
@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use frappe_api::v1::{StatusRequest, StatusResponse};
 use frappe_driver::{
     Status,
@@ -29,6 +29,9 @@ pub struct Member {
     pub app: App,
     /// Where the member's app listens for clients.
     pub address: SocketAddr,
+    /// With `--sqlite`: the process of `frappe sqlite`, and the folder of the databases.
+    pub sqlite_pid: Option<u32>,
+    pub sqlite_dir: Option<PathBuf>,
 }
 
 impl Member {
@@ -40,6 +43,8 @@ impl Member {
             pid: local.pid?,
             app: App::new(&local.endpoint),
             address: ([127, 0, 0, 1], local.app_port).into(),
+            sqlite_pid: local.sqlite_pid,
+            sqlite_dir: local.sqlite_dir.as_ref().map(PathBuf::from),
         })
     }
 
@@ -60,9 +65,13 @@ pub struct Dev {
 impl Dev {
     /// Waits until the group is ready. `args` go to `frappe dev`.
     pub async fn start(args: &[&str]) -> anyhow::Result<Self> {
+        Self::start_with(3, args).await
+    }
+
+    pub async fn start_with(replicas: usize, args: &[&str]) -> anyhow::Result<Self> {
         let scratch = tempfile::tempdir()?;
         let dir = scratch.path().join("group");
-        let (process, old) = start(&dir, args).await;
+        let (process, old) = start_with(&dir, replicas, args).await;
         Ok(Self { process, dir, old, _scratch: scratch })
     }
 
@@ -85,10 +94,23 @@ impl Dev {
         self.old.iter().find(|member| Some(&member.name) != leader.as_ref()).expect("only one of three leads")
     }
 
+    /// The three old members, beginning with the one that leads.
+    pub fn leader_first(&self) -> anyhow::Result<[&Member; 3]> {
+        let leader = status(&self.dir).and_then(|status| status.leader);
+        let first = self.old.iter().position(|member| Some(&member.name) == leader.as_ref());
+        let first = first.context("the group has no leader")?;
+        Ok([0, 1, 2].map(|offset| &self.old[(first + offset) % 3]))
+    }
+
+    /// The members that have been started, with the processes that they have now.
+    pub fn members(&self) -> Vec<Member> {
+        let members = status(&self.dir).map(|status| status.members).unwrap_or_default();
+        members.iter().filter_map(Member::of).collect()
+    }
+
     /// The new members that have been started.
     pub fn newcomers(&self) -> Vec<Member> {
-        let members = status(&self.dir).map(|status| status.members).unwrap_or_default();
-        members.iter().filter(|member| self.is_new(&member.name)).filter_map(Member::of).collect()
+        self.members().into_iter().filter(|member| self.is_new(&member.name)).collect()
     }
 
     /// Waits until a new member is ready, which is when a Service would begin to send it clients.
@@ -116,13 +138,17 @@ impl Dev {
 /// Starts or resumes the group in `dir`, and waits until it is ready. Unless `args` name an app, it runs
 /// the kv example.
 pub async fn start(dir: &Path, args: &[&str]) -> (Process, Vec<Member>) {
+    start_with(dir, 3, args).await
+}
+
+async fn start_with(dir: &Path, replicas: usize, args: &[&str]) -> (Process, Vec<Member>) {
     let mut command = std::process::Command::new(frappe_binary());
-    command.args(["dev", "--replicas", "3", "--dir"]).arg(dir).args(args);
+    command.args(["dev", "--replicas", &replicas.to_string(), "--dir"]).arg(dir).args(args);
     let dev = Process::spawn(&mut command, &dir.with_extension("log"));
     let formed = async || {
         let ready = status(dir).filter(|status| status.phase == Phase::Ready)?;
         let members: Vec<_> = ready.members.iter().filter_map(Member::of).collect();
-        (members.len() == 3).then_some(members)
+        (members.len() == replicas).then_some(members)
     };
     (dev, eventually("the group has formed", formed).await)
 }

@@ -1,7 +1,8 @@
 //! Measures real Frappe processes on loopback, and prints Markdown tables.
 //!
 //! `compare` puts Frappe and etcd through the same scenarios with the same load generator, turn and
-//! turn about, so that a noisy machine treats them alike. The other measures are of Frappe alone.
+//! turn about, so that a noisy machine treats them alike. `sqlite` does the same with plain SQLite and
+//! dqlite. The other measures are of Frappe alone.
 
 mod backup;
 mod ballast;
@@ -18,6 +19,7 @@ mod growth;
 mod memory;
 mod replace;
 mod sdks;
+mod sqlite;
 mod state;
 mod table;
 mod timeline;
@@ -76,6 +78,10 @@ enum Measure {
     Speculation(Repeat),
     /// Each SDK's throughput beside Rust's, and how late an idle timer fires. Needs Go, Node.js and Python.
     Sdks(Repeat),
+    /// Replicated SQLite's writes, reads and scans, beside plain SQLite and dqlite. Needs a C compiler.
+    Sqlite(sqlite::compare::Options),
+    /// A large SQLite database: import, a large transaction, kill -9, a join and export. Needs a C compiler.
+    SqliteSizes(sqlite::sizes::Options),
     /// The app that `replace` runs on each member.
     #[command(hide = true)]
     BallastApp {
@@ -125,6 +131,8 @@ async fn main() -> anyhow::Result<()> {
             sdks::run(repeat).await?;
             timers::run().await
         }
+        Measure::Sqlite(options) => sqlite::compare::run(options).await,
+        Measure::SqliteSizes(options) => sqlite::sizes::run(options).await,
         Measure::BallastApp { port } => ballast::serve(port).await,
     }
 }
