@@ -69,6 +69,7 @@ async fn run_in(dir: &Path, Options { name, source, arguments }: Options) -> Res
     let open = format!(".open {}", quoted(&dir.join(&name)));
     let mut shell = Command::new("sqlite3");
     shell.args(["-cmd", &load, "-cmd", &open, "-cmd", ".timeout 5000", ":memory:"]).args(arguments);
+    shell.env(&*frappe_sqlite::SHELL_VARIABLE.to_string_lossy(), "1");
     let mut shell = match shell.env("FRAPPE_SQLITE_DIR", dir).kill_on_drop(true).spawn() {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
             bail!("this needs the program sqlite3; install it")

@@ -3,7 +3,9 @@
 use alloc::{format, string::String, vec::Vec};
 use core::{ops::Range, time::Duration};
 
-use frappe_sqlite_wire::{HEADER_BYTES, PROTOCOL, Reply, Request, SOCKET_FILE, View, frame_length};
+use frappe_sqlite_wire::{
+    HEADER_BYTES, PROTOCOL, Reply, Request, SHELL_VARIABLE, SOCKET_FILE, View, frame_length,
+};
 
 use crate::{
     boundary::system::{self, Descriptor, Errno},
@@ -146,7 +148,8 @@ impl Link {
 
     fn connect(&mut self, must_exist: bool) -> core::result::Result<View, Failure> {
         let mut connection = Connection::new(&self.folder)?;
-        connection.ask(Request::Open { protocol: PROTOCOL, must_exist, name: &self.name })?;
+        let is_app = system::variable(SHELL_VARIABLE).is_none();
+        connection.ask(Request::Open { protocol: PROTOCOL, must_exist, is_app, name: &self.name })?;
         let view = view_in(connection.reply()?)?;
         (self.connection, self.generation) = (Some(connection), self.generation + 1);
         Ok(view)

@@ -2,7 +2,7 @@
 
 use alloc::{collections::BTreeMap, vec::Vec};
 
-use frappe_sqlite_wire::{BLOCK_BYTES, Block, blocks_in};
+use frappe_sqlite_wire::{BLOCK_BYTES, Block, Ticket, blocks_in};
 
 use crate::{
     boundary::system,
@@ -12,7 +12,7 @@ use crate::{
 };
 
 pub struct Transaction {
-    pub id: u64,
+    pub ticket: Ticket,
     pub size: u64,
     pub committing: Option<Committing>,
     process: i32,
@@ -22,9 +22,9 @@ pub struct Transaction {
 }
 
 impl Transaction {
-    pub fn new(id: u64, size: u64) -> Self {
+    pub fn new(ticket: Ticket, size: u64) -> Self {
         let (written, spool) = Default::default();
-        Self { id, size, committing: None, process: system::process(), written, spool }
+        Self { ticket, size, committing: None, process: system::process(), written, spool }
     }
 
     pub fn check_process(&self) -> Result<()> {

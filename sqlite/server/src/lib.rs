@@ -25,7 +25,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use frappe_sdk::Replica;
-pub use frappe_sqlite_wire::check_name;
+pub use frappe_sqlite_wire::{SHELL_VARIABLE, check_name};
 use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
@@ -41,7 +41,7 @@ pub use self::{
     socket::{connect, listen},
 };
 use self::{
-    server::{Server, database_names},
+    server::Server,
     session::Session,
     state::{Store, table::mix},
     turns::Turns,
@@ -140,9 +140,10 @@ async fn serve(options: Options, stop: impl Future<Output = ()>) -> Result<()> {
         folder: Mutex::new(folder),
         warnings,
         old_versions_bytes: options.old_versions_bytes,
+        lock_timeout: options.lock_timeout,
     });
     server.warnings.await_first_open(Instant::now());
-    server.tend_folder(&server.look(database_names).await?);
+    server.tend_folder(&server.look(|catalog| server.survey(catalog)).await?);
     let listener = listen(&dir).and_then(UnixListener::from_std);
     let listener = listener.with_context(|| format!("cannot listen in {}", dir.display()))?;
     tracing::info!("caught up; serving the databases in {}", dir.display());

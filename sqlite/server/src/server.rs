@@ -9,7 +9,7 @@ use std::{
 };
 
 use anyhow::Result;
-use frappe_sdk::{Pending, Replica};
+use frappe_sdk::{Cursor, Pending, Replica};
 use parking_lot::Mutex;
 use prost::Message;
 use tokio::{
@@ -23,7 +23,7 @@ use crate::{
     state::{
         Store,
         catalog::{Catalog, Outcome},
-        command::{Action, Command},
+        command::{Action, Command, Stalled},
     },
     turns::Turns,
     warnings::Warnings,
@@ -49,12 +49,16 @@ pub struct Server {
     pub folder: Mutex<Folder>,
     pub warnings: Arc<Warnings>,
     pub old_versions_bytes: u64,
+    pub lock_timeout: Duration,
 }
 
 impl Server {
-    /// Reads this member's catalog as it is. It waits while a snapshot is being loaded.
+    /// Reads this member's catalog as it is. After a restore it waits until the state has caught up again.
     pub async fn look<T>(&self, mut query: impl FnMut(&Catalog) -> T) -> Result<T, frappe_sdk::Error> {
-        self.replica.read_local(|store| store.check().map(|()| query(&store.catalog))).await?.map_err(stopped)
+        self.replica
+            .read_after(Cursor::default(), |store| store.check().map(|()| query(&store.catalog)))
+            .await?
+            .map_err(stopped)
     }
 
     /// Reads a catalog that has every transaction that committed before this call.
@@ -112,19 +116,23 @@ impl Server {
 
     /// Ends only if the state can no longer be trusted.
     pub async fn keep_up(&self) -> Result<Infallible> {
-        let (mut known, mut tidied_at) = (BTreeSet::new(), Instant::now());
+        let (mut known, mut tidied_at, mut unfinished) = (BTreeSet::new(), Instant::now(), Vec::new());
         loop {
             let _ = timeout(UPKEEP_WHEN_IDLE, self.changed.notified()).await;
             sleep(UPKEEP_WHEN_BUSY).await;
-            let names = self.look(|catalog| {
+            let found = self.look(|catalog| {
                 self.pins.lock().enforce_bounds(catalog, self.old_versions_bytes);
-                database_names(catalog)
+                (self.survey(catalog), self.find_stalled(catalog, &mut unfinished))
             });
-            let names = match names.await {
+            let (names, stalled) = match found.await {
                 // A large snapshot is being loaded.
                 Err(frappe_sdk::Error::Timeout) => continue,
-                names => names?,
+                found => found?,
             };
+            for (database, stalled) in stalled {
+                // If this fails, it is proposed again after as long.
+                drop(self.submit(&database, Action::Drop(stalled)).await);
+            }
             if names != known || tidied_at.elapsed() >= UPKEEP_WHEN_IDLE {
                 (known, tidied_at) = (names, Instant::now());
                 self.tend_folder(&known);
@@ -132,18 +140,34 @@ impl Server {
         }
     }
 
-    pub fn tend_folder(&self, databases: &BTreeSet<String>) {
-        if !databases.is_empty() {
-            self.warnings.note_database();
+    /// The unfinished transactions that have come no further for the lock's timeout. `seen` is kept between calls.
+    fn find_stalled(&self, catalog: &Catalog, seen: &mut Vec<(Stalled, Instant)>) -> Vec<(String, Stalled)> {
+        let (before, mut stalled) = (std::mem::take(seen), Vec::new());
+        for (database, unfinished) in &catalog.unfinished {
+            let progress = unfinished.progress();
+            let since =
+                before.iter().find(|(other, _)| *other == progress).map_or_else(Instant::now, |seen| seen.1);
+            match since.elapsed() >= self.lock_timeout {
+                true => stalled.push((database.clone(), progress)),
+                false => seen.push((progress, since)),
+            }
         }
+        stalled
+    }
+
+    /// Returns the names of the databases, and notes whether any is in use. One that was only imported is not.
+    pub fn survey(&self, catalog: &Catalog) -> BTreeSet<String> {
+        if catalog.databases.values().any(|database| database.version.id != database.replaced_by) {
+            self.warnings.note_use();
+        }
+        catalog.list().map(|(name, _)| name.into()).collect()
+    }
+
+    pub fn tend_folder(&self, databases: &BTreeSet<String>) {
         let mut folder = self.folder.lock();
         folder.take_looks().iter().for_each(|name| self.warnings.note_look(name, Instant::now()));
         self.warnings.set_plain_file(folder.tidy(databases));
     }
-}
-
-pub fn database_names(catalog: &Catalog) -> BTreeSet<String> {
-    catalog.list().map(|(name, _)| name.into()).collect()
 }
 
 fn stopped(cause: std::io::Error) -> frappe_sdk::Error {

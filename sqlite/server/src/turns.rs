@@ -12,6 +12,7 @@ use crate::state::{command::Action, lock::Lock};
 
 pub type ConnectionId = u64;
 
+/// A connection that is far away gets twice its round trip more, up to half of [`FORGOTTEN_AFTER`].
 const PASSED_OVER_AFTER: Duration = Duration::from_millis(20);
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(1);
 
@@ -36,6 +37,7 @@ struct Writer {
     connection: ConnectionId,
     /// `None` while the server is working on one of its requests.
     heard_at: Option<Instant>,
+    round_trip: Duration,
 }
 
 impl Writer {
@@ -57,7 +59,8 @@ struct Queue {
 
 impl Queue {
     fn next(&self, now: Instant) -> Option<&Writer> {
-        self.waiting.iter().find(|writer| writer.silence(now) < PASSED_OVER_AFTER)
+        let grace = |writer: &Writer| (PASSED_OVER_AFTER + 2 * writer.round_trip).min(FORGOTTEN_AFTER / 2);
+        self.waiting.iter().find(|writer| writer.silence(now) < grace(writer))
     }
 }
 
@@ -91,12 +94,18 @@ impl Turns {
     }
 
     /// Puts the connection in line, unless it is there already.
-    pub fn join(&mut self, database: &str, connection: ConnectionId) {
+    pub fn join(&mut self, database: &str, connection: ConnectionId, round_trip: Duration) {
         let queue = self.queues.entry(database.into()).or_default();
         queue.writing.take_if(|writer| writer.connection == connection);
-        if queue.waiting.iter().all(|writer| writer.connection != connection) {
-            queue.waiting.push(Writer { connection, heard_at: None });
+        match queue.waiting.iter_mut().find(|writer| writer.connection == connection) {
+            Some(writer) => writer.round_trip = round_trip,
+            None => queue.waiting.push(Writer { connection, heard_at: None, round_trip }),
         }
+    }
+
+    pub fn is_writing(&self, database: &str, connection: ConnectionId) -> bool {
+        let writer = self.queues.get(database).and_then(|queue| queue.writing.as_ref());
+        writer.is_some_and(|writer| writer.connection == connection)
     }
 
     pub fn leave(&mut self, database: &str, connection: ConnectionId) {
@@ -129,7 +138,8 @@ impl Turns {
     pub fn take(&mut self, database: &str, connection: ConnectionId) {
         self.leave(database, connection);
         let queue = self.queues.entry(database.into()).or_default();
-        (queue.writing, queue.idle_since) = (Some(Writer { connection, heard_at: None }), None);
+        (queue.writing, queue.idle_since) =
+            (Some(Writer { connection, heard_at: None, round_trip: Duration::ZERO }), None);
     }
 
     /// Returns what to propose. Call [`answered`](Self::answered) when each has ended.
@@ -143,13 +153,9 @@ impl Turns {
             let lock = locks.get(database).unwrap_or(&free);
             queue.waiting.retain(|writer| writer.silence(now) < FORGOTTEN_AFTER);
             let has_next = queue.next(now).is_some();
-            if queue
-                .writing
-                .take_if(|writer| {
-                    (has_next || lock.is_contended()) && writer.silence(now) >= self.lock_timeout
-                })
-                .is_some()
-            {
+            let is_in_the_way = has_next || lock.is_contended();
+            let is_silent = |writer: &mut Writer| writer.silence(now) >= self.lock_timeout;
+            if is_in_the_way && queue.writing.take_if(is_silent).is_some() {
                 tracing::warn!(
                     "{database}: a transaction has lost the write lock, after {:?} of silence",
                     self.lock_timeout
@@ -159,7 +165,7 @@ impl Turns {
             queue.idle_since =
                 (!is_needed && is_wanted_from_here(lock)).then(|| queue.idle_since.unwrap_or(now));
             let is_queued = lock.members().any(|member| member == self.member);
-            if is_queued && (!is_needed || (is_here && !lock.is_contended())) {
+            if is_here && !lock.is_contended() {
                 queue.wanted_at = None;
             }
             let action = if queue.idle_since.is_some_and(|since| now - since >= LINGER) {
@@ -229,7 +235,7 @@ mod tests {
         }
 
         fn write(&mut self, member: usize, connection: ConnectionId) {
-            self.members[member].join("db", connection);
+            self.members[member].join("db", connection, Duration::ZERO);
             self.run(&[0, 1], Duration::from_millis(10));
             assert_eq!(self.turn(member, connection), Turn::Come);
             self.members[member].take("db", connection);
@@ -254,7 +260,7 @@ mod tests {
     fn connections_go_in_order_and_one_that_has_fallen_silent_keeps_its_place_but_holds_nobody_up() {
         let mut pair = Pair::new();
         pair.write(0, 1);
-        [2, 3].into_iter().for_each(|connection| pair.members[0].join("db", connection));
+        [2, 3].into_iter().for_each(|connection| pair.members[0].join("db", connection, Duration::ZERO));
         assert_eq!(pair.turn(0, 2), Turn::Taken);
         pair.members[0].leave("db", 1);
         pair.members[0].set_heard("db", 2, Some(pair.now));
@@ -266,11 +272,21 @@ mod tests {
     }
 
     #[test]
+    fn a_distant_connection_is_waited_for_during_its_round_trip() {
+        let (mut pair, round_trip) = (Pair::new(), 5 * PASSED_OVER_AFTER);
+        pair.members[0].join("db", 1, round_trip);
+        pair.members[0].join("db", 2, Duration::ZERO);
+        pair.members[0].set_heard("db", 1, Some(pair.now));
+        pair.run(&[0], round_trip);
+        assert_eq!([pair.turn(0, 1), pair.turn(0, 2)], [Turn::Come, Turn::Awaited]);
+    }
+
+    #[test]
     fn a_long_transaction_keeps_the_lock_until_it_or_its_member_falls_silent() {
         for silent_member in [false, true] {
             let mut pair = Pair::new();
             pair.write(0, 1);
-            pair.members[1].join("db", 2);
+            pair.members[1].join("db", 2, Duration::ZERO);
             pair.run(&[0, 1], 2 * TIMEOUT);
             assert_eq!(pair.turn(1, 2), Turn::Awaited);
             if silent_member {

@@ -35,13 +35,13 @@ struct Seen {
 }
 
 impl Warnings {
-    /// The server has begun to serve, and the group has no database.
+    /// The server has begun to serve.
     pub fn await_first_open(&self, now: Instant) {
         self.0.lock().unused_since = Some(now);
     }
 
-    /// Another member's app has made a database, so this one's may only be idle.
-    pub fn note_database(&self) {
+    /// Another member's app has written to a database, so this one's may only be idle.
+    pub fn note_use(&self) {
         self.0.lock().unused_since = None;
     }
 

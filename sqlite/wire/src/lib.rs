@@ -14,7 +14,7 @@ mod name;
 
 pub use checksum::checksum;
 pub use encoding::{HEADER_BYTES, frame_length};
-pub use message::{Commit, Refusal, Reply, Request, Version, View};
+pub use message::{Commit, Refusal, Reply, Request, Ticket, Version, View};
 pub use name::check_name;
 
 /// It changes with any change to the messages.
@@ -33,6 +33,9 @@ pub const MAX_BLOCKS_PER_MESSAGE: usize = 64;
 pub const OWN_FOLDER: &str = ".frappe";
 pub const SOCKET_FILE: &str = "socket";
 pub const LIBRARY_FILE: &str = "libfrappe_sqlite.so";
+
+/// `frappe sqlite shell` sets this variable, so that its use of a database is not taken for the app's.
+pub const SHELL_VARIABLE: &core::ffi::CStr = c"FRAPPE_SQLITE_IS_SHELL";
 
 /// A page table says where each block of a database is. It is kept and sent in chunks of this many places.
 pub const CHUNK_BLOCKS: usize = 512;

@@ -27,10 +27,18 @@ pub struct View {
     pub lineage: u64,
 }
 
+/// What a write transaction is given with the lock.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Ticket {
+    pub id: u64,
+    /// Where the log was. The transaction can have committed only later.
+    pub epoch: u64,
+    pub position: u64,
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Commit {
-    /// From [`Reply::Locked`].
-    pub id: u64,
+    pub ticket: Ticket,
     /// The commit is refused unless the database still has this version.
     pub base: Version,
     pub size: u64,
@@ -45,7 +53,7 @@ pub struct Commit {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Request<'a> {
     /// Chooses the database. The answer is a view, with a read-only descriptor of the server's file of blocks.
-    Open { protocol: u32, must_exist: bool, name: &'a str },
+    Open { protocol: u32, must_exist: bool, is_app: bool, name: &'a str },
     /// Begins a transaction, and is answered with a view. With `wait_micros` it first waits at most that long for
     /// this connection's turn at the write lock. After a local one, the server sends [`Reply::Changed`].
     Begin { is_local: bool, wait_micros: u32 },
@@ -61,6 +69,9 @@ pub enum Request<'a> {
     Alive {},
     /// Is followed by its blocks, and gives the write lock back. It is answered with the view that it has made.
     Commit { commit: Commit },
+    /// Ends a write transaction that has changed nothing, and gives the write lock back. That it had nothing to change
+    /// is true only if this version is still the newest, which a majority must confirm. It is answered with a view.
+    Confirm { version: Version },
     /// Each block is preceded by its number.
     Blocks { blocks: &'a [u8] },
     /// Gives a cause for the group's status. It has no answer, and needs no `Open`.
@@ -78,7 +89,7 @@ pub enum Reply<'a> {
         bytes: &'a [u8],
     },
     Locked {
-        id: u64,
+        ticket: Ticket,
     },
     Busy {},
     /// The commit may or may not have happened. Sending it again is safe, and finds out.
@@ -115,10 +126,11 @@ impl Field<'_> for Refusal {
 
 record!(Version { position, id });
 record!(View { version, size, lineage });
-record!(Commit { id, base, size, blocks, replaces, is_repeat });
+record!(Ticket { id, epoch, position });
+record!(Commit { ticket, base, size, blocks, replaces, is_repeat });
 
 frames!(Request {
-    1 => Open { protocol, must_exist, name },
+    1 => Open { protocol, must_exist, is_app, name },
     2 => Begin { is_local, wait_micros },
     3 => Places { version, chunk },
     4 => Read { version, first, count },
@@ -129,12 +141,13 @@ frames!(Request {
     9 => Blocks { blocks },
     10 => Report { cause },
     11 => List {},
+    12 => Confirm { version },
 });
 
 frames!(Reply {
     1 => View { view },
     2 => Bytes { bytes },
-    3 => Locked { id },
+    3 => Locked { ticket },
     4 => Busy {},
     5 => InDoubt {},
     6 => Refused { refusal, cause },
@@ -149,7 +162,14 @@ mod tests {
     #[test]
     fn a_frame_gives_its_message_back_and_no_part_of_it_does() {
         let base = Version { position: 7, id: u64::MAX };
-        let commit = Commit { id: 1, base, size: 2, blocks: 3, replaces: false, is_repeat: true };
+        let commit = Commit {
+            ticket: Ticket { id: 1, epoch: 4, position: 5 },
+            base,
+            size: 2,
+            blocks: 3,
+            replaces: false,
+            is_repeat: true,
+        };
         let mut frame = Vec::new();
         Request::Commit { commit }.encode(&mut frame);
         let (header, body) = frame.split_first_chunk().unwrap();

@@ -5,7 +5,7 @@
 use alloc::boxed::Box;
 use core::{
     ffi::{c_char, c_int, c_void},
-    slice,
+    ptr, slice,
 };
 
 use frappe_sqlite_wire::BLOCK_BYTES;
@@ -26,6 +26,8 @@ pub enum Contents {
 struct OpenFile {
     file: File,
     functions: &'static Functions,
+    /// Where SQLite notes which connection is using the file. With a shared cache that changes.
+    connection: *const usize,
     contents: Contents,
 }
 
@@ -51,7 +53,12 @@ static METHODS: FileMethods = FileMethods {
 /// `file` must lead to [`BYTES`] bytes, aligned to 8.
 pub unsafe fn fill(file: *mut File, contents: Contents, functions: &'static Functions) {
     unsafe {
-        file.cast::<OpenFile>().write(OpenFile { file: File { methods: &METHODS }, functions, contents })
+        file.cast::<OpenFile>().write(OpenFile {
+            file: File { methods: &METHODS },
+            functions,
+            connection: ptr::null(),
+            contents,
+        })
     }
 }
 
@@ -141,12 +148,15 @@ unsafe extern "C" fn check_reserved_lock(_: *mut File, is_reserved: *mut c_int) 
 
 unsafe extern "C" fn control(file: *mut File, operation: c_int, argument: *mut c_void) -> c_int {
     unsafe {
-        let OpenFile { functions, contents, .. } = &mut *file.cast();
+        let OpenFile { functions, connection, contents, .. } = &mut *file.cast();
         match (operation, contents) {
-            (sqlite::CONTROL_SYNC, _) => with_database(file, |database| database.sync(!argument.is_null())),
+            (sqlite::CONTROL_SYNC, _) => {
+                let connection = connection.as_ref().copied().unwrap_or(file as usize);
+                with_database(file, |database| database.sync(connection, !argument.is_null()))
+            }
             (sqlite::CONTROL_COMMIT_PHASE_TWO, _) => with_database(file, Database::commit),
-            (sqlite::CONTROL_CONNECTION, Contents::Database(database)) => {
-                database.connection = *argument.cast();
+            (sqlite::CONTROL_CONNECTION, _) => {
+                *connection = argument.cast();
                 OK
             }
             (sqlite::CONTROL_PRAGMA, Contents::Database(database)) => {

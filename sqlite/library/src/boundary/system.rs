@@ -15,6 +15,7 @@ const SOCK_STREAM: c_int = 1;
 const O_NONBLOCK: c_int = 0o4000;
 const O_CLOEXEC: c_int = 0o2000000;
 const O_PATH: c_int = 0o10000000;
+const F_DUPFD_CLOEXEC: c_int = 1030;
 const MSG_NOSIGNAL: c_int = 0x4000;
 const MSG_CMSG_CLOEXEC: c_int = 0x4000_0000;
 const SOL_SOCKET: c_int = 1;
@@ -70,6 +71,7 @@ unsafe extern "C" {
     fn clock_gettime(clock: c_int, time: *mut [i64; 2]) -> c_int;
     fn close(descriptor: c_int) -> c_int;
     fn connect(descriptor: c_int, address: *const Address, length: u32) -> c_int;
+    fn fcntl(descriptor: c_int, command: c_int, ...) -> c_int;
     fn ftruncate(descriptor: c_int, size: u64) -> c_int;
     fn getenv(name: *const c_char) -> *const c_char;
     fn mkostemp(template: *mut u8, flags: c_int) -> c_int;
@@ -158,7 +160,17 @@ impl Drop for Descriptor {
 
 impl Descriptor {
     fn new(mut call: impl FnMut() -> c_int) -> Result<Self, Errno> {
-        check(|| call() as isize).map(|descriptor| Self(descriptor as c_int))
+        check(|| call() as isize).and_then(|descriptor| Self(descriptor as c_int).above_standard_streams())
+    }
+
+    /// In a process that has closed its standard output, a stray line of its log would go into this file.
+    fn above_standard_streams(self) -> Result<Self, Errno> {
+        const LOWEST: c_int = 3;
+        if self.0 >= LOWEST {
+            Ok(self)
+        } else {
+            Self::new(|| unsafe { fcntl(self.0, F_DUPFD_CLOEXEC, LOWEST) })
+        }
     }
 
     pub fn temporary_file(folder: &[u8]) -> Result<Self, Errno> {
@@ -264,6 +276,6 @@ impl Descriptor {
             Err(errno) => return Err(errno),
         }
         let has_descriptor = (control.level, control.kind) == (SOL_SOCKET, SCM_RIGHTS);
-        Ok(has_descriptor.then(|| Self(control.descriptor)))
+        has_descriptor.then(|| Self(control.descriptor).above_standard_streams()).transpose()
     }
 }

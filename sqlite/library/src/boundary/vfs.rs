@@ -41,10 +41,15 @@ pub fn install(
 ) -> core::result::Result<(), String> {
     // SAFETY: The functions are SQLite's, and the VFS and all that it points to live for ever.
     unsafe {
-        if !(functions.find_vfs)(NAME.as_ptr()).is_null() {
+        let (own, plain) = ((functions.find_vfs)(NAME.as_ptr()), (functions.find_vfs)(ptr::null()));
+        if !own.is_null() {
+            // `sqlite3_shutdown` leaves the VFS in the list, but makes the plain one the default again.
+            if plain == parts(own).0 {
+                (functions.register_vfs)(own, 1);
+            }
             return Ok(());
         }
-        let (version, plain) = ((functions.version)(), (functions.find_vfs)(ptr::null()));
+        let version = (functions.version)();
         if version < sqlite::OLDEST_VERSION || plain.as_ref().is_none_or(|plain| plain.version < 3) {
             return Err(format!("SQLite 3.17 or later is needed, and this is 3.{}", version / 1000 % 1000));
         }

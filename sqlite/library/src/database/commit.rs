@@ -19,6 +19,7 @@ use crate::{
     transaction::Transaction,
 };
 
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 const REMINDER_PERIOD: Duration = Duration::from_secs(10);
 
 pub const SEVERAL_FILES: &str = "a transaction that writes to a replicated database cannot write to another file \
@@ -36,11 +37,11 @@ struct Outgoing {
 
 impl Database {
     /// The first phase of a commit, and also a step of a rollback. SQLite ignores a failure of the second phase if
-    /// it has a super-journal, so such a transaction must fail now.
-    pub fn sync(&mut self, has_super_journal: bool) -> Result<()> {
+    /// it has a super-journal, so such a transaction must fail now. `connection` is the address of SQLite's.
+    pub fn sync(&mut self, connection: usize, has_super_journal: bool) -> Result<()> {
         let Some(transaction) = &mut self.transaction else { return Ok(()) };
         if transaction.committing.is_none() && !has_super_journal {
-            transaction.committing = Committing::begin(self.connection);
+            transaction.committing = Committing::begin(connection);
         }
         if transaction.committing.is_none() {
             return Err(link::refuse(&self.link.folder, &self.link.name, Error::io(SEVERAL_FILES)));
@@ -50,12 +51,13 @@ impl Database {
 
     pub fn commit(&mut self) -> Result<()> {
         let base = self.blocks.view;
-        let has_changes =
-            |transaction: &mut Transaction| !transaction.is_empty() || transaction.size != base.size;
-        let Some(transaction) = self.transaction.take_if(has_changes) else { return Ok(()) };
+        let Some(transaction) = self.transaction.take() else { return Ok(()) };
+        if transaction.is_empty() && transaction.size == base.size {
+            return self.link.ask(Request::Confirm { version: base.version }).and_then(view_in).map(drop);
+        }
         if base.size == 0 {
             // SQLite has made this header itself. If it were shifted back, a connection with the same shift would see
-            // the cookie of the database that was here before.
+            // the cookie of the database that was here before. The next transaction is shifted again.
             self.cookie_shift = 0;
         }
         let was_cache_stale = core::mem::replace(&mut self.is_cache_stale, true);
@@ -68,8 +70,8 @@ impl Database {
             block
         });
         let numbers = transaction.numbers();
-        let (id, size, blocks) = (transaction.id, transaction.size, numbers.len() as u32);
-        let commit = Commit { id, base: base.version, size, blocks, replaces: false, is_repeat: false };
+        let (ticket, size, blocks) = (transaction.ticket, transaction.size, numbers.len() as u32);
+        let commit = Commit { ticket, base: base.version, size, blocks, replaces: false, is_repeat: false };
         let remind_at = system::now() + REMINDER_PERIOD;
         let mut outgoing = Outgoing { transaction, commit, numbers, first, remind_at };
         let view = self.settle(&mut outgoing)?;
@@ -83,7 +85,7 @@ impl Database {
     /// Sends the transaction until its outcome is known. Once it may have reached the server, that takes as long as
     /// it takes.
     fn settle(&mut self, outgoing: &mut Outgoing) -> Result<View> {
-        let give_up_at = system::now() + PATIENCE;
+        let (give_up_at, mut pause) = (system::now() + PATIENCE, RETRY_PAUSE);
         loop {
             match self.send(outgoing) {
                 Ok(Some(verdict)) => return verdict,
@@ -104,14 +106,19 @@ impl Database {
                 }
             }
             outgoing.remind(&self.link.name);
-            system::sleep(RETRY_PAUSE);
+            system::sleep(pause);
+            pause = (2 * pause).min(LONGEST_PAUSE);
         }
     }
 
     /// Returns the server's verdict, unless the commit is in doubt.
     fn send(&mut self, outgoing: &mut Outgoing) -> core::result::Result<Option<Result<View>>, Failure> {
         let name = self.link.name.clone();
-        let connection = self.link.connection()?;
+        let connection = match self.link.connection() {
+            // The server may have too many connections, or be loading a snapshot.
+            Err(Failure::Final(_)) if outgoing.commit.is_repeat => return Ok(None),
+            connection => connection?,
+        };
         let (mut frames, mut blocks, mut block) = (Vec::new(), Vec::new(), [0; BLOCK_BYTES]);
         Request::Commit { commit: outgoing.commit }.encode(&mut frames);
         for (index, numbers) in outgoing.numbers.chunks(MAX_BLOCKS_PER_MESSAGE).enumerate() {

@@ -39,8 +39,6 @@ pub struct Database {
     blocks: Blocks,
     transaction: Option<Transaction>,
     level: c_int,
-    /// The address of the SQLite connection that this file belongs to.
-    pub connection: usize,
     has_local_reads: bool,
     /// The app has asked for WAL mode, and is told that it has it.
     claims_wal: bool,
@@ -49,6 +47,8 @@ pub struct Database {
     is_cache_stale: bool,
     /// What is added to the schema cookie on its way to SQLite. It grows with each lineage, for the same reason.
     cookie_shift: u32,
+    /// The last shift that was not 0. A later one must differ from all before it.
+    last_shift: u32,
     /// When the server last heard that the transaction is alive.
     alive_at: Duration,
 }
@@ -76,11 +76,11 @@ impl Database {
             blocks: Blocks::new(view, None),
             transaction: None,
             level: 0,
-            connection: 0,
             has_local_reads,
             claims_wal: false,
             is_cache_stale: false,
             cookie_shift: 0,
+            last_shift: 0,
             alive_at: Duration::ZERO,
         })
     }
@@ -121,8 +121,9 @@ impl Database {
         let (before, view) =
             (self.blocks.view, view_in(self.link.ask(Request::Begin { is_local, wait_micros })?)?);
         self.link.set_watched(is_local);
-        if view.lineage != before.lineage {
-            self.cookie_shift = self.cookie_shift.wrapping_add(COOKIE_STEP);
+        if view.lineage != before.lineage || self.cookie_shift != self.last_shift {
+            self.last_shift = self.last_shift.wrapping_add(COOKIE_STEP);
+            (self.cookie_shift, self.is_cache_stale) = (self.last_shift, true);
         }
         if view != before {
             (self.blocks, self.is_cache_stale) = (Blocks::new(view, None), true);
@@ -133,8 +134,9 @@ impl Database {
     fn begin_to_write(&mut self) -> Result<()> {
         let view = self.blocks.view;
         match self.link.ask(Request::Lock { version: view.version })? {
-            Reply::Locked { id } => {
-                (self.transaction, self.alive_at) = (Some(Transaction::new(id, view.size)), system::now());
+            Reply::Locked { ticket } => {
+                (self.transaction, self.alive_at) =
+                    (Some(Transaction::new(ticket, view.size)), system::now());
                 Ok(())
             }
             Reply::Busy {} => {

@@ -7,7 +7,7 @@ use std::{io::Write, time::Duration};
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
 use frappe_sqlite_wire::{
-    BLOCK_BYTES, Commit, MAX_BLOCKS_PER_MESSAGE, PROTOCOL, Refusal, Reply, Request, View, blocks_in,
+    BLOCK_BYTES, Commit, MAX_BLOCKS_PER_MESSAGE, PROTOCOL, Refusal, Reply, Request, Ticket, View, blocks_in,
 };
 use tokio::{
     io::{AsyncRead, AsyncWrite, AsyncWriteExt},
@@ -85,7 +85,8 @@ impl Client {
 
     /// Chooses the database for all that follows, and returns its newest version. Its size is 0 if it does not exist.
     pub async fn open(&mut self, name: &str) -> Result<View> {
-        self.ask_for_view(Request::Open { protocol: PROTOCOL, must_exist: false, name }).await?;
+        self.ask_for_view(Request::Open { protocol: PROTOCOL, must_exist: false, is_app: false, name })
+            .await?;
         self.ask_for_view(Request::Begin { is_local: false, wait_micros: 0 }).await
     }
 
@@ -120,11 +121,11 @@ impl Client {
         may_exist: bool,
         mut progress: impl FnMut(usize),
     ) -> Result<()> {
-        let (base, id) = self.lock().await?;
+        let (base, ticket) = self.lock().await?;
         ensure!(may_exist || base.size == 0, "the database exists already; pass --replace to replace it");
         let size = source.map_or(0, Source::size);
         let blocks = blocks_in(size);
-        let commit = Commit { id, base: base.version, size, blocks, replaces: true, is_repeat: false };
+        let commit = Commit { ticket, base: base.version, size, blocks, replaces: true, is_repeat: false };
         self.send(Request::Commit { commit }).await?;
         let (mut records, mut block) = (Vec::new(), [0; BLOCK_BYTES]);
         for (number, source) in (0..blocks).zip(source.iter().cycle()) {
@@ -150,13 +151,13 @@ impl Client {
         }
     }
 
-    async fn lock(&mut self) -> Result<(View, u64)> {
+    async fn lock(&mut self) -> Result<(View, Ticket)> {
         let (give_up_at, mut wait_micros) = (Instant::now() + LOCK_TIMEOUT, 0);
         while Instant::now() < give_up_at {
             let view = self.ask_for_view(Request::Begin { is_local: false, wait_micros }).await?;
             self.send(Request::Lock { version: view.version }).await?;
             match self.receive().await? {
-                Reply::Locked { id } => return Ok((view, id)),
+                Reply::Locked { ticket } => return Ok((view, ticket)),
                 Reply::Busy {} => wait_micros = LOCK_WAIT_MICROS,
                 _ => bail!(UNEXPECTED),
             }

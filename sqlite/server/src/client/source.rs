@@ -133,6 +133,11 @@ impl Source {
             "it is not a SQLite database"
         );
 
+        ensure!(
+            header[18..20].iter().all(|format| (1..=2).contains(format)),
+            "it has a format that SQLite 3 cannot write"
+        );
+
         let mut journal_start = [0; 8];
         if let Some(mut journal) = open_if_there(&beside(&path, "-journal"))? {
             ensure!(

@@ -12,8 +12,9 @@ use std::{
 };
 
 use bytes::Bytes;
+use frappe_sdk::Cursor;
 use frappe_sqlite_wire::{
-    BLOCK_BYTES, MAX_BLOCKS_PER_MESSAGE, PROTOCOL, Refusal, Reply, Request, Version, View, check_name,
+    BLOCK_BYTES, MAX_BLOCKS_PER_MESSAGE, PROTOCOL, Refusal, Reply, Request, Ticket, Version, View, check_name,
 };
 use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 use tokio::{
@@ -81,6 +82,8 @@ pub struct Session {
     watched: Option<Version>,
     /// The client's busy handler has just waited, so it has a timeout of its own.
     has_waited: bool,
+    /// How long the client took to send its last request.
+    silence: Duration,
 }
 
 impl Drop for Session {
@@ -93,7 +96,17 @@ impl Drop for Session {
 impl Session {
     pub fn new(server: Arc<Server>, id: ConnectionId, stream: UnixStream) -> Self {
         let (input, name) = Default::default();
-        Self { server, id, stream, input, name, pages: None, watched: None, has_waited: false }
+        Self {
+            server,
+            id,
+            stream,
+            input,
+            name,
+            pages: None,
+            watched: None,
+            has_waited: false,
+            silence: Duration::ZERO,
+        }
     }
 
     pub async fn run(mut self) {
@@ -122,8 +135,8 @@ impl Session {
         match Request::decode(&frame).ok_or(Stop::Disconnect)? {
             Request::Report { cause } => self.report(cause),
             Request::List {} => self.list().await?,
-            Request::Open { protocol, must_exist, name } if self.pages.is_none() => {
-                self.open(protocol, must_exist, name).await?
+            Request::Open { protocol, must_exist, is_app, name } if self.pages.is_none() => {
+                self.open(protocol, must_exist, is_app, name).await?
             }
             _ if self.pages.is_none() => return Err(Stop::Disconnect),
             Request::Begin { is_local, wait_micros } => self.begin(is_local, wait_micros).await?,
@@ -137,6 +150,7 @@ impl Session {
             Request::Unlock {} => self.unlock(),
             Request::Alive {} => {}
             Request::Commit { commit } => self.commit(commit).await?,
+            Request::Confirm { version } => self.confirm(version).await?,
             Request::Open { .. } | Request::Blocks { .. } => return Err(Stop::Disconnect),
         }
         Ok(())
@@ -144,7 +158,8 @@ impl Session {
 
     /// While this or [`send`](Self::send) waits, the client counts as silent.
     async fn receive(&mut self) -> Result<Bytes> {
-        self.set_heard(Some(Instant::now()));
+        let since = Instant::now();
+        self.set_heard(Some(since));
         let frame = loop {
             let Some(version) = self.watched else { break self.input.next(&mut self.stream).await? };
             let changed = until(&self.server, None, |catalog| {
@@ -160,6 +175,7 @@ impl Session {
             self.send(Reply::Changed {}).await?;
         };
         self.set_heard(None);
+        self.silence = since.elapsed();
         Ok(frame)
     }
 
@@ -186,14 +202,16 @@ impl Session {
         self.send(Reply::Bytes { bytes: lines.as_bytes() }).await
     }
 
-    async fn open(&mut self, protocol: u32, must_exist: bool, name: &str) -> Result<()> {
+    async fn open(&mut self, protocol: u32, must_exist: bool, is_app: bool, name: &str) -> Result<()> {
         if protocol != PROTOCOL {
             return Err(failed(
                 "`frappe sqlite` is of another release; use its own library and command line",
             ));
         }
         check_name(name).map_err(failed)?;
-        self.server.warnings.note_open(name, Instant::now());
+        if is_app {
+            self.server.warnings.note_open(name, Instant::now());
+        }
         if self.server.folder.lock().has_plain_file(name) {
             return Err(failed(warnings::plain_file(name)));
         }
@@ -274,23 +292,35 @@ impl Session {
     }
 
     async fn lock(&mut self, version: Version) -> Result<()> {
-        self.server.turns.lock().join(&self.name, self.id);
-        self.server.changed.notify_waiters();
-        let patience = if std::mem::take(&mut self.has_waited) { Duration::ZERO } else { HANDOVER_TIMEOUT };
-        let is_granted = until(&self.server, Some(patience), |catalog| match self.turn(catalog) {
-            _ if catalog.version(&self.name) != version => Some(false),
-            Turn::Taken => Some(false),
-            Turn::Awaited => None,
-            Turn::Come => {
-                self.server.turns.lock().take(&self.name, self.id);
-                Some(true)
-            }
-        });
-        let reply = match is_granted.await? {
-            Some(true) => Reply::Locked { id: fresh_id()? },
-            _ => Reply::Busy {},
+        // Between two attempts the app does nothing else, so its silence is the way there and back.
+        let (round_trip, patience) = match std::mem::take(&mut self.has_waited) {
+            true => (self.silence, Duration::ZERO),
+            false => (Duration::ZERO, HANDOVER_TIMEOUT),
         };
-        self.send(reply).await
+        self.join(round_trip);
+        let turn = until(&self.server, Some(patience), |catalog| match self.take_turn(catalog, version) {
+            Some(Turn::Awaited) => None,
+            turn => Some(turn),
+        });
+        if turn.await?.flatten() != Some(Turn::Come) {
+            return self.send(Reply::Busy {}).await;
+        }
+        let Cursor { epoch, position, .. } = self.server.replica.cursor();
+        self.send(Reply::Locked { ticket: Ticket { id: fresh_id()?, epoch, position } }).await
+    }
+
+    fn join(&self, round_trip: Duration) {
+        self.server.turns.lock().join(&self.name, self.id, round_trip);
+        self.server.changed.notify_waiters();
+    }
+
+    /// Takes the lock if the turn has come. Returns `None` if this version is no longer the newest.
+    fn take_turn(&self, catalog: &Catalog, version: Version) -> Option<Turn> {
+        let turn = (catalog.version(&self.name) == version).then(|| self.turn(catalog))?;
+        if turn == Turn::Come {
+            self.server.turns.lock().take(&self.name, self.id);
+        }
+        Some(turn)
     }
 
     fn unlock(&self) {

@@ -12,7 +12,7 @@ use frappe_sqlite_wire::{BLOCK_BYTES, MAX_BYTES, Version, View, blocks_in, check
 use prost::Message;
 
 use super::{
-    command::{Action, Command, Part, Patch},
+    command::{Action, Command, Part, Patch, Stalled},
     lock::Lock,
     pages::Pages,
     table::{Table, mix},
@@ -58,6 +58,12 @@ pub struct Unfinished {
     pub id: u64,
     pub parts: u32,
     pub table: Table,
+}
+
+impl Unfinished {
+    pub fn progress(&self) -> Stalled {
+        Stalled { id: self.id, parts: self.parts }
+    }
 }
 
 pub enum Outcome {
@@ -119,8 +125,9 @@ impl Catalog {
         self.databases.values().map(|database| &database.table).chain(unfinished)
     }
 
-    /// The answer holds only for a state that has everything committed before the question.
-    pub fn fate_of(&self, name: &str, id: u64, base: Version) -> Fate {
+    /// The answer holds only for a state that has everything committed before the question. The transaction is
+    /// known not to have committed at or before the position `after`.
+    pub fn fate_of(&self, name: &str, id: u64, base: Version, after: u64) -> Fate {
         let version = self.version(name);
         if version == base {
             return Fate::Open;
@@ -128,7 +135,7 @@ impl Catalog {
         let since_base = self.commits.iter().rev().take_while(|commit| commit.position > base.position);
         match [&version].into_iter().chain(since_base).find(|commit| commit.id == id) {
             Some(&version) => Fate::Committed(version),
-            None if self.forgotten_through > base.position => Fate::Forgotten,
+            None if self.forgotten_through > base.position.max(after) => Fate::Forgotten,
             None => Fate::Stale,
         }
     }
@@ -146,6 +153,10 @@ impl Catalog {
         match action {
             Action::Want(()) => lock.want(member),
             Action::Release(()) => lock.release(member),
+            Action::Drop(stalled) => {
+                self.unfinished
+                    .retain(|other, unfinished| *other != name || unfinished.progress() != stalled);
+            }
             Action::Part(part) => {
                 outcome = self.apply_part(&name, &part, position)?;
                 lock.note_part(member, matches!(outcome, Outcome::Committed(_)));

@@ -52,6 +52,8 @@ impl Checkpoints {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             file => BufReader::new(file?),
         };
+        // The last process may have died before it synced the rename, and the older checkpoint's slots are now free.
+        sync_folder(&self.folder)?;
         // The checksum comes first, so that no damaged number is acted on.
         let length = file.get_ref().metadata()?.len().saturating_sub(4);
         let (mut summed, mut stored) = (Crc32cReader::new((&mut file).take(length)), [0; 4]);

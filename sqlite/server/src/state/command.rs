@@ -11,7 +11,7 @@ pub struct Command {
     /// The proposer, by a hash of its name.
     #[prost(fixed64, tag = "2")]
     pub member: u64,
-    #[prost(oneof = "Action", tags = "3, 4, 5")]
+    #[prost(oneof = "Action", tags = "3, 4, 5, 6")]
     pub action: Option<Action>,
 }
 
@@ -25,6 +25,18 @@ pub enum Action {
     Release(()),
     #[prost(message, tag = "5")]
     Part(Part),
+    /// Drops the parts of a transaction whose sender has gone.
+    #[prost(message, tag = "6")]
+    Drop(Stalled),
+}
+
+/// An unfinished transaction, as far as it has come.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct Stalled {
+    #[prost(fixed64, tag = "1")]
+    pub id: u64,
+    #[prost(uint32, tag = "2")]
+    pub parts: u32,
 }
 
 /// A transaction, or one part of a large one.

@@ -80,6 +80,10 @@ impl Store {
         })
     }
 
+    pub fn cursor(&self) -> Cursor {
+        self.cursor
+    }
+
     /// Fails if the state can no longer be trusted. The process must then exit. If a block is damaged, the next one
     /// starts from the sidecar's snapshot and log, which the sidecar keeps whole.
     pub fn check(&self) -> io::Result<()> {

@@ -86,9 +86,12 @@ impl Table {
 
     /// The blocks that are not holes, from this number on.
     pub fn places_from(&self, first: u32) -> impl Iterator<Item = (u32, Place)> + use<> {
-        let table = self.clone();
-        let numbers = first..(self.chunks.len() * CHUNK_BLOCKS) as u32;
-        numbers.map(move |number| (number, table.place(number))).filter(|(_, place)| !place.is_hole())
+        let (chunks, table) = (self.chunks.clone(), self.clone());
+        let present = (split(first).0..chunks.len()).filter(move |&chunk| chunks[chunk].is_some());
+        let numbers =
+            present.flat_map(|chunk| (chunk * CHUNK_BLOCKS) as u32..((chunk + 1) * CHUNK_BLOCKS) as u32);
+        let places = numbers.map(move |number| (number, table.place(number)));
+        places.filter(move |&(number, place)| number >= first && !place.is_hole())
     }
 
     pub fn read(&self, number: u32, block: &mut Block) -> io::Result<()> {

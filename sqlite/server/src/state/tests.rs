@@ -9,7 +9,7 @@ use tempfile::TempDir;
 
 use super::{
     catalog::{COMMITS_REMEMBERED, Fate, MAX_DATABASES},
-    command::{Action, Command, Part, Patch},
+    command::{Action, Command, Part, Patch, Stalled},
     *,
 };
 use crate::pins::Pins;
@@ -157,7 +157,7 @@ fn run_seed(seed: u64) -> usize {
             assert!(is_right(&steady) && is_right(&shaky), "seed {seed}: {name} differs from the model");
         }
         for (id, transaction) in (1..).zip(&mut transactions) {
-            let fate = shaky.catalog.fate_of(transaction.name, id, transaction.base);
+            let fate = shaky.catalog.fate_of(transaction.name, id, transaction.base, 0);
             let is_said_to_have_committed = matches!(fate, Fate::Committed(_));
             assert!(
                 fate == Fate::Forgotten || is_said_to_have_committed == transaction.has_committed,
@@ -185,11 +185,27 @@ fn a_commit_is_looked_up_until_too_many_have_followed() {
         commit(&mut store, "a", &[[byte; _]]);
     }
     assert_eq!(
-        [version.id, 999].map(|id| store.catalog.fate_of("a", id, base)),
+        [version.id, 999].map(|id| store.catalog.fate_of("a", id, base, 0)),
         [Fate::Committed(version), Fate::Stale]
     );
     commit(&mut store, "a", &[[0; _]]);
-    assert_eq!(store.catalog.fate_of("a", version.id, base), Fate::Forgotten);
+    assert_eq!(store.catalog.fate_of("a", version.id, base, 0), Fate::Forgotten);
+    assert_eq!(store.catalog.fate_of("a", 999, base, version.position), Fate::Stale);
+}
+
+#[test]
+fn the_parts_of_a_transaction_are_dropped_only_if_it_has_come_no_further() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut store = open(&folder);
+    let commands = parts("a", 1, Version::default(), &[], &[[1; _]; 3]);
+    let drop_at =
+        |parts| Command { action: Some(Action::Drop(Stalled { id: 1, parts })), ..commands[0].clone() };
+    for command in [&commands[0], &commands[1], &drop_at(1)] {
+        apply(&mut store, command);
+    }
+    assert_eq!(store.catalog.pages.usage().0, 2);
+    apply(&mut store, &drop_at(2));
+    assert!(store.catalog.pages.usage().0 == 0 && matches!(apply(&mut store, &commands[2]), Outcome::Other));
 }
 
 #[test]
