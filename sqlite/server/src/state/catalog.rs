@@ -14,6 +14,7 @@ use prost::Message;
 use super::{
     command::{Action, Command, Part, Patch, Stalled},
     lock::Lock,
+    mutants::{Mutant, broken},
     pages::Pages,
     table::{Table, mix},
 };
@@ -135,6 +136,7 @@ impl Catalog {
         let since_base = self.commits.iter().rev().take_while(|commit| commit.position > base.position);
         match [&version].into_iter().chain(since_base).find(|commit| commit.id == id) {
             Some(&version) => Fate::Committed(version),
+            None if broken(Mutant::ForgottenCommitCalledStale) => Fate::Stale,
             None if self.forgotten_through > base.position.max(after) => Fate::Forgotten,
             None => Fate::Stale,
         }
@@ -174,7 +176,7 @@ impl Catalog {
 
     fn apply_part(&mut self, name: &str, part: &Part, position: u64) -> io::Result<Outcome> {
         let base = self.database(name);
-        if part.base() != base.version {
+        if part.base() != base.version && !broken(Mutant::StaleBaseAccepted) {
             return Ok(Outcome::Stale);
         }
         if let Some(refusal) = self.check_limits(name, part.size, base.size) {
@@ -188,10 +190,11 @@ impl Catalog {
         };
         // A part that is sent again may overtake or follow its first copy. Both say the same.
         let begun = self.unfinished.get(name).filter(|unfinished| unfinished.id == part.id);
-        if part.index != begun.map_or(0, |begun| begun.parts) {
+        if part.index != begun.map_or(0, |begun| begun.parts) && !broken(Mutant::PartOutOfOrderAccepted) {
             return Ok(Outcome::Other);
         }
-        let earlier = self.unfinished.remove(name).filter(|unfinished| unfinished.id == part.id);
+        let earlier = self.unfinished.remove(name);
+        let earlier = earlier.filter(|earlier| earlier.id == part.id || broken(Mutant::RivalsPartsKept));
         let mut changes = earlier.map_or_else(|| Table::new(&self.pages), |earlier| earlier.table);
         let mut block = [0; BLOCK_BYTES];
         for patch in patches {

@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 use super::{
     catalog::Catalog,
     format::{self, Form},
+    mutants::{Mutant, broken},
     pages::Pages,
 };
 
@@ -108,6 +109,8 @@ impl Checkpoints {
             std::mem::forget((last.catalog.take(), catalog));
             return written;
         }
+        let catalog =
+            if broken(Mutant::CheckpointsSlotsUsedAgain) { Catalog::new(catalog.pages) } else { catalog };
         (*last, *self.durable.lock()) = (Last { catalog: Some(catalog), position: cursor.position }, cursor);
         Ok(())
     }

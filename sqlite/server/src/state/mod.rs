@@ -8,6 +8,7 @@ mod checkpoints;
 pub mod command;
 mod format;
 pub mod lock;
+mod mutants;
 pub mod pages;
 pub mod table;
 #[cfg(test)]

@@ -176,6 +176,45 @@ fn no_order_of_parts_copies_and_crashes_loses_an_update_or_misreports_a_commit()
 }
 
 #[test]
+fn those_runs_notice_each_broken_rule() {
+    use mutants::Mutant::*;
+    for mutant in [
+        StaleBaseAccepted,
+        PartOutOfOrderAccepted,
+        RivalsPartsKept,
+        ForgottenCommitCalledStale,
+        CheckpointsSlotsUsedAgain,
+    ] {
+        mutants::BROKEN.set(Some(mutant));
+        let failure = (0..20).find_map(|seed| std::panic::catch_unwind(|| run_seed(seed)).err());
+        let message = failure.and_then(|failure| failure.downcast::<String>().ok());
+        let is_a_checks = |message: &String| message.contains("seed ") || message.contains("wrong checksum");
+        assert!(message.as_deref().is_some_and(is_a_checks), "{mutant:?}: {message:?}");
+    }
+}
+
+/// What a release has stored must open in every later one, so never write these files again. Add a folder instead.
+#[test]
+fn the_first_format_of_snapshots_checkpoints_and_commands_is_read() {
+    let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/format-1");
+    let read = |name| fs::read(fixtures.join(name)).unwrap();
+    let folders = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    for name in ["pages", "checkpoint"] {
+        fs::write(folders[0].path().join(name), read(name)).unwrap();
+    }
+    let mut stores = folders.each_ref().map(open);
+    stores[1].restore(Some(Snapshot::new(cursor(3), read("snapshot")))).unwrap();
+    for mut store in stores {
+        assert!(store.durable() == Some(cursor(3)) && contents(&store.catalog.database("a")) == [[1; _]]);
+        assert!(store.catalog.locks["a"].is_held_by(1));
+        store.apply(&Entry::new(cursor(4), read("last-part"), UNIX_EPOCH));
+        assert!(contents(&store.catalog.database("a")) == [[2; _], [3; _]]);
+        // Neighbouring releases compare their hashes.
+        assert_eq!(store.state_hash(), Some(read("hash")));
+    }
+}
+
+#[test]
 fn a_commit_is_looked_up_until_too_many_have_followed() {
     let folder = tempfile::tempdir().unwrap();
     let mut store = open(&folder);

@@ -1,0 +1,25 @@
+//! Rules that a test can break on purpose, to show that its checks notice. Outside of tests none is ever broken.
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Mutant {
+    StaleBaseAccepted,
+    PartOutOfOrderAccepted,
+    RivalsPartsKept,
+    ForgottenCommitCalledStale,
+    CheckpointsSlotsUsedAgain,
+}
+
+#[cfg(test)]
+thread_local! {
+    pub static BROKEN: std::cell::Cell<Option<Mutant>> = const { std::cell::Cell::new(None) };
+}
+
+#[cfg(test)]
+pub fn broken(mutant: Mutant) -> bool {
+    BROKEN.get() == Some(mutant)
+}
+
+#[cfg(not(test))]
+pub fn broken(_: Mutant) -> bool {
+    false
+}
