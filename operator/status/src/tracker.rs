@@ -1,10 +1,11 @@
 //! Follows the problems from pass to pass, to tell when each began and when it has ended.
 //!
 //! A problem stays the same one for as long as its kind and its member do, however its message changes.
+//! An app's warning is known by its words instead, since members take it up and drop it one by one.
 
 use jiff::{SignedDuration, Timestamp};
 
-use crate::Problem;
+use crate::{Problem, ProblemKind};
 
 /// A problem that returns within this time has not ended, so one that comes and goes is announced once.
 const ENDED_AFTER: SignedDuration = SignedDuration::from_secs(10);
@@ -31,7 +32,6 @@ impl Tracker {
 
     /// Takes the problems of one pass, and sets the time at which each began.
     pub fn update(&mut self, problems: &mut [Problem], now: Timestamp) -> Vec<Change> {
-        let is_same = |a: &Problem, b: &Problem| a.kind == b.kind && a.member == b.member;
         let mut changes = Vec::new();
         for problem in problems.iter_mut() {
             if let Some((known, seen)) = self.open.iter_mut().find(|(known, _)| is_same(known, problem)) {
@@ -56,10 +56,23 @@ impl Tracker {
     }
 }
 
+fn is_same(a: &Problem, b: &Problem) -> bool {
+    a.kind == b.kind
+        && match a.kind {
+            ProblemKind::AppWarning => apps_words(a) == apps_words(b),
+            _ => a.member == b.member,
+        }
+}
+
+/// What follows the lead-in, as in "on 3 members the app warns: no key".
+fn apps_words(warning: &Problem) -> &str {
+    warning.message.split_once(": ").map_or(&warning.message, |(_, words)| words)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{ProblemKind, Severity};
+    use crate::Severity;
 
     fn at(second: i64) -> Timestamp {
         Timestamp::from_second(second).unwrap()
@@ -80,6 +93,17 @@ mod tests {
         assert_eq!(tracker.update(&mut [], at(118)), []);
         assert_eq!(tracker.update(&mut [], at(119)), [Change::Ended(first[0].clone())]);
         assert_eq!((tracker.update(&mut again, at(120)).len(), again[0].since), (1, Some(at(120))));
+    }
+
+    #[test]
+    fn a_warning_that_spreads_to_other_members_neither_begins_again_nor_ends() {
+        let warning = |message| Problem::new(ProblemKind::AppWarning, message);
+        let mut tracker = Tracker::default();
+        tracker.update(&mut [warning("the app warns: no key").of_member("kv-0")], at(100));
+        let mut later =
+            ["on 3 members the app warns: no key", "on 3 members the app warns: no mail"].map(warning);
+        assert_eq!(tracker.update(&mut later, at(120)), [Change::Began(later[1].clone())]);
+        assert_eq!(later[0].since, Some(at(100)));
     }
 
     #[test]
