@@ -68,7 +68,10 @@ async fn connect(databases: &Path) -> io::Result<UnixStream> {
 
 #[cfg(test)]
 mod tests {
-    use std::{fs, os::unix::net::UnixListener};
+    use std::{
+        fs,
+        os::unix::net::{UnixDatagram, UnixListener},
+    };
 
     use super::*;
 
@@ -82,7 +85,8 @@ mod tests {
         connect(&long).await.unwrap();
 
         fs::create_dir_all(short.join(".frappe")).unwrap();
-        drop(UnixListener::bind(short.join(SOCKET)).unwrap());
-        assert_eq!(connect(&short).await.unwrap_err().kind(), io::ErrorKind::ConnectionRefused);
+        // A child of another test could inherit a listener for a moment, and would then take the connection.
+        drop(UnixDatagram::bind(short.join(SOCKET)).unwrap());
+        assert!(connect(&short).await.is_err());
     }
 }
