@@ -22,7 +22,7 @@ HERE = Path(__file__).parent
 
 def build(*command, cwd, **variables):
     """With a low priority, so that it cannot starve the members of another test."""
-    subprocess.run(["nice", "-n", "10", *command], cwd=cwd, env=os.environ | variables, check=True)
+    subprocess.run(["nice", "-n", "3", *command], cwd=cwd, env=os.environ | variables, check=True)
 
 
 @pytest.fixture
@@ -117,7 +117,7 @@ async def test_better_sqlite3(group, name, need, tmp_path):
     project = shutil.copytree(HERE / "better-sqlite3", tmp_path / "project")
     build(need("npm"), "ci", "--no-audit", "--no-fund", "--ignore-scripts", cwd=project)
     # Node's own headers spare a download, and these flags come last on the compiler's command line.
-    prefix, flags = Path(need("node")).resolve().parents[1], {"CFLAGS": "-O0", "CXXFLAGS": "-O0"}
+    prefix, flags = Path(need("node")).resolve().parents[1], {"CFLAGS": "-O0", "CXXFLAGS": "-O0", "JOBS": "2"}
     package = project / "node_modules/better-sqlite3"
     build("npm", "run", "build-release", cwd=package, npm_config_nodedir=str(prefix), **flags)
     program = ["node", project / "check.cjs"]

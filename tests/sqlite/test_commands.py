@@ -147,6 +147,18 @@ async def test_a_removed_database_is_gone_and_open_connections_see_its_successor
     assert stale.value("SELECT x FROM b") == "new"
 
 
+def test_a_connection_that_writes_an_empty_successor_forgets_its_old_schema(group, name):
+    stale = group.connect(group[0], name).script("CREATE TABLE a (x); CREATE TABLE b (y)")
+    assert stale("SELECT * FROM a") == []
+    group.sqlite("remove", name, "--yes")
+    # This writes a header, but does not look at the schema.
+    stale.script("BEGIN IMMEDIATE; COMMIT")
+    group.connect(group[1], name).script("CREATE TABLE b (y); CREATE TABLE a (x)")
+    stale("INSERT INTO a VALUES (1)")
+    stored = group.export(name)
+    assert (stored["a"], stored["b"]) == ([(1,)], [])
+
+
 def test_an_export_is_one_snapshot_while_writers_go_on(group, name):
     connections = group.connect_all(name)
     connections[0].script(f"CREATE TABLE blobs (data); {fill('blobs', 2000, 'zeroblob(1000)')}")

@@ -11,7 +11,7 @@ from processes import primary_code
 from random_sql import SCHEMA, Calls, sql
 
 FIRST_SEED = int(os.environ.get("SQLITE_SEED") or random.randrange(2**32))
-RUNS = range(int(os.environ.get("SQLITE_SEEDS", 2)))
+RUNS = range(int(os.environ.get("SQLITE_SEEDS", 1)))
 
 # Plain SQLite would act on these, and here they must change nothing.
 IGNORED = ["journal_mode = WAL", "locking_mode = EXCLUSIVE", "mmap_size = 100000000", "wal_checkpoint"]

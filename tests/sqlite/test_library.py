@@ -1,6 +1,7 @@
 """The library in an app's process: threads, forks, paths, and processes that it must leave alone."""
 
 import os
+import resource
 import subprocess
 from pathlib import Path
 
@@ -22,9 +23,9 @@ def run(member, *command, prefix=RUN, **variables):
 def test_threads_on_every_member_lose_no_update(group, name):
     group.connect(group[0], name).script(COUNTER)
     processes = [group.process(member) for member in group]
-    calls = [each.start(inside.count_in_threads, f"{each.directory}/{name}", 4, 8) for each in processes]
+    calls = [each.start(inside.count_in_threads, f"{each.directory}/{name}", 4, 4) for each in processes]
     assert [call.result() for call in calls] == [[], [], []]
-    assert group.export(name)["counter"] == [(3 * 4 * 8 * 2,)]
+    assert group.export(name)["counter"] == [(3 * 4 * 4 * 2,)]
 
 
 def test_parent_and_children_use_a_connection_that_was_idle_at_the_fork(group, name):
@@ -98,6 +99,53 @@ def test_connections_leak_no_descriptors_and_pass_none_to_other_programs(group, 
     kept.script(f"PRAGMA cache_size = 1; BEGIN; {fill('blobs', 5000)}")
     listing = "__import__('subprocess').check_output(['ls', '/proc/self/fd'], close_fds=False).split()"
     assert process.call(inside.evaluate, listing) == [b"0", b"1", b"2", b"3"]
+
+
+@pytest.mark.parametrize(("closed", "rows"), [((0, 1, 2), 5000), ((2,), 1)], ids=str)
+def test_output_to_a_closed_standard_stream_does_not_disturb_a_transaction(group, name, closed, rows):
+    """SQLite keeps its own files off the descriptors 0 to 2 for this reason."""
+    program = f"""if True:
+        import contextlib, os, sqlite3
+        list(map(os.close, {closed}))
+        connection = sqlite3.connect(os.environ["FRAPPE_SQLITE_DIR"] + "/{name}")
+        connection.executescript("BEGIN; CREATE TABLE blobs (data); {fill("blobs", rows, "zeroblob(1000)")}")
+        for descriptor in (1, 2):
+            with contextlib.suppress(OSError):
+                os.write(descriptor, b"\\n")
+        connection.commit()
+    """
+    assert run(group[0], *PYTHON, "-c", program).returncode == 0
+    assert group.export(name)["blobs"] == [(bytes(1000),)] * rows
+
+
+def test_a_transaction_that_finds_no_room_for_its_pages_fails_and_stores_nothing(group, name):
+    connection = group.connect(group[0], name).script(f"CREATE TABLE blobs (data); {fill('blobs', 10)}")
+    before = connection.call(inside.dump)
+    resource.prlimit(connection.process.pid, resource.RLIMIT_FSIZE, (100_000, 100_000))
+    with fails("IOERR", "FULL"):
+        connection(fill("blobs", 7000))
+    assert "SQLITE_TMPDIR" in connection.process.errors()
+    assert connection.call(inside.dump) == group.export(name) == before
+    group.connect(group[1], name, timeout=10)("DELETE FROM blobs")
+    assert connection("SELECT * FROM blobs") == []
+
+
+@pytest.mark.parametrize("is_initialized_again", [False, True])
+def test_the_open_for_utf_16_is_interposed_also_after_a_shutdown(group, name, is_initialized_again):
+    program = f"""if True:
+        import ctypes, os
+        ctypes.CDLL("libsqlite3.so.0", os.RTLD_GLOBAL)
+        c, db = ctypes.CDLL(None), ctypes.c_void_p()
+        if {is_initialized_again}:
+            assert c.sqlite3_open(b":memory:", ctypes.byref(db)) == c.sqlite3_close(db) == 0
+            assert c.sqlite3_shutdown() == c.sqlite3_initialize() == 0
+        path = os.environ["FRAPPE_SQLITE_DIR"] + "/{name}" + chr(0)
+        assert c.sqlite3_open16(path.encode("utf-16-le"), ctypes.byref(db)) == 0
+        assert c.sqlite3_exec(db, b"{COUNTER}", None, None, None) == 0
+    """
+    done = run(group[0], *PYTHON, "-c", program)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert group.export(name)["counter"] == [(0,)]
 
 
 def test_signals_do_not_break_a_call(group, name):

@@ -256,3 +256,18 @@ def test_connections_with_local_reads_see_their_own_writes_and_lose_no_update(gr
     for call in [each.process.start(inside.count, each.handle, 20) for each in connections]:
         call.result()
     assert group.export(name)["counter"] == [(75,)]
+
+
+def test_a_write_that_changes_no_page_fails_on_a_member_that_was_cut_off(group, name):
+    member = group.followers()[0]
+    stale = group.connect(member, name, parameters="frappe_reads=local").script(COUNTER)
+    with frozen(member["pid"]):
+        group.connect(group.leader(), name)("UPDATE counter SET n = 1")
+        # This member believes that it has the lock, and that the value is 0 already.
+        stale.script("BEGIN IMMEDIATE; UPDATE counter SET n = 0")
+        committing = stale.start("COMMIT")
+    with fails("IOERR"):
+        committing.result()
+    stale.roll_back()
+    stale("UPDATE counter SET n = n + 1")
+    assert group.export(name)["counter"] == [(2,)]

@@ -157,6 +157,36 @@ async def test_with_no_rival_a_commit_is_sent_again_after_the_server_has_died(gr
     group.sqlite("remove", name, "--yes")
 
 
+async def test_of_two_large_commits_whose_parts_overlap_one_wins(group, name):
+    first = Transaction(group.connect(group.leader(), name).script(SCHEMA), LARGE)
+    # This one gets the lock once the first has been silent for long enough.
+    second = Transaction(group.connect(group.followers()[0], name), LARGE)
+    first.connection.start("COMMIT")
+    await eventually("the first is under way", lambda: first.logged_on(group.leader()) > LARGE // 4)
+    second.connection.start("COMMIT")
+    outcomes = [first.has_committed(), second.has_committed()]
+    assert sum(outcomes) == 1 and [each.is_stored(first.connection) for each in (first, second)] == outcomes
+    group.sqlite("remove", name, "--yes")
+
+
+async def test_the_parts_of_a_sender_that_has_died_leave_the_state(group, name):
+    leader, followers = group.leader(), group.followers()
+    transaction = Transaction(group.connect(leader, name).script(SCHEMA), LARGE)
+    with frozen(*(member["pid"] for member in followers)):
+        process = transaction.connection.start("COMMIT")
+        await eventually("the leader has logged some parts", lambda: transaction.logged_on(leader))
+        process.kill()
+    await eventually("they have committed", lambda: transaction.logged_on(followers[0]))
+
+    async def has_a_snapshot_without_them():
+        await group.run("snapshot")
+        newest = max(Path(leader["dataDir"]).glob("frappe/snapshot-*"), key=lambda path: path.stat().st_mtime)
+        return transaction.mark.encode() not in newest.read_bytes()
+
+    await eventually("the parts are dropped", has_a_snapshot_without_them)
+    assert group.export(name)["rows"] == []
+
+
 async def test_an_app_learns_of_its_commit_after_other_commits_a_snapshot_and_a_restart(group, name):
     member = group.leader()
     writer, neighbour = group.connect(member, name).script(SCHEMA), group.connect(member, name)

@@ -1,19 +1,21 @@
 """The server as an app of the group: restarts, snapshots, damage, backups and `frappe check`."""
 
 import json
+import os
 import re
 import signal
 import sqlite3
 import subprocess
 import uuid
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
 import inside
 from groups import COUNTER, Group, dump_of_file, fill, server_log
 from harness import FRAPPE, PATIENCE, eventually
-from processes import fails, primary_code
+from processes import fails, freeze, primary_code
 
 
 @pytest.fixture
@@ -103,7 +105,7 @@ def flip_marked_bytes(member, mark):
             file.write(bytes([ord(mark[0]) ^ 1]))
 
 
-@pytest.mark.parametrize("finder", ["reader", "export", "snapshot"])
+@pytest.mark.parametrize("finder", ["reader", "writer", "export", "snapshot"])
 async def test_a_flipped_byte_is_never_served_and_the_member_heals_itself(group, name, finder):
     member, marks = group.followers()[0], [uuid.uuid4().hex, uuid.uuid4().hex]
     writer = group.connect(group.leader(), name)
@@ -119,6 +121,9 @@ async def test_a_flipped_byte_is_never_served_and_the_member_heals_itself(group,
 
     if finder == "snapshot":
         await group.try_run("snapshot", "--timeout", "20s")
+    elif finder == "writer":
+        # The member must read the damaged block to apply this.
+        writer.script("INSERT INTO logged VALUES ('gone'); DELETE FROM logged WHERE rowid > 1")
     elif finder == "export":
         path = group.scratch / name
         done = await group.try_run("sqlite", "export", name, path, "--member", member["name"])
@@ -135,6 +140,59 @@ async def test_a_flipped_byte_is_never_served_and_the_member_heals_itself(group,
     await eventually("the member has healed", is_read)
     await group.serving()
     assert group.export(name) == expected
+
+
+async def test_the_only_member_builds_its_state_anew_whichever_of_its_files_is_damaged(single, name):
+    connection = single.connect(single[0], name).script(f"CREATE TABLE blobs (data); {fill('blobs', 50)}")
+    await single.run("snapshot")
+    folder = Path(single[0]["dataDir"], "app/sqlite")
+    damages = [
+        lambda: os.truncate(folder / "pages", 5000),
+        (folder / "pages").unlink,
+        lambda: os.truncate(folder / "checkpoint", 40),
+        (folder / "checkpoint").unlink,
+    ]
+    for damage in damages:
+        connection(fill("blobs", 5))
+        expected = connection.call(inside.dump)
+        freeze(single[0]["sqlitePid"])
+        damage()
+        await single.restart(single[0], "sqlitePid")
+        assert connection.call(inside.dump) == expected
+
+
+@pytest.fixture
+async def cramped(single, tmp_path):
+    """One member whose volume is a small file system, which only the group's own processes see."""
+    single.stop()
+    volume, wrapper = single[0]["dataDir"], tmp_path / "frappe"
+    mount = f'cd {volume} && mount -t tmpfs -o size=128m tmpfs "$PWD" && cp -a . "$PWD" && exec "$@"'
+    wrapper.write_text(
+        f"""#!/bin/sh\nexec unshare --map-root-user --mount sh -c '{mount}' - {FRAPPE} "$@" """
+    )
+    wrapper.chmod(0o755)
+    with mock.patch("harness.FRAPPE", wrapper):
+        group = Group(single.scratch)
+    yield group
+    group.stop()
+
+
+async def test_a_full_disk_fails_a_commit_and_reads_go_on(cramped, name):
+    [member] = await cramped.serving()
+    connection = cramped.connect(member, name).script(COUNTER)
+    filler = Path(f"/proc/{member['pid']}/root{member['dataDir']}/app/filler")
+    with filler.open("wb", buffering=0) as file, pytest.raises(OSError, match="No space"):
+        for _ in range(129):
+            file.write(bytes(1 << 20))
+    await cramped.until("the disk is full", lambda status: "DiskFull" in str(status["problems"]))
+    with fails("FULL"):
+        connection("UPDATE counter SET n = 111")
+    assert connection.value("SELECT n FROM counter") == 0
+
+    filler.unlink()
+    await cramped.serving()
+    connection("UPDATE counter SET n = n + 1")
+    assert cramped.export(name)["counter"] == [(1,)]
 
 
 async def test_the_server_passes_frappe_check(start, name):
