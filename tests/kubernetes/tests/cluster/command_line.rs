@@ -82,6 +82,8 @@ async fn it_takes_kubectls_arguments_goes_through_a_proxy_and_explains_its_error
     );
     assert!(site.kubectl("get rg").await.contains(env!("CARGO_PKG_VERSION")));
 
+    let refusal = frappe("sqlite list --group kv", &[]).await.unwrap_err();
+    assert!(refusal.contains("created without spec.sqlite"), "{refusal}");
     let refusal = frappe("status kv --as=reader", &[]).await.unwrap_err();
     assert!(refusal.contains(r#"User "reader" cannot get"#) && !refusal.contains('{'), "{refusal}");
     site.kubectl("create role reader --verb=get --resource=replicationgroups,pods/portforward").await;

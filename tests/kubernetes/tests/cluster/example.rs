@@ -1,7 +1,11 @@
-//! What the tests of the lock service and the scheduler share: a group of the example, a client that does
-//! what the example's README asks of one, and a change of members.
+//! What the tests of the examples share: an example's image and manifest. For the lock service and the
+//! scheduler, also a group, a client that does what the example's README asks of one, and a change of members.
 
-use std::{env, fs, path::PathBuf, time::Duration};
+use std::{
+    env, fs,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use frappe_kubernetes_tests::{
     DEADLINE, Site,
@@ -26,28 +30,40 @@ pub struct Example {
     site: Site,
 }
 
-impl Example {
-    /// A ready group from examples/NAME.yaml, or `None` if the test is skipped.
-    ///
-    /// `examples/NAME/stage` downloads packages, and the test cluster's network reaches no registry. So
-    /// tests/run runs it beforehand, into the folder NAME of `FRAPPE_TEST_EXAMPLES`.
-    pub async fn start(name: &str) -> Option<Self> {
-        let staged = env::var_os("FRAPPE_TEST_EXAMPLES").map(|dir| PathBuf::from(dir).join(name));
-        let Some(context) = staged.filter(|dir| dir.join("Dockerfile").is_file()) else {
-            cluster::skip(&format!("examples/{name} is not staged in FRAPPE_TEST_EXAMPLES"));
-            return None;
-        };
-        let site = Site::new(name).await;
-        let image = format!("localhost/{name}:{}", env!("CARGO_PKG_VERSION"));
-        run(command(cluster::script_path()).arg("build-image").arg(image).arg(context)).await;
+/// What the example's image is built from, or `None` if the test is skipped.
+///
+/// `examples/NAME/stage` downloads packages, and the test cluster's network reaches no registry. So
+/// tests/run runs it beforehand, into the folder NAME of `FRAPPE_TEST_EXAMPLES`.
+pub fn staged(name: &str) -> Option<PathBuf> {
+    let staged = env::var_os("FRAPPE_TEST_EXAMPLES").map(|dir| PathBuf::from(dir).join(name));
+    let context = staged.filter(|dir| dir.join("Dockerfile").is_file());
+    if context.is_none() {
+        cluster::skip(&format!("examples/{name} is not staged in FRAPPE_TEST_EXAMPLES"));
+    }
+    context
+}
 
-        let example =
-            fs::read_to_string(cluster::repository().join(format!("examples/{name}.yaml"))).unwrap();
-        let mut manifest: Value = serde_saphyr::from_str(&example).unwrap();
-        // The name that `Site` looks for, and the patience that a shared machine needs.
-        manifest["metadata"]["name"] = json!("kv");
-        manifest["spec"]["sidecar"]["electionTimeout"] = json!("2s");
-        site.create(&manifest).await;
+pub async fn build_image(name: &str, context: &Path) {
+    let image = format!("localhost/{name}:{}", env!("CARGO_PKG_VERSION"));
+    run(command(cluster::script_path()).arg("build-image").arg(image).arg(context)).await;
+}
+
+/// examples/NAME.yaml, with the name that `Site` looks for, and the patience that a shared machine needs.
+pub fn manifest(name: &str) -> Value {
+    let example = fs::read_to_string(cluster::repository().join(format!("examples/{name}.yaml"))).unwrap();
+    let mut manifest: Value = serde_saphyr::from_str(&example).unwrap();
+    manifest["metadata"]["name"] = json!("kv");
+    manifest["spec"]["sidecar"]["electionTimeout"] = json!("2s");
+    manifest
+}
+
+impl Example {
+    /// A ready group of the example, or `None` if the test is skipped.
+    pub async fn start(name: &str) -> Option<Self> {
+        let context = staged(name)?;
+        let site = Site::new(name).await;
+        build_image(name, &context).await;
+        site.create(&manifest(name)).await;
         Some(Self { site })
     }
 

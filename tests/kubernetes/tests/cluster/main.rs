@@ -20,6 +20,7 @@ mod recovery;
 mod rollouts;
 mod scaling;
 mod scheduler;
+mod sqlite;
 mod storage;
 mod tls;
 mod walk;

@@ -36,6 +36,10 @@ async fn mistakes_are_refused_when_applied_in_words_that_name_them() {
         ("/spec/backup", backup("endpoint", json!("minio:9000")), "endpoint must begin with https://"),
         ("/spec/backup", backup("keep", json!(0)), "keep must be at least 1"),
         ("/spec/restoreFrom", json!({"url": "s3://backups/"}), "credentialsSecret: Required"),
+        ("/spec/sqlite/directory", json!("data"), "must be an absolute path"),
+        ("/spec/sqlite/directory", json!("/data/../db"), "must be an absolute path"),
+        ("/spec/sqlite/directory", json!("/my data"), "must be an absolute path"),
+        ("/spec/sqlite/lockTimeout", json!("soon"), "must be a duration such as"),
         ("/spec/template", json!({}), "spec.template.spec: Required"),
         ("/metadata/name", json!("my.kv"), "contain no dot"),
         ("/metadata/name", json!("1kv"), "must start with a letter"),
@@ -54,11 +58,24 @@ async fn mistakes_are_refused_when_applied_in_words_that_name_them() {
         let refusal = site.try_kubectl("apply -f -", &with(path, value).to_string()).await.expect_err(path);
         assert!(refusal.contains(words), "{path}: {refusal}");
     }
+    for (path, value) in [
+        ("containers/0/name", json!("frappe-sqlite")),
+        ("initContainers", json!([{"name": "frappe-sqlite"}])),
+        ("volumes", json!([{"name": "frappe-sqlite-tmp", "emptyDir": {}}])),
+    ] {
+        let mut manifest = with(path, value);
+        site.try_kubectl("apply --dry-run=server -f -", &manifest.to_string()).await.expect(path);
+        manifest["spec"]["sqlite"] = json!({});
+        let refusal = site.try_kubectl("apply -f -", &manifest.to_string()).await.expect_err(path);
+        assert!(refusal.contains("taken by sqlite"), "{path}: {refusal}");
+    }
     assert_eq!(site.kubectl("get rg -o name").await, "");
 
     site.apply(&kv(json!({}))).await;
     let refusal = site.try_kubectl("apply -f -", &with("/spec/tls/enabled", json!(false)).to_string()).await;
     assert!(refusal.unwrap_err().contains("cannot be turned on or off"));
+    let refusal = site.try_kubectl("apply -f -", &with("/spec/sqlite", json!({})).to_string()).await;
+    assert!(refusal.unwrap_err().contains("sqlite cannot be added to an existing group"));
 }
 
 const AS_PEOPLE_WRITE: &str = "\
