@@ -4,7 +4,7 @@ use std::{
     env,
     ffi::OsString,
     fs::File,
-    io,
+    io::{self, Read, Write},
     net::Shutdown,
     os::{
         fd::AsFd,
@@ -30,15 +30,29 @@ pub fn connect(dir: &Path) -> Result<UnixStream> {
 }
 
 pub fn bridge(dir: &Path) -> Result<()> {
-    let mut from_server = connect(dir)?;
-    let mut to_server = from_server.try_clone()?;
+    let from_server = connect(dir)?;
+    let to_server = from_server.try_clone()?;
     thread::spawn(move || {
-        let _ = io::copy(&mut io::stdin(), &mut to_server);
+        let _ = relay(io::stdin(), &to_server);
         to_server.shutdown(Shutdown::Write)
     });
     // The usual handle would hold output back until a line ends.
-    let mut output = File::from(io::stdout().as_fd().try_clone_to_owned()?);
-    Ok(io::copy(&mut from_server, &mut output).map(drop)?)
+    let output = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+    Ok(relay(from_server, output)?)
+}
+
+/// `io::copy` would splice, which locks a pipe while it waits for the socket. The pipe's reader could then
+/// not take the reply that is already in it.
+fn relay(mut from: impl Read, mut to: impl Write) -> io::Result<()> {
+    let mut buffer = vec![0; 256 << 10];
+    loop {
+        match from.read(&mut buffer) {
+            Ok(0) => return Ok(()),
+            Ok(length) => to.write_all(&buffer[..length])?,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
 }
 
 /// Waits for the server, and then becomes the app.

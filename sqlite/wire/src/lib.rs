@@ -17,7 +17,8 @@ pub use encoding::{HEADER_BYTES, frame_length};
 pub use message::{Commit, Refusal, Reply, Request, Ticket, Version, View};
 pub use name::check_name;
 
-/// It changes with any change to the messages.
+/// It changes with any change to the messages. The command line may be of another release than the server, so
+/// `Open`, `List` and `Refused` must keep their layouts.
 pub const PROTOCOL: u32 = 1;
 
 pub const BLOCK_BYTES: usize = 4096;

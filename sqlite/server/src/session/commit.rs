@@ -119,9 +119,6 @@ impl Session {
             Err(End::DiskFull(cause)) if !commit.is_repeat => return Err(Stop::Refuse(Refusal::Full, cause)),
             outcome => self.find_out(commit, outcome.ok()).await?,
         };
-        if view.is_some_and(|view| view.size > 0) && (commit.base.position == 0 || commit.replaces) {
-            self.server.folder.lock().add_placeholder(&self.name);
-        }
         self.send(view.map_or(Reply::InDoubt {}, |view| Reply::View { view })).await
     }
 

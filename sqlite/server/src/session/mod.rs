@@ -82,6 +82,7 @@ pub struct Session {
     watched: Option<Version>,
     /// The client's busy handler has just waited, so it has a timeout of its own.
     has_waited: bool,
+    has_seen_database: bool,
     /// How long the client took to send its last request.
     silence: Duration,
 }
@@ -105,6 +106,7 @@ impl Session {
             pages: None,
             watched: None,
             has_waited: false,
+            has_seen_database: false,
             silence: Duration::ZERO,
         }
     }
@@ -242,6 +244,10 @@ impl Session {
             return Err(Stop::Disconnect);
         }
         let view = database.view();
+        // An app that has seen the database must find its file too, and upkeep may not have made that yet.
+        if !std::mem::replace(&mut self.has_seen_database, view.size > 0) && view.size > 0 {
+            self.server.folder.lock().add_placeholder(&self.name);
+        }
         self.server.pins.lock().set(self.id, &self.name, database);
         self.watched = None;
         Ok(view)
