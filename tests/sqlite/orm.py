@@ -35,5 +35,5 @@ def add_order(_):
 
 engine = create_engine(f"sqlite:///{sys.argv[1]}")
 Base.metadata.create_all(engine)
-with ThreadPoolExecutor(4) as pool:
+with ThreadPoolExecutor(2) as pool:
     list(pool.map(add_order, range(20)))

@@ -8,6 +8,7 @@ import pytest
 
 import inside
 from groups import COUNTER, Group, fill
+from harness import eventually
 from processes import fails, frozen, primary_code
 
 OLD_VERSIONS_BYTES = 2 << 20
@@ -163,6 +164,22 @@ def test_of_two_that_believe_they_hold_the_lock_one_commits(strict, name, rows, 
     strict.sqlite("remove", name, "--yes")
 
 
+@pytest.mark.parametrize("synchronous", ["FULL", "OFF"])
+def test_a_commit_that_fails_over_an_attached_database_stores_nothing(strict, name, synchronous):
+    rival = strict.connect(strict[1], f"other-{name}").script(COUNTER)
+    holder = strict.connect(strict[0], name).script(f"{COUNTER}; PRAGMA synchronous = {synchronous}")
+    holder(f"ATTACH '{strict[0]['sqliteDir']}/other-{name}' AS other")
+    holder.script("BEGIN IMMEDIATE; UPDATE main.counter SET n = 1")
+    # The holder loses the lock of the database that it has not changed.
+    rival("UPDATE counter SET n = 222")
+    try:
+        holder("COMMIT")
+        told = 1
+    except sqlite3.Error:
+        told = 0
+    assert strict.export(name)["counter"] == [(told,)]
+
+
 @pytest.mark.parametrize("number", [signal.SIGSTOP, signal.SIGTERM])
 async def test_a_member_whose_server_freezes_or_ends_loses_the_lock(group, name, number):
     member = group.followers()[0]
@@ -204,7 +221,7 @@ def test_a_long_reader_holds_nobody_up_and_keeps_its_snapshot(group, name):
         assert reader("SELECT other FROM blobs") == []
 
 
-def test_a_reader_that_outlives_the_bound_fails_and_can_begin_again(strict, name):
+async def test_a_reader_that_outlives_the_bound_fails_and_can_begin_again(strict, name):
     writer = strict.connect(strict[0], name).script(f"CREATE TABLE blobs (data); {fill('blobs', 1000, '0')}")
     rewrite, digest = (
         "UPDATE blobs SET data = printf('%1000d', data + 1)",
@@ -216,16 +233,21 @@ def test_a_reader_that_outlives_the_bound_fails_and_can_begin_again(strict, name
     writer(rewrite)
     assert reader.column(digest) == [1]
 
-    # Each of these younger readers keeps another version of a megabyte.
-    for _ in range(4):
-        young = strict.connect(strict[0], name).script("PRAGMA cache_size = 1; BEGIN; SELECT * FROM blobs")
+    def has_failed():
+        # Each younger reader keeps another version of a megabyte.
+        young = strict.connect(strict[0], name).script("PRAGMA cache_size = 1; BEGIN")
+        before = young.column(digest)
         writer(rewrite)
-    with fails("IOERR"):
-        reader(digest)
+        assert young.column(digest) == before
+        try:
+            assert reader.column(digest) == [1]
+        except sqlite3.Error as error:
+            return primary_code(error)
+
+    assert await eventually("the old reader fails", has_failed) == "IOERR"
     assert "frappe-sqlite: " in reader.process.errors()
-    assert young.column(digest) == [5]
     reader.roll_back()
-    assert reader.column(digest) == [6]
+    assert reader.column(digest) == writer.column(digest)
 
 
 async def test_local_reads_need_no_quorum_and_others_wait_for_one(group, name):
