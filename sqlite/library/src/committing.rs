@@ -8,6 +8,27 @@ use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 /// Each holds 0, or the address of a connection. A lock would not survive `fork`.
 static CONNECTIONS: [AtomicUsize; 1024] = [const { AtomicUsize::new(0) }; _];
 
+/// The connections that have committed a change since they last took a write lock. One may push out another, and is
+/// then only not known to have done so.
+static COMMITTED: [AtomicUsize; 1021] = [const { AtomicUsize::new(0) }; _];
+
+fn cell_of(connection: usize) -> &'static AtomicUsize {
+    &COMMITTED[connection % COMMITTED.len()]
+}
+
+pub fn note_committed(connection: usize) {
+    cell_of(connection).store(connection, SeqCst);
+}
+
+pub fn note_write_lock(connection: usize) {
+    let _ = cell_of(connection).compare_exchange(connection, 0, SeqCst, SeqCst);
+}
+
+/// Whether the transaction that is ending has already been stored, in another file.
+pub fn has_committed(connection: usize) -> bool {
+    cell_of(connection).load(SeqCst) == connection
+}
+
 pub struct Committing(&'static AtomicUsize);
 
 impl Committing {

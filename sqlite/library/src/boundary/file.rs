@@ -73,8 +73,12 @@ unsafe fn with(file: *mut File, act: impl FnOnce(&mut Contents) -> Result<()>) -
 
 /// For what means nothing to a journal.
 unsafe fn with_database(file: *mut File, act: impl FnOnce(&mut Database) -> Result<()>) -> c_int {
+    let connection = unsafe { (*file.cast::<OpenFile>()).connection.as_ref() }.copied();
     let act = |contents: &mut Contents| match contents {
-        Contents::Database(database) => act(database),
+        Contents::Database(database) => {
+            database.connection = connection.unwrap_or(file as usize);
+            act(database)
+        }
         Contents::Journal(_) => Ok(()),
     };
     unsafe { with(file, act) }
@@ -150,10 +154,7 @@ unsafe extern "C" fn control(file: *mut File, operation: c_int, argument: *mut c
     unsafe {
         let OpenFile { functions, connection, contents, .. } = &mut *file.cast();
         match (operation, contents) {
-            (sqlite::CONTROL_SYNC, _) => {
-                let connection = connection.as_ref().copied().unwrap_or(file as usize);
-                with_database(file, |database| database.sync(connection, !argument.is_null()))
-            }
+            (sqlite::CONTROL_SYNC, _) => with_database(file, |database| database.sync(!argument.is_null())),
             (sqlite::CONTROL_COMMIT_PHASE_TWO, _) => with_database(file, Database::commit),
             (sqlite::CONTROL_CONNECTION, _) => {
                 *connection = argument.cast();

@@ -13,7 +13,7 @@ use super::{Database, shift_cookie};
 use crate::{
     blocks::Blocks,
     boundary::system::{self, Errno},
-    committing::Committing,
+    committing::{self, Committing},
     error::{Error, OUTCOME_UNKNOWN, Result, say},
     link::{self, Failure, PATIENCE, RETRY_PAUSE, view_in},
     transaction::Transaction,
@@ -37,11 +37,11 @@ struct Outgoing {
 
 impl Database {
     /// The first phase of a commit, and also a step of a rollback. SQLite ignores a failure of the second phase if
-    /// it has a super-journal, so such a transaction must fail now. `connection` is the address of SQLite's.
-    pub fn sync(&mut self, connection: usize, has_super_journal: bool) -> Result<()> {
+    /// it has a super-journal, so such a transaction must fail now.
+    pub fn sync(&mut self, has_super_journal: bool) -> Result<()> {
         let Some(transaction) = &mut self.transaction else { return Ok(()) };
         if transaction.committing.is_none() && !has_super_journal {
-            transaction.committing = Committing::begin(connection);
+            transaction.committing = Committing::begin(self.connection);
         }
         if transaction.committing.is_none() {
             return Err(link::refuse(&self.link.folder, &self.link.name, Error::io(SEVERAL_FILES)));
@@ -53,6 +53,11 @@ impl Database {
         let base = self.blocks.view;
         let Some(transaction) = self.transaction.take() else { return Ok(()) };
         if transaction.is_empty() && transaction.size == base.size {
+            // An error now would say that a transaction has failed, which another file has already stored.
+            if committing::has_committed(self.connection) {
+                self.link.tell(Request::Unlock {});
+                return Ok(());
+            }
             return self.link.ask(Request::Confirm { version: base.version }).and_then(view_in).map(drop);
         }
         if base.size == 0 {
@@ -75,6 +80,7 @@ impl Database {
         let remind_at = system::now() + REMINDER_PERIOD;
         let mut outgoing = Outgoing { transaction, commit, numbers, first, remind_at };
         let view = self.settle(&mut outgoing)?;
+        committing::note_committed(self.connection);
         // The new version descends from the base, so what SQLite has cached is right even if the server has restarted.
         self.blocks = Blocks::new(View { lineage: base.lineage, ..view }, outgoing.first);
         self.is_cache_stale = was_cache_stale || was_wal;

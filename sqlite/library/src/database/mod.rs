@@ -15,7 +15,7 @@ pub use self::commit::SEVERAL_FILES;
 use crate::{
     blocks::Blocks,
     boundary::system,
-    busy,
+    busy, committing,
     error::{BUSY, Error, FULL, Result, SHORT_READ},
     folder::Folder,
     link::{self, Link, unexpected, view_in},
@@ -39,6 +39,8 @@ pub struct Database {
     blocks: Blocks,
     transaction: Option<Transaction>,
     level: c_int,
+    /// The address of the SQLite connection that is using the file.
+    pub connection: usize,
     has_local_reads: bool,
     /// The app has asked for WAL mode, and is told that it has it.
     claims_wal: bool,
@@ -76,6 +78,7 @@ impl Database {
             blocks: Blocks::new(view, None),
             transaction: None,
             level: 0,
+            connection: 0,
             has_local_reads,
             claims_wal: false,
             is_cache_stale: false,
@@ -132,6 +135,7 @@ impl Database {
     }
 
     fn begin_to_write(&mut self) -> Result<()> {
+        committing::note_write_lock(self.connection);
         let view = self.blocks.view;
         match self.link.ask(Request::Lock { version: view.version })? {
             Reply::Locked { ticket } => {
