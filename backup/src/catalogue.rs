@@ -6,6 +6,7 @@
 //! never push out the ones that are needed.
 
 use anyhow::{Context, Result};
+use frappe_store::backup::{Head, Part, Reader};
 use futures::{StreamExt, TryStreamExt, stream};
 use jiff::{SignedDuration, Timestamp, civil::DateTime, tz::Offset};
 use object_store::{ObjectStore, path::Path};
@@ -18,7 +19,7 @@ const TIME: &str = "%Y%m%dT%H%M%SZ";
 const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_mins(15);
 
 /// The head of a backup fits in this many bytes.
-const HEAD_BYTES: u64 = 4096;
+pub(crate) const HEAD_BYTES: u64 = 4096;
 const INSPECTED_AT_ONCE: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -71,6 +72,23 @@ pub enum Content {
     Foreign,
     /// It is a backup whose last command is at this position.
     Backup { epoch: u64, position: u64 },
+}
+
+impl Content {
+    pub fn of(start: &[u8]) -> Self {
+        match read_head(start) {
+            Ok(Some(head)) => Self::Backup { epoch: head.epoch, position: head.position.0 },
+            Err(frappe_store::Error::Refused(_)) => Self::Foreign,
+            _ => Self::Unknown,
+        }
+    }
+}
+
+/// The head of the backup that begins with these bytes, unless they are too few.
+pub(crate) fn read_head(start: &[u8]) -> frappe_store::Result<Option<Head>> {
+    let mut reader = Reader::default();
+    reader.feed(start);
+    Ok(if let Some(Part::Head(head)) = reader.next_part()? { Some(head) } else { None })
 }
 
 impl Entry {
@@ -164,7 +182,7 @@ mod tests {
         let in_2099 = name(4_070_908_800, 8);
         for (name, length) in [(in_2099, 3), (name(1, 7), 10_000), (name(2, 7), 0)] {
             let content = stream::iter([Ok(vec![0; length].into())]);
-            bucket.upload(&name.within(&folder), 5, content).await.unwrap();
+            bucket.upload(&name.within(&folder), Some(5), content).await.unwrap();
         }
         let found = list(&bucket, &folder).await.unwrap();
         let misdated: Vec<bool> = found.iter().map(|entry| entry.is_misdated(Timestamp::MAX)).collect();
@@ -176,6 +194,16 @@ mod tests {
         let read = |position| Content::Backup { epoch: 0, position };
         let found: Vec<_> = found.iter().map(|entry| (entry.history(), entry.content)).collect();
         assert_eq!(found, [(5, read(HEAD_BYTES)), (7, Content::Unknown), (5, read(3))]);
+    }
+
+    #[test]
+    fn a_damaged_backup_is_not_mistaken_for_some_other_object() {
+        let backup = include_bytes!("../../tests/simulator/fixtures/backup-1/backup");
+        assert!(matches!(Content::of(backup), Content::Backup { position: 1.., .. }));
+        let mut flipped = backup.to_vec();
+        flipped[24] ^= 1;
+        assert_eq!([Content::of(&flipped), Content::of(&backup[..10])], [Content::Unknown; 2]);
+        assert_eq!(Content::of(b"not this epoch's backup"), Content::Foreign);
     }
 
     #[test]

@@ -6,10 +6,20 @@ use frappe_core::Position;
 use frappe_store::backup::{Head, Part, Reader, Summary};
 use jiff::{SignedDuration, Timestamp};
 
-use crate::BackupError;
+use crate::{
+    catalogue::is_in_future,
+    time::{from_micros, to_micros},
+};
 
-/// A backup that says it was taken further in the future than this was stamped by a wrong clock.
-const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_mins(15);
+/// Why a backup cannot be restored as asked.
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error(transparent)]
+    Content(#[from] frappe_store::Error),
+    /// It does not reach the point that the restore is to stop at.
+    #[error("{0}")]
+    EndsEarly(String),
+}
 
 /// The last command that a restore keeps. Both bounds apply, and both include their command.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -31,31 +41,26 @@ pub struct Reach {
     pub is_short: bool,
 }
 
-fn from_micros(micros: u64) -> Timestamp {
-    let micros = i64::try_from(micros).ok();
-    micros.and_then(|micros| Timestamp::from_microsecond(micros).ok()).unwrap_or(Timestamp::MAX)
-}
-
 impl Until {
     /// The bounds that a member applies to a backup with this head. It fails if the head alone shows that
     /// the restore cannot stop there.
-    pub(crate) fn bounds(&self, head: &Head) -> Result<frappe_store::Until, BackupError> {
+    pub fn bounds(&self, head: &Head) -> Result<frappe_store::Until, Refusal> {
         let last = head.position;
         if let Some(asked) = self.position.filter(|&asked| asked > last.0 && !self.accept_earlier_end) {
-            return Err(BackupError::EndsEarly(format!(
+            return Err(Refusal::EndsEarly(format!(
                 "the backup ends at position {last}, before {asked}"
             )));
         }
         let bounds = frappe_store::Until {
             position: self.position.map(|position| Position(position).min(last)),
-            time: self.time.map(|time| time.as_microsecond().try_into().unwrap_or(0)),
+            time: self.time.map(to_micros),
         };
         bounds.check(head)?;
         Ok(bounds)
     }
 
     /// `kept` is the position and the timestamp of the last command within the bounds.
-    fn reach(&self, backup: &Summary, kept: (u64, u64), now: Timestamp) -> Result<Reach, BackupError> {
+    fn reach(&self, backup: &Summary, kept: (u64, u64), now: Timestamp) -> Result<Reach, Refusal> {
         let (position, kept_time) = kept;
         let end = end_time(backup, now);
         if self.position == Some(position) {
@@ -66,7 +71,7 @@ impl Until {
             Some(asked) if !self.accept_earlier_end => {
                 let gap = Duration::from_secs(asked.duration_since(end).unsigned_abs().as_secs() + 1);
                 let gap = SignedDuration::try_from(gap).unwrap_or(SignedDuration::MAX);
-                Err(BackupError::EndsEarly(format!(
+                Err(Refusal::EndsEarly(format!(
                     "the backup ends at {end}, so it lacks up to {gap:#} of the writes until {asked}"
                 )))
             }
@@ -80,7 +85,7 @@ impl Until {
 fn end_time(backup: &Summary, now: Timestamp) -> Timestamp {
     let last_command = from_micros(backup.time);
     let taken = from_micros(backup.head.taken_at);
-    if taken.duration_since(now) > CLOCK_TOLERANCE { last_command } else { last_command.max(taken) }
+    if is_in_future(taken, now) { last_command } else { last_command.max(taken) }
 }
 
 /// Checks a backup as it goes by, and finds out how far a restore of it reaches.
@@ -97,7 +102,7 @@ impl Scan {
         Self { until, reader: Reader::default(), bounds: Default::default(), kept: (0, 0) }
     }
 
-    pub fn feed(&mut self, data: &[u8]) -> Result<(), BackupError> {
+    pub fn feed(&mut self, data: &[u8]) -> Result<(), Refusal> {
         self.reader.feed(data);
         while let Some(part) = self.reader.next_part()? {
             match part {
@@ -117,7 +122,7 @@ impl Scan {
     }
 
     /// Fails unless the backup was whole, and either reaches the bounds or may end before them.
-    pub fn finish(&self) -> Result<(Summary, Reach), BackupError> {
+    pub fn finish(&self) -> Result<(Summary, Reach), Refusal> {
         let summary = self.reader.finish()?;
         let reach = self.until.reach(&summary, self.kept, Timestamp::now())?;
         Ok((summary, reach))

@@ -11,6 +11,7 @@ use frappe_api::{
     admin::State,
     backup::{Backlog, SurveyRequest, SurveyResponse, backup_client::BackupClient},
 };
+use frappe_backup::Refusal;
 use frappe_core::{Bootstrap, Holding, Slot};
 use frappe_planner::{Policy, SpreadOverZones};
 use frappe_status::{MemberStatus, Role, Status};
@@ -44,6 +45,15 @@ pub enum BackupError {
     Group(String),
 }
 
+impl From<Refusal> for BackupError {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::Content(error) => Self::Content(error),
+            Refusal::EndsEarly(why) => Self::EndsEarly(why),
+        }
+    }
+}
+
 /// Bounds a call to a member, and puts its name on the failure.
 pub(crate) async fn call<T>(
     member: &str,
@@ -62,7 +72,7 @@ pub(crate) async fn call<T>(
 #[derive(Clone)]
 pub struct GroupBackupClient {
     /// The members that could be reached. The best one to read from comes first.
-    members: Vec<(MemberStatus, BackupClient<Channel>)>,
+    pub(crate) members: Vec<(MemberStatus, BackupClient<Channel>)>,
     pub(crate) epoch: u64,
     pub(crate) unborn: bool,
     /// How the present epoch began. Only the driver knows it.

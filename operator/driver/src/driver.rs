@@ -17,6 +17,7 @@ use tonic::Code;
 use crate::{
     GroupBackupClient, Host, HostError, HostResult, Inventory, Tls,
     admin::Admin,
+    archive::ArchiveWatch,
     failures::{Failures, Key},
     observation, summary,
     tls::{CertificateManager, CertificateReport},
@@ -37,6 +38,8 @@ pub struct Wanted {
     pub policy: Arc<dyn Policy>,
     /// `None` if the sidecars run without TLS.
     pub tls: Option<Tls>,
+    /// What the host has told the sidecars about their bucket.
+    pub backup: Option<frappe_backup::Config>,
 }
 
 /// The result of one pass.
@@ -65,6 +68,7 @@ pub struct Driver {
     group: String,
     planner: Planner,
     admin: Admin,
+    archive: ArchiveWatch,
     certificates: CertificateManager,
     failures: Failures,
     started: Instant,
@@ -81,6 +85,7 @@ impl Driver {
             group: group.into(),
             planner: Planner::default(),
             admin: Admin::default(),
+            archive: ArchiveWatch::default(),
             certificates: CertificateManager::default(),
             failures: Failures::default(),
             started: Instant::now(),
@@ -114,6 +119,7 @@ impl Driver {
         let plan = self.planner.plan(&wanted.spec, &*wanted.policy, &view);
 
         let mut draft = summary::draft(&self.group, &wanted.spec, &view, &answers, &plan.report);
+        self.archive.add_to(&mut draft, wanted.backup.as_ref(), &answers, view.now);
         let mut backup_client =
             GroupBackupClient::new(&draft.details, self.admin.channels(&inventory.members));
         backup_client.policy = wanted.policy.clone();

@@ -6,9 +6,11 @@
 //! remembers only timers and connections, so it may be dropped at any point.
 
 mod admin;
+mod archive;
 mod authority;
 mod backoff;
 mod backup_client;
+mod buckets;
 mod certificate;
 mod download;
 mod driver;
@@ -23,13 +25,13 @@ mod summary;
 #[cfg(test)]
 mod tests;
 mod tls;
-mod until;
 
 pub use backoff::Backoff;
 pub use backup_client::{BackupError, GroupBackupClient, Survivor};
 pub use certificate::{Credentials, Signer};
 pub use download::Download;
 pub use driver::{Driver, Event, Pass, Wanted};
+pub use frappe_backup::{Reach, Scan, Until};
 pub use frappe_status::{self as status, Status};
 pub use frappe_store::{Account, backup::Summary};
 pub use host::{Host, HostError, HostResult, HostedMember, Inventory};
@@ -38,4 +40,3 @@ pub use restore::RestoreHandle;
 pub use salvage::Salvage;
 pub use summary::has_joined;
 pub use tls::Tls;
-pub use until::{Reach, Scan, Until};

@@ -7,10 +7,11 @@ use bytes::Bytes;
 use frappe_api::{
     admin,
     backup::{
-        StageRequest, StageResponse,
-        stage_request::{Begin, End, Part},
+        Fetched, Location, Selection, StageRequest, StageResponse,
+        stage_request::{Begin, End, Fetch, Part},
     },
 };
+use frappe_backup::time::{from_micros, to_micros};
 use frappe_core::MemberId;
 use frappe_planner::{Member, Policy, first_voters};
 use frappe_store::backup::{self, Reader, Summary};
@@ -19,6 +20,7 @@ use futures::{
     future::{select_all, try_join_all},
     stream,
 };
+use prost::Message;
 use tokio::{sync::mpsc, time::timeout};
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Streaming;
@@ -26,6 +28,7 @@ use tonic::Streaming;
 use crate::{
     BackupError, GroupBackupClient, Reach, Scan, Until,
     backup_client::{STALL_TIMEOUT, Survivor, call},
+    buckets::refusal,
 };
 
 /// This many members are given the history, and are the first voters. The others fetch it from them.
@@ -58,34 +61,14 @@ impl RestoreHandle {
         let mut content = pin!(content);
         let (start, head) = read_head(&mut content).await?;
         let bounds = until.bounds(&head)?;
-        let (voters, bootstrap) = choose_voters(
-            backup_client.survey().await,
-            backup_client.epoch.max(head.epoch),
-            backup_client.lineage,
-            &*backup_client.policy,
-        )?;
-        let epoch = bootstrap.epoch;
-        let offer = admin::Offer {
-            birth: Some(bootstrap),
-            replaces: backup_client.epoch,
-            only_without_quorum,
-            given_up: backup_client.given_up.clone(),
-        };
+        let (offer, Calls { senders, mut answers }) = Calls::open(backup_client, head.epoch).await?;
+        let epoch = offer.birth.as_ref().map_or(0, |birth| birth.epoch);
         let begin = Begin {
-            offer: Some(offer),
+            offer: Some(admin::Offer { only_without_quorum, ..offer }),
             until_position: bounds.position.map(|position| position.0),
             until_time: bounds.time,
+            fetch: None,
         };
-
-        let mut senders = Vec::new();
-        let mut answers = Vec::new();
-        for Survivor { status, mut client, .. } in voters {
-            let (sender, mut parts) = mpsc::channel(2);
-            let requests = stream::poll_fn(move |context| parts.poll_recv(context));
-            let answer = call(&status.name, STALL_TIMEOUT, Box::pin(client.stage(requests))).await?;
-            senders.push((status.name.clone(), sender));
-            answers.push((status.name, answer.into_inner()));
-        }
         let content = stream::iter(start.into_iter().map(Ok)).chain(content);
         let (backup, reach) = {
             let mut staged =
@@ -105,11 +88,100 @@ impl RestoreHandle {
                 }
             }
         };
-        let calls = tokio::spawn(async move {
-            let _open = senders;
-            let _ = select_all(answers.iter_mut().map(|(_, answer)| Box::pin(answer.message()))).await;
-        });
-        Ok(Self { epoch, backup, reach, calls: AbortOnDropHandle::new(calls) })
+        Ok(Self { epoch, backup, reach, calls: Calls { senders, answers }.keep_open() })
+    }
+
+    /// Each member fetches the selection for itself.
+    pub(crate) async fn prepare_by_fetch(
+        backup_client: &GroupBackupClient,
+        location: &Location,
+        selection: &Selection,
+        until: Until,
+        progress: &(dyn Fn(u64) + Sync),
+    ) -> Result<Self, BackupError> {
+        let (offer, mut calls) = Calls::open(backup_client, selection.epoch).await?;
+        let epoch = offer.birth.as_ref().map_or(0, |birth| birth.epoch);
+        let begin = Begin {
+            offer: Some(offer),
+            until_position: until.position.map(|position| position.min(selection.position)),
+            until_time: until.time.map(to_micros),
+            fetch: Some(Fetch { location: Some(location.clone()), selection: Some(selection.clone()), until: Some(until.into()) }),
+        };
+        send_to_all(&calls.senders, Part::Begin(begin)).await?;
+        let mut fetching = Vec::new();
+        for (index, (name, answers)) in calls.answers.iter_mut().enumerate() {
+            fetching.push(fetched(name, answers, (index == 0).then_some(progress)));
+        }
+        let staged = try_join_all(fetching).await?;
+        // Members that began an epoch with different logs would diverge.
+        if staged.iter().any(|other| *other != staged[0]) {
+            return Err(BackupError::Group("the members have read different objects; try again".into()));
+        }
+        let (position, Fetched { head, last_time, bytes, reached_time, is_short, .. }) = staged[0].clone();
+        let head = backup::Head::decode(head).map_err(|error| BackupError::Group(error.to_string()))?;
+        Ok(Self {
+            epoch,
+            backup: Summary { head, time: last_time, bytes },
+            reach: Reach { position, time: from_micros(reached_time), is_short },
+            calls: calls.keep_open(),
+        })
+    }
+}
+
+/// A call of `Stage` to each voter of a new epoch, by the voter's name.
+struct Calls {
+    senders: Vec<(String, mpsc::Sender<StageRequest>)>,
+    answers: Vec<(String, Streaming<StageResponse>)>,
+}
+
+impl Calls {
+    /// The new epoch is later than the group's, and than `after`.
+    async fn open(backup_client: &GroupBackupClient, after: u64) -> Result<(admin::Offer, Self), BackupError> {
+        let (voters, bootstrap) = choose_voters(
+            backup_client.survey().await,
+            backup_client.epoch.max(after),
+            backup_client.lineage,
+            &*backup_client.policy,
+        )?;
+        let offer = admin::Offer {
+            birth: Some(bootstrap),
+            replaces: backup_client.epoch,
+            only_without_quorum: false,
+            given_up: backup_client.given_up.clone(),
+        };
+        let mut calls = Self { senders: Vec::new(), answers: Vec::new() };
+        for Survivor { status, mut client, .. } in voters {
+            let (sender, mut parts) = mpsc::channel(2);
+            let requests = stream::poll_fn(move |context| parts.poll_recv(context));
+            let answer = call(&status.name, STALL_TIMEOUT, Box::pin(client.stage(requests))).await?;
+            calls.senders.push((status.name.clone(), sender));
+            calls.answers.push((status.name, answer.into_inner()));
+        }
+        Ok((offer, calls))
+    }
+
+    /// The task ends when the call to any member does.
+    fn keep_open(mut self) -> AbortOnDropHandle<()> {
+        AbortOnDropHandle::new(tokio::spawn(async move {
+            let _open = self.senders;
+            let _ = select_all(self.answers.iter_mut().map(|(_, answer)| Box::pin(answer.message()))).await;
+        }))
+    }
+}
+
+/// Waits until a member has staged what it fetched. Returns the last position that it has kept.
+async fn fetched(
+    member: &str,
+    answers: &mut Streaming<StageResponse>,
+    progress: Option<&(dyn Fn(u64) + Sync)>,
+) -> Result<(u64, Fetched), BackupError> {
+    let failed = |why: &str| BackupError::Member { member: member.into(), why: why.into() };
+    loop {
+        let answer = timeout(STALL_TIMEOUT, answers.message()).await.map_err(|_| failed("no answer in time"))?;
+        match answer.map_err(|status| refusal(member, &status))?.ok_or_else(|| failed("it has stopped"))? {
+            StageResponse { position, fetched: Some(fetched), .. } => return Ok((position, fetched)),
+            StageResponse { fetched_bytes, .. } => progress.iter().for_each(|tell| tell(fetched_bytes.unwrap_or(0))),
+        }
     }
 }
 

@@ -140,7 +140,7 @@ impl FakeHost {
 }
 
 fn wanted(tls: &Tls) -> Wanted {
-    Wanted { spec: Spec::new(3), policy: Arc::new(SpreadOverZones), tls: Some(tls.clone()) }
+    Wanted { spec: Spec::new(3), policy: Arc::new(SpreadOverZones), tls: Some(tls.clone()), backup: None }
 }
 
 impl Host for FakeHost {

@@ -135,6 +135,14 @@ impl MembershipPlan {
             && self.staying(group).any(|other| other.timing.source == member.id)
     }
 
+    /// This member has log that the archive lacks, and no member that stays has it.
+    pub fn is_kept_for_archive(&self, group: &GroupState, member: &MemberState) -> bool {
+        let has_log = |member: &MemberState| {
+            member.active && member.observation.is_some_and(|observation| observation.has_log_for_archive)
+        };
+        has_log(member) && !self.staying(group).any(has_log)
+    }
+
     /// How many members must stay for a leader without its majority to name a speculative cohort.
     /// It is 0 unless there is such a leader and the group's apps speculate.
     fn wanted_for_speculation(&self, group: &GroupState) -> usize {

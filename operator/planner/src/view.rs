@@ -260,6 +260,8 @@ pub struct Observation {
     pub app: AppState,
     /// Its app subscribes speculatively, or asks for early answers.
     pub speculating: bool,
+    /// The group has an archive, and this member has all the log that the archive may lack.
+    pub has_log_for_archive: bool,
     /// The members that it knows and does not hear, with how long each has been silent.
     pub silences: BTreeMap<MemberId, Duration>,
     /// A later epoch whose history it holds, or 0.

@@ -49,6 +49,40 @@ pub struct Status {
     /// Set for a group on Kubernetes with scheduled backups.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub backup: Option<BackupStatus>,
+    /// Set for a group with a continuous archive.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub archive: Option<ArchiveStatus>,
+}
+
+// What is unset is written as null, so that a merge patch removes it.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(rename_all = "camelCase", default)]
+pub struct ArchiveStatus {
+    /// The group's folder, in the form that a restore takes.
+    pub url: String,
+    /// The group can be restored to any time from this one to latestTime. It is unset until the archive has a
+    /// snapshot.
+    pub earliest_time: Option<Timestamp>,
+    /// The archive has every write that was committed before this time. It stands still while the group is idle.
+    pub latest_time: Option<Timestamp>,
+    /// The position of the last command in the archive.
+    pub latest_position: Option<u64>,
+    /// For how long a command has been committed that no restore would reach. It is 0 if there is none.
+    pub lag_seconds: Option<u64>,
+    /// The times before earliestTime that cannot be restored to, although earlier ones can.
+    pub gaps: Vec<ArchiveGap>,
+    /// The member that writes the archive.
+    pub uploader: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+pub struct ArchiveGap {
+    /// The last time before the gap that can be restored to.
+    pub from: Timestamp,
+    /// The first such time after it.
+    pub to: Timestamp,
 }
 
 // What is unset is written as null, so that a merge patch removes it.

@@ -100,6 +100,10 @@ pub enum ProblemKind {
     /// An app says that something is wrong, in its own words.
     AppWarning,
     BackupFailed,
+    /// Commands do not reach the archive in time.
+    ArchiveFailed,
+    /// The archive has lately had to go on after a gap.
+    ArchiveGap,
     /// The spec asks that some members are not updated yet.
     RolloutPaused,
     /// The reader cannot tell whether the status is still being refreshed.
@@ -162,6 +166,8 @@ impl ProblemKind {
             | Self::TimersHeld
             | Self::AppWarning
             | Self::BackupFailed
+            | Self::ArchiveFailed
+            | Self::ArchiveGap
             | Self::RolloutPaused
             | Self::StatusUnverified
             | Self::Unknown => Severity::Warning,

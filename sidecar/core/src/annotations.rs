@@ -167,6 +167,11 @@ impl Annotations {
         self.repair.map_or(Position::ZERO, |repair| repair.at)
     }
 
+    /// The app versions alone, so that [`Self::runs`] gives the commands as they were committed.
+    pub fn versions_only(&self) -> Self {
+        Self { versions: self.versions.clone(), ..Self::default() }
+    }
+
     pub fn skip_count(&self) -> usize {
         self.skips.len()
     }

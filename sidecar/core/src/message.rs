@@ -306,6 +306,53 @@ pub struct Health {
     /// The version that all its apps have, once they are attached and have caught up, or else 0 (rule 22).
     #[prost(uint64, tag = "12")]
     pub supported_app_version: u64,
+    /// It is set if the member has an archive to write to.
+    #[prost(message, optional, tag = "13")]
+    pub archive: Option<ArchiveHealth>,
+}
+
+/// What a member knows of the archive, and what it could do for it.
+#[derive(Clone, Copy, PartialEq, Eq, Message)]
+#[prost(prost_path = "crate::wire")]
+pub struct ArchiveHealth {
+    /// Identifies the folder. While the settings change, members may differ in it.
+    #[prost(fixed64, tag = "1")]
+    pub destination: u64,
+    /// Where the next upload of the log goes on from, if that is known.
+    #[prost(message, optional, tag = "2")]
+    pub uploaded: Option<ArchiveEnd>,
+    /// How far a restore would reach. It is behind `uploaded` while a snapshot is missing.
+    #[prost(message, optional, tag = "3")]
+    pub restorable: Option<ArchiveEnd>,
+    /// The member has every command after this position.
+    #[prost(message, required, tag = "4")]
+    pub log_after: Position,
+    /// It is ready, and its snapshot is not void.
+    #[prost(bool, tag = "5")]
+    pub is_fit: bool,
+    /// Its uploads have lately failed again and again.
+    #[prost(bool, tag = "6")]
+    pub is_failing: bool,
+    #[prost(bool, tag = "7")]
+    pub is_uploader: bool,
+}
+
+/// A place in the log up to which the archive reaches.
+#[derive(Clone, Copy, PartialEq, Eq, Message)]
+#[prost(prost_path = "crate::wire")]
+pub struct ArchiveEnd {
+    #[prost(message, required, tag = "1")]
+    pub cursor: Cursor,
+    /// No command after the cursor was committed before this time, in microseconds since 1970.
+    #[prost(uint64, tag = "2")]
+    pub until: u64,
+}
+
+impl ArchiveEnd {
+    /// A key by which the further of two ends is the greater.
+    pub fn extent(&self) -> (Position, u64) {
+        (self.cursor.position, self.until)
+    }
 }
 
 #[derive(Clone, PartialEq, Encoded)]

@@ -16,6 +16,7 @@
 
 mod app;
 mod app_watch;
+mod archiving;
 mod attached;
 mod attachment;
 mod conditions;
@@ -46,6 +47,7 @@ mod timers;
 
 pub use app::{AppCursor, AppReport};
 pub use app_watch::AppState;
+pub use archiving::{ArchiveTerms, Archiving};
 pub use attached::AttachmentId;
 pub use attachment::{Attachment, messages as attach};
 pub use conditions::{Condition, ConditionKind, conditions};

@@ -54,7 +54,7 @@ impl<'a> Cost<'a> {
             // Without a snapshot the writes would stop too.
             "SaveSnapshot" => Self { has_inbox: true, spare: Some(&budget.spare_save), ..brief(4 * window) },
             "LoadSnapshot" => Self { spare: Some(&budget.spare_load), ..lasting(3 << 19) },
-            "Read" => Self { spare: spare_backup, ..lasting(4 << 20) },
+            "Read" | "BackUp" => Self { spare: spare_backup, ..lasting(4 << 20) },
             "ReadFile" => Self { spare: spare_backup, ..lasting(3 << 19) },
             // The group's own calls are few, and must work whatever the apps do.
             "Link" | "Observe" | "Introduce" | "Reconfigure" | "Survey" | "Stage" => brief(0),

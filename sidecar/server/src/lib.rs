@@ -10,7 +10,7 @@
 //!
 //! - `app`, `admin` and `probes` serve the app, the operator and the kubelet;
 //! - `sidecar` owns the volume, and starts and ends the member;
-//! - `turn` carries out the member's effects, and `status` describes the member;
+//! - `turn` carries out the member's effects, `status` describes the member, and `buckets` writes its archive;
 //! - `peer` holds the links to other members;
 //! - `active` is the shared handle on the member;
 //! - `process` is what lasts as long as the process;
@@ -22,6 +22,7 @@ mod active;
 mod admin;
 mod app;
 mod bad_input;
+mod buckets;
 mod calls;
 mod cursors;
 mod descriptors;
@@ -93,6 +94,12 @@ async fn serve(options: Options) -> anyhow::Result<()> {
             probes,
             process.ports.health.clone(),
         ));
+    }
+    if let Some(path) = options.backup_file.clone() {
+        // A member that does not know of its archive may clip what that lacks. A failure is logged below.
+        let _ = sidecar.buckets.load(&path).await;
+        let buckets = sidecar.buckets.clone();
+        tokio::spawn(async move { buckets.keep_loading(&path).await });
     }
     sidecar.recover().await?;
     let staging = Staging::new(sidecar.clone());

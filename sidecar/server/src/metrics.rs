@@ -4,7 +4,7 @@
 //! from the status, the replica's figures and the certificate, so it costs nothing in between and always
 //! agrees with `frappe status`.
 
-use frappe_api::{condition, v1::StatusResponse};
+use frappe_api::{admin, condition, v1::StatusResponse};
 use frappe_core::{ClockView, Counts};
 use frappe_member::{Member, UpkeepCounts};
 use frappe_transport::Seats;
@@ -64,6 +64,7 @@ pub struct MemberFigures {
     clock: Option<ClockView>,
     open_sessions: usize,
     app_has_reported: bool,
+    pub archive: Option<admin::Archive>,
 }
 
 impl MemberFigures {
@@ -76,6 +77,7 @@ impl MemberFigures {
             clock: replica.clock(),
             open_sessions,
             app_has_reported: member.app_has_reported(),
+            archive: None,
         }
     }
 
@@ -86,6 +88,7 @@ impl MemberFigures {
             "Sessions that the group holds",
             ConstGauge::new(self.open_sessions as u64),
         );
+        self.archive.iter().for_each(|archive| register_archive(registry, archive));
         if let Some(clock) = self.clock {
             let help = "How far this member's clock is ahead of the log's time";
             registry.register("clock_skew_seconds", help, ConstGauge::new(clock.skew as f64 / 1e6));
@@ -106,6 +109,27 @@ fn register_counts(registry: &mut Registry, counts: &Counts, upkeep: UpkeepCount
     ] {
         registry.register(name, help, ConstCounter::new(count));
     }
+}
+
+fn register_archive(registry: &mut Registry, archive: &admin::Archive) {
+    let help = "For how long a command has been committed that no restore from the archive would reach";
+    registry.register("archive_lag_seconds", help, ConstGauge::new(archive.lag_millis as f64 / 1e3));
+    let is_failing = archive.is_uploader && !archive.failure.is_empty();
+    for (name, help, holds) in [
+        ("archive_uploader", "Whether this member writes the archive", archive.is_uploader),
+        ("archive_failing", "Whether it does, and its last attempt failed", is_failing),
+    ] {
+        registry.register(name, help, ConstGauge::new(u64::from(holds)));
+    }
+    let Some((earliest, latest)) = frappe_backup::unbroken_window(&archive.windows) else { return };
+    for (name, help, time) in [
+        ("archive_earliest_timestamp_seconds", "The start of the window without a gap", earliest),
+        ("archive_latest_timestamp_seconds", "The latest time that the archive can restore to", latest),
+    ] {
+        registry.register(name, help, ConstGauge::new(time as f64 / 1e6));
+    }
+    let gaps = frappe_backup::gaps(&archive.windows).count() as u64;
+    registry.register("archive_gaps", "Gaps between the archive's windows", ConstGauge::new(gaps));
 }
 
 fn register_ports(registry: &mut Registry, ports: &[&Seats]) {

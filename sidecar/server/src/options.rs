@@ -93,6 +93,11 @@ pub struct Options {
     #[arg(long, default_value_t = 160 << 20, value_parser = clap::value_parser!(u64).range(flag::CALLER_MEMORY_BYTES))]
     pub caller_memory_bytes: u64,
 
+    /// A JSON file with the group's folder in a bucket, its credentials and the archive's settings. It is read again
+    /// each second, and may be missing.
+    #[arg(long, env = "FRAPPE_BACKUP_FILE")]
+    pub backup_file: Option<PathBuf>,
+
     /// Stop when standard input closes, so as not to outlive the parent process.
     #[arg(long)]
     pub stop_with_stdin: bool,

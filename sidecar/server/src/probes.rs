@@ -8,7 +8,7 @@ use frappe_api::condition;
 use frappe_transport::Probed;
 use tokio::sync::watch;
 
-use crate::{active::State, metrics::MemberFigures, process::Process, status::status};
+use crate::{active::State, buckets::archiver, metrics::MemberFigures, process::Process, status::status};
 
 pub struct Probes {
     pub process: Arc<Process>,
@@ -32,7 +32,11 @@ impl Probed for Probes {
     async fn metrics(&self) -> String {
         let certificate_expiry = self.process.security.expiry().await;
         let state = self.state.borrow();
-        let figures = state.running().map(|active| MemberFigures::of(&active.member_now()));
+        let figures = state.running().map(|active| {
+            let mut figures = MemberFigures::of(&active.member_now());
+            figures.archive = archiver::observe(active);
+            figures
+        });
         let status = status(&self.process.identity, &state);
         let Process { budget, .. } = &*self.process;
         let commands = state

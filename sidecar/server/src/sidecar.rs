@@ -22,6 +22,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     active::{Active, End, State, halted},
+    buckets::{Buckets, archiver},
     descriptors::Descriptors,
     disk::blocking,
     memory::Budget,
@@ -37,12 +38,15 @@ const HAND_OVER: Duration = Duration::from_secs(3);
 
 pub struct Sidecar {
     pub process: Arc<Process>,
+    pub buckets: Arc<Buckets>,
     state: watch::Sender<State>,
     volume: Arc<Mutex<Volume>>,
     /// A copy of what the volume says, for callers who must not wait for the disk.
     staged_epoch: Arc<AtomicU64>,
     /// The history of the last epoch that the member was in.
     history_store: parking_lot::Mutex<Option<Arc<HistoryStore>>>,
+    /// The member that was last active, until the end of its log has been offered to the archive.
+    unarchived: parking_lot::Mutex<Option<Arc<Active>>>,
     joining: Mutex<()>,
     failure: OnceLock<String>,
     has_failed: CancellationToken,
@@ -87,6 +91,8 @@ impl Sidecar {
             volume: Arc::new(Mutex::new(volume)),
             staged_epoch: Arc::default(),
             history_store: Default::default(),
+            buckets: Arc::default(),
+            unarchived: Default::default(),
             joining: Mutex::default(),
             failure: OnceLock::new(),
             has_failed: CancellationToken::new(),
@@ -140,7 +146,7 @@ impl Sidecar {
             }
             let checked = bootstrap.clone();
             sidecar.with_volume(move |volume| volume.check_join(&checked, in_use)).await?;
-            sidecar.halt(Halt::Fenced { by_epoch: bootstrap.epoch });
+            sidecar.end_epoch(bootstrap.epoch).await;
             let joined = sidecar
                 .with_volume(move |volume| volume.join_or_fence(&bootstrap, in_use, contacts, incarnation))
                 .await;
@@ -150,6 +156,20 @@ impl Sidecar {
             joined.map(|contents| sidecar.enter(contents, true))
         });
         join.await.unwrap_or_else(|error| Err(Error::Io(error.into())))
+    }
+
+    /// Halts the member for a later epoch. Joining that one deletes the log, so its end is archived first, with proof
+    /// of how long this epoch lasted. That is what lets a restore be undone.
+    async fn end_epoch(&self, by_epoch: u64) {
+        let ending = self.unarchived.lock().take().filter(|active| active.member().archiving().is_some());
+        let until = match &ending {
+            Some(active) => archiver::vouch(active).await.until,
+            None => 0,
+        };
+        self.halt(Halt::Fenced { by_epoch });
+        if let Some(active) = ending {
+            archiver::flush_last(&active, &self.buckets, until).await;
+        }
     }
 
     fn enter(self: &Arc<Self>, contents: Contents, introduced: bool) {
@@ -162,6 +182,8 @@ impl Sidecar {
         let Recovered { boot, wal, history_store } = recovered;
         *self.history_store.lock() = Some(history_store.clone());
         let active = Active::new(self.process.clone(), boot, history_store, introduced);
+        *self.unarchived.lock() = Some(active.clone());
+        archiver::start(&active, &self.buckets);
         active.spawn(turn::run(active.clone(), wal));
         active.spawn(peer::find_lost_members(active.clone()));
         active.spawn(self.clone().scrub_identity());
@@ -288,6 +310,10 @@ impl Sidecar {
         if let Some(active) = self.state().running() {
             let _ =
                 tokio::time::timeout(HAND_OVER, active.stopped.run_until_cancelled(active.wind_down())).await;
+            // If the whole group is stopping, no other member may get to do this.
+            if active.member().archiving().is_some() && !active.member().hears_another_uploader() {
+                archiver::flush_last(active, &self.buckets, archiver::vouch(active).await.until).await;
+            }
         }
         self.process.stopped.cancel();
     }

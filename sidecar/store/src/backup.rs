@@ -16,12 +16,15 @@
 //! Each CRC goes on from the one before, so a frame that is missing or out of place fails too. Release 0.1.0
 //! knows only snapshots and commands, and refuses a backup that has any of the other kinds.
 //!
+//! A piece of the archive's log has the same form, with a magic string of its own. It has no snapshot, and its
+//! head's `snapshot_position` is the position that it goes on from.
+//!
 //! This file owns that format. It turns parts into bytes and back, and touches no disk.
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use crc32c::crc32c_append;
 use frappe_core::{
-    Annotations, Command, FIRST_APP_VERSION, Kind, Position, Rise, Tick,
+    Annotations, Command, Cursor, FIRST_APP_VERSION, Kind, Position, Rise, Tick,
     mutants::{Mutant, broken},
 };
 use prost::Message;
@@ -30,6 +33,7 @@ use crate::{Error, Result, format};
 
 const NAME: &str = "the backup";
 const MAGIC: &[u8; 8] = b"FRAPPEBK";
+const LOG_MAGIC: &[u8; 8] = b"FRAPPELG";
 const SNAPSHOT: u8 = 1;
 const COMMANDS: u8 = 2;
 const END: u8 = 3;
@@ -69,6 +73,34 @@ pub struct Head {
     /// The app version of the snapshot, unless that is the first.
     #[prost(uint64, optional, tag = "9")]
     pub raised_version: Option<u64>,
+    /// It is set in a piece of the archive's log, and only there.
+    #[prost(message, optional, tag = "10")]
+    pub link: Option<Link>,
+}
+
+/// Where a piece of the archive's log belongs.
+#[derive(Clone, PartialEq, Eq, Message)]
+#[prost(prost_path = "frappe_core::wire")]
+pub struct Link {
+    /// The cursor that it goes on from.
+    #[prost(message, required, tag = "1")]
+    pub after: Cursor,
+    #[prost(message, required, tag = "2")]
+    pub last: Cursor,
+    /// The skips that were committed in this piece. The commands that they take out are in earlier pieces, as
+    /// they were committed.
+    #[prost(message, repeated, tag = "3")]
+    pub skips: Vec<Skip>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Message)]
+#[prost(prost_path = "frappe_core::wire")]
+pub struct Skip {
+    #[prost(message, required, tag = "1")]
+    pub skipped: Position,
+    /// The position of the skip's own record.
+    #[prost(message, required, tag = "2")]
+    pub at: Position,
 }
 
 impl Head {
@@ -94,7 +126,7 @@ pub struct Salvaged {
     pub lacks_commits: bool,
 }
 
-pub(crate) struct Writer {
+pub struct Writer {
     pub output: Vec<u8>,
     checksum: u32,
     version: u64,
@@ -107,8 +139,27 @@ fn head_checksum(head: &[u8]) -> u32 {
 
 impl Writer {
     pub fn new(head: &Head) -> Self {
-        let output = format::encode_head(MAGIC, head);
+        let output = format::encode_head(if head.link.is_some() { LOG_MAGIC } else { MAGIC }, head);
         Self { checksum: head_checksum(&output), output, version: head.snapshot_version() }
+    }
+
+    /// Begins with the frames, for a caller who knows the head only after them. See [`Self::finish_with`].
+    pub(crate) fn headless(version: u64) -> Self {
+        Self { output: Vec::new(), checksum: 0, version }
+    }
+
+    /// Puts a head before the frames, and an end after them.
+    pub(crate) fn finish_with(self, head: &Head) -> Vec<u8> {
+        let mut whole = Self::new(head);
+        whole.output.reserve(self.output.len() + PREFIX_BYTES + 4);
+        let mut frames = &self.output[..];
+        while let Some((&[a, b, c, d, kind], rest)) = frames.split_first_chunk() {
+            let (content, rest) = rest.split_at(u32::from_le_bytes([a, b, c, d]) as usize);
+            whole.frame(kind, |output| output.extend_from_slice(content));
+            frames = &rest[4..];
+        }
+        whole.end();
+        whole.output
     }
 
     fn frame(&mut self, kind: u8, content: impl FnOnce(&mut Vec<u8>)) {
@@ -193,6 +244,7 @@ pub struct Summary {
 /// Takes a backup in pieces of any size, and hands out only what has passed its checksum.
 #[derive(Default)]
 pub struct Reader {
+    is_of_log: bool,
     input: BytesMut,
     head: Option<Head>,
     checksum: u32,
@@ -213,6 +265,11 @@ fn damaged(why: impl ToString) -> Error {
 }
 
 impl Reader {
+    /// Reads a piece of the archive's log, in place of a backup.
+    pub fn of_log() -> Self {
+        Self { is_of_log: true, ..Self::default() }
+    }
+
     pub fn feed(&mut self, data: &[u8]) {
         self.input.extend_from_slice(data);
     }
@@ -272,16 +329,24 @@ impl Reader {
     }
 
     fn read_head(&mut self) -> Result<Option<Part>> {
-        if !self.input.starts_with(&MAGIC[..self.input.len().min(MAGIC.len())]) {
-            return Err(Error::Refused("this is not a Frappe backup".into()));
+        let magic = if self.is_of_log { LOG_MAGIC } else { MAGIC };
+        if !self.input.starts_with(&magic[..self.input.len().min(magic.len())]) {
+            let why = match () {
+                () if self.is_of_log => "this is not a piece of a Frappe archive",
+                () if self.input.starts_with(LOG_MAGIC) => "this is one piece of an archive: name its folder",
+                () => "this is not a Frappe backup",
+            };
+            return Err(Error::Refused(why.into()));
         }
         let Some(start) = self.input.first_chunk() else { return Ok(None) };
-        let length = format::head_length(start, NAME, MAGIC)?;
+        let length = format::head_length(start, NAME, magic)?;
         let Some(bytes) = self.input.get(..length) else { return Ok(None) };
         let head: Head = format::decode_head(bytes, NAME)?;
         let stateless = head.snapshot_position == Position::ZERO
             && (head.snapshot_bytes > 0 || head.raised_version.is_some());
         if stateless
+            || head.link.is_some() != self.is_of_log
+            || (self.is_of_log && head.snapshot_bytes > 0)
             || head.snapshot_version() < FIRST_APP_VERSION
             || head.snapshot_position > head.position
             || head.position.0.max(head.epoch) >= 1 << 56

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use frappe_core::{Annotations, Cursor, Delivery, Durable, Position};
 
 use crate::{
-    Error, HistoryStore, Replay, Result, Snapshot,
+    Error, HistoryStore, Replay, Result, SavedState, Snapshot,
     backup::{Head, Writer},
 };
 
@@ -26,6 +26,7 @@ pub struct Export {
     written: Cursor,
     through: Cursor,
     annotations: Annotations,
+    pub head: Head,
     /// Roughly how large the backup will be.
     pub expected_bytes: u64,
 }
@@ -41,7 +42,18 @@ impl HistoryStore {
     /// Begins a backup that ends at `through`, or at the snapshot if that is later. The cursor must
     /// be synced here, but need not be committed.
     pub fn export(self: &Arc<Self>, group: &str, now: u64, through: Cursor) -> Result<Export> {
-        let (hold, snapshot) = self.hold_snapshot();
+        self.export_from(None, group, now, through)
+    }
+
+    /// The same from an earlier state, if the log still reaches back to it.
+    pub fn export_from(
+        self: &Arc<Self>,
+        earlier: Option<SavedState>,
+        group: &str,
+        now: u64,
+        through: Cursor,
+    ) -> Result<Export> {
+        let (hold, snapshot) = self.hold_snapshot(earlier);
         let info = snapshot.as_ref().map(|snapshot| snapshot.info).unwrap_or_default();
         let mut export = Export {
             history_store: self.clone(),
@@ -53,6 +65,7 @@ impl HistoryStore {
             written: info.cursor,
             through: std::cmp::max_by_key(info.cursor, through, |cursor| cursor.position),
             annotations: Annotations::default(),
+            head: Head::default(),
             expected_bytes: info.app_bytes + self.log_bytes_since_snapshot(),
         };
         export.annotations = self.synced_state()?.annotations_through(export.through.position);
@@ -77,7 +90,8 @@ impl HistoryStore {
             snapshot_bytes: info.app_bytes,
             ..Head::default()
         };
-        export.writer = Some(Writer::new(&head.annotated(&export.annotations)));
+        export.head = head.annotated(&export.annotations);
+        export.writer = Some(Writer::new(&export.head));
         Ok(export)
     }
 }

@@ -55,8 +55,20 @@ pub struct HistoryStore {
 pub struct Clip {
     /// What to spare of the log before the snapshot.
     pub keep: Keep,
+    /// The log after this position stays for the archive, if it costs no more than so many bytes.
+    pub for_archive: Option<(Position, u64)>,
     /// A snapshot that is being fetched is of no use if it ends at or before this slot.
     pub durable_slot: Slot,
+}
+
+/// A snapshot, or the empty state. It stays readable while this value lives, but does not keep the log.
+#[derive(Clone)]
+pub struct SavedState(Option<Arc<Snapshot>>);
+
+impl SavedState {
+    pub fn position(&self) -> Position {
+        self.0.as_ref().map_or(Position::ZERO, |snapshot| snapshot.info.cursor.position)
+    }
 }
 
 /// The volume's space, and the member's part of it.
@@ -129,15 +141,24 @@ impl HistoryStore {
         self.shared.index.lock().snapshot.clone()
     }
 
-    /// The newest snapshot, and the number of a hold on the log after it.
-    pub(crate) fn hold_snapshot(&self) -> (u64, Option<Arc<Snapshot>>) {
+    pub fn saved_state(&self) -> SavedState {
+        SavedState(self.snapshot())
+    }
+
+    /// The position after which the log has every command.
+    pub fn log_after(&self) -> Position {
+        self.first_segment_from(Slot::ZERO).map_or(Position::MAX, |(position, _)| position)
+    }
+
+    /// A snapshot, and the number of a hold on the log after it. It is the newest, unless the log still reaches
+    /// back to `earlier`.
+    pub(crate) fn hold_snapshot(&self, earlier: Option<SavedState>) -> (u64, Option<Arc<Snapshot>>) {
         let _no_clipping = self.transfers.lock();
         let hold = self.next_number.fetch_add(1, Ordering::Relaxed);
-        let snapshot = self.snapshot();
-        self.holds
-            .lock()
-            .insert(hold, snapshot.as_ref().map_or(Position::ZERO, |snapshot| snapshot.info.cursor.position));
-        (hold, snapshot)
+        let earlier = earlier.filter(|earlier| self.log_after() <= earlier.position());
+        let state = earlier.unwrap_or_else(|| self.saved_state());
+        self.holds.lock().insert(hold, state.position());
+        (hold, state.0)
     }
 
     fn usage(&self) -> Result<Usage> {
@@ -169,14 +190,14 @@ impl HistoryStore {
 
     /// The size of the segments that began after the newest snapshot, or of all if there is none.
     pub fn log_bytes_since_snapshot(&self) -> u64 {
+        self.log_bytes_since(self.saved_state().position())
+    }
+
+    /// The size of the segments that began at or after this position.
+    pub fn log_bytes_since(&self, position: Position) -> u64 {
         let index = self.shared.index.lock();
-        let covered =
-            index.snapshot.as_ref().map_or(Position::ZERO, |snapshot| snapshot.info.cursor.position);
-        index
-            .trunk_segments()
-            .filter(|listed| listed.head.position >= covered)
-            .map(|listed| listed.bytes)
-            .sum()
+        let later = index.trunk_segments().filter(|listed| listed.head.position >= position);
+        later.map(|listed| listed.bytes).sum()
     }
 
     /// Where the first segment begins that begins at or after this slot.
@@ -326,12 +347,16 @@ impl HistoryStore {
     /// Removes all that the member no longer needs, and returns the volume's usage after that.
     pub fn reclaim(&self, clip: Clip, now: Micros) -> Result<Usage> {
         self.abandon_incoming(clip.durable_slot);
-        self.clip(clip.keep, now)?;
+        self.clip_sparing(clip.keep, clip.for_archive, now)?;
         self.usage()
     }
 
     /// Removes the segments that the snapshot covers, apart from what is to be kept.
     pub fn clip(&self, keep: Keep, now: Micros) -> Result<()> {
+        self.clip_sparing(keep, None, now)
+    }
+
+    fn clip_sparing(&self, keep: Keep, for_archive: Option<(Position, u64)>, now: Micros) -> Result<()> {
         // Held throughout, so that no transfer begins on a snapshot whose log is about to go.
         let mut transfers = self.transfers.lock();
         let newest = self.snapshot().map(|snapshot| snapshot.info);
@@ -350,12 +375,14 @@ impl HistoryStore {
         }
         let fetched = transfers.values().filter(|_| keep != Keep::Nothing);
         let slot = fetched.map(|transfer| transfer.needs_after).fold(covered, Slot::min);
-        let position = match keep {
-            Keep::AlsoAfter { position, bytes } if self.log_bytes_between(position, slot) <= bytes => {
-                position
-            }
-            _ => Position::MAX,
+        let wishes = match keep {
+            Keep::Nothing => [None, None],
+            Keep::ForTransfers => [for_archive, None],
+            Keep::AlsoAfter { position, bytes } => [for_archive, Some((position, bytes))],
         };
+        let fits = |&(position, bytes): &(Position, u64)| self.log_bytes_between(position, slot) <= bytes;
+        let granted = wishes.into_iter().flatten().filter(fits);
+        let position = granted.map(|(position, _)| position).fold(Position::MAX, Position::min);
         let mut spares_exports = keep != Keep::Nothing;
         if broken(Mutant::ExportClipped) {
             spares_exports = false;

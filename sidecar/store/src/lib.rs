@@ -9,7 +9,8 @@
 //!
 //! An [`Export`] makes a [`backup`] from a history store, and an [`Import`] a new epoch from a backup.
 //! A [`Salvage`] makes a backup from what is left on several volumes, and a [`Relay`] from several backups
-//! that break off.
+//! that break off. For the archive, a [`LogExport`] cuts the log into pieces, and a [`Splice`] joins a backup and
+//! the pieces after it into one backup.
 //!
 //! Every call blocks.
 
@@ -24,6 +25,7 @@ mod history_store;
 mod import;
 mod incoming;
 mod index;
+mod log_export;
 mod read_only;
 mod recovery;
 mod relay;
@@ -34,6 +36,7 @@ mod scrub;
 mod segment;
 mod snapshot;
 mod source;
+mod splice;
 mod volume;
 mod wal;
 
@@ -43,8 +46,9 @@ pub use chores::{Chore, ChoreResult};
 pub use disk::{Disk, File, OsDisk, Space};
 pub use export::Export;
 pub use format::FORMAT_VERSION;
-pub use history_store::{Clip, HistoryStore, Keep, Upload, Usage};
+pub use history_store::{Clip, HistoryStore, Keep, SavedState, Upload, Usage};
 pub use import::{Import, Until};
+pub use log_export::{LogExport, LogPiece, LogPieceWriter};
 pub use read_only::RawFiles;
 pub use recovery::Recovered;
 pub use relay::Relay;
@@ -53,6 +57,7 @@ pub use replay::Replay;
 pub use salvage::{Account, Salvage, Terms};
 pub use scrub::Scrubbed;
 pub use snapshot::Snapshot;
+pub use splice::Splice;
 pub use volume::{Contents, Halt, Volume};
 pub use wal::Wal;
 

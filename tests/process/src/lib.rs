@@ -18,6 +18,7 @@ pub mod nemesis;
 mod network;
 mod process;
 mod sockets;
+mod stores;
 
 use std::{path::PathBuf, sync::OnceLock, time::Duration};
 
@@ -29,6 +30,7 @@ pub use load::Load;
 pub use member::{Kv, Member};
 pub use network::Network;
 pub use process::{Process, Usage};
+pub use stores::{Azurite, SeaweedFs};
 use tokio::time::{Instant, sleep, timeout_at};
 
 /// How long anything may take. It is reached only by a failing test, so it allows for a busy machine.

@@ -126,7 +126,8 @@ impl<C> Member<C> {
         self.annotations().voids(position, member)
     }
 
-    pub(crate) fn is_void(&self, position: Position) -> bool {
+    /// Whether a skip or a repair forbids going on from this member's state at a position.
+    pub fn is_void(&self, position: Position) -> bool {
         self.voiding(position).is_some()
     }
 

@@ -3,10 +3,11 @@
 //!
 //! This file holds its state and routes each input to its part. `turn.rs` acts on the inputs, `view.rs`
 //! answers questions, `upkeep.rs` does all three for scrubbing and repair, `own_proposals.rs` for what the
-//! member proposes on behalf of attached apps, `versions.rs` for app versions, and `amendments.rs` for skips and
-//! repairs of the app's state.
+//! member proposes on behalf of attached apps, `versions.rs` for app versions, `amendments.rs` for skips and
+//! repairs of the app's state, and `archive.rs` for its part in the archive.
 
 mod amendments;
+mod archive;
 mod own_proposals;
 mod turn;
 mod upkeep;
@@ -27,6 +28,7 @@ use self::{amendments::Amendments, upkeep::Upkeep, versions::Versions};
 use crate::{
     app::{App, AppReport},
     app_watch::AppWatch,
+    archiving::Archiving,
     attached::{Asker, AttachedApps},
     config::Config,
     disk_speed::DiskSpeed,
@@ -92,6 +94,7 @@ pub struct Member<C> {
     snapshot_requests: SnapshotRequests,
     snapshot_wish: Option<SnapshotWish>,
     newcomers: Newcomers,
+    archiving: Option<Archiving>,
 
     disk: DiskState,
     upkeep: Upkeep,
@@ -165,6 +168,7 @@ impl<C> Member<C> {
             snapshot_requests: SnapshotRequests::default(),
             snapshot_wish: None,
             newcomers: Newcomers::default(),
+            archiving: None,
             disk: DiskState::default(),
             room: Room::new(config.replica.segment_bytes as u64),
             maintenance_at: now,

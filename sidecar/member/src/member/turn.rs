@@ -187,6 +187,7 @@ impl<C> Member<C> {
         self.propose_rise_if_due();
         // Attachments have work that is due by time too.
         self.subscribers_have_news |= !self.attached.is_empty();
+        self.keep_up_archive();
         self.publish_health();
         if !std::mem::replace(&mut self.disk.clipping, true) {
             effect(Effect::Clip(self.clip()));
@@ -257,6 +258,7 @@ impl<C> Member<C> {
             app_predates_timers: self.app_predates_timers(),
             app_is_attached: !self.attached.is_empty(),
             supported_app_version: self.supported_app_version(),
+            archive: self.archive_health(),
         });
     }
 }

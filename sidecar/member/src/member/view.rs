@@ -142,13 +142,16 @@ impl<C> Member<C> {
 
     /// How the log may be clipped now.
     pub fn clip(&self) -> Clip {
-        let keep = if self.room.must_clip_all(self.now) {
-            Keep::Nothing
-        } else {
-            let room_bytes = self.room.bytes_for_old_log(Stored::of(&*self.store, &self.replica));
-            snapshots::log_to_keep(self.app.resumes_after(), room_bytes, &self.config)
-        };
-        Clip { keep, durable_slot: self.replica.durable_slot() }
+        let durable_slot = self.replica.durable_slot();
+        if self.room.must_clip_all(self.now) {
+            return Clip { keep: Keep::Nothing, for_archive: None, durable_slot };
+        }
+        let room_bytes = self.room.bytes_for_old_log(Stored::of(&*self.store, &self.replica));
+        Clip {
+            keep: snapshots::log_to_keep(self.app.resumes_after(), room_bytes, &self.config),
+            for_archive: self.archiving.as_ref().map(|archiving| archiving.log_to_keep(room_bytes)),
+            durable_slot,
+        }
     }
 
     /// A member's name, or its id while the name is unknown.

@@ -4,6 +4,7 @@
 //! links and the limits. Handlers give inputs, bound their waits and call the history store through it. It
 //! knows nothing of the handlers, nor of what becomes of the process when the member ends.
 
+pub mod archive;
 pub mod callers;
 pub mod large_events;
 pub mod limits;
@@ -19,7 +20,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
-use self::{callers::Caller, large_events::LargeEvents, limits::Limits, link_table::LinkTable};
+use self::{archive::Archive, callers::Caller, large_events::LargeEvents, limits::Limits, link_table::LinkTable};
 use crate::{
     disk::blocking,
     process::{Process, monotonic_clock, wall_clock},
@@ -31,6 +32,7 @@ pub struct Active {
     pub process: Arc<Process>,
     pub epoch: u64,
     pub history_store: Arc<HistoryStore>,
+    pub archive: Archive,
     pub limits: Limits,
     pub large_events: LargeEvents,
     /// Lock it after the member, if both are needed.
@@ -96,6 +98,7 @@ impl Active {
         let member = Member::new(start, process.member_config.clone(), 0);
         Arc::new(Self {
             epoch: member.epoch(),
+            archive: Archive::default(),
             limits: Limits::new(&process),
             large_events: LargeEvents::default(),
             links: Mutex::default(),

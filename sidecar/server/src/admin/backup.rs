@@ -1,5 +1,6 @@
 //! This file serves `frappe.backup.v1.Backup`: it tells what a member holds, and reads that out, as a backup
-//! or file by file, even from a fenced or damaged member. It passes `Stage` on to `staging.rs`.
+//! or file by file, even from a fenced or damaged member. It passes `Stage` on to `staging.rs`, and
+//! the calls that use a bucket to `buckets.rs`.
 //!
 //! On the peer port only the operator may call it. On the app's port, which has no authentication, anyone
 //! may.
@@ -20,6 +21,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming, codegen::BoxStream};
 
 use super::{
+    buckets,
     requests::from_operator,
     staging::{STALL, Staging},
 };
@@ -67,11 +69,7 @@ impl Service {
         through: Option<v1::Cursor>,
     ) -> Result<(Arc<HistoryStore>, Cursor), Status> {
         let Some(v1::Cursor { position, branch: line, .. }) = through else {
-            let active = self.sidecar.active().await?;
-            let cursor = active.barrier().await?;
-            let awaited = active.member().why_state_is_awaited();
-            awaited.map_or(Ok(()), |why| Err(Failure::refused(Reason::Unavailable, why)))?;
-            active.in_time(Outcome::NotCommitted, active.trunk_synced()).await?;
+            let (active, cursor) = committed_end(&self.sidecar).await?;
             return Ok((active.history_store.clone(), cursor));
         };
         Ok((
@@ -79,6 +77,16 @@ impl Service {
             Cursor { position: Position(position), line },
         ))
     }
+}
+
+/// A cursor after all that was committed before the call, which the member's files have reached.
+pub(super) async fn committed_end(sidecar: &Sidecar) -> Result<(Arc<Active>, Cursor), Status> {
+    let active = sidecar.active().await?;
+    let cursor = active.barrier().await?;
+    let awaited = active.member().why_state_is_awaited();
+    awaited.map_or(Ok(()), |why| Err(Failure::refused(Reason::Unavailable, why)))?;
+    active.in_time(Outcome::NotCommitted, active.trunk_synced()).await?;
+    Ok((active, cursor))
 }
 
 #[tonic::async_trait]
@@ -93,6 +101,7 @@ impl Backup for Service {
             state: describe_state(&state).into(),
             // Milliseconds keep an epoch exact in any language's JSON.
             fresh_epoch: wall_clock() / 1000,
+            uses_buckets: true,
             ..SurveyResponse::default()
         };
         match &state {
@@ -157,7 +166,33 @@ impl Backup for Service {
         &self,
         request: Request<Streaming<StageRequest>>,
     ) -> Result<Response<Self::StageStream>, Status> {
-        Ok(Response::new(self.staging.clone().stage(self.admit(request)?)?.boxed()))
+        Ok(Response::new(self.staging.clone().stage(self.admit(request)?, self.on_peer_port)?.boxed()))
+    }
+
+    async fn select(&self, request: Request<SelectRequest>) -> Result<Response<Selection>, Status> {
+        let (request, _permit) = (self.admit(request)?, self.calls.admit()?);
+        buckets::select(&self.sidecar, request, self.on_peer_port).await.map(Response::new)
+    }
+
+    async fn list(&self, request: Request<ListRequest>) -> Result<Response<Listing>, Status> {
+        let (request, _permit) = (self.admit(request)?, self.calls.admit()?);
+        buckets::list(&self.sidecar, request, self.on_peer_port).await.map(Response::new)
+    }
+
+    type BackUpStream = BoxStream<BackUpResponse>;
+
+    async fn back_up(&self, request: Request<BackUpRequest>) -> Result<Response<Self::BackUpStream>, Status> {
+        // Whoever can make backups can push the older ones out.
+        if !self.on_peer_port {
+            return Err(Status::permission_denied("only the operator makes scheduled backups"));
+        }
+        let (request, permit) = (self.admit(request)?, self.calls.admit()?);
+        let (sidecar, (answers, stream)) = (self.sidecar.clone(), mpsc::channel(1));
+        tokio::spawn(async move {
+            buckets::back_up(sidecar, request, answers).await;
+            drop(permit);
+        });
+        Ok(Response::new(ReceiverStream::new(stream).boxed()))
     }
 
     async fn list_files(

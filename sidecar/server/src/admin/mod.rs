@@ -1,6 +1,7 @@
 //! What the operator and the command line ask of a sidecar. This file serves `frappe.admin.v1.Admin`.
 
 pub mod backup;
+mod buckets;
 mod requests;
 pub mod staging;
 
@@ -17,6 +18,7 @@ use self::{
 };
 use crate::{
     active::Active,
+    buckets::archiver,
     disk::store_status,
     sidecar::Sidecar,
     status::{describe_app, describe_state, status},
@@ -70,6 +72,7 @@ impl Admin for Service {
             state: describe_state(&state).into(),
             staged_epoch: self.sidecar.staged_epoch(),
             offer: self.staging.offer(),
+            archive: state.running().and_then(|active| archiver::observe(active)),
             id: process.id.0,
             run: process.incarnation,
             version: env!("CARGO_PKG_VERSION").into(),

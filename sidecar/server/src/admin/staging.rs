@@ -3,24 +3,24 @@
 //! The offer ends with the call, so an interrupted command leaves nothing that could act later. The
 //! files stay a while longer, since the operator may have taken the offer at the last moment.
 
-use std::{sync::Arc, time::Duration};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use frappe_api::{
     admin::Offer,
-    backup::{StageRequest, StageResponse, stage_request::Part},
+    backup::{Fetched, StageRequest, StageResponse, stage_request::{Fetch, Part}},
 };
 use frappe_core::Position;
 use frappe_member::Lifecycle;
-use frappe_store::Until;
+use frappe_store::{Import, Until};
 use parking_lot::Mutex;
 use tokio::{
     sync::{mpsc, watch},
-    time::timeout,
+    time::{sleep, timeout},
 };
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
 
-use super::requests::read_bootstrap;
+use super::{buckets, requests::read_bootstrap};
 use crate::{
     disk::{blocking, store_status},
     sidecar::Sidecar,
@@ -64,13 +64,18 @@ impl Staging {
     pub fn stage(
         self: Arc<Self>,
         mut parts: Streaming<StageRequest>,
+        is_operator: bool,
     ) -> Result<ReceiverStream<Result<StageResponse, Status>>, Status> {
         let busy = self.busy.clone().try_lock_owned();
         let busy = busy.map_err(|_| Status::aborted("another restore or recovery is under way"))?;
         let (answers, stream) = mpsc::channel(1);
         tokio::spawn(async move {
-            match import(&self.sidecar, &mut parts).await {
-                Ok(offer) => self.keep_open(offer, &mut parts, &answers).await,
+            match import(&self.sidecar, &mut parts, &answers, is_operator).await {
+                Ok((offer, fetched)) => {
+                    let staged = StageResponse { position: offer.position, fetched_bytes: None, fetched };
+                    let _ = answers.send(Ok(staged)).await;
+                    self.keep_open(offer, &mut parts, &answers).await;
+                }
                 Err(status) => {
                     // What was staged before stays if the import never began.
                     let clean_up = self.sidecar.with_volume(|volume| {
@@ -88,7 +93,6 @@ impl Staging {
 
     /// Shows the offer to the operator until the call ends.
     async fn keep_open(&self, offer: OpenOffer, parts: &mut Streaming<StageRequest>, answers: &Answers) {
-        let _ = answers.send(Ok(StageResponse { position: offer.position })).await;
         *self.offer.lock() = Some(offer);
         tokio::select! {
             _ = parts.message() => {}
@@ -114,7 +118,7 @@ impl Staging {
     pub async fn expire_staged(self: Arc<Self>) {
         let epoch = self.sidecar.staged_epoch();
         if epoch != 0 {
-            tokio::time::sleep(KEPT).await;
+            sleep(KEPT).await;
             self.unstage_unless_recorded(epoch).await;
         }
     }
@@ -139,17 +143,24 @@ fn committed(sidecar: &Sidecar) -> u64 {
     sidecar.state().running().map_or(0, |active| active.member().committed().position.0)
 }
 
-async fn import(sidecar: &Sidecar, parts: &mut Streaming<StageRequest>) -> Result<OpenOffer, Status> {
+async fn next_part(parts: &mut Streaming<StageRequest>) -> Result<Part, Status> {
+    let message = timeout(STALL, parts.message()).await;
+    let message = message.map_err(|_| Status::deadline_exceeded("the backup has stopped coming"))??;
+    message.and_then(|message| message.part).ok_or(Status::aborted("the call ended before the backup did"))
+}
+
+fn out_of_order() -> Status {
+    Status::invalid_argument("only the first message may, and must, be `begin`")
+}
+
+async fn import(
+    sidecar: &Sidecar,
+    parts: &mut Streaming<StageRequest>,
+    answers: &Answers,
+    is_operator: bool,
+) -> Result<(OpenOffer, Option<Fetched>), Status> {
     let committed_before = committed(sidecar);
-    let mut next = async || {
-        let message = timeout(STALL, parts.message()).await;
-        let message = message.map_err(|_| Status::deadline_exceeded("the backup has stopped coming"))??;
-        message
-            .and_then(|message| message.part)
-            .ok_or(Status::aborted("the call ended before the backup did"))
-    };
-    let out_of_order = || Status::invalid_argument("only the first message may, and must, be `begin`");
-    let Part::Begin(begin) = next().await? else { return Err(out_of_order()) };
+    let Part::Begin(begin) = next_part(parts).await? else { return Err(out_of_order()) };
     let offer = begin.offer.unwrap_or_default();
     let bootstrap = read_bootstrap(offer.birth.clone())?;
     if !bootstrap.inherits() || !bootstrap.voters.contains(&sidecar.process.id) {
@@ -162,27 +173,53 @@ async fn import(sidecar: &Sidecar, parts: &mut Streaming<StageRequest>) -> Resul
         Until { position: begin.until_position.map(Position), time: begin.until_time },
         sidecar.process.incarnation,
     );
-    let mut import = sidecar
-        .with_volume(move |volume| volume.import(bootstrap, until, incarnation))
-        .await
-        .map_err(store_status)?;
+    let import = sidecar.with_volume(move |volume| volume.import(bootstrap, until, incarnation));
+    let import = import.await.map_err(store_status)?;
+    let (import, fetched) = match begin.fetch {
+        Some(wanted) => fetch(sidecar, wanted, is_operator, import, answers).await.map(|(import, fetched)| (import, Some(fetched)))?,
+        None => (receive(import, parts).await?, None),
+    };
+    let position = sidecar.with_volume(move |volume| volume.stage(import)).await.map_err(store_status)?;
+    tracing::info!(epoch = sidecar.staged_epoch(), position = position.0, "holds the history of a new epoch");
+    Ok((OpenOffer { offer, position: position.0, committed_before }, fetched))
+}
+
+async fn receive(mut import: Import, parts: &mut Streaming<StageRequest>) -> Result<Import, Status> {
     loop {
-        match next().await? {
+        match next_part(parts).await? {
             Part::Data(data) => {
                 import = blocking(move || import.feed(&data).map(|()| import)).await.map_err(store_status)?;
             }
-            Part::End(_) => break,
+            Part::End(_) => return Ok(import),
             Part::Begin(_) => return Err(out_of_order()),
         }
     }
-    let position = sidecar.with_volume(move |volume| volume.stage(import)).await.map_err(store_status)?;
-    tracing::info!(epoch = sidecar.staged_epoch(), position = position.0, "holds the history of a new epoch");
-    Ok(OpenOffer { offer, position: position.0, committed_before })
+}
+
+async fn fetch(
+    sidecar: &Sidecar,
+    wanted: Fetch,
+    is_operator: bool,
+    import: Import,
+    answers: &Answers,
+) -> Result<(Import, Fetched), Status> {
+    let (progress, fetched_bytes) = watch::channel(0);
+    let mut fetching = pin!(buckets::fetch(sidecar, wanted, is_operator, import, progress));
+    loop {
+        tokio::select! {
+            fetched = &mut fetching => return fetched,
+            () = answers.closed() => return Err(Status::cancelled("the caller has gone")),
+            () = sleep(buckets::HEARTBEAT) => {
+                let fetched_bytes = Some(*fetched_bytes.borrow());
+                let _ = answers.try_send(Ok(StageResponse { fetched_bytes, ..StageResponse::default() }));
+            }
+        }
+    }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::{fs, path::Path, pin::pin};
+    use std::{fs, path::Path};
 
     use clap::{Args, Command, FromArgMatches};
 

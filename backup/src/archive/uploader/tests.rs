@@ -1,0 +1,1 @@
+//! Seeded runs of uploaders against a faulty store.
