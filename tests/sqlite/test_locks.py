@@ -75,6 +75,17 @@ def test_a_writer_with_no_busy_timeout_gets_an_idle_lock_from_another_member(gro
     assert connections[0].value("SELECT n FROM counter") == 15
 
 
+@pytest.mark.parametrize("role", ["leader", "follower"])
+def test_a_read_that_turns_into_a_write_gets_an_idle_lock_from_a_member_that_is_gone(group, name, role):
+    """SQLite calls no busy handler for such a write, which is the kind that Django's admin site makes."""
+    lost = group.leader() if role == "leader" else group.followers()[0]
+    group.connect(lost, name).script(COUNTER)
+    writer = group.connect(group.followers()[1], name).script("BEGIN; SELECT n FROM counter")
+    with frozen(lost["pid"], lost["sqlitePid"]):
+        writer.script("UPDATE counter SET n = n + 1; COMMIT")
+    assert group.export(name)["counter"] == [(1,)]
+
+
 def test_each_database_has_its_own_lock(group, name):
     group.connect(group[0], name).script(f"{COUNTER}; BEGIN EXCLUSIVE")
     for connection in group.connect_all(f"other-{name}", timeout=10):

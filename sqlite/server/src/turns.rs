@@ -55,9 +55,29 @@ struct Queue {
     /// When this member last asked for the lock, or was seen to hold it without contention.
     wanted_at: Option<Instant>,
     idle_since: Option<Instant>,
+    /// The member that this one waits for.
+    holder: Option<Holder>,
+}
+
+struct Holder {
+    member: u64,
+    /// How many of this member's requests the log counts as unanswered, if the holder has stayed silent.
+    unanswered: u32,
+    heard_at: Option<Instant>,
 }
 
 impl Queue {
+    /// The log keeps no time, so a sign of life shows only in that its count is lower than expected.
+    fn watch_holder(&mut self, wait: Option<(u64, u32)>, now: Instant) {
+        let before = self.holder.take();
+        self.holder = wait.map(|(member, unanswered)| {
+            let before = before.filter(|before| before.member == member);
+            let heard_at = before
+                .and_then(|before| if unanswered < before.unanswered { Some(now) } else { before.heard_at });
+            Holder { member, unanswered, heard_at }
+        });
+    }
+
     fn next(&self, now: Instant) -> Option<&Writer> {
         let grace = |writer: &Writer| (PASSED_OVER_AFTER + 2 * writer.round_trip).min(FORGOTTEN_AFTER / 2);
         self.waiting.iter().find(|writer| writer.silence(now) < grace(writer))
@@ -134,6 +154,14 @@ impl Turns {
         }
     }
 
+    /// Whether the lock is here, or at a member that has said since then that it needs it.
+    pub fn is_holder_alive(&self, database: &str, lock: Option<&Lock>, since: Instant) -> bool {
+        let current = lock.and_then(|lock| lock.members().next());
+        let holder = self.queues.get(database).and_then(|queue| queue.holder.as_ref());
+        current == Some(self.member)
+            || holder.is_some_and(|holder| current == Some(holder.member) && holder.heard_at >= Some(since))
+    }
+
     /// For a connection whose turn has come.
     pub fn take(&mut self, database: &str, connection: ConnectionId) {
         self.leave(database, connection);
@@ -152,6 +180,9 @@ impl Turns {
         self.queues.retain(|database, queue| {
             let lock = locks.get(database).unwrap_or(&free);
             queue.waiting.retain(|writer| writer.silence(now) < FORGOTTEN_AFTER);
+            if queue.proposed.is_none() {
+                queue.watch_holder(lock.wait_of(self.member), now);
+            }
             let has_next = queue.next(now).is_some();
             let is_in_the_way = has_next || lock.is_contended();
             let is_silent = |writer: &mut Writer| writer.silence(now) >= self.lock_timeout;
@@ -177,6 +208,9 @@ impl Turns {
             };
             if let Some(action) = action.filter(|_| queue.proposed.is_none()) {
                 (queue.proposed, queue.wanted_at) = (Some(action.clone()), Some(now));
+                if let Some(holder) = &mut queue.holder {
+                    holder.unanswered += 1;
+                }
                 proposals.push((database.clone(), action));
             }
             is_needed || !queue.waiting.is_empty() || queue.proposed.is_some() || queue.idle_since.is_some()
@@ -279,6 +313,19 @@ mod tests {
         pair.members[0].set_heard("db", 1, Some(pair.now));
         pair.run(&[0], round_trip);
         assert_eq!([pair.turn(0, 1), pair.turn(0, 2)], [Turn::Come, Turn::Awaited]);
+    }
+
+    #[test]
+    fn a_holder_that_answers_is_told_from_one_that_is_silent_in_either_order_of_their_commands() {
+        for (members, is_alive) in [(&[0, 1][..], true), (&[1, 0], true), (&[1], false)] {
+            let mut pair = Pair::new();
+            pair.write(0, 1);
+            let since = pair.now;
+            pair.members[1].join("db", 2, Duration::ZERO);
+            pair.run(members, 3 * WANT_PERIOD);
+            assert_eq!(pair.turn(1, 2), Turn::Awaited);
+            assert_eq!(pair.members[1].is_holder_alive("db", pair.locks.get("db"), since), is_alive);
+        }
     }
 
     #[test]

@@ -37,6 +37,10 @@ use crate::{
 /// An app with no busy timeout must not fail only because the lock lies idle at another member. So a first attempt
 /// waits this long for it.
 const HANDOVER_TIMEOUT: Duration = Duration::from_secs(1);
+/// Nor must it fail because that member is gone, so it waits this long while the holder gives no sign of life. That
+/// allows for an election before the holder is put out. SQLite makes no second attempt for a read that turns into a
+/// write, whatever the busy timeout.
+const SILENT_HOLDER_TIMEOUT: Duration = Duration::from_secs(10);
 /// A turn can also come because time has passed, which nothing announces.
 const TURN_POLL: Duration = Duration::from_millis(10);
 
@@ -301,11 +305,16 @@ impl Session {
         // Between two attempts the app does nothing else, so its silence is the way there and back.
         let (round_trip, patience) = match std::mem::take(&mut self.has_waited) {
             true => (self.silence, Duration::ZERO),
-            false => (Duration::ZERO, HANDOVER_TIMEOUT),
+            false => (Duration::ZERO, SILENT_HOLDER_TIMEOUT),
         };
         self.join(round_trip);
+        let since = Instant::now();
+        let is_in_use = |catalog: &Catalog| {
+            since.elapsed() >= HANDOVER_TIMEOUT
+                && self.server.turns.lock().is_holder_alive(&self.name, catalog.locks.get(&self.name), since)
+        };
         let turn = until(&self.server, Some(patience), |catalog| match self.take_turn(catalog, version) {
-            Some(Turn::Awaited) => None,
+            Some(Turn::Awaited) if !is_in_use(catalog) => None,
             turn => Some(turn),
         });
         if turn.await?.flatten() != Some(Turn::Come) {

@@ -40,6 +40,12 @@ impl Lock {
         self.queue.len() > 1
     }
 
+    /// The holder, and how often this member has asked again since its last sign of life. `None` unless it waits.
+    pub fn wait_of(&self, member: u64) -> Option<(u64, u32)> {
+        let (holder, waiting) = self.queue.split_first()?;
+        waiting.iter().find(|claim| claim.member == member).map(|claim| (holder.member, claim.unanswered))
+    }
+
     pub fn want(&mut self, member: u64) {
         match self.queue.iter().position(|claim| claim.member == member) {
             None if self.queue.len() < LONGEST_QUEUE => self.queue.push(Claim { member, unanswered: 0 }),
