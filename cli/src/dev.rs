@@ -1,6 +1,6 @@
 //! `frappe dev`: a local group in the foreground.
 
-use std::{io::Write, path::PathBuf, sync::Arc, time::Duration};
+use std::{io::Write, path::PathBuf, slice, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use frappe_driver::Event;
@@ -163,12 +163,13 @@ pub async fn run(options: Options) -> Result<()> {
                 }
             }
         }
-        let ports: Vec<u16> =
-            status.members.iter().filter_map(|member| Some(member.local.as_ref()?.app_port)).collect();
+        let members = status.members.iter().filter_map(|member| member.local.as_ref());
+        let ports: Vec<_> = members.map(|local| (local.app_port, local.endpoint.clone())).collect();
         if status.phase != Phase::Stopped && status.is_carried_out(&[]) && ports != shown {
             let mut text = format!("\n{}\n", status::render(status));
             text.extend(spec.port.map(|port| format!("Clients connect to 127.0.0.1:{port}.\n\n")));
-            if let (true, Some(port)) = (shown.is_empty(), spec.port.or(ports.first().copied())) {
+            if let (true, Some(port)) = (shown.is_empty(), spec.port.or(ports.first().map(|(port, _)| *port)))
+            {
                 text.extend(things_to_try(&spec, &dir, port));
             }
             // The group is of use even when nobody reads this.
@@ -196,7 +197,10 @@ fn things_to_try(spec: &Spec, dir: &str, port: u16) -> Option<String> {
 
 /// Any of them may be remembered from a run that the user has forgotten.
 fn log_settings(spec: &Spec, dir: &str) {
-    let command = spec.app.as_ref().map(|app| format!("`{} {}`", app.program, app.args.join(" ")));
+    let command = spec
+        .app
+        .as_ref()
+        .map(|app| format!("`{}`", [slice::from_ref(&app.program), &app.args].concat().join(" ")));
     let command = command.unwrap_or(if spec.sqlite { "no app" } else { "the kv example" }.into());
     tracing::info!("running {command} in {dir}; each member's logs are in members/NAME there");
     if spec.sqlite {

@@ -273,7 +273,9 @@ fn members(members: &[MemberStatus], is_stale: bool) -> String {
             true => style("yes").green(),
             false => style("no").red(),
         };
-        let local = member.local.as_ref().filter(|local| local.app_port != 0);
+        // A member has no ports before its first start, and none for an app that it does not run.
+        let local = member.local.as_ref().filter(|local| !local.endpoint.ends_with(":0"));
+        let app_port = local.map(|local| local.app_port).filter(|&port| port != 0);
         [
             member.name.clone(),
             role.to_string(),
@@ -282,7 +284,7 @@ fn members(members: &[MemberStatus], is_stale: bool) -> String {
             member.zone.clone().unwrap_or_default(),
             member.lag.map(|lag| lag.to_string()).unwrap_or_default(),
             local.and_then(|local| local.pid).map(|pid| pid.to_string()).unwrap_or_default(),
-            local.map(|local| local.app_port.to_string()).unwrap_or_default(),
+            app_port.map(|port| port.to_string()).unwrap_or_default(),
             local.map(|local| local.endpoint.clone()).unwrap_or_default(),
         ]
     };

@@ -5,13 +5,14 @@ import signal
 
 import inside
 from groups import COUNTER
-from harness import eventually, send
+from harness import NO_APP, eventually, send
 from processes import fails, frozen, thread_states
 
 
 async def test_calls_give_up_in_the_end_but_a_commit_in_doubt_waits(start, name, need):
     need("sqlite3")
-    group, unused = await asyncio.gather(start(), start("--replicas", "1"))
+    single = "--replicas", "1"
+    group, unused, without_app = await asyncio.gather(start(), start(*single, *NO_APP), start(*single))
     # None of these shows that the app has found its database.
     group.connect(group[0], "source.db").script(COUNTER)
     group.sqlite("export", "source.db", unused.scratch / "source.db")
@@ -53,5 +54,8 @@ async def test_calls_give_up_in_the_end_but_a_commit_in_doubt_waits(start, name,
     assert writer.value("SELECT n FROM counter") == 0
 
     await unused.warns(unused[0], "no process has opened a database")
+    # This group has been unused for as long, but has no app that could have missed its database.
+    status = await without_app.run("status")
+    assert "no process has opened" not in status and "APP PORT" not in status and "ENDPOINT" in status
     unused.connect(unused[0], name).script(COUNTER)
     await unused.until("the warning ends", lambda status: not status["problems"])

@@ -181,12 +181,13 @@ impl LocalHost {
         let entry = state.members.values().find(|entry| entry.claim.name == name)?;
         let pid = |process: &Supervised| process.state().running.map(|(pid, _)| pid);
         let processes = entry.processes.as_ref();
+        let has_app = self.template.app.is_some() || !self.template.sqlite;
         Some(LocalMember {
             pid: processes.and_then(|processes| pid(&processes.sidecar)),
             app_pid: processes.and_then(|processes| pid(processes.app.as_ref()?)),
             sqlite_pid: processes.and_then(|processes| pid(&processes.sqlite.as_ref()?.process)),
             endpoint: ports::address(entry.claim.ports.endpoint),
-            app_port: entry.claim.ports.app,
+            app_port: if has_app { entry.claim.ports.app } else { 0 },
             data_dir: entry.volume().display().to_string(),
             sqlite_dir: self.template.sqlite.then(|| entry.sqlite_dir().display().to_string()),
         })

@@ -61,7 +61,10 @@ impl Template {
         self.sqlite.then(|| ProcessSpec {
             title: format!("the SQLite server of {}", entry.claim.name),
             program: self.frappe.clone(),
-            args: vec!["sqlite".into()],
+            args: ["sqlite".into()]
+                .into_iter()
+                .chain(self.app.is_none().then(|| "--no-app".into()))
+                .collect(),
             env: self.member_variables(entry),
             cwd: root.into(),
             log: entry.dir.join(SQLITE_LOG),

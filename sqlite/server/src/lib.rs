@@ -80,6 +80,10 @@ pub struct Options {
     /// How much of the disk read transactions may hold for old versions of a database
     #[arg(long, env = "FRAPPE_SQLITE_OLD_VERSIONS_BYTES", value_name = "BYTES", default_value_t = 1 << 30)]
     old_versions_bytes: u64,
+
+    /// The member runs no app, so do not warn if no process opens a database
+    #[arg(long)]
+    no_app: bool,
 }
 
 fn lock_timeout(text: &str) -> Result<Duration> {
@@ -142,7 +146,9 @@ async fn serve(options: Options, stop: impl Future<Output = ()>) -> Result<()> {
         old_versions_bytes: options.old_versions_bytes,
         lock_timeout: options.lock_timeout,
     });
-    server.warnings.await_first_open(Instant::now());
+    if !options.no_app {
+        server.warnings.await_first_open(Instant::now());
+    }
     server.tend_folder(&server.look(|catalog| server.survey(catalog)).await?);
     let listener = listen(&dir).and_then(UnixListener::from_std);
     let listener = listener.with_context(|| format!("cannot listen in {}", dir.display()))?;
