@@ -1,16 +1,17 @@
-"""`frappe sqlite` import, export, list, remove and shell."""
+"""`frappe sqlite` import, export, list, remove, shell and run."""
 
 import os
 import shutil
 import sqlite3
+import subprocess
 from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 import inside
-from groups import COUNTER, dump_of_file, fill
-from harness import eventually
+from groups import COUNTER, RUN, dump_of_file, fill
+from harness import PATIENCE, eventually
 from processes import fails
 
 
@@ -97,6 +98,16 @@ def test_bad_files_are_refused_by_name_and_change_nothing(group, name, tmp_path)
     for file in [*contents, "folder", "pipe", "missing"]:
         assert file in group.refusal("import", tmp_path / file, name, "--replace")
     assert group.export(name)["counter"] == [(0,)]
+
+
+def test_a_file_beyond_the_limit_is_refused(group, name, tmp_path):
+    path = make(tmp_path / name, COUNTER)
+    with open(path, "r+b") as file:
+        # Without a count of pages in the header, the length of this sparse file counts.
+        os.pwrite(file.fileno(), bytes(4), 28)
+        file.truncate((16 << 30) + 4096)
+    assert "at most 16 GiB" in group.refusal("import", path)
+    path.unlink()
 
 
 @pytest.mark.parametrize(
@@ -187,3 +198,42 @@ def test_the_shell_reads_and_writes(group, name, need):
     assert group.sqlite("shell", name, "--", "-json", "SELECT n FROM counter").stdout == b'[{"n":7}]\n'
     assert "no such table" in group.refusal("shell", name, "--", "SELECT * FROM missing")
     assert group.export(name)["counter"] == [(7,)]
+
+
+def test_the_shell_runs_nothing_if_it_cannot_open_the_database(group, need, tmp_path, monkeypatch):
+    need("sqlite3")
+    # SQLite opens no path of more than 512 bytes.
+    (scratch := tmp_path / ("t" * 250)).mkdir()
+    monkeypatch.setenv("TMPDIR", str(scratch))
+    done = group.sqlite("shell", "s" * 255, "--", f"{COUNTER}; SELECT n FROM counter", code=1)
+    assert done.stdout == b"" and b"unable to open database" in done.stderr
+
+
+def test_the_shell_heeds_readonly_and_bail(group, name, need):
+    need("sqlite3")
+    group.connect(group[0], name).script(COUNTER)
+    assert "readonly" in group.refusal("shell", name, "--", "-readonly", "UPDATE counter SET n = 1")
+    script = b"SELECT * FROM missing;\nSELECT n FROM counter;\n"
+    assert group.sqlite("shell", name, input=script, code=1).stdout == b"0\n"
+    assert group.sqlite("shell", name, "--", "-bail", input=script, code=1).stdout == b""
+
+
+def test_an_import_refuses_a_name_that_is_a_folder_or_lies_below_a_database(group, name, tmp_path):
+    path = make(tmp_path / "good.db", COUNTER)
+    group.sqlite("import", path, f"{name}/a.db")
+    for clash in (name, f"{name}/a.db/b.db"):
+        assert f"the database {name}/a.db" in group.refusal("import", path, clash, "--replace")
+    group.sqlite("import", path, f"{name}/a.db2")
+
+
+def test_an_import_of_a_placeholder_points_to_export(group, name, tmp_path):
+    # The copy may raise a warning, which on the first member would hide those that other tests wait for.
+    group.connect(group[1], name).script(COUNTER).value("SELECT n FROM counter")
+    copy = shutil.copy(Path(group[1]["sqliteDir"], name), tmp_path / "copy.db")
+    assert "frappe sqlite export" in group.refusal("import", copy)
+
+
+def test_run_does_not_wait_for_a_folder_that_is_not_there(tmp_path):
+    environment = os.environ | {"FRAPPE_SQLITE_DIR": str(tmp_path / "missing")}
+    done = subprocess.run([*RUN, "true"], env=environment, capture_output=True, text=True, timeout=PATIENCE)
+    assert done.returncode == 1 and "there is no folder" in done.stderr

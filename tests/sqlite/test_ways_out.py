@@ -76,6 +76,17 @@ async def test_a_commit_to_a_replicated_and_a_plain_file_is_refused_whole(group,
     await assert_loud(group, process, name)
 
 
+async def test_a_pragma_that_would_keep_the_lock_is_named(group, name):
+    process = group.process(group[0])
+    process.connect(name).script(COUNTER)
+    connection = process.connect("/", parameters="mode=memory")
+    connection.script(f"ATTACH '{process.directory}/{name}' AS app; PRAGMA locking_mode = EXCLUSIVE")
+    connection("UPDATE counter SET n = 1")
+    with fails("IOERR"):
+        connection("UPDATE counter SET n = 2")
+    await assert_loud(group, process, name, "locking_mode=EXCLUSIVE")
+
+
 def test_two_connections_of_one_thread_may_each_have_a_transaction(group, name):
     process = group.process(group[0])
     connections = [process.connect(each).script(COUNTER) for each in (name, f"other-{name}")]

@@ -16,7 +16,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use crate::remark;
 
@@ -59,6 +59,11 @@ fn relay(mut from: impl Read, mut to: impl Write) -> io::Result<()> {
 pub fn run(dir: &Path, app: &[OsString]) -> Result<()> {
     let (program, arguments) = app.split_first().context("give the program after `--`")?;
     let (dir, mut tell_at) = (path::absolute(dir)?, Some(Instant::now() + QUIET_WAIT));
+    ensure!(
+        dir.is_dir(),
+        "there is no folder {}; set FRAPPE_SQLITE_DIR to a member's, which is DIR/members/NAME/sqlite",
+        dir.display()
+    );
     while let Err(error) = connect(&dir) {
         if tell_at.take_if(|at| Instant::now() >= *at).is_some() {
             remark(&format!("waiting: {error}\n"));

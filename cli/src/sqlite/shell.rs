@@ -33,6 +33,19 @@ pub struct Options {
     arguments: Vec<OsString>,
 }
 
+/// If `.open` fails, sqlite3 goes on with a database in memory, where writes would be lost. This statement fails in
+/// that case, through a JSON path that is not valid, and otherwise prints nothing. The pragmas let it pass a damaged
+/// schema, which the user may have come to fix.
+const CHECK_OPEN: &str = "PRAGMA writable_schema = ON; \
+    SELECT json_extract('{}', file || 'the database is not open') FROM pragma_database_list \
+    WHERE name = 'main' AND file = ''; \
+    PRAGMA writable_schema = RESET";
+
+/// sqlite3 takes each of its flags with one dash or two.
+fn has_flag(arguments: &[OsString], name: &str) -> bool {
+    arguments.iter().any(|argument| *argument == *format!("-{name}") || *argument == *format!("--{name}"))
+}
+
 /// As an argument of one of the shell's own commands.
 fn quoted(path: &Path) -> String {
     format!("\"{}\"", path.to_string_lossy().replace('\\', "\\\\").replace('"', "\\\""))
@@ -66,9 +79,15 @@ async fn run_in(dir: &Path, Options { name, source, arguments }: Options) -> Res
     // Ctrl-C is for the shell, which interrupts its statement.
     let _caught = signal(SignalKind::interrupt())?;
     let load = format!(".load {}", quoted(&frappe_sqlite::library_path(dir)));
-    let open = format!(".open {}", quoted(&dir.join(&name)));
+    // sqlite3 applies that flag only to the database on its command line.
+    let mode = if has_flag(&arguments, "readonly") { "--readonly " } else { "" };
+    let open = format!(".open {mode}{}", quoted(&dir.join(&name)));
+    let bail = if has_flag(&arguments, "bail") { ".bail on" } else { ".bail off" };
     let mut shell = Command::new("sqlite3");
-    shell.args(["-cmd", &load, "-cmd", &open, "-cmd", ".timeout 5000", ":memory:"]).args(arguments);
+    for command in [".bail on", &load, &open, ".timeout 5000", CHECK_OPEN, bail] {
+        shell.args(["-cmd", command]);
+    }
+    shell.arg(":memory:").args(arguments);
     shell.env(&*frappe_sqlite::SHELL_VARIABLE.to_string_lossy(), "1");
     let mut shell = match shell.env("FRAPPE_SQLITE_DIR", dir).kill_on_drop(true).spawn() {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use frappe_sqlite::client::{self, Client};
 use indicatif::HumanBytes;
 
@@ -53,6 +53,10 @@ fn missing(name: &str) -> String {
     format!("there is no database {name}; `frappe sqlite list` shows those there are")
 }
 
+fn is_below(name: &str, folder: &str) -> bool {
+    name.strip_prefix(folder).is_some_and(|rest| rest.starts_with('/'))
+}
+
 pub async fn list(source: Source) -> Result<()> {
     let databases = Client::new(source.connect().await?).list().await?;
     if databases.is_empty() {
@@ -69,6 +73,12 @@ pub async fn import(Import { file, name, replace, source }: Import) -> Result<()
     let name =
         name.map_or_else(own_name, Ok).map_err(|why| anyhow!("{why}; give the database another name"))?;
     let mut client = Client::new(source.connect().await?);
+    let databases = client.list().await?;
+    if let Some((other, _)) =
+        databases.iter().find(|(other, _)| is_below(other, &name) || is_below(&name, other))
+    {
+        bail!("cannot import {name} beside the database {other}, since a file cannot also be a folder");
+    }
     client.open(&name).await?;
     let bar = progress::bar(format!("importing {name}"), contents.size());
     let imported = client.replace(Some(&contents), replace, |bytes| bar.inc(bytes as u64)).await;

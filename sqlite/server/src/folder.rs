@@ -20,7 +20,7 @@ use crate::watch::Watch;
 
 const LIBRARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libfrappe_sqlite.so"));
 
-const PLACEHOLDER: &str = "This database is replicated by Frappe, and this file only stands in for it.\n\
+pub const PLACEHOLDER: &str = "This database is replicated by Frappe, and this file only stands in for it.\n\
     Open it with libfrappe_sqlite.so, or copy it with `frappe sqlite export`.\n";
 const PLACEHOLDER_MODE: u32 = 0o444;
 const CLOSED: u32 = 0o555;
@@ -105,6 +105,10 @@ impl Folder {
             // Unlike a rename, this never replaces a file.
             while_open(folder, || fs::hard_link(&draft, &path))
         };
+        // Other databases' folder has this name. Listing it must not count as a look at a placeholder.
+        if path.is_dir() {
+            return;
+        }
         if !path.exists()
             && make().inspect_err(|error| tracing::debug!("{name} has no placeholder: {error}")).is_err()
         {
@@ -165,6 +169,11 @@ mod tests {
         );
         assert_eq!(fs::read_to_string(dir.join("a/b.db")).unwrap(), PLACEHOLDER);
         assert_eq!(folder.take_looks(), names(&["a/b.db"]));
+
+        for _ in 0..2 {
+            folder.tidy(&names(&["a", "a/b.db", "c.db"]));
+        }
+        assert_eq!(folder.take_looks(), names(&[]));
 
         folder.tidy(&names(&["c.db"]));
         assert_eq!(["a/b.db", "c.db"].map(|name| dir.join(name).exists()), [false, true]);

@@ -14,6 +14,8 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use frappe_sqlite_wire::{BLOCK_BYTES, Block, MAX_BYTES, clear_wal_mode};
 
+use crate::folder::PLACEHOLDER;
+
 const DATABASE_MAGIC: &[u8] = b"SQLite format 3\0";
 const JOURNAL_MAGIC: [u8; 8] = [0xd9, 0xd5, 0x05, 0xf9, 0x20, 0xa1, 0x63, 0xd7];
 /// Its lowest bit says that the checksums read words as big-endian.
@@ -124,6 +126,10 @@ impl Source {
         let length = file.metadata()?.len();
         ensure!(length > 0, "it is empty");
         let has_header = fill(&mut file, &mut header)? && header.starts_with(DATABASE_MAGIC);
+        ensure!(
+            !PLACEHOLDER.as_bytes().starts_with(&header),
+            "it only stands in for a replicated database; get a copy of that with `frappe sqlite export`"
+        );
         let page_bytes = match u16::from_be_bytes([header[16], header[17]]) {
             1 => 65_536,
             bytes => u64::from(bytes),
