@@ -74,17 +74,21 @@ impl Attempt {
     /// history that it found there.
     async fn history(&self) -> u64 {
         let source = self.order.restored_from.parse::<Url>().ok();
-        let source = source.filter(|source| self.bucket.url(&source.path) == source.to_string().trim_end_matches('/'));
+        let source =
+            source.filter(|source| self.bucket.url(&source.path) == source.to_string().trim_end_matches('/'));
         let Some(Url { path, .. }) = source else { return self.order.first_epoch };
         if let Some((timeline, _)) = TimelineId::at(&path).filter(|(_, folder)| *folder == self.folder) {
             return timeline.first_epoch();
         }
-        let Some(source) = path.filename().and_then(Name::parse).filter(|name| name.within(&self.folder) == path) else {
+        let Some(source) =
+            path.filename().and_then(Name::parse).filter(|name| name.within(&self.folder) == path)
+        else {
             return self.order.first_epoch;
         };
         let entries = self.found.iter().filter(|entry| entry.name == source).copied().collect();
         // Without the answer a later restore may have to ask the user, which is no reason to fail a backup.
-        let inspected = catalogue::inspect(&self.bucket, &self.folder, entries, Content::of).await.unwrap_or_default();
+        let inspected =
+            catalogue::inspect(&self.bucket, &self.folder, entries, Content::of).await.unwrap_or_default();
         inspected.first().map_or(source.epoch, Entry::history)
     }
 

@@ -106,7 +106,8 @@ impl Backup {
             _ => bucket.peek(&path, (bytes > HEAD_BYTES).then_some(HEAD_BYTES)).await?.0,
         };
         let head = catalogue::read_head(&start).with_context(failed)?;
-        let head = head.with_context(|| format!("it is cut short, after {bytes} bytes")).with_context(failed)?;
+        let head =
+            head.with_context(|| format!("it is cut short, after {bytes} bytes")).with_context(failed)?;
         Ok(Self { path, bytes, head, passed_over: Vec::new() })
     }
 
@@ -119,7 +120,15 @@ impl Backup {
         let url = bucket.url(&self.path);
         until.bounds(&self.head).with_context(|| format!("cannot restore {url}"))?;
         let Self { bytes, head, passed_over, .. } = self;
-        Ok(Selection { url, epoch: head.epoch, bytes, until: head.taken_at, position: head.position.0, passed_over, ..Selection::default() })
+        Ok(Selection {
+            url,
+            epoch: head.epoch,
+            bytes,
+            until: head.taken_at,
+            position: head.position.0,
+            passed_over,
+            ..Selection::default()
+        })
     }
 }
 
@@ -128,7 +137,8 @@ async fn choose(bucket: &Bucket, url: &Url, mut found: Vec<Entry>, until: Until)
     if !choice::is_plain(&found, now) {
         found = catalogue::inspect(bucket, &url.path, found, Content::of).await?;
     }
-    let choice = choice::choose(&found, until.time, now).with_context(|| format!("cannot choose a backup in {url}"))?;
+    let choice = choice::choose(&found, until.time, now)
+        .with_context(|| format!("cannot choose a backup in {url}"))?;
     let Some(choice) = choice else { return Ok(None) };
     let bytes = found.iter().find(|entry| entry.name == choice.backup).map_or(0, |entry| entry.bytes);
     let backup = Backup::read(bucket, choice.backup.within(&url.path), bytes).await?;
@@ -147,22 +157,30 @@ async fn newer_backup(
     let now = Timestamp::now();
     let is_closer = |entry: &&Entry| {
         let time = entry.name.time;
-        !entry.is_misdated(now) && to_micros(time) > excerpt.until && until.time.is_none_or(|until| time <= until)
+        !entry.is_misdated(now)
+            && to_micros(time) > excerpt.until
+            && until.time.is_none_or(|until| time <= until)
     };
     let Some(entry) = scheduled.iter().rfind(is_closer) else { return Ok(None) };
     let backup = Backup::read(bucket, entry.name.within(&url.path), entry.bytes).await?;
-    let adds_commands = backup.head.epoch != excerpt.timeline.epoch || backup.head.position > excerpt.last().position;
+    let adds_commands =
+        backup.head.epoch != excerpt.timeline.epoch || backup.head.position > excerpt.last().position;
     Ok((adds_commands && until.bounds(&backup.head).is_ok()).then_some(backup))
 }
 
 /// The selection as one backup. `bucket` is the one that it was selected in.
-pub async fn read(bucket: &Bucket, selection: &Selection, until: Until) -> Result<BoxStream<'static, Result<Bytes>>> {
+pub async fn read(
+    bucket: &Bucket,
+    selection: &Selection,
+    until: Until,
+) -> Result<BoxStream<'static, Result<Bytes>>> {
     let url: Url = selection.url.parse()?;
     let Some(last) = selection.last else {
         return Ok(bucket.download(&url.path).await?.map_err(anyhow::Error::from).boxed());
     };
     let named = TimelineId::at(&url.path).zip(Object::parse(&selection.snapshot));
-    let ((timeline, folder), snapshot) = named.with_context(|| format!("{url} is no timeline of an archive"))?;
+    let ((timeline, folder), snapshot) =
+        named.with_context(|| format!("{url} is no timeline of an archive"))?;
     let last = Cursor { position: Position(last.position), line: last.branch };
     let excerpt = Excerpt::find(bucket, &folder, (timeline, snapshot), last, selection.until).await?;
     excerpt.read(bucket, &folder, until.position).await
@@ -183,7 +201,12 @@ pub async fn list(bucket: &Bucket, folder: &Path) -> Result<Listing> {
 }
 
 pub(crate) fn listed(bucket: &Bucket, folder: &Path, name: catalogue::Name, bytes: u64) -> ListedBackup {
-    ListedBackup { url: bucket.url(&name.within(folder)), time: to_micros(name.time), epoch: name.epoch, bytes }
+    ListedBackup {
+        url: bucket.url(&name.within(folder)),
+        time: to_micros(name.time),
+        epoch: name.epoch,
+        bytes,
+    }
 }
 
 /// Whether an error of [`select`] says that what is there ends before the point.

@@ -47,9 +47,7 @@ impl Until {
     pub fn bounds(&self, head: &Head) -> Result<frappe_store::Until, Refusal> {
         let last = head.position;
         if let Some(asked) = self.position.filter(|&asked| asked > last.0 && !self.accept_earlier_end) {
-            return Err(Refusal::EndsEarly(format!(
-                "the backup ends at position {last}, before {asked}"
-            )));
+            return Err(Refusal::EndsEarly(format!("the backup ends at position {last}, before {asked}")));
         }
         let bounds = frappe_store::Until {
             position: self.position.map(|position| Position(position).min(last)),

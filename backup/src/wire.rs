@@ -13,7 +13,8 @@ use crate::{
 
 impl From<Settings> for BucketSettings {
     fn from(settings: Settings) -> Self {
-        let Settings { endpoint, region, virtual_hosted, workload_identity, credentials, credentials_source } = settings;
+        let Settings { endpoint, region, virtual_hosted, workload_identity, credentials, credentials_source } =
+            settings;
         let credentials = credentials.into_iter().collect();
         Self { endpoint, region, virtual_hosted, workload_identity, credentials, credentials_source }
     }
@@ -21,8 +22,14 @@ impl From<Settings> for BucketSettings {
 
 impl From<BucketSettings> for Settings {
     fn from(settings: BucketSettings) -> Self {
-        let BucketSettings { endpoint, region, virtual_hosted, workload_identity, credentials, credentials_source } =
-            settings;
+        let BucketSettings {
+            endpoint,
+            region,
+            virtual_hosted,
+            workload_identity,
+            credentials,
+            credentials_source,
+        } = settings;
         let credentials = credentials.into_iter().collect();
         Self { endpoint, region, virtual_hosted, workload_identity, credentials, credentials_source }
     }

@@ -22,6 +22,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     fs::write(out.join("descriptors.bin"), compiler.encode_file_descriptor_set())?;
     tonic_prost_build::configure()
         .bytes(".")
+        .boxed(".frappe.backup.v1.StageRequest.Begin.fetch")
         .extern_path(".frappe.v1.ProposeStreamRequest", "crate::v1::ProposeStreamRequest")
         .compile_fds(compiler.file_descriptor_set())?;
     Ok(())

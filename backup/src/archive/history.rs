@@ -42,7 +42,10 @@ pub struct Window {
 impl fmt::Display for Window {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { url, earliest_position, earliest_time, latest_position, latest_time, .. } = self;
-        write!(f, "{earliest_time} to {latest_time} (positions {earliest_position} to {latest_position}) in {url}")
+        write!(
+            f,
+            "{earliest_time} to {latest_time} (positions {earliest_position} to {latest_position}) in {url}"
+        )
     }
 }
 
@@ -58,7 +61,9 @@ pub(super) async fn list_timeline(bucket: &Bucket, folder: &Path, id: TimelineId
     let path = id.within(folder);
     let mut timeline = Timeline::new(id);
     let mut listed = bucket.store.list(Some(&path));
-    while let Some(found) = listed.try_next().await.with_context(|| format!("cannot list {}/", bucket.url(&path)))? {
+    while let Some(found) =
+        listed.try_next().await.with_context(|| format!("cannot list {}/", bucket.url(&path)))?
+    {
         let object = found.location.filename().and_then(Object::parse);
         if let Some(object) = object.filter(|object| found.location == path.clone().join(object.name())) {
             timeline.objects.insert(object, found.size);
@@ -78,7 +83,9 @@ impl Archive {
     /// Lists the archive in a group's folder, or only the timeline that `path` names.
     pub async fn list(bucket: &Bucket, path: &Path) -> Result<Self> {
         match TimelineId::at(path) {
-            Some((id, folder)) => Ok(Self::new(bucket, &folder, vec![list_timeline(bucket, &folder, id).await?])),
+            Some((id, folder)) => {
+                Ok(Self::new(bucket, &folder, vec![list_timeline(bucket, &folder, id).await?]))
+            }
             None => Self::list_where(bucket, path, |_| true).await,
         }
     }
@@ -113,7 +120,8 @@ impl Archive {
         for timeline in &self.timelines {
             let (id, spans) = (timeline.id, timeline.spans());
             let times = || timeline.objects.keys().map(|object| object.end.until);
-            let (false, Some(first_upload), Some(ended)) = (spans.is_empty(), times().min(), times().max()) else {
+            let (false, Some(first_upload), Some(ended)) = (spans.is_empty(), times().min(), times().max())
+            else {
                 continue;
             };
             let may_follow = |&(earlier, ended): &(TimelineId, u64)| {
@@ -121,7 +129,9 @@ impl Archive {
             };
             let history = histories.iter().position(|(earlier, _)| id.is_of_same_group(*earlier));
             let history = history.or_else(|| {
-                (0..histories.len()).filter(|&index| may_follow(&histories[index])).max_by_key(|&index| histories[index].1)
+                (0..histories.len())
+                    .filter(|&index| may_follow(&histories[index]))
+                    .max_by_key(|&index| histories[index].1)
             });
             // An epoch inherits commands with older timestamps, but at those times the group was in another state.
             let began = id.began().max(history.map_or(0, |index| histories[index].1));
@@ -130,8 +140,10 @@ impl Archive {
                 histories.len() - 1
             });
             histories[history] = (id, ended);
-            stretches.extend(join(spans).into_iter().map(|spans| {
-                Stretch { timeline, window: self.window(id, history, began, &spans), spans }
+            stretches.extend(join(spans).into_iter().map(|spans| Stretch {
+                timeline,
+                window: self.window(id, history, began, &spans),
+                spans,
             }));
         }
         stretches
@@ -236,24 +248,33 @@ fn enumerate<'a>(stretches: impl DoubleEndedIterator<Item = &'a Stretch<'a>>) ->
 fn outside(stretches: &[Stretch], until: Until, has_earlier_end: bool) -> Refusal {
     let position = until.position.map(|position| format!("position {position}"));
     let point: Vec<String> = position.into_iter().chain(until.time.map(|time| time.to_string())).collect();
-    let why = format!("{} is not in the archive, which has {}", point.join(" or "), enumerate(stretches.iter()));
+    let why =
+        format!("{} is not in the archive, which has {}", point.join(" or "), enumerate(stretches.iter()));
     if has_earlier_end { Refusal::EndsEarly(why) } else { frappe_store::Error::Refused(why).into() }
 }
 
 fn excerpt(Stretch { timeline, spans, .. }: &Stretch, until: Until) -> Excerpt {
-    let (position, time) = (until.position.map_or(Position::MAX, Position), until.time.map_or(u64::MAX, to_micros));
+    let (position, time) =
+        (until.position.map_or(Position::MAX, Position), until.time.map_or(u64::MAX, to_micros));
     let rank = |span: &&Span| {
         let has_begun = span.first_position <= position && span.first_time <= time;
         let reaches = position <= span.end.cursor.position || time <= span.end.until;
         // A snapshot that was made after the point has blanks for the skips that came in between.
         let is_older = span.snapshot.position() <= position && span.snapshot.end.until <= time;
-        (has_begun, reaches, (!reaches).then(|| span.end.extent()), is_older, span.first_position, span.snapshot)
+        (
+            has_begun,
+            reaches,
+            (!reaches).then(|| span.end.extent()),
+            is_older,
+            span.first_position,
+            span.snapshot,
+        )
     };
     let span = spans.iter().max_by_key(rank).expect("a window has a span");
-    let pieces = timeline.path(span.snapshot.end.cursor, span.end.cursor).expect("the span was found in these objects");
-    let is_needed = |piece: &Object| {
-        matches!(piece.kind, Kind::Log { after, first_time, .. } if after.position < position && first_time <= time)
-    };
+    let pieces = timeline
+        .path(span.snapshot.end.cursor, span.end.cursor)
+        .expect("the span was found in these objects");
+    let is_needed = |piece: &Object| matches!(piece.kind, Kind::Log { after, first_time, .. } if after.position < position && first_time <= time);
     let pieces: Vec<Object> = pieces.into_iter().take_while(is_needed).collect();
     Excerpt::new(timeline, span.snapshot, pieces, span.end.until)
 }

@@ -155,7 +155,9 @@ impl Ord for Object {
     fn cmp(&self, other: &Self) -> Ordering {
         let key = |object: &Self| {
             let kind = match object.kind {
-                Kind::Log { after, first_time, voids_from } => (0, after.position, after.line, first_time, voids_from),
+                Kind::Log { after, first_time, voids_from } => {
+                    (0, after.position, after.line, first_time, voids_from)
+                }
                 Kind::Snapshot { position, time } => (1, position, 0, time, None),
                 Kind::Mark => (2, Position::ZERO, 0, 0, None),
             };
@@ -199,7 +201,9 @@ mod tests {
     #[test]
     fn no_other_object_has_such_a_name() {
         let backwards = "-00000000000000020.00000000000000ab-800.log";
-        for rest in ["", ".mark#1", "-7-700.frappe.bak", "-07-700.frappe", "-21-700.frappe", "-1.mark", backwards] {
+        for rest in
+            ["", ".mark#1", "-7-700.frappe.bak", "-07-700.frappe", "-21-700.frappe", "-1.mark", backwards]
+        {
             assert_eq!(Object::parse(&format!("{END}{rest}")), None, "{rest}");
         }
         for name in ["9-5", "9-5-ab", "09-5-af63dc4c8601ec8c", "9-5-af63dc4c8601ec8c-old"] {

@@ -171,7 +171,9 @@ async fn verify_object(bucket: &Bucket, path: &Path, epoch: u64, object: Object)
     let head = reader.finish()?.head;
     let is_as_named = match object.kind {
         Kind::Snapshot { position, time } => (head.snapshot_position, head.snapshot_time) == (position, time),
-        Kind::Log { after, .. } => head.link.is_some_and(|link| (link.after, link.last) == (after, object.end.cursor)),
+        Kind::Log { after, .. } => {
+            head.link.is_some_and(|link| (link.after, link.last) == (after, object.end.cursor))
+        }
         Kind::Mark => true,
     };
     let is_as_named = is_as_named && (head.epoch, head.position) == (epoch, object.position());

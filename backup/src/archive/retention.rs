@@ -67,7 +67,14 @@ mod tests {
     }
 
     fn three_snapshots() -> Timeline {
-        timeline(&[snapshot(0, 10), log(10, 20), snapshot(18, 20), log(20, 30), snapshot(28, 30), log(30, 40)])
+        timeline(&[
+            snapshot(0, 10),
+            log(10, 20),
+            snapshot(18, 20),
+            log(20, 30),
+            snapshot(28, 30),
+            log(30, 40),
+        ])
     }
 
     #[test]
@@ -95,7 +102,8 @@ mod tests {
         assert_eq!([400, 401].map(|cutoff| floor_at(&timelines, 1, cutoff)), [Some((0, 30)), Some((1, 6))]);
 
         let floor = (timelines[0].id, Position(30));
-        let expired: Vec<_> = take_expired(&mut timelines, floor).into_iter().map(|(_, object)| object).collect();
+        let expired: Vec<_> =
+            take_expired(&mut timelines, floor).into_iter().map(|(_, object)| object).collect();
         assert_eq!(expired, [snapshot(0, 10), snapshot(18, 20), log(10, 20)]);
         assert_eq!(timelines[0].spans()[0].end.cursor, cursor(40));
     }

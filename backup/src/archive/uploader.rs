@@ -12,7 +12,7 @@
 #[cfg(test)]
 mod tests;
 
-use std::{pin::pin, time::Duration};
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use bytes::Bytes;
@@ -70,7 +70,10 @@ pub trait Source: Sync {
 
     /// A backup that ends exactly there. It is `None` if the member's snapshot is later or is void, or if a skip or a
     /// repair has come after that end.
-    fn open_snapshot(&self, end: ArchiveEnd) -> impl Future<Output = Result<Option<(Head, SnapshotContent)>>> + Send;
+    fn open_snapshot(
+        &self,
+        end: ArchiveEnd,
+    ) -> impl Future<Output = Result<Option<(Head, SnapshotContent)>>> + Send;
 
     fn report(&self, report: Report);
 }
@@ -161,13 +164,34 @@ impl State {
 }
 
 impl<S: Source> Uploader<S> {
-    pub fn new(source: S, bucket: Bucket, folder: Path, id: TimelineId, policy: Policy, tuning: Tuning) -> Self {
-        Self { source, bucket, folder, id, policy, tuning, state: Mutex::default(), listing: Default::default() }
+    pub fn new(
+        source: S,
+        bucket: Bucket,
+        folder: Path,
+        id: TimelineId,
+        policy: Policy,
+        tuning: Tuning,
+    ) -> Self {
+        Self {
+            source,
+            bucket,
+            folder,
+            id,
+            policy,
+            tuning,
+            state: Mutex::default(),
+            listing: Default::default(),
+        }
     }
 
     /// Does all three duties until it is dropped.
     pub async fn run(&self) {
-        tokio::join!(self.keep_up_log(), self.keep_up_snapshots(), self.keep_up_listing(), self.keep_deleting());
+        tokio::join!(
+            self.keep_up_log(),
+            self.keep_up_snapshots(),
+            self.keep_up_listing(),
+            self.keep_deleting()
+        );
     }
 
     /// Uploads all that is committed, and leaves proof of the time up to which that is all. Any member may call
@@ -175,7 +199,9 @@ impl<S: Source> Uploader<S> {
     pub async fn flush(&self, goal: ArchiveEnd) -> Result<()> {
         self.upload_log(goal).await?;
         let end = self.state.lock().end;
-        if let Some(end) = end.filter(|end| end.cursor.position >= goal.cursor.position && end.until < goal.until) {
+        if let Some(end) =
+            end.filter(|end| end.cursor.position >= goal.cursor.position && end.until < goal.until)
+        {
             // What holds for the goal holds for any later end.
             let end = ArchiveEnd { until: goal.until, ..end };
             self.put(Object { end, kind: Kind::Mark }, Bytes::new()).await?;
@@ -225,7 +251,9 @@ impl<S: Source> Uploader<S> {
                 self.list().await?;
                 let root = self.source.vouch().await;
                 if self.end() == stuck_at {
-                    tracing::error!("no member has the log that the archive lacks: a new window begins after a gap");
+                    tracing::error!(
+                        "no member has the log that the archive lacks: a new window begins after a gap"
+                    );
                     self.state.lock().advance(root);
                 }
                 Ok(())
@@ -259,7 +287,7 @@ impl<S: Source> Uploader<S> {
             self.put(Object { end, kind: Kind::Log { after, first_time, voids_from } }, content).await?;
             anyhow::Ok(end)
         };
-        let mut uploaded = pin!(pieces.map(upload).buffered(UPLOADED_AT_ONCE));
+        let mut uploaded = pieces.boxed().map(upload).buffered(UPLOADED_AT_ONCE).boxed();
         let mut published = Instant::now();
         while let Some(end) = uploaded.try_next().await? {
             self.state.lock().advance(end);
@@ -301,7 +329,8 @@ impl<S: Source> Uploader<S> {
         let state = self.state.lock();
         let present = state.present()?;
         let is_due = state.base.is_none_or(|(base, log_bytes)| {
-            let is_old = Duration::from_micros(now.saturating_sub(base.end.until)) >= self.policy.snapshot_every;
+            let is_old =
+                Duration::from_micros(now.saturating_sub(base.end.until)) >= self.policy.snapshot_every;
             let base_bytes = present.objects.get(&base).copied().unwrap_or(0);
             let is_far = log_bytes >= self.tuning.log_bytes_between_snapshots.max(base_bytes);
             base.position() < end.cursor.position && (is_old || is_far)
@@ -312,7 +341,10 @@ impl<S: Source> Uploader<S> {
     /// Returns false if the member has none that ends there.
     async fn upload_snapshot(&self, end: ArchiveEnd) -> Result<bool> {
         let Some((head, content)) = self.source.open_snapshot(end).await? else { return Ok(false) };
-        let object = Object { end, kind: Kind::Snapshot { position: head.snapshot_position, time: head.snapshot_time } };
+        let object = Object {
+            end,
+            kind: Kind::Snapshot { position: head.snapshot_position, time: head.snapshot_time },
+        };
         let path = self.path(self.id, object);
         let bytes = self.bucket.upload(&path, None, content).await?;
         // Older snapshots will be deleted on the strength of this one.
@@ -379,7 +411,8 @@ impl<S: Source> Uploader<S> {
         }
         archive.timelines.push(present);
         state.floor = state.floor.max(retention::floor(&archive.timelines, &self.policy, now));
-        state.expired = state.floor.map_or(Vec::new(), |floor| retention::take_expired(&mut archive.timelines, floor));
+        state.expired =
+            state.floor.map_or(Vec::new(), |floor| retention::take_expired(&mut archive.timelines, floor));
         if state.expired.is_empty() {
             state.failures[Duty::Deletion as usize] = None;
         }
@@ -406,7 +439,11 @@ impl<S: Source> Uploader<S> {
         let (snapshots, rest) = expired.split_at(expired.partition_point(|(_, object)| object.is_snapshot()));
         for objects in [snapshots, rest] {
             let delete = |(id, object)| async move { self.bucket.delete(&self.path(id, object)).await };
-            stream::iter(objects.to_vec()).map(delete).buffer_unordered(DELETED_AT_ONCE).try_collect::<()>().await?;
+            stream::iter(objects.to_vec())
+                .map(delete)
+                .buffer_unordered(DELETED_AT_ONCE)
+                .try_collect::<()>()
+                .await?;
         }
         Ok(())
     }
@@ -425,7 +462,11 @@ impl<S: Source> Uploader<S> {
             tracing::warn!("cannot keep up the archive: {}", explain(&error));
         }
         // An attempt at a snapshot may move the whole state before it fails.
-        let longest = if let Duty::Snapshot = duty { 6 * LONGEST_PAUSE } else { LONGEST_PAUSE.min(self.policy.interval) };
+        let longest = if let Duty::Snapshot = duty {
+            6 * LONGEST_PAUSE
+        } else {
+            LONGEST_PAUSE.min(self.policy.interval)
+        };
         sleep((self.tuning.tick * (1 << count.min(16))).min(longest)).await;
         true
     }
@@ -441,9 +482,11 @@ impl<S: Source> Uploader<S> {
     fn publish(&self) {
         let mut state = self.state.lock();
         let spans = state.present().map(Timeline::spans).unwrap_or_default();
-        let reaches_end = |cursor: Cursor| state.end.is_some_and(|end| cursor.position >= end.cursor.position);
+        let reaches_end =
+            |cursor: Cursor| state.end.is_some_and(|end| cursor.position >= end.cursor.position);
         let base = spans.iter().rfind(|span| reaches_end(span.end.cursor)).map(|span| span.snapshot);
-        let base = base.zip(state.present()).map(|(base, present)| (base, present.log_bytes_after(base.position())));
+        let base =
+            base.zip(state.present()).map(|(base, present)| (base, present.log_bytes_after(base.position())));
         state.base = base;
         let restorable = spans.iter().map(|span| span.end).max_by_key(ArchiveEnd::extent);
         let windows = state.present().and(state.archive.as_ref()).map(Archive::windows);

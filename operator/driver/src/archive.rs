@@ -25,7 +25,13 @@ pub struct ArchiveWatch {
 
 impl ArchiveWatch {
     /// `uptime` is the driver's.
-    pub fn add_to(&mut self, draft: &mut Draft, config: Option<&Config>, answers: &Answers, uptime: Duration) {
+    pub fn add_to(
+        &mut self,
+        draft: &mut Draft,
+        config: Option<&Config>,
+        answers: &Answers,
+        uptime: Duration,
+    ) {
         let Some((config, policy)) = config.and_then(|config| Some((config, config.archive?))) else {
             return *self = Self::default();
         };
@@ -34,7 +40,8 @@ impl ArchiveWatch {
             *self = Self { destination, windows: Vec::new(), in_order_at: uptime };
         }
         let epoch = draft.details.epoch;
-        let active = || answers.values().flatten().filter(|observation| epoch != 0 && observation.epoch == epoch);
+        let active =
+            || answers.values().flatten().filter(|observation| epoch != 0 && observation.epoch == epoch);
         let reports = active().filter_map(|observation| {
             let status = observation.status.as_ref()?;
             Some((status, observation.archive.as_ref().filter(|archive| archive.destination == destination)?))
@@ -45,12 +52,16 @@ impl ArchiveWatch {
         }
         // A member that is cut off takes itself for the uploader too.
         let uploaders = reports.iter().filter(|(_, archive)| archive.is_uploader);
-        let uploader = uploaders.max_by_key(|(status, archive)| (status.ready, archive.windows.last().map(|last| last.latest_time)));
+        let uploader = uploaders.max_by_key(|(status, archive)| {
+            (status.ready, archive.windows.last().map(|last| last.latest_time))
+        });
         if let Some((_, archive)) = uploader.filter(|(_, archive)| archive.is_listed) {
             self.windows.clone_from(&archive.windows);
         }
         // The others learn of an upload a little later, and one that has just started knows of none.
-        let lag = uploader.map(|(_, archive)| archive.lag_millis).or(reports.iter().map(|(_, archive)| archive.lag_millis).max());
+        let lag = uploader
+            .map(|(_, archive)| archive.lag_millis)
+            .or(reports.iter().map(|(_, archive)| archive.lag_millis).max());
         let lag = lag.map(Duration::from_millis);
         let is_late = lag.is_some_and(|lag| lag > policy.tolerated_lag());
         let failed = uploader.into_iter().chain(reports.iter().filter(|_| is_late));
@@ -83,7 +94,8 @@ impl ArchiveWatch {
 
 fn are_too_old(draft: &Draft) -> bool {
     let mut versions = draft.details.members.iter().filter_map(|member| member.version.as_deref()).peekable();
-    versions.peek().is_some() && versions.all(|version| ["0.1.", "0.2.", "0.3."].iter().any(|old| version.starts_with(old)))
+    versions.peek().is_some()
+        && versions.all(|version| ["0.1.", "0.2.", "0.3."].iter().any(|old| version.starts_with(old)))
 }
 
 fn window(windows: &[admin::Window]) -> ArchiveStatus {
@@ -99,7 +111,8 @@ fn window(windows: &[admin::Window]) -> ArchiveStatus {
 }
 
 fn recent_gap(status: &ArchiveStatus, now: Timestamp) -> Option<Problem> {
-    let ArchiveGap { from, to } = status.gaps.last().filter(|gap| now.duration_since(gap.to) < GAP_WARNING)?;
+    let ArchiveGap { from, to } =
+        status.gaps.last().filter(|gap| now.duration_since(gap.to) < GAP_WARNING)?;
     let message = format!("the archive cannot restore to a time between {from} and {to}");
     Some(Problem::new(ProblemKind::ArchiveGap, message))
 }
@@ -120,29 +133,47 @@ mod tests {
         let status = window(&[between(1, 5), between(8, 20), between(20, 30)]);
         assert_eq!([status.earliest_time, status.latest_time], [8, 30].map(|time| Some(from_micros(time))));
         assert_eq!(status.gaps, [ArchiveGap { from: from_micros(5), to: from_micros(8) }]);
-        assert!(recent_gap(&status, from_micros(40)).is_some() && recent_gap(&status, Timestamp::now()).is_none());
+        assert!(
+            recent_gap(&status, from_micros(40)).is_some() && recent_gap(&status, Timestamp::now()).is_none()
+        );
     }
 
     #[test]
     fn a_failure_a_lag_and_members_that_do_not_archive_are_each_a_problem() {
-        let config = Config { url: "s3://b".into(), settings: Default::default(), owner: "a".into(), archive: Some(Policy::default()) };
+        let config = Config {
+            url: "s3://b".into(),
+            settings: Default::default(),
+            owner: "a".into(),
+            archive: Some(Policy::default()),
+        };
         let mut watch = ArchiveWatch::default();
         let mut look = |archive: Option<admin::Archive>, second| {
             let status = Some(StatusResponse::default());
-            let answers = Answers::from([(0, Ok(admin::Observation { epoch: 7, status, archive, ..Default::default() }))]);
+            let answers = Answers::from([(
+                0,
+                Ok(admin::Observation { epoch: 7, status, archive, ..Default::default() }),
+            )]);
             let mut draft = Draft::default();
             draft.details.epoch = 7;
             watch.add_to(&mut draft, Some(&config), &answers, Duration::from_secs(second));
             let problem = draft.findings.problems.pop().map(|problem| problem.message).unwrap_or_default();
             (draft.details.archive.unwrap().latest_time.is_some(), problem)
         };
-        let unlisted = admin::Archive { destination: config.destination(), is_uploader: true, ..Default::default() };
-        let well = admin::Archive { is_listed: true, windows: vec![between(1, 5)], lag_millis: 30_000, ..unlisted.clone() };
+        let unlisted =
+            admin::Archive { destination: config.destination(), is_uploader: true, ..Default::default() };
+        let well = admin::Archive {
+            is_listed: true,
+            windows: vec![between(1, 5)],
+            lag_millis: 30_000,
+            ..unlisted.clone()
+        };
         assert_eq!(look(None, 0), (false, String::new()));
         assert!(look(None, 91).1.starts_with("no member writes"));
         assert_eq!(look(Some(well.clone()), 92), (true, String::new()));
         assert_eq!(look(Some(unlisted), 93), (true, String::new()));
-        assert!(look(Some(admin::Archive { lag_millis: 30_001, ..well.clone() }), 94).1.contains("over 30s ago"));
+        assert!(
+            look(Some(admin::Archive { lag_millis: 30_001, ..well.clone() }), 94).1.contains("over 30s ago")
+        );
         assert!(look(Some(admin::Archive { failure: "denied".into(), ..well }), 95).1.ends_with("denied"));
     }
 }

@@ -87,7 +87,11 @@ impl GroupBackupClient {
     }
 
     /// Makes a scheduled backup in a folder. Only the operator may.
-    pub async fn back_up_to(&self, folder: &Location, order: &BackupOrder) -> Result<BackupOutcome, BackupError> {
+    pub async fn back_up_to(
+        &self,
+        folder: &Location,
+        order: &BackupOrder,
+    ) -> Result<BackupOutcome, BackupError> {
         let request = BackUpRequest { location: Some(folder.clone()), order: Some(order.clone()) };
         self.ask_any(|client| back_up(client, request.clone())).await
     }

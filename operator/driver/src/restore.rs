@@ -105,7 +105,11 @@ impl RestoreHandle {
             offer: Some(offer),
             until_position: until.position.map(|position| position.min(selection.position)),
             until_time: until.time.map(to_micros),
-            fetch: Some(Fetch { location: Some(location.clone()), selection: Some(selection.clone()), until: Some(until.into()) }),
+            fetch: Some(Box::new(Fetch {
+                location: Some(location.clone()),
+                selection: Some(selection.clone()),
+                until: Some(until.into()),
+            })),
         };
         send_to_all(&calls.senders, Part::Begin(begin)).await?;
         let mut fetching = Vec::new();
@@ -136,7 +140,10 @@ struct Calls {
 
 impl Calls {
     /// The new epoch is later than the group's, and than `after`.
-    async fn open(backup_client: &GroupBackupClient, after: u64) -> Result<(admin::Offer, Self), BackupError> {
+    async fn open(
+        backup_client: &GroupBackupClient,
+        after: u64,
+    ) -> Result<(admin::Offer, Self), BackupError> {
         let (voters, bootstrap) = choose_voters(
             backup_client.survey().await,
             backup_client.epoch.max(after),
@@ -177,10 +184,13 @@ async fn fetched(
 ) -> Result<(u64, Fetched), BackupError> {
     let failed = |why: &str| BackupError::Member { member: member.into(), why: why.into() };
     loop {
-        let answer = timeout(STALL_TIMEOUT, answers.message()).await.map_err(|_| failed("no answer in time"))?;
+        let answer =
+            timeout(STALL_TIMEOUT, answers.message()).await.map_err(|_| failed("no answer in time"))?;
         match answer.map_err(|status| refusal(member, &status))?.ok_or_else(|| failed("it has stopped"))? {
             StageResponse { position, fetched: Some(fetched), .. } => return Ok((position, fetched)),
-            StageResponse { fetched_bytes, .. } => progress.iter().for_each(|tell| tell(fetched_bytes.unwrap_or(0))),
+            StageResponse { fetched_bytes, .. } => {
+                progress.iter().for_each(|tell| tell(fetched_bytes.unwrap_or(0)))
+            }
         }
     }
 }

@@ -112,7 +112,9 @@ fn is_needed(group: &GroupState, membership: &MembershipPlan, member: &MemberSta
     let lets_it_down = |other: &MemberState| is_a_successor(other) && apps::unresponsive(other).is_some();
     let relieved = serving >= majority(group.spec.replicas)
         && !membership.staying(group).any(|other| catches_up(other) || lets_it_down(other));
-    membership.is_source(group, member) || membership.is_kept_for_archive(group, member) || (member.serving && !relieved)
+    membership.is_source(group, member)
+        || membership.is_kept_for_archive(group, member)
+        || (member.serving && !relieved)
 }
 
 /// A claim with no id may still be a restored copy of real data, which a recovery would need.

@@ -113,8 +113,12 @@ fn phase_with_quorum(group: &GroupState, membership: &MembershipPlan, steps: &[S
         let surplus = membership.leaving.values().all(|cause| *cause == Cause::Surplus);
         let phase = if surplus { resizing } else { Phase::Replacing };
         let kept = group.names_where(|member| member.marked && membership.is_kept_for_archive(group, member));
-        let for_archive = kept.map(|kept| format!("waiting until the archive has the log that is only on {kept}"));
-        return (phase, or(for_archive.unwrap_or(format!("waiting until the group can do without {leaving}"))));
+        let for_archive =
+            kept.map(|kept| format!("waiting until the archive has the log that is only on {kept}"));
+        return (
+            phase,
+            or(for_archive.unwrap_or(format!("waiting until the group can do without {leaving}"))),
+        );
     }
     if let Some(outdated) = group.names_where(|member| member.host.outdated && !membership.rollout_paused) {
         let until = group.names_where(|member| rollout::is_baking(group, member)).map(|baking| {

@@ -51,8 +51,8 @@ pub use leases::{Lease, LeaseRequest, Leases, MAX_LEASES};
 pub use level::{BACKLOG_LEVEL, EVICTION_LEVEL, FIRST_LEVEL, LATEST_LEVEL, Level, SERVICE_LEVEL};
 pub use log::Log;
 pub use message::{
-    ArchiveEnd, ArchiveHealth, Chunk, Contact, Envelope, Fetch, Health, History, Message, Partial, Patch, PatchRequest, SnapshotInfo,
-    StateHash,
+    ArchiveEnd, ArchiveHealth, Chunk, Contact, Envelope, Fetch, Health, History, Message, Partial, Patch,
+    PatchRequest, SnapshotInfo, StateHash,
 };
 pub use numbers::{BranchId, MemberId, Position, Slot};
 pub use output::{HistoryRequest, Intake, Output, Piece, Received, TransferId};

@@ -312,7 +312,7 @@ pub struct Health {
 }
 
 /// What a member knows of the archive, and what it could do for it.
-#[derive(Clone, Copy, PartialEq, Eq, Message)]
+#[derive(Clone, Copy, PartialEq, Eq, prost::Message)]
 #[prost(prost_path = "crate::wire")]
 pub struct ArchiveHealth {
     /// Identifies the folder. While the settings change, members may differ in it.
@@ -338,7 +338,7 @@ pub struct ArchiveHealth {
 }
 
 /// A place in the log up to which the archive reaches.
-#[derive(Clone, Copy, PartialEq, Eq, Message)]
+#[derive(Clone, Copy, PartialEq, Eq, prost::Message)]
 #[prost(prost_path = "crate::wire")]
 pub struct ArchiveEnd {
     #[prost(message, required, tag = "1")]

@@ -114,7 +114,8 @@ impl Archiving {
         }
 
         let all = || peers.iter().chain([&own]);
-        self.is_uploader = all().min_by_key(|candidate| self.rank(candidate)).is_some_and(|best| best.id == own.id);
+        self.is_uploader =
+            all().min_by_key(|candidate| self.rank(candidate)).is_some_and(|best| best.id == own.id);
         let is_lost = own.health.is_fit && !all().any(|candidate| self.can_go_on(candidate));
         self.log_lost_since = is_lost.then(|| self.log_lost_since.unwrap_or(now));
     }
@@ -172,7 +173,8 @@ mod tests {
     /// A member that has committed 50 commands and has them all, while the archive has 20.
     fn member(id: u64, change: impl FnOnce(&mut Candidate)) -> Candidate {
         let (uploaded, restorable) = (Some(end(20, 0)), Some(end(20, 0)));
-        let health = ArchiveHealth { destination: 1, uploaded, restorable, is_fit: true, ..Default::default() };
+        let health =
+            ArchiveHealth { destination: 1, uploaded, restorable, is_fit: true, ..Default::default() };
         let mut candidate = Candidate { id: MemberId(id), committed: Position(50), leads: false, health };
         change(&mut candidate);
         candidate

@@ -146,7 +146,9 @@ impl LogExport {
         self.written = after;
         let mut piece = LogPieceWriter::new(after, annotations);
         while self.written.position < goal.cursor.position {
-            let Some(delivery) = self.next_delivery(goal.cursor).inspect_err(|_| self.close())? else { break };
+            let Some(delivery) = self.next_delivery(goal.cursor).inspect_err(|_| self.close())? else {
+                break;
+            };
             if !piece.takes(&delivery, max_bytes) {
                 self.ahead.push_front(delivery);
                 break;

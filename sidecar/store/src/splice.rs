@@ -29,7 +29,13 @@ pub struct Splice {
 impl Splice {
     /// The first input is a backup of this epoch that ends at `first_end`. The result ends at `last`, counts as
     /// taken at `taken_at`, and has blanks at the `skipped` positions.
-    pub fn new(epoch: u64, first_end: Cursor, last: Position, taken_at: u64, skipped: BTreeSet<Position>) -> Self {
+    pub fn new(
+        epoch: u64,
+        first_end: Cursor,
+        last: Position,
+        taken_at: u64,
+        skipped: BTreeSet<Position>,
+    ) -> Self {
         let reader = Reader::default();
         Self { reader, writer: None, epoch, reaches: first_end, follows: None, last, taken_at, skipped }
     }
@@ -124,12 +130,16 @@ mod tests {
     }
 
     fn commands(payloads: &str) -> Vec<Command> {
-        payloads.chars().map(|name| Command { payload: name.to_string().into(), ..Command::default() }).collect()
+        payloads
+            .chars()
+            .map(|name| Command { payload: name.to_string().into(), ..Command::default() })
+            .collect()
     }
 
     /// Joins a backup whose snapshot is at position 2 with the pieces. A blank is shown as a dash.
     fn join(pieces: &[(u64, &[u8])], skipped: &[u64]) -> Result<String> {
-        let head = Head { epoch: EPOCH, position: Position(2), snapshot_position: Position(2), ..Head::default() };
+        let head =
+            Head { epoch: EPOCH, position: Position(2), snapshot_position: Position(2), ..Head::default() };
         let mut backup = Writer::new(&head);
         backup.end();
         let last = Position(pieces.last().unwrap().0);
@@ -146,7 +156,9 @@ mod tests {
         let mut shown = String::new();
         while let Some(part) = result.next_part()? {
             let Part::Commands { commands, .. } = part else { continue };
-            shown.extend(commands.iter().map(|command| command.payload.first().map_or('-', |&name| name.into())));
+            shown.extend(
+                commands.iter().map(|command| command.payload.first().map_or('-', |&name| name.into())),
+            );
         }
         assert_eq!(result.finish()?.head.taken_at, 99);
         Ok(shown)

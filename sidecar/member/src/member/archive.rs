@@ -66,10 +66,12 @@ impl<C> Member<C> {
     pub(super) fn keep_up_archive(&mut self) {
         let Some(health) = self.archive_health() else { return };
         let leader = self.replica.leader();
-        let candidate = |id, committed, health| Candidate { id, committed, leads: leader == Some(id), health };
+        let candidate =
+            |id, committed, health| Candidate { id, committed, leads: leader == Some(id), health };
         let own = candidate(self.replica.member(), self.committed().position, health);
         let heard = self.replica.peers().filter(|peer| peer.alive);
-        let peers = heard.filter_map(|peer| Some(candidate(peer.contact.id, peer.position, peer.health.archive?)));
+        let peers =
+            heard.filter_map(|peer| Some(candidate(peer.contact.id, peer.position, peer.health.archive?)));
         if let Some(archiving) = &mut self.archiving {
             archiving.decide(own, peers.collect(), self.now);
         }

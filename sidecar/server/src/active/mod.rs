@@ -20,7 +20,9 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
-use self::{archive::Archive, callers::Caller, large_events::LargeEvents, limits::Limits, link_table::LinkTable};
+use self::{
+    archive::Archive, callers::Caller, large_events::LargeEvents, limits::Limits, link_table::LinkTable,
+};
 use crate::{
     disk::blocking,
     process::{Process, monotonic_clock, wall_clock},

@@ -47,7 +47,11 @@ async fn run<T: Send + 'static>(
     sidecar.buckets.spawn(task).await.unwrap_or_else(|error| Err(error.into())).map_err(status)
 }
 
-pub async fn select(sidecar: &Sidecar, request: SelectRequest, is_operator: bool) -> Result<Selection, Status> {
+pub async fn select(
+    sidecar: &Sidecar,
+    request: SelectRequest,
+    is_operator: bool,
+) -> Result<Selection, Status> {
     let (bucket, url) = sidecar.buckets.open(request.location, is_operator).map_err(status)?;
     let until = Until::from(request.until.unwrap_or_default());
     bring_archive_up_to(sidecar, &url, until).await;
@@ -58,13 +62,17 @@ pub async fn select(sidecar: &Sidecar, request: SelectRequest, is_operator: bool
 /// tell. If this fails, the selection says where the archive ends.
 async fn bring_archive_up_to(sidecar: &Sidecar, url: &Url, until: Until) {
     let own = sidecar.buckets.config().and_then(|config| config.url.parse::<Url>().ok());
-    let Some(active) = sidecar.state().running().cloned().filter(|_| own.is_some_and(|own| own.contains(url))) else {
+    let Some(active) =
+        sidecar.state().running().cloned().filter(|_| own.is_some_and(|own| own.contains(url)))
+    else {
         return;
     };
     let Some(end) = active.member().archiving().and_then(|archiving| archiving.uploaded()) else { return };
     let is_there = until.position.is_some_and(|position| position <= end.cursor.position.0)
         || until.time.is_some_and(|time| to_micros(time) <= end.until);
-    if !is_there && let Err(error) = archiver::flush(&active, &sidecar.buckets, archiver::vouch(&active).await).await {
+    if !is_there
+        && let Err(error) = archiver::flush(&active, &sidecar.buckets, archiver::vouch(&active).await).await
+    {
         tracing::warn!("cannot bring the archive up to date for a restore: {}", explain(&error));
     }
 }
@@ -118,7 +126,11 @@ pub async fn fetch(
     run(sidecar, fetching).await
 }
 
-pub async fn back_up(sidecar: Arc<Sidecar>, request: BackUpRequest, answers: mpsc::Sender<Result<BackUpResponse, Status>>) {
+pub async fn back_up(
+    sidecar: Arc<Sidecar>,
+    request: BackUpRequest,
+    answers: mpsc::Sender<Result<BackUpResponse, Status>>,
+) {
     let mut attempt = pin!(run(&sidecar, attempt(sidecar.clone(), request)));
     loop {
         tokio::select! {
@@ -127,7 +139,9 @@ pub async fn back_up(sidecar: Arc<Sidecar>, request: BackUpRequest, answers: mps
                 return;
             }
             () = answers.closed() => return,
-            () = sleep(HEARTBEAT) => _ = answers.try_send(Ok(BackUpResponse::default())),
+            () = sleep(HEARTBEAT) => {
+                let _ = answers.try_send(Ok(BackUpResponse::default()));
+            }
         }
     }
 }
@@ -143,7 +157,8 @@ async fn attempt(sidecar: Arc<Sidecar>, request: BackUpRequest) -> Result<Backup
     // These failures are the member's own, so the operator turns to another.
     let unavailable = |why: &dyn std::fmt::Display| Status::unavailable(why.to_string());
     let begun = timeout(BEGIN_TIMEOUT, super::backup::committed_end(&sidecar)).await;
-    let (active, through) = begun.map_err(|_| unavailable(&"no answer in time"))?.map_err(|why| unavailable(&why.message()))?;
+    let (active, through) =
+        begun.map_err(|_| unavailable(&"no answer in time"))?.map_err(|why| unavailable(&why.message()))?;
     ensure!(active.epoch == epoch, unavailable(&"a new epoch has begun"));
     let group = sidecar.process.options.group.clone();
     let export = active.with_history_store(move |store| store.export(&group, wall_clock(), through)).await;

@@ -7,7 +7,10 @@ use std::{pin::pin, sync::Arc, time::Duration};
 
 use frappe_api::{
     admin::Offer,
-    backup::{Fetched, StageRequest, StageResponse, stage_request::{Fetch, Part}},
+    backup::{
+        Fetched, StageRequest, StageResponse,
+        stage_request::{Fetch, Part},
+    },
 };
 use frappe_core::Position;
 use frappe_member::Lifecycle;
@@ -176,7 +179,9 @@ async fn import(
     let import = sidecar.with_volume(move |volume| volume.import(bootstrap, until, incarnation));
     let import = import.await.map_err(store_status)?;
     let (import, fetched) = match begin.fetch {
-        Some(wanted) => fetch(sidecar, wanted, is_operator, import, answers).await.map(|(import, fetched)| (import, Some(fetched)))?,
+        Some(wanted) => fetch(sidecar, *wanted, is_operator, import, answers)
+            .await
+            .map(|(import, fetched)| (import, Some(fetched)))?,
         None => (receive(import, parts).await?, None),
     };
     let position = sidecar.with_volume(move |volume| volume.stage(import)).await.map_err(store_status)?;

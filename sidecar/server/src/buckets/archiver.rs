@@ -99,7 +99,9 @@ async fn upload_while_chosen(active: &Arc<Active>, buckets: &Buckets, config: &C
 
 /// It takes room on the volume once a later snapshot has replaced it.
 fn release_first_state(active: &Active) {
-    let Some(position) = active.archive.first_state.lock().as_ref().map(|state| state.position()) else { return };
+    let Some(position) = active.archive.first_state.lock().as_ref().map(|state| state.position()) else {
+        return;
+    };
     let member = active.member();
     let has_snapshot = member.archiving().is_some_and(|archiving| archiving.restorable().is_some());
     if has_snapshot || member.clip().keep == Keep::Nothing || active.history_store.log_after() > position {
@@ -138,7 +140,7 @@ pub fn observe(active: &Active) -> Option<admin::Archive> {
     let member = active.member_now();
     let archiving = member.archiving()?;
     let windows = report.claim.filter(|_| archiving.is_uploader()).map(|(windows, _)| windows);
-    let shown = windows.iter().flatten().rev().take(MAX_WINDOWS).rev();
+    let shown = windows.as_deref().unwrap_or_default().iter().rev().take(MAX_WINDOWS).rev();
     Some(admin::Archive {
         destination: archiving.terms().destination,
         is_uploader: archiving.is_uploader(),

@@ -35,8 +35,9 @@ fn read_config(path: &Path) -> Result<Option<Config>> {
         read => read?,
     };
     // The parser's own message may quote a credential.
-    let config: Config = serde_json::from_slice(&text)
-        .map_err(|error| anyhow::anyhow!("it is malformed at line {}, column {}", error.line(), error.column()))?;
+    let config: Config = serde_json::from_slice(&text).map_err(|error| {
+        anyhow::anyhow!("it is malformed at line {}, column {}", error.line(), error.column())
+    })?;
     if let Some(Err((field, range))) = config.archive.map(|policy| policy.check()) {
         bail!("its {field} must be {range}");
     }
@@ -70,7 +71,10 @@ impl Buckets {
     }
 
     /// Runs a task on the buckets' thread, until it ends or its handle is dropped.
-    pub fn spawn<T: Send + 'static>(&self, task: impl Future<Output = T> + Send + 'static) -> AbortOnDropHandle<T> {
+    pub fn spawn<T: Send + 'static>(
+        &self,
+        task: impl Future<Output = T> + Send + 'static,
+    ) -> AbortOnDropHandle<T> {
         let thread = self.thread.get_or_init(|| {
             let mut builder = tokio::runtime::Builder::new_multi_thread();
             match builder.worker_threads(1).thread_name("buckets").enable_all().build() {
@@ -92,10 +96,15 @@ impl Buckets {
         if let Some(settings) = settings.map(Settings::from) {
             let url: Url = url.parse()?;
             ensure!(!url.is_local(), "a member reads no file:// URL but that of its own archive");
-            ensure!(is_operator || !settings.workload_identity, "only the operator may use the pod's identity");
+            ensure!(
+                is_operator || !settings.workload_identity,
+                "only the operator may use the pod's identity"
+            );
             return Ok((Bucket::open(&url, &settings)?, url));
         }
-        let config = self.config().context("this group has no bucket of its own, or this member has yet to be told")?;
+        let config = self
+            .config()
+            .context("this group has no bucket of its own, or this member has yet to be told")?;
         let own = Url { is_folder: true, ..config.url.parse()? };
         let url = if url.is_empty() { own.clone() } else { url.parse()? };
         ensure!(own.contains(&url), "the group's credentials are only for its own folder, {own}");
@@ -116,7 +125,10 @@ mod tests {
         let config = Config { url, settings: Settings::default(), owner: "a".into(), archive: None };
         buckets.config.send_replace(Some(Arc::new(config)));
         let refusal = |url: &str, settings| {
-            buckets.open(Some(Location { url: url.into(), settings }), false).err().map(|error| error.to_string())
+            buckets
+                .open(Some(Location { url: url.into(), settings }), false)
+                .err()
+                .map(|error| error.to_string())
         };
         assert_eq!([refusal("", None), refusal("file:///backups/shop/kv/archive/", None)], [None, None]);
         for url in ["file:///backups/shop/kv2", "file:///backups/shop/", "s3://backups/shop/kv"] {

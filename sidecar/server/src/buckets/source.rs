@@ -110,7 +110,8 @@ impl Source for MemberSource {
         };
         let head = export.head.clone();
         let member = active.member();
-        let is_as_it_was = member.annotations().amended_at() <= head.position && !member.is_void(head.snapshot_position);
+        let is_as_it_was =
+            member.annotations().amended_at() <= head.position && !member.is_void(head.snapshot_position);
         drop(member);
         let content = pieces(active.clone(), export);
         Ok((is_as_it_was && head.position == end.cursor.position).then_some((head, content)))
