@@ -1,4 +1,4 @@
-# Teaches Argo CD the health of a ReplicationGroup. docs/gitops.md says how to merge it into argocd-cm.
+# Teaches Argo CD the health of a ReplicationGroup and of a Restore. docs/gitops.md says how to merge it into argocd-cm.
 data:
   resource.customizations.health.frappe.dev_ReplicationGroup: |
     local status = obj.status or {}
@@ -17,3 +17,7 @@ data:
       return {status = "Suspended", message = status.message}
     end
     return {status = "Healthy", message = status.message}
+  resource.customizations.health.frappe.dev_Restore: |
+    local status = obj.status or {}
+    local health = {Succeeded = "Healthy", Skipped = "Healthy", Failed = "Degraded"}
+    return {status = health[status.phase or ""] or "Progressing", message = status.message or "waiting for the operator"}

@@ -32,6 +32,7 @@ pub struct Bucket {
     root: String,
     /// Pass its errors through [`reason`]. Only S3 and GCS list in order and obey an offset everywhere.
     pub(crate) store: Arc<dyn ObjectStore>,
+    stall_timeout: Duration,
 }
 
 impl Bucket {
@@ -42,7 +43,7 @@ impl Bucket {
 
     /// A bucket in any store. `root` is like [`Url::root`].
     pub fn over(root: &str, store: Arc<dyn ObjectStore>) -> Self {
-        Self { root: root.into(), store }
+        Self { root: root.into(), store, stall_timeout: SMALL_STALL_TIMEOUT }
     }
 
     pub fn url(&self, path: &Path) -> String {
@@ -93,22 +94,30 @@ impl Bucket {
         let (progress, mut options) = (Progress::default(), PutOptions::default());
         options.extensions.insert(progress.clone());
         let put = self.store.put_opts(path, content.into(), options);
-        let outcome = progress.unless_stalled(SMALL_STALL_TIMEOUT, put).await;
-        let outcome = outcome.ok_or_else(stalled).and_then(|outcome| outcome.map_err(reason));
+        let outcome = progress.unless_stalled(self.stall_timeout, put).await;
+        let outcome = outcome.ok_or_else(|| self.stalled()).and_then(|outcome| outcome.map_err(reason));
         outcome.map(drop).with_context(|| format!("cannot write {}", self.url(path)))
     }
 
     /// Reads a small object into memory.
     pub async fn get(&self, path: &Path) -> Result<Bytes> {
         let read = async {
-            let mut pieces = content(promptly(self.store.get(path)).await?.map_err(reason)?);
+            let mut pieces = content(self.promptly(self.store.get(path)).await?.map_err(reason)?);
             let mut all = Vec::new();
-            while let Some(piece) = promptly(pieces.try_next()).await?? {
+            while let Some(piece) = self.promptly(pieces.try_next()).await?? {
                 all.push(piece);
             }
             anyhow::Ok(if all.len() == 1 { all.remove(0) } else { all.concat().into() })
         };
         read.await.with_context(|| format!("cannot read {}", self.url(path)))
+    }
+
+    async fn promptly<T>(&self, step: impl Future<Output = T>) -> Result<T> {
+        timeout(self.stall_timeout, step).await.map_err(|_| self.stalled())
+    }
+
+    fn stalled(&self) -> anyhow::Error {
+        anyhow!("the store was silent for {:?}", self.stall_timeout)
     }
 
     /// Fails, and deletes the object, unless the service has stored as many bytes as were `sent`.
@@ -160,14 +169,6 @@ fn content(object: GetResult) -> BoxStream<'static, Result<Bytes>> {
         }
         GetResultPayload::Stream(pieces) => pieces.map_err(reason).boxed(),
     }
-}
-
-async fn promptly<T>(step: impl Future<Output = T>) -> Result<T> {
-    timeout(SMALL_STALL_TIMEOUT, step).await.map_err(|_| stalled())
-}
-
-fn stalled() -> anyhow::Error {
-    anyhow!("the store was silent for {} s", SMALL_STALL_TIMEOUT.as_secs())
 }
 
 /// The parts of an upload that is given up are invisible, but paid for until it is aborted.
@@ -268,20 +269,23 @@ mod tests {
         assert_eq!(listed().await, []);
     }
 
-    #[tokio::test(start_paused = true)]
+    #[tokio::test]
     async fn a_small_object_does_not_wait_for_a_silent_store() {
-        let (bucket, path, wait) = (in_memory(), Path::from("a"), Duration::from_secs(31));
+        let (bucket, path, hour) = (in_memory(), Path::from("a"), Duration::from_secs(3600));
         bucket.put(&path, "1".into()).await.unwrap();
-        let slowed =
-            |config| Bucket::over("s3://b", Arc::new(ThrottledStore::new(bucket.store.clone(), config)));
-        let no_answer =
-            slowed(ThrottleConfig { wait_put_per_call: wait, wait_get_per_call: wait, ..<_>::default() });
-        let no_body = slowed(ThrottleConfig { wait_get_per_byte: wait, ..<_>::default() });
+        let slowed = |config| Bucket {
+            store: Arc::new(ThrottledStore::new(bucket.store.clone(), config)),
+            stall_timeout: Duration::from_millis(10),
+            ..bucket.clone()
+        };
+        let prompt = ThrottleConfig::default();
+        let no_answer = slowed(ThrottleConfig { wait_put_per_call: hour, wait_get_per_call: hour, ..prompt });
+        let no_body = slowed(ThrottleConfig { wait_get_per_byte: hour, ..prompt });
         let error = no_answer.put(&path, "1".into()).await.unwrap_err();
-        assert_eq!(format!("{error:#}"), "cannot write s3://b/a: the store was silent for 30 s");
+        assert_eq!(format!("{error:#}"), "cannot write s3://b/a: the store was silent for 10ms");
         for bucket in [no_answer, no_body] {
             let error = bucket.get(&path).await.unwrap_err();
-            assert_eq!(format!("{error:#}"), "cannot read s3://b/a: the store was silent for 30 s");
+            assert_eq!(format!("{error:#}"), "cannot read s3://b/a: the store was silent for 10ms");
         }
     }
 }

@@ -60,6 +60,8 @@ impl Policy {
             (seconds(1, CENTURY).contains(&self.snapshot_every), "snapshotEvery", "from 1s to 100 years"),
             (seconds(1, CENTURY).contains(&self.keep_for), "keepFor", "from 1s to 100 years"),
             (self.keep >= 1, "keep", "at least 1"),
+            // The uploader has the name of every object in memory.
+            (self.keep_for <= self.interval.saturating_mul(300_000), "keepFor", "at most 300,000 times the interval"),
         ];
         rules.into_iter().find(|rule| !rule.0).map_or(Ok(()), |(_, field, range)| Err((field, range)))
     }

@@ -98,19 +98,22 @@ impl HttpConnector for Connector {
         let client = builder.build();
         let client =
             client.map_err(|error| object_store::Error::Generic { store: "HTTP", source: error.into() });
-        Ok(HttpClient::new(Client(client?)))
+        Ok(HttpClient::new(Client { client: client?, stall_timeout: STALL_TIMEOUT }))
     }
 }
 
 #[derive(Debug)]
-struct Client(reqwest::Client);
+struct Client {
+    client: reqwest::Client,
+    stall_timeout: Duration,
+}
 
 #[async_trait]
 impl HttpService for Client {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         let (mut head, body) = request.into_parts();
         let host = head.uri.authority().map(ToString::to_string).unwrap_or_default();
-        let peer = Peer { host };
+        let peer = Peer { host, stall_timeout: self.stall_timeout };
         let secrets = secrets_in(&head.uri, &head.headers);
         let progress = head.extensions.remove::<Progress>().unwrap_or_default();
 
@@ -123,8 +126,8 @@ impl HttpService for Client {
             let pieces = stream::iter(pieces).inspect(move |_| progress.0.send_replace(()));
             reqwest::Body::wrap_stream(pieces.map(Ok::<_, HttpError>))
         };
-        let request = self.0.request(head.method, head.uri.to_string()).headers(head.headers).body(body);
-        let response = progress.unless_stalled(STALL_TIMEOUT, request.send()).await;
+        let request = self.client.request(head.method, head.uri.to_string()).headers(head.headers).body(body);
+        let response = progress.unless_stalled(self.stall_timeout, request.send()).await;
         let mut response = response.ok_or_else(|| peer.stalled())?.map_err(|error| peer.failed(error))?;
 
         let (status, headers) = (response.status(), std::mem::take(response.headers_mut()));
@@ -151,16 +154,17 @@ impl HttpService for Client {
 /// The other end of one request. Its errors name the host, and never the URL, whose query may hold a token.
 struct Peer {
     host: String,
+    stall_timeout: Duration,
 }
 
 impl Peer {
     async fn read(&self, response: &mut reqwest::Response) -> Result<Option<Bytes>, HttpError> {
-        let piece = timeout(STALL_TIMEOUT, response.chunk()).await.map_err(|_| self.stalled())?;
+        let piece = timeout(self.stall_timeout, response.chunk()).await.map_err(|_| self.stalled())?;
         piece.map_err(|error| self.failed(error))
     }
 
     fn stalled(&self) -> HttpError {
-        let text = format!("{} was silent for {} s", self.host, STALL_TIMEOUT.as_secs());
+        let text = format!("{} was silent for {:?}", self.host, self.stall_timeout);
         HttpError::new_boxed(HttpErrorKind::Timeout, text.into())
     }
 
@@ -187,51 +191,83 @@ pub(crate) async fn pieces(body: HttpRequestBody) -> Result<Vec<Bytes>, HttpErro
 
 #[cfg(test)]
 mod tests {
+    use std::{future::pending, net::SocketAddr, time::Instant};
+
     use tokio::{
-        io::AsyncReadExt,
-        net::TcpListener,
-        time::{Instant, sleep},
+        io::{AsyncReadExt, AsyncWriteExt},
+        net::{TcpListener, TcpStream},
+        task::JoinHandle,
     };
 
     use super::*;
 
-    #[tokio::test(start_paused = true)]
-    async fn work_may_take_any_time_while_it_makes_progress() {
-        let (progress, start) = (Progress::default(), Instant::now());
-        let steps = async |pauses: &[u64]| {
-            for &seconds in pauses {
-                sleep(Duration::from_secs(seconds)).await;
-                progress.0.send_replace(());
-            }
-        };
-        assert_eq!(progress.unless_stalled(STALL_TIMEOUT, steps(&[119; 10])).await, Some(()));
-        assert_eq!(progress.unless_stalled(STALL_TIMEOUT, steps(&[119, 121])).await, None);
-        assert_eq!(start.elapsed().as_secs(), 11 * 119 + 120);
-    }
+    const BRIEFLY: Duration = Duration::from_millis(50);
 
     #[tokio::test]
-    async fn a_body_shows_progress_as_it_leaves_and_a_silent_service_is_given_up() {
+    async fn work_may_take_any_time_while_it_makes_progress() {
+        let (progress, start) = (Progress::default(), Instant::now());
+        let steady = async {
+            while start.elapsed() < 3 * BRIEFLY {
+                progress.0.send_replace(());
+                tokio::task::yield_now().await;
+            }
+        };
+        assert_eq!(progress.unless_stalled(BRIEFLY, steady).await, Some(()));
+        assert_eq!(progress.unless_stalled(BRIEFLY, pending::<()>()).await, None);
+    }
+
+    /// Starts an upload that is bound to fail. Gives the service's end of it, and why it failed.
+    async fn upload(
+        bytes: usize,
+        progress: Progress,
+        stall_timeout: Duration,
+    ) -> (TcpListener, SocketAddr, JoinHandle<String>) {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
         let url = format!("http://{address}/a?sig=hush");
-        let connector = Connector::new(&Settings::default(), &url.parse().unwrap()).unwrap();
-        let client = connector.connect(&ClientOptions::new().with_allow_http(true)).unwrap();
+        let roots = Connector::new(&Settings::default(), &url.parse().unwrap()).unwrap().roots;
+        let client = reqwest::Client::builder().tls_certs_only(roots).no_proxy().build().unwrap();
+        let request = http::Request::put(url).extension(progress).body(vec![0; bytes].into()).unwrap();
+        let call =
+            async move { Client { client, stall_timeout }.call(request).await?.into_body().bytes().await };
+        (listener, address, tokio::spawn(async { root_cause(&call.await.unwrap_err()) }))
+    }
+
+    async fn accept(listener: TcpListener) -> TcpStream {
+        listener.accept().await.unwrap().0
+    }
+
+    #[tokio::test]
+    async fn a_body_shows_progress_as_it_leaves() {
         let progress = Progress::default();
         let mut moved = progress.0.subscribe();
-        // It is far more than the sockets' buffers hold.
-        let body = HttpRequestBody::from(vec![0; 96 << 20]);
-        let request = http::Request::put(url).extension(progress).body(body).unwrap();
-        let call = tokio::spawn(async move { client.execute(request).await });
-
-        let (mut socket, _) = listener.accept().await.unwrap();
-        let mut buffer = vec![0; 48 << 20];
+        // Each third is more than the sockets' buffers hold.
+        let mut third = vec![0; 48 << 20];
+        let (listener, address, failure) = upload(3 * third.len(), progress, STALL_TIMEOUT).await;
+        let mut socket = accept(listener).await;
         for _ in 0..2 {
             moved.mark_unchanged();
-            socket.read_exact(&mut buffer).await.unwrap();
+            socket.read_exact(&mut third).await.unwrap();
             assert!(moved.has_changed().unwrap());
         }
-        tokio::time::pause();
-        let error = call.await.unwrap().unwrap_err();
-        assert_eq!(root_cause(&error), format!("{address} was silent for 120 s"));
+        drop(socket);
+        let failure = failure.await.unwrap();
+        assert!(failure.starts_with(&format!("lost the connection to {address}: ")), "{failure}");
+        assert!(!failure.contains("hush"), "{failure}");
+    }
+
+    #[tokio::test]
+    async fn a_service_that_falls_silent_is_given_up() {
+        for answer in ["", "HTTP/1.1 200 OK\r\ncontent-length: 9\r\n\r\n123"] {
+            let (listener, address, failure) = upload(1, Progress::default(), BRIEFLY).await;
+            let service = tokio::spawn(async move {
+                let mut socket = accept(listener).await;
+                socket.read_u8().await.unwrap();
+                socket.write_all(answer.as_bytes()).await.unwrap();
+                pending::<()>().await;
+            });
+            assert_eq!(failure.await.unwrap(), format!("{address} was silent for 50ms"));
+            service.abort();
+        }
     }
 }

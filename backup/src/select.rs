@@ -2,6 +2,9 @@
 //!
 //! Selecting and reading are two steps, so that several members can read the very same thing.
 
+#[cfg(test)]
+mod tests;
+
 use anyhow::{Context, Result, bail};
 use bytes::Bytes;
 use frappe_api::{
@@ -74,6 +77,18 @@ pub async fn select(bucket: &Bucket, url: &Url, until: Until) -> Result<Selectio
             selection.url
         ),
     }
+}
+
+/// The same for a member of a group, where `url` is that group's own folder. A point that the group's own archive has
+/// means that, whoever else writes to the folder.
+pub async fn select_as(bucket: &Bucket, url: &Url, until: Until, own: TimelineId) -> Result<Selection> {
+    if until.position.is_some() || until.time.is_some() {
+        let archive = Archive::list_where(bucket, &url.path, |id| id.is_of_same_group(own)).await?;
+        if let Ok(excerpt) = archive.select(Until { accept_earlier_end: false, ..until })? {
+            return Ok(describe(bucket, &url.path, &excerpt));
+        }
+    }
+    select(bucket, url, until).await
 }
 
 fn describe(bucket: &Bucket, folder: &Path, excerpt: &Excerpt) -> Selection {

@@ -43,6 +43,10 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// Every key of a Secret that some store reads.
+    pub const KEYS: [&str; 8] =
+        [AWS_KEY_ID, AWS_KEY, AWS_TOKEN, GOOGLE_KEY, AZURE_ACCOUNT, AZURE_KEY, AZURE_TOKEN, AUTHORITY];
+
     /// Reads only the variables of the service that `url` names.
     pub fn from_environment(url: &Url) -> Result<Self> {
         Self::from_variables(url, &process_variable)

@@ -34,12 +34,14 @@ readNodes: true
 leaseReaders: []
 
 crds:
-  # Install and upgrade the CRD, unless someone else has installed it. Uninstalling keeps it.
+  # Install and upgrade each CRD, unless someone else has installed it. Uninstalling keeps them.
   install: true
 
 rbac:
-  # ClusterRoles that add ReplicationGroups to the roles view, edit and admin. auto means: if crds.install is true.
+  # ClusterRoles that add Frappe's resources to the roles view, edit and admin. auto means: if crds.install is true.
   aggregate: auto
+  # Give the operator the rights to Restores. Without them it carries out none, and goes on caring for its groups.
+  restores: true
 
 serviceAccount:
   create: true

@@ -1,56 +1,31 @@
-//! `frappe restore` and `frappe recover`. Each shows what it would do, asks, puts a history on the
-//! members, and only then names the new epoch in the spec. Before that, nothing has changed.
+//! `frappe recover`, and the beginning of an epoch, which `frappe restore` shares with it. Each shows what it
+//! would do, asks, puts a history on the members, and only then names the new epoch in the spec. Before that,
+//! nothing has changed.
 
 use std::{
     fmt::Write as _,
-    io::Seek,
-    path::PathBuf,
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use frappe_driver::{BackupError, GroupBackupClient, Reach, RestoreHandle, Survivor, Until};
+use frappe_driver::{GroupBackupClient, RestoreHandle, Survivor};
 use frappe_status::{MemberStatus, Phase, ProblemKind, Role, Status};
 use futures::TryStreamExt;
-use jiff::Timestamp;
-use tokio_util::io::ReaderStream;
 
 use crate::{
-    announce, backup,
+    announce,
     change::{POLL, Wait},
     confirm::{ask, confirm},
-    file::Input,
     progress, remark,
     request::Request,
     salvage::{self, Members},
     target::Target,
-    time,
 };
 
 /// How long the operator gets to begin an epoch whose restore is prepared.
 const OPERATOR_PATIENCE: Duration = Duration::from_secs(120);
 /// The status lags, so a reason to give up must last this long before it is believed.
 const STATUS_DELAY: Duration = Duration::from_secs(5);
-
-#[derive(clap::Args)]
-pub struct Restore {
-    /// A file that `frappe backup` or a scheduled backup wrote, of any group, or `-` for standard input
-    file: PathBuf,
-    /// Keep no command after this position
-    #[arg(long, value_name = "POSITION")]
-    until_position: Option<u64>,
-    /// Keep no command after this time, such as 2026-03-01T11:30:00+02:00. With no zone, it is in UTC.
-    #[arg(long, value_name = "TIME", value_parser = time::parse)]
-    until_time: Option<Timestamp>,
-    /// Restore all of a backup that ends before that position or time, instead of refusing it
-    #[arg(long)]
-    accept_earlier_end: bool,
-    /// Do not ask first
-    #[arg(short, long)]
-    yes: bool,
-    #[command(flatten)]
-    wait: Wait,
-}
 
 #[derive(clap::Args)]
 pub struct Recover {
@@ -79,68 +54,6 @@ pub struct Recover {
 enum Speculative {
     Keep,
     Drop,
-}
-
-pub async fn restore(options: Restore) -> Result<()> {
-    let Restore { file, until_position, until_time, accept_earlier_end, yes, wait } = options;
-    let until = Until { position: until_position, time: until_time, accept_earlier_end };
-    let mut input = Input::open(&file)?;
-    // A stream can be read only once, so it is checked while the members stage it.
-    let is_stream = input.bytes.is_none();
-    ensure!(yes || !is_stream, "standard input carries the backup, so it cannot carry an answer; pass --yes");
-    let mut plan = format!("{}\n", input.name);
-    let mut kept = "the backup".to_owned();
-    let mut reached = String::new();
-    if !is_stream {
-        let checked = backup::check(&input, until).map_err(with_advice);
-        let (summary, reach) = checked.with_context(|| format!("{} cannot be restored", input.name))?;
-        input.file.rewind()?;
-        plan += &backup::describe(&summary);
-        kept = format!("the first {} of the backup", reach.position);
-        reached = describe(reach);
-    }
-    let target = Target::open(&wait.target).await?;
-    let status = target.running().await?;
-    target.check_rights(true).await?;
-    let survivors = target.backup_client(&status).await.survey().await;
-    let held = Survivor::best(&survivors, false)
-        .map_or(status.committed, |(_, holding)| holding.committed.position.0);
-    announce(&format!(
-        "{plan}This replaces all that {} holds, now {held} commands, with {kept}.\n{reached}{}",
-        status.group,
-        left_behind(&status, &survivors),
-    ))?;
-    confirm(yes, "Restore?").await?;
-
-    let backup_client = confirm_members(&target, &status, &survivors, &wait).await?;
-    let expected = input.bytes.unwrap_or(0);
-    let bar = progress::bar("sending the backup".into(), expected);
-    let content = ReaderStream::with_capacity(tokio::fs::File::from_std(input.file), backup::PIECE_BYTES);
-    let content = content.inspect_ok(move |piece| progress::advance(&bar, piece.len(), expected));
-    let prepared = backup_client.prepare_restore(content, until).await;
-    let prepared = prepared.map_err(with_advice).context("nothing was changed")?;
-    if is_stream {
-        announce(&(backup::describe(&prepared.backup) + &describe(prepared.reach)))?;
-    }
-    begin(&target, prepared, false, &wait).await
-}
-
-fn with_advice(error: BackupError) -> anyhow::Error {
-    match error {
-        BackupError::EndsEarly(why) => {
-            anyhow!("{why}; use a later backup, or pass --accept-earlier-end to take what there is")
-        }
-        error => error.into(),
-    }
-}
-
-fn describe(Reach { position, time, is_short }: Reach) -> String {
-    let state = match position {
-        0 => "No command is kept.".into(),
-        _ => format!("The restored state is that of {}.", time::show(time)),
-    };
-    let short = if is_short { " The backup ends there, before the point that you asked for." } else { "" };
-    format!("{state}{short}\n")
 }
 
 pub async fn recover(
@@ -225,8 +138,8 @@ pub async fn recover(
         progress::advance(&bar, piece.len(), expected);
         piece
     });
-    begin(&target, backup_client.prepare_recovery(content).await.context("nothing was changed")?, true, &wait)
-        .await
+    let prepared = backup_client.prepare_recovery(content).await.context("nothing was changed")?;
+    begin(&target, prepared, true, &wait).await?.until_served(&target, &wait).await
 }
 
 fn has_no_quorum(status: &Status) -> bool {
@@ -235,7 +148,7 @@ fn has_no_quorum(status: &Status) -> bool {
 
 /// The members as they are now, provided that the epoch is still the one that the user was shown.
 /// If none has an intact volume, it asks for new ones.
-async fn confirm_members(
+pub async fn confirm_members(
     target: &Target,
     shown: &Status,
     survivors: &[Survivor],
@@ -306,7 +219,7 @@ fn silent<'a>(status: &'a Status, survivors: &[Survivor]) -> Vec<&'a str> {
     names.filter(|name| survivors.iter().all(|other| other.status.name != *name)).collect()
 }
 
-fn left_behind(status: &Status, survivors: &[Survivor]) -> String {
+pub fn left_behind(status: &Status, survivors: &[Survivor]) -> String {
     let unusable =
         survivors.iter().filter(|survivor| !survivor.is_usable()).map(|survivor| &survivor.status.name[..]);
     let line = |(who, names): (&str, Vec<&str>)| {
@@ -320,7 +233,13 @@ fn left_behind(status: &Status, survivors: &[Survivor]) -> String {
         .collect()
 }
 
-async fn begin(target: &Target, prepared: RestoreHandle, recovery: bool, wait: &Wait) -> Result<()> {
+/// An epoch that has begun, and may not serve yet.
+pub struct Begun {
+    pub epoch: u64,
+    asked: Instant,
+}
+
+pub async fn begin(target: &Target, prepared: RestoreHandle, recovery: bool, wait: &Wait) -> Result<Begun> {
     let epoch = prepared.epoch;
     let position = prepared.reach.position;
     target.begin_epoch(epoch).await?;
@@ -331,21 +250,29 @@ async fn begin(target: &Target, prepared: RestoreHandle, recovery: bool, wait: &
     let _ = tokio::time::timeout(STATUS_DELAY, target.withdraw_epoch(epoch)).await;
     begun?;
     announce(&format!("Epoch {epoch} has begun after position {position}.\n"))?;
-    // The apps may be failing for a reason that no history fixes.
-    let whole = |status: &Status| {
-        let joined = status
-            .members
-            .iter()
-            .all(|member| frappe_driver::has_joined(member) && member.transfer.is_none());
-        let app_hangs = status.problems.iter().any(|problem| problem.kind == ProblemKind::AppUnresponsive);
-        let is_stuck = match status.phase {
-            Phase::Degraded => app_hangs || status.blocked.is_some(),
-            Phase::Forming => app_hangs,
-            _ => false,
+    Ok(Begun { epoch, asked })
+}
+
+impl Begun {
+    pub async fn until_served(&self, target: &Target, wait: &Wait) -> Result<()> {
+        // The apps may be failing for a reason that no history fixes.
+        let whole = |status: &Status| {
+            let joined = status
+                .members
+                .iter()
+                .all(|member| frappe_driver::has_joined(member) && member.transfer.is_none());
+            let app_hangs =
+                status.problems.iter().any(|problem| problem.kind == ProblemKind::AppUnresponsive);
+            let is_stuck = match status.phase {
+                Phase::Degraded => app_hangs || status.blocked.is_some(),
+                Phase::Forming => app_hangs,
+                _ => false,
+            };
+            status.is_carried_out(&[]) || (is_stuck && joined && status.leader.is_some())
         };
-        status.is_carried_out(&[]) || (is_stuck && joined && status.leader.is_some())
-    };
-    wait.until_since(target, Request::ServeEpoch(epoch), asked, |status| Ok(whole(status))).await
+        wait.until_since(target, Request::ServeEpoch(self.epoch), self.asked, |status| Ok(whole(status)))
+            .await
+    }
 }
 
 async fn until_begun(

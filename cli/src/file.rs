@@ -7,7 +7,7 @@ use std::{
     io::{self, IsTerminal},
     os::{
         fd::AsFd,
-        unix::fs::{MetadataExt, fchown},
+        unix::fs::{MetadataExt, OpenOptionsExt, fchown},
     },
     path::{Path, PathBuf},
 };
@@ -92,7 +92,10 @@ impl Output {
                 "{name} exists; choose another name, or pass --overwrite"
             ),
         }
-        Ok(Self::File { path: follow_links(path).with_context(cannot_write)?, overwrite })
+        let target = follow_links(path).with_context(cannot_write)?;
+        let folder = folder_of(&target);
+        ensure!(folder.is_dir(), "cannot write {name}: there is no folder {}", folder.display());
+        Ok(Self::File { path: target, overwrite })
     }
 
     pub fn name(&self) -> String {
@@ -106,8 +109,11 @@ impl Output {
         match self {
             Self::Stream => Ok(Draft::Stream(io::stdout().as_fd().try_clone_to_owned()?.into())),
             Self::File { path, overwrite } => {
+                // The library's own way to create it would put the draft's name into an error.
+                let create =
+                    |name: &Path| File::options().write(true).create_new(true).mode(0o600).open(name);
                 let draft =
-                    tempfile::Builder::new().prefix(".frappe-backup-").tempfile_in(folder_of(path))?;
+                    tempfile::Builder::new().prefix(".frappe-backup-").make_in(folder_of(path), create)?;
                 Ok(Draft::File { draft, path, overwrite: *overwrite })
             }
         }

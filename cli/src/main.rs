@@ -1,6 +1,8 @@
 //! The `frappe` command. Results go to standard output; progress, logs and errors to standard error.
 
 mod backup;
+mod bucket;
+mod chain;
 mod change;
 mod check;
 mod completions;
@@ -15,6 +17,7 @@ mod overview;
 mod progress;
 mod propose;
 mod request;
+mod restore;
 mod salvage;
 mod sqlite;
 mod status;
@@ -79,7 +82,7 @@ enum Command {
     MoveLeader(change::MoveLeader),
     /// Restart the members of a group on Kubernetes, one at a time
     Restart(change::Restart),
-    /// Print the commands of a group or of a backup
+    /// Print the commands of a group, a backup or an archive
     Log(log::Options),
     /// Commit one command to a group's log
     Propose(propose::Options),
@@ -91,10 +94,10 @@ enum Command {
     Skip(maintenance::skip::Options),
     /// Give every member one member's state, when their states have split
     Repair(maintenance::repair::Options),
-    /// Write a backup of a group to a file, or check one
+    /// Write a backup of a group to a file or a bucket, or list or check backups
     Backup(backup::Options),
-    /// Replace all that a group holds with a backup
-    Restore(epoch::Restore),
+    /// Replace all that a group holds with a backup, or with a point in an archive
+    Restore(restore::Options),
     /// Start again from a survivor, when the quorum is gone for good
     Recover(epoch::Recover),
     /// Import, export and open replicated SQLite databases, or serve them
@@ -129,6 +132,7 @@ fn main() -> ExitCode {
         Err(error) => {
             let code = match &error {
                 error if error.is::<status::OnlyWarnings>() => status::WARNING_EXIT_CODE,
+                error if error.is::<backup::LacksLog>() => status::WARNING_EXIT_CODE,
                 error if error.is::<check::FaultFound>() => check::FAULT_EXIT_CODE,
                 _ => 1,
             };
@@ -173,7 +177,7 @@ fn run(command: Command) -> Result<()> {
         Command::Skip(options) => block_on(maintenance::skip::run(options)),
         Command::Repair(options) => block_on(maintenance::repair::run(options)),
         Command::Backup(options) => block_on(backup::run(options)),
-        Command::Restore(options) => block_on(epoch::restore(options)),
+        Command::Restore(options) => block_on(restore::run(options)),
         Command::Recover(options) => block_on(epoch::recover(options)),
         Command::Sqlite(options) => sqlite::run(options),
         Command::Operator(options) => frappe_kubernetes::run(*options),

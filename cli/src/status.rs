@@ -6,14 +6,15 @@ use anyhow::{Context, Result, ensure};
 use console::{Style, Term, measure_text_width, style};
 use frappe_kubernetes::client;
 use frappe_status::{
-    BackupStatus, BranchStatus, Condition, Freshness, MemberStatus, Phase, Problem, ProblemKind, Role,
-    Severity, Status,
+    ArchiveStatus, BackupStatus, BranchStatus, Condition, Freshness, MemberStatus, Phase, Problem,
+    ProblemKind, Role, Severity, Status,
 };
 use indicatif::HumanBytes;
 
 use crate::{
     overview, print, table,
     target::{self, Target},
+    time,
 };
 
 const WATCH_EVERY: Duration = Duration::from_millis(250);
@@ -171,6 +172,7 @@ pub fn render(status: &Status) -> String {
         text += "Nothing is being compared: the apps report no hash of their state.\n";
     }
     text.extend(status.backup.as_ref().map(backups));
+    text.extend(status.archive.as_ref().map(archive));
     if !status.members.is_empty() {
         text += &format!("\n{}", members(&status.members, status.phase == Phase::Unknown));
     }
@@ -256,6 +258,22 @@ fn backups(backup: &BackupStatus) -> String {
     if let Some(failure) = backup.last_failure.as_ref().filter(|_| backup.consecutive_failures > 0) {
         text += &format!("{} {}: {}\n", style("Backup failed:").red().bold(), failure.time, failure.message);
     }
+    text
+}
+
+fn archive(archive: &ArchiveStatus) -> String {
+    let mut text = format!("Archive: {}", archive.url);
+    text.extend(archive.uploader.as_ref().map(|member| format!(", written by {member}")));
+    text.extend(archive.lag_seconds.map(|seconds| format!(", lag {seconds}s")));
+    text += &match archive.earliest_time.zip(archive.latest_time) {
+        Some((from, to)) => {
+            let position = archive.latest_position.unwrap_or(0);
+            format!("\n  window  {} to {}, position {position}\n", time::show(from), time::show(to))
+        }
+        None => "\n  window  none is known yet\n".into(),
+    };
+    let gaps = archive.gaps.iter().rev();
+    text.extend(gaps.map(|gap| format!("  gap     {} to {}\n", time::show(gap.from), time::show(gap.to))));
     text
 }
 

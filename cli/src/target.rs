@@ -6,6 +6,7 @@
 use std::{ffi::OsString, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
+use frappe_backup::Url;
 use frappe_driver::GroupBackupClient;
 use frappe_kubernetes::client;
 use frappe_local::Folder;
@@ -18,6 +19,7 @@ use tonic::transport::{Channel, Endpoint};
 use crate::request::Request;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const KUBECTL_FLAGS: [&str; 6] = ["-n", "--namespace", "--context", "--kubeconfig", "--as", "--as-group"];
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Which group")]
@@ -46,16 +48,45 @@ impl Options {
     pub fn take_name(&mut self, Name { name }: Name) {
         self.group = name.or(self.group.take());
     }
+
+    pub fn names_a_group(&self) -> bool {
+        self.dir.is_some() || self.group.is_some()
+    }
+}
+
+/// The flags with which this command was told its group, for another command that the user is to run.
+pub fn flags_as_given() -> String {
+    group_flags(std::env::args_os().map(|argument| argument.to_string_lossy().into_owned()))
+}
+
+fn group_flags(mut arguments: impl Iterator<Item = String>) -> String {
+    let is_flag = |text: &str| KUBECTL_FLAGS.contains(&text) || ["--dir", "--group"].contains(&text);
+    let mut words = Vec::new();
+    while let Some(argument) = arguments.next() {
+        if is_flag(&argument) {
+            words.extend([argument].into_iter().chain(arguments.next()));
+        } else if argument.starts_with("-n")
+            || argument.split_once('=').is_some_and(|(flag, _)| is_flag(flag))
+        {
+            words.push(argument);
+        }
+    }
+    words.iter().map(|word| quoted(word)).collect::<Vec<_>>().join(" ")
+}
+
+/// As a shell must be given it.
+pub fn quoted(word: &str) -> String {
+    let is_plain = |letter: char| letter.is_ascii_alphanumeric() || "-_./:=@".contains(letter);
+    if word.chars().all(is_plain) { word.into() } else { format!("'{}'", word.replace('\'', r"'\''")) }
 }
 
 /// kubectl takes these flags before its command too, so they are moved behind ours.
 pub fn command_first(mut arguments: Vec<OsString>) -> Vec<OsString> {
-    const FLAGS: [&str; 6] = ["-n", "--namespace", "--context", "--kubeconfig", "--as", "--as-group"];
     let mut command = 1;
     while let Some(argument) = arguments.get(command).and_then(|argument| argument.to_str()) {
         command += match argument.split_once('=') {
-            Some((flag, _)) if FLAGS.contains(&flag) => 1,
-            None if FLAGS.contains(&argument) => 2,
+            Some((flag, _)) if KUBECTL_FLAGS.contains(&flag) => 1,
+            None if KUBECTL_FLAGS.contains(&argument) => 2,
             _ => break,
         };
     }
@@ -178,6 +209,16 @@ impl Target {
         )
     }
 
+    /// The group's folder in a bucket, if it has one. Only there do its members use its credentials.
+    pub async fn own_folder(&self, status: &Status) -> Result<Option<Url>> {
+        let url = match (&status.archive, self) {
+            (Some(archive), _) => Some(archive.url.clone()),
+            (None, Self::Cluster(group)) => group.backup_folder().await?,
+            (None, Self::Local(_)) => None,
+        };
+        Ok(url.and_then(|url| url.parse().ok()))
+    }
+
     pub async fn policy(&self) -> Result<Arc<dyn Policy>> {
         match self {
             Self::Local(folder) => Ok(folder.policy()),
@@ -240,6 +281,13 @@ pub fn member<'a>(status: &'a Status, name: &str) -> Result<&'a MemberStatus> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_command_to_run_next_names_the_group_as_this_one_did() {
+        let flags = |line: &str| group_flags(line.split(',').map(Into::into));
+        assert_eq!(flags("frappe,restore,s3://a,--yes,--dir,it's here"), r"--dir 'it'\''s here'");
+        assert_eq!(flags("frappe,-n,shop,restore,a,--until-position=3,--group=kv"), "-n shop --group=kv");
+    }
 
     #[test]
     fn kubectls_flags_may_come_before_the_command() {

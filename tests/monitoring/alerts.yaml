@@ -66,6 +66,55 @@ tests:
           - exp_labels: {severity: warning, group_namespace: shop, group: kv}
             exp_annotations: {summary: "A backup of shop/kv is over an hour late."}
 
+  - name: an archive that fails, by its uploader or by the operator, but not one that stumbles
+    interval: 1m
+    input_series:
+      - {series: 'frappe_archive_failing{group_namespace="shop",group="kv",pod="kv-0"}', values: 0x4 1x20}
+      - {series: 'frappe_archive_failing{group_namespace="shop",group="brief",pod="brief-0"}', values: 0x7 1x2 0x14}
+      - series: 'frappe_group_problems{group_namespace="bank",group="kv",kind="ArchiveFailed",problem_severity="Warning"}'
+        values: 0x4 1x20
+    alert_rule_test:
+      - {alertname: FrappeArchiveFailing, eval_time: 9m, exp_alerts: []}
+      - alertname: FrappeArchiveFailing
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, group_namespace: shop, group: kv}
+            exp_annotations: {summary: "The archive of shop/kv is failing."}
+          - exp_labels: {severity: warning, group_namespace: bank, group: kv}
+            exp_annotations: {summary: "The archive of bank/kv is failing."}
+      - {alertname: FrappeGroupWarning, eval_time: 20m, exp_alerts: []}
+
+  - name: a gap in the archive
+    interval: 1m
+    input_series:
+      - series: 'frappe_group_problems{group_namespace="shop",group="kv",kind="ArchiveGap",problem_severity="Warning"}'
+        values: 0x4 1x20
+    alert_rule_test:
+      - {alertname: FrappeArchiveGap, eval_time: 4m, exp_alerts: []}
+      - alertname: FrappeArchiveGap
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, group_namespace: shop, group: kv, kind: ArchiveGap, problem_severity: Warning}
+            exp_annotations: {summary: "The archive of shop/kv has a gap."}
+      - {alertname: FrappeGroupWarning, eval_time: 20m, exp_alerts: []}
+
+  - name: an archive that falls behind, but not in the eyes of a member that is cut off
+    interval: 1m
+    input_series:
+      - {series: 'frappe_archive_lag_seconds{group_namespace="shop",group="kv",pod="kv-0"}', values: 0+60x20}
+      - {series: 'frappe_ready{group_namespace="shop",group="kv",pod="kv-0"}', values: 1x20}
+      - {series: 'frappe_archive_lag_seconds{group_namespace="bank",group="kv",pod="kv-0"}', values: 0+60x20}
+      - {series: 'frappe_ready{group_namespace="bank",group="kv",pod="kv-0"}', values: 0x20}
+      - {series: 'frappe_archive_lag_seconds{group_namespace="bank",group="kv",pod="kv-1"}', values: 8x20}
+      - {series: 'frappe_ready{group_namespace="bank",group="kv",pod="kv-1"}', values: 1x20}
+    alert_rule_test:
+      - {alertname: FrappeArchiveBehind, eval_time: 15m, exp_alerts: []}
+      - alertname: FrappeArchiveBehind
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: critical, group_namespace: shop, group: kv}
+            exp_annotations: {summary: "The archive of shop/kv lacks over 10 minutes of writes."}
+
   - name: only a standby is left
     interval: 1m
     input_series:

@@ -90,7 +90,7 @@ impl Archive {
         }
     }
 
-    pub(super) async fn list_where(
+    pub(crate) async fn list_where(
         bucket: &Bucket,
         folder: &Path,
         is_wanted: impl Fn(TimelineId) -> bool,
@@ -134,7 +134,8 @@ impl Archive {
                     .max_by_key(|&index| histories[index].1)
             });
             // An epoch inherits commands with older timestamps, but at those times the group was in another state.
-            let began = id.began().max(history.map_or(0, |index| histories[index].1));
+            let began = timeline.started_at().unwrap_or(id.prepared_at());
+            let began = began.max(history.map_or(0, |index| histories[index].1));
             let history = history.unwrap_or_else(|| {
                 histories.push((id, ended));
                 histories.len() - 1
@@ -197,7 +198,7 @@ impl Archive {
 }
 
 /// Groups the spans that leave no point out between them. The span that begins first comes first.
-fn join(mut spans: Vec<Span>) -> Vec<Vec<Span>> {
+pub(super) fn join(mut spans: Vec<Span>) -> Vec<Vec<Span>> {
     spans.sort_by_key(|span| (span.first_position, span.first_time));
     let mut groups: Vec<((Position, u64), Vec<Span>)> = Vec::new();
     for span in spans {
@@ -338,6 +339,15 @@ mod tests {
         assert_eq!(selected(&archive, Until::default()).0, 2);
         let windows = archive.windows();
         assert_eq!(windows[0].latest_time, windows[1].earliest_time);
+    }
+
+    #[test]
+    fn the_time_between_an_epochs_last_upload_and_the_start_of_the_next_is_in_no_window() {
+        let old = of_epoch(1, 0, 1, &[snapshot(100, 100), log(100, 250)]);
+        let new = of_epoch(2, 1, 1, &[Object::start(3000), snapshot(100, 110), mark(110, 3100)]);
+        let archive = archive(vec![old, new]);
+        assert_eq!([2500, 3000].map(|time| selected(&archive, at_time(time)).0), [1, 2]);
+        assert!(archive.select(at_time(2999)).unwrap().is_err());
     }
 
     #[test]

@@ -17,6 +17,7 @@
 //! - `names` is the format of the names.
 
 mod history;
+mod mutants;
 mod names;
 mod read;
 mod retention;

@@ -5,6 +5,7 @@
 //! snapshot  END-POSITION-TIME.frappe
 //! log       END-AFTER-FIRST_TIME[-VOIDS_FROM].log
 //! mark      END.mark
+//! start     END.start
 //! END       CURSOR-UNTIL
 //! CURSOR    POSITION.LINE
 //! ```
@@ -46,7 +47,7 @@ impl TimelineId {
     }
 
     /// An epoch is the millisecond in which it was prepared.
-    pub(crate) fn began(self) -> u64 {
+    pub(crate) fn prepared_at(self) -> u64 {
         self.epoch.saturating_mul(1000)
     }
 
@@ -90,6 +91,8 @@ pub enum Kind {
     Log { after: Cursor, first_time: u64, voids_from: Option<Position> },
     /// It is empty, and only vouches for a later time than the piece that ends at its cursor.
     Mark,
+    /// It is empty and at position 0. By its time the epoch had begun, which may be long after it was prepared.
+    Start,
 }
 
 fn hex(text: &str) -> Option<u64> {
@@ -106,6 +109,10 @@ fn cursor_name(cursor: Cursor) -> String {
 }
 
 impl Object {
+    pub(crate) fn start(time: u64) -> Self {
+        Self { end: ArchiveEnd { cursor: Cursor::default(), until: time }, kind: Kind::Start }
+    }
+
     pub fn position(&self) -> Position {
         self.end.cursor.position
     }
@@ -123,6 +130,7 @@ impl Object {
                 format!("{end}-{}-{first_time}{voids_from}.log", cursor_name(after))
             }
             Kind::Mark => format!("{end}.mark"),
+            Kind::Start => format!("{end}.start"),
         }
     }
 
@@ -143,6 +151,7 @@ impl Object {
                 voids_from: voids_from.first().and_then(|text| position(text)),
             },
             ("mark", []) => Kind::Mark,
+            ("start", []) => Kind::Start,
             _ => return None,
         };
         let object = Self { end, kind };
@@ -160,6 +169,7 @@ impl Ord for Object {
                 }
                 Kind::Snapshot { position, time } => (1, position, 0, time, None),
                 Kind::Mark => (2, Position::ZERO, 0, 0, None),
+                Kind::Start => (3, Position::ZERO, 0, 0, None),
             };
             (object.end.extent(), object.end.cursor.line, kind)
         };
@@ -188,6 +198,7 @@ mod tests {
             (log(None), "-00000000000000010.00000000000000ab-800.log"),
             (log(Some(Position(0))), "-00000000000000010.00000000000000ab-800-0.log"),
             (Kind::Mark, ".mark"),
+            (Kind::Start, ".start"),
         ] {
             let object = Object { end: ArchiveEnd { cursor: cursor(20), until: 900 }, kind };
             assert_eq!(Object::parse(&format!("{END}{rest}")), Some(object));

@@ -17,7 +17,11 @@ use futures::{
 };
 use object_store::path::Path;
 
-use super::{Archive, Kind, Object, Timeline, TimelineId, history::list_timeline};
+use super::{
+    Archive, Kind, Object, Timeline, TimelineId,
+    history::list_timeline,
+    mutants::{Mutant, broken},
+};
 use crate::Bucket;
 
 /// So many pieces of log are fetched at once, which hides most of the bucket's latency.
@@ -105,6 +109,7 @@ impl Excerpt {
     }
 
     async fn skipped(&self, bucket: &Bucket, folder: &Path, until: Position) -> Result<BTreeSet<Position>> {
+        let until = if broken(Mutant::LaterSkipApplied) { Position::MAX } else { until };
         let mut skipped = BTreeSet::new();
         for piece in &self.pieces {
             if matches!(piece.kind, Kind::Log { voids_from: Some(_), .. }) {
@@ -140,7 +145,10 @@ impl Archive {
     pub async fn verify(&self, bucket: &Bucket, path: &Path, mut progress: impl FnMut(u64)) -> Verified {
         let folder = TimelineId::at(path).map_or(path.clone(), |(_, folder)| folder);
         let objects = self.timelines.iter().flat_map(|timeline| {
-            let filled = timeline.objects.iter().filter(|(object, _)| object.kind != Kind::Mark);
+            let filled = timeline
+                .objects
+                .iter()
+                .filter(|(object, _)| !matches!(object.kind, Kind::Mark | Kind::Start));
             filled.map(|(&object, &bytes)| (timeline.id, object, bytes))
         });
         let check = |(id, object, bytes): (TimelineId, Object, u64)| {
@@ -174,7 +182,7 @@ async fn verify_object(bucket: &Bucket, path: &Path, epoch: u64, object: Object)
         Kind::Log { after, .. } => {
             head.link.is_some_and(|link| (link.after, link.last) == (after, object.end.cursor))
         }
-        Kind::Mark => true,
+        Kind::Mark | Kind::Start => true,
     };
     let is_as_named = is_as_named && (head.epoch, head.position) == (epoch, object.position());
     anyhow::ensure!(is_as_named, "it does not hold the part of the history that its name says");

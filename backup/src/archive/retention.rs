@@ -5,7 +5,11 @@
 
 use frappe_core::Position;
 
-use super::{Object, Timeline, TimelineId, timeline::Span};
+use super::{
+    Kind, Object, Timeline, TimelineId,
+    mutants::{Mutant, broken},
+    timeline::Span,
+};
 use crate::Policy;
 
 pub(super) type Floor = (TimelineId, Position);
@@ -39,6 +43,12 @@ pub(super) fn floor(timelines: &[Timeline], policy: &Policy, now: u64) -> Option
     }
     all.last().filter(|(id, _)| *id == present.id)?;
     let counted = all[all.len().saturating_sub(policy.keep.max(1))];
+    if broken(Mutant::AgeIgnored) {
+        return Some(counted);
+    }
+    if broken(Mutant::CountIgnored) {
+        return needed.into_iter().min();
+    }
     needed.into_iter().chain([counted]).min()
 }
 
@@ -47,7 +57,8 @@ pub(super) fn floor(timelines: &[Timeline], policy: &Policy, now: u64) -> Option
 pub(super) fn take_expired(timelines: &mut [Timeline], floor: Floor) -> Vec<(TimelineId, Object)> {
     let mut expired = Vec::new();
     for Timeline { id, objects } in timelines {
-        let below = objects.extract_if(.., |object, _| (*id, object.position()) < floor);
+        let stays = |object: &Object| *id == floor.0 && object.kind == Kind::Start;
+        let below = objects.extract_if(.., |object, _| (*id, object.position()) < floor && !stays(object));
         expired.extend(below.map(|(object, _)| (*id, object)));
     }
     expired.sort_by_key(|(_, object)| !object.is_snapshot());

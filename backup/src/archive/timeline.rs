@@ -7,7 +7,10 @@ use std::collections::{BTreeMap, HashMap};
 
 use frappe_core::{ArchiveEnd, Cursor, Position};
 
-use super::{Kind, Object, TimelineId};
+use super::{
+    Kind, Object, TimelineId,
+    mutants::{Mutant, broken},
+};
 
 #[derive(Clone, Debug)]
 pub struct Timeline {
@@ -40,6 +43,12 @@ impl Timeline {
         Self { id, objects: BTreeMap::new() }
     }
 
+    /// The earliest time by which the epoch is known to have begun.
+    pub(crate) fn started_at(&self) -> Option<u64> {
+        let mut first = self.objects.keys().take_while(|object| object.position() == Position::ZERO);
+        first.find(|object| object.kind == Kind::Start).map(|start| start.end.until)
+    }
+
     /// One for each snapshot, in the order of the snapshots.
     pub(crate) fn spans(&self) -> Vec<Span> {
         let chains = self.chains();
@@ -56,6 +65,7 @@ impl Timeline {
             while let Some(piece) = chain.and_then(|chain| chain.amended) {
                 if let Kind::Log { after, first_time, voids_from: Some(voids_from) } = piece.kind
                     && voids_from <= position
+                    && !broken(Mutant::VoidSnapshotGoesOn)
                 {
                     end = end_at(after);
                     end.until = end.until.max(first_time.saturating_sub(1));
@@ -63,6 +73,8 @@ impl Timeline {
                 }
                 chain = chains.get(&piece.end.cursor);
             }
+            // The time in the snapshot's name was taken before its end was, so its state may be later than that.
+            end.until = end.until.max(time);
             Some(Span { snapshot: *snapshot, first_position: position, first_time: time, end, log_end })
         };
         self.objects.keys().filter_map(span).collect()
@@ -72,7 +84,11 @@ impl Timeline {
         let mut chains: HashMap<Cursor, Chain> = HashMap::new();
         // A piece ends after all those that lead to it, so the chain from its end is known when its turn comes.
         for piece in self.objects.keys().rev() {
-            let Kind::Log { after, voids_from, .. } = piece.kind else { continue };
+            let Kind::Log { mut after, voids_from, .. } = piece.kind else { continue };
+            if broken(Mutant::ChainIgnoresTheLine) {
+                let mut ends = self.objects.keys().map(|object| object.end.cursor);
+                after = ends.find(|end| end.position == after.position).unwrap_or(after);
+            }
             let rest = chains.get(&piece.end.cursor).copied();
             let mut chain = rest.unwrap_or(Chain { end: piece.end.cursor, amended: None });
             chain.amended = voids_from.map(|_| piece).or(chain.amended);
@@ -91,7 +107,7 @@ impl Timeline {
             latest = object.end.until.max(latest);
             (object.position(), latest)
         };
-        self.objects.keys().map(vouched).collect()
+        self.objects.keys().filter(|object| object.kind != Kind::Start).map(vouched).collect()
     }
 
     /// The pieces of log that lead from one cursor to another, if any do. The same objects give the same pieces.
@@ -186,6 +202,12 @@ mod tests {
     fn a_time_that_is_vouched_for_holds_for_later_positions_but_not_for_earlier_ones() {
         assert_eq!(spans(&[snapshot(3, 5), log(5, 9), mark(5, 95)]), [(3, 9, 95)]);
         assert_eq!(spans(&[snapshot(3, 5), mark(9, 500)]), [(3, 5, 50)]);
+    }
+
+    #[test]
+    fn a_span_reaches_at_least_the_time_of_its_own_state() {
+        let unvouched = Object { end: ArchiveEnd { cursor: cursor(5), until: 0 }, ..snapshot(3, 5) };
+        assert_eq!(spans(&[unvouched]), [(3, 5, 30)]);
     }
 
     #[test]

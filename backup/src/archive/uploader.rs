@@ -3,7 +3,8 @@
 //! Three duties run side by side, so that neither a large snapshot nor a long listing delays the log:
 //!
 //! - the log goes on from the furthest end that any member has uploaded;
-//! - a snapshot is uploaded at that end when none reaches it, or the last one is old;
+//! - a snapshot is uploaded at that end when none reaches it, or the last one is old. Before that, a window that
+//!   stops short of the end is joined to what follows it, if the member has the log;
 //! - the folder is listed from time to time, and what has expired is deleted.
 //!
 //! An uploader may be dropped at any point, and needs no state from the one before. It claims a window only from
@@ -12,7 +13,7 @@
 #[cfg(test)]
 mod tests;
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use anyhow::{Result, bail};
 use bytes::Bytes;
@@ -28,7 +29,10 @@ use tokio::time::{Instant, sleep};
 
 use super::{
     Archive, Kind, Object, Timeline, TimelineId, Window,
+    history::join,
+    mutants::{Mutant, broken},
     retention::{self, Floor},
+    timeline::Span,
 };
 use crate::{Bucket, Policy, explain};
 
@@ -43,8 +47,15 @@ pub type SnapshotContent = BoxStream<'static, Result<Bytes>>;
 
 /// The member that an uploader works from.
 pub trait Source: Sync {
-    /// The group's clock, in microseconds since 1970.
+    /// The group's clock, in microseconds since 1970, or else this machine's.
     fn now(&self) -> u64;
+
+    /// Whether this member hears its group. If not, its clock may be wrong and another member may be uploading, so
+    /// it deletes nothing.
+    fn is_in_touch(&self) -> bool;
+
+    /// The time at which this member became active in the epoch. The epoch had begun by then.
+    fn active_since(&self) -> u64;
 
     fn committed(&self) -> Cursor;
 
@@ -142,6 +153,9 @@ struct State {
     expired: Vec<(TimelineId, Object)>,
     /// The snapshot whose span reaches the end, if one does, and the size of the log after it.
     base: Option<(Object, u64)>,
+    /// See [`dead_end`]. The second is the last such end after which this member could not read the log.
+    dead_end: Option<(Cursor, ArchiveEnd)>,
+    hopeless_end: Option<Cursor>,
     /// For each duty, its last error and how many came in a row.
     failures: [Option<(String, u32)>; 4],
 }
@@ -161,6 +175,23 @@ impl State {
             present.objects.insert(object, bytes);
         }
     }
+}
+
+/// Where the newest window ends that more log would lengthen, unless that is at `end`, and how far that log must go.
+///
+/// An upload that is repeated, or that two members make, may be cut into other pieces each time. The log then goes
+/// on from only one side of that fork, and the snapshot may be on the other.
+fn dead_end(spans: &[Span], end: ArchiveEnd) -> Option<(Cursor, ArchiveEnd)> {
+    let open_end = |window: &Vec<Span>| {
+        let last = window.iter().map(|span| span.end.cursor.position).max()?;
+        let is_open =
+            |span: &&Span| span.end.cursor.position == last && span.end.cursor == span.log_end.cursor;
+        Some(window.iter().find(is_open)?.end.cursor).filter(|_| last < end.cursor.position)
+    };
+    let after = join(spans.to_vec()).iter().rev().find_map(open_end)?;
+    let next_snapshot =
+        spans.iter().map(|span| span.snapshot.end).find(|next| next.cursor.position > after.position);
+    Some((after, next_snapshot.unwrap_or(end)))
 }
 
 impl<S: Source> Uploader<S> {
@@ -211,6 +242,12 @@ impl<S: Source> Uploader<S> {
         Ok(())
     }
 
+    /// After a flush with which this epoch has ended, records that the next one begins at that very time. Without
+    /// this the windows of the two would not meet.
+    pub async fn hand_over(&self, next: TimelineId, time: u64) -> Result<()> {
+        self.bucket.put(&self.path(next, Object::start(time)), Bytes::new()).await
+    }
+
     async fn keep_up_log(&self) {
         // The rest of the interval is for the upload itself.
         let period = self.policy.interval * 3 / 4;
@@ -245,12 +282,14 @@ impl<S: Source> Uploader<S> {
     async fn upload_or_leave_gap(&self) -> Result<()> {
         let Err(error) = self.upload_log(self.source.vouch().await).await else { return Ok(()) };
         match error.downcast_ref() {
-            Some(Error::Clipped) if self.source.may_leave_gap() => {
+            Some(Error::Clipped)
+                if self.source.may_leave_gap() || broken(Mutant::GapThoughAnotherHasTheLog) =>
+            {
                 // The listing shows that the bucket works, and that nobody has uploaded more after all.
                 let stuck_at = self.end();
                 self.list().await?;
                 let root = self.source.vouch().await;
-                if self.end() == stuck_at {
+                if self.end() == stuck_at && root.until != 0 {
                     tracing::error!(
                         "no member has the log that the archive lacks: a new window begins after a gap"
                     );
@@ -275,7 +314,11 @@ impl<S: Source> Uploader<S> {
 
     async fn upload_log(&self, goal: ArchiveEnd) -> Result<()> {
         let Some(start) = self.end() else { return Ok(()) };
-        let pieces = stream::try_unfold(start.cursor, |after| async move {
+        self.upload_pieces(start.cursor, goal).await
+    }
+
+    async fn upload_pieces(&self, after: Cursor, goal: ArchiveEnd) -> Result<()> {
+        let pieces = stream::try_unfold(after, |after| async move {
             let piece = self.source.read_log(after, goal).await?;
             anyhow::Ok(piece.map(|piece| {
                 let next = piece.end.cursor;
@@ -301,6 +344,9 @@ impl<S: Source> Uploader<S> {
 
     async fn put(&self, object: Object, content: Bytes) -> Result<()> {
         let bytes = content.len() as u64;
+        if broken(Mutant::CountedBeforeItIsStored) {
+            self.state.lock().add(object, bytes);
+        }
         self.bucket.put(&self.path(self.id, object), content).await?;
         self.state.lock().add(object, bytes);
         Ok(())
@@ -312,7 +358,10 @@ impl<S: Source> Uploader<S> {
 
     async fn keep_up_snapshots(&self) {
         loop {
-            if let Some(end) = self.end_that_needs_snapshot() {
+            if let Some((after, goal)) = self.end_that_needs_log() {
+                let outcome = self.lengthen_window(after, goal).await;
+                self.note(Duty::Snapshot, outcome).await;
+            } else if let Some(end) = self.end_that_needs_snapshot() {
                 match self.upload_snapshot(end).await {
                     Ok(false) => sleep(4 * self.tuning.tick).await,
                     outcome => _ = self.note(Duty::Snapshot, outcome.map(drop)).await,
@@ -321,6 +370,25 @@ impl<S: Source> Uploader<S> {
                 self.forget_failure(Duty::Snapshot);
             }
             sleep(self.tuning.tick).await;
+        }
+    }
+
+    fn end_that_needs_log(&self) -> Option<(Cursor, ArchiveEnd)> {
+        let committed = self.source.committed().position;
+        let state = self.state.lock();
+        let (after, goal) = state.present().and(state.dead_end).filter(|_| !broken(Mutant::DeadEndLeft))?;
+        (state.hopeless_end != Some(after) && goal.cursor.position <= committed).then_some((after, goal))
+    }
+
+    async fn lengthen_window(&self, after: Cursor, goal: ArchiveEnd) -> Result<()> {
+        let outcome = self.upload_pieces(after, goal).await;
+        match outcome.as_ref().err().and_then(anyhow::Error::downcast_ref) {
+            // Only a snapshot can help then.
+            Some(Error::Clipped | Error::NotOnTrunk | Error::Damaged { .. }) => {
+                self.state.lock().hopeless_end = Some(after);
+                Ok(())
+            }
+            _ => outcome,
         }
     }
 
@@ -333,7 +401,8 @@ impl<S: Source> Uploader<S> {
                 Duration::from_micros(now.saturating_sub(base.end.until)) >= self.policy.snapshot_every;
             let base_bytes = present.objects.get(&base).copied().unwrap_or(0);
             let is_far = log_bytes >= self.tuning.log_bytes_between_snapshots.max(base_bytes);
-            base.position() < end.cursor.position && (is_old || is_far)
+            (base.position() < end.cursor.position || broken(Mutant::IdleSnapshotRepeated))
+                && (is_old || is_far)
         });
         is_due.then_some(end)
     }
@@ -345,6 +414,10 @@ impl<S: Source> Uploader<S> {
             end,
             kind: Kind::Snapshot { position: head.snapshot_position, time: head.snapshot_time },
         };
+        let lacks_start = self.state.lock().present().is_none_or(|present| present.started_at().is_none());
+        if self.id.heir_of != 0 && lacks_start {
+            self.put(Object::start(self.source.active_since()), Bytes::new()).await?;
+        }
         let path = self.path(self.id, object);
         let bytes = self.bucket.upload(&path, None, content).await?;
         // Older snapshots will be deleted on the strength of this one.
@@ -384,8 +457,8 @@ impl<S: Source> Uploader<S> {
             // Without a quorum, this member may be far behind the others.
             _ if vouched.until == 0 => sleep(LONGEST_PAUSE.min(self.policy.interval)).await,
             Some(end) if end.cursor.position > vouched.cursor.position => bail!(self.foreign_history()),
-            Some(_) => {}
-            None => self.state.lock().advance(vouched),
+            None if self.end().is_none() => self.state.lock().advance(vouched),
+            _ => {}
         }
         Ok(())
     }
@@ -397,9 +470,11 @@ impl<S: Source> Uploader<S> {
             state.recent = Some(Vec::new());
             state.leaps
         };
-        let is_own = |id: TimelineId| id.is_of_same_group(self.id) && id.epoch <= self.id.epoch;
+        let is_own = |id: TimelineId| {
+            (id.is_of_same_group(self.id) || broken(Mutant::OtherGroupExpires)) && id.epoch <= self.id.epoch
+        };
         let listed = Archive::list_where(&self.bucket, &self.folder, is_own).await;
-        let now = self.source.now();
+        let (is_in_touch, now) = (self.source.is_in_touch(), self.source.now());
         let mut state = self.state.lock();
         let recent = state.recent.take().unwrap_or_default();
         let mut archive = listed?;
@@ -410,9 +485,18 @@ impl<S: Source> Uploader<S> {
             state.advance(end);
         }
         archive.timelines.push(present);
-        state.floor = state.floor.max(retention::floor(&archive.timelines, &self.policy, now));
+        // Even a member that is out of touch leaves out of its claim what another may be deleting.
+        let floor = state.floor.max(retention::floor(&archive.timelines, &self.policy, now));
         state.expired =
-            state.floor.map_or(Vec::new(), |floor| retention::take_expired(&mut archive.timelines, floor));
+            floor.map_or(Vec::new(), |floor| retention::take_expired(&mut archive.timelines, floor));
+        if is_in_touch || broken(Mutant::OwnClockTrusted) {
+            state.floor = floor;
+        } else {
+            state.expired.clear();
+        }
+        if broken(Mutant::OtherGroupExpires) {
+            archive.timelines.retain(|timeline| timeline.id.is_of_same_group(self.id));
+        }
         if state.expired.is_empty() {
             state.failures[Duty::Deletion as usize] = None;
         }
@@ -426,18 +510,25 @@ impl<S: Source> Uploader<S> {
         // By then no status shows what has expired any more.
         let grace = self.listing_period().min(Duration::from_secs(60));
         loop {
-            let expired = std::mem::take(&mut self.state.lock().expired);
-            sleep(grace).await;
-            if !expired.is_empty() {
-                let outcome = self.delete(expired).await;
+            let (expired, leaps) = {
+                let mut state = self.state.lock();
+                (std::mem::take(&mut state.expired), state.listed_leaps)
+            };
+            sleep(if broken(Mutant::DeletedWithoutGrace) { self.tuning.tick } else { grace }).await;
+            // After a leap nothing is claimed, and the status keeps an older claim. A later listing finds these again.
+            if !expired.is_empty() && self.state.lock().leaps == leaps {
+                let outcome = self.delete(&expired).await;
+                // A listing during the grace has found them again.
+                let tried = BTreeSet::from_iter(expired);
+                self.state.lock().expired.retain(|object| !tried.contains(object));
                 self.note(Duty::Deletion, outcome).await;
             }
         }
     }
 
-    async fn delete(&self, expired: Vec<(TimelineId, Object)>) -> Result<()> {
+    async fn delete(&self, expired: &[(TimelineId, Object)]) -> Result<()> {
         let (snapshots, rest) = expired.split_at(expired.partition_point(|(_, object)| object.is_snapshot()));
-        for objects in [snapshots, rest] {
+        for objects in if broken(Mutant::LogDeletedFirst) { [rest, snapshots] } else { [snapshots, rest] } {
             let delete = |(id, object)| async move { self.bucket.delete(&self.path(id, object)).await };
             stream::iter(objects.to_vec())
                 .map(delete)
@@ -488,6 +579,7 @@ impl<S: Source> Uploader<S> {
         let base =
             base.zip(state.present()).map(|(base, present)| (base, present.log_bytes_after(base.position())));
         state.base = base;
+        state.dead_end = state.end.and_then(|end| dead_end(&spans, end));
         let restorable = spans.iter().map(|span| span.end).max_by_key(ArchiveEnd::extent);
         let windows = state.present().and(state.archive.as_ref()).map(Archive::windows);
         // Another member's credentials are no better at deleting.

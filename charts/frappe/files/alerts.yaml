@@ -30,7 +30,7 @@ groups:
           summary: "{{ $labels.group_namespace }}/{{ $labels.group }} is degraded: {{ $labels.kind }}."
       - alert: FrappeGroupWarning
         # The kinds that are left out have alerts of their own.
-        expr: frappe_group_problems{problem_severity="Warning",kind!~"HistoryDamaged|SnapshotOverdue|DiskStalled|ClockSkew"} > 0
+        expr: frappe_group_problems{problem_severity="Warning",kind!~"HistoryDamaged|SnapshotOverdue|DiskStalled|ClockSkew|ArchiveFailed|ArchiveGap"} > 0
         for: 10m
         labels: {severity: warning}
         annotations:
@@ -40,6 +40,18 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "A backup of {{ $labels.group_namespace }}/{{ $labels.group }} is over an hour late."
+      - alert: FrappeArchiveFailing
+        # The uploader says so even while the operator is down. Only the operator knows of an archive that has none.
+        expr: group by (group_namespace, group) (frappe_archive_failing == 1 or frappe_group_problems{kind="ArchiveFailed"} > 0)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The archive of {{ $labels.group_namespace }}/{{ $labels.group }} is failing."
+      - alert: FrappeArchiveGap
+        expr: frappe_group_problems{kind="ArchiveGap"} > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The archive of {{ $labels.group_namespace }}/{{ $labels.group }} has a gap."
       - alert: FrappeOperatorDown
         # It is critical because it silences the critical alerts above.
         expr: absent(frappe_operator_active == 1)
@@ -126,6 +138,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Syncs of {{ $labels.group_namespace }}/{{ $labels.pod }} take over 250 ms."
+      - alert: FrappeArchiveBehind
+        # A member that is cut off hears of no upload, and is not ready.
+        expr: max by (group_namespace, group) (frappe_archive_lag_seconds and on (group_namespace, pod) frappe_ready == 1) > 600
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The archive of {{ $labels.group_namespace }}/{{ $labels.group }} lacks over 10 minutes of writes."
       - alert: FrappeCertificateExpiring
         expr: frappe_certificate_expiry_timestamp_seconds - time() < 7 * 86400
         for: 10m

@@ -1,10 +1,14 @@
 {{- define "frappe.rules.groups" -}}
 - {apiGroups: [frappe.dev], resources: [replicationgroups], verbs: [get, list, watch]}
 - {apiGroups: [frappe.dev], resources: [replicationgroups/status], verbs: [patch]}
+{{- if dig "restores" true (.Values.rbac | default dict) }}
+- {apiGroups: [frappe.dev], resources: [restores], verbs: [get, list, watch]}
+- {apiGroups: [frappe.dev], resources: [restores/status], verbs: [patch]}
+{{- end }}
 - {apiGroups: [""], resources: [pods, persistentvolumeclaims], verbs: [get, list, watch, create, patch, delete]}
 - {apiGroups: [""], resources: [services, configmaps], verbs: [get, list, watch, create, patch]}
 # Secrets are read by name, never listed.
-- {apiGroups: [""], resources: [secrets], verbs: [get, create, patch]}
+- {apiGroups: [""], resources: [secrets], verbs: [get, create, patch, delete]}
 - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, list, watch, create, patch]}
 - {apiGroups: [networking.k8s.io], resources: [networkpolicies], verbs: [get, list, watch, create, patch, delete]}
 - {apiGroups: [discovery.k8s.io], resources: [endpointslices], verbs: [list, watch]}

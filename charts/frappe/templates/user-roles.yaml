@@ -1,15 +1,16 @@
 {{- define "frappe.rules.view" -}}
 - {apiGroups: [frappe.dev], resources: [replicationgroups, replicationgroups/status, replicationgroups/scale], verbs: [get, list, watch]}
+- {apiGroups: [frappe.dev], resources: [restores, restores/status], verbs: [get, list, watch]}
 {{- end }}
 
 {{- define "frappe.rules.edit" -}}
-- {apiGroups: [frappe.dev], resources: [replicationgroups], verbs: [create, update, patch, delete, deletecollection]}
+- {apiGroups: [frappe.dev], resources: [replicationgroups, restores], verbs: [create, update, patch, delete, deletecollection]}
 - {apiGroups: [frappe.dev], resources: [replicationgroups/scale], verbs: [update, patch]}
 {{- end }}
 
 {{/* A namespace's admin can give an operator only the rights that they have themselves. */}}
 {{- define "frappe.rules.admin" -}}
-- {apiGroups: [frappe.dev], resources: [replicationgroups/status], verbs: [patch]}
+- {apiGroups: [frappe.dev], resources: [replicationgroups/status, restores/status], verbs: [patch]}
 - {apiGroups: [""], resources: [events], verbs: [create]}
 - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
 {{- end }}

@@ -3,6 +3,7 @@
 use std::io::Read;
 
 use anyhow::{Context, Result};
+use frappe_backup::archive::Object;
 use frappe_store::backup::{Part, Reader};
 
 use super::{Kind, Line, Options, remark_clipped};
@@ -10,18 +11,41 @@ use crate::{backup::PIECE_BYTES, file::Input};
 
 pub fn print(input: &Input, options: &Options) -> Result<()> {
     let named = || input.name.clone();
-    let (mut reader, mut piece, mut after) = (Reader::default(), vec![0; PIECE_BYTES], 0);
+    let (mut printer, mut piece) = (Printer::of_backup(options), vec![0; PIECE_BYTES]);
     while let length @ 1.. = (&input.file).read(&mut piece).with_context(named)? {
-        reader.feed(&piece[..length]);
-        while let Some(part) = reader.next_part().with_context(named)? {
+        printer.feed(&piece[..length]).with_context(named)?;
+    }
+    printer.finish().with_context(named)
+}
+
+pub struct Printer<'a> {
+    options: &'a Options,
+    reader: Reader,
+    /// The last position not to print. For a whole backup it follows from the head.
+    after: Option<u64>,
+}
+
+impl<'a> Printer<'a> {
+    pub fn of_backup(options: &'a Options) -> Self {
+        Self { options, reader: Reader::default(), after: None }
+    }
+
+    pub fn of_archived(options: &'a Options, object: &Object, after: u64) -> Self {
+        let reader = if object.is_snapshot() { Reader::default() } else { Reader::of_log() };
+        Self { options, reader, after: Some(after) }
+    }
+
+    pub fn feed(&mut self, data: &[u8]) -> Result<()> {
+        self.reader.feed(data);
+        while let Some(part) = self.reader.next_part()? {
             match part {
-                Part::Head(head) => {
-                    after = options.start_after(head.position.0)?;
+                Part::Head(head) if self.after.is_none() => {
+                    let after = *self.after.insert(self.options.start_after(head.position.0)?);
                     if after < head.snapshot_position.0 {
                         remark_clipped(head.snapshot_position.0);
                     }
                 }
-                Part::Snapshot(_) => {}
+                Part::Head(_) | Part::Snapshot(_) => {}
                 Part::Commands { position, time, version, commands } => {
                     let lines = (position.0..).zip(commands).map(|(position, command)| Line {
                         position,
@@ -30,12 +54,17 @@ pub fn print(input: &Input, options: &Options) -> Result<()> {
                         app_version: version,
                         command: command.payload,
                     });
-                    options.print(lines.filter(|line| line.position > after))?;
+                    self.options.print(lines.filter(|line| Some(line.position) > self.after))?;
                 }
             }
         }
+        Ok(())
     }
-    reader.finish().map(drop).with_context(named)
+
+    pub fn finish(&self) -> Result<()> {
+        self.reader.finish()?;
+        Ok(())
+    }
 }
 
 fn kind_of(command: &frappe_core::Command) -> Kind {

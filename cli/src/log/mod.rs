@@ -1,6 +1,7 @@
-//! `frappe log`: prints the committed log, of a running group or of a backup.
+//! `frappe log`: prints the committed log, of a running group, a backup or an archive.
 
 mod backup;
+mod bucket;
 mod entry;
 mod group;
 mod line;
@@ -13,12 +14,12 @@ pub use self::{
     entry::entry_at,
     line::{Kind, Line},
 };
-use crate::{file::Input, print, remark, target};
+use crate::{bucket::url_in, file::Input, print, remark, target};
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// Read this backup, and no group. With `-`, read it from standard input.
-    #[arg(conflicts_with_all = ["dir", "group", "kubernetes", "follow", "member"])]
+    /// Read this backup, or the archive in the folder at this URL, and no group. With `-`, read standard input.
+    #[arg(value_name = "FILE|URL", conflicts_with_all = ["dir", "group", "kubernetes", "follow", "member"])]
     file: Option<PathBuf>,
     /// How to print it; in JSON, one line for each position
     #[arg(short, long, default_value = "text")]
@@ -47,7 +48,10 @@ enum Output {
 
 pub async fn run(options: Options) -> Result<()> {
     match &options.file {
-        Some(file) => backup::print(&Input::open(file)?, &options),
+        Some(file) => match url_in(file)? {
+            Some(url) => bucket::print(&url, &options).await,
+            None => backup::print(&Input::open(file)?, &options),
+        },
         None => group::print(&options).await,
     }
 }

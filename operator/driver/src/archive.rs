@@ -21,6 +21,8 @@ pub struct ArchiveWatch {
     windows: Vec<admin::Window>,
     /// When the driver last saw a member that archives there, or none that could.
     in_order_at: Duration,
+    /// No member has reported a window since the driver started, and the destination has not changed.
+    pub awaits_window: bool,
 }
 
 impl ArchiveWatch {
@@ -37,7 +39,7 @@ impl ArchiveWatch {
         };
         let destination = config.destination();
         if self.destination != destination {
-            *self = Self { destination, windows: Vec::new(), in_order_at: uptime };
+            *self = Self { destination, windows: Vec::new(), in_order_at: uptime, awaits_window: self.destination == 0 };
         }
         let epoch = draft.details.epoch;
         let active =
@@ -57,6 +59,7 @@ impl ArchiveWatch {
         });
         if let Some((_, archive)) = uploader.filter(|(_, archive)| archive.is_listed) {
             self.windows.clone_from(&archive.windows);
+            self.awaits_window = false;
         }
         // The others learn of an upload a little later, and one that has just started knows of none.
         let lag = uploader

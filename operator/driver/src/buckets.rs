@@ -14,12 +14,13 @@ use crate::{BackupError, GroupBackupClient, RestoreHandle, Until, backup_client:
 
 /// A listing of a large archive takes a request for each thousand objects.
 const LISTING_TIMEOUT: Duration = Duration::from_secs(300);
+const MOST_REFUSALS: usize = 3;
 
 async fn in_time<T>(limit: Duration, call: impl Future<Output = Result<T, Status>>) -> Result<T, Status> {
     timeout(limit, call).await.unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer in time")))
 }
 
-/// An answer about the bucket or its contents would be the same from any member.
+/// A failure that is about the bucket or its contents does not name the member.
 pub(crate) fn refusal(member: &str, status: &Status) -> BackupError {
     let why = status.message().to_owned();
     match status.code() {
@@ -50,22 +51,27 @@ impl GroupBackupClient {
         }
     }
 
-    /// Tries the members in turn, until one succeeds or finds fault with the bucket.
+    /// Tries the members in turn. One member may be unable to reach a bucket that others can, so it takes several
+    /// refusals to give up.
     async fn ask_any<T, F: Future<Output = Result<T, Status>>>(
         &self,
         ask: impl Fn(BackupClient<Channel>) -> F,
     ) -> Result<T, BackupError> {
-        let mut first_failure = None;
+        let (mut refusals, mut first_failure) = (Vec::new(), None);
         for (member, client) in &self.members {
             match ask(client.clone()).await.map_err(|status| refusal(&member.name, &status)) {
                 Err(error @ BackupError::Member { .. }) => {
                     tracing::debug!("{error}");
                     first_failure = first_failure.or(Some(error));
                 }
+                Err(error @ BackupError::Group(_)) => refusals.push(error),
                 answer => return answer,
             }
+            if refusals.len() == MOST_REFUSALS {
+                break;
+            }
         }
-        Err(first_failure.unwrap_or(BackupError::Group("no member answers".into())))
+        Err(refusals.into_iter().next().or(first_failure).unwrap_or(BackupError::Group("no member answers".into())))
     }
 
     /// What a restore to this point needs.
@@ -97,7 +103,7 @@ impl GroupBackupClient {
     }
 
     /// Has members fetch what [`Self::select`] has given, as the history of a new epoch. `progress` is told how many
-    /// bytes the first of them has.
+    /// bytes the slowest of them has.
     pub async fn prepare_restore_from(
         &self,
         location: &Location,

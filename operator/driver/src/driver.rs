@@ -100,6 +100,11 @@ impl Driver {
         self.backup_client.clone()
     }
 
+    /// Whether the status lacks the archive's window only because no member has reported it to this driver.
+    pub fn awaits_archive_window(&self) -> bool {
+        self.archive.awaits_window
+    }
+
     /// Observes, plans and acts, once. It fails only if the inventory cannot be read: a step that
     /// fails is reported in the pass and tried again later, with backoff.
     pub async fn reconcile<H: Host>(&mut self, host: &H, wanted: &Wanted) -> HostResult<Pass> {

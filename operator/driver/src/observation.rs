@@ -12,6 +12,8 @@ use frappe_core::{MemberId, Position, Slot};
 use frappe_planner::{AppState, FIRST_LEVEL, Observation, PreparedRestore, State};
 
 pub const FIRST_RELEASE: &str = "0.1.0";
+/// A member is not kept for an archive that lags by more, or a bucket that is down would hold up changes for ever.
+const ARCHIVE_PATIENCE_MILLIS: u64 = 3_600_000;
 
 /// `None` for a member in a state that this version does not know.
 pub fn for_planner(observation: &admin::Observation) -> Option<Observation> {
@@ -70,7 +72,7 @@ pub fn for_planner(observation: &admin::Observation) -> Option<Observation> {
             admin::AppState::Stuck => AppState::Stuck,
         },
         speculating: observation.speculating,
-        has_log_for_archive: observation.archive.as_ref().is_some_and(|archive| archive.has_log),
+        has_log_for_archive: observation.archive.as_ref().is_some_and(|archive| archive.has_log && archive.lag_millis < ARCHIVE_PATIENCE_MILLIS),
         silences: (observation.silences.iter())
             .map(|silence| (MemberId(silence.id), Duration::from_millis(silence.millis)))
             .collect(),

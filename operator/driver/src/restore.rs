@@ -1,7 +1,11 @@
 //! Prepares a restore: it stages one backup on several members at once, and keeps those calls open. A
 //! member reports the prepared restore to the operator only while its call is open.
 
-use std::{io, pin::pin};
+use std::{
+    io,
+    pin::pin,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
 
 use bytes::Bytes;
 use frappe_api::{
@@ -112,9 +116,11 @@ impl RestoreHandle {
             })),
         };
         send_to_all(&calls.senders, Part::Begin(begin)).await?;
+        let counts: Vec<_> = calls.answers.iter().map(|_| AtomicU64::new(0)).collect();
+        let tell = || progress(counts.iter().map(|count| count.load(Relaxed)).min().unwrap_or(0));
         let mut fetching = Vec::new();
-        for (index, (name, answers)) in calls.answers.iter_mut().enumerate() {
-            fetching.push(fetched(name, answers, (index == 0).then_some(progress)));
+        for ((name, answers), count) in calls.answers.iter_mut().zip(&counts) {
+            fetching.push(fetched(name, answers, count, &tell));
         }
         let staged = try_join_all(fetching).await?;
         // Members that began an epoch with different logs would diverge.
@@ -180,16 +186,21 @@ impl Calls {
 async fn fetched(
     member: &str,
     answers: &mut Streaming<StageResponse>,
-    progress: Option<&(dyn Fn(u64) + Sync)>,
+    count: &AtomicU64,
+    tell_progress: &(dyn Fn() + Sync),
 ) -> Result<(u64, Fetched), BackupError> {
     let failed = |why: &str| BackupError::Member { member: member.into(), why: why.into() };
     loop {
         let answer =
             timeout(STALL_TIMEOUT, answers.message()).await.map_err(|_| failed("no answer in time"))?;
         match answer.map_err(|status| refusal(member, &status))?.ok_or_else(|| failed("it has stopped"))? {
-            StageResponse { position, fetched: Some(fetched), .. } => return Ok((position, fetched)),
+            StageResponse { position, fetched: Some(fetched), .. } => {
+                count.store(fetched.bytes, Relaxed);
+                return Ok((position, fetched));
+            }
             StageResponse { fetched_bytes, .. } => {
-                progress.iter().for_each(|tell| tell(fetched_bytes.unwrap_or(0)))
+                count.store(fetched_bytes.unwrap_or(0), Relaxed);
+                tell_progress();
             }
         }
     }

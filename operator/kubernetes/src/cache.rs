@@ -309,7 +309,7 @@ impl Cache {
     }
 }
 
-fn explain(error: &watcher::Error) -> String {
+pub fn explain(error: &watcher::Error) -> String {
     use watcher::Error::{InitialListFailed, WatchError, WatchFailed, WatchStartFailed};
     match error {
         InitialListFailed(error) | WatchStartFailed(error) | WatchFailed(error) => describe(error),

@@ -22,11 +22,17 @@ use tokio::{
 use tracing::Instrument;
 
 use crate::{
-    backup::{Restorer, Scheduler},
+    backup::{
+        Restorer, Scheduler,
+        restores::{Desk, Sighting},
+    },
     cache::{Cache, Guarded, Key, Objects},
-    host::{Host, image::Upgrades, members::is_deleting, reads::Reads, writes::Writer},
+    host::{
+        Host, backup::BackupSecret, image::Upgrades, maintenance::unless_stale, members::is_deleting,
+        reads::Reads, writes::Writer,
+    },
     metrics::Metrics,
-    objects::{Group, Installation, full_name},
+    objects::{Group, Installation, annotation, full_name},
     publisher::Publisher,
 };
 
@@ -48,6 +54,7 @@ pub struct Context {
     pub metrics: Arc<Metrics>,
     pub installation: Installation,
     pub upgrades: Upgrades,
+    pub desk: Desk,
     /// This operator's name in events and in the Lease.
     pub identity: String,
     /// The name of that Lease, if the operator has one.
@@ -115,6 +122,8 @@ struct SpecState {
     dry_run: Option<Retry>,
     /// Why the owners, the metadata, the volumes, the Services or the NetworkPolicy could not be maintained.
     maintenance: Retry,
+    /// The same for the Secret `NAME-backup`, which is only worth a warning.
+    backup_secret: Retry,
 }
 
 struct Task {
@@ -124,6 +133,7 @@ struct Task {
     writer: Writer,
     reads: Reads,
     publisher: Publisher,
+    backup_secret: BackupSecret,
     scheduler: Scheduler,
     restorer: Restorer,
     spec: Option<SpecState>,
@@ -144,6 +154,7 @@ impl Task {
             writer: Writer::new(context.client.clone(), key.clone(), context.metrics.clone()),
             reads: Reads::default(),
             publisher: Publisher::new(context.clone(), key),
+            backup_secret: BackupSecret::default(),
             scheduler: Scheduler::default(),
             restorer: Restorer::default(),
             spec: None,
@@ -199,7 +210,13 @@ impl Task {
                 Ok(resource) => Group::new(resource, &self.context.installation).map(Arc::new),
                 Err(error) => Err(format!("the spec cannot be read: {error}")),
             };
-            SpecState { generation, group, dry_run: Some(Retry::default()), maintenance: Retry::default() }
+            SpecState {
+                generation,
+                group,
+                dry_run: Some(Retry::default()),
+                maintenance: Retry::default(),
+                backup_secret: Retry::default(),
+            }
         });
         let group = match &spec.group {
             Ok(group) => group.clone(),
@@ -235,10 +252,22 @@ impl Task {
             spec.maintenance.note(kept.err().map(|error| error.to_string()));
         }
 
+        // This comes before any pod starts, so that a new member knows of the archive from the first.
+        if spec.backup_secret.is_due() {
+            let kept = unless_stale(host.maintain_backup_secret(&mut self.backup_secret).await);
+            spec.backup_secret.note(kept.err().map(|error| error.to_string()));
+        }
+
         let mut wanted = host.wanted().await?;
-        wanted.spec.begin_epoch = self.restorer.epoch(&group).or(wanted.spec.begin_epoch);
+        wanted.backup.clone_from(&self.backup_secret.config);
+        let asked = self.context.desk.begin_epoch(self.writer.key(), wanted.spec.begin_epoch);
+        wanted.spec.begin_epoch = self.restorer.epoch(&group).or(asked);
         let Pass { mut draft, mut events, again_in, history_bytes } =
             self.driver.reconcile(&host, &wanted).await?;
+        self.context.desk.tell(self.writer.key(), || {
+            let backup_client = self.driver.backup_client()?;
+            Some(Sighting { group: group.clone(), status: draft.details.clone(), backup_client })
+        });
         self.history_bytes = history_bytes.or(self.history_bytes);
         let labelled = host.maintain_labels(&draft.details).await;
         // Told `Ready`, the user may remove `sidecar.image`, so that is recorded first.
@@ -258,8 +287,14 @@ impl Task {
         findings.problems.extend(failures.map(|why| Problem::new(ProblemKind::CannotProceed, why)));
 
         let stored = self.publisher.stored(resource);
-        let restored =
-            self.restorer.reconcile(&mut draft, self.writer.api(), self.driver.backup_client(), &mut events);
+        let restored = self.restorer.reconcile(
+            &group,
+            &mut draft,
+            self.writer.api(),
+            self.driver.backup_client(),
+            &mut events,
+        );
+        self.scheduler.token = resource.annotations().get(annotation::BACKUP_NOW).cloned();
         self.scheduler.reconcile(
             &group,
             &stored,
@@ -268,7 +303,11 @@ impl Task {
             self.driver.backup_client(),
             &mut events,
         );
+        self.backup_secret.report(&group, spec.backup_secret.message(), &mut draft.findings.problems);
         let mut status = stored.after_pass(&group.name, generation, draft);
+        if self.driver.awaits_archive_window() {
+            status.keep_window_of(&stored);
+        }
         if let Some((url, through)) = restored {
             status.restored_from = Some(url);
             status.restored_through = Some(through);

@@ -1,4 +1,4 @@
-//! The `ReplicationGroup` resource and its operator.
+//! The `ReplicationGroup` and `Restore` resources, and their operator.
 //!
 //! ```text
 //! watches ──> cache ──> one task for each group ──> driver ──> host ──> pods, claims, records
@@ -134,6 +134,7 @@ async fn operate(options: Options) -> anyhow::Result<()> {
         identity: options.identity.clone(),
         lease: options.lease.clone(),
         metrics: Arc::new(Metrics::new()),
+        desk: Default::default(),
         cache: cache.clone(),
         client: client.clone(),
     });
@@ -144,7 +145,7 @@ async fn operate(options: Options) -> anyhow::Result<()> {
 
     let mut candidate = options.lease.as_ref().map(|name| Candidate::new(client, name, &options.identity));
     let result = tokio::select! {
-        result = act(candidate.as_mut(), context) => result,
+        result = act(candidate.as_mut(), context, &options.namespaces) => result,
         result = lookup => result.context("the Lookup service failed"),
         _ = watches => Err(anyhow::anyhow!("the watches ended")),
         () = health => Err(anyhow::anyhow!("the health port closed")),
@@ -163,8 +164,8 @@ fn minor_version(version: &Info) -> u32 {
     version.minor.trim_end_matches(|c: char| !c.is_ascii_digit()).parse().unwrap_or(0)
 }
 
-/// Runs the controller whenever this operator holds the Lease, or always if it has none.
-async fn act(mut candidate: Option<&mut Candidate>, context: Arc<Context>) -> anyhow::Result<()> {
+/// Cares for groups and Restores whenever this operator holds the Lease, or always if it has none.
+async fn act(mut candidate: Option<&mut Candidate>, context: Arc<Context>, namespaces: &[String]) -> anyhow::Result<()> {
     loop {
         let held = match &mut candidate {
             Some(candidate) => Some(candidate.acquire().await?),
@@ -180,6 +181,7 @@ async fn act(mut candidate: Option<&mut Candidate>, context: Arc<Context>) -> an
         context.metrics.active.set(1);
         tokio::select! {
             error = controller::run(context.clone()) => return Err(error),
+            error = backup::restores::run(context.clone(), namespaces) => return Err(error),
             () = lost => {}
         }
         tracing::warn!("another replica has the Lease; standing by");

@@ -26,7 +26,7 @@ type ProblemLabels = [(&'static str, String); 4];
 /// `None` if the group has no such series.
 type Figure = fn(&GroupStatus) -> Option<i64>;
 
-const GROUP_GAUGES: [(&str, &str, Figure); 12] = [
+const GROUP_GAUGES: [(&str, &str, Figure); 14] = [
     ("ready", "Whether the group is as its spec asks", |status| Some(status.holds(READY).into())),
     ("available", "Whether writes commit and some app serves", |status| Some(status.holds(AVAILABLE).into())),
     ("stalled", "Whether the group needs someone's help", |status| Some(status.holds(STALLED).into())),
@@ -48,6 +48,12 @@ const GROUP_GAUGES: [(&str, &str, Figure); 12] = [
     }),
     ("backup_due_timestamp_seconds", "When the next backup is due, or was", |status| {
         Some(status.backup.as_ref()?.due.as_ref()?.as_second())
+    }),
+    ("archive_earliest_timestamp_seconds", "The start of the archive's window without a gap", |status| {
+        Some(status.archive.as_ref()?.earliest_time?.as_second())
+    }),
+    ("archive_latest_timestamp_seconds", "The latest time that the archive can restore to", |status| {
+        Some(status.archive.as_ref()?.latest_time?.as_second())
     }),
 ];
 

@@ -13,7 +13,7 @@ use std::{
 use frappe_driver::HostResult;
 use frappe_status::{Change, Phase, Problem, ProblemKind, Tracker};
 use k8s_openapi::{
-    api::core::v1::{Event, EventSource},
+    api::core::v1::{Event, EventSource, ObjectReference},
     apimachinery::pkg::apis::meta::v1::{ObjectMeta, Time},
     jiff::Timestamp,
 };
@@ -176,9 +176,6 @@ impl Publisher {
         }
     }
 
-    /// An event that cannot be stored is only logged. kube's `Recorder` is not used, because it merges
-    /// events with the same reason and keeps only the first one's note, and each of ours names another
-    /// member.
     async fn event(&mut self, resource: &Guarded, reason: &str, message: &str, warning: bool) {
         if warning {
             self.warnings.retain(|(at, ..)| at.elapsed() < REPEAT_WARNING_AFTER);
@@ -187,34 +184,49 @@ impl Publisher {
             }
             self.warnings.truncate(MAX_WARNINGS_KEPT);
             self.warnings.push_front((Instant::now(), reason.into(), message.into()));
-            tracing::warn!("{reason}: {message}");
-        } else {
-            tracing::info!("{reason}: {message}");
         }
-        // `kubectl describe` sorts by `lastTimestamp`, which only the core API can set, and then by the name.
-        let now = Timestamp::now();
-        let event = Event {
-            metadata: ObjectMeta {
-                name: Some(format!("{}.{:x}", self.key.name, now.as_nanosecond())),
-                ..Default::default()
-            },
-            type_: Some(if warning { "Warning" } else { "Normal" }.into()),
-            reason: Some(reason.into()),
-            message: Some(message[..message.floor_char_boundary(MAX_NOTE_BYTES)].into()),
-            involved_object: resource.object_ref(&()),
-            first_timestamp: Some(Time(now)),
-            last_timestamp: Some(Time(now)),
-            count: Some(1),
-            source: Some(EventSource { component: Some(REPORTER.into()), host: None }),
-            reporting_component: Some(REPORTER.into()),
-            reporting_instance: Some(self.context.identity.clone()),
+        store_event(&self.context, resource.object_ref(&()), reason, message, warning).await;
+    }
+}
+
+/// An event that cannot be stored is only logged. kube's `Recorder` is not used, because it merges
+/// events with the same reason and keeps only the first one's note, and each of ours names another
+/// member.
+pub async fn store_event(
+    context: &Context,
+    about: ObjectReference,
+    reason: &str,
+    message: &str,
+    warning: bool,
+) {
+    if warning {
+        tracing::warn!("{reason}: {message}");
+    } else {
+        tracing::info!("{reason}: {message}");
+    }
+    // `kubectl describe` sorts by `lastTimestamp`, which only the core API can set, and then by the name.
+    let now = Timestamp::now();
+    let event = Event {
+        metadata: ObjectMeta {
+            name: Some(format!("{}.{:x}", about.name.as_deref().unwrap_or_default(), now.as_nanosecond())),
             ..Default::default()
-        };
-        self.context.metrics.api_writes.inc();
-        let api = Api::namespaced(self.context.client.clone(), &self.key.namespace);
-        if let Err(error) = api.create(&PostParams::default(), &event).await {
-            tracing::debug!("cannot store an event: {}", describe(&error));
-        }
+        },
+        type_: Some(if warning { "Warning" } else { "Normal" }.into()),
+        reason: Some(reason.into()),
+        message: Some(message[..message.floor_char_boundary(MAX_NOTE_BYTES)].into()),
+        involved_object: about.clone(),
+        first_timestamp: Some(Time(now)),
+        last_timestamp: Some(Time(now)),
+        count: Some(1),
+        source: Some(EventSource { component: Some(REPORTER.into()), host: None }),
+        reporting_component: Some(REPORTER.into()),
+        reporting_instance: Some(context.identity.clone()),
+        ..Default::default()
+    };
+    context.metrics.api_writes.inc();
+    let api = Api::namespaced(context.client.clone(), about.namespace.as_deref().unwrap_or_default());
+    if let Err(error) = api.create(&PostParams::default(), &event).await {
+        tracing::debug!("cannot store an event: {}", describe(&error));
     }
 }
 

@@ -7,7 +7,8 @@
 //! No test tells every copy from its original: a snapshot of a file system keeps even the inodes. So safety
 //! does not rest on one. The host makes a new certificate authority for every run of a group, so members of
 //! two runs cannot link. Recognising a copy, as this file does, keeps it off the original's ports, where
-//! clients would take it for the original, and off files that the two share.
+//! clients would take it for the original, and off files that the two share. It also gives the copy an identity
+//! of its own in a bucket, so that neither deletes the other's archive.
 
 use std::{
     fs,
@@ -30,26 +31,39 @@ const HOME: &str = "home.json";
 #[derive(Serialize, Deserialize)]
 struct Home {
     path: String,
+    /// See [`frappe_backup::Config::owner`]. An older release writes this file without it, which is the safe
+    /// side: that release may have run a copy, which nothing would tell from its original afterwards.
+    #[serde(default)]
+    owner: Option<String>,
 }
 
 /// Call this before any process starts. After a crash in the middle, the next call does it all again.
-pub fn set_apart<'a>(root: &Path, members: impl Iterator<Item = &'a mut Entry>) -> Result<()> {
+/// Returns the group's identity in a bucket.
+pub fn set_apart<'a>(root: &Path, members: impl Iterator<Item = &'a mut Entry>) -> Result<String> {
     let mut members: Vec<&mut Entry> = members.collect();
+    let mut owner = home(root).and_then(|home| home.owner);
     if let Some(original) = original_of(root) {
         check_nothing_is_shared(root, &original, &members)?;
         give_new_ports(&mut members)?;
+        owner = None;
         tracing::info!(
             "this folder is a copy of {}; from now on it is a separate group, on ports of its own",
             original.display()
         );
     }
-    write(&root.join(HOME), &Home { path: root.to_string_lossy().into_owned() })
+    let owner = owner.unwrap_or_else(|| format!("{:032x}", fastrand::u128(..)));
+    write(&root.join(HOME), &Home { path: root.to_string_lossy().into_owned(), owner: Some(owner.clone()) })?;
+    Ok(owner)
+}
+
+/// The record is only a hint, so a damaged one must not keep the group from starting.
+fn home(root: &Path) -> Option<Home> {
+    read(&root.join(HOME)).ok()?
 }
 
 /// The folder in which this group last ran, if that is another folder and still holds a group.
 pub fn original_of(root: &Path) -> Option<PathBuf> {
-    // The record is only a hint, so a damaged one must not keep the group from starting.
-    let home = PathBuf::from(read::<Home>(&root.join(HOME)).ok()??.path);
+    let home = PathBuf::from(home(root)?.path);
     (home.join(LOCK).is_file() && !is_same_file(&home, root)).then_some(home)
 }
 

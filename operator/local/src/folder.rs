@@ -1,7 +1,7 @@
 //! The files of a local group. Each is replaced as a whole, so a crash leaves the old or the new.
 //!
 //! ```text
-//! frappe.lock  spec.json  status.json  counter.json  birth.json  authority.json  home.json
+//! frappe.lock  spec.json  status.json  counter.json  birth.json  authority.json  home.json  backup.json
 //! members/NAME/{claim.json, volume/, tls/, sqlite/, sidecar.log, sqlite.log, app.log}
 //! removed/NAME/{sidecar.log, sqlite.log, app.log}
 //! ```
@@ -17,12 +17,13 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
+use frappe_backup::Config;
 use frappe_planner::{FIRST_LEVEL, Level, MAX_MEMBERS, MAX_VOTERS, Policy, SpreadOverZones};
 use frappe_status::{Freshness, Status};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::{
-    heartbeat,
+    archive, heartbeat,
     owner::{Owner, create_private},
     probe,
 };
@@ -267,6 +268,16 @@ impl Folder {
     pub(crate) fn withdraw_status(&self) {
         // If it cannot be removed it cannot be written either, and that is reported.
         let _ = fs::remove_file(self.0.join("status.json"));
+    }
+
+    /// What the sidecars have been told about their bucket. It is `None` unless the run has an archive.
+    pub fn backup_config(&self) -> Result<Option<Config>> {
+        let path = self.0.join(archive::CONFIG);
+        // The parser's own message may quote a credential.
+        let parse = |text: String| {
+            serde_json::from_str(&text).ok().with_context(|| format!("{} is damaged", path.display()))
+        };
+        read_text(&path)?.map(parse).transpose()
     }
 
     /// `None` if there is no spec yet.

@@ -10,6 +10,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+use frappe_backup::Config;
 use frappe_driver::{Driver, Event, Pass, Tls, Wanted};
 use frappe_planner::Level;
 use frappe_status::{Change, Phase, Problem, ProblemKind, Status, Tracker};
@@ -17,7 +18,7 @@ use futures::future::OptionFuture;
 use jiff::Timestamp;
 
 use crate::{
-    App, Folder, Screen, Spec, copies,
+    App, Archive, Folder, Screen, Spec, archive, copies,
     folder::BIRTH,
     heartbeat,
     host::LocalHost,
@@ -58,6 +59,8 @@ pub struct Options {
     pub sqlite: Option<bool>,
     /// More flags for every sidecar, for this run only.
     pub sidecar_args: Vec<String>,
+    /// The continuous archive, for this run only.
+    pub archive: Option<Archive>,
     /// Where to show the apps' output, for this run only. It is in their logs in any case.
     pub screen: Option<Arc<dyn Screen>>,
 }
@@ -68,6 +71,8 @@ pub struct Group {
     host: LocalHost,
     driver: Driver,
     spec: Spec,
+    /// What the sidecars have been told about their bucket.
+    backup: Option<Config>,
     lock: File,
     /// These two are taken when the group is run.
     listener: Option<TcpListener>,
@@ -91,6 +96,7 @@ impl Group {
             watch,
             sqlite,
             sidecar_args,
+            archive,
             screen,
         } = options;
         let app = match app.split_first() {
@@ -102,6 +108,7 @@ impl Group {
         // What is given is checked before the folder is made, and what is remembered before the spec is
         // changed.
         app.iter().try_for_each(check_app)?;
+        archive.iter().try_for_each(Archive::check)?;
         ready_path.iter().flatten().try_for_each(|path| probe::check_path(path))?;
         watch.iter().flatten().try_for_each(|path| watcher::check_path(path, &dir))?;
         let watch: Option<Vec<PathBuf>> =
@@ -154,11 +161,16 @@ impl Group {
         let watcher = (!spec.watch.is_empty()).then(|| Watcher::new(spec.watch.clone(), spec.app.clone()));
         // Otherwise the last run's beat would be taken for this one's.
         heartbeat::beat(&lock, true).with_context(|| format!("cannot write to {}", dir.display()))?;
+        // A run that was killed has left its file behind.
+        archive::withdraw(folder.path())?;
+        let backup =
+            archive.map(|archive| archive.publish(folder.path(), &host.archive_owner)).transpose()?;
         Ok(Self {
             folder,
             host,
             driver: Driver::new(name),
             spec,
+            backup,
             lock,
             listener,
             watcher,
@@ -193,7 +205,7 @@ impl Group {
         drop(watching);
         self.host.shut_down().await;
         self.folder.withdraw_status();
-        outcome
+        outcome.and(archive::withdraw(self.folder.path()))
     }
 
     async fn drive(&mut self, mut observe: impl FnMut(&Status, &[Event], &[Change])) -> Result<()> {
@@ -210,6 +222,7 @@ impl Group {
                 spec: self.spec.for_planner(),
                 policy: self.folder.policy(),
                 tls: Some(Tls::default()),
+                backup: self.backup.clone(),
             };
             let began = Instant::now();
             let Pass { mut draft, events, again_in, .. } = self.driver.reconcile(&self.host, &wanted).await?;

@@ -54,6 +54,8 @@ pub struct LocalHost {
     pub router: Router,
     /// The watched code, which an app loads when it starts.
     pub code: watch::Sender<Code>,
+    /// Tells this group from its copies in a bucket.
+    pub archive_owner: String,
 }
 
 struct State {
@@ -133,7 +135,7 @@ impl LocalHost {
                 );
             }
         }
-        copies::set_apart(&root, members.values_mut())?;
+        let archive_owner = copies::set_apart(&root, members.values_mut())?;
         let bootstrap = read(&root.join(BIRTH))?;
         let state = State {
             bootstrap: bootstrap.map(
@@ -173,6 +175,7 @@ impl LocalHost {
             changed: Arc::default(),
             router: Router::default(),
             code: watch::Sender::default(),
+            archive_owner,
         })
     }
 

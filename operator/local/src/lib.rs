@@ -4,6 +4,7 @@
 //! for each member. One [`Group`] owns the folder, and runs the same driver as the operator does.
 //! Everyone else acts through the [`Folder`], by editing the spec and reading the status.
 
+mod archive;
 mod copies;
 mod entry;
 mod folder;
@@ -23,6 +24,7 @@ mod sqlite;
 mod template;
 mod watcher;
 
+pub use archive::Archive;
 pub use folder::{App, Folder, Spec};
 pub use group::{Group, Options};
 pub use output::Screen;

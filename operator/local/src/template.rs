@@ -8,7 +8,7 @@ use std::{
 };
 
 use crate::{
-    App, Screen,
+    App, Screen, archive,
     entry::{APP_LOG, Entry, SIDECAR_LOG, SQLITE_LOG},
     ports,
     process::ProcessSpec,
@@ -50,7 +50,7 @@ impl Template {
                 .chain(flags)
                 .chain(self.sidecar_args.iter().map(Into::into))
                 .collect(),
-            env: Vec::new(),
+            env: vec![("FRAPPE_BACKUP_FILE", root.join(archive::CONFIG).into())],
             cwd: root.into(),
             log: entry.dir.join(SIDECAR_LOG),
             shown_as: None,

@@ -260,7 +260,7 @@ pub struct Observation {
     pub app: AppState,
     /// Its app subscribes speculatively, or asks for early answers.
     pub speculating: bool,
-    /// The group has an archive, and this member has all the log that the archive may lack.
+    /// The group has an archive, and this member has all the log that it may lack. After an hour of lag it is false.
     pub has_log_for_archive: bool,
     /// The members that it knows and does not hear, with how long each has been silent.
     pub silences: BTreeMap<MemberId, Duration>,

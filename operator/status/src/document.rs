@@ -98,6 +98,8 @@ pub struct BackupStatus {
     pub last_failure: Option<BackupFailure>,
     /// How many attempts have failed since the last success.
     pub consecutive_failures: u32,
+    /// The last value of the annotation frappe.dev/backup-now for which a backup has been made.
+    pub last_request: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]

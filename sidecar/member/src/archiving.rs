@@ -10,6 +10,8 @@ use frappe_core::{ArchiveEnd, ArchiveHealth, MemberId, Micros, Position};
 
 /// How long a member whose uploads have failed leaves the work to others.
 const REST_AFTER_FAILING: Micros = 60_000_000;
+/// How long a gap is put off for a silent member that may have the missing log. It may only be restarting.
+const WAIT_FOR_SILENT: Micros = 60_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct ArchiveTerms {
@@ -134,8 +136,13 @@ impl Archiving {
         (!self.can_go_on(candidate), !is_fit, is_failing, !is_uploader, candidate.leads, candidate.id)
     }
 
-    /// Whether the log that the archive lacks has been on no member for so long that it must be given up.
-    pub(crate) fn has_lost_log_for(&self, patience: Micros, now: Micros) -> bool {
+    /// Whether the log that the archive lacks has been on no member for so long that it must be given up. `silent`
+    /// is what the members that are not heard last said, if anything.
+    pub(crate) fn has_lost_log_for(&self, patience: Micros, silent: &[Option<ArchiveHealth>], now: Micros) -> bool {
+        let may_have_it = |health: &Option<ArchiveHealth>| {
+            health.zip(self.uploaded).is_none_or(|(health, end)| health.log_after <= end.cursor.position)
+        };
+        let patience = if silent.iter().any(may_have_it) { patience.max(WAIT_FOR_SILENT) } else { patience };
         self.log_lost_since.is_some_and(|since| now - since >= patience)
     }
 
@@ -206,13 +213,18 @@ mod tests {
         let new = member(1, |new| new.health.log_after = Position(30));
         let old = member(2, |old| (old.health.is_fit, old.health.is_failing) = (false, true));
         assert_eq!(uploaders(&[new, old]), [2]);
-        assert!(!view_of(new, &[old]).has_lost_log_for(0, 0));
+        assert!(!view_of(new, &[old]).has_lost_log_for(0, &[], 0));
 
         // Once it has nothing more to give, the rest is lost.
         let drained = Candidate { committed: Position(20), ..old };
         assert_eq!(uploaders(&[new, drained]), [1]);
         let lost = view_of(new, &[drained]);
-        assert!(!lost.has_lost_log_for(5, 4) && lost.has_lost_log_for(5, 5));
+        assert!(!lost.has_lost_log_for(5, &[], 4) && lost.has_lost_log_for(5, &[Some(new.health)], 5));
+
+        // A member that had it, or that was never heard, gets time to come back.
+        for silent in [[Some(old.health)], [None]] {
+            assert!(!lost.has_lost_log_for(5, &silent, 5) && lost.has_lost_log_for(5, &silent, WAIT_FOR_SILENT));
+        }
     }
 
     #[test]

@@ -146,7 +146,7 @@ impl Sidecar {
             }
             let checked = bootstrap.clone();
             sidecar.with_volume(move |volume| volume.check_join(&checked, in_use)).await?;
-            sidecar.end_epoch(bootstrap.epoch).await;
+            sidecar.end_epoch(&bootstrap).await;
             let joined = sidecar
                 .with_volume(move |volume| volume.join_or_fence(&bootstrap, in_use, contacts, incarnation))
                 .await;
@@ -160,15 +160,15 @@ impl Sidecar {
 
     /// Halts the member for a later epoch. Joining that one deletes the log, so its end is archived first, with proof
     /// of how long this epoch lasted. That is what lets a restore be undone.
-    async fn end_epoch(&self, by_epoch: u64) {
+    async fn end_epoch(&self, next: &Bootstrap) {
         let ending = self.unarchived.lock().take().filter(|active| active.member().archiving().is_some());
         let until = match &ending {
             Some(active) => archiver::vouch(active).await.until,
             None => 0,
         };
-        self.halt(Halt::Fenced { by_epoch });
+        self.halt(Halt::Fenced { by_epoch: next.epoch });
         if let Some(active) = ending {
-            archiver::flush_last(&active, &self.buckets, until).await;
+            archiver::flush_last(&active, &self.buckets, until, Some(next)).await;
         }
     }
 
@@ -312,7 +312,7 @@ impl Sidecar {
                 tokio::time::timeout(HAND_OVER, active.stopped.run_until_cancelled(active.wind_down())).await;
             // If the whole group is stopping, no other member may get to do this.
             if active.member().archiving().is_some() && !active.member().hears_another_uploader() {
-                archiver::flush_last(active, &self.buckets, archiver::vouch(active).await.until).await;
+                archiver::flush_last(active, &self.buckets, archiver::vouch(active).await.until, None).await;
             }
         }
         self.process.stopped.cancel();

@@ -1,11 +1,10 @@
 //! `frappe backup` and `frappe restore` of a large group. It fails if a process passes 128 MiB.
 
-use std::{path::Path, time::Duration};
+use std::path::Path;
 
 use anyhow::ensure;
 use frappe_api::v1::{ProposeRequest, subscribe_response::Event};
-use frappe_process_tests::{App, Load, Process, Usage, frappe_binary, noise};
-use tokio::time::{Instant, sleep};
+use frappe_process_tests::{App, Load, Usage, frappe_binary, noise};
 
 use crate::{
     dev::{self, Member},
@@ -64,18 +63,9 @@ async fn measure(
 ) -> anyhow::Result<f64> {
     let mut command = std::process::Command::new(frappe_binary());
     command.arg(name).arg(file).args(flags).arg("--dir").arg(dir);
-    let (began, mut process, mut own) =
-        (Instant::now(), Process::spawn(&mut command, &file.with_extension(name)), 0);
-    let status = loop {
-        own = process.usage().peak_resident_bytes.max(own);
-        match process.exit_status() {
-            Some(status) => break status,
-            None => sleep(Duration::from_millis(10)).await,
-        }
-    };
-    ensure!(status.success(), "frappe {name}: {}", process.output());
+    let (took, own) = dev::watch(&mut command, &file.with_extension(name)).await?;
     let sidecar = members.iter().map(|member| Usage::of(member.pid).peak_resident_bytes).max().unwrap_or(0);
-    let (took, own, sidecar) = (began.elapsed().as_secs_f64(), mebibytes(own), mebibytes(sidecar));
+    let sidecar = mebibytes(sidecar);
     println!(
         "frappe {name} took {took:.1} s. Peak memory: {own:.0} MiB for it, {sidecar:.0} MiB for a sidecar."
     );

@@ -15,7 +15,12 @@ use frappe_driver::{
 use frappe_local::Folder;
 use frappe_process_tests::{App, Process, eventually, frappe_binary};
 use tempfile::TempDir;
-use tokio::{process::Command, time::sleep};
+use tokio::{
+    process::Command,
+    time::{Instant, sleep},
+};
+
+use crate::table::mebibytes;
 
 /// How often a client looks at the status. A leaving member serves on for a second, which is ample.
 const STATUS_PERIOD: Duration = Duration::from_millis(50);
@@ -69,9 +74,22 @@ impl Dev {
     }
 
     pub async fn start_with(replicas: usize, args: &[&str]) -> anyhow::Result<Self> {
+        Self::launch(replicas, &[], args).await
+    }
+
+    /// `frappe dev` is given these variables too.
+    pub async fn start_in(environment: &[(String, String)], args: &[&str]) -> anyhow::Result<Self> {
+        Self::launch(3, environment, args).await
+    }
+
+    async fn launch(
+        replicas: usize,
+        environment: &[(String, String)],
+        args: &[&str],
+    ) -> anyhow::Result<Self> {
         let scratch = tempfile::tempdir()?;
         let dir = scratch.path().join("group");
-        let (process, old) = start_with(&dir, replicas, args).await;
+        let (process, old) = launch(&dir, replicas, environment, args).await;
         Ok(Self { process, dir, old, _scratch: scratch })
     }
 
@@ -138,12 +156,18 @@ impl Dev {
 /// Starts or resumes the group in `dir`, and waits until it is ready. Unless `args` name an app, it runs
 /// the kv example.
 pub async fn start(dir: &Path, args: &[&str]) -> (Process, Vec<Member>) {
-    start_with(dir, 3, args).await
+    launch(dir, 3, &[], args).await
 }
 
-async fn start_with(dir: &Path, replicas: usize, args: &[&str]) -> (Process, Vec<Member>) {
+async fn launch(
+    dir: &Path,
+    replicas: usize,
+    environment: &[(String, String)],
+    args: &[&str],
+) -> (Process, Vec<Member>) {
     let mut command = std::process::Command::new(frappe_binary());
     command.args(["dev", "--replicas", &replicas.to_string(), "--dir"]).arg(dir).args(args);
+    command.envs(environment.iter().cloned());
     let dev = Process::spawn(&mut command, &dir.with_extension("log"));
     let formed = async || {
         let ready = status(dir).filter(|status| status.phase == Phase::Ready)?;
@@ -160,7 +184,22 @@ pub async fn frappe(dir: &Path, words: &str) -> anyhow::Result<()> {
     Ok(())
 }
 
+/// Runs a command, which must succeed. Returns the seconds that it took, and its peak memory in MiB.
+pub async fn watch(command: &mut std::process::Command, log: &Path) -> anyhow::Result<(f64, f64)> {
+    let (began, mut process, mut peak) = (Instant::now(), Process::spawn(command, log), 0);
+    let status = loop {
+        peak = process.usage().peak_resident_bytes.max(peak);
+        match process.exit_status() {
+            Some(status) => break status,
+            None => sleep(Duration::from_millis(10)).await,
+        }
+    };
+    let words: Vec<_> = command.get_args().collect();
+    ensure!(status.success(), "frappe {words:?}: {}", process.output());
+    Ok((began.elapsed().as_secs_f64(), mebibytes(peak)))
+}
+
 /// What `frappe status` shows. Starting that process each time would disturb the measure.
-fn status(dir: &Path) -> Option<Status> {
+pub fn status(dir: &Path) -> Option<Status> {
     Folder::open(dir).ok()?.status().ok()
 }

@@ -9,7 +9,7 @@ use frappe_api::{
         ProposeRequest, ProposeStreamRequest, StatusRequest, log_client::LogClient, subscribe_response::Event,
     },
 };
-use frappe_process_tests::{Group, Process, Setup, eventually, noise, until};
+use frappe_process_tests::{App, Group, Process, Setup, eventually, noise, until};
 use tokio::{sync::mpsc, task::JoinSet, time::Instant};
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::transport::Channel;
@@ -34,22 +34,8 @@ impl Frappe {
         frappe
     }
 
-    /// An app whose state never changes: it reads every entry, and saves a snapshot when asked.
     pub fn subscribe(&mut self, member: usize) {
-        let (app, state) = (self.group[member].app(), self.state.clone());
-        self.subscribers.spawn(async move {
-            let (mut subscription, mut last) = (app.subscribe(None).await, None);
-            while let Ok(event) = subscription.try_event().await {
-                match (event, last) {
-                    (Event::Entries(batch), _) => last = batch.entries.last().and_then(|entry| entry.cursor),
-                    (Event::SnapshotWanted(_), Some(cursor)) => {
-                        // It fails if the member is stopped meanwhile.
-                        let _ = app.try_save(cursor, &state).await;
-                    }
-                    _ => {}
-                }
-            }
-        });
+        self.subscribers.spawn(follow(self.group[member].app(), self.state.clone()));
     }
 
     pub async fn ready(&self, member: usize) {
@@ -61,7 +47,6 @@ impl Frappe {
         .await;
     }
 
-    /// Commits a second through one `ProposeStream`, with a proposal sent for each answer.
     pub async fn stream(
         &self,
         member: usize,
@@ -69,29 +54,46 @@ impl Frappe {
         command_bytes: usize,
         duration: Duration,
     ) -> f64 {
-        let proposal = ProposeRequest { command: noise(0, command_bytes), ..Default::default() };
-        // `in_flight` bounds this queue.
-        let (requests, outgoing) = mpsc::unbounded_channel();
-        let send = |count: usize| {
-            // Several messages in flight, as independent callers would make, and none near gRPC's limit.
-            for batch in vec![proposal.clone(); count].chunks(((1 << 20) / command_bytes).clamp(1, 128)) {
-                requests
-                    .send(ProposeStreamRequest { proposals: batch.into(), ..Default::default() })
-                    .unwrap();
-            }
-        };
-        send(in_flight);
-        let responses =
-            self.group[member].app().log().propose_stream(UnboundedReceiverStream::new(outgoing)).await;
-        let (mut responses, began, mut committed) = (responses.unwrap().into_inner(), Instant::now(), 0);
-        while began.elapsed() < duration {
-            let answers = responses.message().await.unwrap().unwrap().answers;
-            assert!(answers.iter().all(|answer| answer.failure.is_none()), "{answers:?}");
-            committed += answers.len();
-            send(answers.len());
-        }
-        committed as f64 / began.elapsed().as_secs_f64()
+        stream(&self.group[member].app(), in_flight, command_bytes, duration).await
     }
+}
+
+/// An app whose state never changes: it reads every entry, and saves a snapshot when asked.
+pub async fn follow(app: App, state: Bytes) {
+    let (mut subscription, mut last) = (app.subscribe(None).await, None);
+    while let Ok(event) = subscription.try_event().await {
+        match (event, last) {
+            (Event::Entries(batch), _) => last = batch.entries.last().and_then(|entry| entry.cursor),
+            (Event::SnapshotWanted(_), Some(cursor)) => {
+                // It fails if the member is stopped meanwhile.
+                let _ = app.try_save(cursor, &state).await;
+            }
+            _ => {}
+        }
+    }
+}
+
+/// Commits a second through one `ProposeStream`, with a proposal sent for each answer.
+pub async fn stream(app: &App, in_flight: usize, command_bytes: usize, duration: Duration) -> f64 {
+    let proposal = ProposeRequest { command: noise(0, command_bytes), ..Default::default() };
+    // `in_flight` bounds this queue.
+    let (requests, outgoing) = mpsc::unbounded_channel();
+    let send = |count: usize| {
+        // Several messages in flight, as independent callers would make, and none near gRPC's limit.
+        for batch in vec![proposal.clone(); count].chunks(((1 << 20) / command_bytes).clamp(1, 128)) {
+            requests.send(ProposeStreamRequest { proposals: batch.into(), ..Default::default() }).unwrap();
+        }
+    };
+    send(in_flight);
+    let responses = app.log().propose_stream(UnboundedReceiverStream::new(outgoing)).await;
+    let (mut responses, began, mut committed) = (responses.unwrap().into_inner(), Instant::now(), 0);
+    while began.elapsed() < duration {
+        let answers = responses.message().await.unwrap().unwrap().answers;
+        assert!(answers.iter().all(|answer| answer.failure.is_none()), "{answers:?}");
+        committed += answers.len();
+        send(answers.len());
+    }
+    committed as f64 / began.elapsed().as_secs_f64()
 }
 
 /// Moves three votes and the lead around five members. It does not wait for one change to be chosen

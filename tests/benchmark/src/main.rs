@@ -4,6 +4,7 @@
 //! turn about, so that a noisy machine treats them alike. `sqlite` does the same with plain SQLite and
 //! dqlite. The other measures are of Frappe alone.
 
+mod archive;
 mod backup;
 mod ballast;
 mod catch_up;
@@ -63,6 +64,10 @@ enum Measure {
         #[arg(long, default_value_t = 2000, value_parser = clap::value_parser!(u64).range(2..))]
         megabytes: u64,
     },
+    /// Throughput with and without a continuous archive. Needs SeaweedFS.
+    Archive(Repeat),
+    /// `frappe restore` from an archive of 2 GB, and from a quarter and half of it. Needs SeaweedFS.
+    ArchiveRestore(archive::restore::Options),
     /// `frappe check` replays a million small commands through the kv example.
     Check(check::Options),
     /// Hundreds of callers that do not read, beside one that does.
@@ -122,6 +127,8 @@ async fn main() -> anyhow::Result<()> {
         Measure::Join { megabytes } => state::join(megabytes).await,
         Measure::Overwrite { megabytes } => state::overwrite(megabytes).await,
         Measure::Backup { megabytes } => backup::run(megabytes).await,
+        Measure::Archive(repeat) => archive::throughput::run(repeat).await,
+        Measure::ArchiveRestore(options) => archive::restore::run(options).await,
         Measure::Check(options) => check::run(options).await,
         Measure::Memory => memory::run().await,
         Measure::History { runs } => growth::history(runs).await,

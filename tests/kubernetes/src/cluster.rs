@@ -128,8 +128,8 @@ pub async fn script(line: &str) {
 
 pub async fn install_crd() {
     kubectl("apply -f crds/").await;
-    let served = async || output(command("kubectl").args(["get", "rg"]), "").await.is_ok();
-    crate::until("the CRD is served", served).await;
+    let served = async || output(command("kubectl").args(["get", "rg,restores.frappe.dev"]), "").await.is_ok();
+    crate::until("the CRDs are served", served).await;
 }
 
 /// A second tag of the image, which stands for Frappe's next release.

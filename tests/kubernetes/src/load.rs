@@ -143,6 +143,11 @@ impl<'a> Load<'a> {
         (self.key.clone(), highest.expect("writes have been acknowledged"))
     }
 
+    /// Each value that an increment was answered with, and when.
+    pub fn increments(&self) -> Vec<(Instant, u64)> {
+        self.shared.lock().history.iter().filter(|op| op.increments).filter_map(|op| op.answer).collect()
+    }
+
     /// Stops the clients of a group that is gone, and checks the history so far.
     pub fn abandon(self) {
         self.supervisor.abort();

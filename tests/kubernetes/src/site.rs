@@ -435,7 +435,7 @@ impl Drop for Site {
     fn drop(&mut self) {
         if std::thread::panicking() {
             for line in [
-                "get rg -o jsonpath={.items[*].status}",
+                "get rg,restores.frappe.dev -o jsonpath={.items[*].status}",
                 "get pods,pvc,pdb -o wide",
                 "get events --field-selector type=Warning",
                 "get nodes,rg --all-namespaces",

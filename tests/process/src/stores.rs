@@ -73,6 +73,10 @@ impl SeaweedFs {
         store
     }
 
+    pub fn usage(&self) -> crate::Usage {
+        self.server.process.as_ref().map(Process::usage).unwrap_or_default()
+    }
+
     /// Kills the service. Its data and its address stay.
     pub async fn stop(&mut self) {
         self.server.process = None;

@@ -1,20 +1,22 @@
-//! Backups between a group and an S3 bucket: `spec.backup` and `spec.restoreFrom`.
+//! Backups between a group and a bucket: `spec.backup` and `spec.restoreFrom`.
 //!
 //! A pass only starts a job or collects its result, so no transfer holds up the care of a group.
 //! What a job did is in the bucket or in the members, never only here: an operator that starts
 //! again finds it there. Trouble with `spec.backup` is shown, and stops nothing else.
 
-mod access;
-mod restore;
+pub mod access;
+mod restore_from;
+pub mod restores;
 mod schedule;
+mod source;
+mod timetable;
 
 use std::time::{Duration, Instant};
 
-use frappe_backup::catalogue::Content;
+use frappe_backup::explain;
 use frappe_driver::Backoff;
-use frappe_store::backup::{Part, Reader};
 use futures::FutureExt;
-pub use restore::Restorer;
+pub use restore_from::Restorer;
 pub use schedule::Scheduler;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
@@ -60,45 +62,5 @@ impl<T: Send + 'static> Job<T> {
             Err(_) => self.not_before = Instant::now() + self.backoff.next_pause(),
         }
         Some(result.map_err(|error| explain(&error)))
-    }
-}
-
-/// What the first bytes of an object show.
-fn read_head(start: &[u8]) -> Content {
-    let mut reader = Reader::default();
-    reader.feed(start);
-    match reader.next_part() {
-        Ok(Some(Part::Head(head))) => Content::Backup { epoch: head.epoch, position: head.position.0 },
-        Err(frappe_store::Error::Refused(_)) => Content::Foreign,
-        _ => Content::Unknown,
-    }
-}
-
-/// The error with its causes, each said once, and short enough for a status: a service that is not
-/// S3 may answer with a whole web page.
-fn explain(error: &anyhow::Error) -> String {
-    const MAX_BYTES: usize = 900;
-    let mut text = error.to_string();
-    for cause in error.chain().map(ToString::to_string) {
-        if !text.contains(&cause) {
-            text = format!("{text}: {cause}");
-        }
-    }
-    let text = text.split_whitespace().collect::<Vec<_>>().join(" ");
-    text[..text.floor_char_boundary(MAX_BYTES)].into()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_damaged_backup_is_not_mistaken_for_some_other_object() {
-        let backup = include_bytes!("../../../../tests/simulator/fixtures/backup-1/backup");
-        assert!(matches!(read_head(backup), Content::Backup { position: 1.., .. }));
-        let mut flipped = backup.to_vec();
-        flipped[24] ^= 1;
-        assert_eq!([read_head(&flipped), read_head(&backup[..10])], [Content::Unknown; 2]);
-        assert_eq!(read_head(b"not this epoch's backup"), Content::Foreign);
     }
 }

@@ -36,7 +36,7 @@ use crate::{
     cache::Guarded,
     errors::describe,
     freshness,
-    objects::{APP_PORT, full_name},
+    objects::{APP_PORT, annotation, full_name},
     resource::{GroupSpec, Operator, ReplicationGroup},
 };
 
@@ -222,6 +222,27 @@ impl Group {
         self.patch(json!({"spec": {"template": {"metadata": {"annotations": annotations}}}}))
             .await
             .map_err(plain)
+    }
+
+    /// Asks the operator for a backup. Returns the token that `status.backup.lastRequest` has once it is made.
+    pub async fn request_backup(&self) -> anyhow::Result<String> {
+        let spec = self.get().await?.spec;
+        ensure!(spec.backup.is_some(), "the group has no bucket to back up to; set spec.backup");
+        ensure!(spec.replicas > 0, "a stopped group cannot be backed up; scale it up first");
+        let token = Timestamp::now().to_string();
+        let patch = json!({"metadata": {"annotations": {annotation::BACKUP_NOW: token}}});
+        self.patch(patch).await.map_err(plain)?;
+        Ok(token)
+    }
+
+    /// The token of the latest request for a backup.
+    pub async fn backup_request(&self) -> anyhow::Result<Option<String>> {
+        Ok(self.get().await?.annotations().get(annotation::BACKUP_NOW).cloned())
+    }
+
+    /// The URL of the group's own folder, if it has a bucket.
+    pub async fn backup_folder(&self) -> anyhow::Result<Option<String>> {
+        Ok(self.get().await?.spec.backup.map(|backup| backup.folder(&self.namespace, &self.name)))
     }
 
     pub async fn set_leader(&self, member: Option<&str>) -> anyhow::Result<()> {

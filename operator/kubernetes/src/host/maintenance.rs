@@ -14,7 +14,7 @@ use super::{
 use crate::objects::{annotation, label, records};
 
 /// Maintenance that lost a race is simply done again on the next pass.
-pub(super) fn unless_stale(result: HostResult) -> HostResult {
+pub fn unless_stale(result: HostResult) -> HostResult {
     result.or_else(|error| if matches!(error, HostError::Stale) { Ok(()) } else { Err(error) })
 }
 

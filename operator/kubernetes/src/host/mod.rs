@@ -5,9 +5,10 @@
 //! resource version, or that the name is still free.
 
 mod admission;
+pub mod backup;
 mod hindrance;
 pub mod image;
-mod maintenance;
+pub mod maintenance;
 pub mod members;
 pub mod reads;
 mod roles;
@@ -141,6 +142,7 @@ impl<'a> Host<'a> {
             spec: self.group.planned.clone(),
             policy: self.group.spec.policy.for_planner(),
             tls: spec.enabled.then_some(tls),
+            backup: None,
         })
     }
 

@@ -5,6 +5,7 @@
 //! owner unless the user asks for them to be deleted too. Nothing has a finalizer, so no deletion
 //! ever waits for the operator.
 
+pub mod backup;
 mod extras;
 mod network;
 mod pod;
@@ -64,6 +65,10 @@ pub mod annotation {
     pub const EXTRAS: &str = "frappe.dev/extras";
     /// On a pod: changed to make the kubelet refresh the mounted Secret at once.
     pub const CREDENTIALS: &str = "frappe.dev/credentials";
+    /// On a pod that mounts the Secret `NAME-backup`: the version of it that the kubelet was last told of.
+    pub const BACKUP: &str = "frappe.dev/backup";
+    /// On the resource, by its user: each new value asks for a backup.
+    pub const BACKUP_NOW: &str = "frappe.dev/backup-now";
 }
 
 /// The name of the sidecar's container.

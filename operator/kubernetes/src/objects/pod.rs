@@ -89,6 +89,7 @@ impl Group {
         sidecar.image.get_or_insert_with(|| first_image.into());
         let mut inputs = vec![json!(self.spec.template), json!(sidecar), json!(self.spec.tls.enabled)];
         inputs.extend(self.spec.sqlite.iter().map(|sqlite| json!(sqlite)));
+        inputs.extend(self.identity_annotation().map(|annotation| json!(annotation)));
         revision_of(inputs.into())
     }
 
@@ -113,6 +114,8 @@ impl Group {
         annotations.entry(annotation::SAFE_TO_EVICT.into()).or_insert_with(|| "true".into());
         annotations.insert(annotation::REVISION.into(), self.revision(first_image));
         annotations.insert(annotation::CLAIM.into(), claim_uid.into());
+        annotations.insert(annotation::BACKUP.into(), String::new());
+        annotations.extend(self.identity_annotation().map(|(key, containers)| (key.into(), containers)));
 
         let mut spec = template.spec.unwrap_or_default();
         let mut ours = vec![self.sidecar(member, claim_uid, first_image)];
@@ -189,6 +192,7 @@ impl Group {
             let secret = json!({"secretName": records::credentials_name(member), "defaultMode": 0o440});
             volumes.push(typed(json!({"name": TLS_VOLUME, "secret": secret})));
         }
+        volumes.push(self.backup_volume());
         volumes.extend(self.sqlite.iter().flat_map(|sqlite| sqlite.volumes()));
         // Without a group of its own, a new volume is writable by root alone.
         let security = spec.security_context.get_or_insert_default();
@@ -282,6 +286,9 @@ impl Group {
 
         let mut env = self.identity(member).to_vec();
         env.push(json!({"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}));
+        let (mount, variable) = self.backup_mount_and_variable();
+        mounts.push(mount);
+        env.push(variable);
         let probe = |path, delay, period, failures| {
             json!({
                 "httpGet": {"path": path, "port": HEALTH_PORT},

@@ -2,7 +2,7 @@
 //!
 //! `NAME-birth` is written once for each epoch. `NAME-state` has the counter that names members
 //! and the sidecar image for a spec that names none. `NAME-authority` has the driver's keys, and no pod mounts it.
-//! `MEMBER-tls` has one member's certificate, and belongs to its claim.
+//! `MEMBER-tls` has one member's certificate, and belongs to its claim. For `NAME-backup`, see [`super::backup`].
 
 use std::str::FromStr;
 

@@ -1,5 +1,7 @@
-//! Generates the CRD and the reference in docs/resource.md from the types, and fails when the files
+//! Generates the CRDs and the reference in docs/resource.md from the types, and fails when the files
 //! have drifted. To rewrite them: `FRAPPE_GENERATE=1 cargo test --workspace --lib generated`.
+
+mod restore;
 
 use std::{fmt::Write, fs, path::Path};
 
@@ -10,6 +12,8 @@ use super::ReplicationGroup;
 
 /// `NAME-leader` and every member's `NAME-NUMBER` must fit the 63 characters of a DNS label.
 const MAX_NAME: usize = 52;
+
+const IS_DURATION: &str = "self.matches('^([0-9]{1,9}(ms|s|m|h|d))+$')";
 
 /// Schemas that Kubernetes documents itself. Their descriptions would make the CRD too large for
 /// the annotation in which `kubectl apply` keeps it.
@@ -94,20 +98,9 @@ fn add_rules(root: &mut Value) {
     }
     rule(root, "spec.rollout.minReadySeconds", "self >= 0", "minReadySeconds must not be negative");
     rule(root, "spec.rollout.canary", "self >= 0", "canary must not be negative");
-    rule(root, "spec.backup.keep", "self >= 1", "keep must be at least 1");
     rule(root, "spec.featureLevel", "self >= 1", "featureLevel must be at least 1");
-    at(root, "spec.backup.schedule")["maxLength"] = json!(256);
     at(root, "spec.restoreFrom.untilPosition")["minimum"] = json!(0);
-    for section in ["spec.backup", "spec.restoreFrom"] {
-        let section = at(root, section);
-        for (field, shape, form) in [
-            ("url", "^s3://[^/]", "url must be of the form s3://BUCKET/PATH"),
-            ("endpoint", "^https?://", "endpoint must begin with https:// or http://"),
-        ] {
-            at(section, field)["maxLength"] = json!(1024);
-            rule(section, field, &format!("self.matches('{shape}')"), form);
-        }
-    }
+    add_access_rules(at(root, "spec.restoreFrom"));
     for path in [
         "spec.policy.moveVoteAfter",
         "spec.policy.replaceAfter",
@@ -118,10 +111,12 @@ fn add_rules(root: &mut Value) {
         "spec.sidecar.appTimeout",
         "spec.sqlite.lockTimeout",
         "spec.tls.certificateLifetime",
+        "spec.backup.archive.interval",
+        "spec.backup.archive.snapshotEvery",
+        "spec.backup.archive.keepFor",
     ] {
         at(root, path)["maxLength"] = json!(32);
-        let shape = "self.matches('^([0-9]{1,9}(ms|s|m|h|d))+$')";
-        rule(root, path, shape, "must be a duration such as 500ms, 30s, 1h30m or 90d");
+        rule(root, path, IS_DURATION, "must be a duration such as 500ms, 30s, 1h30m or 90d");
     }
 
     at(root, "spec.template")["required"] = json!(["spec"]);
@@ -148,6 +143,83 @@ fn add_rules(root: &mut Value) {
         "self != 'frappe-data' && self != 'frappe-tls'",
         "the volumes frappe-data and frappe-tls are the sidecar's; choose another name",
     );
+}
+
+/// For a section with a `url` and the fields of [`super::Access`].
+fn add_access_rules(section: &mut Value) {
+    let url = "url must be of the form s3://BUCKET/PATH, gs://BUCKET/PATH or az://CONTAINER/PATH";
+    for (field, shape, form) in [
+        ("url", "^(s3|gs|az)://[^/]", url),
+        ("endpoint", "^https?://", "endpoint must begin with https:// or http://"),
+    ] {
+        at(section, field)["maxLength"] = json!(1024);
+        rule(section, field, &format!("self.matches('{shape}')"), form);
+    }
+    rule(
+        section,
+        "",
+        "has(self.credentialsSecret) != (has(self.workloadIdentity) && self.workloadIdentity)",
+        "set either credentialsSecret or workloadIdentity: true",
+    );
+    rule(
+        section,
+        "",
+        "!has(self.addressing) || self.url.startsWith('s3://')",
+        "addressing is only for s3://",
+    );
+}
+
+/// Earlier releases took any text for a schedule. A group that has such a one must stay editable, and its manifest
+/// must still create it after a disaster. So a schedule is checked only if it changes, or beside a newer field.
+fn add_schedule_rules(root: &mut Value) {
+    at(root, "spec.backup.schedule")["maxLength"] = json!(256);
+    let macros = "yearly|annually|monthly|weekly|daily|midnight|hourly";
+    let shape = format!(r"^\s*((?i:@({macros}))|@every \s*[0-9].*|[0-9*?]\S*(\s+\S+){{4,6}})\s*$");
+    let is_fine = |backup| format!("!has({backup}.schedule) || {backup}.schedule.matches(r'{shape}')");
+    let message = "schedule must be a cron expression such as '0 3 * * *', '@daily' or '@every 6h'";
+
+    let newer = ["timeZone", "suspend", "archive", "workloadIdentity", "addressing"];
+    let has_newer = newer.map(|field| format!("has(self.{field})")).join(" || ");
+    rule(root, "spec.backup", &format!("!({has_newer}) || {}", is_fine("self")), message);
+    let is_unchanged = "has(oldSelf.backup) && has(oldSelf.backup.schedule) \
+                        && oldSelf.backup.schedule == self.backup.schedule";
+    rule(
+        root,
+        "spec",
+        &format!("!has(self.backup) || {} || ({is_unchanged})", is_fine("self.backup")),
+        message,
+    );
+}
+
+fn add_backup_rules(root: &mut Value) {
+    add_schedule_rules(root);
+    let backup = at(root, "spec.backup");
+    add_access_rules(backup);
+    for keep in ["keep", "archive.keep"] {
+        rule(backup, keep, "self >= 1", "keep must be at least 1");
+    }
+    at(backup, "timeZone")["maxLength"] = json!(64);
+    let is_zone = "self.matches('^[A-Za-z][-+_A-Za-z0-9]*(/[-+_A-Za-z0-9]+)*$') && self != 'Local'";
+    rule(backup, "timeZone", is_zone, "timeZone must be a name such as Europe/Berlin");
+
+    // CEL's durations have no days.
+    let is_within =
+        "!self.contains('d') && duration(self) >= duration('1s') && duration(self) <= duration('1h')";
+    rule(
+        backup,
+        "archive.interval",
+        &format!("!{IS_DURATION} || ({is_within})"),
+        "interval must be from 1s to 1h",
+    );
+    for field in ["snapshotEvery", "keepFor"] {
+        let is_long = "self.matches('[1-9][0-9]*([dhs]|m($|[0-9])|[0-9]{3}ms)')";
+        rule(backup, &format!("archive.{field}"), is_long, &format!("{field} must be at least 1s"));
+    }
+    // Other quantities may be of any type, but one that cannot be read stops the care of the group.
+    let max_log = at(backup, "archive.maxLog");
+    max_log.as_object_mut().unwrap().remove("x-kubernetes-preserve-unknown-fields");
+    max_log["x-kubernetes-int-or-string"] = json!(true);
+    max_log["pattern"] = json!("^[0-9]+([.][0-9]+)?([kMGTP]|[KMGTP]i)?$");
 }
 
 fn add_sqlite_rules(root: &mut Value) {
@@ -182,8 +254,9 @@ fn add_sqlite_rules(root: &mut Value) {
     }
 }
 
-fn schema(mut root: Value) -> Value {
-    descend(&mut root, "", &|name, schema| {
+/// Turns what schemars writes into what the API server wants.
+fn normalize(root: &mut Value) {
+    descend(root, "", &|name, schema| {
         // An int-or-string refuses `cpu: 0.5`. In a pod, all but ports are quantities.
         if name != "port" && schema.remove("x-kubernetes-int-or-string").is_some() {
             schema.insert("x-kubernetes-preserve-unknown-fields".into(), json!(true));
@@ -201,6 +274,19 @@ fn schema(mut root: Value) -> Value {
             *text = text.replace('\n', " ");
         }
     });
+}
+
+fn prepare_status(root: &mut Value) {
+    let status = at(root, "status");
+    descend(status, "", &|_, schema| drop(schema.remove("default")));
+    // Until the operator has seen a resource, tools must not take it for finished.
+    status["default"] = json!({"observedGeneration": -1});
+    at(status, "conditions")["x-kubernetes-list-type"] = json!("map");
+    at(status, "conditions")["x-kubernetes-list-map-keys"] = json!(["type"]);
+}
+
+fn schema(mut root: Value) -> Value {
+    normalize(&mut root);
     for path in BORROWED {
         descend(at(&mut root, path), "", &|_, schema| drop(schema.remove("description")));
     }
@@ -208,13 +294,9 @@ fn schema(mut root: Value) -> Value {
     for section in ["storage", "policy", "sidecar", "tls", "networkPolicy"] {
         at(&mut root, &format!("spec.{section}"))["default"] = json!({});
     }
-    let status = at(&mut root, "status");
-    descend(status, "", &|_, schema| drop(schema.remove("default")));
-    // Until the operator has seen a group, tools must not take it for finished.
-    status["default"] = json!({"observedGeneration": -1});
-    at(status, "conditions")["x-kubernetes-list-type"] = json!("map");
-    at(status, "conditions")["x-kubernetes-list-map-keys"] = json!(["type"]);
+    prepare_status(&mut root);
     add_rules(&mut root);
+    add_backup_rules(&mut root);
     add_sqlite_rules(&mut root);
     root
 }
@@ -276,14 +358,18 @@ fn check(path: &str, wanted: &str) {
     );
 }
 
+fn check_crd(plural: &str, crd: &Value) {
+    let yaml = serde_saphyr::to_string(crd).unwrap();
+    let text = format!("# Generated from operator/kubernetes/src/resource. Do not edit.\n{yaml}");
+    check(&format!("crds/{plural}.yaml"), &text);
+    check(&format!("charts/frappe/files/{plural}.yaml"), &text);
+}
+
 #[test]
 fn the_generated_crd_is_current_and_small_enough_for_kubectl_apply() {
     let crd = crd();
     assert!(crd.to_string().len() < 128 << 10, "kubectl apply keeps it in an annotation of at most 256 KiB");
-    let yaml = serde_saphyr::to_string(&crd).unwrap();
-    let text = format!("# Generated from operator/kubernetes/src/resource. Do not edit.\n{yaml}");
-    check("crds/replicationgroups.yaml", &text);
-    check("charts/frappe/files/replicationgroups.yaml", &text);
+    check_crd("replicationgroups", &crd);
 }
 
 #[test]
@@ -291,8 +377,13 @@ fn the_generated_reference_is_current() {
     const MARK: &str = "<!-- The rest is generated from operator/kubernetes/src/resource. -->\n";
     let page = fs::read_to_string(repository().join("docs/resource.md")).unwrap();
     let mut page = format!("{}{MARK}", page.split_once(MARK).unwrap().0);
-    let crd = crd();
-    for (title, part) in [("Spec", "spec"), ("Status", "status")] {
+    let (group, restore) = (crd(), restore::crd());
+    for (title, crd, part) in [
+        ("Spec", &group, "spec"),
+        ("Status", &group, "status"),
+        ("A Restore's spec", &restore, "spec"),
+        ("A Restore's status", &restore, "status"),
+    ] {
         write!(page, "\n## {title}\n\n| field | type | meaning |\n| --- | --- | --- |\n").unwrap();
         rows(&mut page, "", &crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"][part]);
     }

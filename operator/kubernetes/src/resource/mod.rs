@@ -5,6 +5,7 @@ mod backup;
 #[cfg(test)]
 mod crd;
 mod metadata;
+mod restore;
 mod rollout;
 mod sqlite;
 mod status;
@@ -12,9 +13,9 @@ pub(crate) mod units;
 
 use std::sync::Arc;
 
-pub use backup::{Access, Backup, RestoreFrom, RestoredThrough};
+pub use backup::{Access, Addressing, Archive, Backup, RestoreFrom, RestoredThrough};
 use frappe_planner::{LeaderInZone, SpreadOverZones};
-pub use frappe_status::{BackupStatus, BackupSuccess, MemberStatus};
+pub use frappe_status::{ArchiveStatus, BackupStatus, BackupSuccess, MemberStatus};
 use k8s_openapi::{
     api::{
         core::v1::{PodTemplateSpec, ResourceRequirements},
@@ -24,6 +25,7 @@ use k8s_openapi::{
 };
 use kube::CustomResource;
 pub use metadata::{InheritedMetadata, ServiceSettings};
+pub use restore::{Restore, RestorePhase, RestoreSource, RestoreSpec, RestoreStatus};
 pub use rollout::Rollout;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -103,10 +105,10 @@ pub struct GroupSpec {
     /// A NetworkPolicy for the group's pods.
     #[serde(default)]
     pub network_policy: NetworkPolicy,
-    /// Scheduled backups to an S3 bucket.
+    /// The group's bucket, with its scheduled backups and its continuous archive.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub backup: Option<Backup>,
-    /// A backup that a new group starts from, instead of starting empty. It means nothing to a group that
+    /// A backup or an archive that a new group starts from, instead of starting empty. It means nothing to a group that
     /// has already started, so it may stay here.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub restore_from: Option<RestoreFrom>,

@@ -4,8 +4,8 @@
 use std::collections::BTreeSet;
 
 use frappe_status::{
-    Activity, BackupStatus, BranchStatus, Draft, Findings, GroupCondition, Headline, MemberStatus, Phase,
-    Problem, ProblemKind, Status,
+    Activity, ArchiveStatus, BackupStatus, BranchStatus, Draft, Findings, GroupCondition, Headline,
+    MemberStatus, Phase, Problem, ProblemKind, Status,
 };
 use k8s_openapi::{
     apimachinery::pkg::apis::meta::v1::{Condition, Time},
@@ -67,6 +67,8 @@ pub struct GroupStatus {
     pub branches: Vec<BranchStatus>,
     /// The state of the backups that spec.backup schedules.
     pub backup: Option<BackupStatus>,
+    /// What the archive can restore. Its times and figures are refreshed every ten seconds.
+    pub archive: Option<ArchiveStatus>,
     /// The backup that the group started from, by spec.restoreFrom.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub restored_from: Option<String>,
@@ -130,9 +132,21 @@ impl GroupStatus {
             members: details.members,
             branches: details.branches,
             backup: details.backup,
+            archive: details.archive,
             ..self.clone()
         };
         next.with_headline(generation, headline)
+    }
+
+    /// For an operator that has just started. Until members report, which those of a stopped or lost group never
+    /// do, the stored window is the best that is known.
+    pub(crate) fn keep_window_of(&mut self, stored: &Self) {
+        if let (Some(archive), Some(stored)) = (&mut self.archive, &stored.archive)
+            && archive.url == stored.url
+        {
+            let (uploader, lag_seconds) = (archive.uploader.take(), archive.lag_seconds);
+            *archive = ArchiveStatus { uploader, lag_seconds, ..stored.clone() };
+        }
     }
 
     /// The status that follows `self` when `problem` has kept a pass from reaching the members.
@@ -195,6 +209,11 @@ impl GroupStatus {
             member.lag = None;
             member.transfer.iter_mut().for_each(|transfer| transfer.received_bytes = 0);
         }
+        if let Some(archive) = &mut without_counters.archive {
+            // That there is a window is news, and where it ends is not.
+            archive.earliest_time = archive.earliest_time.and(Some(Timestamp::UNIX_EPOCH));
+            (archive.latest_time, archive.latest_position, archive.lag_seconds) = (None, None, None);
+        }
         without_counters
     }
 
@@ -219,6 +238,7 @@ impl GroupStatus {
             members: self.members.clone(),
             branches: self.branches.clone(),
             backup: self.backup.clone(),
+            archive: self.archive.clone(),
         }
     }
 }
@@ -228,6 +248,45 @@ mod tests {
     use frappe_status::{self as status, Role};
 
     use super::*;
+
+    /// It has a window if a second is given.
+    fn archive(second: Option<u8>) -> ArchiveStatus {
+        let time = second.map(|second| Timestamp::from_second(second.into()).unwrap());
+        let (latest_position, lag_seconds) = (second.map(Into::into), second.map(Into::into));
+        let url = "s3://b/shop/kv/".into();
+        ArchiveStatus {
+            url,
+            earliest_time: time,
+            latest_time: time,
+            latest_position,
+            lag_seconds,
+            ..Default::default()
+        }
+    }
+
+    fn with_archive(archive: ArchiveStatus) -> GroupStatus {
+        GroupStatus { archive: Some(archive), ..GroupStatus::default() }
+    }
+
+    #[test]
+    fn a_window_that_only_moves_is_no_news_but_its_start_and_a_gap_are() {
+        let news = |archive| with_archive(archive).without_counters();
+        assert_eq!(news(archive(Some(1))), news(archive(Some(2))));
+        assert_ne!(news(archive(Some(1))), news(archive(None)));
+        let gaps = vec![status::ArchiveGap { from: Timestamp::MIN, to: Timestamp::UNIX_EPOCH }];
+        assert_ne!(news(archive(Some(1))), news(ArchiveStatus { gaps, ..archive(Some(1)) }));
+    }
+
+    #[test]
+    fn a_stored_window_is_kept_only_for_the_same_folder_and_without_its_lag() {
+        let kept = |url: &str| {
+            let mut status = with_archive(ArchiveStatus { url: url.into(), ..archive(None) });
+            status.keep_window_of(&with_archive(archive(Some(1))));
+            status.archive.unwrap()
+        };
+        assert_eq!(kept("s3://b/shop/kv/"), ArchiveStatus { lag_seconds: None, ..archive(Some(1)) });
+        assert_eq!(kept("s3://c/shop/kv/").latest_time, None);
+    }
 
     fn draft() -> Draft {
         let details = Status {
@@ -262,6 +321,7 @@ mod tests {
             }],
             branches: vec![BranchStatus { voters: vec!["kv-0".into()], ..Default::default() }],
             backup: Some(BackupStatus { due: Some(Timestamp::UNIX_EPOCH), ..Default::default() }),
+            archive: Some(archive(Some(1))),
             ..Status::default()
         };
         let findings = Findings {
@@ -296,6 +356,7 @@ mod tests {
             "lastSuccess": {"time": time, "url": "s3://a/b", "bytes": 1},
             "lastFailure": {"time": time, "message": "no"},
             "consecutiveFailures": 1,
+            "lastRequest": "a",
         });
         let stored = serde_json::from_value(backup.clone()).unwrap();
         let status = GroupStatus { backup: stored, ..Default::default() };

@@ -453,3 +453,19 @@ fn two_members_with_different_troubles_are_two_problems() {
     let found: Vec<_> = problems.iter().map(|problem| (problem.kind, problem.member.as_deref())).collect();
     assert_eq!(found, [(ProblemKind::MemberFailing, Some("m4")), (ProblemKind::MemberStuck, Some("m3"))]);
 }
+
+#[test]
+fn a_retired_member_stays_while_it_alone_has_log_that_the_archive_lacks() {
+    let mut story = Story::ready(3, |_| {});
+    story.world.pod(1).has_log_for_archive = true;
+    story.replace(&[0, 1, 2]);
+    story.run(120);
+    assert_eq!((story.members(), story.voters()), (vec![1, 3, 4, 5], vec![3, 4, 5]));
+    let headline = format!("{:?}", story.report.headline());
+    assert!(headline.contains("until the archive has the log that is only on m1"), "{headline}");
+
+    // The archive has come as far as the new member's log reaches back.
+    story.world.pod(4).has_log_for_archive = true;
+    story.settle();
+    assert_eq!(story.members(), [3, 4, 5]);
+}

@@ -40,6 +40,7 @@ pub struct Pod {
     pub app: AppState,
     /// How far its app is. The group has committed one command for each tick.
     pub applied: Position,
+    pub has_log_for_archive: bool,
     /// When it last took part in the protocol.
     pub up_at: Duration,
 }
@@ -365,6 +366,7 @@ impl World {
             applied: pod.applied,
             app: pod.app,
             speculating: self.speculating,
+            has_log_for_archive: pod.has_log_for_archive,
             silences: self.pods.values().filter_map(silence).collect(),
             branches,
             reaches,

@@ -32,7 +32,9 @@ impl<C> Member<C> {
     /// Whether no member has the log that the archive lacks, so that the archive must go on after a gap.
     pub fn may_leave_gap_in_archive(&self) -> bool {
         let patience = TIMEOUTS_BEFORE_A_GAP * self.config.replica.election_timeout;
-        self.archiving.as_ref().is_some_and(|archiving| archiving.has_lost_log_for(patience, self.now))
+        let silent = self.replica.peers().filter(|peer| !peer.alive);
+        let silent: Vec<_> = silent.map(|peer| peer.health.archive).collect();
+        self.archiving.as_ref().is_some_and(|archiving| archiving.has_lost_log_for(patience, &silent, self.now))
     }
 
     /// Whether this member has all the log that the archive may lack.

@@ -7,7 +7,7 @@ use frappe_api::backup::{
     BackUpRequest, BackUpResponse, BackupOutcome, Fetched, ListRequest, Listing, SelectRequest, Selection,
     stage_request::Fetch,
 };
-use frappe_backup::{Scan, Until, Url, explain, scheduled::Attempt, select, time::to_micros};
+use frappe_backup::{Config, Scan, Until, Url, explain, scheduled::Attempt, select, time::to_micros};
 use frappe_store::Import;
 use futures::TryStreamExt;
 use prost::Message;
@@ -55,7 +55,12 @@ pub async fn select(
     let (bucket, url) = sidecar.buckets.open(request.location, is_operator).map_err(status)?;
     let until = Until::from(request.until.unwrap_or_default());
     bring_archive_up_to(sidecar, &url, until).await;
-    run(sidecar, async move { select::select(&bucket, &url, until).await }).await
+    let is_own_folder = |config: &Arc<Config>| config.url.parse::<Url>().is_ok_and(|own| own.contains(&url) && url.contains(&own));
+    let own = sidecar.buckets.config().filter(is_own_folder).zip(sidecar.state().running().cloned());
+    match own.map(|(config, active)| archiver::timeline(&active, &config)) {
+        Some(own) => run(sidecar, async move { select::select_as(&bucket, &url, until, own).await }).await,
+        None => run(sidecar, async move { select::select(&bucket, &url, until).await }).await,
+    }
 }
 
 /// The point may be in the last few seconds, or after the last command of an idle group, and then only a member can

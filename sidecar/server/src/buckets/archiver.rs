@@ -10,7 +10,7 @@ use frappe_backup::{
     archive::{Report, TimelineId, Tuning, Uploader},
     explain,
 };
-use frappe_core::ArchiveEnd;
+use frappe_core::{ArchiveEnd, Bootstrap};
 use frappe_member::{ArchiveTerms, Archiving};
 use frappe_store::Keep;
 use tokio::time::{sleep, timeout};
@@ -32,10 +32,14 @@ fn terms(config: Option<&Config>) -> Option<ArchiveTerms> {
     Some(ArchiveTerms { destination: config.destination(), max_log_bytes: config.archive?.max_log_bytes })
 }
 
+pub fn timeline(active: &Active, config: &Config) -> TimelineId {
+    TimelineId::new(&active.member().replica().state().bootstrap, &config.owner)
+}
+
 fn uploader(active: &Arc<Active>, config: &Config, is_chosen: bool) -> Result<Uploader<MemberSource>> {
     let url: Url = config.url.parse()?;
     let policy = config.archive.context("the group has no archive")?;
-    let id = TimelineId::new(&active.member().replica().state().bootstrap, &config.owner);
+    let id = timeline(active, config);
     let source = MemberSource::new(active.clone(), config.destination(), is_chosen);
     Ok(Uploader::new(source, Bucket::open(&url, &config.settings)?, url.path, id, policy, Tuning::default()))
 }
@@ -117,8 +121,7 @@ pub async fn flush(active: &Arc<Active>, buckets: &Buckets, goal: ArchiveEnd) ->
         return Ok(());
     };
     let uploader = uploader(active, &config, false)?;
-    let flushed = timeout(FLUSH_PATIENCE, buckets.spawn(async move { uploader.flush(goal).await })).await;
-    flushed.context("the bucket has not answered in time")??
+    in_time(buckets, async move { uploader.flush(goal).await }).await
 }
 
 fn lacks(archive: ArchiveEnd, goal: ArchiveEnd) -> bool {
@@ -126,12 +129,22 @@ fn lacks(archive: ArchiveEnd, goal: ArchiveEnd) -> bool {
 }
 
 /// Uploads all that a member has committed, once it commits no more. Nothing beyond that was committed before the
-/// time `until`.
-pub async fn flush_last(active: &Arc<Active>, buckets: &Buckets, until: u64) {
+/// time `until`, which is 0 if that is unknown. `next` is the epoch that begins then, if one does.
+pub async fn flush_last(active: &Arc<Active>, buckets: &Buckets, until: u64, next: Option<&Bootstrap>) {
     let goal = ArchiveEnd { cursor: active.member().committed(), until };
-    if let Err(error) = flush(active, buckets, goal).await {
+    let flushed = async {
+        flush(active, buckets, goal).await?;
+        let Some((next, config)) = next.zip(buckets.config()).filter(|_| until != 0) else { return Ok(()) };
+        let (uploader, next) = (uploader(active, &config, false)?, TimelineId::new(next, &config.owner));
+        in_time(buckets, async move { uploader.hand_over(next, until).await }).await
+    };
+    if let Err(error) = flushed.await {
         tracing::warn!("cannot archive the end of the log: {}", explain(&error));
     }
+}
+
+async fn in_time(buckets: &Buckets, task: impl Future<Output = Result<()>> + Send + 'static) -> Result<()> {
+    timeout(FLUSH_PATIENCE, buckets.spawn(task)).await.context("the bucket has not answered in time")??
 }
 
 /// What the operator and the metrics are told.

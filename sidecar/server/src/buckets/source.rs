@@ -70,6 +70,15 @@ impl Source for MemberSource {
         group_time(&self.active)
     }
 
+    fn is_in_touch(&self) -> bool {
+        let member = self.active.member_now();
+        member.replica().is_ready() && member.replica().clock().is_some()
+    }
+
+    fn active_since(&self) -> u64 {
+        group_time(&self.active).saturating_sub(self.active.now())
+    }
+
     fn committed(&self) -> Cursor {
         self.active.member().committed()
     }

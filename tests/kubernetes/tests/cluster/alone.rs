@@ -43,14 +43,14 @@ async fn the_quick_start_and_the_tour_run_as_written_and_the_chart_installs_in_e
     assert!(misspelt.unwrap_err().contains("replica"));
 
     // The chart first: it brings the CRD, shares it with kubectl, and leaves it behind.
-    kubectl("delete crd/replicationgroups.frappe.dev").await;
+    kubectl("delete -f crds/").await;
     let first = format!("first charts/frappe -n {} --set replicas=0", site.namespace);
     helm(&format!("install {first}")).await;
-    kubectl("get crd/replicationgroups.frappe.dev").await;
+    kubectl("get -f crds/").await;
     kubectl("apply -f crds/").await;
     helm(&format!("upgrade {first}")).await;
     helm(&format!("uninstall first -n {}", site.namespace)).await;
-    kubectl("delete crd/replicationgroups.frappe.dev").await;
+    kubectl("delete -f crds/").await;
 
     let printed = run_page("README.md").await;
     assert!(printed.lines().any(|line| line == "hello"), "{printed}");

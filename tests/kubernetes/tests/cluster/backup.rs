@@ -29,6 +29,49 @@ async fn backup_after(site: &Site, time: Timestamp) -> BackupSuccess {
     backups_where(site, "there is a new backup", later).await.backup.unwrap().last_success.unwrap()
 }
 
+/// What the event of this backup says after its URL.
+pub async fn route(site: &Site, backup: &BackupSuccess) -> String {
+    eventually("the backup has an event", async || {
+        let events = site.events("BackedUp").await;
+        events.iter().find_map(|event| Some(event.split_once(&backup.url)?.1.to_owned()))
+    })
+    .await
+}
+
+/// It uses a folder of its own, and leaves the spec as it found it.
+async fn a_suspended_group_archives_and_is_backed_up_on_request(site: &Site, s3: &S3) {
+    let (lives, url) = (site.lives().await, |prefix| format!("s3://{}/{prefix}", s3::BUCKET));
+    site.change(json!({"backup": {"url": url("other"), "suspend": true, "archive": {"interval": "1s"}}}))
+        .await;
+    let has_window =
+        |status: &GroupStatus| status.archive.as_ref().is_some_and(|it| it.latest_time.is_some());
+    let suspended = site.status_where("the archive has a window", has_window).await;
+    assert_eq!(suspended.backup.unwrap().due, None);
+    assert!(s3.keys("other").await.iter().all(|key| key.contains("/kv/archive/")));
+
+    let spec = site.pod("kv-0").await.spec.unwrap();
+    let mounts_them = |container| json!(container).to_string().contains("frappe-backup");
+    assert!(
+        mounts_them(&spec.init_containers.as_ref().unwrap()[0]) && !spec.containers.iter().any(mounts_them)
+    );
+
+    let asked = Timestamp::now();
+    site.runbook("now").await;
+    let resource = site.api::<ReplicationGroup>().get("kv").await.unwrap();
+    let backups = resource.status.clone().unwrap().backup.unwrap();
+    assert_eq!(backups.last_request.as_ref(), Some(&resource.annotations()["frappe.dev/backup-now"]));
+    let made = backups.last_success.unwrap();
+    assert!(made.time > asked && s3.keys("other").await.iter().any(|found| found == key(&made.url)));
+
+    site.change(json!({"backup": {"suspend": null}})).await;
+    backups_where(site, "a backup is scheduled again", |backups| backups.due.is_some()).await;
+    monitoring::assert_the_chart_and_the_manual_name_real_metrics(site).await;
+
+    site.change(json!({"backup": {"url": url("frappe"), "archive": null}})).await;
+    site.status_where("there is no archive", |status| status.archive.is_none()).await;
+    assert_eq!(site.lives().await, lives);
+}
+
 /// Leaves backups being made every few seconds.
 async fn backups_fail_visibly_are_not_repeated_and_expire(site: &Site, s3: &S3) {
     let folder = format!("frappe/{}/kv", site.namespace);
@@ -48,7 +91,8 @@ async fn backups_fail_visibly_are_not_repeated_and_expire(site: &Site, s3: &S3) 
     let operator = site.operators().await[0].name_any();
     let shown = site.metric(&operator, "frappe_group_backup_last_success_timestamp_seconds").await;
     assert_eq!(shown, first.time.as_second() as f64);
-    monitoring::assert_the_chart_and_the_manual_name_real_metrics(site).await;
+    assert_eq!(route(site, &first).await, "", "a member has made it");
+    a_suspended_group_archives_and_is_backed_up_on_request(site, s3).await;
     for logs in ["deployment/frappe", "kv-0 -c frappe"] {
         let logs = site.kubectl(&format!("logs {logs}")).await;
         assert!(!logs.is_empty() && logs.lines().all(|line| line.parse::<Value>().is_ok()), "{logs}");

@@ -2,6 +2,7 @@
 
 mod admission;
 mod alone;
+mod archive;
 mod backup;
 mod command_line;
 mod example;

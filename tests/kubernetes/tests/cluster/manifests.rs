@@ -35,7 +35,15 @@ async fn mistakes_are_refused_when_applied_in_words_that_name_them() {
         ("/spec/backup", backup("url", json!("backups/kv")), "url must be of the form s3://"),
         ("/spec/backup", backup("endpoint", json!("minio:9000")), "endpoint must begin with https://"),
         ("/spec/backup", backup("keep", json!(0)), "keep must be at least 1"),
-        ("/spec/restoreFrom", json!({"url": "s3://backups/"}), "credentialsSecret: Required"),
+        ("/spec/restoreFrom", json!({"url": "s3://backups/"}), "set either credentialsSecret or"),
+        ("/spec/backup", backup("workloadIdentity", json!(true)), "set either credentialsSecret or"),
+        ("/spec/backup", backup("url", json!("file:///backups")), "url must be of the form s3://"),
+        ("/spec/backup", backup("timeZone", json!("+02:00")), "timeZone must be a name"),
+        ("/spec/backup", backup("archive", json!({"interval": "2h"})), "interval must be from 1s to 1h"),
+        ("/spec/backup", backup("archive", json!({"keepFor": "999ms"})), "keepFor must be at least 1s"),
+        ("/spec/backup", backup("archive", json!({"snapshotEvery": "daily"})), "must be a duration such as"),
+        ("/spec/backup", backup("archive", json!({"maxLog": "1GB"})), "maxLog in body should match"),
+        ("/spec/backup", backup("archive", json!({"maxLog": true})), "archive.maxLog"),
         ("/spec/sqlite/directory", json!("data"), "must be an absolute path"),
         ("/spec/sqlite/directory", json!("/data/../db"), "must be an absolute path"),
         ("/spec/sqlite/directory", json!("/my data"), "must be an absolute path"),
@@ -71,7 +79,24 @@ async fn mistakes_are_refused_when_applied_in_words_that_name_them() {
     }
     assert_eq!(site.kubectl("get rg -o name").await, "");
 
-    site.apply(&kv(json!({}))).await;
+    // A release took any schedule, so such a manifest still makes a group, which stays editable.
+    let mut lax = with("/spec/backup", backup("schedule", json!("daily")));
+    site.apply(&lax).await;
+    site.change(json!({"replicas": 1, "backup": {"keep": 3}})).await;
+    for (field, value) in [("suspend", json!(true)), ("schedule", json!("0 3 * *"))] {
+        let mut manifest = lax.clone();
+        manifest["spec"]["backup"][field] = value;
+        let refusal = site.try_kubectl("apply -f -", &manifest.to_string()).await.expect_err(field);
+        assert!(refusal.contains("schedule must be a cron expression"), "{field}: {refusal}");
+    }
+    for schedule in ["0 0/6 * * ?", "@every 90m", "@Daily", "*/5 * * * * *"] {
+        lax["spec"]["backup"] = json!({
+            "url": "gs://backups", "workloadIdentity": true, "schedule": schedule, "timeZone": "Etc/GMT+2",
+            "archive": {"interval": "1m30s", "keepFor": "30m", "maxLog": 1_000_000},
+        });
+        site.try_kubectl("apply --dry-run=server -f -", &lax.to_string()).await.expect(schedule);
+    }
+
     let refusal = site.try_kubectl("apply -f -", &with("/spec/tls/enabled", json!(false)).to_string()).await;
     assert!(refusal.unwrap_err().contains("cannot be turned on or off"));
     let refusal = site.try_kubectl("apply -f -", &with("/spec/sqlite", json!({})).to_string()).await;

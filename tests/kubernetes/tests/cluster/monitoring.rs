@@ -6,7 +6,6 @@ use frappe_kubernetes_tests::{
     Site,
     cluster::{command, helm, output, repository, run},
 };
-use kube::ResourceExt;
 use serde_json::{Value, json};
 
 /// What the chart adds with all its monitoring on, but for these alerts: the alerts, the dashboard
@@ -65,7 +64,7 @@ async fn each_alert_is_tested_and_documented_and_each_query_is_well_formed() {
     assert!(output(command("helm").args(misspelt.split(' ')), "").await.unwrap_err().contains("[Slow]"));
 }
 
-/// For a group with a backup that succeeded and one that failed, so that every metric has a series.
+/// For a group with an archive, a backup that succeeded and one that failed, so that every metric has a series.
 pub async fn assert_the_chart_and_the_manual_name_real_metrics(site: &Site) {
     let objects = rendered("").await;
     let mut pages = String::new();
@@ -76,16 +75,19 @@ pub async fn assert_the_chart_and_the_manual_name_real_metrics(site: &Site) {
         let present = selector["matchExpressions"].as_array().into_iter().flatten();
         let terms = labels.map(|(key, value)| format!("{key}={}", value.as_str().unwrap()));
         let terms: Vec<_> = terms.chain(present.map(|term| term["key"].as_str().unwrap().into())).collect();
-        let pod = site.list::<k8s_openapi::api::core::v1::Pod>(&terms.join(",")).await.pop_first().unwrap().1;
-        let spec = pod.spec.as_ref().unwrap();
+        let pods = site.list::<k8s_openapi::api::core::v1::Pod>(&terms.join(",")).await;
+        let spec = pods.values().next().unwrap().spec.as_ref().unwrap();
         let containers = spec.containers.iter().chain(spec.init_containers.iter().flatten());
         let named = monitor["spec"]["podMetricsEndpoints"][0]["port"].as_str();
         let mut ports = containers.flat_map(|container| container.ports.iter().flatten());
         assert_eq!(ports.find(|port| port.name.as_deref() == named).unwrap().container_port, 7072);
 
-        let page = site.metrics(&pod.name_any()).await;
-        output(command("promtool").args(["check", "metrics"]), &page).await.unwrap();
-        pages += &page;
+        // Only the archive's uploader knows its window.
+        for pod in pods.keys() {
+            let page = site.metrics(pod).await;
+            output(command("promtool").args(["check", "metrics"]), &page).await.unwrap();
+            pages += &page;
+        }
     }
 
     let lines =

@@ -17,7 +17,8 @@ const LEFT_OUT: [&str; 3] = ["tls.enabled", "beginEpoch", "tls.authoritySecret"]
 fn changes(sidecar_image: &str, class: &str) -> Vec<(&'static str, Value)> {
     let bucket = json!({"url": "s3://absent/kv", "credentialsSecret": "absent"});
     let mut backup = bucket.clone();
-    backup["schedule"] = json!("@yearly");
+    (backup["schedule"], backup["timeZone"]) = (json!("@yearly"), json!("Asia/Tokyo"));
+    (backup["archive"], backup["addressing"]) = (json!({}), json!("Path"));
     vec![
         ("replicas", json!(4)),
         ("maxVoters", json!(3)),

@@ -20,7 +20,7 @@ use crate::{
 };
 
 /// Runs a script beside the group's folder.
-async fn shell(dev: &Dev, script: &str) -> Output {
+pub async fn shell(dev: &Dev, script: &str) -> Output {
     let path = format!("{}:{}", frappe_binary().parent().unwrap().display(), std::env::var("PATH").unwrap());
     let mut command = tokio::process::Command::new("sh");
     command.args(["-ec", script]).env("PATH", path).current_dir(dev.scratch.path()).kill_on_drop(true);
@@ -43,9 +43,14 @@ pub async fn fails(dev: &Dev, script: &str, why: &str) {
 }
 
 pub async fn runbook(dev: &Dev, step: &str) -> String {
+    runbook_with(dev, step, "").await
+}
+
+/// `variables` are assignments for the shell.
+pub async fn runbook_with(dev: &Dev, step: &str, variables: &str) -> String {
     let mark = format!("<!-- tested locally: {step} -->\n```sh\n");
     let (_, rest) = include_str!("../../../../docs/backup.md").split_once(&mark).unwrap();
-    succeeds(dev, rest.split_once("```").unwrap().0).await
+    succeeds(dev, &format!("{variables}\n{}", rest.split_once("```").unwrap().0)).await
 }
 
 async fn assert_everywhere(status: &Status, key: &str, value: Option<u64>) {
@@ -191,7 +196,7 @@ async fn what_is_refused_or_interrupted_changes_nothing_and_can_be_run_again() {
     }
     for (script, why) in [
         ("frappe backup good --dir group", "--overwrite"),
-        ("frappe backup no/such --dir group", "cannot write no/such"),
+        ("frappe backup no/such --dir group", "cannot write no/such: there is no folder no\n"),
         ("frappe restore missing --dir group --yes", "cannot open missing"),
         ("frappe restore good --dir group", "--yes"),
         ("frappe restore good --until-position 21 --dir group --yes", "ends at position 20"),

@@ -6,6 +6,7 @@ use std::{
     os::unix::process::CommandExt,
     path::{Path, PathBuf},
     process::{Command, Output},
+    time::Duration,
 };
 
 use frappe_driver::{
@@ -40,9 +41,20 @@ impl Dev {
         Self { process: spawn(binary, scratch.path(), args), scratch }
     }
 
+    pub fn spawn_with_environment(environment: &[(String, String)], args: &[&str]) -> Self {
+        let scratch = TempDir::new().unwrap();
+        let mut command = dev_command(&frappe_binary(), scratch.path());
+        command.args(args).envs(environment.iter().cloned());
+        Self { process: Process::spawn(&mut command, &scratch.path().join("dev.log")), scratch }
+    }
+
     /// Runs the group that `scratch` holds already.
     pub fn open(scratch: TempDir) -> Self {
-        Self { process: spawn(&frappe_binary(), scratch.path(), &[]), scratch }
+        Self::open_with(scratch, &[])
+    }
+
+    pub fn open_with(scratch: TempDir, args: &[&str]) -> Self {
+        Self { process: spawn(&frappe_binary(), scratch.path(), args), scratch }
     }
 
     /// Runs `frappe dev` again on the same folder, once the last one has ended.
@@ -55,9 +67,9 @@ impl Dev {
     }
 
     /// Resumes with a line in the log for each pass, which [`Dev::passes`] counts.
-    pub fn resume_logging_passes(&mut self) {
+    pub fn resume_logging_passes(&mut self, args: &[&str]) {
         let mut command = dev_command(&frappe_binary(), self.scratch.path());
-        command.env("RUST_LOG", "info,frappe_local=trace");
+        command.args(args).env("RUST_LOG", "info,frappe_local=trace");
         self.process = Process::spawn(&mut command, &self.scratch.path().join("dev.log"));
     }
 
@@ -210,9 +222,15 @@ pub struct Counter {
 
 impl Counter {
     pub async fn start(dev: &Dev) -> Self {
+        Self::start_with(dev, "count", Duration::from_millis(2)).await
+    }
+
+    /// For a load of another size or pace. [`Self::verify`] does not know this key.
+    pub async fn start_with(dev: &Dev, key: &str, pause: Duration) -> Self {
+        let increment = format!("INCR {key}");
         let first = dev.ready().await.members.remove(0);
         let mut client = kv(&first).await;
-        let mut count: u64 = client.run("INCR count").await;
+        let mut count: u64 = client.run(&increment).await;
         let (folder, stop) = (Folder::open(&dev.dir()).unwrap(), CancellationToken::new());
         let stopped = stop.clone();
         let task = tokio::spawn(async move {
@@ -224,18 +242,23 @@ impl Counter {
                     connection = (best.name.clone(), kv(best).await);
                 }
                 count += 1;
-                assert_eq!(connection.1.run::<u64>("INCR count").await, count);
-                tokio::time::sleep(std::time::Duration::from_millis(2)).await;
+                assert_eq!(connection.1.run::<u64>(&increment).await, count);
+                tokio::time::sleep(pause).await;
             }
             count
         });
         Self { stop, task: AbortOnDropHandle::new(task) }
     }
 
+    /// Stops, and returns the count.
+    pub async fn finish(self) -> u64 {
+        self.stop.cancel();
+        within("the last write", self.task).await.expect("a write failed")
+    }
+
     /// Stops, and checks the count on every member.
     pub async fn verify(self, status: &Status) {
-        self.stop.cancel();
-        let count = within("the last write", self.task).await.expect("a write failed");
+        let count = self.finish().await;
         for member in &status.members {
             assert_eq!(kv(member).await.run::<Option<u64>>("GET count").await, Some(count));
         }

@@ -70,7 +70,7 @@ async fn a_diverged_group_is_not_ready_and_can_be_scaled_and_cured() {
 async fn refused_writes_degrade_a_group_and_a_callers_own_mistakes_do_not() {
     let mut dev = Dev::start(&["--replicas", "1", "--feature-level", "1", "--", "sleep", "3600"]).await;
     dev.stop().await;
-    dev.resume_logging_passes();
+    dev.resume_logging_passes(&[]);
     let app = app(&dev.ready().await.members[0]);
     let mistakes = async {
         loop {

@@ -99,7 +99,7 @@ async fn a_group_is_never_born_twice() {
 
     // Without its members, the record does.
     before.members.iter().for_each(|member| fs::rename(store(member), away(member)).unwrap());
-    dev.resume_logging_passes();
+    dev.resume_logging_passes(&[]);
     let wiped = |status: &Status| {
         status.members.iter().all(|m| m.note.as_ref().is_some_and(|note| note.contains("wiped")))
     };

@@ -4,6 +4,7 @@
 
 mod app_health;
 mod apps;
+mod archive;
 mod backups;
 mod bad_input;
 mod changes;
@@ -27,4 +28,5 @@ mod salvage;
 mod screens;
 mod slow_disks;
 mod speculation;
+mod stores;
 mod upgrades;

@@ -3,6 +3,7 @@
 //! Besides what a schedule asserts, the checker watches every step, and `settle` requires progress.
 
 mod amendments;
+mod archive;
 mod attachments;
 mod backlogs;
 mod branches;
@@ -23,8 +24,8 @@ mod volumes;
 use frappe_core::Message;
 
 use self::{
-    amendments::*, attachments::*, backlogs::*, branches::*, catching_up::*, clocks::*, epochs::*,
-    fencing::*, leaders::*, levels::*, reads::*, repairs::*, room::*, salvage::*, sessions::*,
+    amendments::*, archive::*, attachments::*, backlogs::*, branches::*, catching_up::*, clocks::*,
+    epochs::*, fencing::*, leaders::*, levels::*, reads::*, repairs::*, room::*, salvage::*, sessions::*,
     subscribers::*, volumes::*,
 };
 
@@ -199,4 +200,9 @@ crate::stories! {
     a_member_whose_app_is_away_keeps_room_for_its_snapshot,
     the_lead_is_not_passed_to_a_member_whose_disk_is_full,
     a_leader_whose_app_is_away_gives_up_the_lead_when_it_has_no_room,
+    every_member_cuts_the_same_pieces_and_a_skip_begins_one,
+    a_piece_goes_on_only_from_a_cursor_of_this_history_whose_log_is_left,
+    a_halted_member_exports_the_commits_that_it_never_recorded,
+    an_entry_that_a_member_only_accepted_is_never_exported,
+    the_log_that_the_archive_lacks_is_kept_up_to_the_limit,
 }

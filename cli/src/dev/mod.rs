@@ -1,5 +1,7 @@
 //! `frappe dev`: a local group in the foreground.
 
+mod archive;
+
 use std::{io::Write, path::PathBuf, slice, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, ensure};
@@ -62,6 +64,8 @@ pub struct Options {
     /// last time, or the kv example, or with --sqlite none]
     #[arg(last = true)]
     app: Vec<String>,
+    #[command(flatten)]
+    archive: archive::Options,
 }
 
 /// `None` for no limit.
@@ -119,7 +123,10 @@ pub async fn run(options: Options) -> Result<()> {
         log_format,
         sidecar_args,
         app,
+        archive,
     } = options;
+    let archive = archive.resolve()?;
+    let archive_url = archive.as_ref().map(|archive| archive.url.clone());
     let interrupted = interruption()?;
     let _writer = terminal::Writer::start().context("cannot start a thread")?;
     let name = "dev".to_owned();
@@ -137,11 +144,15 @@ pub async fn run(options: Options) -> Result<()> {
         watch: watched_paths(watch)?,
         sqlite,
         sidecar_args,
+        archive,
         screen: (!quiet).then(|| Arc::new(AppLines::new(log_format)) as Arc<dyn Screen>),
     })?;
     let dir = group.folder().path().display().to_string();
     let spec = group.spec().clone();
     log_settings(&spec, &dir);
+    if let Some(url) = archive_url {
+        tracing::info!("archiving to {url}; give --archive again whenever you resume the group");
+    }
 
     let mut shown = Vec::new();
     let observe = |status: &Status, events: &[Event], changes: &[Change]| {
