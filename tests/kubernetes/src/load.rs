@@ -8,8 +8,12 @@ use std::{
     time::{Duration, Instant},
 };
 
+use futures::StreamExt;
 use k8s_openapi::api::core::v1::Pod;
-use kube::{Api, ResourceExt, api::ListParams};
+use kube::{
+    Api, ResourceExt,
+    runtime::{WatchStreamExt, reflector, watcher},
+};
 use parking_lot::Mutex;
 use redis::{AsyncConnectionConfig, aio::MultiplexedConnection};
 use tokio::{
@@ -98,13 +102,19 @@ async fn client(pod: Pod, key: String, shared: Arc<Mutex<Shared>>) -> String {
 
 async fn supervise(pods: Api<Pod>, key: String, shared: Arc<Mutex<Shared>>) {
     let (mut clients, mut served) = (JoinSet::new(), BTreeSet::new());
+    // A watch costs the API server far less than a list twice a second.
+    let (known, writer) = reflector::store();
+    let events = watcher(pods, watcher::Config::default().labels("frappe.dev/group=kv")).reflect(writer);
+    let mut watch = JoinSet::new();
+    watch.spawn(events.default_backoff().for_each(async |_| ()));
+    known.wait_until_ready().await.unwrap();
     while !shared.lock().stopping {
         while let Some(uid) = clients.try_join_next() {
             served.remove(&uid.unwrap());
         }
-        for pod in pods.list(&ListParams::default().labels("frappe.dev/group=kv")).await.unwrap() {
+        for pod in known.state() {
             if is_ready(&pod) && served.insert(pod.uid().unwrap()) {
-                clients.spawn(client(pod, key.clone(), shared.clone()));
+                clients.spawn(client(Pod::clone(&pod), key.clone(), shared.clone()));
             }
         }
         sleep(Duration::from_millis(500)).await;

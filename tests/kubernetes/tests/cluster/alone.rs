@@ -1,4 +1,7 @@
-//! Tests that need the whole cluster to themselves.
+//! Tests that need the whole cluster to themselves. No other module's name may sort before this one's: a test
+//! that waits for its turn among the others leaves the machine half idle.
+
+mod sqlite;
 
 use std::{fs, net::TcpListener};
 

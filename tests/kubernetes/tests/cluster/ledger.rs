@@ -12,9 +12,14 @@ use serde_json::{Value, json};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
+    sync::OnceCell,
 };
 
-use crate::names;
+use crate::{example, names};
+
+const IMAGE: &str = concat!("localhost/ledger:", env!("CARGO_PKG_VERSION"));
+/// Version 1 of the ledger, from which a test rolls out the present one.
+const FIRST_IMAGE: &str = "localhost/ledger:first";
 
 /// The reply, if it has the status 200.
 async fn send(pod: &Pod, request: &str, body: &str) -> Option<Value> {
@@ -36,11 +41,27 @@ async fn http(site: &Site, pod: &str, request: &str, body: &str) -> Value {
         .await
 }
 
-async fn build_image(image: &str, flags: &[&str]) {
+/// Builds [`IMAGE`] once for both tests.
+async fn build_image() {
+    static BUILT: OnceCell<()> = OnceCell::const_new();
+    let build = async || {
+        let context = tempfile::tempdir().unwrap();
+        run(command(cluster::repository().join("tests/python/stage-ledger")).arg(context.path())).await;
+        example::build_image("ledger", context.path()).await;
+    };
+    BUILT.get_or_init(build).await;
+}
+
+/// Builds [`FIRST_IMAGE`] on top of [`IMAGE`], so that the nodes need not unpack Python again.
+async fn build_first_image() {
+    build_image().await;
     let context = tempfile::tempdir().unwrap();
-    run(command(cluster::repository().join("tests/python/stage-ledger")).arg(context.path()).args(flags))
-        .await;
-    run(command(cluster::script_path()).args(["build-image", image]).arg(context.path())).await;
+    for file in ["ledger.py", "server.py"] {
+        fs::copy(cluster::repository().join("tests/python/ledger_v1").join(file), context.path().join(file))
+            .unwrap();
+    }
+    fs::write(context.path().join("Dockerfile"), format!("FROM {IMAGE}\nCOPY *.py /app/\n")).unwrap();
+    run(command(cluster::script_path()).args(["build-image", FIRST_IMAGE]).arg(context.path())).await;
 }
 
 fn manifest() -> Value {
@@ -55,7 +76,7 @@ fn manifest() -> Value {
 #[tokio::test]
 async fn the_ledger_keeps_its_database_in_a_new_pod_and_its_money_when_all_are_replaced() {
     let site = Site::new("ledger").await;
-    build_image(concat!("localhost/ledger:", env!("CARGO_PKG_VERSION")), &[]).await;
+    build_image().await;
     site.create(&manifest()).await;
 
     http(&site, "kv-0", "PUT /accounts/ann", r#"{"balance": 100}"#).await;
@@ -107,20 +128,19 @@ async fn try_http(site: &Site, pod: &str, request: &str, body: &str) -> bool {
 #[tokio::test]
 async fn the_ledger_migrates_in_a_rollout_and_gets_over_a_crash_and_a_split() {
     let site = Site::new("living").await;
-    build_image("localhost/ledger:first", &["--version-1"]).await;
-    build_image("localhost/ledger:second", &[]).await;
+    build_first_image().await;
     let mut manifest = manifest();
     let mut deploy = |image: &str| {
         let app = &mut manifest["spec"]["template"]["spec"]["containers"][0];
         (app["image"], app["command"]) = (json!(image), json!(["python", "-c", WITH_BUGS, "--host", ""]));
         manifest.clone()
     };
-    site.create(&deploy("localhost/ledger:first")).await;
+    site.create(&deploy(FIRST_IMAGE)).await;
     http(&site, "kv-0", "PUT /accounts/ann", r#"{"balance": 100000}"#).await;
     http(&site, "kv-0", "PUT /accounts/bob", r#"{"balance": 0}"#).await;
 
     // Each payment is sent to one member after another until it is acknowledged.
-    site.apply(&deploy("localhost/ledger:second")).await;
+    site.apply(&deploy(IMAGE)).await;
     let mut payments = 0;
     let pay = async {
         for turn in 0.. {

@@ -1,6 +1,5 @@
 //! Frappe on a real cluster of three nodes, with real pods. Run with `tests/run cluster [FILTER]`.
 
-mod admission;
 mod alone;
 mod backup;
 mod command_line;
@@ -16,11 +15,11 @@ mod manifests;
 mod monitoring;
 mod operator;
 mod platforms;
+mod pod_admission;
 mod recovery;
 mod rollouts;
 mod scaling;
 mod scheduler;
-mod sqlite;
 mod storage;
 mod tls;
 mod walk;
