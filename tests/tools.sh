@@ -54,15 +54,20 @@ install_python_sdk() {
     --no-deps --no-build-isolation --force-reinstall sidecar/sdk/python && has_python_sdk=true
 }
 
+# As in the examples' Dockerfiles. With other settings, Go would compile every package a second time for the images.
+export CGO_ENABLED=0
+[[ ${GOFLAGS:-} == *-trimpath* ]] || export GOFLAGS="${GOFLAGS:-} -trimpath"
+
 # Go fetches the newer toolchain that a module asks for. Debian's is too old to do so.
 provide_go() { provide go - go go; }
 
 # Installs the npm workspace's packages, and compiles its TypeScript.
 provide_node() {
+  [[ -z ${has_node:-} ]] || return 0
   { provide node - nodejs node && provide npm - nodejs node; } || return
   if ! cmp -s package-lock.json node_modules/.installed-lock; then
     echo "installing the packages in package-lock.json" >&2
     npm ci --silent --no-audit --no-fund && cp package-lock.json node_modules/.installed-lock || return
   fi
-  npm run --silent build
+  npm run --silent build && has_node=true
 }
