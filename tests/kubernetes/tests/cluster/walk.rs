@@ -10,8 +10,9 @@ use crate::LATEST_LEVEL;
 /// A rollout takes most of a minute, so many fields change at once.
 const STEPS: usize = 2;
 
-/// The first cannot change. The others belong to commands or need keys, and have tests of their own.
-const LEFT_OUT: [&str; 3] = ["tls.enabled", "beginEpoch", "tls.authoritySecret"];
+/// The first cannot change. The others belong to commands, or need keys or another app, and have tests of
+/// their own.
+const LEFT_OUT: [&str; 4] = ["tls.enabled", "beginEpoch", "tls.authoritySecret", "sqlite"];
 
 /// Each field's other value. `member` stands for one of the present members.
 fn changes(sidecar_image: &str, class: &str) -> Vec<(&'static str, Value)> {
