@@ -12,7 +12,7 @@ spec:
     spec:
       containers:
         - name: app
-          image: localhost/django:0.3.0
+          image: localhost/django:0.4.0
           env:
             - name: DJANGO_SECRET_KEY
               valueFrom:

@@ -20,7 +20,7 @@ spec:
       - podSelector: {} # any pod of this namespace
   sidecar:
     # Named here, so that upgrading it is a change that you review.
-    image: localhost/frappe:0.3.0
+    image: localhost/frappe:0.4.0
     resources:
       requests: {cpu: 100m, memory: 128Mi}
       limits: {memory: 512Mi}
@@ -32,7 +32,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: app
-          image: localhost/frappe:0.3.0
+          image: localhost/frappe:0.4.0
           args: [example-kv]
           ports:
             - {name: redis, containerPort: 6379}

@@ -9,7 +9,7 @@ spec:
     spec:
       containers:
         - name: app
-          image: localhost/frappe:0.3.0
+          image: localhost/frappe:0.4.0
           args: [example-kv]
           ports:
             - {name: redis, containerPort: 6379}

@@ -9,7 +9,7 @@ spec:
     spec:
       containers:
         - name: app
-          image: localhost/ledger:0.3.0
+          image: localhost/ledger:0.4.0
           ports:
             - {name: http, containerPort: 8080}
           # It fails while the app catches up.

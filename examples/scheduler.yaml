@@ -9,7 +9,7 @@ spec:
     spec:
       containers:
         - name: app
-          image: localhost/scheduler:0.3.0
+          image: localhost/scheduler:0.4.0
           env:
             # The origins that webhooks may go to, separated by commas, as in http://billing:8080.
             - {name: WEBHOOK_ORIGINS, value: ""}

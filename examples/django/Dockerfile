@@ -1,4 +1,4 @@
-# From the top of the repository: docker build -t localhost/django:0.3.0 examples/django
+# From the top of the repository: docker build -t localhost/django:0.4.0 examples/django
 # Nothing of Frappe is in this image.
 FROM python:3.13-slim
 WORKDIR /app

@@ -1,4 +1,4 @@
-# From the top of the repository: docker build -f examples/ledger/Dockerfile -t localhost/ledger:0.3.0 .
+# From the top of the repository: docker build -f examples/ledger/Dockerfile -t localhost/ledger:0.4.0 .
 FROM python:3.13-slim
 COPY sidecar/sdk/python /sdk
 RUN python -m pip install --no-cache-dir /sdk aiohttp

@@ -1,4 +1,4 @@
-# From the top of the repository: docker build -f examples/locks/Dockerfile -t localhost/locks:0.3.0 .
+# From the top of the repository: docker build -f examples/locks/Dockerfile -t localhost/locks:0.4.0 .
 FROM golang:1.26 AS build
 COPY sidecar/sdk/go /src/sidecar/sdk/go
 COPY examples/locks /src/examples/locks

@@ -1,5 +1,5 @@
 # From the top of the repository:
-#   docker build -f examples/scheduler/Dockerfile -t localhost/scheduler:0.3.0 .
+#   docker build -f examples/scheduler/Dockerfile -t localhost/scheduler:0.4.0 .
 FROM node:22-slim AS build
 WORKDIR /app
 COPY package.json package-lock.json ./
