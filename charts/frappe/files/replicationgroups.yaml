@@ -54,8 +54,15 @@ spec:
           spec:
             properties:
               backup:
-                description: Scheduled backups to an S3 bucket.
+                description: The group's bucket, with its scheduled backups and its continuous archive.
                 properties:
+                  addressing:
+                    description: "For S3: Path puts the bucket's name after the endpoint's host, and VirtualHosted before it. Path if unset."
+                    enum:
+                    - Path
+                    - VirtualHosted
+                    - null
+                    type: string
                   allowEpoch:
                     description: >-
                       A group that started empty is not backed up into a folder that holds only other
@@ -63,16 +70,69 @@ spec:
                       is meant, set this to status.epoch.
                     format: int64
                     type: integer
+                  archive:
+                    description: >-
+                      Has the members upload the log as it grows, so that the group can be restored
+                      to any time. {} takes the defaults. It needs sidecars of release 0.4.0 or later,
+                      and restarts no member.
+                    properties:
+                      interval:
+                        default: 10s
+                        description: How soon a committed command is in the bucket. From 1s to 1h.
+                        maxLength: 32
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be a duration such as 500ms, 30s, 1h30m or 90d
+                          rule: self.matches('^([0-9]{1,9}(ms|s|m|h|d))+$')
+                        - message: interval must be from 1s to 1h
+                          rule: "!self.matches('^([0-9]{1,9}(ms|s|m|h|d))+$') || (!self.contains('d') && duration(self) >= duration('1s') && duration(self) <= duration('1h'))"
+                      keep:
+                        default: 2
+                        description: How many snapshots are kept, with the log after them, however old they are.
+                        format: int64
+                        type: integer
+                        x-kubernetes-validations:
+                        - message: keep must be at least 1
+                          rule: self >= 1
+                      keepFor:
+                        default: 7d
+                        description: How far back the group can be restored, at least, once the archive is that old.
+                        maxLength: 32
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be a duration such as 500ms, 30s, 1h30m or 90d
+                          rule: self.matches('^([0-9]{1,9}(ms|s|m|h|d))+$')
+                        - message: keepFor must be at least 1s
+                          rule: self.matches('[1-9][0-9]*([dhs]|m($|[0-9])|[0-9]{3}ms)')
+                      maxLog:
+                        default: 1Gi
+                        description: >-
+                          The most log that a member keeps for a bucket that is down. Beyond it the
+                          archive has a gap.
+                        pattern: ^[0-9]+([.][0-9]+)?([kMGTP]|[KMGTP]i)?$
+                        x-kubernetes-int-or-string: true
+                      snapshotEvery:
+                        default: 1d
+                        description: >-
+                          How often a snapshot is uploaded, unless nothing was committed. It is sooner if
+                          the log grows large.
+                        maxLength: 32
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be a duration such as 500ms, 30s, 1h30m or 90d
+                          rule: self.matches('^([0-9]{1,9}(ms|s|m|h|d))+$')
+                        - message: snapshotEvery must be at least 1s
+                          rule: self.matches('[1-9][0-9]*([dhs]|m($|[0-9])|[0-9]{3}ms)')
+                    type: object
                   credentialsSecret:
                     description: >-
-                      A Secret in this namespace with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. It
-                      may also have AWS_SESSION_TOKEN, and in ca.crt an authority to trust besides the
-                      public ones.
+                      A Secret in this namespace. For S3 it has AWS_ACCESS_KEY_ID and
+                      AWS_SECRET_ACCESS_KEY, for GCS GOOGLE_APPLICATION_CREDENTIALS, and for Azure
+                      AZURE_STORAGE_ACCOUNT with AZURE_STORAGE_KEY or AZURE_STORAGE_SAS_TOKEN. It may also have
+                      AWS_SESSION_TOKEN, and in ca.crt an authority to trust.
                     type: string
                   endpoint:
-                    description: >-
-                      The URL of an S3-compatible service, such as https://s3.example.com. Amazon S3
-                      if unset.
+                    description: "The service's URL, such as https://s3.example.com. If unset, that of Amazon, Google or Microsoft. Azure with workloadIdentity needs it: https://ACCOUNT.blob.core.windows.net."
                     maxLength: 1024
                     type: string
                     x-kubernetes-validations:
@@ -83,34 +143,61 @@ spec:
                     description: >-
                       How many backups of the present epoch to keep. Those of earlier epochs are
                       never deleted.
-                    format: int32
+                    format: int64
                     type: integer
                     x-kubernetes-validations:
                     - message: keep must be at least 1
                       rule: self >= 1
                   region:
                     default: us-east-1
-                    description: The bucket's region.
+                    description: "For S3: the bucket's region."
                     type: string
                   schedule:
                     description: >-
-                      When to back up, as a cron expression in UTC, such as "0 3 * * *" or "@hourly".
-                      A sixth field, in front, is for seconds. The first backup of each epoch is made
-                      at once.
+                      When to back up, as a CronJob's schedule, such as "0 3 * * *", "@hourly" or
+                      "@every 6h". A sixth field, in front, is for seconds. The first backup of each epoch
+                      is made at once. If unset, a backup is made only when `frappe backup --now` asks
+                      for one.
                     maxLength: 256
                     type: string
+                  suspend:
+                    description: Pauses the schedule. The archive and `frappe backup --now` go on.
+                    type: boolean
+                  timeZone:
+                    description: The schedule's time zone, such as Europe/Berlin. UTC if unset.
+                    maxLength: 64
+                    type: string
+                    x-kubernetes-validations:
+                    - message: timeZone must be a name such as Europe/Berlin
+                      rule: self.matches('^[A-Za-z][-+_A-Za-z0-9]*(/[-+_A-Za-z0-9]+)*$') && self != 'Local'
                   url:
-                    description: s3://BUCKET or s3://BUCKET/PREFIX. The backups go in its folder NAMESPACE/NAME/.
+                    description: >-
+                      s3://BUCKET, gs://BUCKET or az://CONTAINER, with or without a /PREFIX. The
+                      backups and the archive go in its folder NAMESPACE/NAME/.
                     maxLength: 1024
                     type: string
                     x-kubernetes-validations:
-                    - message: url must be of the form s3://BUCKET/PATH
-                      rule: self.matches('^s3://[^/]')
+                    - message: >-
+                        url must be of the form s3://BUCKET/PATH, gs://BUCKET/PATH or
+                        az://CONTAINER/PATH
+                      rule: self.matches('^(s3|gs|az)://[^/]')
+                  workloadIdentity:
+                    description: >-
+                      The sidecars use the cloud identity of their pods' ServiceAccount. Set this or
+                      credentialsSecret.
+                    type: boolean
                 required:
-                - credentialsSecret
-                - schedule
                 - url
                 type: object
+                x-kubernetes-validations:
+                - message: schedule must be a cron expression such as '0 3 * * *', '@daily' or '@every 6h'
+                  rule: "!(has(self.timeZone) || has(self.suspend) || has(self.archive) || has(self.workloadIdentity) || has(self.addressing)) || !has(self.schedule) || self.schedule.matches(r'^\\s*((?i:@(yearly|annually|monthly|weekly|daily|midnight|hourly))|@every \\s*[0-9].*|[0-9*?]\\S*(\\s+\\S+){4,6})\\s*$')"
+                - message: "set either credentialsSecret or workloadIdentity: true"
+                  rule: >-
+                    has(self.credentialsSecret) != (has(self.workloadIdentity) &&
+                    self.workloadIdentity)
+                - message: addressing is only for s3://
+                  rule: "!has(self.addressing) || self.url.startsWith('s3://')"
               beginEpoch:
                 description: >-
                   Set and removed by `frappe restore` and `frappe recover`. A later epoch than
@@ -351,24 +438,30 @@ spec:
                   rule: self >= 0 && self <= 64
               restoreFrom:
                 description: >-
-                  A backup that a new group starts from, instead of starting empty. It means
-                  nothing to a group that has already started, so it may stay here.
+                  A backup or an archive that a new group starts from, instead of starting empty.
+                  It means nothing to a group that has already started, so it may stay here.
                 properties:
                   acceptEarlierEnd:
                     description: >-
-                      Restore all of a backup that ends before untilPosition or untilTime. Otherwise
-                      it is refused.
+                      Restore all of an archive or a backup that ends before untilPosition or
+                      untilTime. Otherwise it is refused.
                     type: boolean
+                  addressing:
+                    description: "For S3: Path puts the bucket's name after the endpoint's host, and VirtualHosted before it. Path if unset."
+                    enum:
+                    - Path
+                    - VirtualHosted
+                    - null
+                    type: string
                   credentialsSecret:
                     description: >-
-                      A Secret in this namespace with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. It
-                      may also have AWS_SESSION_TOKEN, and in ca.crt an authority to trust besides the
-                      public ones.
+                      A Secret in this namespace. For S3 it has AWS_ACCESS_KEY_ID and
+                      AWS_SECRET_ACCESS_KEY, for GCS GOOGLE_APPLICATION_CREDENTIALS, and for Azure
+                      AZURE_STORAGE_ACCOUNT with AZURE_STORAGE_KEY or AZURE_STORAGE_SAS_TOKEN. It may also have
+                      AWS_SESSION_TOKEN, and in ca.crt an authority to trust.
                     type: string
                   endpoint:
-                    description: >-
-                      The URL of an S3-compatible service, such as https://s3.example.com. Amazon S3
-                      if unset.
+                    description: "The service's URL, such as https://s3.example.com. If unset, that of Amazon, Google or Microsoft. Azure with workloadIdentity needs it: https://ACCOUNT.blob.core.windows.net."
                     maxLength: 1024
                     type: string
                     x-kubernetes-validations:
@@ -376,7 +469,7 @@ spec:
                       rule: self.matches('^https?://')
                   region:
                     default: us-east-1
-                    description: The bucket's region.
+                    description: "For S3: the bucket's region."
                     type: string
                   untilPosition:
                     description: Leave out the commands after this position.
@@ -389,19 +482,32 @@ spec:
                     type: string
                   url:
                     description: >-
-                      s3://BUCKET/KEY of one backup. With a slash at its end, it means the newest
-                      scheduled backup in that folder, or with untilTime the first one that began after
-                      that time, if any. If the folder holds more than one history, the status lists the
-                      backups to choose from.
+                      One backup, a group's folder, or one timeline of its archive, at an s3://,
+                      gs:// or az:// URL. A folder means its archive, or else its newest scheduled backup,
+                      or with untilTime the first one that began after that time. If the folder holds
+                      more than one history, the status lists those to choose from.
                     maxLength: 1024
                     type: string
                     x-kubernetes-validations:
-                    - message: url must be of the form s3://BUCKET/PATH
-                      rule: self.matches('^s3://[^/]')
+                    - message: >-
+                        url must be of the form s3://BUCKET/PATH, gs://BUCKET/PATH or
+                        az://CONTAINER/PATH
+                      rule: self.matches('^(s3|gs|az)://[^/]')
+                  workloadIdentity:
+                    description: >-
+                      The sidecars use the cloud identity of their pods' ServiceAccount. Set this or
+                      credentialsSecret.
+                    type: boolean
                 required:
-                - credentialsSecret
                 - url
                 type: object
+                x-kubernetes-validations:
+                - message: "set either credentialsSecret or workloadIdentity: true"
+                  rule: >-
+                    has(self.credentialsSecret) != (has(self.workloadIdentity) &&
+                    self.workloadIdentity)
+                - message: addressing is only for s3://
+                  rule: "!has(self.addressing) || self.url.startsWith('s3://')"
               rollout:
                 default:
                   followOperator: false
@@ -4231,6 +4337,8 @@ spec:
             - template
             type: object
             x-kubernetes-validations:
+            - message: schedule must be a cron expression such as '0 3 * * *', '@daily' or '@every 6h'
+              rule: "!has(self.backup) || !has(self.backup.schedule) || self.backup.schedule.matches(r'^\\s*((?i:@(yearly|annually|monthly|weekly|daily|midnight|hourly))|@every \\s*[0-9].*|[0-9*?]\\S*(\\s+\\S+){4,6})\\s*$') || (has(oldSelf.backup) && has(oldSelf.backup.schedule) && oldSelf.backup.schedule == self.backup.schedule)"
             - message: >-
                 sqlite cannot be added to an existing group or removed from one; create a new
                 group
@@ -4253,6 +4361,59 @@ spec:
                   the group.
                 format: int64
                 type: integer
+              archive:
+                description: >-
+                  What the archive can restore. Its times and figures are refreshed every ten
+                  seconds.
+                properties:
+                  earliestTime:
+                    description: >-
+                      The group can be restored to any time from this one to latestTime. It is unset
+                      until the archive has a snapshot.
+                    format: date-time
+                    type: string
+                  gaps:
+                    description: >-
+                      The times before earliestTime that cannot be restored to, although earlier ones
+                      can.
+                    items:
+                      properties:
+                        from:
+                          description: The last time before the gap that can be restored to.
+                          format: date-time
+                          type: string
+                        to:
+                          description: The first such time after it.
+                          format: date-time
+                          type: string
+                      required:
+                      - from
+                      - to
+                      type: object
+                    type: array
+                  lagSeconds:
+                    description: >-
+                      For how long a command has been committed that no restore would reach. It is 0
+                      if there is none.
+                    format: int64
+                    type: integer
+                  latestPosition:
+                    description: The position of the last command in the archive.
+                    format: int64
+                    type: integer
+                  latestTime:
+                    description: >-
+                      The archive has every write that was committed before this time. It stands
+                      still while the group is idle.
+                    format: date-time
+                    type: string
+                  uploader:
+                    description: The member that writes the archive.
+                    type: string
+                  url:
+                    description: The group's folder, in the form that a restore takes.
+                    type: string
+                type: object
               backup:
                 description: The state of the backups that spec.backup schedules.
                 properties:
@@ -4278,6 +4439,11 @@ spec:
                     - message
                     - time
                     type: object
+                  lastRequest:
+                    description: >-
+                      The last value of the annotation frappe.dev/backup-now for which a backup has
+                      been made.
+                    type: string
                   lastSuccess:
                     description: The newest whole backup.
                     properties:
@@ -4543,7 +4709,7 @@ spec:
                     format: int64
                     type: integer
                   time:
-                    description: The group started with the state that the backup's group had at this time.
+                    description: The restored state is the one that the backup's group had at this time.
                     format: date-time
                     type: string
                 required:
