@@ -61,7 +61,6 @@ spec:
                     enum:
                     - Path
                     - VirtualHosted
-                    - null
                     type: string
                   allowEpoch:
                     description: >-
@@ -96,7 +95,9 @@ spec:
                           rule: self >= 1
                       keepFor:
                         default: 7d
-                        description: How far back the group can be restored, at least, once the archive is that old.
+                        description: >-
+                          How far back the group can be restored, at least, once the archive is that old.
+                          At most 300,000 times the interval, so lower it for an interval under 3s.
                         maxLength: 32
                         type: string
                         x-kubernetes-validations:
@@ -451,7 +452,6 @@ spec:
                     enum:
                     - Path
                     - VirtualHosted
-                    - null
                     type: string
                   credentialsSecret:
                     description: >-

@@ -64,7 +64,6 @@ spec:
                     enum:
                     - Path
                     - VirtualHosted
-                    - null
                     type: string
                   credentialsSecret:
                     description: >-

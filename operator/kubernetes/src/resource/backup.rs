@@ -60,7 +60,8 @@ pub struct Archive {
     pub interval: String,
     /// How often a snapshot is uploaded, unless nothing was committed. It is sooner if the log grows large.
     pub snapshot_every: String,
-    /// How far back the group can be restored, at least, once the archive is that old.
+    /// How far back the group can be restored, at least, once the archive is that old. At most 300,000 times
+    /// the interval, so lower it for an interval under 3s.
     pub keep_for: String,
     /// How many snapshots are kept, with the log after them, however old they are.
     pub keep: i64,

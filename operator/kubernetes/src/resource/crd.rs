@@ -263,6 +263,9 @@ fn normalize(root: &mut Value) {
         }
         // The API server drops a null field that is not nullable, as it does for built-in kinds.
         schema.remove("nullable");
+        if let Some(Value::Array(choices)) = schema.get_mut("enum") {
+            choices.retain(|choice| !choice.is_null());
+        }
         // OpenAPI has no unsigned formats.
         if let Some(Value::String(format)) = schema.get_mut("format")
             && format.starts_with("uint")

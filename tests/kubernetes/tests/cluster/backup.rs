@@ -41,7 +41,7 @@ pub async fn route(site: &Site, backup: &BackupSuccess) -> String {
 /// It uses a folder of its own, and leaves the spec as it found it.
 async fn a_suspended_group_archives_and_is_backed_up_on_request(site: &Site, s3: &S3) {
     let (lives, url) = (site.lives().await, |prefix| format!("s3://{}/{prefix}", s3::BUCKET));
-    site.change(json!({"backup": {"url": url("other"), "suspend": true, "archive": {"interval": "1s"}}}))
+    site.change(json!({"backup": {"url": url("other"), "suspend": true, "archive": {"interval": "2s", "keepFor": "1h"}}}))
         .await;
     let has_window =
         |status: &GroupStatus| status.archive.as_ref().is_some_and(|it| it.latest_time.is_some());
