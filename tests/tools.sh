@@ -71,3 +71,15 @@ provide_node() {
   fi
   npm run --silent build && has_node=true
 }
+
+# Microsoft's emulator of Azure Blob. It is large, so it stays out of the npm workspace.
+provide_azurite() {
+  local dir=$TOOLS_DIR/azurite
+  { provide node - nodejs node && provide npm - nodejs node; } || return
+  cmp -s tests/azurite/package-lock.json "$dir/installed-lock" && return
+  echo "installing azurite" >&2
+  mkdir -p "$dir" "$TOOLS_DIR/bin" && cp tests/azurite/package{,-lock}.json "$dir/" &&
+    npm ci --prefix "$dir" --silent --no-audit --no-fund --ignore-scripts &&
+    ln -sf ../azurite/node_modules/.bin/azurite-blob "$TOOLS_DIR/bin/" &&
+    cp tests/azurite/package-lock.json "$dir/installed-lock"
+}

@@ -53,21 +53,14 @@ pub struct SeaweedFs {
 }
 
 impl SeaweedFs {
+    /// A second key has the id `limited`, the same secret, and only the rights that a bucket's policy gives.
     pub async fn start() -> Self {
-        Self::start_with_policy(r#"{"Version": "2012-10-17", "Statement": []}"#).await
-    }
-
-    /// The key with the id `limited`, and the same secret as the usual one, has only this IAM policy.
-    pub async fn start_with_policy(policy: &str) -> Self {
         let mut store = Self { server: Server::new(), ports: SEAWEED_PORTS.map(|_| free_port()) };
         let key = |id| json!([{"accessKey": id, "secretKey": KEY}]);
-        let users = json!({
-            "identities": [
-                {"name": USER, "credentials": key(USER), "actions": ["Admin"]},
-                {"name": "limited", "credentials": key("limited"), "policyNames": ["limited"]},
-            ],
-            "policies": [{"name": "limited", "content": policy}],
-        });
+        let users = json!({"identities": [
+            {"name": USER, "credentials": key(USER), "actions": ["Admin"]},
+            {"name": "limited", "credentials": key("limited")},
+        ]});
         fs::write(store.server.dir.path().join("users.json"), users.to_string()).unwrap();
         store.start_again().await;
         store

@@ -74,15 +74,25 @@ async fn failure(url: &str, settings: &Settings) -> String {
     reason.replace(host, "HOST")
 }
 
-/// The IAM policy that the manual gives for the folder `s3://backups/frappe/`.
-fn documented_policy() -> &'static str {
+/// The manual's policy for `s3://backups/frappe/`, with what the manual says to add for SeaweedFS.
+fn documented_policy() -> String {
     let manual = include_str!("../../../../docs/buckets.md");
-    manual.split_once("```json\n").unwrap().1.split_once("```").unwrap().0
+    let policy = manual.split_once("```json\n").unwrap().1.split_once("```").unwrap().0;
+    let mut policy: serde_json::Value = serde_json::from_str(policy).unwrap();
+    let [listing, objects] = &mut policy["Statement"].as_array_mut().unwrap()[..] else { panic!("{manual}") };
+    listing["Resource"].as_array_mut().unwrap().push(objects["Resource"][0].clone());
+    let multipart = ["s3:CreateMultipartUpload", "s3:UploadPart", "s3:CompleteMultipartUpload"];
+    objects["Action"].as_array_mut().unwrap().extend(multipart.map(Into::into));
+    (listing["Principal"], objects["Principal"]) = ("*".into(), "*".into());
+    policy.to_string()
 }
 
 #[tokio::test]
 async fn s3_works_in_both_addressing_styles_with_the_documented_rights_and_with_object_lock() {
-    let mut s3 = SeaweedFs::start_with_policy(documented_policy()).await;
+    let mut s3 = SeaweedFs::start().await;
+    let (status, text) =
+        s3.administer(Request::put("/backups?policy").body(documented_policy()).unwrap()).await;
+    assert!(status.is_success(), "{text}");
     let limited = with(s3.settings(), "AWS_ACCESS_KEY_ID", "limited");
     exercise(&s3.url("frappe/a b+c/"), &limited, LARGE_BYTES).await;
     assert_eq!(
@@ -123,6 +133,7 @@ async fn s3_works_in_both_addressing_styles_with_the_documented_rights_and_with_
     s3.stop().await;
     assert_eq!(failure(&s3.url("a"), &limited).await, REFUSED);
     s3.start_again().await;
+    let bucket = open(&s3.url(""), &s3.settings()).0;
     until("the object is back", async || bucket.get(&path).await.is_ok_and(|content| content == "kept"))
         .await;
 }
@@ -155,7 +166,7 @@ async fn azure_works_with_a_key_and_with_a_sas_token_of_the_documented_rights() 
     assert_eq!(reader.get(&path).await.unwrap(), "kept");
 }
 
-/// SeaweedFS, unlike Amazon, takes an upload with no checksum even under Object Lock.
+/// Amazon's Object Lock demands the checksum, and some other services refuse the newer ones.
 #[tokio::test]
 async fn every_upload_to_s3_has_a_signed_content_md5_and_no_newer_checksum() {
     let mock = Mock::start().await;

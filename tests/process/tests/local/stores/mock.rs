@@ -34,7 +34,9 @@ pub struct Mock {
 struct State {
     requests: Vec<Request<Bytes>>,
     objects: BTreeMap<String, Object>,
+    /// The one multipart upload: its metadata, and its parts by number.
     unfinished: Object,
+    parts: BTreeMap<u32, Vec<u8>>,
 }
 
 #[derive(Clone, Default)]
@@ -116,7 +118,7 @@ fn token(request: &Request<Bytes>) -> Option<Response<Vec<u8>>> {
 }
 
 impl State {
-    /// It takes one multipart upload at a time, with its parts in order, and ignores ranges' starts.
+    /// It takes one multipart upload at a time, and knows only ranges that start at 0.
     fn answer(&mut self, request: &Request<Bytes>) -> Response<Vec<u8>> {
         let key = request.uri().path().replace("%2F", "/").replace("%2D", "-").replace("%2E", ".");
         let query = request.uri().query().unwrap_or_default();
@@ -131,11 +133,13 @@ impl State {
                 "<Result><UploadId>1</UploadId></Result>".into()
             }
             ("PUT", true) => {
-                self.unfinished.content.extend(sent.content);
+                let number = query.split('&').find_map(|pair| pair.strip_prefix("partNumber="));
+                self.parts.insert(number.unwrap().parse().unwrap(), sent.content);
                 vec![]
             }
             ("POST", true) => {
-                self.objects.insert(key, std::mem::take(&mut self.unfinished));
+                let content = std::mem::take(&mut self.parts).into_values().collect::<Vec<_>>().concat();
+                self.objects.insert(key, Object { content, ..std::mem::take(&mut self.unfinished) });
                 "<Result><ETag>1</ETag></Result>".into()
             }
             ("DELETE", true) => vec![],
