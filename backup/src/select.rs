@@ -33,7 +33,7 @@ pub async fn object_size(bucket: &Bucket, url: &Url) -> Result<Option<u64>> {
     match bucket.store.head(&url.path).await {
         Ok(object) => Ok(Some(object.size)),
         Err(object_store::Error::NotFound { .. }) => Ok(None),
-        Err(error) => Err(error).with_context(|| format!("cannot read {url}")),
+        Err(error) => Err(crate::reason::reason(error)).with_context(|| format!("cannot read {url}")),
     }
 }
 
@@ -68,6 +68,9 @@ pub async fn select(bucket: &Bucket, url: &Url, until: Until) -> Result<Selectio
     let excerpt = archive.select(until)??;
     let selection = describe(bucket, &folder, &excerpt);
     match newer_backup(bucket, url, &scheduled, &excerpt, until).await? {
+        None if until == Until::default() => {
+            check_nothing_is_left_out(&archive, &selection, excerpt.timeline).map(|()| selection)
+        }
         None => Ok(selection),
         Some(backup) if backup.head.epoch == excerpt.timeline.epoch => backup.selected(bucket, until),
         Some(backup) => bail!(
@@ -89,6 +92,21 @@ pub async fn select_as(bucket: &Bucket, url: &Url, until: Until, own: TimelineId
         }
     }
     select(bucket, url, until).await
+}
+
+/// Whoever names no point wants all that there is. A missing object must not silently cost them the log
+/// after it.
+fn check_nothing_is_left_out(archive: &Archive, selection: &Selection, id: TimelineId) -> Result<()> {
+    let timeline = archive.timelines.iter().find(|timeline| timeline.id == id);
+    let last = timeline.and_then(|timeline| timeline.objects.keys().next_back());
+    let Selection { url, position, .. } = selection;
+    match last.map(|object| object.position().0).filter(|end| end > position) {
+        None => Ok(()),
+        Some(end) => bail!(Refusal::EndsEarly(format!(
+            "the log in {url} goes on to position {end}, but an object is missing, so a restore reaches \
+             only {position}"
+        ))),
+    }
 }
 
 fn describe(bucket: &Bucket, folder: &Path, excerpt: &Excerpt) -> Selection {
