@@ -248,7 +248,7 @@ pub fn check(input: &Input, until: Until) -> Result<(Summary, Reach), BackupErro
         scan.feed(&piece[..length])?;
         advance(&bar, length, expected);
     }
-    Ok(Ok(scan.finish()?)?)
+    Ok(scan.finish()?)
 }
 
 pub fn describe(Summary { head, time, bytes }: &Summary) -> String {

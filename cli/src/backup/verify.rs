@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use frappe_api::admin::Window;
 use frappe_backup::{
     Bucket, Path, Scan, Until, Url,
-    archive::{Archive, Timeline, TimelineId, Verified},
+    archive::{Archive, Object, Timeline, TimelineId, Verified},
     catalogue, explain, select,
 };
 use frappe_store::backup::Summary;
@@ -71,9 +71,10 @@ async fn check_folder(bucket: &Bucket, url: &Url) -> Result<()> {
     drop(bar);
 
     let mut report = format!(
-        "Read {} objects of the archive and {} scheduled backups in {url}, {}.\n",
+        "Read {} objects of the archive and {} scheduled backup{} in {url}, {}.\n",
         verified.objects,
         backups.len(),
+        if backups.len() == 1 { "" } else { "s" },
         HumanBytes(sizes.iter().sum()),
     );
     if !archive.timelines.is_empty() {
@@ -111,7 +112,8 @@ async fn look_again(
     for old in &before.timelines {
         let found = archive.timelines.iter().find(|timeline| timeline.id == old.id);
         let mut now = found.cloned().unwrap_or_else(|| Timeline::new(old.id));
-        let end = chain::end(old);
+        // A timeline that had only just begun may have its first snapshot by now.
+        let end = if old.objects.keys().any(Object::is_snapshot) { chain::end(old) } else { u64::MAX };
         now.objects.retain(|object, _| object.position().0 <= end);
         for gone in old.objects.keys().filter(|object| !now.objects.contains_key(object)) {
             let gone = url_of(old) + &gone.name();

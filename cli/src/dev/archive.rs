@@ -20,7 +20,7 @@ pub struct Options {
     /// How often a snapshot is uploaded [default: 1d]
     #[arg(long, value_name = "DURATION", requires = "archive", value_parser = humantime::parse_duration)]
     archive_snapshot_every: Option<Duration>,
-    /// How far back the window reaches at least [default: 7d]
+    /// How far back the window reaches at least [default: 7d, or 300,000 intervals if that is less]
     #[arg(long, value_name = "DURATION", requires = "archive", value_parser = humantime::parse_duration)]
     archive_keep_for: Option<Duration>,
     /// How many snapshots are kept however old they are [default: 2]
@@ -36,10 +36,11 @@ impl Options {
         let Some(url) = self.archive else { return Ok(None) };
         let url = Url { is_folder: true, ..url.parse()? };
         let usual = Policy::default();
+        let interval = self.archive_interval.unwrap_or(usual.interval);
         let policy = Policy {
-            interval: self.archive_interval.unwrap_or(usual.interval),
+            interval,
             snapshot_every: self.archive_snapshot_every.unwrap_or(usual.snapshot_every),
-            keep_for: self.archive_keep_for.unwrap_or(usual.keep_for),
+            keep_for: self.archive_keep_for.unwrap_or(Policy::usual_keep_for(interval)),
             keep: self.archive_keep.unwrap_or(usual.keep),
             max_log_bytes: self.archive_max_log.unwrap_or(usual.max_log_bytes),
         };

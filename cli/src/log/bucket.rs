@@ -18,7 +18,8 @@ const FETCHED_AT_ONCE: usize = 6;
 
 pub async fn print(url: &Url, options: &Options) -> Result<()> {
     let bucket = bucket::open(url)?;
-    let selection = select::select(&bucket, url, Until::default()).await?;
+    let selection =
+        select::select(&bucket, url, Until { accept_earlier_end: true, ..Until::default() }).await?;
     let selected: Url = selection.url.parse()?;
     if selected != *url {
         remark(&format!("This is the log in {selected}\n"));

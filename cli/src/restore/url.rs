@@ -102,7 +102,7 @@ fn refusal(error: anyhow::Error) -> BackupError {
 }
 
 fn ends_early(why: &str) -> anyhow::Error {
-    anyhow!("{why}; with --accept-earlier-end, the restore takes the last state before that point")
+    anyhow!("{why}; with --accept-earlier-end, the restore takes the last state that it can reach")
 }
 
 fn describe_selection(selection: &Selection) -> String {

@@ -54,10 +54,9 @@ async fn a_group_and_its_copy_share_a_folder_and_neither_mix_nor_delete_each_oth
     let (mut original, url) = (shelf.group(&[ALONE]).await, shelf.url());
     increment(&original, 3).await;
     original.stop().await;
-    let [archive, interval] = shelf.flags();
-    let flags = [&[&archive[..], &interval, "--archive-keep=1"], &SHORT_MEMORY[..]].concat();
-    let copy = Dev::open_with(copy_of(&original), &flags);
-    original.resume(&[&archive, &interval]);
+    let forgetful = [&["--archive-keep=1"], &SHORT_MEMORY[..]].concat();
+    let copy = Dev::open_with(copy_of(&original), &flags(&shelf.flag(), &forgetful));
+    original.resume(&flags(&shelf.flag(), &[]));
     archived(&original, increment(&original, 2).await).await;
     let own = listing(&original, &url).await["windows"][0]["url"].as_str().unwrap().to_owned();
     let timeline = own.trim_end_matches('/').rsplit('/').next().unwrap();
@@ -76,6 +75,9 @@ async fn a_group_and_its_copy_share_a_folder_and_neither_mix_nor_delete_each_oth
         shelf.objects("").iter().map(|path| path.parent().unwrap().to_owned()).collect();
     assert_eq!(folders.len(), 2);
 
+    // A point means the group's own history. With none, the user must choose.
+    fails(&original, &format!("frappe restore {url} --dir group --yes"), "more than one history").await;
+    assert!(restore(&original, &format!("{url} --until-position 4"), 4).await.starts_with(&own));
     let printed = restore(&copy, &own, 5).await;
     let (_, undo) = printed.split_once("To undo this, run:\n").expect(&printed);
     assert!(!undo.contains(timeline), "{undo}");

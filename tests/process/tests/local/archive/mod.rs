@@ -32,6 +32,13 @@ const SMALL_LOG: &str = "--sidecar-arg=--log-limit-bytes=65536";
 const WRITES_PER_LOG: u64 = 64;
 const ALONE: &str = "--replicas=1";
 
+/// The flags of `frappe dev`, with the shortest interval. That allows no window as long as the usual one.
+fn flags<'a>(archive: &'a str, more: &[&'a str]) -> Vec<&'a str> {
+    let has_own_retention = more.iter().any(|flag| flag.starts_with("--archive-keep-for"));
+    let retention: &[&str] = if has_own_retention { &[] } else { &["--archive-keep-for=1h"] };
+    [&[archive, "--archive-interval=1s"], retention, more].concat()
+}
+
 fn key() -> String {
     "c".repeat(1000)
 }
@@ -79,14 +86,13 @@ impl Shelf {
         objects
     }
 
-    fn flags(&self) -> [String; 2] {
-        [format!("--archive={}", self.url()), "--archive-interval=1s".into()]
+    fn flag(&self) -> String {
+        format!("--archive={}", self.url())
     }
 
     /// Starts a new group that archives here, and waits until it has a window.
     async fn group(&self, more: &[&str]) -> Dev {
-        let [url, interval] = self.flags();
-        let dev = Dev::start(&[&[&url[..], &interval], more].concat()).await;
+        let dev = Dev::start(&flags(&self.flag(), more)).await;
         archived(&dev, 0).await;
         dev
     }

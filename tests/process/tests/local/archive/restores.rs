@@ -78,8 +78,7 @@ async fn an_idle_group_uploads_nothing_and_is_restored_to_a_time_after_its_last_
     dev.stop().await;
     assert!(!config.exists());
     assert_eq!(listing(&dev, &shelf.url()).await["windows"][0]["latestPosition"], 3);
-    let [url, interval] = shelf.flags();
-    dev.resume_logging_passes(&[&url, &interval, "--archive-snapshot-every=1s"]);
+    dev.resume_logging_passes(&flags(&shelf.flag(), &["--archive-snapshot-every=1s"]));
     let has_last_snapshot = |path: &PathBuf| path.to_str().unwrap().contains("00000000000000003.");
     frappe_process_tests::until("a snapshot is at the end", async || {
         shelf.objects(".frappe").iter().any(has_last_snapshot)
@@ -112,7 +111,8 @@ async fn a_backup_and_a_group_of_the_last_release_work_with_urls() {
     command.arg("backup").arg(shelf.path().join("released.frappe")).arg("--dir").arg(old.dir());
     assert!(command.output().unwrap().status.success());
 
-    let new = shelf.group(&[ALONE]).await;
+    // At a higher level the log would record the app's version, which that release cannot read.
+    let new = shelf.group(&[ALONE, "--feature-level=1"]).await;
     let printed = restore(&new, &format!("{}released.frappe", shelf.url()), 3).await;
     assert!(printed.contains("The members fetch it"), "{printed}");
     archived(&new, increment(&new, 2).await).await;

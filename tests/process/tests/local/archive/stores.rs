@@ -10,7 +10,7 @@ async fn round(root: &str, environment: &[(String, String)]) {
     let url = format!("{root}kv/");
     let signed_in: String =
         environment.iter().map(|(name, value)| format!("export {name}='{value}'; ")).collect();
-    let dev = Dev::spawn_with_environment(environment, &[ALONE, "--archive", &url, "--archive-interval=1s"]);
+    let dev = Dev::spawn_with_environment(environment, &flags(&format!("--archive={url}"), &[ALONE]));
     archived(&dev, 0).await;
     let early = point(&dev, increment(&dev, 3).await).await;
     archived(&dev, increment(&dev, 3).await).await;
