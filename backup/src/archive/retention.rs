@@ -15,7 +15,8 @@ use crate::Policy;
 pub(super) type Floor = (TimelineId, Position);
 
 /// The oldest snapshot that must stay. `timelines` are the group's own, oldest first, and the last is its present
-/// one. There is no floor until that has a snapshot, since a group must be restorable at all times.
+/// one. Until that has a snapshot, the one before counts as the present one, since a group must be restorable at
+/// all times.
 pub(super) fn floor(timelines: &[Timeline], policy: &Policy, now: u64) -> Option<Floor> {
     let cutoff = now.saturating_sub(policy.keep_for.as_micros().try_into().unwrap_or(u64::MAX));
     let (present, earlier) = timelines.split_last()?;
@@ -24,7 +25,7 @@ pub(super) fn floor(timelines: &[Timeline], policy: &Policy, now: u64) -> Option
     for timeline in earlier.iter().chain([present]) {
         let spans = timeline.spans();
         let place = |span: &Span| (timeline.id, span.snapshot.position());
-        all.extend(spans.iter().map(place));
+        all.extend(countable(&spans).map(place));
         // An idle group's last commands may be of any age.
         let furthest = spans.iter().map(|span| span.end.extent()).max();
         let is_recent = |span: &Span| {
@@ -41,7 +42,9 @@ pub(super) fn floor(timelines: &[Timeline], policy: &Policy, now: u64) -> Option
             }
         }
     }
-    all.last().filter(|(id, _)| *id == present.id)?;
+    if all.last().is_none_or(|(id, _)| *id != present.id) {
+        return floor(earlier, policy, now);
+    }
     let counted = all[all.len().saturating_sub(policy.keep.max(1))];
     if broken(Mutant::AgeIgnored) {
         return Some(counted);
@@ -50,6 +53,16 @@ pub(super) fn floor(timelines: &[Timeline], policy: &Policy, now: u64) -> Option
         return needed.into_iter().min();
     }
     needed.into_iter().chain([counted]).min()
+}
+
+/// The spans whose snapshots count towards `keep`. One that an older snapshot outreaches does not, because it is void
+/// or off the chain: as the floor, it would leave a gap after its own end.
+pub(super) fn countable(spans: &[Span]) -> impl Iterator<Item = &Span> {
+    let mut furthest = Position::ZERO;
+    spans.iter().filter(move |span| {
+        furthest = furthest.max(span.end.cursor.position);
+        span.end.cursor.position == furthest
+    })
 }
 
 /// Takes out all that is below the floor. The snapshots come first, so that a deletion that breaks off leaves none
@@ -105,9 +118,16 @@ mod tests {
     }
 
     #[test]
+    fn a_snapshot_that_is_off_the_chain_is_not_counted() {
+        let timelines =
+            [timeline(&[snapshot(0, 10), log(10, 20), snapshot(18, 20), log(10, 30), snapshot(28, 30)])];
+        assert_eq!([1, 2].map(|keep| floor_at(&timelines, keep, 4000).unwrap().1), [30, 10]);
+    }
+
+    #[test]
     fn an_earlier_epoch_stays_until_it_is_old_and_the_present_one_has_a_snapshot() {
         let mut present = Timeline::new(TimelineId { epoch: 1, heir_of: 0, owner: 1 });
-        assert_eq!(floor_at(&[three_snapshots(), present.clone()], 1, 4000), None);
+        assert_eq!(floor_at(&[three_snapshots(), present.clone()], 1, 4000), Some((0, 30)));
         present.objects.insert(snapshot(5, 6), 1);
         let mut timelines = [three_snapshots(), present];
         assert_eq!([400, 401].map(|cutoff| floor_at(&timelines, 1, cutoff)), [Some((0, 30)), Some((1, 6))]);

@@ -41,6 +41,7 @@ const UPLOADED_AT_ONCE: usize = 3;
 const DELETED_AT_ONCE: usize = 8;
 /// After so many failures in a row, another member should try.
 const FAILURES_BEFORE_HAND_OVER: u32 = 3;
+const SHORTEST_LISTING_PERIOD: Duration = Duration::from_secs(2);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
 pub type SnapshotContent = BoxStream<'static, Result<Bytes>>;
@@ -429,16 +430,20 @@ impl<S: Source> Uploader<S> {
 
     /// How often the folder is listed, which finds objects that have expired or vanished.
     fn listing_period(&self) -> Duration {
-        (self.policy.keep_for / 4).clamp(Duration::from_secs(2), Duration::from_secs(600))
+        (self.policy.keep_for / 4).clamp(SHORTEST_LISTING_PERIOD, Duration::from_secs(600))
     }
 
+    /// The first listings follow each other sooner, since the last uploads of the uploader or the epoch before may
+    /// still have been on their way. Without them the status would show a gap that is not there.
     async fn keep_up_listing(&self) {
-        let mut due = Instant::now();
+        let started = Instant::now();
+        let mut due = started;
         loop {
             if self.end().is_none() || self.state.lock().present().is_none() || Instant::now() >= due {
                 let outcome = self.list_and_begin().await;
                 if !self.note(Duty::Listing, outcome).await {
-                    due = Instant::now() + self.listing_period();
+                    due = Instant::now()
+                        + started.elapsed().clamp(SHORTEST_LISTING_PERIOD, self.listing_period());
                 }
             }
             sleep(self.tuning.tick).await;
@@ -518,9 +523,11 @@ impl<S: Source> Uploader<S> {
             // After a leap nothing is claimed, and the status keeps an older claim. A later listing finds these again.
             if !expired.is_empty() && self.state.lock().leaps == leaps {
                 let outcome = self.delete(&expired).await;
-                // A listing during the grace has found them again.
-                let tried = BTreeSet::from_iter(expired);
-                self.state.lock().expired.retain(|object| !tried.contains(object));
+                if outcome.is_ok() {
+                    // A listing during the grace has found them again.
+                    let deleted = BTreeSet::from_iter(expired);
+                    self.state.lock().expired.retain(|object| !deleted.contains(object));
+                }
                 self.note(Duty::Deletion, outcome).await;
             }
         }
@@ -528,13 +535,14 @@ impl<S: Source> Uploader<S> {
 
     async fn delete(&self, expired: &[(TimelineId, Object)]) -> Result<()> {
         let (snapshots, rest) = expired.split_at(expired.partition_point(|(_, object)| object.is_snapshot()));
-        for objects in if broken(Mutant::LogDeletedFirst) { [rest, snapshots] } else { [snapshots, rest] } {
+        // The snapshots go one by one, the oldest first, so that the windows only ever shrink from their start.
+        let mut batches = [(snapshots, 1), (rest, DELETED_AT_ONCE)];
+        if broken(Mutant::LogDeletedFirst) {
+            batches.reverse();
+        }
+        for (objects, at_once) in batches {
             let delete = |(id, object)| async move { self.bucket.delete(&self.path(id, object)).await };
-            stream::iter(objects.to_vec())
-                .map(delete)
-                .buffer_unordered(DELETED_AT_ONCE)
-                .try_collect::<()>()
-                .await?;
+            stream::iter(objects.to_vec()).map(delete).buffer_unordered(at_once).try_collect::<()>().await?;
         }
         Ok(())
     }

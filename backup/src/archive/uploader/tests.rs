@@ -2,13 +2,15 @@
 //!
 //! - `history` is what an epoch has committed, and `group` what each of its members has of that;
 //! - `store` is the bucket;
-//! - `run` makes things happen, and `checks` compares the bucket and the status with the histories.
+//! - `host` runs a group's uploaders and keeps its status, and `run` makes things happen to it;
+//! - `checks` compares the bucket and the status with the histories.
 //!
 //! `FRAPPE_ARCHIVE_SEEDS=100..5000` runs other seeds than the usual few. A single seed prints what happens.
 
 mod checks;
 mod group;
 mod history;
+mod host;
 mod run;
 mod store;
 
@@ -17,7 +19,10 @@ use std::{
     panic::{UnwindSafe, catch_unwind},
 };
 
-use self::run::{Event, Run, Tally};
+use self::{
+    host::{Event, Tally},
+    run::Run,
+};
 use crate::archive::mutants::{BROKEN, Mutant};
 
 fn on_paused_clock<T>(run: impl Future<Output = T>) -> T {
@@ -77,7 +82,7 @@ fn a_window_that_the_log_has_left_behind_is_joined_to_what_follows() {
     use Event::*;
     let schedule =
         [&[Commit, AllWell, AllWell, AllWell][..], &[Lag(0), Lag(1), Lag(2), Commit, Commit, SecondRoot]];
-    let play = || on_paused_clock(async { Run::killing_at(u64::MAX).play(&schedule.concat()).await });
+    let play = || on_paused_clock(async { Run::calm().play(&schedule.concat()).await });
     assert!(!play().contains_key("a gap"));
     BROKEN.set(Some(Mutant::DeadEndLeft));
     assert!(message_of(play).is_err_and(|message| message.starts_with("gap:")));
@@ -86,22 +91,24 @@ fn a_window_that_the_log_has_left_behind_is_joined_to_what_follows() {
 #[test]
 fn those_runs_notice_each_broken_rule() {
     use Mutant::*;
-    for (mutant, check) in [
-        (CountedBeforeItIsStored, "claim:"),
-        (ChainIgnoresTheLine, "claim:"),
-        (VoidSnapshotGoesOn, "restore:"),
-        (LaterSkipApplied, "restore:"),
-        (DeletedWithoutGrace, "claim:"),
-        (LogDeletedFirst, "hole:"),
-        (OtherGroupExpires, "owner:"),
-        (AgeIgnored, "age:"),
-        (CountIgnored, "count:"),
-        (OwnClockTrusted, "age:"),
-        (GapThoughAnotherHasTheLog, "gap:"),
-        (IdleSnapshotRepeated, "idle:"),
+    // Each search begins at the seed that last caught the mutant, only to save time.
+    for (mutant, check, first) in [
+        (CountedBeforeItIsStored, "claim:", 4),
+        (ChainIgnoresTheLine, "claim:", 1),
+        (VoidSnapshotGoesOn, "restore:", 0),
+        (LaterSkipApplied, "restore:", 10),
+        (DeletedWithoutGrace, "claim:", 8),
+        (LogDeletedFirst, "hole:", 0),
+        (OtherGroupExpires, "owner:", 8),
+        (AgeIgnored, "age:", 63),
+        (CountIgnored, "count:", 1),
+        (OwnClockTrusted, "age:", 69),
+        (GapThoughAnotherHasTheLog, "gap:", 78),
+        (IdleSnapshotRepeated, "idle:", 0),
     ] {
         BROKEN.set(Some(mutant));
-        let seed = (0..200).find(|&seed| run_seed(seed).is_err_and(|message| message.starts_with(check)));
+        let seed = (first..first + 500)
+            .find(|&seed| run_seed(seed).is_err_and(|message| message.starts_with(check)));
         println!("{mutant:?} is caught by seed {seed:?}");
         assert!(seed.is_some(), "no seed fails the check {check:?} with {mutant:?}");
     }

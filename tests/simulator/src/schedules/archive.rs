@@ -77,7 +77,8 @@ fn save_and_clip(cluster: &mut Cluster) -> Position {
 pub fn every_member_cuts_the_same_pieces_and_a_skip_begins_one() {
     let cluster = &mut with_apps(AppKind::default());
     let ops = [700, 8, 8, 1500, 8].map(|bytes| cluster.commit(A, bytes));
-    cluster.elect(B, cluster.trunk_branch(B));
+    cluster.reconfigure(A, &[B, A, C]);
+    cluster.settle();
     cluster.commit(B, 8);
     cluster.settle();
     let (skipped, before_skip) = (cluster.position_of(ops[1]), cluster.checker.committed());

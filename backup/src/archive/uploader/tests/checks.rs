@@ -10,9 +10,9 @@ use object_store::path::Path;
 use tokio::task::unconstrained;
 
 use super::{
-    group::Group,
+    group::{Epoch, Group},
     history::{Seen, state_after},
-    run::{FOLDER, ROOT, Tally},
+    host::{FOLDER, ROOT, Tally},
     store::Store,
 };
 use crate::{
@@ -191,32 +191,42 @@ impl Checks {
         }
     }
 
-    /// Call it once the archive has caught up.
+    /// A time between two windows must be refused.
     pub fn check_gaps(&mut self, group: &Group, windows: &[Window]) {
         for [before, after] in windows.array_windows() {
-            if to_micros(after.earliest_time) <= to_micros(before.latest_time) + 1
-                && before.epoch != after.epoch
-            {
-                continue;
-            }
-            self.note("a gap");
             let (from, to) = (to_micros(before.latest_time), to_micros(after.earliest_time));
             if from + 1 < to && !self.is_shared {
+                self.note("a gap");
                 let until = Until { time: Some(from_micros(self.rng.u64(from + 1..to))), ..Until::default() };
                 let refusal = self.restore(group, before, until).err();
-                assert!(refusal.as_ref().is_some_and(select::ends_early), "gap: {until:?} gives {refusal:?}");
+                assert!(
+                    refusal.as_ref().is_some_and(select::ends_early),
+                    "refusal: {until:?} gives {refusal:?}"
+                );
             }
-            let (epoch, next) = (group.epoch(before.epoch), group.epoch(after.epoch));
-            // No restore can pass a repair, or a skip that has made every snapshot void.
-            let is_amended = epoch.history.entry_at(before.latest_position + 1).is_some_and(|entry| {
-                let positions = entry.first.position.0..=entry.last().position.0;
-                epoch.history.amendments.iter().any(|amended| positions.contains(&amended.at))
-            });
-            let is_between = |number| before.epoch < number && number < after.epoch;
-            let is_unarchived = group.epochs.iter().any(|other| is_between(other.history.id.epoch));
-            let is_torn =
-                before.epoch != after.epoch && (!epoch.is_closed || is_unarchived || next.has_lost_start);
-            assert!(is_amended || is_torn || epoch.has_lost_log, "gap: between {before} and {after}");
         }
     }
+}
+
+/// Whether two windows that follow each other meet, or else could not have been made to.
+pub fn meet_if_they_can(group: &Group, before: &Window, after: &Window) -> bool {
+    let (epoch, next, last) = (group.epoch(before.epoch), group.epoch(after.epoch), before.latest_position);
+    // No restore can pass a repair, or a skip that has made every snapshot void.
+    let is_amended = epoch.history.entry_at(last + 1).is_some_and(|entry| {
+        let positions = entry.first.position.0..=entry.last().position.0;
+        epoch.history.amendments.iter().any(|amended| positions.contains(&amended.at))
+    });
+    // Two uploaders made a fork, and the log has gone on from its other side. Only an uploader that still has that
+    // part of the log can join the two, and only while the epoch lasts.
+    let is_left_behind = match epoch.clipped.get(&last) {
+        Some(was_at_end) => !was_at_end,
+        None => epoch.ended.is_some() && epoch.uploaded().is_some_and(|end| end.cursor.position.0 > last),
+    };
+    if is_amended || is_left_behind || epoch.has_lost_log {
+        return true;
+    }
+    let is_between = |other: &Epoch| (before.epoch + 1..after.epoch).contains(&other.history.id.epoch);
+    let is_torn = !epoch.is_closed || next.has_lost_start || group.epochs.iter().any(is_between);
+    before.epoch != after.epoch
+        && (is_torn || to_micros(after.earliest_time) <= to_micros(before.latest_time) + 1)
 }

@@ -1,6 +1,6 @@
 //! A model group: what each member has committed, saved, clipped and heard, and one member as a [`Source`].
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use anyhow::{Result, anyhow};
 use fastrand::Rng;
@@ -81,6 +81,8 @@ pub struct Epoch {
     pub has_lost_start: bool,
     /// The end of its log was flushed, with a quorum's word for the time, and handed over to the next epoch.
     pub is_closed: bool,
+    /// The positions after which an uploader has found no log, and whether that was ever the archive's end.
+    pub clipped: BTreeMap<u64, bool>,
 }
 
 impl Epoch {
@@ -94,6 +96,7 @@ impl Epoch {
             has_lost_log: false,
             has_lost_start: false,
             is_closed: false,
+            clipped: BTreeMap::new(),
         }
     }
 
@@ -162,8 +165,8 @@ impl MemberSource {
 
 impl Source for MemberSource {
     fn now(&self) -> u64 {
-        // A member that is out of touch has only its own clock, and the first member's is an hour ahead.
-        let error = if self.member == 0 && !self.is_in_touch() { 3_600_000_000 } else { 0 };
+        // A member that is out of touch has only its own clock, and all but the first member's are hours ahead.
+        let error = if self.is_in_touch() { 0 } else { self.member as u64 * 3_600_000_000 };
         self.group.lock().clock.now() + error
     }
 
@@ -216,7 +219,7 @@ impl Source for MemberSource {
             let mut group = self.group.lock();
             (group.disk_fails(), group.disk_fails())
         };
-        self.with(|history, member| {
+        let piece = self.with(|history, member| {
             assert!(goal.cursor.position.0 <= member.committed, "the goal must be committed");
             if after.position >= goal.cursor.position || is_unsynced {
                 return Ok(None);
@@ -237,7 +240,13 @@ impl Source for MemberSource {
                 piece.push(entry);
             }
             Ok(piece.finish("model", history.id.epoch, goal))
-        })
+        });
+        if let Err(Error::Clipped) = piece {
+            let epoch = &mut self.group.lock().epochs[self.epoch];
+            let is_at_end = epoch.uploaded().is_none_or(|end| end.cursor == after);
+            *epoch.clipped.entry(after.position.0).or_default() |= is_at_end;
+        }
+        piece
     }
 
     async fn open_snapshot(&self, end: ArchiveEnd) -> Result<Option<(Head, SnapshotContent)>> {
