@@ -94,10 +94,10 @@ spec:
                         - message: keep must be at least 1
                           rule: self >= 1
                       keepFor:
-                        default: 7d
                         description: >-
                           How far back the group can be restored, at least, once the archive is that old.
-                          At most 300,000 times the interval, so lower it for an interval under 3s.
+                          At most 300,000 times the interval. If unset, 7d or that limit, whichever is
+                          less.
                         maxLength: 32
                         type: string
                         x-kubernetes-validations:

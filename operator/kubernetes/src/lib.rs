@@ -165,7 +165,11 @@ fn minor_version(version: &Info) -> u32 {
 }
 
 /// Cares for groups and Restores whenever this operator holds the Lease, or always if it has none.
-async fn act(mut candidate: Option<&mut Candidate>, context: Arc<Context>, namespaces: &[String]) -> anyhow::Result<()> {
+async fn act(
+    mut candidate: Option<&mut Candidate>,
+    context: Arc<Context>,
+    namespaces: &[String],
+) -> anyhow::Result<()> {
     loop {
         let held = match &mut candidate {
             Some(candidate) => Some(candidate.acquire().await?),

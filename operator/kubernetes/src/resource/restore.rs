@@ -30,7 +30,8 @@ pub struct RestoreSpec {
     /// Leave out the commands after this position.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub until_position: Option<u64>,
-    /// Restore all of an archive or a backup that ends before untilTime or untilPosition. Otherwise it is refused.
+    /// Restore all of an archive or a backup that ends before untilTime or untilPosition. Otherwise it is
+    /// refused.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub accept_earlier_end: Option<bool>,
     /// What to restore from. If unset, the group's own folder, with the settings of its spec.backup.
@@ -40,8 +41,8 @@ pub struct RestoreSpec {
     /// may take longer.
     #[serde(default = "default_start_within")]
     pub start_within: String,
-    /// It also fails unless it starts before this time. Creating the resource again does not move this deadline,
-    /// so it is required if Argo CD, Flux, Helm or Velero creates the resource.
+    /// It also fails unless it starts before this time. Creating the resource again does not move this
+    /// deadline, so it is required if Argo CD, Flux, Helm or Velero creates the resource.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub start_before: Option<Timestamp>,
 }
@@ -99,8 +100,8 @@ pub struct RestoreStatus {
     pub restored_from: Option<String>,
     /// Where that history ends.
     pub restored_through: Option<RestoredThrough>,
-    /// To undo the restore, restore to this time. It is where the group's archive of the replaced epoch ends, and
-    /// is unset if there is no such archive.
+    /// To undo the restore, restore to this time. It is where the group's archive of the replaced epoch ends,
+    /// and is unset if there is no such archive.
     pub undo_time: Option<Timestamp>,
     /// Succeeded, Finished, Reconciling and Stalled.
     pub conditions: Vec<Condition>,

@@ -63,6 +63,8 @@ async fn a_suspended_group_archives_and_is_backed_up_on_request(site: &Site, s3:
     let made = backups.last_success.unwrap();
     assert!(made.time > asked && s3.keys("other").await.iter().any(|found| found == key(&made.url)));
 
+    // A later step empties the status, and with it the record that this request was served.
+    site.kubectl("annotate rg/kv frappe.dev/backup-now-").await;
     site.change(json!({"backup": {"suspend": null}})).await;
     backups_where(site, "a backup is scheduled again", |backups| backups.due.is_some()).await;
     monitoring::assert_the_chart_and_the_manual_name_real_metrics(site).await;

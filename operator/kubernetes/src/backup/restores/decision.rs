@@ -9,7 +9,8 @@
 //!
 //! Three rules make it safe:
 //!
-//! - It replaces only the epoch that it names. Epochs only grow, so it acts at most once, whatever is forgotten.
+//! - It replaces only the epoch that it names. Epochs only grow, so it acts at most once, whatever is
+//!   forgotten.
 //! - No attempt starts after the deadline, and none outlives the process that started it.
 //! - The new epoch is in the stored status before it may begin, so any operator can tell whether it did.
 

@@ -1,5 +1,5 @@
-//! Where a Restore's task and its group's task meet. The first asks for an epoch, and the second, which alone may
-//! begin one, tells what each of its passes has found.
+//! Where a Restore's task and its group's task meet. The first asks for an epoch, and the second, which alone
+//! may begin one, tells what each of its passes has found.
 
 use std::{
     collections::{HashMap, hash_map::Entry},
@@ -84,8 +84,8 @@ impl Desk {
 }
 
 impl Turn {
-    /// It is from a pass that ended during this turn. So no pass is under way that could still act on the wish of
-    /// an earlier turn.
+    /// It is from a pass that ended during this turn. So no pass is under way that could still act on the
+    /// wish of an earlier turn.
     pub fn sighting(&self) -> Option<Sighting> {
         self.desk.0.lock().get(&self.place)?.sighting.clone()
     }

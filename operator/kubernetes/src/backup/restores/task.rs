@@ -1,7 +1,8 @@
 //! Carries out one `Restore`: it gathers the facts, has [`decide`] choose a step, and takes it.
 //!
-//! Each step reads the resource and the group's epoch past every cache, and writes the status only if the resource
-//! is still as it was read. So two operators cannot both record an epoch, and a late write changes no outcome.
+//! Each step reads the resource and the group's epoch past every cache, and writes the status only if the
+//! resource is still as it was read. So two operators cannot both record an epoch, and a late write changes
+//! no outcome.
 
 use std::{
     collections::BTreeMap,
