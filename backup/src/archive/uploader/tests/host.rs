@@ -387,7 +387,10 @@ impl Host {
         self.checks.check_gaps(&group, &archive.windows());
         for timeline in &archive.timelines {
             let mut starts = BTreeSet::new();
-            let forks = |object: &Object| matches!(object.kind, Kind::Log { after, .. } if !starts.insert((after.position, after.line)));
+            let forks = |object: &Object| match object.kind {
+                Kind::Log { after, .. } => !starts.insert((after.position, after.line)),
+                _ => false,
+            };
             if timeline.objects.keys().any(forks) {
                 self.checks.note("a fork");
             }
