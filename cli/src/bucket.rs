@@ -1,4 +1,4 @@
-//! The URLs that commands take in place of a file, and who reaches their buckets: the members or this machine.
+//! The URLs that commands take in place of a file, and whether the members or this machine read them.
 
 use std::{net::IpAddr, path::Path};
 

@@ -37,8 +37,8 @@ pub fn holes(timeline: &Timeline) -> Vec<(u64, u64)> {
     holes
 }
 
-/// The objects that hold the commands after a position, in order. A snapshot may be large, so it is taken only
-/// where no piece of log will do.
+/// The objects that hold the commands after a position, in order. A snapshot may be large, so it is taken
+/// only where no piece of log will do.
 pub fn log_after(timeline: &Timeline, mut reached: u64) -> Vec<Object> {
     let objects = in_order(timeline);
     let mut chosen = Vec::new();

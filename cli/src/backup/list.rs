@@ -134,10 +134,14 @@ fn to_json(listing: &Listing) -> Value {
             "latestPosition": window.latest_position,
         })
     };
-    let backup = |ListedBackup { url, time, epoch, bytes }: &ListedBackup| json!({"url": url, "time": show_micros(*time), "epoch": epoch, "bytes": bytes});
+    let backup = |backup: &ListedBackup| {
+        let ListedBackup { url, time, epoch, bytes } = backup;
+        json!({"url": url, "time": show_micros(*time), "epoch": epoch, "bytes": bytes})
+    };
     let mut gaps = Vec::new();
     for windows in histories(&listing.windows) {
-        let gap = |(from, to)| json!({"history": windows[0].history, "from": show_micros(from), "to": show_micros(to)});
+        let history = windows[0].history;
+        let gap = |(from, to)| json!({"history": history, "from": show_micros(from), "to": show_micros(to)});
         gaps.extend(frappe_backup::gaps(&windows).map(gap));
     }
     json!({

@@ -18,7 +18,7 @@ pub async fn run(target: &Target, timeout: Duration) -> Result<()> {
     let status = target.running().await?;
     ensure!(
         status.phase != Phase::QuorumLost,
-        "the group has no quorum; `frappe backup URL --without-quorum` saves what can be read from the members"
+        "the group has no quorum; `frappe backup URL --without-quorum` saves what the members still have"
     );
     let (making, unfinished) = match target {
         Target::Local(folder) => (Box::pin(make(target, folder, &status)) as Making, "no backup was written"),

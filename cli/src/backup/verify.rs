@@ -88,9 +88,7 @@ async fn check_folder(bucket: &Bucket, url: &Url) -> Result<()> {
     announce(&report)?;
     match faults.len() {
         0 if breaks.iter().any(|found| found.is_at_end) => {
-            bail!(
-                "the latest commands in the archive cannot be restored; a running group uploads a new snapshot for them"
-            )
+            bail!("the latest commands cannot be restored; a running group uploads a new snapshot for them")
         }
         0 if !breaks.is_empty() => Err(LacksLog.into()),
         0 => print("Every object is whole.\n"),
@@ -154,7 +152,8 @@ fn breaks(archive: &Archive, url_of: impl Fn(&Timeline) -> String) -> Vec<Break>
         let line = match reached {
             None if !timeline.objects.is_empty() => format!("Unreachable: {url} has no snapshot."),
             Some(reached) if reached < end => format!(
-                "Unreachable: the log in {url} goes on to position {end}, but no snapshot leads beyond {reached}."
+                "Unreachable: the log in {url} goes on to position {end}, but no snapshot leads \
+                 beyond {reached}."
             ),
             _ => continue,
         };

@@ -18,7 +18,8 @@ use crate::{bucket::url_in, file::Input, print, remark, target};
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// Read this backup, or the archive in the folder at this URL, and no group. With `-`, read standard input.
+    /// Read this backup, or the archive in the folder at this URL, and no group. With `-`, read
+    /// standard input.
     #[arg(value_name = "FILE|URL", conflicts_with_all = ["dir", "group", "kubernetes", "follow", "member"])]
     file: Option<PathBuf>,
     /// How to print it; in JSON, one line for each position

@@ -1,5 +1,5 @@
-//! What a restore says about undoing it. The archive keeps the epoch that the restore ends, as a timeline of its
-//! own, so a restore from that timeline's URL is the way back.
+//! What a restore says about undoing it. The archive keeps the epoch that the restore ends, as a timeline of
+//! its own, so a restore from that timeline's URL is the way back.
 
 use std::time::Duration;
 
@@ -45,8 +45,8 @@ pub async fn instructions(target: &Target, before: &Status, held: u64, new_epoch
     match latest_position >= held {
         true => format!("To undo this, run:\n{command}"),
         false => format!(
-            "So far the archive has only {latest_position} of the {held} commands from before this restore. To go \
-             back to {}, run:\n{command}",
+            "So far the archive has only {latest_position} of the {held} commands from before this restore. \
+             To go back to {}, run:\n{command}",
             show_micros(latest_time)
         ),
     }

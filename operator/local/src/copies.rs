@@ -7,8 +7,8 @@
 //! No test tells every copy from its original: a snapshot of a file system keeps even the inodes. So safety
 //! does not rest on one. The host makes a new certificate authority for every run of a group, so members of
 //! two runs cannot link. Recognising a copy, as this file does, keeps it off the original's ports, where
-//! clients would take it for the original, and off files that the two share. It also gives the copy an identity
-//! of its own in a bucket, so that neither deletes the other's archive.
+//! clients would take it for the original, and off files that the two share. It also gives the copy an
+//! identity of its own in a bucket, so that neither deletes the other's archive.
 
 use std::{
     fs,

@@ -1,7 +1,7 @@
 //! The continuous archive of a local group, and the commands that take URLs.
 //!
-//! This file has what the tests share. Their groups commit nothing but increments of one counter, so a restored
-//! group has exactly the writes through a position if its count is that position.
+//! This file has what the tests share. Their groups commit nothing but increments of one counter, so a
+//! restored group has exactly the writes through a position if its count is that position.
 
 mod continuity;
 mod folders;
@@ -32,11 +32,9 @@ const SMALL_LOG: &str = "--sidecar-arg=--log-limit-bytes=65536";
 const WRITES_PER_LOG: u64 = 64;
 const ALONE: &str = "--replicas=1";
 
-/// The flags of `frappe dev`, with the shortest interval. That allows no window as long as the usual one.
+/// The flags of `frappe dev`, with the shortest interval.
 fn flags<'a>(archive: &'a str, more: &[&'a str]) -> Vec<&'a str> {
-    let has_own_retention = more.iter().any(|flag| flag.starts_with("--archive-keep-for"));
-    let retention: &[&str] = if has_own_retention { &[] } else { &["--archive-keep-for=1h"] };
-    [&[archive, "--archive-interval=1s"], retention, more].concat()
+    [&[archive, "--archive-interval=1s"], more].concat()
 }
 
 fn key() -> String {
