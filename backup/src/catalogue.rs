@@ -106,7 +106,10 @@ impl Entry {
 /// The backups in a folder, sorted by name. Other objects, and folders below this one, are not looked at.
 pub async fn list(bucket: &Bucket, folder: &Path) -> Result<Vec<Entry>> {
     let listed = bucket.store.list_with_delimiter(Some(folder)).await;
-    let objects = listed.with_context(|| format!("cannot list {}/", bucket.url(folder)))?.objects;
+    let objects = listed
+        .map_err(crate::reason::reason)
+        .with_context(|| format!("cannot list {}/", bucket.url(folder)))?
+        .objects;
     let entry = |object: &object_store::ObjectMeta| {
         Some(Entry {
             name: Name::parse(object.location.filename()?)?,

@@ -7,6 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::Settings;
 
+/// The uploader has the name of every object in memory.
+const MAX_INTERVALS_KEPT: u32 = 300_000;
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Config {
@@ -51,6 +54,11 @@ impl Default for Policy {
 }
 
 impl Policy {
+    /// What `keep_for` is unless the user says: a week, or as long as a very short interval allows.
+    pub fn usual_keep_for(interval: Duration) -> Duration {
+        Self::default().keep_for.min(interval.saturating_mul(MAX_INTERVALS_KEPT))
+    }
+
     /// Returns the field that is out of range, as the resource spells it, and what it must be.
     pub fn check(&self) -> Result<(), (&'static str, &'static str)> {
         let seconds = |from, to| Duration::from_secs(from)..=Duration::from_secs(to);
@@ -60,8 +68,11 @@ impl Policy {
             (seconds(1, CENTURY).contains(&self.snapshot_every), "snapshotEvery", "from 1s to 100 years"),
             (seconds(1, CENTURY).contains(&self.keep_for), "keepFor", "from 1s to 100 years"),
             (self.keep >= 1, "keep", "at least 1"),
-            // The uploader has the name of every object in memory.
-            (self.keep_for <= self.interval.saturating_mul(300_000), "keepFor", "at most 300,000 times the interval"),
+            (
+                self.keep_for <= self.interval.saturating_mul(MAX_INTERVALS_KEPT),
+                "keepFor",
+                "at most 300,000 times the interval",
+            ),
         ];
         rules.into_iter().find(|rule| !rule.0).map_or(Ok(()), |(_, field, range)| Err((field, range)))
     }

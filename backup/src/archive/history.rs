@@ -61,8 +61,11 @@ pub(super) async fn list_timeline(bucket: &Bucket, folder: &Path, id: TimelineId
     let path = id.within(folder);
     let mut timeline = Timeline::new(id);
     let mut listed = bucket.store.list(Some(&path));
-    while let Some(found) =
-        listed.try_next().await.with_context(|| format!("cannot list {}/", bucket.url(&path)))?
+    while let Some(found) = listed
+        .try_next()
+        .await
+        .map_err(crate::reason::reason)
+        .with_context(|| format!("cannot list {}/", bucket.url(&path)))?
     {
         let object = found.location.filename().and_then(Object::parse);
         if let Some(object) = object.filter(|object| found.location == path.clone().join(object.name())) {
@@ -97,7 +100,10 @@ impl Archive {
     ) -> Result<Self> {
         let path = folder.clone().join(ARCHIVE);
         let listed = bucket.store.list_with_delimiter(Some(&path)).await;
-        let folders = listed.with_context(|| format!("cannot list {}/", bucket.url(&path)))?.common_prefixes;
+        let folders = listed
+            .map_err(crate::reason::reason)
+            .with_context(|| format!("cannot list {}/", bucket.url(&path)))?
+            .common_prefixes;
         let ids: Vec<_> = folders.iter().filter_map(|folder| TimelineId::parse(folder.filename()?)).collect();
         let mut timelines = Vec::new();
         for id in ids {

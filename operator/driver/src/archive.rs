@@ -39,7 +39,12 @@ impl ArchiveWatch {
         };
         let destination = config.destination();
         if self.destination != destination {
-            *self = Self { destination, windows: Vec::new(), in_order_at: uptime, awaits_window: self.destination == 0 };
+            *self = Self {
+                destination,
+                windows: Vec::new(),
+                in_order_at: uptime,
+                awaits_window: self.destination == 0,
+            };
         }
         let epoch = draft.details.epoch;
         let active =

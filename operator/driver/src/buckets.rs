@@ -71,7 +71,11 @@ impl GroupBackupClient {
                 break;
             }
         }
-        Err(refusals.into_iter().next().or(first_failure).unwrap_or(BackupError::Group("no member answers".into())))
+        Err(refusals
+            .into_iter()
+            .next()
+            .or(first_failure)
+            .unwrap_or(BackupError::Group("no member answers".into())))
     }
 
     /// What a restore to this point needs.

@@ -72,7 +72,10 @@ pub fn for_planner(observation: &admin::Observation) -> Option<Observation> {
             admin::AppState::Stuck => AppState::Stuck,
         },
         speculating: observation.speculating,
-        has_log_for_archive: observation.archive.as_ref().is_some_and(|archive| archive.has_log && archive.lag_millis < ARCHIVE_PATIENCE_MILLIS),
+        has_log_for_archive: observation
+            .archive
+            .as_ref()
+            .is_some_and(|archive| archive.has_log && archive.lag_millis < ARCHIVE_PATIENCE_MILLIS),
         silences: (observation.silences.iter())
             .map(|silence| (MemberId(silence.id), Duration::from_millis(silence.millis)))
             .collect(),

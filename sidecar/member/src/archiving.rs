@@ -32,6 +32,7 @@ pub(crate) struct Candidate {
 
 pub struct Archiving {
     terms: ArchiveTerms,
+    since: Micros,
     uploaded: Option<ArchiveEnd>,
     restorable: Option<ArchiveEnd>,
     is_uploader: bool,
@@ -47,6 +48,7 @@ impl Archiving {
     pub(crate) fn new(terms: ArchiveTerms, now: Micros) -> Self {
         Self {
             terms,
+            since: now,
             uploaded: None,
             restorable: None,
             is_uploader: false,
@@ -59,6 +61,10 @@ impl Archiving {
 
     pub fn terms(&self) -> ArchiveTerms {
         self.terms
+    }
+
+    pub(crate) fn age(&self, now: Micros) -> Micros {
+        now - self.since
     }
 
     pub(crate) fn set_max_log_bytes(&mut self, bytes: u64) {
@@ -138,7 +144,12 @@ impl Archiving {
 
     /// Whether the log that the archive lacks has been on no member for so long that it must be given up. `silent`
     /// is what the members that are not heard last said, if anything.
-    pub(crate) fn has_lost_log_for(&self, patience: Micros, silent: &[Option<ArchiveHealth>], now: Micros) -> bool {
+    pub(crate) fn has_lost_log_for(
+        &self,
+        patience: Micros,
+        silent: &[Option<ArchiveHealth>],
+        now: Micros,
+    ) -> bool {
         let may_have_it = |health: &Option<ArchiveHealth>| {
             health.zip(self.uploaded).is_none_or(|(health, end)| health.log_after <= end.cursor.position)
         };
@@ -223,7 +234,9 @@ mod tests {
 
         // A member that had it, or that was never heard, gets time to come back.
         for silent in [[Some(old.health)], [None]] {
-            assert!(!lost.has_lost_log_for(5, &silent, 5) && lost.has_lost_log_for(5, &silent, WAIT_FOR_SILENT));
+            assert!(
+                !lost.has_lost_log_for(5, &silent, 5) && lost.has_lost_log_for(5, &silent, WAIT_FOR_SILENT)
+            );
         }
     }
 

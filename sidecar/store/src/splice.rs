@@ -1,4 +1,4 @@
-//! Joining a backup and the pieces of the archive's log after it into one backup, which any release can restore.
+//! Joining a backup and the pieces of the archive's log after it into one ordinary backup.
 //!
 //! This file owns the progress of one such join. It checks each input and how they fit, and touches no disk.
 

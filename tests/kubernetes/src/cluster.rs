@@ -128,7 +128,8 @@ pub async fn script(line: &str) {
 
 pub async fn install_crd() {
     kubectl("apply -f crds/").await;
-    let served = async || output(command("kubectl").args(["get", "rg,restores.frappe.dev"]), "").await.is_ok();
+    let served =
+        async || output(command("kubectl").args(["get", "rg,restores.frappe.dev"]), "").await.is_ok();
     crate::until("the CRDs are served", served).await;
 }
 

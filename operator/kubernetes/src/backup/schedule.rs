@@ -112,13 +112,23 @@ impl Plan {
             is_held_back_by_others: self.is_held_back_by_others(client.began_empty()),
             restored_from: self.restored_from.clone().unwrap_or_default(),
         };
-        let (made, route) = match access::mover(&location, &client, self.may_send_credentials).await? {
-            None => (client.back_up_to(&location, &order).await?, ""),
-            Some((bucket, url)) => {
-                (relay(client, bucket, url.path, order).await?, ", by way of the operator")
-            }
+        let token = request.map(|request| request.token);
+        let (bucket, url) = match access::mover(&location, &client, self.may_send_credentials).await? {
+            Some(relay) => relay,
+            None => match client.back_up_to(&location, &order).await {
+                Ok(made) => return self.outcome(made, "", token),
+                // A firewall may keep the members from the bucket, which an older release did not need them to
+                // reach. If the trouble is the bucket's own, the operator meets it too.
+                Err(error) => {
+                    let Ok(Some(relay)) = access::mover(&location, &client, false).await else {
+                        return Err(error.into());
+                    };
+                    tracing::warn!("the operator tries the backup itself, since no member made it: {error}");
+                    relay
+                }
+            },
         };
-        self.outcome(made, route, request.map(|request| request.token))
+        self.outcome(relay(client, bucket, url.path, order).await?, ", by way of the operator", token)
     }
 
     fn outcome(&self, made: BackupOutcome, route: &str, token: Option<String>) -> Result<Outcome> {

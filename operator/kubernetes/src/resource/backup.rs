@@ -61,8 +61,9 @@ pub struct Archive {
     /// How often a snapshot is uploaded, unless nothing was committed. It is sooner if the log grows large.
     pub snapshot_every: String,
     /// How far back the group can be restored, at least, once the archive is that old. At most 300,000 times
-    /// the interval, so lower it for an interval under 3s.
-    pub keep_for: String,
+    /// the interval. If unset, 7d or that limit, whichever is less.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub keep_for: Option<String>,
     /// How many snapshots are kept, with the log after them, however old they are.
     pub keep: i64,
     /// The most log that a member keeps for a bucket that is down. Beyond it the archive has a gap.
@@ -74,7 +75,7 @@ impl Default for Archive {
         Self {
             interval: "10s".into(),
             snapshot_every: "1d".into(),
-            keep_for: "7d".into(),
+            keep_for: None,
             keep: 2,
             max_log: Quantity("1Gi".into()),
         }
@@ -84,10 +85,12 @@ impl Default for Archive {
 impl Archive {
     pub(crate) fn policy(&self) -> Result<Policy, String> {
         let field = |name| format!("spec.backup.archive.{name}");
+        let interval = units::duration(&field("interval"), &self.interval)?;
+        let keep_for = self.keep_for.as_ref().map(|text| units::duration(&field("keepFor"), text));
         let policy = Policy {
-            interval: units::duration(&field("interval"), &self.interval)?,
+            interval,
             snapshot_every: units::duration(&field("snapshotEvery"), &self.snapshot_every)?,
-            keep_for: units::duration(&field("keepFor"), &self.keep_for)?,
+            keep_for: keep_for.transpose()?.unwrap_or(Policy::usual_keep_for(interval)),
             keep: self.keep.try_into().unwrap_or(0),
             max_log_bytes: units::bytes(&field("maxLog"), &self.max_log)?,
         };

@@ -8,6 +8,7 @@ use crate::archiving::{ArchiveTerms, Archiving, Candidate};
 
 /// For so many election timeouts a member that has the missing log may still turn up.
 const TIMEOUTS_BEFORE_A_GAP: u64 = 4;
+const LONGEST_SETTLING: Micros = 3_000_000;
 
 impl<C> Member<C> {
     /// Call it before the first turn, or that turn may clip what the archive lacks.
@@ -34,7 +35,9 @@ impl<C> Member<C> {
         let patience = TIMEOUTS_BEFORE_A_GAP * self.config.replica.election_timeout;
         let silent = self.replica.peers().filter(|peer| !peer.alive);
         let silent: Vec<_> = silent.map(|peer| peer.health.archive).collect();
-        self.archiving.as_ref().is_some_and(|archiving| archiving.has_lost_log_for(patience, &silent, self.now))
+        self.archiving
+            .as_ref()
+            .is_some_and(|archiving| archiving.has_lost_log_for(patience, &silent, self.now))
     }
 
     /// Whether this member has all the log that the archive may lack.
@@ -65,6 +68,7 @@ impl<C> Member<C> {
         Some(archiving.health(self.log_after(), is_fit, self.now))
     }
 
+    /// A member that has yet to hear the others would take itself for the uploader, so it waits for their gossip.
     pub(super) fn keep_up_archive(&mut self) {
         let Some(health) = self.archive_health() else { return };
         let leader = self.replica.leader();
@@ -74,7 +78,10 @@ impl<C> Member<C> {
         let heard = self.replica.peers().filter(|peer| peer.alive);
         let peers =
             heard.filter_map(|peer| Some(candidate(peer.contact.id, peer.position, peer.health.archive?)));
-        if let Some(archiving) = &mut self.archiving {
+        let settling_time = self.config.replica.election_timeout.min(LONGEST_SETTLING);
+        if let Some(archiving) =
+            self.archiving.as_mut().filter(|archiving| archiving.age(self.now) >= settling_time)
+        {
             archiving.decide(own, peers.collect(), self.now);
         }
     }

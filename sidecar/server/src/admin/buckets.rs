@@ -55,7 +55,9 @@ pub async fn select(
     let (bucket, url) = sidecar.buckets.open(request.location, is_operator).map_err(status)?;
     let until = Until::from(request.until.unwrap_or_default());
     bring_archive_up_to(sidecar, &url, until).await;
-    let is_own_folder = |config: &Arc<Config>| config.url.parse::<Url>().is_ok_and(|own| own.contains(&url) && url.contains(&own));
+    let is_own_folder = |config: &Arc<Config>| {
+        config.url.parse::<Url>().is_ok_and(|own| own.contains(&url) && url.contains(&own))
+    };
     let own = sidecar.buckets.config().filter(is_own_folder).zip(sidecar.state().running().cloned());
     match own.map(|(config, active)| archiver::timeline(&active, &config)) {
         Some(own) => run(sidecar, async move { select::select_as(&bucket, &url, until, own).await }).await,
