@@ -318,6 +318,9 @@ impl frappe_driver::Host for Host<'_> {
     /// The claim's deletion is asked for first, since it carries the check. Kubernetes holds it back
     /// until the pod is gone, and then collects the Secret. A recorded id never changes.
     async fn delete(&self, hosted: &HostedMember<Handle>) -> HostResult {
+        if self.is_only_way_to_leader(&hosted.member.name) {
+            return Err(HostError::Stale);
+        }
         self.advance_counter(hosted.member.ordinal).await?;
         if let Some(claim) = hosted.handle.live_claim() {
             self.writer.delete(claim, hosted.member.id.is_none()).await?;

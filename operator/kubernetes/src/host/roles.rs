@@ -33,6 +33,12 @@ impl Host<'_> {
         self.endpoints(self.group.part("leader")).any(|pod| pod == member)
     }
 
+    /// Deleting such a member would leave the leader's Service with no endpoint until it has caught up.
+    pub(super) fn is_only_way_to_leader(&self, member: &str) -> bool {
+        self.is_reached_as_leader(member)
+            && self.endpoints(self.group.part("leader")).all(|pod| pod == member)
+    }
+
     /// What clients would wait for, although every member is ready.
     pub fn awaited_endpoints(&self, status: &Status) -> Option<String> {
         let service = if self.endpoints(self.group.name.clone()).next().is_none() {
@@ -65,5 +71,53 @@ impl Host<'_> {
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{convert::Infallible, sync::Arc};
+
+    use frappe_driver::{Host as _, HostError, HostedMember};
+    use frappe_planner::Member;
+    use http::{Request, Response};
+    use kube::{Client, client::Body};
+
+    use super::*;
+    use crate::{
+        cache::{Key, Objects},
+        host::{reads::Reads, writes::Writer},
+        metrics::Metrics,
+        objects::tests::group,
+    };
+
+    /// Whether deleting kv-0 is put off while the leader's Service has these pods. The API server refuses all.
+    async fn is_put_off(pods: &[&str]) -> bool {
+        let ready = |pod| json!({"addresses": [], "conditions": {"ready": true}, "targetRef": {"name": pod}});
+        let slice = json!({
+            "metadata": {"labels": {SERVICE_NAME: "kv-leader"}},
+            "addressType": "IPv4",
+            "endpoints": pods.iter().map(ready).collect::<Vec<_>>(),
+        });
+        let mut objects = Objects::default();
+        objects.endpoints.insert("slice".into(), Arc::new(serde_json::from_value(slice).unwrap()));
+        let refuse = tower::service_fn(|_: Request<Body>| async {
+            Ok::<_, Infallible>(Response::builder().status(403).body(Body::empty()).unwrap())
+        });
+        let key = Key { namespace: "shop".into(), name: "kv".into() };
+        let writer = Writer::new(Client::new(refuse, "shop"), key, Arc::new(Metrics::new()));
+        let (group, reads) = (group(json!({})), Reads::default());
+        let host = Host::new(&group, &objects, &writer, &reads, None, None).unwrap();
+        let member = Member { name: "kv-0".into(), ..Member::default() };
+        let hosted = HostedMember { member, address: None, credentials: None, handle: host.handle("kv-0") };
+        matches!(host.delete(&hosted).await, Err(HostError::Stale))
+    }
+
+    #[tokio::test]
+    async fn the_old_leader_is_not_deleted_before_its_service_has_the_new_one() {
+        assert!(is_put_off(&["kv-0"]).await);
+        assert!(
+            !is_put_off(&["kv-0", "kv-3"]).await && !is_put_off(&["kv-3"]).await && !is_put_off(&[]).await
+        );
     }
 }

@@ -212,6 +212,8 @@ async fn django_serves_logins_and_loses_no_write_while_all_are_replaced_and_a_no
         script(&format!("node-stop {node}")).await;
         admin.lost.borrow_mut().insert(leader(&status).into());
         admin.goes_on().await;
+        let failures = admin.failures.take();
+        assert!(failures.iter().all(|failure| failure.ends_with("no answer")), "{failures:?}");
         script(&format!("node-start {node}")).await;
         until("the member is back", async || {
             site.lives().await[leader(&status)].1 > 0 && is_ready(&site.pod(leader(&status)).await)
