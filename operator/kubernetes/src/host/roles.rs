@@ -80,8 +80,8 @@ mod tests {
 
     use frappe_driver::{Host as _, HostError, HostedMember};
     use frappe_planner::Member;
-    use http::{Request, Response};
     use kube::{Client, client::Body};
+    use tonic::codegen::http::{Request, Response};
 
     use super::*;
     use crate::{
