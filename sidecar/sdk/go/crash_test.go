@@ -34,7 +34,7 @@ func TestACrashReachesTheSidecarBeforeTheReplicaStops(t *testing.T) {
 	stream.end <- nil
 	<-replica.Stopped()
 	message := replica.Err().Error()
-	if !strings.HasSuffix(message, "\nfix the app, or take the command out with `frappe skip 2`") {
+	if !strings.HasSuffix(message, "a poisoned command; fix the app, or take the command out with `frappe skip 2`") {
 		t.Fatalf("it stopped with %s", message)
 	}
 	if len(replica.state.commands) != 2 {
