@@ -34,4 +34,4 @@ pub use object_store::path::Path;
 pub use settings::Settings;
 pub use until::{Reach, Refusal, Scan, Until};
 pub use url::Url;
-pub use wire::{gaps, unbroken_window};
+pub use wire::{MAX_REPORTED_WINDOWS, gaps, unbroken_window};

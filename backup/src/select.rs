@@ -95,8 +95,16 @@ pub async fn select_as(bucket: &Bucket, url: &Url, until: Until, own: TimelineId
 }
 
 /// Whoever names no point wants all that there is. A missing object must not silently cost them the log
-/// after it.
+/// after it, nor bring back what a restore has dropped.
 fn check_nothing_is_left_out(archive: &Archive, selection: &Selection, id: TimelineId) -> Result<()> {
+    let is_later = |other: TimelineId| other.is_of_same_group(id) && other.epoch > id.epoch;
+    if let Some(later) = archive.timelines.iter().find(|timeline| is_later(timeline.id)) {
+        bail!(Refusal::EndsEarly(format!(
+            "the group went on in epoch {} after a restore or a recovery, but no snapshot of that has reached the \
+             archive, which ends with the state from before",
+            later.id.epoch
+        )));
+    }
     let timeline = archive.timelines.iter().find(|timeline| timeline.id == id);
     let last = timeline.and_then(|timeline| timeline.objects.keys().next_back());
     let Selection { url, position, .. } = selection;

@@ -61,6 +61,9 @@ impl From<Window> for admin::Window {
     }
 }
 
+/// A member reports only so many windows, which are the newest.
+pub const MAX_REPORTED_WINDOWS: usize = 64;
+
 /// From when to when the windows of one history, which are the oldest first, leave a gap.
 pub fn gaps(windows: &[admin::Window]) -> impl Iterator<Item = (u64, u64)> {
     let between = windows.windows(2).map(|pair| (pair[0].latest_time, pair[1].earliest_time));

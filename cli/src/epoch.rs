@@ -24,6 +24,8 @@ use crate::{
 
 /// How long the operator gets to begin an epoch whose restore is prepared.
 const OPERATOR_PATIENCE: Duration = Duration::from_secs(120);
+/// The first snapshot of a large state may take much longer, and the group serves meanwhile.
+const ARCHIVE_PATIENCE: Duration = Duration::from_secs(60);
 /// The status lags, so a reason to give up must last this long before it is believed.
 const STATUS_DELAY: Duration = Duration::from_secs(5);
 
@@ -139,7 +141,10 @@ pub async fn recover(
         piece
     });
     let prepared = backup_client.prepare_recovery(content).await.context("nothing was changed")?;
-    begin(&target, prepared, true, &wait).await?.until_served(&target, &wait).await
+    let begun = begin(&target, prepared, true, &wait).await?;
+    begun.until_served(&target, &wait).await?;
+    begun.until_archived(&target).await;
+    Ok(())
 }
 
 fn has_no_quorum(status: &Status) -> bool {
@@ -254,6 +259,22 @@ pub async fn begin(target: &Target, prepared: RestoreHandle, recovery: bool, wai
 }
 
 impl Begun {
+    /// Until the archive has a snapshot of the new epoch, the loss of the group would also lose that epoch.
+    pub async fn until_archived(&self, target: &Target) {
+        let started = Instant::now();
+        while let Ok(status) = target.status().await {
+            if status.archive.as_ref().is_none_or(|archive| archive.latest_epoch >= Some(self.epoch)) {
+                return;
+            }
+            let fails = status.problems.iter().any(|problem| problem.kind == ProblemKind::ArchiveFailed);
+            if fails || started.elapsed() > ARCHIVE_PATIENCE {
+                break;
+            }
+            tokio::time::sleep(POLL).await;
+        }
+        remark("warning: the new epoch has yet to reach the archive; `frappe status` shows its lag\n");
+    }
+
     pub async fn until_served(&self, target: &Target, wait: &Wait) -> Result<()> {
         // The apps may be failing for a reason that no history fixes.
         let whole = |status: &Status| {

@@ -44,7 +44,13 @@ impl Input {
         let name = path.display().to_string();
         let cannot_open = || format!("cannot open {name}");
         let found = fs::metadata(path).with_context(cannot_open)?;
-        ensure!(!found.is_dir(), "{name} is a folder; name a file in it");
+        if found.is_dir() {
+            let whole = std::path::absolute(path).with_context(cannot_open)?;
+            bail!(
+                "{name} is a folder; name a file in it, or for an archive write file://{}",
+                whole.display()
+            );
+        }
         ensure!(found.is_file(), "{name} is not a regular file; to read from a pipe, use `- < {name}`");
         let file = File::open(path).with_context(cannot_open)?;
         Ok(Self { name, file, bytes: Some(found.len()) })

@@ -172,7 +172,7 @@ pub fn render(status: &Status) -> String {
         text += "Nothing is being compared: the apps report no hash of their state.\n";
     }
     text.extend(status.backup.as_ref().map(backups));
-    text.extend(status.archive.as_ref().map(archive));
+    text.extend(status.archive.as_ref().map(|shown| archive(shown, status.epoch)));
     if !status.members.is_empty() {
         text += &format!("\n{}", members(&status.members, status.phase == Phase::Unknown));
     }
@@ -261,14 +261,16 @@ fn backups(backup: &BackupStatus) -> String {
     text
 }
 
-fn archive(archive: &ArchiveStatus) -> String {
+fn archive(archive: &ArchiveStatus, epoch: u64) -> String {
     let mut text = format!("Archive: {}", archive.url);
     text.extend(archive.uploader.as_ref().map(|member| format!(", written by {member}")));
     text.extend(archive.lag_seconds.map(|seconds| format!(", lag {seconds}s")));
     text += &match archive.earliest_time.zip(archive.latest_time) {
         Some((from, to)) => {
             let position = archive.latest_position.unwrap_or(0);
-            format!("\n  window  {} to {}, position {position}\n", time::show(from), time::show(to))
+            let is_earlier = archive.latest_epoch.is_some_and(|latest| latest < epoch);
+            let of = if is_earlier { " of an earlier epoch" } else { "" };
+            format!("\n  window  {} to {}, position {position}{of}\n", time::show(from), time::show(to))
         }
         None => "\n  window  none is known yet\n".into(),
     };

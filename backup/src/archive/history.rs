@@ -196,7 +196,7 @@ impl Archive {
             [] => Ok(Err(outside(&stretches, until, begun().next().is_some()))),
             [only] => Ok(Ok(excerpt(only, until))),
             _ => bail!(
-                "the archive holds more than one history of that point; restore from the URL of the one that you want: {}",
+                "the archive holds more than one history that fits; use the URL of the one that you want: {}",
                 enumerate(candidates.into_iter())
             ),
         }
@@ -255,8 +255,20 @@ fn enumerate<'a>(stretches: impl DoubleEndedIterator<Item = &'a Stretch<'a>>) ->
 fn outside(stretches: &[Stretch], until: Until, has_earlier_end: bool) -> Refusal {
     let position = until.position.map(|position| format!("position {position}"));
     let point: Vec<String> = position.into_iter().chain(until.time.map(|time| time.to_string())).collect();
-    let why =
-        format!("{} is not in the archive, which has {}", point.join(" or "), enumerate(stretches.iter()));
+    let windows = || stretches.iter().map(|stretch| &stretch.window);
+    let span = windows()
+        .map(|window| window.earliest_time)
+        .min()
+        .zip(windows().map(|window| window.latest_time).max());
+    let what_there_is = match (span, until) {
+        (Some((earliest, latest)), Until { position: None, time: Some(time), .. })
+            if time < earliest || time > latest =>
+        {
+            format!("only times from {earliest} to {latest}")
+        }
+        _ => enumerate(stretches.iter()),
+    };
+    let why = format!("{} is not in the archive, which has {what_there_is}", point.join(" or "));
     if has_earlier_end { Refusal::EndsEarly(why) } else { frappe_store::Error::Refused(why).into() }
 }
 
@@ -327,7 +339,8 @@ mod tests {
         let archive = archive(vec![timeline(&[snapshot(3, 10), log(10, 20), snapshot(50, 60)])]);
         let refusal = |until| archive.select(until).unwrap().err().unwrap();
         assert!(matches!(refusal(at_time(29)), Refusal::Content(_)));
-        for until in [at_time(201), at_position(49), at_time(601)] {
+        assert!(refusal(at_time(601)).to_string().contains("only times from 1970-01-01T00:00:00.00003Z to"));
+        for until in [at_time(201), at_position(49)] {
             let Refusal::EndsEarly(why) = refusal(until) else { panic!("{until:?}") };
             assert!(why.contains("(positions 50 to 60) in ") && why.contains("(positions 3 to 20)"), "{why}");
         }

@@ -175,3 +175,15 @@ async fn a_selection_fails_if_its_log_is_deleted_before_it_is_read() {
     let error = read(&bucket, &selection, Until::default()).await.err().unwrap();
     assert!(error.to_string().contains("deleted meanwhile"), "{error}");
 }
+
+#[tokio::test]
+async fn a_restore_that_never_reached_the_archive_is_not_silently_undone() {
+    let (bucket, timeline) = archived().await;
+    let restored = TimelineId { epoch: 2000 * 1000, heir_of: EPOCH * 1000, owner: 1 };
+    let start = restored.within(&"kv".into()).join(Object::start(2000 * SECOND).name());
+    bucket.put(&start, Bytes::new()).await.unwrap();
+    let folder = FOLDER.parse().unwrap();
+    assert!(ends_early(&select(&bucket, &folder, Until::default()).await.unwrap_err()));
+    let anyway = Until { accept_earlier_end: true, ..Until::default() };
+    assert_eq!(select(&bucket, &folder, anyway).await.unwrap().url, timeline);
+}

@@ -97,6 +97,9 @@ pub async fn run(options: Options) -> Result<()> {
     let begun = epoch::begin(&target, prepared, false, &wait).await?;
     // The way back matters most if the restored group does not come up.
     let served = begun.until_served(&target, &wait).await;
+    if served.is_ok() {
+        begun.until_archived(&target).await;
+    }
     let told = announce(&undo::instructions(&target, &status, held, begun.epoch).await);
     served.and(told)
 }

@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use frappe_api::admin;
-use frappe_backup::{Config, time::from_micros};
+use frappe_backup::{
+    Config,
+    time::{from_micros, to_micros},
+};
 use frappe_status::{ArchiveGap, ArchiveStatus, Draft, Phase, Problem, ProblemKind};
 use jiff::{SignedDuration, Timestamp};
 
@@ -13,12 +16,16 @@ use crate::driver::Answers;
 const GAP_WARNING: SignedDuration = SignedDuration::from_hours(24);
 /// Settings reach the members by a file, which Kubernetes may take a minute to refresh.
 const SETTINGS_PATIENCE: Duration = Duration::from_secs(90);
+const CLOCK_TOLERANCE_MICROS: u64 = 60_000_000;
 
 /// Remembers the window while the members settle on another uploader.
 #[derive(Default)]
 pub struct ArchiveWatch {
     destination: u64,
     windows: Vec<admin::Window>,
+    /// The last windows that were not none, and the last loss of a part of them that is not due to retention.
+    claimed: Vec<admin::Window>,
+    loss: Option<ArchiveGap>,
     /// When the driver last saw a member that archives there, or none that could.
     in_order_at: Duration,
     /// No member has reported a window since the driver started, and the destination has not changed.
@@ -39,12 +46,8 @@ impl ArchiveWatch {
         };
         let destination = config.destination();
         if self.destination != destination {
-            *self = Self {
-                destination,
-                windows: Vec::new(),
-                in_order_at: uptime,
-                awaits_window: self.destination == 0,
-            };
+            let awaits_window = self.destination == 0;
+            *self = Self { destination, in_order_at: uptime, awaits_window, ..Self::default() };
         }
         let epoch = draft.details.epoch;
         let active =
@@ -62,7 +65,14 @@ impl ArchiveWatch {
         let uploader = uploaders.max_by_key(|(status, archive)| {
             (status.ready, archive.windows.last().map(|last| last.latest_time))
         });
-        if let Some((_, archive)) = uploader.filter(|(_, archive)| archive.is_listed) {
+        let now = Timestamp::now();
+        if let Some((status, archive)) = uploader.filter(|(_, archive)| archive.is_listed) {
+            // A member that is out of touch claims less than there is.
+            if status.ready && !archive.windows.is_empty() {
+                let promised = to_micros(now).saturating_sub(policy.keep_for.as_micros() as u64);
+                self.loss = vanished(&self.claimed, &archive.windows, promised).or(self.loss.take());
+                self.claimed.clone_from(&archive.windows);
+            }
             self.windows.clone_from(&archive.windows);
             self.awaits_window = false;
         }
@@ -78,7 +88,7 @@ impl ArchiveWatch {
         let status = ArchiveStatus {
             url: format!("{}/", config.url.trim_end_matches('/')),
             uploader: uploader.map(|(status, _)| status.member.clone()),
-            lag_seconds: lag.map(|lag| lag.as_secs()),
+            lag_seconds: lag.map(|lag| lag.as_millis().div_ceil(1000) as u64),
             ..window(&self.windows)
         };
         let problem = match failure {
@@ -94,7 +104,14 @@ impl ArchiveWatch {
         };
         if !matches!(draft.findings.activity.phase, Phase::Stopping | Phase::Stopped) {
             draft.findings.problems.extend(problem.map(|why| Problem::new(ProblemKind::ArchiveFailed, why)));
-            draft.findings.problems.extend(recent_gap(&status, Timestamp::now()));
+            draft.findings.problems.extend(recent_gap(&status, now));
+            let loss = self.loss.as_ref().filter(|loss| now.duration_since(loss.to) < GAP_WARNING);
+            draft.findings.problems.extend(loss.map(|ArchiveGap { from, to }| {
+                let message = format!(
+                    "objects have vanished from the archive: it began at {from}, and now begins at {to}"
+                );
+                Problem::new(ProblemKind::ArchiveGap, message).with_advice("find out what deletes them")
+            }));
         }
         draft.details.archive = Some(status);
     }
@@ -113,9 +130,22 @@ fn window(windows: &[admin::Window]) -> ArchiveStatus {
         earliest_time: earliest.map(from_micros),
         latest_time: latest.map(from_micros),
         latest_position: windows.last().map(|last| last.latest_position),
+        latest_epoch: windows.last().map(|last| last.epoch),
         gaps: frappe_backup::gaps(windows).map(gap).collect(),
         ..ArchiveStatus::default()
     }
+}
+
+/// The start of the archive before and after, if it has lost a time that it had and that is after `promised`. A loss
+/// in its middle shows as a gap.
+fn vanished(before: &[admin::Window], after: &[admin::Window], promised: u64) -> Option<ArchiveGap> {
+    // Retention goes by the group's clock.
+    let promised = promised.saturating_add(CLOCK_TOLERANCE_MICROS);
+    let had = before.iter().find(|window| window.latest_time >= promised)?.earliest_time.max(promised);
+    let has = after.first()?.earliest_time;
+    let is_whole_list = after.len() < frappe_backup::MAX_REPORTED_WINDOWS;
+    (is_whole_list && had < has)
+        .then(|| ArchiveGap { from: from_micros(before[0].earliest_time), to: from_micros(has) })
 }
 
 fn recent_gap(status: &ArchiveStatus, now: Timestamp) -> Option<Problem> {
@@ -143,6 +173,18 @@ mod tests {
         assert_eq!(status.gaps, [ArchiveGap { from: from_micros(5), to: from_micros(8) }]);
         assert!(
             recent_gap(&status, from_micros(40)).is_some() && recent_gap(&status, Timestamp::now()).is_none()
+        );
+    }
+
+    #[test]
+    fn only_retention_may_move_the_start_of_the_archive() {
+        const MINUTE: u64 = 60_000_000;
+        let minutes = |from, to| between(from * MINUTE, to * MINUTE);
+        let before = [minutes(10, 20), minutes(30, 50)];
+        let is_lost = |after, promised| vanished(&before, &[after], promised * MINUTE).is_some();
+        assert!(is_lost(minutes(55, 56), 0) && is_lost(minutes(30, 56), 15) && is_lost(minutes(45, 56), 40));
+        assert!(
+            !is_lost(minutes(10, 56), 0) && !is_lost(minutes(30, 56), 25) && !is_lost(minutes(40, 56), 40)
         );
     }
 

@@ -68,6 +68,8 @@ pub struct ArchiveStatus {
     pub latest_time: Option<Timestamp>,
     /// The position of the last command in the archive.
     pub latest_position: Option<u64>,
+    /// The epoch of that command. After a restore it is the earlier one, until the new one has a snapshot there.
+    pub latest_epoch: Option<u64>,
     /// For how long a command has been committed that no restore would reach. It is 0 if there is none.
     pub lag_seconds: Option<u64>,
     /// The times before earliestTime that cannot be restored to, although earlier ones can.

@@ -24,8 +24,6 @@ use crate::{active::Active, disk::OffThread};
 const PERIOD: Duration = Duration::from_millis(200);
 /// How long a restore or a stop waits for a bucket.
 const FLUSH_PATIENCE: Duration = Duration::from_secs(3);
-/// An observation names at most so many windows.
-const MAX_WINDOWS: usize = 64;
 
 fn terms(config: Option<&Config>) -> Option<ArchiveTerms> {
     let config = config?;
@@ -153,12 +151,13 @@ pub fn observe(active: &Active) -> Option<admin::Archive> {
     let member = active.member_now();
     let archiving = member.archiving()?;
     let windows = report.claim.filter(|_| archiving.is_uploader()).map(|(windows, _)| windows);
-    let shown = windows.as_deref().unwrap_or_default().iter().rev().take(MAX_WINDOWS).rev();
+    let shown =
+        windows.as_deref().unwrap_or_default().iter().rev().take(frappe_backup::MAX_REPORTED_WINDOWS).rev();
     Some(admin::Archive {
         destination: archiving.terms().destination,
         is_uploader: archiving.is_uploader(),
         has_log: member.has_log_for_archive(),
-        lag_millis: member.archive_lag()? / 1000,
+        lag_millis: member.archive_lag()?.div_ceil(1000),
         is_listed: windows.is_some(),
         windows: shown.cloned().map(Into::into).collect(),
         failure: report.failure.unwrap_or_default(),

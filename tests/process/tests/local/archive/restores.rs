@@ -34,6 +34,8 @@ async fn a_restore_to_any_point_has_exactly_the_writes_before_it_and_can_be_undo
         printed.contains("with the group's credentials") && printed.contains("can be undone"),
         "{printed}"
     );
+    let windows = listing(&dev, &url).await["windows"].as_array().unwrap().len();
+    assert_eq!(windows, 2, "the command waits until the archive has the new epoch");
     assert_eq!(increment(&dev, 1).await, late.position + 1);
     let (_, undo) = printed.split_once("To undo this, run:\n").expect(&printed);
     assert!(undo.contains(&format!("/archive/{epoch}-")), "{undo}");
