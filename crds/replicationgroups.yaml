@@ -4397,6 +4397,12 @@ spec:
                       if there is none.
                     format: int64
                     type: integer
+                  latestEpoch:
+                    description: >-
+                      The epoch of that command. After a restore it is the earlier one, until the new
+                      one has a snapshot there.
+                    format: int64
+                    type: integer
                   latestPosition:
                     description: The position of the last command in the archive.
                     format: int64
