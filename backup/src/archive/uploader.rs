@@ -9,99 +9,40 @@
 //!
 //! An uploader may be dropped at any point, and needs no state from the one before. It claims a window only from
 //! objects that it has listed or written, and stops claiming a part some time before it deletes it.
+//!
+//! This file owns the state that the duties share, and uploads the log. The other two duties have a file each.
 
+mod listing;
+mod snapshots;
+mod source;
 #[cfg(test)]
 mod tests;
 
-use std::{collections::BTreeSet, time::Duration};
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use bytes::Bytes;
-use frappe_core::{ArchiveEnd, Cursor, Position};
-use frappe_store::{Error, LogPiece, backup::Head};
-use futures::{
-    StreamExt, TryStreamExt,
-    stream::{self, BoxStream},
-};
+use frappe_core::{ArchiveEnd, Cursor};
+use frappe_store::{Error, LogPiece};
+use futures::{StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
+use self::snapshots::dead_end;
+pub use self::source::{Report, SnapshotContent, Source};
 use super::{
-    Archive, Kind, Object, Timeline, TimelineId, Window,
-    history::join,
+    Archive, Kind, Object, Timeline, TimelineId,
     mutants::{Mutant, broken},
-    retention::{self, Floor},
-    timeline::Span,
+    retention::Floor,
 };
 use crate::{Bucket, Policy, explain};
 
 /// So many pieces of log are on their way at once.
 const UPLOADED_AT_ONCE: usize = 3;
-const DELETED_AT_ONCE: usize = 8;
 /// After so many failures in a row, another member should try.
 const FAILURES_BEFORE_HAND_OVER: u32 = 3;
-const SHORTEST_LISTING_PERIOD: Duration = Duration::from_secs(2);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
-
-pub type SnapshotContent = BoxStream<'static, Result<Bytes>>;
-
-/// The member that an uploader works from.
-pub trait Source: Sync {
-    /// The group's clock, in microseconds since 1970, or else this machine's.
-    fn now(&self) -> u64;
-
-    /// Whether this member hears its group. If not, its clock may be wrong and another member may be uploading, so
-    /// it deletes nothing.
-    fn is_in_touch(&self) -> bool;
-
-    /// The time at which this member became active in the epoch. The epoch had begun by then.
-    fn active_since(&self) -> u64;
-
-    fn committed(&self) -> Cursor;
-
-    /// An end at or after all that was committed before the call. Without a quorum, it is what this member has
-    /// committed, with the time 0.
-    fn vouch(&self) -> impl Future<Output = ArchiveEnd> + Send;
-
-    /// The furthest end that any member has reported as uploaded.
-    fn uploaded(&self) -> Option<ArchiveEnd>;
-
-    /// Whether so much log has gathered after this position that it should not wait for the interval.
-    fn has_much_log_after(&self, position: Position) -> bool;
-
-    /// Whether no other member has the log that this one has clipped.
-    fn may_leave_gap(&self) -> bool;
-
-    /// See [`frappe_store::LogExport::piece`].
-    fn read_log(
-        &self,
-        after: Cursor,
-        goal: ArchiveEnd,
-    ) -> impl Future<Output = frappe_store::Result<Option<LogPiece>>> + Send;
-
-    /// A backup that ends exactly there. It is `None` if the member's snapshot is later or is void, or if a skip or a
-    /// repair has come after that end.
-    fn open_snapshot(
-        &self,
-        end: ArchiveEnd,
-    ) -> impl Future<Output = Result<Option<(Head, SnapshotContent)>>> + Send;
-
-    fn report(&self, report: Report);
-}
-
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Report {
-    /// Where the log goes on from.
-    pub uploaded: Option<ArchiveEnd>,
-    /// The group's windows, the oldest first, and how far the present timeline can be restored. It is `None` while
-    /// the folder has yet to be listed.
-    pub claim: Option<(Vec<Window>, Option<ArchiveEnd>)>,
-    /// Why the last attempt at some duty failed.
-    pub failure: Option<String>,
-    /// Another member should take over if it can.
-    pub is_failing: bool,
-}
 
 /// What tests shrink.
 #[derive(Clone, Copy, Debug)]
@@ -176,23 +117,6 @@ impl State {
             present.objects.insert(object, bytes);
         }
     }
-}
-
-/// Where the newest window ends that more log would lengthen, unless that is at `end`, and how far that log must go.
-///
-/// An upload that is repeated, or that two members make, may be cut into other pieces each time. The log then goes
-/// on from only one side of that fork, and the snapshot may be on the other.
-fn dead_end(spans: &[Span], end: ArchiveEnd) -> Option<(Cursor, ArchiveEnd)> {
-    let open_end = |window: &Vec<Span>| {
-        let last = window.iter().map(|span| span.end.cursor.position).max()?;
-        let is_open =
-            |span: &&Span| span.end.cursor.position == last && span.end.cursor == span.log_end.cursor;
-        Some(window.iter().find(is_open)?.end.cursor).filter(|_| last < end.cursor.position)
-    };
-    let after = join(spans.to_vec()).iter().rev().find_map(open_end)?;
-    let next_snapshot =
-        spans.iter().map(|span| span.snapshot.end).find(|next| next.cursor.position > after.position);
-    Some((after, next_snapshot.unwrap_or(end)))
 }
 
 impl<S: Source> Uploader<S> {
@@ -355,196 +279,6 @@ impl<S: Source> Uploader<S> {
 
     fn path(&self, id: TimelineId, object: Object) -> Path {
         id.within(&self.folder).join(object.name())
-    }
-
-    async fn keep_up_snapshots(&self) {
-        loop {
-            if let Some((after, goal)) = self.end_that_needs_log() {
-                let outcome = self.lengthen_window(after, goal).await;
-                self.note(Duty::Snapshot, outcome).await;
-            } else if let Some(end) = self.end_that_needs_snapshot() {
-                match self.upload_snapshot(end).await {
-                    Ok(false) => sleep(4 * self.tuning.tick).await,
-                    outcome => _ = self.note(Duty::Snapshot, outcome.map(drop)).await,
-                }
-            } else {
-                self.forget_failure(Duty::Snapshot);
-            }
-            sleep(self.tuning.tick).await;
-        }
-    }
-
-    fn end_that_needs_log(&self) -> Option<(Cursor, ArchiveEnd)> {
-        let committed = self.source.committed().position;
-        let state = self.state.lock();
-        let (after, goal) = state.present().and(state.dead_end).filter(|_| !broken(Mutant::DeadEndLeft))?;
-        (state.hopeless_end != Some(after) && goal.cursor.position <= committed).then_some((after, goal))
-    }
-
-    async fn lengthen_window(&self, after: Cursor, goal: ArchiveEnd) -> Result<()> {
-        let outcome = self.upload_pieces(after, goal).await;
-        match outcome.as_ref().err().and_then(anyhow::Error::downcast_ref) {
-            // Only a snapshot can help then.
-            Some(Error::Clipped | Error::NotOnTrunk | Error::Damaged { .. }) => {
-                self.state.lock().hopeless_end = Some(after);
-                Ok(())
-            }
-            _ => outcome,
-        }
-    }
-
-    fn end_that_needs_snapshot(&self) -> Option<ArchiveEnd> {
-        let (end, now) = (self.end()?, self.source.now());
-        let state = self.state.lock();
-        let present = state.present()?;
-        let is_due = state.base.is_none_or(|(base, log_bytes)| {
-            let is_old =
-                Duration::from_micros(now.saturating_sub(base.end.until)) >= self.policy.snapshot_every;
-            let base_bytes = present.objects.get(&base).copied().unwrap_or(0);
-            let is_far = log_bytes >= self.tuning.log_bytes_between_snapshots.max(base_bytes);
-            (base.position() < end.cursor.position || broken(Mutant::IdleSnapshotRepeated))
-                && (is_old || is_far)
-        });
-        is_due.then_some(end)
-    }
-
-    /// Returns false if the member has none that ends there.
-    async fn upload_snapshot(&self, end: ArchiveEnd) -> Result<bool> {
-        let Some((head, content)) = self.source.open_snapshot(end).await? else { return Ok(false) };
-        let object = Object {
-            end,
-            kind: Kind::Snapshot { position: head.snapshot_position, time: head.snapshot_time },
-        };
-        let lacks_start = self.state.lock().present().is_none_or(|present| present.started_at().is_none());
-        if self.id.heir_of != 0 && lacks_start {
-            self.put(Object::start(self.source.active_since()), Bytes::new()).await?;
-        }
-        let path = self.path(self.id, object);
-        let bytes = self.bucket.upload(&path, None, content).await?;
-        // Older snapshots will be deleted on the strength of this one.
-        self.bucket.check_size(&path, bytes).await?;
-        self.state.lock().add(object, bytes);
-        tracing::info!(position = end.cursor.position.0, bytes, "archived a snapshot");
-        Ok(true)
-    }
-
-    /// How often the folder is listed, which finds objects that have expired or vanished.
-    fn listing_period(&self) -> Duration {
-        (self.policy.keep_for / 4).clamp(SHORTEST_LISTING_PERIOD, Duration::from_secs(600))
-    }
-
-    /// The first listings follow each other sooner, since the last uploads of the uploader or the epoch before may
-    /// still have been on their way. Without them the status would show a gap that is not there.
-    async fn keep_up_listing(&self) {
-        let started = Instant::now();
-        let mut due = started;
-        loop {
-            if self.end().is_none() || self.state.lock().present().is_none() || Instant::now() >= due {
-                let outcome = self.list_and_begin().await;
-                if !self.note(Duty::Listing, outcome).await {
-                    due = Instant::now()
-                        + started.elapsed().clamp(SHORTEST_LISTING_PERIOD, self.listing_period());
-                }
-            }
-            sleep(self.tuning.tick).await;
-        }
-    }
-
-    /// A timeline that has nothing yet begins at the end of what is committed.
-    async fn list_and_begin(&self) -> Result<()> {
-        self.list().await?;
-        let listed = self.end();
-        if listed.is_some_and(|end| end.cursor.position <= self.source.committed().position) {
-            return Ok(());
-        }
-        let vouched = self.source.vouch().await;
-        match listed {
-            // Without a quorum, this member may be far behind the others.
-            _ if vouched.until == 0 => sleep(LONGEST_PAUSE.min(self.policy.interval)).await,
-            Some(end) if end.cursor.position > vouched.cursor.position => bail!(self.foreign_history()),
-            None if self.end().is_none() => self.state.lock().advance(vouched),
-            _ => {}
-        }
-        Ok(())
-    }
-
-    async fn list(&self) -> Result<()> {
-        let _one_at_a_time = self.listing.lock().await;
-        let leaps = {
-            let mut state = self.state.lock();
-            state.recent = Some(Vec::new());
-            state.leaps
-        };
-        let is_own = |id: TimelineId| {
-            (id.is_of_same_group(self.id) || broken(Mutant::OtherGroupExpires)) && id.epoch <= self.id.epoch
-        };
-        let listed = Archive::list_where(&self.bucket, &self.folder, is_own).await;
-        let (is_in_touch, now) = (self.source.is_in_touch(), self.source.now());
-        let mut state = self.state.lock();
-        let recent = state.recent.take().unwrap_or_default();
-        let mut archive = listed?;
-        let present = archive.timelines.pop_if(|timeline| timeline.id == self.id);
-        let mut present = present.unwrap_or_else(|| Timeline::new(self.id));
-        present.objects.extend(recent);
-        if let Some(end) = present.spans().iter().map(|span| span.log_end).max_by_key(ArchiveEnd::extent) {
-            state.advance(end);
-        }
-        archive.timelines.push(present);
-        // Even a member that is out of touch leaves out of its claim what another may be deleting.
-        let floor = state.floor.max(retention::floor(&archive.timelines, &self.policy, now));
-        state.expired =
-            floor.map_or(Vec::new(), |floor| retention::take_expired(&mut archive.timelines, floor));
-        if is_in_touch || broken(Mutant::OwnClockTrusted) {
-            state.floor = floor;
-        } else {
-            state.expired.clear();
-        }
-        if broken(Mutant::OtherGroupExpires) {
-            archive.timelines.retain(|timeline| timeline.id.is_of_same_group(self.id));
-        }
-        if state.expired.is_empty() {
-            state.failures[Duty::Deletion as usize] = None;
-        }
-        (state.archive, state.listed_leaps) = (Some(archive), leaps);
-        drop(state);
-        self.publish();
-        Ok(())
-    }
-
-    async fn keep_deleting(&self) {
-        // By then no status shows what has expired any more.
-        let grace = self.listing_period().min(Duration::from_secs(60));
-        loop {
-            let (expired, leaps) = {
-                let mut state = self.state.lock();
-                (std::mem::take(&mut state.expired), state.listed_leaps)
-            };
-            sleep(if broken(Mutant::DeletedWithoutGrace) { self.tuning.tick } else { grace }).await;
-            // After a leap nothing is claimed, and the status keeps an older claim. A later listing finds these again.
-            if !expired.is_empty() && self.state.lock().leaps == leaps {
-                let outcome = self.delete(&expired).await;
-                if outcome.is_ok() {
-                    // A listing during the grace has found them again.
-                    let deleted = BTreeSet::from_iter(expired);
-                    self.state.lock().expired.retain(|object| !deleted.contains(object));
-                }
-                self.note(Duty::Deletion, outcome).await;
-            }
-        }
-    }
-
-    async fn delete(&self, expired: &[(TimelineId, Object)]) -> Result<()> {
-        let (snapshots, rest) = expired.split_at(expired.partition_point(|(_, object)| object.is_snapshot()));
-        // The snapshots go one by one, the oldest first, so that the windows only ever shrink from their start.
-        let mut batches = [(snapshots, 1), (rest, DELETED_AT_ONCE)];
-        if broken(Mutant::LogDeletedFirst) {
-            batches.reverse();
-        }
-        for (objects, at_once) in batches {
-            let delete = |(id, object)| async move { self.bucket.delete(&self.path(id, object)).await };
-            stream::iter(objects.to_vec()).map(delete).buffer_unordered(at_once).try_collect::<()>().await?;
-        }
-        Ok(())
     }
 
     /// Reports what has come of an attempt. After a failure it pauses, and returns true.

@@ -137,7 +137,8 @@ async fn the_archive_comes_first_and_a_scheduled_backup_serves_a_point_outside_i
         assert_eq!(restore(&bucket, FOLDER, until).await.unwrap(), (url.clone(), position), "{until:?}");
     }
     for until in [at_second(1075), at_second(2000)] {
-        assert!(refusal(&bucket, FOLDER, until).await.contains("(positions 10 to 13)"), "{until:?}");
+        let window = "only times from 1970-01-01T00:18:20Z to 1970-01-01T00:18:50Z";
+        assert!(refusal(&bucket, FOLDER, until).await.contains(window), "{until:?}");
     }
 }
 
