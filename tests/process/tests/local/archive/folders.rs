@@ -93,8 +93,8 @@ async fn a_damaged_or_missing_object_is_found_and_fails_a_restore_without_touchi
         archived(&dev, increment(&dev, 1).await).await;
     }
     let (epoch, piece) = (dev.ready().await.epoch, shelf.objects(".log").remove(1));
-    let report_of_failure = async || {
-        let output = shell(&dev, &verify).await;
+    let report_of_failure = async |url: &str| {
+        let output = shell(&dev, &format!("frappe backup --verify {url}")).await;
         assert_eq!(output.status.code(), Some(1), "{output:?}");
         String::from_utf8(output.stdout).unwrap()
     };
@@ -102,21 +102,29 @@ async fn a_damaged_or_missing_object_is_found_and_fails_a_restore_without_touchi
     let mut content = fs::read(&piece).unwrap();
     content[500] ^= 1;
     fs::write(&piece, content).unwrap();
-    let (report, name) = (report_of_failure().await, piece.file_name().unwrap().to_str().unwrap());
+    let (report, name) = (report_of_failure(&url).await, piece.file_name().unwrap().to_str().unwrap());
     assert!(report.lines().any(|line| line.starts_with("Damaged: ") && line.contains(name)), "{report}");
     for how in ["", "--relay"] {
         fails(&dev, &format!("frappe restore {url} {how} --dir group --yes"), name).await;
     }
 
-    fs::remove_file(&piece).unwrap();
-    let report = report_of_failure().await;
+    // A running group uploads a missing piece again, so the hole is looked at in a copy of the folder.
+    let copy = Shelf::new();
+    for object in shelf.objects("").iter().filter(|object| **object != piece) {
+        let link = copy.path().join(object.strip_prefix(shelf.path()).unwrap());
+        fs::create_dir_all(link.parent().unwrap()).unwrap();
+        fs::hard_link(object, link).unwrap();
+    }
+    let report = report_of_failure(&copy.url()).await;
     assert!(
         report.contains("has the commands 2 to 2.") && report.contains("no snapshot leads beyond 1."),
         "{report}"
     );
-    fails(&dev, &format!("frappe restore {url} --until-position 3 --dir group --yes"), "(positions 0 to 1)")
-        .await;
-    fails(&dev, &format!("frappe restore {url} --dir group --yes"), "--accept-earlier-end").await;
+    let restore = format!("frappe restore {} --dir group --yes", copy.url());
+    fails(&dev, &format!("{restore} --until-position 3"), "(positions 0 to 1)").await;
+    fails(&dev, &restore, "--accept-earlier-end").await;
+    fs::remove_file(&piece).unwrap();
+    until("the group has filled the hole", async || shell(&dev, &verify).await.status.success()).await;
     assert_eq!(dev.ready().await.epoch, epoch);
     assert_eq!(increment(&dev, 1).await, 4);
 
@@ -126,5 +134,5 @@ async fn a_damaged_or_missing_object_is_found_and_fails_a_restore_without_touchi
     assert_eq!(succeeds(&dev, &format!("frappe log {backup}")).await, dev.run("log").await);
     let file = shelf.path().join(backup.rsplit('/').next().unwrap());
     fs::File::options().write(true).open(file).unwrap().set_len(2000).unwrap();
-    assert!(report_of_failure().await.contains(&format!("Damaged: {backup}")));
+    assert!(report_of_failure(&url).await.contains(&format!("Damaged: {backup}")));
 }
