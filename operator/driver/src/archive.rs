@@ -26,6 +26,8 @@ pub struct ArchiveWatch {
     /// The last windows that were not none, and the last loss of a part of them that is not due to retention.
     claimed: Vec<admin::Window>,
     loss: Option<ArchiveGap>,
+    /// The last failure, and the end of the window then. It is over once the window grows or nothing waits.
+    failure: Option<(String, Option<u64>)>,
     /// When the driver last saw a member that archives there, or none that could.
     in_order_at: Duration,
     /// No member has reported a window since the driver started, and the destination has not changed.
@@ -84,6 +86,11 @@ impl ArchiveWatch {
         let is_late = lag.is_some_and(|lag| lag > policy.tolerated_lag());
         let failed = uploader.into_iter().chain(reports.iter().filter(|_| is_late));
         let failure = failed.map(|(_, archive)| &archive.failure).find(|failure| !failure.is_empty());
+        // The members take turns at a bucket that fails, and the next one has no failure to show at first.
+        let reached = self.windows.last().map(|last| last.latest_time);
+        self.failure.take_if(|(_, then)| *then != reached || lag.is_none_or(|lag| lag.is_zero()));
+        self.failure = failure.map(|why| (why.clone(), reached)).or(self.failure.take());
+        let failure = self.failure.as_ref().map(|(why, _)| why);
 
         let status = ArchiveStatus {
             url: format!("{}/", config.url.trim_end_matches('/')),
@@ -224,6 +231,10 @@ mod tests {
         assert!(
             look(Some(admin::Archive { lag_millis: 30_001, ..well.clone() }), 94).1.contains("over 30s ago")
         );
-        assert!(look(Some(admin::Archive { failure: "denied".into(), ..well }), 95).1.ends_with("denied"));
+        let failing = admin::Archive { failure: "denied".into(), ..well.clone() };
+        for archive in [failing, well.clone()] {
+            assert!(look(Some(archive), 95).1.ends_with("denied"));
+        }
+        assert_eq!(look(Some(admin::Archive { windows: vec![between(1, 6)], ..well }), 96).1, "");
     }
 }

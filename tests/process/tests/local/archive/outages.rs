@@ -19,7 +19,8 @@ async fn shows_failure(dev: &Dev) {
 async fn a_bucket_that_is_down_stops_no_write_and_is_caught_up_even_from_members_that_were_replaced() {
     let shelf = Shelf::new();
     let (dev, url) = (shelf.group(&[SMALL_LOG]).await, shelf.url());
-    archived(&dev, increment(&dev, 5).await).await;
+    // With the start of the log archived and then clipped, a new member can only be given a snapshot.
+    archived(&dev, increment(&dev, WRITES_PER_LOG).await).await;
     shelf.take_down();
     let during = point(&dev, increment(&dev, 5).await).await;
     increment(&dev, 3 * WRITES_PER_LOG).await;
