@@ -7,7 +7,7 @@ use frappe_api::backup::{
     BackUpRequest, BackUpResponse, BackupOutcome, Fetched, ListRequest, Listing, SelectRequest, Selection,
     stage_request::Fetch,
 };
-use frappe_backup::{Config, Scan, Until, Url, explain, scheduled::Attempt, select, time::to_micros};
+use frappe_backup::{Scan, Until, Url, explain, scheduled::Attempt, select, time::to_micros};
 use frappe_store::Import;
 use futures::TryStreamExt;
 use prost::Message;
@@ -18,7 +18,8 @@ use tokio::{
 use tonic::Status;
 
 use crate::{
-    buckets::archiver,
+    active::Active,
+    buckets::{Buckets, archiver},
     disk::{blocking, store_status},
     process::wall_clock,
     sidecar::Sidecar,
@@ -54,12 +55,16 @@ pub async fn select(
 ) -> Result<Selection, Status> {
     let (bucket, url) = sidecar.buckets.open(request.location, is_operator).map_err(status)?;
     let until = Until::from(request.until.unwrap_or_default());
-    bring_archive_up_to(sidecar, &url, until).await;
-    let is_own_folder = |config: &Arc<Config>| {
-        config.url.parse::<Url>().is_ok_and(|own| own.contains(&url) && url.contains(&own))
-    };
-    let own = sidecar.buckets.config().filter(is_own_folder).zip(sidecar.state().running().cloned());
-    match own.map(|(config, active)| archiver::timeline(&active, &config)) {
+    let mut own_timeline = None;
+    if let (Some(config), Some(active)) = (sidecar.buckets.config(), sidecar.state().running().cloned())
+        && let Ok(own_folder) = config.url.parse::<Url>()
+        && own_folder.contains(&url)
+    {
+        bring_archive_up_to(&active, &sidecar.buckets, until).await;
+        // A URL below the folder names its timeline or its backup itself.
+        own_timeline = url.contains(&own_folder).then(|| archiver::timeline(&active, &config));
+    }
+    match own_timeline {
         Some(own) => run(sidecar, async move { select::select_as(&bucket, &url, until, own).await }).await,
         None => run(sidecar, async move { select::select(&bucket, &url, until).await }).await,
     }
@@ -67,19 +72,11 @@ pub async fn select(
 
 /// The point may be in the last few seconds, or after the last command of an idle group, and then only a member can
 /// tell. If this fails, the selection says where the archive ends.
-async fn bring_archive_up_to(sidecar: &Sidecar, url: &Url, until: Until) {
-    let own = sidecar.buckets.config().and_then(|config| config.url.parse::<Url>().ok());
-    let Some(active) =
-        sidecar.state().running().cloned().filter(|_| own.is_some_and(|own| own.contains(url)))
-    else {
-        return;
-    };
+async fn bring_archive_up_to(active: &Arc<Active>, buckets: &Buckets, until: Until) {
     let Some(end) = active.member().archiving().and_then(|archiving| archiving.uploaded()) else { return };
     let is_there = until.position.is_some_and(|position| position <= end.cursor.position.0)
         || until.time.is_some_and(|time| to_micros(time) <= end.until);
-    if !is_there
-        && let Err(error) = archiver::flush(&active, &sidecar.buckets, archiver::vouch(&active).await).await
-    {
+    if !is_there && let Err(error) = archiver::flush(active, buckets, archiver::vouch(active).await).await {
         tracing::warn!("cannot bring the archive up to date for a restore: {}", explain(&error));
     }
 }
